@@ -1,0 +1,1 @@
+"""The operator's pipeline: files in, SQL and reports out."""

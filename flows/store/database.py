@@ -1,0 +1,221 @@
+"""Transactions on the private database, and publishing its copy.
+
+In DuckDB a reader in another process blocks the writer, and the reverse. So pcm writes only to a
+private file, under a lock, and readers get a copy that is swapped in whole.
+"""
+
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import polars as pl
+from filelock import FileLock
+
+from schemas.errors import BadInput, Fault, StoreError
+from schemas.migrations import migrations
+
+_OFFLINE = {"autoinstall_known_extensions": "false", "autoload_known_extensions": "false"}
+
+
+class Session:
+    """An open database. Values always travel as parameters, never inside the SQL."""
+
+    def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
+        self.connection = connection
+
+    def run(self, sql: str, *values: Any) -> None:
+        self.connection.execute(sql, values)
+
+    def frame(self, sql: str, *values: Any) -> pl.DataFrame:
+        return self.connection.execute(sql, values).pl()
+
+    def rows(self, sql: str, *values: Any) -> list[tuple[Any, ...]]:
+        return self.connection.execute(sql, values).fetchall()
+
+    def value(self, sql: str, *values: Any) -> Any:
+        """The first row's first value, or None."""
+        row = self.connection.execute(sql, values).fetchone()
+        return row[0] if row else None
+
+    def append(self, table: str, frame: pl.DataFrame, **constants: Any) -> None:
+        if frame.height:
+            self.connection.register("incoming", frame.with_columns(**_literals(constants)).to_arrow())
+            self.connection.execute(f"INSERT INTO {table} BY NAME SELECT * FROM incoming")
+            self.connection.unregister("incoming")
+
+    def insert(self, table: str, **values: Any) -> None:
+        marks = ", ".join("?" * len(values))
+        self.run(f"INSERT INTO {table} ({', '.join(values)}) VALUES ({marks})", *values.values())
+
+    def next_id(self, table: str, column: str) -> int:
+        return int(self.value(f"SELECT coalesce(max({column}), 0) + 1 FROM {table}"))
+
+
+def _literals(constants: dict[str, Any]) -> dict[str, pl.Expr]:
+    return {name: pl.lit(value) for name, value in constants.items()}
+
+
+@contextmanager
+def _attached(path: Path, option: str) -> Iterator[Session]:
+    with duckdb.connect(config=dict(_OFFLINE)) as connection:
+        quoted = str(path).replace("'", "''")
+        connection.execute(f"ATTACH '{quoted}' AS pcm (TYPE duckdb, {option}); USE pcm")
+        connection.execute("SET TimeZone = 'UTC'; SET temp_directory = ''")
+        connection.execute("SET enable_progress_bar = false")
+        yield Session(connection)
+
+
+def _version(session: Session, path: Path) -> int:
+    """The file's format version, 0 if it is empty. Refuses a file that is not ours to touch."""
+    tables = [name for (name,) in session.rows("SELECT table_name FROM duckdb_tables()")]
+    if not tables:
+        return 0
+    if "store_format" not in tables:
+        raise BadInput(Fault(str(path), "is a database that pcm did not make. Choose another --db."))
+    version: int = session.value("SELECT version FROM store_format")
+    if version > len(migrations()):
+        cause = f"has format version {version}, from a newer pcm. Upgrade pcm to open it."
+        raise BadInput(Fault(str(path), cause))
+    return version
+
+
+def _migrate(session: Session, version: int, scripts: Sequence[str]) -> None:
+    for number, script in enumerate(scripts[version:], version + 1):
+        session.connection.execute(script)
+        session.run("UPDATE store_format SET version = ?", number)
+
+
+def sync_to_disk(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+class Store:
+    """The published file, and the state that sits beside it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.resolve()
+        self.state = self.path.with_name(f"{self.path.name}.state")
+        self.reports = self.path.with_name(f"{self.path.name}.reports")
+        self._private = self.state / "private.duckdb"
+        # Exists from before a change is committed until it has been published.
+        self._unpublished = self.state / "unpublished"
+
+    @property
+    def exists(self) -> bool:
+        return self.path.exists() or self._private.exists()
+
+    def lock(self, name: str) -> FileLock:
+        """A lock between processes, which the system releases if its holder dies."""
+        with self._faults():
+            self.state.mkdir(parents=True, exist_ok=True)
+        return FileLock(self.state / f"{name}.lock", poll_interval=0.02)
+
+    @contextmanager
+    def _faults(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, duckdb.OperationalError, duckdb.FatalException) as error:
+            raise StoreError(f"Could not write {self.path}: {error}") from error
+
+    @contextmanager
+    def transaction(self, writes: bool = True) -> Iterator[Session]:
+        """All of the block's changes or none. Readers see them after publish()."""
+        with self._faults(), self.lock("store"):
+            if not self._private.exists():
+                self._start_private()
+            with self._writable(self._private) as session:
+                version = _version(session, self._private)
+                if writes or version < len(migrations()):
+                    self._unpublished.touch()
+                    sync_to_disk(self.state)
+                session.run("BEGIN")
+                _migrate(session, version, migrations())
+                yield session
+                session.run("COMMIT")
+
+    def _writable(self, path: Path) -> Any:
+        # The old storage version keeps the file readable by DuckDB 1.x clients.
+        return _attached(path, "STORAGE_VERSION 'v1.0.0'")
+
+    def _start_private(self) -> None:
+        """Continue from the published file, as after a restore, or else start empty."""
+        draft = self.state / "draft.duckdb"
+        for stale in (draft, Path(f"{draft}.wal"), Path(f"{self._private}.wal")):
+            stale.unlink(missing_ok=True)
+        if self.path.is_dir():
+            raise BadInput(Fault(str(self.path), "is a folder, not a database file."))
+        if self.path.exists() and self.path.stat().st_size:
+            shutil.copyfile(self.path, draft)
+            with _opened(draft, self.path) as session:
+                _version(session, self.path)
+        else:
+            with self._writable(draft):
+                pass
+        sync_to_disk(draft)
+        draft.replace(self._private)
+
+    @property
+    def is_published(self) -> bool:
+        return not self._private.exists() or (self.path.exists() and not self._unpublished.exists())
+
+    def publish(self) -> None:
+        """Swap in a copy of the private database, unless readers already have all of it."""
+        with self._faults(), self.lock("store"):
+            if self.is_published:
+                return
+            with self._writable(self._private) as session:
+                session.run("CHECKPOINT")
+            draft = self.state / "publishing.duckdb"
+            try:
+                shutil.copyfile(self._private, draft)
+                if self.path.exists():
+                    shutil.copymode(self.path, draft)
+                sync_to_disk(draft)
+                # A client that wrote to the old copy may have left a log that fits only that copy.
+                Path(f"{self.path}.wal").unlink(missing_ok=True)
+                draft.replace(self.path)
+            finally:
+                draft.unlink(missing_ok=True)
+            sync_to_disk(self.path.parent)
+            self._unpublished.unlink(missing_ok=True)
+
+    @contextmanager
+    def published(self) -> Iterator[Session]:
+        """What readers see, sealed so that a query can change nothing and reach no other file."""
+        if not self.path.is_file():
+            cause = "does not exist. Clear a day first, or name the database with --db."
+            raise BadInput(Fault(str(self.path), cause))
+        with _opened(self.path, self.path) as session:
+            outdated = _version(session, self.path) < len(migrations())
+            if not outdated:
+                session.run("SET enable_external_access = false; SET lock_configuration = true")
+                yield session
+                return
+        with self.transaction():
+            pass
+        self.publish()
+        with self.published() as session:
+            yield session
+
+
+@contextmanager
+def _opened(path: Path, shown: Path) -> Iterator[Session]:
+    opened = False
+    try:
+        with _attached(path, "READ_ONLY") as session:
+            opened = True
+            yield session
+    except duckdb.Error as error:
+        if opened:
+            raise
+        locked = "lock" in str(error).lower()
+        cause = "is held open for writing by another program. Open it read-only there."
+        raise BadInput(Fault(str(shown), cause if locked else f"cannot be opened: {error}")) from None

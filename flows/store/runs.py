@@ -1,0 +1,121 @@
+"""Storing and finding runs, and what has happened to each day."""
+
+from datetime import UTC, date, datetime
+from typing import Any
+
+import polars as pl
+
+from flows.store.database import Session
+from flows.store.inputs import current_run, load_inputs
+from schemas.errors import BadInput, Fault, PcmError
+from schemas.inputs import DayInputs
+from schemas.results import RESULT_TABLES, Result, Summary
+from schemas.settings import Options
+
+
+def save_run(session: Session, result: Result, comparison: bool = False) -> int:
+    """Store an audited result. A comparison's run gets no revision and never becomes current."""
+    run_id = session.next_id("runs", "run_id")
+    revision = session.value(
+        "SELECT coalesce(max(revision), 0) + 1 FROM runs WHERE trade_date = ?",
+        result.summary.trade_date,
+    )
+    session.insert(
+        "runs",
+        run_id=run_id,
+        created_at=datetime.now(UTC),
+        revision=None if comparison else revision,
+        is_current=False,
+        **result.summary.model_dump(),
+    )
+    for table in RESULT_TABLES:
+        session.append(table, getattr(result, table), run_id=run_id)
+    return run_id
+
+
+def make_current(session: Session, day: date, run_id: int) -> bool:
+    """Returns whether that changed anything."""
+    previous = current_run(session, day)
+    if previous == run_id:
+        return False
+    session.run("UPDATE runs SET is_current = (run_id = ?) WHERE trade_date = ?", run_id, day)
+    session.insert(
+        "publications",
+        publication_id=session.next_id("publications", "publication_id"),
+        published_at=datetime.now(UTC),
+        trade_date=day,
+        run_id=run_id,
+        previous_run_id=previous,
+    )
+    return True
+
+
+def find_run(
+    session: Session, input_hash: str, options: Options, comparison: bool = False
+) -> int | None:
+    """An earlier result for these inputs and options, unless more time could improve on it."""
+    run_id: int | None = session.value(
+        """SELECT run_id FROM runs
+        WHERE input_hash = ? AND mechanism = ? AND pricing = ? AND method = ? AND solver = ?
+            AND gap_target = ? AND (NOT hit_time_limit OR time_limit >= ?)
+            AND (revision IS NULL) = ?
+        ORDER BY is_current DESC, run_id DESC""",
+        input_hash,
+        options.mechanism,
+        options.pricing,
+        options.method,
+        options.solver,
+        options.gap,
+        options.time_limit,
+        comparison,
+    )
+    return run_id
+
+
+def run_row(session: Session, run_id: int) -> dict[str, Any]:
+    rows = session.frame("FROM runs WHERE run_id = ?", run_id)
+    if not rows.height:
+        raise BadInput(Fault("--run", f"there is no run {run_id}."))
+    return rows.row(0, named=True)
+
+
+def summary_of(row: dict[str, Any]) -> Summary:
+    return Summary(**{name: row[name] for name in Summary.model_fields})
+
+
+def load_run(session: Session, run_id: int) -> tuple[DayInputs, Result]:
+    summary = summary_of(run_row(session, run_id))
+    tables: dict[str, pl.DataFrame] = {
+        table: session.frame(
+            f"SELECT * EXCLUDE (run_id) FROM {table} WHERE run_id = ? ORDER BY ALL", run_id
+        )
+        for table in RESULT_TABLES
+    }
+    return load_inputs(session, summary.input_hash), Result(summary, **tables)
+
+
+def record_failure(
+    session: Session,
+    error: PcmError,
+    day: date | None = None,
+    input_hash: str | None = None,
+    options: Options | None = None,
+    comparison: bool = False,
+) -> None:
+    session.insert(
+        "failures",
+        failure_id=session.next_id("failures", "failure_id"),
+        failed_at=datetime.now(UTC),
+        trade_date=day,
+        input_hash=input_hash,
+        mechanism=options and options.mechanism,
+        pricing=options and options.pricing,
+        is_comparison=comparison,
+        kind=error.kind,
+        is_passing=error.passing,
+        message=str(error),
+    )
+
+
+def closed_days(session: Session) -> set[date]:
+    return {day for (day,) in session.rows("SELECT trade_date FROM closed_days")}

@@ -1,0 +1,1 @@
+"""The market's mathematics, with no files, database or orchestrator."""

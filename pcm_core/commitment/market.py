@@ -1,0 +1,142 @@
+"""The whole market's lawful schedules as one program, with line limits added when needed."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pcm_core.commitment.unit import UnitModel
+from pcm_core.day import MarketDay
+from pcm_core.schedule import Schedule, starts
+from pcm_core.solver.model import Model
+from pcm_core.solver.program import NO_COLUMN, Program, values_at
+
+# An overload below this is the solver's rounding.
+OVERLOAD_MW = 1e-5
+
+
+class MarketModel:
+    """Every unit, and the two balances. Attributes give column numbers by unit and hour."""
+
+    def __init__(self, day: MarketDay) -> None:
+        self.day = day
+        model = Model()
+        units, firsts = [], []
+        for unit in range(len(day.units)):
+            firsts.append(len(model.variables))
+            units.append(UnitModel(model, day, unit))
+        self.on = np.array([unit.on for unit in units])
+        self.generating = np.array([unit.generating for unit in units])
+        self.start = np.array([unit.start for unit in units])
+        self.stop = np.array([unit.stop for unit in units])
+        self.blocks = np.array([unit.blocks for unit in units])
+        self.reserve = np.array([unit.reserve for unit in units])
+        self.width = len(model.variables)
+        self.unit_of_column = np.repeat(np.arange(len(units)), np.diff([*firsts, self.width]))
+
+        for t in range(day.hours):  # energy_balance, equation (1)
+            model.equal([term for unit in units for term in unit.energy(t)], day.total_load_mw[t])
+        for t in range(day.hours):  # reserve_balance, equation (2)
+            model.equal([(unit.reserve[t], 1.0) for unit in units], day.requirement_mw[t])
+        self.program = model.compile()
+        height = self.program.matrix.shape[0]
+        self.energy_rows = np.arange(height - 2 * day.hours, height - day.hours)
+        self.reserve_rows = self.energy_rows + day.hours
+
+    @cached_property
+    def units_alone(self) -> Program:
+        """The program without the balances, in which every unit is independent."""
+        rows = slice(self.energy_rows[0])
+        program = self.program
+        return replace(
+            program,
+            matrix=program.matrix[rows],
+            row_lower=program.row_lower[rows],
+            row_upper=program.row_upper[rows],
+        )
+
+    @cached_property
+    def energy(self) -> sparse.csr_array:
+        """Maps a solution to output. Row unit * hours + hour is that unit's in that hour."""
+        columns = np.concatenate([self.generating[:, :, None], self.blocks], axis=2)
+        mw = np.concatenate([self.day.floor_mw[:, :, None], np.ones(self.blocks.shape)], axis=2)
+        real = (columns != NO_COLUMN) & (mw != 0)
+        unit, hour, _ = np.nonzero(real)
+        entries = (mw[real], (unit * self.day.hours + hour, columns[real]))
+        return sparse.csr_array(entries, shape=(self.on.size, self.width))
+
+    @cached_property
+    def commitment_cost(self) -> np.ndarray:
+        """The part of the bid cost that is paid as bid: start-ups and no-load."""
+        cost = self.program.cost.copy()
+        for columns in (self.blocks, self.reserve, self.generating):
+            cost[columns[columns != NO_COLUMN]] = 0
+        cost[self.on] = self.day.no_load_cost[:, None]
+        return cost
+
+    def energy_mw(self, values: np.ndarray) -> np.ndarray:
+        return (self.energy @ values[: self.width]).reshape(self.on.shape)
+
+    def schedule(self, values: np.ndarray) -> Schedule:
+        on, generating = values[self.on] > 0.5, values[self.generating] > 0.5
+        day = self.day
+        energy = np.clip(self.energy_mw(values), day.floor_mw, day.capacity_mw) * generating
+        reserve = np.maximum(values_at(values, self.reserve), 0) * on
+        return Schedule(on, generating, energy.round(6), reserve.round(6))
+
+    def committing(
+        self, program: Program, schedule: Schedule, where: np.ndarray | bool = True
+    ) -> Program:
+        """The program with the schedule's commitment fixed, everywhere or only where marked."""
+        held = np.broadcast_to(where, self.on.shape)
+        settled = held & np.column_stack([np.ones(len(held), bool), held[:, :-1]])
+        parts = zip(self._commitment(schedule), (held, held, settled, settled))
+        for (columns, values), fixed in parts:
+            program = program.fixing(columns[fixed], values[fixed])
+        return program
+
+    def _commitment(self, schedule: Schedule) -> list[tuple[np.ndarray, np.ndarray]]:
+        on = schedule.on
+        was_on = np.column_stack([self.day.initial_hours > 0, on[:, :-1]])
+        return [
+            (self.on, on),
+            (self.generating, schedule.generating),
+            (self.start, starts(self.day, on)),
+            (self.stop, was_on & ~on),
+        ]
+
+    def warm_start(self, schedule: Schedule, width: int) -> np.ndarray:
+        """The schedule's commitment as a partial solution, NaN elsewhere."""
+        values = np.full(width, np.nan)
+        for columns, chosen in self._commitment(schedule):
+            values[columns[columns != NO_COLUMN]] = chosen[columns != NO_COLUMN]
+        return values
+
+    def flow_rows(
+        self, lines: np.ndarray, hours: np.ndarray
+    ) -> tuple[sparse.csr_array, np.ndarray]:
+        """Equation (3) for pairs of line and hour: flow = rows @ solution - the second value."""
+        day = self.day
+        factors = day.network.shift_factors(lines)
+        pair, unit = np.nonzero(factors[:, day.bus])
+        weights = sparse.csr_array(
+            (factors[pair, day.bus[unit]], (pair, unit * day.hours + hours[pair])),
+            shape=(len(lines), self.on.size),
+        )
+        return weights @ self.energy, (factors * day.load_mw[:, hours].T).sum(axis=1)
+
+    def line_limits(self, watched: np.ndarray) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+        """Equation (5) as rows with their limits, for the lines and hours marked."""
+        lines, hours = np.nonzero(watched)
+        rows, load_flow = self.flow_rows(lines, hours)
+        limit = self.day.network.limit_mw[lines]
+        return rows, load_flow - limit, load_flow + limit
+
+    def no_lines(self) -> np.ndarray:
+        return np.zeros((len(self.day.network.lines), self.day.hours), bool)
+
+    def loading(self, values: np.ndarray) -> np.ndarray:
+        """Each flow as a share of its limit. Above 1 is an overload."""
+        flows = np.abs(self.day.flows_mw(self.energy_mw(values)))
+        return (flows - OVERLOAD_MW) / self.day.network.limit_mw[:, None]

@@ -1,0 +1,29 @@
+"""Lost opportunity cost: what units could gain by leaving their schedule at the given prices."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pcm_core.commitment.market import MarketModel
+from pcm_core.schedule import Outcome
+from pcm_core.solver.program import NO_COLUMN
+from pcm_core.solver.solve import solve
+from schemas.errors import PcmError
+
+
+def lost_opportunity_cost(model: MarketModel, outcome: Outcome) -> float:
+    """Every unit re-chooses its output and reserve, with its commitment unchanged."""
+    day, schedule, prices = model.day, outcome.schedule, outcome.prices
+    lmp = prices.lmp[day.bus]
+    loss = model.program.cost - model.commitment_cost - lmp.ravel() @ model.energy
+    offered = model.reserve != NO_COLUMN
+    loss[model.reserve[offered]] -= np.broadcast_to(prices.reserve_price, offered.shape)[offered]
+    best = solve(replace(model.committing(model.units_alone, schedule).relaxed(), cost=loss))
+    if best.values is None:
+        raise PcmError("The solver could not work out the lost opportunity cost.")
+    profit = (
+        lmp * schedule.energy_mw
+        - day.energy_cost(schedule.energy_mw)
+        + (prices.reserve_price - day.reserve_offer_price) * schedule.reserve_mw
+    )
+    return max(-best.objective - float(profit.sum()), 0.0)

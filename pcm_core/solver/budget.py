@@ -1,0 +1,53 @@
+"""The time and the solver that one clearing may use, and where it reports progress."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from threading import Event
+
+
+@dataclass(frozen=True)
+class Progress:
+    stage: str
+    best: float | None  # of what the mechanism minimises
+    gap: float | None
+    seconds: float
+
+
+Reporter = Callable[[Progress], None]
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Only the deadline reads the clock. Every other limit counts work, so runs repeat."""
+
+    seconds: float = float("inf")
+    gap: float = 0.001
+    solver: str = "HiGHS"
+    reporter: Reporter | None = None
+    started: float = field(default_factory=time.monotonic)
+    cut_short: Event = field(default_factory=Event)
+
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self.started
+
+    @property
+    def remaining(self) -> float:
+        return self.seconds - self.elapsed
+
+    def spent(self) -> bool:
+        """Whether time is up. Ask only with work still to do: a yes marks the run as cut short."""
+        if self.remaining <= 0:
+            self.cut_short.set()
+        return self.remaining <= 0
+
+    def report(self, stage: str, best: float | None = None, bound: float | None = None) -> None:
+        if self.reporter:
+            self.reporter(Progress(stage, best, relative_gap(best, bound), self.elapsed))
+
+
+def relative_gap(best: float | None, bound: float | None) -> float | None:
+    if best is None or bound is None or bound == -float("inf"):
+        return None
+    return max(best - bound, 0.0) / max(abs(best), 1.0)

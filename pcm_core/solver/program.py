@@ -1,0 +1,149 @@
+"""A mixed-integer program as sparse arrays, so that one model can serve many solves."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+# Stands in an array of column numbers where the model has no such variable.
+NO_COLUMN = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """Minimise cost @ x + offset, with x and matrix @ x each within their limits."""
+
+    matrix: sparse.csr_array
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    cost: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    integer: np.ndarray
+    offset: float = 0.0
+
+    def relaxed(self) -> "Program":
+        return replace(self, integer=np.zeros_like(self.integer))
+
+    def fixing(self, columns: np.ndarray, values: ArrayLike) -> "Program":
+        """Narrow columns to values. A value outside a column's limits makes it infeasible."""
+        return self.narrowed(columns, values, values)
+
+    def narrowed(self, columns: np.ndarray, lower: ArrayLike, upper: ArrayLike) -> "Program":
+        real = columns != NO_COLUMN
+        at = columns[real]
+        low, high = self.lower.copy(), self.upper.copy()
+        low[at] = np.maximum(low[at], np.broadcast_to(lower, columns.shape)[real])
+        high[at] = np.minimum(high[at], np.broadcast_to(upper, columns.shape)[real])
+        return replace(self, lower=low, upper=high)
+
+    def with_rows(self, rows: sparse.csr_array, lower: ArrayLike, upper: ArrayLike) -> "Program":
+        """Add rows, which may leave out the last columns."""
+        count = rows.shape[0]
+        return replace(
+            self,
+            matrix=sparse.vstack([self.matrix, widened(rows, len(self.cost))], format="csr"),
+            row_lower=np.concatenate([self.row_lower, np.broadcast_to(lower, count)]),
+            row_upper=np.concatenate([self.row_upper, np.broadcast_to(upper, count)]),
+        )
+
+    def without_fixed_columns(self) -> tuple["Program", np.ndarray] | None:
+        """The smaller program that remains and its columns, or None if plainly infeasible."""
+        if (self.lower > self.upper + 1e-9).any():
+            return None
+        free = self.lower < self.upper
+        fixed = np.where(free, 0, self.lower)
+        shift = self.matrix @ fixed
+        lower, upper = self.row_lower - shift, self.row_upper - shift
+        matrix = self.matrix[:, free]
+        kept = np.diff(matrix.indptr) > 0
+        if (lower[~kept] > 1e-6).any() or (upper[~kept] < -1e-6).any():
+            return None
+        smaller = Program(
+            matrix[kept],
+            lower[kept],
+            upper[kept],
+            self.cost[free],
+            self.lower[free],
+            self.upper[free],
+            self.integer[free],
+            self.offset + float(self.cost @ fixed),
+        )
+        return smaller, free
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`solved` is within the gap asked for. `stopped` hit a limit, with or without values."""
+
+    status: Literal["solved", "infeasible", "stopped"]
+    values: np.ndarray | None = None
+    objective: float = np.inf
+    bound: float = -np.inf
+
+
+def widened(rows: sparse.csr_array, columns: int) -> sparse.csr_array:
+    return sparse.csr_array((rows.data, rows.indices, rows.indptr), (rows.shape[0], columns))
+
+
+def values_at(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    return np.where(columns == NO_COLUMN, 0.0, values[columns])
+
+
+class Extension:
+    """Adds whole arrays of columns and rows to a program, or builds one from nothing."""
+
+    def __init__(self, base: Program | None = None) -> None:
+        none = np.zeros(0)
+        self._base = base or Program(
+            sparse.csr_array((0, 0)), none, none, none, none, none, none.astype(bool)
+        )
+        self._columns = [(self._base.cost, self._base.lower, self._base.upper, self._base.integer)]
+        self._limits = [(none, none)]
+        self._entries = [(none.astype(int), none.astype(int), none)]
+        self._width = len(self._base.cost)
+        self._height = 0
+
+    def columns(
+        self,
+        count: int,
+        cost: ArrayLike = 0.0,
+        lower: ArrayLike = 0.0,
+        upper: ArrayLike = np.inf,
+        integer: bool = False,
+    ) -> np.ndarray:
+        cost, lower, upper = (np.broadcast_to(part, count) for part in (cost, lower, upper))
+        self._columns.append((cost, lower, upper, np.full(count, integer)))
+        self._width += count
+        return np.arange(self._width - count, self._width)
+
+    def rows(self, count: int, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> np.ndarray:
+        self._limits.append((np.broadcast_to(lower, count), np.broadcast_to(upper, count)))
+        self._height += count
+        return np.arange(self._height - count, self._height)
+
+    def put(self, rows: ArrayLike, columns: ArrayLike, coefficients: ArrayLike) -> None:
+        """Add coefficients to new rows. The three arrays broadcast together."""
+        row, column, value = (a.ravel() for a in np.broadcast_arrays(rows, columns, coefficients))
+        real = (value != 0) & (column != NO_COLUMN)
+        self._entries.append((row[real], column[real], value[real].astype(float)))
+
+    def put_matrix(self, rows: np.ndarray, matrix: sparse.sparray) -> None:
+        entries = matrix.tocoo()
+        self.put(rows[entries.row], entries.col, entries.data)
+
+    def program(self) -> Program:
+        cost, lower, upper, integer = map(np.concatenate, zip(*self._columns))
+        row, column, value = map(np.concatenate, zip(*self._entries))
+        wide = replace(
+            self._base,
+            matrix=widened(self._base.matrix, self._width),
+            cost=cost,
+            lower=lower,
+            upper=upper,
+            integer=integer,
+        )
+        rows = sparse.csr_array((value, (row, column)), shape=(self._height, self._width))
+        return wide.with_rows(rows, *map(np.concatenate, zip(*self._limits)))

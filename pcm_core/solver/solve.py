@@ -1,0 +1,161 @@
+"""Solving a program. Linear programs always go to HiGHS, integer ones to the chosen solver."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from pcm_core.solver.budget import Budget
+from pcm_core.solver.model import solve_with_pulp
+from pcm_core.solver.program import Program, Solution
+
+Tuning = Mapping[str, bool | int | float | str]
+
+# On a small program HiGHS's heuristics and restarts cost more than the branching they save.
+PLAIN_BRANCHING: Tuning = {
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_allow_restart": False,
+}
+_Status = highspy.HighsModelStatus
+
+
+class Highs:
+    """A program loaded into HiGHS. Linear solves after a change start from the last basis."""
+
+    def __init__(self, program: Program, tuning: Tuning | None = None) -> None:
+        self._is_mip = bool(program.integer.any())
+        self._highs = highspy.Highs()
+        # The cores go to independent solves, which keeps each one repeatable.
+        defaults: Tuning = {"output_flag": False, "threads": 1}
+        for name, value in {**defaults, **(tuning or {})}.items():
+            self._highs.setOptionValue(name, value)
+        matrix = program.matrix
+        self._highs.passModel(
+            *matrix.shape[::-1],
+            matrix.nnz,
+            int(highspy.MatrixFormat.kRowwise),
+            int(highspy.ObjSense.kMinimize),
+            program.offset,
+            program.cost,
+            program.lower,
+            program.upper,
+            program.row_lower,
+            program.row_upper,
+            matrix.indptr.astype(np.int32),
+            matrix.indices.astype(np.int32),
+            matrix.data,
+            program.integer.astype(np.int32),
+        )
+
+    def set_cost(self, cost: np.ndarray) -> None:
+        self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
+
+    def set_limits(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
+
+    def add_rows(self, rows: sparse.csr_array, lower: np.ndarray, upper: np.ndarray) -> None:
+        starts, columns = rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32)
+        self._highs.addRows(rows.shape[0], lower, upper, rows.nnz, starts, columns, rows.data)
+
+    def start_from(self, values: np.ndarray) -> None:
+        """Offer a solution. HiGHS completes it where values are NaN."""
+        known = np.flatnonzero(~np.isnan(values)).astype(np.int32)
+        self._highs.setSolution(len(known), known, values[known])
+
+    def row_duals(self) -> np.ndarray:
+        return np.array(self._highs.getSolution().row_dual)
+
+    def reduced_costs(self) -> np.ndarray:
+        return np.array(self._highs.getSolution().col_dual)
+
+    def run(self, budget: Budget | None = None) -> Solution:
+        highs = self._highs
+        if budget and budget.spent():
+            return Solution("stopped")
+        seconds = max(budget.remaining, 0.001) if budget else np.inf
+        highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+        highs.run()
+        status, info = highs.getModelStatus(), highs.getInfo()
+        if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
+            return Solution("infeasible", bound=np.inf)
+        if budget and status == _Status.kTimeLimit:
+            budget.cut_short.set()
+        solved = status == _Status.kOptimal
+        trusted = solved or status in (_Status.kTimeLimit, _Status.kSolutionLimit)
+        bound = info.mip_dual_bound if self._is_mip and trusted else -np.inf
+        if not solved and not (self._is_mip and info.primal_solution_status == 2):
+            return Solution("stopped", bound=bound)
+        objective = info.objective_function_value
+        return Solution(
+            "solved" if solved else "stopped",
+            np.array(highs.getSolution().col_value),
+            objective,
+            bound if self._is_mip else objective,
+        )
+
+
+def solve(
+    program: Program,
+    budget: Budget | None = None,
+    gap: float = 0.0,
+    start: np.ndarray | None = None,
+    tuning: Tuning | None = None,
+) -> Solution:
+    """Solve what is not fixed. With no budget there is no time limit."""
+    reduced = program.without_fixed_columns()
+    if reduced is None:
+        return Solution("infeasible", bound=np.inf)
+    smaller, free = reduced
+    if not free.any():
+        return Solution("solved", program.lower.copy(), smaller.offset, smaller.offset)
+    if budget and budget.spent():
+        return Solution("stopped")
+    if budget and budget.solver != "HiGHS" and smaller.integer.any():
+        solution = solve_with_pulp(smaller, budget.solver, gap, min(budget.remaining, 1e7))
+        if solution.status != "solved" and budget.spent() and solution.values is None:
+            return Solution("stopped")  # some solvers call a time-out infeasible
+    else:
+        highs = Highs(smaller, {"mip_rel_gap": gap, **(tuning or {})})
+        if start is not None and smaller.integer.any():
+            highs.start_from(start[free])
+        solution = highs.run(budget)
+    if solution.values is None:
+        return solution
+    values = program.lower.copy()
+    values[free] = solution.values
+    return replace(solution, values=values)
+
+
+def solve_in_order(program: Program, objectives: Sequence[np.ndarray]) -> np.ndarray | None:
+    """Minimise each objective among the minimisers of those before it.
+
+    Each stage pins the columns and rows whose duals show that they must stay where they are,
+    so no later stage can trade away any part of an earlier one.
+    """
+    values = None
+    for cost in objectives:
+        if values is not None and not cost.any():
+            continue
+        highs = Highs(replace(program, cost=cost))
+        found = highs.run().values
+        if found is None:
+            return values
+        values = found
+        column_dual, row_dual = highs.reduced_costs(), highs.row_duals()
+
+        def pinned(dual: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
+            at_upper = (dual < -1e-7) & np.isfinite(upper)
+            at_lower = (dual > 1e-7) & np.isfinite(lower)
+            return np.where(at_upper, upper, lower), np.where(at_lower, lower, upper)
+
+        lower, upper = pinned(column_dual, program.lower, program.upper)
+        row_lower, row_upper = pinned(row_dual, program.row_lower, program.row_upper)
+        program = replace(
+            program, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper
+        )
+    return values

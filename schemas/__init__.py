@@ -1,0 +1,1 @@
+"""What inputs, settings, results and SQL tables look like."""

@@ -1,0 +1,256 @@
+"""Checks across rows and files. Each names the file and row at fault."""
+
+from collections.abc import Callable, Collection, Iterator
+from itertools import chain
+from typing import Any
+
+import polars as pl
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from schemas import limits
+from schemas.errors import Fault, did_you_mean
+from schemas.inputs import Market
+from schemas.rows import ROW_MODELS
+
+Faults = Iterator[Fault]
+_OFFER = ("trade_date", "unit", "hour")
+_TOLERANCE_MW = 0.001
+
+
+def _each(rows: pl.DataFrame, field: str | None, cause: Callable[[dict[str, Any]], str]) -> Faults:
+    rows = rows.unique(["file", "row"], keep="first", maintain_order=True).sort("file", "row")
+    for row in rows.head(limits.FAULTS_OF_A_KIND).iter_rows(named=True):
+        yield Fault(row["file"], cause(row), row["row"], field)
+    if (more := rows.height - limits.FAULTS_OF_A_KIND) > 0:
+        yield Fault(rows["file"][-1], f"{more:,} more rows have this fault.", field=field)
+
+
+def _listed(items: Collection[Any], most: int = 12) -> str:
+    shown = ", ".join(map(str, list(items)[:most]))
+    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def check_market(market: Market, unsound: Collection[str] = ()) -> list[Fault]:
+    """Every fault. `unsound` tables had faults of their own, so gaps in them prove nothing."""
+    tables = market.tables
+    checks = [duplicates(name, tables[name]) for name in ROW_MODELS]
+    for table, field, target in (
+        ("lines", "from_bus", "buses"),
+        ("lines", "to_bus", "buses"),
+        ("units", "bus", "buses"),
+        ("load", "bus", "buses"),
+        ("bids", "unit", "units"),
+    ):
+        if tables[target].height:
+            checks.append(_unknown_ids(tables[table], field, tables[target], target))
+    for name in ("buses", "units"):
+        if name not in unsound and not tables[name].height:
+            checks.append(iter([Fault(f"{name}.csv", "has no rows.")]))
+    if not {"buses", "lines"} & set(unsound) and tables["buses"].height:
+        checks.append(_network(market))
+    checks += [_offer_prices(market), _offer_sizes(market, whole="bids" not in unsound)]
+    if "load" not in unsound:
+        checks.append(_missing_hours(market))
+    return list(chain(*checks))
+
+
+def duplicates(table: str, frame: pl.DataFrame) -> Faults:
+    key = list(ROW_MODELS[table].key)
+    required = [name for name in key if ROW_MODELS[table].model_fields[name].is_required()]
+    frame = frame.drop_nulls(required)
+    if table == "bids":  # only energy has several rows for an hour, one for each block
+        frame = frame.with_columns(
+            pl.when(pl.col("product") == "energy").then("mw"),
+            pl.when(pl.col("product") == "startup").then(pl.col("hours_off").fill_null(0)),
+        )
+    doubled = frame.filter(pl.struct(key).is_duplicated())
+    repeats = doubled.with_columns(first=pl.col("row").first().over(key)).filter(
+        ~pl.struct(key).is_first_distinct()
+    )
+
+    def cause(row: dict[str, Any]) -> str:
+        same = ", ".join(f"{name} {row[name]}" for name in key if row[name] is not None)
+        advice = " On a clock-change day, write the repeated hour as 02X." * (
+            table in ("load", "reserve") and row["hour"] in (1, 2, 3)
+        )
+        return f"is a duplicate of row {row['first']} ({same}).{advice}"
+
+    return _each(repeats, key[0] if len(key) == 1 else None, cause)
+
+
+def _unknown_ids(frame: pl.DataFrame, field: str, target: pl.DataFrame, name: str) -> Faults:
+    kind = ROW_MODELS[name].key[0]
+    known = target[kind].drop_nulls()
+    unknown = frame.filter(~pl.col(field).is_in(known.implode()))
+    hints = {id_: did_you_mean(id_, known) for id_ in unknown[field].unique().sort().head(20)}
+    return _each(
+        unknown,
+        field,
+        lambda row: f"{kind} {row[field]} is not in {target['file'][0]}.{hints.get(row[field], '')}",
+    )
+
+
+def _network(market: Market) -> Faults:
+    buses, lines = market.tables["buses"].unique("bus", maintain_order=True), market.tables["lines"]
+    number = {bus: position for position, bus in enumerate(buses["bus"])}
+    if (reference := market.settings.reference_bus or "") not in number:
+        cause = f"bus {reference} is not in {buses['file'][0]}.{did_you_mean(reference, number)}"
+        yield Fault("market.toml", cause, field="reference_bus")
+    ends = [[number.get(bus, -1) for bus in lines[end]] for end in ("from_bus", "to_bus")]
+    if -1 in ends[0] + ends[1]:
+        return
+    graph = sparse.coo_array(([1] * lines.height, ends), shape=(len(number),) * 2, dtype=float)
+    islands = buses.with_columns(island=connected_components(graph, directed=False)[1])
+    groups = islands.group_by("island", maintain_order=True).agg("bus", pl.first("file", "row"))
+    groups = groups.sort(pl.col("bus").list.len(), descending=True, maintain_order=True)
+    yield from _each(
+        groups.slice(1),
+        "bus",
+        lambda row: f"no line connects the island of bus {_listed(row['bus'], 30)} to bus "
+        f"{groups['bus'][0][0]}. Add a line, or clear the island as a market of its own.",
+    )
+
+
+def _offer_prices(market: Market) -> Faults:
+    bids, cap = market.tables["bids"], market.settings.price_cap
+    product, price = pl.col("product"), pl.col("price")
+    yield from _each(
+        bids.filter(product.is_in(["energy", "reserve"]) & (price > cap)),
+        "price",
+        lambda r: f"unit {r['unit']}'s price of {r['price']:,.2f} is above price_cap ({cap:,.2f}).",
+    )
+    yield from _each(
+        bids.filter((product == "energy") & (price < -limits.PRICE)),
+        "price",
+        lambda r: f"unit {r['unit']}'s price is below the limit of {-limits.PRICE:,}.",
+    )
+
+    def falling(name: str, by: str) -> pl.DataFrame:
+        rows = bids.drop_nulls(["trade_date", "unit", "price"]).filter(product == name)
+        rows = rows.with_columns(pl.col(by).fill_null(0)).sort(by, "row")
+        earlier = pl.col(by, "price").shift().over(_OFFER).name.prefix("earlier_")
+        rising = pl.col(by) > pl.col(f"earlier_{by}")
+        return rows.with_columns(earlier).filter(rising & (price < pl.col("earlier_price")))
+
+    yield from _each(
+        falling("energy", "mw"),
+        "price",
+        lambda r: f"unit {r['unit']}'s block to {r['mw']:g} MW ({r['price']:.2f}) is cheaper than "
+        f"its block to {r['earlier_mw']:g} MW ({r['earlier_price']:.2f}). "
+        "Energy prices must not fall as MW rises.",
+    )
+    yield from _each(
+        falling("startup", "hours_off"),
+        "price",
+        lambda r: f"unit {r['unit']}'s start after {r['hours_off']} hours off is cheaper than "
+        f"after {r['earlier_hours_off']}. Start-up costs must not fall as hours_off rises.",
+    )
+
+
+def _offer_sizes(market: Market, whole: bool) -> Faults:
+    units = market.tables["units"].unique("unit").select("unit", "p_min_mw", "p_max_mw")
+    bids = market.tables["bids"].join(units, on="unit")
+    mw, top = pl.col("mw"), pl.col("top")
+    energy = bids.filter(pl.col("product") == "energy").with_columns(
+        top=mw.max().over(_OFFER), blocks=pl.len().over(_OFFER)
+    )
+    yield from _each(
+        energy.filter(mw > pl.col("p_max_mw") + _TOLERANCE_MW),
+        "mw",
+        lambda r: f"unit {r['unit']} offers {r['mw']:g} MW, above its p_max_mw ({r['p_max_mw']:g}).",
+    )
+    if not whole:
+        return
+    yield from _each(
+        energy.filter((mw == 0) & (top > 0)),
+        "mw",
+        lambda r: f"a row of 0 MW withdraws unit {r['unit']}, so it must be the offer's only row.",
+    )
+    tops = energy.filter(mw == top)
+    yield from _each(
+        tops.filter((top > 0) & (top < pl.col("p_min_mw") - _TOLERANCE_MW)),
+        "mw",
+        lambda r: f"unit {r['unit']}'s offer ends at {r['mw']:g} MW, below its p_min_mw "
+        f"({r['p_min_mw']:g}). Offer at least that, or 0 MW to withdraw it.",
+    )
+    yield from _each(
+        tops.filter(pl.col("blocks") > limits.BLOCKS),
+        "mw",
+        lambda r: f"unit {r['unit']} offers {r['blocks']} blocks; the limit is {limits.BLOCKS}.",
+    )
+
+    schedules = bids.filter(pl.col("product") == "self_schedule")
+    if not schedules.height:
+        return
+    days = [
+        (day, hour)
+        for day in schedules["trade_date"].unique()
+        for hour in range(1, market.settings.hours_in(day) + 1)
+    ]
+    hours = pl.DataFrame(days, schema={"trade_date": pl.Date, "hour": pl.Int64}, orient="row")
+
+    def hourly(rows: pl.DataFrame) -> pl.DataFrame:
+        given = rows.drop_nulls("hour")
+        standing = rows.filter(pl.col("hour").is_null()).drop("hour").join(hours, on="trade_date")
+        return pl.concat([given, standing.join(given, on=_OFFER, how="anti")], how="diagonal")
+
+    capacity = hourly(tops.select(*_OFFER, "top").join(schedules, on=_OFFER[:2], how="semi"))
+    both = hourly(schedules).join(capacity, on=_OFFER).sort("hour")
+    yield from _each(
+        both.filter((top > 0) & (mw > top + _TOLERANCE_MW)),
+        "mw",
+        lambda r: f"unit {r['unit']} self-schedules {r['mw']:g} MW in hour {r['hour']}, "
+        f"above the {r['top']:g} MW it offers.",
+    )
+
+
+def _missing_hours(market: Market) -> Faults:
+    load = market.tables["load"]
+    hours = {day: market.settings.hours_in(day) for day in load["trade_date"].unique()}
+    series = (
+        load.with_columns(
+            hours=pl.col("trade_date").replace_strict(hours, default=0, return_dtype=pl.Int64)
+        )
+        .group_by("trade_date", "bus", "participant")
+        .agg(
+            pl.first("file", "row", "hours"),
+            given=pl.col("hour").filter(pl.col("hour") <= pl.col("hours")).unique(),
+        )
+        .filter(pl.col("given").list.len() < pl.col("hours"))
+        .sort("bus")
+    )
+
+    def cause(row: dict[str, Any]) -> str:
+        missing = sorted(set(range(1, row["hours"] + 1)) - set(row["given"]))
+        return (
+            f"bus {row['bus']} has no load for hour {_listed(missing)} of {row['trade_date']}, "
+            f"which has {row['hours']} hours. Give every hour, with 0 where there is none."
+        )
+
+    return _each(series, "hour", cause)
+
+
+def notices(market: Market) -> list[str]:
+    """What is lawful but may not be what the user meant."""
+    tables, settings = market.tables, market.settings
+    found = []
+    load, bids = (set(tables[name]["trade_date"].unique()) for name in ("load", "bids"))
+    for dates, has, lacks in ((load - bids, "load", "bids"), (bids - load, "bids", "load")):
+        if dates:
+            found.append(f"The folder has {has} but no {lacks} for {_listed(sorted(dates), 3)}.")
+    if settings.hours and any(
+        tables[name].filter(pl.col("hour") > settings.hours).height for name in ("load", "bids")
+    ):
+        found.append(f"Rows after hour {settings.hours} are not cleared: market.toml sets hours.")
+    given = dict(tables["reserve"].group_by("trade_date").len().rows())
+    if given and (short := [d for d in market.dates if given.get(d, 0) < settings.hours_in(d)]):
+        found.append(
+            f"The reserve file leaves out hours of {_listed(short, 3)}. "
+            f"Those use reserve_fraction ({settings.reserve_fraction:g})."
+        )
+    product = pl.col("product")
+    offers = tables["bids"].group_by("trade_date", "unit").agg((product == "energy").any())
+    if idle := sorted(set(offers.filter(~product)["unit"])):
+        found.append(f"Unit {_listed(idle, 5)} bid no energy on some date, and so stays off then.")
+    return found

@@ -1,0 +1,100 @@
+"""Validated input tables: a whole market, and the frozen inputs of one day."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date, datetime
+from functools import cache, cached_property
+from typing import Any, get_args
+
+import polars as pl
+
+from schemas.clock import hour_starts
+from schemas.rows import DAILY, ROW_MODELS
+from schemas.settings import Settings
+
+Tables = Mapping[str, pl.DataFrame]
+
+# The settings that can change a day's result, whatever the options.
+RESULT_SETTINGS = (
+    "timezone",
+    "reference_bus",
+    "reserve_fraction",
+    "price_cap",
+    "make_whole",
+    "hours",
+)
+
+
+def _column_type(annotation: Any) -> type[pl.DataType]:
+    types = {bool: pl.Boolean, int: pl.Int64, float: pl.Float64, date: pl.Date}
+    while annotation not in types and get_args(annotation):
+        annotation = get_args(annotation)[0]
+    return types.get(annotation, pl.String)  # type: ignore[return-value]
+
+
+@cache
+def table_schema(table: str) -> pl.Schema:
+    """The Polars columns that match a table's row model."""
+    fields = ROW_MODELS[table].model_fields
+    return pl.Schema({name: _column_type(field.annotation) for name, field in fields.items()})
+
+
+def empty_table(table: str) -> pl.DataFrame:
+    """A table with no rows, with the `file` and `row` that say where each row came from."""
+    return pl.DataFrame(schema={**table_schema(table), "file": pl.String, "row": pl.Int64})
+
+
+def canonical(table: str, frame: pl.DataFrame) -> pl.DataFrame:
+    """The table in one fixed order, so that no result depends on the order of a file's rows."""
+    schema = table_schema(table)
+    return frame.select(schema.names()).cast(schema).sort(ROW_MODELS[table].key)
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    """A market folder's validated settings and tables, for any number of dates."""
+
+    settings: Settings
+    tables: Tables
+
+    @cached_property
+    def dates(self) -> list[date]:
+        """The dates that have both load and bids."""
+        load, bids = (set(self.tables[name]["trade_date"].unique()) for name in ("load", "bids"))
+        return sorted(load & bids)
+
+
+@dataclass(frozen=True, eq=False)
+class DayInputs:
+    """Everything one day's result depends on. Units carry their state at the start of the day."""
+
+    trade_date: date
+    settings: Settings
+    tables: Tables
+
+    @property
+    def hours(self) -> int:
+        return self.settings.hours_in(self.trade_date)
+
+    @property
+    def interval_starts(self) -> tuple[datetime, ...]:
+        return hour_starts(self.trade_date, self.settings.timezone)[: self.hours]
+
+    @cached_property
+    def input_hash(self) -> str:
+        digest = hashlib.sha256(self.trade_date.isoformat().encode())
+        digest.update(repr([getattr(self.settings, name) for name in RESULT_SETTINGS]).encode())
+        for name in ROW_MODELS:
+            # Python's own spelling of numbers, which no library upgrade changes.
+            digest.update(repr(self.tables[name].rows()).encode())
+        return digest.hexdigest()
+
+
+def day_inputs(market: Market, day: date) -> DayInputs:
+    """One date's rows, in canonical order, without the hours past the market's horizon."""
+    tables = dict(market.tables)
+    in_horizon = (pl.col("hour") <= market.settings.hours_in(day)).fill_null(True)
+    for name in DAILY:
+        tables[name] = tables[name].filter(pl.col("trade_date") == day, in_horizon)
+    return DayInputs(day, market.settings, {n: canonical(n, t) for n, t in tables.items()})

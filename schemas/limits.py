@@ -1,0 +1,17 @@
+"""Sizes beyond which input is refused at once. Each is well above a real market's."""
+
+FILE_BYTES = 500_000_000
+SETTINGS_BYTES = 1_000_000
+ROWS = 10_000_000
+UNITS = 20_000
+BUSES = 100_000
+LINES = 200_000
+BLOCKS = 50
+ID_CHARACTERS = 200
+MW = 10_000_000
+DOLLARS = 1_000_000_000
+PRICE = 10_000_000
+HOURS = 1_000_000
+
+# Past this many, faults of one kind are counted rather than listed.
+FAULTS_OF_A_KIND = 1000

@@ -1,0 +1,182 @@
+"""One Pydantic model for a row of each input table."""
+
+from datetime import date
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic_core import PydanticCustomError
+
+from schemas import limits
+
+Id = Annotated[str, Field(min_length=1, max_length=limits.ID_CHARACTERS)]
+Mw = Annotated[float, Field(ge=0, le=limits.MW)]
+SignedMw = Annotated[float, Field(ge=-limits.MW, le=limits.MW)]
+Hours = Annotated[int, Field(ge=0, le=limits.HOURS)]
+Hour = Annotated[int, Field(ge=1, le=25)]
+TradeDate = Annotated[date, Field(ge=date(1900, 1, 1), le=date(2999, 12, 31))]
+Product = Literal["energy", "reserve", "self_schedule", "startup", "no_load"]
+
+
+def _refuse(field: str, cause: str) -> PydanticCustomError:
+    return PydanticCustomError("row_rule", "{cause}", {"cause": cause, "field": field})
+
+
+class Row(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    # The columns that no two rows may share.
+    key: ClassVar[tuple[str, ...]]
+
+
+class Bus(Row):
+    key = ("bus",)
+
+    bus: Id
+    zone: Id | None = None
+    load_share: Annotated[float, Field(ge=0, le=1)] | None = None
+
+
+class Line(Row):
+    key = ("line",)
+
+    line: Id
+    from_bus: Id
+    to_bus: Id
+    reactance: Annotated[float, Field(ge=-1e6, le=1e6)]
+    limit_mw: Mw | None = None
+
+    @model_validator(mode="after")
+    def _carries_power(self) -> Self:
+        if self.from_bus == self.to_bus:
+            raise _refuse("to_bus", f"line {self.line} runs from bus {self.to_bus} to itself.")
+        if abs(self.reactance) < 1e-9:
+            raise _refuse(
+                "reactance",
+                f"line {self.line} has zero reactance, so its flow is undefined. "
+                "Give it a small one, or merge its two buses.",
+            )
+        if self.limit_mw == 0:
+            raise _refuse(
+                "limit_mw",
+                f"line {self.line} has a limit of 0. Leave it blank to mean unlimited, "
+                "or delete the row if the line is out of service.",
+            )
+        return self
+
+
+class Unit(Row):
+    key = ("unit",)
+
+    unit: Id
+    bus: Id
+    p_max_mw: Mw
+    p_min_mw: Mw = 0.0
+    participant: Id | None = None
+    fuel: Id | None = None
+    ramp_up_mw: Mw | None = None
+    ramp_down_mw: Mw | None = None
+    startup_mw: Mw | None = None
+    shutdown_mw: Mw | None = None
+    min_up_h: Hours = 1
+    min_down_h: Hours = 1
+    initial_hours: Annotated[int, Field(ge=-limits.HOURS, le=limits.HOURS)] | None = None
+    initial_mw: Mw | None = None
+    must_run: bool = False
+    condenser: bool = False
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        name = f"unit {self.unit}"
+        if self.p_min_mw > self.p_max_mw:
+            raise _refuse(
+                "p_min_mw",
+                f"{name}'s minimum ({self.p_min_mw:g}) is above its maximum ({self.p_max_mw:g}).",
+            )
+        if self.condenser and (self.ramp_up_mw is not None or self.ramp_down_mw is not None):
+            raise _refuse("condenser", f"{name} is a condenser, so it may not have ramp limits.")
+        if self.initial_hours == 0:
+            raise _refuse(
+                "initial_hours",
+                "0 is neither on nor off. Give hours on as positive, hours off as negative, "
+                "or leave it blank for long off.",
+            )
+        if self.initial_mw is None:
+            return self
+        if (self.initial_hours or -1) < 0:
+            if self.initial_mw > 0:
+                raise _refuse(
+                    "initial_mw",
+                    f"{name} starts the day off, yet produces {self.initial_mw:g} MW. "
+                    "Make initial_hours positive if it is on.",
+                )
+        elif not (
+            self.p_min_mw - 0.001 <= self.initial_mw <= self.p_max_mw + 0.001
+            or (self.condenser and self.initial_mw == 0)
+        ):
+            raise _refuse(
+                "initial_mw",
+                f"{name} starts the day on at {self.initial_mw:g} MW, outside its range of "
+                f"{self.p_min_mw:g} to {self.p_max_mw:g} MW.",
+            )
+        return self
+
+
+class Bid(Row):
+    key = ("trade_date", "unit", "product", "hour", "mw", "hours_off")
+
+    trade_date: TradeDate
+    unit: Id
+    product: Product
+    hour: Hour | None = None
+    mw: Mw | None = None
+    price: Annotated[float, Field(ge=-limits.DOLLARS, le=limits.DOLLARS)] | None = None
+    hours_off: Hours | None = None
+
+    @model_validator(mode="after")
+    def _fits_product(self) -> Self:
+        needed, unused = {
+            "energy": (("mw", "price") if self.mw else ("mw",), ("hours_off",)),
+            "reserve": (("mw", "price") if self.mw else ("mw",), ("hours_off",)),
+            "self_schedule": (("mw",), ("price", "hours_off")),
+            "startup": (("price",), ("hour", "mw")),
+            "no_load": (("price",), ("hour", "mw", "hours_off")),
+        }[self.product]
+        for field in needed:
+            if getattr(self, field) is None:
+                raise _refuse(field, f"is blank, but {self.product} rows need it.")
+        for field in unused:
+            if getattr(self, field) is not None:
+                raise _refuse(field, f"must be blank in {self.product} rows.")
+        if self.product != "energy" and (self.price or 0) < 0:
+            raise _refuse("price", f"a {self.product} price cannot be negative.")
+        return self
+
+
+class Load(Row):
+    key = ("trade_date", "hour", "bus", "participant")
+
+    trade_date: TradeDate
+    hour: Hour
+    bus: Id
+    mw: SignedMw
+    participant: Id = "load"
+
+
+class Reserve(Row):
+    key = ("trade_date", "hour")
+
+    trade_date: TradeDate
+    hour: Hour
+    mw: Mw
+
+
+ROW_MODELS: dict[str, type[Row]] = {
+    "buses": Bus,
+    "lines": Line,
+    "units": Unit,
+    "bids": Bid,
+    "load": Load,
+    "reserve": Reserve,
+}
+STANDING = ("buses", "lines", "units")
+DAILY = ("bids", "load", "reserve")

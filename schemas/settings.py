@@ -1,0 +1,80 @@
+"""A market's standing settings, and the options of one clearing."""
+
+from datetime import date
+from typing import Annotated, Literal
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import BaseModel, ConfigDict, Field, field_validator
+
+from schemas import limits
+from schemas.clock import hour_starts
+from schemas.errors import did_you_mean
+
+Mechanism = Literal["pcm", "bcm"]
+Pricing = Literal["candidate", "dual"]
+Method = Literal["search", "exact", "surrogate"]
+
+
+class Settings(BaseModel):
+    """The contents of market.toml."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    timezone: str
+    reference_bus: str | None = None
+    reserve_fraction: Annotated[float, Field(ge=0, le=1, strict=True)] = 0.0
+    price_cap: Annotated[float, Field(gt=0, le=limits.PRICE, strict=True)] = 2000.0
+    make_whole: bool = True
+    mechanism: Mechanism = "pcm"
+    pricing: Pricing = "candidate"
+    hours: Annotated[int, Field(ge=1, le=25, strict=True)] | None = None
+    daily_run: str = "10:00"
+    # These three say how to read files that could be read two ways.
+    date_order: Literal["dmy", "mdy"] | None = None
+    decimal_mark: Literal[".", ","] | None = None
+    encoding: str | None = None
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (KeyError, ValueError, OSError):
+            hint = did_you_mean(name, available_timezones())
+            raise ValueError(f"{name!r} is not a time zone like America/New_York.{hint}") from None
+        return name
+
+    @field_validator("daily_run")
+    @classmethod
+    def _time_of_day(cls, text: str) -> str:
+        hour, _, minute = text.partition(":")
+        if not (hour.isdecimal() and minute.isdecimal() and int(hour) < 24 and int(minute) < 60):
+            raise ValueError(f'{text!r} is not a time of day like "10:00".')
+        return f"{int(hour):02}:{int(minute):02}"
+
+    @field_validator("encoding")
+    @classmethod
+    def _known_encoding(cls, name: str) -> str:
+        try:
+            "a".encode(name)
+        except (LookupError, ValueError):
+            raise ValueError(f"{name!r} is not an encoding like cp1252 or utf-8.") from None
+        return name
+
+    def hours_in(self, day: date) -> int:
+        """How many hours of that day are cleared."""
+        whole_day = len(hour_starts(day, self.timezone))
+        return min(self.hours or whole_day, whole_day)
+
+
+class Options(BaseModel):
+    """How to clear a day."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    mechanism: Mechanism = "pcm"
+    pricing: Pricing = "candidate"
+    method: Method = "search"
+    gap: Annotated[float, Field(ge=0, lt=1)] = 0.001
+    time_limit: Annotated[float, Field(gt=0, le=1e7)] = 300.0
+    solver: str = "HiGHS"
