@@ -7,7 +7,9 @@ import polars as pl
 from schemas.inputs import DayInputs
 
 
-def carry_over(inputs: DayInputs, earlier_units: pl.DataFrame, schedules: pl.DataFrame) -> DayInputs:
+def carry_over(
+    inputs: DayInputs, earlier_units: pl.DataFrame, schedules: pl.DataFrame
+) -> DayInputs:
     """Start each unit where the day before left it. A unit new since then keeps its own state."""
     on = pl.col("is_on")
     ends = (
@@ -24,7 +26,9 @@ def carry_over(inputs: DayInputs, earlier_units: pl.DataFrame, schedules: pl.Dat
     began, held = pl.col("began"), pl.when(on).then("held").otherwise(-pl.col("held"))
     unbroken = pl.col("all_day") & (on == (began > 0).fill_null(False))
     # Long off is null, and stays so while the unit stays off.
-    ends = ends.select("unit", "end_mw", end_hours=pl.when(unbroken).then(began + held).otherwise(held))
+    ends = ends.select(
+        "unit", "end_mw", end_hours=pl.when(unbroken).then(began + held).otherwise(held)
+    )
     units = inputs.tables["units"]
     known = pl.col("end_mw").is_not_null()
     carried = units.join(ends, on="unit", how="left", maintain_order="left").with_columns(

@@ -141,7 +141,9 @@ class MarketDay:
         """The most energy plus reserve that each unit could have climbed to by each hour."""
         must_be_on, may_be_on = self.commitment_limits
         first_hour = np.minimum(self.startup_mw, self.p_min_mw + self.ramp_up_mw)
-        initial = np.maximum(np.where(np.isnan(self.initial_mw), np.inf, self.initial_mw), self.p_min_mw)
+        initial = np.maximum(
+            np.where(np.isnan(self.initial_mw), np.inf, self.initial_mw), self.p_min_mw
+        )
         before = np.where(self.initial_hours > 0, initial, np.nan)
         reachable = np.zeros(must_be_on.shape)
         for t in range(self.hours):

@@ -93,13 +93,13 @@ def settle(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> pl.DataFrame:
     loads = (
         load.with_columns(price=lmp, charge=pl.lit("load_energy"))
         .rename({"bus": "resource", "mw": "quantity"})
-        .with_columns(cents=-cents(pl.col("quantity"), pl.col("price")))
+        .with_columns(cents=cents(-pl.col("quantity"), pl.col("price")))
         .select(_COLUMNS)
     )
 
     def offsetting(*charges: str) -> pl.DataFrame:
         rows = pl.concat([units, loads]).filter(pl.col("charge").is_in(charges))
-        return rows.group_by("hour").agg(total=-pl.col("cents").sum())
+        return rows.group_by("hour").agg(total=0 - pl.col("cents").sum())
 
     rows = pl.concat(
         [

@@ -87,7 +87,9 @@ def _unknown_ids(frame: pl.DataFrame, field: str, target: pl.DataFrame, name: st
     return _each(
         unknown,
         field,
-        lambda row: f"{kind} {row[field]} is not in {target['file'][0]}.{hints.get(row[field], '')}",
+        lambda row: (
+            f"{kind} {row[field]} is not in {target['file'][0]}.{hints.get(row[field], '')}"
+        ),
     )
 
 
@@ -107,8 +109,10 @@ def _network(market: Market) -> Faults:
     yield from _each(
         groups.slice(1),
         "bus",
-        lambda row: f"no line connects the island of bus {_listed(row['bus'], 30)} to bus "
-        f"{groups['bus'][0][0]}. Add a line, or clear the island as a market of its own.",
+        lambda row: (
+            f"no line connects the island of bus {_listed(row['bus'], 30)} to bus "
+            f"{groups['bus'][0][0]}. Add a line, or clear the island as a market of its own."
+        ),
     )
 
 
@@ -136,15 +140,19 @@ def _offer_prices(market: Market) -> Faults:
     yield from _each(
         falling("energy", "mw"),
         "price",
-        lambda r: f"unit {r['unit']}'s block to {r['mw']:g} MW ({r['price']:.2f}) is cheaper than "
-        f"its block to {r['earlier_mw']:g} MW ({r['earlier_price']:.2f}). "
-        "Energy prices must not fall as MW rises.",
+        lambda r: (
+            f"unit {r['unit']}'s block to {r['mw']:g} MW ({r['price']:.2f}) is cheaper than "
+            f"its block to {r['earlier_mw']:g} MW ({r['earlier_price']:.2f}). "
+            "Energy prices must not fall as MW rises."
+        ),
     )
     yield from _each(
         falling("startup", "hours_off"),
         "price",
-        lambda r: f"unit {r['unit']}'s start after {r['hours_off']} hours off is cheaper than "
-        f"after {r['earlier_hours_off']}. Start-up costs must not fall as hours_off rises.",
+        lambda r: (
+            f"unit {r['unit']}'s start after {r['hours_off']} hours off is cheaper than "
+            f"after {r['earlier_hours_off']}. Start-up costs must not fall as hours_off rises."
+        ),
     )
 
 
@@ -158,7 +166,9 @@ def _offer_sizes(market: Market, whole: bool) -> Faults:
     yield from _each(
         energy.filter(mw > pl.col("p_max_mw") + _TOLERANCE_MW),
         "mw",
-        lambda r: f"unit {r['unit']} offers {r['mw']:g} MW, above its p_max_mw ({r['p_max_mw']:g}).",
+        lambda r: (
+            f"unit {r['unit']} offers {r['mw']:g} MW, above its p_max_mw ({r['p_max_mw']:g})."
+        ),
     )
     if not whole:
         return
@@ -171,8 +181,10 @@ def _offer_sizes(market: Market, whole: bool) -> Faults:
     yield from _each(
         tops.filter((top > 0) & (top < pl.col("p_min_mw") - _TOLERANCE_MW)),
         "mw",
-        lambda r: f"unit {r['unit']}'s offer ends at {r['mw']:g} MW, below its p_min_mw "
-        f"({r['p_min_mw']:g}). Offer at least that, or 0 MW to withdraw it.",
+        lambda r: (
+            f"unit {r['unit']}'s offer ends at {r['mw']:g} MW, below its p_min_mw "
+            f"({r['p_min_mw']:g}). Offer at least that, or 0 MW to withdraw it."
+        ),
     )
     yield from _each(
         tops.filter(pl.col("blocks") > limits.BLOCKS),
@@ -200,8 +212,10 @@ def _offer_sizes(market: Market, whole: bool) -> Faults:
     yield from _each(
         both.filter((top > 0) & (mw > top + _TOLERANCE_MW)),
         "mw",
-        lambda r: f"unit {r['unit']} self-schedules {r['mw']:g} MW in hour {r['hour']}, "
-        f"above the {r['top']:g} MW it offers.",
+        lambda r: (
+            f"unit {r['unit']} self-schedules {r['mw']:g} MW in hour {r['hour']}, "
+            f"above the {r['top']:g} MW it offers."
+        ),
     )
 
 

@@ -73,7 +73,9 @@ def read_market(folder: str | Path, notify: Notify = _ignore) -> Market:
     folder = Path(folder)
     paths = _candidates(folder)
     if not (folder / SETTINGS_FILE).exists():
-        raise BadInput(Fault(SETTINGS_FILE, f'is missing from {folder}. It needs timezone = "UTC".'))
+        raise BadInput(
+            Fault(SETTINGS_FILE, f'is missing from {folder}. It needs timezone = "UTC".')
+        )
     settings = read_settings(read_bytes(folder / SETTINGS_FILE, limits.SETTINGS_BYTES), notify)
     tables = {name: empty_table(name) for name in ROW_MODELS}
     faults: list[Fault] = []

@@ -120,7 +120,9 @@ def _from_text(text: str, file: str, score: HeaderScore) -> Grid:
     found = {}
     for delimiter in ",;\t|":
         top = [line[:100_000] for line in lines[:_HEADER_WITHIN_ROWS]]
-        rows = [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in top]
+        rows = [
+            next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) for line in top
+        ]
         found[delimiter] = _find_header(rows, score)
     delimiter = max(found, key=lambda candidate: found[candidate][0])
     fit, first = found[delimiter]

@@ -81,7 +81,9 @@ def locate(moment: datetime, repeated: bool | None, timezone: str) -> tuple[date
         if first > second:
             raise ValueError(f"does not exist in {timezone}: the clocks skip it.")
         if first < second and repeated is None:
-            raise ValueError(f"happens twice in {timezone}. Add its UTC offset or a DSTFlag column.")
+            raise ValueError(
+                f"happens twice in {timezone}. Add its UTC offset or a DSTFlag column."
+            )
         if first == second and repeated:
             raise ValueError(f"has DSTFlag set, but does not happen twice in {timezone}.")
         moment = second if repeated else first

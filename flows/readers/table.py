@@ -192,7 +192,9 @@ class _Reader:
             moment: datetime = dates.timestamp(text)
             found = locate(moment, repeated, zone)
             if found != (day or found[0], hour or found[1]):
-                raise ValueError(f"starts hour {found[1]} of {found[0]}, unlike the rest of its row.")
+                raise ValueError(
+                    f"starts hour {found[1]} of {found[0]}, unlike the rest of its row."
+                )
             return found
 
         if "interval_start" in self.given:
@@ -230,7 +232,9 @@ class _Reader:
                 raise ValueError(f"is not a zone in buses.csv.{did_you_mean(zone, places.zones)}")
             total = sum(share or 0 for share in places.zones[zone].values())
             if abs(total - 1) > 0.001:
-                raise ValueError(f"has load_share values in buses.csv that sum to {total:g}, not 1.")
+                raise ValueError(
+                    f"has load_share values in buses.csv that sum to {total:g}, not 1."
+                )
             return (zone,)
 
         self._convert(["zone", "bus"], {"zone": pl.String}, check)

@@ -43,7 +43,9 @@ class Session:
 
     def append(self, table: str, frame: pl.DataFrame, **constants: Any) -> None:
         if frame.height:
-            self.connection.register("incoming", frame.with_columns(**_literals(constants)).to_arrow())
+            self.connection.register(
+                "incoming", frame.with_columns(**_literals(constants)).to_arrow()
+            )
             self.connection.execute(f"INSERT INTO {table} BY NAME SELECT * FROM incoming")
             self.connection.unregister("incoming")
 
@@ -75,7 +77,9 @@ def _version(session: Session, path: Path) -> int:
     if not tables:
         return 0
     if "store_format" not in tables:
-        raise BadInput(Fault(str(path), "is a database that pcm did not make. Choose another --db."))
+        raise BadInput(
+            Fault(str(path), "is a database that pcm did not make. Choose another --db.")
+        )
     version: int = session.value("SELECT version FROM store_format")
     if version > len(migrations()):
         cause = f"has format version {version}, from a newer pcm. Upgrade pcm to open it."
@@ -218,4 +222,6 @@ def _opened(path: Path, shown: Path) -> Iterator[Session]:
             raise
         locked = "lock" in str(error).lower()
         cause = "is held open for writing by another program. Open it read-only there."
-        raise BadInput(Fault(str(shown), cause if locked else f"cannot be opened: {error}")) from None
+        raise BadInput(
+            Fault(str(shown), cause if locked else f"cannot be opened: {error}")
+        ) from None

@@ -24,7 +24,9 @@ def stored_signature(session: Session) -> str | None:
 
 def save_market(session: Session, market: Market, signature: str) -> None:
     session.run("DELETE FROM market_settings")
-    session.insert("market_settings", signature=signature, settings=market.settings.model_dump_json())
+    session.insert(
+        "market_settings", signature=signature, settings=market.settings.model_dump_json()
+    )
     for name, frame in market.tables.items():
         session.run(f"DELETE FROM market_{name}")
         session.append(f"market_{name}", frame)
@@ -114,7 +116,9 @@ def save_inputs(session: Session, inputs: DayInputs) -> None:
 
 
 def load_inputs(session: Session, input_hash: str) -> DayInputs:
-    stored = session.frame("FROM input_settings WHERE input_hash = ?", input_hash).row(0, named=True)
+    stored = session.frame("FROM input_settings WHERE input_hash = ?", input_hash).row(
+        0, named=True
+    )
     settings = Settings(**{name: stored[name] for name in RESULT_SETTINGS})
     tables = {
         name: session.frame(f"FROM input_{name} WHERE input_hash = ?", input_hash).select(

@@ -19,7 +19,9 @@ def audit(inputs: DayInputs, result: Result) -> list[str]:
         case = Case(inputs, result)
     except Incomplete as gap:
         return [str(gap)]
-    findings = list(islice(chain(check_schedule(case), check_price_structure(case)), _MOST_FINDINGS))
+    findings = list(
+        islice(chain(check_schedule(case), check_price_structure(case)), _MOST_FINDINGS)
+    )
     if findings:  # the other checks take a lawful schedule for granted
         return findings
     check_rule = check_dual_prices if result.summary.pricing == "dual" else check_candidate_prices

@@ -97,7 +97,9 @@ class Case:
             elif product == "self_schedule":
                 self.self_schedule[at] = rows[0][0]
         self.tiers = [sorted(offers.get((u, "startup", None), [(0, 0)])) for u in self.units]
-        self.no_load = np.array([offers.get((u, "no_load", None), [(0, 0)])[0][1:] for u in self.units])
+        self.no_load = np.array(
+            [offers.get((u, "no_load", None), [(0, 0)])[0][1:] for u in self.units]
+        )
         self.capacity = self.block_to.max(axis=2)
         self.floor = np.maximum(self.unit("p_min_mw"), self.self_schedule)
         self.price_taker = (self.unit("must_run") > 0) | (self.self_schedule > 0)

@@ -17,7 +17,9 @@ class Lp:
         self._limits = np.zeros(0)
         self._entries: list[list[np.ndarray]] = [[np.zeros(0, int)] * 3]
 
-    def variables(self, shape: int | tuple[int, ...], low: ArrayLike, high: ArrayLike) -> np.ndarray:
+    def variables(
+        self, shape: int | tuple[int, ...], low: ArrayLike, high: ArrayLike
+    ) -> np.ndarray:
         bounds = np.column_stack([np.broadcast_to(limit, shape).ravel() for limit in (low, high)])
         self._bounds = np.vstack([self._bounds, bounds])
         return np.arange(len(self._bounds) - len(bounds), len(self._bounds)).reshape(shape)

@@ -70,7 +70,10 @@ def check_money(case: Case) -> Findings:
         share = max(mw, 0) / positive[hour] if positive[hour] else 1 / count[hour]
         for charge in pooled:
             pool = float(pools[hour, charge])
-            due[hour, who, bus, charge] = pool * share, 0.01 + abs(pool) * 1e-6 / (positive[hour] or 1)
+            due[hour, who, bus, charge] = (
+                pool * share,
+                0.01 + abs(pool) * 1e-6 / (positive[hour] or 1),
+            )
 
     for key in sorted(paid.keys() | due.keys()):
         amount, (expected, rounding) = paid.get(key, 0), due.get(key, (0, 0))

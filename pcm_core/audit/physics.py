@@ -68,7 +68,10 @@ def check_schedule(case: Case) -> Findings:
     published = case.line_flows
     for broken, rule in (
         (np.abs(case.flow) > case.limit + NEAR_MW, "the flow exceeds its limit"),
-        (np.abs(case.flow - published["flow_mw"]) > NEAR_MW, "the published flow is not the DC flow"),
+        (
+            np.abs(case.flow - published["flow_mw"]) > NEAR_MW,
+            "the published flow is not the DC flow",
+        ),
         (
             np.where(np.isnan(published["limit_mw"]), np.inf, published["limit_mw"]) != case.limit,
             "the published limit is not the line's",

@@ -9,7 +9,10 @@ from pcm_core.audit.lp import Lp, Term
 def check_price_structure(case: Case) -> Findings:
     energy = case.lmp[case.reference]
     for broken, rule in (
-        (case.lmp - energy - case.congestion(case.shadow), "the LMP does not fit the shadow prices"),
+        (
+            case.lmp - energy - case.congestion(case.shadow),
+            "the LMP does not fit the shadow prices",
+        ),
         (case.prices["energy"] - energy, "energy is not the reference bus's price"),
         (case.prices["congestion"] - (case.lmp - energy), "congestion is not LMP less energy"),
     ):

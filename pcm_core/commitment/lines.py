@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pcm_core.commitment.market import MarketModel
 from pcm_core.schedule import Schedule
@@ -23,36 +24,57 @@ def _to_watch(loading: np.ndarray, watched: np.ndarray) -> np.ndarray:
     return worst.any(axis=1, keepdims=True) & (loading > _NEARLY_FULL) & ~watched
 
 
+class Relaxation:
+    """A program's linear relaxation within every line limit, kept loaded between solves."""
+
+    def __init__(self, model: MarketModel, program: Program, watched: np.ndarray) -> None:
+        self.model, self.program, self.watched = model, program, watched
+        reduced = program.relaxed().with_rows(*model.line_limits(watched)).without_fixed_columns()
+        self._feasible = reduced is not None
+        if reduced is not None:
+            smaller, self._free = reduced
+            self._offset = smaller.offset
+            self._fixed = np.where(self._free, 0, program.lower)
+            self._position = self._free.cumsum() - 1
+            self._highs = Highs(smaller)
+
+    def set_limits(self, columns: np.ndarray, lower: ArrayLike, upper: ArrayLike) -> None:
+        """Change the limits of columns that were not fixed at the start."""
+        low, high = self.program.lower.copy(), self.program.upper.copy()
+        low[columns], high[columns] = lower, upper
+        self.program = replace(self.program, lower=low, upper=high)
+        columns = np.unique(columns)
+        self._highs.set_limits(self._position[columns], low[columns], high[columns])
+
+    def solve(self, budget: Budget | None = None) -> Solution:
+        model = self.model
+        if not self._feasible:
+            return Solution("infeasible", bound=np.inf)
+        values, free = self._fixed.copy(), self._free
+        if not free.any():
+            if (model.loading(values) > 1).any():
+                return Solution("infeasible", bound=np.inf)
+            return Solution("solved", values, self._offset, self._offset)
+        while True:
+            solution = self._highs.run(budget)
+            if solution.values is None:
+                return solution
+            values[free] = solution.values
+            new = _to_watch(model.loading(values), self.watched)
+            if not new.any():
+                return replace(solution, values=values)
+            self.watched = self.watched | new
+            rows, lower, upper = model.line_limits(new)
+            shift = rows @ self._fixed[: model.width]
+            self._highs.add_rows(rows[:, free[: model.width]], lower - shift, upper - shift)
+
+
 def solve_linear(
-    model: MarketModel,
-    program: Program,
-    watched: np.ndarray,
-    budget: Budget | None = None,
-    tuning: Tuning | None = None,
+    model: MarketModel, program: Program, watched: np.ndarray, budget: Budget | None = None
 ) -> tuple[Solution, np.ndarray]:
     """Solve the linear relaxation within every line limit. Also returns the lines now watched."""
-    reduced = program.relaxed().with_rows(*model.line_limits(watched)).without_fixed_columns()
-    if reduced is None:
-        return Solution("infeasible", bound=np.inf), watched
-    smaller, free = reduced
-    values = np.where(free, 0, program.lower)
-    if not free.any():
-        if (model.loading(values) > 1).any():
-            return Solution("infeasible", bound=np.inf), watched | (model.loading(values) > 1)
-        return Solution("solved", values, smaller.offset, smaller.offset), watched
-    fixed = values[: model.width].copy()
-    highs = Highs(smaller, tuning)
-    while True:
-        solution = highs.run(budget)
-        if solution.values is None:
-            return solution, watched
-        values[free] = solution.values
-        new = _to_watch(model.loading(values), watched)
-        if not new.any():
-            return replace(solution, values=values), watched
-        watched = watched | new
-        rows, lower, upper = model.line_limits(new)
-        highs.add_rows(rows[:, free[: model.width]], lower - rows @ fixed, upper - rows @ fixed)
+    relaxation = Relaxation(model, program, watched)
+    return relaxation.solve(budget), relaxation.watched
 
 
 def solve_integer(
@@ -75,7 +97,9 @@ def solve_integer(
             break
         new = _to_watch(model.loading(found.values), watched)
         if not new.any():
-            best = found if found.objective <= best.objective else replace(best, status=found.status)
+            best = (
+                found if found.objective <= best.objective else replace(best, status=found.status)
+            )
             break
         # Redispatch alone often cures an overload, for far less than another search.
         integers = np.flatnonzero(program.integer)

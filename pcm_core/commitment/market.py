@@ -1,7 +1,7 @@
 """The whole market's lawful schedules as one program, with line limits added when needed."""
 
-from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse
@@ -22,10 +22,11 @@ class MarketModel:
     def __init__(self, day: MarketDay) -> None:
         self.day = day
         model = Model()
-        units, firsts = [], []
+        units, ends = [], [(0, 0)]
         for unit in range(len(day.units)):
-            firsts.append(len(model.variables))
             units.append(UnitModel(model, day, unit))
+            ends.append((model.height, len(model.variables)))
+        self.unit_rows, self.unit_columns = ([slice(*s) for s in pairwise(e)] for e in zip(*ends))
         self.on = np.array([unit.on for unit in units])
         self.generating = np.array([unit.generating for unit in units])
         self.start = np.array([unit.start for unit in units])
@@ -33,7 +34,6 @@ class MarketModel:
         self.blocks = np.array([unit.blocks for unit in units])
         self.reserve = np.array([unit.reserve for unit in units])
         self.width = len(model.variables)
-        self.unit_of_column = np.repeat(np.arange(len(units)), np.diff([*firsts, self.width]))
 
         for t in range(day.hours):  # energy_balance, equation (1)
             model.equal([term for unit in units for term in unit.energy(t)], day.total_load_mw[t])
@@ -47,14 +47,13 @@ class MarketModel:
     @cached_property
     def units_alone(self) -> Program:
         """The program without the balances, in which every unit is independent."""
-        rows = slice(self.energy_rows[0])
-        program = self.program
-        return replace(
-            program,
-            matrix=program.matrix[rows],
-            row_lower=program.row_lower[rows],
-            row_upper=program.row_upper[rows],
-        )
+        return self.program.only_rows(slice(self.energy_rows[0]))
+
+    def unit_program(self, unit: int) -> Program:
+        """One unit's own part of the program, over the columns unit_columns[unit]."""
+        own, columns = self.program.only_rows(self.unit_rows[unit]), self.unit_columns[unit]
+        by_column = (part[columns] for part in (own.cost, own.lower, own.upper, own.integer))
+        return Program(own.matrix[:, columns], own.row_lower, own.row_upper, *by_column)
 
     @cached_property
     def energy(self) -> sparse.csr_array:
@@ -75,6 +74,13 @@ class MarketModel:
         cost[self.on] = self.day.no_load_cost[:, None]
         return cost
 
+    def revenue(self, lmp: np.ndarray, reserve_price: np.ndarray) -> np.ndarray:
+        """What each column earns at these prices."""
+        revenue = lmp[self.day.bus].ravel() @ self.energy
+        offered = self.reserve != NO_COLUMN
+        revenue[self.reserve[offered]] = np.broadcast_to(reserve_price, offered.shape)[offered]
+        return revenue
+
     def energy_mw(self, values: np.ndarray) -> np.ndarray:
         return (self.energy @ values[: self.width]).reshape(self.on.shape)
 
@@ -94,6 +100,20 @@ class MarketModel:
         parts = zip(self._commitment(schedule), (held, held, settled, settled))
         for (columns, values), fixed in parts:
             program = program.fixing(columns[fixed], values[fixed])
+        return program
+
+    def dispatching(
+        self, program: Program, schedule: Schedule, hours: np.ndarray, leeway_mw: float = 0.0
+    ) -> Program:
+        """The program with output and reserve held at the schedule's in the hours marked."""
+        day = self.day
+        above_floor = day.fill_blocks(schedule.energy_mw) - day.fill_blocks(day.floor_mw)
+        for columns, mw in (
+            (self.blocks, np.clip(above_floor, 0, day.block_width_mw)),
+            (self.reserve, np.minimum(schedule.reserve_mw, day.reserve_offer_mw)),
+        ):
+            held = mw[:, hours]
+            program = program.narrowed(columns[:, hours], held - leeway_mw, held + leeway_mw)
         return program
 
     def _commitment(self, schedule: Schedule) -> list[tuple[np.ndarray, np.ndarray]]:

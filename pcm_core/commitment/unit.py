@@ -184,4 +184,6 @@ class UnitModel:
         elif t and self.capacity[t - 1] - self.p_min > self.ramp_down:
             fall = [*before, *scaled(self.above_minimum(t), -1)]
             unused = self.p_min + self.ramp_down - self.last_energy_mw
-            self.model.at_most([*fall, (self.on[t - 1], -self.ramp_down), (self.stop[t], unused)], 0)
+            self.model.at_most(
+                [*fall, (self.on[t - 1], -self.ramp_down), (self.stop[t], unused)], 0
+            )

@@ -1,5 +1,6 @@
 """The master: unit commitment that also picks one price pattern for each hour."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,12 @@ from pcm_core.mechanisms.patterns import Pattern
 from pcm_core.mechanisms.payment import PaymentProgram
 from pcm_core.schedule import Schedule, may_be_made_whole
 from pcm_core.solver.program import Program
+from schemas.settings import Pricing
+
+# A dear block in use lifts the price of every MW, so it must cost far more than it bids.
+_PENALTY = 100.0
+# A bid_weight too small to change a price, but enough to spare the simplex method many ties.
+TIE_BREAK = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +29,13 @@ class Menu:
 @dataclass(frozen=True, eq=False)
 class Master:
     program: Program
-    choice: list[np.ndarray]  # for each hour, a binary for each pattern
+    choice: dict[int, np.ndarray]  # for each hour, a binary for each pattern
+    price_columns: np.ndarray  # every binary that decides a price
 
     def warm_start(self, model: MarketModel, schedule: Schedule) -> np.ndarray:
         """The schedule's commitment, with the first pattern on each hour's menu."""
         values = model.warm_start(schedule, len(self.program.cost))
-        for columns in self.choice:
+        for columns in self.choice.values():
             values[columns] = np.arange(len(columns)) == 0
         return values
 
@@ -35,28 +43,30 @@ class Master:
 def build_master(
     model: MarketModel,
     program: Program,
-    menus: list[Menu],
-    penalty: float | None = None,
+    menus: Mapping[int, Menu],
+    pricing: Pricing,
+    pivotal: bool = True,
     bid_weight: float = 0.0,
 ) -> Master:
-    """The master over `program`'s schedules.
+    """The master over `program`'s schedules. It prices only the hours that have a menu.
 
-    With no `penalty` it follows `candidate` pricing, and its objective is a payment that can be
-    had. With one it imitates `dual` pricing: a unit at its floor costs its make-whole, and a
-    block above the LMP costs `penalty` times the excess. That objective is only a guess.
+    Under `candidate` pricing its objective is a payment that can be had. Under `dual` it is a
+    guess: a unit at its floor costs its make-whole, and a block above the LMP costs a penalty.
+    Without `pivotal` it never counts on a unit being pivotal, which makes it much easier.
     `bid_weight` adds that share of the energy and reserve bid cost, which breaks ties.
     """
     day = model.day
     master = PaymentProgram(model, program)
     offers = np.concatenate([day.floor_price[:, :, None], day.block_price], axis=2)
-    reach = np.zeros(offers.shape, int)
-    choice = []
-    for t, menu in enumerate(menus):
+    reach = np.full(offers.shape, master.always)
+    dearest = np.zeros(day.load_mw.shape)
+    choice, rungs = {}, []
+    for t, menu in menus.items():
         patterns = menu.patterns
         cost = [pattern.energy_payment(day, t) for pattern in patterns]
         chosen = master.columns(len(cost), cost, len(cost) == 1, upper=1, integer=True)
         master.put(master.rows(1, 1, 1), chosen, 1)
-        choice.append(chosen)
+        choice[t] = chosen
         reached = np.stack([p.reaches(day.bus[:, None], offers[:, t]) for p in patterns], axis=2)
         reach[:, t] = _any_of(master, chosen, reached.reshape(-1, len(cost))).reshape(
             offers[:, t].shape
@@ -65,25 +75,26 @@ def build_master(
             holds = np.array([[d in pattern.held for pattern in patterns] for d in directions])
             lines, sign = np.array(directions).T
             master.hold_lines(lines, np.full(len(lines), t), sign, _any_of(master, chosen, holds))
-        master.reserve_prices(t, menu.reserve_levels)
+        rungs.append(master.reserve_prices(t, menu.reserve_levels))
+        dearest[:, t] = np.max([pattern.lmp for pattern in patterns], axis=0)
 
-    if penalty is None:
+    if pricing == "candidate":
         master.bar_dear_blocks(reach[:, :, 1:])
-        owed = master.bar_dear_floors(reach[:, :, 0])
+        owed = master.bar_dear_floors(reach[:, :, 0], pivotal)
     else:
-        dearest = np.column_stack([np.max([p.lmp for p in m.patterns], axis=0) for m in menus])
         excess = np.maximum(day.block_price - dearest[day.bus][:, :, None], 0)
-        typical = np.abs(dearest).mean() + 1
-        master.penalise_dear_blocks(reach[:, :, 1:], penalty * (excess + typical))
+        typical = np.abs(dearest[:, list(menus)]).mean() + 1
+        master.penalise_dear_blocks(reach[:, :, 1:], _PENALTY * (excess + typical))
         owed = program.upper[model.generating] > 0
     owed &= may_be_made_whole(day)
-    for t, menu in enumerate(menus):
+    for t, menu in menus.items():
         _make_whole(master, t, np.flatnonzero(owed[:, t]), menu.patterns, choice[t])
 
     built = master.program()
     cost = built.cost.copy()
     cost[: model.width] += bid_weight * (model.program.cost - model.commitment_cost)
-    return Master(replace(built, cost=cost), choice)
+    price_columns = np.unique(np.concatenate([*choice.values(), *rungs, reach.ravel()]))
+    return Master(replace(built, cost=cost), choice, price_columns)
 
 
 def _any_of(master: PaymentProgram, chosen: np.ndarray, marked: np.ndarray) -> np.ndarray:
@@ -99,7 +110,11 @@ def _any_of(master: PaymentProgram, chosen: np.ndarray, marked: np.ndarray) -> n
 
 
 def _make_whole(
-    master: PaymentProgram, hour: int, units: np.ndarray, patterns: list[Pattern], chosen: np.ndarray
+    master: PaymentProgram,
+    hour: int,
+    units: np.ndarray,
+    patterns: list[Pattern],
+    chosen: np.ndarray,
 ) -> None:
     """A generating unit is owed its floor's cost less its revenue under the chosen pattern."""
     day = master.day

@@ -55,7 +55,9 @@ def merit_order(day: MarketDay, hour: int) -> tuple[np.ndarray, np.ndarray]:
     mw = np.column_stack([day.floor_mw[:, hour], day.block_width_mw[:, hour]])
     mw = np.diff(np.minimum(mw.cumsum(axis=1), day.reachable_mw[:, hour, None]), prepend=0)
     offered = mw > 0
-    levels, level = np.unique(np.append(price[offered], day.lowest_offer[hour]), return_inverse=True)
+    levels, level = np.unique(
+        np.append(price[offered], day.lowest_offer[hour]), return_inverse=True
+    )
     return levels, np.bincount(level, np.append(mw[offered], 0)).cumsum()
 
 

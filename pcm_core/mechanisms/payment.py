@@ -54,7 +54,7 @@ class PaymentProgram(Extension):
         self.put(rows, reach[chosen], -self._upper[blocks[chosen]])
         self.put(rows, self.columns(len(rows), cost=penalty[chosen]), -1)
 
-    def bar_dear_floors(self, reach: np.ndarray) -> np.ndarray:
+    def bar_dear_floors(self, reach: np.ndarray, may_be_pivotal: bool = True) -> np.ndarray:
         """Equation (19): a unit at its floor sets the price too, unless pivotal or a price taker.
 
         Returns where a unit may be running above the LMP, and so be owed make-whole.
@@ -62,7 +62,7 @@ class PaymentProgram(Extension):
         day, generating = self.day, self.model.generating
         bound = (day.floor_mw > TOLERANCE_MW) & ~day.price_taker & (reach != self.always)
         bound &= self._open(generating)
-        pivotal = self._pivotal(bound)
+        pivotal = self._pivotal(bound & may_be_pivotal)
         exempt = pivotal != self.never
         self._only_if(generating[bound & ~exempt], reach[bound & ~exempt])
         rows = self.rows(int(exempt.sum()), upper=0)

@@ -37,7 +37,9 @@ def is_candidate(day: MarketDay, schedule: Schedule) -> np.ndarray:
 def lmp_floor(day: MarketDay, schedule: Schedule) -> np.ndarray:
     """Equation (10): the least LMP at each bus, from its candidates and the lowest offer."""
     least = np.tile(day.lowest_offer, (len(day.network.buses), 1))
-    offers = np.where(is_candidate(day, schedule), day.last_block_price(schedule.energy_mw), -np.inf)
+    offers = np.where(
+        is_candidate(day, schedule), day.last_block_price(schedule.energy_mw), -np.inf
+    )
     np.maximum.at(least, day.bus, offers)
     return least
 
@@ -84,16 +86,26 @@ def least_lmps(
     return lmp @ values[unknowns], shadow_price
 
 
-def candidate_prices(day: MarketDay, schedule: Schedule) -> Prices:
-    least = lmp_floor(day, schedule)
-    direction = binding_directions(day, day.flows_mw(schedule.energy_mw))
+def candidate_prices(
+    day: MarketDay,
+    schedule: Schedule,
+    flows_mw: np.ndarray | None = None,
+    earlier: Outcome | None = None,
+) -> Prices:
+    """Hours in which the schedule is the same as an `earlier` one's keep that one's prices."""
     energy = schedule.energy_mw
+    least = lmp_floor(day, schedule)
+    direction = binding_directions(day, day.flows_mw(energy) if flows_mw is None else flows_mw)
     cost = np.where(may_be_made_whole(day), day.energy_cost(energy), -np.inf)
-    hourly = [
-        least_lmps(day, t, least[:, t], direction[:, t], energy[:, t], cost[:, t])
-        for t in range(day.hours)
-    ]
-    lmp, shadow_price = (np.column_stack(part) for part in zip(*hourly))
+    lmp, shadow_price = np.zeros(least.shape), np.zeros(direction.shape)
+    changed = np.ones(day.hours, bool)
+    if earlier:
+        lmp[:], shadow_price[:] = earlier.prices.lmp, earlier.prices.shadow_price
+        before = earlier.schedule
+        changed = ((energy != before.energy_mw) | (schedule.on != before.on)).any(axis=0)
+    for t in np.flatnonzero(changed):
+        hourly = least[:, t], direction[:, t], energy[:, t], cost[:, t]
+        lmp[:, t], shadow_price[:, t] = least_lmps(day, int(t), *hourly)
     return Prices(lmp, shadow_price, reserve_price(day, schedule))
 
 

@@ -34,8 +34,9 @@ def dual_prices(model: MarketModel, values: np.ndarray) -> Prices:
     quantity[model.blocks[schedule.generating]] = quantity[model.reserve[schedule.on]] = True
     quantity = quantity[:-1]
     activity = units.matrix @ values
-    at_lower, at_upper = activity <= units.row_lower + _ACTIVE_MW, (
-        activity >= units.row_upper - _ACTIVE_MW
+    at_lower, at_upper = (
+        activity <= units.row_lower + _ACTIVE_MW,
+        (activity >= units.row_upper - _ACTIVE_MW),
     )
     tight = (at_lower | at_upper) & (np.diff(units.matrix[:, quantity].indptr) > 0)
 
@@ -89,7 +90,9 @@ def dual_prices(model: MarketModel, values: np.ndarray) -> Prices:
     unit, unit_hour = np.nonzero(may_be_made_whole(day) & (schedule.energy_mw > 0))
     output = schedule.energy_mw[unit, unit_hour]
     make_whole = lp.columns(len(unit))
-    covered = lp.rows(len(unit), lower=day.energy_cost(schedule.energy_mw)[unit, unit_hour] / output)
+    covered = lp.rows(
+        len(unit), lower=day.energy_cost(schedule.energy_mw)[unit, unit_hour] / output
+    )
     lp.put_matrix(covered, lmp[cells[day.bus[unit], unit_hour]])
     lp.put(covered, make_whole, 1)
 

@@ -2,11 +2,8 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from pcm_core.commitment.market import MarketModel
 from pcm_core.schedule import Outcome
-from pcm_core.solver.program import NO_COLUMN
 from pcm_core.solver.solve import solve
 from schemas.errors import PcmError
 
@@ -15,9 +12,8 @@ def lost_opportunity_cost(model: MarketModel, outcome: Outcome) -> float:
     """Every unit re-chooses its output and reserve, with its commitment unchanged."""
     day, schedule, prices = model.day, outcome.schedule, outcome.prices
     lmp = prices.lmp[day.bus]
-    loss = model.program.cost - model.commitment_cost - lmp.ravel() @ model.energy
-    offered = model.reserve != NO_COLUMN
-    loss[model.reserve[offered]] -= np.broadcast_to(prices.reserve_price, offered.shape)[offered]
+    loss = model.program.cost - model.commitment_cost
+    loss -= model.revenue(prices.lmp, prices.reserve_price)
     best = solve(replace(model.committing(model.units_alone, schedule).relaxed(), cost=loss))
     if best.values is None:
         raise PcmError("The solver could not work out the lost opportunity cost.")

@@ -1,7 +1,9 @@
 """The time and the solver that one clearing may use, and where it reports progress."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from threading import Event
 
@@ -27,6 +29,7 @@ class Budget:
     reporter: Reporter | None = None
     started: float = field(default_factory=time.monotonic)
     cut_short: Event = field(default_factory=Event)
+    abandoned: Event = field(default_factory=Event)
 
     @property
     def elapsed(self) -> float:
@@ -34,13 +37,23 @@ class Budget:
 
     @property
     def remaining(self) -> float:
-        return self.seconds - self.elapsed
+        return 0.0 if self.abandoned.is_set() else self.seconds - self.elapsed
 
     def spent(self) -> bool:
         """Whether time is up. Ask only with work still to do: a yes marks the run as cut short."""
         if self.remaining <= 0:
             self.cut_short.set()
         return self.remaining <= 0
+
+    @contextmanager
+    def threads(self, count: int) -> Iterator[ThreadPoolExecutor]:
+        """Threads whose solves stop if the caller fails or is interrupted."""
+        with ThreadPoolExecutor(count) as pool:
+            try:
+                yield pool
+            except BaseException:
+                self.abandoned.set()
+                raise
 
     def report(self, stage: str, best: float | None = None, bound: float | None = None) -> None:
         if self.reporter:

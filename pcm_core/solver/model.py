@@ -29,6 +29,7 @@ class Model:
     def __init__(self) -> None:
         self.problem = pulp.LpProblem("market", pulp.LpMinimize)
         self.variables: list[Any] = []
+        self.height = 0
         self._columns: list[tuple[float, float, float, bool]] = []
 
     def variable(
@@ -58,14 +59,18 @@ class Model:
         pairs = merged.items() or [(0, 0.0)]
         return _expression([(self.variables[column], value) for column, value in pairs])
 
+    def _add(self, constraint: Any) -> None:
+        self.problem.addConstraint(constraint)
+        self.height += 1
+
     def at_most(self, terms: Terms, limit: float) -> None:
-        self.problem.addConstraint(self.expression(terms) <= float(limit))
+        self._add(self.expression(terms) <= float(limit))
 
     def at_least(self, terms: Terms, limit: float) -> None:
-        self.problem.addConstraint(self.expression(terms) >= float(limit))
+        self._add(self.expression(terms) >= float(limit))
 
     def equal(self, terms: Terms, value: float) -> None:
-        self.problem.addConstraint(self.expression(terms) == float(value))
+        self._add(self.expression(terms) == float(value))
 
     def compile(self) -> Program:
         """Hand the problem over once, as arrays that every later solve reuses."""

@@ -49,6 +49,19 @@ class Program:
             row_upper=np.concatenate([self.row_upper, np.broadcast_to(upper, count)]),
         )
 
+    def without_settled_rows(self) -> "Program":
+        """Drop rows whose columns are all fixed, unchecked, so that rounding cannot break one."""
+        kept = np.diff(self.matrix[:, self.lower < self.upper].indptr) > 0
+        return self.only_rows(kept)
+
+    def only_rows(self, kept: np.ndarray | slice) -> "Program":
+        return replace(
+            self,
+            matrix=self.matrix[kept],
+            row_lower=self.row_lower[kept],
+            row_upper=self.row_upper[kept],
+        )
+
     def without_fixed_columns(self) -> tuple["Program", np.ndarray] | None:
         """The smaller program that remains and its columns, or None if plainly infeasible."""
         if (self.lower > self.upper + 1e-9).any():

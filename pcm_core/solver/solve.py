@@ -15,13 +15,29 @@ Tuning = Mapping[str, bool | int | float | str]
 
 # On a small program HiGHS's heuristics and restarts cost more than the branching they save.
 PLAIN_BRANCHING: Tuning = {
+    "mip_pscost_minreliable": 0,
+    "mip_find_analytic_centre": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pool_soft_limit": 1,
     "mip_heuristic_run_feasibility_jump": False,
     "mip_heuristic_run_rins": False,
     "mip_heuristic_run_rens": False,
     "mip_heuristic_run_root_reduced_cost": False,
     "mip_allow_restart": False,
 }
+# A solve that starts from a good solution has only a bound to raise.
+PROVING: Tuning = {
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_find_analytic_centre": False,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_pool_soft_limit": 10,
+}
 _Status = highspy.HighsModelStatus
+
+
+def within_nodes(nodes: int) -> Tuning:
+    """A limit on work, which unlike one on time gives the same answer on every run."""
+    return {**PLAIN_BRANCHING, "mip_max_nodes": nodes}
 
 
 class Highs:
@@ -79,6 +95,8 @@ class Highs:
             return Solution("stopped")
         seconds = max(budget.remaining, 0.001) if budget else np.inf
         highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+        if budget and self._is_mip:
+            highs.cbMipInterrupt.subscribe(lambda e: e.interrupt(budget.abandoned.is_set()))
         highs.run()
         status, info = highs.getModelStatus(), highs.getInfo()
         if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
@@ -148,7 +166,9 @@ def solve_in_order(program: Program, objectives: Sequence[np.ndarray]) -> np.nda
         values = found
         column_dual, row_dual = highs.reduced_costs(), highs.row_duals()
 
-        def pinned(dual: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
+        def pinned(
+            dual: np.ndarray, lower: np.ndarray, upper: np.ndarray
+        ) -> tuple[np.ndarray, ...]:
             at_upper = (dual < -1e-7) & np.isfinite(upper)
             at_lower = (dual > 1e-7) & np.isfinite(lower)
             return np.where(at_upper, upper, lower), np.where(at_lower, lower, upper)

@@ -1,0 +1,184 @@
+"""Why a day has no lawful schedule, in the market's words.
+
+Plain sums come first. If they show nothing, the balances and line limits are allowed to give way,
+and rules are dropped one family at a time until the shortfall goes.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pcm_core.commitment.market import MarketModel
+from pcm_core.day import TOLERANCE_MW, MarketDay
+from pcm_core.solver.budget import Budget
+from pcm_core.solver.program import Extension
+from pcm_core.solver.solve import solve
+
+_MOST_LINES = 30
+
+
+def explain_infeasibility(model: MarketModel, budget: Budget) -> str:
+    day = model.day
+    causes = (
+        list(_unit_conflicts(model))
+        or list(_plain_sums(day))
+        or list(_imbalances(model, budget))
+        or list(_overloads(model, budget))
+        or ["Time ran out before the cause was found. Raise --time-limit to see it."]
+    )
+    if len(causes) > _MOST_LINES:
+        causes[_MOST_LINES:] = [f"... and {len(causes) - _MOST_LINES} more."]
+    return "\n  ".join(["No lawful schedule exists.", *causes])
+
+
+def _mw(amount: float) -> str:
+    return f"{amount:,.3f}".rstrip("0").rstrip(".") + " MW"
+
+
+def _named(day: MarketDay, marked: np.ndarray) -> str:
+    names = [day.units[unit] for unit in np.flatnonzero(marked)]
+    more = f" and {len(names) - 6} more" if len(names) > 6 else ""
+    return f"unit{'s' * (len(names) > 1)} {', '.join(names[:6])}{more}"
+
+
+def _unit_conflicts(model: MarketModel) -> Iterator[str]:
+    """Units whose own rules contradict each other, whatever the load."""
+    day = model.day
+    must_be_on, may_be_on = day.commitment_limits
+    for unit, name in enumerate(day.units):
+        if not must_be_on[unit].any() and day.initial_hours[unit] < 0:
+            continue
+        if len(hours := np.flatnonzero(must_be_on[unit] & ~may_be_on[unit])):
+            if day.capacity_mw[unit, hours[0]] > 0:
+                why = (
+                    "must run, but its initial state keeps it off: it has been off "
+                    f"{-day.initial_hours[unit]:g} h of a minimum down time of "
+                    f"{day.min_down_h[unit]} h"
+                )
+            else:
+                why = (
+                    "has no energy offer, but its initial state keeps it on "
+                    "(minimum up time, or output above shutdown_mw)"
+                )
+            yield f"Hour {hours[0] + 1}: unit {name} {why}."
+        elif len(hours := np.flatnonzero(_floor_mw(day)[unit] > day.reachable_mw[unit] + 1e-6)):
+            floor, reachable = day.floor_mw[unit, hours[0]], day.reachable_mw[unit, hours[0]]
+            yield (
+                f"Hour {hours[0] + 1}: unit {name} must produce {_mw(floor)}, but from its initial "
+                f"state its start-up limit and ramp reach {_mw(reachable)}: "
+                f"{_mw(floor - reachable)} short."
+            )
+        elif solve(model.unit_program(unit), gap=1.0).status == "infeasible":
+            yield (
+                f"Unit {name} cannot follow its own offers and self-schedule from its initial "
+                "state, within its ramps, start-up and shut-down limits and minimum times."
+            )
+
+
+def _floor_mw(day: MarketDay) -> np.ndarray:
+    """What each unit has to produce."""
+    return day.floor_mw * (day.commitment_limits[0] & ~day.may_idle)
+
+
+def _plain_sums(day: MarketDay) -> Iterator[str]:
+    may_be_on = day.commitment_limits[1]
+    for t, (load, needed) in enumerate(zip(day.total_load_mw, day.requirement_mw)):
+        capacity, floor = day.capacity_mw[:, t], _floor_mw(day)[:, t]
+        available, reachable = capacity * may_be_on[:, t], day.reachable_mw[:, t]
+        hour, demand = f"Hour {t + 1}", f"load of {_mw(load)}"
+        both = f"{demand} and reserve of {_mw(needed)}" if needed else demand
+        if (short := load - capacity.sum()) > TOLERANCE_MW:
+            yield f"{hour}: {_mw(short)} short of capacity: {_mw(capacity.sum())} for {demand}."
+        elif (short := needed - day.reserve_offer_mw[:, t].sum()) > TOLERANCE_MW:
+            yield f"{hour}: {_mw(short)} short of reserve offers for a requirement of {_mw(needed)}."
+        elif (short := load + needed - capacity.sum()) > TOLERANCE_MW:
+            yield f"{hour}: {_mw(short)} short of capacity for reserve: too little for {both}."
+        elif (short := load + needed - available.sum()) > TOLERANCE_MW:
+            yield (
+                f"{hour}: {_mw(short)} short for {both}. The initial state (minimum down time) "
+                f"keeps {_named(day, available < capacity)} off."
+            )
+        elif (short := load + needed - reachable.sum()) > TOLERANCE_MW:
+            yield (
+                f"{hour}: {_mw(short)} short for {both}. From the initial state, ramps and "
+                f"start-up limits hold back {_named(day, reachable < available)}."
+            )
+        elif (over := floor.sum() - load) > TOLERANCE_MW:
+            held = (floor > 0) & ~day.always_on[:, t]
+            why = f"the minimum output of {_named(day, floor > 0)}" if floor.any() else "no output"
+            state = f" The initial state keeps {_named(day, held)} on." * bool(held.any())
+            yield f"{hour}: {_mw(over)} over: even {why} exceeds the {demand}.{state}"
+
+
+def _least_imbalance(model: MarketModel, budget: Budget) -> np.ndarray | None:
+    """By hour: MW of energy short, energy over and reserve short. Lines are left out."""
+    day, program = model.day, model.program
+    soft = Extension(replace(model.units_alone, cost=np.zeros(model.width)))
+    slack = np.array([soft.columns(day.hours, cost=cost) for cost in (1.0, 1.0, 0.9)])
+    for balance, columns, signs in (
+        (model.energy_rows, slack[:2], [[1], [-1]]),
+        (model.reserve_rows, slack[2], 1),
+    ):
+        rows = soft.rows(day.hours, program.row_lower[balance], program.row_upper[balance])
+        soft.put_matrix(rows, program.matrix[balance])
+        soft.put(rows, columns, signs)
+    found = solve(soft.program(), budget, gap=0.01)
+    return found.values[slack] if found.status == "solved" and found.values is not None else None
+
+
+def _imbalances(model: MarketModel, budget: Budget) -> Iterator[str]:
+    slack = _least_imbalance(model, budget)
+    if slack is None or slack.max() < 1e-7:
+        return
+    for t, kind in np.argwhere(slack.T >= min(slack.max(), TOLERANCE_MW)):
+        what = ("short of energy", "over the load", "short of reserve")[kind]
+        yield f"Hour {t + 1}: {_mw(max(slack[kind, t], TOLERANCE_MW))} {what}."
+    day = model.day
+    none, one = np.full(len(day.units), np.inf), np.ones(len(day.units), int)
+    no_ramps = replace(day, ramp_up_mw=none, ramp_down_mw=none)
+    no_limits = replace(no_ramps, startup_mw=none, shutdown_mw=none)
+    no_times = replace(day, min_up_h=one, min_down_h=one)
+    neither = replace(no_limits, min_up_h=one, min_down_h=one)
+    for eased, cause in (
+        (replace(day, initial_mw=np.full(len(one), np.nan)), "ramps from the initial state"),
+        (no_ramps, "ramp limits"),
+        (no_limits, "start-up and shut-down limits, with the ramps"),
+        (no_times, "minimum up and down times"),
+        (neither, "ramps and minimum up and down times together"),
+        (replace(neither, requirement_mw=0 * day.requirement_mw), "the reserve requirement"),
+    ):
+        slack = _least_imbalance(MarketModel(eased), budget)
+        if slack is None:
+            return
+        if slack.max() < 1e-7:
+            yield f"Cause: {cause}. Without that, every hour balances."
+            return
+    yield "Cause: minimum output. No set of units can produce as little, and as much, as needed."
+
+
+def _overloads(model: MarketModel, budget: Budget) -> Iterator[str]:
+    """The least total overload of any schedule that balances."""
+    day, watched = model.day, model.no_lines()
+    limit = day.network.limit_mw
+    while True:
+        soft = Extension(replace(model.program, cost=np.zeros(model.width)))
+        flows, lower, upper = model.line_limits(watched)
+        rows = soft.rows(len(lower), lower, upper)
+        soft.put_matrix(rows, flows)
+        for sign in (1, -1):
+            soft.put(rows, soft.columns(len(rows), cost=1), sign)
+        values = solve(soft.program(), budget, gap=0.01).values
+        if values is None:
+            return
+        overloaded = model.loading(values) > 1
+        if not (overloaded & ~watched).any():
+            break
+        watched |= overloaded
+    flow = np.abs(day.flows_mw(model.energy_mw(values)))
+    for t, line in np.argwhere(overloaded.T):
+        yield (
+            f"Hour {t + 1}: line {day.network.lines[line]} would be "
+            f"{_mw(max(flow[line, t] - limit[line], TOLERANCE_MW))} over its limit of "
+            f"{_mw(limit[line])}."
+        )

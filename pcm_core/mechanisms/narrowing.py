@@ -1,0 +1,96 @@
+"""The search for large markets, which rests on linear programs rather than on one hard MILP.
+
+Each hour chooses among a few uniform prices. The relaxation mixes them; the next round centres
+its menu on that mix and narrows it. At the end the commitments are rounded up.
+"""
+
+import numpy as np
+
+from pcm_core.commitment.lines import Relaxation
+from pcm_core.commitment.rounding import keeping, round_up
+from pcm_core.mechanisms.incumbent import Incumbent
+from pcm_core.mechanisms.master import TIE_BREAK, Master, Menu, build_master
+from pcm_core.mechanisms.patterns import distinct, merit_order, pattern_of, uniform
+from pcm_core.mechanisms.payment import reserve_levels
+from pcm_core.solver.program import Program
+
+# Each round's menu reaches this far either side of its centre, as a share of the hour's load.
+_WIDEST, _NARROWEST = 0.08, 0.001
+_MOST_ROUNDS = 12
+_ROUNDING_STEPS = np.array([-1, 0, 1, 3, 10, 40]) * _NARROWEST
+_STAGE = "narrowing prices"
+
+
+class Narrowing:
+    def __init__(self, search: Incumbent) -> None:
+        self.search, self.model, self.day = search, search.model, search.day
+        self._merit = [merit_order(self.day, t) for t in range(self.day.hours)]
+        self._passes = 0
+
+    def _supply_mw(self, hour: int, price: float) -> float:
+        """Prices are measured by the supply offered at them, in which the relaxation is linear."""
+        levels, supply_mw = self._merit[hour]
+        return float(supply_mw[max(np.searchsorted(levels, price + 1e-6) - 1, 0)])
+
+    def _menus(
+        self, centre_mw: np.ndarray, steps: np.ndarray, own: bool = False
+    ) -> dict[int, Menu]:
+        day, best = self.day, self.search.best
+        menus = {}
+        for t, (levels, supply_mw) in enumerate(self._merit):
+            load = day.total_load_mw[t]
+            at = np.searchsorted(supply_mw, centre_mw[t] + steps[t] * abs(load) - 1e-6) - (
+                steps[t] < 0
+            )
+            at = np.maximum(at, np.searchsorted(supply_mw, load - 1e-6)).clip(max=len(levels) - 1)
+            patterns = [uniform(day, level) for level in levels[np.unique(at)]]
+            if (incumbent := pattern_of(day, best.prices, t)).held or own:
+                patterns = sorted(distinct([*patterns, incumbent]), key=lambda p: p.lmp.mean())
+            menus[t] = Menu(patterns, reserve_levels(self.model, t)[-1:])
+        return menus
+
+    def _centre(self, master: Master, menus: dict[int, Menu], values: np.ndarray) -> np.ndarray:
+        offered = [[self._supply_mw(t, p.lmp.mean()) for p in m.patterns] for t, m in menus.items()]
+        return np.array([values[master.choice[t]] @ mw for t, mw in zip(menus, offered)])
+
+    def _settled(self, menus: dict[int, Menu], values: np.ndarray) -> Program:
+        """The schedules in which cheap units that have run all day go on doing so."""
+        day, model = self.day, self.model
+        lowest = np.array([min(p.lmp.min() for p in menu.patterns) for menu in menus.values()])
+        cheap = (day.floor_price <= lowest).all(axis=1) & (values[model.on] > 1 - 1e-6).all(axis=1)
+        return keeping(model, model.program, values, ~cheap[:, None])
+
+    def _master(self, menus: dict[int, Menu], values: np.ndarray) -> Master:
+        program = self._settled(menus, values)
+        return build_master(self.model, program, menus, self.search.pricing, False, TIE_BREAK)
+
+    def __call__(self, search: Incumbent) -> None:
+        day, model = self.day, self.model
+        values = np.nan_to_num(model.warm_start(search.best.schedule, model.width))
+        lmp = search.best.prices.lmp.mean(axis=0)
+        centre = np.array([self._supply_mw(t, lmp[t]) for t in range(day.hours)])
+        width = np.full(day.hours, _WIDEST / 4 if self._passes else _WIDEST)
+        self._passes += 1
+        before = np.inf
+        for _ in range(_MOST_ROUNDS):
+            search.report(_STAGE)
+            menus = self._menus(centre, np.outer(width, [-1, 0, 1]))
+            master = self._master(menus, values)
+            solution = Relaxation(model, master.program, search.watched).solve(search.budget)
+            if solution.values is None:
+                break
+            values, moved = solution.values, self._centre(master, menus, solution.values)
+            at_edge = np.abs(moved - centre) > 0.7 * width * np.abs(day.total_load_mw)
+            centre, width = moved, np.where(at_edge, width, np.maximum(width / 2.5, _NARROWEST))
+            if before - solution.objective < 2e-4 * abs(before) and width.mean() < _WIDEST / 8:
+                break
+            before = solution.objective
+        if search.budget.spent():
+            return
+        search.report("rounding the relaxation")
+        menus = self._menus(centre, np.tile(_ROUNDING_STEPS, (day.hours, 1)), own=True)
+        relaxation = Relaxation(model, self._master(menus, values).program, search.watched)
+        commitments = np.union1d(model.on, model.generating)
+        rounded = round_up(relaxation, relaxation.solve(search.budget), commitments, search.budget)
+        if rounded.values is not None:
+            search.offer(search.price(model.schedule(rounded.values)), _STAGE)

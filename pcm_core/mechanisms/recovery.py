@@ -1,0 +1,49 @@
+"""From the surrogate method's final multipliers and prices to a lawful schedule."""
+
+from functools import partial
+
+import numpy as np
+
+from pcm_core.mechanisms.hourly import hour_alone
+from pcm_core.mechanisms.search import SMALL
+from pcm_core.mechanisms.incumbent import Incumbent
+from pcm_core.mechanisms.master import TIE_BREAK, Menu, build_master
+from pcm_core.mechanisms.menus import solve_master
+from pcm_core.mechanisms.patterns import distinct, merit_order, pattern_of, spread, uniform
+from pcm_core.mechanisms.payment import reserve_levels
+from pcm_core.mechanisms.surrogate import Trace
+from pcm_core.schedule import Outcome
+
+_RECENT, _KEPT = 30, 6
+
+
+def _menu(search: Incumbent, trace: Trace, hour: int) -> Menu:
+    """The latest prices, the offers around the multipliers, and dearer ones to fall back on."""
+    day, recent = search.day, trace.iterations[: -_RECENT - 1 : -1]
+    patterns = distinct(pattern_of(day, iteration.prices, hour) for iteration in recent)[:_KEPT]
+    # The last iterate still breaks the balance, so its own prices may attract too little supply.
+    # These are the least prices that do balance the hour, on the lines that the multipliers price.
+    shadow = trace.shadow_prices(recent[0].multipliers)[:, hour]
+    priced = np.argsort(-np.abs(shadow), kind="stable")[: np.count_nonzero(shadow)]
+    directions = [(int(trace.lines[n]), int(np.sign(shadow[n]))) for n in priced]
+    if directions and (mended := hour_alone(search, hour, directions, try_all=False).pattern):
+        patterns.append(mended)
+    levels, _ = merit_order(day, hour)
+    nodal = trace.nodal(recent[0].multipliers)[:, hour]
+    low, high = np.searchsorted(levels, [nodal.min() - 1e-6, nodal.max()])
+    around = spread(levels[max(low - 1, 0) : high + 1], _KEPT)
+    prices = np.union1d(around, spread(levels[min(high, len(levels) - 1) :], _KEPT))
+    patterns += [uniform(day, price) for price in prices]
+    return Menu(distinct(patterns), spread(reserve_levels(search.model, hour), _KEPT))
+
+
+def recover(search: Incumbent, trace: Trace) -> Outcome | None:
+    """The master picks among those prices, and commits units so that they are lawful."""
+    model, day = search.model, search.day
+    menus = dict(enumerate(search.side_by_side(partial(_menu, search, trace), range(day.hours))))
+    search.report("recovering a schedule")
+    small = day.floor_mw.size <= SMALL
+    master = build_master(
+        model, model.program, menus, "candidate", small, 0 if small else TIE_BREAK
+    )
+    return solve_master(search, master, nodes=500 if small else 0)
