@@ -1,21 +1,22 @@
 """Clearing one day: from its inputs to its prices, schedules and settlement."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from decimal import Decimal
 
 import numpy as np
 import polars as pl
 
+from pcm_core.audit import audit
 from pcm_core.commitment.market import MarketModel
 from pcm_core.day import MarketDay, build_day
-from pcm_core.mechanisms.choose import choose
+from pcm_core.mechanisms.choose import Choice, choose
 from pcm_core.pricing.opportunity import lost_opportunity_cost
 from pcm_core.schedule import Outcome, Prices, bid_costs, priced
 from pcm_core.settlement import settle
 from pcm_core.solver.budget import Budget, Reporter, relative_gap
 from pcm_core.solver.model import solver_name
 from pcm_core.tables import hourly_tables, surrogate_tables, with_intervals
-from schemas.errors import BadInput, Fault
+from schemas.errors import AuditFailed, BadInput, Fault
 from schemas.inputs import DayInputs
 from schemas.results import UNIT_CHARGES, Result, Summary
 from schemas.settings import Options
@@ -43,27 +44,40 @@ def _dollars(amount: float) -> Decimal:
     return round(Decimal(amount), 2) + 0
 
 
-def clear_day(
-    inputs: DayInputs, options: Options, reporter: Reporter | None = None, spent_seconds: float = 0
-) -> Result:
-    """Choose, price and settle. The result is not yet audited.
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A day whose schedule and prices are chosen, and which is still to be settled."""
 
-    `spent_seconds` of the time limit have already gone on reading the inputs.
-    """
+    inputs: DayInputs
+    options: Options
+    model: MarketModel
+    choice: Choice
+    seconds: float
+    hit_time_limit: bool
+
+
+def solve_day(
+    inputs: DayInputs, options: Options, reporter: Reporter | None = None, spent_seconds: float = 0
+) -> Solved:
+    """`spent_seconds` of the time limit have already gone on reading the inputs."""
     options = checked(options)
-    budget = Budget(options.time_limit - spent_seconds, options.gap, options.solver, reporter)
+    seconds = max(options.time_limit - spent_seconds, 0.8 * options.time_limit)
+    budget = Budget(seconds, options.gap, options.solver, reporter)
     budget.report("building the model")
-    day = build_day(inputs)
-    model = MarketModel(day)
+    model = MarketModel(build_day(inputs))
     # Pricing, the audit and storing come after the deadline, and scale as building does.
     afterwards = min(0.02 * options.time_limit + 2.5 * budget.elapsed, 0.5 * budget.seconds)
     choice = choose(model, options, replace(budget, seconds=budget.seconds - afterwards))
-    solve_seconds = budget.elapsed
+    return Solved(inputs, options, model, choice, budget.elapsed, budget.cut_short.is_set())
 
+
+def settle_day(solved: Solved) -> Result:
+    """The day's tables and headline figures. They are not yet audited."""
+    inputs, options, model, choice = solved.inputs, solved.options, solved.model, solved.choice
+    day = model.day
     # Money is worked out from prices as published, so that anyone can redo it.
     prices = Prices(*(array.round(6) + 0.0 for array in vars(choice.outcome.prices).values()))
     outcome = priced(day, choice.outcome.schedule, prices)
-    budget.report("settling")
     tables = {**hourly_tables(inputs, day, outcome), "settlements": settle(inputs, day, outcome)}
 
     def total(*charges: str) -> Decimal:
@@ -86,14 +100,26 @@ def clear_day(
         lost_opportunity_cost=_dollars(lost_opportunity_cost(model, outcome)),
         bound=bound,
         gap=gap,
-        solve_seconds=round(solve_seconds, 3),
+        solve_seconds=round(solved.seconds, 3),
         gap_target=options.gap,
-        hit_time_limit=budget.cut_short.is_set(),
+        hit_time_limit=solved.hit_time_limit,
         note=choice.note,
         **options.model_dump(exclude={"gap"}),
     )
     hourly = {name: with_intervals(inputs, frame) for name, frame in tables.items()}
     return Result(summary, **hourly, **surrogate_tables(inputs, day, choice.trace))
+
+
+def audited(inputs: DayInputs, result: Result) -> Result:
+    if findings := audit(inputs, result):
+        raise AuditFailed(
+            "\n  ".join(["The result failed its audit, so it was dropped.", *findings])
+        )
+    return result
+
+
+def clear_day(inputs: DayInputs, options: Options, reporter: Reporter | None = None) -> Result:
+    return audited(inputs, settle_day(solve_day(inputs, options, reporter)))
 
 
 def _published_bound(bound: float | None, unrounded: float, in_cents: float) -> float | None:

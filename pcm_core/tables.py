@@ -8,7 +8,7 @@ import polars as pl
 from pcm_core.day import MarketDay
 from pcm_core.mechanisms.surrogate import Trace
 from pcm_core.pricing.candidate import is_candidate
-from pcm_core.schedule import Outcome, starts
+from pcm_core.schedule import Outcome, bid_costs, starts
 from schemas.inputs import DayInputs
 
 
@@ -66,6 +66,7 @@ def hourly_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict[s
             is_candidate=is_candidate(day, schedule),
             energy_mw=schedule.energy_mw + 0.0,
             reserve_mw=schedule.reserve_mw + 0.0,
+            bid_cost=bid_costs(day, schedule).round(6) + 0.0,
         ),
         "line_flows": _long(
             "line",

@@ -18,7 +18,9 @@ _OFFER = ("trade_date", "unit", "hour")
 _TOLERANCE_MW = 0.001
 
 
-def _each(rows: pl.DataFrame, field: str | None, cause: Callable[[dict[str, Any]], str]) -> Faults:
+def each_row(
+    rows: pl.DataFrame, field: str | None, cause: Callable[[dict[str, Any]], str]
+) -> Faults:
     rows = rows.unique(["file", "row"], keep="first", maintain_order=True).sort("file", "row")
     for row in rows.head(limits.FAULTS_OF_A_KIND).iter_rows(named=True):
         yield Fault(row["file"], cause(row), row["row"], field)
@@ -76,7 +78,7 @@ def duplicates(table: str, frame: pl.DataFrame) -> Faults:
         )
         return f"is a duplicate of row {row['first']} ({same}).{advice}"
 
-    return _each(repeats, key[0] if len(key) == 1 else None, cause)
+    return each_row(repeats, key[0] if len(key) == 1 else None, cause)
 
 
 def _unknown_ids(frame: pl.DataFrame, field: str, target: pl.DataFrame, name: str) -> Faults:
@@ -84,7 +86,7 @@ def _unknown_ids(frame: pl.DataFrame, field: str, target: pl.DataFrame, name: st
     known = target[kind].drop_nulls()
     unknown = frame.filter(~pl.col(field).is_in(known.implode()))
     hints = {id_: did_you_mean(id_, known) for id_ in unknown[field].unique().sort().head(20)}
-    return _each(
+    return each_row(
         unknown,
         field,
         lambda row: (
@@ -106,7 +108,7 @@ def _network(market: Market) -> Faults:
     islands = buses.with_columns(island=connected_components(graph, directed=False)[1])
     groups = islands.group_by("island", maintain_order=True).agg("bus", pl.first("file", "row"))
     groups = groups.sort(pl.col("bus").list.len(), descending=True, maintain_order=True)
-    yield from _each(
+    yield from each_row(
         groups.slice(1),
         "bus",
         lambda row: (
@@ -119,12 +121,12 @@ def _network(market: Market) -> Faults:
 def _offer_prices(market: Market) -> Faults:
     bids, cap = market.tables["bids"], market.settings.price_cap
     product, price = pl.col("product"), pl.col("price")
-    yield from _each(
+    yield from each_row(
         bids.filter(product.is_in(["energy", "reserve"]) & (price > cap)),
         "price",
         lambda r: f"unit {r['unit']}'s price of {r['price']:,.2f} is above price_cap ({cap:,.2f}).",
     )
-    yield from _each(
+    yield from each_row(
         bids.filter((product == "energy") & (price < -limits.PRICE)),
         "price",
         lambda r: f"unit {r['unit']}'s price is below the limit of {-limits.PRICE:,}.",
@@ -137,7 +139,7 @@ def _offer_prices(market: Market) -> Faults:
         rising = pl.col(by) > pl.col(f"earlier_{by}")
         return rows.with_columns(earlier).filter(rising & (price < pl.col("earlier_price")))
 
-    yield from _each(
+    yield from each_row(
         falling("energy", "mw"),
         "price",
         lambda r: (
@@ -146,7 +148,7 @@ def _offer_prices(market: Market) -> Faults:
             "Energy prices must not fall as MW rises."
         ),
     )
-    yield from _each(
+    yield from each_row(
         falling("startup", "hours_off"),
         "price",
         lambda r: (
@@ -163,7 +165,7 @@ def _offer_sizes(market: Market, whole: bool) -> Faults:
     energy = bids.filter(pl.col("product") == "energy").with_columns(
         top=mw.max().over(_OFFER), blocks=pl.len().over(_OFFER)
     )
-    yield from _each(
+    yield from each_row(
         energy.filter(mw > pl.col("p_max_mw") + _TOLERANCE_MW),
         "mw",
         lambda r: (
@@ -172,13 +174,13 @@ def _offer_sizes(market: Market, whole: bool) -> Faults:
     )
     if not whole:
         return
-    yield from _each(
+    yield from each_row(
         energy.filter((mw == 0) & (top > 0)),
         "mw",
         lambda r: f"a row of 0 MW withdraws unit {r['unit']}, so it must be the offer's only row.",
     )
     tops = energy.filter(mw == top)
-    yield from _each(
+    yield from each_row(
         tops.filter((top > 0) & (top < pl.col("p_min_mw") - _TOLERANCE_MW)),
         "mw",
         lambda r: (
@@ -186,7 +188,7 @@ def _offer_sizes(market: Market, whole: bool) -> Faults:
             f"({r['p_min_mw']:g}). Offer at least that, or 0 MW to withdraw it."
         ),
     )
-    yield from _each(
+    yield from each_row(
         tops.filter(pl.col("blocks") > limits.BLOCKS),
         "mw",
         lambda r: f"unit {r['unit']} offers {r['blocks']} blocks; the limit is {limits.BLOCKS}.",
@@ -209,7 +211,7 @@ def _offer_sizes(market: Market, whole: bool) -> Faults:
 
     capacity = hourly(tops.select(*_OFFER, "top").join(schedules, on=_OFFER[:2], how="semi"))
     both = hourly(schedules).join(capacity, on=_OFFER).sort("hour")
-    yield from _each(
+    yield from each_row(
         both.filter((top > 0) & (mw > top + _TOLERANCE_MW)),
         "mw",
         lambda r: (
@@ -242,7 +244,7 @@ def _missing_hours(market: Market) -> Faults:
             f"which has {row['hours']} hours. Give every hour, with 0 where there is none."
         )
 
-    return _each(series, "hour", cause)
+    return each_row(series, "hour", cause)
 
 
 def notices(market: Market) -> list[str]:

@@ -1,5 +1,6 @@
 """The ways a command can fail, each with its exit code."""
 
+import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -42,6 +43,11 @@ class BadInput(PcmError):
     def __str__(self) -> str:
         return "\n".join(map(str, self.faults))
 
+    @property
+    def fingerprint(self) -> str:
+        """Stands in for an input hash where the inputs are too faulty to have one."""
+        return hashlib.sha256(str(self).encode()).hexdigest()
+
 
 class Infeasible(PcmError):
     """The solver proved that no lawful schedule exists."""
@@ -55,6 +61,18 @@ class OutOfTime(PcmError):
 
     exit_code = 4
     kind = "out_of_time"
+
+
+class Unexpected(PcmError):
+    """A fault of pcm or of the machine, such as running out of memory."""
+
+    passing = True
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Unexpected":
+        unexpected = cls(f"Unexpected {type(error).__name__}: {error}")
+        unexpected.__cause__ = error
+        return unexpected
 
 
 class AuditFailed(PcmError):

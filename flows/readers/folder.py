@@ -20,7 +20,7 @@ SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".parquet")
 _REQUIRED = ("buses", "units")
 
 
-def _ignore(notice: str) -> None:
+def ignore(notice: str) -> None:
     pass
 
 
@@ -68,7 +68,7 @@ def places_of(buses: pl.DataFrame) -> Places:
     return Places(set(buses["bus"].drop_nulls()), zones)
 
 
-def read_market(folder: str | Path, notify: Notify = _ignore) -> Market:
+def read_market(folder: str | Path, notify: Notify = ignore) -> Market:
     """Read a market folder. Raises BadInput with every fault found."""
     folder = Path(folder)
     paths = _candidates(folder)

@@ -6,14 +6,14 @@ private file, under a lock, and readers get a copy that is swapped in whole.
 
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import duckdb
 import polars as pl
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
 from schemas.errors import BadInput, Fault, StoreError
 from schemas.migrations import migrations
@@ -116,11 +116,33 @@ class Store:
     def exists(self) -> bool:
         return self.path.exists() or self._private.exists()
 
-    def lock(self, name: str) -> FileLock:
-        """A lock between processes, which the system releases if its holder dies."""
+    def _lock_file(self, name: str) -> FileLock:
         with self._faults():
             self.state.mkdir(parents=True, exist_ok=True)
         return FileLock(self.state / f"{name}.lock", poll_interval=0.02)
+
+    def is_locked(self, name: str) -> bool:
+        try:
+            with self._lock_file(name).acquire(timeout=0):
+                return False
+        except Timeout:
+            return True
+
+    @contextmanager
+    def lock(self, name: str, notify: Callable[[str], None] | None = None) -> Iterator[None]:
+        """A lock between processes, which the system releases if its holder dies."""
+        lock = self._lock_file(name)
+        with self._faults():
+            try:
+                lock.acquire(timeout=1)
+            except Timeout:
+                if notify:
+                    notify("Waiting for another pcm process that is using this database.")
+                lock.acquire()
+        try:
+            yield
+        finally:
+            lock.release()
 
     @contextmanager
     def _faults(self) -> Iterator[None]:

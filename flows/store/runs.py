@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 
 from flows.store.database import Session
-from flows.store.inputs import current_run, load_inputs
+from flows.store.inputs import current_run, load_inputs, save_inputs
 from schemas.errors import BadInput, Fault, PcmError
 from schemas.inputs import DayInputs
 from schemas.results import RESULT_TABLES, Result, Summary
@@ -83,6 +83,13 @@ def summary_of(row: dict[str, Any]) -> Summary:
     return Summary(**{name: row[name] for name in Summary.model_fields})
 
 
+def options_of(row: dict[str, Any]) -> Options:
+    """The options that a run was cleared with."""
+    return Options(
+        **{name: row.get(name) for name in Options.model_fields} | {"gap": row["gap_target"]}
+    )
+
+
 def load_run(session: Session, run_id: int) -> tuple[DayInputs, Result]:
     summary = summary_of(run_row(session, run_id))
     tables: dict[str, pl.DataFrame] = {
@@ -100,8 +107,11 @@ def record_failure(
     day: date | None = None,
     input_hash: str | None = None,
     options: Options | None = None,
+    inputs: DayInputs | None = None,
     comparison: bool = False,
 ) -> None:
+    if inputs:
+        save_inputs(session, inputs)
     session.insert(
         "failures",
         failure_id=session.next_id("failures", "failure_id"),

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 import numpy as np
 
-from pcm_core.audit.case import Case, Findings, Incomplete
+from pcm_core.audit.case import Case, Findings, Incomplete, where
 from pcm_core.audit.physics import hours_in_state
 from schemas.results import UNIT_CHARGES
 
@@ -87,6 +87,8 @@ def check_money(case: Case) -> Findings:
     day = range(1, case.hours + 1)
     summary = case.result.summary
     cost = case.energy_cost + case.reserve * case.reserve_offer + startup + case.no_load * case.on
+    wrong = np.abs(case.schedules["bid_cost"] - cost) > _HALF_CENT
+    yield from where(wrong, "unit", case.units, "bid_cost is not what it bid for this schedule")
     earned = revenue + case.reserve * case.reserve_price
     uplift = (cost - earned).sum(axis=1).clip(0)[~case.price_taker.any(axis=1)]
     for name, figure, allowance in (

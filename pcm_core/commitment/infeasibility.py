@@ -131,7 +131,7 @@ def _imbalances(model: MarketModel, budget: Budget) -> Iterator[str]:
     slack = _least_imbalance(model, budget)
     if slack is None or slack.max() < 1e-7:
         return
-    for t, kind in np.argwhere(slack.T >= min(slack.max(), TOLERANCE_MW)):
+    for t, kind in np.argwhere(min(slack.max(), TOLERANCE_MW) <= slack.T):
         what = ("short of energy", "over the load", "short of reserve")[kind]
         yield f"Hour {t + 1}: {_mw(max(slack[kind, t], TOLERANCE_MW))} {what}."
     day = model.day

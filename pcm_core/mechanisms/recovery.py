@@ -5,12 +5,12 @@ from functools import partial
 import numpy as np
 
 from pcm_core.mechanisms.hourly import hour_alone
-from pcm_core.mechanisms.search import SMALL
 from pcm_core.mechanisms.incumbent import Incumbent
 from pcm_core.mechanisms.master import TIE_BREAK, Menu, build_master
 from pcm_core.mechanisms.menus import solve_master
 from pcm_core.mechanisms.patterns import distinct, merit_order, pattern_of, spread, uniform
 from pcm_core.mechanisms.payment import reserve_levels
+from pcm_core.mechanisms.search import SMALL
 from pcm_core.mechanisms.surrogate import Trace
 from pcm_core.schedule import Outcome
 

@@ -93,7 +93,7 @@ CREATE TABLE schedules (
     run_id BIGINT NOT NULL, trade_date DATE NOT NULL, hour INTEGER NOT NULL,
     interval_start TIMESTAMPTZ NOT NULL, unit TEXT NOT NULL,
     is_on BOOLEAN NOT NULL, is_start BOOLEAN NOT NULL, is_candidate BOOLEAN NOT NULL,
-    energy_mw DOUBLE NOT NULL, reserve_mw DOUBLE NOT NULL
+    energy_mw DOUBLE NOT NULL, reserve_mw DOUBLE NOT NULL, bid_cost DOUBLE NOT NULL
 );
 CREATE TABLE line_flows (
     run_id BIGINT NOT NULL, trade_date DATE NOT NULL, hour INTEGER NOT NULL,
@@ -191,6 +191,42 @@ CREATE VIEW revision_changes AS
         GROUP BY ALL
     ) WHERE abs(coalesce(after, 0) - coalesce(before, 0)) > 0.00001;
 
+CREATE VIEW comparison_results AS
+    WITH compared AS (
+        SELECT c.comparison_id, r.*, t.* EXCLUDE (run_id)
+        FROM comparisons c JOIN runs r USING (run_id)
+        LEFT JOIN (
+            SELECT run_id, sum(energy) AS energy, sum(reserve) AS reserve, sum(startup) AS startup,
+                sum(no_load) AS no_load, sum(make_whole) AS make_whole
+            FROM participant_totals GROUP BY run_id
+        ) t USING (run_id)
+    )
+    SELECT c.comparison_id, c.trade_date, c.run_id, c.mechanism, c.pricing, c.status, c.payment,
+        c.energy, c.reserve, c.startup, c.no_load, c.make_whole, c.netted_payment, c.bid_cost,
+        c.congestion_rent, c.lost_opportunity_cost, c.gap, c.solve_seconds,
+        same.payment - c.payment AS saving_same_rule,
+        c.bid_cost - same.bid_cost AS bid_cost_rise_same_rule,
+        today.payment - c.payment AS saving_today,
+        today.netted_payment - c.netted_payment AS netted_saving_today,
+        c.bid_cost - today.bid_cost AS bid_cost_rise_today
+    FROM compared c
+    LEFT JOIN compared same ON (same.comparison_id, same.trade_date, same.mechanism, same.pricing)
+        = (c.comparison_id, c.trade_date, 'bcm', c.pricing)
+    LEFT JOIN compared today ON (today.comparison_id, today.trade_date) = (c.comparison_id, c.trade_date)
+        AND today.mechanism = 'bcm' AND today.pricing = 'dual';
+
+CREATE VIEW participant_surplus AS
+    SELECT run_id, trade_date, participant, sum(amount) AS amount, sum(bid_cost) AS bid_cost,
+        sum(amount) - sum(bid_cost) AS surplus
+    FROM (
+        SELECT run_id, trade_date, participant, total AS amount, 0 AS bid_cost
+        FROM participant_totals
+        UNION ALL
+        SELECT s.run_id, s.trade_date, u.participant, 0, sum(s.bid_cost)::DECIMAL(24, 2)
+        FROM schedules s JOIN runs r USING (run_id) JOIN input_units u USING (input_hash, unit)
+        GROUP BY s.run_id, s.trade_date, u.participant
+    ) GROUP BY run_id, trade_date, participant;
+
 CREATE VIEW current_runs AS SELECT * FROM runs WHERE is_current;
 CREATE VIEW current_revision_changes AS SELECT * FROM revision_changes
     WHERE publication_id IN (SELECT max(publication_id) FROM publications GROUP BY trade_date);
@@ -211,6 +247,8 @@ CREATE VIEW current_surrogate_multipliers AS SELECT * FROM surrogate_multipliers
 CREATE VIEW current_zonal_prices AS SELECT * FROM zonal_prices
     WHERE run_id IN (SELECT run_id FROM runs WHERE is_current);
 CREATE VIEW current_participant_totals AS SELECT * FROM participant_totals
+    WHERE run_id IN (SELECT run_id FROM runs WHERE is_current);
+CREATE VIEW current_participant_surplus AS SELECT * FROM participant_surplus
     WHERE run_id IN (SELECT run_id FROM runs WHERE is_current);
 CREATE VIEW current_binding_lines AS SELECT * FROM binding_lines
     WHERE run_id IN (SELECT run_id FROM runs WHERE is_current);
@@ -251,6 +289,9 @@ COMMENT ON TABLE submitted_reserve IS 'Rows of accepted reserve submissions.';
 COMMENT ON VIEW zonal_prices IS 'LMP by zone, weighted by positive load; a plain mean if none.';
 COMMENT ON VIEW participant_totals IS 'Money by participant and charge, for the day.';
 COMMENT ON VIEW binding_lines IS 'Lines at a limit, and the rent they collect.';
+COMMENT ON VIEW comparison_results IS 'Compared runs. Today is bcm with dual; a saving below 0 costs more.';
+COMMENT ON VIEW participant_surplus IS 'Money received less as-bid cost. For a load, minus its bill.';
+COMMENT ON VIEW current_participant_surplus IS 'For the current run of each date.';
 COMMENT ON VIEW run_values IS 'The values that revision_changes compares.';
 COMMENT ON VIEW revision_changes IS 'What each publication changed.';
 COMMENT ON VIEW current_runs IS 'For the current run of each date.';
@@ -293,6 +334,7 @@ COMMENT ON COLUMN schedules.is_start IS 'On now, and off the hour before.';
 COMMENT ON COLUMN schedules.is_candidate IS 'Sets a floor on its LMP under candidate pricing.';
 COMMENT ON COLUMN schedules.energy_mw IS 'Output.';
 COMMENT ON COLUMN schedules.reserve_mw IS 'Spinning reserve carried.';
+COMMENT ON COLUMN schedules.bid_cost IS '$ as bid for this hour, with start-up and no-load.';
 COMMENT ON COLUMN line_flows.flow_mw IS 'Positive from from_bus to to_bus.';
 COMMENT ON COLUMN line_flows.limit_mw IS 'NULL is unlimited.';
 COMMENT ON COLUMN line_flows.shadow_price IS '$/MW. Positive only at the forward limit.';

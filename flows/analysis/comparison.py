@@ -1,0 +1,102 @@
+"""A stored comparison's totals, its verdict, and who gains and loses."""
+
+from dataclasses import dataclass
+from datetime import date
+from decimal import Decimal
+
+import polars as pl
+
+from flows.analysis.study import VARIANTS
+from flows.store.database import Session
+
+ROWS = {
+    "payment": "Payment",
+    "energy": "  energy",
+    "reserve": "  reserve",
+    "startup": "  start-up",
+    "no_load": "  no-load",
+    "make_whole": "  make-whole",
+    "netted_payment": "Netted payment",
+    "bid_cost": "Bid cost",
+    "congestion_rent": "Congestion rent",
+    "lost_opportunity_cost": "Lost opportunity cost",
+}
+COLUMNS = [f"{mechanism} {pricing}" for mechanism, pricing in VARIANTS]
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    dates: list[date]  # those on which all four were cleared
+    totals: dict[str, dict[str, Decimal]]  # by column, then figure
+    # Each participant's surplus under each column. For a load that is minus its bill.
+    participants: pl.DataFrame
+
+    def table(self) -> list[list[str]]:
+        totals = [self.totals[column] for column in COLUMNS]
+        gaps = ["no bound" if t["gap"] is None else f"{t['gap']:.2%}" for t in totals]
+        return [
+            *([label, *(f"{t[name] or 0:,.2f}" for t in totals)] for name, label in ROWS.items()),
+            ["Widest proven gap", *gaps],
+            ["Solve time, s", *(f"{t['solve_seconds']:,.1f}" for t in totals)],
+        ]
+
+    def verdicts(self) -> list[str]:
+        today = "today's practice (bcm, dual)"
+        return [
+            self._against("pcm candidate", "bcm candidate", "bcm under the same rule"),
+            self._against("pcm candidate", "bcm dual", today),
+            self._against("pcm dual", "bcm dual", f"{today}, under the same rule"),
+        ]
+
+    def _against(self, column: str, baseline: str, name: str) -> str:
+        def change(figure: str, lower: str, higher: str) -> str:
+            before, after = self.totals[baseline][figure], self.totals[column][figure]
+            if before == after:
+                return "the same"
+            share = f" ({abs((after - before) / before):.1%})" if before else ""
+            return f"${abs(after - before):,}{share} {lower if after < before else higher}"
+
+        return (
+            f"Against {name}, pcm with {column.split()[1]} pricing pays "
+            f"{change('payment', 'less', 'MORE')}. "
+            f"Its netted payment is {change('netted_payment', 'lower', 'HIGHER')}, "
+            f"and its bid cost is {change('bid_cost', 'lower', 'higher')}."
+        )
+
+    def gains(self) -> pl.DataFrame:
+        """What pcm adds to each participant's surplus, largest gain first."""
+        return self.participants.select(
+            "participant",
+            (pl.col("pcm dual") - pl.col("bcm dual")).alias("pcm dual vs today"),
+            (pl.col("pcm candidate") - pl.col("bcm dual")).alias("pcm candidate vs today"),
+            (pl.col("pcm candidate") - pl.col("bcm candidate")).alias("pcm vs bcm, candidate"),
+        ).sort("pcm candidate vs today", "participant", descending=[True, False])
+
+
+def load_comparison(
+    session: Session, comparison_id: int, day: date | None = None
+) -> Comparison | None:
+    """None if no day has all four results."""
+    rows = session.frame(
+        """SELECT *, mechanism || ' ' || pricing AS variant FROM comparison_results
+        WHERE comparison_id = ? AND trade_date = coalesce(?, trade_date)
+        QUALIFY count(*) OVER (PARTITION BY trade_date) = 4""",
+        comparison_id,
+        day,
+    )
+    if not rows.height:
+        return None
+    widest = pl.when(pl.col("gap").null_count() == 0).then(pl.col("gap").max())
+    totals = rows.group_by("variant").agg(pl.col(*ROWS, "solve_seconds").sum(), gap=widest)
+    surplus = session.frame(
+        "FROM participant_surplus WHERE run_id IN (SELECT unnest(?))", rows["run_id"].to_list()
+    ).join(rows["run_id", "variant"], on="run_id")
+    participants = surplus.group_by("participant").agg(
+        pl.col("surplus").filter(pl.col("variant") == column).sum().alias(column)
+        for column in COLUMNS
+    )
+    return Comparison(
+        rows["trade_date"].unique().sort().to_list(),
+        {row["variant"]: row for row in totals.iter_rows(named=True)},
+        participants,
+    )

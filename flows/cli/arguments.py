@@ -1,0 +1,130 @@
+"""The command line's grammar. It imports nothing heavy, so that --help is quick."""
+
+from argparse import ArgumentParser, ArgumentTypeError
+from collections.abc import Callable
+from datetime import date
+from importlib.metadata import version
+from pathlib import Path
+
+Group = Callable[[ArgumentParser], object]
+
+
+def _date(text: str) -> date:
+    try:
+        return date.fromisoformat(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a date like 2026-07-14") from None
+
+
+def _folder(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, metavar="FOLDER", help="the market folder")
+    _database(parser)
+
+
+def _database(parser: ArgumentParser) -> None:
+    parser.add_argument("--db", type=Path, metavar="FILE", help="default: FOLDER/market.duckdb")
+
+
+def _stored_run(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", type=Path, nargs="?", metavar="FOLDER", help="default: here")
+    _database(parser)
+    _dates(parser)
+    parser.add_argument(
+        "--run", type=int, metavar="ID", help="default: the last date's current run"
+    )
+
+
+def _dates(parser: ArgumentParser) -> None:
+    parser.add_argument("--date", type=_date, metavar="D", help="one trade date, as 2026-07-14")
+    parser.add_argument("--from", dest="first", type=_date, metavar="D", help="the first date")
+    parser.add_argument("--to", dest="last", type=_date, metavar="D", help="the last date")
+
+
+def _mechanism(parser: ArgumentParser) -> None:
+    default = "default: as in market.toml"
+    parser.add_argument("--mechanism", choices=("pcm", "bcm"), help=default)
+    parser.add_argument("--pricing", choices=("candidate", "dual"), help=default)
+
+
+def _solving(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--method", choices=("search", "exact", "surrogate"), help="default: search"
+    )
+    parser.add_argument("--gap", type=float, help="relative; default: 0.001")
+    parser.add_argument("--time-limit", type=float, metavar="S", help="per day; default: 300")
+    parser.add_argument("--solver", help="any MILP solver that PuLP finds; default: HiGHS")
+
+
+def _force(parser: ArgumentParser) -> None:
+    parser.add_argument("--force", action="store_true", help="solve even if a result is stored")
+
+
+def build_parser() -> ArgumentParser:
+    root = ArgumentParser(
+        prog="pcm",
+        description="A day-ahead electricity market that minimises what consumers pay.",
+        epilog="Exit codes: 0 done, 2 bad input, 3 infeasible, 4 out of time, 1 anything else.",
+    )
+    root.add_argument("--version", action="version", version=f"pcm {version('pcm')}")
+    commands = root.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def command(name: str, does: str, *groups: Group) -> Callable[..., object]:
+        parser = commands.add_parser(name, help=does, description=does, allow_abbrev=False)
+        for group in groups:
+            group(parser)
+        return parser.add_argument
+
+    clearing = _dates, _mechanism, _solving, _force
+    add = command("demo", "copy the 24-bus example and run the flow on it", _database, *clearing)
+    add("folder", type=Path, nargs="?", default=Path("demo"), metavar="FOLDER")
+    command("check", "validate a folder and list every fault", _folder, _dates)
+    command("clear", "ingest, clear, settle, audit and publish", _folder, *clearing)
+    command("run", "clear as a Prefect flow run, with a report", _folder, *clearing)
+
+    add = command("sql", "run a read-only query", _database)
+    add("query", metavar="QUERY")
+    add("folder", type=Path, nargs="?", metavar="FOLDER", help="default: here")
+    add("--format", choices=("table", "csv", "json"), default="table")
+
+    add = command(
+        "serve", "clear daily, and again on new submissions", _folder, _mechanism, _solving
+    )
+    add("--port", type=int, default=4200, help="of the Prefect server; default: 4200")
+    add("--host", default="127.0.0.1", help="beyond loopback needs Prefect's authentication")
+
+    add = command("submit", "accept or refuse files of bids, load or reserve", _folder)
+    add("files", type=Path, nargs="+", metavar="FILE")
+    add("--participant", help="hold the files to what this participant may submit")
+
+    command("status", "show each day's state, pending work and last failure", _folder, _dates)
+    add = command("finalize", "close cleared days to changes", _folder, _dates)
+    add("--force", action="store_true", help="even if work is pending")
+
+    add = command(
+        "compare", "both mechanisms under both price rules", _folder, _dates, _solving, _force
+    )
+    add("--independent-days", action="store_true", help="carry no unit states between days")
+    add("--dask", metavar="ADDRESS", help="run on this Dask scheduler")
+
+    add = command("import", "write a market folder from public data", _dates)
+    add("format", choices=("matpower", "pglib-uc", "rts-gmlc"))
+    add("source", type=Path, metavar="SOURCE")
+    add("folder", type=Path, metavar="FOLDER")
+    add("--load-shape", metavar="FILE", help="matpower: a factor for each hour, as a file or 0.8,1")
+    add("--blocks", type=int, help="matpower: blocks for a polynomial cost; default: 20")
+    add("--hours", type=int, help="pglib-uc: how many hours to take; default: 24")
+
+    add = command("report", "write a run's HTML report", _stored_run)
+    add("--out", type=Path, metavar="FILE")
+    add = command("explain", "why a price is what it is, or what a unit earned", _stored_run)
+    add("--bus")
+    add("--hour", type=int)
+    add("--unit")
+    add = command("export", "write a run's tables, or one participant's statement", _stored_run)
+    add("--format", choices=("csv", "parquet", "xlsx"), help="default: as --out ends, else csv")
+    add("--out", type=Path, metavar="PATH", help="a folder, or a file for xlsx")
+    add("--participant")
+    command(
+        "audit", "recheck stored runs against the rules; by default every current one", _stored_run
+    )
+    return root

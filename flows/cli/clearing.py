@@ -1,0 +1,119 @@
+"""The commands that read a market folder and clear it."""
+
+import os
+import shlex
+from argparse import Namespace
+
+from flows.analysis.comparison import COLUMNS, load_comparison
+from flows.analysis.study import InThisProcess, Study
+from flows.cli.requests import request_of
+from flows.cli.terminal import ProgressLine, say, say_frame, say_table, tell
+from flows.examples_folder import copy_example
+from flows.importers import run_import
+from flows.inbox import waiting
+from flows.pipeline import Cleared, Pipeline
+from flows.readers.folder import read_market
+from flows.request import Request
+from flows.service.processes import prefect_api, require_api
+from flows.wording import describe
+
+_PARTICIPANTS_SHOWN = 8
+
+
+def check_command(args: Namespace) -> int:
+    market = read_market(args.folder, tell)
+    request = request_of(args)
+    dates = request.among(market.dates) if request.first or request.last else market.dates
+    counts = [f"{market.tables[name].height:,} {name}" for name in ("buses", "lines", "units")]
+    span = f", from {dates[0]} to {dates[-1]}" if dates else ""
+    say(f"No faults. {', '.join(counts)}. {len(dates)} date(s) with load and bids{span}.")
+    return 0
+
+
+def _conclude(request: Request, days: list[Cleared]) -> int:
+    if unread := waiting(request.folder):
+        tell(f"{len(unread)} file(s) in inbox/ are not in this result. pcm serve takes them.")
+    if any(day.run for day in days):
+        path = os.path.relpath(request.store.path)
+        path = str(request.store.path) if path.startswith("..") else path
+        say(f'Results are in {path}. Try: pcm sql "FROM current_prices" --db {shlex.quote(path)}')
+    return next((day.error.exit_code for day in days if day.error), 0)
+
+
+def _show(cleared: Cleared) -> None:
+    (tell if cleared.error else say)(describe(cleared))
+
+
+def clear_command(args: Namespace) -> int:
+    request = request_of(args)
+    return _conclude(request, Pipeline(request, tell, ProgressLine(), _show).clear_dates())
+
+
+def _quiet_prefect() -> None:
+    """The terminal gets pcm's own summary. The server still gets every log line."""
+    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+
+
+def _run(args: Namespace) -> tuple[int, list[Cleared]]:
+    request = request_of(args)
+    # Faults show at once, rather than after Prefect has started.
+    Pipeline(request).plan()
+    _quiet_prefect()
+    with prefect_api(request.store, "prefect-run", tell):
+        require_api()
+        from flows.service.market_flows import FlowPipeline, run_flow
+
+        days = run_flow(FlowPipeline(request, tell, ProgressLine(), _show))
+    return _conclude(request, days), days
+
+
+def run_command(args: Namespace) -> int:
+    return _run(args)[0]
+
+
+def demo_command(args: Namespace) -> int:
+    if copy_example("rts24", args.folder):
+        say(f"Copied the 24-bus example to {args.folder}.")
+    code, days = _run(args)
+    if days and days[-1].report:
+        say(f"Open the report in a browser: {days[-1].report}")
+    return code
+
+
+def compare_command(args: Namespace) -> int:
+    request = request_of(args)
+    study = Study(request, args.independent_days, tell)
+    if len(study.dates) == 1 and not (args.first or args.last or args.dask):
+        study.run(InThisProcess(ProgressLine()))
+    else:
+        _quiet_prefect()
+        with prefect_api(request.store, "prefect-study", tell):
+            require_api()
+            from flows.service.study_flow import run_study
+
+            run_study(study, args.dask)
+    with request.store.transaction(writes=False) as session:
+        comparison = load_comparison(session, study.comparison_id)
+    if comparison:
+        dates, gains = comparison.dates, comparison.gains()
+        span = f"{len(dates)} days, {dates[0]} to {dates[-1]}" if dates[1:] else str(dates[0])
+        if left_out := len(study.dates) - len(dates):
+            say(f"{left_out} day(s) with a failure are left out of every column.")
+        say_table([f"{span}, $", *COLUMNS], comparison.table())
+        say("\n" + "\n".join(comparison.verdicts()))
+        say("\nWho gains (+) and loses (-), in $ of payment less bid cost, or of a smaller bill:")
+        if (hidden := gains.height - 2 * _PARTICIPANTS_SHOWN) > 0:
+            gains = gains.head(_PARTICIPANTS_SHOWN).vstack(gains.tail(_PARTICIPANTS_SHOWN))
+        say_frame(gains)
+        more = f"The other {hidden} are in the view participant_surplus. " * (hidden > 0)
+        say(f"\n{more}Stored as comparison {study.comparison_id} in the view comparison_results.")
+    return study.errors[0].exit_code if study.errors else 0
+
+
+def import_command(args: Namespace) -> int:
+    request = request_of(args)
+    options = {name: getattr(args, name) for name in ("load_shape", "blocks", "hours")}
+    notes = run_import(args.format, args.source, args.folder, request.first, request.last, options)
+    say(f"Wrote {args.folder}. Dropped, approximated or assumed (also in ORIGIN.txt):")
+    say("\n".join(f"- {note}" for note in notes))
+    return 0

@@ -1,0 +1,123 @@
+"""The commands that only read published runs."""
+
+import json
+import math
+import sys
+from argparse import Namespace
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import polars as pl
+
+from flows.analysis.explain import explain_price, explain_unit
+from flows.analysis.export import inert, run_tables, statement, write_tables
+from flows.cli.requests import request_of
+from flows.cli.terminal import say, say_frame, say_table
+from flows.report.page import write_report
+from flows.store.database import Session
+from flows.store.runs import load_run, run_row
+from flows.wording import title
+from pcm_core.audit import audit
+from schemas.errors import AuditFailed, BadInput, Fault
+
+
+def _json(value: Any) -> Any:
+    if isinstance(value, Decimal | float):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, list | tuple):
+        return [_json(item) for item in value]
+    if isinstance(value, dict):
+        return {str(key): _json(item) for key, item in value.items()}
+    if hasattr(value, "isoformat"):
+        return value.isoformat()
+    return value if isinstance(value, str | int | None) else str(value)
+
+
+def sql_command(args: Namespace) -> int:
+    with request_of(args).store.published() as session:
+        try:
+            # A relation gives each column a name of its own, as JSON and CSV need.
+            answer = session.connection.sql(args.query)
+            if answer is None:
+                raise BadInput(Fault("QUERY", "is not a query that returns rows."))
+            answer = answer.select("*")
+            if args.format == "csv":
+                sys.stdout.write(inert(answer.select("COLUMNS(*)::TEXT").pl()).write_csv())
+            elif args.format == "json":
+                rows = [_json(dict(zip(answer.columns, row))) for row in answer.fetchall()]
+                print(json.dumps(rows, indent=1))
+            else:
+                say_table(answer.columns, answer.fetchall(), decimals=4)
+        except duckdb.Error as error:
+            raise BadInput(Fault("QUERY", str(error))) from None
+    return 0
+
+
+def _run_ids(session: Session, args: Namespace) -> list[int]:
+    """The run named, else each date's current run, else the last run of a comparison."""
+    if args.run is not None:
+        return [run_row(session, args.run)["run_id"]]
+    query = """SELECT trade_date, arg_max(run_id, (is_current, mechanism, pricing = 'candidate', run_id))
+        FROM runs GROUP BY 1 ORDER BY 1"""
+    by_date = dict(session.rows(query))
+    return [by_date[day] for day in request_of(args).among(list(by_date), "a result")]
+
+
+def audit_command(args: Namespace) -> int:
+    failed = False
+    with request_of(args).store.published() as session:
+        for run_id in _run_ids(session, args):
+            findings = audit(*load_run(session, run_id))
+            verdict = "FAILED" if findings else "passed"
+            say("\n  ".join([f"{title(run_row(session, run_id))}. Audit {verdict}.", *findings]))
+            failed |= bool(findings)
+    return AuditFailed.exit_code if failed else 0
+
+
+def report_command(args: Namespace) -> int:
+    store = request_of(args).store
+    with store.published() as session:
+        run_ids = _run_ids(session, args)
+    for run_id in run_ids if (args.first or args.last) and not args.out else run_ids[-1:]:
+        say(f"Wrote {write_report(store, run_id, args.out)}")
+    return 0
+
+
+def explain_command(args: Namespace) -> int:
+    if (args.unit is None) == (args.bus is None) or (args.bus is not None and args.hour is None):
+        raise BadInput(Fault("pcm explain", "needs either --bus and --hour, or --unit."))
+    with request_of(args).store.published() as session:
+        run_id = _run_ids(session, args)[-1]
+        run, (inputs, result) = run_row(session, run_id), load_run(session, run_id)
+    if args.unit is None:
+        sections = explain_price(inputs, result, args.bus, args.hour)
+    else:
+        sections = explain_unit(inputs, result, args.unit)
+    say(title(run))
+    for section in sections:
+        if section.table is None or section.table.height:
+            say(f"\n{section.text}")
+            if section.table is not None:
+                say_frame(section.table, decimals=3)
+    return 0
+
+
+def export_command(args: Namespace) -> int:
+    with request_of(args).store.published() as session:
+        run_ids = _run_ids(session, args)[0 if args.first or args.last else -1 :]
+        who = args.participant
+        parts = [
+            run_tables(session, r) if who is None else statement(session, r, who) for r in run_ids
+        ]
+    names = dict.fromkeys(name for part in parts for name in part)
+    tables = {name: pl.concat(part[name] for part in parts if name in part) for name in names}
+    format_ = args.format or ("xlsx" if args.out and args.out.suffix.lower() == ".xlsx" else "csv")
+    name = f"run-{run_ids[-1]}"
+    if who is not None:
+        name += "-" + "".join(c if c.isalnum() else f"_{ord(c):x}" for c in who)
+    out = args.out or Path(name + ".xlsx" * (format_ == "xlsx"))
+    write_tables(tables, out, format_)
+    say(f"Wrote {', '.join(tables)} to {out}")
+    return 0

@@ -1,0 +1,33 @@
+"""From parsed arguments to a request."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from flows.cli.terminal import tell
+from flows.request import DATABASE, Request
+from schemas.errors import BadInput, Fault
+from schemas.settings import Options
+
+
+def request_of(args: Namespace) -> Request:
+    given = {name: value for name, value in vars(args).items() if value is not None}
+    first, last = given.get("first"), given.get("last")
+    if day := given.get("date"):
+        if first or last:
+            raise BadInput(Fault("--date", "does not go with --from or --to."))
+        first = last = day
+    if first and last and first > last:
+        raise BadInput(Fault("--from", f"{first} is after --to {last}."))
+    folder = given.get("folder", Path())
+    nowhere = "folder" not in given and "db" not in given and not Path(DATABASE).exists()
+    if nowhere and Path("demo", DATABASE).exists():
+        folder = Path("demo")
+        tell(f"Reading {folder / DATABASE}.")
+    return Request(
+        folder=folder,
+        db=given.get("db"),
+        first=first,
+        last=last,
+        flags={name: given[name] for name in Options.model_fields if name in given},
+        force=given.get("force", False),
+    )

@@ -1,0 +1,82 @@
+"""Printing. Nothing here reads markup or obeys a control character, so users' text stays text."""
+
+import re
+import sys
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from threading import Lock
+from typing import Any
+
+import polars as pl
+from rich.cells import cell_len
+
+from pcm_core.solver.budget import Progress
+
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+_NUMBER = re.compile(r"[-+]?[\d,]*\.?\d*%?")
+_LOG_SECONDS = 5
+
+
+def _printable(text: str) -> str:
+    return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def _wipe() -> None:
+    if sys.stderr.isatty():
+        print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+def say(text: str = "") -> None:
+    _wipe()
+    print(_printable(text), flush=True)
+
+
+def tell(text: str) -> None:
+    """Notices and errors, which stay out of a result that is piped on."""
+    _wipe()
+    print(_printable(text), file=sys.stderr, flush=True)
+
+
+def _cell(value: Any, decimals: int) -> str:
+    if isinstance(value, float):
+        return f"{round(value, decimals) + 0.0:.{decimals}f}"
+    return "" if value is None else _printable(str(value)).replace("\n", "\\n")
+
+
+def say_table(header: Sequence[str], rows: Iterable[Sequence[Any]], decimals: int = 2) -> None:
+    rows = list(rows)
+    cells = [[_cell(value, decimals) for value in row] for row in [header, *rows]]
+    columns = []
+    for n, texts in enumerate(zip(*cells)):
+        width = max(map(cell_len, texts))
+        numeric = all(
+            isinstance(row[n], int | float | Decimal | None) or _NUMBER.fullmatch(text)
+            for row, text in zip(rows[:3], texts[1:])
+        )
+        padding = [" " * (width - cell_len(text)) for text in texts]
+        padded = [pad + text if numeric else text + pad for pad, text in zip(padding, texts)]
+        columns.append([padded[0], "-" * width, *padded[1:]])
+    say("\n".join("  ".join(line).rstrip() for line in zip(*columns)))
+
+
+def say_frame(frame: pl.DataFrame, decimals: int = 2) -> None:
+    say_table(frame.columns, frame.rows(), decimals)
+
+
+class ProgressLine:
+    """One line that rewrites itself on a terminal, and a line every few seconds in a log."""
+
+    def __init__(self) -> None:
+        self._lock, self._logged = Lock(), 0.0
+
+    def __call__(self, progress: Progress) -> None:
+        best = "" if progress.best is None else f"  best ${progress.best:,.0f}"
+        gap = "" if progress.gap is None else f"  gap {progress.gap:.2%}"
+        line = f"{progress.seconds:5.0f} s  {progress.stage}{best}{gap}"
+        with self._lock:
+            self._logged = min(self._logged, progress.seconds)  # a new day starts from 0
+            if sys.stderr.isatty():
+                print(f"\r\x1b[K{line}", end="", file=sys.stderr, flush=True)
+            elif progress.seconds >= self._logged + _LOG_SECONDS:
+                self._logged = progress.seconds
+                tell(line)

@@ -1,0 +1,82 @@
+"""Which days need clearing. The store is the truth: schedules and events only ask it."""
+
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, timedelta
+from zoneinfo import ZoneInfo
+
+from flows.store.database import Session
+from flows.store.inputs import assemble, market_settings, source_keys
+from flows.store.runs import closed_days
+from schemas.errors import BadInput
+from schemas.settings import Settings
+
+_FIRST_RETRY, _LAST_RETRY = timedelta(seconds=5), timedelta(minutes=30)
+
+
+def due_at(day: date, settings: Settings) -> datetime:
+    """When the daily run clears a day."""
+    clock = time.fromisoformat(settings.daily_run)
+    return datetime.combine(day - timedelta(days=1), clock, ZoneInfo(settings.timezone))
+
+
+@dataclass(frozen=True)
+class DayState:
+    day: date
+    state: str  # waiting, pending, failed, cleared or final
+    ready: bool = False  # to be cleared now
+
+
+class Tracker:
+    """Works out each day's state, hashing a day's inputs again only if their sources changed."""
+
+    def __init__(self) -> None:
+        self._hashes: dict[date, tuple[object, str]] = {}
+
+    def _input_hash(self, session: Session, day: date, key: object) -> str:
+        if day not in self._hashes or self._hashes[day][0] != key:
+            try:
+                self._hashes[day] = key, assemble(session, day).input_hash
+            except BadInput as bad:
+                self._hashes[day] = key, bad.fingerprint
+        return self._hashes[day][1]
+
+    def states(
+        self, session: Session, due_by: datetime, only: date | None = None
+    ) -> list[DayState]:
+        settings, closed, keys = (
+            market_settings(session),
+            closed_days(session),
+            source_keys(session),
+        )
+        current = dict(session.rows("SELECT trade_date, input_hash FROM current_runs"))
+        failed = {
+            input_hash: rest
+            for input_hash, *rest in session.rows(
+                """SELECT input_hash, arg_max(is_passing, failure_id), count(*), max(failed_at)
+                FROM failures WHERE NOT is_comparison AND input_hash IS NOT NULL
+                    AND input_hash NOT IN (SELECT input_hash FROM runs WHERE revision IS NOT NULL)
+                GROUP BY input_hash"""
+            )
+        }
+
+        def state(day: date) -> DayState:
+            if day in closed:
+                return DayState(day, "final")
+            if day not in keys:  # its rows have left the folder
+                return DayState(day, "cleared")
+            wanted = day in current or due_at(day, settings) <= due_by
+            if not wanted and not failed:
+                return DayState(day, "waiting")
+            input_hash = self._input_hash(session, day, keys[day])
+            if current.get(day) == input_hash:
+                return DayState(day, "cleared")
+            if input_hash not in failed:
+                return DayState(day, "pending" if wanted else "waiting", wanted)
+            passing, tries, last = failed[input_hash]
+            pause = min(_FIRST_RETRY * 2 ** min(tries - 1, 20), _LAST_RETRY)
+            return DayState(day, "failed", wanted and passing and datetime.now(UTC) > last + pause)
+
+        return [state(day) for day in sorted({*keys, *current}) if only in (None, day)]
+
+    def ready(self, session: Session, due_by: datetime, only: date | None = None) -> list[date]:
+        return [state.day for state in self.states(session, due_by, only) if state.ready]

@@ -1,0 +1,189 @@
+"""The steps from a market folder to published results. `pcm clear` and the flows share them."""
+
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from flows.pending import Tracker
+from flows.readers.folder import folder_signature, ignore, read_market
+from flows.readers.grid import Notify
+from flows.request import Request, options_for
+from flows.store import inputs as stored
+from flows.store import runs
+from flows.store.database import Store
+from pcm_core.clearing import audited, settle_day, solve_day
+from pcm_core.solver.budget import Reporter
+from schemas.errors import BadInput, Fault, PcmError, StoreError, Unexpected
+from schemas.inputs import DayInputs
+from schemas.results import Result
+from schemas.settings import Options
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Cleared:
+    """What became of one day: its current run's row, or the error that left it as it was."""
+
+    day: date
+    run: dict[str, Any] | None = None
+    solved: bool = False  # as opposed to reusing an earlier result
+    changed: bool = False
+    report: Path | None = None
+    error: PcmError | None = None
+
+
+def note_failure(store: Store, error: PcmError, **about: Any) -> None:
+    """Put a failure on record, if the store will take it. The failure itself matters more."""
+    with suppress(PcmError):
+        with store.transaction() as session:
+            runs.record_failure(session, error, **about)
+        store.publish()
+
+
+def ingest(folder: Path, store: Store, notify: Notify = ignore) -> None:
+    """Read, validate and store the folder's own files."""
+    try:
+        signature = folder_signature(folder)
+        market = read_market(folder, notify)
+    except BadInput as bad:
+        if store.exists:
+            note_failure(store, bad)
+        raise
+    if _stored_signature(store) != signature:
+        with store.transaction() as session:
+            stored.save_market(session, market, signature)
+
+
+def _stored_signature(store: Store) -> str | None:
+    with store.transaction(writes=False) as session:
+        return stored.stored_signature(session)
+
+
+def ingest_if_changed(folder: Path, store: Store, notify: Notify = ignore) -> None:
+    if not store.exists or _stored_signature(store) != folder_signature(folder):
+        ingest(folder, store, notify)
+
+
+class Pipeline:
+    """Clears days one at a time. A subclass can run each step as a task, and follow each day."""
+
+    def __init__(
+        self,
+        request: Request,
+        notify: Notify = ignore,
+        reporter: Reporter | None = None,
+        show: Callable[[Cleared], None] | None = None,
+    ) -> None:
+        self.request, self.store = request, request.store
+        self.notify, self.reporter, self._show = notify, reporter, show
+        self._ingest_seconds = 0.0
+
+    def step(self, name: str, work: Callable[[], T]) -> T:
+        return work()
+
+    def finished(self, cleared: Cleared) -> Cleared:
+        if self._show:
+            self._show(cleared)
+        return cleared
+
+    def plan(self) -> tuple[list[date], Options]:
+        """Ingest the folder, and work out the dates and options that the request means."""
+        request, began = self.request, time.monotonic()
+        self.step("ingest", partial(ingest, request.folder, self.store, self.notify))
+        self._ingest_seconds = time.monotonic() - began
+        with self.store.transaction(writes=False) as session:
+            dates = request.among(stored.clearable_dates(session))
+            return dates, options_for(stored.market_settings(session), request.flags)
+
+    def clear_dates(self) -> list[Cleared]:
+        """The dates asked for, then any cleared day after them whose starting state changed."""
+        dates, options = self.plan()
+        with self.store.lock("clear", self.notify):
+            with self.store.transaction(writes=False) as session:
+                closed = runs.closed_days(session)
+            if self.request.first and set(dates) <= closed:
+                raise BadInput(Fault("--date", f"{dates[0]} is final, so it cannot be cleared."))
+            if final := sorted(closed & set(dates)):
+                self.notify(f"{len(final)} final day(s) from {final[0]} were left as they are.")
+            done = [self._clear(day, options) for day in dates if day not in closed]
+            while done and done[-1].changed and (later := self._rerun_after(done[-1].day)):
+                done.append(self._clear(*later))
+            self.store.publish()
+        return done
+
+    def _rerun_after(self, day: date) -> tuple[date, Options] | None:
+        later = day + timedelta(days=1)
+        with self.store.transaction(writes=False) as session:
+            run_id = stored.current_run(session, later)
+            if run_id is None or later not in Tracker().ready(session, datetime.now(UTC), later):
+                return None
+            return later, runs.options_of(runs.run_row(session, run_id))
+
+    def clear_pending(self, before_each: Callable[[], None]) -> list[Cleared]:
+        """Every day that is due or has changed, looking again after each, until none is left."""
+        tracker, done = Tracker(), list[Cleared]()
+        with self.store.lock("clear", self.notify):
+            while True:
+                before_each()
+                folder = self.request.folder
+                self.step("ingest", partial(ingest_if_changed, folder, self.store, self.notify))
+                with self.store.transaction(writes=False) as session:
+                    ready = tracker.ready(session, datetime.now(UTC))
+                    if not ready:
+                        break
+                    run_id = stored.current_run(session, ready[0])
+                    base = stored.market_settings(session)
+                    earlier = run_id and runs.options_of(runs.run_row(session, run_id))
+                done.append(self._clear(ready[0], options_for(earlier or base, self.request.flags)))
+                if isinstance(done[-1].error, StoreError):
+                    break  # it may not be on record, so the store cannot pace the retries
+            self.store.publish()
+        return done
+
+    def _clear(self, day: date, options: Options) -> Cleared:
+        began, inputs = time.monotonic() - self._ingest_seconds, None
+        self._ingest_seconds = 0.0
+        try:
+            inputs = self.step("assemble inputs", partial(self._assemble, day))
+            earlier = self._earlier(inputs, options)
+            result = earlier or self._solve(inputs, options, time.monotonic() - began)
+            run, changed = self.step("store", partial(self._save, inputs, result))
+            self.step("publish", self.store.publish)
+            cleared = Cleared(day, run, not earlier, changed)
+        except Exception as raised:
+            error = raised if isinstance(raised, PcmError) else Unexpected.of(raised)
+            key = inputs.input_hash if inputs else getattr(error, "fingerprint", None)
+            note_failure(self.store, error, day=day, input_hash=key, options=options, inputs=inputs)
+            cleared = Cleared(day, error=error)
+        return self.finished(cleared)
+
+    def _assemble(self, day: date) -> DayInputs:
+        with self.store.transaction(writes=False) as session:
+            return stored.assemble(session, day)
+
+    def _earlier(self, inputs: DayInputs, options: Options) -> int | None:
+        if self.request.force:
+            return None
+        with self.store.transaction(writes=False) as session:
+            return runs.find_run(session, inputs.input_hash, options)
+
+    def _solve(self, inputs: DayInputs, options: Options, spent_seconds: float) -> Result:
+        solved = self.step(
+            "solve", partial(solve_day, inputs, options, self.reporter, spent_seconds)
+        )
+        result = self.step("settle", partial(settle_day, solved))
+        return self.step("audit", partial(audited, inputs, result))
+
+    def _save(self, inputs: DayInputs, result: Result | int) -> tuple[dict[str, Any], bool]:
+        """One transaction: the inputs, the result, and the switch of the current run."""
+        with self.store.transaction() as session:
+            stored.save_inputs(session, inputs)
+            run_id = result if isinstance(result, int) else runs.save_run(session, result)
+            changed = runs.make_current(session, inputs.trade_date, run_id)
+            return runs.run_row(session, run_id), changed

@@ -1,0 +1,104 @@
+"""One run's report: a single HTML file that needs no network. Every figure comes from SQL."""
+
+import os
+from decimal import Decimal
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup
+
+from flows.analysis.comparison import COLUMNS, load_comparison
+from flows.report.charts import charts
+from flows.store.database import Session, Store
+from flows.store.runs import load_run, run_row
+from flows.wording import FIGURES, proof, title
+from pcm_core.audit import audit
+
+_CHANGES_SHOWN = 200
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, Decimal | float):
+        return f"{value + 0:,.2f}"
+    return "" if value is None else str(value)
+
+
+def _context(session: Session, run_id: int) -> dict[str, Any]:
+    run, (inputs, result) = run_row(session, run_id), load_run(session, run_id)
+    # Only a comparison on these very inputs says anything about this run.
+    compared = session.value(
+        """SELECT max(comparison_id) FROM (
+            SELECT comparison_id FROM comparisons c JOIN runs r USING (run_id)
+            WHERE c.trade_date = ? GROUP BY 1 HAVING count(*) = 4 AND bool_or(input_hash = ?))""",
+        run["trade_date"],
+        run["input_hash"],
+    )
+    comparison = compared and load_comparison(session, compared, run["trade_date"])
+    publication, previous = next(
+        iter(
+            session.rows(
+                """SELECT publication_id, previous_run_id FROM publications WHERE run_id = ?
+                ORDER BY 1 DESC""",
+                run_id,
+            )
+        ),
+        (None, None),
+    )
+    return {
+        "run": run,
+        "title": title(run),
+        "proof": proof(run),
+        "figures": FIGURES,
+        "findings": audit(inputs, result),
+        "timezone": inputs.settings.timezone,
+        "counts": {name: inputs.tables[name].height for name in ("buses", "lines", "units")},
+        "idle_units": inputs.tables["units"].height
+        - result.schedules.filter("is_on")["unit"].n_unique(),
+        "charts": charts(
+            inputs, result, session.frame("FROM zonal_prices WHERE run_id = ?", run_id), comparison
+        ),
+        "lines": session.frame(
+            """SELECT line, count(*) AS hours_at_limit, any_value(limit_mw) AS limit_mw,
+                max(abs(shadow_price)) AS highest_shadow_price, sum(rent) AS rent
+            FROM binding_lines WHERE run_id = ? GROUP BY line ORDER BY rent DESC, line""",
+            run_id,
+        ),
+        "statements": session.frame(
+            """SELECT * EXCLUDE (run_id, trade_date) FROM participant_totals WHERE run_id = ?
+            ORDER BY abs(total) DESC, participant""",
+            run_id,
+        ),
+        "comparison": comparison,
+        "comparison_columns": COLUMNS,
+        "previous": previous and run_row(session, previous),
+        "changes": previous
+        and session.frame(
+            """SELECT item, name, hour, before, after, change FROM revision_changes
+            WHERE publication_id = ?
+            QUALIFY row_number() OVER (PARTITION BY item ORDER BY abs(change) DESC, name, hour) <= ?
+            ORDER BY item, abs(change) DESC, name, hour""",
+            publication,
+            _CHANGES_SHOWN,
+        ),
+        "changes_shown": _CHANGES_SHOWN,
+    }
+
+
+def write_report(store: Store, run_id: int, out: Path | None = None) -> Path:
+    with store.published() as session:
+        context = _context(session, run_id)
+    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    environment.filters["cell"] = _cell
+    page = environment.from_string((files("flows.report") / "page.html").read_text("utf-8"))
+    plotly = (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
+    out = out or store.reports / f"{context['run']['trade_date']}-run-{run_id}.html"
+    out.parent.mkdir(parents=True, exist_ok=True)
+    draft = out.with_name(f".{out.name}.{os.getpid()}.tmp")
+    try:
+        draft.write_text(page.render(**context, plotly=Markup(plotly)), "utf-8")
+        draft.replace(out)
+    finally:
+        draft.unlink(missing_ok=True)
+    return out

@@ -1,0 +1,54 @@
+"""What a command or a flow run asks for: a market, some dates, and how to clear them."""
+
+from collections.abc import Mapping, Sequence
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from flows.readers.table import explain
+from flows.store.database import Store
+from pcm_core.clearing import checked
+from schemas.errors import BadInput, Fault
+from schemas.settings import Options, Settings
+
+DATABASE = "market.duckdb"
+
+
+def options_for(base: Options | Settings, flags: Mapping[str, Any]) -> Options:
+    """Flags win over an earlier run's options, or over market.toml's defaults."""
+    values = base.model_dump(include=set(Options.model_fields))
+    try:
+        return checked(Options(**values | dict(flags)))
+    except ValidationError as invalid:
+        raise BadInput(
+            Fault(f"--{str(error['loc'][0]).replace('_', '-')}", explain(error))
+            for error in invalid.errors()
+        ) from None
+
+
+class Request(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    folder: Path
+    db: Path | None = None
+    first: date | None = None
+    last: date | None = None
+    flags: dict[str, Any] = {}  # only the options that were given
+    force: bool = False
+
+    @property
+    def store(self) -> Store:
+        return Store(self.db or self.folder / DATABASE)
+
+    def among(self, available: Sequence[date], having: str = "both load and bids") -> list[date]:
+        """The dates asked for. Refuses a request that matches none."""
+        chosen = [day for day in available if (self.first or day) <= day <= (self.last or day)]
+        if chosen:
+            return chosen
+        if not available:
+            raise BadInput(Fault(str(self.folder), f"has no date with {having}."))
+        span = f"They run from {available[0]} to {available[-1]}."
+        flag = "--date" if self.first == self.last else "--from/--to"
+        raise BadInput(Fault(flag, f"matches no date with {having}. {span}"))

@@ -1,0 +1,1 @@
+"""Running under Prefect: its server, the flows, and the service that is left alone."""

@@ -1,0 +1,163 @@
+"""The child processes that Prefect needs, and the settings that they run under."""
+
+import ipaddress
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from flows.readers.grid import Notify
+from flows.store.database import Store
+from schemas.errors import BadInput, Fault, PcmError
+
+LOOPBACK = "127.0.0.1"
+_START_SECONDS, _STOP_SECONDS, _LOG_BYTES = 180, 10, 20_000_000
+_DEFAULTS = {
+    "DO_NOT_TRACK": "1",
+    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+    "PREFECT_SERVER_ALLOW_EPHEMERAL_MODE": "false",
+    "PREFECT_LOGGING_TO_API_WHEN_MISSING_FLOW": "ignore",
+}
+
+
+class Child:
+    """A Python module run in a process group of its own, with its output in a log file."""
+
+    def __init__(self, log: Path, *arguments: str) -> None:
+        self.log, self._arguments = log, arguments
+        self.start()
+
+    def start(self) -> None:
+        # -P keeps a user's own flows/ or schemas/ folder from hiding ours.
+        python = [sys.executable, "-P", "-m"]
+        with self.log.open("ab") as log:
+            self._process = subprocess.Popen(
+                [*python, "flows.service.tether", *python, *self._arguments],
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+                cwd=self.log.parent,
+                start_new_session=True,
+            )
+
+    @property
+    def running(self) -> bool:
+        return self._process.poll() is None
+
+    def trim_log(self) -> None:
+        with suppress(OSError):
+            if self.log.stat().st_size > _LOG_BYTES:
+                self.log.with_suffix(".log.1").write_bytes(self.log.read_bytes())
+                os.truncate(self.log, 0)
+
+    def stop(self) -> None:
+        if self.running:
+            with suppress(ProcessLookupError, subprocess.TimeoutExpired):
+                os.killpg(self._process.pid, signal.SIGTERM)
+                self._process.wait(_STOP_SECONDS)
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(self._process.pid, signal.SIGKILL)
+        self._process.communicate()
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _free_port(host: str, port: int) -> int:
+    try:
+        with socket.create_server((host, port)) as probe:
+            return int(probe.getsockname()[1])
+    except (OSError, OverflowError) as error:
+        raise BadInput(Fault("--port", f"cannot listen on {host}:{port}: {error}.")) from None
+
+
+def api_answers() -> bool:
+    from prefect import get_client
+
+    try:
+        with get_client(sync_client=True) as client:
+            return client.api_healthcheck() is None
+    except Exception:  # whatever went wrong, the server is of no use yet
+        return False
+
+
+def require_api() -> None:
+    if not api_answers():
+        advice = "Start that server, unset the variable, or use pcm clear."
+        raise PcmError(f"No Prefect server answers at PREFECT_API_URL. {advice}")
+
+
+@contextmanager
+def prefect_api(
+    store: Store, name: str, notify: Notify, host: str = LOOPBACK, port: int = 0, ui: bool = False
+) -> Iterator[Child | None]:
+    """Use the server at PREFECT_API_URL, or else run one. Enter this before importing Prefect.
+
+    Our own server keeps its files under `name` in the state folder, away from the user's profile.
+    """
+    for variable, value in _DEFAULTS.items():
+        os.environ.setdefault(variable, value)
+    if os.environ.get("PREFECT_API_URL"):
+        try:
+            yield None
+        finally:
+            _flush()
+        return
+    secret = os.environ.get("PREFECT_SERVER_API_AUTH_STRING")
+    if not _is_loopback(host) and not secret:
+        cause = "listening beyond loopback needs PREFECT_SERVER_API_AUTH_STRING=user:password."
+        raise BadInput(Fault("--host", cause))
+    with store.lock(name, notify):
+        port, home = _free_port(host, port), store.state / name
+        home.mkdir(exist_ok=True)
+        reachable = LOOPBACK if host == "0.0.0.0" else host
+        os.environ.update(
+            PREFECT_HOME=str(home),
+            PREFECT_API_URL=f"http://{reachable}:{port}/api",
+            PREFECT_SERVER_UI_API_URL="/api",
+            PREFECT_SERVER_UI_STATIC_DIRECTORY=str(home / "ui"),
+            **({"PREFECT_API_AUTH_STRING": secret} if secret else {}),
+        )
+        notify("Starting Prefect.")
+        command = "prefect", "server", "start", "--host", host, "--port", str(port)
+        server = Child(home / "server.log", *command, "--ui" if ui else "--no-ui")
+        try:
+            _wait_for(server, reachable, port)
+            yield server
+        finally:
+            if server.running:
+                _flush()
+            server.stop()
+
+
+def _wait_for(server: Child, host: str, port: int) -> None:
+    import prefect.flows  # noqa: F401  (a slow import, which can overlap the server's start)
+
+    deadline = time.monotonic() + _START_SECONDS
+    while server.running and time.monotonic() < deadline:
+        with suppress(OSError), socket.create_connection((host, port), timeout=1):
+            if api_answers():
+                return
+        time.sleep(0.2)
+    raise PcmError(f"The Prefect server did not start. See {server.log}.")
+
+
+def _flush() -> None:
+    """Send the logs and events still queued, while there is a server to take them."""
+    if "prefect" in sys.modules and api_answers():
+        from prefect.events.worker import EventsWorker
+        from prefect.logging.handlers import APILogWorker
+
+        for worker in (APILogWorker, EventsWorker):
+            worker.drain_all(timeout=20)

@@ -1,0 +1,209 @@
+"""`pcm serve`: keeps Prefect running, takes the inbox, and starts a rerun when a day needs one."""
+
+import os
+import signal
+import time
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from threading import Event
+from uuid import UUID
+
+from flows.inbox import take_inbox
+from flows.pending import Tracker
+from flows.pipeline import ingest
+from flows.readers.folder import folder_signature
+from flows.readers.grid import Notify
+from flows.request import Request, options_for
+from flows.service.processes import Child, prefect_api
+from flows.store.database import Session
+from flows.store.inputs import market_settings
+from flows.store.runs import run_row
+from flows.wording import headline
+from schemas.errors import BadInput, Fault, PcmError
+
+_TICK_SECONDS, _SWEEP_SECONDS, _RESTART_SECONDS = 0.5, 10, 5
+# A flow run that has not begun to clear after this long is taken for lost.
+_LOST_SECONDS = 45
+# The schedule gets this long to clear a day before the day counts as missed.
+_GRACE = timedelta(minutes=2)
+
+
+def serve(request: Request, host: str, port: int, notify: Notify) -> None:
+    store = request.store
+    request = request.model_copy(update={"folder": request.folder.resolve(), "db": store.path})
+    ingest(request.folder, store, notify)
+    with store.transaction(writes=False) as session:
+        options_for(market_settings(session), request.flags)
+    if store.is_locked("serve"):
+        raise BadInput(Fault(str(store.path), "is already being served by another pcm serve."))
+    with suppress(OSError):  # a read-only folder can still be served through pcm submit
+        (request.folder / "inbox").mkdir(exist_ok=True)
+    stopping = Event()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with (
+        suppress(KeyboardInterrupt),
+        store.lock("serve"),
+        prefect_api(store, "prefect-serve", notify, host, port, ui=True) as server,
+    ):
+        for name in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(name, lambda *_: stopping.set())
+        supervisor = Supervisor(request, server, notify)
+        try:
+            address = os.environ["PREFECT_API_URL"].removesuffix("/api")
+            notify(f"Serving {request.folder}. Prefect is at {address}. Stop with Ctrl-C.")
+            while not stopping.wait(_TICK_SECONDS):
+                supervisor.tick()
+        finally:
+            supervisor.runner.stop()
+    notify("Stopped.")
+
+
+class Supervisor:
+    def __init__(self, request: Request, server: Child | None, notify: Notify) -> None:
+        self.request, self.store, self.server, self.notify = request, request.store, server, notify
+        self._tracker, self._started = Tracker(), datetime.now(UTC)
+        self._signature: str | None = None
+        self._folder_is_sound, self._orphans_ended = True, False
+        self._complaint: dict[str, str] = {}
+        self._swept = self._restarted = self._triggered = 0.0
+        self._published: object = None
+        self._announced: int | None = None
+        self._flow_run: UUID | None = None
+        self._schedule = self._wanted_schedule()
+        self.runner = self._start_runner()
+
+    def _wanted_schedule(self) -> tuple[str, str]:
+        with self.store.transaction(writes=False) as session:
+            settings = market_settings(session)
+        return settings.timezone, settings.daily_run
+
+    def _start_runner(self) -> Child:
+        arguments = "flows.service.runner", self.request.model_dump_json(), *self._schedule
+        return Child(self.store.state / "runner.log", *arguments)
+
+    def tick(self) -> None:
+        """No fault ends the service. Each is told once, and its duty is tried again."""
+        for duty in (self._keep_children, self._read_folder, self._take_inbox, self._sweep):
+            try:
+                duty()
+                self._complaint.pop(duty.__name__, None)
+            except Exception as error:
+                text = str(error) if isinstance(error, PcmError) else f"Will try again: {error!r}"
+                if self._complaint.get(duty.__name__) != text:
+                    self._complaint[duty.__name__] = text
+                    self.notify(text)
+
+    def _keep_children(self) -> None:
+        for child in filter(None, (self.server, self.runner)):
+            child.trim_log()
+            if not child.running and time.monotonic() > self._restarted + _RESTART_SECONDS:
+                self.notify(f"A Prefect process ended, and is being restarted. See {child.log}.")
+                child.stop()
+                child.start()
+                self._restarted, self._flow_run = time.monotonic(), None
+
+    def _read_folder(self) -> None:
+        signature = folder_signature(self.request.folder)
+        if signature == self._signature:
+            return
+        if self._signature is not None:
+            time.sleep(2)  # a file that is being saved must not be read half-way
+            if folder_signature(self.request.folder) != signature:
+                return
+        try:
+            ingest(self.request.folder, self.store)
+        except BadInput:
+            self._signature, self._folder_is_sound = signature, False
+            self.notify("The folder has faults. Nothing is taken or cleared until they are mended.")
+            raise
+        self._signature, self._folder_is_sound = signature, True
+        if (schedule := self._wanted_schedule()) != self._schedule:
+            self._schedule = schedule
+            self.runner.stop()
+            self.runner = self._start_runner()
+
+    def _take_inbox(self) -> None:
+        if self._folder_is_sound:
+            take_inbox(self.request.folder, self.store, self.notify)
+
+    def _sweep(self) -> None:
+        """Ask the store what is pending: whenever it has changed, and on a timer."""
+        store = self.store
+        store.publish()
+        published = store.path.stat().st_mtime_ns
+        if published == self._published and time.monotonic() < self._swept + _SWEEP_SECONDS:
+            return
+        self._published, self._swept = published, time.monotonic()
+        with store.transaction(writes=False) as session:
+            ready = self._tracker.ready(session, max(self._started, datetime.now(UTC) - _GRACE))
+            self._announce(session)
+        if not self._orphans_ended:
+            self._end_orphans()
+        if ready and self._folder_is_sound:
+            self._swept = time.monotonic() - _SWEEP_SECONDS + 1  # look again soon
+            if not store.is_locked("clear"):
+                self._trigger()
+
+    def _announce(self, session: Session) -> None:
+        if self._announced is None:
+            self._announced = session.value("SELECT epoch_us(now())")
+        news = session.rows(
+            """SELECT * FROM (
+                SELECT epoch_us(published_at) AS at_us, run_id, NULL FROM publications UNION ALL
+                SELECT epoch_us(failed_at), NULL, trade_date || ' failed. ' || message
+                FROM failures WHERE trade_date IS NOT NULL
+            ) WHERE at_us > ? ORDER BY 1""",
+            self._announced,
+        )
+        for at_us, run_id, failure in news:
+            self._announced = at_us
+            self.notify(failure or headline(run_row(session, run_id)))
+
+    def _end_orphans(self) -> None:
+        """Flow runs that an earlier service left running would show so for ever."""
+        from prefect import get_client
+        from prefect.client.schemas.filters import DeploymentFilter, FlowRunFilter
+        from prefect.states import Crashed
+
+        from flows.service.runner import deployment_name
+
+        names = [deployment_name(self.request, kind) for kind in ("daily", "rerun")]
+        running = {"state": {"type": {"any_": ["RUNNING", "PENDING"]}}}
+        with get_client(sync_client=True) as client:
+            for run in client.read_flow_runs(
+                deployment_filter=DeploymentFilter.model_validate({"name": {"any_": names}}),
+                flow_run_filter=FlowRunFilter.model_validate(running),
+            ):
+                if run.state and run.state.timestamp < self._started:
+                    ended = Crashed(message="pcm serve stopped during this run.")
+                    client.set_flow_run_state(run.id, ended, force=True)
+        self._orphans_ended = True
+
+    def _trigger(self) -> None:
+        """Start a rerun, unless one is on its way. One too many only finds nothing to do."""
+        from prefect import get_client
+        from prefect.exceptions import ObjectNotFound
+
+        from flows.service.runner import deployment_name
+
+        with get_client(sync_client=True) as client:
+            waited = time.monotonic() - self._triggered
+            with suppress(ObjectNotFound):
+                if self._flow_run and (state := client.read_flow_run(self._flow_run).state):
+                    failed = state.is_final() and not state.is_completed()
+                    if state.is_scheduled() or (failed and waited < _SWEEP_SECONDS):
+                        return
+                    if not state.is_final() and waited < _LOST_SECONDS:
+                        return
+            try:
+                name = f"pcm-market/{deployment_name(self.request, 'rerun')}"
+                deployment = client.read_deployment_by_name(name)
+            except ObjectNotFound:
+                if datetime.now(UTC) - self._started > _GRACE and waited > _GRACE.total_seconds():
+                    self._triggered = time.monotonic()
+                    self.runner.stop()  # it registers the deployments again when restarted
+                return
+            # This service's flags, not those that an earlier one registered.
+            flags = {"flags": self.request.flags}
+            run = client.create_flow_run_from_deployment(deployment.id, parameters=flags)
+            self._flow_run, self._triggered = run.id, time.monotonic()
