@@ -1,5 +1,6 @@
 """The steps from a market folder to published results. `pcm clear` and the flows share them."""
 
+import os
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -157,6 +158,8 @@ class Pipeline:
             self.step("publish", self.store.publish)
             cleared = Cleared(day, run, not earlier, changed)
         except Exception as raised:
+            if os.environ.get("PCM_DEBUG") and not isinstance(raised, PcmError):
+                raise
             error = raised if isinstance(raised, PcmError) else Unexpected.of(raised)
             key = inputs.input_hash if inputs else getattr(error, "fingerprint", None)
             note_failure(self.store, error, day=day, input_hash=key, options=options, inputs=inputs)

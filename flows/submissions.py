@@ -110,7 +110,7 @@ def submit(
             datetime.now(UTC),
             name,
             participant,
-            table and table.name,
+            table.name if table else None,
             dates,
             "refused" if faults else "accepted",
             [str(fault).replace(path.name, name) if claim else str(fault) for fault in faults],

@@ -54,9 +54,9 @@ class Settings(BaseModel):
 
     @field_validator("encoding")
     @classmethod
-    def _known_encoding(cls, name: str) -> str:
+    def _known_encoding(cls, name: str | None) -> str | None:
         try:
-            "a".encode(name)
+            "a".encode("utf-8" if name is None else name)
         except (LookupError, ValueError):
             raise ValueError(f"{name!r} is not an encoding like cp1252 or utf-8.") from None
         return name

@@ -118,7 +118,11 @@ def _units_on(day: MarketDay, result: Result, t: int, lmp: np.ndarray) -> pl.Dat
         (mw + reserve[:, t] >= capacity - TOLERANCE_MW, "cheaper, with the rest held for reserve"),
         (next_offer > price, "cheaper than the LMP, and its next block is dearer"),
     ]
-    why = np.select(*zip(*reasons), "cheaper than the LMP, but held back by a ramp or a line")
+    why = np.select(
+        [when for when, _ in reasons],
+        [text for _, text in reasons],
+        "cheaper than the LMP, but held back by a ramp or a line",
+    )
     return pl.DataFrame(
         {
             "unit": day.units,
@@ -150,7 +154,7 @@ def explain_unit(inputs: DayInputs, result: Result, unit: str) -> list[Section]:
     total, cost = float(paid["amount"].sum()), float(hours["bid_cost"].sum())
     text = (
         f"Unit {unit} of {about['participant']}, at bus {about['bus']}, is on for "
-        f"{hours['is_on'].sum()} hours and produces {hours['energy_mw'].sum():,.1f} MWh. It is paid "
+        f"{hours['is_on'].sum()} hours and produces {hours['energy_mw'].sum():,.1f} MWh. It gets "
         f"${total:,.2f} against a bid cost of ${cost:,.2f}: a surplus of ${total - cost:,.2f}."
     )
     return [Section(text, hours)]

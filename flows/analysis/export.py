@@ -27,7 +27,8 @@ def statement(session: Session, run_id: int, participant: str) -> dict[str, pl.D
     """One participant's money and schedules, and nothing of anyone else's."""
     units = "runs JOIN input_units USING (input_hash) WHERE run_id = $1"
     known = session.frame(
-        f"SELECT participant FROM {units} UNION SELECT participant FROM settlements WHERE run_id = $1",
+        f"""SELECT participant FROM {units}
+        UNION SELECT participant FROM settlements WHERE run_id = $1""",
         run_id,
     )["participant"]
     if participant not in known:

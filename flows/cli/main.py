@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from flows.cli.arguments import build_parser
-from schemas.errors import PcmError
+from schemas.errors import PcmError, Unexpected
 
 _MODULES = {
     "clearing": ("demo", "check", "clear", "run", "compare", "import"),
@@ -38,6 +38,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         tell("Interrupted. What was already published stays.")
         return 130
+    except Exception as error:
+        if os.environ.get("PCM_DEBUG"):
+            raise
+        tell(f"{Unexpected.of(error)}\nSet PCM_DEBUG=1 to see where.")
+        return Unexpected.exit_code
 
 
 if __name__ == "__main__":

@@ -59,7 +59,8 @@ def _run_ids(session: Session, args: Namespace) -> list[int]:
     """The run named, else each date's current run, else the last run of a comparison."""
     if args.run is not None:
         return [run_row(session, args.run)["run_id"]]
-    query = """SELECT trade_date, arg_max(run_id, (is_current, mechanism, pricing = 'candidate', run_id))
+    query = """SELECT trade_date,
+            arg_max(run_id, (is_current, mechanism, pricing = 'candidate', run_id))
         FROM runs GROUP BY 1 ORDER BY 1"""
     by_date = dict(session.rows(query))
     return [by_date[day] for day in request_of(args).among(list(by_date), "a result")]

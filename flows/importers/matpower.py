@@ -41,9 +41,9 @@ def _matrices(text: str, file: str) -> dict[str, Matrix]:
             for row in () if continued else content.split(";"):
                 if cells := row.replace(",", " ").split():
                     rows.append((line, _numbers(cells, name, file, line)))
-        if uneven := [line for line, row in rows if len(row) != len(rows[0][1])]:
-            if name != "gencost":
-                raise BadInput(Fault(file, "is not as long as the first row.", uneven[0], name))
+        uneven = [line for line, row in rows if len(row) != len(rows[0][1])]
+        if uneven and name != "gencost":
+            raise BadInput(Fault(file, "is not as long as the first row.", uneven[0], name))
         found[name] = rows
     if missing := [name for name in _LEAST_COLUMNS if name not in found]:
         raise BadInput(Fault(file, f"has no mpc.{missing[0]} = [...], as a MATPOWER case needs."))

@@ -48,7 +48,7 @@ class DateReader:
         self._setting = setting
         self._order = shown.pop() if len(shown) == 1 else setting
 
-    def date(self, text: str) -> date:
+    def day(self, text: str) -> date:
         day, stamp = _split(text)
         if stamp and stamp.group("hour", "minute", "half") not in (
             ("0", "00", None),

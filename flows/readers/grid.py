@@ -198,11 +198,11 @@ def _from_workbook(data: bytes, file: str, score: HeaderScore) -> Grid:
             sheet = workbook.load_sheet(name, header_row=None, skip_rows=0, dtypes="string")
             if not sheet.width:
                 continue
-            batch, errors = sheet.to_arrow_with_errors()
+            batch, found = sheet.to_arrow_with_errors()
             frame = pl.DataFrame(batch)
             fit, first = _find_header(frame.head(_HEADER_WITHIN_ROWS).rows(), score)
             if fit:
-                sheets[name] = frame, first, errors.errors if errors else []
+                sheets[name] = frame, first, found.errors if found else []
     except BadInput:
         raise
     except (Exception, pl.exceptions.PanicException) as error:  # damage takes many forms
@@ -219,9 +219,9 @@ def _from_workbook(data: bytes, file: str, score: HeaderScore) -> Grid:
         raise BadInput(Fault(file, cause))
     frame, first, errors = sheets[(named or list(sheets))[0]]
     # An error such as #N/A must not pass for a blank, which would mean "no limit".
-    for error in errors:
-        if error.position[0] > first:
-            frame[error.position] = "#ERROR"
+    for cell in errors:
+        if cell.position[0] > first:
+            frame[cell.position] = "#ERROR"
     frame.columns = [str(position) for position in range(frame.width)]
     body = frame.slice(first + 1).with_row_index("row", first + 2).cast({"row": pl.Int64})
     faults = [

@@ -160,7 +160,7 @@ class _Reader:
             self._convert_column("dst_flag", pl.Boolean, _flag)
         flag = pl.col("dst_flag").fill_null(False) if flagged else pl.lit(None, pl.Boolean)
         self.frame = self.frame.with_columns(dst_flag=flag)
-        self._convert_column("trade_date", pl.Date, dates.date)
+        self._convert_column("trade_date", pl.Date, dates.day)
 
         def label(text: str, repeated: bool | None) -> Label:
             found = parse_label(text)

@@ -175,8 +175,8 @@ class Supervisor:
                 flow_run_filter=FlowRunFilter.model_validate(running),
             ):
                 if run.state and run.state.timestamp < self._started:
-                    ended = Crashed(message="pcm serve stopped during this run.")
-                    client.set_flow_run_state(run.id, ended, force=True)
+                    why = "pcm serve stopped during this run."
+                    client.set_flow_run_state(run.id, Crashed(message=why), force=True)
         self._orphans_ended = True
 
     def _trigger(self) -> None:

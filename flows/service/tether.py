@@ -21,7 +21,7 @@ def _watch_parent() -> None:
 
 
 if __name__ == "__main__":
-    # A handler, unlike SIG_IGN, is not inherited: the command still gets its chance to stop cleanly.
+    # A handler, unlike SIG_IGN, is not inherited: the command can still stop cleanly.
     signal.signal(signal.SIGTERM, lambda *_: None)
     Thread(target=_watch_parent, daemon=True).start()
     subprocess.call(sys.argv[1:], stdin=subprocess.DEVNULL)

@@ -31,7 +31,7 @@ class Session:
         self.connection.execute(sql, values)
 
     def frame(self, sql: str, *values: Any) -> pl.DataFrame:
-        return self.connection.execute(sql, values).pl()
+        return self.connection.sql(sql, params=values).pl()
 
     def rows(self, sql: str, *values: Any) -> list[tuple[Any, ...]]:
         return self.connection.execute(sql, values).fetchall()

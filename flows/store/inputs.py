@@ -81,10 +81,10 @@ def after_run(session: Session, inputs: DayInputs, run_id: int | None) -> DayInp
 def assemble(session: Session, day: date, after: int | None = None) -> DayInputs:
     """A day's inputs as they now stand. Units start from run `after`, or yesterday's current."""
     market = market_on(session, [day])
-    if session.value("SELECT 1 FROM submissions WHERE list_contains(trade_dates, ?)", day):
-        # Each was sound when it came, but the folder may have changed since.
-        if faults := check_market(market):
-            raise BadInput(faults)
+    # Each submission was sound when it came, but the folder may have changed since.
+    submitted = session.value("SELECT 1 FROM submissions WHERE list_contains(trade_dates, ?)", day)
+    if submitted and (faults := check_market(market)):
+        raise BadInput(faults)
     before = after or current_run(session, day - timedelta(days=1))
     return after_run(session, day_inputs(market, day), before)
 

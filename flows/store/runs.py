@@ -86,7 +86,7 @@ def summary_of(row: dict[str, Any]) -> Summary:
 def options_of(row: dict[str, Any]) -> Options:
     """The options that a run was cleared with."""
     return Options(
-        **{name: row.get(name) for name in Options.model_fields} | {"gap": row["gap_target"]}
+        **{name: row[name] for name in Options.model_fields} | {"gap": row["gap_target"]}
     )
 
 

@@ -39,7 +39,7 @@ class PriceSpace:
             one_each = np.zeros((len(case.lines), len(lines)))
             one_each[lines, np.arange(len(lines))] = case.at_limit[lines, hour]
             effect = case.congestion(one_each).round(11)
-            identity = [(lmp, -1.0), (lmp[[case.reference] * len(lmp)], 1.0), (size, effect)]
+            identity = ((lmp, -1.0), (lmp[[case.reference] * len(lmp)], 1.0), (size, effect))
             lp.at_most(identity, np.zeros(len(lmp)))
             lp.at_least(identity, np.zeros(len(lmp)))
             self.rent.append((size, case.limit[lines, 0]))

@@ -91,7 +91,7 @@ def _plain_sums(day: MarketDay) -> Iterator[str]:
         if (short := load - capacity.sum()) > TOLERANCE_MW:
             yield f"{hour}: {_mw(short)} short of capacity: {_mw(capacity.sum())} for {demand}."
         elif (short := needed - day.reserve_offer_mw[:, t].sum()) > TOLERANCE_MW:
-            yield f"{hour}: {_mw(short)} short of reserve offers for a requirement of {_mw(needed)}."
+            yield f"{hour}: {_mw(short)} short of reserve offers, with {_mw(needed)} required."
         elif (short := load + needed - capacity.sum()) > TOLERANCE_MW:
             yield f"{hour}: {_mw(short)} short of capacity for reserve: too little for {both}."
         elif (short := load + needed - available.sum()) > TOLERANCE_MW:

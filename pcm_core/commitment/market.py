@@ -52,8 +52,12 @@ class MarketModel:
     def unit_program(self, unit: int) -> Program:
         """One unit's own part of the program, over the columns unit_columns[unit]."""
         own, columns = self.program.only_rows(self.unit_rows[unit]), self.unit_columns[unit]
-        by_column = (part[columns] for part in (own.cost, own.lower, own.upper, own.integer))
-        return Program(own.matrix[:, columns], own.row_lower, own.row_upper, *by_column)
+        cost, lower, upper, integer = (
+            a[columns] for a in (own.cost, own.lower, own.upper, own.integer)
+        )
+        return Program(
+            own.matrix[:, columns], own.row_lower, own.row_upper, cost, lower, upper, integer
+        )
 
     @cached_property
     def energy(self) -> sparse.csr_array:

@@ -1,6 +1,7 @@
 """Turning a linear relaxation's solution into a lawful schedule, without one hard MILP."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pcm_core.commitment.lines import Relaxation
 from pcm_core.commitment.market import MarketModel
@@ -17,7 +18,7 @@ def undecided(model: MarketModel, values: np.ndarray) -> np.ndarray:
     return is_fractional(values[model.on]) | is_fractional(values[model.generating])
 
 
-def keeping(model: MarketModel, program: Program, values: np.ndarray, free: np.ndarray) -> Program:
+def keeping(model: MarketModel, program: Program, values: np.ndarray, free: ArrayLike) -> Program:
     """The program with a relaxed solution's commitment fixed wherever `free` is false."""
     return model.committing(program, model.schedule(values), ~np.broadcast_to(free, model.on.shape))
 

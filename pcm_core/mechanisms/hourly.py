@@ -35,7 +35,7 @@ def hour_alone(
     whole = try_all and len(directions) <= _MOST_DIRECTIONS
     priced = directions if whole else in_play[: _MOST_DIRECTIONS // 3]
     program = exact_program(model, model.program, [priced])
-    watched = search.watched.any(axis=1, keepdims=True)
+    watched = np.reshape(search.watched.any(axis=1), (-1, 1))
     limit = within_nodes(2000 if whole else 100)
     found, _ = solve_integer(model, program, watched, budget, budget.gap / 4, tuning=limit)
     search.report(f"hour {hour + 1} alone")

@@ -45,14 +45,14 @@ def build_master(
     program: Program,
     menus: Mapping[int, Menu],
     pricing: Pricing,
-    pivotal: bool = True,
+    simple: bool = False,
     bid_weight: float = 0.0,
 ) -> Master:
     """The master over `program`'s schedules. It prices only the hours that have a menu.
 
     Under `candidate` pricing its objective is a payment that can be had. Under `dual` it is a
     guess: a unit at its floor costs its make-whole, and a block above the LMP costs a penalty.
-    Without `pivotal` it never counts on a unit being pivotal, which makes it much easier.
+    A `simple` master never counts on a unit being pivotal, nor pays that penalty, so it is quick.
     `bid_weight` adds that share of the energy and reserve bid cost, which breaks ties.
     """
     day = model.day
@@ -80,7 +80,10 @@ def build_master(
 
     if pricing == "candidate":
         master.bar_dear_blocks(reach[:, :, 1:])
-        owed = master.bar_dear_floors(reach[:, :, 0], pivotal)
+        owed = master.bar_dear_floors(reach[:, :, 0], may_be_pivotal=not simple)
+    elif simple:
+        master.bar_dear_blocks(reach[:, :, 1:])
+        owed = program.upper[model.generating] > 0
     else:
         excess = np.maximum(day.block_price - dearest[day.bus][:, :, None], 0)
         typical = np.abs(dearest[:, list(menus)]).mean() + 1
@@ -91,10 +94,10 @@ def build_master(
         _make_whole(master, t, np.flatnonzero(owed[:, t]), menu.patterns, choice[t])
 
     built = master.program()
-    cost = built.cost.copy()
-    cost[: model.width] += bid_weight * (model.program.cost - model.commitment_cost)
+    weighted = built.cost.copy()
+    weighted[: model.width] += bid_weight * (model.program.cost - model.commitment_cost)
     price_columns = np.unique(np.concatenate([*choice.values(), *rungs, reach.ravel()]))
-    return Master(replace(built, cost=cost), choice, price_columns)
+    return Master(replace(built, cost=weighted), choice, price_columns)
 
 
 def _any_of(master: PaymentProgram, chosen: np.ndarray, marked: np.ndarray) -> np.ndarray:

@@ -94,7 +94,7 @@ class Menus:
             menus = {t: self._menu(t, every_reserve_price) for t in range(self.day.hours)}
             weight = 0.0 if every_reserve_price else TIE_BREAK
             master = build_master(
-                search.model, search.model.program, menus, search.pricing, False, weight
+                search.model, search.model.program, menus, search.pricing, not self._is_dual, weight
             )
             return solve_master(search, master)
 

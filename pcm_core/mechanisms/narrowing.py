@@ -30,7 +30,7 @@ class Narrowing:
     def _supply_mw(self, hour: int, price: float) -> float:
         """Prices are measured by the supply offered at them, in which the relaxation is linear."""
         levels, supply_mw = self._merit[hour]
-        return float(supply_mw[max(np.searchsorted(levels, price + 1e-6) - 1, 0)])
+        return float(supply_mw[np.searchsorted(levels[1:], price + 1e-6)])
 
     def _menus(
         self, centre_mw: np.ndarray, steps: np.ndarray, own: bool = False
@@ -62,7 +62,7 @@ class Narrowing:
 
     def _master(self, menus: dict[int, Menu], values: np.ndarray) -> Master:
         program = self._settled(menus, values)
-        return build_master(self.model, program, menus, self.search.pricing, False, TIE_BREAK)
+        return build_master(self.model, program, menus, self.search.pricing, True, TIE_BREAK)
 
     def __call__(self, search: Incumbent) -> None:
         day, model = self.day, self.model

@@ -44,6 +44,6 @@ def recover(search: Incumbent, trace: Trace) -> Outcome | None:
     search.report("recovering a schedule")
     small = day.floor_mw.size <= SMALL
     master = build_master(
-        model, model.program, menus, "candidate", small, 0 if small else TIE_BREAK
+        model, model.program, menus, "candidate", not small, 0 if small else TIE_BREAK
     )
     return solve_master(search, master, nodes=500 if small else 0)
