@@ -72,7 +72,7 @@ class Menus:
         beside = [t for t in (hour - 1, hour + 1) if 0 <= t < day.hours]
         borrowed = [p for t in beside for p in (self._own(t), *self._seeds[t]) if p.held]
         others = [*self._seeds[hour], *self._seen[hour], *borrowed, *self._uniform_prices(hour)]
-        lawful = [p for p in others if p.lmp.min() >= day.lowest_offer[hour] - 1e-6]
+        lawful = [p for p in others if p.lawful_in(day, hour)]
         patterns = distinct([self._own(hour), *(others if self._is_dual else lawful)])
         levels = reserve_levels(self.search.model, hour)
         if not every_reserve_price or self._is_dual:

@@ -25,7 +25,7 @@ class Narrowing:
     def __init__(self, search: Incumbent) -> None:
         self.search, self.model, self.day = search, search.model, search.day
         self._merit = [merit_order(self.day, t) for t in range(self.day.hours)]
-        self._passes = 0
+        self._passes, self._gaining = 0, True
 
     def _supply_mw(self, hour: int, price: float) -> float:
         """Prices are measured by the supply offered at them, in which the relaxation is linear."""
@@ -65,6 +65,10 @@ class Narrowing:
         return build_master(self.model, program, menus, self.search.pricing, True, TIE_BREAK)
 
     def __call__(self, search: Incumbent) -> None:
+        """A pass takes minutes, so none follows one that gained nothing."""
+        self._gaining = self._gaining and self._pass(search)
+
+    def _pass(self, search: Incumbent) -> bool:
         day, model = self.day, self.model
         values = np.nan_to_num(model.warm_start(search.best.schedule, model.width))
         lmp = search.best.prices.lmp.mean(axis=0)
@@ -82,15 +86,19 @@ class Narrowing:
             values, moved = solution.values, self._centre(master, menus, solution.values)
             at_edge = np.abs(moved - centre) > 0.7 * width * np.abs(day.total_load_mw)
             centre, width = moved, np.where(at_edge, width, np.maximum(width / 2.5, _NARROWEST))
-            if before - solution.objective < 2e-4 * abs(before) and width.mean() < _WIDEST / 8:
+            tie_break = TIE_BREAK * (model.program.cost - model.commitment_cost) @ values[: model.width]
+            gain, before = before - solution.objective, solution.objective
+            if solution.objective - tie_break - 3 * max(gain, 0) > search.best.payment:
+                return False  # even the relaxation is not on course to beat the incumbent
+            if gain < 2e-4 * abs(before) and width.mean() < _WIDEST / 8:
                 break
-            before = solution.objective
         if search.budget.spent():
-            return
+            return False
         search.report("rounding the relaxation")
         menus = self._menus(centre, np.tile(_ROUNDING_STEPS, (day.hours, 1)), own=True)
         relaxation = Relaxation(model, self._master(menus, values).program, search.watched)
         commitments = np.union1d(model.on, model.generating)
         rounded = round_up(relaxation, relaxation.solve(search.budget), commitments, search.budget)
-        if rounded.values is not None:
-            search.offer(search.price(model.schedule(rounded.values)), _STAGE)
+        if rounded.values is None:
+            return False
+        return search.offer(search.price(model.schedule(rounded.values)), _STAGE)

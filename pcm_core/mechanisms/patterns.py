@@ -21,6 +21,10 @@ class Pattern:
         """The same for every dispatch that holds the lines."""
         return float(self.lmp @ day.load_mw[:, hour]) - self.rent
 
+    def lawful_in(self, day: MarketDay, hour: int) -> bool:
+        """Under `candidate` pricing, for a pattern borrowed from another hour."""
+        return bool(self.lmp.min() >= day.lowest_offer[hour] - TOLERANCE_PRICE)
+
     def reaches(self, bus: np.ndarray, offer: np.ndarray) -> np.ndarray:
         return self.lmp[bus] >= offer - TOLERANCE_PRICE
 

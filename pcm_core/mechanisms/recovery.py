@@ -8,7 +8,7 @@ from pcm_core.mechanisms.hourly import hour_alone
 from pcm_core.mechanisms.incumbent import Incumbent
 from pcm_core.mechanisms.master import TIE_BREAK, Menu, build_master
 from pcm_core.mechanisms.menus import solve_master
-from pcm_core.mechanisms.patterns import distinct, merit_order, pattern_of, spread, uniform
+from pcm_core.mechanisms.patterns import Pattern, distinct, merit_order, pattern_of, spread, uniform
 from pcm_core.mechanisms.payment import reserve_levels
 from pcm_core.mechanisms.search import SMALL
 from pcm_core.mechanisms.surrogate import Trace
@@ -17,17 +17,24 @@ from pcm_core.schedule import Outcome
 _RECENT, _KEPT = 30, 6
 
 
-def _menu(search: Incumbent, trace: Trace, hour: int) -> Menu:
-    """The latest prices, the offers around the multipliers, and dearer ones to fall back on."""
-    day, recent = search.day, trace.iterations[: -_RECENT - 1 : -1]
-    patterns = distinct(pattern_of(day, iteration.prices, hour) for iteration in recent)[:_KEPT]
-    # The last iterate still breaks the balance, so its own prices may attract too little supply.
-    # These are the least prices that do balance the hour, on the lines that the multipliers price.
-    shadow = trace.shadow_prices(recent[0].multipliers)[:, hour]
+def _balancing_prices(search: Incumbent, trace: Trace, hour: int) -> Pattern | None:
+    """The least prices that balance an hour, on the lines that the final multipliers price.
+
+    The last iterate still breaks the balance, so its own prices may attract too little supply.
+    """
+    shadow = trace.shadow_prices(trace.iterations[-1].multipliers)[:, hour]
     priced = np.argsort(-np.abs(shadow), kind="stable")[: np.count_nonzero(shadow)]
     directions = [(int(trace.lines[n]), int(np.sign(shadow[n]))) for n in priced]
-    if directions and (mended := hour_alone(search, hour, directions, try_all=False).pattern):
-        patterns.append(mended)
+    return hour_alone(search, hour, directions, try_all=False).pattern if directions else None
+
+
+def _menu(search: Incumbent, trace: Trace, hour: int, balancing: list[Pattern | None]) -> Menu:
+    """The latest prices, balancing ones, and uniform ones from the multipliers upwards."""
+    day, recent = search.day, trace.iterations[: -_RECENT - 1 : -1]
+    patterns = distinct(pattern_of(day, iteration.prices, hour) for iteration in recent)[:_KEPT]
+    nearest = sorted(range(day.hours), key=lambda t: abs(t - hour))
+    lawful = (p for t in nearest if (p := balancing[t]) and p.lawful_in(day, hour))
+    patterns += distinct(lawful)[: 2 * _KEPT]
     levels, _ = merit_order(day, hour)
     nodal = trace.nodal(recent[0].multipliers)[:, hour]
     low, high = np.searchsorted(levels, [nodal.min() - 1e-6, nodal.max()])
@@ -39,11 +46,11 @@ def _menu(search: Incumbent, trace: Trace, hour: int) -> Menu:
 
 def recover(search: Incumbent, trace: Trace) -> Outcome | None:
     """The master picks among those prices, and commits units so that they are lawful."""
-    model, day = search.model, search.day
-    menus = dict(enumerate(search.side_by_side(partial(_menu, search, trace), range(day.hours))))
+    model, hours = search.model, range(search.day.hours)
+    balancing = search.side_by_side(partial(_balancing_prices, search, trace), hours)
+    menus = {t: _menu(search, trace, t, balancing) for t in hours}
     search.report("recovering a schedule")
-    small = day.floor_mw.size <= SMALL
-    master = build_master(
-        model, model.program, menus, "candidate", not small, 0 if small else TIE_BREAK
-    )
+    small = search.day.floor_mw.size <= SMALL
+    weight = 0 if small else TIE_BREAK
+    master = build_master(model, model.program, menus, "candidate", not small, weight)
     return solve_master(search, master, nodes=500 if small else 0)

@@ -57,7 +57,7 @@ def _search_commitments(incumbent: Incumbent, large: bool) -> None:
         search.while_gaining(flip_units)
 
     if large:
-        incumbent.while_gaining(Narrowing(incumbent), flip_units)
+        incumbent.while_gaining(flip_units, Narrowing(incumbent))
     else:
         menus = Menus(incumbent)
         incumbent.while_gaining(menus.whole_day, flips, menus.until_windows_rest, flips)
