@@ -51,7 +51,7 @@ def _solving(parser: ArgumentParser) -> None:
         "--method", choices=("search", "exact", "surrogate"), help="default: search"
     )
     parser.add_argument("--gap", type=float, help="relative; default: 0.001")
-    parser.add_argument("--time-limit", type=float, metavar="S", help="per day; default: 300")
+    parser.add_argument("--time-limit", type=float, metavar="S", help="per day; default: 300, in demo 50")
     parser.add_argument("--solver", help="any MILP solver that PuLP finds; default: HiGHS")
 
 
@@ -77,6 +77,7 @@ def build_parser() -> ArgumentParser:
     clearing = _dates, _mechanism, _solving, _force
     add = command("demo", "copy the 24-bus example and run the flow on it", _database, *clearing)
     add("folder", type=Path, nargs="?", default=Path("demo"), metavar="FOLDER")
+    commands.choices["demo"].set_defaults(time_limit=50.0)
     command("check", "validate a folder and list every fault", _folder, _dates)
     command("clear", "ingest, clear, settle, audit and publish", _folder, *clearing)
     command("run", "clear as a Prefect flow run, with a report", _folder, *clearing)

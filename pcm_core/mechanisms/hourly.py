@@ -37,7 +37,7 @@ def hour_alone(
     program = exact_program(model, model.program, [priced])
     watched = np.reshape(search.watched.any(axis=1), (-1, 1))
     limit = within_nodes(2000 if whole else 100)
-    found, _ = solve_integer(model, program, watched, budget, budget.gap / 4, tuning=limit)
+    found, _ = solve_integer(model, program, watched, budget, budget.gap, tuning=limit)
     search.report(f"hour {hour + 1} alone")
     bound = found.bound if whole and found.status != "infeasible" else -np.inf
     if found.values is None:

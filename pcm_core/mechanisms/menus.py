@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from pcm_core.mechanisms.payment import reserve_levels
 from pcm_core.schedule import Outcome, Schedule
 from pcm_core.solver.solve import within_nodes
 
-_WINDOW_HOURS = 4
+# Each pass of windows: their length in hours, and where the first one starts.
+_CUTS = ((3, 0), (3, -1), (4, -2), (3, -2))
 _LEVELS_BELOW, _LEVELS_ABOVE = 10, 3
 
 
@@ -27,7 +29,7 @@ def solve_master(search: Incumbent, master: Master, nodes: int = 0) -> Outcome |
     if solution.values is not None:
         free = undecided(model, solution.values).any(axis=1, keepdims=True)
         near = keeping(model, master.program, solution.values, free)
-        found, watched = solve_integer(model, near, watched, budget, gap, None, within_nodes(200))
+        found, watched = solve_integer(model, near, watched, budget, gap, None, within_nodes(50))
         values = found.values
     if nodes:
         start = master.warm_start(model, search.best.schedule) if values is None else values
@@ -44,7 +46,7 @@ class Menus:
         self.search, self.day = search, search.day
         self._seeds = [[seed] if seed else [] for seed in seeds or [None] * self.day.hours]
         self._seen: list[list[Pattern]] = [[] for _ in range(self.day.hours)]
-        self._passes = 0
+        self._cuts = cycle(_CUTS)
 
     def _own(self, hour: int) -> Pattern:
         return pattern_of(self.day, self.search.best.prices, hour)
@@ -116,14 +118,13 @@ class Menus:
             for t in hour[near]
         }
         master = build_master(model, program, menus, search.pricing)
-        return solve_master(search, master, nodes=50)
+        return solve_master(search, master, nodes=200)
 
     def windows(self, search: Incumbent) -> None:
         """One pass over the day. Each pass cuts the day at other hours than the one before."""
-        shift = -(self._passes % 2) * (_WINDOW_HOURS // 2)
-        self._passes += 1
-        firsts = range(shift, self.day.hours, _WINDOW_HOURS)
-        windows = [range(max(t, 0), min(t + _WINDOW_HOURS, self.day.hours)) for t in firsts]
+        length, first = next(self._cuts)
+        firsts = range(first, self.day.hours, length)
+        windows = [range(max(t, 0), min(t + length, self.day.hours)) for t in firsts]
         rounds = -(-len(windows) // SIDE_BY_SIDE)
         for group in (windows[n::rounds] for n in range(rounds)):
             if search.done():
