@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from pcm_core.day import MarketDay
-from pcm_core.schedule import Outcome, may_be_made_whole, starts, startup_costs
+from pcm_core.schedule import Outcome, may_be_made_whole, startup_costs
 from schemas.inputs import DayInputs
 from schemas.results import MONEY, UNIT_CHARGES
 
@@ -51,12 +51,12 @@ def _unit_rows(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> pl.DataFr
         .filter("eligible", pl.col("cents") > 0, pl.col("cost") - quantity * price > 1e-4)
         .with_columns(charge=pl.lit("make_whole"), price=pl.col("cost") / quantity - price)
     )
-    no_load = day.no_load_cost[:, None]
+    no_load, startup = day.no_load_cost[:, None], startup_costs(day, schedule.on)
     return pl.concat(
         [
             energy,
             charge("reserve", schedule.reserve_mw, prices.reserve_price),
-            charge("startup", starts(day, schedule.on), startup_costs(day, schedule.on)),
+            charge("startup", startup > 0, startup),
             charge("no_load", schedule.on & (no_load > 0), no_load),
             make_whole.select(_COLUMNS),
         ]

@@ -28,7 +28,7 @@ class Session:
         self.connection = connection
 
     def run(self, sql: str, *values: Any) -> None:
-        self.connection.execute(sql, values)
+        self.rows(sql, *values)  # DuckDB finishes a statement only once its result is fetched
 
     def frame(self, sql: str, *values: Any) -> pl.DataFrame:
         return self.connection.sql(sql, params=values).pl()
@@ -38,15 +38,15 @@ class Session:
 
     def value(self, sql: str, *values: Any) -> Any:
         """The first row's first value, or None."""
-        row = self.connection.execute(sql, values).fetchone()
-        return row[0] if row else None
+        rows = self.rows(sql, *values)
+        return rows[0][0] if rows else None
 
     def append(self, table: str, frame: pl.DataFrame, **constants: Any) -> None:
         if frame.height:
             self.connection.register(
                 "incoming", frame.with_columns(**_literals(constants)).to_arrow()
             )
-            self.connection.execute(f"INSERT INTO {table} BY NAME SELECT * FROM incoming")
+            self.run(f"INSERT INTO {table} BY NAME SELECT * FROM incoming")
             self.connection.unregister("incoming")
 
     def insert(self, table: str, **values: Any) -> None:
@@ -65,10 +65,11 @@ def _literals(constants: dict[str, Any]) -> dict[str, pl.Expr]:
 def _attached(path: Path, option: str) -> Iterator[Session]:
     with duckdb.connect(config=dict(_OFFLINE)) as connection:
         quoted = str(path).replace("'", "''")
-        connection.execute(f"ATTACH '{quoted}' AS pcm (TYPE duckdb, {option}); USE pcm")
-        connection.execute("SET TimeZone = 'UTC'; SET temp_directory = ''")
-        connection.execute("SET enable_progress_bar = false")
-        yield Session(connection)
+        session = Session(connection)
+        session.run(f"ATTACH '{quoted}' AS pcm (TYPE duckdb, {option}); USE pcm")
+        session.run("SET TimeZone = 'UTC'; SET temp_directory = ''")
+        session.run("SET enable_progress_bar = false")
+        yield session
 
 
 def _version(session: Session, path: Path) -> int:
@@ -89,7 +90,7 @@ def _version(session: Session, path: Path) -> int:
 
 def _migrate(session: Session, version: int, scripts: Sequence[str]) -> None:
     for number, script in enumerate(scripts[version:], version + 1):
-        session.connection.execute(script)
+        session.run(script)
         session.run("UPDATE store_format SET version = ?", number)
 
 

@@ -52,7 +52,8 @@ def _unit_conflicts(model: MarketModel) -> Iterator[str]:
         if len(hours := np.flatnonzero(must_be_on[unit] & ~may_be_on[unit])):
             if day.capacity_mw[unit, hours[0]] > 0:
                 why = (
-                    "must run, but its initial state keeps it off: it has been off "
+                    "must run (as any price taker, or unit with no minimum or fixed cost, must), "
+                    "but its initial state keeps it off: it has been off "
                     f"{-day.initial_hours[unit]:g} h of a minimum down time of "
                     f"{day.min_down_h[unit]} h"
                 )

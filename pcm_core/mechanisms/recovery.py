@@ -29,16 +29,17 @@ def _balancing_prices(search: Incumbent, trace: Trace, hour: int) -> Pattern | N
 
 
 def _menu(search: Incumbent, trace: Trace, hour: int, balancing: list[Pattern | None]) -> Menu:
-    """The latest prices, balancing ones, and uniform ones from the multipliers upwards."""
+    """The latest prices, balancing ones, and uniform ones either side of the multipliers."""
     day, recent = search.day, trace.iterations[: -_RECENT - 1 : -1]
     patterns = distinct(pattern_of(day, iteration.prices, hour) for iteration in recent)[:_KEPT]
     nearest = sorted(range(day.hours), key=lambda t: abs(t - hour))
     lawful = (p for t in nearest if (p := balancing[t]) and p.lawful_in(day, hour))
     patterns += distinct(lawful)[: 2 * _KEPT]
-    levels, _ = merit_order(day, hour)
+    levels, supply_mw = merit_order(day, hour)
     nodal = trace.nodal(recent[0].multipliers)[:, hour]
-    low, high = np.searchsorted(levels, [nodal.min() - 1e-6, nodal.max()])
-    around = spread(levels[max(low - 1, 0) : high + 1], _KEPT)
+    low = np.searchsorted(supply_mw, day.total_load_mw[hour] - 1e-6)
+    high = np.searchsorted(levels, nodal.max())
+    around = spread(levels[min(low, high) : high + 1], _KEPT)
     prices = np.union1d(around, spread(levels[min(high, len(levels) - 1) :], _KEPT))
     patterns += [uniform(day, price) for price in prices]
     return Menu(distinct(patterns), spread(reserve_levels(search.model, hour), _KEPT))

@@ -174,8 +174,10 @@ def iterate(model: MarketModel, feasible: Outcome, budget: Budget) -> Trace:
         multipliers = multipliers + step * market.weight * direction
         multipliers[2:] = np.maximum(multipliers[2:], 0)
         if count - judged >= 2 * _PATIENCE and _diverging(history[-2 * _PATIENCE :], target):
-            best = max(history[-2 * _PATIENCE :], key=lambda iteration: iteration.lagrangian)
-            target, multipliers, judged = (target + best.lagrangian) / 2, best.multipliers, count
+            below = [each for each in history if each.lagrangian < target] or history
+            best = max(below, key=lambda iteration: iteration.lagrangian)
+            ceiling, target = target, min((target + best.lagrangian) / 2, target)
+            multipliers, judged = best.multipliers, count
             history[-1] = replace(history[-1], restarted=True)
         outcome, solved, accepted = market.sweep(outcome, multipliers, budget)
     return market.trace

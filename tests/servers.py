@@ -1,0 +1,53 @@
+"""Real servers on loopback, started by the tests themselves."""
+
+import os
+import socket
+
+import httpx
+import pytest
+
+from flows.service.processes import Child
+from tests.support import eventually
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+class Server:
+    """A real Prefect server on loopback, which a test can stop and start."""
+
+    def __init__(self, home):
+        port = free_port()
+        self.url = f"http://127.0.0.1:{port}/api"
+        self._own = {
+            "PREFECT_HOME": str(home),
+            "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+            "DO_NOT_TRACK": "1",
+        }
+        self.env = {**os.environ, **self._own, "PREFECT_API_URL": self.url}
+        self._command = home / "server.log", "prefect", "server", "start", "--no-ui", "--port", str(port)
+        self.start()
+
+    def start(self):
+        with pytest.MonkeyPatch.context() as patch:
+            for name, setting in self._own.items():
+                patch.setenv(name, setting)
+            self._child = Child(*self._command)
+        eventually(lambda: answers(self.url))
+
+    def stop(self):
+        self._child.stop()
+
+    def find(self, kind, **body):
+        return httpx.post(f"{self.url}/{kind}/filter", json=body, timeout=30).raise_for_status().json()
+
+
+def answers(url):
+    try:
+        return httpx.get(f"{url}/health").is_success
+    except httpx.TransportError:
+        return False
+
+
