@@ -166,3 +166,15 @@ def random_market(seed, units=5, buses=3, hours=3):
         bids=bids(*offers),
         load=joined(*(load(*(draw.randrange(20, 70) for _ in range(hours)), bus=b) for b in names)),
     )
+
+
+_JUNK = [b"", b",", b";", b'"', b"\n", b"\0", b"\xff", b"-", b"1e999", b"nan", b"9" * 30, b"0", b"]", b"/", b":"]
+
+
+def damaged(content, draw):
+    """The content with a few stretches swapped for troublesome bytes."""
+    data = bytearray(content.encode() if isinstance(content, str) else content)
+    for _ in range(draw.randint(1, 3)):
+        at = draw.randrange(len(data) + 1)
+        data[at : at + draw.choice([0, 1, 1, 3, 40])] = draw.choice(_JUNK)
+    return bytes(data)

@@ -114,10 +114,16 @@ class Draft:
                 shutil.copyfile(path, folder / path.name)
 
 
+def _text(value: object) -> object:
+    if isinstance(value, bool):
+        return str(value).lower()
+    return f"{value:.12g}" if isinstance(value, float) else value
+
+
 def _write_csv(path: Path, table: str, rows: list[dict[str, Any]]) -> None:
-    used = set().union(*rows)
+    used = set().union(*rows, ROW_MODELS[table].key) - {"participant"}
     with path.open("w", newline="", encoding="utf-8", errors="replace") as file:
         writer = csv.DictWriter(file, [n for n in ROW_MODELS[table].model_fields if n in used])
         writer.writeheader()
         for row in rows:
-            writer.writerow({k: f"{v:.12g}" if isinstance(v, float) else v for k, v in row.items()})
+            writer.writerow({name: _text(value) for name, value in row.items()})

@@ -14,8 +14,10 @@ from schemas.errors import PcmError
 _ALPHA = 0.5
 # L is judged over this many iterations, since it zigzags from one to the next.
 _PATIENCE = 8
+# The share of L's shortfall by which too high an estimate of L* is lowered.
+_LOWERING = 0.2
 # The most iterations, as unit-hours solved, and at least and at most as a count.
-_WORK, _FEWEST, _MOST = 50_000, 12, 1500
+_WORK, _FEWEST, _MOST = 30_000, 12, 1500
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,12 +92,12 @@ class RelaxedMarket:
         return outcome.payment + float((multipliers * self.subgradient(outcome.schedule)).sum())
 
     def _costs(self, prices: Prices, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Equation (26) with prices held, and again with each price raised to the unit's offer."""
+        """Equation (26) with prices held, and again with the unit's own offers as the prices."""
         model = self.model
         paid = model.revenue(prices.lmp, prices.reserve_price)
         offered = model.program.cost - model.commitment_cost
         base = model.commitment_cost - model.revenue(self.trace.nodal(multipliers), multipliers[1])
-        return base + paid, base + np.maximum(paid, offered)
+        return base + paid, base + offered
 
     def _solved(self, values: np.ndarray, unit: int, cost: np.ndarray) -> np.ndarray:
         columns = self.model.unit_columns[unit]
@@ -150,8 +152,8 @@ def iterate(model: MarketModel, feasible: Outcome, budget: Budget) -> Trace:
     # From below: once a dear price is set, no single unit can lower it by leaving.
     multipliers[0] = day.lowest_offer
     outcome = market.begin(feasible.prices, multipliers)
-    ceiling = target = feasible.payment
-    near = 1e-6 * max(abs(ceiling), 1)
+    target = feasible.payment
+    near = 1e-6 * max(abs(target), 1)
     solved = accepted = len(day.units)
     judged = 0
     for count in range(1, int(np.clip(_WORK // day.floor_mw.size, _FEWEST, _MOST)) + 1):
@@ -159,8 +161,6 @@ def iterate(model: MarketModel, feasible: Outcome, budget: Budget) -> Trace:
         violation = market.subgradient(outcome.schedule)
         direction = violation.copy()
         direction[2:][(multipliers[2:] <= 0) & (violation[2:] < 0)] = 0  # (13) and (14) hold it
-        if value > target - near:  # the estimate was too low after all
-            target = min(max((target + ceiling) / 2, value + near), ceiling)
         norm = float((market.weight * direction**2).sum())
         step = _ALPHA * max(target - value, 0) / norm if norm > 1e-12 else 0.0
         history.append(
@@ -169,21 +169,25 @@ def iterate(model: MarketModel, feasible: Outcome, budget: Budget) -> Trace:
             )
         )
         budget.report(f"surrogate iteration {count}", feasible.payment)
-        if (not accepted and (step == 0 or ceiling - value < near)) or budget.spent():
+        if (not accepted and (step == 0 or target - value < near)) or budget.spent():
             break
         multipliers = multipliers + step * market.weight * direction
         multipliers[2:] = np.maximum(multipliers[2:], 0)
-        if count - judged >= 2 * _PATIENCE and _diverging(history[-2 * _PATIENCE :], target):
-            below = [each for each in history if each.lagrangian < target] or history
-            best = max(below, key=lambda iteration: iteration.lagrangian)
-            ceiling, target = target, min((target + best.lagrangian) / 2, target)
-            multipliers, judged = best.multipliers, count
+        recent = history[-2 * _PATIENCE :]
+        if count - judged >= len(recent) == 2 * _PATIENCE and (short := _stalled(recent, target)):
+            target -= _LOWERING * min(short, abs(target))
+            multipliers = max(recent, key=lambda iteration: iteration.lagrangian).multipliers
+            judged = count
             history[-1] = replace(history[-1], restarted=True)
         outcome, solved, accepted = market.sweep(outcome, multipliers, budget)
     return market.trace
 
 
-def _diverging(recent: list[Iteration], target: float) -> bool:
-    """With too high an estimate, steps stay long and L stops closing in on it."""
-    earlier, later = np.array([iteration.lagrangian for iteration in recent]).reshape(2, -1)
-    return bool(target - np.median(later) > 0.98 * (target - np.median(earlier)))
+def _stalled(recent: list[Iteration], target: float) -> float:
+    """How far short of the estimate L has stalled, or 0 if it is still closing in.
+
+    With too high an estimate the steps stay long, and the multipliers swing instead of settling.
+    """
+    values = np.array([iteration.lagrangian for iteration in recent]).reshape(2, -1)
+    earlier, later = target - np.median(values, axis=1)
+    return max(float(later), 0.0) if later > 0.98 * earlier else 0.0

@@ -1,0 +1,141 @@
+"""compare, explain, export and the report."""
+
+import json
+import os
+import re
+import shutil
+import subprocess
+import zipfile
+from decimal import Decimal
+from html import unescape
+
+import polars as pl
+import pytest
+
+from tests.support import bids, example, load, market, pcm, sql, succeed, value, write
+
+CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+NAMES = ["<b>x</b>", "=1+1", "[red]y</script>{{1}}"]
+
+
+def test_compare_shows_the_saving_and_its_cost(tmp_path):
+    folder = example("example-2-uncongested", tmp_path)
+    out = succeed("compare", folder)
+    assert re.search(r"Payment +2,535.00 +2,535.00 +2,510.00 +2,040.00", out)
+    assert "pays $470.00 (18.7%) less" in out and "bid cost is $5.00 (0.2%) higher" in out
+    # Unit 11 earns (25 - 20) x 95 + (7 - 2) x 5 today, and nothing above its bid under pcm.
+    assert re.search(r"unit-11 +0.00 +-500.00 +-475.00", out)
+    savings = "SELECT saving_same_rule, saving_today, bid_cost_rise_today FROM comparison_results"
+    assert sql(folder, savings + " WHERE payment = 2040") == [(470, 495, 5)]
+    assert sql(folder, "SELECT count(*), count_if(is_current) FROM runs") == [(4, 0)]
+
+
+def test_compare_says_plainly_when_pcm_pays_more(tmp_path):
+    # Reserve needs the dear unit on. At its floor it sets a candidate price, but not a dual one.
+    units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,10\n"
+    offers = bids("cheap,energy,,60,10", "dear,energy,,100,30", "dear,reserve,,20,0")
+    out = succeed("compare", write(tmp_path, market([50], "reserve_fraction = 0.1", units=units, bids=offers)))
+    assert "pcm with candidate pricing pays $800.00 (114.3%) MORE" in out
+
+
+def test_explain_a_congested_price(tmp_path):
+    succeed("clear", folder := example("example-2", tmp_path))
+    out = succeed("explain", folder, "--bus", 1, "--hour", 1)
+    assert "is 20.00 $/MWh: 25.00 at reference bus 2, and -5.00 for congestion" in out
+    assert re.search(r"1-2 +30.000 +5.000 +1.000 +-5.000", out)
+    assert re.search(r"unit-11 +1 +90.000 +20.000", out)
+    assert "gets $1,810.00 against a bid cost of $1,810.00" in succeed("explain", folder, "--unit", "unit-11")
+    assert "Did you mean unit-11?" in pcm("explain", folder, "--unit", "unit11").err
+
+
+@pytest.mark.parametrize(("pricing", "why"), [("candidate", "pivotal and at its floor"), ("dual", "at its floor")])
+def test_explain_why_a_unit_sets_no_price(tmp_path, pricing, why):
+    succeed("clear", folder := example("example-1", tmp_path), "--pricing", pricing)
+    setters, others = succeed("explain", folder, "--bus", 1, "--hour", 1).split("set no price")
+    assert "unit-1" in setters and "unit-1" not in others
+    assert others.count(why) == 2
+
+
+@pytest.fixture
+def awkward(tmp_path):
+    """Two revisions and a comparison of a congested market in which every id is hostile."""
+    a, b, c = NAMES
+    files = market(
+        buses=f"bus,zone\n{a},{a}\n{b},{b}\n",
+        lines=f"line,from_bus,to_bus,reactance,limit_mw\n{c},{a},{b},0.1,30\n",
+        units=f"unit,bus,p_max_mw,fuel\n{a},{a},60,{a}\n{b},{b},100,{c}\n",
+        bids=bids(f"{a},energy,,60,10", f"{b},energy,,100,30"),
+        load=load(50, bus=b),
+    )
+    succeed("clear", folder := write(tmp_path / "m", files))
+    succeed("clear", write(folder, {"load.csv": load(55, bus=b)}), "--method", "surrogate")
+    assert a in succeed("compare", folder)
+    return folder
+
+
+def test_exports_keep_text_as_text(awkward, tmp_path):
+    for format_ in ("csv", "parquet", "xlsx"):
+        succeed("export", awkward, "--format", format_, "--out", tmp_path / format_)
+    assert pl.read_parquet(tmp_path / "parquet" / "prices.parquet")["bus"].to_list() == NAMES[:2]
+    assert pl.read_csv(tmp_path / "csv" / "prices.csv")["bus", "lmp"].rows() == [(NAMES[0], 10), ("'=1+1", 30)]
+    with zipfile.ZipFile(tmp_path / "xlsx") as workbook:
+        assert not any(b"<f>" in workbook.read(part) for part in workbook.namelist())
+    sheet = pl.read_excel((tmp_path / "xlsx").read_bytes(), sheet_name="prices")
+    assert sheet["bus", "lmp"].rows() == [(NAMES[0], 10), ("=1+1", 30)]
+
+
+def test_a_statement_holds_nobody_elses_data(tmp_path):
+    succeed("clear", folder := write(tmp_path / "m", market([70])))
+    succeed("export", folder, "--participant", "Bo Inc", "--out", tmp_path / "out")
+    text = "".join(path.read_text() for path in (tmp_path / "out").iterdir())
+    assert "300.00" in text and "dear" in text
+    assert "Ann" not in text and "cheap" not in text
+    succeed("export", folder, "--out", tmp_path / "all")
+    assert pcm("export", folder, "--participant", "Bo Inc", "--out", tmp_path / "all").code == 2
+
+
+def cells(page, table):
+    body = re.search(rf'<table id="{table}">.*?<tbody>(.*?)</tbody>', page, re.DOTALL)[1]
+    return [[unescape(c) for c in re.findall(r"<td[^>]*>(.*?)</td>", row)] for row in body.split("</tr>")[:-1]]
+
+
+def number(text):
+    return Decimal(text.replace(",", ""))
+
+
+def test_every_figure_in_the_report_equals_the_sql_behind_it(awkward, tmp_path):
+    succeed("report", awkward, "--out", tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text()
+    for name, text in (headlines := re.findall(r'<b id="(\w+)">\$(.*?)</b>', page)):
+        assert number(text) == value(awkward, f"SELECT {name} FROM current_runs")
+    assert len(headlines) == 5 and "Audit passed" in page
+    totals = sql(awkward, "SELECT * EXCLUDE (run_id, trade_date) FROM current_participant_totals")
+    assert {(who, *map(number, rest)) for who, *rest in cells(page, "statements")} == set(totals)
+    for label, *texts in cells(page, "comparison")[:-2]:
+        name = label.strip().lower().replace("start-up", "startup").replace(" ", "_").replace("-", "_")
+        stored = sql(awkward, f"SELECT {name} FROM comparison_results ORDER BY pricing DESC, mechanism")
+        assert [(number(text),) for text in texts] == stored
+    assert cells(page, "lines") == [[NAMES[2], "1", "30.00", "20.00", "600.00"]]
+    changes = sql(awkward, "SELECT item, name, change FROM current_revision_changes")
+    assert {(row[0], row[1], number(row[-1])) for row in cells(page, "changes")} == set(changes)
+    charts = json.loads(re.search(r'id="figures">(.*?)</script>', page)[1])
+    assert charts["prices"]["data"][0]["z"] == [list(row) for row in sql(awkward, "SELECT lmp FROM current_prices")]
+    assert [trace["y"] for trace in charts["dispatch"]["data"]] == [[30], [25], [55]]
+
+
+@pytest.mark.skipif(not CHROMIUM, reason="there is no browser")
+def test_the_report_draws_offline_with_no_errors_and_names_stay_text(awkward, tmp_path):
+    succeed("report", awkward, "--out", tmp_path / "r.html")
+    flags = "--headless --disable-gpu --no-first-run --disable-background-networking --disable-component-update"
+    flags += " --disable-sync --disable-quic --enable-logging=stderr --virtual-time-budget=20000 --dump-dom"
+    flags += " --no-sandbox" * (os.geteuid() == 0)
+    offline = ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"]
+    command = [CHROMIUM, *flags.split(), *offline, (tmp_path / "r.html").as_uri()]
+    shown = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert "CONSOLE" not in shown.stderr
+    body = shown.stdout.partition('<script type="application/json"')[0]
+    drawn = {part.partition('"')[0] for part in body.split('id="chart-')[1:] if "main-svg" in part}
+    everyday = {"zones", "prices", "dispatch", "commitment", "reserve", "congestion"}
+    assert drawn == everyday | {"comparison", "lagrangian", "multipliers"}
+    assert "<b>x</b>" not in re.sub(r'="[^"]*"', "", body)
+    assert re.search(r'class="legendtext"[^>]*>&lt;b&gt;x&lt;/b&gt;<', body)

@@ -1,0 +1,56 @@
+"""Known results and an independent referee, where those are at hand beside the checkout."""
+
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import SHARED, needs_shared, sql, succeed, value
+
+pytestmark = needs_shared
+SMALL = {
+    "small-2": (37_749.80, 49_602.80),
+    "small-6": (28_210.65, 35_991.35),
+    "small-7": (28_345.94, 35_074.70),
+    "small-11": (40_070.50, 49_278.62),
+    "small-22": (32_132.68, 38_323.67),
+    "small-30": (45_195.50, 51_570.62),
+}
+
+
+def refereed(case, tmp_path, figure, *flags):
+    database = tmp_path / "market.duckdb"
+    succeed("clear", case, "--db", database, *flags)
+    command = [sys.executable, SHARED / "tools" / "referee.py", case, database]
+    verdict = subprocess.run(command, capture_output=True, text=True)
+    assert verdict.returncode == 0, verdict.stdout + verdict.stderr
+    return float(value(tmp_path, f"SELECT {figure} FROM current_runs"))
+
+
+@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "small-2")) for n in SMALL])
+def test_small_cases(tmp_path, name):
+    case, (bid_cost, payment) = SHARED / "cases" / name, SMALL[name]
+    for pricing in ("candidate", "dual"):
+        found = refereed(case, tmp_path, "bid_cost", "--mechanism", "bcm", "--pricing", pricing)
+        assert found == pytest.approx(bid_cost, rel=0.001)
+    today = float(value(tmp_path, "SELECT payment FROM current_runs"))
+    assert refereed(case, tmp_path, "payment", "--pricing", "dual") <= today
+    for method in ("search", "exact"):
+        assert refereed(case, tmp_path, "payment", "--method", method) == pytest.approx(payment, rel=0.001)
+
+
+@pytest.mark.parametrize(
+    ("format_", "source", "bid_cost", "within"),
+    [
+        ("matpower", "pglib_opf_case5_pjm.m", 17_479.90, 1e-6),
+        ("matpower", "pglib_opf_case118_ieee.m", 93_132.68, 1e-6),
+        ("pglib-uc", "pglib-uc/rts_gmlc/2020-07-06.json", 2_061_919, 0.001),
+    ],
+)
+def test_imports(tmp_path, format_, source, bid_cost, within):
+    succeed("import", format_, SHARED / "raw" / source, tmp_path)
+    found = refereed(tmp_path, tmp_path, "bid_cost", "--mechanism", "bcm", "--pricing", "dual")
+    assert found == pytest.approx(bid_cost, rel=within)
+    if "pjm" in source:
+        lmps = [lmp for (lmp,) in sql(tmp_path, "SELECT lmp FROM prices ORDER BY bus")]
+        assert lmps == pytest.approx([16.977, 26.384, 30, 39.943, 10], abs=0.001)
