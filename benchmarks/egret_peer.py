@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from egret.data.model_data import ModelData
 from egret.models.unit_commitment import solve_unit_commitment
+from pyomo.environ import SolverFactory
 
 from flows.readers.folder import read_market
 from pcm_core.day import MarketDay, build_day
@@ -72,7 +73,7 @@ def model_data(inputs: DayInputs) -> Any:
     branches = {
         row["line"]: {
             **{name: row[name] for name in ("from_bus", "to_bus", "reactance")},
-            **{f"rating_{kind}": row["limit_mw"] for kind in ("long_term", "short_term", "emergency")},
+            **{f"rating_{kind}": row["limit_mw"] or 1e5 for kind in ("long_term", "short_term", "emergency")},
             "resistance": 0.0,
             "charging_susceptance": 0.0,
             "angle_diff_min": -90,
@@ -109,6 +110,9 @@ def model_data(inputs: DayInputs) -> Any:
 def main(folder: str, network: str, gap: str, seconds: str) -> None:
     market = read_market(folder)
     data = model_data(day_inputs(market, market.dates[0]))
+    # This interface takes warm starts, but lacks two attributes that Egret expects.
+    interface = type(SolverFactory("appsi_highs"))
+    interface.name, interface.reset = "highs", lambda _: None
     began = time.monotonic()
     solved, results = solve_unit_commitment(
         data,
