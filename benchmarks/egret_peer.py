@@ -54,7 +54,11 @@ def _generator(day: MarketDay, unit: int) -> dict[str, Any]:
         "min_up_time": int(day.min_up_h[unit]),
         "min_down_time": min_down,
         "initial_status": float(hours),
-        "initial_p_output": 0.0 if hours < 0 else low if np.isnan(initial_mw) else float(initial_mw),
+        "initial_p_output": 0.0
+        if hours < 0
+        else low
+        if np.isnan(initial_mw)
+        else float(initial_mw),
         "fixed_commitment": 1 if day.always_on[unit].all() else None,
         "spinning_capacity": float(day.reserve_offer_mw[unit, 0]),
         "spinning_cost": float(day.reserve_offer_price[unit, 0]),
@@ -66,14 +70,18 @@ def model_data(inputs: DayInputs) -> Any:
     buses = day.network.buses
     # Free reserve with no cap of its own is Egret's plain reserve, which has no ten-minute limit.
     thermal = day.reserve_offer_mw.any(axis=1)
-    plain = not day.reserve_offer_price.any() and (
-        day.reserve_offer_mw >= day.capacity_mw - day.floor_mw - 0.001
-    )[thermal].all()
+    plain = (
+        not day.reserve_offer_price.any()
+        and (day.reserve_offer_mw >= day.capacity_mw - day.floor_mw - 0.001)[thermal].all()
+    )
     requirement = "reserve_requirement" if plain else "spinning_reserve_requirement"
     branches = {
         row["line"]: {
             **{name: row[name] for name in ("from_bus", "to_bus", "reactance")},
-            **{f"rating_{kind}": row["limit_mw"] or 1e5 for kind in ("long_term", "short_term", "emergency")},
+            **{
+                f"rating_{kind}": row["limit_mw"] or 1e5
+                for kind in ("long_term", "short_term", "emergency")
+            },
             "resistance": 0.0,
             "charging_susceptance": 0.0,
             "angle_diff_min": -90,

@@ -45,7 +45,9 @@ def _ours(folder: Path, seconds: str, name: str, args: Namespace, scratch: Path)
         run = run_row(session, session.value("SELECT max(run_id) FROM runs"))
     figures = f"{run['payment']:,.0f}", f"{run['bid_cost']:,.0f}", _percent(run["gap"])
     solve = f"{run['solve_seconds']:.1f}" + "*" * run["hit_time_limit"]
-    print_row(folder.name, seconds, name, *figures, solve, f"{done.seconds:.1f}", f"{done.peak_mb:,.0f}")
+    print_row(
+        folder.name, seconds, name, *figures, solve, f"{done.seconds:.1f}", f"{done.peak_mb:,.0f}"
+    )
     return float(run["solve_seconds"])
 
 
@@ -55,10 +57,15 @@ def _egret(folder: Path, seconds: str, args: Namespace) -> float | None:
     has_lines = read_market(folder).tables["lines"].height
     for network in args.networks.split(",") if has_lines else ["copperplate"]:
         limit = min(float(seconds), best[0]["seconds"]) if best else seconds
-        done = measure(sys.executable, "-m", "benchmarks.egret_peer", folder, network, args.gap, limit)
+        done = measure(
+            sys.executable, "-m", "benchmarks.egret_peer", folder, network, args.gap, limit
+        )
         if done.code == 0:
             found = json.loads(done.output.splitlines()[-1])
-            if best is None or (found["cut_short"], found["seconds"]) < (best[0]["cut_short"], best[0]["seconds"]):
+            if best is None or (found["cut_short"], found["seconds"]) < (
+                best[0]["cut_short"],
+                best[0]["seconds"],
+            ):
                 best = found, done, network
     if best is None:
         print_row(folder.name, seconds, "Egret", "no schedule", *[""] * 5)
@@ -66,7 +73,15 @@ def _egret(folder: Path, seconds: str, args: Namespace) -> float | None:
     found, done, network = best
     figures = "", f"{found['cost']:,.0f}", _percent(found["gap"])
     solve = f"{found['seconds']:.1f}" + "*" * found["cut_short"]
-    print_row(folder.name, seconds, f"Egret, {network}", *figures, solve, f"{done.seconds:.1f}", f"{done.peak_mb:,.0f}")
+    print_row(
+        folder.name,
+        seconds,
+        f"Egret, {network}",
+        *figures,
+        solve,
+        f"{done.seconds:.1f}",
+        f"{done.peak_mb:,.0f}",
+    )
     return float(found["seconds"])
 
 
@@ -82,7 +97,9 @@ def main() -> None:
     if unknown := set(names) - {"egret", *RUNS}:
         parser.error(f"no such run: {', '.join(unknown)}")
     if "egret" in names and not find_spec("egret"):
-        parser.error('Egret is not installed: pip install ".[benchmark]", or leave it out of --runs')
+        parser.error(
+            'Egret is not installed: pip install ".[benchmark]", or leave it out of --runs'
+        )
 
     columns = "market", "limit s", "run", "payment $", "bid cost $", "proven gap"
     print_header(*columns, "solve s", "wall s", "peak MB")
@@ -103,7 +120,9 @@ def main() -> None:
     print("\n* stopped by the time limit")
     if ratios:
         each = ", ".join(f"{ratio:.1f}" for ratio in ratios)
-        print(f"Egret's solve time over bcm's: {each}. Geometric mean {geometric_mean(ratios):.1f}.")
+        print(
+            f"Egret's solve time over bcm's: {each}. Geometric mean {geometric_mean(ratios):.1f}."
+        )
 
 
 if __name__ == "__main__":

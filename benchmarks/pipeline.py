@@ -51,7 +51,9 @@ def rows(scratch: Path, _: Path) -> None:
         lines = buses[1:].select(line="bus", from_bus=0, to_bus="bus", reactance=0.1)
         lines.write_csv(folder / "lines.csv")
         dates = pl.DataFrame({"trade_date": [date(2026, 1, 1) + timedelta(n) for n in range(days)]})
-        load = dates.join(pl.DataFrame({"hour": range(1, 25)}), how="cross").join(buses, how="cross")
+        load = dates.join(pl.DataFrame({"hour": range(1, 25)}), how="cross").join(
+            buses, how="cross"
+        )
         mw = np.random.default_rng(0).uniform(0, 500, load.height).round(6)
         load.with_columns(mw=mw).write_csv(folder / "load.csv")
         seconds = _timed(partial(ingest, folder, Store(folder / "market.duckdb")))
@@ -71,7 +73,10 @@ class _Stopwatch(Pipeline):
 
 def units(scratch: Path, source: Path) -> None:
     """The market with a quarter, a half and all of its units, and load in proportion."""
-    market, steps = read_market(source), ("ingest", "assemble inputs", "settle", "audit", "store", "publish")
+    market, steps = (
+        read_market(source),
+        ("ingest", "assemble inputs", "settle", "audit", "store", "publish"),
+    )
     print_header("units", *steps, "total s", "ms per unit")
     for every in (4, 2, 1):
         (folder := scratch / str(every)).mkdir()
@@ -119,7 +124,9 @@ def year(scratch: Path, source: Path) -> None:
 
     def query() -> None:
         with duckdb.connect(store.path, read_only=True) as client:
-            client.execute("FROM current_prices WHERE trade_date = ?", [inputs.trade_date]).fetchall()
+            client.execute(
+                "FROM current_prices WHERE trade_date = ?", [inputs.trade_date]
+            ).fetchall()
 
     print_header("runs stored", "store s", "publish s", "one day's prices s", "file MB")
     for count in range(1, 366):
@@ -155,7 +162,9 @@ def rerun(scratch: Path, _: Path) -> None:
             for count in (1, 2, 3):
                 wait(lambda: revisions() == count and not store.is_locked("clear"))  # noqa: B023
                 time.sleep(5)
-                offer = f"trade_date,unit,product,mw,price\n2026-07-14,unit-21,energy,10,{25 + count}\n"
+                offer = (
+                    f"trade_date,unit,product,mw,price\n2026-07-14,unit-21,energy,10,{25 + count}\n"
+                )
                 offer += "2026-07-14,unit-21,reserve,6,8\n"
                 (scratch / "inbox" / "bid.csv").write_text(offer)
                 dropped = time.monotonic()

@@ -27,7 +27,15 @@ class Server:
             "DO_NOT_TRACK": "1",
         }
         self.env = {**os.environ, **self._own, "PREFECT_API_URL": self.url}
-        self._command = home / "server.log", "prefect", "server", "start", "--no-ui", "--port", str(port)
+        self._command = (
+            home / "server.log",
+            "prefect",
+            "server",
+            "start",
+            "--no-ui",
+            "--port",
+            str(port),
+        )
         self.start()
 
     def start(self):
@@ -41,7 +49,9 @@ class Server:
         self._child.stop()
 
     def find(self, kind, **body):
-        return httpx.post(f"{self.url}/{kind}/filter", json=body, timeout=30).raise_for_status().json()
+        return (
+            httpx.post(f"{self.url}/{kind}/filter", json=body, timeout=30).raise_for_status().json()
+        )
 
 
 def answers(url):
@@ -49,5 +59,3 @@ def answers(url):
         return httpx.get(f"{url}/health").is_success
     except httpx.TransportError:
         return False
-
-

@@ -31,7 +31,9 @@ BID_COLUMNS = "trade_date,unit,product,hour,mw,price,hours_off"
 
 
 def csv(header, *rows):
-    return "\n".join([header, *(",".join("" if v is None else str(v) for v in r) for r in rows), ""])
+    return "\n".join(
+        [header, *(",".join("" if v is None else str(v) for v in r) for r in rows), ""]
+    )
 
 
 def bids(*rows, day=DAY):
@@ -57,7 +59,11 @@ def market(hourly_mw=(50,), settings="", **tables):
         "load": load(*hourly_mw),
         **tables,
     }
-    toml = settings if "timezone" in settings else f'timezone = "UTC"\nhours = {len(hourly_mw)}\n{settings}'
+    toml = (
+        settings
+        if "timezone" in settings
+        else f'timezone = "UTC"\nhours = {len(hourly_mw)}\n{settings}'
+    )
     return {"market.toml": toml, **{f"{name}.csv": text for name, text in files.items() if text}}
 
 
@@ -135,7 +141,10 @@ def random_market(seed, units=5, buses=3, hours=3):
     names = [f"b{n}" for n in range(buses)]
     ends = [(names[n], names[draw.randrange(n)]) for n in range(1, buses)]
     ends += [draw.sample(names, 2) for _ in range(buses // 2)]
-    lines = [(f"l{n}", *e, draw.choice([0.1, 0.2, 0.3]), draw.choice([None, 15, 25, 40])) for n, e in enumerate(ends)]
+    lines = [
+        (f"l{n}", *e, draw.choice([0.1, 0.2, 0.3]), draw.choice([None, 15, 25, 40]))
+        for n, e in enumerate(ends)
+    ]
     rows, offers = [], []
     for name in (f"u{n}" for n in range(units)):
         top, low, price = draw.randrange(30, 80), draw.choice([0, 10, 20]), draw.randrange(-5, 50)
@@ -144,8 +153,26 @@ def random_market(seed, units=5, buses=3, hours=3):
         edge = draw.choice([None, low + 5])
         times = draw.randint(1, 3), draw.randint(1, 3)
         start_mw = draw.choice([None, low]) if (initial or 0) > 0 else None
-        rows.append((name, draw.choice(names), top, low, ramp, ramp, edge, edge, *times, initial, start_mw, condenser))
-        offers += [f"{name},energy,,{top - 8},{price}", f"{name},energy,,{top},{price + draw.randrange(15)}"]
+        rows.append(
+            (
+                name,
+                draw.choice(names),
+                top,
+                low,
+                ramp,
+                ramp,
+                edge,
+                edge,
+                *times,
+                initial,
+                start_mw,
+                condenser,
+            )
+        )
+        offers += [
+            f"{name},energy,,{top - 8},{price}",
+            f"{name},energy,,{top},{price + draw.randrange(15)}",
+        ]
         offers.append(f"{name},reserve,,{draw.randrange(3, 20)},{draw.randrange(8)}")
         if draw.random() < 0.7 or initial == -1:
             offers += [f"{name},startup,,,{draw.randrange(100)},1", f"{name},startup,,,150,3"]
@@ -168,7 +195,23 @@ def random_market(seed, units=5, buses=3, hours=3):
     )
 
 
-_JUNK = [b"", b",", b";", b'"', b"\n", b"\0", b"\xff", b"-", b"1e999", b"nan", b"9" * 30, b"0", b"]", b"/", b":"]
+_JUNK = [
+    b"",
+    b",",
+    b";",
+    b'"',
+    b"\n",
+    b"\0",
+    b"\xff",
+    b"-",
+    b"1e999",
+    b"nan",
+    b"9" * 30,
+    b"0",
+    b"]",
+    b"/",
+    b":",
+]
 
 
 def damaged(content, draw):

@@ -27,7 +27,9 @@ def refereed(case, tmp_path, figure, *flags):
     return float(value(tmp_path, f"SELECT {figure} FROM current_runs"))
 
 
-@pytest.mark.parametrize("name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "small-2")) for n in SMALL])
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "small-2")) for n in SMALL]
+)
 def test_small_cases(tmp_path, name):
     case, (bid_cost, payment) = SHARED / "cases" / name, SMALL[name]
     for pricing in ("candidate", "dual"):
@@ -36,7 +38,9 @@ def test_small_cases(tmp_path, name):
     today = float(value(tmp_path, "SELECT payment FROM current_runs"))
     assert refereed(case, tmp_path, "payment", "--pricing", "dual") <= today
     for method in ("search", "exact"):
-        assert refereed(case, tmp_path, "payment", "--method", method) == pytest.approx(payment, rel=0.001)
+        assert refereed(case, tmp_path, "payment", "--method", method) == pytest.approx(
+            payment, rel=0.001
+        )
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,9 @@ def _solving(parser: ArgumentParser) -> None:
         "--method", choices=("search", "exact", "surrogate"), help="default: search"
     )
     parser.add_argument("--gap", type=float, help="relative; default: 0.001")
-    parser.add_argument("--time-limit", type=float, metavar="S", help="per day; default: 300, in demo 50")
+    parser.add_argument(
+        "--time-limit", type=float, metavar="S", help="per day; default: 300, in demo 50"
+    )
     parser.add_argument("--solver", help="any MILP solver that PuLP finds; default: HiGHS")
 
 

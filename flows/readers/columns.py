@@ -20,7 +20,7 @@ _ALIASES = {
     "share": "load_share",
     "repeatedhourflag": "dst_flag",
 }
-_NOTES = ("note", "notes", "comment", "comments")
+_NOTES = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,9 @@ def named_columns(grid: Grid, table: str, file: str, places: Places) -> pl.DataF
     if not wide:
         columns = list(dict.fromkeys(known.values()))
         for title in others:
-            hint = did_you_mean(title, columns) or f" The columns are: {', '.join(columns)}."
+            hint = did_you_mean(title, columns) or (
+                f" The columns are: {', '.join(columns)}. Name it notes to have it skipped."
+            )
             faults.append(Fault(file, f"no such column.{hint}", grid.header_row, title))
     present = set(named) | ({"bus", "mw"} if wide else set())
     present |= {"trade_date", "hour"} if "interval_start" in named else set()

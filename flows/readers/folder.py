@@ -31,7 +31,8 @@ def _candidates(folder: Path) -> list[Path]:
         return sorted(
             path
             for path in folder.iterdir()
-            if path.suffix.lower() in SUFFIXES and not path.name.startswith((".", "~$"))
+            if (path.suffix.lower() in SUFFIXES or path.name.lower() == SETTINGS_FILE)
+            and not path.name.startswith((".", "~$"))
         )
     except OSError as error:
         raise BadInput(Fault(str(folder), f"cannot be read: {error.strerror}.")) from None
@@ -39,7 +40,7 @@ def _candidates(folder: Path) -> list[Path]:
 
 def folder_signature(folder: Path) -> str:
     """Changes when any of the folder's files does, without reading them."""
-    paths = [path for path in [folder / SETTINGS_FILE, *_candidates(folder)] if path.exists()]
+    paths = [path for path in _candidates(folder) if path.exists()]
     stats = [(path.name, path.stat().st_size, path.stat().st_ctime_ns) for path in paths]
     return hashlib.sha256(repr(stats).encode()).hexdigest()
 
@@ -72,11 +73,10 @@ def read_market(folder: str | Path, notify: Notify = ignore) -> Market:
     """Read a market folder. Raises BadInput with every fault found."""
     folder = Path(folder)
     paths = _candidates(folder)
-    if not (folder / SETTINGS_FILE).exists():
-        raise BadInput(
-            Fault(SETTINGS_FILE, f'is missing from {folder}. It needs timezone = "UTC".')
-        )
-    settings = read_settings(read_bytes(folder / SETTINGS_FILE, limits.SETTINGS_BYTES), notify)
+    if not (found := [path for path in paths if path.name.lower() == SETTINGS_FILE]):
+        cause = f'is missing from {folder}. It needs at least timezone = "UTC".'
+        raise BadInput(Fault(SETTINGS_FILE, cause))
+    settings = read_settings(read_bytes(found[-1], limits.SETTINGS_BYTES), notify)
     tables = {name: empty_table(name) for name in ROW_MODELS}
     faults: list[Fault] = []
     unsound = set()

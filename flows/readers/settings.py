@@ -33,7 +33,7 @@ def _as_meant(name: str, value: Any) -> Any:
 
 
 def read_settings(data: bytes, notify: Notify) -> Settings:
-    text = decode(data, FILE, None, notify)
+    text = decode(data, FILE, None, notify).replace("\u00a0", " ")
     try:
         raw = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -86,7 +86,9 @@ class Narrowing:
             values, moved = solution.values, self._centre(master, menus, solution.values)
             at_edge = np.abs(moved - centre) > 0.7 * width * np.abs(day.total_load_mw)
             centre, width = moved, np.where(at_edge, width, np.maximum(width / 2.5, _NARROWEST))
-            tie_break = TIE_BREAK * (model.program.cost - model.commitment_cost) @ values[: model.width]
+            tie_break = (
+                TIE_BREAK * (model.program.cost - model.commitment_cost) @ values[: model.width]
+            )
             gain, before = before - solution.objective, solution.objective
             if solution.objective - tie_break - 3 * max(gain, 0) > search.best.payment:
                 return False  # even the relaxation is not on course to beat the incumbent

@@ -14,7 +14,9 @@ import pytest
 
 from tests.support import bids, example, load, market, pcm, sql, succeed, value, write
 
-CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None)
+CHROMIUM = next(
+    filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
+)
 NAMES = ["<b>x</b>", "=1+1", "[red]y</script>{{1}}"]
 
 
@@ -34,7 +36,9 @@ def test_compare_says_plainly_when_pcm_pays_more(tmp_path):
     # Reserve needs the dear unit on. At its floor it sets a candidate price, but not a dual one.
     units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,10\n"
     offers = bids("cheap,energy,,60,10", "dear,energy,,100,30", "dear,reserve,,20,0")
-    out = succeed("compare", write(tmp_path, market([50], "reserve_fraction = 0.1", units=units, bids=offers)))
+    out = succeed(
+        "compare", write(tmp_path, market([50], "reserve_fraction = 0.1", units=units, bids=offers))
+    )
     assert "pcm with candidate pricing pays $800.00 (114.3%) MORE" in out
 
 
@@ -44,11 +48,15 @@ def test_explain_a_congested_price(tmp_path):
     assert "is 20.00 $/MWh: 25.00 at reference bus 2, and -5.00 for congestion" in out
     assert re.search(r"1-2 +30.000 +5.000 +1.000 +-5.000", out)
     assert re.search(r"unit-11 +1 +90.000 +20.000", out)
-    assert "gets $1,810.00 against a bid cost of $1,810.00" in succeed("explain", folder, "--unit", "unit-11")
+    assert "gets $1,810.00 against a bid cost of $1,810.00" in succeed(
+        "explain", folder, "--unit", "unit-11"
+    )
     assert "Did you mean unit-11?" in pcm("explain", folder, "--unit", "unit11").err
 
 
-@pytest.mark.parametrize(("pricing", "why"), [("candidate", "pivotal and at its floor"), ("dual", "at its floor")])
+@pytest.mark.parametrize(
+    ("pricing", "why"), [("candidate", "pivotal and at its floor"), ("dual", "at its floor")]
+)
 def test_explain_why_a_unit_sets_no_price(tmp_path, pricing, why):
     succeed("clear", folder := example("example-1", tmp_path), "--pricing", pricing)
     setters, others = succeed("explain", folder, "--bus", 1, "--hour", 1).split("set no price")
@@ -77,7 +85,10 @@ def test_exports_keep_text_as_text(awkward, tmp_path):
     for format_ in ("csv", "parquet", "xlsx"):
         succeed("export", awkward, "--format", format_, "--out", tmp_path / format_)
     assert pl.read_parquet(tmp_path / "parquet" / "prices.parquet")["bus"].to_list() == NAMES[:2]
-    assert pl.read_csv(tmp_path / "csv" / "prices.csv")["bus", "lmp"].rows() == [(NAMES[0], 10), ("'=1+1", 30)]
+    assert pl.read_csv(tmp_path / "csv" / "prices.csv")["bus", "lmp"].rows() == [
+        (NAMES[0], 10),
+        ("'=1+1", 30),
+    ]
     with zipfile.ZipFile(tmp_path / "xlsx") as workbook:
         assert not any(b"<f>" in workbook.read(part) for part in workbook.namelist())
     sheet = pl.read_excel((tmp_path / "xlsx").read_bytes(), sheet_name="prices")
@@ -96,7 +107,10 @@ def test_a_statement_holds_nobody_elses_data(tmp_path):
 
 def cells(page, table):
     body = re.search(rf'<table id="{table}">.*?<tbody>(.*?)</tbody>', page, re.DOTALL)[1]
-    return [[unescape(c) for c in re.findall(r"<td[^>]*>(.*?)</td>", row)] for row in body.split("</tr>")[:-1]]
+    return [
+        [unescape(c) for c in re.findall(r"<td[^>]*>(.*?)</td>", row)]
+        for row in body.split("</tr>")[:-1]
+    ]
 
 
 def number(text):
@@ -112,14 +126,20 @@ def test_every_figure_in_the_report_equals_the_sql_behind_it(awkward, tmp_path):
     totals = sql(awkward, "SELECT * EXCLUDE (run_id, trade_date) FROM current_participant_totals")
     assert {(who, *map(number, rest)) for who, *rest in cells(page, "statements")} == set(totals)
     for label, *texts in cells(page, "comparison")[:-2]:
-        name = label.strip().lower().replace("start-up", "startup").replace(" ", "_").replace("-", "_")
-        stored = sql(awkward, f"SELECT {name} FROM comparison_results ORDER BY pricing DESC, mechanism")
+        name = (
+            label.strip().lower().replace("start-up", "startup").replace(" ", "_").replace("-", "_")
+        )
+        stored = sql(
+            awkward, f"SELECT {name} FROM comparison_results ORDER BY pricing DESC, mechanism"
+        )
         assert [(number(text),) for text in texts] == stored
     assert cells(page, "lines") == [[NAMES[2], "1", "30.00", "20.00", "600.00"]]
     changes = sql(awkward, "SELECT item, name, change FROM current_revision_changes")
     assert {(row[0], row[1], number(row[-1])) for row in cells(page, "changes")} == set(changes)
     charts = json.loads(re.search(r'id="figures">(.*?)</script>', page)[1])
-    assert charts["prices"]["data"][0]["z"] == [list(row) for row in sql(awkward, "SELECT lmp FROM current_prices")]
+    assert charts["prices"]["data"][0]["z"] == [
+        list(row) for row in sql(awkward, "SELECT lmp FROM current_prices")
+    ]
     assert [trace["y"] for trace in charts["dispatch"]["data"]] == [[30], [25], [55]]
 
 

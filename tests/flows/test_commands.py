@@ -11,7 +11,18 @@ import pytest
 
 from flows import pipeline, public
 from tests.support import (
-    DATA, DAY, ROOT, bids, joined, load, market, pcm, sql, succeed, value, write,
+    DATA,
+    DAY,
+    ROOT,
+    bids,
+    joined,
+    load,
+    market,
+    pcm,
+    sql,
+    succeed,
+    value,
+    write,
 )
 
 TABLES = {
@@ -31,7 +42,9 @@ def test_clear_publishes_the_promised_tables_and_leaves_the_folder_alone(tmp_pat
     assert "$2,060.00" in out and "market.duckdb" in out
     assert sorted(os.listdir(DATA / "example-2")) == before
     for table, names in TABLES.items():
-        assert sql(tmp_path, f"SELECT run_id, trade_date, {names.replace(' ', ',')} FROM current_{table}")
+        assert sql(
+            tmp_path, f"SELECT run_id, trade_date, {names.replace(' ', ',')} FROM current_{table}"
+        )
     assert sql(tmp_path, "SELECT bus, lmp FROM current_prices ORDER BY 1") == [("1", 20), ("2", 25)]
     assert sql(tmp_path, "SELECT zone, lmp FROM current_zonal_prices") == [(None, 22)]
     assert sql(tmp_path, "SELECT line, rent FROM current_binding_lines") == [("1-2", 150)]
@@ -104,7 +117,10 @@ def test_sql_formats(folder):
     query = "SELECT trade_date, payment, 1 AS n, 2 AS n, '=1+1' AS name FROM runs"
     rows = json.loads(succeed("sql", query, folder, "--format", "json"))
     assert list(rows[0].values()) == ["2026-07-14", 500, 1, 2, "=1+1"]
-    assert succeed("sql", query, folder, "--format", "csv").splitlines()[1] == "2026-07-14,500.00,1,2,'=1+1"
+    assert (
+        succeed("sql", query, folder, "--format", "csv").splitlines()[1]
+        == "2026-07-14,500.00,1,2,'=1+1"
+    )
     assert "2026-07-14 00:00:00+00:00" in succeed("sql", "FROM prices", folder)
     assert "lmp" in succeed("sql", "DESCRIBE prices", folder)
 
@@ -133,7 +149,9 @@ def test_ids_are_text(tmp_path):
     offers = bids(*(f"{name},energy,,1,{n}" for n, name in enumerate(names)))
     succeed("clear", write(tmp_path / "it's here", market([3], units=units, bids=offers)))
     rows = json.loads(succeed("sql", "FROM schedules", tmp_path / "it's here", "--format", "json"))
-    assert {row["unit"]: row["energy_mw"] for row in rows} == {x: n < 3 for n, x in enumerate(names)}
+    assert {row["unit"]: row["energy_mw"] for row in rows} == {
+        x: n < 3 for n, x in enumerate(names)
+    }
 
 
 @pytest.mark.parametrize(("day", "hours"), [("2026-03-08", 23), ("2026-11-01", 25)])
@@ -141,7 +159,9 @@ def test_clock_change_days(tmp_path, day, hours):
     offers = bids("cheap,energy,,60,10", day=day)
     files = market(range(1, hours + 1), 'timezone = "America/New_York"', bids=offers)
     succeed("clear", write(tmp_path, {**files, "load.csv": load(*range(1, hours + 1), day=day)}))
-    starts = [row[0] for row in sql(tmp_path, "SELECT epoch(interval_start) FROM prices ORDER BY hour")]
+    starts = [
+        row[0] for row in sql(tmp_path, "SELECT epoch(interval_start) FROM prices ORDER BY hour")
+    ]
     assert [start - starts[0] for start in starts] == [3600 * n for n in range(hours)]
     assert value(tmp_path, "SELECT payment FROM runs") == 5 * hours * (hours + 1)
 
@@ -163,5 +183,7 @@ def test_the_python_api():
 
 def test_clear_does_not_import_prefect(folder):
     code = "import sys; from flows.cli.main import main; main(sys.argv[1:]); print('prefect' in sys.modules)"
-    done = subprocess.run([sys.executable, "-c", code, "clear", folder], cwd=ROOT, capture_output=True)
+    done = subprocess.run(
+        [sys.executable, "-c", code, "clear", folder], cwd=ROOT, capture_output=True
+    )
     assert done.stdout.endswith(b"False\n")

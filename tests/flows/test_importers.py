@@ -50,7 +50,11 @@ THERMAL = {
     "time_up_t0": 0,
     "time_down_t0": 6,
     "startup": [{"lag": 1, "cost": 5}, {"lag": 4, "cost": 80}],
-    "piecewise_production": [{"mw": 10, "cost": 300}, {"mw": 30, "cost": 700}, {"mw": 50, "cost": 1300}],
+    "piecewise_production": [
+        {"mw": 10, "cost": 300},
+        {"mw": 30, "cost": 700},
+        {"mw": 50, "cost": 1300},
+    ],
 }
 PGLIB = json.dumps(
     {
@@ -58,7 +62,9 @@ PGLIB = json.dumps(
         "demand": [45, 28],
         "reserves": [5, 5],
         "thermal_generators": {"coal": THERMAL},
-        "renewable_generators": {"wind": {"power_output_minimum": [0, 2], "power_output_maximum": [5, 30]}},
+        "renewable_generators": {
+            "wind": {"power_output_minimum": [0, 2], "power_output_maximum": [5, 30]}
+        },
     }
 )
 GEN = (
@@ -75,25 +81,44 @@ RTS = {
     "bus.csv": "Bus ID,Bus Type,MW Load,Area\n1,PV,10,7\n2,Ref,30,7\n",
     "branch.csv": "UID,From Bus,To Bus,X,Cont Rating,Tr Ratio\nA1,1,2,0.1,175,1.5\n",
     "reserves.csv": 'Reserve Product,Requirement (MW),Eligible Device SubCategories\nSpin_Up_R1,4,"(Coal)"\nReg_Up,9,\n',
-    "timeseries_pointers.csv": csv("Simulation,Object,Parameter,Data File", *[("DAY_AHEAD", *p, "SERIES.csv") for p in POINTED]),
-    "series.csv": csv("Year,Month,Day,Period,dam,7", *[(2020, 1, d, h, 20, 80) for d in (1, 2, 3) for h in range(1, 25)]),
+    "timeseries_pointers.csv": csv(
+        "Simulation,Object,Parameter,Data File", *[("DAY_AHEAD", *p, "SERIES.csv") for p in POINTED]
+    ),
+    "series.csv": csv(
+        "Year,Month,Day,Period,dam,7",
+        *[(2020, 1, d, h, 20, 80) for d in (1, 2, 3) for h in range(1, 25)],
+    ),
 }
 SOURCES = {"matpower": {"case": MATPOWER}, "pglib-uc": {"case": PGLIB}, "rts-gmlc": RTS}
 
 
 def run(tmp_path, format_, *flags, files=None):
     source = write(tmp_path / "source", files or SOURCES[format_])
-    return pcm("import", format_, source if format_ == "rts-gmlc" else source / "case", tmp_path / "out", *flags)
+    return pcm(
+        "import",
+        format_,
+        source if format_ == "rts-gmlc" else source / "case",
+        tmp_path / "out",
+        *flags,
+    )
 
 
 def test_matpower(tmp_path):
     notes = run(tmp_path, "matpower", "--blocks", 19).out
-    for phrase in ("isolated buses, with their load: 3", "service: G3", "service: L3", "blocks: G1"):
+    for phrase in (
+        "isolated buses, with their load: 3",
+        "service: G3",
+        "service: L3",
+        "blocks: G1",
+    ):
         assert phrase in notes
     result = clear(tmp_path / "out", mechanism="bcm", pricing="dual")
     # The tap doubles L2's reactance, so L1 fills at 60 MW in all.
     assert result.line_flows["flow_mw", "limit_mw"].rows() == [(40, 40), (20, None)]
-    assert column(result.schedules, "bid_cost") == {"G1": [0.1 * 60**2 + 600 + 7], "G2": [900 + 400]}
+    assert column(result.schedules, "bid_cost") == {
+        "G1": [0.1 * 60**2 + 600 + 7],
+        "G2": [900 + 400],
+    }
 
 
 def test_a_load_shape_gives_hours_and_frees_the_units(tmp_path):
@@ -115,9 +140,15 @@ def test_rts_gmlc_for_three_days_clears_with_no_editing(tmp_path):
     tables = read_market(tmp_path / "out").tables
     assert tables["lines"]["reactance"].item() == 0.15
     assert set(tables["load"]["bus", "mw"].rows()) == {("1", 20), ("2", 60)}
-    assert set(tables["bids"].drop_nulls("hours_off")["hours_off", "price"].rows()) == {(4, 45), (9, 65)}
+    assert set(tables["bids"].drop_nulls("hours_off")["hours_off", "price"].rows()) == {
+        (4, 45),
+        (9, 65),
+    }
     succeed("clear", tmp_path / "out")
-    assert sql(tmp_path / "out", "SELECT bid_cost FROM current_runs") == [(24 * (40 * 25 + 20 * 19),)] * 3
+    assert (
+        sql(tmp_path / "out", "SELECT bid_cost FROM current_runs")
+        == [(24 * (40 * 25 + 20 * 19),)] * 3
+    )
 
 
 @pytest.mark.parametrize(
@@ -127,7 +158,12 @@ def test_rts_gmlc_for_three_days_clears_with_no_editing(tmp_path):
         ("matpower", [], {"case": MATPOWER + "mpc.bus(:, 3) = 0;"}, "MATLAB code"),
         ("matpower", [], {"case": MATPOWER.replace("3 4  70", "3 1  70")}, "island of bus 3"),
         ("matpower", ["--hours", "2"], None, "is not for matpower"),
-        ("pglib-uc", [], {"case": PGLIB.replace("must_run", "x")}, "thermal_generators.coal.must_run"),
+        (
+            "pglib-uc",
+            [],
+            {"case": PGLIB.replace("must_run", "x")},
+            "thermal_generators.coal.must_run",
+        ),
         ("rts-gmlc", ["--date", "2021-01-01"], None, "has no hour 1 of 2021-01-01"),
     ],
 )
@@ -149,4 +185,6 @@ def test_damaged_sources_give_only_clear_errors(format_, draw):
     files = SOURCES[format_]
     name = draw.choice(sorted(files))
     with TemporaryDirectory() as folder:
-        assert run(Path(folder), format_, files={**files, name: damaged(files[name], draw)}).code in (0, 2)
+        assert run(
+            Path(folder), format_, files={**files, name: damaged(files[name], draw)}
+        ).code in (0, 2)

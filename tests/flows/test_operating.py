@@ -39,11 +39,17 @@ def test_going_from_a_to_b_and_back_makes_a_current_without_solving(folder):
     submit(folder, bids("cheap,energy,,60,12"))
     assert [day.solved for day in clear_pending(folder)] == [True]
     changes = "SELECT item, name, change FROM current_revision_changes ORDER BY ALL"
-    assert sql(folder, changes) == [("amount", "Ann Ltd", 100), ("amount", "load", -100), ("lmp", "1", 2)]
+    assert sql(folder, changes) == [
+        ("amount", "Ann Ltd", 100),
+        ("amount", "load", -100),
+        ("lmp", "1", 2),
+    ]
     submit(folder, bids("cheap,energy,,60,10"))
     assert [day.solved for day in clear_pending(folder)] == [False]
     assert current(folder) == [(1, 500)]
-    offers = "SELECT price FROM runs JOIN input_bids USING (input_hash) WHERE unit = 'cheap' ORDER BY 1"
+    offers = (
+        "SELECT price FROM runs JOIN input_bids USING (input_hash) WHERE unit = 'cheap' ORDER BY 1"
+    )
     assert sql(folder, offers) == [(10,), (12,)]
     assert clear_pending(folder) == []
 
@@ -52,7 +58,9 @@ def test_a_rerun_keeps_the_days_mechanism(folder):
     succeed("clear", folder, "--mechanism", "bcm", "--pricing", "dual")
     submit(folder, load(55))
     clear_pending(folder)
-    assert sql(folder, "SELECT revision, mechanism, pricing FROM current_runs") == [(2, "bcm", "dual")]
+    assert sql(folder, "SELECT revision, mechanism, pricing FROM current_runs") == [
+        (2, "bcm", "dual")
+    ]
 
 
 def test_a_bid_replaces_the_units_whole_day_and_load_only_its_rows(tmp_path):
@@ -147,7 +155,10 @@ def test_a_final_day_takes_no_submission_and_no_rerun(two_days):
     assert pcm("clear", two_days, "--date", NEXT).code == 2
     submit(two_days, load(5))
     assert "inputs have changed" in pcm("finalize", two_days).err
-    assert [line.split()[1] for line in succeed("status", two_days).splitlines()[2:4]] == ["pending", "final"]
+    assert [line.split()[1] for line in succeed("status", two_days).splitlines()[2:4]] == [
+        "pending",
+        "final",
+    ]
     succeed("clear", two_days)
     assert current(two_days) == [(2, 150), (1, 500)]
 
@@ -167,7 +178,13 @@ def test_a_failed_rerun_keeps_the_last_revision_and_is_not_retried(folder):
 
 def test_a_submission_that_the_folder_has_outdated_is_named_once(folder):
     submit(folder, bids("dear,energy,,100,20"))
-    write(folder, {"units.csv": "unit,bus,p_max_mw\ncheap,1,60\ndear,1,80\n", "bids.csv": bids("cheap,energy,,60,10")})
+    write(
+        folder,
+        {
+            "units.csv": "unit,bus,p_max_mw\ncheap,1,60\ndear,1,80\n",
+            "bids.csv": bids("cheap,energy,,60,10"),
+        },
+    )
     done = pcm("clear", folder)
     assert (done.code, "new.csv (submission 1) row 2" in done.err) == (2, True)
     assert "failed" in succeed("status", folder)

@@ -9,7 +9,20 @@ import psutil
 import pytest
 
 from tests.servers import free_port
-from tests.support import DAY, PCM, bids, eventually, joined, load, market, process, random_market, sql, value, write
+from tests.support import (
+    DAY,
+    PCM,
+    bids,
+    eventually,
+    joined,
+    load,
+    market,
+    process,
+    random_market,
+    sql,
+    value,
+    write,
+)
 
 pytestmark = pytest.mark.xdist_group("prefect")
 
@@ -20,8 +33,14 @@ def flow_run(server, folder):
 
 
 def events(server, folder):
-    found = httpx.post(f"{server.url}/events/filter", json={"filter": {"event": {"prefix": ["pcm."]}}})
-    return [e["event"] for e in found.json()["events"] if str(folder) in e["resource"]["prefect.resource.id"]]
+    found = httpx.post(
+        f"{server.url}/events/filter", json={"filter": {"event": {"prefix": ["pcm."]}}}
+    )
+    return [
+        e["event"]
+        for e in found.json()["events"]
+        if str(folder) in e["resource"]["prefect.resource.id"]
+    ]
 
 
 def test_a_run_has_a_task_for_each_step_an_artifact_an_event_and_a_report(server, folder):
@@ -30,7 +49,11 @@ def test_a_run_has_a_task_for_each_step_an_artifact_an_event_and_a_report(server
     run, this = flow_run(server, folder)
     assert run["state_type"] == "COMPLETED"
     steps = {"ingest", "assemble inputs", "solve", "settle", "audit", "store", "publish", "report"}
-    eventually(lambda: {t["name"].rsplit("-", 1)[0] for t in server.find("task_runs", flow_runs=this)} == steps)
+    eventually(
+        lambda: (
+            {t["name"].rsplit("-", 1)[0] for t in server.find("task_runs", flow_runs=this)} == steps
+        )
+    )
     assert "$500.00" in server.find("artifacts", flow_runs=this)[0]["data"]
     assert eventually(lambda: events(server, folder)) == ["pcm.day.published"]
     assert (folder / "market.duckdb.reports" / "2026-07-14-run-1.html").exists()
@@ -41,7 +64,9 @@ def test_an_infeasible_day_fails_in_prefect_and_is_not_retried(server, folder):
     assert (done.returncode, "Traceback" in done.stderr) == (3, False)
     run, this = flow_run(server, folder)
     assert run["state_type"] == "FAILED"
-    tasks = eventually(lambda: [t for t in server.find("task_runs", flow_runs=this) if t["state_type"] == "FAILED"])
+    tasks = eventually(
+        lambda: [t for t in server.find("task_runs", flow_runs=this) if t["state_type"] == "FAILED"]
+    )
     assert [task["run_count"] for task in tasks] == [1]
     assert eventually(lambda: events(server, folder)) == ["pcm.day.failed"]
 
@@ -59,7 +84,10 @@ def test_demo_needs_no_server_and_ignores_a_users_own_packages(tmp_path):
 def days_of(files, count):
     """The same market on several days running."""
     days = [str(DAY + timedelta(n)) for n in range(count)]
-    daily = {name: joined(*(files[name].replace(str(DAY), d) for d in days)) for name in ("bids.csv", "load.csv")}
+    daily = {
+        name: joined(*(files[name].replace(str(DAY), d) for d in days))
+        for name in ("bids.csv", "load.csv")
+    }
     return {**files, **daily}, ["--from", days[0], "--to", days[-1]]
 
 
@@ -73,7 +101,16 @@ def test_a_study_carries_each_mechanisms_own_state_and_resumes(server, tmp_path)
     files, span = days_of(market([70], bids=offers), 2)
     assert process("compare", write(tmp_path, files), *span, env=server.env).returncode == 0
     assert [row[3] for row in sql(tmp_path, RESULTS)] == [2200, 2200, 2100, 2100] + [2100] * 4
-    assert [row[4] for row in sql(tmp_path, RESULTS)] == [1000, 1000, 2100, 2100, 900, 900, 2100, 2100]
+    assert [row[4] for row in sql(tmp_path, RESULTS)] == [
+        1000,
+        1000,
+        2100,
+        2100,
+        900,
+        900,
+        2100,
+        2100,
+    ]
     again = process("compare", tmp_path, *span, "--independent-days", env=server.env)
     assert again.stderr.count("already solved") == 4
     assert [row[3] for row in sql(tmp_path, RESULTS)] == [2200, 2200, 2100, 2100] * 2
@@ -96,7 +133,9 @@ def test_a_week_on_dask_matches_the_local_run_and_survives_a_lost_worker(server,
         with distributed.Client(address, timeout=60) as client:
             client.wait_for_workers(2, timeout=60)
             command = [*PCM, "compare", remote, *span, "--dask", address]
-            with subprocess.Popen(command, env=server.env, stderr=subprocess.PIPE, text=True) as study:
+            with subprocess.Popen(
+                command, env=server.env, stderr=subprocess.PIPE, text=True
+            ) as study:
                 solved = (line for line in study.stderr if line.endswith("solved.\n"))
                 assert all(next(solved) for _ in range(6))
                 eventually(lambda: all(client.processing().values()))

@@ -39,7 +39,10 @@ def timed(first, second, header="trade_date,hour"):
 @pytest.mark.parametrize(
     ("name", "content"),
     [
-        *(("units.csv", UNITS.encode(code)) for code in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
+        *(
+            ("units.csv", UNITS.encode(code))
+            for code in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")
+        ),
         ("units.csv", UNITS.replace("\n", "\r\n")),
         ("units.csv", UNITS.replace(",", ";").replace(".", ",")),
         ("units.csv", UNITS.replace("\n", ",,\n")),
@@ -47,12 +50,17 @@ def timed(first, second, header="trade_date,hour"):
         ("units.csv", UNITS.replace("unit,bus,p_max_mw,must_run", "UNIT, Bus ,P Max MW,Must-Run")),
         ("units.csv", UNITS.replace("true", "Yes").replace("false", "0")),
         ("units.csv", UNITS.replace("1500.5", '"1,500.50"')),
+        ("units.csv", UNITS.replace("\n", ",see memo\n").replace("see memo", "Remarks", 1)),
+        ("market.TOML", "timezone =\u00a0'UTC'\nhours = 2"),
         ("units.tsv", UNITS.replace(",", "\t")),
         ("units.xlsx", saved(UNITS, "write_excel")),
         ("load.xlsx", saved(LOAD, "write_excel")),
         ("load.parquet", saved(LOAD, "write_parquet")),
         ("bids.csv", bids("Éole,Energy,,1500.5,$10.25")),
-        *map(dated, ["07/14/2026", "14.07.2026", "2026/7/14", "20260714", "14-Jul-2026", '"July 14, 2026"']),
+        *map(
+            dated,
+            ["07/14/2026", "14.07.2026", "2026/7/14", "20260714", "14-Jul-2026", '"July 14, 2026"'],
+        ),
         timed(f"{DAY},HE01", f"{DAY},HE02"),
         timed(f"{DAY},01:00", f"{DAY},02:00"),
         timed("2026-07-14 00:00", "2026-07-14 01:00", "interval_start"),
@@ -67,7 +75,10 @@ def test_an_ordinary_file_reads_as_the_clean_one(name, content):
 
 
 def lines(*rows):
-    return {"buses": "bus\n1\n2\n", "lines": "line,from_bus,to_bus,reactance,limit_mw\n" + "\n".join(rows)}
+    return {
+        "buses": "bus\n1\n2\n",
+        "lines": "line,from_bus,to_bus,reactance,limit_mw\n" + "\n".join(rows),
+    }
 
 
 @pytest.mark.parametrize(
@@ -91,14 +102,26 @@ def lines(*rows):
         ({"bids": bids("chep,energy,,60,10")}, ["bids.csv row 2, unit", "Did you mean cheap?"]),
         ({"bids": bids("cheap,energy,,60,2000.01")}, ["bids.csv row 2, price", "price_cap"]),
         ({"bids": bids("cheap,energy,,61,10")}, ["bids.csv row 2, mw", "p_max_mw"]),
-        ({"bids": bids("cheap,energy,,30,10", "cheap,energy,,60,9")}, ["row 3, price", "must not fall"]),
+        (
+            {"bids": bids("cheap,energy,,30,10", "cheap,energy,,60,9")},
+            ["row 3, price", "must not fall"],
+        ),
         ({"bids": bids("cheap,enrgy,,60,10")}, ["row 2, product", "Did you mean energy?"]),
-        ({"bids": bids("cheap,energy,,9,1", "cheap,self_schedule,,10")}, ["row 3, mw", "self-schedules"]),
+        (
+            {"bids": bids("cheap,energy,,9,1", "cheap,self_schedule,,10")},
+            ["row 3, mw", "self-schedules"],
+        ),
         ({"units": "unit,bus,p_max_mw,ramp_upp_mw\ncheap,1,60,5\n"}, ["Did you mean ramp_up_mw?"]),
-        ({"units": "unit,bus,p_max_mw,condenser,ramp_up_mw\ncheap,1,60,1,5\n"}, ["may not have ramp"]),
+        (
+            {"units": "unit,bus,p_max_mw,condenser,ramp_up_mw\ncheap,1,60,1,5\n"},
+            ["may not have ramp"],
+        ),
         ({"units": "unit,bus\ncheap,1\n"}, ["units.csv", "p_max_mw"]),
         ({"line": "line\n"}, ["Did you mean lines.csv?"]),
-        ({"settings": "reserve_fracton = 0.1"}, ["market.toml row 3", "Did you mean reserve_fraction?"]),
+        (
+            {"settings": "reserve_fracton = 0.1"},
+            ["market.toml row 3", "Did you mean reserve_fraction?"],
+        ),
         ({"settings": 'timezone = "America/New York"'}, ["Did you mean America/New_York?"]),
     ],
     ids=str,
@@ -138,19 +161,30 @@ def new_york(header, day, labels):
     ("header", "day", "labels"),
     [
         ("hour", "2026-11-01", ["01", "02", "02X", *range(3, 25)]),
-        ("hour,DSTFlag", "2026-11-01", ["01:00,N", "02:00,N", "02:00,Y", *(f"{h}:00,N" for h in range(3, 25))]),
+        (
+            "hour,DSTFlag",
+            "2026-11-01",
+            ["01:00,N", "02:00,N", "02:00,Y", *(f"{h}:00,N" for h in range(3, 25))],
+        ),
         ("hour", "2026-03-08", [f"HE{h:02}" for h in range(1, 25) if h != 3]),
     ],
 )
 def test_clock_change_labels(header, day, labels):
     inputs = inputs_of(new_york(header, day, labels))
     assert inputs.tables["load"]["hour", "mw"].rows() == [(n, n) for n in range(1, len(labels) + 1)]
-    assert inputs.interval_starts[2] == datetime.fromisoformat(day).replace(hour=6 + (len(labels) < 24), tzinfo=UTC)
+    assert inputs.interval_starts[2] == datetime.fromisoformat(day).replace(
+        hour=6 + (len(labels) < 24), tzinfo=UTC
+    )
 
 
 @pytest.mark.parametrize(
     ("day", "labels"),
-    [("2026-11-01", range(1, 25)), ("2026-11-01", [1, 2, *range(2, 25)]), ("2026-03-08", range(1, 25)), (DAY, range(24))],
+    [
+        ("2026-11-01", range(1, 25)),
+        ("2026-11-01", [1, 2, *range(2, 25)]),
+        ("2026-03-08", range(1, 25)),
+        (DAY, range(24)),
+    ],
 )
 def test_hours_are_never_shifted_or_filled(day, labels):
     with pytest.raises(BadInput, match="load.csv row"):
@@ -171,7 +205,11 @@ def test_a_huge_file_is_refused_unread(folder):
         inputs_of(folder)
 
 
-FUZZED = {**random_market(1), "load.xlsx": saved(LOAD, "write_excel"), "load.parquet": saved(LOAD, "write_parquet")}
+FUZZED = {
+    **random_market(1),
+    "load.xlsx": saved(LOAD, "write_excel"),
+    "load.parquet": saved(LOAD, "write_parquet"),
+}
 
 
 @settings(max_examples=200, derandomize=True, deadline=None, database=None)

@@ -15,7 +15,20 @@ import pytest
 
 from flows.request import Request
 from tests.servers import Server, answers, free_port
-from tests.support import DATA, PCM, bids, eventually, load, market, pcm, process, sql, succeed, value, write
+from tests.support import (
+    DATA,
+    PCM,
+    bids,
+    eventually,
+    load,
+    market,
+    pcm,
+    process,
+    sql,
+    succeed,
+    value,
+    write,
+)
 
 
 class Service:
@@ -65,7 +78,13 @@ def test_it_catches_up_reruns_on_a_dropped_file_and_stops_with_its_children(fold
     with Service(folder) as service:
         service.pays(500)
         assert "<html" in httpx.get(f"http://127.0.0.1:{service.port}/", follow_redirects=True).text
-        listening = [c for p in service.family() if alive(p) for c in p.net_connections() if c.status == "LISTEN"]
+        listening = [
+            c
+            for p in service.family()
+            if alive(p)
+            for c in p.net_connections()
+            if c.status == "LISTEN"
+        ]
         assert {connection.laddr.ip for connection in listening} == {"127.0.0.1"}
         assert "already being served" in pcm("serve", folder).err
         service.drop("b.csv", offer(12))
@@ -87,11 +106,15 @@ def test_the_schedule_fires_in_the_markets_time_zone(server, tmp_path):
     due = datetime.now(ZoneInfo("Asia/Kolkata")) + timedelta(seconds=85)
     day = due.date() + timedelta(1)
     settings = f'timezone = "Asia/Kolkata"\nhours = 1\ndaily_run = "{due:%H:%M}"'
-    files = market(settings=settings, bids=bids("cheap,energy,,60,10", day=day), load=load(50, day=day))
+    files = market(
+        settings=settings, bids=bids("cheap,energy,,60,10", day=day), load=load(50, day=day)
+    )
     with Service(write(tmp_path / "cron", files), env=server.env) as service:
         service.pays(500)
     assert value(service.folder, "SELECT created_at FROM runs") > due.replace(second=0)
-    runs = [r for r in server.find("flow_runs") if r["parameters"].get("folder") == str(service.folder)]
+    runs = [
+        r for r in server.find("flow_runs") if r["parameters"].get("folder") == str(service.folder)
+    ]
     assert [run["auto_scheduled"] for run in runs if run["start_time"]] == [True]
 
 
@@ -102,7 +125,13 @@ def test_a_failed_rerun_shows_in_prefect_and_sql_and_keeps_the_last_revision(ser
         service.drop("l.csv", load(999))
         assert eventually(lambda: service.published("SELECT kind FROM failures")) == "infeasible"
         failed = {"state": {"type": {"any_": ["FAILED"]}}}
-        eventually(lambda: [r for r in server.find("flow_runs", flow_runs=failed) if "839 MW" in r["state"]["message"]])
+        eventually(
+            lambda: [
+                r
+                for r in server.find("flow_runs", flow_runs=failed)
+                if "839 MW" in r["state"]["message"]
+            ]
+        )
         service.pays(500)
         service.drop("l.csv", load(10))
         service.pays(100)
@@ -162,7 +191,9 @@ def test_thirty_kills_lose_nothing(server, folder):
         with Service(folder, env=server.env) as service:
             service.drop(f"{price}.csv", offer(price / 10))
             deadline = time.monotonic() + 60
-            while not reached() and service.published("SELECT payment FROM current_runs") != 5 * price:
+            while (
+                not reached() and service.published("SELECT payment FROM current_runs") != 5 * price
+            ):
                 assert time.monotonic() < deadline
                 time.sleep(0.005)
             time.sleep(draw.uniform(0, seconds))

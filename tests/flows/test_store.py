@@ -27,7 +27,12 @@ def test_processes_at_once_corrupt_nothing(folder, tmp_path):
     commands += [["submit", folder, tmp_path / name] for name in files]
     running = [subprocess.Popen([*PCM, *command]) for command in commands]
     assert [each.wait() for each in running] == [0] * 6
-    assert sql(folder, "SELECT submission_id FROM submissions ORDER BY 1") == [(1,), (2,), (3,), (4,)]
+    assert sql(folder, "SELECT submission_id FROM submissions ORDER BY 1") == [
+        (1,),
+        (2,),
+        (3,),
+        (4,),
+    ]
     assert sql(folder, "SELECT count(*), count_if(is_current) FROM runs") == [(2, 1)]
     assert succeed("audit", folder, "--run", 1) and succeed("audit", folder, "--run", 2)
 
@@ -72,7 +77,9 @@ def with_script(monkeypatch, script):
 def test_an_older_file_is_migrated_and_a_newer_one_refused(folder, monkeypatch):
     succeed("clear", folder)
     with_script(monkeypatch, "ALTER TABLE failures ADD COLUMN extra TEXT")
-    assert "500.00" in succeed("sql", "FROM runs LEFT JOIN (SELECT extra FROM failures) ON true", folder)
+    assert "500.00" in succeed(
+        "sql", "FROM runs LEFT JOIN (SELECT extra FROM failures) ON true", folder
+    )
     assert value(folder, "FROM store_format") == len(migrations()) + 1
     monkeypatch.undo()
     for command in ("clear", "audit"):

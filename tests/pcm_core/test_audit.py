@@ -66,7 +66,9 @@ def test_lawful_prices_that_are_not_the_least(pricing):
     assert "pay 10.00 less" in findings(inputs, changed(dearer, "line_flows", shadow_price=[6]))
 
 
-@pytest.mark.parametrize("table", ["prices", "reserve_prices", "schedules", "line_flows", "settlements"])
+@pytest.mark.parametrize(
+    "table", ["prices", "reserve_prices", "schedules", "line_flows", "settlements"]
+)
 def test_a_missing_or_doubled_row(table):
     inputs, result = sound()
     frame = getattr(result, table)
@@ -120,7 +122,9 @@ def test_a_dispatch_that_is_not_the_least_cost_one_under_dual_pricing():
 def test_a_schedule_that_ignores_a_units_limit(column, setting, word):
     def files(cell):
         units = f"unit,bus,p_max_mw,p_min_mw,{column}\ncheap,1,60,20,{cell}\ndear,1,100,,\n"
-        return market([50, 5, 50], units=units, bids=bids("cheap,energy,,60,10", "dear,energy,,100,30"))
+        return market(
+            [50, 5, 50], units=units, bids=bids("cheap,energy,,60,10", "dear,energy,,100,30")
+        )
 
     unlimited = clear_day(inputs_of(files("")), Options(mechanism="bcm"))
     assert word in findings(inputs_of(files(setting)), unlimited)

@@ -27,7 +27,9 @@ def test_pcm_gives_the_papers_result(case, method):
     assert figures(clear(DATA / case[0], method=method)) == case[1:]
 
 
-@pytest.mark.parametrize(("pricing", "reserve_price", "payment"), [("candidate", 2, 2510), ("dual", 7, 2535)])
+@pytest.mark.parametrize(
+    ("pricing", "reserve_price", "payment"), [("candidate", 2, 2510), ("dual", 7, 2535)]
+)
 def test_bcm_pays_more_without_congestion(pricing, reserve_price, payment):
     result = clear(DATA / "example-2-uncongested", mechanism="bcm", pricing=pricing)
     assert figures(result) == ([95, 5], [5, 0], [25, 25], reserve_price, payment)

@@ -29,17 +29,38 @@ TENTH = "reserve_fraction = 0.1"
     [
         (market([50, 175]), ["Hour 2: 15 MW short of capacity"]),
         (lone_unit([50], settings=TENTH, p_min_mw=0), ["Hour 1: 5 MW short of reserve offers"]),
-        (lone_unit([95], "G,reserve,,50,1", settings=TENTH, p_min_mw=0), ["4.5 MW short", "reserve"]),
-        (lone_unit([50, 30], p_min_mw=40, must_run=1), ["Hour 2: 10 MW over", "minimum output", "unit G"]),
+        (
+            lone_unit([95], "G,reserve,,50,1", settings=TENTH, p_min_mw=0),
+            ["4.5 MW short", "reserve"],
+        ),
+        (
+            lone_unit([50, 30], p_min_mw=40, must_run=1),
+            ["Hour 2: 10 MW over", "minimum output", "unit G"],
+        ),
         (lone_unit([50, 30], p_min_mw=40), ["Hour 2: 10 MW over", "Cause: minimum output"]),
-        (lone_unit([50], p_min_mw=10, startup_mw=20), ["Hour 1: 30 MW short", "start-up limits", "unit G"]),
-        (lone_unit([50], p_min_mw=1, min_down_h=3, initial_hours=-1), ["50 MW short", "initial state"]),
-        (lone_unit([5], p_min_mw=9, min_up_h=3, initial_hours=1), ["4 MW over", "initial state keeps"]),
+        (
+            lone_unit([50], p_min_mw=10, startup_mw=20),
+            ["Hour 1: 30 MW short", "start-up limits", "unit G"],
+        ),
+        (
+            lone_unit([50], p_min_mw=1, min_down_h=3, initial_hours=-1),
+            ["50 MW short", "initial state"],
+        ),
+        (
+            lone_unit([5], p_min_mw=9, min_up_h=3, initial_hours=1),
+            ["4 MW over", "initial state keeps"],
+        ),
         (lone_unit([10, 10, 40], ramp_up_mw=20), ["10 MW", "Cause: ramp limits"]),
-        (lone_unit([10], ramp_down_mw=20, initial_hours=1, initial_mw=90), ["60 MW over", "initial state"]),
+        (
+            lone_unit([10], ramp_down_mw=20, initial_hours=1, initial_mw=90),
+            ["60 MW over", "initial state"],
+        ),
         (lone_unit([50, 0, 50], p_min_mw=30, min_down_h=2), ["30 MW", "minimum up and down times"]),
         (lone_unit([50], must_run=1, min_down_h=3, initial_hours=-1), ["Hour 1: unit G must run"]),
-        (lone_unit([50], "G,self_schedule,,50", startup_mw=20), ["unit G must produce 50 MW", "30 MW short"]),
+        (
+            lone_unit([50], "G,self_schedule,,50", startup_mw=20),
+            ["unit G must produce 50 MW", "30 MW short"],
+        ),
         (market([-5]), ["Hour 1: 5 MW over"]),
         (BEHIND_A_LINE, ["Hour 2: line Tie would be 12 MW over its limit of 30 MW"]),
     ],

@@ -100,7 +100,10 @@ def least_for_hour(units, on, loads, limit, make_whole):
         for u, p in zip(units, mw):
             if p and not (p == u["low"] and u["top"] > spare):
                 least[u["bus"]] = max(least[u["bus"]], u["price"])
-        lmp = [least[0] if flow == limit else max(least), least[1] if flow == -limit else max(least)]
+        lmp = [
+            least[0] if flow == limit else max(least),
+            least[1] if flow == -limit else max(least),
+        ]
         paid = [max(lmp[u["bus"]], u["price"] * make_whole) * p for u, p in zip(units, mw)]
         payments.append(sum(paid) + units[carrier]["reserve"])
         costs.append(sum(u["price"] * p for u, p in zip(units, mw)) + units[carrier]["reserve"])
@@ -113,7 +116,10 @@ def brute_force(units, loads, limit, make_whole):
         if any(a > b and u["min_up"] > 1 for u, a, b in zip(units, first, second)):
             continue
         starts = sum(u["start"] * (a or b) for u, a, b in zip(units, first, second))
-        hours = [least_for_hour(units, on, mw, limit, make_whole) for on, mw in zip((first, second), loads)]
+        hours = [
+            least_for_hour(units, on, mw, limit, make_whole)
+            for on, mw in zip((first, second), loads)
+        ]
         totals.append([starts + sum(figure) for figure in zip(*hours)])
     return [min(figure) for figure in zip(*totals)]
 

@@ -42,7 +42,9 @@ def test_negative_offers_give_negative_prices(pricing):
 @BOTH
 def test_negative_load_is_paid_and_shares_no_uplift(pricing):
     files = with_cheap([0], *OFFERS, "cheap,no_load,,,9", p_min_mw=0)
-    files["load.csv"] = "trade_date,hour,bus,mw,participant\n2026-07-14,1,1,70,town\n2026-07-14,1,1,-20,roof\n"
+    files["load.csv"] = (
+        "trade_date,hour,bus,mw,participant\n2026-07-14,1,1,70,town\n2026-07-14,1,1,-20,roof\n"
+    )
     totals = clear(files, pricing=pricing).settlements.group_by("participant").agg(pl.sum("amount"))
     assert dict(totals.rows()) == {"cheap": 509, "town": -709, "roof": 200}
 
@@ -94,10 +96,15 @@ def test_minimum_down_time_counts_the_initial_hours():
     assert cheap_mw(with_cheap([60] * 3, p_min_mw=20, min_down_h=4, initial_hours=-2)) == [0, 0, 60]
 
 
-@pytest.mark.parametrize(("hours_off", "cost"), [(-1, 10), (-2, 10), (-5, 20), (-47, 20), (-48, 30), ("", 30)])
+@pytest.mark.parametrize(
+    ("hours_off", "cost"), [(-1, 10), (-2, 10), (-5, 20), (-47, 20), (-48, 30), ("", 30)]
+)
 def test_start_up_tiers(hours_off, cost):
     tiers = "cheap,startup,,,10,2", "cheap,startup,,,20,5", "cheap,startup,,,30,48"
-    assert charged(clear(with_cheap([50], *OFFERS, *tiers, initial_hours=hours_off)), "startup") == cost
+    assert (
+        charged(clear(with_cheap([50], *OFFERS, *tiers, initial_hours=hours_off)), "startup")
+        == cost
+    )
 
 
 def test_a_restart_within_the_day_is_a_hot_start():
@@ -122,7 +129,9 @@ def test_a_price_taker_at_its_floor_sets_no_price_and_is_not_made_whole():
 
 
 def test_netted_payment_offsets_a_start_against_profit():
-    summary = clear(with_cheap([70], *OFFERS, "cheap,startup,,,100", p_min_mw=0), mechanism="bcm").summary
+    summary = clear(
+        with_cheap([70], *OFFERS, "cheap,startup,,,100", p_min_mw=0), mechanism="bcm"
+    ).summary
     assert (summary.payment, summary.netted_payment, summary.bid_cost) == (2200, 2100, 1000)
 
 
@@ -159,7 +168,9 @@ def test_parallel_lines_share_the_flow_and_a_blank_rating_is_unlimited(pricing):
 
 
 def test_odd_cents_go_to_someone():
-    towns = [load(10).replace("mw\n", "mw,participant\n").replace("10\n", f"10,{t}\n") for t in "abc"]
+    towns = [
+        load(10).replace("mw\n", "mw,participant\n").replace("10\n", f"10,{t}\n") for t in "abc"
+    ]
     result = clear(market(load=joined(*towns), bids=bids(OFFERS[0], "cheap,no_load,,,1")))
     uplift = result.settlements.filter(pl.col("charge") == "load_uplift")["amount"]
     assert sorted(uplift) == [Decimal("-0.34"), Decimal("-0.33"), Decimal("-0.33")]
@@ -170,7 +181,10 @@ def test_another_solver_agrees_with_highs(mechanism):
     others = {"PULP_CBC_CMD", "COIN_CMD"} & set(pulp.listSolvers(onlyAvailable=True))
     if not others:
         pytest.skip("PuLP finds no CBC")
-    files, options = random_market(3, units=3, buses=2, hours=2), {"mechanism": mechanism, "method": "exact"}
+    files, options = (
+        random_market(3, units=3, buses=2, hours=2),
+        {"mechanism": mechanism, "method": "exact"},
+    )
     figure = "payment" if mechanism == "pcm" else "bid_cost"
     ours, theirs = (clear(files, solver=s, gap=0, **options).summary for s in ("highs", "cbc"))
     assert theirs.solver in others

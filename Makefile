@@ -1,0 +1,32 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: install demo test test-slow lint benchmark
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(INSTALL) -e ".[dev,dask]"
+	touch $@
+
+demo: install
+	$(BIN)/pcm demo
+
+test: install
+	$(BIN)/pytest -q -n 2 --dist loadgroup
+
+test-slow: install
+	$(BIN)/pytest -q -m slow
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+MARKETS ?= data/rts24
+benchmark: install
+	$(INSTALL) -e ".[benchmark]"
+	$(BIN)/python -m benchmarks.markets $(MARKETS)
