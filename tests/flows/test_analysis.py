@@ -146,8 +146,9 @@ def test_every_figure_in_the_report_equals_the_sql_behind_it(awkward, tmp_path):
 @pytest.mark.skipif(not CHROMIUM, reason="there is no browser")
 def test_the_report_draws_offline_with_no_errors_and_names_stay_text(awkward, tmp_path):
     succeed("report", awkward, "--out", tmp_path / "r.html")
-    flags = "--headless --disable-gpu --no-first-run --disable-background-networking --disable-component-update"
-    flags += " --disable-sync --disable-quic --enable-logging=stderr --virtual-time-budget=20000 --dump-dom"
+    flags = """--headless --disable-gpu --no-first-run --disable-background-networking
+        --disable-component-update --disable-sync --disable-quic --enable-logging=stderr
+        --virtual-time-budget=20000 --dump-dom"""
     flags += " --no-sandbox" * (os.geteuid() == 0)
     offline = ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"]
     command = [CHROMIUM, *flags.split(), *offline, (tmp_path / "r.html").as_uri()]

@@ -182,7 +182,8 @@ def test_the_python_api():
 
 
 def test_clear_does_not_import_prefect(folder):
-    code = "import sys; from flows.cli.main import main; main(sys.argv[1:]); print('prefect' in sys.modules)"
+    code = "import sys; from flows.cli.main import main; main(sys.argv[1:])\n"
+    code += "print('prefect' in sys.modules)"
     done = subprocess.run(
         [sys.executable, "-c", code, "clear", folder], cwd=ROOT, capture_output=True
     )

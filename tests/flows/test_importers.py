@@ -80,7 +80,8 @@ RTS = {
     "gen.csv": GEN,
     "bus.csv": "Bus ID,Bus Type,MW Load,Area\n1,PV,10,7\n2,Ref,30,7\n",
     "branch.csv": "UID,From Bus,To Bus,X,Cont Rating,Tr Ratio\nA1,1,2,0.1,175,1.5\n",
-    "reserves.csv": 'Reserve Product,Requirement (MW),Eligible Device SubCategories\nSpin_Up_R1,4,"(Coal)"\nReg_Up,9,\n',
+    "reserves.csv": "Reserve Product,Requirement (MW),Eligible Device SubCategories\n"
+    'Spin_Up_R1,4,"(Coal)"\nReg_Up,9,\n',
     "timeseries_pointers.csv": csv(
         "Simulation,Object,Parameter,Data File", *[("DAY_AHEAD", *p, "SERIES.csv") for p in POINTED]
     ),

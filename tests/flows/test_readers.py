@@ -187,7 +187,7 @@ def test_clock_change_labels(header, day, labels):
     ],
 )
 def test_hours_are_never_shifted_or_filled(day, labels):
-    with pytest.raises(BadInput, match="load.csv row"):
+    with pytest.raises(BadInput, match=r"load\.csv row"):
         read(new_york("hour", day, labels))
 
 
