@@ -53,8 +53,9 @@ class Tracker:
             input_hash: rest
             for input_hash, *rest in session.rows(
                 """SELECT input_hash, arg_max(is_passing, failure_id), count(*), max(failed_at)
-                FROM failures WHERE NOT is_comparison AND input_hash IS NOT NULL
-                    AND input_hash NOT IN (SELECT input_hash FROM runs WHERE revision IS NOT NULL)
+                FROM failures f WHERE NOT is_comparison AND input_hash IS NOT NULL AND NOT EXISTS (
+                    FROM publications p JOIN runs r USING (run_id)
+                    WHERE r.input_hash = f.input_hash AND p.published_at > f.failed_at)
                 GROUP BY input_hash"""
             )
         }

@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
@@ -16,13 +16,13 @@ from flows.readers.grid import Notify
 from flows.request import Request, options_for
 from flows.store import inputs as stored
 from flows.store import runs
-from flows.store.database import Store
+from flows.store.database import Session, Store
 from pcm_core.clearing import audited, settle_day, solve_day
 from pcm_core.solver.budget import Reporter
-from schemas.errors import BadInput, Fault, PcmError, StoreError, Unexpected
+from schemas.errors import BadInput, Fault, PcmError, Unexpected
 from schemas.inputs import DayInputs
 from schemas.results import Result
-from schemas.settings import Options
+from schemas.settings import Options, Settings
 
 T = TypeVar("T")
 
@@ -71,6 +71,11 @@ def ingest_if_changed(folder: Path, store: Store, notify: Notify = ignore) -> No
         ingest(folder, store, notify)
 
 
+def _own_options(session: Session, day: date) -> Options | None:
+    run_id = stored.current_run(session, day)
+    return None if run_id is None else runs.options_of(runs.run_row(session, run_id))
+
+
 class Pipeline:
     """Clears days one at a time. A subclass can run each step as a task, and follow each day."""
 
@@ -112,19 +117,19 @@ class Pipeline:
                 raise BadInput(Fault("--date", f"{dates[0]} is final, so it cannot be cleared."))
             if final := sorted(closed & set(dates)):
                 self.notify(f"{len(final)} final day(s) from {final[0]} were left as they are.")
-            done = [self._clear(day, options) for day in dates if day not in closed]
+            done = [self._clear(day, options, {}) for day in dates if day not in closed]
             while done and done[-1].changed and (later := self._rerun_after(done[-1].day)):
-                done.append(self._clear(*later))
+                done.append(self._clear(*later, {}))
             self.store.publish()
         return done
 
     def _rerun_after(self, day: date) -> tuple[date, Options] | None:
         later = day + timedelta(days=1)
         with self.store.transaction(writes=False) as session:
-            run_id = stored.current_run(session, later)
-            if run_id is None or later not in Tracker().ready(session, datetime.now(UTC), later):
-                return None
-            return later, runs.options_of(runs.run_row(session, run_id))
+            options = _own_options(session, later)
+            if options and Tracker().ready(session, datetime.now(UTC), later):
+                return later, options
+        return None
 
     def clear_pending(self, before_each: Callable[[], None]) -> list[Cleared]:
         """Every day that is due or has changed, looking again after each, until none is left."""
@@ -134,24 +139,25 @@ class Pipeline:
                 before_each()
                 folder = self.request.folder
                 self.step("ingest", partial(ingest_if_changed, folder, self.store, self.notify))
+                # A failure may not have got on record, so it is the next run's to retry.
+                failed = {cleared.day for cleared in done if cleared.error}
                 with self.store.transaction(writes=False) as session:
-                    ready = tracker.ready(session, datetime.now(UTC))
+                    ready = [
+                        d for d in tracker.ready(session, datetime.now(UTC)) if d not in failed
+                    ]
                     if not ready:
                         break
-                    run_id = stored.current_run(session, ready[0])
-                    base = stored.market_settings(session)
-                    earlier = run_id and runs.options_of(runs.run_row(session, run_id))
-                done.append(self._clear(ready[0], options_for(earlier or base, self.request.flags)))
-                if isinstance(done[-1].error, StoreError):
-                    break  # it may not be on record, so the store cannot pace the retries
+                    base = _own_options(session, ready[0]) or stored.market_settings(session)
+                done.append(self._clear(ready[0], base, self.request.flags))
             self.store.publish()
         return done
 
-    def _clear(self, day: date, options: Options) -> Cleared:
-        began, inputs = time.monotonic() - self._ingest_seconds, None
+    def _clear(self, day: date, base: Options | Settings, flags: Mapping[str, Any]) -> Cleared:
+        began, inputs, options = time.monotonic() - self._ingest_seconds, None, None
         self._ingest_seconds = 0.0
         try:
             inputs = self.step("assemble inputs", partial(self._assemble, day))
+            options = options_for(base, flags)
             earlier = self._earlier(inputs, options)
             result = earlier or self._solve(inputs, options, time.monotonic() - began)
             run, changed = self.step("store", partial(self._save, inputs, result))

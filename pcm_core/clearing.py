@@ -13,7 +13,7 @@ from pcm_core.mechanisms.choose import Choice, choose
 from pcm_core.pricing.opportunity import lost_opportunity_cost
 from pcm_core.schedule import Outcome, Prices, bid_costs, priced
 from pcm_core.settlement import settle
-from pcm_core.solver.budget import Budget, Reporter, relative_gap
+from pcm_core.solver.budget import Budget, Reporter, heartbeat, relative_gap
 from pcm_core.solver.model import solver_name
 from pcm_core.tables import hourly_tables, surrogate_tables, with_intervals
 from schemas.errors import AuditFailed, BadInput, Fault
@@ -62,12 +62,13 @@ def solve_day(
     """`spent_seconds` of the time limit have already gone on reading the inputs."""
     options = checked(options)
     seconds = max(options.time_limit - spent_seconds, 0.8 * options.time_limit)
-    budget = Budget(seconds, options.gap, options.solver, reporter)
-    budget.report("building the model")
-    model = MarketModel(build_day(inputs))
-    # Pricing, the audit and storing come after the deadline, and scale as building does.
-    afterwards = min(0.02 * options.time_limit + 2.5 * budget.elapsed, 0.5 * budget.seconds)
-    choice = choose(model, options, replace(budget, seconds=budget.seconds - afterwards))
+    with heartbeat(reporter) as report:
+        budget = Budget(seconds, options.gap, options.solver, report)
+        budget.report("building the model")
+        model = MarketModel(build_day(inputs))
+        # Pricing, the audit and storing follow the deadline, and scale as building does.
+        afterwards = min(0.02 * options.time_limit + 2.5 * budget.elapsed, 0.5 * budget.seconds)
+        choice = choose(model, options, replace(budget, seconds=budget.seconds - afterwards))
     return Solved(inputs, options, model, choice, budget.elapsed, budget.cut_short.is_set())
 
 

@@ -38,6 +38,7 @@ class Comparison:
             *([label, *(f"{t[name] or 0:,.2f}" for t in totals)] for name, label in ROWS.items()),
             ["Widest proven gap", *gaps],
             ["Solve time, s", *(f"{t['solve_seconds']:,.1f}" for t in totals)],
+            ["Days cut short by the time limit", *(str(t["hit_time_limit"]) for t in totals)],
         ]
 
     def verdicts(self) -> list[str]:
@@ -87,7 +88,9 @@ def load_comparison(
     if not rows.height:
         return None
     widest = pl.when(pl.col("gap").null_count() == 0).then(pl.col("gap").max())
-    totals = rows.group_by("variant").agg(pl.col(*ROWS, "solve_seconds").sum(), gap=widest)
+    totals = rows.group_by("variant").agg(
+        pl.col(*ROWS, "solve_seconds", "hit_time_limit").sum(), gap=widest
+    )
     surplus = session.frame(
         "FROM participant_surplus WHERE run_id IN (SELECT unnest(?))", rows["run_id"].to_list()
     ).join(rows["run_id", "variant"], on="run_id")

@@ -74,7 +74,8 @@ class ProgressLine:
         gap = "" if progress.gap is None else f"  gap {progress.gap:.2%}"
         line = f"{progress.seconds:5.0f} s  {progress.stage}{best}{gap}"
         with self._lock:
-            self._logged = min(self._logged, progress.seconds)  # a new day starts from 0
+            if progress.seconds < self._logged - 1:  # a new day has begun
+                self._logged = 0.0
             if sys.stderr.isatty():
                 print(f"\r\x1b[K{line}", end="", file=sys.stderr, flush=True)
             elif progress.seconds >= self._logged + _LOG_SECONDS:

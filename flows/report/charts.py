@@ -24,16 +24,17 @@ def _label(text: str) -> str:
 def _figure(
     data: list[Figure], y: str, x: str = "Hour", height: int = 330, **layout: Any
 ) -> Figure:
-    hourly = {"dtick": 1} if x == "Hour" else {}
+    last = max((max(trace["x"], default=1) for trace in data), default=1) if x == "Hour" else 0
+    hourly = {"dtick": 1, "range": [0.5, last + 0.5]} if last else {}
     return {
         "data": data,
         "layout": {
             "height": height,
-            "margin": {"t": 10, "r": 10, "b": 45, "l": 60},
+            "margin": {"t": 28, "r": 10, "b": 45, "l": 60},
             "font": {"family": "system-ui, sans-serif", "size": 12},
             "colorway": _COLOURS,
             "xaxis": {"title": {"text": x}, "automargin": True, **hourly},
-            "yaxis": {"title": {"text": y}, "automargin": True},
+            "yaxis": {"title": {"text": y, "standoff": 12}, "automargin": True},
             **layout,
         },
     }

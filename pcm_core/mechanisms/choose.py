@@ -1,6 +1,6 @@
 """Runs the mechanism and method that the options name."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from pcm_core.commitment.market import MarketModel
 from pcm_core.mechanisms import search
@@ -41,9 +41,7 @@ def choose(model: MarketModel, options: Options, budget: Budget) -> Choice:
         best.raise_bound(search.bound_from_bid_cost(model.day, options.pricing, first.bound))
         note = trace = recovered = None
         if options.method == "surrogate":
-            # The rest of the time is for recovery.
-            share = replace(budget, seconds=budget.elapsed + 0.6 * budget.remaining)
-            trace = iterate(model, best.best, share)
+            trace = iterate(model, best.best, budget.share(0.6))  # the rest is for recovery
             recovered = recover(best, trace)
         elif options.method == "exact":
             note = search.exact(best)

@@ -11,6 +11,7 @@ from pcm_core.mechanisms.incumbent import Incumbent
 from pcm_core.mechanisms.patterns import Pattern, pattern_of
 from pcm_core.pricing.candidate import candidate_prices
 from pcm_core.schedule import binding_directions
+from pcm_core.solver.budget import Budget
 from pcm_core.solver.solve import within_nodes
 
 # With more priced lines than this, one hour's MILP no longer closes its gap.
@@ -24,10 +25,9 @@ class HourAlone:
 
 
 def hour_alone(
-    search: Incumbent, hour: int, in_play: list[Direction], try_all: bool = True
+    search: Incumbent, budget: Budget, hour: int, in_play: list[Direction], try_all: bool = True
 ) -> HourAlone:
     """Prices every line that can bind if they are few and `try_all`, else those in play."""
-    budget = search.budget
     if budget.spent():
         return HourAlone(None, -np.inf)
     model = MarketModel(search.day.hour_alone(hour))
@@ -48,12 +48,13 @@ def hour_alone(
 
 def hours_alone(search: Incumbent) -> list[HourAlone]:
     """The lines in play are the incumbent's binding ones, those of the nearest hours first."""
-    day = search.day
+    # These solves lower no payment by themselves, so they may not take all the time.
+    day, budget = search.day, search.budget.share(0.6)
     binding = binding_directions(day, day.flows_mw(search.best.schedule.energy_mw))
 
     def solve_hour(hour: int) -> HourAlone:
         nearest = np.argsort(np.abs(np.arange(day.hours) - hour), kind="stable")
         found = [(int(n), int(binding[n, t])) for t in nearest for n in binding[:, t].nonzero()[0]]
-        return hour_alone(search, hour, list(dict.fromkeys(found)))
+        return hour_alone(search, budget, hour, list(dict.fromkeys(found)))
 
     return search.side_by_side(solve_hour, range(day.hours))

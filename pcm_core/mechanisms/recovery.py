@@ -25,7 +25,11 @@ def _balancing_prices(search: Incumbent, trace: Trace, hour: int) -> Pattern | N
     shadow = trace.shadow_prices(trace.iterations[-1].multipliers)[:, hour]
     priced = np.argsort(-np.abs(shadow), kind="stable")[: np.count_nonzero(shadow)]
     directions = [(int(trace.lines[n]), int(np.sign(shadow[n]))) for n in priced]
-    return hour_alone(search, hour, directions, try_all=False).pattern if directions else None
+    return (
+        hour_alone(search, search.budget, hour, directions, try_all=False).pattern
+        if directions
+        else None
+    )
 
 
 def _menu(search: Incumbent, trace: Trace, hour: int, balancing: list[Pattern | None]) -> Menu:

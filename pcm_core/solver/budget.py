@@ -1,10 +1,11 @@
 """The time and the solver that one clearing may use, and where it reports progress."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from threading import Event
 
 
@@ -39,6 +40,10 @@ class Budget:
     def remaining(self) -> float:
         return 0.0 if self.abandoned.is_set() else self.seconds - self.elapsed
 
+    def share(self, fraction: float) -> "Budget":
+        """A budget that ends when this fraction of the remaining time has gone."""
+        return replace(self, seconds=self.elapsed + fraction * self.remaining)
+
     def spent(self) -> bool:
         """Whether time is up. Ask only with work still to do: a yes marks the run as cut short."""
         if self.remaining <= 0:
@@ -58,6 +63,31 @@ class Budget:
     def report(self, stage: str, best: float | None = None, bound: float | None = None) -> None:
         if self.reporter:
             self.reporter(Progress(stage, best, relative_gap(best, bound), self.elapsed))
+
+
+@contextmanager
+def heartbeat(reporter: Reporter | None) -> Iterator[Reporter | None]:
+    """A reporter that also repeats its last report each second, as one solve can take minutes."""
+    if reporter is None:
+        yield None
+        return
+    began, ended, latest = time.monotonic(), Event(), deque[Progress](maxlen=1)
+
+    def report(progress: Progress) -> None:
+        latest.append(progress)
+        reporter(progress)
+
+    def repeat() -> None:
+        while not ended.wait(1):
+            if latest:
+                reporter(replace(latest[0], seconds=time.monotonic() - began))
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(repeat)
+        try:
+            yield report
+        finally:
+            ended.set()
 
 
 def relative_gap(best: float | None, bound: float | None) -> float | None:

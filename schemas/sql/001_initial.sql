@@ -203,7 +203,7 @@ CREATE VIEW comparison_results AS
     )
     SELECT c.comparison_id, c.trade_date, c.run_id, c.mechanism, c.pricing, c.status, c.payment,
         c.energy, c.reserve, c.startup, c.no_load, c.make_whole, c.netted_payment, c.bid_cost,
-        c.congestion_rent, c.lost_opportunity_cost, c.gap, c.solve_seconds,
+        c.congestion_rent, c.lost_opportunity_cost, c.gap, c.solve_seconds, c.hit_time_limit,
         same.payment - c.payment AS saving_same_rule,
         c.bid_cost - same.bid_cost AS bid_cost_rise_same_rule,
         today.payment - c.payment AS saving_today,

@@ -125,7 +125,7 @@ def test_every_figure_in_the_report_equals_the_sql_behind_it(awkward, tmp_path):
     assert len(headlines) == 5 and "Audit passed" in page
     totals = sql(awkward, "SELECT * EXCLUDE (run_id, trade_date) FROM current_participant_totals")
     assert {(who, *map(number, rest)) for who, *rest in cells(page, "statements")} == set(totals)
-    for label, *texts in cells(page, "comparison")[:-2]:
+    for label, *texts in cells(page, "comparison")[:-3]:
         name = (
             label.strip().lower().replace("start-up", "startup").replace(" ", "_").replace("-", "_")
         )

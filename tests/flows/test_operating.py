@@ -176,6 +176,17 @@ def test_a_failed_rerun_keeps_the_last_revision_and_is_not_retried(folder):
     assert current(folder) == [(2, 100)]
 
 
+def test_inputs_that_once_had_a_result_can_fail_without_looping(folder):
+    succeed("clear", folder)
+    submit(folder, load(55))
+    succeed("clear", folder)
+    submit(folder, load(50))
+    hurried = Pipeline(Request(folder=folder, flags={"mechanism": "bcm", "time_limit": 1e-9}))
+    assert [day.error.kind for day in hurried.clear_pending(lambda: None)] == ["out_of_time"]
+    assert hurried.clear_pending(lambda: None) == []
+    assert current(folder) == [(2, 550)]
+
+
 def test_a_submission_that_the_folder_has_outdated_is_named_once(folder):
     submit(folder, bids("dear,energy,,100,20"))
     write(
