@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
 from datetime import date, timedelta
 from typing import Protocol
 
@@ -22,10 +21,11 @@ from schemas.settings import Options
 VARIANTS = (("bcm", "dual"), ("pcm", "dual"), ("bcm", "candidate"), ("pcm", "candidate"))
 
 
-@dataclass(frozen=True, eq=False)
 class Job:
-    inputs: DayInputs
-    options: Options
+    """Not a dataclass, which Prefect and Dask would take apart in search of futures."""
+
+    def __init__(self, inputs: DayInputs, options: Options) -> None:
+        self.inputs, self.options = inputs, options
 
     def __str__(self) -> str:
         return f"{self.inputs.trade_date} {self.options.mechanism} {self.options.pricing}"

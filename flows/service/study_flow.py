@@ -10,7 +10,6 @@ from prefect.client.schemas.objects import State
 from prefect.futures import PrefectFuture
 from prefect.states import Completed, Failed
 from prefect.task_runners import ProcessPoolTaskRunner
-from prefect.utilities.annotations import quote
 
 from flows.analysis.study import Job, Study, work
 from schemas.errors import BadInput, Fault, PcmError, Unexpected
@@ -27,7 +26,7 @@ class TaskWorkers:
         self._finished: SimpleQueue[tuple[Job, PrefectFuture[Any]]] = SimpleQueue()
 
     def submit(self, job: Job) -> None:
-        future = clear.submit(str(job), quote(job))  # type: ignore[call-overload]
+        future = clear.submit(str(job), job)
         future.add_done_callback(lambda _: self._finished.put((job, future)))
 
     def next_finished(self) -> tuple[Job, Result | PcmError]:
