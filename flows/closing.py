@@ -16,7 +16,7 @@ def finalize(request: Request, notify: Notify, accept_current: bool = False) -> 
     store = request.store
     ingest_if_changed(request.folder, store, notify)
     with store.lock("clear", notify), store.transaction() as session:
-        states = {s.day: s.state for s in Tracker().states(session, datetime.now(UTC))}
+        states = {s.day: s.state for s in Tracker(store).states(session, datetime.now(UTC))}
         runs = {day: run_id for day in states if (run_id := current_run(session, day))}
         days = [day for day in request.among(list(runs), "a result") if states[day] != "final"]
         advice = "Clear it first, or close it as it stands with --force."

@@ -1,10 +1,14 @@
 """Which days need clearing. The store is the truth: schedules and events only ask it."""
 
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta
+from typing import Any
 from zoneinfo import ZoneInfo
 
-from flows.store.database import Session
+from flows.store.database import Session, Store
 from flows.store.inputs import assemble, market_settings, source_keys
 from flows.store.runs import closed_days
 from schemas.errors import BadInput
@@ -29,16 +33,29 @@ class DayState:
 class Tracker:
     """Works out each day's state, hashing a day's inputs again only if their sources changed."""
 
-    def __init__(self) -> None:
-        self._hashes: dict[date, tuple[object, str]] = {}
+    def __init__(self, store: Store) -> None:
+        # Kept between processes, or each rerun would first assemble a year of open days.
+        self._cache = store.state / "input-hashes.json"
 
-    def _input_hash(self, session: Session, day: date, key: object) -> str:
-        if day not in self._hashes or self._hashes[day][0] != key:
+    def _input_hash(self, session: Session, day: date, key: str, known: dict[str, Any]) -> str:
+        if known.get(str(day), [None])[0] != key:
             try:
-                self._hashes[day] = key, assemble(session, day).input_hash
+                known[str(day)] = [key, assemble(session, day).input_hash]
             except BadInput as bad:
-                self._hashes[day] = key, bad.fingerprint
-        return self._hashes[day][1]
+                known[str(day)] = [key, bad.fingerprint]
+        return str(known[str(day)][1])
+
+    @contextmanager
+    def _known_hashes(self) -> Iterator[dict[str, Any]]:
+        """Only a cache, guarded by the caller's transaction. If it is lost it is made again."""
+        known: dict[str, Any] = {}
+        with suppress(OSError, ValueError):
+            known = json.loads(self._cache.read_text())
+        before = dict(known)
+        yield known
+        if known != before:
+            with suppress(OSError):
+                self._cache.write_text(json.dumps(known))
 
     def states(
         self, session: Session, due_by: datetime, only: date | None = None
@@ -60,7 +77,7 @@ class Tracker:
             )
         }
 
-        def state(day: date) -> DayState:
+        def state(day: date, known: dict[str, Any]) -> DayState:
             if day in closed:
                 return DayState(day, "final")
             if day not in keys:  # its rows have left the folder
@@ -68,7 +85,7 @@ class Tracker:
             wanted = day in current or due_at(day, settings) <= due_by
             if not wanted and not failed:
                 return DayState(day, "waiting")
-            input_hash = self._input_hash(session, day, keys[day])
+            input_hash = self._input_hash(session, day, keys[day], known)
             if current.get(day) == input_hash:
                 return DayState(day, "cleared")
             if input_hash not in failed:
@@ -77,7 +94,8 @@ class Tracker:
             pause = min(_FIRST_RETRY * 2 ** min(tries - 1, 20), _LAST_RETRY)
             return DayState(day, "failed", wanted and passing and datetime.now(UTC) > last + pause)
 
-        return [state(day) for day in sorted({*keys, *current}) if only in (None, day)]
+        with self._known_hashes() as known:
+            return [state(day, known) for day in sorted({*keys, *current}) if only in (None, day)]
 
     def ready(self, session: Session, due_by: datetime, only: date | None = None) -> list[date]:
         return [state.day for state in self.states(session, due_by, only) if state.ready]

@@ -88,7 +88,7 @@ class Pipeline:
     ) -> None:
         self.request, self.store = request, request.store
         self.notify, self.reporter, self._show = notify, reporter, show
-        self._ingest_seconds = 0.0
+        self.spent_seconds = 0.0  # of the next day's time limit
 
     def step(self, name: str, work: Callable[[], T]) -> T:
         return work()
@@ -102,7 +102,7 @@ class Pipeline:
         """Ingest the folder, and work out the dates and options that the request means."""
         request, began = self.request, time.monotonic()
         self.step("ingest", partial(ingest, request.folder, self.store, self.notify))
-        self._ingest_seconds = time.monotonic() - began
+        self.spent_seconds += time.monotonic() - began
         with self.store.transaction(writes=False) as session:
             dates = request.among(stored.clearable_dates(session))
             return dates, options_for(stored.market_settings(session), request.flags)
@@ -127,13 +127,13 @@ class Pipeline:
         later = day + timedelta(days=1)
         with self.store.transaction(writes=False) as session:
             options = _own_options(session, later)
-            if options and Tracker().ready(session, datetime.now(UTC), later):
+            if options and Tracker(self.store).ready(session, datetime.now(UTC), later):
                 return later, options
         return None
 
     def clear_pending(self, before_each: Callable[[], None]) -> list[Cleared]:
         """Every day that is due or has changed, looking again after each, until none is left."""
-        tracker, done = Tracker(), list[Cleared]()
+        tracker, done = Tracker(self.store), list[Cleared]()
         with self.store.lock("clear", self.notify):
             while True:
                 before_each()
@@ -153,8 +153,8 @@ class Pipeline:
         return done
 
     def _clear(self, day: date, base: Options | Settings, flags: Mapping[str, Any]) -> Cleared:
-        began, inputs, options = time.monotonic() - self._ingest_seconds, None, None
-        self._ingest_seconds = 0.0
+        began, inputs, options = time.monotonic() - self.spent_seconds, None, None
+        self.spent_seconds = 0.0
         try:
             inputs = self.step("assemble inputs", partial(self._assemble, day))
             options = options_for(base, flags)

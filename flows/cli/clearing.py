@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import time
 from argparse import Namespace
 
 from flows.analysis.comparison import COLUMNS, load_comparison
@@ -46,7 +47,9 @@ def _show(cleared: Cleared) -> None:
 
 def clear_command(args: Namespace) -> int:
     request = request_of(args)
-    return _conclude(request, Pipeline(request, tell, ProgressLine(), _show).clear_dates())
+    pipeline = Pipeline(request, tell, ProgressLine(), _show)
+    pipeline.spent_seconds = time.monotonic() - args.began  # on loading libraries
+    return _conclude(request, pipeline.clear_dates())
 
 
 def _quiet_prefect() -> None:

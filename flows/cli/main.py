@@ -2,6 +2,8 @@
 
 import os
 import sys
+import time
+from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -16,7 +18,7 @@ _MODULES = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = build_parser().parse_args(argv)
+    args = build_parser().parse_args(argv, Namespace(began=time.monotonic()))
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

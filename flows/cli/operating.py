@@ -52,7 +52,7 @@ def status_command(args: Namespace) -> int:
         tell(f"{bad}\nThe folder has faults, so this is as it was last read.")
         code = bad.exit_code
     with store.transaction(writes=False) as session:
-        states = {s.day: s.state for s in Tracker().states(session, datetime.now(UTC))}
+        states = {s.day: s.state for s in Tracker(store).states(session, datetime.now(UTC))}
         query = "SELECT trade_date, revision, mechanism, pricing, status, payment FROM current_runs"
         current = {day: rest for day, *rest in session.rows(query)}
         failures = session.rows(

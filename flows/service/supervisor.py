@@ -61,7 +61,7 @@ def serve(request: Request, host: str, port: int, notify: Notify) -> None:
 class Supervisor:
     def __init__(self, request: Request, server: Child | None, notify: Notify) -> None:
         self.request, self.store, self.server, self.notify = request, request.store, server, notify
-        self._tracker, self._started = Tracker(), datetime.now(UTC)
+        self._tracker, self._started = Tracker(self.store), datetime.now(UTC)
         self._signature: str | None = None
         self._folder_is_sound, self._orphans_ended = True, False
         self._complaint: dict[str, str] = {}

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from datetime import date, timedelta
+from hashlib import sha256
 
 import polars as pl
 
@@ -89,7 +90,7 @@ def assemble(session: Session, day: date, after: int | None = None) -> DayInputs
     return after_run(session, day_inputs(market, day), before)
 
 
-def source_keys(session: Session) -> Mapping[date, tuple[object, ...]]:
+def source_keys(session: Session) -> Mapping[date, str]:
     """For each date, a cheap value that changes whenever its inputs might have."""
     standing = [session.value("SELECT settings FROM market_settings")]
     standing += [session.value(f"SELECT sum(hash(t)) FROM market_{name} t") for name in STANDING]
@@ -100,7 +101,9 @@ def source_keys(session: Session) -> Mapping[date, tuple[object, ...]]:
     ]
     before = dict(session.rows("SELECT trade_date + 1, run_id FROM current_runs"))
     return {
-        day: (*standing, before.get(day), *(sums.get(day) for sums in daily))
+        day: sha256(
+            repr([standing, before.get(day), [s.get(day) for s in daily]]).encode()
+        ).hexdigest()
         for day in clearable_dates(session)
     }
 

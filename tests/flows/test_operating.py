@@ -213,11 +213,12 @@ def test_a_passing_fault_is_retried_after_a_pause(folder):
     for age, ready in (("-1 hour", []), ("1 minute", [DAY])):
         with store.transaction() as session:
             session.run("UPDATE failures SET failed_at = now() - ?::INTERVAL", age)
-            assert Tracker().ready(session, datetime.now(UTC)) == ready
+            assert Tracker(store).ready(session, datetime.now(UTC)) == ready
 
 
 @pytest.mark.parametrize(("utc", "ready"), [("13:59", []), ("14:00", [DAY])])
 def test_a_day_falls_due_at_daily_run_in_the_markets_zone(tmp_path, utc, ready):
     succeed("status", write(tmp_path, market(settings='timezone = "America/New_York"\nhours = 1')))
-    with Request(folder=tmp_path).store.transaction() as session:
-        assert Tracker().ready(session, datetime.fromisoformat(f"2026-07-13T{utc}Z")) == ready
+    store = Request(folder=tmp_path).store
+    with store.transaction() as session:
+        assert Tracker(store).ready(session, datetime.fromisoformat(f"2026-07-13T{utc}Z")) == ready
