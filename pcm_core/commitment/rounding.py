@@ -42,14 +42,14 @@ def branch_greedily(
     return solution
 
 
-def round_up(
-    relaxation: Relaxation, solution: Solution, columns: np.ndarray, budget: Budget
-) -> Solution:
-    """Set the fullest quarter of the fractional binaries to 1, until none is fractional.
+def round_up(relaxation: Relaxation, budget: Budget) -> Solution:
+    """Set the fullest quarter of the fractional commitments to 1, until none is fractional.
 
     Rounding up keeps capacity, so it seldom leads to a dead end. Where it does, the fullest binary
     goes alone, and failing that to 0.
     """
+    columns = np.union1d(relaxation.model.on, relaxation.model.generating)
+    solution = relaxation.solve(budget)
     while solution.values is not None:
         open_ = columns[is_fractional(solution.values[columns])]
         if not len(open_):

@@ -99,8 +99,7 @@ class Narrowing:
         search.report("rounding the relaxation")
         menus = self._menus(centre, np.tile(_ROUNDING_STEPS, (day.hours, 1)), own=True)
         relaxation = Relaxation(model, self._master(menus, values).program, search.watched)
-        commitments = np.union1d(model.on, model.generating)
-        rounded = round_up(relaxation, relaxation.solve(search.budget), commitments, search.budget)
+        rounded = round_up(relaxation, search.budget)
         if rounded.values is None:
             return False
         return search.offer(search.price(model.schedule(rounded.values)), _STAGE)

@@ -4,13 +4,15 @@ from functools import partial
 
 import numpy as np
 
+from pcm_core.commitment.lines import Relaxation
+from pcm_core.commitment.rounding import round_up
 from pcm_core.mechanisms.hourly import hour_alone
 from pcm_core.mechanisms.incumbent import Incumbent
-from pcm_core.mechanisms.master import TIE_BREAK, Menu, build_master
-from pcm_core.mechanisms.menus import solve_master
+from pcm_core.mechanisms.master import TIE_BREAK, Master, Menu, build_master
+from pcm_core.mechanisms.menus import Menus, solve_master
 from pcm_core.mechanisms.patterns import Pattern, distinct, merit_order, pattern_of, spread, uniform
 from pcm_core.mechanisms.payment import reserve_levels
-from pcm_core.mechanisms.search import SMALL
+from pcm_core.mechanisms.search import LARGE, SMALL
 from pcm_core.mechanisms.surrogate import Trace
 from pcm_core.schedule import Outcome
 
@@ -58,4 +60,18 @@ def recover(search: Incumbent, trace: Trace) -> Outcome | None:
     small = search.day.floor_mw.size <= SMALL
     weight = 0 if small else TIE_BREAK
     master = build_master(model, model.program, menus, "candidate", not small, weight)
-    return solve_master(search, master, nodes=500 if small else 0)
+    outcome = solve_master(search, master, nodes=500 if small else 0) or _rounded(search, master)
+    if outcome is None or search.day.floor_mw.size > LARGE:
+        return outcome
+    # Rounding leaves a few hours at needlessly high prices. One pass mends those.
+    own = Incumbent(model, search.budget, "candidate", outcome.schedule, search.watched)
+    Menus(own, balancing).windows(own)
+    return own.best
+
+
+def _rounded(search: Incumbent, master: Master) -> Outcome | None:
+    """If fixing prices first is a dead end: round commitments up, and let prices follow."""
+    model, budget = search.model, search.budget
+    relaxation = Relaxation(model, master.program, search.watched)
+    values = round_up(relaxation, budget).values
+    return None if values is None else search.price(model.schedule(values))

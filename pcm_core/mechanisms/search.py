@@ -18,7 +18,7 @@ from pcm_core.solver.solve import PLAIN_BRANCHING, Tuning, within_nodes
 from schemas.settings import Pricing
 
 # In unit-hours. Up to the first, the exact model can finish; past the second, no master MILP can.
-SMALL, _LARGE = 200, 6000
+SMALL, LARGE = 200, 6000
 _SMALL_BUSES = 30
 # Commitments are tried one by one if they leave at most this many binaries open.
 _FEW_BINARIES, _MOST_BINARIES = 6, 16
@@ -36,7 +36,7 @@ def bound_from_bid_cost(day: MarketDay, pricing: Pricing, least_bid_cost: float)
 
 def search(incumbent: Incumbent) -> None:
     day = incumbent.day
-    large = day.floor_mw.size > _LARGE
+    large = day.floor_mw.size > LARGE
     if incumbent.pricing == "dual":
         if not try_every_commitment(incumbent, _FEW_BINARIES):
             _search_commitments(incumbent, large)

@@ -61,7 +61,7 @@ def test_the_large_market_search_is_lawful_and_no_better_than_the_bound(pricing,
     files = random_market(seed, buses=1 + seed % 2, hours=2)
     best = cleared(files, pricing=pricing, method="exact", gap=0).summary
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(search, "_LARGE", 0)
+        patch.setattr(search, "LARGE", 0)
         patch.setattr(search, "_FEW_BINARIES", -1)
         found = clear(files, pricing=pricing).summary
     assert float(found.payment) >= best.bound - 0.2

@@ -5,7 +5,7 @@ import pytest
 
 from pcm_core.commitment.market import MarketModel
 from pcm_core.day import build_day
-from pcm_core.mechanisms import choose
+from pcm_core.mechanisms import choose, recovery
 from pcm_core.mechanisms.surrogate import iterate
 from pcm_core.solver.budget import Budget
 from schemas.errors import BadInput
@@ -45,6 +45,12 @@ def test_line_multipliers_stay_non_negative_and_l_is_not_the_bound(seed):
     assert not (lines["multiplier"] < 0).any()
     assert result.summary.bound <= float(clear(files, mechanism="bcm").summary.bid_cost)
     assert result.summary.payment <= clear(files, mechanism="bcm").summary.payment
+
+
+def test_recovery_gets_past_a_dead_end(monkeypatch):
+    monkeypatch.setattr(recovery, "solve_master", lambda *_, **__: None)
+    summary = clear(DATA / "example-2-uncongested", method="surrogate").summary
+    assert (summary.payment, summary.note) == (2040, None)
 
 
 def test_falling_back_on_bcm_is_on_record(monkeypatch):
