@@ -265,6 +265,10 @@ def notices(market: Market) -> list[str]:
             f"The reserve file leaves out hours of {_listed(short, 3)}. "
             f"Those use reserve_fraction ({settings.reserve_fraction:g})."
         )
+    names = pl.concat([tables[name]["participant"].unique() for name in ("units", "load")]).unique()
+    plain = names.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\W_]", "")
+    if alike := sorted(names.filter(plain.is_duplicated())):
+        found.append(f"Participants {_listed(alike, 6)} look alike, but are settled separately.")
     product = pl.col("product")
     offers = tables["bids"].group_by("trade_date", "unit").agg((product == "energy").any())
     if idle := sorted(set(offers.filter(~product)["unit"])):

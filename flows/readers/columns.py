@@ -112,7 +112,7 @@ def _wide_places(titles: list[str], places: Places, file: str, row: int) -> tupl
     """Whether a wide file's columns are buses or zones, and their ids."""
 
     def find(title: str, kind: str, ids: Collection[str]) -> str | None:
-        title = unicodedata.normalize("NFC", title)
+        title = unicodedata.normalize("NFC", title).replace("\u00a0", " ")
         bare = re.sub(rf"(?i)^{kind}[ _:]*", "", title)
         return title if title in ids else bare if bare in ids else None
 

@@ -19,6 +19,8 @@ Notify = Callable[[str], None]
 HeaderScore = Callable[[Sequence[str]], int]
 
 _HEADER_WITHIN_ROWS = 50
+# Western text has lone accents. A run of them is another script, and a UTF-8 pair is damaged UTF-8.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]")
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -64,6 +66,9 @@ def decode(data: bytes, file: str, encoding: str | None, notify: Notify) -> str:
         if "\0" in text:
             raise BadInput(Fault(file, "is not a text, xlsx or Parquet file."))
         if name == "cp1252" and not encoding:
+            if odd := _NOT_WESTERN.search(data):
+                row, name = data.count(b"\n", 0, odd.start()) + 1, "UTF-8 or Windows-1252"
+                break
             notify(
                 f"{file} is not UTF-8, so it was read as Windows-1252. "
                 "If its names look wrong, set encoding in market.toml."

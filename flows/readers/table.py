@@ -97,7 +97,7 @@ def _product(text: str) -> str:
 def _id(text: str) -> str:
     if any(unicodedata.category(character) == "Cc" for character in text):
         raise ValueError("contains a line break or another control character.")
-    return unicodedata.normalize("NFC", text)
+    return unicodedata.normalize("NFC", text).replace("\u00a0", " ")
 
 
 class _Reader:

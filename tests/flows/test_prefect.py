@@ -95,6 +95,7 @@ RESULTS = """SELECT trade_date, mechanism, pricing, payment, bid_cost FROM compa
     WHERE comparison_id = (SELECT max(comparison_id) FROM comparisons) ORDER BY ALL"""
 
 
+@pytest.mark.slow
 def test_a_study_carries_each_mechanisms_own_state_and_resumes(server, tmp_path):
     # bcm starts the cheap unit, which leaves the price as it is. pcm does not.
     offers = bids("cheap,energy,,60,10", "cheap,startup,,,100", "dear,energy,,100,30")

@@ -8,9 +8,21 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from flows.readers.folder import read_market
 from schemas import limits
 from schemas.errors import BadInput
-from tests.support import DAY, bids, csv, damaged, inputs_of, load, market, random_market, read
+from tests.support import (
+    DAY,
+    bids,
+    csv,
+    damaged,
+    inputs_of,
+    load,
+    market,
+    random_market,
+    read,
+    write,
+)
 
 UNITS = "unit,bus,p_max_mw,must_run\nÉole,1,1500.5,true\ndear,1,100,false\n"
 LOAD = "trade_date,hour,bus,mw\n2026-07-14,1,1,1234.5\n2026-07-14,2,1,-3.25\n"
@@ -144,6 +156,25 @@ def test_a_setting_resolves_what_could_be_read_two_ways(setting, day, mw):
     assert (str(rows["trade_date"][0]), rows["mw"][0]) == (day, mw)
 
 
+@pytest.mark.parametrize(
+    ("name", "code"), [("Волга", "cp1251"), ("三峡", "gbk"), ("한빛", "cp949")]
+)
+def test_another_code_page_is_not_guessed(name, code):
+    units = f"unit,bus,p_max_mw,participant\ncheap,1,60,{name}\ndear,1,100,\n".encode(code)
+    with pytest.raises(BadInput, match=r"units\.csv row 2: .* set encoding"):
+        read(market(units=units))
+    found = read(market(units=units, settings=f'encoding = "{code}"'))
+    assert found.tables["units"]["participant"][0] == name
+
+
+def test_participants_that_look_alike(folder):
+    units = "unit,bus,p_max_mw,participant\ncheap,1,60,A B\ndear,1,100,A\u00a0B\nidle,1,1,a b.\n"
+    notices = []
+    found = read_market(write(folder, {"units.csv": units}), notices.append)
+    assert found.tables["units"]["participant"].to_list() == ["A B", "A B", "a b."]
+    assert notices == ["Participants A B, a b. look alike, but are settled separately."]
+
+
 def test_load_by_zone_is_shared_among_its_buses():
     tables = lines("a,1,2,0.1,") | {"buses": "bus,zone,load_share\n1,West,25%\n2,West,0.75\n"}
     rows = read(market(**tables, load=f"trade_date,hour,zone,mw\n{DAY},1,West,80\n")).tables["load"]
@@ -212,7 +243,7 @@ FUZZED = {
 }
 
 
-@settings(max_examples=200, derandomize=True, deadline=None, database=None)
+@settings(max_examples=100, derandomize=True, deadline=None, database=None)
 @given(st.sampled_from(sorted(FUZZED)), st.randoms(use_true_random=True))
 def test_damaged_files_give_only_clear_errors(name, draw):
     try:

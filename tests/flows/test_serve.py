@@ -254,3 +254,13 @@ def test_it_recovers_by_itself_once_the_disk_takes_writes_again(server, folder):
         obstacle.rmdir()
         service.pays(600)
     assert_whole(folder)
+
+
+@pytest.mark.slow
+def test_it_works_behind_prefects_authentication(folder):
+    env = {**os.environ, "PREFECT_SERVER_API_AUTH_STRING": "operator:secret"}
+    with Service(folder, env=env) as service:
+        service.pays(500)
+        runs = f"http://127.0.0.1:{service.port}/api/flow_runs/filter"
+        assert httpx.post(runs).status_code == 401
+        assert httpx.post(runs, auth=("operator", "secret")).json()

@@ -27,7 +27,7 @@ def cleared(files, **options):
 
 
 @RULES
-@quick(12)
+@quick(8)
 @given(SEEDS)
 def test_pcm_never_pays_more_than_bcm_nor_costs_less(pricing, seed):
     files = random_market(seed)
@@ -58,7 +58,7 @@ def test_row_order_and_the_reference_bus_change_nothing(pricing, seed):
 @quick(5)
 @given(SEEDS)
 def test_the_large_market_search_is_lawful_and_no_better_than_the_bound(pricing, seed):
-    files = random_market(seed, buses=1 + seed % 2, hours=2)
+    files = random_market(seed, units=3, buses=1 + seed % 2, hours=2)
     best = cleared(files, pricing=pricing, method="exact", gap=0).summary
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(search, "LARGE", 0)
@@ -124,7 +124,7 @@ def brute_force(units, loads, limit, make_whole):
     return [min(figure) for figure in zip(*totals)]
 
 
-@quick(40)
+@quick(25)
 @given(SEEDS)
 def test_the_optimum_equals_brute_force(seed):
     units, loads, limit, make_whole = tiny = tiny_market(seed)

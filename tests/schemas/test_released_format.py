@@ -1,0 +1,16 @@
+"""What users have stored must keep its meaning."""
+
+from hashlib import sha256
+
+from schemas.migrations import migrations
+from tests.support import inputs_of, market
+
+
+def test_released_scripts_never_change():
+    digests = [sha256(script.encode()).hexdigest()[:16] for script in migrations()]
+    assert digests[:1] == ["c38dd67b79b121c7"]
+
+
+def test_the_same_inputs_keep_their_hash():
+    # A new hash would make the service solve every open day again.
+    assert inputs_of(market()).input_hash.startswith("6c0a8ce30a3db593")
