@@ -67,7 +67,7 @@ def solve_day(
         budget.report("building the model")
         model = MarketModel(build_day(inputs))
         # Pricing, the audit and storing follow the deadline, and scale as building does.
-        afterwards = min(0.02 * options.time_limit + 2.5 * budget.elapsed, 0.5 * budget.seconds)
+        afterwards = min(0.02 * options.time_limit + 1.5 * budget.elapsed, 0.5 * budget.seconds)
         choice = choose(model, options, replace(budget, seconds=budget.seconds - afterwards))
     return Solved(inputs, options, model, choice, budget.elapsed, budget.cut_short.is_set())
 
