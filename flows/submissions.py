@@ -72,7 +72,8 @@ def _faults(session: Session, table: Table, dates: list[date], who: str | None) 
     merged = stored.overlay(table.name, before.tables[table.name], table.frame)
     found = check_market(Market(before.settings, {**before.tables, table.name: merged}))
     # A fault that was there already is not this file's.
-    return found and [fault for fault in found if fault not in set(check_market(before))]
+    already = set(check_market(before)) if found else set()
+    return [fault for fault in found if fault not in already]
 
 
 def submit(
