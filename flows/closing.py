@@ -5,7 +5,7 @@ from datetime import UTC, date, datetime
 from flows.inbox import waiting
 from flows.pending import Tracker
 from flows.pipeline import ingest_if_changed
-from flows.readers.grid import Notify
+from flows.readers.cells import Notify
 from flows.request import Request
 from flows.store.inputs import current_run
 from schemas.errors import BadInput, Fault

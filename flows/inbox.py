@@ -13,7 +13,7 @@ from pathlib import Path
 
 import psutil
 
-from flows.readers.grid import Notify
+from flows.readers.cells import Notify
 from flows.store.database import Store
 from flows.submissions import Receipt, submit, write_receipt
 

@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from flows.pending import Tracker
-from flows.readers.folder import folder_signature, ignore, read_market
-from flows.readers.grid import Notify
+from flows.readers.cells import Notify, ignore
+from flows.readers.files import folder_signature
+from flows.readers.folder import read_market
 from flows.request import Request, options_for
 from flows.store import inputs as stored
 from flows.store import runs

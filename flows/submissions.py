@@ -8,12 +8,12 @@ from pathlib import Path
 import polars as pl
 
 from flows.readers.folder import places_of
-from flows.readers.grid import read_bytes
-from flows.readers.table import Table, read_table
+from flows.readers.table import Table, TableReader
+from flows.readers.text import read_bytes
 from flows.store import inputs as stored
 from flows.store.database import Session, Store
 from flows.store.runs import closed_days
-from schemas.checks import check_market, each_row
+from schemas.checks import check_market, each_row, load_gaps
 from schemas.errors import BadInput, Fault
 from schemas.inputs import Market
 from schemas.rows import DAILY
@@ -53,27 +53,37 @@ def _not_theirs(table: Table, units: pl.DataFrame, participant: str) -> list[Fau
     return list(each_row(others, "unit", lambda r: f"unit {r['unit']} is not {participant}'s."))
 
 
-def _faults(session: Session, table: Table, dates: list[date], who: str | None) -> list[Fault]:
-    if table.faults:
-        return table.faults
-    before = stored.market_on(session, dates)
-    final = table.frame.filter(pl.col("trade_date").is_in(list(closed_days(session))))
-    faults = list(
-        each_row(
+def _faults(
+    session: Session, tables: list[Table], dates: list[date], who: str | None
+) -> list[Fault]:
+    if faults := [fault for table in tables for fault in table.faults]:
+        return faults
+    before, closed = stored.market_on(session, dates), list(closed_days(session))
+    for table in tables:
+        final = table.frame.filter(pl.col("trade_date").is_in(closed))
+        faults += each_row(
             final.unique("trade_date", keep="first"),
             "trade_date",
             lambda row: f"{row['trade_date']} is final, and closed to submissions.",
         )
-    )
-    if who is not None:
-        faults += _not_theirs(table, before.tables["units"], who)
+        if who is not None:
+            faults += _not_theirs(table, before.tables["units"], who)
     if faults:  # further checks would quote other participants' data
         return faults
-    merged = stored.overlay(table.name, before.tables[table.name], table.frame)
-    found = check_market(Market(before.settings, {**before.tables, table.name: merged}))
+    merged = {t.name: stored.overlay(t.name, before.tables[t.name], t.frame) for t in tables}
+    found = check_market(Market(before.settings, {**before.tables, **merged}))
     # A fault that was there already is not this file's.
     already = set(check_market(before)) if found else set()
     return [fault for fault in found if fault not in already]
+
+
+def _load_gaps(session: Session, tables: list[Table], dates: list[date]) -> list[str]:
+    if not (new := [table.frame["trade_date", "bus"] for table in tables if table.name == "load"]):
+        return []
+    known = (
+        "SELECT trade_date, bus FROM market_load UNION SELECT trade_date, bus FROM submitted_load"
+    )
+    return load_gaps(pl.concat([session.frame(known), *new]), dates)
 
 
 def submit(
@@ -85,7 +95,7 @@ def submit(
 ) -> Receipt:
     """Judge and record one file. A `claim` that is already on record gets its first receipt."""
     name = (name or path.name).encode(errors="replace").decode()
-    data, table, dates = None, None, []
+    data, tables, dates = None, [], []
     notices: list[str] = []
     with store.transaction() as session:
         columns = ", ".join(Receipt.__dataclass_fields__)
@@ -99,11 +109,13 @@ def submit(
                 stored.market_settings(session),
                 places_of(session.frame("FROM market_buses")),
             )
-            table = read_table(data, name, DAILY, settings, places, notices.append)
-            if not table.frame.height:
-                raise BadInput(table.faults or Fault(name, "has no rows."))
-            dates = table.frame["trade_date"].drop_nulls().unique().sort().to_list()
-            faults = _faults(session, table, dates, participant)
+            read = TableReader(settings, places, notices.append).read(data, name, DAILY)
+            if not (tables := [table for table in read if table.frame.height or table.faults]):
+                raise BadInput(Fault(name, "has no rows."))
+            dates = sorted({day for t in tables for day in t.frame["trade_date"].unique() if day})
+            faults = _faults(session, tables, dates, participant)
+            if not faults and participant is None:
+                notices += _load_gaps(session, tables, dates)
         except BadInput as bad:
             faults = bad.faults
         receipt = Receipt(
@@ -111,7 +123,7 @@ def submit(
             datetime.now(UTC),
             name,
             participant,
-            table.name if table else None,
+            ", ".join(table.name for table in tables) or None,
             dates,
             "refused" if faults else "accepted",
             [str(fault).replace(path.name, name) if claim else str(fault) for fault in faults],
@@ -119,8 +131,8 @@ def submit(
             None if data is None else hashlib.sha256(data).hexdigest(),
         )
         session.insert("submissions", **vars(receipt), content=data, claim=claim)
-        if table and not faults:
-            source = f"{name} (submission {receipt.submission_id})"
+        source = f"{name} (submission {receipt.submission_id})"
+        for table in () if faults else tables:
             session.append(
                 f"submitted_{table.name}",
                 table.frame,

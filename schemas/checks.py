@@ -1,9 +1,11 @@
 """Checks across rows and files. Each names the file and row at fault."""
 
 from collections.abc import Callable, Collection, Iterator
+from datetime import date
 from itertools import chain
 from typing import Any
 
+import numpy as np
 import polars as pl
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -21,10 +23,11 @@ _TOLERANCE_MW = 0.001
 def each_row(
     rows: pl.DataFrame, field: str | None, cause: Callable[[dict[str, Any]], str]
 ) -> Faults:
+    rows, unseen = rows.head(500_000), max(rows.height - 500_000, 0)
     rows = rows.unique(["file", "row"], keep="first", maintain_order=True).sort("file", "row")
     for row in rows.head(limits.FAULTS_OF_A_KIND).iter_rows(named=True):
         yield Fault(row["file"], cause(row), row["row"], field)
-    if (more := rows.height - limits.FAULTS_OF_A_KIND) > 0:
+    if (more := rows.height + unseen - limits.FAULTS_OF_A_KIND) > 0:
         yield Fault(rows["file"][-1], f"{more:,} more rows have this fault.", field=field)
 
 
@@ -60,15 +63,22 @@ def check_market(market: Market, unsound: Collection[str] = ()) -> list[Fault]:
 def duplicates(table: str, frame: pl.DataFrame) -> Faults:
     key = list(ROW_MODELS[table].key)
     required = [name for name in key if ROW_MODELS[table].model_fields[name].is_required()]
-    frame = frame.drop_nulls(required)
+    if any(frame[name].has_nulls() for name in required):
+        frame = frame.drop_nulls(required)
     if table == "bids":  # only energy has several rows for an hour, one for each block
         frame = frame.with_columns(
             pl.when(pl.col("product") == "energy").then("mw"),
             pl.when(pl.col("product") == "startup").then(pl.col("hours_off").fill_null(0)),
         )
-    doubled = frame.filter(pl.struct(key).is_duplicated())
-    repeats = doubled.with_columns(first=pl.col("row").first().over(key)).filter(
-        ~pl.struct(key).is_first_distinct()
+    # Hashes first, which take far less memory than the keys of ten million rows.
+    hashes = pl.concat(
+        [pl.Series(dtype=pl.UInt64), *(p.hash_rows() for p in frame[key].iter_slices(500_000))]
+    ).to_numpy()
+    ordered = np.sort(hashes)
+    suspects = np.flatnonzero(np.isin(hashes, ordered[1:][ordered[1:] == ordered[:-1]]))
+    first = pl.col("file", "row").first().over(key).name.prefix("first_")
+    repeats = (
+        frame[suspects[:1_000_000]].with_columns(first).filter(~pl.struct(key).is_first_distinct())
     )
 
     def cause(row: dict[str, Any]) -> str:
@@ -76,9 +86,24 @@ def duplicates(table: str, frame: pl.DataFrame) -> Faults:
         advice = " On a clock-change day, write the repeated hour as 02X." * (
             table in ("load", "reserve") and row["hour"] in (1, 2, 3)
         )
-        return f"is a duplicate of row {row['first']} ({same}).{advice}"
+        other = f"{row['first_file']} " * (row["first_file"] != row["file"])
+        return f"is a duplicate of {other}row {row['first_row']} ({same}).{advice}"
 
     return each_row(repeats, key[0] if len(key) == 1 else None, cause)
+
+
+def split_offers(bids: pl.DataFrame) -> Faults:
+    """Blocks from two files must not join into an offer that nobody made."""
+    offer = (*_OFFER, "product")
+    rows = bids.with_columns(pl.col("file", "row").first().over(offer).name.prefix("first_"))
+    return each_row(
+        rows.filter(pl.col("file") != pl.col("first_file")),
+        "unit",
+        lambda r: (
+            f"unit {r['unit']}'s {r['product']} offer for {r['trade_date']} is also in "
+            f"{r['first_file']} row {r['first_row']}. Keep it in one file."
+        ),
+    )
 
 
 def _unknown_ids(frame: pl.DataFrame, field: str, target: pl.DataFrame, name: str) -> Faults:
@@ -225,20 +250,22 @@ def _missing_hours(market: Market) -> Faults:
     load = market.tables["load"]
     hours = {day: market.settings.hours_in(day) for day in load["trade_date"].unique()}
     series = (
-        load.with_columns(
+        load.lazy()
+        .with_columns(
             hours=pl.col("trade_date").replace_strict(hours, default=0, return_dtype=pl.Int64)
         )
         .group_by("trade_date", "bus", "participant")
         .agg(
             pl.first("file", "row", "hours"),
-            given=pl.col("hour").filter(pl.col("hour") <= pl.col("hours")).unique(),
+            given=pl.lit(2, pl.Int64).pow("hour").bitwise_or(),  # a bit for each hour
         )
-        .filter(pl.col("given").list.len() < pl.col("hours"))
+        .filter((pl.col("given") // 2 + 1) % pl.lit(2, pl.Int64).pow("hours") != 0)
+        .collect(engine="streaming")
         .sort("bus")
     )
 
     def cause(row: dict[str, Any]) -> str:
-        missing = sorted(set(range(1, row["hours"] + 1)) - set(row["given"]))
+        missing = [hour for hour in range(1, row["hours"] + 1) if not row["given"] >> hour & 1]
         return (
             f"bus {row['bus']} has no load for hour {_listed(missing)} of {row['trade_date']}, "
             f"which has {row['hours']} hours. Give every hour, with 0 where there is none."
@@ -247,10 +274,32 @@ def _missing_hours(market: Market) -> Faults:
     return each_row(series, "hour", cause)
 
 
+def load_gaps(load: pl.DataFrame, on: Collection[date] | None = None) -> list[str]:
+    """Buses that have load on an earlier date, and none on a later one when others have."""
+    pairs = load.lazy().select("trade_date", "bus").unique().collect(engine="streaming")
+    dates = pairs["trade_date"].unique().sort()
+    spans = pairs.group_by("bus").agg(dates="trade_date", first=pl.min("trade_date"))
+    later = len(dates) - dates.search_sorted(spans["first"])
+    gaps: dict[date, list[str]] = {}
+    for bus, given, first in (
+        spans.filter(pl.col("dates").list.len() < later).sort("bus").head(1000).rows()
+    ):
+        for day in set(dates if on is None else on) - set(given):
+            if day > first:
+                gaps.setdefault(day, []).append(bus)
+    more = f" {len(gaps) - 5:,} later dates have such gaps too." * (len(gaps) > 5)
+    found = [
+        f"Bus {_listed(gaps[day], 5)} has no load on {day}, though it has on an earlier date. "
+        "It counts as 0."
+        for day in sorted(gaps)[:5]
+    ]
+    return found[:-1] + [last + more for last in found[-1:]]
+
+
 def notices(market: Market) -> list[str]:
     """What is lawful but may not be what the user meant."""
     tables, settings = market.tables, market.settings
-    found = []
+    found = load_gaps(tables["load"])
     load, bids = (set(tables[name]["trade_date"].unique()) for name in ("load", "bids"))
     for dates, has, lacks in ((load - bids, "load", "bids"), (bids - load, "bids", "load")):
         if dates:

@@ -15,6 +15,14 @@ Hours = Annotated[int, Field(ge=0, le=limits.HOURS)]
 Hour = Annotated[int, Field(ge=1, le=25)]
 TradeDate = Annotated[date, Field(ge=date(1900, 1, 1), le=date(2999, 12, 31))]
 Product = Literal["energy", "reserve", "self_schedule", "startup", "no_load"]
+# For each product, the fields that its rows need and those that they must leave blank.
+BID_FIELDS = {
+    "energy": (("mw", "price"), ("hours_off",)),
+    "reserve": (("mw", "price"), ("hours_off",)),
+    "self_schedule": (("mw",), ("price", "hours_off")),
+    "startup": (("price",), ("hour", "mw")),
+    "no_load": (("price",), ("hour", "mw", "hours_off")),
+}
 
 
 def _refuse(field: str, cause: str) -> PydanticCustomError:
@@ -134,14 +142,8 @@ class Bid(Row):
 
     @model_validator(mode="after")
     def _fits_product(self) -> Self:
-        needed, unused = {
-            "energy": (("mw", "price") if self.mw else ("mw",), ("hours_off",)),
-            "reserve": (("mw", "price") if self.mw else ("mw",), ("hours_off",)),
-            "self_schedule": (("mw",), ("price", "hours_off")),
-            "startup": (("price",), ("hour", "mw")),
-            "no_load": (("price",), ("hour", "mw", "hours_off")),
-        }[self.product]
-        for field in needed:
+        needed, unused = BID_FIELDS[self.product]
+        for field in needed[:1] if self.mw == 0 else needed:  # 0 MW needs no price
             if getattr(self, field) is None:
                 raise _refuse(field, f"is blank, but {self.product} rows need it.")
         for field in unused:

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field, field_validator
 from schemas import limits
 from schemas.clock import hour_starts
 from schemas.errors import did_you_mean
+from schemas.rows import ROW_MODELS
 
 Mechanism = Literal["pcm", "bcm"]
 Pricing = Literal["candidate", "dual"]
@@ -33,6 +34,15 @@ class Settings(BaseModel):
     date_order: Literal["dmy", "mdy"] | None = None
     decimal_mark: Literal[".", ","] | None = None
     encoding: str | None = None
+    # By table: what the user's own headers mean. "" skips one.
+    columns: dict[str, dict[str, str]] = {}
+
+    @field_validator("columns")
+    @classmethod
+    def _known_tables(cls, tables: dict[str, dict[str, str]]) -> dict[str, dict[str, str]]:
+        for name in tables.keys() - ROW_MODELS.keys():
+            raise ValueError(f"there is no table {name}.{did_you_mean(name, ROW_MODELS)}")
+        return tables
 
     @field_validator("timezone")
     @classmethod

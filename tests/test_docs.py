@@ -10,7 +10,7 @@ import pytest
 
 from flows.cli.arguments import build_parser
 from schemas.settings import Settings
-from tests.flows.test_importers import MATPOWER, PGLIB, RTS
+from tests.flows.intake.test_importers import MATPOWER, PGLIB, RTS
 from tests.support import DATA, ROOT, bids, process, sql, succeed, write
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -6,7 +6,7 @@ from datetime import date, timedelta
 from typing import Protocol
 
 from flows.pipeline import ingest, note_failure
-from flows.readers.grid import Notify
+from flows.readers.cells import Notify
 from flows.request import Request, options_for
 from flows.store import inputs as stored
 from flows.store import runs

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from flows.importers.draft import Draft, Points
-from flows.readers.folder import ignore
-from flows.readers.grid import decode, read_bytes
+from flows.importers.matlab import Case, Matrix
+from flows.readers.cells import ignore
+from flows.readers.text import decode, read_bytes
 from schemas import limits
 from schemas.errors import BadInput, Fault
 
@@ -19,61 +20,52 @@ _GEN_BUS, _GEN_STATUS, _PMAX, _PMIN = 0, 7, 8, 9
 _F_BUS, _T_BUS, _BR_X, _RATE_A, _TAP, _SHIFT, _BR_STATUS = 0, 1, 3, 5, 8, 9, 10
 _MODEL, _STARTUP, _SHUTDOWN, _NCOST, _COST = 0, 1, 2, 3, 4
 _REFERENCE, _ISOLATED, _PIECEWISE, _POLYNOMIAL = 3, 4, 1, 2
-_LEAST_COLUMNS = {"bus": 7, "gen": 10, "branch": 11, "gencost": 4}
+# The columns that are read. Others may hold anything, even NaN.
+_USED = {
+    "bus": (_BUS_I, _BUS_TYPE, _PD, _GS, _AREA),
+    "gen": (_GEN_BUS, _GEN_STATUS, _PMAX, _PMIN),
+    "branch": (_F_BUS, _T_BUS, _BR_X, _RATE_A, _TAP, _SHIFT, _BR_STATUS),
+    "gencost": (_MODEL, _STARTUP, _SHUTDOWN, _NCOST),
+}
+_MAY_BE_INFINITE = {("gen", _PMAX), ("gen", _PMIN), ("branch", _RATE_A)}
 
-# Each row of a matrix, with its line in the file.
-Matrix = list[tuple[int, list[float]]]
 
-
-def _matrices(text: str, file: str) -> dict[str, Matrix]:
-    blocks = re.compile(r"(?ms)^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$")
-    text = re.sub(r"%.*", "", blocks.sub(lambda block: "\n" * block[0].count("\n"), text))
-    if edit := re.search(r"(?m)^[ \t]*\w+\.(bus|gen|branch|gencost)\s*\(.*=", text):
-        cause = "changes a matrix with MATLAB code, which is not run. Save the case with savecase."
-        raise BadInput(Fault(file, cause, text.count("\n", 0, edit.start()) + 1))
-    found: dict[str, Matrix] = {}
-    for match in re.finditer(r"\b\w+\.(bus|gen|branch|gencost|dcline)\s*=\s*\[([^\]]*)\]", text):
-        name, rows, carried = match[1], [], ""
-        first = text.count("\n", 0, match.start(2)) + 1
-        for line, content in enumerate(match[2].split("\n"), first):
-            content, continued, _ = f"{carried} {content}".partition("...")
-            carried = content if continued else ""
-            for row in () if continued else content.split(";"):
-                if cells := row.replace(",", " ").split():
-                    rows.append((line, _numbers(cells, name, file, line)))
-        uneven = [line for line, row in rows if len(row) != len(rows[0][1])]
-        if uneven and name != "gencost":
-            raise BadInput(Fault(file, "is not as long as the first row.", uneven[0], name))
-        found[name] = rows
-    if missing := [name for name in _LEAST_COLUMNS if name not in found]:
-        raise BadInput(Fault(file, f"has no mpc.{missing[0]} = [...], as a MATPOWER case needs."))
+def _matrices(case: Case, draft: Draft) -> dict[str, Matrix]:
+    if case.text("version") not in (None, "2"):
+        raise BadInput(Fault(case.file, "is not format version 2.", field="version"))
+    found = {name: case.matrix(name, ragged=name == "gencost") for name in _USED}
+    for name, columns in _USED.items():
+        for line, row in found[name]:
+            if len(row) <= max(columns):
+                cause = f"has {len(row)} columns, and needs {max(columns) + 1}."
+                raise BadInput(Fault(case.file, cause, line, name))
+            for n in columns:
+                if not (abs(row[n]) < 1e15 or ((name, n) in _MAY_BE_INFINITE and row[n] == row[n])):
+                    cause = f"column {n + 1} is NaN or infinite."
+                    raise BadInput(Fault(case.file, cause, line, name))
+    if dropped := [name for name in case.fields if name not in (*_USED, "version", "baseMVA")]:
+        draft.note("Dropped fields", *(f"mpc.{name}" for name in dropped))
+    if len(found["gencost"]) > len(found["gen"]):
+        draft.note("Dropped the costs of reactive power")
     return found
 
 
-def _numbers(cells: list[str], name: str, file: str, line: int) -> list[float]:
-    try:
-        values = [float(cell) for cell in cells]
-    except ValueError as error:
-        raise BadInput(Fault(file, f"{error}.", line, name)) from None
-    if len(values) < _LEAST_COLUMNS.get(name, 0):
-        cause = f"has {len(values)} columns, and needs {_LEAST_COLUMNS[name]}."
-        raise BadInput(Fault(file, cause, line, name))
-    used = {"gen": (_GEN_BUS, _GEN_STATUS, _PMAX, _PMIN), "gencost": range(len(values))}
-    if np.isnan(values).any() or not all(abs(values[n]) < 1e15 for n in used.get(name, (0,))):
-        raise BadInput(Fault(file, "has a number that is NaN or infinite.", line, name))
-    return values
-
-
 def _cost_points(
-    draft: Draft, unit: str, cost: list[float], low: float, high: float, blocks: int
+    draft: Draft, unit: str, cost: list[float], low: float, high: float, peak: float, blocks: int
 ) -> Points | None:
+    """A polynomial's blocks go where the unit can run, which is no higher than the `peak` load."""
     count, terms = int(cost[_NCOST]), cost[_COST:]
+    if not all(abs(term) < 1e15 for term in terms[: count * (1 + (cost[_MODEL] == _PIECEWISE))]):
+        return None
     if cost[_MODEL] == _POLYNOMIAL and 0 <= count <= len(terms):
         curved = any(terms[: max(count - 2, 0)]) and high > low
         if curved:
             draft.note(f"Approximated a polynomial cost by {blocks} equal blocks", unit)
-        mw = np.linspace(low, high, blocks + 1 if curved else 2)
-        return [(float(x), float(np.polyval(terms[:count], x))) for x in mw]
+        top, steps = (
+            (peak, min(blocks, limits.BLOCKS - 2)) if low < peak < high / 2 else (high, blocks)
+        )
+        mw = [*np.linspace(low, top, steps + 1)] if curved else [low]
+        return [(float(x), float(np.polyval(terms[:count], x))) for x in [*mw, high]]
     if cost[_MODEL] != _PIECEWISE or not 2 <= count <= len(terms) / 2:
         return None
     x, y = np.array(terms[: 2 * count]).reshape(-1, 2).T
@@ -115,9 +107,9 @@ def import_matpower(
 ) -> Draft:
     if not 1 <= blocks < limits.BLOCKS:
         raise BadInput(Fault("--blocks", f"must be from 1 to {limits.BLOCKS - 1}."))
-    case = _matrices(decode(read_bytes(source), source.name, None, ignore), source.name)
+    text, draft = decode(read_bytes(source), source.name, None, ignore), Draft()
+    case = _matrices(Case(text, source.name, _USED), draft)
     shape = read_load_shape(load_shape) if load_shape else [1.0]
-    draft = Draft()
     draft.settings["hours"] = len(shape)
     draft.note(
         "Dropped resistance, charging, reactive power, voltages, angle limits and ramp rates"
@@ -126,8 +118,11 @@ def import_matpower(
     isolated = {row[_BUS_I] for _, row in case["bus"] if row[_BUS_TYPE] == _ISOLATED}
     _buses(draft, case["bus"], isolated, days, shape)
     _branches(draft, case["branch"], isolated)
-    if dc_lines := case.get("dcline"):
-        draft.note("Dropped DC lines, on file lines", *(line for line, _ in dc_lines))
+    peak = sum(
+        max(row[_PD] * max(shape), 0) + max(row[_GS], 0)
+        for _, row in case["bus"]
+        if row[_BUS_I] not in isolated
+    )
     if len(case["gencost"]) < len(case["gen"]):
         raise BadInput(Fault(source.name, "has fewer rows than mpc.gen.", field="gencost"))
 
@@ -142,8 +137,11 @@ def import_matpower(
             continue
         if low < 0:
             draft.note("Raised a negative minimum output to 0", unit)
+        if high > max(10 * peak, 1e4):
+            draft.note("Lowered an infinite or stand-in Pmax to three times the peak load", unit)
+            high = max(3 * peak, low, 1.0)
         limits_mw = {"p_min_mw": max(low, 0.0), "p_max_mw": high}
-        points = _cost_points(draft, unit, cost, max(low, 0), high, blocks)
+        points = _cost_points(draft, unit, cost, max(low, 0), high, peak, blocks)
         if points is None:
             cause = "is neither a polynomial nor rising points, with as many terms as it says."
             raise BadInput(Fault(source.name, cause, line, "gencost"))

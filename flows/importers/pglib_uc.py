@@ -6,8 +6,8 @@ from pathlib import Path
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from flows.importers.draft import Draft
-from flows.readers.folder import ignore
-from flows.readers.grid import decode, read_bytes
+from flows.readers.cells import ignore
+from flows.readers.text import decode, read_bytes
 from schemas.errors import BadInput, Fault
 
 _BUS = "system"

@@ -10,8 +10,8 @@ from math import ceil, isfinite
 from pathlib import Path
 
 from flows.importers.draft import Draft
-from flows.readers.folder import ignore
-from flows.readers.grid import decode, read_bytes
+from flows.readers.cells import ignore
+from flows.readers.text import decode, read_bytes
 from schemas.errors import BadInput, Fault
 
 _HOURS = range(1, 25)

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 from datetime import UTC, date, datetime, time, timedelta
 
+from flows.readers.cells import plain
+
 _MONTHS = "january february march april may june july august september october november december"
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +")
 _NUMERIC = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4}|\d{2})", re.ASCII)
@@ -16,7 +18,7 @@ _SPREADSHEET_EPOCH = date(1899, 12, 30)
 
 
 def _split(text: str) -> tuple[str, re.Match[str] | None]:
-    text = _WEEKDAY.sub("", " ".join(text.lower().split()))
+    text = _WEEKDAY.sub("", " ".join(plain(text).lower().split()))
     stamp = _TIMESTAMP.fullmatch(text)
     return stamp["date"] if stamp else text, stamp
 
@@ -29,9 +31,9 @@ def _clock(stamp: re.Match[str]) -> time:
     hour = int(stamp["hour"])
     if stamp["half"] and 1 <= hour <= 12:
         hour = hour % 12 + (12 if stamp["half"] == "pm" else 0)
-    if hour > 23 or int(stamp["minute"]) or float(stamp["second"] or 0):
-        raise ValueError("is not the start of an hour.")
-    return time(hour)
+    if hour > 23 or int(stamp["minute"]) > 59 or float(stamp["second"] or 0) >= 60:
+        raise ValueError("is not a time of day.")
+    return time(hour, int(stamp["minute"]), int(float(stamp["second"] or 0)))
 
 
 class DateReader:
@@ -68,9 +70,7 @@ class DateReader:
             return datetime.combine(self._date(day), _clock(stamp))
         digits = zone[1:].replace(":", "") if zone[0] in "+-" else "0"
         offset = timedelta(hours=int(digits[:2]), minutes=int(digits[2:] or 0))
-        # Some zones' hours start at half past in UTC.
-        clock = time(int(stamp["hour"]), int(stamp["minute"]), int(float(stamp["second"] or 0)))
-        moment = datetime.combine(self._date(day), _clock(stamp) if stamp["half"] else clock, UTC)
+        moment = datetime.combine(self._date(day), _clock(stamp), UTC)
         return moment + offset if zone[0] == "-" else moment - offset
 
     def _date(self, text: str) -> date:

@@ -1,65 +1,27 @@
 """Reading and validating a whole market folder."""
 
-import hashlib
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial, reduce
 from pathlib import Path
 
 import polars as pl
 
-from flows.readers.columns import Places
-from flows.readers.grid import Notify, read_bytes
+from flows.readers.cells import Notify, ignore
+from flows.readers.files import MarketFiles
+from flows.readers.headers import Places
 from flows.readers.settings import FILE as SETTINGS_FILE
 from flows.readers.settings import read_settings
-from flows.readers.table import read_table
+from flows.readers.table import SEVERAL, Table, TableReader, table_named
+from flows.readers.text import read_bytes
 from schemas import limits
-from schemas.checks import check_market, notices
+from schemas.checks import check_market, notices, split_offers
 from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.inputs import Market, empty_table
 from schemas.rows import ROW_MODELS
 
-SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xls", ".parquet")
 _REQUIRED = ("buses", "units")
-
-
-def ignore(notice: str) -> None:
-    pass
-
-
-def _candidates(folder: Path) -> list[Path]:
-    if not folder.is_dir():
-        raise BadInput(Fault(str(folder), "is not a folder. `pcm demo FOLDER` makes an example."))
-    try:
-        return sorted(
-            path
-            for path in folder.iterdir()
-            if (path.suffix.lower() in SUFFIXES or path.name.lower() == SETTINGS_FILE)
-            and not path.name.startswith((".", "~$"))
-        )
-    except OSError as error:
-        raise BadInput(Fault(str(folder), f"cannot be read: {error.strerror}.")) from None
-
-
-def folder_signature(folder: Path) -> str:
-    """Changes when any of the folder's files does, without reading them."""
-    paths = [path for path in _candidates(folder) if path.exists()]
-    stats = [(path.name, path.stat().st_size, path.stat().st_ctime_ns) for path in paths]
-    return hashlib.sha256(repr(stats).encode()).hexdigest()
-
-
-def _find(table: str, paths: list[Path]) -> Path | None:
-    found = [path for path in paths if path.stem.lower() == table]
-    if len(found) > 1:
-        cause = f"and {found[1].name} both hold the {table} table. Remove one."
-        raise BadInput(Fault(found[0].name, cause))
-    if found:
-        return found[0]
-    # A misspelt lines.csv or reserve.csv would otherwise change prices unnoticed.
-    for path in paths:
-        if path.stem.lower() not in ROW_MODELS and did_you_mean(path.stem, [table]):
-            cause = f"is not a market file. Did you mean {table}{path.suffix}? Rename or move it."
-            raise BadInput(Fault(path.name, cause))
-    if table in _REQUIRED:
-        raise BadInput(Fault(f"{table}.csv", "is missing."))
-    return None
+_MOST_NAMED = 20
 
 
 def places_of(buses: pl.DataFrame) -> Places:
@@ -71,33 +33,74 @@ def places_of(buses: pl.DataFrame) -> Places:
 
 def read_market(folder: str | Path, notify: Notify = ignore) -> Market:
     """Read a market folder. Raises BadInput with every fault found."""
-    folder = Path(folder)
-    paths = _candidates(folder)
-    if not (found := [path for path in paths if path.name.lower() == SETTINGS_FILE]):
+    files = MarketFiles(Path(folder))
+    if not files.settings:
         cause = f'is missing from {folder}. It needs at least timezone = "UTC".'
         raise BadInput(Fault(SETTINGS_FILE, cause))
-    settings = read_settings(read_bytes(found[-1], limits.SETTINGS_BYTES), notify)
-    tables = {name: empty_table(name) for name in ROW_MODELS}
-    faults: list[Fault] = []
-    unsound = set()
-    for name in ROW_MODELS:
-        try:
-            if path := _find(name, paths):
-                places = places_of(tables["buses"]) if name == "load" else Places()
-                table = read_table(read_bytes(path), path.name, [name], settings, places, notify)
-                tables[name] = table.frame
-                if table.faults:
-                    raise BadInput(table.faults)
-        except BadInput as bad:
-            faults += bad.faults
-            unsound.add(name)
+    settings = read_settings(read_bytes(files.settings, limits.SETTINGS_BYTES), notify)
+    reader, book = TableReader(settings, Places(), notify), files.workbook
+    sheets = reader.sheets(read_bytes(book), book.name, ROW_MODELS) if book else []
+    read = {book} if book else set()
 
+    def from_file(path: Path, name: str, reader: TableReader) -> Table:
+        return reader.read(read_bytes(path), files.name(path), [name])[0]
+
+    def sources(name: str) -> list[Callable[[TableReader], Table]]:
+        if paths := files.of(name):
+            read.update(paths)
+            return [partial(from_file, path, name) for path in paths]
+        if book and (sheet := next((s for s in sheets if table_named(s.name) == name), None)):
+            sheets.remove(sheet)
+            return [lambda reader: reader.read_sheet(sheet, book.name, name)]
+        files.refuse_misspelt(name)
+        return []
+
+    market = assembled(reader, sources)
+    unread = [f"{book.name}: sheet {sheet.name}" for sheet in sheets if book]
+    unread += files.unread(read)
+    for name in unread[:_MOST_NAMED]:
+        hint = did_you_mean(Path(name.rpartition(" sheet ")[2]).stem, ROW_MODELS)
+        notify(f"{name} was not read.{hint} {SEVERAL}")
+    if more := unread[_MOST_NAMED:]:
+        notify(f"These were not read either: {', '.join(more)}.")
+    return market
+
+
+def assembled(
+    reader: TableReader, sources: Callable[[str], list[Callable[[TableReader], Table]]]
+) -> Market:
+    """Each table from its sources, checked against the others."""
+    tables = {name: empty_table(name) for name in ROW_MODELS}
+    faults: dict[str, list[Fault]] = {name: [] for name in ROW_MODELS}
+    for name in ROW_MODELS:
+        parts = []
+        try:
+            found = sources(name)
+        except BadInput as bad:
+            found, faults[name] = [], bad.faults
+        if not found and not faults[name] and name in _REQUIRED:
+            faults[name].append(Fault(f"{name}.csv", "is missing."))
+        for source in found:
+            try:
+                parts.append(source(reader))
+            except BadInput as bad:
+                faults[name] += bad.faults
+        if parts:
+            table = reduce(Table.joined, parts)
+            tables[name], faults[name] = table.frame, faults[name] + table.faults
+        if name == "bids" and parts[1:]:
+            faults[name] += split_offers(tables[name])
+        if name == "buses":
+            reader = replace(reader, places=places_of(tables[name]))
+
+    settings = reader.settings
     tables["units"] = tables["units"].with_columns(participant=pl.coalesce("participant", "unit"))
     if settings.reference_bus is None and tables["buses"].height:
         settings = settings.model_copy(update={"reference_bus": tables["buses"]["bus"][0]})
     market = Market(settings, tables)
-    if faults := faults + check_market(market, unsound):
-        raise BadInput(faults)
+    unsound = [name for name in ROW_MODELS if faults[name]]
+    if every := [*(f for name in unsound for f in faults[name]), *check_market(market, unsound)]:
+        raise BadInput(every)
     for notice in notices(market):
-        notify(notice)
+        reader.notify(notice)
     return market

@@ -55,9 +55,30 @@ class DayHours:
         for skipped in range(2, 25):
             if (skipped, False) not in self._endings and skipped - 1 not in used and 24 in used:
                 self._endings[skipped, False] = self._endings[skipped - 1, False]
+        # The number of the hour that the autumn change repeats.
+        self.repeats = next((number for number, again in self._endings if again), None)
+        self.repeat_is_25 = False
+
+    def has_25_in_place(self, numbers: list[int]) -> bool | None:
+        """Whether plain hours, in this order, number the repeated one 25. None if unclear."""
+        rest = [number for number in numbers if number != 25]
+        if rest != sorted(rest):
+            numbers, rest = numbers[::-1], rest[::-1]
+        if self._by_clock or len(rest) == len(numbers) or rest != sorted(rest):
+            return None
+        at = numbers.index(25)
+        if at == len(rest):
+            return False if rest[-1:] == [24] else None
+        if at and numbers[at - 1] == self.repeats:
+            return True
+        if at:
+            raise ValueError("is out of order, so it could be the repeated hour or the last.")
+        return None
 
     def hour(self, label: Label) -> int:
-        if not self._by_clock:
+        if self.repeat_is_25 and self.repeats:
+            label = Label(self.repeats, True, True) if label.number == 25 else label
+        elif not self._by_clock:
             if label.number <= self._count:
                 return label.number
             advice = " To name hours by the clock, write HE01 to HE24." * (self._count == 23)
@@ -73,8 +94,8 @@ class DayHours:
         )
 
 
-def locate(moment: datetime, repeated: bool | None, timezone: str) -> tuple[date, int]:
-    """The local date and hour that start at a timestamp. `repeated` is its DSTFlag, if any."""
+def locate(moment: datetime, repeated: bool | None, timezone: str) -> tuple[date, int, int]:
+    """A timestamp's local date, hour, and minute of that hour. `repeated` is its DSTFlag."""
     zone = ZoneInfo(timezone)
     if moment.tzinfo is None:
         first, second = (moment.replace(tzinfo=zone, fold=fold).astimezone(UTC) for fold in (0, 1))
@@ -88,7 +109,7 @@ def locate(moment: datetime, repeated: bool | None, timezone: str) -> tuple[date
             raise ValueError(f"has DSTFlag set, but does not happen twice in {timezone}.")
         moment = second if repeated else first
     day = moment.astimezone(zone).date()
-    starts = hour_starts(day, timezone)
-    if moment not in starts:
+    hours, seconds = divmod(int((moment - hour_starts(day, timezone)[0]).total_seconds()), 3600)
+    if seconds % 60:
         raise ValueError("is not the start of an hour.")
-    return day, starts.index(moment) + 1
+    return day, hours + 1, seconds // 60

@@ -7,9 +7,10 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from flows.readers.columns import squeeze
-from flows.readers.grid import Notify, decode
-from flows.readers.table import explain
+from flows.readers.cells import Notify
+from flows.readers.headers import Places, Vocabulary, columns_of, squeeze
+from flows.readers.text import decode
+from flows.readers.values import explain
 from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.settings import Settings
 
@@ -42,7 +43,7 @@ def read_settings(data: bytes, notify: Notify) -> Settings:
         raise BadInput(Fault(FILE, cause, int(line[1]) if line else None)) from None
 
     def row_of(key: str) -> int | None:
-        found = re.search(rf"(?m)^[ \t\[\"']*{re.escape(key)}\b", text)
+        found = re.search(rf"(?m)^[ \t\[\"']*{re.escape(key)}(?!\w)", text)
         return text.count("\n", 0, found.start()) + 1 if found else None
 
     known = {squeeze(name): name for name in Settings.model_fields}
@@ -65,6 +66,14 @@ def read_settings(data: bytes, notify: Notify) -> Settings:
             missing = 'is required, as in timezone = "America/New_York".'
             cause = missing if problem["type"] == "missing" else explain(problem)
             faults.append(Fault(FILE, cause, rows.get(name), name))
+    else:
+        for table, own in settings.columns.items():
+            words = Vocabulary(table, {}, Places())
+            for title, name in own.items():
+                # Load can also have a column for each bus or zone.
+                if name and table != "load" and not words.columns([name]):
+                    cause = f"{table} has no column {name}.{did_you_mean(name, columns_of(table))}"
+                    faults.append(Fault(FILE, cause, row_of(title), title))
     if faults:
         raise BadInput(faults)
     return settings

@@ -1,32 +1,31 @@
 """The one reader for every table, in a market folder and in its inbox alike."""
 
-import unicodedata
-from collections.abc import Callable, Collection, Iterable
+import re
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from datetime import date, datetime
-from functools import cache
-from typing import Annotated, Any, get_args
+from itertools import islice
+from pathlib import PurePath
 
 import polars as pl
-from pydantic import ConfigDict, TypeAdapter, ValidationError
-from pydantic_core import ErrorDetails
 
-from flows.readers.columns import Places, daily_table, header_score, named_columns, squeeze
-from flows.readers.dates import DateReader
-from flows.readers.grid import Notify, read_grid
-from flows.readers.hours import DayHours, Label, locate, parse_label
-from flows.readers.numbers import parse_numbers
+from flows.readers.cells import Notify, Sheet, too_many_rows
+from flows.readers.grid import Grid, find_grids
+from flows.readers.headers import Places, Vocabulary, columns_of, squeeze
+from flows.readers.layouts import named_columns
+from flows.readers.operators import operator_of, read_forecast
+from flows.readers.parquet import read_parquet
+from flows.readers.sums import blocks_out_of_order, shared_out, whole_hours, wrong_totals
+from flows.readers.text import read_text
+from flows.readers.values import SLICE_ROWS, ValueReader
+from flows.readers.workbook import read_workbook
 from schemas import limits
-from schemas.errors import BadInput, Fault, did_you_mean
+from schemas.errors import BadInput, Fault
 from schemas.inputs import table_schema
-from schemas.rows import DAILY, ROW_MODELS, Product
+from schemas.rows import DAILY, ROW_MODELS, STANDING
 from schemas.settings import Settings
 
-_FLAGS = dict.fromkeys(("true", "yes", "y", "t", "1", "1.0"), True) | dict.fromkeys(
-    ("false", "no", "n", "f", "0", "0.0"), False
-)
-_PRODUCTS = {squeeze(product): product for product in get_args(Product)}
 _MOST_ROWS = {"units": limits.UNITS, "buses": limits.BUSES, "lines": limits.LINES}
+_TABLES = {squeeze(name): name for name in ROW_MODELS}
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,254 +36,151 @@ class Table:
     frame: pl.DataFrame
     faults: list[Fault]
 
-
-def read_table(
-    data: bytes,
-    file: str,
-    tables: Collection[str],
-    settings: Settings,
-    places: Places,
-    notify: Notify,
-) -> Table:
-    """Read a file that holds one of `tables`. Raises BadInput if not even its header is usable."""
-    grid = read_grid(data, file, lambda row: header_score(row, tables), settings.encoding, notify)
-    table = next(iter(tables)) if len(tables) == 1 else daily_table(grid, file)
-    if grid.cells.height > (most := _MOST_ROWS.get(table, limits.ROWS)):
-        raise BadInput(Fault(file, f"has {grid.cells.height:,} {table}; the limit is {most:,}."))
-    reader = _Reader(named_columns(grid, table, file, places), table, file)
-    reader.faults += grid.faults
-    if table in DAILY:
-        reader.read_times(settings)
-    reader.read_numbers(grid.delimiter, settings.decimal_mark)
-    reader.read_words()
-    if table == "load" and "zone" in reader.frame.columns:
-        reader.share_out_zones(places)
-    reader.validate()
-    frame = reader.frame.select(*table_schema(table), file=pl.lit(file), row="row")
-    return Table(table, frame, sorted(set(reader.faults), key=lambda f: (f.row, str(f))))
+    def joined(self, other: "Table") -> "Table":
+        if (rows := self.frame.height + other.frame.height) > limits.ROWS:
+            raise too_many_rows(other.frame["file"][0], rows)
+        return Table(self.name, pl.concat([self.frame, other.frame]), self.faults + other.faults)
 
 
-def explain(error: ErrorDetails) -> str:
-    """A Pydantic error in plain words."""
-    if error["type"] in ("value_error", "row_rule"):
-        return error["msg"].removeprefix("Value error, ")
-    value = f"{error['input']:.12g}" if isinstance(error["input"], float) else repr(error["input"])
-    rule = error["msg"].removeprefix("Input ").replace("should", "must")
-    rule = rule.replace("a valid integer, got a number with a fractional part", "a whole number")
-    return f"{value[:60]} {rule[0].lower()}{rule[1:]}."
+def table_named(name: str | None) -> str | None:
+    return _TABLES.get(squeeze(name or ""))
 
 
-@cache
-def _column_validator(table: str, name: str) -> TypeAdapter[list[Any]]:
-    spec = ROW_MODELS[table].model_fields[name]
-    annotation = Annotated[spec.annotation, spec]  # type: ignore[name-defined]
-    return TypeAdapter(list[annotation], config=ConfigDict(allow_inf_nan=False))
+@dataclass(frozen=True)
+class TableReader:
+    settings: Settings
+    places: Places
+    notify: Notify
 
+    def _words(self, table: str) -> Vocabulary:
+        return Vocabulary(table, self.settings.columns.get(table, {}), self.places)
 
-def _flag(text: str) -> bool:
-    if text.lower() not in _FLAGS:
-        raise ValueError("is not true/false, yes/no or 1/0.")
-    return _FLAGS[text.lower()]
+    def _score(self, titles: Sequence[str], tables: Collection[str]) -> int:
+        if "load" in tables and operator_of(titles):
+            return 100
+        return max(len(self._words(table).columns(titles)) for table in tables)
 
+    def sheets(self, data: bytes, file: str, tables: Collection[str]) -> list[Sheet]:
+        if data.startswith(b"PAR1"):
+            return [read_parquet(data, file)]
+        if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            return read_workbook(data, file)
+        encoding = self.settings.encoding
+        return [read_text(data, file, lambda t: self._score(t, tables), encoding, self.notify)]
 
-def _product(text: str) -> str:
-    if squeeze(text) not in _PRODUCTS:
-        hint = did_you_mean(text, _PRODUCTS.values())
-        raise ValueError(f"is not one of {', '.join(_PRODUCTS.values())}.{hint}")
-    return _PRODUCTS[squeeze(text)]
+    def _grids(self, sheet: Sheet, file: str, tables: Collection[str]) -> list[Grid]:
+        def is_header(titles: Sequence[str], main: Sequence[str]) -> bool:
+            if operator_of(main):  # some follow their header with a row of types
+                return bool(operator_of(titles))
+            score = self._score(titles, tables)
+            return score > 1 and ("load" in tables or 2 * score >= sum(map(bool, titles)))
 
+        words = set().union(*(self._words(table).words for table in tables))
+        return find_grids(sheet, file, lambda row: self._score(row, tables), words, is_header)
 
-def _id(text: str) -> str:
-    if any(unicodedata.category(character) == "Cc" for character in text):
-        raise ValueError("contains a line break or another control character.")
-    return unicodedata.normalize("NFC", text).replace("\u00a0", " ")
-
-
-class _Reader:
-    """Turns text columns into values. Each distinct text is parsed and validated once."""
-
-    def __init__(self, cells: pl.DataFrame, table: str, file: str) -> None:
-        self.table, self.file, self.schema = table, file, table_schema(table)
-        self.given = set(cells.columns)
-        absent = [name for name in self.schema if name not in cells.columns]
-        self.frame = cells.with_columns(
-            *(pl.lit(None, pl.String).alias(name) for name in absent), sound=pl.lit(True)
-        )
-        self.faults: list[Fault] = []
-
-    def refuse(self, field: str, causes: pl.Series | pl.Expr) -> None:
-        """Record a fault for each row that has a cause."""
-        frame = self.frame.with_columns(cause=causes)
-        faulty = frame.drop_nulls("cause").select("row", "cause").unique(maintain_order=True)
-        shown = faulty.head(limits.FAULTS_OF_A_KIND)
-        self.faults += [Fault(self.file, cause, row, field) for row, cause in shown.rows()]
-        if more := faulty.height - shown.height:
-            cause = f"{more:,} more rows from here on have faults in this column."
-            self.faults.append(Fault(self.file, cause, faulty["row"][shown.height], field))
-        self.frame = frame.with_columns(sound=pl.col("sound") & pl.col("cause").is_null())
-
-    def _apply(self, field: str, lookup: pl.DataFrame) -> None:
-        """Join `cause` and new columns onto the rows, by the columns ending in `_key`."""
-        keys = [name for name in lookup.columns if name.endswith("_key")]
-        sources = self.frame.select(pl.col(key.removesuffix("_key")).alias(key) for key in keys)
-        found = sources.join(lookup, on=keys, how="left", nulls_equal=True, maintain_order="left")
-        self.refuse(field, found["cause"])
-        self.frame = self.frame.with_columns(found.drop(*keys, "cause"))
-
-    def _convert(
-        self, sources: list[str], targets: dict[str, Any], parse: Callable[..., tuple[Any, ...]]
-    ) -> None:
-        """Parse each distinct combination of sources, blaming the first for a failure."""
-        distinct = self.frame.select(sources).unique()
-        rows = []
-        for texts in distinct.rows():
-            try:
-                rows.append((*parse(*texts), None))
-            except ValueError as error:
-                rows.append((*[None] * len(targets), f"{str(texts[0])[:60]!r} {error}"))
-        parsed = pl.DataFrame(rows, schema={**targets, "cause": pl.String}, orient="row")
-        self._apply(sources[0], distinct.rename(lambda name: f"{name}_key").hstack(parsed))
-
-    def _convert_column(self, name: str, dtype: Any, parse: Callable[[str], Any]) -> None:
-        self._convert([name], {name: dtype}, lambda text: (text and parse(text),))
-
-    def _distinct(self, names: Iterable[str]) -> pl.Series:
-        columns = [self.frame[name].unique() for name in names if name in self.given]
-        return pl.concat([pl.Series(dtype=pl.String), *columns]).drop_nulls()
-
-    def read_times(self, settings: Settings) -> None:
-        zone = settings.timezone
-        dates = DateReader(self._distinct(["trade_date", "interval_start"]), settings.date_order)
-        flagged = "dst_flag" in self.given
-        if flagged:
-            self._convert_column("dst_flag", pl.Boolean, _flag)
-        flag = pl.col("dst_flag").fill_null(False) if flagged else pl.lit(None, pl.Boolean)
-        self.frame = self.frame.with_columns(dst_flag=flag)
-        self._convert_column("trade_date", pl.Date, dates.day)
-
-        def label(text: str, repeated: bool | None) -> Label:
-            found = parse_label(text)
-            return replace(found, by_clock=True, repeated=True) if repeated else found
-
-        used: dict[date, list[Label]] = {}
-        for text, day, repeated in self.frame["hour", "trade_date", "dst_flag"].unique().rows():
-            try:
-                found = label(text or "", repeated)
-            except ValueError:
+    def read(self, data: bytes, file: str, tables: Collection[str]) -> list[Table]:
+        """Those of `tables` that a file holds. Raises BadInput if no header is usable."""
+        sheets = self.sheets(data, file, tables)
+        if not any(sheet.cells.height for sheet in sheets):
+            raise BadInput(Fault(file, "is empty."))
+        held: dict[str, dict[str | None, list[Grid]]] = {}
+        for sheet in sheets:
+            label = f"{file} sheet {sheet.name}" if sheets[1:] else file
+            if sheets[1:] and table_named(sheet.name) in set(STANDING) - set(tables):
                 continue
-            # A file with a DSTFlag column names its hours by the clock.
-            used.setdefault(day, []).append(replace(found, by_clock=found.by_clock or flagged))
-        days = {day: DayHours(day, zone, labels) for day, labels in used.items() if day}
+            for grid in self._grids(sheet, label, tables):
+                table = self._table_of(grid, sheet.name, file, tables)
+                held.setdefault(table, {}).setdefault(sheet.name, []).append(grid)
+        if not held:
+            raise BadInput(Fault(file, "has no header row that names its columns.", 1))
+        chosen = {table: _choose(file, table, list(names)) for table, names in held.items()}
+        for sheet in sheets:
+            if sheet.name not in chosen.values():
+                self.notify(f"{file}: sheet {sheet.name} was not read. {SEVERAL}")
+        return [self._read_grids(held[table][name], table) for table, name in chosen.items()]
 
-        def hour(text: str | None, day: date | None, repeated: bool | None) -> tuple[int | None]:
-            if text is None:
-                return (None,)
-            found = label(text, repeated)
-            return (days[day].hour(found) if day else found.number,)
+    def read_sheet(self, sheet: Sheet, file: str, table: str) -> Table:
+        label = f"{file} sheet {sheet.name}"
+        if not (grids := self._grids(sheet, label, [table])):
+            raise BadInput(Fault(label, "has no header row that names its columns.", 1))
+        return self._read_grids(grids, table)
 
-        self._convert(["hour", "trade_date", "dst_flag"], {"hour": pl.Int64}, hour)
+    def _table_of(self, grid: Grid, sheet: str | None, file: str, tables: Collection[str]) -> str:
+        """Which daily table a submission holds, from its columns."""
+        titles = list(grid.titles.values())
+        if len(tables) == 1:
+            return next(iter(tables))
+        if operator_of(titles):
+            return "load"
+        named = {table: self._words(table).columns(titles) for table in DAILY}
+        if named["bids"] & {"product", "unit", "price"}:
+            return "bids"
+        words = self._words("reserve")
+        fits = all(words.columns([t]) or words.heading(t) for t in titles)
+        # A load file that lost its bus column must not become a reserve requirement.
+        as_load = re.search("load|forecast|demand", f"{PurePath(file).name} {sheet}".casefold())
+        return "reserve" if fits and "mw" in named["reserve"] and not as_load else "load"
 
-        def interval(
-            text: str | None, repeated: bool | None, day: date | None, hour: int | None
-        ) -> tuple[date | None, int | None]:
-            if text is None:
-                return day, hour
-            moment: datetime = dates.timestamp(text)
-            found = locate(moment, repeated, zone)
-            if found != (day or found[0], hour or found[1]):
-                raise ValueError(
-                    f"starts hour {found[1]} of {found[0]}, unlike the rest of its row."
-                )
-            return found
+    def _read_grids(self, grids: list[Grid], table: str) -> Table:
+        file, faults = grids[0].file, list[Fault]()
+        count = sum(grid.cells.height for grid in grids)
+        if count > (most := _MOST_ROWS.get(table, limits.ROWS)):
+            raise BadInput(Fault(file, f"has {count:,} rows of {table}; the limit is {most:,}."))
+        parts = []
+        for grid in grids:
+            operator = operator_of(list(grid.titles.values())) if table == "load" else None
+            if stray := list(islice(grid.stray_cells(), limits.FAULTS_OF_A_KIND)):
+                faults += stray
+                kept = grid.cells.filter(~pl.col("row").is_in([fault.row for fault in stray]))
+                grid = replace(grid, cells=kept)
+            if operator:
+                parts.append(read_forecast(grid, operator, self._words(table), self.notify))
+            else:
+                parts.append(named_columns(grid, self._words(table), self.notify))
+        texts = set(columns_of(table))
+        if parts[1:]:
+            parts = [p.cast({n: pl.String for n in p.columns if n in texts}) for p in parts]
+        cells = pl.concat(parts, how="diagonal")
+        if cells.height > limits.ROWS:
+            raise too_many_rows(file, cells.height)
+        reader = ValueReader(cells, table, file, grids[0].delimiter, self.settings, self.notify)
+        read = [reader.read(cells.head(SLICE_ROWS))]
+        for rest in cells.slice(SLICE_ROWS).iter_slices(SLICE_ROWS):
+            if len(reader.faults) <= limits.FAULTS_OF_A_KIND:  # past that, no more are listed
+                read.append(reader.read(rest))
+        rows = pl.concat(read).with_columns(file=pl.lit(file))
+        rows, more = self._together(rows, table, sound=not faults and not reader.faults)
+        frame = rows.select(*table_schema(table), "file", "row")
+        faults = sorted({*faults, *reader.faults, *more}, key=lambda f: (f.row or 0, str(f)))
+        return Table(table, frame, faults)
 
-        if "interval_start" in self.given:
-            sources = ["interval_start", "dst_flag", "trade_date", "hour"]
-            self._convert(sources, {"trade_date": pl.Date, "hour": pl.Int64}, interval)
+    def _together(
+        self, rows: pl.DataFrame, table: str, sound: bool
+    ) -> tuple[pl.DataFrame, list[Fault]]:
+        faults: list[Fault] = []
+        if rows["role"].null_count() < rows.height:
+            faults += wrong_totals(rows, table) if sound else ()
+            rows = rows.filter(pl.col("role").is_null())
+        if "block" in rows.columns:
+            faults += blocks_out_of_order(rows)
+        if "minute" in rows.columns and rows["minute"].max():
+            rows, more = whole_hours(rows, self.notify)
+            faults += more
+        if table == "load" and "zone" in rows.columns:
+            rows, more = shared_out(rows, self.places)
+            faults += more
+        return rows, faults
 
-    def read_numbers(self, delimiter: str | None, decimal_mark: str | None) -> None:
-        names = [n for n, dtype in self.schema.items() if dtype.is_numeric() and n != "hour"]
-        numbers = parse_numbers(self._distinct(names), delimiter, decimal_mark)
-        text = pl.col("text")
-        percent = pl.when(text.str.contains("%")).then(pl.format("'{}' is a percentage.", text))
-        for name in names:
-            cause = pl.col("cause") if name == "load_share" else pl.coalesce("cause", percent)
-            lookup = numbers.select(
-                text.alias(f"{name}_key"),
-                pl.when(cause.is_null()).then("value").alias(name),
-                cause=cause,
-            )
-            self._apply(name, lookup)
 
-    def read_words(self) -> None:
-        for name, dtype in self.schema.items():
-            if dtype == pl.Boolean:
-                self._convert_column(name, dtype, _flag)
-            elif dtype == pl.String:
-                self._convert_column(name, dtype, _product if name == "product" else _id)
+SEVERAL = "To have several of a daily table read, give each a file in a folder such as bids/."
 
-    def share_out_zones(self, places: Places) -> None:
-        """Replace each row that names a zone and no bus by its buses' shares."""
 
-        def check(zone: str | None, bus: str | None) -> tuple[str | None]:
-            if zone is None or bus is not None:
-                return (None,)
-            if (zone := _id(zone)) not in places.zones:
-                raise ValueError(f"is not a zone in buses.csv.{did_you_mean(zone, places.zones)}")
-            total = sum(share or 0 for share in places.zones[zone].values())
-            if abs(total - 1) > 0.001:
-                raise ValueError(
-                    f"has load_share values in buses.csv that sum to {total:g}, not 1."
-                )
-            return (zone,)
-
-        self._convert(["zone", "bus"], {"zone": pl.String}, check)
-        shares = pl.DataFrame(
-            [
-                (zone, bus, share / total)
-                for zone, buses in places.zones.items()
-                if (total := sum(share or 0 for share in buses.values()))
-                for bus, share in buses.items()
-                if share
-            ],
-            schema={"zone": pl.String, "member": pl.String, "share": pl.Float64},
-            orient="row",
-        )
-        self.frame = self.frame.join(
-            shares, on="zone", how="left", maintain_order="left_right"
-        ).with_columns(
-            bus=pl.coalesce("bus", "member"),
-            mw=pl.coalesce((pl.col("mw") * pl.col("share")).round(6), "mw"),
-        )
-
-    def validate(self) -> None:
-        """Pydantic checks each field's values, then each whole row where it has such rules."""
-        model = ROW_MODELS[self.table]
-        for name, spec in model.model_fields.items():
-            values = self.frame[name].drop_nulls().unique()
-            try:
-                _column_validator(self.table, name).validate_python(values.to_list())
-            except ValidationError as invalid:
-                causes = {int(error["loc"][0]): explain(error) for error in invalid.errors()}
-                bad = values.gather(list(causes))
-                cause = pl.col(name).replace_strict(bad, list(causes.values()), default=None)
-                self.refuse(name, cause)
-                cleared = pl.when(pl.col("cause").is_null()).then(name)
-                self.frame = self.frame.with_columns(cleared)
-            if spec.is_required():
-                blank = pl.col("sound") & pl.col(name).is_null()
-                self.refuse(name, pl.when(blank).then(pl.lit("is blank, but is required.")))
-            elif spec.default is not None:
-                self.frame = self.frame.with_columns(pl.col(name).fill_null(spec.default))
-        self.frame = self.frame.cast(self.schema)
-        if not model.__pydantic_decorators__.model_validators:
-            return
-        broken = 0
-        for row in self.frame.filter("sound").select("row", *self.schema).iter_rows(named=True):
-            number = row.pop("row")
-            try:
-                model.model_validate(row)
-            except ValidationError as invalid:
-                error = invalid.errors()[0]
-                self.faults.append(Fault(self.file, explain(error), number, error["ctx"]["field"]))
-                if (broken := broken + 1) == limits.FAULTS_OF_A_KIND:
-                    break
+def _choose(file: str, table: str, sheets: list[str | None]) -> str | None:
+    """Of a workbook's sheets that could be a table, the one named after the file or the table."""
+    names = squeeze(PurePath(file).stem), squeeze(table)
+    named = [sheet for name in names for sheet in sheets if squeeze(sheet or "") == name]
+    if len(sheets) > 1 and not named:
+        listed = ", ".join(map(str, sheets))
+        cause = f"has tables on several sheets ({listed}). Name the right one {table}. {SEVERAL}"
+        raise BadInput(Fault(file, cause))
+    return (named or sheets)[0]

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from flows.readers.grid import Notify
+from flows.readers.cells import Notify
 from flows.store.database import Store
 from schemas.errors import BadInput, Fault, PcmError
 

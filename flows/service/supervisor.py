@@ -11,8 +11,8 @@ from uuid import UUID
 from flows.inbox import take_inbox
 from flows.pending import Tracker
 from flows.pipeline import ingest
-from flows.readers.folder import folder_signature
-from flows.readers.grid import Notify
+from flows.readers.cells import Notify
+from flows.readers.files import folder_signature
 from flows.request import Request, options_for
 from flows.service.processes import Child, prefect_api
 from flows.store.database import Session

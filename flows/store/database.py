@@ -42,9 +42,9 @@ class Session:
         return rows[0][0] if rows else None
 
     def append(self, table: str, frame: pl.DataFrame, **constants: Any) -> None:
-        if frame.height:
+        for part in frame.iter_slices(500_000):
             self.connection.register(
-                "incoming", frame.with_columns(**_literals(constants)).to_arrow()
+                "incoming", part.with_columns(**_literals(constants)).to_arrow()
             )
             self.run(f"INSERT INTO {table} BY NAME SELECT * FROM incoming")
             self.connection.unregister("incoming")

@@ -122,6 +122,47 @@ def test_matpower(tmp_path):
     }
 
 
+@pytest.mark.parametrize(
+    "code",
+    [
+        "mpc = scale_load(0.5, mpc);",
+        "x = 1; mpc.bus(2, 3) = 5;",
+        "if true, mpc.gen(1, 8) = 0; end",
+        "for n = 1:2\nend",
+        "mpc.gen = [1 0 0 0 0 1 100 1 200 10];",
+        "[mpc.bus, x] = deal(1, 2);",
+        "mpc.baseMVA = 2 * 50;",
+        "modify_case",
+        "name = 'a % b'; mpc.branch(:, 6) = 0;",
+        "x = evalc('mpc.bus = 0');",
+    ],
+)
+def test_matlab_code_that_could_change_the_case_is_refused(tmp_path, code):
+    done = run(tmp_path, "matpower", files={"case": MATPOWER + code})
+    assert (done.code, "case row 24: is MATLAB code" in done.err) == (2, True)
+
+
+def test_a_matrix_that_is_part_of_an_expression_is_refused(tmp_path):
+    done = run(tmp_path, "matpower", files={"case": MATPOWER.replace("];", "] * 2;", 1)})
+    assert "case row 3: is MATLAB code" in done.err
+
+
+def test_dropped_fields_are_listed_and_unused_columns_may_hold_anything(tmp_path):
+    more = (
+        "mpc.areas = [1 1];\nmpc.bus_name = {'a;'; 'b'};\nmpc.softlims.x = 1; kv = mpc.bus(1, 1);"
+    )
+    text = MATPOWER.replace("1 0 0 0 0 1 100", "1 NaN 0 Inf -Inf 1 NaN") + more
+    out = run(tmp_path, "matpower", files={"case": text}).out
+    assert "Dropped fields: mpc.areas, mpc.bus_name, mpc.softlims." in out
+
+
+@pytest.mark.parametrize("most", ["Inf", "9999", "1e10", "450"])
+def test_a_stand_in_pmax_keeps_the_cost_curve_close(tmp_path, most):
+    run(tmp_path, "matpower", files={"case": MATPOWER.replace("200 10", f"{most} 10")})
+    cost = column(clear(tmp_path / "out", mechanism="bcm").schedules, "bid_cost")["G1"]
+    assert cost == [pytest.approx(967, rel=0.001)]
+
+
 def test_a_load_shape_gives_hours_and_frees_the_units(tmp_path):
     shape = write(tmp_path, {"shape.csv": "hour,factor\n1,0.2\n2,1\n"}) / "shape.csv"
     run(tmp_path, "matpower", "--load-shape", shape)
