@@ -27,7 +27,7 @@ def finalize(request: Request, notify: Notify, accept_current: bool = False) -> 
         ]
         if days and (unread := waiting(request.folder)):
             cause = "has not been read yet. Let pcm serve take it, or close anyway with --force."
-            faults.append(Fault(str(unread[0]), cause))
+            faults.append(Fault(str(next(iter(unread))), cause))
         if faults and not accept_current:
             raise BadInput(faults)
         for day in days:

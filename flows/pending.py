@@ -4,9 +4,8 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, time, timedelta
+from datetime import UTC, date, datetime, timedelta
 from typing import Any
-from zoneinfo import ZoneInfo
 
 from flows.store.database import Session, Store
 from flows.store.inputs import assemble, market_settings, source_keys
@@ -19,8 +18,7 @@ _FIRST_RETRY, _LAST_RETRY = timedelta(seconds=5), timedelta(minutes=30)
 
 def due_at(day: date, settings: Settings) -> datetime:
     """When the daily run clears a day."""
-    clock = time.fromisoformat(settings.daily_run)
-    return datetime.combine(day - timedelta(days=1), clock, ZoneInfo(settings.timezone))
+    return settings.on_the_day_before(day, settings.daily_run)
 
 
 @dataclass(frozen=True)

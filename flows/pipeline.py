@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,6 +18,7 @@ from flows.request import Request, options_for
 from flows.store import inputs as stored
 from flows.store import runs
 from flows.store.database import Session, Store
+from pcm_core.carry_over import MOST_AGE
 from pcm_core.clearing import audited, settle_day, solve_day
 from pcm_core.solver.budget import Reporter
 from schemas.errors import BadInput, Fault, PcmError, Unexpected
@@ -119,15 +120,19 @@ class Pipeline:
             if final := sorted(closed & set(dates)):
                 self.notify(f"{len(final)} final day(s) from {final[0]} were left as they are.")
             done = [self._clear(day, options, {}) for day in dates if day not in closed]
-            while done and done[-1].changed and (later := self._rerun_after(done[-1].day)):
+            while (changed := [d.day for d in done if d.changed]) and (
+                later := self._rerun_after(changed[-1], done[-1].day)
+            ):
                 done.append(self._clear(*later, {}))
             self.store.publish()
         return done
 
-    def _rerun_after(self, day: date) -> tuple[date, Options] | None:
-        later = day + timedelta(days=1)
+    def _rerun_after(self, changed: date, reached: date) -> tuple[date, Options] | None:
+        """The next cleared day, if it starts from the one that changed and is now out of date."""
+        query = "SELECT min(trade_date) FROM current_runs WHERE trade_date > ? AND trade_date <= ?"
         with self.store.transaction(writes=False) as session:
-            options = _own_options(session, later)
+            later = session.value(query, reached, changed + MOST_AGE)
+            options = later and _own_options(session, later)
             if options and Tracker(self.store).ready(session, datetime.now(UTC), later):
                 return later, options
         return None

@@ -1,15 +1,17 @@
 """Accepting or refusing a file of daily data, whole, and giving a receipt."""
 
 import hashlib
-from dataclasses import dataclass
-from datetime import UTC, date, datetime
-from pathlib import Path
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime, timedelta
+from functools import partial
+from zoneinfo import ZoneInfo
 
 import polars as pl
 
+from flows.dropbox import Dropbox
 from flows.readers.folder import places_of
 from flows.readers.table import Table, TableReader
-from flows.readers.text import read_bytes
 from flows.store import inputs as stored
 from flows.store.database import Session, Store
 from flows.store.runs import closed_days
@@ -17,6 +19,18 @@ from schemas.checks import check_market, each_row, load_gaps
 from schemas.errors import BadInput, Fault
 from schemas.inputs import Market
 from schemas.rows import DAILY
+from schemas.settings import Settings
+
+
+@dataclass(frozen=True)
+class Submission:
+    name: str
+    content: bytes | BadInput  # or why it cannot be read
+    participant: str | None = None
+    claim: str | None = None  # keeps an inbox file from counting twice
+    late_reason: str | None = None
+    arrived_at: datetime | None = None  # now, and after every other submission
+    arrived_by: datetime = field(default_factory=partial(datetime.now, UTC))
 
 
 @dataclass(frozen=True)
@@ -39,35 +53,59 @@ class Receipt:
         return "\n  ".join([head, *self.reasons, *self.notices])
 
 
-def _not_theirs(table: Table, units: pl.DataFrame, participant: str) -> list[Fault]:
-    """A participant may bid for its own units and forecast its own load, and no more."""
+def _not_theirs(session: Session, table: Table, market: Market, who: str) -> Iterator[Fault]:
+    """A participant may file for its own units, and at buses where the operator names it."""
     rows = table.frame
-    if table.name == "reserve":
-        return [Fault(rows["file"][0], "only the operator sets the reserve requirement.")]
-    if table.name == "load":
-        others = rows.filter(pl.col("participant") != participant)
-        cause = f"must be {participant}, whose inbox this is."
-        return list(each_row(others, "participant", lambda _: cause))
-    own = units.filter(pl.col("participant") == participant)["unit"]
-    others = rows.filter(~pl.col("unit").is_in(own.implode()))
-    return list(each_row(others, "unit", lambda r: f"unit {r['unit']} is not {participant}'s."))
+    if table.name == "bids":
+        own = market.tables["units"].filter(pl.col("participant") == who)["unit"]
+        others = rows.filter(~pl.col("unit").is_in(own.implode()))
+        yield from each_row(others, "unit", lambda r: f"unit {r['unit']} is not {who}'s.")
+    elif "participant" in rows.columns:
+        theirs = pl.col("participant") == who
+        yield from each_row(
+            rows.filter(~theirs), "participant", lambda _: f"must be {who}, whose inbox this is."
+        )
+        yield from each_row(
+            rows.filter(theirs, ~pl.col("bus").is_in(stored.buses_of(session, who))),
+            "bus",
+            lambda r: f"the operator's own data does not name {who} at bus {r['bus']}.",
+        )
+    else:
+        yield Fault(rows["file"][0], f"only the operator files {table.name}.")
+
+
+def _lateness(day: date, settings: Settings, arrived: datetime) -> str | None:
+    gate = settings.gate_close and settings.on_the_day_before(day, settings.gate_close)
+    if not gate or arrived <= gate:
+        return None
+    local = arrived.astimezone(gate.tzinfo)
+    return f"gate_close for {day} was {gate:%F %H:%M}, and it arrived late, at {local:%F %T %Z}."
+
+
+def _closed(session: Session, dates: list[date], file: Submission) -> Iterator[tuple[date, str]]:
+    settings, final = stored.market_settings(session), closed_days(session)
+    today = file.arrived_by.astimezone(ZoneInfo(settings.timezone)).date()
+    for day in dates:
+        if day in final:
+            yield day, f"{day} is final, and closed to submissions."
+        elif (window := settings.bid_window_days) is not None and day > today + timedelta(window):
+            yield day, f"{day} is more than bid_window_days ({window}) ahead."
+        elif not file.late_reason and (late := _lateness(day, settings, file.arrived_by)):
+            yield day, f"{late} Only the operator can take it, with pcm submit --late REASON."
 
 
 def _faults(
-    session: Session, tables: list[Table], dates: list[date], who: str | None
+    session: Session, tables: list[Table], dates: list[date], file: Submission
 ) -> list[Fault]:
     if faults := [fault for table in tables for fault in table.faults]:
         return faults
-    before, closed = stored.market_on(session, dates), list(closed_days(session))
+    before, closed = stored.market_on(session, dates), dict(_closed(session, dates, file))
     for table in tables:
-        final = table.frame.filter(pl.col("trade_date").is_in(closed))
-        faults += each_row(
-            final.unique("trade_date", keep="first"),
-            "trade_date",
-            lambda row: f"{row['trade_date']} is final, and closed to submissions.",
-        )
-        if who is not None:
-            faults += _not_theirs(table, before.tables["units"], who)
+        rows = table.frame.filter(pl.col("trade_date").is_in(list(closed)))
+        firsts = rows.unique("trade_date", keep="first")
+        faults += each_row(firsts, "trade_date", lambda row: closed[row["trade_date"]])
+        if file.participant is not None:
+            faults += _not_theirs(session, table, before, file.participant)
     if faults:  # further checks would quote other participants' data
         return faults
     merged = {t.name: stored.overlay(t.name, before.tables[t.name], t.frame) for t in tables}
@@ -86,51 +124,68 @@ def _load_gaps(session: Session, tables: list[Table], dates: list[date]) -> list
     return load_gaps(pl.concat([session.frame(known), *new]), dates)
 
 
-def submit(
-    store: Store,
-    path: Path,
-    name: str | None = None,
-    participant: str | None = None,
-    claim: str | None = None,
-) -> Receipt:
-    """Judge and record one file. A `claim` that is already on record gets its first receipt."""
-    name = (name or path.name).encode(errors="replace").decode()
-    data, tables, dates = None, [], []
-    notices: list[str] = []
+def _read(file: Submission, name: str, reader: TableReader) -> list[Table]:
+    if isinstance(file.content, BadInput):
+        raise file.content
+    try:
+        tables = [t for t in reader.read(file.content, name, DAILY) if t.frame.height or t.faults]
+    except BadInput:
+        raise
+    except (Exception, pl.exceptions.PanicException) as error:  # one file must not jam the inbox
+        raise BadInput(Fault(name, f"could not be read: {error!r}")) from None
+    if not tables:
+        raise BadInput(Fault(name, "has no rows."))
+    return tables
+
+
+def _storable(text: str | None) -> str | None:
+    return text and text.encode(errors="replace").decode()
+
+
+def submit(store: Store, file: Submission) -> Receipt:
+    """Judge and record one file. A claim that is already on record gets its first receipt."""
+    name, claim = _storable(file.name) or "", _storable(file.claim)
+    data = file.content if isinstance(file.content, bytes) else None
+    tables, dates, notices = list[Table](), list[date](), list[str]()
     with store.transaction() as session:
         columns = ", ".join(Receipt.__dataclass_fields__)
         if known := session.rows(f"SELECT {columns} FROM submissions WHERE claim = ?", claim):
             return Receipt(*known[0])
+        settings, places = (
+            stored.market_settings(session),
+            places_of(session.frame("FROM market_buses")),
+        )
         try:
-            if claim and path.is_symlink():
-                raise BadInput(Fault(name, "is a link, not a regular file."))
-            data = read_bytes(path)
-            settings, places = (
-                stored.market_settings(session),
-                places_of(session.frame("FROM market_buses")),
-            )
-            read = TableReader(settings, places, notices.append).read(data, name, DAILY)
-            if not (tables := [table for table in read if table.frame.height or table.faults]):
-                raise BadInput(Fault(name, "has no rows."))
+            tables = _read(file, name, TableReader(settings, places, notices.append))
             dates = sorted({day for t in tables for day in t.frame["trade_date"].unique() if day})
-            faults = _faults(session, tables, dates, participant)
-            if not faults and participant is None:
-                notices += _load_gaps(session, tables, dates)
+            faults = _faults(session, tables, dates, file)
         except BadInput as bad:
             faults = bad.faults
+        if not faults and file.participant is None:
+            notices += _load_gaps(session, tables, dates)
+        if is_late := not faults and _lateness(dates[0], settings, file.arrived_by):
+            notices.append(f"Taken after gate_close: {_storable(file.late_reason)}")
         receipt = Receipt(
             session.next_id("submissions", "submission_id"),
-            datetime.now(UTC),
+            now := datetime.now(UTC),
             name,
-            participant,
+            _storable(file.participant),
             ", ".join(table.name for table in tables) or None,
             dates,
             "refused" if faults else "accepted",
-            [str(fault).replace(path.name, name) if claim else str(fault) for fault in faults],
+            [_storable(str(fault)) or "" for fault in faults],
             notices,
             None if data is None else hashlib.sha256(data).hexdigest(),
         )
-        session.insert("submissions", **vars(receipt), content=data, claim=claim)
+        latest = session.value("SELECT max(arrived_at) FROM submissions") or now
+        session.insert(
+            "submissions",
+            **vars(receipt),
+            content=data,
+            claim=claim,
+            arrived_at=file.arrived_at or max(now, latest),
+            late_reason=_storable(file.late_reason) if is_late else None,
+        )
         source = f"{name} (submission {receipt.submission_id})"
         for table in () if faults else tables:
             session.append(
@@ -142,9 +197,35 @@ def submit(
     return receipt
 
 
-def write_receipt(receipt: Receipt, beside: Path) -> None:
-    path = beside.with_name(f"{receipt.file}.{receipt.submission_id}.receipt.txt")
-    draft = path.with_name(f".{receipt.submission_id}.receipt.tmp")
+def write_receipt(receipt: Receipt, beside: Dropbox) -> None:
     footer = f"Received {receipt.received_at:%Y-%m-%d %H:%M:%S} UTC. SHA-256 {receipt.sha256}."
-    draft.write_text(f"{receipt}\n{footer}\n", "utf-8")
-    draft.replace(path)
+    beside.write(f"{receipt.file}.{receipt.submission_id}.receipt.txt", f"{receipt}\n{footer}\n")
+
+
+def void(store: Store, submission_id: int, reason: str) -> list[date]:
+    """Set an accepted submission aside, and return the open days that it named."""
+    name = f"submission {submission_id}"
+    if not reason.strip():
+        raise BadInput(Fault("--why", "needs a reason, which goes on record."))
+    with store.transaction() as session:
+        query = "SELECT status, trade_dates FROM submissions WHERE submission_id = ?"
+        status, dates = next(iter(session.rows(query, submission_id)), ("not on record", []))
+        if status != "accepted":
+            raise BadInput(Fault(name, f"is {status}. Only an accepted one can be made void."))
+        if not (open_ := sorted(set(dates) - closed_days(session))):
+            raise BadInput(Fault(name, "names only final days, which cannot change."))
+        session.run(
+            """UPDATE submissions SET status = 'void', voided_at = now(), void_reason = ?
+            WHERE submission_id = ?""",
+            _storable(reason),
+            submission_id,
+        )
+        for table in DAILY:
+            session.run(
+                f"""DELETE FROM submitted_{table}
+                WHERE submission_id = ? AND list_contains(?::DATE[], trade_date)""",
+                submission_id,
+                open_,
+            )
+    store.publish()
+    return open_

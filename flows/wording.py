@@ -45,5 +45,6 @@ def describe(cleared: Cleared) -> str:
     solved = f"Solved in {run['solve_seconds']:.1f} s."
     reused = "These inputs already had this result, so nothing was solved."
     lines += [f"Status: {proof(run)}.", f"Audit passed. {solved if cleared.solved else reused}"]
+    lines += [f"Units start from {run['starting_state']}."] * bool(run["starting_state"])
     lines += filter(None, [run["note"], f"Report: {cleared.report}" if cleared.report else None])
     return "\n  ".join(lines)

@@ -14,8 +14,9 @@ from pcm_core.pricing.opportunity import lost_opportunity_cost
 from pcm_core.schedule import Outcome, Prices, bid_costs, priced
 from pcm_core.settlement import settle
 from pcm_core.solver.budget import Budget, Reporter, heartbeat, relative_gap
-from pcm_core.solver.model import solver_name
+from pcm_core.solver.others import solver_name
 from pcm_core.tables import hourly_tables, surrogate_tables, with_intervals
+from pcm_core.ties import share_ties
 from schemas.errors import AuditFailed, BadInput, Fault
 from schemas.inputs import DayInputs
 from schemas.results import UNIT_CHARGES, Result, Summary
@@ -77,8 +78,9 @@ def settle_day(solved: Solved) -> Result:
     inputs, options, model, choice = solved.inputs, solved.options, solved.model, solved.choice
     day = model.day
     # Money is worked out from prices as published, so that anyone can redo it.
+    schedule = share_ties(model, choice.outcome.schedule)
     prices = Prices(*(array.round(6) + 0.0 for array in vars(choice.outcome.prices).values()))
-    outcome = priced(day, choice.outcome.schedule, prices)
+    outcome = priced(day, schedule, prices)
     tables = {**hourly_tables(inputs, day, outcome), "settlements": settle(inputs, day, outcome)}
 
     def total(*charges: str) -> Decimal:
@@ -104,11 +106,21 @@ def settle_day(solved: Solved) -> Result:
         solve_seconds=round(solved.seconds, 3),
         gap_target=options.gap,
         hit_time_limit=solved.hit_time_limit,
-        note=choice.note,
+        note=" ".join(filter(None, [choice.note, _released(inputs)])) or None,
+        starting_state=inputs.starting_state,
         **options.model_dump(exclude={"gap"}),
     )
     hourly = {name: with_intervals(inputs, frame) for name, frame in tables.items()}
     return Result(summary, **hourly, **surrogate_tables(inputs, day, choice.trace))
+
+
+def _released(inputs: DayInputs) -> str | None:
+    if not inputs.released:
+        return None
+    return (
+        f"Warning: unit {', '.join(inputs.released)} could not follow its offers from its starting "
+        "state, so it carried no minimum time, ramp, start-up or shut-down limit into hour 1."
+    )
 
 
 def audited(inputs: DayInputs, result: Result) -> Result:

@@ -1,15 +1,17 @@
 """One market day as arrays: units by hours, or buses by hours, each in id order."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import inf
 
 import numpy as np
 import polars as pl
 
 from pcm_core.network import Network
+from schemas.following import Course, by_hour
 from schemas.inputs import DayInputs
-
-TOLERANCE_MW = 0.001
+from schemas.limits import TOLERANCE_MW
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +34,7 @@ class MarketDay:
     min_down_h: np.ndarray
     initial_hours: np.ndarray
     initial_mw: np.ndarray
+    released: np.ndarray  # from every limit that its starting state would bring into hour 1
     condenser: np.ndarray
     no_load_cost: np.ndarray
     startup_tiers: list[list[tuple[int, float]]]  # (hours off, cost), hottest first
@@ -125,6 +128,7 @@ class MarketDay:
             min_down_h=np.where(may_be_on[:, hour], 1, 2),
             initial_hours=np.full(count, -1.0),
             initial_mw=np.zeros(count),
+            released=np.zeros(count, bool),
             startup_tiers=[[(0, 0.0)]] * count,
             floor_mw=self.floor_mw[:, one],
             price_taker=self.price_taker[:, one],
@@ -144,7 +148,7 @@ class MarketDay:
         initial = np.maximum(
             np.where(np.isnan(self.initial_mw), np.inf, self.initial_mw), self.p_min_mw
         )
-        before = np.where(self.initial_hours > 0, initial, np.nan)
+        before = np.where(self.released, np.inf, np.where(self.initial_hours > 0, initial, np.nan))
         reachable = np.zeros(must_be_on.shape)
         for t in range(self.hours):
             climbed = np.fmax(before + self.ramp_up_mw, first_hour)
@@ -156,7 +160,7 @@ class MarketDay:
     def commitment_limits(self) -> tuple[np.ndarray, np.ndarray]:
         """Where each unit must be on, and where it may be, from its offers and initial state."""
         hour = np.arange(self.hours)
-        initial = self.initial_hours[:, None]
+        initial = np.where(self.released, np.inf, 1)[:, None] * self.initial_hours[:, None]
         held_on = (initial > 0) & (hour < self.min_up_h[:, None] - initial)
         held_on[:, 0] |= (self.initial_hours > 0) & (
             self.initial_mw > self.shutdown_mw + TOLERANCE_MW
@@ -170,14 +174,7 @@ class MarketDay:
 def _hourly_rows(bids: pl.DataFrame, product: str, hours: int) -> pl.DataFrame:
     """One product's rows for every hour. Rows for an hour replace a unit's blank-hour rows."""
     rows = bids.filter(pl.col("product") == product).select("index", "hour", "mw", "price")
-    given = rows.filter(pl.col("hour") <= hours)
-    standing = (
-        rows.filter(pl.col("hour").is_null())
-        .drop("hour")
-        .join(pl.DataFrame({"hour": range(1, hours + 1)}), how="cross")
-        .join(given, on=["index", "hour"], how="anti")
-    )
-    both = pl.concat([given, standing.select(given.columns)])
+    both = by_hour(rows, ["index"], hours)
     return both.with_columns(pl.col("hour") - 1, pl.col("price").fill_null(0)).sort(
         "index", "hour", "mw"
     )
@@ -197,6 +194,20 @@ def _blocks(rows: pl.DataFrame, shape: tuple[int, int]) -> tuple[np.ndarray, np.
         at = chosen["index"].to_numpy(), chosen["hour"].to_numpy(), slice(block, None)
         top[at], price[at] = chosen["mw"].to_numpy()[:, None], chosen["price"].to_numpy()[:, None]
     return top, price
+
+
+def _on_when_allowed(course: Course) -> Sequence[bool]:
+    """A unit that costs nothing to keep on is on whenever its minimum times allow."""
+    unit, offered = course.unit, [mw > 0 for mw in course.capacity_mw]
+    held = inf if course.released else unit["initial_hours"] or -inf
+    on, spell, hours = held > 0, abs(held), []
+    for t, has_offer in enumerate(offered):
+        rested = spell >= unit["min_down_h"] or (course.released and spell == t)
+        hours.append(has_offer and (on or (rested and all(offered[t : t + unit["min_up_h"]]))))
+        on, spell = hours[-1], spell + 1 if hours[-1] == on else 1
+    hours = [a or b for a, b in zip(hours, course.must_be_on)]
+    # A later self-schedule can need it to rest first.
+    return hours if replace(course, must_be_on=hours).can_be_followed() else course.must_be_on
 
 
 def build_day(inputs: DayInputs) -> MarketDay:
@@ -228,6 +239,12 @@ def build_day(inputs: DayInputs) -> MarketDay:
     tiers = [unit_tiers or [(0, 0.0)] for unit_tiers in tiers]
     free = (column("p_min_mw") == 0) & (no_load == 0) & np.array([t[-1][1] == 0 for t in tiers])
 
+    released = units["unit"].is_in(inputs.released).to_numpy()
+    always_on = offered & (price_taker | free[:, None])
+    for unit, name in enumerate(units["unit"]):
+        if free[unit] and name in inputs.courses:
+            always_on[unit] = _on_when_allowed(inputs.courses[name])
+
     load = np.zeros((len(network.buses), hours))
     rows = tables["load"]
     cells = network.index(rows["bus"]), rows["hour"].to_numpy() - 1
@@ -252,13 +269,14 @@ def build_day(inputs: DayInputs) -> MarketDay:
         min_up_h=np.maximum(units["min_up_h"].to_numpy(), 1),
         min_down_h=np.maximum(units["min_down_h"].to_numpy(), 1),
         initial_hours=column("initial_hours", -np.inf),
-        initial_mw=column("initial_mw", np.nan),
+        initial_mw=np.where(released, np.nan, column("initial_mw", np.nan)),
+        released=released,
         condenser=condenser,
         no_load_cost=no_load,
         startup_tiers=tiers,
         floor_mw=floor,
         price_taker=price_taker,
-        always_on=offered & (price_taker | free[:, None]),
+        always_on=always_on,
         may_idle=condenser[:, None] & (floor > 0) & (self_schedule == 0),
         reserve_offer_mw=_grid(reserve, "mw", shape) * offered,
         reserve_offer_price=_grid(reserve, "price", shape),

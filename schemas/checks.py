@@ -1,6 +1,7 @@
 """Checks across rows and files. Each names the file and row at fault."""
 
 from collections.abc import Callable, Collection, Iterator
+from dataclasses import replace
 from datetime import date
 from itertools import chain
 from typing import Any
@@ -12,12 +13,14 @@ from scipy.sparse.csgraph import connected_components
 
 from schemas import limits
 from schemas.errors import Fault, did_you_mean
+from schemas.following import courses, has_limits
 from schemas.inputs import Market
+from schemas.limits import TOLERANCE_MW
+from schemas.reactances import cancelling_lines
 from schemas.rows import ROW_MODELS
 
 Faults = Iterator[Fault]
 _OFFER = ("trade_date", "unit", "hour")
-_TOLERANCE_MW = 0.001
 
 
 def each_row(
@@ -57,7 +60,8 @@ def check_market(market: Market, unsound: Collection[str] = ()) -> list[Fault]:
     checks += [_offer_prices(market), _offer_sizes(market, whole="bids" not in unsound)]
     if "load" not in unsound:
         checks.append(_missing_hours(market))
-    return list(chain(*checks))
+    faults = list(chain(*checks))
+    return faults if faults or unsound else list(_offers_to_follow(market))
 
 
 def duplicates(table: str, frame: pl.DataFrame) -> Faults:
@@ -141,6 +145,48 @@ def _network(market: Market) -> Faults:
             f"{groups['bus'][0][0]}. Add a line, or clear the island as a market of its own."
         ),
     )
+    if not (lines["reactance"] != 0).all() or groups.height > 1:
+        return
+    cancelling = lines[cancelling_lines(np.array(ends, int).T, lines["reactance"].to_numpy())]
+    yield from each_row(
+        cancelling.sort("reactance").head(1),
+        "reactance",
+        lambda _: (
+            f"the reactances of lines {_listed(cancelling['line'])} cancel, or nearly, so their "
+            "flows are undefined. Merge each series capacitor into its line."
+        ),
+    )
+
+
+def _offers_to_follow(market: Market) -> Faults:
+    """Only a price taker can fail to follow its offers, since any other unit can stay off."""
+    units, bids, product = market.tables["units"], market.tables["bids"], pl.col("product")
+    if not bids.height:
+        return
+    day = "trade_date", "unit"
+    tied = pl.col("unit").is_in(units.filter(has_limits())["unit"].implode())
+    must_run = pl.col("unit").is_in(units.filter("must_run")["unit"].implode())
+    at_risk = (
+        bids.lazy()
+        .group_by(day)
+        .agg(
+            takes=((product == "self_schedule") | must_run).any(),
+            varies=((pl.col("hour").is_not_null() & tied) | (product == "daily_energy")).any(),
+        )
+        .filter("takes", "varies")
+        .collect(engine="streaming")
+    )
+    for (date_,), rows in (
+        bids.join(at_risk, on=day, how="semi")
+        .sort("trade_date", "row")
+        .group_by("trade_date", maintain_order=True)
+    ):
+        for course in courses(units, rows, market.settings.hours_in(date_)):
+            if not (course := replace(course, released=True)).can_be_followed():
+                name = course.unit["unit"]
+                own = rows.filter(pl.col("unit") == name).sort(product != "self_schedule", "row")
+                cause = f"unit {name} cannot follow its offers for {date_}: {course.obstacle()}."
+                yield Fault(own["file"][0], cause, own["row"][0], "mw")
 
 
 def _offer_prices(market: Market) -> Faults:
@@ -191,7 +237,7 @@ def _offer_sizes(market: Market, whole: bool) -> Faults:
         top=mw.max().over(_OFFER), blocks=pl.len().over(_OFFER)
     )
     yield from each_row(
-        energy.filter(mw > pl.col("p_max_mw") + _TOLERANCE_MW),
+        energy.filter(mw > pl.col("p_max_mw") + TOLERANCE_MW),
         "mw",
         lambda r: (
             f"unit {r['unit']} offers {r['mw']:g} MW, above its p_max_mw ({r['p_max_mw']:g})."
@@ -206,7 +252,7 @@ def _offer_sizes(market: Market, whole: bool) -> Faults:
     )
     tops = energy.filter(mw == top)
     yield from each_row(
-        tops.filter((top > 0) & (top < pl.col("p_min_mw") - _TOLERANCE_MW)),
+        tops.filter((top > 0) & (top < pl.col("p_min_mw") - TOLERANCE_MW)),
         "mw",
         lambda r: (
             f"unit {r['unit']}'s offer ends at {r['mw']:g} MW, below its p_min_mw "
@@ -237,7 +283,7 @@ def _offer_sizes(market: Market, whole: bool) -> Faults:
     capacity = hourly(tops.select(*_OFFER, "top").join(schedules, on=_OFFER[:2], how="semi"))
     both = hourly(schedules).join(capacity, on=_OFFER).sort("hour")
     yield from each_row(
-        both.filter((top > 0) & (mw > top + _TOLERANCE_MW)),
+        both.filter((top > 0) & (mw > top + TOLERANCE_MW)),
         "mw",
         lambda r: (
             f"unit {r['unit']} self-schedules {r['mw']:g} MW in hour {r['hour']}, "
@@ -314,6 +360,13 @@ def notices(market: Market) -> list[str]:
             f"The reserve file leaves out hours of {_listed(short, 3)}. "
             f"Those use reserve_fraction ({settings.reserve_fraction:g})."
         )
+    for name, move in (("startup_mw", "start"), ("shutdown_mw", "stop")):
+        if (
+            stuck := tables["units"]
+            .filter(pl.col(name) < pl.col("p_min_mw"), ~pl.col("condenser"))["unit"]
+            .to_list()
+        ):
+            found.append(f"Unit {_listed(stuck, 5)} can never {move}: {name} is below p_min_mw.")
     names = pl.concat([tables[name]["participant"].unique() for name in ("units", "load")]).unique()
     plain = names.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\W_]", "")
     if alike := sorted(names.filter(plain.is_duplicated())):

@@ -88,6 +88,13 @@ class StoreError(PcmError):
     passing = True
 
 
+class StoreMismatch(PcmError):
+    """The published file and the state beside it disagree, and only the operator can choose."""
+
+    exit_code = 2
+    kind = "store"
+
+
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
     """A sentence naming the nearest choice, or nothing if none is near."""
     by_lower = {choice.lower(): choice for choice in choices}

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime
 from functools import cache, cached_property
 from typing import Any, get_args
@@ -10,6 +10,7 @@ from typing import Any, get_args
 import polars as pl
 
 from schemas.clock import hour_starts
+from schemas.following import Course, courses
 from schemas.rows import DAILY, ROW_MODELS
 from schemas.settings import Settings
 
@@ -72,6 +73,7 @@ class DayInputs:
     trade_date: date
     settings: Settings
     tables: Tables
+    starting_state: str = "units.csv"  # where that state came from
 
     @property
     def hours(self) -> int:
@@ -80,6 +82,16 @@ class DayInputs:
     @property
     def interval_starts(self) -> tuple[datetime, ...]:
         return hour_starts(self.trade_date, self.settings.timezone)[: self.hours]
+
+    @cached_property
+    def courses(self) -> dict[str, Course]:
+        """A unit that cannot follow its own offers from its starting state is released from it."""
+        found = courses(self.tables["units"], self.tables["bids"], self.hours)
+        return {c.unit["unit"]: replace(c, released=not c.can_be_followed()) for c in found}
+
+    @property
+    def released(self) -> list[str]:
+        return [unit for unit, course in self.courses.items() if course.released]
 
     @cached_property
     def input_hash(self) -> str:

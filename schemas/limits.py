@@ -19,5 +19,8 @@ DOLLARS = 1_000_000_000
 PRICE = 10_000_000
 HOURS = 1_000_000
 
+# A quantity this close to a threshold counts as on it.
+TOLERANCE_MW = 0.001
+
 # Past this many, faults of one kind are counted rather than listed.
 FAULTS_OF_A_KIND = 1000

@@ -47,6 +47,7 @@ class Summary(BaseModel):
     time_limit: float
     hit_time_limit: bool
     note: str | None
+    starting_state: str | None = None
 
 
 @dataclass(frozen=True, eq=False)

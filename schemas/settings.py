@@ -1,6 +1,6 @@
 """A market's standing settings, and the options of one clearing."""
 
-from datetime import date
+from datetime import date, datetime, time, timedelta
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -30,6 +30,8 @@ class Settings(BaseModel):
     pricing: Pricing = "candidate"
     hours: Annotated[int, Field(ge=1, le=25, strict=True)] | None = None
     daily_run: str = "10:00"
+    gate_close: str | None = None
+    bid_window_days: Annotated[int, Field(ge=0, le=100_000, strict=True)] | None = None
     # These three say how to read files that could be read two ways.
     date_order: Literal["dmy", "mdy"] | None = None
     decimal_mark: Literal[".", ","] | None = None
@@ -54,9 +56,11 @@ class Settings(BaseModel):
             raise ValueError(f"{name!r} is not a time zone like America/New_York.{hint}") from None
         return name
 
-    @field_validator("daily_run")
+    @field_validator("daily_run", "gate_close")
     @classmethod
-    def _time_of_day(cls, text: str) -> str:
+    def _time_of_day(cls, text: str | None) -> str | None:
+        if text is None:
+            return None
         hour, _, minute = text.partition(":")
         if not (hour.isdecimal() and minute.isdecimal() and int(hour) < 24 and int(minute) < 60):
             raise ValueError(f'{text!r} is not a time of day like "10:00".')
@@ -70,6 +74,10 @@ class Settings(BaseModel):
         except (LookupError, ValueError):
             raise ValueError(f"{name!r} is not an encoding like cp1252 or utf-8.") from None
         return name
+
+    def on_the_day_before(self, day: date, clock: str) -> datetime:
+        before = day - timedelta(days=1)
+        return datetime.combine(before, time.fromisoformat(clock), ZoneInfo(self.timezone))
 
     def hours_in(self, day: date) -> int:
         """How many hours of that day are cleared."""

@@ -50,7 +50,9 @@ def statement(session: Session, run_id: int, participant: str) -> dict[str, pl.D
 def inert(frame: pl.DataFrame) -> pl.DataFrame:
     """For CSV: an apostrophe before any text that a spreadsheet would run as a formula."""
     text = pl.col(pl.String)
-    formula = text.str.contains(r"^\s*[=+\-@]") & ~text.str.contains(r"^[+-][0-9.]+$")
+    formula = text.str.contains(r"^\s*[=+\-@]") & ~text.str.contains(
+        r"^[+-]([0-9.]+([eE][+-]?[0-9]+)?|inf|nan)$"
+    )
     return frame.with_columns(pl.when(formula).then("'" + text).otherwise(text).name.keep())
 
 

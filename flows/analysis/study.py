@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable
 from datetime import date, timedelta
+from itertools import pairwise
 from typing import Protocol
 
 from flows.pipeline import ingest, note_failure
@@ -10,6 +11,7 @@ from flows.readers.cells import Notify
 from flows.request import Request, options_for
 from flows.store import inputs as stored
 from flows.store import runs
+from pcm_core.carry_over import MOST_AGE
 from pcm_core.clearing import clear_day
 from pcm_core.solver.budget import Reporter
 from schemas.errors import PcmError
@@ -75,12 +77,15 @@ class Study:
             options_for(settings, _flags(request, mechanism, pricing))
             for mechanism, pricing in VARIANTS
         ]
+        pairs = () if independent_days else pairwise(self.dates)
+        self._next = {day: later for day, later in pairs if later - day <= MOST_AGE}
+        # Each variant's latest run, from which its next day starts.
+        self._latest: dict[Options, tuple[date, int]] = {}
         self.comparison_id = 0
         self._ready = deque[tuple[date, Options, int | None]]()
 
     def run(self, workers: Workers) -> None:
-        chained = set() if self._independent else set(self.dates)
-        firsts = [day for day in self.dates if day - timedelta(days=1) not in chained]
+        firsts = [day for day in self.dates if day not in self._next.values()]
         self._ready.extend((day, options, None) for day in firsts for options in self._options)
         in_flight = 0
         while self._ready or in_flight:
@@ -120,8 +125,13 @@ class Study:
                 session.insert("comparisons", comparison_id=number, trade_date=day, run_id=run_id)
             self.comparison_id = number
             self.notify(f"{job}: {'already solved' if reused else 'solved'}.")
-        if not self._independent and (later := day + timedelta(days=1)) in self.dates:
-            self._ready.append((later, job.options, run_id))
+        if later := self._next.get(day):
+            if run_id:
+                self._latest[job.options] = day, run_id
+            then, run_id = self._latest.get(job.options, (date.min, None))
+            self._ready.append(
+                (later, job.options, run_id if timedelta() < later - then <= MOST_AGE else None)
+            )
 
 
 def _flags(request: Request, mechanism: str, pricing: str) -> dict[str, object]:

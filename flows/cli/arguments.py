@@ -98,8 +98,22 @@ def build_parser() -> ArgumentParser:
     add = command("submit", "accept or refuse files of bids, load or reserve", _folder)
     add("files", type=Path, nargs="+", metavar="FILE")
     add("--participant", help="hold the files to what this participant may submit")
+    add("--late", metavar="REASON", help="take them although gate_close has passed")
 
-    command("status", "show each day's state, pending work and last failure", _folder, _dates)
+    add = command("void", "set an accepted submission aside, and keep it on record", _folder)
+    add("submission", type=int, metavar="SUBMISSION")
+    add("--why", required=True, metavar="REASON")
+
+    add = command("status", "show each day's state, pending work and last failure", _folder, _dates)
+    add("--format", choices=("table", "json"), default="table")
+    add("--check", action="store_true", help="exit 1 if anything needs the operator")
+
+    add = command("backup", "write the whole market to one file", _folder)
+    add("file", type=Path, metavar="FILE")
+    add = command("restore", "make a new market folder from a backup", _database)
+    add("file", type=Path, metavar="FILE")
+    add("folder", type=Path, metavar="FOLDER")
+
     add = command("finalize", "close cleared days to changes", _folder, _dates)
     add("--force", action="store_true", help="even if work is pending")
 

@@ -16,7 +16,9 @@ from flows.pipeline import Cleared, Pipeline
 from flows.readers.folder import read_market
 from flows.request import Request
 from flows.service.processes import prefect_api, require_api
+from flows.store.inputs import clashes, market_on, submitted_dates
 from flows.wording import describe
+from schemas.errors import BadInput
 
 _PARTICIPANTS_SHOWN = 8
 
@@ -25,6 +27,15 @@ def check_command(args: Namespace) -> int:
     market = read_market(args.folder, tell)
     request = request_of(args)
     dates = request.among(market.dates) if request.first or request.last else market.dates
+    if request.store.path.is_file():
+        with request.store.published() as session:
+            named = [
+                d
+                for d in submitted_dates(session)
+                if (request.first or d) <= d <= (request.last or d)
+            ]
+            if named and (faults := clashes(market_on(session, named, market))):
+                raise BadInput(faults)
     counts = [f"{market.tables[name].height:,} {name}" for name in ("buses", "lines", "units")]
     span = f", from {dates[0]} to {dates[-1]}" if dates else ""
     say(f"No faults. {', '.join(counts)}. {len(dates)} date(s) with load and bids{span}.")

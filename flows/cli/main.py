@@ -12,7 +12,7 @@ from schemas.errors import PcmError, Unexpected
 
 _MODULES = {
     "clearing": ("demo", "check", "clear", "run", "compare", "import"),
-    "operating": ("serve", "submit", "status", "finalize"),
+    "operating": ("serve", "submit", "void", "status", "finalize", "backup", "restore"),
     "reading": ("sql", "report", "explain", "export", "audit"),
 }
 

@@ -1,17 +1,23 @@
 """The operator's commands."""
 
+import time
 from argparse import Namespace
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+from typing import Any
 
+from flows.backup import back_up, restore
 from flows.cli.requests import request_of
-from flows.cli.terminal import say, say_table, tell
+from flows.cli.terminal import say, say_json, say_table, tell
 from flows.closing import finalize
-from flows.inbox import waiting
-from flows.pending import Tracker
+from flows.dropbox import opened
 from flows.pipeline import ingest_if_changed
+from flows.readers.text import read_bytes
 from flows.service.supervisor import serve
-from flows.submissions import submit, write_receipt
+from flows.status import market_status
+from flows.store.database import Store
+from flows.store.inputs import clearable_dates, current_run
+from flows.submissions import Submission, submit, void, write_receipt
 from schemas.errors import BadInput, Fault
 
 
@@ -28,54 +34,86 @@ def submit_command(args: Namespace) -> int:
     store, receipts = request.store, []
     if missing := [path for path in args.files if not path.is_file()]:
         raise BadInput(Fault(str(path), "is not a file.") for path in missing)
+    if args.late is not None and not args.late.strip():
+        raise BadInput(Fault("--late", "needs a reason, which goes on record."))
+    arrived = datetime.now(UTC) - timedelta(seconds=time.monotonic() - args.began)
     ingest_if_changed(request.folder, store, tell)
     for path in args.files:
-        receipts.append(receipt := submit(store, path, participant=args.participant))
+        try:
+            content: bytes | BadInput = read_bytes(path)
+        except BadInput as bad:
+            content = bad
+        file = Submission(path.name, content, args.participant, None, args.late, None, arrived)
+        receipts.append(receipt := submit(store, file))
         (say if receipt.status == "accepted" else tell)(str(receipt))
-        with suppress(OSError):  # the file may lie in a folder that is not ours to write in
-            write_receipt(receipt, path)
+        # The file may lie in a folder that is not ours to write in.
+        with suppress(OSError), opened(path.parent) as beside:
+            write_receipt(receipt, beside)
     store.publish()
     accepted = [receipt for receipt in receipts if receipt.status == "accepted"]
-    if accepted and not store.is_locked("serve"):
-        say("No service is running, so run pcm clear to bring the results up to date.")
+    if accepted:
+        _remind(store)
     return 0 if accepted == receipts else BadInput.exit_code
 
 
-def status_command(args: Namespace) -> int:
-    request = request_of(args)
-    store, code = request.store, 0
-    try:
-        ingest_if_changed(request.folder, store)
-    except BadInput as bad:
-        if not store.exists:
-            raise
-        tell(f"{bad}\nThe folder has faults, so this is as it was last read.")
-        code = bad.exit_code
+def _remind(store: Store) -> None:
+    if not store.is_locked("serve"):
+        say("No service is running, so run pcm clear to bring the results up to date.")
+
+
+def void_command(args: Namespace) -> int:
+    store = request_of(args).store
+    if not store.exists:
+        raise BadInput(Fault(str(store.path), "does not exist, so it holds no submission."))
+    days = void(store, args.submission, args.why)
+    say(f"Submission {args.submission} is void for {', '.join(map(str, days))}.")
     with store.transaction(writes=False) as session:
-        states = {s.day: s.state for s in Tracker(store).states(session, datetime.now(UTC))}
-        query = "SELECT trade_date, revision, mechanism, pricing, status, payment FROM current_runs"
-        current = {day: rest for day, *rest in session.rows(query)}
-        failures = session.rows(
-            """SELECT trade_date, strftime(failed_at, '%Y-%m-%d %H:%M:%S UTC'), kind, message
-            FROM failures WHERE NOT is_comparison
-            QUALIFY failure_id = max(failure_id) OVER (PARTITION BY trade_date) ORDER BY 1"""
-        )
-        judged = dict(session.rows("SELECT status, count(*) FROM submissions GROUP BY 1"))
-    days = request.among(list(states)) if request.first or request.last else list(states)
-    last_failed = {day: kind for day, _, kind, _ in failures}
+        left = [d for d in set(days) - set(clearable_dates(session)) if current_run(session, d)]
+    for day in sorted(left):
+        tell(f"{day} now has no load or no bids. Its current run stands until it has both.")
+    _remind(store)
+    return 0
+
+
+def status_command(args: Namespace) -> int:
+    status = market_status(request_of(args))
+    if faults := status["folder_faults"]:
+        tell("\n".join([*faults, "The folder has faults, so this is as it was last read."]))
+    if args.format == "json":
+        say_json(status)
+    else:
+        _say_status(status)
+    return int(bool(status["problems"])) if args.check else BadInput.exit_code * bool(faults)
+
+
+def _say_status(status: dict[str, Any]) -> None:
     say_table(
         ["date", "state", "revision", "mechanism", "pricing", "status", "payment", "last failure"],
-        [(day, states[day], *current.get(day, [None] * 5), last_failed.get(day)) for day in days],
+        [list(day.values()) for day in status["days"]],
     )
-    pending = sum(state == "pending" for state in states.values())
-    say(f"\nPending: {pending} day(s) to clear, {len(waiting(request.folder))} file(s) in inbox/.")
-    say(f"Submissions: {judged.get('accepted', 0)} accepted, {judged.get('refused', 0)} refused.")
-    service = "running" if store.is_locked("serve") else "not running"
-    say(f"Service: {service}." + " A day is being cleared." * store.is_locked("clear"))
-    for day, when, _, message in failures:
-        if day in days or day not in states:
-            say(f"\nLast failure of {day or 'the folder'}, at {when}: {message}")
-    return code
+    days, files = status["pending_days"], status["inbox_files"]
+    say(f"\nPending: {days} day(s) to clear, {files} file(s) in inbox/.")
+    counts = [f"{n} {name}" for name, n in status["submissions"].items() if n or name != "void"]
+    say(f"Submissions: {', '.join(counts)}.")
+    service = "running" if status["service_running"] else "not running"
+    say(f"Service: {service}." + " A day is being cleared." * status["clearing"])
+    for failure in status["failures"]:
+        about, when = failure["trade_date"] or "the folder", f"{failure['failed_at']:%F %T} UTC"
+        say(f"\nLast failure of {about}, at {when}: {failure['message']}")
+    if problems := [problem["message"] for problem in status["problems"]]:
+        say("\n  ".join(["\nNeeds the operator:", *problems]))
+
+
+def backup_command(args: Namespace) -> int:
+    back_up(request_of(args), args.file)
+    say(f"Wrote {args.file}")
+    return 0
+
+
+def restore_command(args: Namespace) -> int:
+    restore(args.file, request_of(args))
+    say(f"Restored {args.folder} from {args.file}.")
+    return 0
 
 
 def finalize_command(args: Namespace) -> int:

@@ -1,12 +1,9 @@
 """The commands that only read published runs."""
 
-import json
-import math
+import re
 import sys
 from argparse import Namespace
-from decimal import Decimal
 from pathlib import Path
-from typing import Any
 
 import duckdb
 import polars as pl
@@ -14,7 +11,7 @@ import polars as pl
 from flows.analysis.explain import explain_price, explain_unit
 from flows.analysis.export import inert, run_tables, statement, write_tables
 from flows.cli.requests import request_of
-from flows.cli.terminal import say, say_frame, say_table
+from flows.cli.terminal import say, say_frame, say_json, say_table
 from flows.report.page import write_report
 from flows.store.database import Session
 from flows.store.runs import load_run, run_row
@@ -23,21 +20,22 @@ from pcm_core.audit import audit
 from schemas.errors import AuditFailed, BadInput, Fault
 
 
-def _json(value: Any) -> Any:
-    if isinstance(value, Decimal | float):
-        return float(value) if math.isfinite(value) else None
-    if isinstance(value, list | tuple):
-        return [_json(item) for item in value]
-    if isinstance(value, dict):
-        return {str(key): _json(item) for key, item in value.items()}
-    if hasattr(value, "isoformat"):
-        return value.isoformat()
-    return value if isinstance(value, str | int | None) else str(value)
+def _only_reads(session: Session, sql: str) -> bool:
+    """A read-only connection could still detach its file, and attach it again for writing."""
+    statements = session.connection.extract_statements(sql)
+    kinds = [statement.type.name for statement in statements]
+    if kinds == ["EXPLAIN"]:
+        query, found = re.subn(r"(?is)^\s*explain(\s+analy[sz]e|\s*\([^)]*\))?", "", sql)
+        return bool(found) and _only_reads(session, query)
+    # PIVOT is parsed as MULTI. Alone, none of these three can write.
+    return set(kinds) == {"SELECT"} or kinds in (["MULTI"], ["PRAGMA"], ["CALL"])
 
 
 def sql_command(args: Namespace) -> int:
     with request_of(args).store.published() as session:
         try:
+            if not _only_reads(session, args.query):
+                raise BadInput(Fault("QUERY", "must be a query. pcm sql changes nothing."))
             # A relation gives each column a name of its own, as JSON and CSV need.
             answer = session.connection.sql(args.query)
             if answer is None:
@@ -46,8 +44,7 @@ def sql_command(args: Namespace) -> int:
             if args.format == "csv":
                 sys.stdout.write(inert(answer.select("COLUMNS(*)::TEXT").pl()).write_csv())
             elif args.format == "json":
-                rows = [_json(dict(zip(answer.columns, row))) for row in answer.fetchall()]
-                print(json.dumps(rows, indent=1))
+                say_json([dict(zip(answer.columns, row)) for row in answer.fetchall()])
             else:
                 say_table(answer.columns, answer.fetchall(), decimals=4)
         except duckdb.Error as error:

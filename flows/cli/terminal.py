@@ -1,5 +1,7 @@
 """Printing. Nothing here reads markup or obeys a control character, so users' text stays text."""
 
+import json
+import math
 import re
 import sys
 from collections.abc import Iterable, Sequence
@@ -57,6 +59,22 @@ def say_table(header: Sequence[str], rows: Iterable[Sequence[Any]], decimals: in
         padded = [pad + text if numeric else text + pad for pad, text in zip(padding, texts)]
         columns.append([padded[0], "-" * width, *padded[1:]])
     say("\n".join("  ".join(line).rstrip() for line in zip(*columns)))
+
+
+def _json(value: Any) -> Any:
+    if isinstance(value, Decimal | float):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, list | tuple):
+        return [_json(item) for item in value]
+    if isinstance(value, dict):
+        return {str(key): _json(item) for key, item in value.items()}
+    if hasattr(value, "isoformat"):
+        return value.isoformat()
+    return value if isinstance(value, str | int | None) else str(value)
+
+
+def say_json(value: Any) -> None:
+    print(json.dumps(_json(value), indent=1))
 
 
 def say_frame(frame: pl.DataFrame, decimals: int = 2) -> None:

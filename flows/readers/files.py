@@ -64,12 +64,15 @@ class MarketFiles:
         ]
         self.workbook = books[-1] if books else None
 
+    def own_files(self) -> list[Path]:
+        """The settings, and everything that is or could be a table."""
+        inner = [path for folder in self._folders.values() for path in _below(folder)]
+        return sorted(p for p in (self.settings, *self._tables, *inner) if p and p.exists())
+
     @property
     def signature(self) -> str:
         """Changes when any of the folder's files does, without reading them."""
-        inner = [path for folder in self._folders.values() for path in _below(folder)]
-        paths = sorted(p for p in (self.settings, *self._tables, *inner) if p and p.exists())
-        stats = [(self.name(p), p.stat().st_size, p.stat().st_ctime_ns) for p in paths]
+        stats = [(self.name(p), p.stat().st_size, p.stat().st_ctime_ns) for p in self.own_files()]
         return hashlib.sha256(repr(stats).encode()).hexdigest()
 
     def name(self, path: Path) -> str:

@@ -21,12 +21,12 @@ def _as_meant(name: str, value: Any) -> Any:
     """Spellings that TOML types differently but that have one meaning."""
     if name == "reference_bus" and type(value) is int:
         return str(value)
-    if name == "daily_run" and isinstance(value, time) and not value.second:
+    if name in ("daily_run", "gate_close") and isinstance(value, time) and not value.second:
         return f"{value:%H:%M}"
     if not isinstance(value, str):
         return value
     value = value.strip()
-    if name in ("reserve_fraction", "price_cap", "hours"):
+    if name in ("reserve_fraction", "price_cap", "hours", "bid_window_days"):
         if re.fullmatch(r"[0-9]{1,9}", value):
             return int(value)
         return float(value) if re.fullmatch(r"0\.[0-9]+|[0-9]+\.[0-9]{1,2}", value) else value

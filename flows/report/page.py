@@ -1,6 +1,7 @@
 """One run's report: a single HTML file that needs no network. Every figure comes from SQL."""
 
 import os
+import re
 from decimal import Decimal
 from importlib.resources import files
 from pathlib import Path
@@ -16,7 +17,7 @@ from flows.store.runs import load_run, run_row
 from flows.wording import FIGURES, proof, title
 from pcm_core.audit import audit
 
-_CHANGES_SHOWN = 200
+_CHANGES_SHOWN, _REPORTS_KEPT = 200, 14
 
 
 def _cell(value: Any) -> str:
@@ -102,3 +103,12 @@ def write_report(store: Store, run_id: int, out: Path | None = None) -> Path:
     finally:
         draft.unlink(missing_ok=True)
     return out
+
+
+def prune_reports(store: Store) -> None:
+    """Keep each date's latest report, for the dates written last. Any can be made again."""
+    named = [p for p in store.reports.iterdir() if re.fullmatch(r"[-\d]{10}-run-\d+\.html", p.name)]
+    latest = {p.name[:10]: p for p in sorted(named, key=lambda p: p.stat().st_mtime_ns)}
+    kept = sorted(latest.values(), key=lambda p: p.stat().st_mtime_ns)[-_REPORTS_KEPT:]
+    for path in set(named) - set(kept):
+        path.unlink(missing_ok=True)

@@ -21,7 +21,7 @@ from prefect.states import Completed, Failed
 
 from flows.inbox import take_inbox, waiting
 from flows.pipeline import Cleared, Pipeline, T, ingest_if_changed, note_failure
-from flows.report.page import write_report
+from flows.report.page import prune_reports, write_report
 from flows.request import Request
 from flows.store.inputs import clearable_dates, market_settings
 from flows.wording import describe
@@ -60,6 +60,7 @@ class FlowPipeline(Pipeline):
                     "report", partial(write_report, self.store, cleared.run["run_id"])
                 )
                 cleared = replace(cleared, report=report)
+                prune_reports(self.store)
             except Exception as error:  # the result is published, and stays so
                 self.notify(f"The report could not be written: {error}")
         get_run_logger().info("%s", describe(cleared))
@@ -123,6 +124,8 @@ def operate(
 
     def work() -> list[Cleared]:
         pipeline.step("ingest", partial(ingest_if_changed, request.folder, request.store))
+        if not request.store.is_locked("serve"):
+            (request.store.state / "swept").touch()  # tells pcm status that a work pool is at it
         days = pipeline.clear_pending(partial(_wait_for_quiet, pipeline))
         return days + _missing_tomorrow(pipeline) if daily else days
 
@@ -136,17 +139,9 @@ def _wait_for_quiet(pipeline: Pipeline) -> None:
         take_inbox(folder, store, pipeline.notify)
         with store.transaction(writes=False) as session:
             latest = session.value("SELECT epoch(max(received_at)) FROM submissions") or 0
-        if time.time() - max([latest, *_changed_at(waiting(folder))]) >= _QUIET_SECONDS:
+        if time.time() - max([latest, *waiting(folder).values()]) >= _QUIET_SECONDS:
             return
         time.sleep(0.5)
-
-
-def _changed_at(paths: list[Path]) -> list[float]:
-    times = []
-    for path in paths:
-        with suppress(FileNotFoundError):
-            times.append(path.lstat().st_ctime)
-    return times
 
 
 def _missing_tomorrow(pipeline: FlowPipeline) -> list[Cleared]:

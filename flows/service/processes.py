@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from flows.readers.cells import Notify
 from flows.store.database import Store
@@ -67,7 +68,7 @@ class Child:
         self._process.communicate()
 
 
-def _is_loopback(host: str) -> bool:
+def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
@@ -80,6 +81,13 @@ def _free_port(host: str, port: int) -> int:
             return int(probe.getsockname()[1])
     except (OSError, OverflowError) as error:
         raise BadInput(Fault("--port", f"cannot listen on {host}:{port}: {error}.")) from None
+
+
+def _bypass_proxy(host: str) -> None:
+    """Prefect's client follows HTTP_PROXY, even to this machine."""
+    given = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
+    hosts = given if given == "*" else ",".join(filter(None, [given, host]))
+    os.environ.update(no_proxy=hosts, NO_PROXY=hosts)
 
 
 def api_answers() -> bool:
@@ -108,21 +116,25 @@ def prefect_api(
     """
     for variable, value in _DEFAULTS.items():
         os.environ.setdefault(variable, value)
-    if os.environ.get("PREFECT_API_URL"):
+    if address := os.environ.get("PREFECT_API_URL"):
+        if is_loopback(hostname := urlsplit(address).hostname or ""):
+            _bypass_proxy(hostname)
         try:
             yield None
         finally:
             _flush()
         return
     secret = os.environ.get("PREFECT_SERVER_API_AUTH_STRING")
-    if not _is_loopback(host) and not secret:
+    if not is_loopback(host) and not secret:
         cause = "listening beyond loopback needs PREFECT_SERVER_API_AUTH_STRING=user:password."
         raise BadInput(Fault("--host", cause))
     with store.lock(name, notify):
         port, home = _free_port(host, port), store.state / name
         home.mkdir(exist_ok=True)
         reachable = LOOPBACK if host == "0.0.0.0" else host
+        _bypass_proxy(reachable)
         os.environ.update(
+            PREFECT_UI_ENABLED=str(ui),
             PREFECT_HOME=str(home),
             PREFECT_API_URL=f"http://{reachable}:{port}/api",
             PREFECT_SERVER_UI_API_URL="/api",
@@ -130,8 +142,7 @@ def prefect_api(
             **({"PREFECT_API_AUTH_STRING": secret} if secret else {}),
         )
         notify("Starting Prefect.")
-        command = "prefect", "server", "start", "--host", host, "--port", str(port)
-        server = Child(home / "server.log", *command, "--ui" if ui else "--no-ui")
+        server = Child(home / "server.log", "flows.service.server", host, str(port))
         try:
             _wait_for(server, reachable, port)
             yield server

@@ -3,7 +3,10 @@
 import asyncio
 import hashlib
 import sys
+from contextlib import suppress
 
+from prefect import get_client
+from prefect.exceptions import ObjectNotFound
 from prefect.runner import Runner
 from prefect.schedules import Cron
 from prefect.types.entrypoint import EntrypointType
@@ -12,10 +15,20 @@ from flows.request import Request
 from flows.service.market_flows import operate
 
 
-def deployment_name(request: Request, kind: str) -> str:
-    """Unique to the database, so that several markets can share a server."""
+def deployment_name(request: Request, kind: str, suffix: str | None = None) -> str:
+    """Unique to the store, so that several markets and machines can share a server."""
     market = "".join(c if c.isalnum() else "-" for c in request.folder.name)
-    return f"{kind}-{market}-{hashlib.sha256(bytes(request.store.path)).hexdigest()[:8]}"
+    path = hashlib.sha256(bytes(request.store.path)).hexdigest()[:8]
+    return f"{kind}-{market}-{path}" + (f"-{request.store.identity}" if suffix is None else suffix)
+
+
+async def _retire_unsuffixed(request: Request) -> None:
+    """Release 0.1 named deployments by path alone. Their schedule would go on making runs."""
+    async with get_client() as client:
+        for kind in ("daily", "rerun"):
+            with suppress(ObjectNotFound):
+                name = f"{operate.name}/{deployment_name(request, kind, '')}"
+                await client.pause_deployment((await client.read_deployment_by_name(name)).id)
 
 
 async def _serve(request: Request, timezone: str, daily_run: str) -> None:
@@ -32,6 +45,7 @@ async def _serve(request: Request, timezone: str, daily_run: str) -> None:
             parameters={**market, "daily": kind == "daily"},
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
+    await _retire_unsuffixed(request)
     await runner.start()
 
 

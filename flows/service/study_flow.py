@@ -1,6 +1,8 @@
 """A long comparison as a Prefect flow, on local processes or a Dask cluster."""
 
 import os
+from collections import deque
+from contextlib import closing
 from queue import SimpleQueue
 from typing import Any
 
@@ -22,12 +24,16 @@ def clear(name: str, job: Job) -> Result | PcmError:
 
 
 class TaskWorkers:
+    """Jobs as tasks of the flow's own runner. Dask replaces a lost worker by itself."""
+
     def __init__(self) -> None:
         self._finished: SimpleQueue[tuple[Job, PrefectFuture[Any]]] = SimpleQueue()
 
-    def submit(self, job: Job) -> None:
-        future = clear.submit(str(job), job)
+    def _watch(self, job: Job, future: PrefectFuture[Any]) -> None:
         future.add_done_callback(lambda _: self._finished.put((job, future)))
+
+    def submit(self, job: Job) -> None:
+        self._watch(job, clear.submit(str(job), job))
 
     def next_finished(self) -> tuple[Job, Result | PcmError]:
         job, future = self._finished.get()
@@ -38,10 +44,41 @@ class TaskWorkers:
         return job, result
 
 
-def _task_runner(dask_address: str | None) -> Any:
-    if dask_address is None:
-        # Each solve uses two threads.
-        return ProcessPoolTaskRunner(max_workers=max((os.cpu_count() or 2) // 2, 2))
+class ProcessWorkers(TaskWorkers):
+    """A pool that loses a process is broken for good. So each process is a pool of its own."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self._count, self._queued, self._retried = count, deque[Job](), set[str]()
+        self._idle: list[Any] = []
+        self._busy: dict[Job, Any] = {}
+
+    def submit(self, job: Job) -> None:
+        self._queued.append(job)
+
+    def next_finished(self) -> tuple[Job, Result | PcmError]:
+        while self._queued and len(self._busy) < self._count:
+            job = self._queued.popleft()
+            pool = self._idle.pop() if self._idle else ProcessPoolTaskRunner(1).__enter__()
+            self._busy[job] = pool
+            self._watch(job, pool.submit(clear, {"name": str(job), "job": job}))
+        job, result = super().next_finished()
+        if not isinstance(result, Unexpected):
+            self._idle.append(self._busy.pop(job))
+            return job, result
+        self._busy.pop(job).__exit__(None, None, None)
+        if str(job) in self._retried:
+            return job, result
+        self._retried.add(str(job))
+        self._queued.appendleft(job)
+        return self.next_finished()
+
+    def close(self) -> None:
+        for pool in (*self._idle, *self._busy.values()):
+            pool.__exit__(None, None, None)
+
+
+def _dask_runner(dask_address: str) -> Any:
     try:
         from distributed import Client
         from prefect_dask import DaskTaskRunner
@@ -55,9 +92,15 @@ def _task_runner(dask_address: str | None) -> Any:
 
 
 def run_study(study: Study, dask_address: str | None) -> None:
-    @flow(name="pcm-compare", task_runner=_task_runner(dask_address), persist_result=False)
+    runner = _dask_runner(dask_address) if dask_address else None
+
+    @flow(name="pcm-compare", task_runner=runner, persist_result=False)
     def compare(first: str, last: str) -> State[Any]:
-        study.run(TaskWorkers())
+        if dask_address:
+            study.run(TaskWorkers())
+        else:  # each solve uses two threads
+            with closing(ProcessWorkers(max((os.cpu_count() or 2) // 2, 2))) as workers:
+                study.run(workers)
         return Failed(message=str(study.errors[0])) if study.errors else Completed()
 
     state = compare(str(study.dates[0]), str(study.dates[-1]), return_state=True)

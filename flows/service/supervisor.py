@@ -8,7 +8,7 @@ from datetime import UTC, datetime, timedelta
 from threading import Event
 from uuid import UUID
 
-from flows.inbox import take_inbox
+from flows.inbox import take_inbox, watch_inbox
 from flows.pending import Tracker
 from flows.pipeline import ingest
 from flows.readers.cells import Notify
@@ -48,11 +48,13 @@ def serve(request: Request, host: str, port: int, notify: Notify) -> None:
         for name in (signal.SIGINT, signal.SIGTERM):
             signal.signal(name, lambda *_: stopping.set())
         supervisor = Supervisor(request, server, notify)
+        (serving := store.state / "serving").touch()  # left behind if the service dies
         try:
             address = os.environ["PREFECT_API_URL"].removesuffix("/api")
             notify(f"Serving {request.folder}. Prefect is at {address}. Stop with Ctrl-C.")
             while not stopping.wait(_TICK_SECONDS):
                 supervisor.tick()
+            serving.unlink(missing_ok=True)
         finally:
             supervisor.runner.stop()
     notify("Stopped.")
@@ -60,15 +62,19 @@ def serve(request: Request, host: str, port: int, notify: Notify) -> None:
 
 class Supervisor:
     def __init__(self, request: Request, server: Child | None, notify: Notify) -> None:
+        from flows.service.runner import deployment_name
+
         self.request, self.store, self.server, self.notify = request, request.store, server, notify
         self._tracker, self._started = Tracker(self.store), datetime.now(UTC)
         self._signature: str | None = None
         self._folder_is_sound, self._orphans_ended = True, False
         self._complaint: dict[str, str] = {}
+        self._told: list[str] = []
         self._swept = self._restarted = self._triggered = 0.0
         self._published: object = None
         self._announced: int | None = None
         self._flow_run: UUID | None = None
+        self._names = {kind: deployment_name(request, kind) for kind in ("daily", "rerun")}
         self._schedule = self._wanted_schedule()
         self.runner = self._start_runner()
 
@@ -91,7 +97,8 @@ class Supervisor:
                 text = str(error) if isinstance(error, PcmError) else f"Will try again: {error!r}"
                 if self._complaint.get(duty.__name__) != text:
                     self._complaint[duty.__name__] = text
-                    self.notify(text)
+                    with suppress(OSError):  # its log may be on the full disk too
+                        self.notify(text)
 
     def _keep_children(self) -> None:
         for child in filter(None, (self.server, self.runner)):
@@ -123,8 +130,13 @@ class Supervisor:
             self.runner = self._start_runner()
 
     def _take_inbox(self) -> None:
-        if self._folder_is_sound:
-            take_inbox(self.request.folder, self.store, self.notify)
+        if not self._folder_is_sound:
+            return watch_inbox(self.request.folder, self.store)
+        told, self._told = self._told, []
+        take_inbox(self.request.folder, self.store, self._told.append)
+        for text in self._told:
+            if text not in told:  # a file that is stuck is tried at every tick
+                self.notify(text)
 
     def _sweep(self) -> None:
         """Ask the store what is pending: whenever it has changed, and on a timer."""
@@ -165,9 +177,7 @@ class Supervisor:
         from prefect.client.schemas.filters import DeploymentFilter, FlowRunFilter
         from prefect.states import Crashed
 
-        from flows.service.runner import deployment_name
-
-        names = [deployment_name(self.request, kind) for kind in ("daily", "rerun")]
+        names = list(self._names.values())
         running = {"state": {"type": {"any_": ["RUNNING", "PENDING"]}}}
         with get_client(sync_client=True) as client:
             for run in client.read_flow_runs(
@@ -184,8 +194,6 @@ class Supervisor:
         from prefect import get_client
         from prefect.exceptions import ObjectNotFound
 
-        from flows.service.runner import deployment_name
-
         with get_client(sync_client=True) as client:
             waited = time.monotonic() - self._triggered
             with suppress(ObjectNotFound):
@@ -196,7 +204,7 @@ class Supervisor:
                     if not state.is_final() and waited < _LOST_SECONDS:
                         return
             try:
-                name = f"pcm-market/{deployment_name(self.request, 'rerun')}"
+                name = f"pcm-market/{self._names['rerun']}"
                 deployment = client.read_deployment_by_name(name)
             except ObjectNotFound:
                 if datetime.now(UTC) - self._started > _GRACE and waited > _GRACE.total_seconds():

@@ -4,10 +4,15 @@ In DuckDB a reader in another process blocks the writer, and the reverse. So pcm
 private file, under a lock, and readers get a copy that is swapped in whole.
 """
 
+import json
 import os
+import re
+import secrets
 import shutil
+import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +20,13 @@ import duckdb
 import polars as pl
 from filelock import FileLock, Timeout
 
-from schemas.errors import BadInput, Fault, StoreError
+from schemas.errors import BadInput, Fault, StoreError, StoreMismatch
 from schemas.migrations import migrations
 
 _OFFLINE = {"autoinstall_known_extensions": "false", "autoload_known_extensions": "false"}
+_DAMAGE = re.compile(
+    r"(?i)not a valid|corrupt|checksum|serializ|enough bytes|read all bytes|replay"
+)
 
 
 class Session:
@@ -94,6 +102,23 @@ def _migrate(session: Session, version: int, scripts: Sequence[str]) -> None:
         session.run("UPDATE store_format SET version = ?", number)
 
 
+def _edition(session: Session) -> str:
+    """Differs between two copies of a store if either has a record that the other lacks."""
+    if not session.rows("FROM duckdb_tables() WHERE table_name = 'store_format'"):
+        return "empty"
+    query = """SELECT
+        (SELECT (count_if(status = 'accepted'), epoch_us(max(received_at))) FROM submissions),
+        (SELECT epoch_us(max(created_at)) FROM runs),
+        (SELECT count(*) FROM publications), (SELECT count(*) FROM failures),
+        (SELECT count(*) FROM closed_days)"""
+    return str(session.rows(query))
+
+
+def _stamp(path: Path) -> list[int]:
+    about = path.stat()
+    return [about.st_ino, about.st_size, about.st_mtime_ns]
+
+
 def sync_to_disk(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
@@ -112,6 +137,7 @@ class Store:
         self._private = self.state / "private.duckdb"
         # Exists from before a change is committed until it has been published.
         self._unpublished = self.state / "unpublished"
+        self._record = self.state / "published.json"
 
     @property
     def exists(self) -> bool:
@@ -120,7 +146,7 @@ class Store:
     def _lock_file(self, name: str) -> FileLock:
         with self._faults():
             self.state.mkdir(parents=True, exist_ok=True)
-        return FileLock(self.state / f"{name}.lock", poll_interval=0.02)
+        return FileLock(self.state / f"{name}.lock")
 
     def is_locked(self, name: str) -> bool:
         try:
@@ -135,11 +161,11 @@ class Store:
         lock = self._lock_file(name)
         with self._faults():
             try:
-                lock.acquire(timeout=1)
+                lock.acquire(timeout=1, poll_interval=0.02)
             except Timeout:
                 if notify:
                     notify("Waiting for another pcm process that is using this database.")
-                lock.acquire()
+                lock.acquire(poll_interval=0.02)
         try:
             yield
         finally:
@@ -153,13 +179,85 @@ class Store:
             raise StoreError(f"Could not write {self.path}: {error}") from error
 
     @contextmanager
+    def _damage_named(self) -> Iterator[None]:
+        try:
+            yield
+        except duckdb.Error as error:
+            if not _DAMAGE.search(str(error)):
+                raise
+            raise StoreError(
+                f"The private database {self._private} is damaged: {error}\nStop the service, move "
+                f"{self.state} aside, and start again. pcm then continues from {self.path}, which "
+                "lacks only what was not yet published. If that is damaged too, use pcm restore."
+            ) from error
+
+    def age(self, name: str) -> timedelta:
+        """How long ago a file of the state folder, or its log, last changed."""
+        paths = [path for path in (self.state / name, self.state / f"{name}.wal") if path.exists()]
+        return timedelta(seconds=time.time() - max((p.stat().st_mtime for p in paths), default=0))
+
+    @property
+    def identity(self) -> str:
+        """Tells apart stores that have the same path on different machines."""
+        path = self.state / "identity"
+        with self._faults(), self.lock("store"):
+            if not path.exists() or not path.read_text():
+                path.write_text(secrets.token_hex(4))
+            return path.read_text()
+
+    def _refuse_if_put_back(self, session: Session) -> None:
+        """Publishing over a file that the operator put back would undo that without a word."""
+        record: dict[str, Any] = {}
+        with suppress(OSError, ValueError):
+            record = json.loads(self._record.read_text())
+        if not self.path.is_file() or record.get("stamp") == _stamp(self.path):
+            return
+        try:
+            with _opened(self.path, self.path) as published:
+                edition = _edition(published)
+        except (BadInput, duckdb.Error):
+            return
+        if edition in (_edition(session), *record.get("editions", ())):
+            return
+        if record or not self._unpublished.exists():
+            cause = (
+                f"is not the file that pcm last published, so it was left as it is. To go back to "
+                f"it, and lose what came later, move {self.state} aside. To keep the later state, "
+                "move this file aside."
+            )
+            raise StoreMismatch(f"{self.path} {cause}")
+
+    @contextmanager
+    def at_rest(self) -> Iterator[list[tuple[Path, str]]]:
+        """The files that hold every committed change, and their suffixes. None is written to."""
+        with self.lock("store"):
+            if not self._private.exists():
+                yield [(self.path, "")]
+                return
+            with self._damage_named(), _attached(self._private, "READ_ONLY") as session:
+                _version(session, self._private)
+            logs = [(self._private, ""), (Path(f"{self._private}.wal"), ".wal")]
+            yield [(path, suffix) for path, suffix in logs if path.exists()]
+
+    def adopt(self, database: Path) -> None:
+        """Start from a copy made `at_rest`, and publish it."""
+        with self._faults(), self.lock("store"):
+            for suffix in (".wal", ""):
+                if Path(f"{database}{suffix}").exists():
+                    shutil.move(f"{database}{suffix}", f"{self._private}{suffix}")
+        with self.transaction():
+            pass
+        self.publish()
+
+    @contextmanager
     def transaction(self, writes: bool = True) -> Iterator[Session]:
         """All of the block's changes or none. Readers see them after publish()."""
         with self._faults(), self.lock("store"):
             if not self._private.exists():
                 self._start_private()
-            with self._writable(self._private) as session:
+            with self._damage_named(), self._writable(self._private) as session:
                 version = _version(session, self._private)
+                self._refuse_if_put_back(session)
                 if writes or version < len(migrations()):
                     self._unpublished.touch()
                     sync_to_disk(self.state)
@@ -187,6 +285,7 @@ class Store:
             with self._writable(draft):
                 pass
         sync_to_disk(draft)
+        self._record.unlink(missing_ok=True)
         draft.replace(self._private)
 
     @property
@@ -198,21 +297,34 @@ class Store:
         with self._faults(), self.lock("store"):
             if self.is_published:
                 return
-            with self._writable(self._private) as session:
+            with self._damage_named(), self._writable(self._private) as session:
+                self._refuse_if_put_back(session)
                 session.run("CHECKPOINT")
+                editions = [_edition(session)]
+            with suppress(BadInput, duckdb.Error), _opened(self.path, self.path) as before:
+                editions.append(_edition(before))
             draft = self.state / "publishing.duckdb"
             try:
                 shutil.copyfile(self._private, draft)
                 if self.path.exists():
                     shutil.copymode(self.path, draft)
                 sync_to_disk(draft)
+                # Until the rename is known to be done, either edition is pcm's own.
+                self._note({"stamp": _stamp(draft), "editions": editions})
                 # A client that wrote to the old copy may have left a log that fits only that copy.
                 Path(f"{self.path}.wal").unlink(missing_ok=True)
                 draft.replace(self.path)
             finally:
                 draft.unlink(missing_ok=True)
             sync_to_disk(self.path.parent)
+            self._note({"stamp": _stamp(self.path), "editions": editions[:1]})
             self._unpublished.unlink(missing_ok=True)
+
+    def _note(self, record: dict[str, Any]) -> None:
+        draft = self._record.with_suffix(".tmp")
+        draft.write_text(json.dumps(record))
+        sync_to_disk(draft)
+        draft.replace(self._record)
 
     @contextmanager
     def published(self) -> Iterator[Session]:

@@ -1,15 +1,17 @@
 """Storing a market, and assembling each day's inputs from what is stored."""
 
+import re
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import date, timedelta
 from hashlib import sha256
 
 import polars as pl
 
 from flows.store.database import Session
-from pcm_core.carry_over import carry_over
+from pcm_core.carry_over import MOST_AGE, carry_over
 from schemas.checks import check_market
-from schemas.errors import BadInput
+from schemas.errors import BadInput, Fault
 from schemas.inputs import RESULT_SETTINGS, DayInputs, Market, day_inputs, table_schema
 from schemas.rows import DAILY, ROW_MODELS, STANDING
 from schemas.settings import Settings
@@ -50,18 +52,29 @@ def overlay(name: str, rows: pl.DataFrame, newer: pl.DataFrame) -> pl.DataFrame:
     return pl.concat([rows.join(newer, on=REPLACES[name], how="anti"), newer])
 
 
-def market_on(session: Session, dates: list[date]) -> Market:
-    """The folder's tables for some dates, overlaid by accepted submissions in order of arrival."""
-    tables = {name: session.frame(f"FROM market_{name}") for name in STANDING}
+def market_on(session: Session, dates: list[date], folder: Market | None = None) -> Market:
+    """The folder's tables for some dates, overlaid by accepted submissions in order of arrival.
+
+    The folder is as it was last stored, unless it is given.
+    """
+
+    def own(name: str, rows: str = "", *values: object) -> pl.DataFrame:
+        if folder is None:
+            return session.frame(f"FROM market_{name} {rows}", *values)
+        return folder.tables[name].filter(pl.col("trade_date").is_in(dates) if rows else True)
+
+    tables = {name: own(name) for name in STANDING}
     for name in DAILY:
         on_dates = "WHERE trade_date IN (SELECT unnest(?::DATE[]))"
         latest = session.frame(
-            f"""SELECT * EXCLUDE (submission_id) FROM submitted_{name} {on_dates} QUALIFY
-            submission_id = max(submission_id) OVER (PARTITION BY {", ".join(REPLACES[name])})""",
+            f"""SELECT s.* EXCLUDE (submission_id) FROM submitted_{name} s
+            JOIN (SELECT submission_id, arrived_at FROM submissions) USING (submission_id)
+            {on_dates} QUALIFY 1 = rank() OVER (PARTITION BY {", ".join(REPLACES[name])}
+                ORDER BY arrived_at DESC, submission_id DESC)""",
             dates,
         )
-        tables[name] = overlay(name, session.frame(f"FROM market_{name} {on_dates}", dates), latest)
-    return Market(market_settings(session), tables)
+        tables[name] = overlay(name, own(name, on_dates, dates), latest)
+    return Market(folder.settings if folder else market_settings(session), tables)
 
 
 def current_run(session: Session, day: date) -> int | None:
@@ -69,24 +82,68 @@ def current_run(session: Session, day: date) -> int | None:
     return run_id
 
 
+def buses_of(session: Session, participant: str) -> list[str]:
+    """Where the operator's own files or submissions name a participant."""
+    by_operator = (
+        "submission_id IN (SELECT submission_id FROM submissions WHERE participant IS NULL)"
+    )
+    query = " UNION ".join(
+        f"SELECT bus FROM {source}_{name} WHERE participant = $1 AND {rows}"
+        for name in DAILY
+        if "participant" in table_schema(name)
+        for source, rows in (("market", "true"), ("submitted", by_operator))
+    )
+    return [bus for (bus,) in session.rows(query, participant.encode(errors="replace").decode())]
+
+
+def _run_before(current: Mapping[date, int], day: date) -> int | None:
+    earlier = (day - timedelta(age) for age in range(1, MOST_AGE.days + 1))
+    return next((current[other] for other in earlier if other in current), None)
+
+
+def _current_runs(session: Session) -> dict[date, int]:
+    return dict(session.rows("SELECT trade_date, run_id FROM current_runs"))
+
+
 def after_run(session: Session, inputs: DayInputs, run_id: int | None) -> DayInputs:
-    """The inputs with units starting where a run of the day before left them."""
+    """The inputs with units starting where an earlier run left them."""
     if run_id is None:
         return inputs
     units = session.frame(
         "SELECT u.* FROM input_units u JOIN runs USING (input_hash) WHERE run_id = ?", run_id
     )
-    return carry_over(inputs, units, session.frame("FROM schedules WHERE run_id = ?", run_id))
+    schedules = session.frame("FROM schedules WHERE run_id = ?", run_id)
+    source = f"run {run_id}, of {schedules['trade_date'][0]}"
+    return replace(carry_over(inputs, units, schedules), starting_state=source)
+
+
+def clashes(market: Market) -> list[Fault]:
+    """Each submission was sound when it came, but the folder may have changed since."""
+    faults = check_market(market)
+    numbers = (re.search(r"\(submission (\d+)\)$", fault.file) for fault in faults)
+    return faults + [
+        Fault(
+            f"submission {number}",
+            "clashes with the folder as it now stands. Submit a file in its place, or set it "
+            f"aside with: pcm void FOLDER {number} --why REASON",
+        )
+        for number in dict.fromkeys(found[1] for found in numbers if found)
+    ]
+
+
+def submitted_dates(session: Session) -> list[date]:
+    """The open days that accepted submissions name."""
+    query = """SELECT unnest(trade_dates) FROM submissions WHERE status = 'accepted'
+        EXCEPT SELECT trade_date FROM closed_days ORDER BY 1"""
+    return [day for (day,) in session.rows(query)]
 
 
 def assemble(session: Session, day: date, after: int | None = None) -> DayInputs:
-    """A day's inputs as they now stand. Units start from run `after`, or yesterday's current."""
+    """A day's inputs as they now stand. Units start from run `after`, or the latest current one."""
     market = market_on(session, [day])
-    # Each submission was sound when it came, but the folder may have changed since.
-    submitted = session.value("SELECT 1 FROM submissions WHERE list_contains(trade_dates, ?)", day)
-    if submitted and (faults := check_market(market)):
+    if day in submitted_dates(session) and (faults := clashes(market)):
         raise BadInput(faults)
-    before = after or current_run(session, day - timedelta(days=1))
+    before = after or _run_before(_current_runs(session), day)
     return after_run(session, day_inputs(market, day), before)
 
 
@@ -99,10 +156,10 @@ def source_keys(session: Session) -> Mapping[date, str]:
         for source in ("market", "submitted")
         for name in DAILY
     ]
-    before = dict(session.rows("SELECT trade_date + 1, run_id FROM current_runs"))
+    current = _current_runs(session)
     return {
         day: sha256(
-            repr([standing, before.get(day), [s.get(day) for s in daily]]).encode()
+            repr([standing, _run_before(current, day), [s.get(day) for s in daily]]).encode()
         ).hexdigest()
         for day in clearable_dates(session)
     }

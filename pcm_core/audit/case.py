@@ -57,8 +57,12 @@ class Case:
         self.on = self.schedules["is_on"] > 0
         self.energy, self.reserve = self.schedules["energy_mw"], self.schedules["reserve_mw"]
         self.lmp, self.shadow = self.prices["lmp"], self.line_flows["shadow_price"]
+        self.flow = self.line_flows["flow_mw"]
         self.reserve_price = self.reserve_prices["price"][0]
         self.was_on = np.hstack([self.unit("initial_hours", -1) > 0, self.on[:, :-1]])
+        self.released = np.isin(self.units, inputs.released)[:, None]
+        # Where a released unit's state before the day would otherwise limit it.
+        self.unbound = self.released & (np.arange(self.hours) == 0)
         self.idle = self.on & (self.unit("condenser") > 0) & (self.energy <= NEAR_MW)
         self.idle &= (self.floor > NEAR_MW) & (self.self_schedule == 0)
 
@@ -154,10 +158,6 @@ class Case:
         return by_bus
 
     @cached_property
-    def flow(self) -> np.ndarray:
-        return self._branches @ self._angles(self.generation - self.load)
-
-    @cached_property
     def at_limit(self) -> np.ndarray:
         """1 where a line is at its forward limit and -1 at its reverse limit."""
         return np.sign(self.flow) * (np.abs(self.flow) >= self.limit - NEAR_MW)
@@ -167,7 +167,7 @@ class Case:
         return -self._angles(self._branches.T @ shadow)
 
     @cached_property
-    def _incidence(self) -> sparse.csr_array:
+    def incidence(self) -> sparse.csr_array:
         incidence = sparse.lil_array((len(self.lines), len(self.buses)))
         for line, ends in enumerate(self.inputs.tables["lines"]["from_bus", "to_bus"].rows()):
             incidence[line, [self.bus_number[bus] for bus in ends]] = 1, -1
@@ -176,12 +176,12 @@ class Case:
     @cached_property
     def _branches(self) -> sparse.csr_array:
         reactance = self.inputs.tables["lines"]["reactance"].to_numpy()
-        return sparse.csr_array(self._incidence.multiply(1 / reactance[:, None]))
+        return sparse.csr_array(self.incidence.multiply(1 / reactance[:, None]))
 
     def _angles(self, injection: np.ndarray) -> np.ndarray:
         angles = np.zeros(injection.shape)
         others = np.arange(len(self.buses)) != self.reference
         if self.lines and injection.size:
-            susceptance = (self._incidence.T @ self._branches).tocsr()[others][:, others]
+            susceptance = (self.incidence.T @ self._branches).tocsr()[others][:, others]
             angles[others] = factorized(susceptance.tocsc())(injection[others])
         return angles

@@ -26,7 +26,9 @@ class _Room:
 def _room(case: Case) -> _Room:
     on, generating = case.on, case.on & ~case.idle
     last = on & np.hstack([~on[:, 1:], np.zeros((len(on), 1), bool)])
-    shared = np.minimum(case.capacity, np.where(on & ~case.was_on, case.unit("startup_mw"), np.inf))
+    shared = np.minimum(
+        case.capacity, np.where(on & ~case.was_on & ~case.unbound, case.unit("startup_mw"), np.inf)
+    )
     shared = np.minimum(shared, np.where(last, case.unit("shutdown_mw"), np.inf))
     minimum = case.unit("p_min_mw") * on
     step = minimum - np.hstack([-initial_above_minimum(case), minimum[:, :-1]])

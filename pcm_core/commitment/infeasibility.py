@@ -21,8 +21,7 @@ _MOST_LINES = 30
 def explain_infeasibility(model: MarketModel, budget: Budget) -> str:
     day = model.day
     causes = (
-        list(_unit_conflicts(model))
-        or list(_plain_sums(day))
+        list(_plain_sums(day))
         or list(_imbalances(model, budget))
         or list(_overloads(model, budget))
         or ["Time ran out before the cause was found. Raise --time-limit to see it."]
@@ -40,41 +39,6 @@ def _named(day: MarketDay, marked: np.ndarray) -> str:
     names = [day.units[unit] for unit in np.flatnonzero(marked)]
     more = f" and {len(names) - 6} more" if len(names) > 6 else ""
     return f"unit{'s' * (len(names) > 1)} {', '.join(names[:6])}{more}"
-
-
-def _unit_conflicts(model: MarketModel) -> Iterator[str]:
-    """Units whose own rules contradict each other, whatever the load."""
-    day = model.day
-    must_be_on, may_be_on = day.commitment_limits
-    for unit, name in enumerate(day.units):
-        if not must_be_on[unit].any() and day.initial_hours[unit] < 0:
-            continue
-        if len(hours := np.flatnonzero(must_be_on[unit] & ~may_be_on[unit])):
-            if day.capacity_mw[unit, hours[0]] > 0:
-                why = (
-                    "must run (as any price taker, or unit with no minimum or fixed cost, must), "
-                    "but its initial state keeps it off: it has been off "
-                    f"{-day.initial_hours[unit]:g} h of a minimum down time of "
-                    f"{day.min_down_h[unit]} h"
-                )
-            else:
-                why = (
-                    "has no energy offer, but its initial state keeps it on "
-                    "(minimum up time, or output above shutdown_mw)"
-                )
-            yield f"Hour {hours[0] + 1}: unit {name} {why}."
-        elif len(hours := np.flatnonzero(_floor_mw(day)[unit] > day.reachable_mw[unit] + 1e-6)):
-            floor, reachable = day.floor_mw[unit, hours[0]], day.reachable_mw[unit, hours[0]]
-            yield (
-                f"Hour {hours[0] + 1}: unit {name} must produce {_mw(floor)}, but from its initial "
-                f"state its start-up limit and ramp reach {_mw(reachable)}: "
-                f"{_mw(floor - reachable)} short."
-            )
-        elif solve(model.unit_program(unit), gap=1.0).status == "infeasible":
-            yield (
-                f"Unit {name} cannot follow its own offers and self-schedule from its initial "
-                "state, within its ramps, start-up and shut-down limits and minimum times."
-            )
 
 
 def _floor_mw(day: MarketDay) -> np.ndarray:

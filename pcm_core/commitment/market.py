@@ -130,6 +130,17 @@ class MarketModel:
             (self.stop, was_on & ~on),
         ]
 
+    def values_of(self, schedule: Schedule) -> np.ndarray:
+        """The schedule as a solution, but for start-up rebates."""
+        day, values = self.day, np.nan_to_num(self.warm_start(schedule, self.width))
+        above_floor = day.fill_blocks(schedule.energy_mw) - day.fill_blocks(day.floor_mw)
+        for columns, mw in (
+            (self.blocks, above_floor.clip(0)),
+            (self.reserve, schedule.reserve_mw),
+        ):
+            values[columns[columns != NO_COLUMN]] = mw[columns != NO_COLUMN]
+        return values
+
     def warm_start(self, schedule: Schedule, width: int) -> np.ndarray:
         """The schedule's commitment as a partial solution, NaN elsewhere."""
         values = np.full(width, np.nan)

@@ -20,6 +20,7 @@ class UnitModel:
         self.min_up = int(day.min_up_h[unit])
         in_service = any(self.capacity)
         self.was_on = in_service and bool(day.initial_hours[unit] > 0)
+        self.released = bool(day.released[unit])
         # Ramps count from p_min, so they also limit the first and last hour on.
         self.first_hour_mw = min(float(day.startup_mw[unit]), self.p_min + self.ramp_up)
         self.last_hour_mw = float(day.shutdown_mw[unit])
@@ -48,9 +49,7 @@ class UnitModel:
         for t in self.hours:
             idles, floor_cost = day.may_idle[unit, t], day.floor_cost[unit, t]
             cost = day.no_load_cost[unit] + (0 if idles else floor_cost)
-            on = model.variable(must_be_on[t] and may_be_on[t], may_be_on[t], cost, integer=True)
-            if must_be_on[t] and not may_be_on[t]:
-                model.at_least([(on, 1)], 1)  # the rules conflict, so the day is infeasible
+            on = model.variable(must_be_on[t], may_be_on[t], cost, integer=True)
             self.on.append(on)
             self.generating.append(model.binary(floor_cost) if idles else on)
             must, may = (must_be_on[t - 1], may_be_on[t - 1]) if t else (self.was_on,) * 2
@@ -89,8 +88,9 @@ class UnitModel:
         """A recent start keeps the unit on, and a recent stop keeps it off."""
         min_down = int(self.day.min_down_h[self.unit])
         for t in self.hours:
-            starts = self.start[max(t - self.min_up + 1, 0) : t + 1]
-            stops = self.stop[max(t - min_down + 1, 0) : t + 1]
+            first = min(self.released, t)  # a released unit's change in hour 1 holds it no longer
+            starts = self.start[max(t - self.min_up + 1, first) : t + 1]
+            stops = self.stop[max(t - min_down + 1, first) : t + 1]
             if max(starts) != NO_COLUMN:
                 self.model.at_most([*((start, 1.0) for start in starts), (self.on[t], -1.0)], 0)
             if max(stops) != NO_COLUMN:
@@ -108,7 +108,8 @@ class UnitModel:
         for t, start in enumerate(self.start):
             rebates = []
             for stopped in stop_times:
-                if start == NO_COLUMN or t - stopped < day.min_down_h[unit]:
+                rest = 1 if self.released and stopped <= 0 else day.min_down_h[unit]
+                if start == NO_COLUMN or t - stopped < rest:
                     continue
                 if saving := coldest - day.startup_cost(unit, t - stopped):
                     rebates.append((self.model.variable(0, 1, -saving), 1.0))
@@ -124,7 +125,7 @@ class UnitModel:
     def _within(self, t: int, used: Terms, limit: Terms, at_start: float, at_stop: float) -> None:
         """used <= limit, less the MW out of reach in a first or last hour on."""
         stop = self.stop[t + 1] if t + 1 < len(self.hours) else NO_COLUMN
-        at_start *= self.start[t] != NO_COLUMN
+        at_start *= self.start[t] != NO_COLUMN and not (self.released and t == 0)
         at_stop *= stop != NO_COLUMN
         cuts = [(at_start, at_stop)]
         if self.min_up == 1 and at_start and at_stop:  # one hour can be both first and last
@@ -157,7 +158,7 @@ class UnitModel:
             return
         used = [*self.energy(t), (reserve, 1.0)]
         # A unit that started a few hours ago is still climbing.
-        for ago in range(1, min(self.min_up - 1, t + 1)):
+        for ago in range(1, min(self.min_up - 1, t + 1 - self.released)):
             if (short := capacity - self.first_hour_mw - ago * self.ramp_up) > 0:
                 used.append((self.start[t - ago], short))
         self._within(t, used, [(self.on[t], capacity)], at_start, at_stop)

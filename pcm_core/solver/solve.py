@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pcm_core.solver.budget import Budget
-from pcm_core.solver.model import solve_with_pulp
+from pcm_core.solver.others import solve_with_pulp
 from pcm_core.solver.program import Program, Solution
 
 Tuning = Mapping[str, bool | int | float | str]
@@ -78,6 +78,11 @@ class Highs:
         starts, columns = rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32)
         self._highs.addRows(rows.shape[0], lower, upper, rows.nnz, starts, columns, rows.data)
 
+    def add_squares(self, weights: np.ndarray) -> None:
+        """Add weight x column² / 2 to the objective, for every column."""
+        index = np.arange(len(weights) + 1, dtype=np.int32)
+        self._highs.passHessian(len(weights), len(weights), 1, index, index[:-1], weights)
+
     def start_from(self, values: np.ndarray) -> None:
         """Offer a solution. HiGHS completes it where values are NaN."""
         known = np.flatnonzero(~np.isnan(values)).astype(np.int32)
@@ -97,7 +102,10 @@ class Highs:
         highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
         if budget and self._is_mip:
             highs.cbMipInterrupt.subscribe(lambda e: e.interrupt(budget.abandoned.is_set()))
+        # A thread's pool has the size that its first solve asked for, ours or the user's own.
+        highs.resetGlobalScheduler(True)
         highs.run()
+        highs.resetGlobalScheduler(True)
         status, info = highs.getModelStatus(), highs.getInfo()
         if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
             return Solution("infeasible", bound=np.inf)
@@ -134,9 +142,12 @@ def solve(
     if budget and budget.spent():
         return Solution("stopped")
     if budget and budget.solver != "HiGHS" and smaller.integer.any():
-        solution = solve_with_pulp(smaller, budget.solver, gap, min(budget.remaining, 1e7))
-        if solution.status != "solved" and budget.spent() and solution.values is None:
-            return Solution("stopped")  # some solvers call a time-out infeasible
+        nodes = (tuning or {}).get("mip_max_nodes")
+        solution = solve_with_pulp(
+            smaller, budget, gap, None if start is None else start[free], nodes
+        )
+        if solution is None:  # no schedule, and no word that can be trusted on why
+            return solve(program, replace(budget, solver="HiGHS"), gap, start, tuning)
     else:
         highs = Highs(smaller, {"mip_rel_gap": gap, **(tuning or {})})
         if start is not None and smaller.integer.any():
@@ -147,6 +158,17 @@ def solve(
     values = program.lower.copy()
     values[free] = solution.values
     return replace(solution, values=values)
+
+
+def least_squares(program: Program, weights: np.ndarray) -> np.ndarray | None:
+    """Minimise the program's cost plus the sum of weight x column² / 2."""
+    scale = 1 / weights.min()
+    highs = Highs(
+        replace(program, cost=scale * program.cost),
+        {"qp_iteration_limit": 200 + 20 * len(weights), "qp_regularization_value": 0.0},
+    )
+    highs.add_squares(scale * weights)
+    return highs.run().values
 
 
 def solve_in_order(program: Program, objectives: Sequence[np.ndarray]) -> np.ndarray | None:

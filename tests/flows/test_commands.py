@@ -122,7 +122,10 @@ def test_sql_formats(folder):
         == "2026-07-14,500.00,1,2,'=1+1"
     )
     assert "2026-07-14 00:00:00+00:00" in succeed("sql", "FROM prices", folder)
-    assert "lmp" in succeed("sql", "DESCRIBE prices", folder)
+    for query in ("DESCRIBE prices", "EXPLAIN SELECT lmp FROM prices", "PIVOT prices ON bus"):
+        assert "lmp" in succeed("sql", query, folder)
+    tiny = succeed("sql", "SELECT -0.00001::DOUBLE AS x", folder, "--format", "csv")
+    assert float(tiny.split()[1]) == -0.00001
 
 
 @pytest.mark.parametrize(
@@ -134,6 +137,8 @@ def test_sql_formats(folder):
         "ATTACH '{}/out.duckdb'",
         "SET enable_external_access = true",
         "SELEC 1",
+        "USE memory; DETACH pcm; ATTACH '{}/market.duckdb' AS w; DELETE FROM w.runs; SELECT 1",
+        "EXPLAIN ANALYZE DETACH pcm",
     ],
 )
 def test_sql_changes_nothing_and_reaches_no_other_file(folder, query):

@@ -149,3 +149,16 @@ def test_a_week_on_dask_matches_the_local_run_and_survives_a_lost_worker(server,
             member.wait()
     assert len(sql(remote, RESULTS)) == 28
     assert sql(remote, RESULTS) == sql(local, RESULTS)
+
+
+@pytest.mark.slow
+def test_a_local_study_survives_a_lost_worker(server, tmp_path):
+    files, span = days_of(random_market(5, hours=4), 4)
+    command = [*PCM, "compare", write(tmp_path, files), *span]
+    with subprocess.Popen(command, env=server.env, stderr=subprocess.PIPE, text=True) as study:
+        solved = (line for line in study.stderr if line.endswith("solved.\n"))
+        assert next(solved)
+        children = psutil.Process(study.pid).children()
+        next(p for p in children if "spawn_main" in " ".join(p.cmdline())).kill()
+        assert len(list(solved)) == 15
+    assert (study.returncode, len(sql(tmp_path, RESULTS))) == (0, 16)

@@ -2,6 +2,7 @@
 
 import os
 import random
+import shutil
 import signal
 import subprocess
 import time
@@ -75,8 +76,19 @@ def offer(price):
 
 
 def test_it_catches_up_reruns_on_a_dropped_file_and_stops_with_its_children(folder):
-    with Service(folder) as service:
+    proxied = {**os.environ, "HTTP_PROXY": f"http://127.0.0.1:{free_port()}"}
+    with Service(
+        folder, env={k: v for k, v in proxied.items() if k.lower() != "no_proxy"}
+    ) as service:
         service.pays(500)
+        own = f"http://127.0.0.1:{service.port}"
+        for headers, code in (
+            ({"Origin": own}, 200),
+            ({"Origin": "https://example.com"}, 403),
+            ({"Origin": "null"}, 403),
+            ({"Host": "example.com", "Origin": "http://example.com"}, 403),
+        ):
+            assert httpx.post(f"{own}/api/flow_runs/filter", headers=headers).status_code == code
         assert "<html" in httpx.get(f"http://127.0.0.1:{service.port}/", follow_redirects=True).text
         listening = [
             c
@@ -94,6 +106,17 @@ def test_it_catches_up_reruns_on_a_dropped_file_and_stops_with_its_children(fold
         service.process.send_signal(signal.SIGTERM)
         assert service.process.wait(60) == 0
         eventually(lambda: not any(map(alive, family)), 10)
+    assert pcm("status", folder, "--check").code == 0
+
+
+def test_two_stores_at_one_path_have_their_own_deployments(folder):
+    from flows.service.runner import deployment_name
+
+    request = Request(folder=folder)
+    first = deployment_name(request, "daily")
+    assert deployment_name(request, "daily") == first
+    shutil.rmtree(request.store.state)
+    assert deployment_name(request, "daily") != first
 
 
 def test_listening_beyond_loopback_needs_authentication(folder):
@@ -233,7 +256,10 @@ def test_its_own_server_is_restarted_if_it_dies(folder):
     with Service(folder) as service:
         service.pays(500)
         for member in service.family():
-            if "server" in member.cmdline() and "flows.service.tether" not in member.cmdline():
+            if (
+                "flows.service.server" in member.cmdline()
+                and "flows.service.tether" not in member.cmdline()
+            ):
                 member.kill()
         eventually(lambda: not answers(f"http://127.0.0.1:{service.port}/api"))
         service.drop("b.csv", offer(12))

@@ -10,7 +10,7 @@ import pytest
 from pcm_core.audit import audit
 from pcm_core.clearing import clear_day
 from schemas.settings import Options
-from tests.support import DATA, bids, inputs_of, market
+from tests.support import DATA, bids, inputs_of, load, market
 
 
 @cache
@@ -34,7 +34,7 @@ def findings(inputs, result):
     ("table", "columns", "word"),
     [
         ("schedules", {"energy_mw": [89, 10]}, "load"),
-        ("schedules", {"energy_mw": [91, 9]}, "limit"),
+        ("schedules", {"energy_mw": [91, 9]}, "flows do not add up"),
         ("schedules", {"energy_mw": [89, 11]}, "capacity"),
         ("schedules", {"energy_mw": [float("nan"), 10]}, "energy_mw"),
         ("schedules", {"reserve_mw": [4, 0]}, "requirement"),
@@ -128,3 +128,11 @@ def test_a_schedule_that_ignores_a_units_limit(column, setting, word):
 
     unlimited = clear_day(inputs_of(files("")), Options(mechanism="bcm"))
     assert word in findings(inputs_of(files(setting)), unlimited)
+
+
+def test_flows_that_add_up_at_every_bus_but_are_not_the_dc_flows():
+    lines = "line,from_bus,to_bus,reactance,limit_mw\na,1,2,0.1,30\nb,1,2,0.1,\n"
+    inputs = inputs_of(market(buses="bus\n1\n2\n", lines=lines, load=load(50, bus="2")))
+    result = clear_day(inputs, Options())
+    assert "not the DC flow" in findings(inputs, changed(result, "line_flows", flow_mw=[24, 26]))
+    assert "exceeds its limit" in findings(inputs, changed(result, "line_flows", flow_mw=[31, 19]))

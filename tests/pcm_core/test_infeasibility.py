@@ -56,11 +56,6 @@ TENTH = "reserve_fraction = 0.1"
             ["60 MW over", "initial state"],
         ),
         (lone_unit([50, 0, 50], p_min_mw=30, min_down_h=2), ["30 MW", "minimum up and down times"]),
-        (lone_unit([50], must_run=1, min_down_h=3, initial_hours=-1), ["Hour 1: unit G must run"]),
-        (
-            lone_unit([50], "G,self_schedule,,50", startup_mw=20),
-            ["unit G must produce 50 MW", "30 MW short"],
-        ),
         (market([-5]), ["Hour 1: 5 MW over"]),
         (BEHIND_A_LINE, ["Hour 2: line Tie would be 12 MW over its limit of 30 MW"]),
     ],

@@ -3,10 +3,9 @@
 from decimal import Decimal
 
 import polars as pl
-import pulp
 import pytest
 
-from tests.support import DATA, bids, clear, column, joined, load, market, random_market
+from tests.support import DATA, bids, clear, column, joined, load, market
 
 BOTH = pytest.mark.parametrize("pricing", ["candidate", "dual"])
 OFFERS = "cheap,energy,,60,10", "dear,energy,,100,30"
@@ -176,16 +175,23 @@ def test_odd_cents_go_to_someone():
     assert sorted(uplift) == [Decimal("-0.34"), Decimal("-0.33"), Decimal("-0.33")]
 
 
+@BOTH
 @pytest.mark.parametrize("mechanism", ["pcm", "bcm"])
-def test_another_solver_agrees_with_highs(mechanism):
-    others = {"PULP_CBC_CMD", "COIN_CMD"} & set(pulp.listSolvers(onlyAvailable=True))
-    if not others:
-        pytest.skip("PuLP finds no CBC")
-    files, options = (
-        random_market(3, units=3, buses=2, hours=2),
-        {"mechanism": mechanism, "method": "exact"},
-    )
-    figure = "payment" if mechanism == "pcm" else "bid_cost"
-    ours, theirs = (clear(files, solver=s, gap=0, **options).summary for s in ("highs", "cbc"))
-    assert theirs.solver in others
-    assert abs(getattr(ours, figure) - getattr(theirs, figure)) < 0.05
+@pytest.mark.parametrize(
+    ("cells", "mw"),
+    [
+        (["100,,", "100,,", "100,,", "100,,"], [45, 45, 45, 45]),
+        (["100,,", "200,,", "300,,", "300,,"], [20, 40, 60, 60]),
+        (["100,30,", "100,,", "100,75,", "100,,"], [35, 35, 75, 35]),
+        (["100,,10", "100,,20", "100,,", "200,,"], [10, 20, 50, 100]),
+    ],
+)
+def test_tied_blocks_share_by_their_mw_unless_a_floor_or_ramp_decides(
+    pricing, mechanism, cells, mw
+):
+    rows = [f"{name},1,{cell},true" for name, cell in zip("abcd", cells)]
+    units = "\n".join(["unit,bus,p_max_mw,p_min_mw,ramp_up_mw,must_run", *rows])
+    offers = [f"{name},energy,,{cell[:3]},25" for name, cell in zip("abcd", cells)]
+    files = market([180], units=units, bids=bids(*offers))
+    result = clear(files, pricing=pricing, mechanism=mechanism)
+    assert result.schedules["energy_mw"].to_list() == pytest.approx(mw, abs=1e-4)

@@ -1,0 +1,44 @@
+"""Prefect's server, closed to other sites' pages in the operator's browser. A child of pcm."""
+
+import os
+import sys
+from collections.abc import Awaitable, Callable
+from typing import Any
+from urllib.parse import urlsplit
+
+from flows.service.processes import is_loopback
+
+App = Callable[[Any, Any, Any], Awaitable[None]]
+
+
+def is_allowed(headers: dict[bytes, bytes], has_password: bool) -> bool:
+    """A browser names the page that sends a request. Programs name none."""
+    host, origin = (headers.get(name, b"").decode("latin-1") for name in (b"host", b"origin"))
+    proxied = headers.get(b"x-forwarded-host", b"").decode("latin-1") if has_password else ""
+    if origin and urlsplit(origin).netloc not in filter(None, (host, proxied)):
+        return False
+    # A site can also point its own name at this machine.
+    return has_password or is_loopback(urlsplit(f"//{host}").hostname or "")
+
+
+def guarded(app: App) -> App:
+    has_password = bool(os.environ.get("PREFECT_SERVER_API_AUTH_STRING"))
+
+    async def guard(scope: Any, receive: Any, send: Any) -> None:
+        if scope["type"] == "lifespan" or is_allowed(dict(scope["headers"]), has_password):
+            await app(scope, receive, send)
+        elif scope["type"] == "websocket":
+            await send({"type": "websocket.close"})
+        else:
+            await send({"type": "http.response.start", "status": 403, "headers": []})
+            await send({"type": "http.response.body", "body": b"Not from this server's own pages."})
+
+    return guard
+
+
+if __name__ == "__main__":
+    import uvicorn
+    from prefect.server.api.server import create_app
+
+    host, port = sys.argv[1:3]
+    uvicorn.run(guarded(create_app(final=True)), host=host, port=int(port), log_level="warning")

@@ -1,0 +1,121 @@
+"""Solving an integer program with any other solver that PuLP finds."""
+
+import time
+import warnings
+from functools import cache
+from inspect import signature
+from math import isfinite
+from typing import Any
+
+import numpy as np
+import pulp
+
+from pcm_core.solver.budget import Budget
+from pcm_core.solver.model import Model, expression_of
+from pcm_core.solver.program import Program, Solution
+from schemas.errors import BadInput, Fault, PcmError, did_you_mean
+
+# Those known to tell a proof from a time-out through PuLP.
+_REPORT_PROOFS = ("PULP_CBC_CMD", "COIN_CMD")
+
+
+@cache
+def solver_name(name: str) -> str:
+    """PuLP's spelling of an installed solver's name."""
+    if name.lower() == "highs":
+        return "HiGHS"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found: list[str] = pulp.listSolvers(onlyAvailable=True)
+    aliases = {"cbc": ("pulp_cbc_cmd", "coin_cmd")}.get(name.lower(), ())
+    for candidate in found:
+        if candidate.lower() in (name.lower(), f"{name.lower()}_cmd", *aliases):
+            return candidate
+    cause = f"PuLP finds no solver {name!r}. It finds: {', '.join(found)}."
+    raise BadInput(Fault("--solver", cause + did_you_mean(name, found)))
+
+
+def _as_model(program: Program) -> Model:
+    model = Model()
+    for column in zip(program.lower, program.upper, program.cost, program.integer):
+        model.variable(*column)
+    matrix = program.matrix
+    for row, (lower, upper) in enumerate(zip(program.row_lower, program.row_upper)):
+        span = slice(*matrix.indptr[row : row + 2])
+        terms = list(zip(matrix.indices[span], matrix.data[span]))
+        if lower == upper:
+            model.equal(terms, lower)
+            continue
+        if isfinite(lower):
+            model.at_least(terms, lower)
+        if isfinite(upper):
+            model.at_most(terms, upper)
+    # Solvers differ on whether a constant counts towards the gap, so it rides on a variable.
+    constant = model.variable(1, 1)
+    objective = [*zip(model.variables, map(float, program.cost))]
+    model.problem.setObjective(
+        expression_of([*objective, (model.variables[constant], program.offset)])
+    )
+    return model
+
+
+def _backend(solver: str, gap: float, seconds: int, warm: bool, nodes: Any) -> Any:
+    """The solver, with each option that it takes."""
+    wanted = {
+        "msg": False,
+        "timeLimit": seconds,
+        "gapRel": gap,
+        "warmStart": warm,
+        "maxNodes": nodes,
+    }
+    if solver == "GLPK_CMD":
+        wanted["options"] = ["--mipgap", str(gap)]
+    takes = signature(getattr(pulp, solver).__init__).parameters
+    return pulp.getSolver(
+        solver, **{k: v for k, v in wanted.items() if k in takes and v is not None}
+    )
+
+
+def _satisfies(program: Program, values: np.ndarray) -> bool:
+    rows, slack = program.matrix @ values, 1e-5 + 1e-6 * (abs(program.matrix) @ np.abs(values))
+    whole = np.abs(values - values.round())[program.integer] < 1e-4
+    return bool(
+        whole.all()
+        and (rows >= program.row_lower - slack).all()
+        and (rows <= program.row_upper + slack).all()
+    )
+
+
+def solve_with_pulp(
+    program: Program, budget: Budget, gap: float, start: np.ndarray | None, nodes: Any
+) -> Solution | None:
+    """None if the solver gave up early with no solution. Only CBC's word on a proof is taken."""
+    model, began = _as_model(program), time.monotonic()
+    variables, seconds = model.variables[:-1], int(np.clip(budget.remaining, 1, 1e7))
+    for column in () if start is None else np.flatnonzero(program.integer & ~np.isnan(start)):
+        value = np.clip(round(start[column]), program.lower[column], program.upper[column])  # type: ignore[index]
+        variables[column].setInitialValue(float(value))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        try:
+            answer = model.problem.solve(
+                _backend(budget.solver, gap, seconds, start is not None, nodes)
+            )
+        except pulp.PulpSolverError as error:
+            raise PcmError(f"Solver {budget.solver} failed: {error}") from error
+    if isinstance(answer, int):  # PuLP 3 calls a timed-out run optimal, except in sol_status
+        proven = model.problem.sol_status == pulp.LpSolutionOptimal
+    else:
+        proven = answer.status.name in ("Optimal", "GapLimit")
+    # Solvers stop a little short of their limit, and some then report success or infeasibility.
+    if timed_out := time.monotonic() - began > 0.8 * seconds:
+        budget.cut_short.set()
+    values = np.clip([v.varValue or 0.0 for v in variables], program.lower, program.upper)
+    if not _satisfies(program, values):
+        return Solution("stopped") if timed_out else None
+    value = float(program.cost @ values) + program.offset
+    if timed_out or not proven or budget.solver not in _REPORT_PROOFS:
+        return Solution("stopped", values, value)
+    return Solution(
+        "solved", values, value, value - gap * abs(value) / (1 - gap * (value < 0) + 1e-12)
+    )

@@ -1,0 +1,71 @@
+"""Other solvers, and HiGHS in a process that also uses it."""
+
+import time
+
+import highspy
+import numpy as np
+import pulp
+import pytest
+
+from pcm_core.solver.budget import Budget
+from pcm_core.solver.program import Extension
+from pcm_core.solver.solve import solve, within_nodes
+from tests.support import clear, market, random_market
+
+FOUND = set(pulp.listSolvers(onlyAvailable=True))
+CBC = next(iter(FOUND & {"PULP_CBC_CMD", "COIN_CMD"}), "CBC")
+OTHERS = pytest.mark.parametrize(
+    "solver",
+    [
+        pytest.param(name, marks=pytest.mark.skipif(name not in FOUND, reason="not installed"))
+        for name in (CBC, "GLPK_CMD")
+    ],
+)
+
+
+@OTHERS
+@pytest.mark.parametrize("mechanism", ["pcm", "bcm"])
+def test_another_solver_agrees_with_highs(solver, mechanism):
+    files = random_market(3, units=3, buses=2, hours=2)
+    options = {"mechanism": mechanism, "method": "exact", "gap": 0}
+    figure = "payment" if mechanism == "pcm" else "bid_cost"
+    ours, theirs = (clear(files, solver=s, **options).summary for s in ("highs", solver))
+    assert theirs.solver == solver and theirs.bound <= float(getattr(ours, figure)) + 0.05
+    assert abs(getattr(ours, figure) - getattr(theirs, figure)) < 0.05
+
+
+def market_split():
+    """Cornuéjols and Dawande's family: solutions come at once, and a proof takes hours."""
+    weights, hard = np.random.default_rng(0).integers(0, 100, (6, 50)), Extension()
+    rows = hard.rows(6, weights.sum(axis=1) // 2, weights.sum(axis=1) // 2)
+    hard.put(rows[:, None], hard.columns(50, upper=1, integer=True), weights)
+    for sign in (1, -1):
+        hard.put(rows, hard.columns(6, cost=1), sign)
+    return hard.program()
+
+
+@OTHERS
+def test_a_time_out_is_recorded_and_proves_nothing(solver):
+    budget = Budget(1.9, solver=solver)
+    found = solve(market_split(), budget)
+    assert (found.status, found.bound, budget.cut_short.is_set()) == ("stopped", -np.inf, True)
+
+
+@pytest.mark.skipif(CBC not in FOUND, reason="not installed")
+def test_a_node_limit_reaches_cbc():
+    budget = Budget(600, solver=CBC, started=time.monotonic())
+    found = solve(market_split(), budget, tuning=within_nodes(10))
+    assert (found.status, budget.cut_short.is_set()) == ("stopped", False)
+
+
+def test_highs_can_be_used_with_other_threads_before_and_after():
+    def own_solve():
+        highs = highspy.Highs()
+        highs.silent()
+        highs.setOptionValue("threads", 2)
+        highs.addVar(0, 1)
+        return highs.run()
+
+    assert own_solve() == highspy.HighsStatus.kOk
+    assert clear(market()).summary.payment == 500
+    assert own_solve() == highspy.HighsStatus.kOk
