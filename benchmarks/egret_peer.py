@@ -13,7 +13,7 @@ from egret.data.model_data import ModelData
 from egret.models.unit_commitment import solve_unit_commitment
 from pyomo.environ import SolverFactory
 
-from flows.readers.folder import read_market
+from flows.intake.readers.folder import read_market
 from pcm_core.day import MarketDay, build_day
 from schemas.inputs import DayInputs, day_inputs
 
@@ -23,22 +23,35 @@ def _series(values: Any) -> dict[str, Any]:
 
 
 def _generator(day: MarketDay, unit: int) -> dict[str, Any]:
-    floor, capacity = day.floor_mw[unit], day.capacity_mw[unit]
-    common = {"bus": day.network.buses[day.bus[unit]], "in_service": True, "fuel": "any"}
-    always_on = (day.always_on[unit] == (capacity > 0)).all() and not day.no_load_cost[unit]
-    if always_on and not day.block_price[unit].any() and not day.reserve_offer_mw[unit].any():
+    floor, capacity = day.units.floor_mw[unit], day.units.capacity_mw[unit]
+    common = {"bus": day.network.buses[day.units.bus[unit]], "in_service": True, "fuel": "any"}
+    always_on = (day.units.always_on[unit] == (capacity > 0)).all() and not day.units.no_load_cost[
+        unit
+    ]
+    if (
+        always_on
+        and not day.units.block_price[unit].any()
+        and not day.units.reserve_offer_mw[unit].any()
+    ):
         limits = {"p_min": _series(floor), "p_max": _series(capacity)}
         return {**common, "generator_type": "renewable", **limits}
-    if np.ptp(day.block_top_mw[unit], axis=0).any() or np.ptp(day.block_price[unit], axis=0).any():
-        sys.exit(f"Unit {day.units[unit]}'s offer varies by hour, which this adapter does not map.")
+    if (
+        np.ptp(day.units.block_top_mw[unit], axis=0).any()
+        or np.ptp(day.units.block_price[unit], axis=0).any()
+    ):
+        sys.exit(
+            f"Unit {day.units.ids[unit]}'s offer varies by hour, which this adapter does not map."
+        )
     low, high = float(floor[0]), float(capacity[0])
-    points = [(low, float(day.floor_cost[unit, 0] + day.no_load_cost[unit]))]
-    for width, price in zip(day.block_width_mw[unit, 0], day.block_price[unit, 0]):
+    points = [(low, float(day.units.floor_cost[unit, 0] + day.units.no_load_cost[unit]))]
+    for width, price in zip(day.units.block_width_mw[unit, 0], day.units.block_price[unit, 0]):
         if width > 0:
             points.append((points[-1][0] + float(width), points[-1][1] + float(width * price)))
-    hours, initial_mw = max(day.initial_hours[unit], -10_000), day.initial_mw[unit]
-    ramp_up, ramp_down = (min(float(r[unit]), 6 * high) for r in (day.ramp_up_mw, day.ramp_down_mw))
-    min_down, tiers = int(day.min_down_h[unit]), day.startup_tiers[unit]
+    hours, initial_mw = max(day.units.initial_hours[unit], -10_000), day.units.initial_mw[unit]
+    ramp_up, ramp_down = (
+        min(float(r[unit]), 6 * high) for r in (day.units.ramp_up_mw, day.units.ramp_down_mw)
+    )
+    min_down, tiers = int(day.units.min_down_h[unit]), day.units.startup_tiers[unit]
     lags = sorted({min_down, *(lag for lag, _ in tiers if lag > min_down)})
     return {
         **common,
@@ -46,12 +59,12 @@ def _generator(day: MarketDay, unit: int) -> dict[str, Any]:
         "p_min": low,
         "p_max": high,
         "p_cost": {"data_type": "cost_curve", "cost_curve_type": "piecewise", "values": points},
-        "startup_cost": [(lag, day.startup_cost(unit, lag)) for lag in lags],
+        "startup_cost": [(lag, day.units.startup_cost(unit, lag)) for lag in lags],
         "ramp_up_60min": ramp_up,
         "ramp_down_60min": ramp_down,
-        "startup_capacity": min(float(day.startup_mw[unit]), low + ramp_up, high),
-        "shutdown_capacity": min(float(day.shutdown_mw[unit]), low + ramp_down, high),
-        "min_up_time": int(day.min_up_h[unit]),
+        "startup_capacity": min(float(day.units.startup_mw[unit]), low + ramp_up, high),
+        "shutdown_capacity": min(float(day.units.shutdown_mw[unit]), low + ramp_down, high),
+        "min_up_time": int(day.units.min_up_h[unit]),
         "min_down_time": min_down,
         "initial_status": float(hours),
         "initial_p_output": 0.0
@@ -59,9 +72,9 @@ def _generator(day: MarketDay, unit: int) -> dict[str, Any]:
         else low
         if np.isnan(initial_mw)
         else float(initial_mw),
-        "fixed_commitment": 1 if day.always_on[unit].all() else None,
-        "spinning_capacity": float(day.reserve_offer_mw[unit, 0]),
-        "spinning_cost": float(day.reserve_offer_price[unit, 0]),
+        "fixed_commitment": 1 if day.units.always_on[unit].all() else None,
+        "spinning_capacity": float(day.units.reserve_offer_mw[unit, 0]),
+        "spinning_cost": float(day.units.reserve_offer_price[unit, 0]),
     }
 
 
@@ -69,10 +82,12 @@ def model_data(inputs: DayInputs) -> Any:
     day = build_day(inputs)
     buses = day.network.buses
     # Free reserve with no cap of its own is Egret's plain reserve, which has no ten-minute limit.
-    thermal = day.reserve_offer_mw.any(axis=1)
+    thermal = day.units.reserve_offer_mw.any(axis=1)
     plain = (
-        not day.reserve_offer_price.any()
-        and (day.reserve_offer_mw >= day.capacity_mw - day.floor_mw - 0.001)[thermal].all()
+        not day.units.reserve_offer_price.any()
+        and (day.units.reserve_offer_mw >= day.units.capacity_mw - day.units.floor_mw - 0.001)[
+            thermal
+        ].all()
     )
     requirement = "reserve_requirement" if plain else "spinning_reserve_requirement"
     branches = {
@@ -91,7 +106,7 @@ def model_data(inputs: DayInputs) -> Any:
         }
         for row in inputs.tables["lines"].iter_rows(named=True)
     }
-    offered = np.flatnonzero(day.capacity_mw.any(axis=1))
+    offered = np.flatnonzero(day.units.capacity_mw.any(axis=1))
     return ModelData(
         {
             "system": {
@@ -109,7 +124,7 @@ def model_data(inputs: DayInputs) -> Any:
                     bus: {"bus": bus, "in_service": True, "p_load": _series(mw)}
                     for bus, mw in zip(buses, day.load_mw)
                 },
-                "generator": {day.units[unit]: _generator(day, int(unit)) for unit in offered},
+                "generator": {day.units.ids[unit]: _generator(day, int(unit)) for unit in offered},
             },
         }
     )

@@ -12,7 +12,7 @@ from pathlib import Path
 from statistics import geometric_mean
 
 from benchmarks.measure import PCM, measure, print_header, print_row
-from flows.readers.folder import read_market
+from flows.intake.readers.folder import read_market
 from flows.store.database import Store
 from flows.store.runs import run_row
 

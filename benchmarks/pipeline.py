@@ -20,9 +20,9 @@ import numpy as np
 import polars as pl
 
 from benchmarks.measure import PCM, print_header, print_row
-from flows.examples_folder import copy_example
+from flows.intake.examples import copy_example
+from flows.intake.readers.folder import read_market
 from flows.pipeline import Pipeline, T, ingest
-from flows.readers.folder import read_market
 from flows.request import Request
 from flows.store import inputs as stored
 from flows.store import runs

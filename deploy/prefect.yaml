@@ -9,7 +9,7 @@ pull:
 
 deployments:
   - name: daily
-    entrypoint: &flow flows.service.market_flows.operate
+    entrypoint: &flow flows.market_flows.operate
     work_pool: &pool
       name: pcm
     parameters: {folder: *folder, daily: true}

@@ -10,16 +10,16 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from flows.pending import Tracker
-from flows.readers.cells import Notify, ignore
-from flows.readers.files import folder_signature
-from flows.readers.folder import read_market
+from flows.intake.readers.cells import Notify, ignore
+from flows.intake.readers.files import folder_signature
+from flows.intake.readers.folder import read_market
 from flows.request import Request, options_for
 from flows.store import inputs as stored
 from flows.store import runs
 from flows.store.database import Session, Store
-from pcm_core.carry_over import MOST_AGE
+from flows.store.pending import Tracker
 from pcm_core.clearing import audited, settle_day, solve_day
+from pcm_core.day.carry_over import MOST_AGE
 from pcm_core.solver.budget import Reporter
 from schemas.errors import BadInput, Fault, PcmError, Unexpected
 from schemas.inputs import DayInputs

@@ -4,14 +4,14 @@
     result = pcm.clear(pcm.read_market("demo"))
     result.summary.payment, result.prices
 
-The names in __all__ are the whole public API. The wheel installs this file as `pcm`.
+The names in __all__ are the whole public API.
 """
 
 import warnings
 from datetime import date
 from pathlib import Path
 
-from flows.readers import folder as _folder
+from flows.intake.readers import folder as _folder
 from flows.request import options_for
 from pcm_core.clearing import clear_day
 from schemas.errors import AuditFailed, BadInput, Fault, Infeasible, OutOfTime, PcmError

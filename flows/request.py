@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from flows.readers.values import explain
+from flows.intake.readers.values import explain
 from flows.store.database import Store
 from pcm_core.clearing import checked
 from schemas.errors import BadInput, Fault

@@ -7,16 +7,16 @@ import numpy as np
 import polars as pl
 
 from pcm_core.audit import audit
-from pcm_core.commitment.market import MarketModel
 from pcm_core.day import MarketDay, build_day
 from pcm_core.mechanisms.choose import Choice, choose
+from pcm_core.model.market import MarketModel
+from pcm_core.model.ties import share_ties
 from pcm_core.pricing.opportunity import lost_opportunity_cost
 from pcm_core.schedule import Outcome, Prices, bid_costs, priced
 from pcm_core.settlement import settle
 from pcm_core.solver.budget import Budget, Reporter, heartbeat, relative_gap
 from pcm_core.solver.others import solver_name
 from pcm_core.tables import hourly_tables, surrogate_tables, with_intervals
-from pcm_core.ties import share_ties
 from schemas.errors import AuditFailed, BadInput, Fault
 from schemas.inputs import DayInputs
 from schemas.results import UNIT_CHARGES, Result, Summary
@@ -36,9 +36,11 @@ def checked(options: Options) -> Options:
 def netted_payment(day: MarketDay, outcome: Outcome) -> float:
     """Energy and reserve payments, plus each unit's shortfall over the whole day."""
     schedule, prices = outcome.schedule, outcome.prices
-    revenue = prices.lmp[day.bus] * schedule.energy_mw + prices.reserve_price * schedule.reserve_mw
+    revenue = (
+        prices.lmp[day.units.bus] * schedule.energy_mw + prices.reserve_price * schedule.reserve_mw
+    )
     shortfall = np.maximum((bid_costs(day, schedule) - revenue).sum(axis=1), 0)
-    return float(revenue.sum() + shortfall[~day.price_taker.any(axis=1)].sum())
+    return float(revenue.sum() + shortfall[~day.units.price_taker.any(axis=1)].sum())
 
 
 def _dollars(amount: float) -> Decimal:

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcm_core.day import TOLERANCE_MW, MarketDay
+from pcm_core.day import MarketDay
+from schemas.limits import TOLERANCE_MW
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ class Outcome:
 
 
 def starts(day: MarketDay, on: np.ndarray) -> np.ndarray:
-    return on & ~np.column_stack([day.initial_hours > 0, on[:, :-1]])
+    return on & ~np.column_stack([day.units.initial_hours > 0, on[:, :-1]])
 
 
 def startup_costs(day: MarketDay, on: np.ndarray) -> np.ndarray:
@@ -42,32 +43,36 @@ def startup_costs(day: MarketDay, on: np.ndarray) -> np.ndarray:
     costs = np.zeros(on.shape)
     for unit, hour in zip(*np.nonzero(starts(day, on))):
         earlier = np.flatnonzero(on[unit, :hour])
-        off = hour - earlier[-1] - 1 if len(earlier) else hour + max(-day.initial_hours[unit], 0)
-        costs[unit, hour] = day.startup_cost(unit, off)
+        off = (
+            hour - earlier[-1] - 1
+            if len(earlier)
+            else hour + max(-day.units.initial_hours[unit], 0)
+        )
+        costs[unit, hour] = day.units.startup_cost(unit, off)
     return costs
 
 
 def commitment_costs(day: MarketDay, on: np.ndarray) -> np.ndarray:
-    return startup_costs(day, on) + day.no_load_cost[:, None] * on
+    return startup_costs(day, on) + day.units.no_load_cost[:, None] * on
 
 
 def bid_costs(day: MarketDay, schedule: Schedule) -> np.ndarray:
     """The as-bid cost of energy, reserve, start-ups and no-load, by unit and hour."""
     return (
-        day.energy_cost(schedule.energy_mw)
-        + day.reserve_offer_price * schedule.reserve_mw
+        day.units.energy_cost(schedule.energy_mw)
+        + day.units.reserve_offer_price * schedule.reserve_mw
         + commitment_costs(day, schedule.on)
     )
 
 
 def may_be_made_whole(day: MarketDay) -> np.ndarray:
-    return ~day.price_taker & day.make_whole
+    return ~day.units.price_taker & day.make_whole
 
 
 def payments(day: MarketDay, schedule: Schedule, prices: Prices) -> np.ndarray:
     """Equation (20), with no-load and make-whole, by unit and hour."""
-    energy = prices.lmp[day.bus] * schedule.energy_mw
-    shortfall = np.maximum(day.energy_cost(schedule.energy_mw) - energy, 0)
+    energy = prices.lmp[day.units.bus] * schedule.energy_mw
+    shortfall = np.maximum(day.units.energy_cost(schedule.energy_mw) - energy, 0)
     return (
         energy
         + prices.reserve_price * schedule.reserve_mw

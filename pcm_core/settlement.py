@@ -40,18 +40,18 @@ def _unit_rows(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> pl.DataFr
             }
         ).with_columns(cents=cents(quantity, price))
 
-    energy = charge("energy", schedule.energy_mw, prices.lmp[day.bus])
+    energy = charge("energy", schedule.energy_mw, prices.lmp[day.units.bus])
     generating = schedule.energy_mw > 0
     make_whole = (
         energy.with_columns(
-            cost=day.energy_cost(schedule.energy_mw)[generating],
+            cost=day.units.energy_cost(schedule.energy_mw)[generating],
             eligible=may_be_made_whole(day)[generating],
         )
         .with_columns(cents=cents(pl.lit(1.0), pl.col("cost")) - pl.col("cents"))
         .filter("eligible", pl.col("cents") > 0, pl.col("cost") - quantity * price > 1e-4)
         .with_columns(charge=pl.lit("make_whole"), price=pl.col("cost") / quantity - price)
     )
-    no_load, startup = day.no_load_cost[:, None], startup_costs(day, schedule.on)
+    no_load, startup = day.units.no_load_cost[:, None], startup_costs(day, schedule.on)
     return pl.concat(
         [
             energy,

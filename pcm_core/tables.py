@@ -59,7 +59,7 @@ def hourly_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict[s
         ),
         "schedules": _long(
             "unit",
-            day.units,
+            day.units.ids,
             day.hours,
             is_on=schedule.on,
             is_start=starts(day, schedule.on),

@@ -43,15 +43,10 @@ def check_market(market: Market, unsound: Collection[str] = ()) -> list[Fault]:
     """Every fault. `unsound` tables had faults of their own, so gaps in them prove nothing."""
     tables = market.tables
     checks = [duplicates(name, tables[name]) for name in ROW_MODELS]
-    for table, field, target in (
-        ("lines", "from_bus", "buses"),
-        ("lines", "to_bus", "buses"),
-        ("units", "bus", "buses"),
-        ("load", "bus", "buses"),
-        ("bids", "unit", "units"),
-    ):
-        if tables[target].height:
-            checks.append(_unknown_ids(tables[table], field, tables[target], target))
+    for table, row in ROW_MODELS.items():
+        for field, target in row.refers.items():
+            if tables[target].height:
+                checks.append(_unknown_ids(tables[table], field, tables[target], target))
     for name in ("buses", "units"):
         if name not in unsound and not tables[name].height:
             checks.append(iter([Fault(f"{name}.csv", "has no rows.")]))

@@ -1,6 +1,6 @@
 """What clearing a day returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from datetime import date
 from decimal import Decimal
 from typing import Literal
@@ -10,15 +10,6 @@ from pydantic import BaseModel, ConfigDict
 
 from schemas.settings import Mechanism, Method, Pricing
 
-RESULT_TABLES = (
-    "prices",
-    "reserve_prices",
-    "schedules",
-    "line_flows",
-    "settlements",
-    "surrogate_iterations",
-    "surrogate_multipliers",
-)
 UNIT_CHARGES = ("energy", "reserve", "startup", "no_load", "make_whole")
 MONEY = pl.Decimal(24, 2)
 
@@ -62,3 +53,6 @@ class Result:
     settlements: pl.DataFrame
     surrogate_iterations: pl.DataFrame
     surrogate_multipliers: pl.DataFrame
+
+
+RESULT_TABLES = tuple(f.name for f in fields(Result) if f.type is pl.DataFrame)

@@ -34,6 +34,10 @@ class Row(BaseModel):
 
     # The columns that no two rows may share.
     key: ClassVar[tuple[str, ...]]
+    # The tables that its ids belong to, by column.
+    refers: ClassVar[dict[str, str]] = {}
+    # A submission replaces every row that matches one of its own on these. By default, the key.
+    replaces: ClassVar[tuple[str, ...]] = ()
 
 
 class Bus(Row):
@@ -46,6 +50,7 @@ class Bus(Row):
 
 class Line(Row):
     key = ("line",)
+    refers: ClassVar = {"from_bus": "buses", "to_bus": "buses"}
 
     line: Id
     from_bus: Id
@@ -74,6 +79,7 @@ class Line(Row):
 
 class Unit(Row):
     key = ("unit",)
+    refers: ClassVar = {"bus": "buses"}
 
     unit: Id
     bus: Id
@@ -131,6 +137,8 @@ class Unit(Row):
 
 class Bid(Row):
     key = ("trade_date", "unit", "product", "hour", "mw", "hours_off")
+    refers: ClassVar = {"unit": "units"}
+    replaces = ("trade_date", "unit")
 
     trade_date: TradeDate
     unit: Id
@@ -156,6 +164,7 @@ class Bid(Row):
 
 class Load(Row):
     key = ("trade_date", "hour", "bus", "participant")
+    refers: ClassVar = {"bus": "buses"}
 
     trade_date: TradeDate
     hour: Hour
@@ -180,5 +189,5 @@ ROW_MODELS: dict[str, type[Row]] = {
     "load": Load,
     "reserve": Reserve,
 }
-STANDING = ("buses", "lines", "units")
-DAILY = ("bids", "load", "reserve")
+DAILY = tuple(name for name, row in ROW_MODELS.items() if "trade_date" in row.model_fields)
+STANDING = tuple(name for name in ROW_MODELS if name not in DAILY)

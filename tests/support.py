@@ -16,7 +16,7 @@ import duckdb
 import pytest
 
 from flows.cli.main import main
-from flows.readers.folder import read_market
+from flows.intake.readers.folder import read_market
 from pcm_core.clearing import clear_day
 from schemas.inputs import day_inputs
 from schemas.settings import Options

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from pcm_core.day import TOLERANCE_MW, MarketDay, build_day
+from pcm_core.day import MarketDay, build_day
 from pcm_core.pricing.candidate import is_pivotal
 from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.inputs import DayInputs
+from schemas.limits import TOLERANCE_MW
 from schemas.results import UNIT_CHARGES, Result
 
 _SAME_PRICE = 1e-4
@@ -69,7 +70,7 @@ def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> lis
     limits = [
         f"The LMP at bus {buses[index]} rests on {name}, {value:,.2f}."
         for index, value, name in (
-            (int(lmp.argmin()), day.lowest_offer[hour - 1], "the hour's lowest offer"),
+            (int(lmp.argmin()), day.units.lowest_offer[hour - 1], "the hour's lowest offer"),
             (int(lmp.argmax()), day.price_cap, "the price cap"),
         )
         if abs(lmp[index] - value) < _SAME_PRICE and (priced.height or not setters.height)
@@ -92,15 +93,15 @@ def _units_on(day: MarketDay, result: Result, t: int, lmp: np.ndarray) -> pl.Dat
         _by_hour(result.schedules, "unit", column, day.hours)
         for column in ("is_on", "energy_mw", "reserve_mw", "is_candidate")
     )
-    offer, price = day.last_block_price(energy)[:, t], lmp[day.bus]
-    next_offer = day.last_block_price(energy + 3 * TOLERANCE_MW)[:, t]
-    mw, capacity = energy[:, t], day.capacity_mw[:, t]
-    at_floor, full = mw <= day.floor_mw[:, t] + TOLERANCE_MW, mw >= capacity - TOLERANCE_MW
+    offer, price = day.units.last_block_price(energy)[:, t], lmp[day.units.bus]
+    next_offer = day.units.last_block_price(energy + 3 * TOLERANCE_MW)[:, t]
+    mw, capacity = energy[:, t], day.units.capacity_mw[:, t]
+    at_floor, full = mw <= day.units.floor_mw[:, t] + TOLERANCE_MW, mw >= capacity - TOLERANCE_MW
     matches = np.abs(offer - price) < _SAME_PRICE
     if result.summary.pricing == "candidate":
         sets = candidate[:, t] & matches
         exempt = [
-            (at_floor & day.price_taker[:, t], "a price taker at its floor"),
+            (at_floor & day.units.price_taker[:, t], "a price taker at its floor"),
             (at_floor & is_pivotal(day, on)[:, t], "pivotal and at its floor"),
         ]
     else:
@@ -125,8 +126,8 @@ def _units_on(day: MarketDay, result: Result, t: int, lmp: np.ndarray) -> pl.Dat
     )
     return pl.DataFrame(
         {
-            "unit": day.units,
-            "bus": [day.network.buses[bus] for bus in day.bus],
+            "unit": day.units.ids,
+            "bus": [day.network.buses[bus] for bus in day.units.bus],
             "energy_mw": mw,
             "offer": offer,
             "lmp": price,

@@ -6,13 +6,13 @@ from datetime import date, timedelta
 from itertools import pairwise
 from typing import Protocol
 
+from flows.intake.readers.cells import Notify
 from flows.pipeline import ingest, note_failure
-from flows.readers.cells import Notify
 from flows.request import Request, options_for
 from flows.store import inputs as stored
 from flows.store import runs
-from pcm_core.carry_over import MOST_AGE
 from pcm_core.clearing import clear_day
+from pcm_core.day.carry_over import MOST_AGE
 from pcm_core.solver.budget import Reporter
 from schemas.errors import PcmError
 from schemas.inputs import DayInputs
@@ -67,7 +67,6 @@ class Study:
 
     def __init__(self, request: Request, independent_days: bool, notify: Notify) -> None:
         self.store, self.notify, self._request = request.store, notify, request
-        self._independent = independent_days
         self.errors: list[PcmError] = []
         ingest(request.folder, self.store, notify)
         with self.store.transaction(writes=False) as session:

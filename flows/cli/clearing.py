@@ -9,15 +9,15 @@ from flows.analysis.comparison import COLUMNS, load_comparison
 from flows.analysis.study import InThisProcess, Study
 from flows.cli.requests import request_of
 from flows.cli.terminal import ProgressLine, say, say_frame, say_table, tell
-from flows.examples_folder import copy_example
-from flows.importers import run_import
-from flows.inbox import waiting
+from flows.intake.examples import copy_example
+from flows.intake.importers import run_import
+from flows.intake.inbox import waiting
+from flows.intake.readers.folder import read_market
 from flows.pipeline import Cleared, Pipeline
-from flows.readers.folder import read_market
+from flows.report.wording import describe
 from flows.request import Request
 from flows.service.processes import prefect_api, require_api
 from flows.store.inputs import clashes, market_on, submitted_dates
-from flows.wording import describe
 from schemas.errors import BadInput
 
 _PARTICIPANTS_SHOWN = 8
@@ -75,7 +75,7 @@ def _run(args: Namespace) -> tuple[int, list[Cleared]]:
     _quiet_prefect()
     with prefect_api(request.store, "prefect-run", tell):
         require_api()
-        from flows.service.market_flows import FlowPipeline, run_flow
+        from flows.market_flows import FlowPipeline, run_flow
 
         days = run_flow(FlowPipeline(request, tell, ProgressLine(), _show))
     return _conclude(request, days), days
@@ -103,7 +103,7 @@ def compare_command(args: Namespace) -> int:
         _quiet_prefect()
         with prefect_api(request.store, "prefect-study", tell):
             require_api()
-            from flows.service.study_flow import run_study
+            from flows.study_flow import run_study
 
             run_study(study, args.dask)
     with request.store.transaction(writes=False) as session:

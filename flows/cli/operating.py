@@ -6,18 +6,18 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from flows.backup import back_up, restore
 from flows.cli.requests import request_of
 from flows.cli.terminal import say, say_json, say_table, tell
-from flows.closing import finalize
-from flows.dropbox import opened
+from flows.intake.dropbox import opened
+from flows.intake.readers.text import read_bytes
+from flows.intake.submissions import Submission, submit, void, write_receipt
 from flows.pipeline import ingest_if_changed
-from flows.readers.text import read_bytes
+from flows.service.backup import back_up, restore
+from flows.service.closing import finalize
+from flows.service.status import market_status
 from flows.service.supervisor import serve
-from flows.status import market_status
 from flows.store.database import Store
 from flows.store.inputs import clearable_dates, current_run
-from flows.submissions import Submission, submit, void, write_receipt
 from schemas.errors import BadInput, Fault
 
 

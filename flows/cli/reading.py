@@ -13,9 +13,9 @@ from flows.analysis.export import inert, run_tables, statement, write_tables
 from flows.cli.requests import request_of
 from flows.cli.terminal import say, say_frame, say_json, say_table
 from flows.report.page import write_report
+from flows.report.wording import title
 from flows.store.database import Session
 from flows.store.runs import load_run, run_row
-from flows.wording import title
 from pcm_core.audit import audit
 from schemas.errors import AuditFailed, BadInput, Fault
 

@@ -12,9 +12,9 @@ from markupsafe import Markup
 
 from flows.analysis.comparison import COLUMNS, load_comparison
 from flows.report.charts import charts
+from flows.report.wording import FIGURES, proof, title
 from flows.store.database import Session, Store
 from flows.store.runs import load_run, run_row
-from flows.wording import FIGURES, proof, title
 from pcm_core.audit import audit
 
 _CHANGES_SHOWN, _REPORTS_KEPT = 200, 14

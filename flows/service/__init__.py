@@ -1,1 +1,1 @@
-"""Running under Prefect: its server, the flows, and the service that is left alone."""
+"""Running a market unattended: Prefect's processes, the service, its status and its backups."""

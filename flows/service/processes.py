@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from flows.readers.cells import Notify
+from flows.intake.readers.cells import Notify
 from flows.store.database import Store
 from schemas.errors import BadInput, Fault, PcmError
 
@@ -40,7 +40,7 @@ class Child:
         python = [sys.executable, "-P", "-m"]
         with self.log.open("ab") as log:
             self._process = subprocess.Popen(
-                [*python, "flows.service.tether", *python, *self._arguments],
+                [*python, "flows.service.watchdog", *python, *self._arguments],
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,

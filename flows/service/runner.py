@@ -11,8 +11,8 @@ from prefect.runner import Runner
 from prefect.schedules import Cron
 from prefect.types.entrypoint import EntrypointType
 
+from flows.market_flows import operate
 from flows.request import Request
-from flows.service.market_flows import operate
 
 
 def deployment_name(request: Request, kind: str, suffix: str | None = None) -> str:

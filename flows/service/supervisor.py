@@ -8,17 +8,17 @@ from datetime import UTC, datetime, timedelta
 from threading import Event
 from uuid import UUID
 
-from flows.inbox import take_inbox, watch_inbox
-from flows.pending import Tracker
+from flows.intake.inbox import take_inbox, watch_inbox
+from flows.intake.readers.cells import Notify
+from flows.intake.readers.files import folder_signature
 from flows.pipeline import ingest
-from flows.readers.cells import Notify
-from flows.readers.files import folder_signature
+from flows.report.wording import headline
 from flows.request import Request, options_for
 from flows.service.processes import Child, prefect_api
 from flows.store.database import Session
 from flows.store.inputs import market_settings
+from flows.store.pending import Tracker
 from flows.store.runs import run_row
-from flows.wording import headline
 from schemas.errors import BadInput, Fault, PcmError
 
 _TICK_SECONDS, _SWEEP_SECONDS, _RESTART_SECONDS = 0.5, 10, 5

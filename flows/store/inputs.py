@@ -9,15 +9,14 @@ from hashlib import sha256
 import polars as pl
 
 from flows.store.database import Session
-from pcm_core.carry_over import MOST_AGE, carry_over
+from pcm_core.day.carry_over import MOST_AGE, carry_over
 from schemas.checks import check_market
 from schemas.errors import BadInput, Fault
 from schemas.inputs import RESULT_SETTINGS, DayInputs, Market, day_inputs, table_schema
 from schemas.rows import DAILY, ROW_MODELS, STANDING
 from schemas.settings import Settings
 
-# What a submission replaces: a unit's whole day of bids, or the load and reserve rows it names.
-REPLACES = {"bids": ("trade_date", "unit"), **{name: ROW_MODELS[name].key for name in DAILY[1:]}}
+REPLACES = {name: ROW_MODELS[name].replaces or ROW_MODELS[name].key for name in DAILY}
 
 
 def stored_signature(session: Session) -> str | None:

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pcm_core.commitment.infeasibility import explain_infeasibility
-from pcm_core.commitment.lines import solve_integer, solve_linear
-from pcm_core.commitment.market import MarketModel
-from pcm_core.commitment.rounding import keeping, undecided
+from pcm_core.model.diagnosis import explain_infeasibility
+from pcm_core.model.limits import Limits
+from pcm_core.model.market import MarketModel
+from pcm_core.model.rounding import keeping, undecided
 from pcm_core.solver.budget import Budget, relative_gap
 from pcm_core.solver.program import Solution
 from pcm_core.solver.solve import PROVING, within_nodes
@@ -23,55 +23,53 @@ class LeastCost:
     values: np.ndarray
     cost: float
     bound: float
-    watched: np.ndarray
+    limits: Limits
     proven: bool  # to be within the gap asked for
 
 
 def first_schedule(model: MarketModel, budget: Budget) -> LeastCost:
     """A lawful schedule near the least bid cost, found quickly. Often it is within the gap."""
     budget.report("linear relaxation")
-    relaxed, watched = solve_linear(model, model.program, model.no_lines(), budget)
+    limits = Limits(model)
+    relaxed = limits.solve_linear(model.program, budget)
     if relaxed.values is None:
         raise _failure(model, relaxed, budget)
     open_ = undecided(model, relaxed.values)
     units = open_.any(axis=1, keepdims=True)
-    quick = (model.day.min_up_h[:, None] <= _QUICK_HOURS) & open_.any(axis=0)
+    quick = (model.day.units.min_up_h[:, None] <= _QUICK_HOURS) & open_.any(axis=0)
     best = None
     for free in (units, units | quick):
         budget.report(_STAGE, best and best.cost, relaxed.objective)
         near = keeping(model, model.program, relaxed.values, free)
         start = best and best.values
-        found, watched = solve_integer(
-            model, near, watched, budget, budget.gap / 4, start, within_nodes(200)
-        )
+        found = limits.solve_integer(near, budget, budget.gap / 4, start, within_nodes(200))
         if found.values is not None and (best is None or found.objective < best.cost):
             proven = (relative_gap(found.objective, relaxed.objective) or 0) <= budget.gap + 1e-9
-            best = LeastCost(found.values, found.objective, relaxed.objective, watched, proven)
+            best = LeastCost(found.values, found.objective, relaxed.objective, limits, proven)
             if proven:
                 break
     if best:
         return best
-    found, watched = solve_integer(model, model.program, watched, budget, max(budget.gap, 0.01))
+    found = limits.solve_integer(model.program, budget, max(budget.gap, 0.01))
     if found.values is None:
         raise _failure(model, found, budget)
     bound = max(found.bound, relaxed.objective)
     proven = (relative_gap(found.objective, bound) or 0) <= budget.gap + 1e-9
-    return LeastCost(found.values, found.objective, bound, watched, proven)
+    return LeastCost(found.values, found.objective, bound, limits, proven)
 
 
 def close_gap(model: MarketModel, first: LeastCost, budget: Budget) -> LeastCost:
     """Solve the whole MILP from a first schedule, until the gap is met or time is up."""
     if first.proven:
         return first
-    found, watched = solve_integer(
-        model, model.program, first.watched, budget, budget.gap, first.values, PROVING
-    )
+    limits = first.limits.copy()
+    found = limits.solve_integer(model.program, budget, budget.gap, first.values, PROVING)
     if found.status == "infeasible":  # only by rounding error, since `first` is lawful
         return first
     bound, proven = max(first.bound, found.bound), found.status == "solved"
     if found.values is None or found.objective >= first.cost:
         return replace(first, bound=min(bound, first.cost), proven=proven)
-    return LeastCost(found.values, found.objective, bound, watched, proven)
+    return LeastCost(found.values, found.objective, bound, limits, proven)
 
 
 def _failure(model: MarketModel, solution: Solution, budget: Budget) -> PcmError:

@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass
 
-from pcm_core.commitment.market import MarketModel
-from pcm_core.mechanisms import search
 from pcm_core.mechanisms.bcm import close_gap, first_schedule
 from pcm_core.mechanisms.incumbent import Incumbent
-from pcm_core.mechanisms.recovery import recover
-from pcm_core.mechanisms.surrogate import Trace, iterate
+from pcm_core.mechanisms.rules import RULES
+from pcm_core.mechanisms.surrogate import Trace, iterate, recover
+from pcm_core.model.market import MarketModel
 from pcm_core.schedule import Outcome
 from pcm_core.solver.budget import Budget
 from schemas.settings import Options
@@ -22,41 +21,37 @@ class Choice:
 
 
 def choose(model: MarketModel, options: Options, budget: Budget) -> Choice:
-    first = first_schedule(model, budget)
+    first, rule = first_schedule(model, budget), RULES[options.pricing]
     if options.mechanism == "bcm":
         budget.report("closing the gap", first.cost, first.bound)
         final = close_gap(model, first, budget)
         budget.report("pricing", final.cost, final.bound)
         schedule = model.schedule(final.values)
-        return Choice(
-            Incumbent(model, budget, options.pricing, schedule, final.watched).best, final.bound
-        )
+        return Choice(Incumbent(final.limits, budget, rule, schedule).best, final.bound)
 
     # bcm runs to its end beside the search, so that pcm never pays more than it.
     with budget.threads(1) as pool:
         closing = pool.submit(close_gap, model, first, budget)
-        best = Incumbent(
-            model, budget, options.pricing, model.schedule(first.values), first.watched
-        )
-        best.raise_bound(search.bound_from_bid_cost(model.day, options.pricing, first.bound))
+        best = Incumbent(first.limits, budget, rule, model.schedule(first.values))
+        best.raise_bound(first.bound - rule.most_lost(model.day))
         note = trace = recovered = None
         if options.method == "surrogate":
             trace = iterate(model, best.best, budget.share(0.6))  # the rest is for recovery
             recovered = recover(best, trace)
         elif options.method == "exact":
-            note = search.exact(best)
+            note = rule.exact(best)
         else:
-            search.search(best)
+            rule.search(best)
         best.report("waiting for bcm")
         final = closing.result()
-    best.raise_bound(search.bound_from_bid_cost(model.day, options.pricing, final.bound))
+    best.raise_bound(final.bound - rule.most_lost(model.day))
     baseline = best.best
     if final.values is not first.values:
         schedule = model.schedule(final.values)
-        baseline = Incumbent(model, budget, options.pricing, schedule, final.watched).best
+        baseline = Incumbent(final.limits, budget, rule, schedule).best
     if trace is None:
-        return Choice(min(best.best, baseline, key=lambda o: o.payment), best.bound, note)
-    if recovered and recovered.payment <= baseline.payment + 1e-6:
+        return Choice(min(best.best, baseline, key=best.goal.cost), best.bound, note)
+    if recovered and best.goal.cost(recovered) <= best.goal.cost(baseline) + 1e-6:
         return Choice(recovered, best.bound, None, trace)
     why = "paid more than bcm" if recovered else "found no lawful schedule"
     return Choice(

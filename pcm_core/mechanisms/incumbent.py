@@ -1,17 +1,17 @@
 """The least payment found so far, always priced by the rule itself."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 
-from pcm_core.commitment.market import MarketModel
-from pcm_core.pricing.candidate import price_and_redispatch
-from pcm_core.pricing.dual import dispatch_and_price
+from pcm_core.day import MarketDay
+from pcm_core.mechanisms.goal import Goal
+from pcm_core.model.limits import Limits
 from pcm_core.schedule import Outcome, Schedule
 from pcm_core.solver.budget import Budget, relative_gap
 from schemas.errors import PcmError
-from schemas.settings import Pricing
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -20,27 +20,32 @@ R = TypeVar("R")
 SIDE_BY_SIDE = 2
 
 
+@dataclass(frozen=True)
+class PriceRule:
+    """How a rule prices a schedule, and which steps and bounds suit it."""
+
+    price: Callable[[Limits, Schedule], Outcome | None]  # None if it has no lawful dispatch
+    search: Callable[["Incumbent"], None]
+    exact: Callable[["Incumbent"], str | None]  # returns a note if it could not be exact
+    most_lost: Callable[[MarketDay], float]  # by units that are not made whole
+
+
 class Incumbent:
-    def __init__(
-        self,
-        model: MarketModel,
-        budget: Budget,
-        pricing: Pricing,
-        schedule: Schedule,
-        watched: np.ndarray,
-    ) -> None:
-        self.model, self.day, self.budget, self.watched = model, model.day, budget, watched
-        self.pricing: Pricing = pricing
+    def __init__(self, limits: Limits, budget: Budget, rule: PriceRule, schedule: Schedule) -> None:
+        self.model, self.day, self.budget = limits.model, limits.model.day, budget
+        self.limits, self.rule, self.goal = limits, rule, Goal()
         self.bound: float | None = None
         outcome = self.price(schedule)
         if outcome is None:
             raise PcmError("The solver could not dispatch its own commitment.")
         self.best = outcome
 
+    @property
+    def cost(self) -> float:
+        return self.goal.cost(self.best)
+
     def price(self, schedule: Schedule) -> Outcome | None:
-        """None only under `dual`, for a commitment that has no lawful dispatch."""
-        rule = dispatch_and_price if self.pricing == "dual" else price_and_redispatch
-        return rule(self.model, schedule, self.watched)
+        return self.rule.price(self.limits.copy(), schedule)
 
     def side_by_side(self, work: Callable[[T], R], items: Iterable[T]) -> list[R]:
         """Independent solves on threads, which HiGHS lets run at once. Results keep their order."""
@@ -49,16 +54,15 @@ class Incumbent:
 
     def offer(self, outcome: Outcome | None, stage: str) -> bool:
         """Keep an outcome if it pays less. Returns whether it did."""
-        better = outcome is not None and outcome.payment < self.best.payment - 0.005
+        better = self.goal.cost(outcome) < self.cost - 0.005
         if outcome and better:
             self.best = outcome
-            flows = np.abs(self.day.flows_mw(outcome.schedule.energy_mw))
-            self.watched = self.watched | (flows > 0.95 * self.day.network.limit_mw[:, None])
+            self.limits = self.limits.near(outcome.schedule, 0.95)
         self.report(stage)
         return better
 
     def report(self, stage: str) -> None:
-        self.budget.report(stage, self.best.payment, self.bound)
+        self.budget.report(stage, self.cost, self.bound)
 
     def raise_bound(self, bound: float | None) -> None:
         if bound is not None and np.isfinite(bound):
@@ -66,7 +70,7 @@ class Incumbent:
 
     @property
     def proven(self) -> bool:
-        gap = relative_gap(self.best.payment, self.bound)
+        gap = relative_gap(self.cost, self.bound)
         return gap is not None and gap <= self.budget.gap
 
     def done(self) -> bool:
@@ -75,10 +79,10 @@ class Incumbent:
     def while_gaining(self, *steps: Callable[["Incumbent"], None]) -> None:
         """Repeat the steps until a whole round gains less than the gap asked for."""
         while True:
-            before = self.best.payment
+            before = self.cost
             for step in steps:
                 if self.done():
                     return
                 step(self)
-            if before - self.best.payment <= max(self.budget.gap, 1e-5) * abs(before):
+            if before - self.cost <= max(self.budget.gap, 1e-5) * abs(before):
                 return

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pcm_core.commitment.lines import solve_linear
-from pcm_core.commitment.market import MarketModel
-from pcm_core.day import TOLERANCE_MW, MarketDay
+from pcm_core.day import MarketDay
+from pcm_core.model.limits import Limits
+from pcm_core.model.market import MarketModel
 from pcm_core.schedule import (
     Outcome,
     Prices,
@@ -16,6 +16,7 @@ from pcm_core.schedule import (
 from pcm_core.solver.program import NO_COLUMN, Extension, Program
 from pcm_core.solver.solve import solve_in_order
 from schemas.errors import PcmError
+from schemas.limits import TOLERANCE_MW
 
 # Two prices closer than this are the same price.
 TOLERANCE_PRICE = 1e-6
@@ -23,30 +24,30 @@ TOLERANCE_PRICE = 1e-6
 
 def is_pivotal(day: MarketDay, on: np.ndarray) -> np.ndarray:
     """Equation (19): whether the other units that are on together fall short of the load."""
-    committed_mw = (day.capacity_mw * on).sum(axis=0)
-    return on & (committed_mw - day.capacity_mw < day.total_load_mw - TOLERANCE_MW)
+    committed_mw = (day.units.capacity_mw * on).sum(axis=0)
+    return on & (committed_mw - day.units.capacity_mw < day.total_load_mw - TOLERANCE_MW)
 
 
 def is_candidate(day: MarketDay, schedule: Schedule) -> np.ndarray:
     """Equations (18) and (19): units with output, bar price takers and pivotal units at floor."""
-    at_floor = schedule.energy_mw <= day.floor_mw + TOLERANCE_MW
-    exempt = at_floor & (day.price_taker | is_pivotal(day, schedule.on))
+    at_floor = schedule.energy_mw <= day.units.floor_mw + TOLERANCE_MW
+    exempt = at_floor & (day.units.price_taker | is_pivotal(day, schedule.on))
     return (schedule.energy_mw > TOLERANCE_MW) & ~exempt
 
 
 def lmp_floor(day: MarketDay, schedule: Schedule) -> np.ndarray:
     """Equation (10): the least LMP at each bus, from its candidates and the lowest offer."""
-    least = np.tile(day.lowest_offer, (len(day.network.buses), 1))
+    least = np.tile(day.units.lowest_offer, (len(day.network.buses), 1))
     offers = np.where(
-        is_candidate(day, schedule), day.last_block_price(schedule.energy_mw), -np.inf
+        is_candidate(day, schedule), day.units.last_block_price(schedule.energy_mw), -np.inf
     )
-    np.maximum.at(least, day.bus, offers)
+    np.maximum.at(least, day.units.bus, offers)
     return least
 
 
 def reserve_price(day: MarketDay, schedule: Schedule) -> np.ndarray:
     """Equation (17): the highest accepted reserve offer."""
-    return (day.reserve_offer_price * (schedule.reserve_mw > TOLERANCE_MW)).max(axis=0)
+    return (day.units.reserve_offer_price * (schedule.reserve_mw > TOLERANCE_MW)).max(axis=0)
 
 
 def least_lmps(
@@ -71,13 +72,13 @@ def least_lmps(
     lp = Extension()
     unknowns = np.append(lp.columns(1, lower=-np.inf), lp.columns(len(lines), upper=day.price_cap))
     lp.put(lp.rows(len(least), least, day.price_cap)[:, None], unknowns, lmp)
-    short = np.flatnonzero((made_whole_cost > least[day.bus] * energy_mw) & (energy_mw > 0))
+    short = np.flatnonzero((made_whole_cost > least[day.units.bus] * energy_mw) & (energy_mw > 0))
     make_whole = lp.columns(len(short))
     covered = lp.rows(len(short), lower=made_whole_cost[short])
     lp.put(covered, make_whole, 1)
-    lp.put(covered[:, None], unknowns, energy_mw[short, None] * lmp[day.bus[short]])
+    lp.put(covered[:, None], unknowns, energy_mw[short, None] * lmp[day.units.bus[short]])
 
-    payment = np.concatenate([energy_mw @ lmp[day.bus], np.ones(len(short))])
+    payment = np.concatenate([energy_mw @ lmp[day.units.bus], np.ones(len(short))])
     rent = np.concatenate([[0], day.network.limit_mw[lines], np.zeros(len(short))])
     values = solve_in_order(lp.program(), [payment, rent])
     if values is None:
@@ -96,7 +97,7 @@ def candidate_prices(
     energy = schedule.energy_mw
     least = lmp_floor(day, schedule)
     direction = binding_directions(day, day.flows_mw(energy) if flows_mw is None else flows_mw)
-    cost = np.where(may_be_made_whole(day), day.energy_cost(energy), -np.inf)
+    cost = np.where(may_be_made_whole(day), day.units.energy_cost(energy), -np.inf)
     lmp, shadow_price = np.zeros(least.shape), np.zeros(direction.shape)
     changed = np.ones(day.hours, bool)
     if earlier:
@@ -113,9 +114,11 @@ def _keeping_prices_lawful(model: MarketModel, outcome: Outcome) -> Program:
     """The dispatches of a commitment under which its prices would still be lawful."""
     day, schedule, prices = model.day, outcome.schedule, outcome.prices
     # What is barred may keep the sliver it has, which is within the rules' tolerance.
-    above_floor = day.fill_blocks(schedule.energy_mw) - day.fill_blocks(day.floor_mw)
-    barred = day.block_price > prices.lmp[day.bus][:, :, None] + TOLERANCE_PRICE
-    dear = day.reserve_offer_price > prices.reserve_price + TOLERANCE_PRICE
+    above_floor = day.units.fill_blocks(schedule.energy_mw) - day.units.fill_blocks(
+        day.units.floor_mw
+    )
+    barred = day.units.block_price > prices.lmp[day.units.bus][:, :, None] + TOLERANCE_PRICE
+    dear = day.units.reserve_offer_price > prices.reserve_price + TOLERANCE_PRICE
     program = (
         model.committing(model.program, schedule)
         .narrowed(np.where(barred, model.blocks, NO_COLUMN), 0, np.maximum(above_floor, 0))
@@ -134,15 +137,15 @@ def _keeping_prices_lawful(model: MarketModel, outcome: Outcome) -> Program:
     )
 
 
-def price_and_redispatch(model: MarketModel, schedule: Schedule, watched: np.ndarray) -> Outcome:
+def price_and_redispatch(limits: Limits, schedule: Schedule) -> Outcome:
     """Price a schedule, then take the least-cost dispatch that keeps those prices lawful.
 
     The new dispatch may allow lower prices still, so the two steps repeat until prices rest.
     """
-    day = model.day
+    model, day = limits.model, limits.model.day
     outcome = priced(day, schedule, candidate_prices(day, schedule))
     for _ in range(10):
-        solution, watched = solve_linear(model, _keeping_prices_lawful(model, outcome), watched)
+        solution = limits.solve_linear(_keeping_prices_lawful(model, outcome))
         if solution.values is None:
             break
         schedule = model.schedule(solution.values)

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from pcm_core.commitment.lines import dispatch
-from pcm_core.commitment.market import MarketModel
+from pcm_core.model.limits import Limits
+from pcm_core.model.market import MarketModel
 from pcm_core.schedule import (
     Outcome,
     Prices,
@@ -82,7 +82,7 @@ def dual_prices(model: MarketModel, values: np.ndarray) -> Prices:
     congested = np.isin(np.arange(hours), line_hours)
     bus, hour = np.nonzero(congested | (np.arange(buses) == 0)[:, None])
     below, above = lp.columns(len(bus)), lp.columns(len(bus))
-    in_range = lp.rows(len(bus), day.lowest_offer[hour], day.price_cap)
+    in_range = lp.rows(len(bus), day.units.lowest_offer[hour], day.price_cap)
     lp.put_matrix(in_range, lmp[cells[bus, hour]])
     lp.put(in_range, below, 1)
     lp.put(in_range, above, -1)
@@ -91,9 +91,9 @@ def dual_prices(model: MarketModel, values: np.ndarray) -> Prices:
     output = schedule.energy_mw[unit, unit_hour]
     make_whole = lp.columns(len(unit))
     covered = lp.rows(
-        len(unit), lower=day.energy_cost(schedule.energy_mw)[unit, unit_hour] / output
+        len(unit), lower=day.units.energy_cost(schedule.energy_mw)[unit, unit_hour] / output
     )
-    lp.put_matrix(covered, lmp[cells[day.bus[unit], unit_hour]])
+    lp.put_matrix(covered, lmp[cells[day.units.bus[unit], unit_hour]])
     lp.put(covered, make_whole, 1)
 
     program = lp.program()
@@ -110,11 +110,10 @@ def dual_prices(model: MarketModel, values: np.ndarray) -> Prices:
     return Prices((lmp @ duals[: lmp.shape[1]]).reshape(buses, hours), shadow_price, duals[reserve])
 
 
-def dispatch_and_price(
-    model: MarketModel, commitment: Schedule, watched: np.ndarray
-) -> Outcome | None:
+def dispatch_and_price(limits: Limits, commitment: Schedule) -> Outcome | None:
     """Dispatch a commitment at least cost and price it. None if it has no lawful dispatch."""
-    values, _ = dispatch(model, commitment, watched)
+    model = limits.model
+    values = limits.solve_linear(model.committing(model.program, commitment)).values
     if values is None:
         return None
     return priced(model.day, model.schedule(values), dual_prices(model, values))

@@ -5,7 +5,7 @@ import io
 import openpyxl
 import polars as pl
 
-from flows.readers.folder import read_market
+from flows.intake.readers.folder import read_market
 from schemas.errors import BadInput
 from tests.support import pcm, sql, write
 

@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 import xlsxwriter
 
-from flows.readers.folder import read_market
+from flows.intake.readers.folder import read_market
 from schemas import limits
 from schemas.errors import BadInput
 from tests.flows.intake.forms import old_workbook, parquet, typed, workbook

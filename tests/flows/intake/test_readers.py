@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from flows.readers.folder import read_market
+from flows.intake.readers.folder import read_market
 from schemas import limits
 from schemas.errors import BadInput
 from tests.support import (

@@ -1,0 +1,1 @@
+"""How data gets in: readers, importers, the inbox and submissions."""

@@ -1,0 +1,24 @@
+"""The example markets that ship with pcm."""
+
+import shutil
+from pathlib import Path
+
+from schemas.errors import BadInput, Fault
+
+_HERE = Path(__file__).parents[1]
+# A wheel holds data/ inside the package, and a checkout holds it beside the package.
+EXAMPLES = _HERE / "examples" if (_HERE / "examples").is_dir() else _HERE.parent / "data"
+
+
+def copy_example(name: str, folder: Path) -> bool:
+    """Returns False if the folder is an earlier copy, which is left as the user has it."""
+    source, origin = EXAMPLES / name, folder / "ORIGIN.txt"
+    if origin.is_file() and origin.read_bytes() == (source / origin.name).read_bytes():
+        return False
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise BadInput(Fault(str(folder), "already holds other files. Name a new folder."))
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in sorted(source.iterdir(), key=lambda path: path.name == origin.name):
+        if path.suffix in (".csv", ".toml", ".txt"):
+            shutil.copyfile(path, folder / path.name)
+    return True

@@ -1,0 +1,137 @@
+"""Unit commitment cases of the IEEE PES Power Grid Library."""
+
+from datetime import date, timedelta
+from pathlib import Path
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from flows.intake.importers.draft import Draft
+from flows.intake.readers.cells import ignore
+from flows.intake.readers.text import decode, read_bytes
+from schemas.errors import BadInput, Fault
+
+_BUS = "system"
+
+
+class _Part(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+
+class _Start(_Part):
+    lag: int
+    cost: float
+
+
+class _Point(_Part):
+    mw: float
+    cost: float
+
+
+class _Thermal(_Part):
+    must_run: bool
+    power_output_minimum: float
+    power_output_maximum: float
+    ramp_up_limit: float
+    ramp_down_limit: float
+    ramp_startup_limit: float
+    ramp_shutdown_limit: float
+    time_up_minimum: int
+    time_down_minimum: int
+    power_output_t0: float
+    unit_on_t0: bool
+    time_up_t0: int
+    time_down_t0: int
+    startup: list[_Start]
+    piecewise_production: list[_Point] = Field(min_length=1)
+
+
+class _Renewable(_Part):
+    power_output_minimum: list[float]
+    power_output_maximum: list[float]
+
+
+class _Case(_Part):
+    time_periods: int = Field(ge=1)
+    demand: list[float]
+    reserves: list[float] | None = None
+    thermal_generators: dict[str, _Thermal]
+    renewable_generators: dict[str, _Renewable] = {}
+
+
+def _read(source: Path) -> _Case:
+    try:
+        case = _Case.model_validate_json(decode(read_bytes(source), source.name, None, ignore))
+    except ValidationError as invalid:
+        raise BadInput(
+            Fault(source.name, f"{error['msg']}.", field=".".join(map(str, error["loc"])))
+            for error in invalid.errors()[:20]
+        ) from None
+    series = {"demand": case.demand, "reserves": case.reserves or case.demand}
+    for name, unit in case.renewable_generators.items():
+        series |= {f"{name}.{field}": values for field, values in unit}
+    for name, values in series.items():
+        if len(values) != case.time_periods:
+            cause = f"has {len(values)} values for {case.time_periods} time_periods."
+            raise BadInput(Fault(source.name, cause, field=name))
+    return case
+
+
+def import_pglib_uc(source: Path, first: date, hours: int = 24) -> Draft:
+    case, draft = _read(source), Draft()
+    hours = min(hours, case.time_periods)
+    if hours < 1 or (hours > 24 and hours % 24):
+        raise BadInput(Fault("--hours", "must be from 1 to 24, or whole days."))
+    if hours < 24:
+        draft.settings["hours"] = hours
+    if hours < case.time_periods:
+        draft.note(f"Dropped the hours after {hours} of {case.time_periods}; see --hours")
+    draft.note("Thermal units offer all their spare capacity as reserve, at no cost")
+    times = [{"trade_date": first + timedelta(t // 24), "hour": t % 24 + 1} for t in range(hours)]
+    days = [first + timedelta(day) for day in range(-(-hours // 24))]
+    draft.add("buses", bus=_BUS)
+    for t, time in enumerate(times):
+        draft.add("load", **time, bus=_BUS, mw=case.demand[t])
+        if case.reserves:
+            draft.add("reserve", **time, mw=case.reserves[t])
+    for name, thermal in case.thermal_generators.items():
+        _thermal(draft, days, name, thermal)
+    for name, unit in case.renewable_generators.items():
+        draft.add(
+            "units", unit=name, bus=_BUS, fuel="renewable", p_max_mw=max(unit.power_output_maximum)
+        )
+        for time, least, most in zip(times, unit.power_output_minimum, unit.power_output_maximum):
+            draft.add("bids", **time, unit=name, product="energy", mw=most, price=0)
+            if least:
+                draft.add("bids", **time, unit=name, product="self_schedule", mw=least)
+    return draft
+
+
+def _thermal(draft: Draft, days: list[date], name: str, unit: _Thermal) -> None:
+    low, high = unit.power_output_minimum, unit.power_output_maximum
+    held = unit.time_up_t0 if unit.unit_on_t0 else unit.time_down_t0
+    if held < 1:
+        draft.note("Took 0 hours in the initial state as 1", name)
+    draft.add(
+        "units",
+        unit=name,
+        bus=_BUS,
+        fuel="thermal",
+        p_min_mw=low,
+        p_max_mw=high,
+        ramp_up_mw=unit.ramp_up_limit,
+        ramp_down_mw=unit.ramp_down_limit,
+        startup_mw=unit.ramp_startup_limit,
+        shutdown_mw=unit.ramp_shutdown_limit,
+        min_up_h=unit.time_up_minimum,
+        min_down_h=unit.time_down_minimum,
+        initial_hours=max(held, 1) * (1 if unit.unit_on_t0 else -1),
+        initial_mw=unit.power_output_t0 if unit.unit_on_t0 else None,
+        must_run=unit.must_run,
+    )
+    points = [(point.mw, point.cost) for point in unit.piecewise_production]
+    if abs(points[0][0] - low) > 0.001 or abs(points[-1][0] - high) > 0.001:
+        draft.note("The cost curve does not run from minimum to maximum output", name)
+    draft.bid_curve(days, name, points)
+    draft.bid_startups(days, name, [(start.lag, start.cost) for start in unit.startup])
+    if high > low:
+        draft.bid(days, name, "reserve", mw=high - low, price=0)

@@ -1,0 +1,106 @@
+"""Reading and validating a whole market folder."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial, reduce
+from pathlib import Path
+
+import polars as pl
+
+from flows.intake.readers.cells import Notify, ignore
+from flows.intake.readers.files import MarketFiles
+from flows.intake.readers.headers import Places
+from flows.intake.readers.settings import FILE as SETTINGS_FILE
+from flows.intake.readers.settings import read_settings
+from flows.intake.readers.table import SEVERAL, Table, TableReader, table_named
+from flows.intake.readers.text import read_bytes
+from schemas import limits
+from schemas.checks import check_market, notices, split_offers
+from schemas.errors import BadInput, Fault, did_you_mean
+from schemas.inputs import Market, empty_table
+from schemas.rows import ROW_MODELS
+
+_REQUIRED = ("buses", "units")
+_MOST_NAMED = 20
+
+
+def places_of(buses: pl.DataFrame) -> Places:
+    zones: dict[str, dict[str, float | None]] = {}
+    for bus, zone, share in buses.drop_nulls(["bus", "zone"])["bus", "zone", "load_share"].rows():
+        zones.setdefault(zone, {})[bus] = share
+    return Places(set(buses["bus"].drop_nulls()), zones)
+
+
+def read_market(folder: str | Path, notify: Notify = ignore) -> Market:
+    """Read a market folder. Raises BadInput with every fault found."""
+    files = MarketFiles(Path(folder))
+    if not files.settings:
+        cause = f'is missing from {folder}. It needs at least timezone = "UTC".'
+        raise BadInput(Fault(SETTINGS_FILE, cause))
+    settings = read_settings(read_bytes(files.settings, limits.SETTINGS_BYTES), notify)
+    reader, book = TableReader(settings, Places(), notify), files.workbook
+    sheets = reader.sheets(read_bytes(book), book.name, ROW_MODELS) if book else []
+    read = {book} if book else set()
+
+    def from_file(path: Path, name: str, reader: TableReader) -> Table:
+        return reader.read(read_bytes(path), files.name(path), [name])[0]
+
+    def sources(name: str) -> list[Callable[[TableReader], Table]]:
+        if paths := files.of(name):
+            read.update(paths)
+            return [partial(from_file, path, name) for path in paths]
+        if book and (sheet := next((s for s in sheets if table_named(s.name) == name), None)):
+            sheets.remove(sheet)
+            return [lambda reader: reader.read_sheet(sheet, book.name, name)]
+        files.refuse_misspelt(name)
+        return []
+
+    market = assembled(reader, sources)
+    unread = [f"{book.name}: sheet {sheet.name}" for sheet in sheets if book]
+    unread += files.unread(read)
+    for name in unread[:_MOST_NAMED]:
+        hint = did_you_mean(Path(name.rpartition(" sheet ")[2]).stem, ROW_MODELS)
+        notify(f"{name} was not read.{hint} {SEVERAL}")
+    if more := unread[_MOST_NAMED:]:
+        notify(f"These were not read either: {', '.join(more)}.")
+    return market
+
+
+def assembled(
+    reader: TableReader, sources: Callable[[str], list[Callable[[TableReader], Table]]]
+) -> Market:
+    """Each table from its sources, checked against the others."""
+    tables = {name: empty_table(name) for name in ROW_MODELS}
+    faults: dict[str, list[Fault]] = {name: [] for name in ROW_MODELS}
+    for name in ROW_MODELS:
+        parts = []
+        try:
+            found = sources(name)
+        except BadInput as bad:
+            found, faults[name] = [], bad.faults
+        if not found and not faults[name] and name in _REQUIRED:
+            faults[name].append(Fault(f"{name}.csv", "is missing."))
+        for source in found:
+            try:
+                parts.append(source(reader))
+            except BadInput as bad:
+                faults[name] += bad.faults
+        if parts:
+            table = reduce(Table.joined, parts)
+            tables[name], faults[name] = table.frame, faults[name] + table.faults
+        if name == "bids" and parts[1:]:
+            faults[name] += split_offers(tables[name])
+        if name == "buses":
+            reader = replace(reader, places=places_of(tables[name]))
+
+    settings = reader.settings
+    tables["units"] = tables["units"].with_columns(participant=pl.coalesce("participant", "unit"))
+    if settings.reference_bus is None and tables["buses"].height:
+        settings = settings.model_copy(update={"reference_bus": tables["buses"]["bus"][0]})
+    market = Market(settings, tables)
+    unsound = [name for name in ROW_MODELS if faults[name]]
+    if every := [*(f for name in unsound for f in faults[name]), *check_market(market, unsound)]:
+        raise BadInput(every)
+    for notice in notices(market):
+        reader.notify(notice)
+    return market

@@ -1,0 +1,125 @@
+"""Finding a sheet's headers, and the rows under each."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import polars as pl
+
+from flows.intake.readers.cells import HEADER_WITHIN_ROWS, HeaderScore, Sheet, plain
+from schemas import limits
+from schemas.errors import BadInput, Fault
+
+_MOST_HEADERS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """One header and its rows. Files joined end to end have several."""
+
+    file: str
+    titles: dict[str, str]  # by the names of the columns of `cells`
+    header_row: int
+    cells: pl.DataFrame
+    above: pl.DataFrame  # the rows before the sheet's first header
+    delimiter: str | None
+
+    def text(self, column: str) -> pl.Series:
+        return self.cells[column].cast(pl.String)
+
+    def fault(self, cause: str, title: str | None = None) -> Fault:
+        return Fault(self.file, cause, self.header_row, title)
+
+    def stray_cells(self) -> Iterator[Fault]:
+        """A fault for each row with a value under no title."""
+        last = max(map(int, self.titles))
+        for name in self.cells.columns[1:]:
+            if name not in self.titles:
+                cause = f"column {int(name) + 1} has a value but no name."
+                if self.delimiter and int(name) > last:
+                    cause = (
+                        f"has more cells than the header's {last + 1}. "
+                        f"A value that contains {self.delimiter!r} needs quotes."
+                    )
+                rows = self.cells["row"].filter(self.cells[name].is_not_null())
+                yield from (Fault(self.file, cause, n) for n in rows.head(limits.FAULTS_OF_A_KIND))
+
+
+def _rows(cells: pl.DataFrame) -> Iterator[tuple[int, tuple[str, ...]]]:
+    return ((row, tuple(map(plain, texts))) for row, *texts in cells.iter_rows())
+
+
+def find_grids(
+    sheet: Sheet,
+    file: str,
+    score: HeaderScore,
+    words: Collection[str],
+    is_header: Callable[[Sequence[str], Sequence[str]], bool],
+) -> list[Grid]:
+    """Empty if no early row names a column. Any later header has one of `words` in it."""
+    cells = sheet.cells
+    top = dict(_rows(cells.head(HEADER_WITHIN_ROWS)))
+    best = max(top, key=lambda row: score(top[row]), default=0)
+    if not best or not score(top[best]):
+        return []
+    headers = {best: top[best]}
+    suspects = cells.filter(_has_one_of(cells, words)).head(100 * _MOST_HEADERS)
+    verdicts = {top[best]: True}
+    for row, texts in _rows(suspects):
+        if texts not in verdicts:
+            verdicts[texts] = is_header(texts, top[best])
+        if verdicts[texts]:
+            headers[row] = texts
+
+    # The rows under headers that are alike make one grid. A header with no rows is only a title.
+    starts = sorted(headers)
+    positions = [*cells["row"].search_sorted(pl.Series(starts)), cells.height]
+    parts: dict[tuple[str, ...], tuple[int, list[pl.DataFrame]]] = {}
+    for row, (at, end) in zip(starts, pairwise(positions)):
+        if end > at + 1 or row >= best:
+            parts.setdefault(headers[row], (row, []))[1].append(cells[at + 1 : end])
+    if len(parts) > _MOST_HEADERS:
+        raise BadInput(Fault(file, f"has more than the limit of {_MOST_HEADERS:,} headers."))
+    above = cells.head(HEADER_WITHIN_ROWS).filter(pl.col("row") < min(parts.values())[0])
+    grids = []
+    for texts, (row, pieces) in parts.items():
+        titles = {name: title for name, title in zip(cells.columns[1:], texts) if title}
+        body = _unmerged(pl.concat(pieces), sheet.merged, titles)
+        grids.append(Grid(file, titles, row, body, above, sheet.delimiter))
+        above = above.clear()
+    return grids
+
+
+def _has_one_of(cells: pl.DataFrame, words: Collection[str]) -> pl.Expr:
+    found = [pl.lit(False)]
+    for name in cells.columns[1:21]:
+        column = cells[name] if cells[name].dtype == pl.String else cells[name].unique()
+        texts = column.cast(pl.String)
+        texts = texts.filter(texts.str.contains(r"\p{L}")).unique()
+        squeezed = texts.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\W_]", "")
+        if titles := texts.filter(squeezed.is_in(list(words))).to_list():
+            found.append(pl.col(name).is_in(titles))
+    return pl.any_horizontal(found)
+
+
+def _unmerged(
+    body: pl.DataFrame, merged: pl.DataFrame | None, titled: Collection[str]
+) -> pl.DataFrame:
+    """Each cell of a merged range gets the value that the range shows."""
+    if merged is None or not merged.height:
+        return body
+    corners = [
+        ranges.join(body.select(top="row", text=pl.col(str(left)).cast(pl.String)), on="top")
+        for (left,), ranges in merged.group_by("left")
+        if str(left) in body.columns
+    ]
+    if not corners:
+        return body
+    shown = pl.concat(corners).sort("top")
+    for name in titled:
+        ranges = shown.filter(pl.col("left") <= int(name), pl.col("right") >= int(name))
+        if ranges.height:
+            rows = body.select("row").join_asof(ranges, left_on="row", right_on="top")
+            spread = rows.select(pl.when(pl.col("row") <= pl.col("bottom")).then("text"))["text"]
+            body = body.with_columns(pl.col(name).cast(pl.String).fill_null(spread))
+    return body

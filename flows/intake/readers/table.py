@@ -1,0 +1,186 @@
+"""The one reader for every table, in a market folder and in its inbox alike."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import PurePath
+
+import polars as pl
+
+from flows.intake.readers.cells import Notify, Sheet, too_many_rows
+from flows.intake.readers.grid import Grid, find_grids
+from flows.intake.readers.headers import Places, Vocabulary, columns_of, squeeze
+from flows.intake.readers.layouts import named_columns
+from flows.intake.readers.operators import operator_of, read_forecast
+from flows.intake.readers.parquet import read_parquet
+from flows.intake.readers.sums import blocks_out_of_order, shared_out, whole_hours, wrong_totals
+from flows.intake.readers.text import read_text
+from flows.intake.readers.values import SLICE_ROWS, ValueReader
+from flows.intake.readers.workbook import read_workbook
+from schemas import limits
+from schemas.errors import BadInput, Fault
+from schemas.inputs import table_schema
+from schemas.rows import DAILY, ROW_MODELS, STANDING
+from schemas.settings import Settings
+
+_MOST_ROWS = {"units": limits.UNITS, "buses": limits.BUSES, "lines": limits.LINES}
+_TABLES = {squeeze(name): name for name in ROW_MODELS}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`frame` has the table's columns, `file` and `row`. A cell with a fault is null."""
+
+    name: str
+    frame: pl.DataFrame
+    faults: list[Fault]
+
+    def joined(self, other: "Table") -> "Table":
+        if (rows := self.frame.height + other.frame.height) > limits.ROWS:
+            raise too_many_rows(other.frame["file"][0], rows)
+        return Table(self.name, pl.concat([self.frame, other.frame]), self.faults + other.faults)
+
+
+def table_named(name: str | None) -> str | None:
+    return _TABLES.get(squeeze(name or ""))
+
+
+@dataclass(frozen=True)
+class TableReader:
+    settings: Settings
+    places: Places
+    notify: Notify
+
+    def _words(self, table: str) -> Vocabulary:
+        return Vocabulary(table, self.settings.columns.get(table, {}), self.places)
+
+    def _score(self, titles: Sequence[str], tables: Collection[str]) -> int:
+        if "load" in tables and operator_of(titles):
+            return 100
+        return max(len(self._words(table).columns(titles)) for table in tables)
+
+    def sheets(self, data: bytes, file: str, tables: Collection[str]) -> list[Sheet]:
+        if data.startswith(b"PAR1"):
+            return [read_parquet(data, file)]
+        if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            return read_workbook(data, file)
+        encoding = self.settings.encoding
+        return [read_text(data, file, lambda t: self._score(t, tables), encoding, self.notify)]
+
+    def _grids(self, sheet: Sheet, file: str, tables: Collection[str]) -> list[Grid]:
+        def is_header(titles: Sequence[str], main: Sequence[str]) -> bool:
+            if operator_of(main):  # some follow their header with a row of types
+                return bool(operator_of(titles))
+            score = self._score(titles, tables)
+            return score > 1 and ("load" in tables or 2 * score >= sum(map(bool, titles)))
+
+        words = set().union(*(self._words(table).words for table in tables))
+        return find_grids(sheet, file, lambda row: self._score(row, tables), words, is_header)
+
+    def read(self, data: bytes, file: str, tables: Collection[str]) -> list[Table]:
+        """Those of `tables` that a file holds. Raises BadInput if no header is usable."""
+        sheets = self.sheets(data, file, tables)
+        if not any(sheet.cells.height for sheet in sheets):
+            raise BadInput(Fault(file, "is empty."))
+        held: dict[str, dict[str | None, list[Grid]]] = {}
+        for sheet in sheets:
+            label = f"{file} sheet {sheet.name}" if sheets[1:] else file
+            if sheets[1:] and table_named(sheet.name) in set(STANDING) - set(tables):
+                continue
+            for grid in self._grids(sheet, label, tables):
+                table = self._table_of(grid, sheet.name, file, tables)
+                held.setdefault(table, {}).setdefault(sheet.name, []).append(grid)
+        if not held:
+            raise BadInput(Fault(file, "has no header row that names its columns.", 1))
+        chosen = {table: _choose(file, table, list(names)) for table, names in held.items()}
+        for sheet in sheets:
+            if sheet.name not in chosen.values():
+                self.notify(f"{file}: sheet {sheet.name} was not read. {SEVERAL}")
+        return [self._read_grids(held[table][name], table) for table, name in chosen.items()]
+
+    def read_sheet(self, sheet: Sheet, file: str, table: str) -> Table:
+        label = f"{file} sheet {sheet.name}"
+        if not (grids := self._grids(sheet, label, [table])):
+            raise BadInput(Fault(label, "has no header row that names its columns.", 1))
+        return self._read_grids(grids, table)
+
+    def _table_of(self, grid: Grid, sheet: str | None, file: str, tables: Collection[str]) -> str:
+        """Which daily table a submission holds, from its columns."""
+        titles = list(grid.titles.values())
+        if len(tables) == 1:
+            return next(iter(tables))
+        if operator_of(titles):
+            return "load"
+        named = {table: self._words(table).columns(titles) for table in DAILY}
+        if named["bids"] & {"product", "unit", "price"}:
+            return "bids"
+        words = self._words("reserve")
+        fits = all(words.columns([t]) or words.heading(t) for t in titles)
+        # A load file that lost its bus column must not become a reserve requirement.
+        as_load = re.search("load|forecast|demand", f"{PurePath(file).name} {sheet}".casefold())
+        return "reserve" if fits and "mw" in named["reserve"] and not as_load else "load"
+
+    def _read_grids(self, grids: list[Grid], table: str) -> Table:
+        file, faults = grids[0].file, list[Fault]()
+        count = sum(grid.cells.height for grid in grids)
+        if count > (most := _MOST_ROWS.get(table, limits.ROWS)):
+            raise BadInput(Fault(file, f"has {count:,} rows of {table}; the limit is {most:,}."))
+        parts = []
+        for grid in grids:
+            operator = operator_of(list(grid.titles.values())) if table == "load" else None
+            if stray := list(islice(grid.stray_cells(), limits.FAULTS_OF_A_KIND)):
+                faults += stray
+                kept = grid.cells.filter(~pl.col("row").is_in([fault.row for fault in stray]))
+                grid = replace(grid, cells=kept)
+            if operator:
+                parts.append(read_forecast(grid, operator, self._words(table), self.notify))
+            else:
+                parts.append(named_columns(grid, self._words(table), self.notify))
+        texts = set(columns_of(table))
+        if parts[1:]:
+            parts = [p.cast({n: pl.String for n in p.columns if n in texts}) for p in parts]
+        cells = pl.concat(parts, how="diagonal")
+        if cells.height > limits.ROWS:
+            raise too_many_rows(file, cells.height)
+        reader = ValueReader(cells, table, file, grids[0].delimiter, self.settings, self.notify)
+        read = [reader.read(cells.head(SLICE_ROWS))]
+        for rest in cells.slice(SLICE_ROWS).iter_slices(SLICE_ROWS):
+            if len(reader.faults) <= limits.FAULTS_OF_A_KIND:  # past that, no more are listed
+                read.append(reader.read(rest))
+        rows = pl.concat(read).with_columns(file=pl.lit(file))
+        rows, more = self._together(rows, table, sound=not faults and not reader.faults)
+        frame = rows.select(*table_schema(table), "file", "row")
+        faults = sorted({*faults, *reader.faults, *more}, key=lambda f: (f.row or 0, str(f)))
+        return Table(table, frame, faults)
+
+    def _together(
+        self, rows: pl.DataFrame, table: str, sound: bool
+    ) -> tuple[pl.DataFrame, list[Fault]]:
+        faults: list[Fault] = []
+        if rows["role"].null_count() < rows.height:
+            faults += wrong_totals(rows, table) if sound else ()
+            rows = rows.filter(pl.col("role").is_null())
+        if "block" in rows.columns:
+            faults += blocks_out_of_order(rows)
+        if "minute" in rows.columns and rows["minute"].max():
+            rows, more = whole_hours(rows, self.notify)
+            faults += more
+        if table == "load" and "zone" in rows.columns:
+            rows, more = shared_out(rows, self.places)
+            faults += more
+        return rows, faults
+
+
+SEVERAL = "To have several of a daily table read, give each a file in a folder such as bids/."
+
+
+def _choose(file: str, table: str, sheets: list[str | None]) -> str | None:
+    """Of a workbook's sheets that could be a table, the one named after the file or the table."""
+    names = squeeze(PurePath(file).stem), squeeze(table)
+    named = [sheet for name in names for sheet in sheets if squeeze(sheet or "") == name]
+    if len(sheets) > 1 and not named:
+        listed = ", ".join(map(str, sheets))
+        cause = f"has tables on several sheets ({listed}). Name the right one {table}. {SEVERAL}"
+        raise BadInput(Fault(file, cause))
+    return (named or sheets)[0]

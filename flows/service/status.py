@@ -1,0 +1,105 @@
+"""How a market stands, and what in it needs the operator."""
+
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta
+from typing import Any
+
+from flows.intake.inbox import waiting
+from flows.pipeline import ingest_if_changed
+from flows.request import Request
+from flows.store.database import Store
+from flows.store.inputs import market_settings
+from flows.store.pending import Tracker, due_at
+from schemas.errors import BadInput, StoreError
+
+# How long work may wait for a service, or for a work pool's sweep, before it counts as stuck.
+PATIENCE = timedelta(minutes=5)
+_RUN = ("revision", "mechanism", "pricing", "status", "payment")
+
+
+def market_status(request: Request) -> dict[str, Any]:
+    """Plain data, as `pcm status --format json` prints it."""
+    store, faults, now = request.store, list[str](), datetime.now(UTC)
+    clearing = store.exists and store.is_locked("clear")
+    was_published = store.is_published
+    try:
+        ingest_if_changed(request.folder, store)
+    except BadInput as bad:
+        if not store.exists:
+            raise
+        faults = [str(fault) for fault in bad.faults]
+    with store.transaction(writes=False) as session:
+        settings = market_settings(session)
+        states = {s.day: s.state for s in Tracker(store).states(session, now)}
+        runs = session.rows(f"SELECT trade_date, {', '.join(_RUN)} FROM current_runs")
+        failures = session.frame(
+            """SELECT trade_date, failed_at, kind, message FROM failures WHERE NOT is_comparison
+            QUALIFY failure_id = max(failure_id) OVER (PARTITION BY trade_date) ORDER BY 1"""
+        ).to_dicts()
+        judged = dict(session.rows("SELECT status, count(*) FROM submissions GROUP BY 1"))
+    if was_published:  # it may have read the folder again
+        with suppress(StoreError):
+            store.publish()
+    current = {day: dict(zip(_RUN, rest)) for day, *rest in runs}
+    last_failed = {failure["trade_date"]: failure["kind"] for failure in failures}
+    days = request.among(list(states)) if request.first or request.last else list(states)
+    serving, unread = store.is_locked("serve"), waiting(request.folder)
+    attended = serving or store.age("swept") < PATIENCE
+
+    def problems() -> Iterator[tuple[str, date | None, str]]:
+        if faults:
+            yield "folder", None, "The folder has faults. Run pcm check."
+        # Work that was due, or came in, a moment ago is on its way.
+        busy = clearing or (attended and store.age("private.duckdb") < PATIENCE)
+        for day in days:
+            late = now - due_at(day, settings) > (PATIENCE if attended else timedelta())
+            if states[day] == "failed":
+                yield "failed", day, f"{day} failed. Mend the cause, then run pcm clear."
+            elif states[day] == "pending" and (late or day in current) and not busy:
+                yield "overdue", day, f"{day} is overdue. Run pcm clear, or start the service."
+        for day in sorted(d for d in last_failed if d and d not in states and d >= now.date()):
+            yield "overdue", day, f"{day} is overdue, and has no load or no bids yet."
+        if unread and (not attended or time.time() - min(unread.values()) > PATIENCE.seconds):
+            yield (
+                "inbox",
+                None,
+                f"The inbox is jammed: {min(unread, key=unread.__getitem__)} is not being taken.",
+            )
+        if not was_published and not clearing and not _about_to_publish(store, serving):
+            yield (
+                "unpublished",
+                None,
+                "A change is unpublished. Check the disk, then run pcm clear.",
+            )
+        if not serving and (store.state / "serving").exists():
+            yield "service", None, "The service should be running, and is not. Start pcm serve."
+
+    return {
+        "days": [
+            {
+                "date": d,
+                "state": states[d],
+                **current.get(d, dict.fromkeys(_RUN)),
+                "last_failure": last_failed.get(d),
+            }
+            for d in days
+        ],
+        "pending_days": sum(state == "pending" for state in states.values()),
+        "inbox_files": len(unread),
+        "submissions": {name: judged.get(name, 0) for name in ("accepted", "refused", "void")},
+        "service_running": serving,
+        "clearing": clearing,
+        "folder_faults": faults,
+        "failures": [
+            f for f in failures if f["trade_date"] in days or f["trade_date"] not in states
+        ],
+        "problems": [dict(zip(("kind", "date", "message"), problem)) for problem in problems()],
+    }
+
+
+def _about_to_publish(store: Store, serving: bool) -> bool:
+    if serving:
+        time.sleep(2)
+    return store.is_published

@@ -1,1 +1,0 @@
-"""Which schedules are lawful."""

@@ -1,0 +1,1 @@
+"""Unit commitment that also chooses prices. All three methods build on it."""

@@ -1,0 +1,160 @@
+"""The master: unit commitment that also picks one price pattern for each hour."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pcm_core.mechanisms.incumbent import Incumbent
+from pcm_core.mechanisms.master.patterns import Pattern
+from pcm_core.mechanisms.master.price_rows import PaymentProgram
+from pcm_core.model.limits import Relaxation
+from pcm_core.model.market import MarketModel
+from pcm_core.model.rounding import branch_greedily, keeping, undecided
+from pcm_core.schedule import Outcome, Schedule, may_be_made_whole
+from pcm_core.solver.program import Program
+from pcm_core.solver.solve import within_nodes
+
+# A dear block in use lifts the price of every MW, so it must cost far more than it bids.
+_PENALTY = 100.0
+# A bid_weight too small to change a price, but enough to spare the simplex method many ties.
+TIE_BREAK = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class PriceChoices:
+    """The prices that one hour may choose from."""
+
+    patterns: list[Pattern]
+    reserve_levels: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Master:
+    program: Program
+    choice: dict[int, np.ndarray]  # for each hour, a binary for each pattern
+    price_columns: np.ndarray  # every binary that decides a price
+
+    def warm_start(self, model: MarketModel, schedule: Schedule) -> np.ndarray:
+        """The schedule's commitment, with the first pattern of each hour's choices."""
+        values = model.warm_start(schedule, len(self.program.cost))
+        for columns in self.choice.values():
+            values[columns] = np.arange(len(columns)) == 0
+        return values
+
+
+def build_master(
+    model: MarketModel,
+    program: Program,
+    choices: Mapping[int, PriceChoices],
+    proposes: bool,
+    simple: bool = False,
+    bid_weight: float = 0.0,
+) -> Master:
+    """The master over `program`'s schedules. It prices only the hours in `choices`.
+
+    Its objective is a payment that can be had. If it only `proposes` a commitment, it is a
+    guess: a unit at its floor costs its make-whole, and a block above the LMP costs a penalty.
+    A `simple` master never counts on a unit being pivotal, nor pays that penalty, so it is quick.
+    `bid_weight` adds that share of the energy and reserve bid cost, which breaks ties.
+    """
+    day = model.day
+    master = PaymentProgram(model, program)
+    offers = np.concatenate([day.units.floor_price[:, :, None], day.units.block_price], axis=2)
+    reach = np.full(offers.shape, master.always)
+    dearest = np.zeros(day.load_mw.shape)
+    choice, rungs = {}, []
+    for t, prices in choices.items():
+        patterns = prices.patterns
+        cost = [pattern.energy_payment(day, t) for pattern in patterns]
+        chosen = master.columns(len(cost), cost, len(cost) == 1, upper=1, integer=True)
+        master.put(master.rows(1, 1, 1), chosen, 1)
+        choice[t] = chosen
+        reached = np.stack(
+            [p.reaches(day.units.bus[:, None], offers[:, t]) for p in patterns], axis=2
+        )
+        reach[:, t] = _any_of(master, chosen, reached.reshape(-1, len(cost))).reshape(
+            offers[:, t].shape
+        )
+        if directions := sorted(set().union(*(pattern.held for pattern in patterns))):
+            holds = np.array([[d in pattern.held for pattern in patterns] for d in directions])
+            lines, sign = np.array(directions).T
+            master.hold_lines(lines, np.full(len(lines), t), sign, _any_of(master, chosen, holds))
+        rungs.append(master.reserve_prices(t, prices.reserve_levels))
+        dearest[:, t] = np.max([pattern.lmp for pattern in patterns], axis=0)
+
+    if not proposes:
+        master.bar_dear_blocks(reach[:, :, 1:])
+        owed = master.bar_dear_floors(reach[:, :, 0], may_be_pivotal=not simple)
+    elif simple:
+        master.bar_dear_blocks(reach[:, :, 1:])
+        owed = program.upper[model.generating] > 0
+    else:
+        excess = np.maximum(day.units.block_price - dearest[day.units.bus][:, :, None], 0)
+        typical = np.abs(dearest[:, list(choices)]).mean() + 1
+        master.penalise_dear_blocks(reach[:, :, 1:], _PENALTY * (excess + typical))
+        owed = program.upper[model.generating] > 0
+    owed &= may_be_made_whole(day)
+    for t, prices in choices.items():
+        _make_whole(master, t, np.flatnonzero(owed[:, t]), prices.patterns, choice[t])
+
+    built = master.program()
+    weighted = built.cost.copy()
+    weighted[: model.width] += bid_weight * (model.program.cost - model.commitment_cost)
+    price_columns = np.unique(np.concatenate([*choice.values(), *rungs, reach.ravel()]))
+    return Master(replace(built, cost=weighted), choice, price_columns)
+
+
+def _any_of(master: PaymentProgram, chosen: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """For each row of `marked`, a column that is 1 if one of the marked patterns is chosen."""
+    groups, group = np.unique(marked, axis=0, return_inverse=True)
+    columns = np.where(groups.all(axis=1), master.always, master.never)
+    open_ = groups.any(axis=1) & ~groups.all(axis=1)
+    columns[open_] = master.columns(int(open_.sum()), upper=1, integer=True)
+    rows = master.rows(int(open_.sum()), 0, 0)  # column = sum of its chosen patterns
+    master.put(rows, columns[open_], -1)
+    master.put(rows[:, None], chosen, groups[open_])
+    return columns[group]
+
+
+def _make_whole(
+    master: PaymentProgram,
+    hour: int,
+    units: np.ndarray,
+    patterns: list[Pattern],
+    chosen: np.ndarray,
+) -> None:
+    """A generating unit is owed its floor's cost less its revenue under the chosen pattern."""
+    day = master.day
+    lmp = np.column_stack([pattern.lmp[day.units.bus[units]] for pattern in patterns])
+    short = np.maximum(
+        day.units.floor_cost[units, hour, None] - day.units.floor_mw[units, hour, None] * lmp, 0
+    )
+    units, short = units[short.any(axis=1)], short[short.any(axis=1)]
+    paid = master.columns(len(units), cost=1)
+    # For each amount owed: paid >= owed x generating - sum of (owed - short)+ x chosen pattern
+    unit, pattern = np.nonzero(short)
+    owed = short[unit, pattern]
+    rows = master.rows(len(unit), lower=0)
+    master.put(rows, paid[unit], 1)
+    master.put(rows, master.model.generating[units[unit], hour], -owed)
+    master.put(rows[:, None], chosen, np.maximum(owed[:, None] - short[unit], 0))
+
+
+def solve_master(search: Incumbent, master: Master, nodes: int = 0) -> Outcome | None:
+    """Settle prices on the relaxation, then its undecided units, then branch for some nodes."""
+    model, budget, gap = search.model, search.budget, search.budget.gap / 4
+    relaxation = Relaxation(limits := search.limits.copy(), master.program)
+    solution = branch_greedily(relaxation, relaxation.solve(budget), master.price_columns, budget)
+    values = None
+    if solution.values is not None:
+        free = undecided(model, solution.values).any(axis=1, keepdims=True)
+        near = keeping(model, master.program, solution.values, free)
+        found = limits.solve_integer(near, budget, gap, None, within_nodes(50))
+        values = found.values
+    if nodes:
+        start = master.warm_start(model, search.best.schedule) if values is None else values
+        limit = within_nodes(nodes)
+        found = limits.solve_integer(master.program, budget, gap, start, limit)
+        values = values if found.values is None else found.values
+    return None if values is None else search.price(model.schedule(values))

@@ -1,0 +1,193 @@
+"""Surrogate Lagrangian relaxation, section IV of the paper. Its value L is no bound."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pcm_core.model.alone import UnitAlone
+from pcm_core.model.market import MarketModel
+from pcm_core.pricing.candidate import candidate_prices
+from pcm_core.schedule import Outcome, Prices, Schedule, priced
+from pcm_core.solver.budget import Budget
+from schemas.errors import PcmError
+
+_ALPHA = 0.5
+# L is judged over this many iterations, since it zigzags from one to the next.
+_PATIENCE = 8
+# The share of L's shortfall by which too high an estimate of L* is lowered.
+_LOWERING = 0.2
+# The most iterations, as unit-hours solved, and at least and at most as a count.
+_WORK, _FEWEST, _MOST = 30_000, 12, 1500
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """`multipliers` and `violation_mw` have a row for energy, one for reserve, then lines'."""
+
+    lagrangian: float
+    target: float
+    step_size: float
+    multipliers: np.ndarray
+    violation_mw: np.ndarray
+    units_solved: int
+    units_accepted: int
+    restarted: bool
+    prices: Prices
+
+
+@dataclass(eq=False)
+class Trace:
+    lines: np.ndarray  # those with a limit: a row for each forward, then for each in reverse
+    shift_factors: np.ndarray
+    iterations: list[Iteration] = field(default_factory=list)
+
+    def shadow_prices(self, multipliers: np.ndarray) -> np.ndarray:
+        forward, reverse = np.split(multipliers[2:], 2)
+        return forward - reverse
+
+    def nodal(self, multipliers: np.ndarray) -> np.ndarray:
+        """Equation (12): what the multipliers pay for a MW at each bus."""
+        return multipliers[0] - self.shift_factors.T @ self.shadow_prices(multipliers)
+
+
+class RelaxedMarket:
+    """Equation (11): the payment, plus the priced violations of the three system constraints."""
+
+    def __init__(self, model: MarketModel) -> None:
+        self.model, self.day = model, model.day
+        day = self.day
+        lines = np.flatnonzero(np.isfinite(day.network.limit_mw))
+        # Flows need a bus to absorb the imbalance. The largest does, whatever the reference bus.
+        self._swing = int(day.by_bus(day.units.capacity_mw).sum(axis=1).argmax())
+        factors = day.network.shift_factors(lines)
+        self.trace = Trace(lines, factors - factors[:, [self._swing]])
+        self._limit_mw = np.tile(day.network.limit_mw[lines], 2)[:, None]
+        self._units = [UnitAlone(model, unit) for unit in range(len(day.units.ids))]
+        self._values = np.zeros(model.width)
+        # Each constraint counts relative to its own size, or reserve's would hardly move.
+        size_mw = [
+            np.abs(day.total_load_mw),
+            day.requirement_mw,
+            *(self._limit_mw * np.ones(day.hours)),
+        ]
+        self.weight = 1 / np.maximum(size_mw, 1)
+
+    def _flows_mw(self, schedule: Schedule) -> np.ndarray:
+        injection = self.day.by_bus(schedule.energy_mw) - self.day.load_mw
+        injection[self._swing] -= injection.sum(axis=0)
+        return self.day.network.flows_mw(injection)
+
+    def subgradient(self, schedule: Schedule) -> np.ndarray:
+        """Equations (22) to (25)."""
+        day, flows = self.day, self._flows_mw(schedule)[self.trace.lines]
+        return np.vstack(
+            [
+                day.total_load_mw - schedule.energy_mw.sum(axis=0),
+                day.requirement_mw - schedule.reserve_mw.sum(axis=0),
+                np.vstack([flows, -flows]) - self._limit_mw,
+            ]
+        )
+
+    def lagrangian(self, outcome: Outcome, multipliers: np.ndarray) -> float:
+        return outcome.payment + float((multipliers * self.subgradient(outcome.schedule)).sum())
+
+    def _costs(self, prices: Prices, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Equation (26) with prices held, and again with the unit's own offers as the prices."""
+        model = self.model
+        paid = model.revenue(prices.lmp, prices.reserve_price)
+        offered = model.program.cost - model.commitment_cost
+        base = model.commitment_cost - model.revenue(self.trace.nodal(multipliers), multipliers[1])
+        return base + paid, base + offered
+
+    def _solved(self, values: np.ndarray, unit: int, cost: np.ndarray) -> np.ndarray:
+        columns = self.model.unit_columns[unit]
+        own = self._units[unit].cheapest(cost[columns])
+        if own is None:
+            raise PcmError(f"The solver could not schedule unit {self.day.units.ids[unit]} alone.")
+        values = values.copy()
+        values[columns] = own
+        return values
+
+    def _priced(self, values: np.ndarray, earlier: Outcome | None) -> Outcome:
+        schedule = self.model.schedule(values)
+        prices = candidate_prices(self.day, schedule, self._flows_mw(schedule), earlier)
+        return priced(self.day, schedule, prices)
+
+    def begin(self, prices: Prices, multipliers: np.ndarray) -> Outcome:
+        cost, _ = self._costs(prices, multipliers)
+        for unit in range(len(self._units)):
+            self._values = self._solved(self._values, unit, cost)
+        return self._priced(self._values, None)
+
+    def sweep(
+        self, outcome: Outcome, multipliers: np.ndarray, budget: Budget
+    ) -> tuple[Outcome, int, int]:
+        """Solve each unit's subproblem in turn. Returns the units solved and accepted too."""
+        value, accepted = self.lagrangian(outcome, multipliers), 0
+        costs = self._costs(outcome.prices, multipliers)
+        for unit in range(len(self._units)):
+            if budget.spent():
+                return outcome, unit, accepted
+            seen = [self._values]
+            for cost in costs:
+                values = self._solved(self._values, unit, cost)
+                if any(np.abs(values - other).max() < 1e-6 for other in seen):
+                    continue
+                seen.append(values)
+                tried = self._priced(values, outcome)
+                # Equation (27), with both sides at the new multipliers.
+                if (tried_value := self.lagrangian(tried, multipliers)) < value - 1e-9:
+                    self._values, outcome, value = values, tried, tried_value
+                    costs = self._costs(outcome.prices, multipliers)
+                    accepted += 1
+                    break
+        return outcome, len(self._units), accepted
+
+
+def iterate(model: MarketModel, feasible: Outcome, budget: Budget) -> Trace:
+    """Move the multipliers by (21) to (25). L* is first estimated by a feasible payment."""
+    day, market = model.day, RelaxedMarket(model)
+    history = market.trace.iterations
+    multipliers = np.zeros(market.weight.shape)
+    # From below: once a dear price is set, no single unit can lower it by leaving.
+    multipliers[0] = day.units.lowest_offer
+    outcome = market.begin(feasible.prices, multipliers)
+    target = feasible.payment
+    near = 1e-6 * max(abs(target), 1)
+    solved = accepted = len(day.units.ids)
+    judged = 0
+    for count in range(1, int(np.clip(_WORK // day.units.floor_mw.size, _FEWEST, _MOST)) + 1):
+        value = market.lagrangian(outcome, multipliers)
+        violation = market.subgradient(outcome.schedule)
+        direction = violation.copy()
+        direction[2:][(multipliers[2:] <= 0) & (violation[2:] < 0)] = 0  # (13) and (14) hold it
+        norm = float((market.weight * direction**2).sum())
+        step = _ALPHA * max(target - value, 0) / norm if norm > 1e-12 else 0.0
+        history.append(
+            Iteration(
+                value, target, step, multipliers, violation, solved, accepted, False, outcome.prices
+            )
+        )
+        budget.report(f"surrogate iteration {count}", feasible.payment)
+        if (not accepted and (step == 0 or target - value < near)) or budget.spent():
+            break
+        multipliers = multipliers + step * market.weight * direction
+        multipliers[2:] = np.maximum(multipliers[2:], 0)
+        recent = history[-2 * _PATIENCE :]
+        if count - judged >= len(recent) == 2 * _PATIENCE and (short := _stalled(recent, target)):
+            target -= _LOWERING * min(short, abs(target))
+            multipliers = max(recent, key=lambda iteration: iteration.lagrangian).multipliers
+            judged = count
+            history[-1] = replace(history[-1], restarted=True)
+        outcome, solved, accepted = market.sweep(outcome, multipliers, budget)
+    return market.trace
+
+
+def _stalled(recent: list[Iteration], target: float) -> float:
+    """How far short of the estimate L has stalled, or 0 if it is still closing in.
+
+    With too high an estimate the steps stay long, and the multipliers swing instead of settling.
+    """
+    values = np.array([iteration.lagrangian for iteration in recent]).reshape(2, -1)
+    earlier, later = target - np.median(values, axis=1)
+    return max(float(later), 0.0) if later > 0.98 * earlier else 0.0

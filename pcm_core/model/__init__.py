@@ -1,0 +1,1 @@
+"""Lawful schedules as a program: a file for each family of constraints."""

@@ -1,0 +1,65 @@
+"""Turning a linear relaxation's solution into a lawful schedule, without one hard MILP."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pcm_core.model.limits import Relaxation
+from pcm_core.model.market import MarketModel
+from pcm_core.solver.budget import Budget
+from pcm_core.solver.program import Program, Solution
+
+
+def is_fractional(values: np.ndarray) -> np.ndarray:
+    return np.abs(values - values.round()) > 1e-5
+
+
+def undecided(model: MarketModel, values: np.ndarray) -> np.ndarray:
+    """By unit and hour, where a relaxed solution leaves the commitment open."""
+    return is_fractional(values[model.on]) | is_fractional(values[model.generating])
+
+
+def keeping(model: MarketModel, program: Program, values: np.ndarray, free: ArrayLike) -> Program:
+    """The program with a relaxed solution's commitment fixed wherever `free` is false."""
+    return model.committing(program, model.schedule(values), ~np.broadcast_to(free, model.on.shape))
+
+
+def branch_greedily(
+    relaxation: Relaxation, solution: Solution, columns: np.ndarray, budget: Budget
+) -> Solution:
+    """Try the most fractional binary both ways and keep the cheaper, until none is fractional."""
+    while solution.values is not None:
+        values = solution.values[columns]
+        if not is_fractional(values).any():
+            break
+        column = columns[[np.abs(values - 0.5).argmin()]]
+        tried = []
+        for side in (0, 1):
+            relaxation.set_limits(column, side, side)
+            tried.append(relaxation.solve(budget))
+        side = int(tried[1].objective <= tried[0].objective)
+        relaxation.set_limits(column, side, side)
+        solution = tried[side]
+    return solution
+
+
+def round_up(relaxation: Relaxation, budget: Budget) -> Solution:
+    """Set the fullest quarter of the fractional commitments to 1, until none is fractional.
+
+    Rounding up keeps capacity, so it seldom leads to a dead end. Where it does, the fullest binary
+    goes alone, and failing that to 0.
+    """
+    columns = np.union1d(relaxation.model.on, relaxation.model.generating)
+    solution = relaxation.solve(budget)
+    while solution.values is not None:
+        open_ = columns[is_fractional(solution.values[columns])]
+        if not len(open_):
+            break
+        fullest = open_[np.argsort(-solution.values[open_], kind="stable")]
+        batch = fullest[: max(len(fullest) // 4, 1)]
+        for chosen, side in ((batch, 1), (batch[:1], 1), (batch[:1], 0)):
+            relaxation.set_limits(chosen, side, side)
+            solution = relaxation.solve(budget)
+            if solution.status != "infeasible":
+                break
+            relaxation.set_limits(chosen, 0, 1)
+    return solution

@@ -1,0 +1,194 @@
+"""One unit's variables and constraints for the day, in a tight three-binary form."""
+
+from math import isnan
+
+from pcm_core.day import MarketDay
+from pcm_core.solver.model import Model, Terms, scaled
+from pcm_core.solver.program import NO_COLUMN
+
+
+class UnitModel:
+    """Adds a unit to a model. Its variables cost what the unit bid."""
+
+    def __init__(self, model: Model, day: MarketDay, unit: int) -> None:
+        self.model, self.day, self.units, self.unit = model, day, day.units, unit
+        units = day.units
+        self.hours = range(day.hours)
+        self.floor: list[float] = units.floor_mw[unit].tolist()
+        self.capacity: list[float] = units.capacity_mw[unit].tolist()
+        self.p_min = float(units.p_min_mw[unit])
+        self.ramp_up, self.ramp_down = (
+            float(units.ramp_up_mw[unit]),
+            float(units.ramp_down_mw[unit]),
+        )
+        self.min_up = int(units.min_up_h[unit])
+        in_service = any(self.capacity)
+        self.was_on = in_service and bool(units.initial_hours[unit] > 0)
+        self.released = bool(units.released[unit])
+        # Ramps count from p_min, so they also limit the first and last hour on.
+        self.first_hour_mw = min(float(units.startup_mw[unit]), self.p_min + self.ramp_up)
+        self.last_hour_mw = float(units.shutdown_mw[unit])
+        self.last_energy_mw = min(self.last_hour_mw, self.p_min + self.ramp_down)
+
+        self._add_variables()
+        if in_service:
+            self.status_changes()
+            self.minimum_times()
+            self.startup_tiers()
+            for hour in self.hours:
+                self.block_limits(hour)
+                self.capacity_limit(hour)
+                self.ramp_limits(hour)
+
+    def _add_variables(self) -> None:
+        model, day, units, unit = self.model, self.day, self.units, self.unit
+        must_be_on, may_be_on = (limit[unit].tolist() for limit in units.commitment_limits)
+        widths, prices = units.block_width_mw[unit].tolist(), units.block_price[unit].tolist()
+        self.on: list[int] = []
+        self.generating: list[int] = []
+        self.start: list[int] = []
+        self.stop: list[int] = []
+        self.reserve: list[int] = []
+        self.blocks: list[list[int]] = []
+        for t in self.hours:
+            idles, floor_cost = units.may_idle[unit, t], units.floor_cost[unit, t]
+            cost = units.no_load_cost[unit] + (0 if idles else floor_cost)
+            on = model.variable(must_be_on[t], may_be_on[t], cost, integer=True)
+            self.on.append(on)
+            self.generating.append(model.binary(floor_cost) if idles else on)
+            must, may = (must_be_on[t - 1], may_be_on[t - 1]) if t else (self.was_on,) * 2
+            coldest = units.startup_tiers[unit][-1][1]
+            can_start, can_stop = may_be_on[t] and not must, may and not must_be_on[t]
+            self.start.append(model.binary(coldest) if can_start else NO_COLUMN)
+            self.stop.append(model.binary() if can_stop else NO_COLUMN)
+            room = min(units.reserve_offer_mw[unit, t], day.requirement_mw[t])
+            price = units.reserve_offer_price[unit, t]
+            limit = units.reserve_offer_mw[unit, t]
+            self.reserve.append(model.variable(0, limit, price) if room > 0 else NO_COLUMN)
+            self.blocks.append(
+                [
+                    model.variable(0, width, price) if width > 0 else NO_COLUMN
+                    for width, price in zip(widths[t], prices[t])
+                ]
+            )
+
+    def energy(self, t: int) -> Terms:
+        """Equation (7): the floor, plus what is taken from the blocks above it."""
+        return [(self.generating[t], self.floor[t]), *((block, 1.0) for block in self.blocks[t])]
+
+    def above_minimum(self, t: int) -> Terms:
+        return [*self.energy(t), (self.on[t], -self.p_min)]
+
+    def status_changes(self) -> None:
+        """Equation (9): a unit's status changes only by a start or a stop."""
+        for t in self.hours:
+            if self.start[t] == self.stop[t] == NO_COLUMN:
+                continue
+            before = [(self.on[t - 1], -1.0)] if t else []
+            change = [(self.on[t], 1.0), *before, (self.start[t], -1.0), (self.stop[t], 1.0)]
+            self.model.equal(change, 0 if t else self.was_on)
+
+    def minimum_times(self) -> None:
+        """A recent start keeps the unit on, and a recent stop keeps it off."""
+        min_down = int(self.units.min_down_h[self.unit])
+        for t in self.hours:
+            first = min(self.released, t)  # a released unit's change in hour 1 holds it no longer
+            starts = self.start[max(t - self.min_up + 1, first) : t + 1]
+            stops = self.stop[max(t - min_down + 1, first) : t + 1]
+            if max(starts) != NO_COLUMN:
+                self.model.at_most([*((start, 1.0) for start in starts), (self.on[t], -1.0)], 0)
+            if max(stops) != NO_COLUMN:
+                self.model.at_most([*((stop, 1.0) for stop in stops), (self.on[t], 1.0)], 1)
+
+    def startup_tiers(self) -> None:
+        """A start costs the coldest tier, less a rebate if it is paired with a recent stop."""
+        units, unit = self.units, self.unit
+        coldest = units.startup_tiers[unit][-1][1]
+        if coldest == units.startup_tiers[unit][0][1]:
+            return
+        stops = {t: stop for t, stop in enumerate(self.stop) if stop != NO_COLUMN}
+        stop_times: list[float] = [*stops] if self.was_on else [units.initial_hours[unit], *stops]
+        paired: dict[float, Terms] = {stopped: [] for stopped in stop_times}
+        for t, start in enumerate(self.start):
+            rebates = []
+            for stopped in stop_times:
+                rest = 1 if self.released and stopped <= 0 else units.min_down_h[unit]
+                if start == NO_COLUMN or t - stopped < rest:
+                    continue
+                if saving := coldest - units.startup_cost(unit, t - stopped):
+                    rebates.append((self.model.variable(0, 1, -saving), 1.0))
+                    paired[stopped].append(rebates[-1])
+            if rebates:
+                self.model.at_most([*rebates, (start, -1.0)], 0)
+        for stopped, rebates in paired.items():
+            if rebates and stopped >= 0:
+                self.model.at_most([*rebates, (stops[int(stopped)], -1.0)], 0)
+            elif rebates:
+                self.model.at_most(rebates, 1)
+
+    def _within(self, t: int, used: Terms, limit: Terms, at_start: float, at_stop: float) -> None:
+        """used <= limit, less the MW out of reach in a first or last hour on."""
+        stop = self.stop[t + 1] if t + 1 < len(self.hours) else NO_COLUMN
+        at_start *= self.start[t] != NO_COLUMN and not (self.released and t == 0)
+        at_stop *= stop != NO_COLUMN
+        cuts = [(at_start, at_stop)]
+        if self.min_up == 1 and at_start and at_stop:  # one hour can be both first and last
+            cuts = [(at_start, max(at_stop - at_start, 0)), (max(at_start - at_stop, 0), at_stop)]
+        for first, last in cuts:
+            row = [*used, *scaled(limit, -1), (self.start[t], first), (stop, last)]
+            self.model.at_most(row, 0)
+
+    def block_limits(self, t: int) -> None:
+        """Equation (7): only a generating unit uses its blocks."""
+        idles = self.generating[t] != self.on[t]
+        if idles:
+            self.model.at_most([(self.generating[t], 1.0), (self.on[t], -1.0)], 0)
+        tops = self.units.block_top_mw[self.unit, t].tolist()
+        widths = self.units.block_width_mw[self.unit, t].tolist()
+        for block, top, width in zip(self.blocks[t], tops, widths):
+            if block != NO_COLUMN:
+                at_start, at_stop = (
+                    0 if idles else min(max(top - limit, 0), width)
+                    for limit in (self.first_hour_mw, self.last_energy_mw)
+                )
+                self._within(t, [(block, 1.0)], [(self.generating[t], width)], at_start, at_stop)
+
+    def capacity_limit(self, t: int) -> None:
+        """Equations (6) and (8): energy and reserve share the capacity of a unit that is on."""
+        capacity, reserve = self.capacity[t], self.reserve[t]
+        at_start = max(capacity - self.first_hour_mw, 0)
+        at_stop = max(capacity - self.last_hour_mw, 0)
+        if reserve == NO_COLUMN and not (at_start or at_stop):
+            return
+        used = [*self.energy(t), (reserve, 1.0)]
+        # A unit that started a few hours ago is still climbing.
+        for ago in range(1, min(self.min_up - 1, t + 1 - self.released)):
+            if (short := capacity - self.first_hour_mw - ago * self.ramp_up) > 0:
+                used.append((self.start[t - ago], short))
+        self._within(t, used, [(self.on[t], capacity)], at_start, at_stop)
+        offer = self.units.reserve_offer_mw[self.unit, t]
+        if reserve != NO_COLUMN and offer < capacity - self.floor[t] * (
+            self.generating[t] == self.on[t]
+        ):
+            self.model.at_most([(reserve, 1.0), (self.on[t], -offer)], 0)
+
+    def ramp_limits(self, t: int) -> None:
+        """Output above p_min, with reserve on the way up, moves no faster than the ramps."""
+        initial = float(self.units.initial_mw[self.unit])
+        if t == 0 and (not self.was_on or isnan(initial)):
+            return  # a start in hour 1 is held by capacity_limit
+        before = self.above_minimum(t - 1) if t else []
+        before_mw = 0 if t else max(initial - self.p_min, 0)
+        if self.capacity[t] - self.p_min - before_mw > self.ramp_up:
+            rise = [*self.above_minimum(t), (self.reserve[t], 1.0), *scaled(before, -1)]
+            unused = self.p_min + self.ramp_up - self.first_hour_mw
+            limit = [(self.on[t], -self.ramp_up - before_mw), (self.start[t], unused)]
+            self.model.at_most([*rise, *limit], 0)
+        if t == 0 and before_mw > self.ramp_down:
+            self.model.at_least(self.above_minimum(0), before_mw - self.ramp_down)
+        elif t and self.capacity[t - 1] - self.p_min > self.ramp_down:
+            fall = [*before, *scaled(self.above_minimum(t), -1)]
+            unused = self.p_min + self.ramp_down - self.last_energy_mw
+            self.model.at_most(
+                [*fall, (self.on[t - 1], -self.ramp_down), (self.stop[t], unused)], 0
+            )

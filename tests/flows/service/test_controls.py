@@ -1,0 +1,260 @@
+"""The operator's controls, and the guards around the inbox and the store."""
+
+import errno
+import json
+import os
+import shutil
+import time
+from datetime import UTC, date, datetime, timedelta
+
+import pytest
+
+from flows.intake import dropbox, inbox
+from flows.report.page import prune_reports
+from flows.request import Request
+from flows.service import status
+from flows.store.database import Store
+from schemas.errors import StoreError
+from tests.support import bids, load, market, pcm, sql, succeed, value, write
+
+
+def offer(price, day="2026-07-14"):
+    return bids(f"cheap,energy,,60,{price}", day=day)
+
+
+def submit(folder, text, *flags):
+    return pcm("submit", folder, write(folder.parent, {"new.csv": text}) / "new.csv", *flags)
+
+
+def drop(folder, name, text):
+    write(folder / "inbox", {name: text})
+    time.sleep(0.02)  # past the file system's tick
+    return folder / "inbox" / name
+
+
+def payment(folder):
+    succeed("clear", folder)
+    return value(folder, "SELECT payment FROM current_runs")
+
+
+@pytest.fixture
+def take(folder, monkeypatch):
+    monkeypatch.setattr(inbox, "SETTLE_SECONDS", 0)
+    succeed("clear", folder)
+    return lambda: inbox.take_inbox(folder, Request(folder=folder).store, print)
+
+
+def test_a_day_that_is_past_its_gate_takes_only_what_the_operator_calls_late(folder):
+    write(folder, market(settings='gate_close = "10:00"', bids=offer(10, "2020-01-02")))
+    done = submit(folder, offer(12, "2020-01-02"))
+    assert done.code == 2 and "row 2, trade_date: gate_close for 2020-01-02" in done.err
+    assert submit(folder, offer(12, "2020-01-02"), "--late", "phoned in").code == 0
+    assert sql(folder, "SELECT status, late_reason FROM submissions ORDER BY submission_id") == [
+        ("refused", None),
+        ("accepted", "phoned in"),
+    ]
+
+
+@pytest.mark.parametrize(("ahead", "code"), [(3, 0), (9, 2)])
+def test_bid_window_days(folder, ahead, code):
+    write(folder, market(settings="bid_window_days = 7"))
+    assert submit(folder, offer(12, date.today() + timedelta(ahead)), "--late", "x").code == code
+
+
+def test_the_gate_goes_by_arrival_which_no_sender_can_set_back(folder, take, monkeypatch):
+    day, store = date(2999, 1, 1), Request(folder=folder).store
+    write(folder, market(settings='gate_close = "10:00"'))
+    succeed("status", folder)
+    early = drop(folder, "early.csv", offer(11, day))
+    edited = drop(folder, "edited.csv", offer(12, day))
+    inbox.watch_inbox(folder, store)
+    gate = datetime.now(UTC)
+    monkeypatch.setattr("schemas.settings.Settings.on_the_day_before", lambda *_: gate)
+    time.sleep(0.02)
+    early.chmod(0o600)
+    times = edited.stat().st_atime_ns, edited.stat().st_mtime_ns
+    edited.write_text(offer(13, day))
+    os.utime(edited, ns=times)
+    os.utime(drop(folder, "backdated.csv", offer(14, day)), (0, 0))
+    drop(folder, f".{1:020}.forged.csv.taking", offer(15, day))
+    assert [r.file for r in take() if r.status == "accepted"] == ["early.csv"]
+    assert value(folder, "SELECT count(*) FROM submissions") == 4
+
+
+def test_order_of_arrival_holds_across_the_inbox_and_submit(folder, take):
+    drop(folder, "first.csv", offer(11))
+    submit(folder, offer(12))
+    take()
+    assert payment(folder) == 600
+
+
+def test_a_chmod_changes_no_order_but_a_move_is_an_arrival(folder, take):
+    prepared = write(folder.parent, {"z.csv": offer(13)}) / "z.csv"
+    first = drop(folder, "b.csv", offer(11))
+    drop(folder, "a.csv", offer(12))
+    prepared.rename(folder / "inbox" / "z.csv")
+    time.sleep(0.02)
+    first.chmod(0o600)
+    assert [receipt.file for receipt in take()] == ["b.csv", "a.csv", "z.csv"]
+
+
+def own_load(who, mw):
+    return f"trade_date,hour,bus,mw,participant\n2026-07-14,1,1,{mw},{who}\n"
+
+
+def test_a_participant_files_load_only_where_the_operator_names_it(folder):
+    for who in ("Ann Ltd", "Nobody"):
+        done = submit(folder, own_load(who, -40), "--participant", who)
+        assert done.code == 2 and f"does not name {who} at bus 1" in done.err
+    submit(folder, own_load("Town", 0))
+    assert submit(folder, own_load("Town", 5), "--participant", "Town").code == 0
+    assert payment(folder) == 550
+
+
+def test_check_names_a_clash_and_void_is_the_way_out(folder):
+    submit(folder, bids("dear,energy,,100,5"))
+    write(folder, market(units="unit,bus,p_max_mw\ncheap,1,60\n", bids=offer(10)))
+    done = pcm("check", folder)
+    assert done.code == 2 and "(submission 1) row 2, unit" in done.err
+    assert "pcm void FOLDER 1" in done.err and "pcm void" in pcm("clear", folder).err
+    succeed("void", folder, 1, "--why", "unit retired")
+    assert succeed("check", folder) and payment(folder) == 500
+    assert sql(folder, "SELECT status, void_reason, content IS NOT NULL FROM submissions") == [
+        ("void", "unit retired", True)
+    ]
+    assert [pcm("void", folder, n, "--why", "x").code for n in (1, 2)] == [2, 2]
+
+
+def test_void_brings_back_the_offer_before_but_leaves_final_days(folder):
+    for price in (11, 12):
+        submit(folder, offer(price))
+    succeed("void", folder, 2, "--why", "sent in error")
+    assert payment(folder) == 550
+    succeed("finalize", folder)
+    assert "final" in pcm("void", folder, 1, "--why", "x").err
+
+
+def test_a_backup_holds_what_was_never_published_and_what_waits(
+    folder, take, tmp_path, monkeypatch
+):
+    def full(*_):
+        raise StoreError("The disk is full.")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "publish", full)
+        submit(folder, load(40))
+    assert sql(folder, "FROM submissions") == []
+    drop(folder, "z.csv", offer(11))
+    drop(folder, "Ann Ltd/a.csv", offer(12))
+    (folder / "inbox" / "link.csv").symlink_to(write(tmp_path, {"secret": "hidden"}) / "secret")
+    succeed("backup", folder, backup := tmp_path / "backup.zip")
+    succeed("restore", backup, copy := tmp_path / "copy")
+    assert sql(copy, "SELECT status FROM submissions") == [("accepted",)]
+    taken = inbox.take_inbox(copy, Request(folder=copy).store, print)
+    assert [receipt.file for receipt in taken] == ["z.csv", "a.csv"]
+    assert payment(copy) == 480
+    assert "is in use" in pcm("restore", backup, copy).err
+    backup.write_bytes(backup.read_bytes()[:-50])
+    assert pcm("restore", backup, tmp_path / "other").code == 2
+    assert pcm("backup", folder, folder / "units.csv").code == 2
+
+
+def problems(folder):
+    done = pcm("status", folder, "--format", "json", "--check")
+    kinds = [problem["kind"] for problem in json.loads(done.out)["problems"]]
+    assert done.code == bool(kinds)
+    return kinds
+
+
+@pytest.mark.parametrize(
+    ("harm", "kinds"),
+    [
+        (lambda folder: None, []),
+        (lambda folder: pcm("clear", write(folder, {"load.csv": load(999)})), ["failed"]),
+        (lambda folder: submit(folder, load(5)), ["overdue"]),
+        (lambda folder: write(folder, {"load.csv": load("x")}), ["folder"]),
+        (lambda folder: drop(folder, "b.csv", offer(12)), ["inbox"]),
+        (lambda folder: (folder / "market.duckdb.state/unpublished").touch(), ["unpublished"]),
+        (lambda folder: (folder / "market.duckdb.state/serving").touch(), ["service"]),
+    ],
+)
+def test_status_says_what_needs_the_operator(folder, harm, kinds):
+    succeed("clear", folder)
+    harm(folder)
+    assert problems(folder) == kinds
+
+
+def test_work_that_a_service_will_soon_do_needs_nobody(folder, monkeypatch):
+    succeed("clear", folder)
+    submit(folder, load(5))
+    drop(folder, "b.csv", offer(12))
+    with Request(folder=folder).store.lock("serve"):
+        assert problems(folder) == []
+        monkeypatch.setattr(status, "PATIENCE", timedelta())
+        assert problems(folder) == ["overdue", "inbox"]
+
+
+@pytest.mark.parametrize(("aside", "paid"), [("market.duckdb.state", 500), ("market.duckdb", 600)])
+def test_a_file_put_back_under_a_newer_state_is_not_undone(folder, tmp_path, aside, paid):
+    succeed("clear", folder)
+    earlier = (folder / "market.duckdb").read_bytes()
+    submit(folder, offer(12))
+    (folder / "market.duckdb").write_bytes(earlier)
+    for command in ("clear", "status"):
+        done = pcm(command, folder)
+        assert done.code == 2 and "is not the file that pcm last published" in done.err
+    assert (folder / "market.duckdb").read_bytes() == earlier
+    shutil.move(folder / aside, tmp_path / "aside")
+    assert payment(folder) == paid
+
+
+def test_a_copied_market_is_not_taken_for_one_put_back(folder, tmp_path):
+    succeed("clear", folder)
+    assert payment(shutil.copytree(folder, tmp_path / "copy")) == 500
+
+
+@pytest.mark.parametrize("at", [0, 4100, 300_000])
+def test_a_damaged_private_database_says_how_to_recover(folder, tmp_path, at):
+    succeed("clear", folder)
+    private = folder / "market.duckdb.state" / "private.duckdb"
+    private.write_bytes(private.read_bytes()[:at] + b"x" * 9000)
+    assert "is damaged" in pcm("clear", folder).err
+    shutil.move(private.parent, tmp_path / "aside")
+    assert "nothing was solved" in succeed("clear", folder)
+
+
+def test_automatic_reports_are_bounded(tmp_path):
+    store = Store(tmp_path / "market.duckdb")
+    names = [f"2026-07-{day:02}-run-{day * 2 + n}.html" for day in range(1, 21) for n in (0, 1)]
+    for number, name in enumerate([*names, "mine.html"]):
+        os.utime(write(store.reports, {name: ""}) / name, (number, number))
+    prune_reports(store)
+    assert sorted(os.listdir(store.reports)) == [*names[13::2], "mine.html"]
+
+
+def test_nothing_in_an_inbox_reaches_outside_it(folder, take, tmp_path):
+    outside = write(tmp_path / "outside", {"mine.csv": offer(1)})
+    own = drop(folder, "Ann Ltd/b.csv", offer(12)).parent
+    for name in (".1.receipt.tmp", "b.csv.1.receipt.txt", "b.csv.1.accepted", "soft.csv"):
+        (own / name).symlink_to(outside / "mine.csv")
+    (own / "hard.csv").hardlink_to(outside / "mine.csv")
+    os.mkfifo(own / "pipe.csv")
+    (folder / "inbox" / "Bo Inc").symlink_to(outside)
+    assert [receipt.status for receipt in take()] == ["accepted"] + ["refused"] * 4
+    assert os.listdir(outside) == ["mine.csv"] and (outside / "mine.csv").read_text() == offer(1)
+    assert value(folder, "SELECT count(content) FROM submissions") == 1
+
+
+def test_a_receipt_that_cannot_be_written_holds_up_nobody(folder, take, monkeypatch):
+    def write_or_fail(box, name, text, write=dropbox.Dropbox.write):
+        if box.owner == "Ann Ltd":
+            raise OSError(errno.EDQUOT, "Disk quota exceeded")
+        write(box, name, text)
+
+    drop(folder, "Ann Ltd/a.csv", offer(12))
+    (drop(folder, "b.csv", load(5)).parent / "b.csv.2.receipt.txt").mkdir()
+    with monkeypatch.context() as patch:
+        patch.setattr(dropbox.Dropbox, "write", write_or_fail)
+        assert [receipt.file for receipt in take()] == ["b.csv"]
+    assert [receipt.submission_id for receipt in take()] == [1]
+    assert payment(folder) == 60

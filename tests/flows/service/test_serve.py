@@ -1,0 +1,292 @@
+"""`pcm serve` as real processes, against real Prefect servers."""
+
+import os
+import random
+import shutil
+import signal
+import subprocess
+import time
+from contextlib import suppress
+from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import httpx
+import psutil
+import pytest
+
+from flows.request import Request
+from tests.servers import Server, answers, free_port
+from tests.support import (
+    DATA,
+    PCM,
+    bids,
+    eventually,
+    load,
+    market,
+    pcm,
+    process,
+    sql,
+    succeed,
+    value,
+    write,
+)
+
+
+class Service:
+    def __init__(self, folder, *flags, env=None):
+        self.folder, self.port = folder, free_port()
+        self._command, self._env = [*PCM, "serve", folder, "--port", str(self.port), *flags], env
+
+    def __enter__(self):
+        self.process = subprocess.Popen(self._command, env=self._env)
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+
+    def family(self):
+        parent = psutil.Process(self.process.pid)
+        return [parent, *parent.children(recursive=True)]
+
+    def kill(self):
+        if self.process.poll() is None:
+            family = self.family()
+            self.process.kill()
+            self.process.wait()
+            eventually(lambda: not any(map(alive, family)))
+
+    def drop(self, name, text):
+        write(self.folder / "inbox", {name: text})
+
+    def published(self, query):
+        return (self.folder / "market.duckdb").exists() and value(self.folder, query)
+
+    def pays(self, payment):
+        eventually(lambda: self.published("SELECT payment FROM current_runs") == payment, 180)
+
+
+def alive(member):
+    with suppress(psutil.NoSuchProcess):
+        return member.is_running() and member.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def offer(price):
+    return bids(f"cheap,energy,,60,{price}")
+
+
+def test_it_catches_up_reruns_on_a_dropped_file_and_stops_with_its_children(folder):
+    proxied = {**os.environ, "HTTP_PROXY": f"http://127.0.0.1:{free_port()}"}
+    with Service(
+        folder, env={k: v for k, v in proxied.items() if k.lower() != "no_proxy"}
+    ) as service:
+        service.pays(500)
+        own = f"http://127.0.0.1:{service.port}"
+        for headers, code in (
+            ({"Origin": own}, 200),
+            ({"Origin": "https://example.com"}, 403),
+            ({"Origin": "null"}, 403),
+            ({"Host": "example.com", "Origin": "http://example.com"}, 403),
+        ):
+            assert httpx.post(f"{own}/api/flow_runs/filter", headers=headers).status_code == code
+        assert "<html" in httpx.get(f"http://127.0.0.1:{service.port}/", follow_redirects=True).text
+        listening = [
+            c
+            for p in service.family()
+            if alive(p)
+            for c in p.net_connections()
+            if c.status == "LISTEN"
+        ]
+        assert {connection.laddr.ip for connection in listening} == {"127.0.0.1"}
+        assert "already being served" in pcm("serve", folder).err
+        service.drop("b.csv", offer(12))
+        service.pays(600)
+        assert "accepted" in (folder / "inbox" / "b.csv.1.receipt.txt").read_text()
+        family = service.family()
+        service.process.send_signal(signal.SIGTERM)
+        assert service.process.wait(60) == 0
+        eventually(lambda: not any(map(alive, family)), 10)
+    assert pcm("status", folder, "--check").code == 0
+
+
+def test_two_stores_at_one_path_have_their_own_deployments(folder):
+    from flows.service.runner import deployment_name
+
+    request = Request(folder=folder)
+    first = deployment_name(request, "daily")
+    assert deployment_name(request, "daily") == first
+    shutil.rmtree(request.store.state)
+    assert deployment_name(request, "daily") != first
+
+
+def test_listening_beyond_loopback_needs_authentication(folder):
+    done = process("serve", folder, "--host", "0.0.0.0")
+    assert (done.returncode, "PREFECT_SERVER_API_AUTH_STRING" in done.stderr) == (2, True)
+
+
+@pytest.mark.slow
+def test_the_schedule_fires_in_the_markets_time_zone(server, tmp_path):
+    due = datetime.now(ZoneInfo("Asia/Kolkata")) + timedelta(seconds=85)
+    day = due.date() + timedelta(1)
+    settings = f'timezone = "Asia/Kolkata"\nhours = 1\ndaily_run = "{due:%H:%M}"'
+    files = market(
+        settings=settings, bids=bids("cheap,energy,,60,10", day=day), load=load(50, day=day)
+    )
+    with Service(write(tmp_path / "cron", files), env=server.env) as service:
+        service.pays(500)
+    assert value(service.folder, "SELECT created_at FROM runs") > due.replace(second=0)
+    runs = [
+        r for r in server.find("flow_runs") if r["parameters"].get("folder") == str(service.folder)
+    ]
+    assert [run["auto_scheduled"] for run in runs if run["start_time"]] == [True]
+
+
+@pytest.mark.slow
+def test_a_failed_rerun_shows_in_prefect_and_sql_and_keeps_the_last_revision(server, folder):
+    with Service(folder, env=server.env) as service:
+        service.pays(500)
+        service.drop("l.csv", load(999))
+        assert eventually(lambda: service.published("SELECT kind FROM failures")) == "infeasible"
+        failed = {"state": {"type": {"any_": ["FAILED"]}}}
+        eventually(
+            lambda: [
+                r
+                for r in server.find("flow_runs", flow_runs=failed)
+                if "839 MW" in r["state"]["message"]
+            ]
+        )
+        service.pays(500)
+        service.drop("l.csv", load(10))
+        service.pays(100)
+    assert value(folder, "SELECT count(*) FROM failures") == 1
+
+
+def slow_market(tmp_path):
+    """A day that takes seconds to solve, and a submission that changes it."""
+    files = {path.name: path.read_text() for path in (DATA / "rts24").iterdir()}
+    return write(tmp_path / "slow", files), lambda price: bids(f"B22-U50-1,energy,,50,{price}")
+
+
+CURRENT_OFFER = """SELECT price FROM current_runs JOIN input_bids USING (input_hash)
+    WHERE unit = 'B22-U50-1' AND product = 'energy'"""
+
+
+@pytest.mark.slow
+def test_a_burst_ends_on_its_last_submission_after_few_solves(server, tmp_path):
+    folder, hydro = slow_market(tmp_path)
+    with Service(folder, "--time-limit", "8", env=server.env) as service:
+        eventually(lambda: service.published("SELECT 1 FROM runs"))
+        for price in range(1, 11):
+            service.drop(f"{price}.csv", hydro(price))
+        solving = {"name": {"like_": "solve"}, "state": {"type": {"any_": ["RUNNING"]}}}
+        eventually(lambda: service.published("SELECT count(*) FROM submissions") == 10)
+        eventually(lambda: server.find("task_runs", task_runs=solving))
+        for price in range(11, 51):
+            service.drop(f"{price}.csv", hydro(price))
+            time.sleep(0.3)
+        eventually(lambda: service.published(CURRENT_OFFER) == 50)
+    assert value(folder, "SELECT count_if(status = 'accepted') FROM submissions") == 50
+    assert 2 <= value(folder, "SELECT count(*) FROM runs WHERE revision > 1") <= 5
+
+
+def assert_whole(folder):
+    """No partial run: every run has all its rows, and its money sums to zero."""
+    query = """SELECT (SELECT count(*) FROM prices p WHERE p.run_id = r.run_id),
+        (SELECT count(*) FROM schedules s WHERE s.run_id = r.run_id),
+        (SELECT sum(amount) FROM settlements s WHERE s.run_id = r.run_id) FROM runs r"""
+    assert set(sql(folder, query)) == {(1, 2, 0)}
+    assert value(folder, "SELECT count(DISTINCT run_id) = (SELECT count(*) FROM runs) FROM prices")
+    assert value(folder, "SELECT count(*) FROM current_runs") == 1
+
+
+@pytest.mark.slow
+def test_thirty_kills_lose_nothing(server, folder):
+    draw, store = random.Random(30), Request(folder=folder).store
+    succeed("clear", folder)
+    # Each round waits for one stage to begin, and kills everything a random moment into it.
+    stages = {
+        "ingest": (lambda: list((folder / "inbox").glob(".*.taking")), 0.2),
+        "solve": (lambda: store.is_locked("clear"), 1.0),
+        "publish": (lambda: store.is_locked("clear") and not store.is_published, 0.15),
+    }
+    for price, stage in enumerate(list(stages) * 10, 101):
+        reached, seconds = stages[stage]
+        with Service(folder, env=server.env) as service:
+            service.drop(f"{price}.csv", offer(price / 10))
+            deadline = time.monotonic() + 60
+            while (
+                not reached() and service.published("SELECT payment FROM current_runs") != 5 * price
+            ):
+                assert time.monotonic() < deadline
+                time.sleep(0.005)
+            time.sleep(draw.uniform(0, seconds))
+            for member in service.family():
+                with suppress(psutil.NoSuchProcess):
+                    os.kill(member.pid, signal.SIGKILL)
+            service.process.wait()
+        assert_whole(folder)
+    with Service(folder, env=server.env) as service:
+        service.pays(650)
+    kept = sql(folder, "SELECT file, status FROM submissions ORDER BY submission_id")
+    assert kept == [(f"{price}.csv", "accepted") for price in range(101, 131)]
+    assert len(list((folder / "inbox").glob("*.receipt.txt"))) == 30
+    assert_whole(folder)
+    assert succeed("audit", folder)
+
+
+@pytest.mark.slow
+def test_an_outage_of_the_prefect_server_loses_nothing(folder, tmp_path):
+    server = Server(write(tmp_path / "prefect", {}))
+    try:
+        with Service(folder, env=server.env) as service:
+            service.pays(500)
+            server.stop()
+            service.drop("b.csv", offer(12))
+            eventually(lambda: service.published("SELECT status FROM submissions") == "accepted")
+            time.sleep(40)
+            server.start()
+            service.pays(600)
+    finally:
+        server.stop()
+    assert_whole(folder)
+
+
+@pytest.mark.slow
+def test_its_own_server_is_restarted_if_it_dies(folder):
+    with Service(folder) as service:
+        service.pays(500)
+        for member in service.family():
+            if (
+                "flows.service.server" in member.cmdline()
+                and "flows.service.watchdog" not in member.cmdline()
+            ):
+                member.kill()
+        eventually(lambda: not answers(f"http://127.0.0.1:{service.port}/api"))
+        service.drop("b.csv", offer(12))
+        service.pays(600)
+
+
+@pytest.mark.slow
+def test_it_recovers_by_itself_once_the_disk_takes_writes_again(server, folder):
+    with Service(folder, env=server.env) as service:
+        service.pays(500)
+        eventually(lambda: not Request(folder=folder).store.is_locked("clear"))
+        obstacle = folder / "market.duckdb.state" / "publishing.duckdb"
+        obstacle.mkdir()  # so every attempt to write the published copy fails
+        service.drop("b.csv", offer(12))
+        eventually((folder / "inbox" / "b.csv.1.receipt.txt").exists)
+        time.sleep(15)
+        service.pays(500)
+        obstacle.rmdir()
+        service.pays(600)
+    assert_whole(folder)
+
+
+@pytest.mark.slow
+def test_it_works_behind_prefects_authentication(folder):
+    env = {**os.environ, "PREFECT_SERVER_API_AUTH_STRING": "operator:secret"}
+    with Service(folder, env=env) as service:
+        service.pays(500)
+        runs = f"http://127.0.0.1:{service.port}/api/flow_runs/filter"
+        assert httpx.post(runs).status_code == 401
+        assert httpx.post(runs, auth=("operator", "secret")).json()
