@@ -31,7 +31,7 @@ def _generator(day: MarketDay, unit: int) -> dict[str, Any]:
     if (
         always_on
         and not day.units.block_price[unit].any()
-        and not day.units.reserve_offer_mw[unit].any()
+        and not day.reserve.offer_mw[0, unit].any()
     ):
         limits = {"p_min": _series(floor), "p_max": _series(capacity)}
         return {**common, "generator_type": "renewable", **limits}
@@ -43,7 +43,7 @@ def _generator(day: MarketDay, unit: int) -> dict[str, Any]:
             f"Unit {day.units.ids[unit]}'s offer varies by hour, which this adapter does not map."
         )
     low, high = float(floor[0]), float(capacity[0])
-    points = [(low, float(day.units.floor_cost[unit, 0] + day.units.no_load_cost[unit]))]
+    points = [(low, float(day.units.floor_cost[unit, 0] + day.units.no_load_cost[unit, 0]))]
     for width, price in zip(day.units.block_width_mw[unit, 0], day.units.block_price[unit, 0]):
         if width > 0:
             points.append((points[-1][0] + float(width), points[-1][1] + float(width * price)))
@@ -51,7 +51,7 @@ def _generator(day: MarketDay, unit: int) -> dict[str, Any]:
     ramp_up, ramp_down = (
         min(float(r[unit]), 6 * high) for r in (day.units.ramp_up_mw, day.units.ramp_down_mw)
     )
-    min_down, tiers = int(day.units.min_down_h[unit]), day.units.startup_tiers[unit]
+    min_down, tiers = int(day.units.min_down_h[unit]), day.units.startup_tiers[unit][0]
     lags = sorted({min_down, *(lag for lag, _ in tiers if lag > min_down)})
     return {
         **common,
@@ -59,7 +59,7 @@ def _generator(day: MarketDay, unit: int) -> dict[str, Any]:
         "p_min": low,
         "p_max": high,
         "p_cost": {"data_type": "cost_curve", "cost_curve_type": "piecewise", "values": points},
-        "startup_cost": [(lag, day.units.startup_cost(unit, lag)) for lag in lags],
+        "startup_cost": [(lag, day.units.startup_cost(unit, 0, lag)) for lag in lags],
         "ramp_up_60min": ramp_up,
         "ramp_down_60min": ramp_down,
         "startup_capacity": min(float(day.units.startup_mw[unit]), low + ramp_up, high),
@@ -73,8 +73,8 @@ def _generator(day: MarketDay, unit: int) -> dict[str, Any]:
         if np.isnan(initial_mw)
         else float(initial_mw),
         "fixed_commitment": 1 if day.units.always_on[unit].all() else None,
-        "spinning_capacity": float(day.units.reserve_offer_mw[unit, 0]),
-        "spinning_cost": float(day.units.reserve_offer_price[unit, 0]),
+        "spinning_capacity": float(day.reserve.offer_mw[0, unit, 0]),
+        "spinning_cost": float(day.reserve.offer_price[0, unit, 0]),
     }
 
 
@@ -82,10 +82,10 @@ def model_data(inputs: DayInputs) -> Any:
     day = build_day(inputs)
     buses = day.network.buses
     # Free reserve with no cap of its own is Egret's plain reserve, which has no ten-minute limit.
-    thermal = day.units.reserve_offer_mw.any(axis=1)
+    thermal = day.reserve.offer_mw[0].any(axis=1)
     plain = (
-        not day.units.reserve_offer_price.any()
-        and (day.units.reserve_offer_mw >= day.units.capacity_mw - day.units.floor_mw - 0.001)[
+        not day.reserve.offer_price.any()
+        and (day.reserve.offer_mw[0] >= day.units.capacity_mw - day.units.floor_mw - 0.001)[
             thermal
         ].all()
     )
@@ -115,7 +115,7 @@ def model_data(inputs: DayInputs) -> Any:
                 "reference_bus_angle": 0.0,
                 "time_keys": [str(hour) for hour in range(1, day.hours + 1)],
                 "time_period_length_minutes": 60,
-                requirement: _series(day.requirement_mw),
+                requirement: _series(day.reserve.required_mw[0]),
             },
             "elements": {
                 "bus": {bus: {"base_kv": 230.0, "vm": 1.0, "va": 0.0} for bus in buses},

@@ -117,7 +117,7 @@ def year(scratch: Path, source: Path) -> None:
         its_inputs = replace(inputs, trade_date=day, tables=tables)
         about = {"trade_date": day, "input_hash": its_inputs.input_hash}
         frames = {name: moved(getattr(result, name), day) for name in RESULT_TABLES}
-        its_result = replace(result, summary=result.summary.model_copy(update=about), **frames)
+        its_result = replace(result, summary=result.summary.model_copy(update=about), **frames)  # type: ignore[arg-type]
         with store.transaction() as session:
             stored.save_inputs(session, its_inputs)
             runs.make_current(session, day, runs.save_run(session, its_result))

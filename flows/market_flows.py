@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from datetime import datetime, timedelta
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
@@ -38,6 +38,10 @@ def _worth_retrying(_task: Any, _run: Any, state: State[Any]) -> bool:
 class FlowPipeline(Pipeline):
     """Runs each step as a task, and gives each day a report and an event."""
 
+    @cached_property
+    def _summaries(self) -> list[str]:
+        return []
+
     def step(self, name: str, work: Callable[[], T]) -> T:
         # A closure, so that Prefect neither copies nor hashes a day's tables.
         @task(
@@ -63,7 +67,8 @@ class FlowPipeline(Pipeline):
                 prune_reports(self.store)
             except Exception as error:  # the result is published, and stays so
                 self.notify(f"The report could not be written: {error}")
-        get_run_logger().info("%s", describe(cleared))
+        self._summaries.append(describe(cleared))
+        get_run_logger().info("%s", self._summaries[-1])
         about = {name: str(value) for name, value in (cleared.run or {}).items()}
         self._emit(cleared.error, **about | {"trade_date": str(cleared.day)})
         return super().finished(cleared)
@@ -86,7 +91,7 @@ class FlowPipeline(Pipeline):
             self._emit(error)
             _artifact(str(error))
             raise
-        _artifact("\n\n".join(map(describe, days)) or "Every day was already up to date.")
+        _artifact("\n\n".join(self._summaries) or "Every day was already up to date.")
         errors = [f"{day.day}: {day.error}" for day in days if day.error]
         return days, Failed(message=errors[0]) if errors else Completed()
 

@@ -4,7 +4,7 @@ import os
 import time
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
 from functools import partial
 from pathlib import Path
@@ -18,7 +18,7 @@ from flows.store import inputs as stored
 from flows.store import runs
 from flows.store.database import Session, Store
 from flows.store.pending import Tracker
-from pcm_core.clearing import audited, settle_day, solve_day
+from pcm_core.clearing import Current, audited, settle_day, solve_day
 from pcm_core.day.carry_over import MOST_AGE
 from pcm_core.solver.budget import Reporter
 from schemas.errors import BadInput, Fault, PcmError, Unexpected
@@ -39,6 +39,8 @@ class Cleared:
     changed: bool = False
     report: Path | None = None
     error: PcmError | None = None
+    inputs: DayInputs | None = None
+    result: Result | None = None
 
 
 def note_failure(store: Store, error: PcmError, **about: Any) -> None:
@@ -98,7 +100,7 @@ class Pipeline:
     def finished(self, cleared: Cleared) -> Cleared:
         if self._show:
             self._show(cleared)
-        return cleared
+        return replace(cleared, inputs=None, result=None)  # a year of them would fill the memory
 
     def plan(self) -> tuple[list[date], Options]:
         """Ingest the folder, and work out the dates and options that the request means."""
@@ -168,7 +170,10 @@ class Pipeline:
             result = earlier or self._solve(inputs, options, time.monotonic() - began)
             run, changed = self.step("store", partial(self._save, inputs, result))
             self.step("publish", self.store.publish)
-            cleared = Cleared(day, run, not earlier, changed)
+            if isinstance(result, int):
+                with self.store.transaction(writes=False) as session:
+                    result = runs.load_run(session, result)[1]
+            cleared = Cleared(day, run, not earlier, changed, inputs=inputs, result=result)
         except Exception as raised:
             if os.environ.get("PCM_DEBUG") and not isinstance(raised, PcmError):
                 raise
@@ -188,9 +193,25 @@ class Pipeline:
         with self.store.transaction(writes=False) as session:
             return runs.find_run(session, inputs.input_hash, options)
 
+    def _current(self, day: date, options: Options) -> Current | None:
+        """The run that a rerun starts from. One with other options was after something else."""
+        if self.request.force:
+            return None
+        with self.store.transaction(writes=False) as session:
+            run_id, own = stored.current_run(session, day), _own_options(session, day)
+            aside = {"time_limit", "threads"}
+            if (
+                run_id
+                and own
+                and own.model_dump(exclude=aside) == options.model_dump(exclude=aside)
+            ):
+                return Current(run_id, *runs.load_run(session, run_id))
+        return None
+
     def _solve(self, inputs: DayInputs, options: Options, spent_seconds: float) -> Result:
+        current = self._current(inputs.trade_date, options)
         solved = self.step(
-            "solve", partial(solve_day, inputs, options, self.reporter, spent_seconds)
+            "solve", partial(solve_day, inputs, options, self.reporter, spent_seconds, current)
         )
         result = self.step("settle", partial(settle_day, solved))
         return self.step("audit", partial(audited, inputs, result))

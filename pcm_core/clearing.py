@@ -1,7 +1,9 @@
 """Clearing one day: from its inputs to its prices, schedules and settlement."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from itertools import compress
 
 import numpy as np
 import polars as pl
@@ -12,10 +14,11 @@ from pcm_core.mechanisms.choose import Choice, choose
 from pcm_core.model.market import MarketModel
 from pcm_core.model.ties import share_ties
 from pcm_core.pricing.opportunity import lost_opportunity_cost
-from pcm_core.schedule import Outcome, Prices, bid_costs, priced
+from pcm_core.schedule import Prices, payment, priced
 from pcm_core.settlement import settle
-from pcm_core.solver.budget import Budget, Reporter, heartbeat, relative_gap
+from pcm_core.solver.budget import Budget, Reporter, heartbeat, relative_gap, usable_cores
 from pcm_core.solver.others import solver_name
+from pcm_core.stored import rerun_of
 from pcm_core.tables import hourly_tables, surrogate_tables, with_intervals
 from schemas.errors import AuditFailed, BadInput, Fault
 from schemas.inputs import DayInputs
@@ -30,21 +33,21 @@ def checked(options: Options) -> Options:
         "candidate",
     ):
         raise BadInput(Fault("--method", "surrogate is only for pcm with candidate pricing."))
-    return options.model_copy(update={"solver": solver_name(options.solver)})
-
-
-def netted_payment(day: MarketDay, outcome: Outcome) -> float:
-    """Energy and reserve payments, plus each unit's shortfall over the whole day."""
-    schedule, prices = outcome.schedule, outcome.prices
-    revenue = (
-        prices.lmp[day.units.bus] * schedule.energy_mw + prices.reserve_price * schedule.reserve_mw
-    )
-    shortfall = np.maximum((bid_costs(day, schedule) - revenue).sum(axis=1), 0)
-    return float(revenue.sum() + shortfall[~day.units.price_taker.any(axis=1)].sum())
+    cap = options.max_cost_rise if options.mechanism == "pcm" else None
+    return options.model_copy(update={"solver": solver_name(options.solver), "max_cost_rise": cap})
 
 
 def _dollars(amount: float) -> Decimal:
     return round(Decimal(amount), 2) + 0
+
+
+@dataclass(frozen=True, eq=False)
+class Current:
+    """The day's current run, from which a rerun starts."""
+
+    run_id: int
+    inputs: DayInputs
+    result: Result
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,31 +60,84 @@ class Solved:
     choice: Choice
     seconds: float
     hit_time_limit: bool
+    started_from: int | None = None
 
 
-def solve_day(
-    inputs: DayInputs, options: Options, reporter: Reporter | None = None, spent_seconds: float = 0
-) -> Solved:
+def solve_caps(
+    inputs: DayInputs,
+    options: Options,
+    caps: Sequence[float | None],
+    reporter: Reporter | None = None,
+    spent_seconds: float = 0,
+    current: Current | None = None,
+) -> list[Solved]:
     """`spent_seconds` of the time limit have already gone on reading the inputs."""
     options = checked(options)
     seconds = max(options.time_limit - spent_seconds, 0.8 * options.time_limit)
     with heartbeat(reporter) as report:
-        budget = Budget(seconds, options.gap, options.solver, report)
+        budget = Budget(
+            seconds, options.gap, options.solver, report, options.threads or usable_cores()
+        )
         budget.report("building the model")
         model = MarketModel(build_day(inputs))
         # Pricing, the audit and storing follow the deadline, and scale as building does.
-        afterwards = min(0.02 * options.time_limit + 1.5 * budget.elapsed, 0.5 * budget.seconds)
-        choice = choose(model, options, replace(budget, seconds=budget.seconds - afterwards))
-    return Solved(inputs, options, model, choice, budget.elapsed, budget.cut_short.is_set())
+        results = len(caps) + (options.mechanism == "pcm")
+        afterwards = min(
+            0.02 * options.time_limit + 1.5 * results * budget.elapsed, 0.5 * budget.seconds
+        )
+        rerun = (
+            rerun_of(model.day, inputs, options, current.inputs, current.result)
+            if current
+            else None
+        )
+        choices = choose(
+            model, options, replace(budget, seconds=budget.seconds - afterwards), caps, rerun
+        )
+    ending = budget.elapsed, budget.cut_short.is_set(), current.run_id if current else None
+    return [
+        Solved(inputs, options.model_copy(update={"max_cost_rise": cap}), model, choice, *ending)
+        for cap, choice in zip(caps, choices)
+    ]
 
 
-def settle_day(solved: Solved) -> Result:
-    """The day's tables and headline figures. They are not yet audited."""
+def solve_day(
+    inputs: DayInputs,
+    options: Options,
+    reporter: Reporter | None = None,
+    spent_seconds: float = 0,
+    current: Current | None = None,
+) -> Solved:
+    caps = [checked(options).max_cost_rise]
+    return solve_caps(inputs, options, caps, reporter, spent_seconds, current)[0]
+
+
+def settle_day(solved: Solved, baseline: Result | None = None) -> Result:
+    """The day's tables and headline figures, with its baseline's. They are not yet audited."""
+    choice = solved.choice
+    if not choice.baseline:
+        return _settled(solved, None)
+    options = solved.options.model_copy(
+        update={"mechanism": "bcm", "method": "search", "max_cost_rise": None}
+    )
+    baseline = baseline or _settled(replace(solved, options=options, choice=choice.baseline), None)
+    result = _settled(solved, baseline)
+    if result.summary.consumer_cost <= baseline.summary.consumer_cost:
+        return result
+    # A saving so small that rounding to cents undoes it is none.
+    return _settled(
+        replace(solved, choice=replace(choice, outcome=choice.baseline.outcome)), baseline
+    )
+
+
+def _settled(solved: Solved, baseline: Result | None) -> Result:
     inputs, options, model, choice = solved.inputs, solved.options, solved.model, solved.choice
-    day = model.day
+    day, schedule, prices = (
+        model.day,
+        share_ties(model, choice.outcome.schedule),
+        choice.outcome.prices,
+    )
     # Money is worked out from prices as published, so that anyone can redo it.
-    schedule = share_ties(model, choice.outcome.schedule)
-    prices = Prices(*(array.round(6) + 0.0 for array in vars(choice.outcome.prices).values()))
+    prices = Prices(*(array.round(6) + 0 for array in vars(prices).values()))
     outcome = priced(day, schedule, prices)
     tables = {**hourly_tables(inputs, day, outcome), "settlements": settle(inputs, day, outcome)}
 
@@ -89,18 +145,24 @@ def settle_day(solved: Solved) -> Result:
         amounts = tables["settlements"].filter(pl.col("charge").is_in(charges))["amount"]
         return Decimal(amounts.sum())
 
-    payment, bid_cost = total(*UNIT_CHARGES), _dollars(bid_costs(day, outcome.schedule).sum())
-    minimised = float(payment if options.mechanism == "pcm" else bid_cost)
-    unrounded = choice.outcome.payment if options.mechanism == "pcm" else minimised
-    bound = _published_bound(choice.bound, unrounded, minimised)
+    paid, bid_cost = total(*UNIT_CHARGES), _dollars(outcome.bid_cost)
+    # Each part is rounded so that they add up to the total cost in cents.
+    unserved = _dollars(outcome.bid_cost + outcome.unserved_value) - bid_cost
+    shortage = _dollars(outcome.total_cost) - bid_cost - unserved
+    minimised = float((paid if baseline else bid_cost) + unserved + shortage)
+    bound = _published_bound(
+        choice.bound, choice.outcome.consumer_cost if baseline else minimised, minimised
+    )
     gap = relative_gap(minimised, bound)
     summary = Summary(
         trade_date=inputs.trade_date,
         input_hash=inputs.input_hash,
         status="optimal" if gap is not None and gap <= options.gap + 1e-9 else "feasible",
-        payment=payment,
-        netted_payment=_dollars(netted_payment(day, outcome)),
+        payment=paid,
+        netted_payment=paid if day.daily_uplift else _dollars(payment(day, schedule, prices, True)),
         bid_cost=bid_cost,
+        unserved_value=unserved,
+        shortage_cost=shortage,
         congestion_rent=total("congestion_rent"),
         lost_opportunity_cost=_dollars(lost_opportunity_cost(model, outcome)),
         bound=bound,
@@ -108,25 +170,35 @@ def settle_day(solved: Solved) -> Result:
         solve_seconds=round(solved.seconds, 3),
         gap_target=options.gap,
         hit_time_limit=solved.hit_time_limit,
-        note=" ".join(filter(None, [choice.note, _released(inputs)])) or None,
+        note=" ".join(filter(None, [choice.note, *_warnings(inputs, day)])) or None,
         starting_state=inputs.starting_state,
-        **options.model_dump(exclude={"gap"}),
+        uplift=inputs.settings.uplift,
+        baseline_total_cost=baseline.summary.total_cost if baseline else None,
+        baseline_consumer_cost=baseline.summary.consumer_cost if baseline else None,
+        started_from_run_id=solved.started_from,
+        **options.model_dump(exclude={"gap", "threads"}),
     )
     hourly = {name: with_intervals(inputs, frame) for name, frame in tables.items()}
-    return Result(summary, **hourly, **surrogate_tables(inputs, day, choice.trace))
-
-
-def _released(inputs: DayInputs) -> str | None:
-    if not inputs.released:
-        return None
-    return (
-        f"Warning: unit {', '.join(inputs.released)} could not follow its offers from its starting "
-        "state, so it carried no minimum time, ramp, start-up or shut-down limit into hour 1."
+    return Result(
+        summary, **hourly, **surrogate_tables(inputs, day, choice.trace), baseline=baseline
     )
 
 
-def audited(inputs: DayInputs, result: Result) -> Result:
-    if findings := audit(inputs, result):
+def _warnings(inputs: DayInputs, day: MarketDay) -> Iterator[str]:
+    if inputs.released:
+        yield (
+            f"Warning: unit {', '.join(inputs.released)} could not follow its offers from its "
+            "starting state, so it carried no minimum time, ramp, start-up or shut-down limit "
+            "into hour 1."
+        )
+    stores = day.storage
+    offers = stores.capacity_mw.any(axis=1)
+    if names := list(compress(stores.ids, offers & (stores.reachable_mwh < stores.final_mwh))):
+        yield f"Warning: unit {', '.join(names)} cannot reach final_mwh, so it charges all it can."
+
+
+def audited(inputs: DayInputs, result: Result, baseline_too: bool = True) -> Result:
+    if findings := audit(inputs, result, baseline_too):
         raise AuditFailed(
             "\n  ".join(["The result failed its audit, so it was dropped.", *findings])
         )
@@ -137,9 +209,25 @@ def clear_day(inputs: DayInputs, options: Options, reporter: Reporter | None = N
     return audited(inputs, settle_day(solve_day(inputs, options, reporter)))
 
 
+def clear_caps(
+    inputs: DayInputs, options: Options, caps: Sequence[float], reporter: Reporter | None = None
+) -> list[Result]:
+    """One search, and its best result at each cap in turn. A larger cap never pays more."""
+    results: list[Result] = []
+    outcome = None
+    for own in solve_caps(inputs, options, sorted(caps), reporter):
+        result = settle_day(own, results[0].baseline if results else None)
+        if outcome and result.summary.consumer_cost > results[-1].summary.consumer_cost:
+            own = replace(own, choice=replace(own.choice, outcome=outcome))  # only by rounding
+            result = settle_day(own, result.baseline)
+        outcome = own.choice.outcome
+        results.append(audited(inputs, result, baseline_too=not results))
+    return results
+
+
 def _published_bound(bound: float | None, unrounded: float, in_cents: float) -> float | None:
     """A bound that the result meets is published as the result, which is in whole cents."""
-    if bound is None:
+    if bound is None or not np.isfinite(bound):
         return None
     rounding = 0.006 + 1e-7 * abs(unrounded)
     if bound > unrounded + rounding + 1e-5 * abs(unrounded):

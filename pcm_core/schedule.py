@@ -5,24 +5,36 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcm_core.day import MarketDay
-from schemas.limits import TOLERANCE_MW
+from schemas.settings import SHORTAGES
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """By unit and hour. `generating` differs from `on` only for a condenser at 0 MW."""
+    """Hours are each array's last axis. `generating` differs from `on` for a condenser at 0 MW."""
 
     on: np.ndarray
     generating: np.ndarray
     energy_mw: np.ndarray
-    reserve_mw: np.ndarray
+    reserve_mw: np.ndarray  # product, resource
+    charge_mw: np.ndarray
+    discharge_mw: np.ndarray
+    served_mw: np.ndarray  # buyer
+    shed_mw: np.ndarray  # bus
+    surplus_mw: np.ndarray  # bus
+    dc_mw: np.ndarray
+
+    @property
+    def sold_mw(self) -> np.ndarray:
+        """By resource: units, then storage."""
+        return np.vstack([self.energy_mw, self.discharge_mw - self.charge_mw])
 
 
 @dataclass(frozen=True, eq=False)
 class Prices:
     lmp: np.ndarray  # bus, hour
-    shadow_price: np.ndarray  # line, hour
-    reserve_price: np.ndarray  # hour
+    requirement_price: np.ndarray  # requirement, hour
+    limits: np.ndarray  # those that bind
+    shadow_price: np.ndarray  # of each, never negative
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +44,42 @@ class Outcome:
     schedule: Schedule
     prices: Prices
     payment: float
+    bid_cost: float
+    unserved_value: float
+    shortage_cost: float
+    shortage_mw: np.ndarray  # kind, hour
+
+    @property
+    def total_cost(self) -> float:
+        return self.bid_cost + self.unserved_value + self.shortage_cost
+
+    @property
+    def consumer_cost(self) -> float:
+        return self.payment + self.unserved_value + self.shortage_cost
+
+
+def taken_mw(day: MarketDay, schedule: Schedule) -> np.ndarray:
+    """What loads and buyers take, by bus."""
+    return day.load_mw - schedule.shed_mw + day.by_bus(schedule.served_mw, day.buyers.bus)
+
+
+def flows_mw(day: MarketDay, schedule: Schedule) -> np.ndarray:
+    return day.network.flows_mw(injection_mw(day, schedule))
+
+
+def injection_mw(day: MarketDay, schedule: Schedule) -> np.ndarray:
+    leaves, arrives = (day.by_bus(schedule.dc_mw, end) for end in day.network.dc_ends.T)
+    sold = day.by_bus(schedule.sold_mw, day.resource_bus)
+    return sold - taken_mw(day, schedule) - schedule.surplus_mw + arrives - leaves
+
+
+def shortages_mw(day: MarketDay, schedule: Schedule) -> dict[str, np.ndarray]:
+    """For each kind: by bus, requirement or element, and hour."""
+    overload = np.zeros((len(day.network.elements), day.hours))
+    if "overload" in day.shortage_price:
+        overload = day.network.binding(flows_mw(day, schedule))[1]
+    short = day.reserve.shortfall_mw(schedule.reserve_mw) * ("reserve" in day.shortage_price)
+    return dict(zip(SHORTAGES, (schedule.shed_mw, schedule.surplus_mw, short, overload)))
 
 
 def starts(day: MarketDay, on: np.ndarray) -> np.ndarray:
@@ -40,52 +88,64 @@ def starts(day: MarketDay, on: np.ndarray) -> np.ndarray:
 
 def startup_costs(day: MarketDay, on: np.ndarray) -> np.ndarray:
     """Equation (9): each start costs the tier for the hours the unit has been off."""
-    costs = np.zeros(on.shape)
-    for unit, hour in zip(*np.nonzero(starts(day, on))):
-        earlier = np.flatnonzero(on[unit, :hour])
-        off = (
-            hour - earlier[-1] - 1
-            if len(earlier)
-            else hour + max(-day.units.initial_hours[unit], 0)
-        )
-        costs[unit, hour] = day.units.startup_cost(unit, off)
+    last_on = np.maximum.accumulate(np.where(on, np.arange(day.hours), -1), axis=1)
+    costs, initial = np.zeros(on.shape), day.units.initial_hours
+    for unit, hour in np.argwhere(starts(day, on)).tolist():
+        last = last_on[unit, hour - 1] if hour else -1
+        off = hour - last - 1 + (max(-initial[unit], 0) if last < 0 else 0)
+        costs[unit, hour] = day.units.startup_cost(unit, hour, off)
     return costs
 
 
 def commitment_costs(day: MarketDay, on: np.ndarray) -> np.ndarray:
-    return startup_costs(day, on) + day.units.no_load_cost[:, None] * on
+    return startup_costs(day, on) + day.units.no_load_cost * on
 
 
 def bid_costs(day: MarketDay, schedule: Schedule) -> np.ndarray:
-    """The as-bid cost of energy, reserve, start-ups and no-load, by unit and hour."""
-    return (
-        day.units.energy_cost(schedule.energy_mw)
-        + day.units.reserve_offer_price * schedule.reserve_mw
-        + commitment_costs(day, schedule.on)
-    )
+    """The as-bid cost of energy, reserve, start-ups and no-load, by resource and hour."""
+    units = day.units.energy_cost(schedule.energy_mw) + commitment_costs(day, schedule.on)
+    reserve = (day.reserve.offer_price * schedule.reserve_mw).sum(axis=0)
+    return np.vstack([units, day.storage.energy_cost(schedule.discharge_mw)]) + reserve
+
+
+def revenues(day: MarketDay, schedule: Schedule, prices: Prices) -> np.ndarray:
+    """For energy and reserve, by resource and hour."""
+    reserve = day.reserve.price_of_awards(prices.requirement_price) * schedule.reserve_mw
+    return prices.lmp[day.resource_bus] * schedule.sold_mw + reserve.sum(axis=0)
 
 
 def may_be_made_whole(day: MarketDay) -> np.ndarray:
+    """Under hourly uplift, by unit and hour."""
     return ~day.units.price_taker & day.make_whole
 
 
-def payments(day: MarketDay, schedule: Schedule, prices: Prices) -> np.ndarray:
-    """Equation (20), with no-load and make-whole, by unit and hour."""
-    energy = prices.lmp[day.units.bus] * schedule.energy_mw
-    shortfall = np.maximum(day.units.energy_cost(schedule.energy_mw) - energy, 0)
-    return (
-        energy
-        + prices.reserve_price * schedule.reserve_mw
-        + commitment_costs(day, schedule.on)
-        + shortfall * may_be_made_whole(day)
-    )
+def whole_by_the_day(day: MarketDay, units_too: bool) -> np.ndarray:
+    """By resource. Under daily uplift units are, unless they take the price in any hour."""
+    stores = (day.storage.final_mwh <= day.storage.initial_mwh) & (day.make_whole or units_too)
+    return np.append(~day.units.price_taker.any(axis=1) & units_too, stores)
+
+
+def payment(day: MarketDay, schedule: Schedule, prices: Prices, daily_uplift: bool) -> float:
+    """Equation (20), with no-load and make-whole."""
+    revenue = revenues(day, schedule, prices)
+    shortfall = np.maximum((bid_costs(day, schedule) - revenue).sum(axis=1), 0)
+    paid = revenue.sum() + shortfall[whole_by_the_day(day, daily_uplift)].sum()
+    if not daily_uplift:
+        energy = prices.lmp[day.units.bus] * schedule.energy_mw
+        lost = np.maximum(day.units.energy_cost(schedule.energy_mw) - energy, 0)
+        paid += commitment_costs(day, schedule.on).sum() + lost[may_be_made_whole(day)].sum()
+    return float(paid)
 
 
 def priced(day: MarketDay, schedule: Schedule, prices: Prices) -> Outcome:
-    return Outcome(schedule, prices, float(payments(day, schedule, prices).sum()))
-
-
-def binding_directions(day: MarketDay, flows_mw: np.ndarray) -> np.ndarray:
-    """By line and hour: 1 at the forward limit, -1 at the reverse limit, else 0."""
-    at_limit = np.abs(flows_mw) >= day.network.limit_mw[:, None] - TOLERANCE_MW
-    return (np.sign(flows_mw) * at_limit).astype(int)
+    short = np.array([mw.sum(axis=0) for mw in shortages_mw(day, schedule).values()])
+    value = day.buyers.energy_cost
+    return Outcome(
+        schedule,
+        prices,
+        payment(day, schedule, prices, day.daily_uplift),
+        float(bid_costs(day, schedule).sum()),
+        float((value(day.buyers.capacity_mw) - value(schedule.served_mw)).sum()),
+        float(short.sum(axis=1) @ [day.shortage_price.get(kind, 0) for kind in SHORTAGES]),
+        short,
+    )

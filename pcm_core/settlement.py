@@ -4,11 +4,19 @@ import numpy as np
 import polars as pl
 
 from pcm_core.day import MarketDay
-from pcm_core.schedule import Outcome, may_be_made_whole, startup_costs
+from pcm_core.schedule import (
+    Outcome,
+    bid_costs,
+    may_be_made_whole,
+    revenues,
+    startup_costs,
+    whole_by_the_day,
+)
 from schemas.inputs import DayInputs
 from schemas.results import MONEY, UNIT_CHARGES
 
 _COLUMNS = ("hour", "participant", "resource", "charge", "quantity", "price", "cents")
+_QUANTITY, _PRICE, _CENTS = pl.col("quantity"), pl.col("price"), pl.col("cents")
 
 
 def _millionths(value: pl.Expr) -> pl.Expr:
@@ -21,94 +29,170 @@ def cents(quantity: pl.Expr, price: pl.Expr) -> pl.Expr:
     return (exact.abs() + 5 * 10**9) // 10**10 * exact.sign()
 
 
-def _unit_rows(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> pl.DataFrame:
-    schedule, prices = outcome.schedule, outcome.prices
-    units = inputs.tables["units"]
-    shape = schedule.on.shape
-    quantity, price = pl.col("quantity"), pl.col("price")
+def _apportioned(rows: pl.DataFrame, within: str) -> pl.DataFrame:
+    """Split each group's `total` cents by `weight`. The largest remainders take the odd cents."""
+    weight, total = pl.col("weight"), pl.col("total").abs()
+    whole = weight.sum().over(within)
+    rows = (
+        rows.filter(weight > 0, total > 0)
+        .with_columns(base=total * weight // whole, rest=total * weight % whole)
+        .sort("rest", descending=True, maintain_order=True)
+    )
+    odd_cent = pl.int_range(pl.len()).over(within) < total - pl.col("base").sum().over(within)
+    return rows.with_columns(
+        cents=(pl.col("base") + odd_cent.cast(pl.Int128)) * pl.col("total").sign()
+    )
+
+
+def _resource_rows(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> pl.DataFrame:
+    schedule, prices, resources = outcome.schedule, outcome.prices, inputs.resources
 
     def charge(name: str, quantities: np.ndarray, rates: np.ndarray) -> pl.DataFrame:
-        unit, hour = np.nonzero(quantities)
+        resource, hour = np.nonzero(quantities)
         return pl.DataFrame(
             {
                 "hour": hour + 1,
-                "participant": units["participant"].gather(unit),
-                "resource": units["unit"].gather(unit),
-                "charge": pl.repeat(name, len(unit), eager=True),
-                "quantity": quantities[unit, hour].astype(float),
-                "price": np.broadcast_to(rates, shape)[unit, hour],
+                "participant": resources["participant"].gather(resource),
+                "resource": resources["unit"].gather(resource),
+                "charge": pl.repeat(name, len(hour), dtype=pl.String, eager=True),
+                "quantity": quantities[resource, hour].astype(float).round(6),
+                "price": rates[resource, hour],
             }
-        ).with_columns(cents=cents(quantity, price))
+        ).with_columns(cents=cents(_QUANTITY, _PRICE))
 
-    energy = charge("energy", schedule.energy_mw, prices.lmp[day.units.bus])
-    generating = schedule.energy_mw > 0
-    make_whole = (
-        energy.with_columns(
-            cost=day.units.energy_cost(schedule.energy_mw)[generating],
-            eligible=may_be_made_whole(day)[generating],
+    energy = charge("energy", schedule.sold_mw, prices.lmp[day.resource_bus])
+    awards = zip(schedule.reserve_mw, day.reserve.price_of_awards(prices.requirement_price))
+    reserve = (
+        pl.concat(charge("reserve", *product) for product in awards)
+        .group_by(_COLUMNS[:4], maintain_order=True)
+        .agg(
+            _QUANTITY.sum().round(6),
+            price=(_QUANTITY.dot(_PRICE) / _QUANTITY.sum()).round(6),
+            cents=_CENTS.sum(),
         )
-        .with_columns(cents=cents(pl.lit(1.0), pl.col("cost")) - pl.col("cents"))
-        .filter("eligible", pl.col("cents") > 0, pl.col("cost") - quantity * price > 1e-4)
-        .with_columns(charge=pl.lit("make_whole"), price=pl.col("cost") / quantity - price)
     )
-    no_load, startup = day.units.no_load_cost[:, None], startup_costs(day, schedule.on)
-    return pl.concat(
-        [
-            energy,
-            charge("reserve", schedule.reserve_mw, prices.reserve_price),
+    parts = [energy, reserve]
+    if not day.daily_uplift:
+        generating, units = schedule.energy_mw > 0, day.units
+        no_load, startup = units.no_load_cost, startup_costs(day, schedule.on)
+        make_whole = (
+            energy.head(int(generating.sum()))
+            .with_columns(
+                cost=units.energy_cost(schedule.energy_mw)[generating],
+                eligible=may_be_made_whole(day)[generating],
+            )
+            .with_columns(cents=cents(pl.lit(1.0), pl.col("cost")) - _CENTS)
+            .filter("eligible", _CENTS > 0, pl.col("cost") - _QUANTITY * _PRICE > 1e-4)
+            .with_columns(charge=pl.lit("make_whole"), price=pl.col("cost") / _QUANTITY - _PRICE)
+        )
+        parts += [
             charge("startup", startup > 0, startup),
             charge("no_load", schedule.on & (no_load > 0), no_load),
-            make_whole.select(_COLUMNS),
         ]
+        parts.append(make_whole.select(_COLUMNS))
+
+    # By the day: the cost less what was paid, spread over the hours that lost, in proportion.
+    cost, whole = bid_costs(day, schedule), whole_by_the_day(day, day.daily_uplift)
+    loss = (cost - revenues(day, schedule, prices)) * whole[:, None]
+    paid = pl.concat([energy, reserve]).group_by("resource").agg(paid=_CENTS.sum())
+    days = resources.select(resource="unit", cost=cost.sum(axis=1)).join(
+        paid, on="resource", how="left"
     )
+    daily = (
+        charge("make_whole", (loss > 1e-6) & (loss.sum(axis=1, keepdims=True) > 1e-3), loss)
+        .join(days, on="resource", maintain_order="left")
+        .with_columns(
+            weight=_millionths(_PRICE),
+            total=cents(pl.lit(1.0), pl.col("cost")) - pl.col("paid").fill_null(0),
+        )
+        .filter(pl.col("total") > 0)
+    )
+    daily = (
+        _apportioned(daily, "resource")
+        .filter(_CENTS > 0)
+        .with_columns(price=_CENTS.cast(pl.Float64) / 100)
+    )
+    return pl.concat([*parts, daily.select(_COLUMNS)])
+
+
+def _load_rows(
+    inputs: DayInputs, day: MarketDay, outcome: Outcome
+) -> tuple[pl.DataFrame, pl.DataFrame]:
+    """Energy charges for what each participant takes at each bus, and buyers' make-whole."""
+    schedule, buyers, lmp = outcome.schedule, day.buyers, outcome.prices.lmp
+    load = inputs.tables["load"]
+    at, positive = (
+        (day.network.index(load["bus"]), load["hour"].to_numpy() - 1),
+        pl.col("mw").clip(0),
+    )
+    share = (positive / positive.sum().over("hour", "bus")).fill_nan(0)
+    fixed = load.with_columns(price=lmp[at], shed=schedule.shed_mw[at]).select(
+        "hour",
+        "participant",
+        resource="bus",
+        quantity=pl.col("mw") - pl.col("shed") * share,
+        price="price",
+    )
+    buyer, hour = np.indices(schedule.served_mw.shape).reshape(2, -1)
+    bought = pl.DataFrame(
+        {
+            "hour": hour + 1,
+            "participant": pl.Series(buyers.ids, dtype=pl.String).gather(buyer),
+            "resource": pl.Series(day.network.buses).gather(buyers.bus[buyer]),
+            "quantity": schedule.served_mw.ravel(),
+            "price": lmp[buyers.bus].ravel(),
+        }
+    )
+    taken = (
+        pl.concat([fixed, bought])
+        .group_by(_COLUMNS[:3], maintain_order=True)
+        .agg(_QUANTITY.sum(), _PRICE.first())
+    )
+    above_bid = (
+        lmp[buyers.bus] * schedule.served_mw - buyers.energy_cost(schedule.served_mw)
+    ).ravel()
+    make_whole = bought.with_columns(
+        charge=pl.lit("bid_make_whole"),
+        cents=cents(pl.lit(1.0), pl.lit(pl.Series(above_bid))),
+        price=pl.Series(above_bid) / _QUANTITY,
+    )
+    charged = taken.with_columns(charge=pl.lit("load_energy"), cents=cents(-_QUANTITY, _PRICE))
+    return charged.select(_COLUMNS), make_whole.filter(_CENTS > 0).select(_COLUMNS)
 
 
 def _shared(loads: pl.DataFrame, name: str, totals: pl.DataFrame) -> pl.DataFrame:
-    """Split each hour's total by positive load. The largest remainders take the odd cents."""
-    positive = _millionths(pl.col("quantity").clip(lower_bound=0))
-    # An hour with no positive load has no such shares, so its loads split evenly.
+    """Each hour's total, split by positive MW taken. An hour with none splits it evenly."""
+    positive = _millionths(_QUANTITY.clip(lower_bound=0))
     weight = pl.when(positive.sum().over("hour") > 0).then(positive).otherwise(1)
-    whole, total = pl.col("weight").sum().over("hour"), pl.col("total").abs()
-    rows = (
-        loads.join(totals, on="hour", maintain_order="left")
-        .with_columns(weight=weight)
-        .filter(pl.col("weight") > 0, total > 0)
-        .with_columns(base=total * pl.col("weight") // whole, rest=total * pl.col("weight") % whole)
-        .sort("rest", descending=True, maintain_order=True)
+    rows = _apportioned(
+        loads.join(totals, on="hour", maintain_order="left").with_columns(weight=weight), "hour"
     )
-    odd_cent = pl.int_range(pl.len()).over("hour") < total - pl.col("base").sum().over("hour")
-    per_mw = pl.col("total").cast(pl.Float64).abs() * 1e4 / whole.cast(pl.Float64)
+    per_mw = (
+        pl.col("total").cast(pl.Float64).abs()
+        * 1e4
+        / pl.col("weight").sum().over("hour").cast(pl.Float64)
+    )
     return rows.with_columns(
-        charge=pl.lit(name),
-        price=pl.when(pl.col("quantity") > 0).then(per_mw),
-        cents=(pl.col("base") + odd_cent.cast(pl.Int128)) * pl.col("total").sign(),
+        charge=pl.lit(name), price=pl.when(_QUANTITY >= 5e-7).then(per_mw)
     ).select(_COLUMNS)
 
 
 def settle(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> pl.DataFrame:
     """One row for each hour, resource and charge. A positive amount is paid to the participant."""
-    units = _unit_rows(inputs, day, outcome)
-    load = inputs.tables["load"]
-    lmp = outcome.prices.lmp[day.network.index(load["bus"]), load["hour"].to_numpy() - 1]
-    loads = (
-        load.with_columns(price=lmp, charge=pl.lit("load_energy"))
-        .rename({"bus": "resource", "mw": "quantity"})
-        .with_columns(cents=cents(-pl.col("quantity"), pl.col("price")))
-        .select(_COLUMNS)
-    )
+    loads, buyers = _load_rows(inputs, day, outcome)
+    direct = pl.concat([_resource_rows(inputs, day, outcome), loads, buyers])
 
     def offsetting(*charges: str) -> pl.DataFrame:
-        rows = pl.concat([units, loads]).filter(pl.col("charge").is_in(charges))
-        return rows.group_by("hour").agg(total=0 - pl.col("cents").sum())
+        rows = direct.filter(pl.col("charge").is_in(charges))
+        return rows.group_by("hour").agg(total=0 - _CENTS.sum())
 
     rows = pl.concat(
         [
-            units,
-            loads,
+            direct,
             _shared(loads, "load_reserve", offsetting("reserve")),
-            _shared(loads, "load_uplift", offsetting(*UNIT_CHARGES[2:])),
+            _shared(loads, "load_uplift", offsetting(*UNIT_CHARGES[2:], "bid_make_whole")),
             _shared(loads, "congestion_rent", offsetting("energy", "load_energy")),
         ]
     )
-    amount = (pl.col("cents").cast(pl.Decimal(38, 2)) / 100).cast(MONEY)
+    amount = (_CENTS.cast(pl.Decimal(38, 2)) / 100).cast(MONEY)
     return rows.select(*_COLUMNS[:-1], amount=amount).sort(_COLUMNS[:4])

@@ -8,8 +8,12 @@ import polars as pl
 from pcm_core.day import MarketDay
 from pcm_core.mechanisms.surrogate import Trace
 from pcm_core.pricing.candidate import is_candidate
-from pcm_core.schedule import Outcome, bid_costs, starts
+from pcm_core.schedule import Outcome, Schedule, bid_costs, injection_mw, shortages_mw, starts
 from schemas.inputs import DayInputs
+
+_SKIPPED = pl.Schema(
+    {"hour": pl.Int64(), "contingency": pl.String(), "cut_off_buses": pl.List(pl.String)}
+)
 
 
 def with_intervals(inputs: DayInputs, frame: pl.DataFrame) -> pl.DataFrame:
@@ -28,7 +32,7 @@ def _long(key: str, ids: Sequence[str], hours: int, **columns: np.ndarray) -> pl
     return pl.DataFrame(
         {
             "hour": np.repeat(np.arange(1, hours + 1), len(ids)),
-            key: pl.Series(list(ids) * hours, dtype=pl.String),
+            key: pl.Series(ids, dtype=pl.String).gather(np.tile(np.arange(len(ids)), hours)),
             **{
                 name: np.broadcast_to(a, (len(ids), hours)).T.ravel() for name, a in columns.items()
             },
@@ -42,41 +46,152 @@ def _reference(inputs: DayInputs, day: MarketDay) -> int:
 
 
 def hourly_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict[str, pl.DataFrame]:
-    schedule, prices, network = outcome.schedule, outcome.prices, day.network
-    energy = prices.lmp[_reference(inputs, day)]
-    limit = np.where(np.isfinite(network.limit_mw), network.limit_mw, np.nan)
-    congestion = (prices.lmp - energy).round(6)
+    schedule, prices, units, stores = outcome.schedule, outcome.prices, day.units, day.storage
+    energy, count, hours = prices.lmp[_reference(inputs, day)], len(units.ids), day.hours
+    congestion, cost = (prices.lmp - energy).round(6), bid_costs(day, schedule).round(6) + 0.0
+    buyers = _long(
+        "participant",
+        day.buyers.ids,
+        hours,
+        bus=day.buyers.bus[:, None],
+        served_mw=schedule.served_mw,
+    )
     return {
         "prices": _long(
-            "bus", network.buses, day.hours, lmp=prices.lmp, energy=energy, congestion=congestion
-        ),
-        "reserve_prices": pl.DataFrame(
-            {
-                "hour": np.arange(1, day.hours + 1),
-                "requirement_mw": day.requirement_mw.round(6),
-                "price": prices.reserve_price,
-            }
+            "bus", day.network.buses, hours, lmp=prices.lmp, energy=energy, congestion=congestion
         ),
         "schedules": _long(
             "unit",
-            day.units.ids,
-            day.hours,
+            units.ids,
+            hours,
             is_on=schedule.on,
             is_start=starts(day, schedule.on),
             is_candidate=is_candidate(day, schedule),
             energy_mw=schedule.energy_mw + 0.0,
-            reserve_mw=schedule.reserve_mw + 0.0,
-            bid_cost=bid_costs(day, schedule).round(6) + 0.0,
+            reserve_mw=schedule.reserve_mw[day.reserve.products.index("reserve"), :count] + 0.0,
+            bid_cost=cost[:count],
         ),
+        "storage_schedules": _long(
+            "unit",
+            stores.ids,
+            hours,
+            charge_mw=schedule.charge_mw,
+            discharge_mw=schedule.discharge_mw,
+            stored_mwh=stores.stored_mwh(schedule.charge_mw, schedule.discharge_mw).round(6) + 0.0,
+            bid_cost=cost[count:],
+        ),
+        "demand_awards": buyers.with_columns(
+            bus=pl.Series(day.network.buses).gather(buyers["bus"])
+        ),
+        **_reserve_tables(inputs, day, outcome),
+        **_network_tables(day, outcome),
+        "shortages": _shortages(day, schedule),
+    }
+
+
+def _reserve_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict[str, pl.DataFrame]:
+    reserve, price, hours = day.reserve, outcome.prices.requirement_price, day.hours
+    products, zones = zip(*reserve.requirements)
+    paid = price[
+        [
+            zone is None and product in ("reserve", "non_spinning")
+            for product, zone in reserve.requirements
+        ]
+    ]
+    awards = (
+        _long("unit", inputs.resources["unit"].to_list(), hours, mw=mw, price=own.round(6)).select(
+            "hour", "unit", pl.lit(product).alias("product"), "mw", "price"
+        )
+        for product, mw, own in zip(
+            reserve.products, outcome.schedule.reserve_mw, reserve.price_of_awards(price)
+        )
+    )
+    needs = _long(
+        "product", products, hours, requirement_mw=reserve.required_mw.round(6), shadow_price=price
+    )
+    return {
+        "reserve_prices": pl.DataFrame(
+            {
+                "hour": np.arange(1, hours + 1),
+                "requirement_mw": reserve.stated_mw[0].round(6),
+                "price": paid.sum(axis=0).round(6),
+            }
+        ),
+        "reserve_awards": pl.concat(awards)
+        .filter(pl.col("mw") > 0)
+        .sort("hour", "unit", "product"),
+        "reserve_requirements": needs.insert_column(
+            2, pl.Series("zone", zones * hours, pl.String)
+        ).filter(~np.isnan(reserve.stated_mw).T.ravel()),
+    }
+
+
+def _network_tables(day: MarketDay, outcome: Outcome) -> dict[str, pl.DataFrame]:
+    network, prices, schedule = day.network, outcome.prices, outcome.schedule
+    (hour, element, contingency, sign), injection = (
+        network.parts(prices.limits),
+        injection_mw(day, schedule),
+    )
+    factors, circling = network.linear(prices.limits)
+    plain, shadow = (
+        (contingency < 0) & (element < len(network.lines)),
+        np.zeros(network.rating_mw.shape),
+    )
+    np.add.at(shadow, (element[plain], hour[plain]), (sign * prices.shadow_price)[plain])
+    unlimited = pl.col("limit_mw").replace(np.inf, None)
+    skipped = [
+        (t + 1, network.contingencies[case], [network.buses[bus] for bus in buses])
+        for t, topology in enumerate(network.topologies if network.contingencies else ())
+        for case, buses in topology.outages.skipped.items()
+    ]
+    return {
         "line_flows": _long(
             "line",
             network.lines,
             day.hours,
-            flow_mw=day.flows_mw(schedule.energy_mw).round(6) + 0.0,
-            limit_mw=limit[:, None],
-            shadow_price=prices.shadow_price,
-        ).fill_nan(None),
+            flow_mw=network.flows_mw(injection).round(6) + 0.0,
+            limit_mw=network.rating_mw,
+            shadow_price=shadow + 0.0,
+        ).with_columns(unlimited),
+        "dc_flows": _long(
+            "dc_line",
+            network.dc_lines,
+            day.hours,
+            flow_mw=schedule.dc_mw,
+            limit_mw=network.dc_limit_mw,
+        ).with_columns(unlimited),
+        "binding_limits": pl.DataFrame(
+            {
+                "hour": hour + 1,
+                "kind": pl.Series(["line", "contingency", "interface"]).gather(
+                    np.where(contingency < 0, 2 * ~plain, 1)
+                ),
+                "name": pl.Series(network.elements, dtype=pl.String).gather(element),
+                "contingency": pl.Series([None, *network.contingencies], dtype=pl.String).gather(
+                    contingency + 1
+                ),
+                "flow_mw": (sign * ((factors * injection[:, hour].T).sum(axis=1) + circling)).round(
+                    6
+                )
+                + 0.0,
+                "limit_mw": network.limit_mw(prices.limits),
+                "shadow_price": sign * prices.shadow_price + 0.0,
+            }
+        ),
+        "skipped_contingencies": pl.DataFrame(skipped, schema=_SKIPPED, orient="row"),
     }
+
+
+def _shortages(day: MarketDay, schedule: Schedule) -> pl.DataFrame:
+    needs = [product + f" in {zone}" * bool(zone) for product, zone in day.reserve.requirements]
+    names = day.network.buses, day.network.buses, needs, day.network.elements
+    kinds = (
+        _long("name", ids, day.hours, mw=mw.round(6)).select(
+            "hour", pl.lit(kind).alias("kind"), "name", "mw"
+        )
+        for ids, (kind, mw) in zip(names, shortages_mw(day, schedule).items())
+    )
+    return pl.concat(kinds).filter(pl.col("mw") > 0).sort("hour", "kind", "name")
 
 
 def surrogate_tables(

@@ -11,20 +11,14 @@ import polars as pl
 
 from schemas.clock import hour_starts
 from schemas.following import Course, courses
-from schemas.rows import DAILY, ROW_MODELS
-from schemas.settings import Settings
+from schemas.rows import CORE_TABLES, DAILY, ROW_MODELS
+from schemas.settings import SHORTAGES, Settings
 
 Tables = Mapping[str, pl.DataFrame]
 
 # The settings that can change a day's result, whatever the options.
-RESULT_SETTINGS = (
-    "timezone",
-    "reference_bus",
-    "reserve_fraction",
-    "price_cap",
-    "make_whole",
-    "hours",
-)
+_CORE_SETTINGS = "timezone", "reference_bus", "reserve_fraction", "price_cap", "make_whole", "hours"
+RESULT_SETTINGS = (*_CORE_SETTINGS, "uplift", "n_minus_1", *SHORTAGES.values())
 
 
 def _column_type(annotation: Any) -> type[pl.DataType]:
@@ -62,8 +56,10 @@ class Market:
     @cached_property
     def dates(self) -> list[date]:
         """The dates that have both load and bids."""
-        load, bids = (set(self.tables[name]["trade_date"].unique()) for name in ("load", "bids"))
-        return sorted(load & bids)
+        return sorted(self.dates_of("load", "demand_bids") & self.dates_of("bids"))
+
+    def dates_of(self, *tables: str) -> set[date]:
+        return {day for name in tables for day in self.tables[name]["trade_date"].unique()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +80,13 @@ class DayInputs:
         return hour_starts(self.trade_date, self.settings.timezone)[: self.hours]
 
     @cached_property
+    def resources(self) -> pl.DataFrame:
+        """Generating units, then storage."""
+        units = self.tables["units"].select("unit", "bus", "participant", "fuel")
+        stores = self.tables["storage"].select(*units.columns[:3], fuel=pl.lit("storage"))
+        return pl.concat([units, stores])
+
+    @cached_property
     def courses(self) -> dict[str, Course]:
         """A unit that cannot follow its own offers from its starting state is released from it."""
         found = courses(self.tables["units"], self.tables["bids"], self.hours)
@@ -95,11 +98,19 @@ class DayInputs:
 
     @cached_property
     def input_hash(self) -> str:
+        """What the first release did not know counts only where it is used."""
         digest = hashlib.sha256(self.trade_date.isoformat().encode())
-        digest.update(repr([getattr(self.settings, name) for name in RESULT_SETTINGS]).encode())
-        for name in ROW_MODELS:
-            # Python's own spelling of numbers, which no library upgrade changes.
-            digest.update(repr(self.tables[name].rows()).encode())
+        digest.update(repr([getattr(self.settings, name) for name in _CORE_SETTINGS]).encode())
+        newer = set(RESULT_SETTINGS) - set(_CORE_SETTINGS)
+        if used := self.settings.model_dump(include=newer, exclude_defaults=True):
+            digest.update(repr(sorted(used.items())).encode())
+        for name, row in ROW_MODELS.items():
+            frame, fields = self.tables[name], row.model_fields
+            if all(frame[column].eq_missing(fields[column].default).all() for column in row.added):
+                frame = frame.drop(row.added)
+            if name in CORE_TABLES or frame.height:
+                # Python's own spelling of numbers, which no library upgrade changes.
+                digest.update((name * (name not in CORE_TABLES) + repr(frame.rows())).encode())
         return digest.hexdigest()
 
 

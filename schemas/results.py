@@ -1,6 +1,6 @@
 """What clearing a day returns."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from datetime import date
 from decimal import Decimal
 from typing import Literal
@@ -8,7 +8,7 @@ from typing import Literal
 import polars as pl
 from pydantic import BaseModel, ConfigDict
 
-from schemas.settings import Mechanism, Method, Pricing
+from schemas.settings import Mechanism, Method, Pricing, Uplift
 
 UNIT_CHARGES = ("energy", "reserve", "startup", "no_load", "make_whole")
 MONEY = pl.Decimal(24, 2)
@@ -39,6 +39,21 @@ class Summary(BaseModel):
     hit_time_limit: bool
     note: str | None
     starting_state: str | None = None
+    unserved_value: Decimal = Decimal()
+    shortage_cost: Decimal = Decimal()
+    uplift: Uplift = "hourly"
+    max_cost_rise: float | None = None
+    baseline_total_cost: Decimal | None = None
+    baseline_consumer_cost: Decimal | None = None
+    started_from_run_id: int | None = None
+
+    @property
+    def total_cost(self) -> Decimal:
+        return self.bid_cost + self.unserved_value + self.shortage_cost
+
+    @property
+    def consumer_cost(self) -> Decimal:
+        return self.payment + self.unserved_value + self.shortage_cost
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +68,15 @@ class Result:
     settlements: pl.DataFrame
     surrogate_iterations: pl.DataFrame
     surrogate_multipliers: pl.DataFrame
+    storage_schedules: pl.DataFrame = field(default_factory=pl.DataFrame)
+    demand_awards: pl.DataFrame = field(default_factory=pl.DataFrame)
+    reserve_awards: pl.DataFrame = field(default_factory=pl.DataFrame)
+    reserve_requirements: pl.DataFrame = field(default_factory=pl.DataFrame)
+    dc_flows: pl.DataFrame = field(default_factory=pl.DataFrame)
+    binding_limits: pl.DataFrame = field(default_factory=pl.DataFrame)
+    shortages: pl.DataFrame = field(default_factory=pl.DataFrame)
+    skipped_contingencies: pl.DataFrame = field(default_factory=pl.DataFrame)
+    baseline: "Result | None" = None  # for pcm: what bcm gives under the same rules
 
 
 RESULT_TABLES = tuple(f.name for f in fields(Result) if f.type is pl.DataFrame)

@@ -4,7 +4,7 @@ from datetime import date, datetime, time, timedelta
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
 
 from schemas import limits
 from schemas.clock import hour_starts
@@ -14,6 +14,15 @@ from schemas.rows import ROW_MODELS
 Mechanism = Literal["pcm", "bcm"]
 Pricing = Literal["candidate", "dual"]
 Method = Literal["search", "exact", "surrogate"]
+Uplift = Literal["hourly", "daily"]
+ShortagePrice = Annotated[float, Field(gt=0, le=limits.PRICE, strict=True)]
+# Each kind of shortage, and the setting whose price makes it lawful.
+SHORTAGES = {
+    "shed": "load_shed_price",
+    "surplus": "surplus_price",
+    "reserve": "reserve_shortage_price",
+    "overload": "overload_price",
+}
 
 
 class Settings(BaseModel):
@@ -28,6 +37,13 @@ class Settings(BaseModel):
     make_whole: bool = True
     mechanism: Mechanism = "pcm"
     pricing: Pricing = "candidate"
+    uplift: Uplift = "hourly"
+    max_cost_rise: Annotated[float, Field(ge=0, le=10, strict=True)] | None = None
+    n_minus_1: bool = False
+    load_shed_price: ShortagePrice | None = None
+    surplus_price: ShortagePrice | None = None
+    reserve_shortage_price: ShortagePrice | None = None
+    overload_price: ShortagePrice | None = None
     hours: Annotated[int, Field(ge=1, le=25, strict=True)] | None = None
     daily_run: str = "10:00"
     gate_close: str | None = None
@@ -38,6 +54,13 @@ class Settings(BaseModel):
     encoding: str | None = None
     # By table: what the user's own headers mean. "" skips one.
     columns: dict[str, dict[str, str]] = {}
+
+    @field_validator("uplift")
+    @classmethod
+    def _makes_whole(cls, uplift: str, info: ValidationInfo) -> str:
+        if uplift == "daily" and info.data.get("make_whole") is False:
+            raise ValueError("daily uplift is paid as make-whole, so it needs make_whole = true.")
+        return uplift
 
     @field_validator("columns")
     @classmethod
@@ -96,3 +119,5 @@ class Options(BaseModel):
     gap: Annotated[float, Field(ge=0, lt=1)] = 0.001
     time_limit: Annotated[float, Field(gt=0, le=1e7)] = 300.0
     solver: str = "HiGHS"
+    max_cost_rise: Annotated[float, Field(ge=0, le=10)] | None = None
+    threads: Annotated[int, Field(ge=1, le=1024)] | None = None  # which change no result

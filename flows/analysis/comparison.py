@@ -18,9 +18,12 @@ ROWS = {
     "make_whole": "  make-whole",
     "netted_payment": "Netted payment",
     "bid_cost": "Bid cost",
+    "unserved_value": "Unserved value",
+    "shortage_cost": "Shortage cost",
     "congestion_rent": "Congestion rent",
     "lost_opportunity_cost": "Lost opportunity cost",
 }
+_UNMET = ("unserved_value", "shortage_cost")
 COLUMNS = [f"{mechanism} {pricing}" for mechanism, pricing in VARIANTS]
 
 
@@ -35,43 +38,56 @@ class Comparison:
         totals = [self.totals[column] for column in COLUMNS]
         gaps = ["no bound" if t["gap"] is None else f"{t['gap']:.2%}" for t in totals]
         return [
-            *([label, *(f"{t[name] or 0:,.2f}" for t in totals)] for name, label in ROWS.items()),
+            *(
+                [label, *(f"{t[name] or 0:,.2f}" for t in totals)]
+                for name, label in ROWS.items()
+                if name not in _UNMET or any(t[name] for t in totals)
+            ),
             ["Widest proven gap", *gaps],
             ["Solve time, s", *(f"{t['solve_seconds']:,.1f}" for t in totals)],
             ["Days cut short by the time limit", *(str(t["hit_time_limit"]) for t in totals)],
         ]
 
     def verdicts(self) -> list[str]:
-        today = "today's practice (bcm, dual)"
-        return [
-            self._against("pcm candidate", "bcm candidate", "bcm under the same rule"),
-            self._against("pcm candidate", "bcm dual", today),
-            self._against("pcm dual", "bcm dual", f"{today}, under the same rule"),
+        """Today's practice is the netted payment of bcm with dual prices, whatever `uplift` is."""
+        today, same = (
+            "today's practice (bcm, dual prices, daily uplift)",
+            "bcm under the same rules",
+        )
+        found = [self._against("pcm candidate", "bcm candidate", same, "payment")]
+        if self.totals["bcm dual"]["payment"] != self.totals["bcm dual"]["netted_payment"]:
+            found.append(self._against("pcm dual", "bcm dual", same, "payment"))
+        return found + [
+            self._against(c, "bcm dual", today, "netted_payment")
+            for c in ("pcm candidate", "pcm dual")
         ]
 
-    def _against(self, column: str, baseline: str, name: str) -> str:
-        def change(figure: str, lower: str, higher: str) -> str:
-            before, after = self.totals[baseline][figure], self.totals[column][figure]
-            if before == after:
-                return "the same"
-            share = f" ({abs((after - before) / before):.1%})" if before else ""
-            return f"${abs(after - before):,}{share} {lower if after < before else higher}"
+    def _against(self, column: str, baseline: str, name: str, paid: str) -> str:
+        before, after = self.totals[baseline], self.totals[column]
 
-        return (
+        def change(old: Decimal, new: Decimal, lower: str, higher: str) -> str:
+            if old == new:
+                return "the same"
+            share = f" ({abs((new - old) / old):.1%})" if old else ""
+            return f"${abs(new - old):,}{share} {lower if new < old else higher}"
+
+        unmet = [sum((totals[n] for n in _UNMET), Decimal()) for totals in (before, after)]
+        text = (
             f"Against {name}, pcm with {column.split()[1]} pricing pays "
-            f"{change('payment', 'less', 'MORE')}. "
-            f"Its netted payment is {change('netted_payment', 'lower', 'HIGHER')}, "
-            f"and its bid cost is {change('bid_cost', 'lower', 'higher')}."
+            f"{change(before[paid], after['payment'], 'less', 'MORE')}, and its bid cost is "
+            f"{change(before['bid_cost'], after['bid_cost'], 'lower', 'higher')}."
         )
+        unserved = change(unmet[0], unmet[1], "lower", "HIGHER")
+        return text + f" Unserved value and shortage cost are {unserved}." * any(unmet)
 
     def gains(self) -> pl.DataFrame:
         """What pcm adds to each participant's surplus, largest gain first."""
         return self.participants.select(
             "participant",
-            (pl.col("pcm dual") - pl.col("bcm dual")).alias("pcm dual vs today"),
-            (pl.col("pcm candidate") - pl.col("bcm dual")).alias("pcm candidate vs today"),
+            (pl.col("pcm dual") - pl.col("bcm dual")).alias("pcm vs bcm, dual"),
+            (pl.col("pcm candidate") - pl.col("bcm dual")).alias("pcm candidate vs bcm dual"),
             (pl.col("pcm candidate") - pl.col("bcm candidate")).alias("pcm vs bcm, candidate"),
-        ).sort("pcm candidate vs today", "participant", descending=[True, False])
+        ).sort("pcm candidate vs bcm dual", "participant", descending=[True, False])
 
 
 def load_comparison(

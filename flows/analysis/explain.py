@@ -6,13 +6,17 @@ import numpy as np
 import polars as pl
 
 from pcm_core.day import MarketDay, build_day
-from pcm_core.pricing.candidate import is_pivotal
+from pcm_core.model.market import MarketModel
+from pcm_core.pricing.candidate import is_candidate
+from pcm_core.pricing.holds import SAME_PRICE, Holds
+from pcm_core.pricing.makeup import Source, makeup
+from pcm_core.schedule import Prices, Schedule
+from pcm_core.solver.program import NO_COLUMN
+from pcm_core.stored import read_back
 from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.inputs import DayInputs
 from schemas.limits import TOLERANCE_MW
 from schemas.results import UNIT_CHARGES, Result
-
-_SAME_PRICE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,135 +31,161 @@ def _position(flag: str, id_: str, ids: list[str]) -> int:
     return ids.index(id_)
 
 
-def _by_hour(frame: pl.DataFrame, key: str, column: str, hours: int) -> np.ndarray:
-    return frame.sort(key, "hour")[column].to_numpy().reshape(-1, hours)
-
-
 def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> list[Section]:
     day = build_day(inputs)
-    buses = day.network.buses
+    buses, t, dual = day.network.buses, hour - 1, result.summary.pricing == "dual"
     at = _position("--bus", bus, buses)
     if not 1 <= hour <= day.hours:
         raise BadInput(Fault("--hour", f"this day has hours 1 to {day.hours}."))
-    reference = inputs.settings.reference_bus or buses[0]
-    lmp = _by_hour(result.prices, "bus", "lmp", day.hours)[:, hour - 1]
-    energy = lmp[buses.index(reference)]
-    sections = [
+    stored, reference = read_back(day, result), inputs.settings.reference_bus or buses[0]
+    schedule, prices = stored.schedule, stored.prices
+    lmp, energy = prices.lmp[[at, buses.index(reference)], t]
+    holds = Holds(MarketModel(day), schedule, prices if dual else None)
+    terms = makeup(holds, schedule, prices, dual, at, t)
+    setters = {s.name for s, _ in terms or () if (s.hour, s.what) == (t, "energy")}
+    return [
         Section(
-            f"The LMP at bus {bus} in hour {hour} is {lmp[at]:,.2f} $/MWh: {energy:,.2f} at "
-            f"reference bus {reference}, and {lmp[at] - energy:+,.2f} for congestion."
-        )
+            f"The LMP at bus {bus} in hour {hour} is {lmp:,.2f} $/MWh: {energy:,.2f} at "
+            f"reference bus {reference}, and {lmp - energy:+,.2f} for congestion."
+        ),
+        *_congestion(day, prices, at, buses.index(reference), t),
+        _arithmetic(terms, dual),
+        Section(
+            "These units are on but set no price here:",
+            _other_units(holds, schedule, prices, dual, t).filter(~pl.col("unit").is_in(setters)),
+        ),
     ]
-    flows = result.line_flows.filter(pl.col("hour") == hour).sort("line").with_row_index()
-    if (priced := flows.filter(pl.col("shadow_price") != 0)).height:
-        factors = day.network.shift_factors(priced["index"].to_numpy())
-        shift = pl.Series(factors[:, at] - factors[:, buses.index(reference)])
-        table = priced.select(
-            "line",
-            "flow_mw",
-            "shadow_price",
-            shift_factor=shift,
-            adds=-pl.col("shadow_price") * shift,
-        )
-        sections.append(
-            Section("Each congested line adds minus shadow price x shift factor:", table)
-        )
-
-    units = _units_on(day, result, hour - 1, lmp)
-    setters = units.filter(pl.col("why").is_null()).drop("why")
-    if setters.height:
-        own = setters.filter((pl.col("lmp") - lmp[at]).abs() < _SAME_PRICE).height == setters.height
-        how = "set this price" if own else "set their own buses' prices, and this one follows"
-        sections.append(Section(f"These offers {how}:", setters))
-    limits = [
-        f"The LMP at bus {buses[index]} rests on {name}, {value:,.2f}."
-        for index, value, name in (
-            (int(lmp.argmin()), day.units.lowest_offer[hour - 1], "the hour's lowest offer"),
-            (int(lmp.argmax()), day.price_cap, "the price cap"),
-        )
-        if abs(lmp[index] - value) < _SAME_PRICE and (priced.height or not setters.height)
-    ]
-    sections += map(Section, limits)
-    if not setters.height and not limits:
-        sections.append(
-            Section(
-                "No offer equals its LMP. One more MW would take reserve or ramp from a unit, "
-                "and the price includes what that costs."
-            )
-        )
-    others = units.drop_nulls("why").sort("offer", "unit", descending=[True, False])
-    return [*sections, Section("These units are on but set no price:", others)]
 
 
-def _units_on(day: MarketDay, result: Result, t: int, lmp: np.ndarray) -> pl.DataFrame:
-    """Each unit that is on, with why it sets no price, or null if it sets one."""
-    on, energy, reserve, candidate = (
-        _by_hour(result.schedules, "unit", column, day.hours)
-        for column in ("is_on", "energy_mw", "reserve_mw", "is_candidate")
-    )
-    offer, price = day.units.last_block_price(energy)[:, t], lmp[day.units.bus]
-    next_offer = day.units.last_block_price(energy + 3 * TOLERANCE_MW)[:, t]
-    mw, capacity = energy[:, t], day.units.capacity_mw[:, t]
-    at_floor, full = mw <= day.units.floor_mw[:, t] + TOLERANCE_MW, mw >= capacity - TOLERANCE_MW
-    matches = np.abs(offer - price) < _SAME_PRICE
-    if result.summary.pricing == "candidate":
-        sets = candidate[:, t] & matches
-        exempt = [
-            (at_floor & day.units.price_taker[:, t], "a price taker at its floor"),
-            (at_floor & is_pivotal(day, on)[:, t], "pivotal and at its floor"),
-        ]
-    else:
-        by_next = ~full & (np.abs(next_offer - price) < _SAME_PRICE)
-        sets, offer = (matches & ~at_floor) | by_next, np.where(by_next, next_offer, offer)
-        exempt = [
-            (at_floor & (next_offer > price), "at its floor, with more MW dearer than the LMP")
-        ]
-    reasons = [
-        (sets, ""),
-        (mw <= TOLERANCE_MW, "has no output"),
-        *exempt,
-        (offer > price, "dearer than the LMP, but held up by its ramp limits"),
-        (full, "cheaper than the LMP, and at its capacity"),
-        (mw + reserve[:, t] >= capacity - TOLERANCE_MW, "cheaper, with the rest held for reserve"),
-        (next_offer > price, "cheaper than the LMP, and its next block is dearer"),
-    ]
-    why = np.select(
-        [when for when, _ in reasons],
-        [text for _, text in reasons],
-        "cheaper than the LMP, but held back by a ramp or a line",
-    )
-    return pl.DataFrame(
+def _congestion(day: MarketDay, prices: Prices, at: int, reference: int, t: int) -> list[Section]:
+    network, island = day.network, day.network.topologies[t].island
+    parts = network.parts(prices.limits)
+    priced = (parts.hour == t) & (prices.shadow_price > 0)
+    limits, sign, shadow = prices.limits[priced], parts.sign[priced], prices.shadow_price[priced]
+    factors = network.linear(limits)[0]
+    shift = factors[:, at] - factors[:, reference]
+    table = pl.DataFrame(
         {
-            "unit": day.units.ids,
-            "bus": [day.network.buses[bus] for bus in day.units.bus],
-            "energy_mw": mw,
-            "offer": offer,
-            "lmp": price,
-            "why": [text or None for text in why.tolist()],
-        },
-        schema_overrides={"why": pl.String},
-    ).filter(on[:, t])
+            "limit": pl.Series(
+                [network.describe(limit, "is at") for limit in limits], dtype=pl.String
+            ),
+            "limit_mw": network.limit_mw(limits),
+            "shadow_price": sign * shadow,
+            "shift_factor": sign * shift + 0.0,
+            "adds": -shadow * shift + 0.0,
+        }
+    )
+    sections = [Section("Each binding limit adds minus shadow price x shift factor:", table)]
+    if island[at] != island[reference]:
+        rest = prices.lmp[at, t] - prices.lmp[reference, t] + shadow @ shift
+        text = f"The bus is on another island than the reference bus, which adds {rest:+,.2f}."
+        sections.append(Section(text))
+    return sections
+
+
+def _arithmetic(terms: list[tuple[Source, float]] | None, dual: bool) -> Section:
+    if terms is None:
+        return Section(
+            "No offer fixes this price. A range of prices is lawful for this schedule, and the "
+            "rule takes those with the least payment, then the least congestion rent."
+        )
+    if not terms:
+        return Section("One more MW here costs nothing: it would come from spare stored energy.")
+    table = pl.DataFrame(
+        [(s.hour + 1, s.name, s.what, mw, s.price, mw * s.price + 0.0) for s, mw in terms],
+        ["hour", "from", "what", "mw", "price", "adds"],
+        orient="row",
+    ).sort("hour", "mw", "from", descending=[False, True, False])
+    hours = table.group_by("hour", maintain_order=True).agg(pl.sum("adds")).rows()
+    parts = [f"{adds:,.2f} from hour {hour}" for hour, adds in hours]
+    if len(hours) == 1:
+        parts = [f"{mw:.4g} x {price:,.2f}" for mw, price in table["mw", "price"].rows()]
+    total = f"{' + '.join(parts).replace('+ -', '- ')} = {table['adds'].sum():,.2f}"
+    if dual:
+        return Section(f"The marginal MW here is made up of these changes: {total}.", table)
+    return Section(f"Each LMP must cover the candidates at its bus. These fix it: {total}.", table)
+
+
+def _held(holds: Holds, unit: int, t: int, direction: int) -> str:
+    """What of its own keeps a unit from more output (1) or less (-1). Empty if nothing does."""
+    blocks = holds.model.blocks[unit, t]
+    blocks = blocks[blocks != NO_COLUMN]
+    mw = holds.values[blocks]
+    movable = blocks[
+        (holds.model.program.upper[blocks] - mw if direction > 0 else mw) > TOLERANCE_MW
+    ]
+    if not len(movable):
+        return "at its capacity" if direction > 0 else "at its minimum output"
+    rows = holds.against(movable[0 if direction > 0 else -1], direction)
+    return f"held by {' and '.join(rows)}" if rows else ""
+
+
+def _other_units(
+    holds: Holds, schedule: Schedule, prices: Prices, dual: bool, t: int
+) -> pl.DataFrame:
+    day, energy = holds.model.day, schedule.energy_mw
+    units, on = day.units, np.flatnonzero(schedule.on[:, t]).tolist()
+    lmp, mw, candidate = prices.lmp[units.bus, t], energy[:, t], is_candidate(day, schedule)[:, t]
+    last, following = (
+        units.last_block_price(energy + more)[:, t] for more in (0, 3 * TOLERANCE_MW)
+    )
+    may_not_fall = {unit: _held(holds, unit, t, -1) for unit in on if mw[unit] > TOLERANCE_MW}
+
+    def dearer_output(unit: int) -> str:
+        dearer = sorted((-last[n], n) for n in may_not_fall if last[n] > following[unit])
+        held = [f"{units.ids[n]} is {may_not_fall[n]}" for _, n in dearer if may_not_fall[n]]
+        if len(held) == len(dearer):
+            more = f", and {len(held) - 2} more" * (len(held) > 2)
+            return f"no dearer output can give way{': ' * bool(held)}{', '.join(held[:2])}{more}"
+        return "the dearer output that could give way lies beyond a limit of the network"
+
+    def why(unit: int) -> str:
+        if mw[unit] > TOLERANCE_MW and last[unit] > lmp[unit] + SAME_PRICE:
+            exempt = "a price taker" if units.price_taker[unit, t] else "pivotal"
+            return (
+                f"dearer than its LMP, but {may_not_fall[unit]}"
+                if dual
+                else f"{exempt} and at its floor"
+            )
+        if (
+            (dual or candidate[unit])
+            and mw[unit] > TOLERANCE_MW
+            and last[unit] > lmp[unit] - SAME_PRICE
+        ):
+            return "its offer equals its own LMP"
+        held = _held(holds, unit, t, 1)
+        if held != "at its capacity" and following[unit] > lmp[unit] - SAME_PRICE:
+            return "its next MW is no cheaper than its LMP"
+        return f"cheaper than its LMP, but {held or dearer_output(unit)}"
+
+    rows = [
+        (units.ids[n], day.network.buses[units.bus[n]], mw[n], last[n], lmp[n], why(n)) for n in on
+    ]
+    schema = {"unit": str, "bus": str, "energy_mw": float, "offer": float, "lmp": float, "why": str}
+    return pl.DataFrame(rows, schema, orient="row").sort("offer", "unit", descending=[True, False])
 
 
 def explain_unit(inputs: DayInputs, result: Result, unit: str) -> list[Section]:
-    units = inputs.tables["units"]
-    about = units.row(_position("--unit", unit, units["unit"].to_list()), named=True)
+    resources = inputs.resources
+    about = resources.row(_position("--unit", unit, resources["unit"].to_list()), named=True)
     charge, amount = pl.col("charge"), pl.col("amount")
-    paid = result.settlements.filter(pl.col("resource") == unit, charge.is_in(UNIT_CHARGES))
+    paid = result.settlements.filter(charge.is_in(UNIT_CHARGES), resource=unit)
     money = paid.group_by("hour").agg(
         amount.filter(charge == c).sum().alias(c) for c in UNIT_CHARGES
     )
-    hours = (
-        result.schedules.filter(pl.col("unit") == unit)
-        .join(result.prices.filter(pl.col("bus") == about["bus"])["hour", "lmp"], on="hour")
-        .select("hour", "is_on", "energy_mw", "reserve_mw", "lmp", "bid_cost")
-        .join(money, on="hour", how="left")
-        .sort("hour")
-    )
+    if (own := result.schedules.filter(unit=unit)).height:
+        did = f"is on for {own['is_on'].sum()} hours and produces {own['energy_mw'].sum():,.1f} MWh"
+        own = own["hour", "is_on", "energy_mw", "reserve_mw", "bid_cost"]
+    else:
+        own = result.storage_schedules.filter(unit=unit)
+        did = f"takes {own['charge_mw'].sum():,.1f} MWh and gives {own['discharge_mw'].sum():,.1f}"
+        own = own["hour", "charge_mw", "discharge_mw", "stored_mwh", "bid_cost"]
+    lmp = result.prices.filter(bus=about["bus"])["hour", "lmp"]
+    hours = own.join(lmp, on="hour").join(money, on="hour", how="left").sort("hour")
     total, cost = float(paid["amount"].sum()), float(hours["bid_cost"].sum())
     text = (
-        f"Unit {unit} of {about['participant']}, at bus {about['bus']}, is on for "
-        f"{hours['is_on'].sum()} hours and produces {hours['energy_mw'].sum():,.1f} MWh. It gets "
+        f"Unit {unit} of {about['participant']}, at bus {about['bus']}, {did}. It gets "
         f"${total:,.2f} against a bid cost of ${cost:,.2f}: a surplus of ${total - cost:,.2f}."
     )
-    return [Section(text, hours)]
+    awards = result.reserve_awards.filter(unit=unit)["hour", "product", "mw", "price"]
+    return [Section(text, hours), Section("Its reserve awards:", awards)]

@@ -18,14 +18,16 @@ def run_tables(session: Session, run_id: int) -> dict[str, pl.DataFrame]:
         name: session.frame(f"FROM {name} WHERE run_id = ? ORDER BY ALL", run_id)
         for name in ("runs", *RESULT_TABLES, "participant_totals", "zonal_prices")
     }
-    return {
-        name: frame for name, frame in tables.items() if frame.height or "surrogate" not in name
-    }
+    always = "runs", "prices", "reserve_prices", "schedules", "line_flows", "settlements"
+    return {name: frame for name, frame in tables.items() if frame.height or name in always}
 
 
 def statement(session: Session, run_id: int, participant: str) -> dict[str, pl.DataFrame]:
     """One participant's money and schedules, and nothing of anyone else's."""
-    units = "runs JOIN input_units USING (input_hash) WHERE run_id = $1"
+    owners = " UNION ".join(
+        f"SELECT input_hash, unit, participant FROM input_{t}" for t in ("units", "storage")
+    )
+    units = f"runs JOIN ({owners}) USING (input_hash) WHERE run_id = $1"
     known = session.frame(
         f"""SELECT participant FROM {units}
         UNION SELECT participant FROM settlements WHERE run_id = $1""",
@@ -34,17 +36,22 @@ def statement(session: Session, run_id: int, participant: str) -> dict[str, pl.D
     if participant not in known:
         cause = f"this run has no participant {participant}.{did_you_mean(participant, known)}"
         raise BadInput(Fault("--participant", cause))
-    own = {
-        "participant_totals": "participant = $2",
-        "settlements": "participant = $2",
-        "schedules": f"unit IN (SELECT unit FROM {units} AND participant = $2)",
+    theirs = f"unit IN (SELECT unit FROM {units} AND participant = $2)"
+    own = dict.fromkeys(("participant_totals", "settlements"), "participant = $2") | {
+        "schedules": theirs
     }
-    return {
+    if_any = {
+        "storage_schedules": theirs,
+        "reserve_awards": theirs,
+        "demand_awards": "participant = $2",
+    }
+    tables = {
         name: session.frame(
             f"FROM {name} WHERE run_id = $1 AND {rows} ORDER BY ALL", run_id, participant
         )
-        for name, rows in own.items()
+        for name, rows in (own | if_any).items()
     }
+    return {name: frame for name, frame in tables.items() if frame.height or name in own}
 
 
 def inert(frame: pl.DataFrame) -> pl.DataFrame:
@@ -58,6 +65,9 @@ def inert(frame: pl.DataFrame) -> pl.DataFrame:
 
 def write_tables(tables: Mapping[str, pl.DataFrame], out: Path, format_: str) -> None:
     """One workbook at `out`, or a file for each table in the folder `out`."""
+    if format_ != "parquet":  # the others have no lists
+        joined = pl.col(pl.List(pl.String)).list.join(", ")
+        tables = {name: frame.with_columns(joined) for name, frame in tables.items()}
     if format_ == "xlsx":
         return _write_workbook(tables, out)
     out.mkdir(parents=True, exist_ok=True)

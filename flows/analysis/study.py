@@ -1,7 +1,7 @@
 """Comparing both mechanisms under both price rules, over one day or many."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import date, timedelta
 from itertools import pairwise
 from typing import Protocol
@@ -19,7 +19,7 @@ from schemas.inputs import DayInputs
 from schemas.results import Result
 from schemas.settings import Options
 
-# Today's practice comes first.
+# The first, with its payment netted over the day, is today's practice.
 VARIANTS = (("bcm", "dual"), ("pcm", "dual"), ("bcm", "candidate"), ("pcm", "candidate"))
 
 
@@ -73,7 +73,7 @@ class Study:
             self.dates = request.among(stored.clearable_dates(session))
             settings = stored.market_settings(session)
         self._options = [
-            options_for(settings, _flags(request, mechanism, pricing))
+            options_for(settings, variant_flags(request.flags, mechanism, pricing))
             for mechanism, pricing in VARIANTS
         ]
         pairs = () if independent_days else pairwise(self.dates)
@@ -133,8 +133,8 @@ class Study:
             )
 
 
-def _flags(request: Request, mechanism: str, pricing: str) -> dict[str, object]:
-    flags = {**request.flags, "mechanism": mechanism, "pricing": pricing}
+def variant_flags(given: Mapping[str, object], mechanism: str, pricing: str) -> dict[str, object]:
+    flags = {**given, "mechanism": mechanism, "pricing": pricing}
     surrogate = flags.get("method") == "surrogate"
     if mechanism == "bcm" or (surrogate and pricing == "dual"):
         flags.pop("method", None)

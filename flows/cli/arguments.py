@@ -7,6 +7,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 Group = Callable[[ArgumentParser], object]
+_AS_SET = "default: as in market.toml"
 
 
 def _date(text: str) -> date:
@@ -41,9 +42,26 @@ def _dates(parser: ArgumentParser) -> None:
 
 
 def _mechanism(parser: ArgumentParser) -> None:
-    default = "default: as in market.toml"
-    parser.add_argument("--mechanism", choices=("pcm", "bcm"), help=default)
-    parser.add_argument("--pricing", choices=("candidate", "dual"), help=default)
+    parser.add_argument("--mechanism", choices=("pcm", "bcm"), help=_AS_SET)
+    _pricing(parser)
+    _cap(parser)
+
+
+def _pricing(parser: ArgumentParser) -> None:
+    parser.add_argument("--pricing", choices=("candidate", "dual"), help=_AS_SET)
+
+
+def _cap(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--max-cost-rise", type=float, metavar="SHARE", help=f"0.01 is 1%%; {_AS_SET}"
+    )
+
+
+def _caps(text: str) -> list[float]:
+    try:
+        return [float(cap) for cap in text.split(",")]
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a list of shares like 0.001,0.01") from None
 
 
 def _solving(parser: ArgumentParser) -> None:
@@ -55,6 +73,7 @@ def _solving(parser: ArgumentParser) -> None:
         "--time-limit", type=float, metavar="S", help="per day; default: 300, in demo 50"
     )
     parser.add_argument("--solver", help="any MILP solver that PuLP finds; default: HiGHS")
+    parser.add_argument("--threads", type=int, metavar="N", help="default: the cores it may use")
 
 
 def _force(parser: ArgumentParser) -> None:
@@ -95,7 +114,7 @@ def build_parser() -> ArgumentParser:
     add("--port", type=int, default=4200, help="of the Prefect server; default: 4200")
     add("--host", default="127.0.0.1", help="beyond loopback needs Prefect's authentication")
 
-    add = command("submit", "accept or refuse files of bids, load or reserve", _folder)
+    add = command("submit", "accept or refuse files of daily data", _folder)
     add("files", type=Path, nargs="+", metavar="FILE")
     add("--participant", help="hold the files to what this participant may submit")
     add("--late", metavar="REASON", help="take them although gate_close has passed")
@@ -118,18 +137,33 @@ def build_parser() -> ArgumentParser:
     add("--force", action="store_true", help="even if work is pending")
 
     add = command(
-        "compare", "both mechanisms under both price rules", _folder, _dates, _solving, _force
+        "compare", "both mechanisms under both price rules", _folder, _dates, _cap, _solving, _force
     )
     add("--independent-days", action="store_true", help="carry no unit states between days")
     add("--dask", metavar="ADDRESS", help="run on this Dask scheduler")
 
+    add = command(
+        "frontier",
+        "the saving at each cap on the rise in cost",
+        _folder,
+        _dates,
+        _pricing,
+        _solving,
+    )
+    add("--caps", type=_caps, metavar="SHARES", help="default: 0.001,0.005,0.01,0.03")
+
     add = command("import", "write a market folder from public data", _dates)
-    add("format", choices=("matpower", "pglib-uc", "rts-gmlc"))
+    add(
+        "format",
+        choices=("matpower", "pglib-uc", "rts-gmlc", "unitcommitment-jl", "pypsa", "isone"),
+    )
     add("source", type=Path, metavar="SOURCE")
     add("folder", type=Path, metavar="FOLDER")
     add("--load-shape", metavar="FILE", help="matpower: a factor for each hour, as a file or 0.8,1")
     add("--blocks", type=int, help="matpower: blocks for a polynomial cost; default: 20")
-    add("--hours", type=int, help="pglib-uc: how many hours to take; default: 24")
+    add("--hours", type=int, help="pglib-uc, unitcommitment-jl: how many; default: 24")
+    add("--load", type=Path, metavar="FILE", help="isone: the load, in any form that pcm reads")
+    add("--n-minus-1", action="store_true", default=None, help="secure against any one lost line")
 
     add = command("report", "write a run's HTML report", _stored_run)
     add("--out", type=Path, metavar="FILE")

@@ -6,7 +6,9 @@ import time
 from argparse import Namespace
 
 from flows.analysis.comparison import COLUMNS, load_comparison
+from flows.analysis.frontier import frontier_table, store_frontiers
 from flows.analysis.study import InThisProcess, Study
+from flows.analysis.trade_off import baseline_name
 from flows.cli.requests import request_of
 from flows.cli.terminal import ProgressLine, say, say_frame, say_table, tell
 from flows.intake.examples import copy_example
@@ -18,7 +20,7 @@ from flows.report.wording import describe
 from flows.request import Request
 from flows.service.processes import prefect_api, require_api
 from flows.store.inputs import clashes, market_on, submitted_dates
-from schemas.errors import BadInput
+from schemas.errors import BadInput, PcmError
 
 _PARTICIPANTS_SHOWN = 8
 
@@ -124,9 +126,29 @@ def compare_command(args: Namespace) -> int:
     return study.errors[0].exit_code if study.errors else 0
 
 
+def frontier_command(args: Namespace) -> int:
+    request, code = request_of(args), 0
+    for day, found in store_frontiers(request, args.caps, tell, ProgressLine()):
+        if isinstance(found, PcmError):
+            tell(f"{day} has no frontier. {found}")
+            code = code or found.exit_code
+            continue
+        say(f"{day}, against {baseline_name(found[0])}:")
+        say_table(*frontier_table(found))
+        if any(run["hit_time_limit"] for run in found):
+            say("The search was stopped by the time limit.")
+        say(
+            "The saving comes from generators. "
+            f"To see it drawn: pcm report --run {found[-1]['run_id']}\n"
+        )
+    return code
+
+
 def import_command(args: Namespace) -> int:
     request = request_of(args)
-    options = {name: getattr(args, name) for name in ("load_shape", "blocks", "hours")}
+    options = {
+        name: getattr(args, name) for name in ("load_shape", "blocks", "hours", "load", "n_minus_1")
+    }
     notes = run_import(args.format, args.source, args.folder, request.first, request.last, options)
     say(f"Wrote {args.folder}. Dropped, approximated or assumed (also in ORIGIN.txt):")
     say("\n".join(f"- {note}" for note in notes))

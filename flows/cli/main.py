@@ -11,7 +11,7 @@ from flows.cli.arguments import build_parser
 from schemas.errors import PcmError, Unexpected
 
 _MODULES = {
-    "clearing": ("demo", "check", "clear", "run", "compare", "import"),
+    "clearing": ("demo", "check", "clear", "run", "compare", "frontier", "import"),
     "operating": ("serve", "submit", "void", "status", "finalize", "backup", "restore"),
     "reading": ("sql", "report", "explain", "export", "audit"),
 }

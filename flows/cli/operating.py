@@ -87,6 +87,8 @@ def status_command(args: Namespace) -> int:
 
 
 def _say_status(status: dict[str, Any]) -> None:
+    if status["shortages"]:
+        say("\n".join([*status["shortages"], ""]))
     say_table(
         ["date", "state", "revision", "mechanism", "pricing", "status", "payment", "last failure"],
         [list(day.values()) for day in status["days"]],

@@ -15,7 +15,9 @@ from flows.intake.readers.table import Table, TableReader
 from flows.store import inputs as stored
 from flows.store.database import Session, Store
 from flows.store.runs import closed_days
-from schemas.checks import check_market, each_row, load_gaps
+from schemas.checks import check_market
+from schemas.checks.faults import each_row
+from schemas.checks.notices import load_gaps
 from schemas.errors import BadInput, Fault
 from schemas.inputs import Market
 from schemas.rows import DAILY

@@ -3,7 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
+import polars as pl
+
+from flows.analysis.trade_off import change_in, trade_off
 from flows.pipeline import Cleared
+from schemas.checks.faults import listed
+from schemas.inputs import DayInputs
+from schemas.results import Result
 
 FIGURES = {
     "payment": "Payment",
@@ -12,15 +18,70 @@ FIGURES = {
     "congestion_rent": "Congestion rent",
     "lost_opportunity_cost": "Lost opportunity cost",
 }
+_WHEN_ANY = {"unserved_value": "Unserved value", "shortage_cost": "Shortage cost"}
+_SHORT = {
+    "shed": "load shed",
+    "surplus": "surplus energy",
+    "reserve": "reserve short",
+    "overload": "overload",
+}
+# A wider gap says next to nothing about the result.
+_TELLING_GAP = 0.2
+
+
+def figures(run: Mapping[str, Any]) -> dict[str, str]:
+    return FIGURES | {name: label for name, label in _WHEN_ANY.items() if run[name]}
 
 
 def proof(run: Mapping[str, Any]) -> str:
     """What is and is not proven about a run."""
-    minimised = "payment" if run["mechanism"] == "pcm" else "bid cost"
+    is_pcm, unmet = run["mechanism"] == "pcm", any(run[name] for name in _WHEN_ANY)
+    minimised = [["bid cost", "payment"], ["total cost", "consumer cost"]][unmet][is_pcm]
     known = f"no bound on the least {minimised} is proven"
     if run["gap"] is not None:
         known = f"proven within {run['gap']:.2%} of the least {minimised}"
+    if run["status"] != "optimal" and is_pcm and (run["gap"] is None or run["gap"] > _TELLING_GAP):
+        if run["gap"] is not None:
+            known = f"the proven gap of {run['gap']:.0%} is too wide to mean anything"
+        if run["baseline_consumer_cost"] is not None:
+            known += f", but the saving of ${change_in(run)[0]:,} is real"
     return f"{run['status']}, {known}" + "; stopped by the time limit" * run["hit_time_limit"]
+
+
+def shortages(rows: pl.DataFrame) -> list[str]:
+    lines = []
+    for (kind,), own in rows.sort("kind", "hour", "name").group_by("kind", maintain_order=True):
+        hours, names = (own[n].unique(maintain_order=True).to_list() for n in ("hour", "name"))
+        amount = f"{own['mw'].sum():,.3f}".rstrip("0").rstrip(".")
+        lines.append(
+            f"SHORTAGE: {amount} MWh of {_SHORT[kind]} in hour {listed(hours, 8)} "
+            f"({listed(names, 4)})."
+        )
+    return lines
+
+
+def opening(inputs: DayInputs, result: Result) -> list[str]:
+    """What a reader must not miss."""
+    return [*shortages(result.shortages), *trade_off(inputs, result)]
+
+
+def closing(run: Mapping[str, Any], result: Result) -> list[str]:
+    lines = [f"Units start from {run['starting_state']}."] * bool(run["starting_state"])
+    if run["started_from_run_id"]:
+        lines.append(
+            f"This rerun started from run {run['started_from_run_id']}. --force solves afresh."
+        )
+    if (
+        skipped := result.skipped_contingencies.unique("contingency", keep="first").sort(
+            "contingency"
+        )
+    ).height:
+        cuts = [
+            f"{name} (cuts off bus {listed(buses, 3)})"
+            for name, buses in skipped["contingency", "cut_off_buses"].rows()
+        ]
+        lines.append(f"Skipped contingencies, all in skipped_contingencies: {listed(cuts, 3)}.")
+    return [*lines, *filter(None, [run["note"]])]
 
 
 def title(run: Mapping[str, Any]) -> str:
@@ -31,20 +92,22 @@ def title(run: Mapping[str, Any]) -> str:
 
 
 def headline(run: Mapping[str, Any]) -> str:
-    return f"{title(run)}. Payment ${run['payment']:,}."
+    return f"{title(run)}. Payment ${run['payment']:,}." + " SHORTAGE." * bool(run["shortage_cost"])
 
 
 def describe(cleared: Cleared) -> str:
-    run = cleared.run
-    if run is None:
+    run, inputs, result = cleared.run, cleared.inputs, cleared.result
+    if not (run and inputs and result):
         return f"{cleared.day} was not cleared. {cleared.error}"
-    lines = [
-        title(run),
-        *(f"{label:<22}{f'${run[name]:,}':>18}" for name, label in FIGURES.items()),
-    ]
     solved = f"Solved in {run['solve_seconds']:.1f} s."
     reused = "These inputs already had this result, so nothing was solved."
-    lines += [f"Status: {proof(run)}.", f"Audit passed. {solved if cleared.solved else reused}"]
-    lines += [f"Units start from {run['starting_state']}."] * bool(run["starting_state"])
-    lines += filter(None, [run["note"], f"Report: {cleared.report}" if cleared.report else None])
+    lines = [
+        title(run),
+        *opening(inputs, result),
+        *(f"{label:<22}{f'${run[name]:,}':>18}" for name, label in figures(run).items()),
+        f"Status: {proof(run)}.",
+        f"Audit passed. {solved if cleared.solved else reused}",
+        *closing(run, result),
+        *[f"Report: {cleared.report}"] * bool(cleared.report),
+    ]
     return "\n  ".join(lines)

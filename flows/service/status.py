@@ -8,6 +8,7 @@ from typing import Any
 
 from flows.intake.inbox import waiting
 from flows.pipeline import ingest_if_changed
+from flows.report.wording import shortages
 from flows.request import Request
 from flows.store.database import Store
 from flows.store.inputs import market_settings
@@ -38,6 +39,7 @@ def market_status(request: Request) -> dict[str, Any]:
             """SELECT trade_date, failed_at, kind, message FROM failures WHERE NOT is_comparison
             QUALIFY failure_id = max(failure_id) OVER (PARTITION BY trade_date) ORDER BY 1"""
         ).to_dicts()
+        short = session.frame("FROM current_shortages").partition_by("trade_date", as_dict=True)
         judged = dict(session.rows("SELECT status, count(*) FROM submissions GROUP BY 1"))
     if was_published:  # it may have read the folder again
         with suppress(StoreError):
@@ -77,6 +79,9 @@ def market_status(request: Request) -> dict[str, Any]:
             yield "service", None, "The service should be running, and is not. Start pcm serve."
 
     return {
+        "shortages": [
+            f"{day} {line}" for day in days if (day,) in short for line in shortages(short[day,])
+        ],
         "days": [
             {
                 "date": d,

@@ -9,7 +9,7 @@ from hashlib import sha256
 import polars as pl
 
 from flows.store.database import Session
-from pcm_core.day.carry_over import MOST_AGE, carry_over
+from pcm_core.day.carry_over import MOST_AGE, carry_over, carry_stored
 from schemas.checks import check_market
 from schemas.errors import BadInput, Fault
 from schemas.inputs import RESULT_SETTINGS, DayInputs, Market, day_inputs, table_schema
@@ -40,15 +40,18 @@ def market_settings(session: Session) -> Settings:
 
 def clearable_dates(session: Session) -> list[date]:
     """The dates that have both load and bids, in the folder or in submissions."""
-    query = """
-        (SELECT trade_date FROM market_load UNION SELECT trade_date FROM submitted_load)
-        INTERSECT (SELECT trade_date FROM market_bids UNION SELECT trade_date FROM submitted_bids)
-        ORDER BY 1"""
+
+    def dates(*tables: str) -> str:
+        sources = (f"{source}_{name}" for name in tables for source in ("market", "submitted"))
+        return " UNION ".join(f"SELECT trade_date FROM {source}" for source in sources)
+
+    query = f"({dates('load', 'demand_bids')}) INTERSECT ({dates('bids')}) ORDER BY 1"
     return [day for (day,) in session.rows(query)]
 
 
 def overlay(name: str, rows: pl.DataFrame, newer: pl.DataFrame) -> pl.DataFrame:
-    return pl.concat([rows.join(newer, on=REPLACES[name], how="anti"), newer])
+    kept = rows.join(newer, on=REPLACES[name], how="anti", nulls_equal=True)
+    return pl.concat([kept, newer.select(kept.columns)])
 
 
 def market_on(session: Session, dates: list[date], folder: Market | None = None) -> Market:
@@ -113,6 +116,7 @@ def after_run(session: Session, inputs: DayInputs, run_id: int | None) -> DayInp
     )
     schedules = session.frame("FROM schedules WHERE run_id = ?", run_id)
     source = f"run {run_id}, of {schedules['trade_date'][0]}"
+    inputs = carry_stored(inputs, session.frame("FROM storage_schedules WHERE run_id = ?", run_id))
     return replace(carry_over(inputs, units, schedules), starting_state=source)
 
 

@@ -12,6 +12,8 @@ from schemas.inputs import DayInputs
 from schemas.results import RESULT_TABLES, Result, Summary
 from schemas.settings import Options
 
+_BASELINE_TABLES = [name for name in RESULT_TABLES if not name.startswith("surrogate")]
+
 
 def save_run(session: Session, result: Result, comparison: bool = False) -> int:
     """Store an audited result. A comparison's run gets no revision and never becomes current."""
@@ -30,6 +32,10 @@ def save_run(session: Session, result: Result, comparison: bool = False) -> int:
     )
     for table in RESULT_TABLES:
         session.append(table, getattr(result, table), run_id=run_id)
+    if baseline := result.baseline:
+        session.insert("baseline_runs", run_id=run_id, **baseline.summary.model_dump())
+        for table in _BASELINE_TABLES:
+            session.append(f"baseline_{table}", getattr(baseline, table), run_id=run_id)
     return run_id
 
 
@@ -58,7 +64,7 @@ def find_run(
         """SELECT run_id FROM runs
         WHERE input_hash = ? AND mechanism = ? AND pricing = ? AND method = ? AND solver = ?
             AND gap_target = ? AND (NOT hit_time_limit OR time_limit >= ?)
-            AND (revision IS NULL) = ?
+            AND (revision IS NULL) = ? AND max_cost_rise IS NOT DISTINCT FROM ?
         ORDER BY is_current DESC, run_id DESC""",
         input_hash,
         options.mechanism,
@@ -68,6 +74,7 @@ def find_run(
         options.gap,
         options.time_limit,
         comparison,
+        options.max_cost_rise,
     )
     return run_id
 
@@ -85,20 +92,22 @@ def summary_of(row: dict[str, Any]) -> Summary:
 
 def options_of(row: dict[str, Any]) -> Options:
     """The options that a run was cleared with."""
-    return Options(
-        **{name: row[name] for name in Options.model_fields} | {"gap": row["gap_target"]}
-    )
+    given = {name: row[name] for name in Options.model_fields if name in row}
+    return Options(**given | {"gap": row["gap_target"]})
 
 
 def load_run(session: Session, run_id: int) -> tuple[DayInputs, Result]:
-    summary = summary_of(run_row(session, run_id))
-    tables: dict[str, pl.DataFrame] = {
-        table: session.frame(
-            f"SELECT * EXCLUDE (run_id) FROM {table} WHERE run_id = ? ORDER BY ALL", run_id
-        )
-        for table in RESULT_TABLES
-    }
-    return load_inputs(session, summary.input_hash), Result(summary, **tables)
+    def result(row: dict[str, Any], prefix: str, baseline: Result | None) -> Result:
+        query = "SELECT * EXCLUDE (run_id) FROM {} WHERE run_id = ? ORDER BY ALL"
+        tables = dict.fromkeys(RESULT_TABLES, pl.DataFrame())
+        for name in _BASELINE_TABLES if prefix else RESULT_TABLES:
+            tables[name] = session.frame(query.format(prefix + name), run_id)
+        return Result(summary_of(row), **tables, baseline=baseline)
+
+    row = run_row(session, run_id)
+    stored = session.frame("FROM baseline_runs WHERE run_id = ?", run_id).to_dicts()
+    baseline = result(stored[0], "baseline_", None) if stored else None
+    return load_inputs(session, row["input_hash"]), result(row, "", baseline)
 
 
 def record_failure(

@@ -2,28 +2,46 @@
 
 from itertools import chain, islice
 
-from pcm_core.audit.case import Case, Incomplete
-from pcm_core.audit.duals import check_dual_prices, check_lost_opportunity
+from pcm_core.audit.case import Case, Findings, Incomplete
+from pcm_core.audit.claims import check_baseline, check_status
+from pcm_core.audit.duals import Response, check_dual_prices, check_lost_opportunity
 from pcm_core.audit.money import check_money
+from pcm_core.audit.network import Grid
 from pcm_core.audit.physics import check_schedule
 from pcm_core.audit.prices import check_candidate_prices, check_price_structure
+from pcm_core.audit.reserve import Requirements
 from schemas.inputs import DayInputs
 from schemas.results import Result
 
 _MOST_FINDINGS = 50
 
 
-def audit(inputs: DayInputs, result: Result) -> list[str]:
-    """The ways in which a result breaks the market rules. An empty list is a pass."""
+def audit(inputs: DayInputs, result: Result, baseline_too: bool = True) -> list[str]:
+    """The ways in which a result, or its baseline, breaks the rules. An empty list is a pass."""
     try:
-        case = Case(inputs, result)
+        findings = list(islice(_findings(inputs, result), _MOST_FINDINGS))
     except Incomplete as gap:
         return [str(gap)]
-    findings = list(
-        islice(chain(check_schedule(case), check_price_structure(case)), _MOST_FINDINGS)
+    if result.baseline and baseline_too:
+        findings += [f"in the baseline, {finding}" for finding in audit(inputs, result.baseline)]
+    return findings
+
+
+def _findings(inputs: DayInputs, result: Result) -> Findings:
+    case = Case(inputs, result)
+    grid, needs = Grid(case), Requirements(case)
+    basic = chain(
+        check_schedule(case), needs.check(), grid.check(), check_price_structure(case, grid)
     )
-    if findings:  # the other checks take a lawful schedule for granted
-        return findings
-    check_rule = check_dual_prices if result.summary.pricing == "dual" else check_candidate_prices
-    rest = chain(check_rule(case), check_lost_opportunity(case), check_money(case))
-    return list(islice(rest, _MOST_FINDINGS))
+    if found := list(islice(basic, _MOST_FINDINGS)):  # the rest take a lawful schedule for granted
+        yield from found
+        return
+    response = Response(case, needs)
+    if result.summary.pricing == "dual":
+        yield from check_dual_prices(case, grid, needs, response)
+    else:
+        yield from check_candidate_prices(case, grid, needs)
+    yield from check_lost_opportunity(case, response)
+    yield from check_money(case, grid, needs)
+    yield from check_status(inputs, result.summary)
+    yield from check_baseline(result)

@@ -1,16 +1,17 @@
 """The audit's own reading of a day's inputs and of the result under audit."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy import sparse
-from scipy.sparse.linalg import factorized
 
 from schemas.inputs import DayInputs
 from schemas.results import Result
+from schemas.rows import RESERVE_PRODUCTS
+from schemas.settings import SHORTAGES
 
 # A quantity this close to a threshold counts as on it.
 NEAR_MW = 0.001
@@ -34,93 +35,180 @@ def when(broken: np.ndarray, rule: str) -> Findings:
         yield f"hour {hour + 1}: {rule}"
 
 
+class Curves:
+    """Rows of (MW, price) by id and hour, as arrays by id, hour and row."""
+
+    def __init__(self, ids: Sequence[Any], hours: int, rows: Mapping[Any, list[Any]]) -> None:
+        depth, number = max([1, *map(len, rows.values())]), {id_: n for n, id_ in enumerate(ids)}
+        found = np.zeros((len(ids), hours + 1, depth, 3))
+        if rows:
+            at = [
+                (number[id_], hour or 0, n)
+                for (id_, hour), own in rows.items()
+                for n in range(len(own))
+            ]
+            found[tuple(np.transpose(at))] = [
+                (*row, 1) for own in rows.values() for row in sorted(own)
+            ]
+        # Rows for an hour replace those for every hour.
+        found = np.where(found[:, 1:, :1, 2:] > 0, found[:, 1:], found[:, :1])
+        self.to, self.price, self.real = found[..., 0], found[..., 1], found[..., 2] > 0
+        self.start = np.minimum(
+            np.concatenate([0 * self.to[..., :1], self.to[..., :-1]], axis=2), self.to
+        )
+        self.top = self.to.max(axis=2)
+
+    def value(self, mw: np.ndarray) -> np.ndarray:
+        return ((np.clip(mw[:, :, None], self.start, self.to) - self.start) * self.price).sum(
+            axis=2
+        )
+
+    def in_use(self, mw: np.ndarray) -> np.ndarray:
+        return (self.to > 0) & (mw[:, :, None] > self.start + NEAR_MW)
+
+    def has_room(self, mw: np.ndarray) -> np.ndarray:
+        return (self.to > 0) & (mw[:, :, None] < self.to - NEAR_MW)
+
+
 class Case:
-    """Arrays run over units, buses or lines, then hours."""
+    """Arrays run over resources (units, then storage), buyers or buses, and then hours."""
 
     def __init__(self, inputs: DayInputs, result: Result) -> None:
         self.inputs, self.result, self.settings = inputs, result, inputs.settings
-        self.hours = inputs.hours
-        self.units: list[str] = inputs.tables["units"]["unit"].to_list()
-        self.buses: list[str] = inputs.tables["buses"]["bus"].to_list()
-        self.lines: list[str] = inputs.tables["lines"]["line"].to_list()
+        self.hours, tables = inputs.hours, inputs.tables
+        self._resources = pl.concat([tables["units"], tables["storage"]], how="diagonal")
+        self.units: list[str] = self._resources["unit"].to_list()
+        self.owners: list[str] = self._resources["participant"].to_list()
+        self.is_store = np.arange(len(self.units))[:, None] >= tables["units"].height
+        self.buses: list[str] = tables["buses"]["bus"].to_list()
         self.bus_number = {bus: number for number, bus in enumerate(self.buses)}
-        self.bus = np.array([self.bus_number[bus] for bus in inputs.tables["units"]["bus"]])
+        self.bus = self.at(self._resources["bus"])
         self.reference = self.bus_number[self.settings.reference_bus or self.buses[0]]
-        self.limit = inputs.tables["lines"]["limit_mw"].fill_null(np.inf).to_numpy()[:, None]
+        self.penalty = {kind: getattr(self.settings, name) for kind, name in SHORTAGES.items()}
         self._read_demand()
         self._read_offers()
+        self._read_result()
 
-        self.schedules = self._grids("schedules", "unit", self.units)
-        self.prices = self._grids("prices", "bus", self.buses)
-        self.line_flows = self._grids("line_flows", "line", self.lines)
-        self.reserve_prices = self._grids("reserve_prices", None, [""])
-        self.on = self.schedules["is_on"] > 0
-        self.energy, self.reserve = self.schedules["energy_mw"], self.schedules["reserve_mw"]
-        self.lmp, self.shadow = self.prices["lmp"], self.line_flows["shadow_price"]
-        self.flow = self.line_flows["flow_mw"]
-        self.reserve_price = self.reserve_prices["price"][0]
-        self.was_on = np.hstack([self.unit("initial_hours", -1) > 0, self.on[:, :-1]])
-        self.released = np.isin(self.units, inputs.released)[:, None]
-        # Where a released unit's state before the day would otherwise limit it.
-        self.unbound = self.released & (np.arange(self.hours) == 0)
-        self.idle = self.on & (self.unit("condenser") > 0) & (self.energy <= NEAR_MW)
-        self.idle &= (self.floor > NEAR_MW) & (self.self_schedule == 0)
+    def at(self, buses: Iterable[str]) -> np.ndarray:
+        return np.array([self.bus_number[bus] for bus in buses], int)
 
     def unit(self, column: str, blank: float = np.inf) -> np.ndarray:
-        """A column of units.csv, shaped to broadcast over hours."""
-        values = self.inputs.tables["units"][column].cast(pl.Float64).fill_null(blank)
-        return values.to_numpy()[:, None]
+        """A column of units.csv or storage.csv, shaped to broadcast over hours."""
+        return self._resources[column].cast(pl.Float64).fill_null(blank).to_numpy()[:, None]
+
+    def by_bus(self, mw: np.ndarray, bus: np.ndarray | None = None) -> np.ndarray:
+        total = np.zeros(self.load.shape)
+        np.add.at(total, self.bus if bus is None else bus, mw)
+        return total
 
     def _read_demand(self) -> None:
-        self.load = np.zeros((len(self.buses), self.hours))
-        for hour, bus, mw in self.inputs.tables["load"]["hour", "bus", "mw"].rows():
-            self.load[self.bus_number[bus], hour - 1] += mw
-        self.requirement = self.settings.reserve_fraction * self.load.sum(axis=0).clip(0)
-        for hour, mw in self.inputs.tables["reserve"]["hour", "mw"].rows():
-            self.requirement[hour - 1] = mw
+        tables, self.load = self.inputs.tables, np.zeros((len(self.buses), self.hours))
+        rows = tables["load"]
+        np.add.at(
+            self.load, (self.at(rows["bus"]), rows["hour"].to_numpy() - 1), rows["mw"].to_numpy()
+        )
+        bids = defaultdict(list)
+        for who, bus, hour, *block in tables["demand_bids"][
+            "participant", "bus", "hour", "mw", "price"
+        ].rows():
+            bids[(who, bus), hour].append(tuple(block))
+        self.buyers = sorted({buyer for buyer, _ in bids})
+        self.buyer_bus, self.bids = (
+            self.at(bus for _, bus in self.buyers),
+            Curves(self.buyers, self.hours, bids),
+        )
 
     def _read_offers(self) -> None:
-        offers = defaultdict(list)
+        offers: dict[str, dict[tuple[Any, Any], list[tuple[float, float]]]] = defaultdict(
+            lambda: defaultdict(list)
+        )
         columns = "unit", "product", "hour", "mw", "price", "hours_off"
         for unit, product, hour, mw, price, off in self.inputs.tables["bids"][columns].rows():
-            offers[unit, product, hour].append((mw or off or 0, price or 0))
-        shape = len(self.units), self.hours
-        depth = max([1, *(len(rows) for key, rows in offers.items() if key[1] == "energy")])
-        self.block_from, self.block_to, self.block_price = np.zeros((3, *shape, depth))
-        self.reserve_mw, self.reserve_offer, self.self_schedule = np.zeros((3, *shape))
-        number = {unit: position for position, unit in enumerate(self.units)}
-        # Blank-hour rows go first, so that rows for an hour overwrite them.
-        for (unit, product, hour), rows in sorted(offers.items(), key=lambda o: o[0][2] or 0):
-            at = number[unit], slice(hour - 1, hour) if hour else slice(None)
-            if product == "energy":
-                tops, prices = zip(*sorted(rows), *[(0, 0)] * (depth - len(rows)))
-                self.block_to[at], self.block_price[at] = tops, prices
-                self.block_from[at] = np.minimum((0, *tops[:-1]), tops)
-            elif product == "reserve":
-                self.reserve_mw[at], self.reserve_offer[at] = rows[0]
-            elif product == "self_schedule":
-                self.self_schedule[at] = rows[0][0]
-        self.tiers = [sorted(offers.get((u, "startup", None), [(0, 0)])) for u in self.units]
-        self.no_load = np.array(
-            [offers.get((u, "no_load", None), [(0, 0)])[0][1:] for u in self.units]
-        )
-        self.capacity = self.block_to.max(axis=2)
-        self.floor = np.maximum(self.unit("p_min_mw"), self.self_schedule)
-        self.price_taker = (self.unit("must_run") > 0) | (self.self_schedule > 0)
-        cheapest = np.where(self.capacity > 0, self.block_price[:, :, 0], np.inf).min(axis=0)
-        self.lowest_offer = np.where(np.isinf(cheapest), 0, cheapest)
+            offers[product][unit, hour].append((mw or off or 0, price or 0))
 
-    def _grids(self, table: str, key: str | None, ids: Sequence[str]) -> dict[str, np.ndarray]:
-        """A result table's number columns as arrays, if it has each id and hour exactly once."""
-        frame: pl.DataFrame = getattr(self.result, table)
-        names = frame[key].to_list() if key else [""] * frame.height
-        expected = {(id_, hour + 1) for id_ in ids for hour in range(self.hours)}
-        if frame.height != len(expected) or set(zip(names, frame["hour"])) != expected:
-            raise Incomplete(f"{table} does not have exactly one row for each {key or 'hour'}")
+        def curves(product: str) -> Curves:
+            return Curves(self.units, self.hours, offers[product])
+
+        self.offer, self.starts = curves("energy"), curves("startup")
+        self.capacity, self.no_load = self.offer.top, curves("no_load").price[:, :, 0]
+        self.self_schedule, self.minimum = curves("self_schedule").top, curves("minimum").top
+        given = curves("daily_energy")
+        self.daily_mwh = np.where(given.real[:, 0, 0], given.top[:, 0], np.inf)
+        each = [curves(product) for product in RESERVE_PRODUCTS]
+        self.reserve_mw = np.array([own.top * (self.capacity > 0) for own in each])
+        self.reserve_offer = np.array([own.price[:, :, 0] for own in each])
+        self.floor = np.maximum(
+            np.maximum(self.unit("p_min_mw", 0), self.minimum), self.self_schedule
+        )
+        self.price_taker = (self.unit("must_run", 0) > 0) | (self.self_schedule > 0)
+        first = np.where(
+            (self.capacity > 0) & ~self.is_store, self.offer.price[:, :, 0], np.inf
+        ).min(axis=0)
+        self.lowest_offer = np.where(np.isinf(first), 0, first)
+
+    def _read_result(self) -> None:
+        count = self.inputs.tables["units"].height
+        self.schedules = units = self.grids("schedules", ["unit"], self.units[:count])
+        self.stores = stores = self.grids("storage_schedules", ["unit"], self.units[count:])
+        self.prices = self.grids("prices", ["bus"], self.buses)
+        self.lmp = self.prices["lmp"]
+        self.on = np.vstack([units["is_on"] > 0, self.capacity[count:] > 0])
+        self.energy = np.vstack([units["energy_mw"], stores["discharge_mw"]])
+        self.charge = np.vstack([0 * units["energy_mw"], stores["charge_mw"]])
+        self.served = self.grids("demand_awards", ["participant", "bus"], self.buyers)["served_mw"]
+        keys = [(product, unit) for product in RESERVE_PRODUCTS for unit in self.units]
+        awards = self.grids("reserve_awards", ["product", "unit"], keys, every=False)
+        self.awards, self.award_price = (
+            awards[n].reshape(4, -1, self.hours) for n in ("mw", "price")
+        )
+        self.shed, self.surplus = (self.shortage(kind, self.buses) for kind in ("shed", "surplus"))
+        self.taken = self.load - self.shed + self.by_bus(self.served, self.buyer_bus)
+        self.sold = self.by_bus(self.energy - self.charge)
+
+        self.was_on = np.hstack([self.unit("initial_hours", -1) > 0, self.on[:, :-1]])
+        self.released = np.isin(self.units, self.inputs.released)[:, None]
+        # Where a released unit's state before the day would otherwise limit it.
+        self.unbound = self.released & (np.arange(self.hours) == 0)
+        self.idle = self.on & (self.unit("condenser", 0) > 0) & (self.energy <= NEAR_MW)
+        self.idle &= (self.floor > NEAR_MW) & (self.self_schedule == 0)
+        # What the limits of a unit that is on count as its reserve.
+        self.upward, self.downward = (
+            self.awards[:3].sum(axis=0) - self.awards[2] * ~self.on,
+            self.awards[3],
+        )
+
+    def shortage(self, kind: str, names: Sequence[str]) -> np.ndarray:
+        """A line and an interface can have one name, and then count together."""
+        rows = self.result.shortages.filter(kind=kind)
+        if kind == "overload":
+            rows = rows.group_by(pl.exclude("mw")).sum()
+        return self.grids("shortages", ["name"], names, every=False, rows=rows)["mw"]
+
+    def grids(
+        self,
+        table: str,
+        keys: list[str],
+        ids: Sequence[Any],
+        every: bool = True,
+        rows: pl.DataFrame | None = None,
+    ) -> dict[str, np.ndarray]:
+        """A result table's number columns as arrays. With `every`, no id or hour may be missing."""
+        frame: pl.DataFrame = getattr(self.result, table) if rows is None else rows
         self.check_times(table)
         number = {id_: position for position, id_ in enumerate(ids)}
-        at = np.array([number[name] for name in names], int), frame["hour"].to_numpy() - 1
-        grids = {}
+        names = (
+            frame[keys[0]].to_list()
+            if len(keys) == 1
+            else frame.select(keys).rows() or [()] * frame.height
+        )
+        at = np.array([number.get(name, -1) for name in names], int), frame["hour"].to_numpy() - 1
+        cells = len(np.unique(at[0] * self.hours + at[1]))
+        if cells < frame.height or (at[0] < 0).any() or (every and cells < len(ids) * self.hours):
+            raise Incomplete(
+                f"{table} does not have exactly one row for each {' and '.join([*keys, 'hour'])}"
+            )
+        grids = {"given": np.zeros((len(ids), self.hours), bool)}
+        grids["given"][at] = True
         for name, dtype in frame.schema.items():
             if dtype in (pl.Float64, pl.Boolean):
                 grids[name] = np.zeros((len(ids), self.hours))
@@ -137,51 +225,20 @@ class Case:
 
     @cached_property
     def energy_cost(self) -> np.ndarray:
-        taken = np.clip(self.energy[:, :, None], self.block_from, self.block_to) - self.block_from
-        return (taken * self.block_price).sum(axis=2)
+        return self.offer.value(self.energy)
 
     @cached_property
     def made_whole(self) -> np.ndarray:
-        return ~self.price_taker & (self.energy > 0) & self.settings.make_whole
+        """Under hourly uplift."""
+        return ~self.price_taker & ~self.is_store & (self.energy > 0) & self.settings.make_whole
 
     @cached_property
     def candidate(self) -> np.ndarray:
-        others = (self.capacity * self.on).sum(axis=0) - self.capacity
-        pivotal = others < self.load.sum(axis=0) - NEAR_MW
+        generating = self.on & ~self.is_store
+        others = (self.capacity * generating).sum(axis=0) - self.capacity
+        output = (self.taken + self.surplus).sum(axis=0) - (
+            (self.energy - self.charge) * self.is_store
+        ).sum(axis=0)
         at_floor = self.energy <= self.floor + NEAR_MW
-        return (self.energy > NEAR_MW) & ~(at_floor & (self.price_taker | pivotal))
-
-    @cached_property
-    def generation(self) -> np.ndarray:
-        by_bus = np.zeros(self.load.shape)
-        np.add.at(by_bus, self.bus, self.energy)
-        return by_bus
-
-    @cached_property
-    def at_limit(self) -> np.ndarray:
-        """1 where a line is at its forward limit and -1 at its reverse limit."""
-        return np.sign(self.flow) * (np.abs(self.flow) >= self.limit - NEAR_MW)
-
-    def congestion(self, shadow: np.ndarray) -> np.ndarray:
-        """Minus the sum over lines of shadow price x shift factor, for each column of `shadow`."""
-        return -self._angles(self._branches.T @ shadow)
-
-    @cached_property
-    def incidence(self) -> sparse.csr_array:
-        incidence = sparse.lil_array((len(self.lines), len(self.buses)))
-        for line, ends in enumerate(self.inputs.tables["lines"]["from_bus", "to_bus"].rows()):
-            incidence[line, [self.bus_number[bus] for bus in ends]] = 1, -1
-        return incidence.tocsr()
-
-    @cached_property
-    def _branches(self) -> sparse.csr_array:
-        reactance = self.inputs.tables["lines"]["reactance"].to_numpy()
-        return sparse.csr_array(self.incidence.multiply(1 / reactance[:, None]))
-
-    def _angles(self, injection: np.ndarray) -> np.ndarray:
-        angles = np.zeros(injection.shape)
-        others = np.arange(len(self.buses)) != self.reference
-        if self.lines and injection.size:
-            susceptance = (self.incidence.T @ self._branches).tocsr()[others][:, others]
-            angles[others] = factorized(susceptance.tocsc())(injection[others])
-        return angles
+        exempt = at_floor & (self.price_taker | (others < output - NEAR_MW))
+        return generating & (self.energy > NEAR_MW) & ~exempt

@@ -1,138 +1,177 @@
 """Checks of every settlement amount and every headline figure."""
 
-from collections import defaultdict
 from decimal import Decimal
 
 import numpy as np
+import polars as pl
 
-from pcm_core.audit.case import Case, Findings, Incomplete, where
+from pcm_core.audit.case import Case, Findings, where
+from pcm_core.audit.network import Grid
 from pcm_core.audit.physics import hours_in_state
+from pcm_core.audit.reserve import Requirements
 from schemas.results import UNIT_CHARGES
 
-Key = tuple[int, str, str, str]  # hour, participant, resource, charge
+_KEY = ["hour", "participant", "resource", "charge"]
 _HALF_CENT = 0.00501
+# What loads share, and the charges that each such pool offsets.
+_POOLS = {
+    "load_reserve": ("reserve",),
+    "load_uplift": ("startup", "no_load", "make_whole", "bid_make_whole"),
+    "congestion_rent": ("energy", "load_energy"),
+}
 
 
 def _startup_costs(case: Case) -> np.ndarray:
-    costs, held = np.zeros(case.on.shape), hours_in_state(case)
-    for unit, hour in zip(*np.nonzero(case.on & ~case.was_on)):
-        reached = [tier for tier in case.tiers[unit] if tier[0] <= held[unit, hour]]
-        costs[unit, hour] = max(reached or case.tiers[unit][:1])[1]
-    return costs
+    tiers = case.starts
+    reached = tiers.real & (tiers.to <= hours_in_state(case)[:, :, None])
+    cost = np.maximum((tiers.price * reached).max(axis=2), tiers.price[:, :, 0])
+    return cost * (case.on & ~case.was_on)
 
 
-def check_money(case: Case) -> Findings:
-    try:
-        case.check_times("settlements")
-    except Incomplete as gap:
-        yield str(gap)
-    paid: dict[Key, float] = {}
-    hourly: dict[tuple[int, str], Decimal] = defaultdict(Decimal)
-    columns = "hour", "participant", "resource", "charge", "quantity", "price", "amount"
-    for hour, who, resource, charge, quantity, price, amount in case.result.settlements[
-        columns
-    ].rows():
-        if (hour, who, resource, charge) in paid:
-            yield f"{resource}, hour {hour}: {charge} is settled twice"
-        paid[hour, who, resource, charge] = float(amount)
-        hourly[hour, charge] += amount
-        if price is not None and abs(abs(quantity * price) - abs(float(amount))) > 0.02 + 1e-6 * (
-            abs(price) + abs(quantity)
-        ):
-            yield f"{resource}, hour {hour}: the {charge} amount is not quantity x price"
+def _due(
+    names: tuple[list[str], list[str]], charge: str, amounts: np.ndarray, rounding: float
+) -> pl.DataFrame:
+    """Amounts before rounding, and how far rounding may move each."""
+    at, hour = np.nonzero(amounts)
+    who, resource = (pl.Series(own, dtype=pl.String).gather(at) for own in names)
+    frame = pl.DataFrame({"hour": hour + 1, "participant": who, "resource": resource})
+    return frame.with_columns(charge=pl.lit(charge), due=amounts[at, hour], rounding=rounding)
 
-    def total(charges: tuple[str, ...], hours: range) -> Decimal:
-        return sum((hourly[hour, charge] for hour in hours for charge in charges), Decimal())
 
-    if (imbalance := sum(hourly.values())) != 0:
-        yield f"the amounts sum to {imbalance}, not zero"
-    revenue, startup = case.lmp[case.bus] * case.energy, _startup_costs(case)
-    due = _due_to_units(case, revenue, startup)
-    loads = case.inputs.tables["load"]["hour", "participant", "bus", "mw"].rows()
-    positive, count = np.zeros((2, case.hours + 1))
-    for hour, _, _, mw in loads:
-        positive[hour] += max(mw, 0)
-        count[hour] += 1
-    pooled = {
-        "load_reserve": ("reserve",),
-        "load_uplift": ("startup", "no_load", "make_whole"),
-        "congestion_rent": ("energy", "load_energy"),
+def _due_to_loads(case: Case, pools: dict[str, np.ndarray]) -> list[pl.DataFrame]:
+    load, mw = case.inputs.tables["load"], pl.col("mw")
+    shed = case.shed[case.at(load["bus"]), load["hour"].to_numpy() - 1]
+    share = (mw.clip(0) / mw.clip(0).sum().over("hour", "bus")).fill_nan(0)
+    fixed = load.select("hour", "participant", resource="bus", mw=mw - pl.Series(shed) * share)
+    buyers = [who for who, _ in case.buyers], [bus for _, bus in case.buyers]
+    bought = _due(buyers, "", np.ones(case.served.shape), 0).select(
+        *_KEY[:3], mw=case.served.ravel()
+    )
+    taken = pl.concat([fixed, bought]).group_by(_KEY[:3]).sum()
+    hour, mws = taken["hour"].to_numpy() - 1, taken["mw"].to_numpy()
+    lmp = case.lmp[case.at(taken["resource"]), hour]
+    positive = np.bincount(hour, mws.round(6).clip(0))[hour]
+    shares = np.where(
+        positive > 0, mws.clip(0) / np.maximum(positive, 1e-9), 1 / np.bincount(hour)[hour]
+    )
+    amounts = {"load_energy": (-lmp * mws, _HALF_CENT + 5e-7 * np.abs(lmp))}
+    for charge, pool in pools.items():
+        rounding = 0.01 + np.abs(pool[hour]) * 2e-6 / np.where(positive > 0, positive, 1)
+        amounts[charge] = pool[hour] * shares, rounding
+    above_bid = (case.lmp[case.buyer_bus] * case.served - case.bids.value(case.served)).clip(0)
+    return [
+        _due(buyers, "bid_make_whole", above_bid, _HALF_CENT),
+        *(
+            taken.select(*_KEY[:3], charge=pl.lit(c), due=a, rounding=r)
+            for c, (a, r) in amounts.items()
+        ),
+    ]
+
+
+def check_money(case: Case, grid: Grid, needs: Requirements) -> Findings:
+    case.check_times("settlements")
+    paid, summary = case.result.settlements.cast({"hour": pl.Int64}), case.result.summary
+    quantity, price, amount = (
+        pl.col("quantity").abs(),
+        pl.col("price").abs(),
+        pl.col("amount").cast(pl.Float64),
+    )
+    for broken, rule in (
+        (~pl.struct(_KEY).is_first_distinct(), "is settled twice"),
+        (
+            (quantity * price - amount.abs()).abs() > 0.03 + 1e-6 * (price + quantity),
+            "is not quantity x price",
+        ),
+    ):
+        for hour, _, resource, charge in paid.filter(broken)[_KEY].rows():
+            yield f"{resource}, hour {hour}: {charge} {rule}"
+    sums = {
+        (h, c): total
+        for h, c, total in paid.group_by("hour", "charge").agg(pl.sum("amount")).rows()
     }
-    pools = {}
-    for hour in range(1, case.hours + 1):
-        for charge, sources in pooled.items():
-            pools[hour, charge] = -total(sources, range(hour, hour + 1))
-            if hourly[hour, charge] != pools[hour, charge]:
-                yield f"hour {hour}: {charge} does not offset {' and '.join(sources)}"
-    for hour, who, bus, mw in loads:
-        lmp = case.lmp[case.bus_number[bus], hour - 1]
-        due[hour, who, bus, "load_energy"] = -lmp * mw, _HALF_CENT + 5e-7 * abs(lmp)
-        share = max(mw, 0) / positive[hour] if positive[hour] else 1 / count[hour]
-        for charge in pooled:
-            pool = float(pools[hour, charge])
-            due[hour, who, bus, charge] = (
-                pool * share,
-                0.01 + abs(pool) * 1e-6 / (positive[hour] or 1),
-            )
 
-    for key in sorted(paid.keys() | due.keys()):
-        amount, (expected, rounding) = paid.get(key, 0), due.get(key, (0, 0))
-        if abs(amount - expected) > rounding:
-            hour, who, resource, charge = key
-            yield (
-                f"{resource} of {who}, hour {hour}: {charge} is {amount:,.2f}, "
-                f"but should be {expected:,.2f}"
-            )
+    def hourly(*charges: str) -> np.ndarray:
+        return np.array(
+            [sum((sums.get((t + 1, c), 0) for c in charges), Decimal()) for t in range(case.hours)]
+        )
 
-    day = range(1, case.hours + 1)
-    summary = case.result.summary
-    cost = case.energy_cost + case.reserve * case.reserve_offer + startup + case.no_load * case.on
-    wrong = np.abs(case.schedules["bid_cost"] - cost) > _HALF_CENT
-    yield from where(wrong, "unit", case.units, "bid_cost is not what it bid for this schedule")
-    earned = revenue + case.reserve * case.reserve_price
-    uplift = (cost - earned).sum(axis=1).clip(0)[~case.price_taker.any(axis=1)]
+    if (imbalance := sum(sums.values())) != 0:
+        yield f"the amounts sum to {imbalance}, not zero"
+    for charge, sources in _POOLS.items():
+        for t in np.flatnonzero(hourly(charge, *sources) != 0):
+            yield f"hour {t + 1}: {charge} does not offset {' and '.join(sources)}"
+
+    energy, startup = case.lmp[case.bus] * (case.energy - case.charge), _startup_costs(case)
+    reserve, no_load = (case.awards * needs.award_price).sum(axis=0), case.no_load * case.on
+    cost = case.energy_cost + (case.awards * case.reserve_offer).sum(axis=0) + startup + no_load
+    lost = cost - energy - reserve
+    fills = case.unit("final_mwh", 0) > case.unit("initial_mwh", 0)
+    netted = lost.sum(axis=1, keepdims=True).clip(0) * ~(
+        case.price_taker.any(axis=1, keepdims=True) | fills
+    )
+    by_day = netted * lost.clip(0) / np.maximum(lost.clip(0).sum(axis=1, keepdims=True), 1e-12)
+    by_hour, units = case.settings.uplift == "hourly", (case.owners, case.units)
+    is_daily = (case.is_store | (not by_hour)) & case.settings.make_whole
+    due = pl.concat(
+        [
+            _due(units, "energy", energy, _HALF_CENT),
+            _due(
+                units, "reserve", reserve, _HALF_CENT * max((case.awards > 0).sum(axis=0).max(), 1)
+            ),
+            _due(units, "startup", startup * by_hour, _HALF_CENT),
+            _due(units, "no_load", no_load * by_hour, _HALF_CENT),
+            _due(
+                units,
+                "make_whole",
+                (case.energy_cost - energy).clip(0) * case.made_whole * by_hour,
+                2 * _HALF_CENT,
+            ),
+            # The day's amount rests on every hour's rounded ones.
+            _due(units, "make_whole", by_day * is_daily, 0.02 + 2 * _HALF_CENT * case.hours),
+            *_due_to_loads(
+                case,
+                {charge: -hourly(*sources).astype(float) for charge, sources in _POOLS.items()},
+            ),
+        ]
+    )
+    both = paid.select(*_KEY, amount).join(due, on=_KEY, how="full", coalesce=True).fill_null(0.0)
+    wrong = both.filter((amount - pl.col("due")).abs() > pl.col("rounding")).sort(_KEY)
+    for hour, who, resource, charge, found, expected, _ in wrong.head(100).rows():
+        cause = f"{charge} is {found:,.2f}, but should be {expected:,.2f}"
+        yield f"{resource} of {who}, hour {hour}: {cause}"
+
+    published = np.vstack([case.schedules["bid_cost"], case.stores["bid_cost"]])
+    yield from where(
+        np.abs(published - cost) > _HALF_CENT,
+        "unit",
+        case.units,
+        "bid_cost is not what it bid for this schedule",
+    )
+    short = {"shed": case.shed.sum(), "surplus": case.surplus.sum(), "reserve": needs.short.sum()}
+    short["overload"] = sum(grid.overload.values())
+    noise = 3e-6 * (case.penalty["overload"] or 0) * np.count_nonzero(list(grid.overload.values()))
     for name, figure, allowance in (
-        ("payment", total(UNIT_CHARGES, day), 0),
-        ("congestion_rent", total(("congestion_rent",), day), 0),
+        ("payment", hourly(*UNIT_CHARGES).sum(), 0),
+        ("congestion_rent", hourly("congestion_rent").sum(), 0),
         ("bid_cost", Decimal(cost.sum()), 0.006),
-        ("netted_payment", Decimal(earned.sum() + uplift.sum()), 0.006),
+        (
+            "unserved_value",
+            Decimal((case.bids.value(case.bids.top) - case.bids.value(case.served)).sum()),
+            0.011,
+        ),
+        (
+            "shortage_cost",
+            Decimal(sum(mw * (case.penalty[kind] or 0) for kind, mw in short.items())),
+            0.011 + noise,
+        ),
+        (
+            "netted_payment",
+            *(
+                (Decimal((energy + reserve).sum() + netted.sum()), 0.006)
+                if by_hour
+                else (summary.payment, 0)
+            ),
+        ),
     ):
         if abs(getattr(summary, name) - figure) > allowance:
             yield f"{name} is {getattr(summary, name):,.2f}, but should be {figure:,.2f}"
-    yield from _check_status(case)
-
-
-def _due_to_units(
-    case: Case, revenue: np.ndarray, startup: np.ndarray
-) -> dict[Key, tuple[float, float]]:
-    """Each amount before rounding, and how far rounding may move it."""
-    owners = case.inputs.tables["units"]["participant"].to_list()
-    due = {}
-    for charge, amounts, rounding in (
-        ("energy", revenue, _HALF_CENT),
-        ("reserve", case.reserve * case.reserve_price, _HALF_CENT),
-        ("startup", startup, _HALF_CENT),
-        ("no_load", case.no_load * case.on, _HALF_CENT),
-        ("make_whole", (case.energy_cost - revenue).clip(0) * case.made_whole, 2 * _HALF_CENT),
-    ):
-        for unit, hour in np.argwhere(amounts).tolist():
-            due[hour + 1, owners[unit], case.units[unit], charge] = amounts[unit, hour], rounding
-    return due
-
-
-def _check_status(case: Case) -> Findings:
-    summary = case.result.summary
-    if (summary.trade_date, summary.input_hash) != (case.inputs.trade_date, case.inputs.input_hash):
-        yield "the run does not name these inputs"
-    minimised = float(summary.payment if summary.mechanism == "pcm" else summary.bid_cost)
-    if summary.bound is None or summary.gap is None:
-        if summary.status == "optimal" or summary.bound != summary.gap:
-            yield "the status or the gap rests on no bound"
-        return
-    gap = (minimised - summary.bound) / max(abs(minimised), 1)
-    if summary.bound > minimised:
-        yield "the bound is above the result that it should bound"
-    elif abs(gap - summary.gap) > 1e-9:
-        yield "the gap does not follow from the bound"
-    elif summary.status == "optimal" and gap > summary.gap_target + 1e-9:
-        yield "the status is optimal, but the gap is wider than asked for"

@@ -1,8 +1,8 @@
-"""Checks that the schedule and its flows are lawful."""
+"""Checks that what each unit, store and buyer does is lawful."""
 
 import numpy as np
 
-from pcm_core.audit.case import NEAR_MW, Case, Findings, when, where
+from pcm_core.audit.case import NEAR_MW, Case, Findings, where
 
 
 def hours_in_state(case: Case) -> np.ndarray:
@@ -17,7 +17,7 @@ def hours_in_state(case: Case) -> np.ndarray:
 
 def initial_above_minimum(case: Case) -> np.ndarray:
     """Output above p_min before hour 1: 0 if off, NaN if on at an unknown output."""
-    above = np.maximum(case.unit("initial_mw", np.nan) - case.unit("p_min_mw"), 0)
+    above = np.maximum(case.unit("initial_mw", np.nan) - case.unit("p_min_mw", 0), 0)
     return np.where(case.released, np.nan, np.where(case.was_on[:, :1], above, 0))
 
 
@@ -33,46 +33,28 @@ def _may_run(case: Case) -> np.ndarray:
     return allowed & ~(scheduled & (case.unit("min_down_h") > 1))
 
 
-def _loop_error_mw(case: Case) -> np.ndarray:
-    """Kirchhoff's voltage law, with nothing solved: angles follow a tree of the stiffest lines."""
-    lines = case.inputs.tables["lines"]
-    ends = [[case.bus_number[bus] for bus in lines[end]] for end in ("from_bus", "to_bus")]
-    reactance = lines["reactance"].to_numpy()[:, None]
-    drop, angle = case.flow * reactance, np.zeros(case.load.shape)
-    members = [[bus] for bus in range(len(case.buses))]
-    for line in np.argsort(np.abs(reactance[:, 0])):
-        a, b = ends[0][line], ends[1][line]
-        if members[a] is not members[b]:
-            shift = angle[a] - drop[line] - angle[b]
-            if len(members[a]) < len(members[b]):
-                a, b, shift = b, a, -shift
-            angle[moved := members[b]] += shift
-            members[a] += moved
-            for bus in moved:
-                members[bus] = members[a]
-    return np.abs((angle[ends[0]] - angle[ends[1]] - drop) / reactance)
-
-
 def check_schedule(case: Case) -> Findings:
-    on, energy, reserve = case.on, case.energy, case.reserve
-    yield from when(
-        np.abs(energy.sum(axis=0) - case.load.sum(axis=0)) > NEAR_MW, "energy does not equal load"
-    )
-    yield from when(
-        np.abs(reserve.sum(axis=0) - case.requirement) > NEAR_MW,
-        "reserve does not equal the requirement",
-    )
-    yield from when(
-        np.abs(case.reserve_prices["requirement_mw"][0] - case.requirement) > NEAR_MW,
-        "the published reserve requirement is not the market's",
-    )
+    yield from _check_units(case)
+    yield from _check_storage(case)
+    outside = (case.served < 0) | (case.served > case.bids.top + NEAR_MW)
+    yield from where(outside, "buyer", [who for who, _ in case.buyers], "is served outside its bid")
+    for kind, mw, most in (
+        ("shed", case.shed, case.load.clip(0)),
+        ("surplus", case.surplus, np.inf),
+    ):
+        unlawful = (mw < 0) | (mw > (most + NEAR_MW if case.penalty[kind] else 0))
+        yield from where(unlawful, "bus", case.buses, f"has more {kind} than is lawful")
+    if kinds := set(case.result.shortages["kind"]) - set(case.penalty):
+        yield f"there is no shortage of the kind {kinds.pop()}"
 
-    p_min = case.unit("p_min_mw")
-    offered = case.capacity > 0
-    start_cost = np.array([[max(cost for _, cost in tiers)] for tiers in case.tiers])
-    costless = (p_min == 0) & (case.no_load == 0) & (start_cost == 0)
+
+def _check_units(case: Case) -> Findings:
+    on, energy, reserve, is_unit = case.on, case.energy, case.upward, ~case.is_store
+    p_min, offered = case.unit("p_min_mw", 0), case.capacity > 0
+    pays = p_min + case.minimum + case.no_load + case.starts.price.max(axis=2)
+    costless = ~pays.any(axis=1, keepdims=True)
     in_service = offered.any(axis=1, keepdims=True)
-    start, stop = on & ~case.was_on, case.was_on & ~on & in_service
+    start, stop = on & ~case.was_on & is_unit, case.was_on & ~on & in_service & is_unit
     held = hours_in_state(case)
     # A released unit is not held by the state in which it began the day or hour 1.
     held[case.released & (held >= np.arange(case.hours))] = np.inf
@@ -80,14 +62,20 @@ def check_schedule(case: Case) -> Findings:
     rise = above - np.hstack([initial_above_minimum(case), above[:, :-1]])
     used = energy + reserve
     used_before = np.hstack([case.unit("initial_mw", 0), used[:, :-1]])
+    count, floor = len(case.schedules["is_on"]), case.floor * ~case.idle
     for broken, rule in (
-        ((energy < 0) | (reserve < 0), "energy or reserve is negative"),
-        (~on & (used > 0), "is off but has energy or reserve"),
+        ((energy < 0) | (case.awards < 0).any(axis=0), "energy or reserve is negative"),
+        (~on & (used + case.downward + case.charge > 0), "is off but has energy or reserve"),
         (on & ~offered, "is on with no energy offer"),
         (~on & offered & (case.price_taker | (costless & _may_run(case))), "must be on but is off"),
-        (on & ~case.idle & (energy < case.floor - NEAR_MW), "produces less than its floor"),
-        (used > case.capacity + NEAR_MW, "energy plus reserve exceeds its capacity"),
-        (reserve > case.reserve_mw + NEAR_MW, "reserve exceeds its offer"),
+        (on & is_unit & (energy - case.downward < floor - NEAR_MW), "produces less than its floor"),
+        (
+            np.maximum(used - case.charge, energy) > case.capacity + NEAR_MW,
+            "energy plus reserve exceeds its capacity",
+        ),
+        (~on & (case.awards[2] > case.capacity + NEAR_MW), "its reserve exceeds its capacity"),
+        ((case.awards > case.reserve_mw + NEAR_MW).any(axis=0), "reserve exceeds its offer"),
+        (energy.cumsum(axis=1) > case.daily_mwh[:, None] + NEAR_MW, "exceeds its daily energy"),
         (stop & (held < case.unit("min_up_h")), "stops before its minimum up time"),
         (start & (held < case.unit("min_down_h")), "starts before its minimum down time"),
         (rise + reserve > case.unit("ramp_up_mw") + NEAR_MW, "exceeds its ramp up"),
@@ -100,20 +88,47 @@ def check_schedule(case: Case) -> Findings:
             stop & ~case.unbound & (used_before > case.unit("shutdown_mw") + NEAR_MW),
             "exceeds its shutdown limit",
         ),
-        (start != (case.schedules["is_start"] > 0), "is_start is wrong"),
-        (case.candidate != (case.schedules["is_candidate"] > 0), "is_candidate is wrong"),
+        (start[:count] != (case.schedules["is_start"] > 0), "is_start is wrong"),
+        (case.candidate[:count] != (case.schedules["is_candidate"] > 0), "is_candidate is wrong"),
     ):
-        yield from where(broken, "unit", case.units, rule)
+        yield from where(np.asarray(broken), "unit", case.units, rule)
 
-    unbalanced = np.abs(case.incidence.T @ case.flow - (case.generation - case.load)) > NEAR_MW
-    yield from where(unbalanced, "bus", case.buses, "its flows do not add up to what it injects")
-    published = case.line_flows
+
+def stored_mwh(case: Case) -> np.ndarray:
+    gain = case.charge * case.unit("charge_efficiency", 1) - case.energy / case.unit(
+        "discharge_efficiency", 1
+    )
+    return (case.unit("initial_mwh", 0) + gain.cumsum(axis=1)) * case.is_store
+
+
+def least_stored_mwh(case: Case) -> np.ndarray:
+    """0, but in the last hour `final_mwh`, or as near to it as charging all day would come."""
+    charged = (case.on * case.unit("charge_mw", 0) * case.unit("charge_efficiency", 1)).sum(
+        axis=1, keepdims=True
+    )
+    final = np.minimum(case.unit("final_mwh", 0), case.unit("initial_mwh", 0) + charged)
+    return final * (np.arange(case.hours) == case.hours - 1)
+
+
+def _check_storage(case: Case) -> Findings:
+    charge, discharge, stored = case.charge, case.energy, stored_mwh(case)
+    charge_mw, discharge_mw = case.unit("charge_mw", 0), case.unit("discharge_mw", 1)
+    shared = charge * discharge_mw + discharge * charge_mw - charge_mw * discharge_mw
+    published = np.vstack([0 * case.schedules["is_on"], case.stores["stored_mwh"]])
     for broken, rule in (
-        (np.abs(case.flow) > case.limit + NEAR_MW, "the flow exceeds its limit"),
-        (_loop_error_mw(case) > NEAR_MW, "the published flow is not the DC flow"),
+        ((charge < 0) | (charge > charge_mw + NEAR_MW), "charges outside its range"),
         (
-            np.where(np.isnan(published["limit_mw"]), np.inf, published["limit_mw"]) != case.limit,
-            "the published limit is not the line's",
+            shared > NEAR_MW * (charge_mw + discharge_mw),
+            "charges and discharges for more than the hour",
         ),
+        (charge - discharge + case.downward > charge_mw + NEAR_MW, "has no room to regulate down"),
+        (stored < case.upward / case.unit("discharge_efficiency", 1) - NEAR_MW, "holds too little"),
+        (
+            stored + case.downward * case.unit("charge_efficiency", 1)
+            > case.unit("capacity_mwh") + NEAR_MW,
+            "holds too much",
+        ),
+        (stored < least_stored_mwh(case) - NEAR_MW, "ends below final_mwh"),
+        (np.abs(stored - published) > NEAR_MW, "stored_mwh is not what it holds"),
     ):
-        yield from where(broken, "line", case.lines, rule)
+        yield from where(broken & case.is_store, "unit", case.units, rule)

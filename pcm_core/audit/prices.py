@@ -1,104 +1,169 @@
 """Checks of the prices' structure, and of the `candidate` rule."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pcm_core.audit.case import NEAR_MW, NEAR_PRICE, Case, Findings, when, where
 from pcm_core.audit.lp import Lp, Term
+from pcm_core.audit.network import Grid, Limit
+from pcm_core.audit.reserve import Requirements
 
 
-def check_price_structure(case: Case) -> Findings:
+def shadow_prices(grid: Grid) -> tuple[dict[Limit, float], list[str]]:
+    """The size of each published shadow price, and what is wrong with binding_limits."""
+    binding, findings = {(x.hour, x.key, x.sign): x for x in grid.binding}, []
+    sizes: dict[Limit, float] = {}
+    of_lines = np.zeros(grid.flow.shape)
+    columns = "hour", "kind", "name", "contingency", "flow_mw", "limit_mw", "shadow_price"
+    for hour, kind, name, lost, flow, most, price in grid.case.result.binding_limits[
+        columns
+    ].rows():
+        sides = [int(np.sign(price))] if price else [1, -1]
+        found = [
+            binding[key]
+            for side in sides
+            if (key := (hour - 1, (kind, name, lost), side)) in binding
+        ]
+        if not any(abs(x.flow_mw - flow) <= NEAR_MW and x.limit_mw == most for x in found):
+            findings.append(f"{name}, hour {hour}: has a shadow price but is not at that limit")
+        elif price:
+            sizes[found[0]] = sizes.get(found[0], 0) + abs(price)
+            if kind == "line":
+                of_lines[grid.number[name], hour - 1] += price
+    differs = of_lines != grid.line_flows["shadow_price"]
+    return sizes, [
+        *findings,
+        *where(differs, "line", grid.lines, "its shadow price is not that of binding_limits"),
+    ]
+
+
+def check_price_structure(case: Case, grid: Grid) -> Findings:
+    (sizes, findings), misfit = shadow_prices(grid), np.zeros(case.lmp.shape)
+    yield from findings
+    for t in range(case.hours):
+        own, island = [limit for limit in sizes if limit.hour == t], grid.circuit[t].island
+        base = case.lmp[:, t] + grid.factors(own) @ [sizes[limit] for limit in own]
+        misfit[:, t] = base - base[np.unique(island, return_index=True)[1][island]]
     energy = case.lmp[case.reference]
     for broken, rule in (
-        (
-            case.lmp - energy - case.congestion(case.shadow),
-            "the LMP does not fit the shadow prices",
-        ),
+        (misfit, "the LMP does not fit the shadow prices"),
         (case.prices["energy"] - energy, "energy is not the reference bus's price"),
         (case.prices["congestion"] - (case.lmp - energy), "congestion is not LMP less energy"),
     ):
         yield from where(np.abs(broken) > NEAR_PRICE, "bus", case.buses, rule)
-    misplaced = (case.shadow != 0) & (np.sign(case.shadow) != case.at_limit)
-    yield from where(misplaced, "line", case.lines, "has a shadow price but is not at that limit")
+    apart = case.lmp[grid.dc_ends[1]] - case.lmp[grid.dc_ends[0]]
+    room = (np.abs(apart) > NEAR_PRICE) & (np.sign(apart) * grid.dc < grid.dc_limit - NEAR_MW)
+    yield from where(room, "DC line", grid.links, "LMPs differ across it, but it could carry more")
 
 
 class PriceSpace:
     """All prices of the right structure in some hours, as the variables of a linear program."""
 
-    def __init__(self, case: Case, hours: np.ndarray, shadow_cap: float) -> None:
+    def __init__(self, case: Case, grid: Grid, hours: Sequence[int], shadow_cap: float) -> None:
         self.lp = lp = Lp()
-        self.lmp = np.zeros(case.lmp.shape, int)
-        self.payment: list[Term] = []
-        self.rent: list[Term] = []
-        for hour in hours:
-            lines = np.flatnonzero(case.at_limit[:, hour])
-            if not len(lines):
-                self.lmp[:, hour] = lp.variables(1, -np.inf, np.inf)
-                continue
-            self.lmp[:, hour] = lmp = lp.variables(len(case.buses), -np.inf, np.inf)
-            size = lp.variables(len(lines), 0, shadow_cap)
-            one_each = np.zeros((len(case.lines), len(lines)))
-            one_each[lines, np.arange(len(lines))] = case.at_limit[lines, hour]
-            effect = case.congestion(one_each).round(11)
-            identity = ((lmp, -1.0), (lmp[[case.reference] * len(lmp)], 1.0), (size, effect))
-            lp.at_most(identity, np.zeros(len(lmp)))
-            lp.at_least(identity, np.zeros(len(lmp)))
-            self.rent.append((size, case.limit[lines, 0]))
+        self.case, self.lmp = case, np.zeros(case.lmp.shape, int)
+        self.shadow: dict[Limit, int] = {}
+        for t in hours:
+            island = grid.circuit[t].island
+            self.lmp[:, t] = lp.variables(island.max() + 1, -np.inf, np.inf)[island]
+            # Contingencies that leave a flow as it is give the same limit many times over.
+            alike = {(x.element, x.weights, x.sign): x for x in grid.binding if x.hour == t}
+            if limits := list(alike.values()):
+                lmp, size = (
+                    lp.variables(len(island), -np.inf, np.inf),
+                    lp.variables(len(limits), 0, shadow_cap),
+                )
+                lp.equal(
+                    [(lmp, 1.0), (self.lmp[:, t], -1.0), (size, grid.factors(limits).round(11))],
+                    np.zeros(len(lmp)),
+                )
+                self.lmp[:, t] = lmp
+                self.shadow |= dict(zip(limits, size))
+            for sign, (near, far) in ((1, grid.dc_ends), (-1, grid.dc_ends[::-1])):
+                room = sign * grid.dc[:, t] < grid.dc_limit[:, t] - NEAR_MW
+                lp.at_most(
+                    [(self.lmp[far, t], 1.0), (self.lmp[near, t], -1.0)], np.where(room, 0, np.inf)
+                )
+        self._chosen = np.isin(np.arange(case.hours), hours)
 
-        chosen = np.isin(np.arange(case.hours), hours)
+    def check_least(
+        self, what: str, sold: np.ndarray, more: Sequence[Term] = (), paid: float = 0
+    ) -> Findings:
+        """Published prices must pay least for the MW `sold` and `more`, then have least rent."""
+        case, lp, chosen = self.case, self.lp, self._chosen
         owed = case.made_whole & chosen
         make_whole = lp.variables(int(owed.sum()), 0, np.inf)
-        average_cost = case.energy_cost[owed] / case.energy[owed]
-        lp.at_least([(make_whole, 1.0), (self.lmp[case.bus][owed], 1.0)], average_cost)
-        self.payment = [
-            (self.lmp[:, chosen], case.generation[:, chosen]),
-            (make_whole, case.energy[owed]),
-        ]
-        revenue = case.lmp[case.bus] * case.energy
-        shortfall = (case.energy_cost - revenue).clip(0)
-        self.paid = float(revenue[:, chosen].sum() + shortfall[owed].sum())
-        flow = np.abs(case.flow[:, chosen])
-        self.collected = float((np.abs(case.shadow[:, chosen]) * flow).sum())
+        lp.at_least(
+            [(make_whole, 1.0), (self.lmp[case.bus][owed], 1.0)],
+            case.energy_cost[owed] / case.energy[owed],
+        )
+        payment = [(self.lmp[:, chosen], sold[:, chosen]), (make_whole, case.energy[owed]), *more]
+        shortfall = (case.energy_cost - case.lmp[case.bus] * case.energy).clip(0)
+        paid += float((case.lmp * sold)[:, chosen].sum() + shortfall[owed].sum())
         # Published prices are rounded, and flows sit within a tolerance of their limits.
-        self.slack = 0.01 + 2e-6 * float(np.abs(case.generation[:, chosen]).sum())
-        self.rent_slack = self.slack + 1e-4 * self.collected
-
-    def check_least(self, what: str) -> Findings:
-        """The published prices must have the least payment, and then the least rent."""
-        least = self.lp.minimum(self.payment)
+        slack, least = 0.01 + 2e-6 * float(np.abs(sold[:, chosen]).sum()), lp.minimum(payment)
+        net = (case.taken - case.sold)[:, chosen].round(5)
+        collected = float((case.lmp[:, chosen] * net).sum())
         if least is None:
             yield f"{what}: no lawful prices could be found to compare with"
-        elif self.paid > least + self.slack + 1e-8 * abs(least):
-            yield f"{what}: other lawful prices pay {self.paid - least:,.2f} less"
-        elif self.collected:
-            self.lp.cap(self.payment, least + 1e-9)
-            rent = self.lp.minimum(self.rent)
-            if rent is not None and self.collected > rent + self.rent_slack:
+        elif paid > least + slack + 1e-8 * abs(least):
+            yield f"{what}: other lawful prices pay {paid - least:,.2f} less"
+        elif abs(collected) > slack:
+            lp.cap(payment, least + 1e-9)
+            rent = lp.minimum([(self.lmp[:, chosen], net)])
+            if rent is not None and collected > rent + slack + 1e-4 * abs(collected):
                 yield f"{what}: other prices pay the same with less congestion rent"
 
 
-def check_candidate_prices(case: Case) -> Findings:
+def check_candidate_prices(case: Case, grid: Grid, needs: Requirements) -> Findings:
     cap = case.settings.price_cap
-    in_use = (case.block_to > 0) & (case.energy[:, :, None] > case.block_from + NEAR_MW)
-    offer = np.where(in_use & case.candidate[:, :, None], case.block_price, -np.inf).max(axis=2)
+    in_use = case.offer.in_use(case.energy) & case.candidate[:, :, None]
+    offer = np.where(in_use, case.offer.price, -np.inf).max(axis=2)
+    below = case.lmp[case.bus] < offer - NEAR_PRICE
     yield from where(
-        case.lmp[case.bus] < offer - NEAR_PRICE,
-        "unit",
-        case.units,
-        "is a price candidate, but its offer is above its LMP",
+        below, "unit", case.units, "is a price candidate, but its offer is above its LMP"
     )
-    outside = (case.lmp < case.lowest_offer - NEAR_PRICE) | (case.lmp > cap + NEAR_PRICE)
-    yield from where(outside, "bus", case.buses, "the LMP is outside lowest offer to price cap")
-    too_large = np.abs(case.shadow) > cap + NEAR_PRICE
-    yield from where(too_large, "line", case.lines, "the shadow price exceeds the price cap")
-    accepted = np.where(case.reserve > NEAR_MW, case.reserve_offer, 0).max(axis=0)
-    yield from when(
-        np.abs(case.reserve_price - accepted) > NEAR_PRICE,
-        "the reserve price is not the highest accepted offer",
+    shed = np.where(case.shed > NEAR_MW, min(case.penalty["shed"] or cap, cap), -np.inf)
+    least = np.maximum(shed, case.lowest_offer)
+    outside = (case.lmp < least - NEAR_PRICE) | (case.lmp > cap + NEAR_PRICE)
+    yield from where(
+        outside, "bus", case.buses, "the LMP is outside lowest offer or shed price to price cap"
     )
+    if max(shadow_prices(grid)[0].values(), default=0) > cap + NEAR_PRICE:
+        yield "a shadow price exceeds the price cap"
+    yield from _check_requirement_prices(case, needs)
+    output = case.by_bus(case.energy * ~case.is_store)
+    np.maximum.at(least, case.bus, offer)
     for hour in range(case.hours):
-        space = PriceSpace(case, np.array([hour]), cap)
-        lmp = space.lmp[:, hour]
-        space.lp.at_least([(lmp[case.bus], 1.0)], offer[:, hour])
-        space.lp.at_least([(lmp, 1.0)], np.full(len(lmp), case.lowest_offer[hour]))
-        space.lp.at_most([(lmp, 1.0)], np.full(len(lmp), cap))
-        yield from space.check_least(f"hour {hour + 1}")
+        space = PriceSpace(case, grid, [hour], cap)
+        space.lp.at_least([(space.lmp[:, hour], 1.0)], least[:, hour])
+        space.lp.at_most([(space.lmp[:, hour], 1.0)], np.full(len(least), cap))
+        yield from space.check_least(f"hour {hour + 1}", output)
+
+
+def _check_requirement_prices(case: Case, needs: Requirements) -> Findings:
+    accepted = np.where(case.awards > NEAR_MW, case.reserve_offer, 0)
+    least = (needs.short > 0) * (case.penalty["reserve"] or 0.0)
+    too_low = (needs.award_price < accepted - NEAR_PRICE).any(axis=(0, 1)) | (
+        needs.price < least - NEAR_PRICE
+    ).any(axis=0)
+    yield from when(
+        np.asarray(too_low), "a reserve price is below an accepted offer or the shortage price"
+    )
+    lp = Lp()
+    price = lp.variables(least.shape, least, np.where(needs.tight, np.inf, 0))
+    product, resource, hour = np.nonzero(accepted)
+    lp.at_least(
+        [(price[:, hour].T, needs.counts[:, product, resource].T)],
+        accepted[product, resource, hour],
+    )
+    for weights, what in (
+        (needs.counted, "pay less"),
+        (np.ones(least.shape), "have a smaller sum"),
+    ):
+        best = lp.minimum([(price, weights)])
+        if best is None or (weights * needs.price).sum() > best + NEAR_PRICE + 2e-6 * weights.sum():
+            yield f"other lawful reserve prices {what}"
+            return
+        lp.cap([(price, weights)], best + 1e-9)

@@ -6,48 +6,86 @@ from functools import cached_property
 import numpy as np
 
 from pcm_core.day.network import Network
+from pcm_core.day.offers import BidRows, Blocks
+from pcm_core.day.reserve import Reserve, build_reserve
+from pcm_core.day.storage import Storage, build_storage
 from pcm_core.day.units import Units, build_units
 from schemas.inputs import DayInputs
+from schemas.settings import SHORTAGES
 
 
 @dataclass(frozen=True, eq=False)
 class MarketDay:
     network: Network
     units: Units
-    load_mw: np.ndarray  # bus, hour
-    requirement_mw: np.ndarray  # hour
+    storage: Storage
+    buyers: Blocks  # whose ids are their participants
+    reserve: Reserve
+    load_mw: np.ndarray  # fixed, by bus and hour
     price_cap: float
     make_whole: bool
+    daily_uplift: bool
+    shortage_price: dict[str, float]  # of the kinds that are lawful
 
     @property
     def hours(self) -> int:
-        return len(self.requirement_mw)
+        return self.units.hours
 
     @cached_property
-    def total_load_mw(self) -> np.ndarray:
-        return self.load_mw.sum(axis=0)
+    def resource_bus(self) -> np.ndarray:
+        """Resources are the units, then storage."""
+        return np.append(self.units.bus, self.storage.bus)
 
-    def by_bus(self, by_unit: np.ndarray) -> np.ndarray:
-        total = np.zeros((len(self.network.buses), *by_unit.shape[1:]))
-        np.add.at(total, self.units.bus, by_unit)
+    @cached_property
+    def demand_mw(self) -> np.ndarray:
+        """Fixed load, and all that buyers bid for."""
+        return self.load_mw + self.by_bus(self.buyers.capacity_mw, self.buyers.bus)
+
+    def by_bus(self, mw: np.ndarray, bus: np.ndarray) -> np.ndarray:
+        total = np.zeros(self.load_mw.shape)
+        np.add.at(total, bus, mw)
         return total
 
-    def flows_mw(self, energy_mw: np.ndarray) -> np.ndarray:
-        return self.network.flows_mw(self.by_bus(energy_mw) - self.load_mw)
+    def hour_alone(self, hour: int, load_mw: np.ndarray) -> "MarketDay":
+        """Only the units, against a given load, with no shortage."""
 
-    def hour_alone(self, hour: int) -> "MarketDay":
-        load, needed = self.load_mw[:, [hour]], self.requirement_mw[[hour]]
-        return replace(self, units=self.units.hour_alone(hour), load_mw=load, requirement_mw=needed)
+        def none(blocks: Blocks) -> dict[str, object]:
+            arrays = {n: a for n, a in vars(blocks).items() if n in blocks.__dataclass_fields__}
+            return {n: a[:0, :1] if n.startswith("block") else a[:0] for n, a in arrays.items()}
+
+        return replace(
+            self,
+            network=self.network.hour_alone(hour),
+            units=self.units.hour_alone(hour),
+            storage=replace(self.storage, **none(self.storage)),  # type: ignore[arg-type]
+            buyers=replace(self.buyers, **none(self.buyers)),  # type: ignore[arg-type]
+            reserve=self.reserve.hour_alone(hour, len(self.units.ids)),
+            load_mw=load_mw[:, [hour]],
+            shortage_price={},
+            make_whole=self.make_whole and not self.daily_uplift,  # other hours may cover a loss
+        )
 
 
 def build_day(inputs: DayInputs) -> MarketDay:
-    tables, hours, settings = inputs.tables, inputs.hours, inputs.settings
-    network = Network(tables["buses"], tables["lines"])
-    load = np.zeros((len(network.buses), hours))
-    rows = tables["load"]
-    cells = network.index(rows["bus"]), rows["hour"].to_numpy() - 1
-    np.add.at(load, cells, rows["mw"].to_numpy())
-    requirement = settings.reserve_fraction * np.maximum(load.sum(axis=0), 0)
-    requirement[tables["reserve"]["hour"].to_numpy() - 1] = tables["reserve"]["mw"].to_numpy()
-    units = build_units(inputs, network)
-    return MarketDay(network, units, load, requirement, settings.price_cap, settings.make_whole)
+    tables, settings, network = inputs.tables, inputs.settings, Network(inputs)
+    load, rows = np.zeros((len(network.buses), inputs.hours)), tables["load"]
+    np.add.at(
+        load, (network.index(rows["bus"]), rows["hour"].to_numpy() - 1), rows["mw"].to_numpy()
+    )
+    units, storage = build_units(inputs, network), build_storage(inputs, network)
+    who = tables["demand_bids"]["participant", "bus"].unique(maintain_order=True)
+    blocks = BidRows(tables["demand_bids"], who, inputs.hours).blocks(None)
+    in_service = np.vstack([units.capacity_mw, storage.capacity_mw]) > 0
+    prices = {kind: getattr(settings, name) for kind, name in SHORTAGES.items()}
+    return MarketDay(
+        network,
+        units,
+        storage,
+        Blocks(who["participant"].to_list(), network.index(who["bus"]), **blocks),
+        build_reserve(inputs, load.sum(axis=0), in_service),
+        load,
+        settings.price_cap,
+        settings.make_whole,
+        settings.uplift == "daily",
+        {kind: price for kind, price in prices.items() if price is not None},
+    )

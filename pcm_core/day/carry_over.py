@@ -49,3 +49,13 @@ def carry_over(
         initial_mw=pl.when(known).then("end_mw").otherwise("initial_mw"),
     )
     return replace(inputs, tables={**inputs.tables, "units": carried.select(units.columns)})
+
+
+def carry_stored(inputs: DayInputs, storage_schedules: pl.DataFrame) -> DayInputs:
+    """Each storage unit starts with what an earlier run left in it, as far as that still fits."""
+    ends = storage_schedules.sort("hour").group_by("unit").agg(pl.last("stored_mwh"))
+    stores = inputs.tables["storage"]
+    carried = stores.join(ends, on="unit", how="left", maintain_order="left").with_columns(
+        initial_mwh=pl.min_horizontal(pl.coalesce("stored_mwh", "initial_mwh"), "capacity_mwh")
+    )
+    return replace(inputs, tables={**inputs.tables, "storage": carried.select(stores.columns)})

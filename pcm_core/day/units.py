@@ -9,16 +9,18 @@ import numpy as np
 import polars as pl
 
 from pcm_core.day.network import Network
-from schemas.following import Course, by_hour
+from pcm_core.day.offers import BidRows, Blocks
+from schemas.following import Course
 from schemas.inputs import DayInputs
 from schemas.limits import TOLERANCE_MW
 
+Tiers = list[tuple[int, float]]  # (hours off, cost), hottest first
+_FREE_START: Tiers = [(0, 0.0)]
+
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class Units(Blocks):
     # By unit. A missing limit is infinite, long off is -inf hours, and no initial_mw is NaN.
-    ids: list[str]
-    bus: np.ndarray
     p_min_mw: np.ndarray
     ramp_up_mw: np.ndarray
     ramp_down_mw: np.ndarray
@@ -30,28 +32,15 @@ class Units:
     initial_mw: np.ndarray
     released: np.ndarray  # from every limit that its starting state would bring into hour 1
     condenser: np.ndarray
-    no_load_cost: np.ndarray
-    startup_tiers: list[list[tuple[int, float]]]  # (hours off, cost), hottest first
+    daily_mwh: np.ndarray
 
     # By unit and hour.
+    no_load_cost: np.ndarray
+    startup_tiers: list[list[Tiers]]
     floor_mw: np.ndarray
     price_taker: np.ndarray
     always_on: np.ndarray
     may_idle: np.ndarray  # may be on at 0 MW although it has a floor
-    reserve_offer_mw: np.ndarray
-    reserve_offer_price: np.ndarray
-
-    # By unit, hour and block. A short offer repeats its last block, which adds no width.
-    block_top_mw: np.ndarray
-    block_price: np.ndarray
-
-    @property
-    def hours(self) -> int:
-        return self.floor_mw.shape[1]
-
-    @property
-    def capacity_mw(self) -> np.ndarray:
-        return self.block_top_mw[:, :, -1]
 
     @cached_property
     def lowest_offer(self) -> np.ndarray:
@@ -73,22 +62,9 @@ class Units:
     def floor_price(self) -> np.ndarray:
         return self.last_block_price(self.floor_mw)
 
-    def fill_blocks(self, energy_mw: np.ndarray) -> np.ndarray:
-        """The MW taken from each block, cheapest first."""
-        return np.diff(np.minimum(self.block_top_mw, energy_mw[:, :, None]), prepend=0)
-
-    def energy_cost(self, energy_mw: np.ndarray) -> np.ndarray:
-        """The as-bid cost of that output, by unit and hour."""
-        return (self.fill_blocks(energy_mw) * self.block_price).sum(axis=2)
-
-    def last_block_price(self, energy_mw: np.ndarray) -> np.ndarray:
-        """The price of the block that holds the last MW. An edge belongs to the block below."""
-        passed = (self.block_top_mw[:, :, :-1] < energy_mw[:, :, None] - TOLERANCE_MW).sum(axis=2)
-        return np.take_along_axis(self.block_price, passed[:, :, None], axis=2)[:, :, 0]
-
-    def startup_cost(self, unit: int, hours_off: float) -> float:
+    def startup_cost(self, unit: int, hour: int, hours_off: float) -> float:
         """The coldest tier reached, or the first if none is."""
-        tiers = self.startup_tiers[unit]
+        tiers = self.startup_tiers[unit][hour]
         return next((cost for hours, cost in tiers[::-1] if hours <= hours_off), tiers[0][1])
 
     def hour_alone(self, hour: int) -> "Units":
@@ -109,13 +85,13 @@ class Units:
             initial_hours=np.full(count, -1.0),
             initial_mw=np.zeros(count),
             released=np.zeros(count, bool),
-            startup_tiers=[[(0, 0.0)]] * count,
+            startup_tiers=[[_FREE_START]] * count,
+            daily_mwh=unlimited,
+            no_load_cost=self.no_load_cost[:, one],
             floor_mw=self.floor_mw[:, one],
             price_taker=self.price_taker[:, one],
             always_on=must_be_on[:, one],
             may_idle=self.may_idle[:, one],
-            reserve_offer_mw=self.reserve_offer_mw[:, one],
-            reserve_offer_price=self.reserve_offer_price[:, one],
             block_top_mw=self.block_top_mw[:, one],
             block_price=self.block_price[:, one],
         )
@@ -151,31 +127,6 @@ class Units:
         return self.always_on | (held_on & in_service), offered & ~held_off
 
 
-def _hourly_rows(bids: pl.DataFrame, product: str, hours: int) -> pl.DataFrame:
-    """One product's rows for every hour. Rows for an hour replace a unit's blank-hour rows."""
-    rows = bids.filter(pl.col("product") == product).select("index", "hour", "mw", "price")
-    both = by_hour(rows, ["index"], hours)
-    return both.with_columns(pl.col("hour") - 1, pl.col("price").fill_null(0)).sort(
-        "index", "hour", "mw"
-    )
-
-
-def _grid(rows: pl.DataFrame, column: str, shape: tuple[int, int]) -> np.ndarray:
-    grid = np.zeros(shape)
-    grid[rows["index"].to_numpy(), rows["hour"].to_numpy()] = rows[column].to_numpy()
-    return grid
-
-
-def _blocks(rows: pl.DataFrame, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    position = rows.select(pl.int_range(pl.len()).over("index", "hour")).to_series().to_numpy()
-    top, price = np.zeros((2, *shape, position.max(initial=0) + 1))
-    for block in range(top.shape[2]):
-        chosen = rows.filter(position == block)
-        at = chosen["index"].to_numpy(), chosen["hour"].to_numpy(), slice(block, None)
-        top[at], price[at] = chosen["mw"].to_numpy()[:, None], chosen["price"].to_numpy()[:, None]
-    return top, price
-
-
 def _on_when_allowed(course: Course) -> Sequence[bool]:
     """A unit that costs nothing to keep on is on whenever its minimum times allow."""
     unit, offered = course.unit, [mw > 0 for mw in course.capacity_mw]
@@ -192,31 +143,27 @@ def _on_when_allowed(course: Course) -> Sequence[bool]:
 
 def build_units(inputs: DayInputs, network: Network) -> Units:
     """Turn a day's tables into arrays, applying the rules on floors and price takers."""
-    tables, hours = inputs.tables, inputs.hours
-    units = tables["units"].with_row_index("index")
-    bids = tables["bids"].join(units.select("unit", "index"), on="unit")
-    shape = (units.height, hours)
+    units, hours = inputs.tables["units"], inputs.hours
+    bids = BidRows(inputs.tables["bids"], units.select("unit"), hours)
 
     def column(name: str, blank: float = np.inf) -> np.ndarray:
         return units[name].cast(pl.Float64).fill_null(blank).to_numpy()
 
-    top, price = _blocks(_hourly_rows(bids, "energy", hours), shape)
-    offered = top[:, :, -1] > 0
-    reserve = _hourly_rows(bids, "reserve", hours)
-    self_schedule = _grid(_hourly_rows(bids, "self_schedule", hours), "mw", shape)
-    floor = np.minimum(np.maximum(column("p_min_mw")[:, None], self_schedule), top[:, :, -1])
+    blocks = bids.blocks()
+    capacity = blocks["block_top_mw"][:, :, -1]
+    offered, self_schedule = capacity > 0, bids.grid("self_schedule")
+    minimum = np.maximum(column("p_min_mw")[:, None], bids.grid("minimum"))
+    floor = np.minimum(np.maximum(minimum, self_schedule), capacity)
     price_taker = units["must_run"].to_numpy()[:, None] | (self_schedule > 0)
 
-    no_load = np.zeros(units.height)
-    tiers: list[list[tuple[int, float]]] = [[] for _ in range(units.height)]
-    fixed = bids.filter(pl.col("product").is_in(["startup", "no_load"])).sort("hours_off")
-    for unit, product, off, cost in fixed.select("index", "product", "hours_off", "price").rows():
-        if product == "no_load":
-            no_load[unit] = cost
-        else:
-            tiers[unit].append((off or 0, cost))
-    tiers = [unit_tiers or [(0, 0.0)] for unit_tiers in tiers]
-    free = (column("p_min_mw") == 0) & (no_load == 0) & np.array([t[-1][1] == 0 for t in tiers])
+    no_load, free = bids.grid("no_load", "price"), ~minimum.any(axis=1)
+    tiers = [[_FREE_START] * hours for _ in range(units.height)]
+    starts = bids.of("startup").with_columns(pl.col("hours_off").fill_null(0)).sort("hours_off")
+    for unit, hour, off, cost in starts["index", "hour", "hours_off", "price"].rows():
+        earlier = [] if tiers[unit][hour] is _FREE_START else tiers[unit][hour]
+        tiers[unit][hour] = [*earlier, (off, cost)]
+        free[unit] &= cost == 0
+    free &= ~no_load.any(axis=1)
 
     released = units["unit"].is_in(inputs.released).to_numpy()
     always_on = offered & (price_taker | free[:, None])
@@ -245,8 +192,6 @@ def build_units(inputs: DayInputs, network: Network) -> Units:
         price_taker=price_taker,
         always_on=always_on,
         may_idle=condenser[:, None] & (floor > 0) & (self_schedule == 0),
-        reserve_offer_mw=_grid(reserve, "mw", shape) * offered,
-        reserve_offer_price=_grid(reserve, "price", shape),
-        block_top_mw=top,
-        block_price=price,
+        daily_mwh=bids.daily_mwh(),
+        **blocks,
     )

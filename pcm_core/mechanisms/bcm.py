@@ -13,7 +13,7 @@ from pcm_core.solver.program import Solution
 from pcm_core.solver.solve import PROVING, within_nodes
 from schemas.errors import Infeasible, OutOfTime, PcmError
 
-_STAGE = "least bid cost"
+_STAGE = "least cost"
 # Units that can run for this few hours are the ones that fill gaps.
 _QUICK_HOURS = 4
 
@@ -27,13 +27,19 @@ class LeastCost:
     proven: bool  # to be within the gap asked for
 
 
-def first_schedule(model: MarketModel, budget: Budget) -> LeastCost:
-    """A lawful schedule near the least bid cost, found quickly. Often it is within the gap."""
+def first_schedule(limits: Limits, budget: Budget, known: Solution | None = None) -> LeastCost:
+    """A lawful schedule near the least total cost, found quickly. Often it is within the gap."""
+    model = limits.model
     budget.report("linear relaxation")
-    limits = Limits(model)
     relaxed = limits.solve_linear(model.program, budget)
     if relaxed.values is None:
         raise _failure(model, relaxed, budget)
+    if (
+        known
+        and known.values is not None
+        and (relative_gap(known.objective, relaxed.objective) or 0) <= budget.gap
+    ):
+        return LeastCost(known.values, known.objective, relaxed.objective, limits, True)
     open_ = undecided(model, relaxed.values)
     units = open_.any(axis=1, keepdims=True)
     quick = (model.day.units.min_up_h[:, None] <= _QUICK_HOURS) & open_.any(axis=0)
@@ -62,6 +68,7 @@ def close_gap(model: MarketModel, first: LeastCost, budget: Budget) -> LeastCost
     """Solve the whole MILP from a first schedule, until the gap is met or time is up."""
     if first.proven:
         return first
+    budget.report("closing the gap", first.cost, first.bound)
     limits = first.limits.copy()
     found = limits.solve_integer(model.program, budget, budget.gap, first.values, PROVING)
     if found.status == "infeasible":  # only by rounding error, since `first` is lawful

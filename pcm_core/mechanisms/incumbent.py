@@ -9,52 +9,62 @@ import numpy as np
 from pcm_core.day import MarketDay
 from pcm_core.mechanisms.goal import Goal
 from pcm_core.model.limits import Limits
-from pcm_core.schedule import Outcome, Schedule
+from pcm_core.model.market import MarketModel
+from pcm_core.schedule import Outcome, Prices, Schedule
 from pcm_core.solver.budget import Budget, relative_gap
-from schemas.errors import PcmError
+from pcm_core.solver.program import Program
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-# Fixed, not the machine's core count, so that every machine takes the same path.
-SIDE_BY_SIDE = 2
+# Steps that share one starting point. It is not the thread count, which must change no result.
+SIDE_BY_SIDE = 4
 
 
 @dataclass(frozen=True)
 class PriceRule:
     """How a rule prices a schedule, and which steps and bounds suit it."""
 
-    price: Callable[[Limits, Schedule], Outcome | None]  # None if it has no lawful dispatch
+    # Both give None for a commitment with no lawful dispatch. The second takes an earlier run's.
+    price: Callable[[Limits, Program, Schedule], Outcome | None]
+    price_again: Callable[[Limits, Program, Schedule, Prices], Outcome | None]
+    lawful: Callable[[MarketModel, Program, Schedule], Program]  # for pcm, given the baseline
     search: Callable[["Incumbent"], None]
+    revise: Callable[["Incumbent", np.ndarray], None]  # briefly, after these units' offers changed
     exact: Callable[["Incumbent"], str | None]  # returns a note if it could not be exact
     most_lost: Callable[[MarketDay], float]  # by units that are not made whole
 
 
 class Incumbent:
-    def __init__(self, limits: Limits, budget: Budget, rule: PriceRule, schedule: Schedule) -> None:
+    def __init__(self, limits: Limits, budget: Budget, rule: PriceRule, goal: Goal) -> None:
         self.model, self.day, self.budget = limits.model, limits.model.day, budget
-        self.limits, self.rule, self.goal = limits, rule, Goal()
+        self.limits, self.rule, self.goal = limits, rule, goal
+        self.best = goal.baseline
         self.bound: float | None = None
-        outcome = self.price(schedule)
-        if outcome is None:
-            raise PcmError("The solver could not dispatch its own commitment.")
-        self.best = outcome
+        # What was priced and is not beaten in both costs, for the sake of other caps.
+        self.efficient: list[Outcome] = []
 
     @property
     def cost(self) -> float:
         return self.goal.cost(self.best)
 
     def price(self, schedule: Schedule) -> Outcome | None:
-        return self.rule.price(self.limits.copy(), schedule)
+        return self.rule.price(self.limits.copy(), self.goal.uncapped, schedule)
 
     def side_by_side(self, work: Callable[[T], R], items: Iterable[T]) -> list[R]:
         """Independent solves on threads, which HiGHS lets run at once. Results keep their order."""
-        with self.budget.threads(SIDE_BY_SIDE) as pool:
+        with self.budget.pool() as pool:
             return list(pool.map(work, items))
 
     def offer(self, outcome: Outcome | None, stage: str) -> bool:
         """Keep an outcome if it pays less. Returns whether it did."""
         better = self.goal.cost(outcome) < self.cost - 0.005
+        if outcome and self.goal.allows_shortage(outcome.shortage_mw).all():
+            by_cost = sorted(
+                [*self.efficient, outcome], key=lambda o: (o.total_cost, o.consumer_cost)
+            )
+            least = np.minimum.accumulate([np.inf, *(o.consumer_cost for o in by_cost)])
+            self.efficient = [o for o, before in zip(by_cost, least) if o.consumer_cost < before]
         if outcome and better:
             self.best = outcome
             self.limits = self.limits.near(outcome.schedule, 0.95)

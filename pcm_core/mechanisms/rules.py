@@ -1,21 +1,53 @@
 """The two price rules. Nothing else in the model asks which is in force."""
 
+from pcm_core.mechanisms import search
 from pcm_core.mechanisms.bounds import lost_at_any_price, lost_at_floors
 from pcm_core.mechanisms.exact import solve_exactly, try_every_commitment
 from pcm_core.mechanisms.incumbent import Incumbent, PriceRule
-from pcm_core.mechanisms.search import search_commitments, search_prices
-from pcm_core.pricing.candidate import price_and_redispatch
-from pcm_core.pricing.dual import dispatch_and_price
+from pcm_core.pricing import candidate, dual
+
+
+def _exact_model(incumbent: Incumbent) -> str | None:
+    day = incumbent.day
+    if obstacle := solve_exactly(incumbent):
+        search.search_prices(incumbent)
+        return f"{obstacle}, so the exact model does not apply and the search ran instead."
+    inexact = {
+        "daily uplift": day.daily_uplift,
+        "storage": day.storage.capacity_mw.any(),
+        "nested reserve": not day.reserve.is_simple,
+    }
+    if not (causes := [name for name, present in inexact.items() if present]):
+        return None
+    if not incumbent.done():
+        search.improve_prices(incumbent)
+    return f"With {' and '.join(causes)} the model is not exact: it only bounds the payment."
 
 
 def _enumerate(incumbent: Incumbent) -> str | None:
     if try_every_commitment(incumbent, most_binaries=16):
         return None
-    search_commitments(incumbent)
+    search.search_commitments(incumbent)
     return "Too many commitments to try them all under dual pricing, so the search ran instead."
 
 
 RULES = {
-    "candidate": PriceRule(price_and_redispatch, search_prices, solve_exactly, lost_at_floors),
-    "dual": PriceRule(dispatch_and_price, search_commitments, _enumerate, lost_at_any_price),
+    "candidate": PriceRule(
+        price=candidate.price_and_redispatch,
+        price_again=candidate.redispatch_again,
+        lawful=candidate.holding_storage_and_buyers,
+        search=search.search_prices,
+        revise=search.revise_prices,
+        exact=_exact_model,
+        most_lost=lost_at_floors,
+    ),
+    "dual": PriceRule(
+        price=dual.dispatch_and_price,
+        price_again=dual.dispatch_again,
+        lawful=lambda model, program, baseline: program,
+        search=search.search_commitments,
+        revise=search.revise_commitments,
+        exact=_enumerate,
+        most_lost=lost_at_any_price,
+    ),
 }

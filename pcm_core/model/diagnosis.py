@@ -4,6 +4,7 @@ Plain sums come first. If they show nothing, the balances and line limits are al
 and rules are dropped one family at a time until the shortfall goes.
 """
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -16,8 +17,16 @@ from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Extension
 from pcm_core.solver.solve import solve
 from schemas.limits import TOLERANCE_MW
+from schemas.settings import SHORTAGES
 
 _MOST_LINES = 30
+# The words by which a cause shows each kind of shortage.
+_SIGNS = {
+    "shed": r"MW short(?! of reserve)",
+    "surplus": r"MW over(?! its)",
+    "reserve": r"MW short.* reserve",
+    "overload": r"MW over its",
+}
 
 
 def explain_infeasibility(model: MarketModel, budget: Budget) -> str:
@@ -30,7 +39,12 @@ def explain_infeasibility(model: MarketModel, budget: Budget) -> str:
     )
     if len(causes) > _MOST_LINES:
         causes[_MOST_LINES:] = [f"... and {len(causes) - _MOST_LINES} more."]
-    return "\n  ".join(["No lawful schedule exists.", *causes])
+    text = "\n".join(causes)
+    settings = [SHORTAGES[kind] for kind, sign in _SIGNS.items() if re.search(sign, text)]
+    advice = [
+        f"To let it clear with a priced shortage, set {' and '.join(settings)} in market.toml."
+    ]
+    return "\n  ".join(["No lawful schedule exists.", *causes, *advice * bool(settings)])
 
 
 def _mw(amount: float) -> str:
@@ -50,14 +64,16 @@ def _floor_mw(day: MarketDay) -> np.ndarray:
 
 def _plain_sums(day: MarketDay) -> Iterator[str]:
     may_be_on = day.units.commitment_limits[1]
-    for t, (load, needed) in enumerate(zip(day.total_load_mw, day.requirement_mw)):
+    if day.storage.ids or day.buyers.ids or day.shortage_price or not day.reserve.is_simple:
+        return
+    for t, (load, needed) in enumerate(zip(day.load_mw.sum(axis=0), day.reserve.required_mw[0])):
         capacity, floor = day.units.capacity_mw[:, t], _floor_mw(day)[:, t]
         available, reachable = capacity * may_be_on[:, t], day.units.reachable_mw[:, t]
         hour, demand = f"Hour {t + 1}", f"load of {_mw(load)}"
         both = f"{demand} and reserve of {_mw(needed)}" if needed else demand
         if (short := load - capacity.sum()) > TOLERANCE_MW:
             yield f"{hour}: {_mw(short)} short of capacity: {_mw(capacity.sum())} for {demand}."
-        elif (short := needed - day.units.reserve_offer_mw[:, t].sum()) > TOLERANCE_MW:
+        elif (short := needed - day.reserve.offer_mw[0, :, t].sum()) > TOLERANCE_MW:
             yield f"{hour}: {_mw(short)} short of reserve offers, with {_mw(needed)} required."
         elif (short := load + needed - capacity.sum()) > TOLERANCE_MW:
             yield f"{hour}: {_mw(short)} short of capacity for reserve: too little for {both}."
@@ -78,29 +94,46 @@ def _plain_sums(day: MarketDay) -> Iterator[str]:
             yield f"{hour}: {_mw(over)} over: even {why} exceeds the {demand}.{state}"
 
 
-def _least_imbalance(model: MarketModel, budget: Budget) -> np.ndarray | None:
-    """By hour: MW of energy short, energy over and reserve short. Lines are left out."""
+def _least_imbalance(model: MarketModel, budget: Budget) -> list[str] | None:
+    """Where the market's own rows must give way, or None if time runs out. Limits are left out."""
     day, program = model.day, model.program
-    soft = Extension(replace(model.units_alone, cost=np.zeros(model.width)))
-    slack = np.array([soft.columns(day.hours, cost=cost) for cost in (1.0, 1.0, 0.9)])
-    for balance, columns, signs in (
-        (model.energy_rows, slack[:2], [[1], [-1]]),
-        (model.reserve_rows, slack[2], 1),
-    ):
-        rows = soft.rows(day.hours, program.row_lower[balance], program.row_upper[balance])
-        soft.put_matrix(rows, program.matrix[balance])
-        soft.put(rows, columns, signs)
+    soft = Extension(replace(model.resources_alone, cost=np.zeros(model.width)))
+    balances = np.append(np.unique(model.energy_rows), model.reserve_rows)
+    rows = soft.rows(len(balances), program.row_lower[balances], program.row_upper[balances])
+    soft.put_matrix(rows, program.matrix[balances])
+    is_energy = balances <= model.energy_rows.max()
+    short, over = (
+        soft.columns(len(rows), cost=0.9 + 0.1 * is_energy),
+        soft.columns(len(rows), cost=1),
+    )
+    soft.put(rows, [short, over], [[1], [-1]])
     found = solve(soft.program(), budget, gap=0.01)
-    return found.values[slack] if found.status == "solved" and found.values is not None else None
+    if found.status != "solved" or found.values is None:
+        return None
+    slack, causes = found.values[[short, over]], []
+    for side, row in np.argwhere(slack >= np.clip(slack.max(), 1e-7, TOLERANCE_MW)):
+        rows_of = model.energy_rows if is_energy[row] else model.reserve_rows
+        places, hours = np.nonzero(rows_of == balances[row])
+        what = "over the load" if side else "short of energy"
+        if not is_energy[row]:
+            product, zone = day.reserve.requirements[places[0]]
+            what = (
+                "short of reserve"
+                + f" ({product})" * (product != "reserve")
+                + f" in {zone}" * bool(zone)
+            )
+        elif len(places) < len(day.network.buses):
+            what += f" in the island of bus {day.network.buses[places[0]]}"
+        causes.append(
+            (hours[0], f"Hour {hours[0] + 1}: {_mw(max(slack[side, row], TOLERANCE_MW))} {what}.")
+        )
+    return [text for _, text in sorted(causes)]
 
 
 def _imbalances(model: MarketModel, budget: Budget) -> Iterator[str]:
-    slack = _least_imbalance(model, budget)
-    if slack is None or slack.max() < 1e-7:
+    if not (causes := _least_imbalance(model, budget)):
         return
-    for t, kind in np.argwhere(min(slack.max(), TOLERANCE_MW) <= slack.T):
-        what = ("short of energy", "over the load", "short of reserve")[kind]
-        yield f"Hour {t + 1}: {_mw(max(slack[kind, t], TOLERANCE_MW))} {what}."
+    yield from causes
     day = model.day
     none, one = np.full(len(day.units.ids), np.inf), np.ones(len(day.units.ids), int)
     no_ramps = replace(day.units, ramp_up_mw=none, ramp_down_mw=none)
@@ -113,42 +146,42 @@ def _imbalances(model: MarketModel, budget: Budget) -> Iterator[str]:
         (no_limits, "start-up and shut-down limits, with the ramps"),
         (no_times, "minimum up and down times"),
         (neither, "ramps and minimum up and down times together"),
+        (replace(neither, daily_mwh=none), "daily energy limits"),
         (neither, "the reserve requirement"),
     ):
-        needed = day.requirement_mw * ("reserve" not in cause)
-        slack = _least_imbalance(
-            MarketModel(replace(day, units=eased, requirement_mw=needed)), budget
+        reserve = replace(
+            day.reserve, required_mw=day.reserve.required_mw * ("reserve" not in cause)
         )
-        if slack is None:
+        left = _least_imbalance(MarketModel(replace(day, units=eased, reserve=reserve)), budget)
+        if left is None:
             return
-        if slack.max() < 1e-7:
+        if not left:
             yield f"Cause: {cause}. Without that, every hour balances."
             return
-    yield "Cause: minimum output. No set of units can produce as little, and as much, as needed."
+    free = replace(neither, floor_mw=0 * neither.floor_mw)
+    if _least_imbalance(MarketModel(replace(day, units=free)), budget) == []:
+        yield "Cause: minimum output. No set of units can produce just as much as is needed."
 
 
 def _overloads(model: MarketModel, budget: Budget) -> Iterator[str]:
     """The least total overload of any schedule that balances."""
     day, limits = model.day, Limits(model)
-    limit = day.network.limit_mw
+    network = day.network
     while True:
         soft = Extension(replace(model.program, cost=np.zeros(model.width)))
-        flows, lower, upper = limits.rows()
-        rows = soft.rows(len(lower), lower, upper)
+        flows, upper = model.limit_rows(limits.watched)
+        rows = soft.rows(len(upper), upper=upper)
         soft.put_matrix(rows, flows)
-        for sign in (1, -1):
-            soft.put(rows, soft.columns(len(rows), cost=1), sign)
+        soft.put(rows, soft.columns(len(rows), cost=1), -1)
         values = solve(soft.program(), budget, gap=0.01).values
         if values is None:
             return
-        overloaded = limits.loading(values) > 1
-        if not (overloaded & ~limits.watched).any():
+        if not len(limits.add_broken(values)):
             break
-        limits.watched |= overloaded
-    flow = np.abs(day.flows_mw(model.energy_mw(values)))
-    for t, line in np.argwhere(overloaded.T):
-        yield (
-            f"Hour {t + 1}: line {day.network.lines[line]} would be "
-            f"{_mw(max(flow[line, t] - limit[line], TOLERANCE_MW))} over its limit of "
-            f"{_mw(limit[line])}."
-        )
+    reached, excess = network.reached(network.flows_mw(model.injection_mw(values)), only_worst=True)
+    for limit, mw, most in zip(reached, excess, network.limit_mw(reached)):
+        if mw > 1e-5:
+            over = network.describe(
+                limit, f"would be {_mw(max(mw, TOLERANCE_MW))} over", f" of {_mw(most)}"
+            )
+            yield f"Hour {limit // network.per_hour + 1}: {over}."

@@ -4,61 +4,89 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
+from pcm_core.day.network import NO_LIMITS
 from pcm_core.model.market import MarketModel
-from pcm_core.schedule import Schedule
+from pcm_core.schedule import Schedule, flows_mw, injection_mw
 from pcm_core.solver.budget import Budget, relative_gap
-from pcm_core.solver.program import Program, Solution
+from pcm_core.solver.program import Program, Solution, values_at
 from pcm_core.solver.solve import Highs, Tuning, solve
 
 # Limits added for one hour in one round. The worst few usually cure the rest.
-_PER_ROUND = 25
-# Once a line has been overloaded, it is watched in every hour in which it is this full.
+_PER_ROUND = 15
+# Once a limit has been broken, it is watched in every hour in which it is this full.
 _NEARLY_FULL = 0.85
+# Less than this over a limit is the solver's rounding.
+_BROKEN_MW = 1e-5
 
 
 class Limits:
-    """The line limits that are in the programs so far. Solving adds those that it breaks."""
+    """The network's limits that are in the programs so far. Solving adds those that it breaks."""
 
-    def __init__(self, model: MarketModel, watched: np.ndarray | None = None) -> None:
-        self.model, self._limit_mw = model, model.day.network.limit_mw[:, None]
-        self.watched = (
-            np.zeros((len(self._limit_mw), model.day.hours), bool) if watched is None else watched
-        )
+    def __init__(self, model: MarketModel, watched: np.ndarray = NO_LIMITS) -> None:
+        self.model, self.network, self.watched = model, model.day.network, watched
 
     def copy(self) -> "Limits":
         """For a solve beside others, whose results must not depend on which ends first."""
         return Limits(self.model, self.watched)
 
-    def near(self, schedule: Schedule, share: float) -> "Limits":
-        """With the lines that a schedule fills to more than this share."""
-        flows = np.abs(self.model.day.flows_mw(schedule.energy_mw))
-        return Limits(self.model, self.watched | (flows > share * self._limit_mw))
+    def near(self, schedule: Schedule, share: float, only: bool = False) -> "Limits":
+        """With the limits that a schedule fills to this share. If `only`, with no others."""
+        if not self.network.has_limits:
+            return self
+        day = self.model.day
+        full = self.network.reached(flows_mw(day, schedule), share, only_worst=True)[0]
+        kept = (
+            self.watched[self._fill(self.watched, injection_mw(day, schedule)) >= share]
+            if only
+            else self.watched
+        )
+        return Limits(self.model, np.union1d(kept, full))
 
-    def rows(
-        self, marked: np.ndarray | None = None
-    ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
-        """Equation (5): -limit <= flow <= limit."""
-        lines, hours = np.nonzero(self.watched if marked is None else marked)
-        rows, load_flow = self.model.flow_rows(lines, hours)
-        return rows, load_flow - self._limit_mw[lines, 0], load_flow + self._limit_mw[lines, 0]
+    def _fill(self, limits: np.ndarray, injection: np.ndarray) -> np.ndarray:
+        (factors, circling), hours = self.network.linear(limits), self.network.parts(limits).hour
+        flow = np.einsum("lb,bl->l", factors, injection[:, hours]) + circling
+        return (flow + _BROKEN_MW) / (self.network.limit_mw(limits) + _BROKEN_MW / 2)
 
-    def loading(self, values: np.ndarray) -> np.ndarray:
-        """Each flow as a share of its limit. Above 1 is more than the solver's rounding."""
-        return (
-            np.abs(self.model.day.flows_mw(self.model.energy_mw(values))) - 1e-5
-        ) / self._limit_mw
+    def within(self, program: Program) -> Program:
+        rows, upper = self.model.limit_rows(self.watched)
+        return program.with_rows(rows, -np.inf, upper)
 
-    def to_add(self, values: np.ndarray) -> np.ndarray:
-        loading = self.loading(values)
-        overloaded = (loading > 1) & ~self.watched
-        rank = np.argsort(np.argsort(-loading * overloaded, axis=0, kind="stable"), axis=0)
-        worst = overloaded & (rank < _PER_ROUND)
-        return worst.any(axis=1, keepdims=True) & (loading > _NEARLY_FULL) & ~self.watched
+    def add_broken(self, values: np.ndarray) -> np.ndarray:
+        """Watch the worst limits that a solution breaks, and return them."""
+        network = self.network
+        if not network.has_limits:
+            return NO_LIMITS
+        injection = self.model.injection_mw(values)
+        limits, excess = network.reached(network.flows_mw(injection), only_worst=True)
+        hour, element, *_ = network.parts(limits)
+        excess -= values_at(values, self.model.overload[element, hour])
+        broken = np.flatnonzero((excess > _BROKEN_MW) & ~np.isin(limits, self.watched))
+        broken = broken[np.lexsort((-excess[broken], hour[broken]))]
+        # An element's worst limit usually cures its others.
+        broken = broken[
+            np.sort(np.unique(element[broken] * 100 + hour[broken], return_index=True)[1])
+        ]
+        worst = limits[
+            broken[
+                np.arange(len(broken)) - np.searchsorted(hour[broken], hour[broken]) < _PER_ROUND
+            ]
+        ]
+        hours = np.arange(self.model.day.hours)[:, None] * network.per_hour
+        others = np.setdiff1d(hours + np.unique(worst % network.per_hour), self.watched)
+        others = others[network.is_in_force(others)]
+        new = np.union1d(worst, others[self._fill(others, injection) > _NEARLY_FULL])
+        self.watched = np.union1d(self.watched, new)
+        return new
 
     def solve_linear(self, program: Program, budget: Budget | None = None) -> Solution:
         return Relaxation(self, program).solve(budget)
+
+    def dispatch(self, commitment: Schedule, program: Program | None = None) -> Schedule | None:
+        """At least cost. None if the commitment has no lawful dispatch."""
+        model = self.model
+        values = self.solve_linear(model.committing(program or model.program, commitment)).values
+        return None if values is None else model.schedule(values)
 
     def solve_integer(
         self,
@@ -71,13 +99,12 @@ class Limits:
         best = Solution("stopped")
         bound = -np.inf
         while True:
-            limited = program.with_rows(*self.rows())
+            limited = self.within(program)
             found = solve(limited, budget, gap, start, tuning)
             bound = max(bound, found.bound)  # leaving limits out only relaxes the program
             if found.values is None:
                 break
-            new = self.to_add(found.values)
-            if not new.any():
+            if not len(self.add_broken(found.values)):
                 best = (
                     found
                     if found.objective <= best.objective
@@ -87,7 +114,6 @@ class Limits:
             # Redispatch alone often cures an overload, for far less than another search.
             integers = np.flatnonzero(program.integer)
             held = program.fixing(integers, found.values[integers].round())
-            self.watched = self.watched | new
             cured = self.solve_linear(held)
             if cured.values is not None and cured.objective < best.objective:
                 best, start = replace(cured, status="stopped"), cured.values
@@ -104,7 +130,7 @@ class Relaxation:
 
     def __init__(self, limits: Limits, program: Program) -> None:
         self.model, self.program, self.limits = limits.model, program, limits
-        reduced = program.relaxed().with_rows(*limits.rows()).without_fixed_columns()
+        reduced = limits.within(program.relaxed()).without_fixed_columns()
         self._feasible = reduced is not None
         if reduced is not None:
             smaller, self._free = reduced
@@ -127,7 +153,7 @@ class Relaxation:
             return Solution("infeasible", bound=np.inf)
         values, free = self._fixed.copy(), self._free
         if not free.any():
-            if (limits.loading(values) > 1).any():
+            if len(limits.add_broken(values)):
                 return Solution("infeasible", bound=np.inf)
             return Solution("solved", values, self._offset, self._offset)
         while True:
@@ -135,10 +161,8 @@ class Relaxation:
             if solution.values is None:
                 return solution
             values[free] = solution.values
-            new = limits.to_add(values)
-            if not new.any():
+            if not len(new := limits.add_broken(values)):
                 return replace(solution, values=values)
-            limits.watched = limits.watched | new
-            rows, lower, upper = limits.rows(new)
-            shift = rows @ self._fixed[: model.width]
-            self._highs.add_rows(rows[:, free[: model.width]], lower - shift, upper - shift)
+            rows, upper = model.limit_rows(new)
+            upper = upper - rows @ self._fixed[: model.width]
+            self._highs.add_rows(rows[:, free[: model.width]], np.full(len(new), -np.inf), upper)

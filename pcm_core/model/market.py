@@ -1,100 +1,251 @@
-"""The whole market's lawful schedules as one program, with line limits added when needed."""
+"""The whole market's lawful schedules as one program, with limits added when needed."""
 
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pcm_core.day import MarketDay
+from pcm_core.model.reserve import reserve_requirements
+from pcm_core.model.storage import StorageModel
 from pcm_core.model.unit import UnitModel
-from pcm_core.schedule import Schedule, starts
+from pcm_core.schedule import Prices, Schedule, shortages_mw, starts
 from pcm_core.solver.model import Model
 from pcm_core.solver.program import NO_COLUMN, Program, values_at
+from schemas.settings import SHORTAGES
+
+# From this many buses, a limit's row is kept short by a column for each bus's net injection.
+_MANY_BUSES = 100
 
 
 class MarketModel:
-    """Every unit, and the two balances. Attributes give column numbers by unit and hour."""
+    """Its cost is the total cost. Attributes give column numbers, with hours on the second axis.
+
+    A buyer takes all that it bids for, less its `unserved` blocks, which cost their bid value.
+    """
 
     def __init__(self, day: MarketDay) -> None:
-        self.day = day
-        model = Model()
-        units, ends = [], [(0, 0)]
+        self.day, model = day, Model()
+        self._add_resources(model)
+        self._add_slack(model)
+        self.width = len(model.variables)
+        self.injection = self._injection()
+        self._add_net_injections(model)
+        first, islands = model.height, day.network.islands
+        self.energy_balance(model, islands)
+        self.energy_rows = first + islands
+        self.reserve_rows = model.height + np.arange(self.short.size).reshape(self.short.shape)
+        awards = np.moveaxis(self.awards, (0, 1, 2, 3), (1, 2, 3, 0))
+        reserve_requirements(model, day, awards, self.short)
+        self.program, self.row_names = model.compile(), model.row_names
+
+    def _add_resources(self, model: Model) -> None:
+        day, units, ends = self.day, [], [(0, 0)]
         for unit in range(len(day.units.ids)):
             units.append(UnitModel(model, day, unit))
             ends.append((model.height, len(model.variables)))
         self.unit_rows, self.unit_columns = ([slice(*s) for s in pairwise(e)] for e in zip(*ends))
-        self.on = np.array([unit.on for unit in units])
-        self.generating = np.array([unit.generating for unit in units])
-        self.start = np.array([unit.start for unit in units])
-        self.stop = np.array([unit.stop for unit in units])
-        self.blocks = np.array([unit.blocks for unit in units])
-        self.reserve = np.array([unit.reserve for unit in units])
-        self.width = len(model.variables)
+        stores = [StorageModel(model, day, store) for store in range(len(day.storage.ids))]
+        self._resource_rows = model.height
+        self.on, self.generating, self.start, self.stop, self.blocks = (
+            np.array([getattr(unit, name) for unit in units])
+            for name in ("on", "generating", "start", "stop", "blocks")
+        )
+        shape = day.storage.block_price.shape
+        self.discharge = np.array([store.blocks for store in stores], int).reshape(shape)
+        self.charge = np.array([store.charge for store in stores], int).reshape(shape[:2])
+        self.stored = np.array([store.stored for store in stores], int).reshape(shape[:2])
+        # By product, resource and hour: one column for being on, and one for being off.
+        self.awards = np.full((*day.reserve.offer_mw.shape, 2), NO_COLUMN)
+        for number, resource in enumerate([*units, *stores]):
+            own = resource.awards  # type: ignore[attr-defined]
+            self.awards[:, number, :, 0] = list(own.columns.values())
+            if "non_spinning" in own.columns:
+                self.awards[day.reserve.products.index("non_spinning"), number, :, 1] = own.offline
 
-        for t in range(day.hours):  # energy_balance, equation (1)
-            model.equal([term for unit in units for term in unit.energy(t)], day.total_load_mw[t])
-        for t in range(day.hours):  # reserve_balance, equation (2)
-            model.equal([(unit.reserve[t], 1.0) for unit in units], day.requirement_mw[t])
-        self.program = model.compile()
-        height = self.program.matrix.shape[0]
-        self.energy_rows = np.arange(height - 2 * day.hours, height - day.hours)
-        self.reserve_rows = self.energy_rows + day.hours
+    def _add_slack(self, model: Model) -> None:
+        """Buyers, DC lines and the lawful kinds of shortage, which have only their own limits."""
+        day, network = self.day, self.day.network
+
+        def columns(upper: np.ndarray, cost: ArrayLike, lower: ArrayLike = 0.0) -> np.ndarray:
+            found, real = np.full(upper.shape, NO_COLUMN), upper > 0
+            each = (np.broadcast_to(a, upper.shape)[real].tolist() for a in (lower, upper, cost))
+            found[real] = [model.variable(*column) for column in zip(*each)]
+            return found
+
+        def shortage(kind: str, upper: np.ndarray) -> np.ndarray:
+            price = day.shortage_price.get(kind, 0)
+            return columns(upper if price else np.zeros(upper.shape), price)
+
+        self.unserved = columns(day.buyers.block_size_mw, day.buyers.block_price)
+        self.dc = columns(network.dc_limit_mw, 0.0, -network.dc_limit_mw)
+        self.shed = shortage("shed", day.load_mw)
+        self.surplus = shortage("surplus", np.full(day.load_mw.shape, np.inf))
+        self.short = shortage("reserve", np.where(day.reserve.required_mw > 0, np.inf, 0))
+        self.overload = shortage("overload", np.where(network.is_limited, np.inf, 0))
+        self.shortages = dict(zip(SHORTAGES, (self.shed, self.surplus, self.short, self.overload)))
+
+    def _summing(
+        self, height: int, *parts: tuple[np.ndarray, np.ndarray, ArrayLike]
+    ) -> sparse.csr_array:
+        """Row place x hours + hour adds up the (place, columns, coefficient) given."""
+        entries, hours = [], self.day.hours
+        for place, columns, coefficient in parts:
+            mw = np.broadcast_to(coefficient, columns.shape)
+            at = np.nonzero((columns != NO_COLUMN) & (mw != 0))
+            entries.append((mw[at], place[at[0]] * hours + at[1], columns[at]))
+        values, rows, numbers = map(np.concatenate, zip(*entries))
+        return sparse.csr_array((values, (rows, numbers)), shape=(height * hours, self.width))
+
+    def _output(self, place: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, ArrayLike]]:
+        return [(place, self.generating, self.day.units.floor_mw), (place, self.blocks, 1.0)]
+
+    def _injection(self) -> sparse.csr_array:
+        """Maps a solution to what each bus injects, before its demand."""
+        day, buses = self.day, np.arange(len(self.day.load_mw))
+        return self._summing(
+            len(buses),
+            *self._output(day.units.bus),
+            (day.storage.bus, self.discharge, 1.0),
+            (day.storage.bus, self.charge, -1.0),
+            (day.buyers.bus, self.unserved, 1.0),
+            (day.network.dc_ends[:, 0], self.dc, -1.0),
+            (day.network.dc_ends[:, 1], self.dc, 1.0),
+            (buses, self.shed, 1.0),
+            (buses, self.surplus, -1.0),
+        )
+
+    def _add_net_injections(self, model: Model) -> None:
+        network, injection = self.day.network, self.injection
+        busy = (np.diff(injection.indptr) > 2) & (
+            len(network.buses) >= _MANY_BUSES and network.has_limits
+        )
+        self._netted = np.flatnonzero(busy)
+        self.net = np.array([model.variable(-np.inf) for _ in self._netted], int)
+        for net, terms in zip(self.net.tolist(), _terms(injection[self._netted])):
+            model.equal([*terms, (net, -1.0)], 0)
+        self.width = len(model.variables)
+        injection.resize(injection.shape[0], self.width)
+        own = sparse.csr_array((np.ones(len(self.net)), (self._netted, self.net)), injection.shape)
+        self._shortest_injection = sparse.diags_array(1.0 * ~busy) @ injection + own
+
+    def energy_balance(self, model: Model, islands: np.ndarray) -> None:
+        """Equation (1), for each island in each hour."""
+        member = sparse.csr_array(
+            (np.ones(islands.size), (islands.ravel(), np.arange(islands.size)))
+        )
+        for terms, mw in zip(_terms(member @ self.injection), member @ self.day.demand_mw.ravel()):
+            model.equal(terms, mw)
 
     @cached_property
-    def units_alone(self) -> Program:
-        """The program without the balances, in which every unit is independent."""
-        return self.program.only_rows(slice(self.energy_rows[0]))
+    def resources_alone(self) -> Program:
+        """The program without the market's own rows, in which every resource is independent."""
+        return self.program.only_rows(slice(self._resource_rows))
 
     def unit_program(self, unit: int) -> Program:
         """One unit's own part of the program, over the columns unit_columns[unit]."""
-        own, columns = self.program.only_rows(self.unit_rows[unit]), self.unit_columns[unit]
-        cost, lower, upper, integer = (
-            a[columns] for a in (own.cost, own.lower, own.upper, own.integer)
-        )
-        return Program(
-            own.matrix[:, columns], own.row_lower, own.row_upper, cost, lower, upper, integer
-        )
+        return self.program.only_rows(self.unit_rows[unit]).only_columns(self.unit_columns[unit])
 
     @cached_property
     def energy(self) -> sparse.csr_array:
-        """Maps a solution to output. Row unit * hours + hour is that unit's in that hour."""
-        columns = np.concatenate([self.generating[:, :, None], self.blocks], axis=2)
-        mw = np.concatenate(
-            [self.day.units.floor_mw[:, :, None], np.ones(self.blocks.shape)], axis=2
+        """Maps a solution to output. Row unit x hours + hour is that unit's in that hour."""
+        return self._summing(len(self.on), *self._output(np.arange(len(self.on))))
+
+    @cached_property
+    def hour_of(self) -> np.ndarray:
+        """For each column that is a quantity and not part of the commitment, its hour. Else -1."""
+        hour = np.full(self.width + 1, -1)
+        stores = self.discharge, self.charge, self.stored
+        for columns in (
+            self.blocks,
+            *self.awards,
+            *stores,
+            self.unserved,
+            self.dc,
+            *self.shortages.values(),
+        ):
+            hour[columns] = np.indices(columns.shape)[1]
+        hour[self.net] = self._netted % self.day.hours
+        return hour[:-1]
+
+    def selecting(self, columns: np.ndarray) -> sparse.csr_array:
+        """A row for each column, which picks it out of a solution."""
+        rows = np.flatnonzero(columns != NO_COLUMN)
+        return sparse.csr_array(
+            (np.ones(len(rows)), (rows, columns[rows])), (len(columns), self.width)
         )
-        real = (columns != NO_COLUMN) & (mw != 0)
-        unit, hour, _ = np.nonzero(real)
-        entries = (mw[real], (unit * self.day.hours + hour, columns[real]))
-        return sparse.csr_array(entries, shape=(self.on.size, self.width))
+
+    def marking(self, *columns: np.ndarray) -> np.ndarray:
+        marked = np.zeros(self.width + 1, bool)
+        for some in columns:
+            marked[some] = True
+        return marked[:-1]
 
     @cached_property
     def commitment_cost(self) -> np.ndarray:
-        """The part of the bid cost that is paid as bid: start-ups and no-load."""
-        cost = self.program.cost.copy()
-        for columns in (self.blocks, self.reserve, self.generating):
-            cost[columns[columns != NO_COLUMN]] = 0
-        cost[self.on] = self.day.units.no_load_cost[:, None]
+        """The part of the cost that is start-ups and no-load."""
+        cost = np.where((self.hour_of >= 0) | self.marking(self.generating), 0, self.program.cost)
+        cost[self.on] = self.day.units.no_load_cost
         return cost
 
-    def revenue(self, lmp: np.ndarray, reserve_price: np.ndarray) -> np.ndarray:
+    @cached_property
+    def unmet_cost(self) -> np.ndarray:
+        """The part of the cost that is unserved value and shortage cost."""
+        return self.program.cost * self.marking(self.unserved, *self.shortages.values())
+
+    def revenue(self, prices: Prices) -> np.ndarray:
         """What each column earns at these prices."""
-        revenue = lmp[self.day.units.bus].ravel() @ self.energy
-        offered = self.reserve != NO_COLUMN
-        revenue[self.reserve[offered]] = np.broadcast_to(reserve_price, offered.shape)[offered]
-        return revenue
+        reserve = self.program.matrix[self.reserve_rows.ravel()]
+        return prices.lmp.ravel() @ self.injection + prices.requirement_price.ravel() @ reserve
+
+    def injection_mw(self, values: np.ndarray) -> np.ndarray:
+        demand = self.day.demand_mw
+        return (self.injection @ values[: self.width]).reshape(demand.shape) - demand
 
     def energy_mw(self, values: np.ndarray) -> np.ndarray:
         return (self.energy @ values[: self.width]).reshape(self.on.shape)
 
     def schedule(self, values: np.ndarray) -> Schedule:
-        on, generating = values[self.on] > 0.5, values[self.generating] > 0.5
-        day = self.day
+        day, on, generating = self.day, values[self.on] > 0.5, values[self.generating] > 0.5
         energy = (
             np.clip(self.energy_mw(values), day.units.floor_mw, day.units.capacity_mw) * generating
         )
-        reserve = np.maximum(values_at(values, self.reserve), 0) * on
-        return Schedule(on, generating, energy.round(6), reserve.round(6))
+        mw = np.clip(values[: self.width], self.program.lower, self.program.upper)
+        awards = values_at(mw, self.awards)
+        awards[:, : len(on)] *= np.stack([on, ~on], axis=2)
+        quantities = (
+            energy,
+            day.reserve.trimmed(awards.sum(axis=3)),
+            values_at(mw, self.charge),
+            values_at(mw, self.discharge).sum(axis=2),
+            np.maximum(day.buyers.capacity_mw - values_at(mw, self.unserved).sum(axis=2), 0),
+            *(values_at(mw, columns) for columns in (self.shed, self.surplus, self.dc)),
+        )
+        return Schedule(on, generating, *(array.round(6) + 0.0 for array in quantities))
+
+    def values_of(self, schedule: Schedule) -> np.ndarray:
+        """The schedule as a solution, but for start-up rebates."""
+        day, values = self.day, np.append(np.nan_to_num(self.warm_start(schedule, self.width)), 0)
+        on = np.vstack([schedule.on, np.ones(schedule.charge_mw.shape, bool)])
+        above_floor = day.units.fill_blocks(schedule.energy_mw) - day.units.fill_blocks(
+            day.units.floor_mw
+        )
+        for columns, mw in (
+            (self.blocks, above_floor),
+            (self.awards, schedule.reserve_mw[..., None] * np.stack([on, ~on], axis=2)),
+            (self.charge, schedule.charge_mw),
+            (self.discharge, day.storage.fill_blocks(schedule.discharge_mw)),
+            (self.stored, day.storage.stored_mwh(schedule.charge_mw, schedule.discharge_mw)),
+            (self.unserved, day.buyers.block_size_mw - day.buyers.fill_blocks(schedule.served_mw)),
+            (self.dc, schedule.dc_mw),
+            *zip(self.shortages.values(), shortages_mw(day, schedule).values()),
+        ):
+            values[columns] = mw
+        values = np.clip(values[:-1], self.program.lower, self.program.upper)
+        values[self.net] = self.injection[self._netted] @ values
+        return values
 
     def committing(
         self, program: Program, schedule: Schedule, where: np.ndarray | bool = True
@@ -107,21 +258,16 @@ class MarketModel:
             program = program.fixing(columns[fixed], values[fixed])
         return program
 
-    def dispatching(
-        self, program: Program, schedule: Schedule, hours: np.ndarray, leeway_mw: float = 0.0
-    ) -> Program:
-        """The program with output and reserve held at the schedule's in the hours marked."""
-        day = self.day
-        above_floor = day.units.fill_blocks(schedule.energy_mw) - day.units.fill_blocks(
-            day.units.floor_mw
+    def holding(self, program: Program, schedule: Schedule, marked: np.ndarray) -> Program:
+        """The program with the marked columns at a lawful schedule's MW, rounded as they are."""
+        if not marked.any():
+            return program
+        values = self.values_of(schedule)
+        held = program.fixing(
+            np.flatnonzero(marked),
+            values[marked].clip(program.lower[marked], program.upper[marked]),
         )
-        for columns, mw in (
-            (self.blocks, np.clip(above_floor, 0, day.units.block_width_mw)),
-            (self.reserve, np.minimum(schedule.reserve_mw, day.units.reserve_offer_mw)),
-        ):
-            held = mw[:, hours]
-            program = program.narrowed(columns[:, hours], held - leeway_mw, held + leeway_mw)
-        return program
+        return held.admitting(values)
 
     def _commitment(self, schedule: Schedule) -> list[tuple[np.ndarray, np.ndarray]]:
         on = schedule.on
@@ -133,19 +279,6 @@ class MarketModel:
             (self.stop, was_on & ~on),
         ]
 
-    def values_of(self, schedule: Schedule) -> np.ndarray:
-        """The schedule as a solution, but for start-up rebates."""
-        day, values = self.day, np.nan_to_num(self.warm_start(schedule, self.width))
-        above_floor = day.units.fill_blocks(schedule.energy_mw) - day.units.fill_blocks(
-            day.units.floor_mw
-        )
-        for columns, mw in (
-            (self.blocks, above_floor.clip(0)),
-            (self.reserve, schedule.reserve_mw),
-        ):
-            values[columns[columns != NO_COLUMN]] = mw[columns != NO_COLUMN]
-        return values
-
     def warm_start(self, schedule: Schedule, width: int) -> np.ndarray:
         """The schedule's commitment as a partial solution, NaN elsewhere."""
         values = np.full(width, np.nan)
@@ -153,15 +286,18 @@ class MarketModel:
             values[columns[columns != NO_COLUMN]] = chosen[columns != NO_COLUMN]
         return values
 
-    def flow_rows(
-        self, lines: np.ndarray, hours: np.ndarray
-    ) -> tuple[sparse.csr_array, np.ndarray]:
-        """Equation (3) for pairs of line and hour: flow = rows @ solution - the second value."""
-        day = self.day
-        factors = day.network.shift_factors(lines)
-        pair, unit = np.nonzero(factors[:, day.units.bus])
-        weights = sparse.csr_array(
-            (factors[pair, day.units.bus[unit]], (pair, unit * day.hours + hours[pair])),
-            shape=(len(lines), self.on.size),
-        )
-        return weights @ self.energy, (factors * day.load_mw[:, hours].T).sum(axis=1)
+    def limit_rows(self, limits: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
+        """Equations (3) to (5), flow - overload <= limit, as rows and their upper limits."""
+        day, network = self.day, self.day.network
+        (factors, circling), (hour, element, *_) = network.linear(limits), network.parts(limits)
+        row, bus = np.nonzero(factors)
+        shape = len(limits), day.load_mw.size
+        weights = sparse.csr_array((factors[row, bus], (row, bus * day.hours + hour[row])), shape)
+        rows = sparse.csr_array(weights @ self._shortest_injection)
+        rows = rows - self.selecting(self.overload[element, hour])
+        return rows, network.limit_mw(limits) - circling + weights @ day.demand_mw.ravel()
+
+
+def _terms(rows: sparse.csr_array) -> list[list[tuple[int, float]]]:
+    pairs = list(zip(rows.indices.tolist(), rows.data.tolist()))
+    return [pairs[first:end] for first, end in pairwise(rows.indptr.tolist())]

@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike
 from pcm_core.model.limits import Relaxation
 from pcm_core.model.market import MarketModel
 from pcm_core.solver.budget import Budget
-from pcm_core.solver.program import Program, Solution
+from pcm_core.solver.program import Program, Solution, values_at
 
 
 def is_fractional(values: np.ndarray) -> np.ndarray:
@@ -19,7 +19,12 @@ def undecided(model: MarketModel, values: np.ndarray) -> np.ndarray:
 
 
 def keeping(model: MarketModel, program: Program, values: np.ndarray, free: ArrayLike) -> Program:
-    """The program with a relaxed solution's commitment fixed wherever `free` is false."""
+    """The program with a relaxed solution's commitment fixed wherever `free` is false.
+
+    Load may be shed or spilled only in hours in which that solution does so.
+    """
+    for columns in (model.shed, model.surplus):
+        program = program.fixing(columns[:, values_at(values, columns).sum(axis=0) < 1e-6], 0)
     return model.committing(program, model.schedule(values), ~np.broadcast_to(free, model.on.shape))
 
 

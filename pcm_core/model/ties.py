@@ -22,7 +22,7 @@ def share_ties(model: MarketModel, schedule: Schedule) -> Schedule:
     if not open_.any():
         return schedule
     columns, room_mw = model.blocks[at][open_], room_mw[open_]
-    whole_mw = np.diff(day.units.block_top_mw, prepend=0)[at][open_]
+    whole_mw = day.units.block_size_mw[at][open_]
     tie = np.unique(tie[open_], return_inverse=True)[1]
     sums = np.bincount(tie, values[columns])
 
@@ -35,7 +35,7 @@ def share_ties(model: MarketModel, schedule: Schedule) -> Schedule:
         low, high = np.where(over, low, share), np.where(over, share, high)
 
     # Where that breaks a unit's own limits, the sum of MW² / block size is least within them.
-    units = model.units_alone
+    units = model.resources_alone
     matrix = units.matrix[:, columns]
     used = matrix @ values[columns]
     activity = units.matrix @ values

@@ -3,6 +3,7 @@
 from math import isnan
 
 from pcm_core.day import MarketDay
+from pcm_core.model.reserve import Awards
 from pcm_core.solver.model import Model, Terms, scaled
 from pcm_core.solver.program import NO_COLUMN
 
@@ -38,7 +39,9 @@ class UnitModel:
             for hour in self.hours:
                 self.block_limits(hour)
                 self.capacity_limit(hour)
+                self.reserve_limits(hour)
                 self.ramp_limits(hour)
+            self.daily_energy()
 
     def _add_variables(self) -> None:
         model, day, units, unit = self.model, self.day, self.units, self.unit
@@ -48,23 +51,20 @@ class UnitModel:
         self.generating: list[int] = []
         self.start: list[int] = []
         self.stop: list[int] = []
-        self.reserve: list[int] = []
+        self.awards = Awards(model, day, unit)
         self.blocks: list[list[int]] = []
         for t in self.hours:
             idles, floor_cost = units.may_idle[unit, t], units.floor_cost[unit, t]
-            cost = units.no_load_cost[unit] + (0 if idles else floor_cost)
+            cost = units.no_load_cost[unit, t] + (0 if idles else floor_cost)
             on = model.variable(must_be_on[t], may_be_on[t], cost, integer=True)
             self.on.append(on)
             self.generating.append(model.binary(floor_cost) if idles else on)
             must, may = (must_be_on[t - 1], may_be_on[t - 1]) if t else (self.was_on,) * 2
-            coldest = units.startup_tiers[unit][-1][1]
+            coldest = units.startup_tiers[unit][t][-1][1]
             can_start, can_stop = may_be_on[t] and not must, may and not must_be_on[t]
             self.start.append(model.binary(coldest) if can_start else NO_COLUMN)
             self.stop.append(model.binary() if can_stop else NO_COLUMN)
-            room = min(units.reserve_offer_mw[unit, t], day.requirement_mw[t])
-            price = units.reserve_offer_price[unit, t]
-            limit = units.reserve_offer_mw[unit, t]
-            self.reserve.append(model.variable(0, limit, price) if room > 0 else NO_COLUMN)
+            self.awards.add_hour(t, may_be_off=not must_be_on[t])
             self.blocks.append(
                 [
                     model.variable(0, width, price) if width > 0 else NO_COLUMN
@@ -103,8 +103,8 @@ class UnitModel:
     def startup_tiers(self) -> None:
         """A start costs the coldest tier, less a rebate if it is paired with a recent stop."""
         units, unit = self.units, self.unit
-        coldest = units.startup_tiers[unit][-1][1]
-        if coldest == units.startup_tiers[unit][0][1]:
+        tiers = units.startup_tiers[unit]
+        if all(hour[-1][1] == hour[0][1] for hour in tiers):
             return
         stops = {t: stop for t, stop in enumerate(self.stop) if stop != NO_COLUMN}
         stop_times: list[float] = [*stops] if self.was_on else [units.initial_hours[unit], *stops]
@@ -115,7 +115,7 @@ class UnitModel:
                 rest = 1 if self.released and stopped <= 0 else units.min_down_h[unit]
                 if start == NO_COLUMN or t - stopped < rest:
                     continue
-                if saving := coldest - units.startup_cost(unit, t - stopped):
+                if saving := tiers[t][-1][1] - units.startup_cost(unit, t, t - stopped):
                     rebates.append((self.model.variable(0, 1, -saving), 1.0))
                     paired[stopped].append(rebates[-1])
             if rebates:
@@ -126,7 +126,9 @@ class UnitModel:
             elif rebates:
                 self.model.at_most(rebates, 1)
 
-    def _within(self, t: int, used: Terms, limit: Terms, at_start: float, at_stop: float) -> None:
+    def _within(
+        self, t: int, used: Terms, limit: Terms, at_start: float, at_stop: float, name: str
+    ) -> None:
         """used <= limit, less the MW out of reach in a first or last hour on."""
         stop = self.stop[t + 1] if t + 1 < len(self.hours) else NO_COLUMN
         at_start *= self.start[t] != NO_COLUMN and not (self.released and t == 0)
@@ -136,7 +138,7 @@ class UnitModel:
             cuts = [(at_start, max(at_stop - at_start, 0)), (max(at_start - at_stop, 0), at_stop)]
         for first, last in cuts:
             row = [*used, *scaled(limit, -1), (self.start[t], first), (stop, last)]
-            self.model.at_most(row, 0)
+            self.model.at_most(row, 0, name)
 
     def block_limits(self, t: int) -> None:
         """Equation (7): only a generating unit uses its blocks."""
@@ -151,26 +153,44 @@ class UnitModel:
                     0 if idles else min(max(top - limit, 0), width)
                     for limit in (self.first_hour_mw, self.last_energy_mw)
                 )
-                self._within(t, [(block, 1.0)], [(self.generating[t], width)], at_start, at_stop)
+                name = "its start-up or shut-down limit" if at_start or at_stop else "staying idle"
+                self._within(
+                    t, [(block, 1.0)], [(self.generating[t], width)], at_start, at_stop, name
+                )
 
     def capacity_limit(self, t: int) -> None:
         """Equations (6) and (8): energy and reserve share the capacity of a unit that is on."""
-        capacity, reserve = self.capacity[t], self.reserve[t]
+        capacity, reserve = self.capacity[t], self.awards.upward(t)
         at_start = max(capacity - self.first_hour_mw, 0)
         at_stop = max(capacity - self.last_hour_mw, 0)
-        if reserve == NO_COLUMN and not (at_start or at_stop):
+        if not reserve and not (at_start or at_stop):
             return
-        used = [*self.energy(t), (reserve, 1.0)]
+        used = [*self.energy(t), *reserve]
         # A unit that started a few hours ago is still climbing.
         for ago in range(1, min(self.min_up - 1, t + 1 - self.released)):
             if (short := capacity - self.first_hour_mw - ago * self.ramp_up) > 0:
                 used.append((self.start[t - ago], short))
-        self._within(t, used, [(self.on[t], capacity)], at_start, at_stop)
-        offer = self.units.reserve_offer_mw[self.unit, t]
-        if reserve != NO_COLUMN and offer < capacity - self.floor[t] * (
-            self.generating[t] == self.on[t]
-        ):
-            self.model.at_most([(reserve, 1.0), (self.on[t], -offer)], 0)
+        name = "the capacity it can reach" + ", shared with its reserve" * bool(reserve)
+        self._within(t, used, [(self.on[t], capacity)], at_start, at_stop, name)
+
+    def reserve_limits(self, t: int) -> None:
+        """Only a unit that is on has awards, but for non-spinning reserve from a standstill."""
+        on, offline = self.on[t], self.awards.offline[t]
+        room = self.capacity[t] - self.floor[t] * (self.generating[t] == on)
+        for award, _ in self.awards.upward(t):
+            if (offer := self.model.upper(award)) < room:
+                self.model.at_most([(award, 1.0), (on, -offer)], 0)
+        if offline != NO_COLUMN:
+            offer = self.model.upper(offline)
+            self.model.at_most([(offline, 1.0), (on, offer)], offer)
+        if downward := self.awards.downward(t):
+            room_below = [(block, -1.0) for block in self.blocks[t]]
+            self.model.at_most([*downward, *room_below], 0, "its regulation_down")
+
+    def daily_energy(self) -> None:
+        if (most := self.units.daily_mwh[self.unit]) < sum(self.capacity):
+            energy = [term for t in self.hours for term in self.energy(t)]
+            self.model.at_most(energy, most, "its daily energy limit")
 
     def ramp_limits(self, t: int) -> None:
         """Output above p_min, with reserve on the way up, moves no faster than the ramps."""
@@ -180,15 +200,16 @@ class UnitModel:
         before = self.above_minimum(t - 1) if t else []
         before_mw = 0 if t else max(initial - self.p_min, 0)
         if self.capacity[t] - self.p_min - before_mw > self.ramp_up:
-            rise = [*self.above_minimum(t), (self.reserve[t], 1.0), *scaled(before, -1)]
+            rise = [*self.above_minimum(t), *self.awards.upward(t), *scaled(before, -1)]
             unused = self.p_min + self.ramp_up - self.first_hour_mw
             limit = [(self.on[t], -self.ramp_up - before_mw), (self.start[t], unused)]
-            self.model.at_most([*rise, *limit], 0)
+            self.model.at_most([*rise, *limit], 0, f"its ramp up into hour {t + 1}")
         if t == 0 and before_mw > self.ramp_down:
-            self.model.at_least(self.above_minimum(0), before_mw - self.ramp_down)
+            self.model.at_least(
+                self.above_minimum(0), before_mw - self.ramp_down, "its ramp down into hour 1"
+            )
         elif t and self.capacity[t - 1] - self.p_min > self.ramp_down:
             fall = [*before, *scaled(self.above_minimum(t), -1)]
             unused = self.p_min + self.ramp_down - self.last_energy_mw
-            self.model.at_most(
-                [*fall, (self.on[t - 1], -self.ramp_down), (self.stop[t], unused)], 0
-            )
+            limit = [(self.on[t - 1], -self.ramp_down), (self.stop[t], unused)]
+            self.model.at_most([*fall, *limit], 0, f"its ramp down into hour {t + 1}")

@@ -5,13 +5,15 @@ import numpy as np
 from pcm_core.day import MarketDay
 from pcm_core.model.limits import Limits
 from pcm_core.model.market import MarketModel
+from pcm_core.pricing.space import PriceSpace
 from pcm_core.schedule import (
     Outcome,
     Prices,
     Schedule,
-    binding_directions,
+    flows_mw,
     may_be_made_whole,
     priced,
+    taken_mw,
 )
 from pcm_core.solver.program import NO_COLUMN, Extension, Program
 from pcm_core.solver.solve import solve_in_order
@@ -22,139 +24,192 @@ from schemas.limits import TOLERANCE_MW
 TOLERANCE_PRICE = 1e-6
 
 
-def is_pivotal(day: MarketDay, on: np.ndarray) -> np.ndarray:
-    """Equation (19): whether the other units that are on together fall short of the load."""
+def is_pivotal(day: MarketDay, on: np.ndarray, output_mw: np.ndarray) -> np.ndarray:
+    """Equation (19): whether the other units that are on together fall short of all output."""
     committed_mw = (day.units.capacity_mw * on).sum(axis=0)
-    return on & (committed_mw - day.units.capacity_mw < day.total_load_mw - TOLERANCE_MW)
+    return on & (committed_mw - day.units.capacity_mw < output_mw - TOLERANCE_MW)
 
 
 def is_candidate(day: MarketDay, schedule: Schedule) -> np.ndarray:
     """Equations (18) and (19): units with output, bar price takers and pivotal units at floor."""
     at_floor = schedule.energy_mw <= day.units.floor_mw + TOLERANCE_MW
-    exempt = at_floor & (day.units.price_taker | is_pivotal(day, schedule.on))
+    stored = (schedule.charge_mw - schedule.discharge_mw).sum(axis=0)
+    # Their output, worked out from demand, which also suits an iterate that does not yet balance.
+    output_mw = (taken_mw(day, schedule) + schedule.surplus_mw).sum(axis=0) + stored
+    exempt = at_floor & (day.units.price_taker | is_pivotal(day, schedule.on, output_mw))
     return (schedule.energy_mw > TOLERANCE_MW) & ~exempt
+
+
+def shed_offer(day: MarketDay) -> float:
+    return min(day.shortage_price.get("shed", np.inf), day.price_cap)
 
 
 def lmp_floor(day: MarketDay, schedule: Schedule) -> np.ndarray:
     """Equation (10): the least LMP at each bus, from its candidates and the lowest offer."""
-    least = np.tile(day.units.lowest_offer, (len(day.network.buses), 1))
-    offers = np.where(
-        is_candidate(day, schedule), day.units.last_block_price(schedule.energy_mw), -np.inf
+    least = np.maximum(
+        day.units.lowest_offer, np.where(schedule.shed_mw > TOLERANCE_MW, shed_offer(day), -np.inf)
     )
-    np.maximum.at(least, day.units.bus, offers)
+    last = day.units.last_block_price(schedule.energy_mw)
+    np.maximum.at(least, day.units.bus, np.where(is_candidate(day, schedule), last, -np.inf))
     return least
 
 
-def reserve_price(day: MarketDay, schedule: Schedule) -> np.ndarray:
-    """Equation (17): the highest accepted reserve offer."""
-    return (day.units.reserve_offer_price * (schedule.reserve_mw > TOLERANCE_MW)).max(axis=0)
+def requirement_prices(day: MarketDay, awards: np.ndarray) -> np.ndarray:
+    """Equation (17): the least payment that covers each accepted offer, then the least sum."""
+    reserve = day.reserve
+    accepted = np.where(awards > TOLERANCE_MW, reserve.offer_price, 0)
+    least = (reserve.shortfall_mw(awards) > 0) * day.shortage_price.get("reserve", 0.0)
+    if len(reserve.requirements) == 1:
+        return np.maximum(least, accepted.max(axis=(0, 1)))
+    tight = (reserve.spare_mw(awards) <= TOLERANCE_MW) & (reserve.required_mw > 0)
+    lp = Extension()
+    price = lp.columns(least.size, lower=least.ravel(), upper=np.where(tight, np.inf, 0).ravel())
+    product, resource, hour = np.nonzero(accepted)
+    rows = lp.rows(len(hour), lower=accepted[product, resource, hour])
+    lp.put(rows, price.reshape(least.shape)[:, hour], reserve.counts[:, product, resource])
+    counted = reserve.spare_mw(awards) + reserve.required_mw
+    values = solve_in_order(lp.program(), [counted.ravel(), np.ones(least.size)])
+    if values is None:
+        raise PcmError("The solver could not price the reserve.")
+    return values.reshape(least.shape)
 
 
 def least_lmps(
     day: MarketDay,
+    schedule: Schedule,
     hour: int,
     least: np.ndarray,
-    direction: np.ndarray,
-    energy_mw: np.ndarray,
-    made_whole_cost: np.ndarray,
+    limits: np.ndarray,
+    cost: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Equation (16) for one hour: LMPs and shadow prices with the least payment, then rent.
+    """One hour's LMPs and shadow prices with the least payment, then the least congestion rent.
 
-    `made_whole_cost` is each unit's as-bid energy cost, or -inf where no make-whole is due.
+    `cost` is each unit's as-bid energy cost, or -inf where no make-whole is due.
     """
-    shadow_price = np.zeros(len(direction))
-    lines = np.flatnonzero(direction)
-    if not len(lines):
-        return np.full(len(least), least.max()), shadow_price
-    # LMPs as a linear function of the price at the first bus and each shadow price's size.
-    relief = -direction[lines, None] * day.network.shift_factors(lines)
-    lmp = np.vstack([np.ones(len(least)), relief]).T
-    lp = Extension()
-    unknowns = np.append(lp.columns(1, lower=-np.inf), lp.columns(len(lines), upper=day.price_cap))
-    lp.put(lp.rows(len(least), least, day.price_cap)[:, None], unknowns, lmp)
-    short = np.flatnonzero((made_whole_cost > least[day.units.bus] * energy_mw) & (energy_mw > 0))
+    if not len(limits) and not day.network.topologies[hour].island.any():
+        return np.full(len(least), least.max()), np.zeros(0)
+    lp = PriceSpace(day, np.array([hour]), limits, schedule.dc_mw, day.price_cap)
+    lmp, energy, bus = lp.lmp[:, 0], schedule.energy_mw[:, hour], day.units.bus
+    short = np.flatnonzero((cost > least[bus] * energy) & (energy > 0))
     make_whole = lp.columns(len(short))
-    covered = lp.rows(len(short), lower=made_whole_cost[short])
+    covered = lp.rows(len(short), lower=cost[short])  # make-whole + lmp x energy >= its cost
     lp.put(covered, make_whole, 1)
-    lp.put(covered[:, None], unknowns, energy_mw[short, None] * lmp[day.units.bus[short]])
+    lp.put(covered, lmp[bus[short]], energy[short])
+    program = lp.program()
+    np.maximum.at(program.lower, lmp, least)
+    program.upper[lmp] = day.price_cap
 
-    payment = np.concatenate([energy_mw @ lmp[day.units.bus], np.ones(len(short))])
-    rent = np.concatenate([[0], day.network.limit_mw[lines], np.zeros(len(short))])
-    values = solve_in_order(lp.program(), [payment, rent])
+    width = len(program.cost)
+    payment = lp.summing(np.bincount(bus, energy, len(lmp)), width)
+    payment[make_whole] = 1
+    sold = np.bincount(day.resource_bus, schedule.sold_mw[:, hour], len(lmp))
+    rent = lp.summing(taken_mw(day, schedule)[:, hour] - sold, width)
+    # An island in which nothing is bought or sold still needs a price of its own.
+    idle = lp.summing(1.0 * day.network.topologies[hour].island.any() + 0 * sold, width)
+    values = solve_in_order(program, [payment, rent.round(5), idle])
     if values is None:
         raise PcmError(f"The solver could not price hour {hour + 1}.")
-    shadow_price[lines] = direction[lines] * values[unknowns[1:]]
-    return lmp @ values[unknowns], shadow_price
+    return values[lmp], values[lp.shadow]
 
 
 def candidate_prices(
     day: MarketDay,
     schedule: Schedule,
-    flows_mw: np.ndarray | None = None,
+    flows: np.ndarray | None = None,
     earlier: Outcome | None = None,
 ) -> Prices:
     """Hours in which the schedule is the same as an `earlier` one's keep that one's prices."""
-    energy = schedule.energy_mw
-    least = lmp_floor(day, schedule)
-    direction = binding_directions(day, day.flows_mw(energy) if flows_mw is None else flows_mw)
-    cost = np.where(may_be_made_whole(day), day.units.energy_cost(energy), -np.inf)
-    lmp, shadow_price = np.zeros(least.shape), np.zeros(direction.shape)
+    network, least = day.network, lmp_floor(day, schedule)
+    limits = network.binding(flows_mw(day, schedule) if flows is None else flows)[0]
+    cost = np.where(may_be_made_whole(day), day.units.energy_cost(schedule.energy_mw), -np.inf)
+    lmp, shadow_price, hours = (
+        np.zeros(least.shape),
+        np.zeros(len(limits)),
+        network.parts(limits).hour,
+    )
     changed = np.ones(day.hours, bool)
     if earlier:
-        lmp[:], shadow_price[:] = earlier.prices.lmp, earlier.prices.shadow_price
-        before = earlier.schedule
-        changed = ((energy != before.energy_mw) | (schedule.on != before.on)).any(axis=0)
-    for t in np.flatnonzero(changed):
-        hourly = least[:, t], direction[:, t], energy[:, t], cost[:, t]
-        lmp[:, t], shadow_price[:, t] = least_lmps(day, int(t), *hourly)
-    return Prices(lmp, shadow_price, reserve_price(day, schedule))
+        pairs = zip(vars(schedule).values(), vars(earlier.schedule).values())
+        changed = np.any([(a != b).reshape(-1, day.hours).any(axis=0) for a, b in pairs], axis=0)
+        same = ~changed[network.parts(earlier.prices.limits).hour]
+        lmp[:], shadow_price[~changed[hours]] = (
+            earlier.prices.lmp,
+            earlier.prices.shadow_price[same],
+        )
+    for t in np.flatnonzero(changed).tolist():
+        hourly = least[:, t], limits[hours == t], cost[:, t]
+        lmp[:, t], shadow_price[hours == t] = least_lmps(day, schedule, t, *hourly)
+    return Prices(lmp, requirement_prices(day, schedule.reserve_mw), limits, shadow_price)
 
 
-def _keeping_prices_lawful(model: MarketModel, outcome: Outcome) -> Program:
+def holding_storage_and_buyers(model: MarketModel, program: Program, schedule: Schedule) -> Program:
+    """They set no price under this rule, so they keep the MW that cost least."""
+    marked = model.marking(model.charge, model.discharge, model.stored, model.unserved)
+    return model.holding(program, schedule, marked)
+
+
+def _keeping_prices_lawful(
+    model: MarketModel, program: Program, schedule: Schedule, prices: Prices
+) -> Program:
     """The dispatches of a commitment under which its prices would still be lawful."""
-    day, schedule, prices = model.day, outcome.schedule, outcome.prices
-    # What is barred may keep the sliver it has, which is within the rules' tolerance.
-    above_floor = day.units.fill_blocks(schedule.energy_mw) - day.units.fill_blocks(
-        day.units.floor_mw
-    )
-    barred = day.units.block_price > prices.lmp[day.units.bus][:, :, None] + TOLERANCE_PRICE
-    dear = day.units.reserve_offer_price > prices.reserve_price + TOLERANCE_PRICE
-    program = (
-        model.committing(model.program, schedule)
-        .narrowed(np.where(barred, model.blocks, NO_COLUMN), 0, np.maximum(above_floor, 0))
-        .narrowed(np.where(dear, model.reserve, NO_COLUMN), 0, schedule.reserve_mw)
-    )
-    lines, hours = np.nonzero(np.abs(prices.shadow_price) > 1e-9)
-    rows, load_flow = model.flow_rows(lines, hours)
-    forward = prices.shadow_price[lines, hours] > 0
-    flow = np.abs(day.flows_mw(schedule.energy_mw)[lines, hours])
-    limit = day.network.limit_mw[lines]
-    held = np.where(flow > limit - 1e-5, limit, flow)
-    return program.with_rows(
-        rows,
-        np.where(forward, load_flow + held, -np.inf),
-        np.where(forward, np.inf, load_flow - held),
+    day, now, lmp = model.day, model.values_of(schedule), prices.lmp + TOLERANCE_PRICE
+    reserve = prices.requirement_price + TOLERANCE_PRICE
+    program = model.committing(program, schedule)
+    for columns, is_dear in (
+        (model.blocks, day.units.block_price > lmp[day.units.bus][:, :, None]),
+        (model.awards, (day.reserve.offer_price > day.reserve.price_of_awards(reserve))[..., None]),
+        (model.shed, shed_offer(day) > lmp),
+        (model.short, day.shortage_price.get("reserve", 0) > reserve),
+    ):
+        # What is barred may keep the sliver it has, which is within the rules' tolerance.
+        program = program.narrowed(np.where(is_dear, columns, NO_COLUMN), 0, now[columns])
+    from_bus, to_bus = prices.lmp[day.network.dc_ends.T]
+    program = program.fixing(
+        np.where(np.abs(to_bus - from_bus) > 1e-6, model.dc, NO_COLUMN), schedule.dc_mw
     )
 
+    # A priced limit stays reached, and a priced requirement gets no MW to spare.
+    rows, upper = model.limit_rows(prices.limits[prices.shadow_price > 1e-9])
+    flow = rows @ now
+    program = program.with_rows(rows, np.where(flow > upper - 1e-5, upper, flow), np.inf)
+    tight = model.reserve_rows[prices.requirement_price > 1e-9]
+    rows = model.program.matrix[tight]
+    return program.with_rows(rows, -np.inf, np.maximum(rows @ now, model.program.row_lower[tight]))
 
-def price_and_redispatch(limits: Limits, schedule: Schedule) -> Outcome:
+
+def price_and_redispatch(limits: Limits, program: Program, schedule: Schedule) -> Outcome:
     """Price a schedule, then take the least-cost dispatch that keeps those prices lawful.
 
     The new dispatch may allow lower prices still, so the two steps repeat until prices rest.
     """
     model, day = limits.model, limits.model.day
     outcome = priced(day, schedule, candidate_prices(day, schedule))
+    program = holding_storage_and_buyers(model, program, schedule)
     for _ in range(10):
-        solution = limits.solve_linear(_keeping_prices_lawful(model, outcome))
+        solution = limits.solve_linear(
+            _keeping_prices_lawful(model, program, schedule, outcome.prices)
+        )
         if solution.values is None:
             break
         schedule = model.schedule(solution.values)
-        before, after = outcome, priced(day, schedule, candidate_prices(day, schedule))
-        if after.payment > before.payment + 0.005 + 1e-9 * abs(before.payment):
-            break
-        outcome = after
-        if np.allclose(after.prices.lmp, before.prices.lmp, rtol=0, atol=1e-5) and np.array_equal(
-            after.prices.reserve_price, before.prices.reserve_price
-        ):
+        prices = candidate_prices(day, schedule, earlier=outcome)
+        before, outcome = outcome, priced(day, schedule, prices)
+        dearer = outcome.consumer_cost > before.consumer_cost + 0.005 + 1e-9 * abs(before.payment)
+        if dearer and outcome.total_cost > before.total_cost - 0.005:  # a tie, so the first stands
+            return before
+        pairs = zip(
+            (prices.lmp, prices.requirement_price),
+            (before.prices.lmp, before.prices.requirement_price),
+        )
+        if all(np.allclose(now, then, rtol=0, atol=1e-5) for now, then in pairs):
             break
     return outcome
+
+
+def redispatch_again(
+    limits: Limits, program: Program, earlier: Schedule, prices: Prices
+) -> Outcome | None:
+    """An earlier run's commitment under today's inputs, at its prices if they can be kept."""
+    keeping = _keeping_prices_lawful(limits.model, program, earlier, prices)
+    schedule = limits.dispatch(earlier, keeping) or limits.dispatch(earlier, program)
+    return price_and_redispatch(limits, program, schedule) if schedule else None

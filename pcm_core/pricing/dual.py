@@ -1,119 +1,120 @@
 """Today's price rule: the duals of the least-cost dispatch, with ties broken by the rules."""
 
 import numpy as np
-from scipy import sparse
 
 from pcm_core.model.limits import Limits
 from pcm_core.model.market import MarketModel
+from pcm_core.pricing.space import PriceSpace
 from pcm_core.schedule import (
     Outcome,
     Prices,
     Schedule,
-    binding_directions,
+    flows_mw,
     may_be_made_whole,
     priced,
+    taken_mw,
 )
-from pcm_core.solver.program import Extension
+from pcm_core.solver.program import Program
 from pcm_core.solver.solve import solve_in_order
 from schemas.errors import PcmError
+from schemas.limits import TOLERANCE_MW
 
-_ACTIVE_MW = 1e-3
+
+class Duals(PriceSpace):
+    """All prices at which no quantity of a least-cost dispatch would gain by moving.
+
+    It has a column for each constraint that is tight, and a row for each quantity.
+    """
+
+    def __init__(self, model: MarketModel, schedule: Schedule) -> None:
+        day, values = model.day, model.values_of(schedule)
+        self.limits = day.network.binding(flows_mw(day, schedule))[0]
+        super().__init__(day, np.arange(day.hours), self.limits, schedule.dc_mw, np.inf)
+        reserve, own = day.reserve, model.resources_alone
+        has_price = (reserve.spare_mw(schedule.reserve_mw) <= TOLERANCE_MW) & (
+            reserve.required_mw > 0
+        )
+        self.reserve = self.columns(has_price.size, upper=np.where(has_price, np.inf, 0).ravel())
+
+        units, idle = len(schedule.on), np.stack([~schedule.on, schedule.on], axis=2)
+        stopped = model.blocks[~schedule.generating], model.awards[:, :units][:, idle]
+        hour, element, *_ = day.network.parts(self.limits)
+        moves = (model.hour_of >= 0) & ~model.marking(*stopped, model.dc, model.net, model.overload)
+        moves |= model.marking(overload := model.overload[element, hour])
+        at_least, at_most = values <= own.lower + TOLERANCE_MW, values >= own.upper - TOLERANCE_MW
+        self.quantities = np.flatnonzero(moves & ~(at_least & at_most))
+        matrix, activity = own.matrix[:, self.quantities], own.matrix @ values
+        at_lower, at_upper = (
+            activity <= own.row_lower + TOLERANCE_MW,
+            activity >= own.row_upper - TOLERANCE_MW,
+        )
+        self.tight = np.flatnonzero((at_lower | at_upper) & (np.diff(matrix.indptr) > 0))
+        self.row_prices = self.columns(
+            len(self.tight),
+            lower=np.where(at_upper[self.tight], -np.inf, 0),
+            upper=np.where(at_lower[self.tight], np.inf, 0),
+        )
+
+        # What a quantity earns is at most its cost if it could rise, and at least if it could fall.
+        cost = own.cost[self.quantities]
+        self.no_gain = no_gain = self.rows(
+            len(cost),
+            lower=np.where(at_least[self.quantities], -np.inf, cost),
+            upper=np.where(at_most[self.quantities], np.inf, cost),
+        )
+        self.put_matrix(no_gain, self.of_cells(model.injection[:, self.quantities].T))
+        for columns, rows in (
+            (self.reserve, model.program.matrix[model.reserve_rows.ravel()][:, self.quantities]),
+            (self.row_prices, matrix[self.tight]),
+        ):
+            entries = rows.tocoo()
+            self.put(no_gain[entries.col], columns[entries.row], entries.data)
+        if "overload" in day.shortage_price:
+            self.put(no_gain[np.searchsorted(self.quantities, overload)], self.shadow, 1)
 
 
-def dual_prices(model: MarketModel, values: np.ndarray) -> Prices:
+def dual_prices(model: MarketModel, schedule: Schedule) -> Prices:
     """Of all duals that support a least-cost dispatch: least stray, payment, then rent."""
-    day, schedule = model.day, model.schedule(values)
-    buses, hours = day.load_mw.shape
-    direction = binding_directions(day, day.flows_mw(schedule.energy_mw))
-    lines, line_hours = np.nonzero(direction)
-    sign = direction[lines, line_hours]
+    day, lp = model.day, Duals(model, schedule)
+    lmp, first, count = np.unique(lp.lmp, return_index=True, return_counts=True)
+    below, above = lp.columns(len(lmp)), lp.columns(len(lmp))
+    in_range = lp.rows(len(lmp), day.units.lowest_offer[first % day.hours], day.price_cap)
+    for columns, sign in ((lmp, 1), (below, 1), (above, -1)):
+        lp.put(in_range, columns, sign)
 
-    # The dual has a variable for each constraint that is tight, and a row for each quantity.
-    units = model.committing(model.units_alone, schedule)
-    quantity = np.zeros(model.width + 1, bool)
-    quantity[model.blocks[schedule.generating]] = quantity[model.reserve[schedule.on]] = True
-    quantity = quantity[:-1]
-    activity = units.matrix @ values
-    at_lower, at_upper = (
-        activity <= units.row_lower + _ACTIVE_MW,
-        (activity >= units.row_upper - _ACTIVE_MW),
-    )
-    tight = (at_lower | at_upper) & (np.diff(units.matrix[:, quantity].indptr) > 0)
-
-    lp = Extension()
-    energy = lp.columns(hours, lower=-np.inf)
-    reserve = lp.columns(hours, upper=np.where(day.requirement_mw > 0, np.inf, 0))
-    size = lp.columns(len(lines))
-    lp.columns(
-        int(tight.sum()),
-        lower=np.where(at_upper[tight], -np.inf, 0),
-        upper=np.where(at_lower[tight], np.inf, 0),
-    )
-    constraints = sparse.vstack(
-        [
-            model.program.matrix[np.append(model.energy_rows, model.reserve_rows)],
-            sparse.diags_array(-sign.astype(float)) @ model.flow_rows(lines, line_hours)[0],
-            units.matrix[tight],
-        ],
-        format="csr",
-    )
-    cost, mw = units.cost[quantity], values[quantity]
-    no_gain = lp.rows(
-        len(cost),
-        lower=np.where(mw <= _ACTIVE_MW, -np.inf, cost),
-        upper=np.where(mw >= units.upper[quantity] - _ACTIVE_MW, np.inf, cost),
-    )
-    lp.put_matrix(no_gain, constraints[:, quantity].T)
-
-    # Row bus * hours + hour maps the dual's first variables to that LMP: equation (16).
-    cells = np.arange(buses * hours).reshape(buses, hours)
-    relief = -sign[:, None] * day.network.shift_factors(lines)
-    lmp = sparse.csr_array(
-        (
-            np.append(np.ones(cells.size), relief),
-            (
-                np.append(cells, cells[:, line_hours].T),
-                np.append(np.tile(energy, buses), np.repeat(size, buses)),
-            ),
-        ),
-        shape=(cells.size, 2 * hours + len(lines)),
-    )
-    # In an hour with no line at its limit, one bus stands for all.
-    congested = np.isin(np.arange(hours), line_hours)
-    bus, hour = np.nonzero(congested | (np.arange(buses) == 0)[:, None])
-    below, above = lp.columns(len(bus)), lp.columns(len(bus))
-    in_range = lp.rows(len(bus), day.units.lowest_offer[hour], day.price_cap)
-    lp.put_matrix(in_range, lmp[cells[bus, hour]])
-    lp.put(in_range, below, 1)
-    lp.put(in_range, above, -1)
-
-    unit, unit_hour = np.nonzero(may_be_made_whole(day) & (schedule.energy_mw > 0))
-    output = schedule.energy_mw[unit, unit_hour]
-    make_whole = lp.columns(len(unit))
-    covered = lp.rows(
-        len(unit), lower=day.units.energy_cost(schedule.energy_mw)[unit, unit_hour] / output
-    )
-    lp.put_matrix(covered, lmp[cells[day.units.bus[unit], unit_hour]])
+    # make-whole for each MW + lmp >= the unit's average offer
+    owed = may_be_made_whole(day) & (schedule.energy_mw > 0)
+    output = schedule.energy_mw[owed]
+    make_whole = lp.columns(len(output))
+    covered = lp.rows(len(output), lower=day.units.energy_cost(schedule.energy_mw)[owed] / output)
+    lp.put(covered, lp.lmp[day.units.bus][owed], 1)
     lp.put(covered, make_whole, 1)
 
     program = lp.program()
-    stray, payment, rent = np.zeros((3, len(program.cost)))
-    stray[below] = stray[above] = np.where(congested[hour], 1, buses)
-    payment[: lmp.shape[1]] = day.by_bus(schedule.energy_mw).ravel() @ lmp
-    payment[reserve], payment[make_whole] = day.requirement_mw, output
-    rent[size] = day.network.limit_mw[lines]
-    duals = solve_in_order(program, [stray, payment, rent])
+    width, sold = len(program.cost), day.by_bus(schedule.sold_mw, day.resource_bus)
+    stray, payment = np.zeros(width), lp.summing(sold, width)
+    stray[below] = stray[above] = count
+    counted = day.reserve.spare_mw(schedule.reserve_mw) + day.reserve.required_mw
+    payment[lp.reserve], payment[make_whole] = counted.ravel(), output
+    rent = lp.summing(taken_mw(day, schedule) - sold, width).round(5)
+    # What nobody pays, such as an idle island's LMP, still needs a value of its own.
+    rest = lp.summing((np.ptp(day.network.islands, axis=0) > 0) + 0 * sold, width)
+    rest[lp.reserve] = not day.reserve.is_simple
+    duals = solve_in_order(program, [stray, payment, rent, rest])
     if duals is None:
         raise PcmError("The solver could not find the dispatch's duals.")
-    shadow_price = np.zeros(direction.shape)
-    shadow_price[lines, line_hours] = sign * duals[size]
-    return Prices((lmp @ duals[: lmp.shape[1]]).reshape(buses, hours), shadow_price, duals[reserve])
+    return Prices(
+        duals[lp.lmp], duals[lp.reserve].reshape(counted.shape), lp.limits, duals[lp.shadow]
+    )
 
 
-def dispatch_and_price(limits: Limits, commitment: Schedule) -> Outcome | None:
+def dispatch_and_price(limits: Limits, _: Program, commitment: Schedule) -> Outcome | None:
     """Dispatch a commitment at least cost and price it. None if it has no lawful dispatch."""
-    model = limits.model
-    values = limits.solve_linear(model.committing(model.program, commitment)).values
-    if values is None:
-        return None
-    return priced(model.day, model.schedule(values), dual_prices(model, values))
+    model, schedule = limits.model, limits.dispatch(commitment)
+    return priced(model.day, schedule, dual_prices(model, schedule)) if schedule else None
+
+
+def dispatch_again(
+    limits: Limits, program: Program, earlier: Schedule, _: Prices
+) -> Outcome | None:
+    return dispatch_and_price(limits, program, earlier)

@@ -1,5 +1,6 @@
 """The time and the solver that one clearing may use, and where it reports progress."""
 
+import os
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -20,6 +21,10 @@ class Progress:
 Reporter = Callable[[Progress], None]
 
 
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @dataclass(frozen=True)
 class Budget:
     """Only the deadline reads the clock. Every other limit counts work, so runs repeat."""
@@ -28,6 +33,7 @@ class Budget:
     gap: float = 0.001
     solver: str = "HiGHS"
     reporter: Reporter | None = None
+    threads: int = field(default_factory=usable_cores)
     started: float = field(default_factory=time.monotonic)
     cut_short: Event = field(default_factory=Event)
     abandoned: Event = field(default_factory=Event)
@@ -51,9 +57,9 @@ class Budget:
         return self.remaining <= 0
 
     @contextmanager
-    def threads(self, count: int) -> Iterator[ThreadPoolExecutor]:
+    def pool(self) -> Iterator[ThreadPoolExecutor]:
         """Threads whose solves stop if the caller fails or is interrupted."""
-        with ThreadPoolExecutor(count) as pool:
+        with ThreadPoolExecutor(self.threads) as pool:
             try:
                 yield pool
             except BaseException:

@@ -26,7 +26,7 @@ class Model:
     def __init__(self) -> None:
         self.problem = pulp.LpProblem("market", pulp.LpMinimize)
         self.variables: list[Any] = []
-        self.height = 0
+        self.row_names: list[str] = []  # in words, for `explain`
         self._columns: list[tuple[float, float, float, bool]] = []
 
     def variable(
@@ -44,6 +44,9 @@ class Model:
         self._columns.append((cost, lower, upper, integer))
         return column
 
+    def upper(self, column: int) -> float:
+        return self._columns[column][2]
+
     def binary(self, cost: float = 0.0) -> int:
         return self.variable(0, 1, cost, integer=True)
 
@@ -56,18 +59,22 @@ class Model:
         pairs = merged.items() or [(0, 0.0)]
         return expression_of([(self.variables[column], value) for column, value in pairs])
 
-    def _add(self, constraint: Any) -> None:
+    @property
+    def height(self) -> int:
+        return len(self.row_names)
+
+    def _add(self, constraint: Any, name: str) -> None:
         self.problem.addConstraint(constraint)
-        self.height += 1
+        self.row_names.append(name)
 
-    def at_most(self, terms: Terms, limit: float) -> None:
-        self._add(self.expression(terms) <= float(limit))
+    def at_most(self, terms: Terms, limit: float, name: str = "") -> None:
+        self._add(self.expression(terms) <= float(limit), name)
 
-    def at_least(self, terms: Terms, limit: float) -> None:
-        self._add(self.expression(terms) >= float(limit))
+    def at_least(self, terms: Terms, limit: float, name: str = "") -> None:
+        self._add(self.expression(terms) >= float(limit), name)
 
-    def equal(self, terms: Terms, value: float) -> None:
-        self._add(self.expression(terms) == float(value))
+    def equal(self, terms: Terms, value: float, name: str = "") -> None:
+        self._add(self.expression(terms) == float(value), name)
 
     def compile(self) -> Program:
         """Hand the problem over once, as arrays that every later solve reuses."""

@@ -9,6 +9,8 @@ from scipy import sparse
 
 # Stands in an array of column numbers where the model has no such variable.
 NO_COLUMN = -1
+# The most by which MW that were rounded to six decimals can miss a row.
+_ROUNDING = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +51,16 @@ class Program:
             row_upper=np.concatenate([self.row_upper, np.broadcast_to(upper, count)]),
         )
 
-    def without_settled_rows(self) -> "Program":
-        """Drop rows whose columns are all fixed, unchecked, so that rounding cannot break one."""
-        kept = np.diff(self.matrix[:, self.lower < self.upper].indptr) > 0
-        return self.only_rows(kept)
+    def admitting(self, values: np.ndarray) -> "Program":
+        """Ease the rows that a lawful solution breaks only because it was rounded."""
+        activity = self.matrix @ values
+        lower, upper = np.minimum(self.row_lower, activity), np.maximum(self.row_upper, activity)
+        slight = (activity > self.row_lower - _ROUNDING) & (activity < self.row_upper + _ROUNDING)
+        return replace(
+            self,
+            row_lower=np.where(slight, lower, self.row_lower),
+            row_upper=np.where(slight, upper, self.row_upper),
+        )
 
     def only_rows(self, kept: np.ndarray | slice) -> "Program":
         return replace(
@@ -61,6 +69,10 @@ class Program:
             row_lower=self.row_lower[kept],
             row_upper=self.row_upper[kept],
         )
+
+    def only_columns(self, kept: np.ndarray | slice) -> "Program":
+        arrays = {name: getattr(self, name)[kept] for name in ("cost", "lower", "upper", "integer")}
+        return replace(self, matrix=self.matrix[:, kept], **arrays)
 
     def without_fixed_columns(self) -> tuple["Program", np.ndarray] | None:
         """The smaller program that remains and its columns, or None if plainly infeasible."""
@@ -72,7 +84,7 @@ class Program:
         lower, upper = self.row_lower - shift, self.row_upper - shift
         matrix = self.matrix[:, free]
         kept = np.diff(matrix.indptr) > 0
-        if (lower[~kept] > 1e-6).any() or (upper[~kept] < -1e-6).any():
+        if (lower[~kept] > _ROUNDING).any() or (upper[~kept] < -_ROUNDING).any():
             return None
         smaller = Program(
             matrix[kept],

@@ -8,12 +8,10 @@ from pathlib import Path
 
 from flows.intake.readers.settings import FILE as SETTINGS_FILE
 from schemas.errors import BadInput, Fault, did_you_mean
-from schemas.rows import DAILY, ROW_MODELS
+from schemas.rows import CORE_TABLES, DAILY, ROW_MODELS
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".parquet")
 _TABLE_LIKE = (*SUFFIXES, ".xlsb", ".ods", ".numbers", ".json", ".gz", ".zip", ".dat", ".tab")
-# Misspelling one of these would change prices, and is refused rather than warned of.
-_CORE = ("buses", "lines", "units", "bids", "load", "reserve")
 
 
 def _visible(folder: Path) -> list[Path]:
@@ -93,7 +91,8 @@ class MarketFiles:
         ]
 
     def refuse_misspelt(self, table: str) -> None:
-        for path in self._tables if table in _CORE else ():
+        """A near miss of any other table draws only a notice, as it did before there was one."""
+        for path in self._tables if table in CORE_TABLES else ():
             if path.stem.lower() not in ROW_MODELS and did_you_mean(path.stem, [table]):
                 cause = (
                     f"is not a market file. Did you mean {table}{path.suffix}? Rename or move it."

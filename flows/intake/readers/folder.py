@@ -15,7 +15,9 @@ from flows.intake.readers.settings import read_settings
 from flows.intake.readers.table import SEVERAL, Table, TableReader, table_named
 from flows.intake.readers.text import read_bytes
 from schemas import limits
-from schemas.checks import check_market, notices, split_offers
+from schemas.checks import check_market
+from schemas.checks.notices import notices
+from schemas.checks.offers import split_offers
 from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.inputs import Market, empty_table
 from schemas.rows import ROW_MODELS
@@ -88,13 +90,18 @@ def assembled(
         if parts:
             table = reduce(Table.joined, parts)
             tables[name], faults[name] = table.frame, faults[name] + table.faults
-        if name == "bids" and parts[1:]:
-            faults[name] += split_offers(tables[name])
+        if name.endswith("bids") and parts[1:]:
+            faults[name] += split_offers(name, tables[name])
         if name == "buses":
             reader = replace(reader, places=places_of(tables[name]))
 
     settings = reader.settings
     tables["units"] = tables["units"].with_columns(participant=pl.coalesce("participant", "unit"))
+    tables["storage"] = tables["storage"].with_columns(
+        participant=pl.coalesce("participant", "unit"),
+        charge_mw=pl.coalesce("charge_mw", "discharge_mw"),
+        final_mwh=pl.coalesce("final_mwh", "initial_mwh"),
+    )
     if settings.reference_bus is None and tables["buses"].height:
         settings = settings.model_copy(update={"reference_bus": tables["buses"]["bus"][0]})
     market = Market(settings, tables)

@@ -16,6 +16,9 @@ _ALIASES = {
     "he": "hour",
     "share": "load_share",
     "repeatedhourflag": "dst_flag",
+    "lat": "latitude",
+    "lon": "longitude",
+    "lng": "longitude",
     "pmax": "p_max_mw",
     "pmin": "p_min_mw",
 }
@@ -182,6 +185,12 @@ class Vocabulary:
                 f"[columns.{self.table}] in market.toml."
             )
         return replace(found, scale=units[unit], unit=unit)
+
+    def is_known(self, title: str) -> bool:
+        try:
+            return self.heading(title) is not None
+        except ValueError:
+            return True
 
     def columns(self, titles: Sequence[str]) -> set[str]:
         """The columns that a row's cells name."""

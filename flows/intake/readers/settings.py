@@ -26,11 +26,11 @@ def _as_meant(name: str, value: Any) -> Any:
     if not isinstance(value, str):
         return value
     value = value.strip()
-    if name in ("reserve_fraction", "price_cap", "hours", "bid_window_days"):
+    if name in ("reserve_fraction", "hours", "bid_window_days", "max_cost_rise") or "price" in name:
         if re.fullmatch(r"[0-9]{1,9}", value):
             return int(value)
         return float(value) if re.fullmatch(r"0\.[0-9]+|[0-9]+\.[0-9]{1,2}", value) else value
-    return value.lower() if name in ("mechanism", "pricing", "date_order") else value
+    return value.lower() if name in ("mechanism", "pricing", "uplift", "date_order") else value
 
 
 def read_settings(data: bytes, notify: Notify) -> Settings:
@@ -42,6 +42,10 @@ def read_settings(data: bytes, notify: Notify) -> Settings:
         cause = f'is not valid TOML: {error}. Write name = value, with text in "straight quotes".'
         raise BadInput(Fault(FILE, cause, int(line[1]) if line else None)) from None
 
+    return checked_settings(raw, FILE, text)
+
+
+def checked_settings(raw: dict[str, Any], file: str, text: str = "") -> Settings:
     def row_of(key: str) -> int | None:
         found = re.search(rf"(?m)^[ \t\[\"']*{re.escape(key)}(?!\w)", text)
         return text.count("\n", 0, found.start()) + 1 if found else None
@@ -53,9 +57,9 @@ def read_settings(data: bytes, notify: Notify) -> Settings:
         name = known.get(squeeze(key))
         if name is None:
             hint = did_you_mean(key, known.values()) or f" There are: {', '.join(known.values())}."
-            faults.append(Fault(FILE, f"no such setting.{hint}", row_of(key), key))
+            faults.append(Fault(file, f"no such setting.{hint}", row_of(key), key))
         elif name in values:
-            faults.append(Fault(FILE, f"{name} is set twice.", row_of(key), key))
+            faults.append(Fault(file, f"{name} is set twice.", row_of(key), key))
         else:
             values[name], rows[name] = _as_meant(name, value), row_of(key)
     try:
@@ -65,7 +69,7 @@ def read_settings(data: bytes, notify: Notify) -> Settings:
             name = str(problem["loc"][0])
             missing = 'is required, as in timezone = "America/New_York".'
             cause = missing if problem["type"] == "missing" else explain(problem)
-            faults.append(Fault(FILE, cause, rows.get(name), name))
+            faults.append(Fault(file, cause, rows.get(name), name))
     else:
         for table, own in settings.columns.items():
             words = Vocabulary(table, {}, Places())
@@ -73,7 +77,7 @@ def read_settings(data: bytes, notify: Notify) -> Settings:
                 # Load can also have a column for each bus or zone.
                 if name and table != "load" and not words.columns([name]):
                     cause = f"{table} has no column {name}.{did_you_mean(name, columns_of(table))}"
-                    faults.append(Fault(FILE, cause, row_of(title), title))
+                    faults.append(Fault(file, cause, row_of(title), title))
     if faults:
         raise BadInput(faults)
     return settings

@@ -8,7 +8,7 @@ from flows.intake.readers.cells import Notify, too_many_rows
 from flows.intake.readers.headers import Places
 from flows.intake.readers.layouts import SKIPPED, TOTAL
 from schemas import limits
-from schemas.checks import each_row
+from schemas.checks.faults import each_row
 from schemas.errors import Fault, did_you_mean
 from schemas.inputs import table_schema
 

@@ -113,13 +113,20 @@ class TableReader:
         if operator_of(titles):
             return "load"
         named = {table: self._words(table).columns(titles) for table in DAILY}
-        if named["bids"] & {"product", "unit", "price"}:
+        name = f"{PurePath(file).name} {sheet}".casefold()
+        if "unit" in named["bids"]:
             return "bids"
-        words = self._words("reserve")
-        fits = all(words.columns([t]) or words.heading(t) for t in titles)
-        # A load file that lost its bus column must not become a reserve requirement.
-        as_load = re.search("load|forecast|demand", f"{PurePath(file).name} {sheet}".casefold())
-        return "reserve" if fits and "mw" in named["reserve"] and not as_load else "load"
+        if "line" in named["outages"]:
+            return "outages"
+        if "price" in named["bids"]:
+            return "demand_bids" if "bus" in named["demand_bids"] else "bids"
+        if "product" in named["reserve"]:
+            return "reserve"
+        # Load can have these columns too, by zone or having lost its bus column.
+        words, as_load = self._words("reserve"), re.search("load|forecast|demand", name)
+        fits = "mw" in named["reserve"] and all(words.is_known(title) for title in titles)
+        as_reserve = "zone" not in named["reserve"] or re.search("reserve|requirement", name)
+        return "reserve" if fits and as_reserve and not as_load else "load"
 
     def _read_grids(self, grids: list[Grid], table: str) -> Table:
         file, faults = grids[0].file, list[Fault]()

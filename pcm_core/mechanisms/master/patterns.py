@@ -1,4 +1,4 @@
-"""Price patterns: one hour's LMPs, with the lines that must be at their limits for them."""
+"""Price patterns: one hour's LMPs, with the limits that must be reached for them."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,23 +9,23 @@ from pcm_core.day import MarketDay
 from pcm_core.pricing.candidate import TOLERANCE_PRICE
 from pcm_core.schedule import Prices
 
-# A line at its limit: (line, 1) forward or (line, -1) in reverse.
-Direction = tuple[int, int]
-
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
     lmp: np.ndarray
-    held: frozenset[Direction] = frozenset()
+    held: frozenset[int] = frozenset()  # limits, as numbered in the day's first hour
     rent: float = 0.0
+    state: bytes | None = None  # of the network, for one with more than one price
 
-    def energy_payment(self, day: MarketDay, hour: int) -> float:
-        """The same for every dispatch that holds the lines."""
-        return float(self.lmp @ day.load_mw[:, hour]) - self.rent
+    def fits(self, day: MarketDay, hour: int) -> bool:
+        """For a pattern borrowed from another hour."""
+        return self.state in (None, day.network.state[hour])
 
     def lawful_in(self, day: MarketDay, hour: int) -> bool:
-        """Under `candidate` pricing, for a pattern borrowed from another hour."""
-        return bool(self.lmp.min() >= day.units.lowest_offer[hour] - TOLERANCE_PRICE)
+        """Under `candidate` pricing."""
+        return self.fits(day, hour) and bool(
+            self.lmp.min() >= day.units.lowest_offer[hour] - TOLERANCE_PRICE
+        )
 
     def reaches(self, bus: np.ndarray, offer: np.ndarray) -> np.ndarray:
         return self.lmp[bus] >= offer - TOLERANCE_PRICE
@@ -35,11 +35,13 @@ class Pattern:
 
 
 def pattern_of(day: MarketDay, prices: Prices, hour: int) -> Pattern:
-    shadow_price = prices.shadow_price[:, hour]
-    lines = np.flatnonzero(np.abs(shadow_price) > 1e-9)
-    held = frozenset((int(line), int(np.sign(shadow_price[line]))) for line in lines)
-    rent = float(np.abs(shadow_price[lines]) @ day.network.limit_mw[lines])
-    return Pattern(prices.lmp[:, hour], held, rent)
+    network, lmp = day.network, prices.lmp[:, hour]
+    priced = (network.parts(prices.limits).hour == hour) & (prices.shadow_price > 1e-9)
+    limits, apart = prices.limits[priced], np.abs(np.diff(lmp[network.dc_ends]))[:, 0]
+    rent = prices.shadow_price[priced] @ (network.limit_mw(limits) - network.linear(limits)[1])
+    rent += apart[apart > 1e-6] @ network.dc_limit_mw[apart > 1e-6, hour]
+    state = network.state[hour] if len(limits) or np.ptp(lmp) > 1e-6 else None
+    return Pattern(lmp, frozenset((limits % network.per_hour).tolist()), float(rent), state)
 
 
 def uniform(day: MarketDay, price: float) -> Pattern:

@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pcm_core.day import MarketDay
+from pcm_core.day.network import LimitParts
 from pcm_core.model.market import MarketModel
-from pcm_core.solver.program import NO_COLUMN, Extension, Program
+from pcm_core.solver.program import NO_COLUMN, Extension, Program, values_at
 from schemas.limits import TOLERANCE_MW
 
 # Keeps a unit that the model calls pivotal clear of the rule's threshold.
@@ -13,15 +15,16 @@ _PIVOTAL_MARGIN_MW = 1.5 * TOLERANCE_MW
 
 
 class PaymentProgram(Extension):
-    """Lawful schedules, costed at their start-ups and no-load, to which prices are added.
+    """Lawful schedules, costed at what is not paid by the price, to which prices are added.
 
     A `reach` array holds, for each offer, a column that is 1 if the LMP reaches that offer:
-    `always` and `never` where that is settled.
+    `always` and `never` where that is settled. `output_mw` is all units' output in each hour.
     """
 
-    def __init__(self, model: MarketModel, program: Program) -> None:
-        super().__init__(replace(program, cost=model.commitment_cost))
-        self.model, self.day = model, model.day
+    def __init__(self, model: MarketModel, program: Program, output_mw: np.ndarray) -> None:
+        cost = model.unmet_cost + model.commitment_cost * (not model.day.daily_uplift)
+        super().__init__(replace(program, cost=cost))
+        self.model, self.day, self._output_mw = model, model.day, output_mw
         self.never, self.always = self.columns(2, lower=[0, 1], upper=[0, 1])
         self._upper = program.upper
         self._barred: list[np.ndarray] = []
@@ -40,6 +43,9 @@ class PaymentProgram(Extension):
     def _blocks(self) -> np.ndarray:
         may_run = self._open(self.model.on)[:, :, None]
         return np.where(may_run, self.model.blocks, NO_COLUMN)
+
+    def bar_cheap_shedding(self, hour: int, reach: np.ndarray) -> None:
+        self._only_if(self.model.shed[:, hour], reach)
 
     def bar_dear_blocks(self, reach: np.ndarray) -> None:
         """Equations (10) and (18): output above the floor needs an LMP that reaches its block."""
@@ -77,17 +83,17 @@ class PaymentProgram(Extension):
         """A ladder on spare committed capacity: a unit larger than the spare is pivotal."""
         day = self.day
         pivotal = np.full(asked.shape, self.never)
-        for t in np.flatnonzero(asked.any(axis=0)):
+        for t in np.flatnonzero(asked.any(axis=0)).tolist():
             capacity, on = day.units.capacity_mw[:, t], self.model.on[:, t]
             threshold = capacity - _PIVOTAL_MARGIN_MW
-            units = asked[:, t] & (threshold >= day.requirement_mw[t])
+            units = asked[:, t] & (threshold >= least_spare_mw(day, t))
             if not units.any():
                 continue
-            most_spare = capacity @ self._upper[on] - day.total_load_mw[t]
+            most_spare = capacity @ self._upper[on] - self._output_mw[t]
             sizes, size = np.unique(np.minimum(threshold[units], most_spare), return_inverse=True)
             rungs = self.ladder(np.zeros(len(sizes)))[::-1]
             # committed capacity - load <= the smallest size whose rung is 1, else most_spare
-            row = self.rows(1, upper=most_spare + day.total_load_mw[t])
+            row = self.rows(1, upper=most_spare + self._output_mw[t])
             self.put(row, on, capacity)
             self.put(row, rungs, np.diff(sizes, append=most_spare))
             pivotal[units, t] = rungs[size]
@@ -101,65 +107,101 @@ class PaymentProgram(Extension):
         self.put(rows, rungs[:-1], -1)
         return rungs
 
-    def reserve_prices(self, hour: int, levels: np.ndarray) -> np.ndarray:
+    def reserve_prices(self, hour: int, levels: np.ndarray, product: int = 0) -> np.ndarray:
         """Equation (17): the price is one of these rising levels, and bars any dearer offer."""
-        day = self.day
-        cost = np.diff(levels, prepend=0) * day.requirement_mw[hour]
+        reserve = self.day.reserve
+        own = [name == reserve.products[product] for name, _ in reserve.requirements]
+        bought_mw = np.nansum(reserve.stated_mw[own, hour])
+        cost = np.diff(levels, prepend=0) * bought_mw
         self.columns(1, cost=cost[0], lower=1, upper=1)
         rungs = self.ladder(cost[1:])
-        needed = np.searchsorted(levels, day.units.reserve_offer_price[:, hour] - 1e-9)
-        reach = np.array([self.always, *rungs, self.never])[needed]
-        may_run = self._open(self.model.on[:, hour])
-        reserve = np.where(may_run, self.model.reserve[:, hour], NO_COLUMN)
-        self._only_if(reserve, reach)
-        # Whatever the offers' sizes, those above a level supply at most the requirement.
-        rows = self.rows(len(rungs), upper=0)
-        self.put(rows[:, None], reserve, needed > np.arange(len(rungs))[:, None])
-        self.put(rows, rungs, -day.requirement_mw[hour])
+        reach = np.array([self.always, *rungs, self.never])
+        needed = np.searchsorted(levels, reserve.offer_price[product, :, hour] - 1e-9)
+        awards = self.model.awards[product, :, hour].copy()
+        awards[: len(self.model.on), 0][~self._open(self.model.on[:, hour])] = NO_COLUMN
+        self._only_if(awards, reach[needed, None].repeat(2, axis=1))
+        if reserve.is_simple:
+            # Whatever the offers' sizes, those above a level supply at most the requirement.
+            rows = self.rows(len(rungs), upper=0)
+            self.put(rows[:, None], awards[:, 0], needed > np.arange(len(rungs))[:, None])
+            self.put(rows, rungs, -bought_mw)
+            short = np.searchsorted(levels, self.day.shortage_price.get("reserve", 0) - 1e-9)
+            self._only_if(self.model.short[:, hour], reach[[short]])
         return rungs
 
-    def hold_lines(
-        self, lines: np.ndarray, hours: np.ndarray, sign: np.ndarray, held: np.ndarray
+    def hold_limits(self, limits: np.ndarray, held: np.ndarray) -> None:
+        """Equations (13) and (14): a limit with a shadow price is reached."""
+        network, (rows, upper) = self.day.network, self.model.limit_rows(limits)
+        hour, element, contingency, sign = network.parts(limits)
+        overload = values_at(self._upper, self.model.overload[element, hour])
+        opposite = network.limit_mw(network.limit(LimitParts(hour, element, contingency, -sign)))
+        least = np.maximum(flow_ranges(self.day, limits)[0], -opposite - overload)
+        slack = np.maximum(network.limit_mw(limits) - least + overload, 0)
+        new = self.rows(len(limits), lower=upper - slack)  # flow >= limit - slack x (1 - held)
+        self.put_matrix(new, rows)
+        self.put(new, held, -slack)
+
+    def hold_dc_lines(
+        self, hour: int, lines: np.ndarray, sign: np.ndarray, held: np.ndarray
     ) -> None:
-        """Equations (13) and (14): a line with a shadow price is at its limit in that direction."""
-        flow, load_flow = self.model.flow_rows(lines, hours)
-        limit = self.day.network.limit_mw[lines]
-        least, most = flow_ranges(self.model, lines, hours)
-        slack = limit - np.maximum(np.where(sign > 0, least, -most), -limit)
-        # sign x flow >= limit - slack x (1 - held)
-        rows = self.rows(len(lines), lower=limit - slack + sign * load_flow)
-        self.put_matrix(rows, flow.multiply(sign[:, None]))
-        self.put(rows, held, -slack)
+        """sign x flow >= limit - 2 x limit x (1 - held), toward the dearer end."""
+        limit = self.day.network.dc_limit_mw[lines, hour]
+        rows = self.rows(len(lines), lower=-limit)
+        self.put(rows, self.model.dc[lines, hour], sign)
+        self.put(rows, held, -2 * limit)
+
+    def shortfalls(self, units: np.ndarray, cost: np.ndarray) -> np.ndarray:
+        """A row for each unit's day: make-whole + what the caller adds >= `cost` of its columns."""
+        owner = np.full(self.model.width, -1)
+        for number, unit in enumerate(units):
+            owner[self.model.unit_columns[unit]] = number
+        rows, columns = self.rows(len(units), lower=0), np.flatnonzero(owner >= 0)
+        self.put(rows, self.columns(len(units), cost=1), 1)
+        self.put(rows[owner[columns]], columns, -cost[columns])
+        return rows
 
     def program(self) -> Program:
         program = super().program()
         return program.fixing(np.concatenate([[NO_COLUMN], *self._barred]), 0)
 
 
-def reserve_levels(model: MarketModel, hour: int) -> np.ndarray:
-    """Every reserve price that an hour could have."""
-    day = model.day
-    offered = model.reserve[:, hour] != NO_COLUMN
-    if not offered.any():
-        return np.zeros(1)
-    return np.unique(day.units.reserve_offer_price[offered, hour])
+def least_spare_mw(day: MarketDay, hour: int) -> float:
+    """How far committed capacity must be above output."""
+    others = day.reserve.wanted[:, len(day.units.ids) :, hour].any()
+    return 0.0 if others or "reserve" in day.shortage_price else day.reserve.required_mw[0, hour]
 
 
-def flow_ranges(
-    model: MarketModel, lines: np.ndarray, hours: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The least and greatest flow that any dispatch could cause, for pairs of line and hour."""
-    day = model.day
-    factors = day.network.shift_factors(lines)
-    least_mw = (day.units.floor_mw * (day.units.always_on & ~day.units.may_idle))[:, hours].T
-    room_mw = day.units.capacity_mw[:, hours].T - least_mw
-    by_unit = factors[:, day.units.bus]
-    base = (by_unit * least_mw).sum(axis=1) - (factors * day.load_mw[:, hours].T).sum(axis=1)
-    needed_mw = (day.total_load_mw[hours] - least_mw.sum(axis=1))[:, None]
+def reserve_levels(day: MarketDay, hour: int) -> np.ndarray:
+    """Every price that an hour's accepted reserve offers could set."""
+    offers = day.reserve.offer_price[:, :, hour][day.reserve.wanted[:, :, hour]]
+    short = [price for kind, price in day.shortage_price.items() if kind == "reserve"]
+    return np.unique(np.append(offers if len(offers) else 0.0, short))
+
+
+def flow_ranges(day: MarketDay, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and greatest flow toward each limit that any dispatch could cause."""
+    units, stores, network = day.units, day.storage, day.network
+    least = (
+        day.by_bus(units.floor_mw * (units.always_on & ~units.may_idle), units.bus) - day.demand_mw
+    )
+    least -= day.by_bus(stores.charge_mw[:, None] * (stores.capacity_mw > 0), stores.bus)
+    most = (
+        day.by_bus(np.vstack([units.capacity_mw, stores.capacity_mw]), day.resource_bus)
+        - day.load_mw
+    )
+    most += np.maximum(day.load_mw, 0) * ("shed" in day.shortage_price)
+    all_mw = np.abs(most).sum(axis=0) + np.abs(least).sum(axis=0)
+    linked = sum(
+        day.by_bus(np.minimum(network.dc_limit_mw, all_mw), end) for end in network.dc_ends.T
+    )
+    least, most = least - linked - all_mw * ("surplus" in day.shortage_price), most + linked
+    (factors, circling), hours = network.linear(limits), network.parts(limits).hour
+    least_mw, room_mw = least[:, hours].T, (most - least)[:, hours].T
+    base, needed_mw = (factors * least_mw).sum(axis=1) + circling, -least_mw.sum(axis=1)[:, None]
 
     def greedy(order: np.ndarray) -> np.ndarray:
         filled = np.minimum(np.take_along_axis(room_mw, order, 1).cumsum(axis=1), needed_mw)
-        return base + (np.take_along_axis(by_unit, order, 1) * np.diff(filled, prepend=0)).sum(1)
+        return base + (np.take_along_axis(factors, order, 1) * np.diff(filled, prepend=0)).sum(1)
 
-    order = np.argsort(by_unit, axis=1)
+    order = np.argsort(factors, axis=1)
     return greedy(order), greedy(order[:, ::-1])

@@ -11,7 +11,8 @@ from pcm_core.mechanisms.master.price_rows import PaymentProgram
 from pcm_core.model.limits import Relaxation
 from pcm_core.model.market import MarketModel
 from pcm_core.model.rounding import branch_greedily, keeping, undecided
-from pcm_core.schedule import Outcome, Schedule, may_be_made_whole
+from pcm_core.pricing.candidate import shed_offer
+from pcm_core.schedule import Outcome, Schedule, may_be_made_whole, taken_mw, whole_by_the_day
 from pcm_core.solver.program import Program
 from pcm_core.solver.solve import within_nodes
 
@@ -44,7 +45,7 @@ class Master:
 
 
 def build_master(
-    model: MarketModel,
+    search: Incumbent,
     program: Program,
     choices: Mapping[int, PriceChoices],
     proposes: bool,
@@ -56,17 +57,19 @@ def build_master(
     Its objective is a payment that can be had. If it only `proposes` a commitment, it is a
     guess: a unit at its floor costs its make-whole, and a block above the LMP costs a penalty.
     A `simple` master never counts on a unit being pivotal, nor pays that penalty, so it is quick.
-    `bid_weight` adds that share of the energy and reserve bid cost, which breaks ties.
+    `bid_weight` adds that share of the total cost, which breaks ties.
     """
-    day = model.day
-    master = PaymentProgram(model, program)
+    model, day, best = search.model, search.day, search.best.schedule
+    master = PaymentProgram(model, program, best.energy_mw.sum(axis=0))
+    paid_mw = taken_mw(day, best) + best.surplus_mw
     offers = np.concatenate([day.units.floor_price[:, :, None], day.units.block_price], axis=2)
     reach = np.full(offers.shape, master.always)
     dearest = np.zeros(day.load_mw.shape)
     choice, rungs = {}, []
     for t, prices in choices.items():
         patterns = prices.patterns
-        cost = [pattern.energy_payment(day, t) for pattern in patterns]
+        # The same for every dispatch that holds the limits.
+        cost = [pattern.lmp @ paid_mw[:, t] - pattern.rent for pattern in patterns]
         chosen = master.columns(len(cost), cost, len(cost) == 1, upper=1, integer=True)
         master.put(master.rows(1, 1, 1), chosen, 1)
         choice[t] = chosen
@@ -76,11 +79,12 @@ def build_master(
         reach[:, t] = _any_of(master, chosen, reached.reshape(-1, len(cost))).reshape(
             offers[:, t].shape
         )
-        if directions := sorted(set().union(*(pattern.held for pattern in patterns))):
-            holds = np.array([[d in pattern.held for pattern in patterns] for d in directions])
-            lines, sign = np.array(directions).T
-            master.hold_lines(lines, np.full(len(lines), t), sign, _any_of(master, chosen, holds))
-        rungs.append(master.reserve_prices(t, prices.reserve_levels))
+        _hold_congestion(master, t, patterns, chosen)
+        if search.goal.baseline.schedule.shed_mw[:, t].any():
+            sets_price = np.column_stack([p.lmp >= shed_offer(day) - 1e-6 for p in patterns])
+            master.bar_cheap_shedding(t, _any_of(master, chosen, sets_price))
+        for product in range(len(day.reserve.products)):
+            rungs.append(master.reserve_prices(t, prices.reserve_levels, product))
         dearest[:, t] = np.max([pattern.lmp for pattern in patterns], axis=0)
 
     if not proposes:
@@ -95,12 +99,14 @@ def build_master(
         master.penalise_dear_blocks(reach[:, :, 1:], _PENALTY * (excess + typical))
         owed = program.upper[model.generating] > 0
     owed &= may_be_made_whole(day)
-    for t, prices in choices.items():
+    if day.daily_uplift:
+        _make_whole_by_the_day(master, search.best, choices, choice)
+    for t, prices in () if day.daily_uplift else choices.items():
         _make_whole(master, t, np.flatnonzero(owed[:, t]), prices.patterns, choice[t])
 
     built = master.program()
     weighted = built.cost.copy()
-    weighted[: model.width] += bid_weight * (model.program.cost - model.commitment_cost)
+    weighted[: model.width] += bid_weight * model.program.cost
     price_columns = np.unique(np.concatenate([*choice.values(), *rungs, reach.ravel()]))
     return Master(replace(built, cost=weighted), choice, price_columns)
 
@@ -115,6 +121,44 @@ def _any_of(master: PaymentProgram, chosen: np.ndarray, marked: np.ndarray) -> n
     master.put(rows, columns[open_], -1)
     master.put(rows[:, None], chosen, groups[open_])
     return columns[group]
+
+
+def _hold_congestion(
+    master: PaymentProgram, hour: int, patterns: list[Pattern], chosen: np.ndarray
+) -> None:
+    network = master.day.network
+    if limits := sorted(set().union(*(pattern.held for pattern in patterns))):
+        holds = np.array([[limit in pattern.held for pattern in patterns] for limit in limits])
+        master.hold_limits(
+            np.array(limits) + hour * network.per_hour, _any_of(master, chosen, holds)
+        )
+    apart = np.hstack([np.diff(pattern.lmp[network.dc_ends]) for pattern in patterns])
+    for sign in (1, -1):
+        if len(lines := np.flatnonzero((sign * apart > 1e-6).any(axis=1))):
+            held = _any_of(master, chosen, sign * apart[lines] > 1e-6)
+            master.hold_dc_lines(hour, lines, np.array(sign), held)
+
+
+def _make_whole_by_the_day(
+    master: PaymentProgram,
+    best: Outcome,
+    choices: Mapping[int, PriceChoices],
+    choice: Mapping[int, np.ndarray],
+) -> None:
+    """Revenue is a price times a quantity, so it is taken as linear about the incumbent's.
+
+    make-whole >= cost - old prices x new MW - (new prices - old prices) x old MW
+    """
+    model, day = master.model, master.day
+    units = np.flatnonzero(whole_by_the_day(day, True)[: len(model.on)])
+    rows = master.shortfalls(units, model.program.cost - model.revenue(best.prices))
+    for t, prices in choices.items():
+        rise = np.column_stack([pattern.lmp - best.prices.lmp[:, t] for pattern in prices.patterns])
+        master.put(
+            rows[:, None],
+            choice[t],
+            rise[day.units.bus[units]] * best.schedule.energy_mw[units, t, None],
+        )
 
 
 def _make_whole(

@@ -26,6 +26,7 @@ class TrustRegion:
         self._proposes = proposes
         self.search, self.model, self.day = search, search.model, search.day
         self._merit = [merit_order(self.day, t) for t in range(self.day.hours)]
+        self._output_mw = search.best.schedule.energy_mw.sum(axis=0)
         self._passes, self._gaining = 0, True
 
     def _supply_mw(self, hour: int, price: float) -> float:
@@ -39,15 +40,15 @@ class TrustRegion:
         day, best = self.day, self.search.best
         choices = {}
         for t, (levels, supply_mw) in enumerate(self._merit):
-            load = day.total_load_mw[t]
+            load = self._output_mw[t]
             at = np.searchsorted(supply_mw, centre_mw[t] + steps[t] * abs(load) - 1e-6) - (
                 steps[t] < 0
             )
-            at = np.maximum(at, np.searchsorted(supply_mw, load - 1e-6)).clip(max=len(levels) - 1)
+            at = np.maximum(at, np.searchsorted(supply_mw, load - 1e-4)).clip(max=len(levels) - 1)
             patterns = [uniform(day, level) for level in levels[np.unique(at)]]
-            if (incumbent := pattern_of(day, best.prices, t)).held or own:
+            if (incumbent := pattern_of(day, best.prices, t)).state or own:
                 patterns = sorted(distinct([*patterns, incumbent]), key=lambda p: p.lmp.mean())
-            choices[t] = PriceChoices(patterns, reserve_levels(self.model, t)[-1:])
+            choices[t] = PriceChoices(patterns, reserve_levels(self.day, t)[-1:])
         return choices
 
     def _centre(
@@ -67,11 +68,11 @@ class TrustRegion:
         cheap = (day.units.floor_price <= lowest).all(axis=1) & (values[model.on] > 1 - 1e-6).all(
             axis=1
         )
-        return keeping(model, model.program, values, ~cheap[:, None])
+        return keeping(model, self.search.goal.program, values, ~cheap[:, None])
 
     def _master(self, choices: dict[int, PriceChoices], values: np.ndarray) -> Master:
         program = self._settled(choices, values)
-        return build_master(self.model, program, choices, self._proposes, True, TIE_BREAK)
+        return build_master(self.search, program, choices, self._proposes, True, TIE_BREAK)
 
     def __call__(self, search: Incumbent) -> None:
         """A pass takes minutes, so none follows one that gained nothing."""
@@ -93,11 +94,9 @@ class TrustRegion:
             if solution.values is None:
                 break
             values, moved = solution.values, self._centre(master, choices, solution.values)
-            at_edge = np.abs(moved - centre) > 0.7 * width * np.abs(day.total_load_mw)
+            at_edge = np.abs(moved - centre) > 0.7 * width * self._output_mw
             centre, width = moved, np.where(at_edge, width, np.maximum(width / 2.5, _NARROWEST))
-            tie_break = (
-                TIE_BREAK * (model.program.cost - model.commitment_cost) @ values[: model.width]
-            )
+            tie_break = TIE_BREAK * model.program.cost @ values[: model.width]
             gain, before = before - solution.objective, solution.objective
             if solution.objective - tie_break - 3 * max(gain, 0) > search.cost:
                 return False  # even the relaxation is not on course to beat the incumbent

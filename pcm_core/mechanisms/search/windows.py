@@ -52,8 +52,8 @@ class PatternPool:
         """Offer prices from the merit-order price to a little above the incumbent's."""
         day = self.day
         levels, supply_mw = merit_order(day, hour)
-        lowest = min(np.searchsorted(supply_mw, day.total_load_mw[hour] - 1e-6), len(levels) - 1)
-        output = day.by_bus(self.search.best.schedule.energy_mw)[:, hour]
+        output = day.by_bus(self.search.best.schedule.energy_mw, day.units.bus)[:, hour]
+        lowest = min(np.searchsorted(supply_mw, output.sum() - 1e-4), len(levels) - 1)
         paid = self._own(hour).lmp @ output / max(output.sum(), 1e-9)
         own = max(int(np.searchsorted(levels, paid + 1e-6)), lowest + 1)
         # Nearest the incumbent's price every level matters, so those are never thinned out.
@@ -64,19 +64,29 @@ class PatternPool:
     def _hour_choices(self, hour: int, every_reserve_price: bool) -> PriceChoices:
         day = self.day
         beside = [t for t in (hour - 1, hour + 1) if 0 <= t < day.hours]
-        borrowed = [p for t in beside for p in (self._own(t), *self._seeds[t]) if p.held]
+        borrowed = [
+            p
+            for t in beside
+            for p in (self._own(t), *self._seeds[t])
+            if p.state and p.fits(day, hour)
+        ]
         others = [*self._seeds[hour], *self._seen[hour], *borrowed, *self._uniform_prices(hour)]
         lawful = [p for p in others if p.lawful_in(day, hour)]
         patterns = distinct([self._own(hour), *(others if self._proposes else lawful)])
-        levels = reserve_levels(self.search.model, hour)
+        levels = reserve_levels(self.day, hour)
         if not every_reserve_price or self._proposes:
             return PriceChoices(patterns, levels[-1:])
-        own = self.search.best.prices.reserve_price[hour]
+        own = self._reserve_price(hour, self.search.best)
         return PriceChoices(patterns, np.union1d(spread(levels, 6), levels[levels <= own][-2:]))
 
+    def _reserve_price(self, hour: int, outcome: Outcome) -> float:
+        return float(
+            self.day.reserve.price_of_awards(outcome.prices.requirement_price[:, hour]).max()
+        )
+
     def _settled(self, hour: int, outcome: Outcome) -> PriceChoices:
-        top = reserve_levels(self.search.model, hour)[-1:]
-        reserve = top if self._proposes else outcome.prices.reserve_price[[hour]]
+        top = reserve_levels(self.day, hour)[-1:]
+        reserve = top if self._proposes else np.array([self._reserve_price(hour, outcome)])
         return PriceChoices([pattern_of(self.day, outcome.prices, hour)], reserve)
 
     def whole_day(self, search: Incumbent) -> None:
@@ -84,8 +94,8 @@ class PatternPool:
             choices = {t: self._hour_choices(t, every_reserve_price) for t in range(self.day.hours)}
             weight = 0.0 if every_reserve_price else TIE_BREAK
             master = build_master(
-                search.model,
-                search.model.program,
+                search,
+                search.goal.program,
                 choices,
                 self._proposes,
                 not self._proposes,
@@ -104,13 +114,14 @@ class PatternPool:
         hour = np.arange(self.day.hours)
         inside = (hour >= hours.start) & (hour < hours.stop)
         near = (hour >= hours.start - 1) & (hour <= hours.stop)
-        program = model.committing(model.program, search.best.schedule, ~inside)
-        program = model.dispatching(program, search.best.schedule, ~near).without_settled_rows()
+        held = np.isin(model.hour_of, hour[~near])
+        program = model.holding(search.goal.program, search.best.schedule, held)
+        program = model.committing(program, search.best.schedule, ~inside)
         choices: Mapping[int, PriceChoices] = {
             int(t): self._hour_choices(t, True) if inside[t] else self._settled(t, search.best)
             for t in hour[near]
         }
-        master = build_master(model, program, choices, self._proposes)
+        master = build_master(search, program, choices, self._proposes)
         return solve_master(search, master, nodes=200)
 
     def windows(self, search: Incumbent) -> None:
@@ -138,8 +149,9 @@ class PatternPool:
         model = self.search.model
         if self._proposes:
             return self.search.price(schedule)
-        program = model.committing(model.program, schedule)
-        program = model.dispatching(program, schedule, np.ones(self.day.hours, bool), 1e-5)
+        program = model.holding(
+            model.committing(model.program, schedule), schedule, model.hour_of >= 0
+        )
         values = self.search.limits.copy().solve_linear(program).values
         return None if values is None else self.search.price(schedule)
 
@@ -149,5 +161,5 @@ def _spliced(schedule: Schedule, other: Schedule, hours: range) -> Schedule:
     near = slice(max(hours.start - 1, 0), hours.stop + 1)
     parts = {name: array.copy() for name, array in vars(schedule).items()}
     for name, array in parts.items():
-        array[:, near] = getattr(other, name)[:, near]
+        array[..., near] = getattr(other, name)[..., near]
     return replace(schedule, **parts)

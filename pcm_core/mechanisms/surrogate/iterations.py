@@ -7,7 +7,7 @@ import numpy as np
 from pcm_core.model.alone import UnitAlone
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.candidate import candidate_prices
-from pcm_core.schedule import Outcome, Prices, Schedule, priced
+from pcm_core.schedule import Outcome, Prices, Schedule, injection_mw, priced
 from pcm_core.solver.budget import Budget
 from schemas.errors import PcmError
 
@@ -56,34 +56,38 @@ class RelaxedMarket:
     def __init__(self, model: MarketModel) -> None:
         self.model, self.day = model, model.day
         day = self.day
-        lines = np.flatnonzero(np.isfinite(day.network.limit_mw))
+        rating_mw, self._load_mw = day.network.rating_mw[:, 0], day.load_mw.sum(axis=0)
+        lines, self._requirement_mw = (
+            np.flatnonzero(np.isfinite(rating_mw)),
+            day.reserve.required_mw[0],
+        )
         # Flows need a bus to absorb the imbalance. The largest does, whatever the reference bus.
-        self._swing = int(day.by_bus(day.units.capacity_mw).sum(axis=1).argmax())
-        factors = day.network.shift_factors(lines)
+        self._swing = int(day.by_bus(day.units.capacity_mw, day.units.bus).sum(axis=1).argmax())
+        factors = day.network.topologies[0].shift_factors(lines)
         self.trace = Trace(lines, factors - factors[:, [self._swing]])
-        self._limit_mw = np.tile(day.network.limit_mw[lines], 2)[:, None]
+        self._limit_mw = np.tile(rating_mw[lines], 2)[:, None]
         self._units = [UnitAlone(model, unit) for unit in range(len(day.units.ids))]
         self._values = np.zeros(model.width)
         # Each constraint counts relative to its own size, or reserve's would hardly move.
         size_mw = [
-            np.abs(day.total_load_mw),
-            day.requirement_mw,
+            np.abs(self._load_mw),
+            self._requirement_mw,
             *(self._limit_mw * np.ones(day.hours)),
         ]
         self.weight = 1 / np.maximum(size_mw, 1)
 
     def _flows_mw(self, schedule: Schedule) -> np.ndarray:
-        injection = self.day.by_bus(schedule.energy_mw) - self.day.load_mw
+        injection = injection_mw(self.day, schedule)
         injection[self._swing] -= injection.sum(axis=0)
         return self.day.network.flows_mw(injection)
 
     def subgradient(self, schedule: Schedule) -> np.ndarray:
         """Equations (22) to (25)."""
-        day, flows = self.day, self._flows_mw(schedule)[self.trace.lines]
+        flows = self._flows_mw(schedule)[self.trace.lines]
         return np.vstack(
             [
-                day.total_load_mw - schedule.energy_mw.sum(axis=0),
-                day.requirement_mw - schedule.reserve_mw.sum(axis=0),
+                self._load_mw - schedule.energy_mw.sum(axis=0),
+                self._requirement_mw - schedule.reserve_mw.sum(axis=(0, 1)),
                 np.vstack([flows, -flows]) - self._limit_mw,
             ]
         )
@@ -94,9 +98,12 @@ class RelaxedMarket:
     def _costs(self, prices: Prices, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Equation (26) with prices held, and again with the unit's own offers as the prices."""
         model = self.model
-        paid = model.revenue(prices.lmp, prices.reserve_price)
+        paid = model.revenue(prices)
         offered = model.program.cost - model.commitment_cost
-        base = model.commitment_cost - model.revenue(self.trace.nodal(multipliers), multipliers[1])
+        implied = replace(
+            prices, lmp=self.trace.nodal(multipliers), requirement_price=multipliers[1]
+        )
+        base = model.commitment_cost - model.revenue(implied)
         return base + paid, base + offered
 
     def _solved(self, values: np.ndarray, unit: int, cost: np.ndarray) -> np.ndarray:

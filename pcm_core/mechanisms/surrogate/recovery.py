@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from pcm_core.day.network import LimitParts
 from pcm_core.mechanisms.incumbent import Incumbent
 from pcm_core.mechanisms.master.patterns import (
     Pattern,
@@ -37,11 +38,10 @@ def _balancing_prices(search: Incumbent, trace: Trace, hour: int) -> Pattern | N
     """
     shadow = trace.shadow_prices(trace.iterations[-1].multipliers)[:, hour]
     priced = np.argsort(-np.abs(shadow), kind="stable")[: np.count_nonzero(shadow)]
-    directions = [(int(trace.lines[n]), int(np.sign(shadow[n]))) for n in priced]
+    parts = LimitParts(np.array(0), trace.lines[priced], np.array(-1), shadow[priced])
+    limits = search.day.network.limit(parts).tolist()
     return (
-        hour_alone(search, search.budget, hour, directions, try_all=False).pattern
-        if directions
-        else None
+        hour_alone(search, search.budget, hour, limits, try_all=False).pattern if limits else None
     )
 
 
@@ -56,28 +56,33 @@ def _hour_choices(
     patterns += distinct(lawful)[: 2 * _KEPT]
     levels, supply_mw = merit_order(day, hour)
     nodal = trace.nodal(recent[0].multipliers)[:, hour]
-    low = np.searchsorted(supply_mw, day.total_load_mw[hour] - 1e-6)
+    low = np.searchsorted(supply_mw, day.load_mw[:, hour].sum() - 1e-6)
     high = np.searchsorted(levels, nodal.max())
     around = spread(levels[min(low, high) : high + 1], _KEPT)
     prices = np.union1d(around, spread(levels[min(high, len(levels) - 1) :], _KEPT))
     patterns += [uniform(day, price) for price in prices]
-    return PriceChoices(distinct(patterns), spread(reserve_levels(search.model, hour), _KEPT))
+    return PriceChoices(distinct(patterns), spread(reserve_levels(search.day, hour), _KEPT))
 
 
 def recover(search: Incumbent, trace: Trace) -> Outcome | None:
     """The master picks among those prices, and commits units so that they are lawful."""
-    model, hours = search.model, range(search.day.hours)
+    hours = range(search.day.hours)
     balancing = search.side_by_side(partial(_balancing_prices, search, trace), hours)
     choices = {t: _hour_choices(search, trace, t, balancing) for t in hours}
     search.report("recovering a schedule")
     small = search.day.units.floor_mw.size <= SMALL
     weight = 0 if small else TIE_BREAK
-    master = build_master(model, model.program, choices, False, not small, weight)
+    master = build_master(search, search.goal.program, choices, False, not small, weight)
     outcome = solve_master(search, master, nodes=500 if small else 0) or _rounded(search, master)
-    if outcome is None or search.day.units.floor_mw.size > LARGE:
+    if (
+        outcome is None
+        or search.goal.cost(outcome) == np.inf
+        or search.day.units.floor_mw.size > LARGE
+    ):
         return outcome
     # Rounding leaves a few hours at needlessly high prices. One pass mends those.
-    own = Incumbent(search.limits, search.budget, search.rule, outcome.schedule)
+    own = Incumbent(search.limits, search.budget, search.rule, search.goal)
+    own.best = outcome
     PatternPool(own, balancing).windows(own)
     return own.best
 

@@ -1,0 +1,57 @@
+"""Data frames as a market's tables. They are read just as a Parquet file of them would be."""
+
+import io
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import polars as pl
+
+from flows.intake.readers.cells import Notify
+from flows.intake.readers.folder import assembled
+from flows.intake.readers.headers import Places
+from flows.intake.readers.settings import checked_settings
+from flows.intake.readers.table import Table, TableReader
+from schemas.errors import BadInput, Fault
+from schemas.inputs import Market
+from schemas.rows import ROW_MODELS
+
+
+def _as_parquet(name: str, frame: Any) -> bytes:
+    if not isinstance(frame, pl.DataFrame):
+        if not hasattr(frame, "reset_index"):
+            raise BadInput(Fault(name, "is not a Polars or pandas data frame."))
+        frame = frame.reset_index(drop=not any(frame.index.names))
+        if frame.columns.has_duplicates:
+            raise BadInput(Fault(name, "a column appears twice."))
+        # A pandas column of objects can mix text and numbers, and NaN is its blank.
+        frame = pl.DataFrame(
+            pl.Series(
+                str(title),
+                [None if blank else str(v) for v, blank in zip(column, column.isna())],
+                pl.String,
+            )
+            if column.dtype == object
+            else pl.Series(str(title), column)
+            for title, column in frame.items()
+        )
+    # A market's own tables say where each row came from.
+    frame.drop("file", "row", strict=False).write_parquet(file := io.BytesIO())
+    return file.getvalue()
+
+
+def market_from_frames(base: Market | None, changes: Mapping[str, Any], notify: Notify) -> Market:
+    given = {
+        **(base.settings.model_dump() if base else {}),
+        **(base.tables if base else {}),
+        **changes,
+    }
+    settings = {k: v for k, v in given.items() if k not in ROW_MODELS and v is not None}
+
+    def sources(name: str) -> list[Callable[[TableReader], Table]]:
+        if (frame := given.get(name)) is None:
+            return []
+        if base and name not in changes:
+            return [lambda _: Table(name, base.tables[name], [])]
+        return [lambda reader: reader.read(_as_parquet(name, frame), name, [name])[0]]
+
+    return assembled(TableReader(checked_settings(settings, "settings"), Places(), notify), sources)

@@ -1,0 +1,283 @@
+"""Checks of flows and limits. Flows are held to Kirchhoff's laws, whatever solved for them."""
+
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from pcm_core.audit.case import NEAR_MW, Case, Findings, where
+
+
+@dataclass(frozen=True)
+class Limit:
+    """One side of a limit that is reached or passed, as binding_limits names it."""
+
+    hour: int
+    key: tuple[str, str, str | None]
+    weights: tuple[tuple[int, float], ...]  # of the lines whose flows it sums
+    flow_mw: float
+    limit_mw: float
+    sign: int
+
+    @property
+    def excess_mw(self) -> float:
+        return self.sign * self.flow_mw - self.limit_mw
+
+    @property
+    def element(self) -> tuple[int, bool, str]:
+        return self.hour, self.key[0] == "interface", self.key[1]
+
+
+class Circuit:
+    """The lines in service in some hours."""
+
+    def __init__(self, grid: "Grid", live: np.ndarray) -> None:
+        self.live, self._grid = live, grid
+        self.incidence = sparse.csr_array(sparse.diags_array(1.0 * live) @ grid.incidence)
+        self.branches = sparse.csr_array(sparse.diags_array(1 / grid.reactance) @ self.incidence)
+        self.island = self.pieces(live)
+        # Unlike the model's, each island's angles count from its last bus.
+        last = np.unique(self.island[::-1], return_index=True)[1]
+        self._free = np.setdiff1d(np.arange(len(self.island)), len(self.island) - 1 - last)
+
+    def pieces(self, live: np.ndarray) -> np.ndarray:
+        size, ends = self.incidence.shape[1], self._grid.ends[:, live]
+        return np.asarray(
+            connected_components(
+                sparse.coo_array((np.ones(live.sum()), ends), (size, size)), directed=False
+            )[1]
+        )
+
+    @cached_property
+    def _solver(self) -> sparse.linalg.SuperLU:
+        return splu((self.incidence.T @ self.branches).tocsr()[self._free][:, self._free].tocsc())
+
+    def angles(self, injection: np.ndarray) -> np.ndarray:
+        angles = np.zeros(injection.shape)
+        if len(self._free) and injection.size:
+            angles[self._free] = self._solver.solve(injection[self._free])
+        return angles
+
+    def loop_error_mw(self, drop: np.ndarray) -> np.ndarray:
+        """The voltage law, with nothing solved: angles follow a tree of the stiffest lines."""
+        ends, reactance = self._grid.ends, self._grid.reactance
+        angle = np.zeros((len(self.island), drop.shape[1]))
+        members = [[bus] for bus in range(len(angle))]
+        for line in np.argsort(np.abs(reactance)):
+            a, b = ends[:, line]
+            if self.live[line] and members[a] is not members[b]:
+                shift = angle[a] - drop[line] - angle[b]
+                if len(members[a]) < len(members[b]):
+                    a, b, shift = b, a, -shift
+                angle[moved := members[b]] += shift
+                members[a] += moved
+                for bus in moved:
+                    members[bus] = members[a]
+        return np.abs((angle[ends[0]] - angle[ends[1]] - drop) / reactance[:, None])
+
+
+class Grid:
+    def __init__(self, case: Case) -> None:
+        self.case, tables = case, case.inputs.tables
+        lines, links = tables["lines"], tables["dc_lines"]
+        self.lines, self.links = lines["line"].to_list(), links["dc_line"].to_list()
+        self.number = {name: n for n, name in enumerate(self.lines + self.links)}
+        self.ends, self.dc_ends = (
+            np.array([case.at(t["from_bus"]), case.at(t["to_bus"])]) for t in (lines, links)
+        )
+        self.reactance, shape = lines["reactance"].to_numpy(), (lines.height, len(case.buses))
+        entries = (
+            np.repeat([1.0, -1.0], lines.height),
+            (np.tile(np.arange(lines.height), 2), self.ends.ravel()),
+        )
+        self.incidence = sparse.csr_array(entries, shape)
+        derated = np.full((len(self.number), case.hours), np.inf)
+        for name, hour, mw in tables["outages"].sort("hour")["line", "hour", "derated_mw"].rows():
+            derated[self.number[name], hour - 1 if hour else slice(None)] = mw or 0
+
+        def rated(mw: pl.Series, rows: slice) -> np.ndarray:
+            return np.minimum(mw.fill_null(np.inf).to_numpy()[:, None], derated[rows])
+
+        own = slice(lines.height)
+        self.limit, self.dc_limit = (
+            rated(lines["limit_mw"], own),
+            rated(links["limit_mw"], slice(lines.height, None)),
+        )
+        self.emergency = rated(lines["emergency_mw"].fill_null(lines["limit_mw"]), own)
+        self.line_flows = case.grids("line_flows", ["line"], self.lines)
+        self.dc_flows = case.grids("dc_flows", ["dc_line"], self.links)
+        self.flow, self.dc = self.line_flows["flow_mw"], self.dc_flows["flow_mw"]
+        self._hours: dict[bytes, list[int]] = defaultdict(list)
+        for hour, live in enumerate(self.limit.T > 0):
+            self._hours[live.tobytes()].append(hour)
+        circuits = {key: Circuit(self, np.frombuffer(key, bool)) for key in self._hours}
+        self.circuit = [circuits[live.tobytes()] for live in self.limit.T > 0]
+        self.skipped: set[tuple[int, str]] = set()
+        self._unsound: list[str] = []
+
+    @cached_property
+    def reached(self) -> list[Limit]:
+        found = [
+            Limit(
+                t,
+                ("line", self.lines[n], None),
+                ((n, 1.0),),
+                self.flow[n, t],
+                self.limit[n, t],
+                int(np.sign(self.flow[n, t])) or 1,
+            )
+            for n, t in np.argwhere(
+                (np.abs(self.flow) >= self.limit - NEAR_MW) & (self.limit > 0)
+            ).tolist()
+        ]
+        for (name,), rows in self.case.inputs.tables["interfaces"].group_by("interface"):
+            weights = tuple(
+                (self.number[line], weight) for line, weight in rows["line", "weight"].rows()
+            )
+            flow = sum(
+                (weight * self.flow[line] for line, weight in weights), np.zeros(self.case.hours)
+            )
+            for sign, column in ((1, "limit_mw"), (-1, "reverse_limit_mw")):
+                for most in rows[column].drop_nulls().head(1):
+                    hours = np.flatnonzero(sign * flow >= most - NEAR_MW).tolist()
+                    found += [
+                        Limit(t, ("interface", name, None), weights, flow[t], most, sign)
+                        for t in hours
+                    ]
+        return found + [
+            limit for hours in self._hours.values() for limit in self._after_contingencies(hours)
+        ]
+
+    def _after_contingencies(self, hours: list[int]) -> Iterator[Limit]:
+        """Every line after every contingency. A flow along the lost lines undoes each loss."""
+        circuit, lost = self.circuit[hours[0]], defaultdict(set)
+        pairs = self.case.inputs.tables["contingencies"]["contingency", "line"].rows()
+        for name, line in [*pairs, *((n, n) for n in self.lines if self.case.settings.n_minus_1)]:
+            if circuit.live[self.number[line]]:
+                lost[name].add(self.number[line])
+        flow = self.flow[:, hours]
+        spare = np.where(
+            circuit.live[:, None], self.emergency[:, hours] - NEAR_MW - np.abs(flow), np.inf
+        )
+        least_spare, cases = spare.min(axis=1, initial=np.inf), list(lost.items())
+        for first in range(0, len(cases), 500):
+            batch = [(name, sorted(lines)) for name, lines in cases[first : first + 500]]
+            sent = circuit.incidence[[line for _, lines in batch for line in lines]].T.toarray()
+            moved = circuit.branches @ circuit.angles(sent)
+            if np.abs(circuit.incidence.T @ moved - sent).max() > 1e-6:
+                self._unsound.append("flows after a contingency do not add up at every bus")
+            columns = iter(moved.T.copy())
+            for name, lines in batch:
+                own = np.array([next(columns) for _ in lines])
+                stays, live = np.eye(len(lines)) - own[:, lines], circuit.live.copy()
+                live[lines] = False
+                if (
+                    abs(np.linalg.det(stays)) < 1e-3
+                    and circuit.pieces(live).max() > circuit.island.max()
+                ):
+                    self.skipped |= {(t + 1, name) for t in hours}
+                    continue
+                spread = (np.linalg.inv(stays) @ own).T
+                near = np.flatnonzero(
+                    (np.abs(spread) @ np.abs(flow[lines]).max(axis=1) >= least_spare) & live
+                )
+                after = flow[near] + spread[near] @ flow[lines]
+                for row, at in np.argwhere(
+                    np.abs(after) >= self.emergency[near][:, hours] - NEAR_MW
+                ).tolist():
+                    n, t, mw = int(near[row]), hours[at], after[row, at]
+                    weights = (
+                        (n, 1.0),
+                        *((k, w) for k, w in zip(lines, spread[n].tolist()) if abs(w) > 1e-10),
+                    )
+                    yield Limit(
+                        t,
+                        ("contingency", self.lines[n], name),
+                        weights,
+                        mw,
+                        self.emergency[n, t],
+                        int(np.sign(mw)),
+                    )
+
+    @cached_property
+    def overload(self) -> dict[tuple[int, bool, str], float]:
+        worst: dict[tuple[int, bool, str], float] = defaultdict(float)
+        for limit in self.reached:
+            worst[limit.element] = max(
+                worst[limit.element], limit.excess_mw * (limit.excess_mw > NEAR_MW)
+            )
+        return worst
+
+    @cached_property
+    def binding(self) -> list[Limit]:
+        """Those that may have a shadow price: at the limit, or at their element's worst excess."""
+        return [x for x in self.reached if x.excess_mw >= self.overload[x.element] - 1.01 * NEAR_MW]
+
+    def factors(self, limits: list[Limit]) -> np.ndarray:
+        """By bus and limit, all of one hour: the flow toward the limit from injecting 1 MW."""
+        weights = np.zeros((len(self.lines), len(limits)))
+        for n, limit in enumerate(limits):
+            for line, weight in limit.weights:
+                weights[line, n] += limit.sign * weight
+        circuit = self.circuit[limits[0].hour if limits else 0]
+        return circuit.angles(circuit.branches.T @ weights)
+
+    def check(self) -> Findings:
+        case = self.case
+        linked = case.by_bus(self.dc, self.dc_ends[1]) - case.by_bus(self.dc, self.dc_ends[0])
+        injection = case.sold - case.taken - case.surplus + linked
+        error, shift = (
+            np.abs(self.flow),
+            np.radians(case.inputs.tables["lines"]["phase_shift_deg"].to_numpy()),
+        )
+        for hours in self._hours.values():
+            circuit = self.circuit[hours[0]]
+            drop = self.flow[:, hours] * self.reactance[:, None] + 100 * shift[:, None]
+            error[np.ix_(circuit.live, np.array(hours))] = circuit.loop_error_mw(drop)[circuit.live]
+            for t in hours:
+                if (np.abs(np.bincount(circuit.island, injection[:, t])) > NEAR_MW).any():
+                    yield f"hour {t + 1}: energy does not equal load"
+        unbalanced = np.abs(self.incidence.T @ self.flow - injection) > NEAR_MW
+        yield from where(
+            unbalanced, "bus", case.buses, "its flows do not add up to what it injects"
+        )
+        yield from where(
+            error > NEAR_MW, "line", self.lines, "the published flow is not the DC flow"
+        )
+        yield from where(
+            np.abs(self.dc) > self.dc_limit + NEAR_MW,
+            "DC line",
+            self.links,
+            "the flow exceeds its limit",
+        )
+        for names, table, limit in (
+            (self.lines, self.line_flows, self.limit),
+            (self.links, self.dc_flows, self.dc_limit),
+        ):
+            wrong = np.where(np.isnan(table["limit_mw"]), np.inf, table["limit_mw"]) != limit
+            yield from where(wrong, "line", names, "the published limit is not the line's")
+        for passed in () if case.penalty["overload"] else self.reached:
+            if passed.excess_mw > NEAR_MW:
+                kind, name, lost = passed.key
+                after = f" if {lost} is lost" * (kind == "contingency")
+                yield f"{name}, hour {passed.hour + 1}: the flow exceeds its limit{after}"
+        names = sorted({*self.lines, *case.inputs.tables["interfaces"]["interface"]})
+        published = case.shortage("overload", names)
+        for (hour, _, name), mw in self.overload.items():
+            published[bisect_left(names, name), hour] -= mw
+        yield from where(
+            np.abs(published) > 2 * NEAR_MW,
+            "line",
+            names,
+            "the published overload is not its largest excess",
+        )
+        yield from self._unsound
+        if set(case.result.skipped_contingencies["hour", "contingency"].rows()) != self.skipped:
+            yield "skipped_contingencies does not list those that would split an island"

@@ -1,0 +1,92 @@
+"""Checks of reserve awards against their requirements, and of what each award is paid."""
+
+import numpy as np
+
+from pcm_core.audit.case import NEAR_MW, NEAR_PRICE, Case, Findings, when, where
+from schemas.rows import RESERVE_PRODUCTS
+
+
+class Requirements:
+    """Arrays run over requirements and hours. `counts` runs over those, products and resources."""
+
+    def __init__(self, case: Case) -> None:
+        self.case, tables = case, case.inputs.tables
+        spinning = case.settings.reserve_fraction * case.load.sum(axis=0).clip(0)
+        stated = {("reserve", None, hour): mw for hour, mw in enumerate(spinning)}
+        for product, zone, hour, mw in tables["reserve"]["product", "zone", "hour", "mw"].rows():
+            stated[product, zone, hour - 1] = mw
+        self.keys = list(dict.fromkeys(key[:2] for key in stated))
+        self.names = [product + (f" in {zone}" if zone else "") for product, zone in self.keys]
+        zones = tables["buses"]["zone"].to_numpy()[case.bus]
+        self.counts = np.zeros((len(self.keys), 4, len(case.units)))
+        self.mw, self.exists = np.zeros((2, len(self.keys), case.hours))
+        for n, (product, zone) in enumerate(self.keys):
+            rank = RESERVE_PRODUCTS.index(product)
+            better = slice(3 * (rank == 3), rank + 1)
+            self.counts[n, better] = zones == zone if zone else 1
+            for t in range(case.hours):
+                self.exists[n, t] = (product, zone, t) in stated
+                self.mw[n, t] = sum(stated.get((p, zone, t), 0) for p in RESERVE_PRODUCTS[better])
+        self.mw *= self.exists
+        self.spinning_mw = np.array([stated["reserve", None, t] for t in range(case.hours)])
+        self.counted = np.einsum("npr,prt->nt", self.counts, case.awards)
+        self.tight = (self.counted <= self.mw + NEAR_MW) & (self.exists > 0)
+        self.short = np.where(self.counted < self.mw - NEAR_MW, self.mw - self.counted, 0)
+        self.published = case.grids(
+            "reserve_requirements", ["product", "zone"], self.keys, every=False
+        )
+        self.price = self.published["shadow_price"]
+        self.award_price = self.toward(self.price)
+
+    def toward(self, values: np.ndarray) -> np.ndarray:
+        """For each award, the sum over the requirements that it counts toward."""
+        return np.einsum("npr,nt->prt", self.counts, values)
+
+    def check(self) -> Findings:
+        case, published = self.case, self.published
+        for broken, rule in (
+            (
+                (self.short > 0) & (case.penalty["reserve"] is None),
+                "reserve does not meet the requirement",
+            ),
+            (
+                np.abs(case.shortage("reserve", self.names) - self.short) > NEAR_MW,
+                "the published shortage is not its shortfall",
+            ),
+            (
+                (published["given"] != self.exists)
+                | (np.abs(published["requirement_mw"] - self.mw) > NEAR_MW),
+                "the published requirement is not the market's",
+            ),
+            ((self.price < 0) | ((self.price > 0) & ~self.tight), "has a price, and MW to spare"),
+        ):
+            yield from where(broken, "requirement", self.names, rule)
+        for broken, rule in (
+            (
+                (case.awards > NEAR_MW) & (self.toward(1.0 * self.tight) == 0),
+                "has reserve that no requirement needs",
+            ),
+            (
+                (case.awards > 0) & (np.abs(case.award_price - self.award_price) > NEAR_PRICE),
+                "an award's price is not the sum of its requirements'",
+            ),
+            (
+                np.abs(
+                    case.awards[1:2, : len(case.schedules["reserve_mw"])]
+                    - case.schedules["reserve_mw"]
+                )
+                > 1e-6,
+                "reserve_mw is not its award of spinning reserve",
+            ),
+        ):
+            yield from where(broken.any(axis=0), "unit", case.units, rule)
+        system = case.grids("reserve_prices", [], [()])
+        covers = [zone is None and product in RESERVE_PRODUCTS[1:3] for product, zone in self.keys]
+        yield from when(
+            np.abs(system["requirement_mw"][0] - self.spinning_mw) > NEAR_MW,
+            "the published reserve requirement is not the market's",
+        )
+        yield from when(
+            np.abs(system["price"][0] - self.price[covers].sum(axis=0)) > NEAR_PRICE,
+            "the reserve price is not what spinning reserve is paid",
+        )

@@ -1,0 +1,106 @@
+"""Reserve requirements, which nest, and the offers that can meet them."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pcm_core.day.offers import BidRows
+from schemas.inputs import DayInputs
+from schemas.limits import TOLERANCE_MW
+from schemas.rows import RESERVE_PRODUCTS
+
+
+def as_good_as(product: str) -> tuple[str, ...]:
+    if product == "regulation_down":
+        return (product,)
+    return RESERVE_PRODUCTS[: RESERVE_PRODUCTS.index(product) + 1]
+
+
+@dataclass(frozen=True, eq=False)
+class Reserve:
+    """Awards run over products, then resources (units, then storage), then hours."""
+
+    products: list[str]  # those in use
+    offer_mw: np.ndarray
+    offer_price: np.ndarray
+    # (product, zone). The first is the system's spinning reserve, which every hour has.
+    requirements: list[tuple[str, str | None]]
+    stated_mw: np.ndarray  # requirement, hour; NaN in an hour that lacks it
+    required_mw: np.ndarray  # with those of better products; 0 in an hour that lacks it
+    counts: np.ndarray  # requirement, product, resource
+
+    @property
+    def is_simple(self) -> bool:
+        return len(self.requirements) == len(self.products) == 1
+
+    @cached_property
+    def wanted(self) -> np.ndarray:
+        """Which awards are on offer, and count toward some requirement."""
+        return (self.offer_mw > 0) & (self.price_of_awards(self.required_mw) > 0)
+
+    def price_of_awards(self, requirement_price: np.ndarray) -> np.ndarray:
+        return np.tensordot(self.counts, requirement_price, axes=(0, 0))
+
+    def spare_mw(self, awards: np.ndarray) -> np.ndarray:
+        return np.tensordot(self.counts, awards, axes=2) - self.required_mw
+
+    def shortfall_mw(self, awards: np.ndarray) -> np.ndarray:
+        spare = self.spare_mw(awards)
+        return np.where(spare < -TOLERANCE_MW, -spare, 0)
+
+    def trimmed(self, awards: np.ndarray) -> np.ndarray:
+        """Without the MW that no requirement needs, which can cost a solver nothing to award."""
+        awards, spare = awards.copy(), self.spare_mw(awards)
+        spare[self.required_mw == 0] = np.inf
+        needed = self.price_of_awards(spare <= 1e-4) > 0
+        for product, resource, hour in np.argwhere((awards > 0) & ~needed):
+            toward = self.counts[:, product, resource] > 0
+            cut = np.clip(spare[toward, hour].min(), 0, awards[product, resource, hour])
+            awards[product, resource, hour] -= cut
+            spare[toward, hour] -= cut
+        return awards
+
+    def hour_alone(self, hour: int, resources: int) -> "Reserve":
+        hourly = {n: getattr(self, n)[:, [hour]] for n in ("stated_mw", "required_mw")}
+        offers = {n: getattr(self, n)[:, :resources, [hour]] for n in ("offer_mw", "offer_price")}
+        return replace(self, counts=self.counts[:, :, :resources], **hourly, **offers)
+
+
+def build_reserve(inputs: DayInputs, load_mw: np.ndarray, in_service: np.ndarray) -> Reserve:
+    rows, bids = inputs.tables["reserve"], inputs.tables["bids"]
+    stated = {("reserve", None): inputs.settings.reserve_fraction * np.maximum(load_mw, 0)}
+    for product, zone, hour, mw in rows.sort("product", "zone")[
+        "product", "zone", "hour", "mw"
+    ].rows():
+        stated.setdefault((product, zone), np.full(inputs.hours, np.nan))[hour - 1] = mw
+    required = [
+        sum(np.nan_to_num(stated.get((better, zone), 0.0)) for better in as_good_as(product))
+        * ~np.isnan(mw)
+        for (product, zone), mw in stated.items()
+    ]
+    useful = {better for product, _ in stated for better in as_good_as(product)}
+    products = [
+        p for p in RESERVE_PRODUCTS if p == "reserve" or p in useful & set(bids["product"].unique())
+    ]
+    zone_of = dict(inputs.tables["buses"]["bus", "zone"].rows())
+    zones = [zone_of[bus] for bus in inputs.resources["bus"]]
+    offers = BidRows(bids, inputs.resources.select("unit"), inputs.hours)
+    return Reserve(
+        products,
+        np.array([offers.grid(product) * in_service for product in products]),
+        np.array([offers.grid(product, "price") for product in products]),
+        list(stated),
+        np.array(list(stated.values())),
+        np.array(required),
+        np.array(
+            [
+                [
+                    [p in as_good_as(product) and zone in (None, own) for own in zones]
+                    for p in products
+                ]
+                for product, zone in stated
+            ],
+            float,
+        ),
+    )

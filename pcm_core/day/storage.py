@@ -1,0 +1,43 @@
+"""Storage units, whose blocks offer their discharge."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcm_core.day.network import Network
+from pcm_core.day.offers import BidRows, Blocks
+from schemas.inputs import DayInputs
+
+
+@dataclass(frozen=True, eq=False)
+class Storage(Blocks):
+    capacity_mwh: np.ndarray
+    discharge_mw: np.ndarray
+    charge_mw: np.ndarray
+    charge_efficiency: np.ndarray
+    discharge_efficiency: np.ndarray
+    initial_mwh: np.ndarray
+    final_mwh: np.ndarray
+    daily_mwh: np.ndarray
+
+    @property
+    def reachable_mwh(self) -> np.ndarray:
+        """The most that each could hold at the day's end, by charging whenever it offers."""
+        hours = (self.capacity_mw > 0).sum(axis=1)
+        return self.initial_mwh + hours * self.charge_mw * self.charge_efficiency
+
+    def stored_mwh(self, charge_mw: np.ndarray, discharge_mw: np.ndarray) -> np.ndarray:
+        gain = charge_mw.T * self.charge_efficiency - discharge_mw.T / self.discharge_efficiency
+        return np.clip(self.initial_mwh + gain.cumsum(axis=0), 0, self.capacity_mwh).T
+
+
+def build_storage(inputs: DayInputs, network: Network) -> Storage:
+    stores = inputs.tables["storage"]
+    bids = BidRows(inputs.tables["bids"], stores.select("unit"), inputs.hours)
+    return Storage(
+        ids=stores["unit"].to_list(),
+        bus=network.index(stores["bus"]),
+        daily_mwh=bids.daily_mwh(),
+        **bids.blocks(),
+        **{c.name: c.to_numpy() for c in stores.drop("unit", "bus", "participant")},
+    )

@@ -1,0 +1,228 @@
+"""Choosing a commitment by splicing together the best hours of many trial commitments.
+
+Once the commitment is fixed, hours are nearly independent. So one dispatch tries a change in all
+hours at once, and a small MILP then takes each hour from whichever trial serves it best, within
+units' minimum times and the cap.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pcm_core.mechanisms.incumbent import SIDE_BY_SIDE, Incumbent
+from pcm_core.mechanisms.search.screen import Screen, Trial
+from pcm_core.model.alone import UnitAlone
+from pcm_core.schedule import Schedule, startup_costs, whole_by_the_day
+from pcm_core.solver.program import Extension
+from pcm_core.solver.solve import solve, within_nodes
+
+_STAGE = "splicing trial commitments"
+_TRIALS, _NODES = 40, 30
+# How many units a trial switches, and how quickly a unit's chance falls with its rank.
+_SIZES, _RANK = (1, 1, 1, 2, 2, 3), 4
+# Cost counts for less and less, so that the cap is spent first where it saves most.
+_WEIGHTS = (10, 3, 0)
+_PATIENCE = 2
+
+
+class Splicing:
+    def __init__(self, search: Incumbent) -> None:
+        self.search, self.model, self.day = search, search.model, search.day
+        self._draw = np.random.default_rng(0)
+        self._alone: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._screens: list[Screen] = []
+        self._whole = whole_by_the_day(self.day, self.day.daily_uplift)[: len(self.model.on)]
+
+    def _commitment(self, on: np.ndarray) -> Schedule:
+        best = self.search.best.schedule
+        return replace(best, on=on, generating=np.where(on == best.on, best.generating, on))
+
+    def _tried(self, commitments: Sequence[np.ndarray]) -> list[Trial]:
+        def lane(number: int) -> list[Trial | None]:
+            own = commitments[number::SIDE_BY_SIDE]
+            screen, budget = self._screens[number], self.search.budget
+            return [screen.trial(self._commitment(on)) for on in own if not budget.spent()]
+
+        lanes = self.search.side_by_side(lane, range(min(SIDE_BY_SIDE, len(commitments))))
+        return [trial for lane in lanes for trial in lane if trial]
+
+    def _extremes(self, unit: int) -> tuple[np.ndarray, np.ndarray]:
+        """The fewest and the most hours that the unit can be on."""
+        if unit not in self._alone:
+            columns, alone = self.model.unit_columns[unit], UnitAlone(self.model, unit)
+            on, found = self.model.on[unit] - columns.start, []
+            for sign in (1, -1):
+                cost = np.zeros(columns.stop - columns.start)
+                cost[on] = sign
+                values = alone.cheapest(cost)
+                found.append(
+                    self.search.best.schedule.on[unit] if values is None else values[on] > 0.5
+                )
+            self._alone[unit] = found[0], found[1]
+        return self._alone[unit]
+
+    def _proposals(self, centre: Trial, count: int, first: Iterable[int] = ()) -> list[np.ndarray]:
+        """Units switched on or off all day, alone or a few together. The marginal come up most."""
+        units, draw, on = self.day.units, self._draw, centre.on
+        must_be_on, may_be_on = units.commitment_limits
+        lmp = self.search.best.prices.lmp[units.bus]
+        gain = np.maximum(lmp[:, :, None] - units.block_price, 0) * units.block_width_mw
+        profit = gain.sum(axis=2) + lmp * units.floor_mw - units.floor_cost - units.no_load_cost
+        start = np.array([tiers[0][0][1] for tiers in units.startup_tiers])[:, None]
+        profit -= (
+            ~on * ~on.any(axis=1, keepdims=True) * start / np.maximum(units.min_up_h, 4)[:, None]
+        )
+        supply_mw = units.floor_mw + (units.block_width_mw * (gain > 0)).sum(axis=2)
+        loss = np.where(on, profit, -profit) / np.maximum(supply_mw, 1e-3)
+        chances = []
+        for movable in (may_be_on & ~on, on & ~must_be_on):
+            # In each hour, the units that cost least to move for each MW of supply rank first.
+            rank = np.argsort(
+                np.argsort(np.where(movable, loss, np.inf), axis=0, kind="stable"), axis=0
+            )
+            chances.append((movable / (rank + _RANK) ** 1.5).sum(axis=1))
+        chance = np.concatenate(chances)
+        if not chance.any():
+            return []
+        found = {}
+        moves = [[unit + side * len(on)] for unit in first for side in (0, 1)]
+        for size in draw.choice(_SIZES, 3 * count):
+            size = min(size, np.count_nonzero(chance))
+            moves.append(
+                draw.choice(len(chance), size, replace=False, p=chance / chance.sum()).tolist()
+            )
+        for move in moves:
+            tried = on.copy()
+            for switch_off, unit in (divmod(each, len(on)) for each in move):
+                fewest, most = self._extremes(unit)
+                tried[unit] = fewest if switch_off else most
+            if (tried != on).any():
+                found[tried.tobytes()] = tried
+            if len(found) == count:
+                break
+        return list(found.values())
+
+    def _spliced(self, centre: Trial, trials: Sequence[Trial], weight: float) -> np.ndarray | None:
+        """The commitment with the least consumer cost + weight x total cost, by the trials."""
+        model, day, goal = self.model, self.day, self.search.goal
+        on, profit = (
+            np.stack([getattr(t, name) for t in trials], axis=2) for name in ("on", "profit")
+        )
+        paid, cost, lawful = (
+            np.column_stack([getattr(t, name) for t in trials])
+            for name in ("consumer_cost", "total_cost", "lawful")
+        )
+        hour, trial = np.nonzero(lawful & (on != centre.on[:, :, None]).any(axis=0))
+        switched = on[:, hour, trial].astype(int) - centre.on[:, hour]
+        paid, cost = (
+            paid[hour, trial] - centre.consumer_cost[hour],
+            cost[hour, trial] - centre.total_cost[hour],
+        )
+        gained = profit[:, hour, trial] - centre.profit[:, hour]
+        moved = switched.any(axis=1)
+
+        # Only the rows of the units' statuses, minimum times and start-up tiers.
+        is_mw, status = model.hour_of >= 0, model.resources_alone
+        status = status.only_rows(np.diff(status.matrix[:, is_mw].indptr) == 0)
+        owner = np.full(model.width, -1)
+        for unit in np.flatnonzero(moved):
+            owner[model.unit_columns[unit]] = unit
+        own = (owner >= 0) & ~is_mw
+        status = status.only_rows(np.diff(status.matrix[:, own].indptr) > 0).only_columns(own)
+        start_cost = np.where(model.marking(model.on), 0, model.commitment_cost)[own]
+        lp = Extension(replace(status, cost=start_cost * (weight + (not day.daily_uplift))))
+        starts = startup_costs(day, centre.on).sum(axis=1)
+
+        # A unit far from breaking even stays on its side of that, so its make-whole is linear.
+        margin = centre.profit.sum(axis=1) - starts
+        swing = np.zeros(centre.on.shape)
+        np.maximum.at(swing.T, hour, np.abs(gained).T)
+        near = self._whole & (moved | (np.abs(margin) < 0.3 * swing.sum(axis=1)))
+        losing = self._whole & ~near & (margin < 0)
+        chosen = lp.columns(
+            len(hour), paid + weight * cost - gained[losing].sum(axis=0), upper=1, integer=True
+        )
+        lp.put(lp.rows(day.hours, upper=1)[hour], chosen, 1)
+        rows = lp.rows(
+            moved.sum() * day.hours, centre.on[moved].ravel(), centre.on[moved].ravel()
+        ).reshape(-1, day.hours)
+        lp.put(rows, (own.cumsum() - 1)[model.on[moved]], 1)  # on = as it was + what is chosen
+        lp.put(rows[:, hour], chosen, -switched[moved])
+        # make-whole >= start-ups - profit
+        owed = np.zeros(len(near), int)
+        owed[near] = lp.rows(near.sum(), lower=(starts * ~moved - centre.profit.sum(axis=1))[near])
+        lp.put(owed[near], lp.columns(near.sum(), cost=1), 1)
+        lp.put(owed[near, None], chosen, gained[near] * (np.abs(gained[near]) > 0.01))
+        counted = np.flatnonzero(near[owner[own]])
+        lp.put(owed[owner[own][counted]], counted, -start_cost[counted])
+        cap = lp.rows(1, upper=goal.most_cost - centre.total_cost.sum() - starts[~moved].sum())
+        lp.put(cap, chosen, cost)
+        lp.put(cap, np.arange(own.sum()), start_cost)
+
+        program = lp.program()
+        start = np.append(
+            model.warm_start(self._commitment(centre.on), model.width)[own], np.zeros(len(hour))
+        )
+        start = np.append(start, np.full(len(program.cost) - len(start), np.nan))
+        tuning = {
+            **within_nodes(_NODES),
+            "mip_abs_gap": 1e-4 * abs(self.search.cost),
+        }
+        values = solve(program, self.search.budget, 0.0, start, tuning).values
+        if values is None or not (picked := values[chosen] > 0.5).any():
+            return None
+        spliced = centre.on.copy()
+        spliced[:, hour[picked]] = on[:, hour[picked], trial[picked]]
+        return spliced
+
+    def _score(self, trial: Trial, weight: float) -> float:
+        paid, cost = self._screens[0].totals(trial)
+        return (
+            paid + weight * cost
+            if trial.lawful.all() and cost <= self.search.goal.most_cost
+            else np.inf
+        )
+
+    def _step(self, centre: Trial, weight: float, first: Iterable[int] = ()) -> Trial:
+        trials = [centre, *self._tried(self._proposals(centre, _TRIALS, first))]
+        best = centre
+        if len(trials) > 1 and (on := self._spliced(centre, trials, weight)) is not None:
+            # Ramps and stored energy tie hours together, so a part can do better than the whole.
+            changed = (on != centre.on).any(axis=0)
+            stretch = np.cumsum(np.diff(changed, prepend=False)) * changed
+            parts = [stretch == label for label in np.unique(stretch[changed])]
+            for hours in [changed, *parts[: 8 * (len(parts) > 1)]]:
+                tried = self._tried([np.where(hours, on, best.on)])
+                if tried and self._score(tried[0], weight) < self._score(best, weight):
+                    best = tried[0]
+                    if hours is changed:
+                        break
+        return best
+
+    def _load(self) -> Trial | None:
+        search = self.search
+        limits = search.limits.near(search.best.schedule, 0.7)
+        if not self._screens or len(np.setdiff1d(search.limits.watched, self._screens[0].watched)):
+            self._screens = [Screen(limits, search.goal) for _ in range(SIDE_BY_SIDE)]
+        return next(iter(self._tried([search.best.schedule.on])), None)
+
+    def _offer(self, trial: Trial) -> None:
+        search = self.search
+        if self._screens[0].totals(trial)[0] < search.cost:
+            search.offer(search.price(self._commitment(trial.on)), _STAGE)
+
+    def around(self, units: np.ndarray) -> None:
+        if centre := self._load():
+            self._offer(self._step(centre, 0, units.tolist()))
+
+    def __call__(self, search: Incumbent) -> None:
+        centre = self._load()
+        for weight in _WEIGHTS if search.goal.max_cost_rise is not None else (0,):
+            idle = 0
+            while centre and idle < _PATIENCE and not search.done():
+                before, centre = self._score(centre, weight), self._step(centre, weight)
+                gain = before - self._score(centre, weight)
+                idle = 0 if gain > search.budget.gap * abs(search.cost) else idle + 1
+                if gain > 0:
+                    self._offer(centre)

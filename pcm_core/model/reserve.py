@@ -1,0 +1,54 @@
+"""Reserve awards, and the requirements that they count toward."""
+
+import numpy as np
+
+from pcm_core.day import MarketDay
+from pcm_core.solver.model import Model, Terms
+from pcm_core.solver.program import NO_COLUMN
+
+
+class Awards:
+    """One resource's columns, by product and hour."""
+
+    def __init__(self, model: Model, day: MarketDay, resource: int) -> None:
+        self._model, self._day, self._resource = model, day, resource
+        self._wanted = day.reserve.wanted[:, resource].T.tolist()
+        self.columns: dict[str, list[int]] = {product: [] for product in day.reserve.products}
+        self.offline: list[int] = []  # non-spinning reserve from a unit that is off
+
+    def add_hour(self, t: int, may_be_off: bool = False) -> None:
+        reserve, offline = self._day.reserve, NO_COLUMN
+        for p, (product, columns) in enumerate(self.columns.items()):
+            columns.append(NO_COLUMN)
+            if self._wanted[t][p]:
+                mw, price = (
+                    a[p, self._resource, t] for a in (reserve.offer_mw, reserve.offer_price)
+                )
+                columns[t] = self._model.variable(0, mw, price)
+                if product == "non_spinning" and may_be_off:
+                    most = min(mw, self._day.units.capacity_mw[self._resource, t])
+                    offline = self._model.variable(0, most, price)
+        self.offline.append(offline)
+
+    def upward(self, t: int) -> Terms:
+        up = (own[t] for product, own in self.columns.items() if product != "regulation_down")
+        return [(column, 1.0) for column in up if column != NO_COLUMN]
+
+    def downward(self, t: int) -> Terms:
+        column = (
+            self.columns["regulation_down"][t] if "regulation_down" in self.columns else NO_COLUMN
+        )
+        return [] if column == NO_COLUMN else [(column, 1.0)]
+
+
+def reserve_requirements(
+    model: Model, day: MarketDay, awards: np.ndarray, short: np.ndarray
+) -> None:
+    """Equation (2): the awards that count, and any shortfall, reach each requirement."""
+    reserve = day.reserve
+    # Where requirements nest, some must have MW to spare. `Reserve.trimmed` removes the needless.
+    meet = model.equal if len(reserve.requirements) == 1 else model.at_least
+    for counts, own, required in zip(reserve.counts > 0, short, reserve.required_mw):
+        for t in range(day.hours):
+            columns = [*awards[:, counts, t].ravel().tolist(), own[t]]
+            meet([(column, 1.0) for column in columns] * bool(required[t]), required[t])

@@ -1,0 +1,76 @@
+"""What is lawful, but may not be what the user meant."""
+
+from collections.abc import Collection
+from datetime import date
+
+import polars as pl
+
+from schemas.checks.faults import listed
+from schemas.checks.network import islands
+from schemas.inputs import Market
+
+
+def load_gaps(load: pl.DataFrame, on: Collection[date] | None = None) -> list[str]:
+    """Buses that have load on an earlier date, and none on a later one when others have."""
+    pairs = load.lazy().select("trade_date", "bus").unique().collect(engine="streaming")
+    dates = pairs["trade_date"].unique().sort()
+    spans = pairs.group_by("bus").agg(dates="trade_date", first=pl.min("trade_date"))
+    later = len(dates) - dates.search_sorted(spans["first"])
+    gaps: dict[date, list[str]] = {}
+    for bus, given, first in (
+        spans.filter(pl.col("dates").list.len() < later).sort("bus").head(1000).rows()
+    ):
+        for day in set(dates if on is None else on) - set(given):
+            if day > first:
+                gaps.setdefault(day, []).append(bus)
+    more = f" {len(gaps) - 5:,} later dates have such gaps too." * (len(gaps) > 5)
+    found = [
+        f"Bus {listed(gaps[day], 5)} has no load on {day}, though it has on an earlier date. "
+        "It counts as 0."
+        for day in sorted(gaps)[:5]
+    ]
+    return found[:-1] + [last + more for last in found[-1:]]
+
+
+def notices(market: Market) -> list[str]:
+    tables, settings = market.tables, market.settings
+    found = load_gaps(tables["load"])
+    load, bids = market.dates_of("load", "demand_bids"), market.dates_of("bids")
+    found += [
+        f"No line or DC line connects bus {listed(buses, 6)} to the rest. It is an island."
+        for buses in islands(market)["bus"][1:11]
+    ]
+    if tables["lines"].filter(pl.col("emergency_mw") < pl.col("limit_mw")).height:
+        found.append("Some line's emergency_mw is below its limit_mw.")
+    for dates, has, lacks in ((load - bids, "load", "bids"), (bids - load, "bids", "load")):
+        if dates:
+            found.append(f"The folder has {has} but no {lacks} for {listed(sorted(dates), 3)}.")
+    if settings.hours and any(
+        tables[name].filter(pl.col("hour") > settings.hours).height for name in ("load", "bids")
+    ):
+        found.append(f"Rows after hour {settings.hours} are not cleared: market.toml sets hours.")
+    spinning = tables["reserve"].filter(pl.col("zone").is_null(), product="reserve")
+    given = dict(spinning.group_by("trade_date").len().rows())
+    if given and (short := [d for d in market.dates if given.get(d, 0) < settings.hours_in(d)]):
+        found.append(
+            f"The reserve file leaves out hours of {listed(short, 3)}. "
+            f"Those use reserve_fraction ({settings.reserve_fraction:g})."
+        )
+    for name, move in (("startup_mw", "start"), ("shutdown_mw", "stop")):
+        if (
+            stuck := tables["units"]
+            .filter(pl.col(name) < pl.col("p_min_mw"), ~pl.col("condenser"))["unit"]
+            .to_list()
+        ):
+            found.append(f"Unit {listed(stuck, 5)} can never {move}: {name} is below p_min_mw.")
+    names = pl.concat(
+        [t["participant"].unique() for t in tables.values() if "participant" in t]
+    ).unique()
+    plain = names.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\W_]", "")
+    if alike := sorted(names.filter(plain.is_duplicated())):
+        found.append(f"Participants {listed(alike, 6)} look alike, but are settled separately.")
+    product = pl.col("product")
+    offers = tables["bids"].group_by("trade_date", "unit").agg((product == "energy").any())
+    if idle := sorted(set(offers.filter(~product)["unit"])):
+        found.append(f"Unit {listed(idle, 5)} bid no energy on some date, and so stays off then.")
+    return found

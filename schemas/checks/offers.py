@@ -1,0 +1,204 @@
+"""Checks of units' offers and buyers' bids."""
+
+from dataclasses import replace
+
+import polars as pl
+
+from schemas import limits
+from schemas.checks.faults import Faults, each_row
+from schemas.errors import Fault
+from schemas.following import courses, has_limits
+from schemas.inputs import Market
+from schemas.limits import TOLERANCE_MW
+from schemas.rows import RESERVE_PRODUCTS, ROW_MODELS
+
+_OFFER = ("trade_date", "unit", "hour")
+_OF_STORAGE = ("energy", "daily_energy", *RESERVE_PRODUCTS)
+
+
+def split_offers(table: str, bids: pl.DataFrame) -> Faults:
+    """Blocks from two files must not join into an offer that nobody made."""
+    offer = [name for name in ROW_MODELS[table].key if name not in ("mw", "hours_off")]
+    rows = bids.with_columns(pl.col("file", "row").first().over(offer).name.prefix("first_"))
+    return each_row(
+        rows.filter(pl.col("file") != pl.col("first_file")),
+        None,
+        lambda r: (
+            f"the offer of {', '.join(f'{n} {r[n]}' for n in offer if r[n])} is also in "
+            f"{r['first_file']} row {r['first_row']}. Keep it in one file."
+        ),
+    )
+
+
+def offers_to_follow(market: Market) -> Faults:
+    """Only a price taker can fail to follow its offers, since any other unit can stay off."""
+    units, bids, product = market.tables["units"], market.tables["bids"], pl.col("product")
+    if not bids.height:
+        return
+    day = "trade_date", "unit"
+    tied = pl.col("unit").is_in(units.filter(has_limits())["unit"].implode())
+    must_run = pl.col("unit").is_in(units.filter("must_run")["unit"].implode())
+    at_risk = (
+        bids.lazy()
+        .group_by(day)
+        .agg(
+            takes=((product == "self_schedule") | must_run).any(),
+            varies=((pl.col("hour").is_not_null() & tied) | (product == "daily_energy")).any(),
+        )
+        .filter("takes", "varies")
+        .collect(engine="streaming")
+    )
+    for (date_,), rows in (
+        bids.join(at_risk, on=day, how="semi")
+        .sort("trade_date", "row")
+        .group_by("trade_date", maintain_order=True)
+    ):
+        for course in courses(units, rows, market.settings.hours_in(date_)):
+            if not (course := replace(course, released=True)).can_be_followed():
+                name = course.unit["unit"]
+                own = rows.filter(pl.col("unit") == name).sort(product != "self_schedule", "row")
+                cause = f"unit {name} cannot follow its offers for {date_}: {course.obstacle()}."
+                yield Fault(own["file"][0], cause, own["row"][0], "mw")
+
+
+def _demand_bids(bids: pl.DataFrame) -> Faults:
+    buyer = "trade_date", "participant", "bus", "hour"
+    rows = bids.sort("mw", "row").with_columns(
+        pl.col("mw", "price").shift().over(buyer).name.prefix("earlier_"),
+        blocks=pl.len().over(buyer),
+    )
+    yield from each_row(
+        rows.filter(pl.col("price") > pl.col("earlier_price"), pl.col("mw") > pl.col("earlier_mw")),
+        "price",
+        lambda r: (
+            f"{r['participant']}'s block to {r['mw']:g} MW ({r['price']:.2f}) is dearer than its "
+            f"block to {r['earlier_mw']:g} MW ({r['earlier_price']:.2f}). "
+            "Demand prices must not rise as MW rises."
+        ),
+    )
+    yield from each_row(
+        rows.filter(pl.col("blocks") > limits.BLOCKS).unique(buyer, keep="last"),
+        "mw",
+        lambda r: f"{r['participant']} bids {r['blocks']} blocks; the limit is {limits.BLOCKS}.",
+    )
+
+
+def offer_prices(market: Market) -> Faults:
+    bids, cap = market.tables["bids"], market.settings.price_cap
+    product, price = pl.col("product"), pl.col("price")
+    yield from each_row(
+        bids.filter(product.is_in(["energy", *RESERVE_PRODUCTS]) & (price > cap)),
+        "price",
+        lambda r: f"unit {r['unit']}'s price of {r['price']:,.2f} is above price_cap ({cap:,.2f}).",
+    )
+    yield from each_row(
+        bids.filter((product == "energy") & (price < -limits.PRICE)),
+        "price",
+        lambda r: f"unit {r['unit']}'s price is below the limit of {-limits.PRICE:,}.",
+    )
+
+    stores = market.tables["storage"]["unit"].implode()
+    yield from each_row(
+        bids.filter(pl.col("unit").is_in(stores), ~product.is_in(_OF_STORAGE)),
+        "product",
+        lambda r: f"unit {r['unit']} is storage, which has no {r['product']}.",
+    )
+    yield from _demand_bids(market.tables["demand_bids"])
+
+    def falling(name: str, by: str) -> pl.DataFrame:
+        rows = bids.drop_nulls(["trade_date", "unit", "price"]).filter(product == name)
+        rows = rows.with_columns(pl.col(by).fill_null(0)).sort(by, "row")
+        earlier = pl.col(by, "price").shift().over(_OFFER).name.prefix("earlier_")
+        rising = pl.col(by) > pl.col(f"earlier_{by}")
+        return rows.with_columns(earlier).filter(rising & (price < pl.col("earlier_price")))
+
+    yield from each_row(
+        falling("energy", "mw"),
+        "price",
+        lambda r: (
+            f"unit {r['unit']}'s block to {r['mw']:g} MW ({r['price']:.2f}) is cheaper than "
+            f"its block to {r['earlier_mw']:g} MW ({r['earlier_price']:.2f}). "
+            "Energy prices must not fall as MW rises."
+        ),
+    )
+    yield from each_row(
+        falling("startup", "hours_off"),
+        "price",
+        lambda r: (
+            f"unit {r['unit']}'s start after {r['hours_off']} hours off is cheaper than "
+            f"after {r['earlier_hours_off']}. Start-up costs must not fall as hours_off rises."
+        ),
+    )
+
+
+def offer_sizes(market: Market, whole: bool) -> Faults:
+    units = pl.concat(
+        [
+            market.tables["units"].select("unit", "p_min_mw", "p_max_mw", most=pl.lit("p_max_mw")),
+            market.tables["storage"].select(
+                "unit", p_min_mw=0.0, p_max_mw="discharge_mw", most=pl.lit("discharge_mw")
+            ),
+        ]
+    ).unique("unit", keep="first")
+    bids = market.tables["bids"].join(units, on="unit")
+    mw, top = pl.col("mw"), pl.col("top")
+    energy = bids.filter(pl.col("product") == "energy").with_columns(
+        top=mw.max().over(_OFFER), blocks=pl.len().over(_OFFER)
+    )
+    yield from each_row(
+        energy.filter(mw > pl.col("p_max_mw") + TOLERANCE_MW),
+        "mw",
+        lambda r: (
+            f"unit {r['unit']} offers {r['mw']:g} MW, above its {r['most']} ({r['p_max_mw']:g})."
+        ),
+    )
+    if not whole:
+        return
+    yield from each_row(
+        energy.filter((mw == 0) & (top > 0)),
+        "mw",
+        lambda r: f"a row of 0 MW withdraws unit {r['unit']}, so it must be the offer's only row.",
+    )
+    tops = energy.filter(mw == top)
+    yield from each_row(
+        tops.filter((top > 0) & (top < pl.col("p_min_mw") - TOLERANCE_MW)),
+        "mw",
+        lambda r: (
+            f"unit {r['unit']}'s offer ends at {r['mw']:g} MW, below its p_min_mw "
+            f"({r['p_min_mw']:g}). Offer at least that, or 0 MW to withdraw it."
+        ),
+    )
+    yield from each_row(
+        tops.filter(pl.col("blocks") > limits.BLOCKS),
+        "mw",
+        lambda r: f"unit {r['unit']} offers {r['blocks']} blocks; the limit is {limits.BLOCKS}.",
+    )
+
+    schedules = bids.filter(pl.col("product").is_in(["self_schedule", "minimum"]))
+    if not schedules.height:
+        return
+    days = [
+        (day, hour)
+        for day in schedules["trade_date"].unique()
+        for hour in range(1, market.settings.hours_in(day) + 1)
+    ]
+    hours = pl.DataFrame(days, schema={"trade_date": pl.Date, "hour": pl.Int64}, orient="row")
+
+    def hourly(rows: pl.DataFrame, *more: str) -> pl.DataFrame:
+        given = rows.drop_nulls("hour")
+        standing = rows.filter(pl.col("hour").is_null()).drop("hour").join(hours, on="trade_date")
+        return pl.concat(
+            [given, standing.join(given, on=[*_OFFER, *more], how="anti")], how="diagonal"
+        )
+
+    capacity = hourly(tops.select(*_OFFER, "top").join(schedules, on=_OFFER[:2], how="semi"))
+    does = {"minimum": "has a minimum of", "self_schedule": "self-schedules"}
+    both = hourly(schedules, "product").join(capacity, on=_OFFER).sort("hour")
+    yield from each_row(
+        both.filter((top > 0) & (mw > top + TOLERANCE_MW)),
+        "mw",
+        lambda r: (
+            f"unit {r['unit']} {does[r['product']]} "
+            f"{r['mw']:g} MW in hour {r['hour']}, above the {r['top']:g} MW it offers."
+        ),
+    )
