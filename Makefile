@@ -8,7 +8,7 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(INSTALL) -e ".[dev,dask]"
+	$(INSTALL) -e ".[dev,dask,pypsa]"
 	touch $@
 
 demo: install

@@ -2,11 +2,14 @@
 
 import csv
 import json
+import re
 import shutil
 import tempfile
 from collections import defaultdict
 from collections.abc import Sequence
-from datetime import date
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date, timedelta
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -17,9 +20,43 @@ from schemas.rows import ROW_MODELS
 
 # A cost curve, as (MW, $ per hour) from the unit's minimum to its maximum.
 Points = Sequence[tuple[float, float]]
+# For a source that has no date of its own. It is also the first day of RTS-GMLC's series.
+_DEFAULT_DATE = date(2020, 1, 1)
+_MOST_DAYS = 3660
+# A row's trade_date and hour.
+Time = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Dates:
+    """The dates asked for. Either end may be open."""
+
+    first: date | None
+    last: date | None
+    source_name: str
+
+    def __contains__(self, day: date) -> bool:
+        return (self.first or day) <= day <= (self.last or day)
+
+    def days(self, draft: "Draft", most: int = _MOST_DAYS) -> list[date]:
+        """For a source that does not settle them itself."""
+        named = _DEFAULT_DATE
+        with suppress(ValueError, IndexError):
+            named = date.fromisoformat(re.findall(r"\d{4}-\d\d-\d\d", self.source_name)[0])
+        start = self.first or self.last or named
+        if (count := ((self.last or start) - start).days + 1) > most:
+            raise BadInput(Fault("--to", f"this format takes at most {most:,} date(s)."))
+        if not (self.first and self.last):
+            draft.note(f"Took {start} as the trade date; see --date")
+        return [start + timedelta(n) for n in range(count)]
+
+    def start(self, draft: "Draft") -> date:
+        return self.days(draft, most=1)[0]
 
 
 class Draft:
+    UNLIMITED_MW = 1e6
+
     def __init__(self) -> None:
         self.settings: dict[str, Any] = {"timezone": "UTC"}
         self.rows: dict[str, list[dict[str, Any]]] = {name: [] for name in ROW_MODELS}
@@ -42,9 +79,50 @@ class Draft:
         for day in days:
             self.add("bids", trade_date=day, unit=unit, product=product, **values)
 
-    def bid_curve(self, days: Sequence[date], unit: str, points: Points) -> None:
+    def timeline(self, first: date, available: int, hours: int) -> tuple[list[Time], list[date]]:
+        """The first hours of a source that only counts them, and their days."""
+        hours = min(hours, available)
+        if hours < 1 or (hours > 24 and hours % 24):
+            raise BadInput(Fault("--hours", "must be from 1 to 24, or whole days."))
+        if hours < 24:
+            self.settings["hours"] = hours
+        if hours < available:
+            self.note(f"Dropped the hours after {hours} of {available}")
+        days = [first + timedelta(day) for day in range(-(-hours // 24))]
+        return [{"trade_date": days[t // 24], "hour": t % 24 + 1} for t in range(hours)], days
+
+    def profiled(
+        self,
+        times: Sequence[Time],
+        about: dict[str, Any],
+        least_mw: Sequence[float],
+        most_mw: Sequence[float],
+        prices: Sequence[float] | None = None,
+    ) -> None:
+        """A unit with no commitment, whose range changes by the hour."""
+        self.add("units", **{"p_max_mw": max(most_mw), **about})
+        for time, low, high, price in zip(times, least_mw, most_mw, prices or [0] * len(times)):
+            self.bid_blocks([time["trade_date"]], about["unit"], [(high, price)], time["hour"])
+            if low:
+                self.add("bids", **time, unit=about["unit"], product="self_schedule", mw=low)
+
+    def bid_blocks(
+        self, days: Sequence[date], unit: str, blocks: Points, hour: int | None = None
+    ) -> None:
+        """Each block as its top and its price."""
+        price = -float("inf")
+        for mw, slope in blocks:
+            price = max(price, slope)  # rounding can make a straight curve seem to bend down
+            self.bid(days, unit, "energy", hour=hour, mw=mw, price=price)
+            if price > self.settings.get("price_cap", 2000):
+                self.settings["price_cap"] = float(2 * 10 ** len(f"{price:.0f}"))
+                self.note("Raised price_cap above 2,000 to admit the dearest offers")
+
+    def bid_curve(
+        self, days: Sequence[date], unit: str, points: Points, hour: int | None = None
+    ) -> None:
         """Blocks and a no-load cost that reproduce a convex curve exactly at every output."""
-        points = self._convex(unit, points)
+        points = self.convex(unit, points)
         blocks = [(b, (cost_b - cost_a) / (b - a)) for (a, cost_a), (b, cost_b) in pairwise(points)]
         floor, floor_cost = points[0]
         average = floor_cost / floor if floor else 0.0
@@ -53,17 +131,11 @@ class Draft:
             blocks, no_load = [(floor, average), *blocks], 0.0
         if no_load < 0:
             self.note("Dropped a negative cost at zero output", unit)
-        price = -float("inf")
-        for mw, slope in blocks:
-            price = max(price, slope)  # rounding can make a straight curve seem to bend down
-            self.bid(days, unit, "energy", mw=mw, price=price)
-            if price > self.settings.get("price_cap", 2000):
-                self.settings["price_cap"] = float(2 * 10 ** len(f"{price:.0f}"))
-                self.note("Raised price_cap above 2,000 to admit the dearest offers")
+        self.bid_blocks(days, unit, blocks, hour)
         if no_load > 1e-9:
-            self.bid(days, unit, "no_load", price=no_load)
+            self.bid(days, unit, "no_load", hour=hour, price=no_load)
 
-    def _convex(self, unit: str, points: Points) -> Points:
+    def convex(self, unit: str, points: Points) -> Points:
         hull: list[tuple[float, float]] = []
         for mw, cost in sorted(points):
             if hull and mw - hull[-1][0] < 1e-6:
@@ -121,9 +193,13 @@ def _text(value: object) -> object:
 
 
 def _write_csv(path: Path, table: str, rows: list[dict[str, Any]]) -> None:
-    used = set().union(*rows, ROW_MODELS[table].key) - {"participant"}
+    model = ROW_MODELS[table]
+    used = set().union(*rows, set(model.key) - {"participant", *model.added})
+    used -= {name for name in model.added if all(row.get(name) is None for row in rows)}
     with path.open("w", newline="", encoding="utf-8", errors="replace") as file:
-        writer = csv.DictWriter(file, [n for n in ROW_MODELS[table].model_fields if n in used])
+        writer = csv.DictWriter(
+            file, [n for n in model.model_fields if n in used], extrasaction="ignore"
+        )
         writer.writeheader()
         for row in rows:
             writer.writerow({name: _text(value) for name, value in row.items()})

@@ -3,12 +3,14 @@
 import re
 from collections.abc import Sequence
 from datetime import date
+from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
 
-from flows.intake.importers.draft import Draft, Points
+from flows.intake.importers.draft import Dates, Draft, Points
 from flows.intake.importers.matlab import Case, Matrix
+from flows.intake.importers.sources import source_text
 from flows.intake.readers.cells import ignore
 from flows.intake.readers.text import decode, read_bytes
 from schemas import limits
@@ -18,6 +20,8 @@ from schemas.errors import BadInput, Fault
 _BUS_I, _BUS_TYPE, _PD, _GS, _AREA = 0, 1, 2, 4, 6
 _GEN_BUS, _GEN_STATUS, _PMAX, _PMIN = 0, 7, 8, 9
 _F_BUS, _T_BUS, _BR_X, _RATE_A, _TAP, _SHIFT, _BR_STATUS = 0, 1, 3, 5, 8, 9, 10
+_RATE_B, _RATE_C = 6, 7
+_DC_STATUS, _DC_PMIN, _DC_PMAX = 2, 9, 10
 _MODEL, _STARTUP, _SHUTDOWN, _NCOST, _COST = 0, 1, 2, 3, 4
 _REFERENCE, _ISOLATED, _PIECEWISE, _POLYNOMIAL = 3, 4, 1, 2
 # The columns that are read. Others may hold anything, even NaN.
@@ -26,14 +30,27 @@ _USED = {
     "gen": (_GEN_BUS, _GEN_STATUS, _PMAX, _PMIN),
     "branch": (_F_BUS, _T_BUS, _BR_X, _RATE_A, _TAP, _SHIFT, _BR_STATUS),
     "gencost": (_MODEL, _STARTUP, _SHUTDOWN, _NCOST),
+    "dcline": (_F_BUS, _T_BUS, _DC_STATUS, _DC_PMIN, _DC_PMAX),
+    **{f"reserves.{name}": (0,) for name in ("zones", "req", "cost", "qty")},
 }
-_MAY_BE_INFINITE = {("gen", _PMAX), ("gen", _PMIN), ("branch", _RATE_A)}
+_REQUIRED = ("bus", "gen", "branch", "gencost")
+_MAY_BE_INFINITE = {
+    ("gen", _PMAX),
+    ("gen", _PMIN),
+    ("branch", _RATE_A),
+    ("dcline", _DC_PMIN),
+    ("dcline", _DC_PMAX),
+    ("reserves.qty", 0),
+}
 
 
 def _matrices(case: Case, draft: Draft) -> dict[str, Matrix]:
     if case.text("version") not in (None, "2"):
         raise BadInput(Fault(case.file, "is not format version 2.", field="version"))
-    found = {name: case.matrix(name, ragged=name == "gencost") for name in _USED}
+    found = {
+        name: case.matrix(name, name == "gencost") if name in (*_REQUIRED, *case.fields) else []
+        for name in _USED
+    }
     for name, columns in _USED.items():
         for line, row in found[name]:
             if len(row) <= max(columns):
@@ -103,12 +120,15 @@ def read_load_shape(given: str) -> list[float]:
 
 
 def import_matpower(
-    source: Path, days: Sequence[date], load_shape: str | None = None, blocks: int = 20
+    source: Path, dates: Dates, load_shape: str | None = None, blocks: int = 20
 ) -> Draft:
     if not 1 <= blocks < limits.BLOCKS:
         raise BadInput(Fault("--blocks", f"must be from 1 to {limits.BLOCKS - 1}."))
-    text, draft = decode(read_bytes(source), source.name, None, ignore), Draft()
-    case = _matrices(Case(text, source.name, _USED), draft)
+    parsed, days = Case(source_text(source), source.name, _USED), dates.days(draft := Draft())
+    case = _matrices(parsed, draft)
+    base = parsed.matrix("baseMVA")[0][1][0] if "baseMVA" in parsed.fields else 100
+    if not 0 < base < 1e9:
+        raise BadInput(Fault(source.name, "must be above 0.", field="baseMVA"))
     shape = read_load_shape(load_shape) if load_shape else [1.0]
     draft.settings["hours"] = len(shape)
     draft.note(
@@ -117,7 +137,7 @@ def import_matpower(
     draft.note("Every unit starts on, and " + ("may stop" if load_shape else "must run"))
     isolated = {row[_BUS_I] for _, row in case["bus"] if row[_BUS_TYPE] == _ISOLATED}
     _buses(draft, case["bus"], isolated, days, shape)
-    _branches(draft, case["branch"], isolated)
+    _branches(draft, case, isolated, base)
     peak = sum(
         max(row[_PD] * max(shape), 0) + max(row[_GS], 0)
         for _, row in case["bus"]
@@ -131,9 +151,20 @@ def import_matpower(
         if gen[_GEN_STATUS] <= 0 or gen[_GEN_BUS] in isolated:
             draft.note("Dropped generators that are out of service", unit)
             continue
+        bus = f"{gen[_GEN_BUS]:.15g}"
+        if high <= 0 and not -np.inf < low < 0:
+            draft.note("Dropped generators with no real power", unit)
+            continue
         if high <= 0:
-            what = "dispatchable loads" if low < 0 else "generators with no real power"
-            draft.note(f"Dropped {what}", unit)
+            _buyer(
+                draft,
+                days,
+                unit,
+                bus,
+                _checked(_cost_points(draft, unit, cost, low, 0, low, blocks), source.name, line),
+            )
+            if high:
+                draft.note("Let a dispatchable load take less than its least", unit)
             continue
         if low < 0:
             draft.note("Raised a negative minimum output to 0", unit)
@@ -141,11 +172,9 @@ def import_matpower(
             draft.note("Lowered an infinite or stand-in Pmax to three times the peak load", unit)
             high = max(3 * peak, low, 1.0)
         limits_mw = {"p_min_mw": max(low, 0.0), "p_max_mw": high}
-        points = _cost_points(draft, unit, cost, max(low, 0), high, peak, blocks)
-        if points is None:
-            cause = "is neither a polynomial nor rising points, with as many terms as it says."
-            raise BadInput(Fault(source.name, cause, line, "gencost"))
-        bus = f"{gen[_GEN_BUS]:.15g}"
+        points = _checked(
+            _cost_points(draft, unit, cost, max(low, 0), high, peak, blocks), source.name, line
+        )
         draft.add(
             "units", unit=unit, bus=bus, initial_hours=24, must_run=not load_shape, **limits_mw
         )
@@ -153,7 +182,61 @@ def import_matpower(
         draft.bid_startups(days, unit, [(0, cost[_STARTUP])])
         if cost[_SHUTDOWN]:
             draft.note("Dropped shut-down costs", unit)
+    _reserves(draft, days, case, source.name)
     return draft
+
+
+def _checked(points: Points | None, file: str, line: int) -> Points:
+    if points is None:
+        cause = "is neither a polynomial nor rising points, with as many terms as it says."
+        raise BadInput(Fault(file, cause, line, "gencost"))
+    return points
+
+
+def _buyer(draft: Draft, days: Sequence[date], name: str, bus: str, points: Points) -> None:
+    """A dispatchable load is a generator whose output and cost are negative."""
+    draft.note("Took dispatchable loads as buyers, with the same bid in every hour", name)
+    price = np.inf
+    for (near, cost), (far, less) in pairwise(draft.convex(name, points)[::-1]):
+        price = min(price, (cost - less) / (near - far))
+        for day in days:
+            draft.add(
+                "demand_bids", trade_date=day, participant=name, bus=bus, mw=-far, price=price
+            )
+
+
+def _reserves(draft: Draft, days: Sequence[date], case: dict[str, Matrix], file: str) -> None:
+    """Its zones are sets of generators. Ours are sets of buses, or the whole system."""
+    if not case["reserves.zones"]:
+        return
+    zones = np.array([row for _, row in case["reserves.zones"]]) > 0
+    need, cost, most = (
+        [x for _, row in case[f"reserves.{n}"] for x in row] for n in ("req", "cost", "qty")
+    )
+    offers, count = np.flatnonzero(zones.any(axis=0)), len(case["gen"])
+    most = most or [np.inf] * count
+    if zones.shape != (len(need), count) or {len(cost), len(most)} - {count, len(offers)}:
+        raise BadInput(Fault(file, "does not match mpc.gen in size.", field="reserves"))
+    units, sites = {row["unit"]: row for row in draft.rows["units"]}, {}
+    for rank, n in enumerate(offers):
+        if unit := units.get(f"G{n + 1}"):
+            mw, price = (own[n if len(own) == count else rank] for own in (most, cost))
+            draft.bid(days, unit["unit"], "reserve", mw=min(mw, unit["p_max_mw"]), price=price)
+            sites[n] = unit["bus"]
+    needs: dict[str | None, float] = {}
+    zoned: set[str] = set()
+    for number, (members, mw) in enumerate(zip(zones, need), 1):
+        inside, outside = ({b for n, b in sites.items() if members[n] == side} for side in (1, 0))
+        zone = f"reserve zone {number}" if outside else None
+        if zone and (not inside or inside & (outside | zoned)):
+            draft.note("Dropped reserve zones that share a bus with another zone", number)
+            continue
+        needs[zone] = max(needs.get(zone, 0), mw)
+        for bus in (row for row in draft.rows["buses"] if zone and row["bus"] in inside):
+            draft.note("Moved buses from their area to a reserve zone", bus["bus"])
+            bus["zone"], zoned = zone, zoned | inside
+    for day, hour, zone in product(days, range(1, draft.settings["hours"] + 1), needs):
+        draft.add("reserve", trade_date=day, hour=hour, mw=needs[zone], zone=zone)
 
 
 def _buses(
@@ -176,19 +259,28 @@ def _buses(
                 )
 
 
-def _branches(draft: Draft, branches: Matrix, isolated: set[float]) -> None:
-    for number, (_, row) in enumerate(branches, 1):
+def _branches(draft: Draft, case: dict[str, Matrix], isolated: set[float], base: float) -> None:
+    for number, (_, row) in enumerate(case["dcline"], 1):
+        line, limit = f"DC{number}", max(row[_DC_PMAX], -row[_DC_PMIN])
+        if not row[_DC_STATUS] or {row[_F_BUS], row[_T_BUS]} & isolated or limit <= 0:
+            draft.note("Dropped branches that are out of service", line)
+            continue
+        draft.note("Took a DC line as lossless, with its larger limit both ways", line)
+        ends = {"from_bus": f"{row[_F_BUS]:.15g}", "to_bus": f"{row[_T_BUS]:.15g}"}
+        draft.add("dc_lines", dc_line=line, **ends, limit_mw=limit if limit < np.inf else None)
+    for number, (_, row) in enumerate(case["branch"], 1):
         line = f"L{number}"
         if not row[_BR_STATUS] or {row[_F_BUS], row[_T_BUS]} & isolated:
             draft.note("Dropped branches that are out of service", line)
             continue
-        if row[_SHIFT]:
-            draft.note("Dropped phase shifts, which moves flows near them", line)
+        emergency = next((row[n] for n in (_RATE_C, _RATE_B) if 0 < row[n] < np.inf), None)
         draft.add(
             "lines",
             line=line,
             from_bus=f"{row[_F_BUS]:.15g}",
             to_bus=f"{row[_T_BUS]:.15g}",
-            reactance=row[_BR_X] * (row[_TAP] or 1),  # a tap of 0 marks a line
+            reactance=row[_BR_X] * (row[_TAP] or 1) * (100 / base),  # a tap of 0 marks a line
             limit_mw=row[_RATE_A] if row[_RATE_A] not in (0, np.inf) else None,
+            emergency_mw=None if emergency == row[_RATE_A] else emergency,
+            phase_shift_deg=row[_SHIFT] or None,
         )

@@ -1,13 +1,12 @@
 """Unit commitment cases of the IEEE PES Power Grid Library."""
 
-from datetime import date, timedelta
+from datetime import date
 from pathlib import Path
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, ConfigDict, Field
 
-from flows.intake.importers.draft import Draft
-from flows.intake.readers.cells import ignore
-from flows.intake.readers.text import decode, read_bytes
+from flows.intake.importers.draft import Dates, Draft
+from flows.intake.importers.sources import read_json
 from schemas.errors import BadInput, Fault
 
 _BUS = "system"
@@ -59,13 +58,7 @@ class _Case(_Part):
 
 
 def _read(source: Path) -> _Case:
-    try:
-        case = _Case.model_validate_json(decode(read_bytes(source), source.name, None, ignore))
-    except ValidationError as invalid:
-        raise BadInput(
-            Fault(source.name, f"{error['msg']}.", field=".".join(map(str, error["loc"])))
-            for error in invalid.errors()[:20]
-        ) from None
+    case = read_json(source, _Case)
     series = {"demand": case.demand, "reserves": case.reserves or case.demand}
     for name, unit in case.renewable_generators.items():
         series |= {f"{name}.{field}": values for field, values in unit}
@@ -76,18 +69,10 @@ def _read(source: Path) -> _Case:
     return case
 
 
-def import_pglib_uc(source: Path, first: date, hours: int = 24) -> Draft:
+def import_pglib_uc(source: Path, dates: Dates, hours: int = 24) -> Draft:
     case, draft = _read(source), Draft()
-    hours = min(hours, case.time_periods)
-    if hours < 1 or (hours > 24 and hours % 24):
-        raise BadInput(Fault("--hours", "must be from 1 to 24, or whole days."))
-    if hours < 24:
-        draft.settings["hours"] = hours
-    if hours < case.time_periods:
-        draft.note(f"Dropped the hours after {hours} of {case.time_periods}; see --hours")
+    times, days = draft.timeline(dates.start(draft), case.time_periods, hours)
     draft.note("Thermal units offer all their spare capacity as reserve, at no cost")
-    times = [{"trade_date": first + timedelta(t // 24), "hour": t % 24 + 1} for t in range(hours)]
-    days = [first + timedelta(day) for day in range(-(-hours // 24))]
     draft.add("buses", bus=_BUS)
     for t, time in enumerate(times):
         draft.add("load", **time, bus=_BUS, mw=case.demand[t])
@@ -96,13 +81,8 @@ def import_pglib_uc(source: Path, first: date, hours: int = 24) -> Draft:
     for name, thermal in case.thermal_generators.items():
         _thermal(draft, days, name, thermal)
     for name, unit in case.renewable_generators.items():
-        draft.add(
-            "units", unit=name, bus=_BUS, fuel="renewable", p_max_mw=max(unit.power_output_maximum)
-        )
-        for time, least, most in zip(times, unit.power_output_minimum, unit.power_output_maximum):
-            draft.add("bids", **time, unit=name, product="energy", mw=most, price=0)
-            if least:
-                draft.add("bids", **time, unit=name, product="self_schedule", mw=least)
+        about = {"unit": name, "bus": _BUS, "fuel": "renewable"}
+        draft.profiled(times, about, unit.power_output_minimum, unit.power_output_maximum)
     return draft
 
 

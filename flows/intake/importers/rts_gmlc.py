@@ -1,51 +1,19 @@
 """The RTS-GMLC test system's source data and day-ahead time series."""
 
-import csv
-import io
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import date
 from functools import cache
-from math import ceil, isfinite
+from itertools import repeat
+from math import ceil
 from pathlib import Path
 
-from flows.intake.importers.draft import Draft
-from flows.intake.readers.cells import ignore
-from flows.intake.readers.text import decode, read_bytes
+from flows.intake.importers.draft import Dates, Draft
+from flows.intake.importers.sources import SourceRow, read_rows
 from schemas.errors import BadInput, Fault
 
 _HOURS = range(1, 25)
-
-
-class _Row:
-    """One row of a source file, which names itself when a value is missing or no number."""
-
-    def __init__(self, file: str, row: int, cells: dict[str, str]) -> None:
-        self.file, self.row, self.cells = file, row, cells
-
-    def text(self, field: str) -> str:
-        if not (value := (self.cells.get(field) or "").strip()):
-            raise BadInput(Fault(self.file, "is missing.", self.row, field))
-        return value
-
-    def has(self, field: str) -> bool:
-        return (self.cells.get(field) or "").strip() not in ("", "NA")
-
-    def number(self, field: str) -> float:
-        try:
-            if isfinite(value := float(self.text(field))) and abs(value) < 1e15:
-                return value
-        except ValueError:
-            pass
-        raise BadInput(Fault(self.file, f"{self.text(field)!r} is not a number.", self.row, field))
-
-
-def _rows(path: Path) -> list[_Row]:
-    reader = csv.DictReader(io.StringIO(decode(read_bytes(path), path.name, None, ignore)))
-    try:
-        return [_Row(path.name, reader.line_num, cells) for cells in reader]
-    except csv.Error as error:
-        raise BadInput(Fault(path.name, f"is not CSV: {error}.", reader.line_num)) from None
+_PRODUCTS = {"Spin_Up": "reserve", "Reg_Up": "regulation_up", "Reg_Down": "regulation_down"}
 
 
 def _any_case(folder: Path, relative: str) -> Path:
@@ -74,16 +42,20 @@ class _Source:
         }
         self._by_time = cache(self._read_series)
 
-    def rows(self, name: str) -> list[_Row]:
-        return _rows(self.folder / f"{name}.csv")
+    def rows(self, name: str) -> list[SourceRow]:
+        return read_rows(self.folder / f"{name}.csv")
 
-    def _read_series(self, file: str) -> dict[tuple[float, ...], _Row]:
-        rows = _rows(_any_case(self.folder, file))
+    def _read_series(self, file: str) -> dict[tuple[float, ...], SourceRow]:
+        rows = read_rows(_any_case(self.folder, file))
         fields = "Year", "Month", "Day", "Period"
         by_time = {tuple(map(row.number, fields)): row for row in rows}
         if len(by_time) < len(rows):
             raise BadInput(Fault(Path(file).name, "gives some hour twice."))
         return by_time
+
+    def has_series(self, name: str, parameter: str) -> bool:
+        file = self._pointers.get((name, parameter))
+        return file is not None and _any_case(self.folder, file).exists()
 
     def series(self, name: str, parameter: str) -> list[float] | None:
         """MW in each of `times`, or None if the object has no such series."""
@@ -98,43 +70,68 @@ class _Source:
         return values
 
 
-def import_rts_gmlc(folder: Path, days: Sequence[date]) -> Draft:
-    source, draft = _Source(folder, days), Draft()
+def import_rts_gmlc(folder: Path, dates: Dates) -> Draft:
+    days = dates.days(draft := Draft())
+    source = _Source(folder, days)
     draft.note("The series have no clock changes, so the market's time zone is UTC")
     draft.note("Dropped resistance, reactive power, outage rates and emissions")
     _network(draft, source)
     eligible = _reserve(draft, source)
     for gen in source.rows("gen"):
         unit, kind = gen.text("GEN UID"), gen.text("Unit Type")
-        if kind in ("CSP", "STORAGE", "SYNC_COND"):
-            draft.note("Dropped storage, solar thermal and synchronous condensers", unit)
+        if kind in ("CSP", "SYNC_COND"):
+            draft.note("Dropped solar thermal and synchronous condensers", unit)
+            continue
+        if kind == "STORAGE":
+            _store(draft, source, gen)
             continue
         about = {"unit": unit, "bus": gen.text("Bus ID"), "fuel": gen.text("Fuel")}
         most = source.series(unit, "PMax MW")
         if most is None:
             _thermal(draft, days, gen, about)
-            room = min(
-                gen.number("PMax MW") - gen.number("PMin MW"), 10 * gen.number("Ramp Rate MW/Min")
-            )
-            if gen.text("Category") in eligible and room > 0:
-                draft.bid(days, unit, "reserve", mw=room, price=0)
+            span = gen.number("PMax MW") - gen.number("PMin MW")
+            for product, (minutes, categories) in eligible.items():
+                room = min(span, minutes * gen.number("Ramp Rate MW/Min"))
+                if gen.text("Category") in categories and room > 0:
+                    draft.bid(days, unit, product, mw=room, price=0)
             continue
         if max(most) > gen.number("PMax MW"):
             draft.note("Raised PMax to the top of the unit's series", unit)
-        draft.add("units", **about, p_max_mw=max(gen.number("PMax MW"), *most))
         least = source.series(unit, "PMin MW") or [0.0] * len(most)
-        for time, low, high in zip(source.times, least, most):
-            draft.add("bids", **time, unit=unit, product="energy", mw=high, price=0)
-            if low:
-                draft.add("bids", **time, unit=unit, product="self_schedule", mw=low)
+        top = {"p_max_mw": max(gen.number("PMax MW"), *most)}
+        draft.profiled(source.times, {**about, **top}, least, most)
     return draft
+
+
+def _store(draft: Draft, source: _Source, gen: SourceRow) -> None:
+    unit, mw = gen.text("GEN UID"), gen.number("PMax MW")
+    listed = source.rows("storage") if (source.folder / "storage.csv").exists() else []
+    heads = [row for row in listed if (row.text("GEN UID"), row.text("position")) == (unit, "head")]
+    if not heads:
+        draft.note("Dropped storage that has no head in storage.csv", unit)
+        return
+    draft.note("A store loses its round trip's energy on charging, and ends each day as full", unit)
+    draft.add(
+        "storage",
+        unit=unit,
+        bus=gen.text("Bus ID"),
+        capacity_mwh=1000 * heads[0].number("Max Volume GWh"),
+        discharge_mw=mw,
+        charge_mw=gen.number("Pump Load MW"),
+        charge_efficiency=gen.number("Storage Roundtrip Efficiency") / 100,
+        initial_mwh=1000 * heads[0].number("Initial Volume GWh"),
+    )
+    draft.bid_blocks(source.days, unit, [(mw, gen.number("VOM"))])
 
 
 def _network(draft: Draft, source: _Source) -> None:
     areas: dict[str, dict[str, float]] = defaultdict(dict)
     for row in source.rows("bus"):
         bus = row.text("Bus ID")
-        draft.add("buses", bus=bus, zone=row.text("Area"))
+        place = {"latitude": "lat", "longitude": "lng"} if row.has("lat") else {}
+        draft.add(
+            "buses", bus=bus, zone=row.text("Area"), **{n: row.number(f) for n, f in place.items()}
+        )
         if row.text("Bus Type") == "Ref":
             draft.settings.setdefault("reference_bus", bus)
         if peak := row.number("MW Load"):
@@ -155,31 +152,41 @@ def _network(draft: Draft, source: _Source) -> None:
             to_bus=row.text("To Bus"),
             reactance=row.number("X") * (row.number("Tr Ratio") or 1),
             limit_mw=row.number("Cont Rating") or None,
+            emergency_mw=(row.has("STE Rating") and row.number("STE Rating")) or None,
         )
-    if (source.folder / "dc_branch.csv").exists():
-        draft.note("Dropped DC lines", *(row.text("UID") for row in source.rows("dc_branch")))
+    draft.note("Took short-term ratings as emergency ratings")
+    for row in source.rows("dc_branch") if (source.folder / "dc_branch.csv").exists() else ():
+        draft.note("Took a DC line as lossless, with its MW Load as its limit", row.text("UID"))
+        ends = {"from_bus": row.text("From Bus"), "to_bus": row.text("To Bus")}
+        draft.add("dc_lines", dc_line=row.text("UID"), **ends, limit_mw=row.number("MW Load"))
 
 
-def _reserve(draft: Draft, source: _Source) -> set[str]:
-    """Adds the requirement, and returns the categories of unit that may carry it."""
-    hourly, eligible = [], set[str]()
+def _reserve(draft: Draft, source: _Source) -> dict[str, tuple[float, list[str]]]:
+    """Adds the requirements. Returns each product's minutes, and who may carry it."""
+    eligible = {}
     for row in source.rows("reserves"):
-        product = row.text("Reserve Product")
-        if not product.startswith("Spin_Up"):
-            draft.note("Dropped reserve products other than spinning", product)
+        name = row.text("Reserve Product")
+        if not (product := next((p for n, p in _PRODUCTS.items() if name.startswith(n)), None)):
+            draft.note("Dropped flexible ramping products", name)
             continue
-        draft.note(
-            "Summed regional spinning reserves, offered by thermal units at no cost", product
+        draft.note("Only thermal units offer these reserves, at no cost", name)
+        regions, categories = (
+            row.text(f"Eligible {what}").strip("()").split(",")
+            for what in ("Regions", "Device SubCategories")
         )
-        flat = [row.number("Requirement (MW)")] * len(source.times)
-        hourly.append(source.series(product, "Requirement") or flat)
-        eligible |= set(row.text("Eligible Device SubCategories").strip("()").split(","))
-    for time, *regions in zip(source.times, *hourly) if hourly else ():
-        draft.add("reserve", **time, mw=round(sum(regions), 6))
+        if regions[1:]:
+            draft.note("Took a requirement of several regions as the system's", name)
+        series = source.has_series(name, "Requirement") and source.series(name, "Requirement")
+        if not series:
+            draft.note("Took the flat requirement of reserves.csv, having no series", name)
+        for time, mw in zip(source.times, series or repeat(row.number("Requirement (MW)"))):
+            zone = None if regions[1:] else regions[0]
+            draft.add("reserve", **time, mw=mw, product=product, zone=zone)
+        eligible[product] = row.number("Timeframe (sec)") / 60, categories
     return eligible
 
 
-def _thermal(draft: Draft, days: Sequence[date], gen: _Row, about: dict[str, str]) -> None:
+def _thermal(draft: Draft, days: Sequence[date], gen: SourceRow, about: dict[str, str]) -> None:
     unit, low, high = about["unit"], gen.number("PMin MW"), gen.number("PMax MW")
     times = [gen.number(f"Min {way} Time Hr") for way in ("Up", "Down")]
     if any(hours % 1 for hours in times):
