@@ -186,11 +186,11 @@ def check_dual_prices(case: Case, grid: Grid, needs: Requirements, response: Res
     if misfit > NEAR_PRICE:
         yield "a buyer or a shortage would gain by changing its MW, so these are not duals"
         return
-    reserve_price = lp.variables(least.shape, least, most)
+    reserve_price = lp.variables(least.shape, least, most, needs.price)
     response.require_no_gain(lp, space.lmp[case.bus], reserve_price)
 
     lmp, first, count = np.unique(space.lmp, return_index=True, return_counts=True)
-    stray, cap = lp.variables((len(lmp), 2), 0, np.inf), case.settings.price_cap
+    stray, cap = lp.variables((len(lmp), 2), 0, np.inf, 0), case.settings.price_cap
     lp.between(
         [(lmp, 1.0), (stray, np.array([1.0, -1.0]))],
         case.lowest_offer[first % case.hours],

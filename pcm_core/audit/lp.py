@@ -9,19 +9,36 @@ from scipy.optimize import milp
 
 # Variable numbers, and their coefficients. The first axes run over the rows being added.
 Term = tuple[np.ndarray, ArrayLike]
+_MANY_ROWS = 2000
 
 
 class Lp:
     def __init__(self) -> None:
         self._bounds, self._low, self._high = np.zeros((0, 2)), np.zeros(0), np.zeros(0)
+        self._published = np.zeros(0)
+        self._sums: list[list[np.ndarray]] = [[np.zeros(0, int)] * 3]
         self._entries: list[list[np.ndarray]] = [[np.zeros(0, int)] * 3]
 
     def variables(
-        self, shape: int | tuple[int, ...], low: ArrayLike, high: ArrayLike
+        self,
+        shape: int | tuple[int, ...],
+        low: ArrayLike,
+        high: ArrayLike,
+        published: ArrayLike = np.nan,
     ) -> np.ndarray:
+        self._published = np.append(self._published, np.broadcast_to(published, shape))
         bounds = np.column_stack([np.broadcast_to(limit, shape).ravel() for limit in (low, high)])
         self._bounds = np.vstack([self._bounds, bounds])
         return np.arange(len(self._bounds) - len(bounds), len(self._bounds)).reshape(shape)
+
+    def sums(self, terms: Sequence[Term], published: np.ndarray) -> np.ndarray:
+        """Stand-ins for sums of variables. The solver sees the sums themselves."""
+        own = self.variables(len(published), 0, 0, published)
+        for columns, values in terms:
+            self._sums.append(
+                [a.ravel() for a in np.broadcast_arrays(own[:, None], columns, values)]
+            )
+        return own
 
     def between(self, terms: Sequence[Term], low: np.ndarray, high: np.ndarray) -> None:
         """One row for each pair of limits that are not both infinite."""
@@ -69,22 +86,48 @@ class Lp:
         if not len(cost):
             return 0.0
         matrix, low, high, bounds = self.arrays()
-        # Most variables are fixed, and SciPy is slow to hand them over.
-        fixed = np.where(free := bounds[:, 0] < bounds[:, 1], 0, bounds[:, 0])
-        matrix, shift = matrix[:, free], matrix @ fixed
-        kept = np.diff(matrix.indptr) > 0
-        if (shift[~kept] < low[~kept] - 2e-3).any() or (shift[~kept] > high[~kept] + 2e-3).any():
-            return None
-        if not free.any():
-            return float(cost @ fixed)
-        limits = (matrix[kept], (low - shift)[kept], (high - shift)[kept]) if kept.any() else None
-        for presolve in (True, False):  # presolve can call a barely feasible program infeasible
-            found = milp(
-                cost[free],
-                bounds=bounds[free].T,
-                constraints=limits,
-                options={"presolve": presolve},
-            )
-            if found.status == 0:
-                return float(found.fun + cost @ fixed)
+        # Rows that the published values leave well alone are added only if a solution breaks them.
+        used = matrix @ self._published
+        kept = ~((used > low + 1) & (used < high - 1)) | (len(low) < _MANY_ROWS)
+        own, columns, weights = (np.concatenate(part) for part in zip(*self._sums))
+        spelled = sparse.diags_array(1.0 * ~np.isin(np.arange(len(cost)), own))
+        spelled += sparse.csr_array((weights, (own, columns)), spelled.shape)
+        matrix, cost = sparse.csr_array(matrix @ spelled), cost @ spelled
+        while True:
+            values = _solution(cost, matrix[kept], low[kept], high[kept], bounds)
+            used = matrix @ (np.full(len(cost), np.nan) if values is None else values)
+            broken = ~kept & ~((used >= low - 1e-7) & (used <= high + 1e-7))
+            if not broken.any():
+                return None if values is None else float(cost @ values)
+            kept |= broken
+
+
+def _solution(
+    cost: np.ndarray,
+    matrix: sparse.csr_array,
+    low: np.ndarray,
+    high: np.ndarray,
+    bounds: np.ndarray,
+) -> np.ndarray | None:
+    # Most variables are fixed, and SciPy is slow to hand them over.
+    idle = (np.bincount(matrix.indices, minlength=len(cost)) == 0) & (cost >= 0)
+    bounds = np.where((idle & (bounds[:, 0] == 0))[:, None], 0, bounds)
+    fixed = np.where(free := bounds[:, 0] < bounds[:, 1], 0, bounds[:, 0])
+    matrix, shift = matrix[:, free], matrix @ fixed
+    kept = np.diff(matrix.indptr) > 0
+    if (shift[~kept] < low[~kept] - 2e-3).any() or (shift[~kept] > high[~kept] + 2e-3).any():
         return None
+    if not free.any():
+        return fixed
+    limits = (matrix[kept], (low - shift)[kept], (high - shift)[kept]) if kept.any() else None
+    for presolve in (True, False):  # presolve can call a barely feasible program infeasible
+        found = milp(
+            cost[free],
+            bounds=bounds[free].T,
+            constraints=limits,
+            options={"presolve": presolve},
+        )
+        if found.status == 0:
+            fixed[free] = found.x
+            return fixed
+    return None

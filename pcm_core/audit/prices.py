@@ -70,15 +70,12 @@ class PriceSpace:
             # Contingencies that leave a flow as it is give the same limit many times over.
             alike = {(x.element, x.weights, x.sign): x for x in grid.binding if x.hour == t}
             if limits := list(alike.values()):
-                lmp, size = (
-                    lp.variables(len(island), -np.inf, np.inf),
-                    lp.variables(len(limits), 0, shadow_cap),
-                )
-                lp.equal(
-                    [(lmp, 1.0), (self.lmp[:, t], -1.0), (size, grid.factors(limits).round(11))],
-                    np.zeros(len(lmp)),
-                )
-                self.lmp[:, t] = lmp
+                size = lp.variables(len(limits), 0, shadow_cap)
+                terms: list[Term] = [
+                    (self.lmp[:, [t]], 1.0),
+                    (size, -grid.factors(limits).round(11)),
+                ]
+                self.lmp[:, t] = lp.sums(terms, case.lmp[:, t])
                 self.shadow |= dict(zip(limits, size))
             for sign, (near, far) in ((1, grid.dc_ends), (-1, grid.dc_ends[::-1])):
                 room = sign * grid.dc[:, t] < grid.dc_limit[:, t] - NEAR_MW
@@ -93,13 +90,13 @@ class PriceSpace:
         """Published prices must pay least for the MW `sold` and `more`, then have least rent."""
         case, lp, chosen = self.case, self.lp, self._chosen
         owed = case.made_whole & chosen
-        make_whole = lp.variables(int(owed.sum()), 0, np.inf)
+        shortfall = (case.energy_cost - case.lmp[case.bus] * case.energy).clip(0)
+        make_whole = lp.variables(int(owed.sum()), 0, np.inf, shortfall[owed] / case.energy[owed])
         lp.at_least(
             [(make_whole, 1.0), (self.lmp[case.bus][owed], 1.0)],
             case.energy_cost[owed] / case.energy[owed],
         )
         payment = [(self.lmp[:, chosen], sold[:, chosen]), (make_whole, case.energy[owed]), *more]
-        shortfall = (case.energy_cost - case.lmp[case.bus] * case.energy).clip(0)
         paid += float((case.lmp * sold)[:, chosen].sum() + shortfall[owed].sum())
         # Published prices are rounded, and flows sit within a tolerance of their limits.
         slack, least = 0.01 + 2e-6 * float(np.abs(sold[:, chosen]).sum()), lp.minimum(payment)

@@ -7,7 +7,7 @@ import numpy as np
 from pcm_core.model.diagnosis import explain_infeasibility
 from pcm_core.model.limits import Limits
 from pcm_core.model.market import MarketModel
-from pcm_core.model.rounding import keeping, undecided
+from pcm_core.model.rounding import is_fractional, keeping, undecided
 from pcm_core.solver.budget import Budget, relative_gap
 from pcm_core.solver.program import Solution
 from pcm_core.solver.solve import PROVING, within_nodes
@@ -25,6 +25,7 @@ class LeastCost:
     bound: float
     limits: Limits
     proven: bool  # to be within the gap asked for
+    is_exact: bool = False  # so that no other dispatch of its commitment costs less
 
 
 def first_schedule(limits: Limits, budget: Budget, known: Solution | None = None) -> LeastCost:
@@ -41,6 +42,8 @@ def first_schedule(limits: Limits, budget: Budget, known: Solution | None = None
     ):
         return LeastCost(known.values, known.objective, relaxed.objective, limits, True)
     open_ = undecided(model, relaxed.values)
+    if not is_fractional(relaxed.values[model.program.integer]).any():
+        return LeastCost(relaxed.values, relaxed.objective, relaxed.objective, limits, True, True)
     units = open_.any(axis=1, keepdims=True)
     quick = (model.day.units.min_up_h[:, None] <= _QUICK_HOURS) & open_.any(axis=0)
     best = None

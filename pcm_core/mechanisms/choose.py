@@ -14,7 +14,7 @@ from pcm_core.mechanisms.search import SMALL
 from pcm_core.mechanisms.surrogate import Trace, beyond_the_paper, iterate, recover
 from pcm_core.model.limits import Limits
 from pcm_core.model.market import MarketModel
-from pcm_core.schedule import Outcome
+from pcm_core.schedule import Outcome, priced
 from pcm_core.solver.budget import Budget, relative_gap
 from schemas.errors import BadInput, Fault, PcmError
 from schemas.settings import Options
@@ -62,7 +62,12 @@ class _Baseline:
         if id(found.values) not in self._priced:
             self._budget.report("pricing", found.cost, found.bound)
             schedule = self.model.schedule(found.values)
-            if not (outcome := self._rule.price(found.limits.copy(), self.model.program, schedule)):
+            outcome = (
+                priced(self.model.day, schedule, self._rule.prices(self.model, schedule))
+                if found.is_exact
+                else self._rule.price(found.limits.copy(), self.model.program, schedule)
+            )
+            if not outcome:
                 raise PcmError("The solver could not dispatch its own commitment.")
             self._priced[id(found.values)] = outcome
         return Choice(self._priced[id(found.values)], found.bound)

@@ -25,6 +25,7 @@ SIDE_BY_SIDE = 4
 class PriceRule:
     """How a rule prices a schedule, and which steps and bounds suit it."""
 
+    prices: Callable[[MarketModel, Schedule], Prices]  # of a dispatch that costs least
     # Both give None for a commitment with no lawful dispatch. The second takes an earlier run's.
     price: Callable[[Limits, Program, Schedule], Outcome | None]
     price_again: Callable[[Limits, Program, Schedule, Prices], Outcome | None]

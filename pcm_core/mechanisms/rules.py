@@ -33,6 +33,7 @@ def _enumerate(incumbent: Incumbent) -> str | None:
 
 RULES = {
     "candidate": PriceRule(
+        prices=lambda model, schedule: candidate.candidate_prices(model.day, schedule),
         price=candidate.price_and_redispatch,
         price_again=candidate.redispatch_again,
         lawful=candidate.holding_storage_and_buyers,
@@ -42,6 +43,7 @@ RULES = {
         most_lost=lost_at_floors,
     ),
     "dual": PriceRule(
+        prices=dual.dual_prices,
         price=dual.dispatch_and_price,
         price_again=dual.dispatch_again,
         lawful=lambda model, program, baseline: program,

@@ -15,8 +15,8 @@ from pcm_core.schedule import (
     priced,
     taken_mw,
 )
+from pcm_core.solver.in_order import solve_in_order
 from pcm_core.solver.program import NO_COLUMN, Extension, Program
-from pcm_core.solver.solve import solve_in_order
 from schemas.errors import PcmError
 from schemas.limits import TOLERANCE_MW
 
@@ -106,7 +106,7 @@ def least_lmps(
     rent = lp.summing(taken_mw(day, schedule)[:, hour] - sold, width)
     # An island in which nothing is bought or sold still needs a price of its own.
     idle = lp.summing(1.0 * day.network.topologies[hour].island.any() + 0 * sold, width)
-    values = solve_in_order(program, [payment, rent.round(5), idle])
+    values = lp.least(program, [payment, rent.round(5), idle])
     if values is None:
         raise PcmError(f"The solver could not price hour {hour + 1}.")
     return values[lmp], values[lp.shadow]

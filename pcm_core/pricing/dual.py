@@ -15,7 +15,6 @@ from pcm_core.schedule import (
     taken_mw,
 )
 from pcm_core.solver.program import Program
-from pcm_core.solver.solve import solve_in_order
 from schemas.errors import PcmError
 from schemas.limits import TOLERANCE_MW
 
@@ -48,7 +47,12 @@ class Duals(PriceSpace):
             activity <= own.row_lower + TOLERANCE_MW,
             activity >= own.row_upper - TOLERANCE_MW,
         )
-        self.tight = np.flatnonzero((at_lower | at_upper) & (np.diff(matrix.indptr) > 0))
+        # A row that holds one quantity alone is only another limit on it.
+        lone = np.diff(matrix.indptr) == 1
+        held, rising = self.quantities[matrix[lone].indices], matrix[lone].data > 0
+        at_most[held[np.where(rising, at_upper[lone], at_lower[lone])]] = True
+        at_least[held[np.where(rising, at_lower[lone], at_upper[lone])]] = True
+        self.tight = np.flatnonzero((at_lower | at_upper) & (np.diff(matrix.indptr) > 1))
         self.row_prices = self.columns(
             len(self.tight),
             lower=np.where(at_upper[self.tight], -np.inf, 0),
@@ -100,7 +104,7 @@ def dual_prices(model: MarketModel, schedule: Schedule) -> Prices:
     # What nobody pays, such as an idle island's LMP, still needs a value of its own.
     rest = lp.summing((np.ptp(day.network.islands, axis=0) > 0) + 0 * sold, width)
     rest[lp.reserve] = not day.reserve.is_simple
-    duals = solve_in_order(program, [stray, payment, rent, rest])
+    duals = lp.least(program, [stray, payment, rent, rest])
     if duals is None:
         raise PcmError("The solver could not find the dispatch's duals.")
     return Prices(

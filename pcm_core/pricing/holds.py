@@ -5,7 +5,6 @@ import numpy as np
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.dual import Duals
 from pcm_core.schedule import Prices, Schedule
-from pcm_core.solver.solve import solve_in_order
 from schemas.errors import PcmError
 from schemas.limits import TOLERANCE_MW
 
@@ -37,7 +36,7 @@ class Holds:
         program = lp.program()
         objectives = np.zeros((2, len(program.cost)))
         objectives[np.isin(columns, lp.row_prices).astype(int), apart] = 1
-        if (duals := solve_in_order(program, list(objectives))) is None:
+        if (duals := lp.least(program, list(objectives))) is None:
             raise PcmError("The solver could not find the dispatch's duals.")
         self.row_price[lp.tight] = duals[lp.row_prices]
         gain = (program.matrix @ duals)[lp.no_gain] - self.model.program.cost[lp.quantities]
@@ -49,7 +48,7 @@ class Holds:
         rows, weights = self._by_column.indices[own], self._by_column.data[own]
         stops = np.where(direction * weights > 0, self._at_upper[rows], self._at_lower[rows])
         worth = np.abs(self.row_price[rows] * weights) * stops
-        shown = worth > SAME_PRICE if len(self.marginal) else stops
+        shown = priced if (priced := worth > SAME_PRICE).any() else stops
         words = (
             self.model.row_names[row] + f" (worth {dollars:,.2f})" * bool(dollars)
             for row, dollars in zip(rows[shown], worth[shown])

@@ -1,11 +1,18 @@
 """Equation (16): every set of LMPs that the network allows, as part of a linear program."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 
 from pcm_core.day import MarketDay
-from pcm_core.solver.program import Extension
+from pcm_core.solver.in_order import solve_in_order
+from pcm_core.solver.program import Extension, Program
 from schemas.limits import TOLERANCE_MW
+
+# From this many congested LMPs, it pays to solve for the shadow prices alone.
+_MANY_LMPS = 300
 
 
 class PriceSpace(Extension):
@@ -21,6 +28,7 @@ class PriceSpace(Extension):
         network = day.network
         self.shadow = self.columns(len(limits), upper=most)
         self.lmp = np.zeros((len(network.buses), len(hours)), int)
+        self._defined, self._defining = np.zeros((2, 0), int)
         factors, limit_hour = network.linear(limits)[0], network.parts(limits).hour
         for n, t in enumerate(hours):
             island, own = network.topologies[t].island, limit_hour == t
@@ -33,6 +41,8 @@ class PriceSpace(Extension):
                 lmp[moved] = self.columns(len(moved), lower=-np.inf)
                 self.put(rows, lmp[moved], 1)
                 self.put(rows, self.shadow[own, None], factors[own][:, moved])
+                self._defined = np.append(self._defined, lmp[moved])
+                self._defining = np.append(self._defining, rows)
             self.lmp[:, n] = lmp
         # The end that a DC line could send more to is not the dearer one.
         room = network.dc_limit_mw[:, hours] - TOLERANCE_MW
@@ -51,3 +61,21 @@ class PriceSpace(Extension):
         """Rows over bus x hours + hour, as rows over the LMP columns."""
         cells = self.lmp.size
         return rows @ sparse.csr_array((np.ones(cells), (np.arange(cells), self.lmp.ravel())))
+
+    def least(self, program: Program, objectives: Sequence[np.ndarray]) -> np.ndarray | None:
+        """The prices that minimise each objective in turn."""
+        if len(defined := self._defined) < _MANY_LMPS:
+            return solve_in_order(program, objectives)
+        # Put each LMP's definition in its place. Few of the rows that it then fills ever bind.
+        width = len(program.cost)
+        same = sparse.eye_array(width, format="csr")
+        spelled = same - same[defined].T @ program.matrix[self._defining]
+        kept = np.ones(len(program.row_lower), bool)
+        kept[self._defining] = False
+        rows = program.only_rows(kept).with_rows(
+            same[defined], program.lower[defined], program.upper[defined]
+        )
+        lazy = (np.diff(rows.matrix[:, defined].indptr) > 0) & (rows.row_lower < rows.row_upper)
+        rows = replace(rows, matrix=sparse.csr_array(rows.matrix @ spelled))
+        values = solve_in_order(rows, [cost @ spelled for cost in objectives], lazy)
+        return None if values is None else spelled @ values

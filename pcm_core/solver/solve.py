@@ -1,6 +1,6 @@
 """Solving a program. Linear programs always go to HiGHS, integer ones to the chosen solver."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import highspy
@@ -169,35 +169,3 @@ def least_squares(program: Program, weights: np.ndarray) -> np.ndarray | None:
     )
     highs.add_squares(scale * weights)
     return highs.run().values
-
-
-def solve_in_order(program: Program, objectives: Sequence[np.ndarray]) -> np.ndarray | None:
-    """Minimise each objective among the minimisers of those before it.
-
-    Each stage pins the columns and rows whose duals show that they must stay where they are,
-    so no later stage can trade away any part of an earlier one.
-    """
-    values = None
-    for cost in objectives:
-        if values is not None and not cost.any():
-            continue
-        highs = Highs(replace(program, cost=cost))
-        found = highs.run().values
-        if found is None:
-            return values
-        values = found
-        column_dual, row_dual = highs.reduced_costs(), highs.row_duals()
-
-        def pinned(
-            dual: np.ndarray, lower: np.ndarray, upper: np.ndarray
-        ) -> tuple[np.ndarray, ...]:
-            at_upper = (dual < -1e-7) & np.isfinite(upper)
-            at_lower = (dual > 1e-7) & np.isfinite(lower)
-            return np.where(at_upper, upper, lower), np.where(at_lower, lower, upper)
-
-        lower, upper = pinned(column_dual, program.lower, program.upper)
-        row_lower, row_upper = pinned(row_dual, program.row_lower, program.row_upper)
-        program = replace(
-            program, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper
-        )
-    return values
