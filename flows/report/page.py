@@ -11,8 +11,11 @@ from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
 from flows.analysis.comparison import COLUMNS, load_comparison
+from flows.analysis.frontier import frontier_table
+from flows.analysis.trade_off import profit_changes, trade_off, who_pays
 from flows.report.charts import charts
-from flows.report.wording import FIGURES, proof, title
+from flows.report.network_map import network_map
+from flows.report.wording import closing, figures, proof, shortages, title
 from flows.store.database import Session, Store
 from flows.store.runs import load_run, run_row
 from pcm_core.audit import audit
@@ -47,30 +50,55 @@ def _context(session: Session, run_id: int) -> dict[str, Any]:
         ),
         (None, None),
     )
+    frontier = session.frame(
+        """SELECT f.saving, f.cost_rise, r.* FROM frontier_results f JOIN runs r USING (run_id)
+        WHERE input_hash = ? AND r.pricing = ? QUALIFY frontier_id = coalesce(
+            max(frontier_id) FILTER (run_id = ?) OVER (), max(frontier_id) OVER ())
+        ORDER BY max_cost_rise""",
+        run["input_hash"],
+        run["pricing"],
+        run_id,
+    )
+    profits = profit_changes(inputs, result, result.baseline) if result.baseline else None
+    zonal = session.frame("FROM zonal_prices WHERE run_id = ?", run_id)
     return {
         "run": run,
+        "shortages": shortages(result.shortages),
+        "trade_off": trade_off(inputs, result),
+        "closing": closing(run, result),
+        "who_pays": {}
+        if profits is None
+        else {by: who_pays(profits, by) for by in ("participant", "fuel")},
+        "frontier": frontier_table(frontier.to_dicts()),
+        "map": network_map(inputs, result),
+        "skipped": session.frame(
+            """SELECT contingency, array_to_string(cut_off_buses, ', ') AS cut_off_buses,
+                count(*) AS hours
+            FROM skipped_contingencies WHERE run_id = ? GROUP BY ALL ORDER BY ALL""",
+            run_id,
+        ),
         "title": title(run),
         "proof": proof(run),
-        "figures": FIGURES,
+        "figures": figures(run),
         "findings": audit(inputs, result),
         "timezone": inputs.settings.timezone,
         "counts": {name: inputs.tables[name].height for name in ("buses", "lines", "units")},
         "idle_units": inputs.tables["units"].height
         - result.schedules.filter("is_on")["unit"].n_unique(),
-        "charts": charts(
-            inputs, result, session.frame("FROM zonal_prices WHERE run_id = ?", run_id), comparison
-        ),
+        "charts": charts(inputs, result, zonal, comparison, frontier),
         "lines": session.frame(
-            """SELECT line, count(*) AS hours_at_limit, any_value(limit_mw) AS limit_mw,
-                max(abs(shadow_price)) AS highest_shadow_price, sum(rent) AS rent
-            FROM binding_lines WHERE run_id = ? GROUP BY line ORDER BY rent DESC, line""",
+            """SELECT kind, name, contingency AS if_lost, count(*) AS hours_at_limit,
+                max(limit_mw) AS limit_mw, max(abs(shadow_price)) AS highest_shadow_price,
+                sum(abs(shadow_price * flow_mw)) AS rent
+            FROM binding_limits WHERE run_id = ?
+            GROUP BY ALL ORDER BY rent DESC, 2, 3 LIMIT 1000""",
             run_id,
         ),
         "statements": session.frame(
-            """SELECT * EXCLUDE (run_id, trade_date) FROM participant_totals WHERE run_id = ?
-            ORDER BY abs(total) DESC, participant""",
+            """SELECT * EXCLUDE (run_id, trade_date, total), total FROM participant_totals
+            WHERE run_id = ? ORDER BY abs(total) DESC, participant""",
             run_id,
-        ),
+        ).drop(["bid_make_whole"] * result.demand_awards.is_empty()),
         "comparison": comparison,
         "comparison_columns": COLUMNS,
         "previous": previous and run_row(session, previous),
@@ -94,11 +122,12 @@ def write_report(store: Store, run_id: int, out: Path | None = None) -> Path:
     environment.filters["cell"] = _cell
     page = environment.from_string((files("flows.report") / "page.html").read_text("utf-8"))
     plotly = (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
+    script = plotly + ";\n" + (files("flows.report") / "map.js").read_text("utf-8")
     out = out or store.reports / f"{context['run']['trade_date']}-run-{run_id}.html"
     out.parent.mkdir(parents=True, exist_ok=True)
     draft = out.with_name(f".{out.name}.{os.getpid()}.tmp")
     try:
-        draft.write_text(page.render(**context, plotly=Markup(plotly)), "utf-8")
+        draft.write_text(page.render(**context, script=Markup(script)), "utf-8")
         draft.replace(out)
     finally:
         draft.unlink(missing_ok=True)
