@@ -31,6 +31,12 @@ def shadow_prices(grid: Grid) -> tuple[dict[Limit, float], list[str]]:
             sizes[found[0]] = sizes.get(found[0], 0) + abs(price)
             if kind == "line":
                 of_lines[grid.number[name], hour - 1] += price
+    listed = {
+        (hour - 1, kind == "interface", name)
+        for hour, kind, name in grid.case.result.binding_limits[columns[:3]].rows()
+    }
+    for hour, _, name in sorted({x.element for x in grid.binding if x.excess_mw > -1e-4} - listed):
+        findings.append(f"{name}, hour {hour + 1}: is at a limit, but not in binding_limits")
     differs = of_lines != grid.line_flows["shadow_price"]
     return sizes, [
         *findings,

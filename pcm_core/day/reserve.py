@@ -51,6 +51,8 @@ class Reserve:
 
     def trimmed(self, awards: np.ndarray) -> np.ndarray:
         """Without the MW that no requirement needs, which can cost a solver nothing to award."""
+        if len(self.requirements) == 1:  # which the model meets exactly
+            return awards
         awards, spare = awards.copy(), self.spare_mw(awards)
         spare[self.required_mw == 0] = np.inf
         needed = self.price_of_awards(spare <= 1e-4) > 0

@@ -3,10 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcm_core.model.limits import Relaxation
+from pcm_core.model.limits import Limits, Relaxation
 from pcm_core.model.market import MarketModel
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Program, Solution, values_at
+from pcm_core.solver.solve import within_nodes
 
 
 def is_fractional(values: np.ndarray) -> np.ndarray:
@@ -26,6 +27,15 @@ def keeping(model: MarketModel, program: Program, values: np.ndarray, free: Arra
     for columns in (model.shed, model.surplus):
         program = program.fixing(columns[:, values_at(values, columns).sum(axis=0) < 1e-6], 0)
     return model.committing(program, model.schedule(values), ~np.broadcast_to(free, model.on.shape))
+
+
+def round_nearby(
+    limits: Limits, program: Program, relaxed: np.ndarray, budget: Budget, nodes: int = 50
+) -> Solution:
+    """Branch on the units that a relaxed solution leaves open, with all others as it has them."""
+    model = limits.model
+    near = keeping(model, program, relaxed, undecided(model, relaxed).any(axis=1, keepdims=True))
+    return limits.solve_integer(near, budget, budget.gap / 4, None, within_nodes(nodes))
 
 
 def branch_greedily(

@@ -10,7 +10,7 @@ from pcm_core.mechanisms.master.patterns import Pattern
 from pcm_core.mechanisms.master.price_rows import PaymentProgram
 from pcm_core.model.limits import Relaxation
 from pcm_core.model.market import MarketModel
-from pcm_core.model.rounding import branch_greedily, keeping, undecided
+from pcm_core.model.rounding import branch_greedily, round_nearby
 from pcm_core.pricing.candidate import shed_offer
 from pcm_core.schedule import Outcome, Schedule, may_be_made_whole, taken_mw, whole_by_the_day
 from pcm_core.solver.program import Program
@@ -192,10 +192,7 @@ def solve_master(search: Incumbent, master: Master, nodes: int = 0) -> Outcome |
     solution = branch_greedily(relaxation, relaxation.solve(budget), master.price_columns, budget)
     values = None
     if solution.values is not None:
-        free = undecided(model, solution.values).any(axis=1, keepdims=True)
-        near = keeping(model, master.program, solution.values, free)
-        found = limits.solve_integer(near, budget, gap, None, within_nodes(50))
-        values = found.values
+        values = round_nearby(limits, master.program, solution.values, budget).values
     if nodes:
         start = master.warm_start(model, search.best.schedule) if values is None else values
         limit = within_nodes(nodes)

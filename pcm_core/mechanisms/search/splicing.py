@@ -13,12 +13,13 @@ import numpy as np
 from pcm_core.mechanisms.incumbent import SIDE_BY_SIDE, Incumbent
 from pcm_core.mechanisms.search.screen import Screen, Trial
 from pcm_core.model.alone import UnitAlone
+from pcm_core.model.rounding import round_nearby
 from pcm_core.schedule import Schedule, startup_costs, whole_by_the_day
 from pcm_core.solver.program import Extension
 from pcm_core.solver.solve import solve, within_nodes
 
 _STAGE = "splicing trial commitments"
-_TRIALS, _NODES = 40, 30
+_TRIALS, _KEPT, _NODES = 60, 12, 30
 # How many units a trial switches, and how quickly a unit's chance falls with its rank.
 _SIZES, _RANK = (1, 1, 1, 2, 2, 3), 4
 # Cost counts for less and less, so that the cap is spent first where it saves most.
@@ -26,11 +27,19 @@ _WEIGHTS = (10, 3, 0)
 _PATIENCE = 2
 
 
+def _gain(centre: Trial, trial: Trial, weight: float, more_starts: float) -> float:
+    """The change in consumer cost + weight x total cost from a trial's good hours, as a guess."""
+    change = trial.consumer_cost - centre.consumer_cost
+    change += weight * (trial.total_cost - centre.total_cost)
+    return float(change.clip(max=0) @ trial.lawful) + weight * min(more_starts, more_starts / 2)
+
+
 class Splicing:
     def __init__(self, search: Incumbent) -> None:
         self.search, self.model, self.day = search, search.model, search.day
         self._draw = np.random.default_rng(0)
         self._alone: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._held: set[bytes] = set()
         self._screens: list[Screen] = []
         self._whole = whole_by_the_day(self.day, self.day.daily_uplift)[: len(self.model.on)]
 
@@ -102,6 +111,19 @@ class Splicing:
             if len(found) == count:
                 break
         return list(found.values())
+
+    def _promising(self, centre: Trial, trials: Sequence[Trial], weight: float) -> list[Trial]:
+        """Those whose best hours gain most, and those that free most room under the cap."""
+        starts = [startup_costs(self.day, trial.on).sum() for trial in (centre, *trials)]
+        kept: dict[int, Trial] = {}
+        for own, count in ((max(weight, 1), _KEPT), (100, _KEPT // 2)):
+            gains = [_gain(centre, t, own, cost - starts[0]) for t, cost in zip(trials, starts[1:])]
+            kept |= {
+                n: trials[n]
+                for n in np.argsort(gains, kind="stable")[:count].tolist()
+                if gains[n] < 0
+            }
+        return list(kept.values())
 
     def _spliced(self, centre: Trial, trials: Sequence[Trial], weight: float) -> np.ndarray | None:
         """The commitment with the least consumer cost + weight x total cost, by the trials."""
@@ -184,8 +206,33 @@ class Splicing:
             else np.inf
         )
 
-    def _step(self, centre: Trial, weight: float, first: Iterable[int] = ()) -> Trial:
-        trials = [centre, *self._tried(self._proposals(centre, _TRIALS, first))]
+    def _making_room(self, centre: Trial, trials: Sequence[Trial]) -> list[Trial]:
+        """For units that would save most but pass the cap: the least cost with each of them on."""
+        search, model, totals = self.search, self.model, self._screens[0].totals
+        kept_on = centre.on & ~search.goal.baseline.schedule.on
+        worth = {t: np.subtract(totals(t), totals(centre)) for t in trials if t.lawful.all()}
+        over = [t for t in worth if totals(t)[1] > search.goal.most_cost and worth[t][0] < 0]
+        over.sort(key=lambda t: worth[t][0] / max(worth[t][1], 1))
+        held = {(on := kept_on | t.on & ~centre.on).tobytes(): on for t in over}
+        new = [held[key] for key in held if key not in self._held][:SIDE_BY_SIDE]
+        self._held |= {on.tobytes() for on in new}
+
+        def cheapest(on: np.ndarray) -> np.ndarray | None:
+            limits, program = search.limits.copy(), search.goal.uncapped.fixing(model.on[on], 1)
+            relaxed = limits.solve_linear(program, search.budget)
+            if relaxed.values is None or relaxed.objective > search.goal.most_cost:
+                return None
+            found = round_nearby(limits, program, relaxed.values, search.budget).values
+            return None if found is None else found[model.on] > 0.5
+
+        return self._tried([on for on in search.side_by_side(cheapest, new) if on is not None])
+
+    def _step(
+        self, centre: Trial, weight: float, first: Iterable[int] = (), stalled: bool = False
+    ) -> Trial:
+        trials = self._tried(self._proposals(centre, _TRIALS, first))
+        roomy = self._making_room(centre, trials) if stalled else []
+        trials = [centre, *roomy, *self._promising(centre, trials, weight)]
         best = centre
         if len(trials) > 1 and (on := self._spliced(centre, trials, weight)) is not None:
             # Ramps and stored energy tie hours together, so a part can do better than the whole.
@@ -198,7 +245,7 @@ class Splicing:
                     best = tried[0]
                     if hours is changed:
                         break
-        return best
+        return min([best, *roomy], key=lambda trial: self._score(trial, weight))
 
     def _load(self) -> Trial | None:
         search = self.search
@@ -221,7 +268,10 @@ class Splicing:
         for weight in _WEIGHTS if search.goal.max_cost_rise is not None else (0,):
             idle = 0
             while centre and idle < _PATIENCE and not search.done():
-                before, centre = self._score(centre, weight), self._step(centre, weight)
+                before, centre = (
+                    self._score(centre, weight),
+                    self._step(centre, weight, (), idle > 0),
+                )
                 gain = before - self._score(centre, weight)
                 idle = 0 if gain > search.budget.gap * abs(search.cost) else idle + 1
                 if gain > 0:

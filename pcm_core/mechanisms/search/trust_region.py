@@ -4,6 +4,8 @@ Each hour chooses among a few uniform prices. The relaxation mixes them; the nex
 its choices on that mix and narrows them. At the end the commitments are rounded up.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from pcm_core.mechanisms.incumbent import Incumbent
@@ -11,7 +13,7 @@ from pcm_core.mechanisms.master.patterns import distinct, merit_order, pattern_o
 from pcm_core.mechanisms.master.price_rows import reserve_levels
 from pcm_core.mechanisms.master.program import TIE_BREAK, Master, PriceChoices, build_master
 from pcm_core.model.limits import Relaxation
-from pcm_core.model.rounding import keeping, round_up
+from pcm_core.model.rounding import keeping, round_nearby, round_up
 from pcm_core.solver.program import Program
 
 # Each round's prices reach this far either side of its centre, as a share of the hour's load.
@@ -106,8 +108,13 @@ class TrustRegion:
             return False
         search.report("rounding the relaxation")
         choices = self._choices(centre, np.tile(_ROUNDING_STEPS, (day.hours, 1)), own=True)
-        relaxation = Relaxation(search.limits.copy(), self._master(choices, values).program)
-        rounded = round_up(relaxation, search.budget)
+        program = self._master(choices, values).program
+        relaxation = Relaxation(search.limits.copy(), program)
+        relaxed, rounded = relaxation.solve(search.budget), round_up(relaxation, search.budget)
+        if rounded.values is None and relaxed.values is not None:  # as when it passes the cap
+            commitments = program.integer & (np.arange(len(program.cost)) < model.width)
+            program = replace(program, integer=commitments)
+            rounded = round_nearby(relaxation.limits, program, relaxed.values, search.budget)
         if rounded.values is None:
             return False
         return search.offer(search.price(model.schedule(rounded.values)), _STAGE)

@@ -42,28 +42,6 @@ def test_compare_says_plainly_when_pcm_pays_more(tmp_path):
     assert "pcm with candidate pricing pays $800.00 (114.3%) MORE" in out
 
 
-def test_explain_a_congested_price(tmp_path):
-    succeed("clear", folder := example("example-2", tmp_path))
-    out = succeed("explain", folder, "--bus", 1, "--hour", 1)
-    assert "is 20.00 $/MWh: 25.00 at reference bus 2, and -5.00 for congestion" in out
-    assert re.search(r"1-2 +30.000 +5.000 +1.000 +-5.000", out)
-    assert re.search(r"unit-11 +1 +90.000 +20.000", out)
-    assert "gets $1,810.00 against a bid cost of $1,810.00" in succeed(
-        "explain", folder, "--unit", "unit-11"
-    )
-    assert "Did you mean unit-11?" in pcm("explain", folder, "--unit", "unit11").err
-
-
-@pytest.mark.parametrize(
-    ("pricing", "why"), [("candidate", "pivotal and at its floor"), ("dual", "at its floor")]
-)
-def test_explain_why_a_unit_sets_no_price(tmp_path, pricing, why):
-    succeed("clear", folder := example("example-1", tmp_path), "--pricing", pricing)
-    setters, others = succeed("explain", folder, "--bus", 1, "--hour", 1).split("set no price")
-    assert "unit-1" in setters and "unit-1" not in others
-    assert others.count(why) == 2
-
-
 @pytest.fixture
 def awkward(tmp_path):
     """Two revisions and a comparison of a congested market in which every id is hostile."""

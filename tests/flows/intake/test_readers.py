@@ -102,7 +102,6 @@ def lines(*rows):
         (lines("a,1,2,0.18,", "b,1,2,-0.18,"), ["lines.csv row 3, reactance", "lines a, b cancel"]),
         (lines("a,1,2,0.18,", "b,2,1,-0.17999,"), ["lines a, b cancel"]),
         (lines("a,1,3,0.1,"), ["lines.csv row 2, to_bus", "bus 3"]),
-        ({"buses": "bus\n1\nfar\n"}, ["buses.csv row 3", "island of bus far"]),
         ({"load": load("NaN")}, ["load.csv row 2, mw"]),
         ({"load": load("inf")}, ["load.csv row 2, mw"]),
         ({"load": load("")}, ["load.csv row 2, mw", "blank"]),

@@ -10,6 +10,7 @@ import pytest
 from pcm_core.audit import audit
 from pcm_core.clearing import clear_day
 from schemas.settings import Options
+from tests.real_market import real_market
 from tests.support import DATA, bids, inputs_of, load, market
 
 
@@ -37,7 +38,8 @@ def findings(inputs, result):
         ("schedules", {"energy_mw": [91, 9]}, "flows do not add up"),
         ("schedules", {"energy_mw": [89, 11]}, "capacity"),
         ("schedules", {"energy_mw": [float("nan"), 10]}, "energy_mw"),
-        ("schedules", {"reserve_mw": [4, 0]}, "requirement"),
+        ("schedules", {"reserve_mw": [4, 0]}, "reserve_mw"),
+        ("reserve_awards", {"mw": [4]}, "reserve"),
         ("schedules", {"reserve_mw": [7, -2]}, "reserve"),
         ("schedules", {"is_on": [True, False]}, "off"),
         ("schedules", {"is_start": [False, True]}, "is_start"),
@@ -63,7 +65,9 @@ def test_a_changed_value(pricing, table, columns, word):
 def test_lawful_prices_that_are_not_the_least(pricing):
     inputs, result = sound(pricing)
     dearer = changed(result, "prices", lmp=[20, 26], energy=[26, 26], congestion=[-6, 0])
-    assert "pay 10.00 less" in findings(inputs, changed(dearer, "line_flows", shadow_price=[6]))
+    for table in ("line_flows", "binding_limits"):
+        dearer = changed(dearer, table, shadow_price=[6])
+    assert "pay 10.00 less" in findings(inputs, dearer)
 
 
 @pytest.mark.parametrize(
@@ -136,3 +140,58 @@ def test_flows_that_add_up_at_every_bus_but_are_not_the_dc_flows():
     result = clear_day(inputs, Options())
     assert "not the DC flow" in findings(inputs, changed(result, "line_flows", flow_mw=[24, 26]))
     assert "exceeds its limit" in findings(inputs, changed(result, "line_flows", flow_mw=[31, 19]))
+
+
+@cache
+def real(pricing):
+    """Between them, these have rows in every table."""
+    markets = [inputs_of(real_market(seed, 'uplift = "daily"', hours=2)) for seed in range(4)]
+    return [(i, clear_day(i, Options(mechanism="bcm", pricing=pricing))) for i in markets]
+
+
+NEW = {
+    "storage_schedules": ["charge_mw", "discharge_mw", "stored_mwh", "bid_cost"],
+    "demand_awards": ["served_mw"],
+    "reserve_awards": ["mw", "price"],
+    "reserve_requirements": ["requirement_mw", "shadow_price"],
+    "dc_flows": ["flow_mw", "limit_mw"],
+    "binding_limits": ["flow_mw", "limit_mw", "shadow_price"],
+    "shortages": ["mw"],
+    "skipped_contingencies": [],
+}
+
+
+@pytest.mark.parametrize("pricing", ["candidate", "dual"])
+@pytest.mark.parametrize("table", NEW)
+def test_each_quantity_and_price_of_a_real_market(pricing, table):
+    cases = [(inputs, result) for inputs, result in real(pricing) if getattr(result, table).height]
+    assert cases
+    for inputs, result in cases[:2]:
+        frame = getattr(result, table)
+        for name in NEW[table]:
+            for row, step in ((0, 0.5), (frame.height - 1, -0.5)):
+                values = frame[name].clone().scatter(row, frame[name][row] + step)
+                assert audit(inputs, changed(result, table, **{name: values})), (name, row)
+        assert audit(inputs, replace(result, **{table: frame.clear()}))
+
+
+@pytest.mark.parametrize(
+    "update",
+    [
+        {"max_cost_rise": 0.001},
+        {"baseline_total_cost": Decimal(1)},
+        {"baseline_consumer_cost": Decimal(9999)},
+        {"unserved_value": Decimal(1)},
+        {"shortage_cost": Decimal(1)},
+    ],
+    ids=str,
+)
+def test_a_false_claim_about_the_saving(update):
+    inputs, result = sound(name="example-2-uncongested")
+    assert findings(inputs, replace(result, summary=result.summary.model_copy(update=update)))
+
+
+def test_the_baseline_is_audited_too():
+    inputs, result = sound(name="example-2-uncongested")
+    wrong = changed(result.baseline, "schedules", energy_mw=[94, 6])
+    assert "baseline" in findings(inputs, replace(result, baseline=wrong))

@@ -75,7 +75,7 @@ def test_too_little_time_for_any_schedule(mechanism):
 @pytest.mark.parametrize("pricing", ["candidate", "dual"])
 def test_a_search_cut_short_returns_an_audited_result_and_says_so(pricing, monkeypatch):
     def run_out_once_searching(progress):
-        if progress.stage.startswith(("hour", "choosing")):
+        if progress.stage.startswith(("hour", "splicing")):
             monkeypatch.setattr(Budget, "remaining", 0.0)
 
     options = Options(pricing=pricing, gap=0.02)

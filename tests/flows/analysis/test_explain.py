@@ -1,0 +1,81 @@
+"""Every reason comes from a constraint that binds, and the arithmetic adds up to the price."""
+
+import re
+
+import pytest
+
+from flows.analysis.explain import explain_price
+from tests.pcm_core.test_real_market import TWO, daily, two_buses
+from tests.real_market import real_market
+from tests.support import bids, clear, example, inputs_of, market, pcm, succeed, write
+
+
+def explained(tmp_path, files, bus="1", hour=1, pricing="dual"):
+    succeed("clear", write(tmp_path, files), "--mechanism", "bcm", "--pricing", pricing)
+    return succeed("explain", tmp_path, "--bus", bus, "--hour", hour)
+
+
+def test_explain_a_congested_price(tmp_path):
+    succeed("clear", folder := example("example-2", tmp_path))
+    out = succeed("explain", folder, "--bus", 1, "--hour", 1)
+    assert "is 20.00 $/MWh: 25.00 at reference bus 2, and -5.00 for congestion" in out
+    assert re.search(r"line 1-2 is at its limit +30.000 +5.000 +1.000 +-5.000", out)
+    assert re.search(r"unit-11 +energy +1.000 +20.000", out)
+    assert "gets $1,810.00 against a bid cost of $1,810.00" in succeed(
+        "explain", folder, "--unit", "unit-11"
+    )
+    assert "Did you mean unit-11?" in pcm("explain", folder, "--unit", "unit11").err
+
+
+@pytest.mark.parametrize(
+    ("pricing", "why"),
+    [("candidate", "pivotal and at its floor"), ("dual", "at its minimum output")],
+)
+def test_explain_why_a_unit_sets_no_price(tmp_path, pricing, why):
+    succeed("clear", folder := example("example-1", tmp_path), "--pricing", pricing)
+    setters, others = succeed("explain", folder, "--bus", 1, "--hour", 1).split("set no price")
+    assert "unit-1" in setters and "unit-1" not in others
+    assert others.count(why) == 2
+
+
+def test_a_price_that_a_ramp_sets_from_later_hours(tmp_path):
+    units = "unit,bus,p_max_mw,ramp_up_mw,initial_hours,initial_mw\na,1,300,20,9,100\nb,1,100,,,\n"
+    files = market([100, 150, 150], units=units, bids=bids("a,energy,,300,10", "b,energy,,100,50"))
+    sums = "10.00 from hour 1 - 40.00 from hour 2 - 40.00 from hour 3 = -70.00"
+    assert sums in explained(tmp_path, files)
+    assert "held by its ramp up into hour 2 (worth 80.00)" in explained(tmp_path, files, hour=2)
+
+
+def test_a_cheap_unit_held_back_by_anothers_minimum(tmp_path):
+    units = "unit,bus,p_min_mw,p_max_mw,min_up_h,initial_hours\na,1,0,100,1,\nb,1,20,100,4,1\n"
+    files = market([80], units=units, bids=bids("a,energy,,100,10", "b,energy,,100,40"))
+    out = explained(tmp_path, files, pricing="candidate")
+    assert "no dearer output can give way: b is at its minimum output" in out and "ramp" not in out
+
+
+def test_a_contingency(tmp_path):
+    files = two_buses(contingencies="contingency,line\nb,b\n")
+    out = explained(tmp_path, files, bus="2")
+    assert re.search(r"line a is at its emergency rating if b is lost +45.000 .* 20.000\n", out)
+
+
+def test_a_store_a_buyer_and_shed_load(tmp_path):
+    storage = "unit,bus,capacity_mwh,discharge_mw,charge_efficiency\nstore,1,50,20,0.8\n"
+    files = market([20, 68], storage=storage, bids=bids(*TWO, "store,energy,,20,2"))
+    out = explained(tmp_path / "a", files, hour=2)
+    assert "12.50 from hour 1 + 2.00 from hour 2 = 14.50" in out
+    assert "takes 10.0 MWh and gives 8.0" in succeed("explain", tmp_path / "a", "--unit", "store")
+    files = market([50], demand_bids=daily("bus,mw,price,participant", "1,30,22,mill"))
+    assert re.search("mill +bid not served +1.000 +22.000", explained(tmp_path / "b", files))
+    files = market([161], "load_shed_price = 900")
+    assert re.search("load shed +1.000 +900.000", explained(tmp_path / "c", files))
+
+
+@pytest.mark.parametrize("pricing", ["candidate", "dual"])
+@pytest.mark.parametrize("seed", range(2))
+def test_the_sum_is_the_price_on_random_markets(pricing, seed):
+    files = real_market(seed, ramps=True)
+    result, inputs = clear(files, mechanism="bcm", pricing=pricing), inputs_of(files)
+    for bus, hour, lmp in result.prices["bus", "hour", "lmp"].gather_every(2).rows():
+        *_, arithmetic, _ = explain_price(inputs, result, bus, hour)
+        assert arithmetic.table["adds"].sum() == pytest.approx(lmp, abs=0.005)
