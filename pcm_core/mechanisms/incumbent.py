@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import cycle
 from typing import TypeVar
 
 import numpy as np
@@ -87,13 +88,17 @@ class Incumbent:
     def done(self) -> bool:
         return self.proven or self.budget.spent()
 
+    def gains(self, step: Callable[["Incumbent"], None]) -> bool:
+        """Take a step. Returns whether it gained more than the gap asked for."""
+        before = self.cost
+        if not self.done():
+            step(self)
+        return before - self.cost > max(self.budget.gap, 1e-5) * abs(before)
+
     def while_gaining(self, *steps: Callable[["Incumbent"], None]) -> None:
-        """Repeat the steps until a whole round gains less than the gap asked for."""
-        while True:
-            before = self.cost
-            for step in steps:
-                if self.done():
-                    return
-                step(self)
-            if before - self.cost <= max(self.budget.gap, 1e-5) * abs(before):
+        """Take the steps in turn, until all but the last one that gained have since failed to."""
+        chances = len(steps)
+        for step in cycle(steps):
+            chances = max(len(steps) - 1, 1) if self.gains(step) else chances - 1
+            if not chances:
                 return

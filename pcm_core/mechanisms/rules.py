@@ -2,22 +2,16 @@
 
 from pcm_core.mechanisms import search
 from pcm_core.mechanisms.bounds import lost_at_any_price, lost_at_floors
-from pcm_core.mechanisms.exact import solve_exactly, try_every_commitment
+from pcm_core.mechanisms.exact import inexact_because, solve_exactly, try_every_commitment
 from pcm_core.mechanisms.incumbent import Incumbent, PriceRule
 from pcm_core.pricing import candidate, dual
 
 
 def _exact_model(incumbent: Incumbent) -> str | None:
-    day = incumbent.day
     if obstacle := solve_exactly(incumbent):
         search.search_prices(incumbent)
         return f"{obstacle}, so the exact model does not apply and the search ran instead."
-    inexact = {
-        "daily uplift": day.daily_uplift,
-        "storage": day.storage.capacity_mw.any(),
-        "nested reserve": not day.reserve.is_simple,
-    }
-    if not (causes := [name for name, present in inexact.items() if present]):
+    if not (causes := inexact_because(incumbent.day)):
         return None
     if not incumbent.done():
         search.improve_prices(incumbent)

@@ -55,8 +55,8 @@ def _minimum(program: Program, active: np.ndarray) -> tuple[np.ndarray, ...] | N
         column_dual, row_dual = part.cost.copy(), np.zeros(len(active))
         values[used], column_dual[used] = found, highs.reduced_costs()
         row_dual[active], activity = highs.row_duals(), program.matrix @ values
-        excess = np.maximum(program.row_lower - activity, activity - program.row_upper) * ~active
-        if not len(broken := np.flatnonzero(excess > 1e-7)):
+        excess = np.maximum(program.row_lower - activity, activity - program.row_upper)
+        if not len(broken := np.flatnonzero((excess > 1e-7) & ~active)):
             if np.abs(values).max() < _FAR:
                 return values, column_dual, row_dual
             break

@@ -5,17 +5,29 @@ from itertools import product
 
 import numpy as np
 
+from pcm_core.day import MarketDay
 from pcm_core.mechanisms.exact.program import exact_program, limits_that_can_bind, settled_mw
 from pcm_core.mechanisms.incumbent import Incumbent
 from pcm_core.solver.solve import PLAIN_BRANCHING, Tuning
 
 __all__ = [
     "exact_program",
+    "inexact_because",
     "limits_that_can_bind",
     "settled_mw",
     "solve_exactly",
     "try_every_commitment",
 ]
+
+
+def inexact_because(day: MarketDay) -> list[str]:
+    """What leaves the model paying less than the rules would, so that it only gives a bound."""
+    causes = {
+        "daily uplift": day.daily_uplift,
+        "storage": day.storage.capacity_mw.any(),
+        "nested reserve": not day.reserve.is_simple,
+    }
+    return [name for name, present in causes.items() if present]
 
 
 def solve_exactly(incumbent: Incumbent, tuning: Tuning = PLAIN_BRANCHING) -> str | None:

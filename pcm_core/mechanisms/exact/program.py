@@ -34,12 +34,10 @@ def exact_program(
     paid_mw: np.ndarray,
     output_mw: np.ndarray,
     limits: Sequence[np.ndarray],
-    intervals: Sequence[np.ndarray] | None = None,
 ) -> Program:
     """The exact model over `program`'s schedules, with each hour's limits that may be priced.
 
-    Leaving out a limit that can bind restricts the model, so its bound is then no bound. With
-    `intervals`, each hour's least prices, an LMP need only reach the interval that an offer is in.
+    Leaving out a limit that can bind restricts the model, so its bound is then no bound.
     """
     day, units = model.day, model.day.units
     exact = PaymentProgram(model, program, output_mw)
@@ -58,7 +56,7 @@ def exact_program(
             own = (lmp_of_unit[:, t] == column) & (program.upper[model.on[:, t]] > 0)
             blocks, floors = units.block_price[own, t], units.floor_price[own, t]
             offers = [blocks[units.block_width_mw[own, t] > 0], floors, [units.lowest_offer[t]]]
-            levels = np.unique(np.concatenate(offers)) if intervals is None else intervals[t]
+            levels = np.unique(np.concatenate(offers))
             rungs = exact.ladder(np.zeros(len(levels) - 1))
             row = exact.rows(1, lower=levels[0])  # equation (10): lmp >= the highest level reached
             exact.put(row, column, 1)
@@ -66,7 +64,7 @@ def exact_program(
             reach = np.array([exact.always, exact.always, *rungs])
             block_reach[own, t] = reach[np.searchsorted(levels, blocks, side="right")]
             floor_reach[own, t] = reach[np.searchsorted(levels, floors, side="right")]
-            if intervals is None and not np.ptp(lmp):
+            if not np.ptp(lmp):
                 revenue = levels, rungs
         energy = model.energy[whole * day.hours + t]
         if revenue:

@@ -23,9 +23,8 @@ class Pattern:
 
     def lawful_in(self, day: MarketDay, hour: int) -> bool:
         """Under `candidate` pricing."""
-        return self.fits(day, hour) and bool(
-            self.lmp.min() >= day.units.lowest_offer[hour] - TOLERANCE_PRICE
-        )
+        lawful = self.lmp.clip(day.units.lowest_offer[hour], day.price_cap)
+        return self.fits(day, hour) and bool(np.abs(self.lmp - lawful).max() <= TOLERANCE_PRICE)
 
     def reaches(self, bus: np.ndarray, offer: np.ndarray) -> np.ndarray:
         return self.lmp[bus] >= offer - TOLERANCE_PRICE

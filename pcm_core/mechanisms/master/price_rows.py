@@ -51,16 +51,6 @@ class PaymentProgram(Extension):
         """Equations (10) and (18): output above the floor needs an LMP that reaches its block."""
         self._only_if(self._blocks(), reach)
 
-    def penalise_dear_blocks(self, reach: np.ndarray, penalty: np.ndarray) -> None:
-        """As bar_dear_blocks, but a dear block may be used at a penalty per MW."""
-        blocks = self._blocks()
-        chosen = self._open(blocks) & (reach != self.always)
-        # block <= width x reach + penalised MW
-        rows = self.rows(int(chosen.sum()), upper=0)
-        self.put(rows, blocks[chosen], 1)
-        self.put(rows, reach[chosen], -self._upper[blocks[chosen]])
-        self.put(rows, self.columns(len(rows), cost=penalty[chosen]), -1)
-
     def bar_dear_floors(self, reach: np.ndarray, may_be_pivotal: bool = True) -> np.ndarray:
         """Equation (19): a unit at its floor sets the price too, unless pivotal or a price taker.
 

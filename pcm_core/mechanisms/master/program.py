@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
@@ -16,8 +17,6 @@ from pcm_core.schedule import Outcome, Schedule, may_be_made_whole, taken_mw, wh
 from pcm_core.solver.program import Program
 from pcm_core.solver.solve import within_nodes
 
-# A dear block in use lifts the price of every MW, so it must cost far more than it bids.
-_PENALTY = 100.0
 # A bid_weight too small to change a price, but enough to spare the simplex method many ties.
 TIE_BREAK = 0.02
 
@@ -48,23 +47,20 @@ def build_master(
     search: Incumbent,
     program: Program,
     choices: Mapping[int, PriceChoices],
-    proposes: bool,
-    simple: bool = False,
     bid_weight: float = 0.0,
+    floors: Literal["pivotal", "priced", "free"] = "pivotal",
 ) -> Master:
     """The master over `program`'s schedules. It prices only the hours in `choices`.
 
-    Its objective is a payment that can be had. If it only `proposes` a commitment, it is a
-    guess: a unit at its floor costs its make-whole, and a block above the LMP costs a penalty.
-    A `simple` master never counts on a unit being pivotal, nor pays that penalty, so it is quick.
-    `bid_weight` adds that share of the total cost, which breaks ties.
+    `bid_weight` adds that share of the total cost, which breaks ties. `floors` says when a unit may
+    run above its LMP: if `pivotal`, as the candidate rule has it; never if `priced`, which is
+    quicker; and always if `free`, which makes the objective a guess at a payment under `dual`.
     """
     model, day, best = search.model, search.day, search.best.schedule
     master = PaymentProgram(model, program, best.energy_mw.sum(axis=0))
     paid_mw = taken_mw(day, best) + best.surplus_mw
     offers = np.concatenate([day.units.floor_price[:, :, None], day.units.block_price], axis=2)
     reach = np.full(offers.shape, master.always)
-    dearest = np.zeros(day.load_mw.shape)
     choice, rungs = {}, []
     for t, prices in choices.items():
         patterns = prices.patterns
@@ -85,19 +81,11 @@ def build_master(
             master.bar_cheap_shedding(t, _any_of(master, chosen, sets_price))
         for product in range(len(day.reserve.products)):
             rungs.append(master.reserve_prices(t, prices.reserve_levels, product))
-        dearest[:, t] = np.max([pattern.lmp for pattern in patterns], axis=0)
 
-    if not proposes:
-        master.bar_dear_blocks(reach[:, :, 1:])
-        owed = master.bar_dear_floors(reach[:, :, 0], may_be_pivotal=not simple)
-    elif simple:
-        master.bar_dear_blocks(reach[:, :, 1:])
-        owed = program.upper[model.generating] > 0
-    else:
-        excess = np.maximum(day.units.block_price - dearest[day.units.bus][:, :, None], 0)
-        typical = np.abs(dearest[:, list(choices)]).mean() + 1
-        master.penalise_dear_blocks(reach[:, :, 1:], _PENALTY * (excess + typical))
-        owed = program.upper[model.generating] > 0
+    master.bar_dear_blocks(reach[:, :, 1:])
+    owed = program.upper[model.generating] > 0
+    if floors != "free":
+        owed = master.bar_dear_floors(reach[:, :, 0], may_be_pivotal=floors == "pivotal")
     owed &= may_be_made_whole(day)
     if day.daily_uplift:
         _make_whole_by_the_day(master, search.best, choices, choice)

@@ -5,14 +5,14 @@ hours at once, and a small MILP then takes each hour from whichever trial serves
 units' minimum times and the cap.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pcm_core.mechanisms.incumbent import SIDE_BY_SIDE, Incumbent
+from pcm_core.mechanisms.search.moves import Moves
 from pcm_core.mechanisms.search.screen import Screen, Trial
-from pcm_core.model.alone import UnitAlone
 from pcm_core.model.rounding import round_nearby
 from pcm_core.schedule import Schedule, startup_costs, whole_by_the_day
 from pcm_core.solver.program import Extension
@@ -20,8 +20,6 @@ from pcm_core.solver.solve import solve, within_nodes
 
 _STAGE = "splicing trial commitments"
 _TRIALS, _KEPT, _NODES = 60, 12, 30
-# How many units a trial switches, and how quickly a unit's chance falls with its rank.
-_SIZES, _RANK = (1, 1, 1, 2, 2, 3), 4
 # Cost counts for less and less, so that the cap is spent first where it saves most.
 _WEIGHTS = (10, 3, 0)
 _PATIENCE = 2
@@ -37,8 +35,7 @@ def _gain(centre: Trial, trial: Trial, weight: float, more_starts: float) -> flo
 class Splicing:
     def __init__(self, search: Incumbent) -> None:
         self.search, self.model, self.day = search, search.model, search.day
-        self._draw = np.random.default_rng(0)
-        self._alone: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._moves = Moves(self.model)
         self._held: set[bytes] = set()
         self._screens: list[Screen] = []
         self._whole = whole_by_the_day(self.day, self.day.daily_uplift)[: len(self.model.on)]
@@ -56,67 +53,14 @@ class Splicing:
         lanes = self.search.side_by_side(lane, range(min(SIDE_BY_SIDE, len(commitments))))
         return [trial for lane in lanes for trial in lane if trial]
 
-    def _extremes(self, unit: int) -> tuple[np.ndarray, np.ndarray]:
-        """The fewest and the most hours that the unit can be on."""
-        if unit not in self._alone:
-            columns, alone = self.model.unit_columns[unit], UnitAlone(self.model, unit)
-            on, found = self.model.on[unit] - columns.start, []
-            for sign in (1, -1):
-                cost = np.zeros(columns.stop - columns.start)
-                cost[on] = sign
-                values = alone.cheapest(cost)
-                found.append(
-                    self.search.best.schedule.on[unit] if values is None else values[on] > 0.5
-                )
-            self._alone[unit] = found[0], found[1]
-        return self._alone[unit]
-
-    def _proposals(self, centre: Trial, count: int, first: Iterable[int] = ()) -> list[np.ndarray]:
-        """Units switched on or off all day, alone or a few together. The marginal come up most."""
-        units, draw, on = self.day.units, self._draw, centre.on
-        must_be_on, may_be_on = units.commitment_limits
-        lmp = self.search.best.prices.lmp[units.bus]
-        gain = np.maximum(lmp[:, :, None] - units.block_price, 0) * units.block_width_mw
-        profit = gain.sum(axis=2) + lmp * units.floor_mw - units.floor_cost - units.no_load_cost
-        start = np.array([tiers[0][0][1] for tiers in units.startup_tiers])[:, None]
-        profit -= (
-            ~on * ~on.any(axis=1, keepdims=True) * start / np.maximum(units.min_up_h, 4)[:, None]
-        )
-        supply_mw = units.floor_mw + (units.block_width_mw * (gain > 0)).sum(axis=2)
-        loss = np.where(on, profit, -profit) / np.maximum(supply_mw, 1e-3)
-        chances = []
-        for movable in (may_be_on & ~on, on & ~must_be_on):
-            # In each hour, the units that cost least to move for each MW of supply rank first.
-            rank = np.argsort(
-                np.argsort(np.where(movable, loss, np.inf), axis=0, kind="stable"), axis=0
-            )
-            chances.append((movable / (rank + _RANK) ** 1.5).sum(axis=1))
-        chance = np.concatenate(chances)
-        if not chance.any():
-            return []
-        found = {}
-        moves = [[unit + side * len(on)] for unit in first for side in (0, 1)]
-        for size in draw.choice(_SIZES, 3 * count):
-            size = min(size, np.count_nonzero(chance))
-            moves.append(
-                draw.choice(len(chance), size, replace=False, p=chance / chance.sum()).tolist()
-            )
-        for move in moves:
-            tried = on.copy()
-            for switch_off, unit in (divmod(each, len(on)) for each in move):
-                fewest, most = self._extremes(unit)
-                tried[unit] = fewest if switch_off else most
-            if (tried != on).any():
-                found[tried.tobytes()] = tried
-            if len(found) == count:
-                break
-        return list(found.values())
-
     def _promising(self, centre: Trial, trials: Sequence[Trial], weight: float) -> list[Trial]:
         """Those whose best hours gain most, and those that free most room under the cap."""
         starts = [startup_costs(self.day, trial.on).sum() for trial in (centre, *trials)]
         kept: dict[int, Trial] = {}
-        for own, count in ((max(weight, 1), _KEPT), (100, _KEPT // 2)):
+        capped = self.search.goal.max_cost_rise is not None
+        for own, count in (
+            ((max(weight, 1), _KEPT), (100, _KEPT // 2)) if capped else ((0, 2 * _KEPT),)
+        ):
             gains = [_gain(centre, t, own, cost - starts[0]) for t, cost in zip(trials, starts[1:])]
             kept |= {
                 n: trials[n]
@@ -228,9 +172,11 @@ class Splicing:
         return self._tried([on for on in search.side_by_side(cheapest, new) if on is not None])
 
     def _step(
-        self, centre: Trial, weight: float, first: Iterable[int] = (), stalled: bool = False
+        self, centre: Trial, weight: float, first: Sequence[int] = (), stalled: bool = False
     ) -> Trial:
-        trials = self._tried(self._proposals(centre, _TRIALS, first))
+        trials = self._tried(
+            self._moves.commitments(centre.on, self.search.best.prices.lmp, _TRIALS, first)
+        )
         roomy = self._making_room(centre, trials) if stalled else []
         trials = [centre, *roomy, *self._promising(centre, trials, weight)]
         best = centre

@@ -1,7 +1,8 @@
 """The search for large markets, which rests on linear programs rather than on one hard MILP.
 
-Each hour chooses among a few uniform prices. The relaxation mixes them; the next round centres
-its choices on that mix and narrows them. At the end the commitments are rounded up.
+Each hour chooses among a few levels of price, with and without its present congestion. The
+relaxation mixes them; the next round centres its choices on that mix and narrows them. At the end
+the commitments are rounded up.
 """
 
 from dataclasses import replace
@@ -24,12 +25,13 @@ _STAGE = "closing in on prices"
 
 
 class TrustRegion:
-    def __init__(self, search: Incumbent, proposes: bool = False) -> None:
+    def __init__(self, search: Incumbent, proposes: bool = False, passes: int = 0) -> None:
+        """Only the first pass reaches far. `passes` counts those of an earlier run."""
         self._proposes = proposes
         self.search, self.model, self.day = search, search.model, search.day
         self._merit = [merit_order(self.day, t) for t in range(self.day.hours)]
         self._output_mw = search.best.schedule.energy_mw.sum(axis=0)
-        self._passes, self._gaining = 0, True
+        self._passes = passes
 
     def _supply_mw(self, hour: int, price: float) -> float:
         """Prices are measured by the supply offered at them, in which the relaxation is linear."""
@@ -48,7 +50,12 @@ class TrustRegion:
             )
             at = np.maximum(at, np.searchsorted(supply_mw, load - 1e-4)).clip(max=len(levels) - 1)
             patterns = [uniform(day, level) for level in levels[np.unique(at)]]
-            if (incumbent := pattern_of(day, best.prices, t)).state or own:
+            incumbent = pattern_of(day, best.prices, t)
+            if incumbent.state:  # the same congestion, at other levels
+                raised = [p.lmp.mean() - incumbent.lmp.mean() for p in patterns]
+                moved = [replace(incumbent, lmp=incumbent.lmp + rise) for rise in raised]
+                patterns += [p for p in moved if p.lawful_in(day, t)]
+            if incumbent.state or own:
                 patterns = sorted(distinct([*patterns, incumbent]), key=lambda p: p.lmp.mean())
             choices[t] = PriceChoices(patterns, reserve_levels(self.day, t)[-1:])
         return choices
@@ -74,25 +81,24 @@ class TrustRegion:
 
     def _master(self, choices: dict[int, PriceChoices], values: np.ndarray) -> Master:
         program = self._settled(choices, values)
-        return build_master(self.search, program, choices, self._proposes, True, TIE_BREAK)
+        return build_master(
+            self.search, program, choices, TIE_BREAK, "free" if self._proposes else "priced"
+        )
 
     def __call__(self, search: Incumbent) -> None:
-        """A pass takes minutes, so none follows one that gained nothing."""
-        self._gaining = self._gaining and self._pass(search)
-
-    def _pass(self, search: Incumbent) -> bool:
         day, model = self.day, self.model
         values = np.nan_to_num(model.warm_start(search.best.schedule, model.width))
         lmp = search.best.prices.lmp.mean(axis=0)
         centre = np.array([self._supply_mw(t, lmp[t]) for t in range(day.hours)])
         width = np.full(day.hours, _WIDEST / 4 if self._passes else _WIDEST)
         self._passes += 1
-        before = np.inf
+        before, limits = np.inf, search.limits.near(search.best.schedule, 0.9, only=True)
+        closing = search.budget.share(0.5)  # rounding needs the rest
         for _ in range(_MOST_ROUNDS):
             search.report(_STAGE)
             choices = self._choices(centre, np.outer(width, [-1, 0, 1]))
             master = self._master(choices, values)
-            solution = search.limits.copy().solve_linear(master.program, search.budget)
+            solution = limits.solve_linear(master.program, closing)
             if solution.values is None:
                 break
             values, moved = solution.values, self._centre(master, choices, solution.values)
@@ -101,20 +107,20 @@ class TrustRegion:
             tie_break = TIE_BREAK * model.program.cost @ values[: model.width]
             gain, before = before - solution.objective, solution.objective
             if solution.objective - tie_break - 3 * max(gain, 0) > search.cost:
-                return False  # even the relaxation is not on course to beat the incumbent
+                return  # even the relaxation is not on course to beat the incumbent
             if gain < 2e-4 * abs(before) and width.mean() < _WIDEST / 8:
                 break
         if search.budget.spent():
-            return False
+            return
         search.report("rounding the relaxation")
         choices = self._choices(centre, np.tile(_ROUNDING_STEPS, (day.hours, 1)), own=True)
         program = self._master(choices, values).program
-        relaxation = Relaxation(search.limits.copy(), program)
+        relaxation = Relaxation(limits, program)
         relaxed, rounded = relaxation.solve(search.budget), round_up(relaxation, search.budget)
         if rounded.values is None and relaxed.values is not None:  # as when it passes the cap
             commitments = program.integer & (np.arange(len(program.cost)) < model.width)
             program = replace(program, integer=commitments)
             rounded = round_nearby(relaxation.limits, program, relaxed.values, search.budget)
         if rounded.values is None:
-            return False
-        return search.offer(search.price(model.schedule(rounded.values)), _STAGE)
+            return
+        search.offer(search.price(model.schedule(rounded.values)), _STAGE)

@@ -32,10 +32,8 @@ _LEVELS_BELOW, _LEVELS_ABOVE = 10, 3
 class PatternPool:
     """Each hour's pool of price patterns, and the searches that choose among them."""
 
-    def __init__(
-        self, search: Incumbent, seeds: Sequence[Pattern | None] = (), proposes: bool = False
-    ) -> None:
-        self.search, self.day, self._proposes = search, search.day, proposes
+    def __init__(self, search: Incumbent, seeds: Sequence[Pattern | None] = ()) -> None:
+        self.search, self.day = search, search.day
         self._seeds = [[seed] if seed else [] for seed in seeds or [None] * self.day.hours]
         self._seen: list[list[Pattern]] = [[] for _ in range(self.day.hours)]
         self._cuts = cycle(_CUTS)
@@ -72,9 +70,9 @@ class PatternPool:
         ]
         others = [*self._seeds[hour], *self._seen[hour], *borrowed, *self._uniform_prices(hour)]
         lawful = [p for p in others if p.lawful_in(day, hour)]
-        patterns = distinct([self._own(hour), *(others if self._proposes else lawful)])
+        patterns = distinct([self._own(hour), *lawful])
         levels = reserve_levels(self.day, hour)
-        if not every_reserve_price or self._proposes:
+        if not every_reserve_price:
             return PriceChoices(patterns, levels[-1:])
         own = self._reserve_price(hour, self.search.best)
         return PriceChoices(patterns, np.union1d(spread(levels, 6), levels[levels <= own][-2:]))
@@ -85,28 +83,35 @@ class PatternPool:
         )
 
     def _settled(self, hour: int, outcome: Outcome) -> PriceChoices:
-        top = reserve_levels(self.day, hour)[-1:]
-        reserve = top if self._proposes else np.array([self._reserve_price(hour, outcome)])
+        reserve = np.array([self._reserve_price(hour, outcome)])
         return PriceChoices([pattern_of(self.day, outcome.prices, hour)], reserve)
 
     def whole_day(self, search: Incumbent) -> None:
         def attempt(every_reserve_price: bool) -> Outcome | None:
             choices = {t: self._hour_choices(t, every_reserve_price) for t in range(self.day.hours)}
             weight = 0.0 if every_reserve_price else TIE_BREAK
-            master = build_master(
-                search,
-                search.goal.program,
-                choices,
-                self._proposes,
-                not self._proposes,
-                weight,
-            )
+            master = build_master(search, search.goal.program, choices, weight, "priced")
             return solve_master(search, master)
 
         search.report("choosing prices for the day")
         for outcome in search.side_by_side(attempt, (False, True)):
             self._remember(outcome)
             search.offer(outcome, "choosing prices for the day")
+
+    def around(self, units: np.ndarray) -> None:
+        """After these units' offers changed: only they may start, and any unit may stop."""
+        search, schedule = self.search, self.search.best.schedule
+        stays_off = ~schedule.on
+        stays_off[units] = False
+        program = search.goal.program.fixing(search.model.on[stays_off], 0)
+        choices = {
+            t: replace(
+                self._settled(t, search.best), patterns=self._hour_choices(t, False).patterns
+            )
+            for t in range(self.day.hours)
+        }
+        master = build_master(search, program, choices, TIE_BREAK, "priced")
+        search.offer(solve_master(search, master), "choosing prices for the day")
 
     def _window(self, hours: range) -> Outcome | None:
         """Free the commitment and prices of some hours, and the dispatch next to them."""
@@ -121,7 +126,7 @@ class PatternPool:
             int(t): self._hour_choices(t, True) if inside[t] else self._settled(t, search.best)
             for t in hour[near]
         }
-        master = build_master(search, program, choices, self._proposes)
+        master = build_master(search, program, choices)
         return solve_master(search, master, nodes=200)
 
     def windows(self, search: Incumbent) -> None:
@@ -142,13 +147,11 @@ class PatternPool:
                 search.offer(outcome, f"hours {hours.start + 1} to {hours.stop}")
 
     def until_windows_rest(self, search: Incumbent) -> None:
-        search.while_gaining(self.windows, self.windows)
+        search.while_gaining(self.windows)
 
     def _checked(self, schedule: Schedule) -> Outcome | None:
         """Price a spliced schedule, unless the seam breaks a ramp or a minimum time."""
         model = self.search.model
-        if self._proposes:
-            return self.search.price(schedule)
         program = model.holding(
             model.committing(model.program, schedule), schedule, model.hour_of >= 0
         )

@@ -72,7 +72,9 @@ def recover(search: Incumbent, trace: Trace) -> Outcome | None:
     search.report("recovering a schedule")
     small = search.day.units.floor_mw.size <= SMALL
     weight = 0 if small else TIE_BREAK
-    master = build_master(search, search.goal.program, choices, False, not small, weight)
+    master = build_master(
+        search, search.goal.program, choices, weight, "pivotal" if small else "priced"
+    )
     outcome = solve_master(search, master, nodes=500 if small else 0) or _rounded(search, master)
     if (
         outcome is None

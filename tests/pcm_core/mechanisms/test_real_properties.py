@@ -7,6 +7,8 @@ from dataclasses import replace
 import pytest
 
 from pcm_core.clearing import Current, audited, clear_caps, settle_day, solve_day
+from pcm_core.mechanisms.search.one_price_bound import one_price_bound
+from pcm_core.solver.budget import Budget
 from schemas.settings import Options
 from tests.real_market import least_total_cost, real_market, real_tables
 from tests.support import (
@@ -57,6 +59,20 @@ def test_no_bound_is_above_a_result_that_any_method_finds(pricing, seed):
     costs = [float(audited(s.inputs, settle_day(s)).summary.consumer_cost) for s in solved]
     # As found, since a bound that its own run disproves is never published.
     assert all(s.choice.bound is None or s.choice.bound <= min(costs) + 0.5 for s in solved)
+
+
+@seeds(12, 400)
+def test_the_one_price_bound_is_never_above_the_optimum(seed):
+    rules = rules_of(seed % 2)
+    files = (
+        real_market(seed, rules, meshed=False, **SMALL) if seed % 3 else random_market(seed, 4, 1)
+    )
+    solved = solve_day(inputs_of(files), Options(method="exact", gap=0))
+    bound = one_price_bound(solved.model.day, solved.choice.baseline.outcome, Budget())
+    if solved.choice.baseline.outcome.shortage_mw.any():
+        assert bound is None
+    else:
+        assert bound <= solved.choice.outcome.consumer_cost + 1e-4
 
 
 @needs_shared
