@@ -26,7 +26,7 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-MARKETS ?= data/rts24
+MARKETS ?= data/rts24 generated
 benchmark: install
 	$(INSTALL) -e ".[benchmark]"
 	$(BIN)/python -m benchmarks.markets $(MARKETS)

@@ -16,6 +16,7 @@ from pyomo.environ import SolverFactory
 from flows.intake.readers.folder import read_market
 from pcm_core.day import MarketDay, build_day
 from schemas.inputs import DayInputs, day_inputs
+from schemas.rows import CORE_TABLES, ROW_MODELS
 
 
 def _series(values: Any) -> dict[str, Any]:
@@ -27,7 +28,7 @@ def _generator(day: MarketDay, unit: int) -> dict[str, Any]:
     common = {"bus": day.network.buses[day.units.bus[unit]], "in_service": True, "fuel": "any"}
     always_on = (day.units.always_on[unit] == (capacity > 0)).all() and not day.units.no_load_cost[
         unit
-    ]
+    ].any()
     if (
         always_on
         and not day.units.block_price[unit].any()
@@ -80,6 +81,10 @@ def _generator(day: MarketDay, unit: int) -> dict[str, Any]:
 
 def model_data(inputs: DayInputs) -> Any:
     day = build_day(inputs)
+    if any(inputs.tables[name].height for name in ROW_MODELS if name not in CORE_TABLES) or (
+        day.network.contingencies or day.shortage_price or not day.reserve.is_simple
+    ):
+        sys.exit("This adapter maps only units, lines and spinning reserve.")
     buses = day.network.buses
     # Free reserve with no cap of its own is Egret's plain reserve, which has no ten-minute limit.
     thermal = day.reserve.offer_mw[0].any(axis=1)

@@ -58,3 +58,48 @@ def test_imports(tmp_path, format_, source, bid_cost, within):
     if "pjm" in source:
         lmps = [lmp for (lmp,) in sql(tmp_path, "SELECT lmp FROM prices ORDER BY bus")]
         assert lmps == pytest.approx([16.977, 26.384, 30, 39.943, 10], abs=0.001)
+
+
+WHOLE = {
+    "whole-1": 31_396.59,
+    "whole-2": 96_229.26,
+    "whole-3": 44_317.72,
+    "whole-6": 98_418.55,
+    "whole-101": 92_429.29,
+    "whole-105": 57_399.34,
+    "whole-115": 51_053.52,
+}
+TOTAL_COST = "bid_cost + unserved_value + shortage_cost"
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "whole-115")) for n in WHOLE]
+)
+@pytest.mark.parametrize("pricing", ["candidate", "dual"])
+def test_markets_with_everything(tmp_path, name, pricing):
+    case, flags = SHARED / "cases" / name, ("--pricing", pricing)
+    assert refereed(case, tmp_path, TOTAL_COST, *flags, "--mechanism", "bcm") == WHOLE[name]
+    assert (
+        refereed(case, tmp_path, TOTAL_COST, *flags, "--max-cost-rise", 0.01) <= 1.01 * WHOLE[name]
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("format_", "source", "flags", "cost", "within"),
+    [
+        ("pypsa", "PyPSA/scigrid-de", [], 6_684_817.32, 1e-9),
+        ("rts-gmlc", "RTS-GMLC", ["--date", "2020-07-06", "--n-minus-1"], 2_078_470, 0.02),
+        (
+            "isone",
+            "ISO-NE/hbdayaheadenergyoffer_20250622.csv.gz",
+            ["--load", SHARED / "cases" / "isone-2025-06-22" / "load.csv"],
+            5_751_227,
+            0.001,
+        ),
+    ],
+)
+def test_large_imports(tmp_path, format_, source, flags, cost, within):
+    succeed("import", format_, SHARED / "raw" / source, tmp_path, *flags)
+    found = refereed(tmp_path, tmp_path, TOTAL_COST, "--mechanism", "bcm", "--pricing", "dual")
+    assert found == pytest.approx(cost, rel=within)

@@ -204,6 +204,6 @@ def check_dual_prices(case: Case, grid: Grid, needs: Requirements, response: Res
     elif strayed > least_stray + NEAR_PRICE + 1e-6 * case.lmp.size:
         yield "other duals stray less outside the range from lowest offer to price cap"
     else:
-        lp.cap(strays, least_stray + 1e-9 + 1e-9 * least_stray + 1e-6 * (not strayed))
+        lp.cap(strays, least_stray + 1e-6 + 1e-9 * least_stray)
         paid = float((needs.price * needs.counted).sum())
         yield from space.check_least("the day", case.sold, [(reserve_price, needs.counted)], paid)

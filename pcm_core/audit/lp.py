@@ -15,7 +15,7 @@ _MANY_ROWS = 2000
 class Lp:
     def __init__(self) -> None:
         self._bounds, self._low, self._high = np.zeros((0, 2)), np.zeros(0), np.zeros(0)
-        self._published = np.zeros(0)
+        self._published, self._needed = np.zeros(0), np.zeros(0, bool)
         self._sums: list[list[np.ndarray]] = [[np.zeros(0, int)] * 3]
         self._entries: list[list[np.ndarray]] = [[np.zeros(0, int)] * 3]
 
@@ -88,7 +88,9 @@ class Lp:
         matrix, low, high, bounds = self.arrays()
         # Rows that the published values leave well alone are added only if a solution breaks them.
         used = matrix @ self._published
-        kept = ~((used > low + 1) & (used < high - 1)) | (len(low) < _MANY_ROWS)
+        kept = ~((used > low + 0.1) & (used < high - 0.1)) | (len(low) < _MANY_ROWS)
+        kept[: len(self._needed)] |= self._needed
+        self._needed = kept
         own, columns, weights = (np.concatenate(part) for part in zip(*self._sums))
         spelled = sparse.diags_array(1.0 * ~np.isin(np.arange(len(cost)), own))
         spelled += sparse.csr_array((weights, (own, columns)), spelled.shape)
@@ -110,8 +112,8 @@ def _solution(
     bounds: np.ndarray,
 ) -> np.ndarray | None:
     # Most variables are fixed, and SciPy is slow to hand them over.
-    idle = (np.bincount(matrix.indices, minlength=len(cost)) == 0) & (cost >= 0)
-    bounds = np.where((idle & (bounds[:, 0] == 0))[:, None], 0, bounds)
+    helps = (matrix > 0).T @ np.isfinite(low) | (matrix < 0).T @ np.isfinite(high) | (cost < 0)
+    bounds = np.where((~helps & (bounds[:, 0] == 0))[:, None], 0, bounds)
     fixed = np.where(free := bounds[:, 0] < bounds[:, 1], 0, bounds[:, 0])
     matrix, shift = matrix[:, free], matrix @ fixed
     kept = np.diff(matrix.indptr) > 0
@@ -120,12 +122,13 @@ def _solution(
     if not free.any():
         return fixed
     limits = (matrix[kept], (low - shift)[kept], (high - shift)[kept]) if kept.any() else None
-    for presolve in (True, False):  # presolve can call a barely feasible program infeasible
+    # Presolve can call a barely feasible program infeasible, and either way can stall on one.
+    for presolve, seconds in ((True, 10), (False, 30), (True, np.inf), (False, np.inf)):
         found = milp(
             cost[free],
             bounds=bounds[free].T,
             constraints=limits,
-            options={"presolve": presolve},
+            options={"presolve": presolve, "time_limit": seconds},
         )
         if found.status == 0:
             fixed[free] = found.x

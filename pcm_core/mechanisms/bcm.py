@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pcm_core.model.diagnosis import explain_infeasibility
-from pcm_core.model.limits import Limits
+from pcm_core.model.limits import Limits, Relaxation
 from pcm_core.model.market import MarketModel
-from pcm_core.model.rounding import is_fractional, keeping, undecided
+from pcm_core.model.rounding import is_fractional, keeping, round_up, undecided
 from pcm_core.solver.budget import Budget, relative_gap
 from pcm_core.solver.program import Solution
 from pcm_core.solver.solve import PROVING, within_nodes
@@ -16,6 +16,8 @@ from schemas.errors import Infeasible, OutOfTime, PcmError
 _STAGE = "least cost"
 # Units that can run for this few hours are the ones that fill gaps.
 _QUICK_HOURS = 4
+# From here the relaxation alone can take longer than a short time limit.
+_MANY_UNIT_HOURS = 15_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +32,52 @@ class LeastCost:
 
 def first_schedule(limits: Limits, budget: Budget, known: Solution | None = None) -> LeastCost:
     """A lawful schedule near the least total cost, found quickly. Often it is within the gap."""
+    must_be_on, may_be_on = limits.model.day.units.commitment_limits
+    if known or budget.threads == 1 or (may_be_on & ~must_be_on).sum() < _MANY_UNIT_HOURS:
+        return _from_relaxation(limits, budget, known)
+    with budget.pool() as pool:
+        rough = pool.submit(_by_merit, limits.copy(), budget)
+        try:
+            return _from_relaxation(limits, budget, known)
+        except OutOfTime:
+            if found := rough.result():
+                return found
+            raise
+
+
+def _by_merit(limits: Limits, budget: Budget) -> LeastCost | None:
+    """In case time runs out: only units near the margin, by average cost, may change state."""
+    model, day, units = limits.model, limits.model.day, limits.model.day.units
+    must_be_on, may_be_on = units.commitment_limits
+    average = (units.energy_cost(units.capacity_mw) + units.no_load_cost) / units.capacity_mw.clip(
+        1e-9
+    )
+    order = np.argsort(np.where(must_be_on, -np.inf, average), axis=0, kind="stable")
+    cheaper_mw = np.zeros(order.shape)
+    np.put_along_axis(
+        cheaper_mw, order, np.take_along_axis(units.reachable_mw, order, 0).cumsum(0), 0
+    )
+    share = cheaper_mw / (day.demand_mw.sum(axis=0) + day.reserve.required_mw[0]).clip(1)
+    on = (units.initial_hours > 0) & may_be_on.all(axis=1) & (np.median(share, axis=1) < 1)
+    off = (units.initial_hours < 0) & ~must_be_on.any(axis=1) & (share.min(axis=1) > 1.03)
+    kept = np.zeros(model.width)
+    kept[model.on[on]] = kept[model.generating[on]] = 1
+    program = model.committing(model.program, model.schedule(kept), (on | off)[:, None])
+    relaxation = Relaxation(limits, program)
+    if (relaxed := relaxation.solve(budget).values) is None:
+        return None
+    running = model.on[(relaxed[model.on] > 1e-5) & (program.lower < program.upper)[model.on]]
+    idle = model.on[~(relaxed[model.on] > 1e-5).any(axis=1) & ~off]
+    relaxation.set_limits(running, 1, 1)
+    relaxation.set_limits(idle[program.upper[idle] > 0], 0, 0)
+    found = round_up(relaxation, budget)
+    if found.values is None:
+        return None
+    budget.report("a first schedule", found.objective)
+    return LeastCost(found.values, found.objective, -np.inf, limits, False)
+
+
+def _from_relaxation(limits: Limits, budget: Budget, known: Solution | None) -> LeastCost:
     model = limits.model
     budget.report("linear relaxation")
     relaxed = limits.solve_linear(model.program, budget)

@@ -148,7 +148,7 @@ def _against(
             earlier = rerun.result
             kept = rule.price_again(limits.copy(), goal.uncapped, earlier.schedule, earlier.prices)
         search.offer(kept, "the earlier run")
-        choice = _method(options, rerun if goal.cost(kept) < np.inf else None)(search)
+        choice = _method(options, rerun, goal.cost(kept) < np.inf)(search)
         if kept and goal.cost(kept) <= min(
             goal.cost(goal.baseline), search.cost + budget.gap * abs(search.cost)
         ):
@@ -163,7 +163,7 @@ def _against(
     ]
 
 
-def _method(options: Options, rerun: Rerun | None) -> Callable[[Incumbent], Choice]:
+def _method(options: Options, rerun: Rerun | None, is_kept: bool) -> Callable[[Incumbent], Choice]:
     def run(search: Incumbent) -> Choice:
         note = trace = None
         # A small market's proof is quick to make again.
@@ -179,8 +179,8 @@ def _method(options: Options, rerun: Rerun | None) -> Callable[[Incumbent], Choi
             note = search.rule.exact(search)
         elif not rerun or rerun.changed is None or proves:
             search.rule.search(search)
-        elif not rerun.leaves_nothing_to_gain:
-            search.rule.revise(search, rerun.changed)
+        elif not (rerun.leaves_nothing_to_gain and is_kept):
+            search.rule.revise(search, rerun.changed, rerun.result.schedule)
         return Choice(search.best, search.bound, note, trace)
 
     return run

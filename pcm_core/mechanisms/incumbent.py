@@ -32,7 +32,8 @@ class PriceRule:
     price_again: Callable[[Limits, Program, Schedule, Prices], Outcome | None]
     lawful: Callable[[MarketModel, Program, Schedule], Program]  # for pcm, given the baseline
     search: Callable[["Incumbent"], None]
-    revise: Callable[["Incumbent", np.ndarray], None]  # briefly, after these units' offers changed
+    # Briefly, after some units' offers changed, given the earlier run's schedule.
+    revise: Callable[["Incumbent", np.ndarray, Schedule], None]
     exact: Callable[["Incumbent"], str | None]  # returns a note if it could not be exact
     most_lost: Callable[[MarketDay], float]  # by units that are not made whole
 

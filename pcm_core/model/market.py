@@ -12,7 +12,7 @@ from pcm_core.model.reserve import reserve_requirements
 from pcm_core.model.storage import StorageModel
 from pcm_core.model.unit import UnitModel
 from pcm_core.schedule import Prices, Schedule, shortages_mw, starts
-from pcm_core.solver.model import Model
+from pcm_core.solver.model import Model, uncollected
 from pcm_core.solver.program import NO_COLUMN, Program, values_at
 from schemas.settings import SHORTAGES
 
@@ -26,6 +26,7 @@ class MarketModel:
     A buyer takes all that it bids for, less its `unserved` blocks, which cost their bid value.
     """
 
+    @uncollected()
     def __init__(self, day: MarketDay) -> None:
         self.day, model = day, Model()
         self._add_resources(model)

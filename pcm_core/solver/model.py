@@ -1,6 +1,8 @@
 """Writing a model in PuLP 3 or 4."""
 
-from collections.abc import Iterable
+import gc
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from math import inf, isfinite
 from typing import Any
 
@@ -18,6 +20,18 @@ expression_of = getattr(pulp.LpAffineExpression, "from_list", pulp.LpAffineExpre
 
 def scaled(terms: Terms, factor: float) -> Terms:
     return [(column, factor * coefficient) for column, coefficient in terms]
+
+
+@contextmanager
+def uncollected() -> Iterator[None]:
+    """Building makes millions of objects that all stay in use, so looking for garbage is waste."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 class Model:

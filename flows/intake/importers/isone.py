@@ -157,7 +157,7 @@ def _blocks(draft: Draft, unit: str, row: SourceRow) -> list[tuple[float, float]
 
 
 def _load(draft: Draft, path: Path, days: set[date]) -> None:
-    places = Places({_BUS}, {_BUS: {_BUS: None}})
+    places = Places({_BUS}, {_BUS: {_BUS: None}}, _BUS)
     reader = TableReader(Settings(timezone=_TIMEZONE), places, lambda t: draft.note(t.rstrip(".")))
     (table,) = reader.read(read_bytes(path), path.name, ["load"])
     if table.faults:

@@ -11,9 +11,10 @@ from flows.intake.readers.folder import assembled
 from flows.intake.readers.headers import Places
 from flows.intake.readers.settings import checked_settings
 from flows.intake.readers.table import Table, TableReader
-from schemas.errors import BadInput, Fault
+from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.inputs import Market
 from schemas.rows import ROW_MODELS
+from schemas.settings import Settings
 
 
 def _as_parquet(name: str, frame: Any) -> bytes:
@@ -40,6 +41,11 @@ def _as_parquet(name: str, frame: Any) -> bytes:
 
 
 def market_from_frames(base: Market | None, changes: Mapping[str, Any], notify: Notify) -> Market:
+    known = [*ROW_MODELS, *Settings.model_fields]
+    if unknown := [name for name in changes if name not in known]:
+        raise BadInput(
+            Fault(n, f"no such table or setting.{did_you_mean(n, known)}") for n in unknown
+        )
     given = {
         **(base.settings.model_dump() if base else {}),
         **(base.tables if base else {}),

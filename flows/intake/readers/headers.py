@@ -69,6 +69,7 @@ class Places:
     buses: Collection[str] = ()
     # For each zone, its buses' shares of its load, blank where buses.csv gives none.
     zones: dict[str, dict[str, float | None]] = field(default_factory=dict)
+    implied: str | None = None  # the bus of a file that names none
 
     def __contains__(self, name: str) -> bool:
         return name in self.buses or name in self.zones

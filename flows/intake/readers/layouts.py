@@ -47,6 +47,8 @@ def named_columns(grid: Grid, words: Vocabulary, notify: Notify) -> pl.DataFrame
     offers = {at: heading for at, heading in headings.items() if heading.product}
     wide = table == "load" and bool(others) and not named.keys() & {"bus", "zone", "mw"}
     given = {"bus", "mw"} if wide else {"product"} if offers else set()
+    implied = None if wide or named.keys() & {"bus", "zone"} else words.places.implied
+    given |= {"bus"} if implied else set()
     faults += _header_faults(grid, table, {*named, *given}, [] if wide else others.values())
     if offers and (clash := named.keys() & {"product", "mw", "price", "hours_off"}):
         cause = f"does not go with a column for each product, such as {grid.titles[min(offers)]}."
@@ -72,6 +74,8 @@ def named_columns(grid: Grid, words: Vocabulary, notify: Notify) -> pl.DataFrame
         rows = _wide_load(grid, rows, places, skipped, headings, words.places)
     elif offers:
         rows = _wide_offers(grid, rows, offers)
+    elif implied:
+        rows = rows.with_columns(bus=pl.lit(implied))
     elif table == "load":
         rows = _places_called_total(rows, words.places)
     for at, heading in headings.items():

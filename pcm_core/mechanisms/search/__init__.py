@@ -9,6 +9,7 @@ from pcm_core.mechanisms.search.one_price_bound import one_price_bound
 from pcm_core.mechanisms.search.splicing import Splicing
 from pcm_core.mechanisms.search.trust_region import TrustRegion
 from pcm_core.mechanisms.search.windows import PatternPool
+from pcm_core.schedule import Schedule
 from pcm_core.solver.solve import within_nodes
 
 __all__ = ["LARGE", "SMALL", "PatternPool", "hour_alone", "search_commitments", "search_prices"]
@@ -51,11 +52,12 @@ def _choose_among_patterns(incumbent: Incumbent) -> None:
     incumbent.while_gaining(pool.whole_day, pool.until_windows_rest)
 
 
-def revise_prices(incumbent: Incumbent, units: np.ndarray) -> None:
+def revise_prices(incumbent: Incumbent, units: np.ndarray, earlier: Schedule) -> None:
     if incumbent.day.units.floor_mw.size > LARGE:
-        TrustRegion(incumbent, passes=1)(incumbent)
+        is_kept = incumbent.best is not incumbent.goal.baseline
+        TrustRegion(incumbent, passes=is_kept)(incumbent)
     else:
-        PatternPool(incumbent).around(units)
+        PatternPool(incumbent).around(units, earlier)
 
 
 def search_commitments(incumbent: Incumbent) -> None:
@@ -68,5 +70,5 @@ def search_commitments(incumbent: Incumbent) -> None:
     incumbent.gains(Splicing(incumbent))
 
 
-def revise_commitments(incumbent: Incumbent, units: np.ndarray) -> None:
-    Splicing(incumbent).around(units)
+def revise_commitments(incumbent: Incumbent, units: np.ndarray, earlier: Schedule) -> None:
+    Splicing(incumbent).around(units, earlier)

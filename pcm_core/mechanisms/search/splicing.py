@@ -171,14 +171,19 @@ class Splicing:
 
         return self._tried([on for on in search.side_by_side(cheapest, new) if on is not None])
 
-    def _step(
-        self, centre: Trial, weight: float, first: Sequence[int] = (), stalled: bool = False
-    ) -> Trial:
+    def _step(self, centre: Trial, weight: float, stalled: bool) -> Trial:
         trials = self._tried(
-            self._moves.commitments(centre.on, self.search.best.prices.lmp, _TRIALS, first)
+            self._moves.commitments(centre.on, self.search.best.prices.lmp, _TRIALS)
         )
-        roomy = self._making_room(centre, trials) if stalled else []
-        trials = [centre, *roomy, *self._promising(centre, trials, weight)]
+        return self._joined(
+            centre, trials, self._making_room(centre, trials) if stalled else [], weight
+        )
+
+    def _joined(
+        self, centre: Trial, moves: list[Trial], whole: list[Trial], weight: float
+    ) -> Trial:
+        """The best of the centre, the `whole` trials, and a splice of those and the best moves."""
+        trials = [centre, *whole, *self._promising(centre, moves, weight)]
         best = centre
         if len(trials) > 1 and (on := self._spliced(centre, trials, weight)) is not None:
             # Ramps and stored energy tie hours together, so a part can do better than the whole.
@@ -191,7 +196,7 @@ class Splicing:
                     best = tried[0]
                     if hours is changed:
                         break
-        return min([best, *roomy], key=lambda trial: self._score(trial, weight))
+        return min([best, *whole], key=lambda trial: self._score(trial, weight))
 
     def _load(self) -> Trial | None:
         search = self.search
@@ -205,9 +210,18 @@ class Splicing:
         if self._screens[0].totals(trial)[0] < search.cost:
             search.offer(search.price(self._commitment(trial.on)), _STAGE)
 
-    def around(self, units: np.ndarray) -> None:
-        if centre := self._load():
-            self._offer(self._step(centre, 0, units.tolist()))
+    def around(self, units: np.ndarray, earlier: Schedule) -> None:
+        """A few short steps after these units' offers changed, with the earlier run as a trial."""
+        search, baseline = self.search, self.search.goal.baseline
+        if not (centre := self._load()):
+            return
+        mixed = earlier.on.copy()
+        mixed[units] = baseline.schedule.on[units]
+        known = self._tried([earlier.on, mixed, mixed | centre.on])
+        for weight in _WEIGHTS if search.best is baseline else (0,):
+            lmp = search.best.prices.lmp
+            moves = self._moves.commitments(centre.on, lmp, _TRIALS // 2, units.tolist())
+            self._offer(centre := self._joined(centre, self._tried(moves), known, weight))
 
     def __call__(self, search: Incumbent) -> None:
         centre = self._load()
@@ -216,7 +230,7 @@ class Splicing:
             while centre and idle < _PATIENCE and not search.done():
                 before, centre = (
                     self._score(centre, weight),
-                    self._step(centre, weight, (), idle > 0),
+                    self._step(centre, weight, idle > 0),
                 )
                 gain = before - self._score(centre, weight)
                 idle = 0 if gain > search.budget.gap * abs(search.cost) else idle + 1

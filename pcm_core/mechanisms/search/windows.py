@@ -98,10 +98,10 @@ class PatternPool:
             self._remember(outcome)
             search.offer(outcome, "choosing prices for the day")
 
-    def around(self, units: np.ndarray) -> None:
+    def around(self, units: np.ndarray, earlier: Schedule) -> None:
         """After these units' offers changed: only they may start, and any unit may stop."""
         search, schedule = self.search, self.search.best.schedule
-        stays_off = ~schedule.on
+        stays_off = ~(schedule.on | earlier.on)
         stays_off[units] = False
         program = search.goal.program.fixing(search.model.on[stays_off], 0)
         choices = {

@@ -12,11 +12,13 @@ from html import unescape
 import polars as pl
 import pytest
 
-from tests.support import bids, example, load, market, pcm, sql, succeed, value, write
+from tests.real_market import real_market
+from tests.support import bids, csv, example, load, market, pcm, sql, succeed, value, write
 
 CHROMIUM = next(
     filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
 )
+needs_browser = pytest.mark.skipif(not CHROMIUM, reason="there is no browser")
 NAMES = ["<b>x</b>", "=1+1", "[red]y</script>{{1}}"]
 
 
@@ -101,7 +103,10 @@ def test_every_figure_in_the_report_equals_the_sql_behind_it(awkward, tmp_path):
     for name, text in (headlines := re.findall(r'<b id="(\w+)">\$(.*?)</b>', page)):
         assert number(text) == value(awkward, f"SELECT {name} FROM current_runs")
     assert len(headlines) == 5 and "Audit passed" in page
-    totals = sql(awkward, "SELECT * EXCLUDE (run_id, trade_date) FROM current_participant_totals")
+    totals = sql(
+        awkward,
+        "SELECT * EXCLUDE (run_id, trade_date, bid_make_whole) FROM current_participant_totals",
+    )
     assert {(who, *map(number, rest)) for who, *rest in cells(page, "statements")} == set(totals)
     for label, *texts in cells(page, "comparison")[:-3]:
         name = (
@@ -111,7 +116,7 @@ def test_every_figure_in_the_report_equals_the_sql_behind_it(awkward, tmp_path):
             awkward, f"SELECT {name} FROM comparison_results ORDER BY pricing DESC, mechanism"
         )
         assert [(number(text),) for text in texts] == stored
-    assert cells(page, "lines") == [[NAMES[2], "1", "30.00", "20.00", "600.00"]]
+    assert cells(page, "lines") == [["line", NAMES[2], "", "1", "30.00", "20.00", "600.00"]]
     changes = sql(awkward, "SELECT item, name, change FROM current_revision_changes")
     assert {(row[0], row[1], number(row[-1])) for row in cells(page, "changes")} == set(changes)
     charts = json.loads(re.search(r'id="figures">(.*?)</script>', page)[1])
@@ -121,9 +126,11 @@ def test_every_figure_in_the_report_equals_the_sql_behind_it(awkward, tmp_path):
     assert [trace["y"] for trace in charts["dispatch"]["data"]] == [[30], [25], [55]]
 
 
-@pytest.mark.skipif(not CHROMIUM, reason="there is no browser")
-def test_the_report_draws_offline_with_no_errors_and_names_stay_text(awkward, tmp_path):
-    succeed("report", awkward, "--out", tmp_path / "r.html")
+def in_a_browser(tmp_path, folder, then=""):
+    """The report's body once it is drawn, and the script `then` has run."""
+    succeed("report", folder, "--out", tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text().rpartition("</body>")[0]
+    (tmp_path / "r.html").write_text(f"{page}<script>{then}</script>")
     flags = """--headless --disable-gpu --no-first-run --disable-background-networking
         --disable-component-update --disable-sync --disable-quic --enable-logging=stderr
         --virtual-time-budget=20000 --dump-dom"""
@@ -132,9 +139,50 @@ def test_the_report_draws_offline_with_no_errors_and_names_stay_text(awkward, tm
     command = [CHROMIUM, *flags.split(), *offline, (tmp_path / "r.html").as_uri()]
     shown = subprocess.run(command, capture_output=True, text=True, timeout=120)
     assert "CONSOLE" not in shown.stderr
-    body = shown.stdout.partition('<script type="application/json"')[0]
-    drawn = {part.partition('"')[0] for part in body.split('id="chart-')[1:] if "main-svg" in part}
-    everyday = {"zones", "prices", "dispatch", "commitment", "reserve", "congestion"}
-    assert drawn == everyday | {"comparison", "lagrangian", "multipliers"}
+    return shown.stdout.partition('<script type="application/json"')[0]
+
+
+def drawn(body):
+    return {part.partition('"')[0] for part in body.split('id="chart-')[1:] if "main-svg" in part}
+
+
+@needs_browser
+def test_the_report_draws_offline_with_no_errors_and_names_stay_text(awkward, tmp_path):
+    body = in_a_browser(tmp_path, awkward)
+    everyday = {"zones", "prices", "dispatch", "commitment", "congestion"}
+    assert drawn(body) == everyday | {"comparison", "lagrangian", "multipliers"}
     assert "<b>x</b>" not in re.sub(r'="[^"]*"', "", body)
     assert re.search(r'class="legendtext"[^>]*>&lt;b&gt;x&lt;/b&gt;<', body)
+
+
+@needs_browser
+def test_the_report_of_a_real_market(tmp_path):
+    folder = write(tmp_path / "m", real_market(0, hours=2))
+    succeed("clear", folder, "--pricing", "dual")
+    succeed("frontier", folder, "--pricing", "dual", "--caps", "0.01,0.1")
+    body = in_a_browser(tmp_path, folder)
+    assert drawn(body) >= {"storage", "buyers", "reserve", "frontier"}
+    assert 0 < body.index("SHORTAGE") < body.index("against bcm") < body.index('class="figures"')
+    savings = sql(folder, "SELECT saving FROM frontier_results ORDER BY max_cost_rise")
+    assert [(number(row[2]),) for row in cells(body, "frontier")] == savings
+    assert ["L4", "4", "2"] in cells(body, "skipped")
+
+
+@needs_browser
+def test_the_map_follows_its_slider_at_2000_buses(tmp_path):
+    lines = [(f"L{n}", n // 2, n, 0.1, 30 if n == 2 else None) for n in range(2, 2001)]
+    files = market(
+        [20, 50],
+        buses=csv("bus", *zip(range(1, 2001))),
+        lines=csv("line,from_bus,to_bus,reactance,limit_mw", *lines),
+        units="unit,bus,p_max_mw\ncheap,1,60\ndear,2,100\n",
+        load=load(20, 50, bus=2),
+    )
+    succeed("clear", folder := write(tmp_path / "m", files), "--mechanism", "bcm")
+    slide = 'const s = document.getElementById("map-hour"); s.value = 1;'
+    slide += 's.dispatchEvent(new Event("input"))'
+    for then, colours, binding, lmp in (("", 2, 1, "30.00"), (slide, 1, 0, "10.00")):
+        body = in_a_browser(tmp_path, folder, then)
+        fills = re.findall(r'<circle cx="[\d.]+" cy="[\d.]+" r="[\d.]+" fill="(.*?)"', body)
+        assert (len(fills), len(set(fills))) == (2000, colours)
+        assert body.count('class="binding"') == binding and f"Bus 4: {lmp} $/MWh" in body

@@ -80,8 +80,9 @@ RTS = {
     "gen.csv": GEN,
     "bus.csv": "Bus ID,Bus Type,MW Load,Area\n1,PV,10,7\n2,Ref,30,7\n",
     "branch.csv": "UID,From Bus,To Bus,X,Cont Rating,Tr Ratio\nA1,1,2,0.1,175,1.5\n",
-    "reserves.csv": "Reserve Product,Requirement (MW),Eligible Device SubCategories\n"
-    'Spin_Up_R1,4,"(Coal)"\nReg_Up,9,\n',
+    "reserves.csv": "Reserve Product,Timeframe (sec),Requirement (MW),Eligible Regions,"
+    'Eligible Device SubCategories\nSpin_Up_R1,600,4,7,"(Coal)"\nReg_Up,300,3,"(7,8)",Coal\n'
+    "Flex_Up,1200,9,7,Coal\n",
     "timeseries_pointers.csv": csv(
         "Simulation,Object,Parameter,Data File", *[("DAY_AHEAD", *p, "SERIES.csv") for p in POINTED]
     ),
@@ -178,8 +179,10 @@ def test_pglib_uc(tmp_path):
 
 def test_rts_gmlc_for_three_days_clears_with_no_editing(tmp_path):
     notes = run(tmp_path, "rts-gmlc", "--from", "2020-01-01", "--to", "2020-01-03").out
-    assert "battery" in notes and "Reg_Up" in notes and "whole hours: coal" in notes
+    assert "battery" in notes and "products: Flex_Up" in notes and "whole hours: coal" in notes
     tables = read_market(tmp_path / "out").tables
+    needs = set(tables["reserve"]["product", "zone", "mw"].rows())
+    assert needs == {("reserve", "7", 4), ("regulation_up", None, 3)}
     assert tables["lines"]["reactance"].item() == 0.15
     assert set(tables["load"]["bus", "mw"].rows()) == {("1", 20), ("2", 60)}
     assert set(tables["bids"].drop_nulls("hours_off")["hours_off", "price"].rows()) == {
@@ -198,7 +201,7 @@ def test_rts_gmlc_for_three_days_clears_with_no_editing(tmp_path):
     [
         ("matpower", [], {"case": MATPOWER.replace("95", "9x5")}, "case row 5, bus"),
         ("matpower", [], {"case": MATPOWER + "mpc.bus(:, 3) = 0;"}, "MATLAB code"),
-        ("matpower", [], {"case": MATPOWER.replace("3 4  70", "3 1  70")}, "island of bus 3"),
+        ("matpower", [], {"case": MATPOWER.replace("3 4  70", "3 1  70")}, "bus 3"),
         ("matpower", ["--hours", "2"], None, "is not for matpower"),
         (
             "pglib-uc",

@@ -1,0 +1,114 @@
+"""What a capped pcm saves against today's practice, and how much of that is noise.
+
+python -m benchmarks.savings frontier FOLDER... | security FOLDER... | months RTS-GMLC
+"""
+
+import tempfile
+from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.measure import print_header, print_row
+from flows import public
+from flows.analysis.frontier import CAPS
+from flows.intake.importers import run_import
+from flows.intake.readers.folder import read_market
+from pcm_core.day import build_day
+from pcm_core.model.limits import Limits
+from pcm_core.model.market import MarketModel
+from pcm_core.model.rounding import round_nearby
+from pcm_core.pricing.dual import dispatch_and_price
+from pcm_core.solver.budget import Budget
+from schemas.inputs import Market, day_inputs
+from schemas.results import Result
+
+_GAP, _TRIES = 0.001, 8
+
+
+def _practice(folder: Path, **settings: object) -> Market:
+    return public.make_market(read_market(folder), uplift="daily", pricing="dual", **settings)
+
+
+def _saving(result: Result) -> float:
+    return float(1 - result.summary.consumer_cost / (result.summary.baseline_consumer_cost or 1))
+
+
+def _frontier(market: Market, caps: list[float], args: Namespace) -> list[Result]:
+    options = {"time_limit": args.time_limit, "threads": args.threads}
+    return list(public.frontier(market, market.dates[0], caps=caps, **options).values())
+
+
+def frontier(args: Namespace) -> None:
+    print_header("market", "today's payment $", *(f"cap {cap:.1%}" for cap in CAPS), "solve s")
+    for folder in args.folders:
+        results = _frontier(_practice(folder), list(CAPS), args)
+        run, savings = results[0].summary, (f"{_saving(result):.1%}" for result in results)
+        solve = f"{run.solve_seconds:.0f}" + "*" * run.hit_time_limit
+        print_row(folder.name, f"{run.baseline_consumer_cost:,.0f}", *savings, solve)
+
+
+def security(args: Namespace) -> None:
+    print_header("market", "N-1", "bcm total cost $", "today's payment $", "saving at 1%")
+    for folder in args.folders:
+        for secure in (False, True):
+            changes = {} if secure else {"n_minus_1": False, "contingencies": None}
+            (result,) = _frontier(_practice(folder, **changes), [0.01], args)
+            run = result.summary
+            costs = f"{run.baseline_total_cost:,.0f}", f"{run.baseline_consumer_cost:,.0f}"
+            print_row(folder.name, "yes" if secure else "no", *costs, f"{_saving(result):.1%}")
+
+
+def _as_cheap(market: Market, result: Result) -> Iterator[float]:
+    """Savings by luck: of other schedules within bcm's gap, found by jittering commitment costs."""
+    model = MarketModel(build_day(day_inputs(market, market.dates[0])))
+    limits, draw, run = Limits(model), np.random.default_rng(0), result.summary
+    for _ in range(_TRIES):
+        cost = model.program.cost.copy()
+        cost[model.on] *= 1 + draw.normal(0, 0.01, (len(model.on), 1))
+        program, budget = replace(model.program, cost=cost), Budget(5)
+        relaxed = limits.solve_linear(program, budget).values
+        values = None if relaxed is None else round_nearby(limits, program, relaxed, budget).values
+        found = (
+            None if values is None else dispatch_and_price(limits, program, model.schedule(values))
+        )
+        if found and found.total_cost <= (1 + _GAP) * float(run.baseline_total_cost or 0):
+            yield 1 - found.consumer_cost / float(run.baseline_consumer_cost or 1)
+
+
+def months(args: Namespace) -> None:
+    print_header("day", "today's payment $", "cap 0.1%", "cap 1%", "as cheap", "their savings")
+    rows = []
+    with tempfile.TemporaryDirectory() as scratch:
+        for day in (date(2020, month, 15) for month in range(1, 13)):
+            run_import("rts-gmlc", args.folders[0], folder := Path(scratch) / str(day), day, day)
+            results = _frontier(market := _practice(folder), [0.001, 0.01], args)
+            luck = [0.0, *_as_cheap(market, results[0])]
+            rows.append([*map(_saving, results), max(luck)])
+            run, savings = results[0].summary, (f"{saving:.1%}" for saving in rows[-1][:2])
+            paid = f"{run.baseline_consumer_cost:,.0f}" + "*" * run.hit_time_limit
+            print_row(day, paid, *savings, len(luck) - 1, f"{min(luck):.1%} to {max(luck):.1%}")
+    *savings_at, luckiest = np.array(rows).T
+    for cap, own in zip(("0.1%", "1%"), savings_at):
+        print(
+            f"\nAt {cap}: {own.min():.1%} to {own.max():.1%}, median {np.median(own):.1%}. The "
+            f"luckiest schedules have {np.minimum(luckiest, own).sum() / own.sum():.0%} of it."
+        )
+
+
+def main() -> None:
+    studies = {study.__name__: study for study in (frontier, security, months)}
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("folders", nargs="+", type=Path)
+    parser.add_argument("--time-limit", type=float, default=180)
+    parser.add_argument("--threads", type=int)
+    args = parser.parse_args()
+    studies[args.study](args)
+
+
+if __name__ == "__main__":
+    main()
