@@ -154,6 +154,8 @@ def _frontier(runs: pl.DataFrame) -> Figure | None:
         )
     )
     caps = ["baseline", *(f"cap {100 * cap:g}%" for cap in runs["max_cost_rise"])]
+    points = list(zip(rise, saving))
+    caps = [cap * (point not in points[:n]) for n, (cap, point) in enumerate(zip(caps, points))]
     style = {"mode": "lines+markers+text", "text": caps, "textposition": "bottom right"}
     trace = line("saving", rise, saving, **style, marker={"size": 9}, cliponaxis=False)
     return figure_of([trace], "Saving, % of the baseline's consumer cost", "Rise in total cost, %")

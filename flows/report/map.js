@@ -43,7 +43,7 @@ function drawMap(map) {
   }
 
   const height = Math.max(...map.at.map(([, y]) => y)), width = Math.max(...map.at.map(([x]) => x));
-  const whole = [width / 2 - 540, -30, 1080, height + 60];
+  const whole = [width / 2 - 540, -30, 1140, height + 60];
   let view;
   function show(next) {
     svg.setAttribute("viewBox", (view = next).join(" "));
