@@ -1,5 +1,6 @@
 """The docs' commands, queries and names are real."""
 
+import json
 import re
 import shlex
 import shutil
@@ -11,7 +12,8 @@ import pytest
 from flows.cli.arguments import build_parser
 from schemas.settings import Settings
 from tests.flows.intake.test_importers import MATPOWER, PGLIB, RTS
-from tests.support import DATA, ROOT, bids, process, sql, succeed, write
+from tests.flows.intake.test_real_importers import INSTANCE, offer_report
+from tests.support import DATA, ROOT, bids, load, process, sql, succeed, write
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 pytestmark = pytest.mark.xdist_group("prefect")
@@ -30,6 +32,8 @@ def test_commands_and_queries(server, tmp_path, monkeypatch):
     monkeypatch.chdir(
         write(tmp_path, {"case.m": MATPOWER, "case.json": PGLIB, "new-bids.csv": offer})
     )
+    sources = {"instance.json.gz": json.dumps(INSTANCE), "offers.csv": offer_report()}
+    write(tmp_path, {**sources, "demand.csv": load(*[36] * 24)})
     quickly = ["--gap", "0.9"]
     succeed("clear", "demo", *quickly)
     lines = [
