@@ -35,12 +35,12 @@ def _rows(path: Path) -> Iterator[SourceRow]:
     header: list[str] = []
     count = 0
     for line, (kind, *cells) in records(path):
-        kind = kind.strip()
-        if kind == "H" and _ASSET in (titles := [cell.strip() for cell in cells]):
-            header = titles
+        kind = kind.strip().upper()
+        if kind == "H" and _ASSET.casefold() in (cell.strip().casefold() for cell in cells):
+            header = cells
         elif kind == "D" and header:
-            if len(cells) < len(header) - 1:
-                raise BadInput(Fault(path.name, "has fewer cells than the header.", line))
+            if not len(header) - 1 <= len(cells) <= len(header) + cells[len(header) :].count(""):
+                raise BadInput(Fault(path.name, "has more or fewer cells than the header.", line))
             count += 1
             yield SourceRow(path.name, line, dict(zip(header, cells)))
         elif kind == "T" and header:
@@ -71,7 +71,7 @@ def _hours(day: date) -> int:
 
 def _hour(row: SourceRow, day: date) -> int:
     """The report counts by the clock: 02X is the repeated hour, and a short day skips one."""
-    label, extra = re.fullmatch(r"(\d\d?)(X?)", row.text(_HOUR).upper()), _hours(day) - 24
+    label, extra = re.fullmatch(r"(\d\d?)(X?)", row.id(_HOUR).upper()), _hours(day) - 24
     if not label or not 1 <= int(label[1]) <= 24 or (label[2] and (int(label[1]), extra) != (2, 1)):
         raise row.fault(_HOUR, f"{row.text(_HOUR)!r} is not an hour of {day}.")
     return int(label[1]) + extra * (int(label[1]) > 2 or bool(label[2]))
@@ -86,9 +86,9 @@ def import_isone(source: Path, dates: Dates, load: Path | None = None) -> Draft:
         for row in _rows(path):
             if not (day := _date(row.text("Day"))):
                 raise row.fault("Day", f"{row.text('Day')!r} is not a date such as 06/22/2025.")
-            own = offers[row.text(_ASSET)]
+            own = offers[row.id(_ASSET)]
             if day in dates and own.setdefault((day, _hour(row, day)), row) is not row:
-                raise row.fault(_HOUR, f"asset {row.text(_ASSET)} already has a row for this hour.")
+                raise row.fault(_HOUR, f"asset {row.id(_ASSET)} already has a row for this hour.")
     if not (days := {day for own in offers.values() for day, _ in own}):
         raise BadInput(Fault(source.name, "has no offers for these dates."))
     draft.add("buses", bus=_BUS, zone=_BUS)
@@ -105,7 +105,7 @@ def import_isone(source: Path, dates: Dates, load: Path | None = None) -> Draft:
 
 
 def _is_offered(row: SourceRow) -> bool:
-    if (status := row.text(_STATUS)) not in ("ECONOMIC", "MUST_RUN", "UNAVAILABLE"):
+    if (status := row.text(_STATUS).upper()) not in ("ECONOMIC", "MUST_RUN", "UNAVAILABLE"):
         raise row.fault(_STATUS, f"{status!r} is not ECONOMIC, MUST_RUN or UNAVAILABLE.")
     return status != "UNAVAILABLE" and row.number(_MOST) > 0 and row.has("Segment 1 MW")
 
@@ -116,7 +116,7 @@ def _unit(draft: Draft, unit: str, hours: dict[tuple[date, int], SourceRow]) -> 
         return
     rows = list(hours.values())
     p_min = min(row.number(_LEAST) for row in rows)
-    owners = [row.text("Masked Lead Participant ID") for row in rows]
+    owners = [row.id("Masked Lead Participant ID") for row in rows]
     if len(set(owners)) > 1:
         draft.note("Gave an asset that changed hands to its last lead participant", unit)
     most = max(row.number(_MOST) for row in rows)
@@ -126,7 +126,7 @@ def _unit(draft: Draft, unit: str, hours: dict[tuple[date, int], SourceRow]) -> 
         if (least := row.number(_LEAST)) > row.number(_MOST):
             raise row.fault(_LEAST, "is above the economic maximum.")
         draft.bid_blocks([day], unit, _blocks(draft, unit, row), hour)
-        if row.text(_STATUS) == "MUST_RUN":
+        if row.text(_STATUS).upper() == "MUST_RUN":
             if least:
                 draft.bid([day], unit, "self_schedule", hour=hour, mw=least)
             continue

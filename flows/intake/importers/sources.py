@@ -3,6 +3,7 @@
 import csv
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Iterator
 from math import isfinite
@@ -42,18 +43,23 @@ def read_json(path: Path, model: type[M]) -> M:
 
 class SourceRow:
     def __init__(self, file: str, row: int, cells: dict[str, str]) -> None:
-        self.file, self.row, self.cells = file, row, cells
+        self.file, self.row = file, row
+        self._cells = {title.strip().casefold(): cell for title, cell in cells.items()}
 
     def fault(self, field: str, cause: str) -> BadInput:
         return BadInput(Fault(self.file, cause, self.row, field))
 
     def text(self, field: str) -> str:
-        if not (value := self.cells.get(field, "").strip()):
+        if not (value := self._cells.get(field.casefold(), "").strip()):
             raise self.fault(field, "is missing.")
         return value
 
+    def id(self, field: str) -> str:
+        """A spreadsheet can save the id 7 as 7.0."""
+        return re.sub(r"^(\d+)\.0+$", r"\1", self.text(field))
+
     def has(self, field: str) -> bool:
-        return self.cells.get(field, "").strip() not in ("", "NA")
+        return self._cells.get(field.casefold(), "").strip() not in ("", "NA")
 
     def number(self, field: str) -> float:
         try:
@@ -66,7 +72,8 @@ class SourceRow:
 
 def records(path: Path) -> Iterator[tuple[int, list[str]]]:
     """Each record of a CSV file that is not blank, with its line."""
-    reader = csv.reader(io.StringIO(source_text(path)))
+    text = source_text(path)
+    reader = csv.reader(io.StringIO(text), delimiter=max(",;\t", key=text[:5000].count))
     try:
         yield from ((reader.line_num, cells) for cells in reader if "".join(cells).strip())
     except csv.Error as error:

@@ -90,6 +90,14 @@ def test_an_offer_report_with_its_load(tmp_path):
     assert clear(tmp_path / "out", **BCM).summary.bid_cost == 24 * 36 * -5
 
 
+def test_an_offer_report_that_a_spreadsheet_saved_again(tmp_path):
+    saved = offer_report().lower().replace(",7,11,", ",7.0,11.0,").replace(",", ";")
+    for name, text in (("a", offer_report()), ("b", saved)):
+        assert imported(tmp_path / name, "isone", text).code == 0
+    for table in ("units.csv", "bids.csv"):
+        assert len({(tmp_path / name / "out" / table).read_text() for name in "ab"}) == 1
+
+
 def test_offer_reports_of_the_days_on_which_the_clock_changes(tmp_path):
     reports = {
         "a.csv": offer_report("03/08/2026", [1, 2, *range(4, 25)]),
