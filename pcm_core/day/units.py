@@ -113,6 +113,11 @@ class Units(Blocks):
         return reachable
 
     @cached_property
+    def is_settled(self) -> bool:
+        """No unit has a choice of when to be on."""
+        return np.array_equal(*self.commitment_limits)
+
+    @cached_property
     def commitment_limits(self) -> tuple[np.ndarray, np.ndarray]:
         """Where each unit must be on, and where it may be, from its offers and initial state."""
         hour = np.arange(self.hours)

@@ -46,7 +46,6 @@ class UnitModel:
     def _add_variables(self) -> None:
         model, day, units, unit = self.model, self.day, self.units, self.unit
         must_be_on, may_be_on = (limit[unit].tolist() for limit in units.commitment_limits)
-        self.must_be_on = must_be_on
         widths, prices = units.block_width_mw[unit].tolist(), units.block_price[unit].tolist()
         self.on: list[int] = []
         self.generating: list[int] = []
@@ -154,7 +153,7 @@ class UnitModel:
                     0 if idles else min(max(top - limit, 0), width)
                     for limit in (self.first_hour_mw, self.last_energy_mw)
                 )
-                if not (idles or at_start or at_stop) and self.must_be_on[t]:
+                if self.units.is_settled and not (idles or at_start or at_stop):
                     continue  # the block's own limit says as much
                 name = "its start-up or shut-down limit" if at_start or at_stop else "staying idle"
                 self._within(

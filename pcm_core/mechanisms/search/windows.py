@@ -147,7 +147,8 @@ class PatternPool:
                 search.offer(outcome, f"hours {hours.start + 1} to {hours.stop}")
 
     def until_windows_rest(self, search: Incumbent) -> None:
-        search.while_gaining(self.windows)
+        """Until two passes in a row gain nothing."""
+        search.while_gaining(*[self.windows] * 3)
 
     def _checked(self, schedule: Schedule) -> Outcome | None:
         """Price a spliced schedule, unless the seam breaks a ramp or a minimum time."""
