@@ -145,6 +145,7 @@ class UnitModel:
         idles = self.generating[t] != self.on[t]
         if idles:
             self.model.at_most([(self.generating[t], 1.0), (self.on[t], -1.0)], 0)
+        stays_on = self.units.is_settled and self.units.commitment_limits[0][self.unit, t]
         tops = self.units.block_top_mw[self.unit, t].tolist()
         widths = self.units.block_width_mw[self.unit, t].tolist()
         for block, top, width in zip(self.blocks[t], tops, widths):
@@ -153,7 +154,7 @@ class UnitModel:
                     0 if idles else min(max(top - limit, 0), width)
                     for limit in (self.first_hour_mw, self.last_energy_mw)
                 )
-                if self.units.is_settled and not (idles or at_start or at_stop):
+                if stays_on and not (idles or at_start or at_stop):
                     continue  # the block's own limit says as much
                 name = "its start-up or shut-down limit" if at_start or at_stop else "staying idle"
                 self._within(

@@ -36,6 +36,7 @@ class Splicing:
     def __init__(self, search: Incumbent) -> None:
         self.search, self.model, self.day = search, search.model, search.day
         self._moves = Moves(self.model)
+        self._over_cap: dict[bytes, tuple[float, np.ndarray]] = {}
         self._held: set[bytes] = set()
         self._screens: list[Screen] = []
         self._whole = whole_by_the_day(self.day, self.day.daily_uplift)[: len(self.model.on)]
@@ -150,14 +151,23 @@ class Splicing:
             else np.inf
         )
 
-    def _making_room(self, centre: Trial, trials: Sequence[Trial]) -> list[Trial]:
-        """For units that would save most but pass the cap: the least cost with each of them on."""
-        search, model, totals = self.search, self.model, self._screens[0].totals
+    def _note_over_cap(self, centre: Trial, trials: Sequence[Trial]) -> None:
+        totals = self._screens[0].totals
+        paid, cost = totals(centre)
+        for trial in trials if self.search.goal.max_cost_rise is not None else ():
+            own, added = totals(trial), trial.on & ~centre.on
+            if own[1] > self.search.goal.most_cost and own[0] < paid and trial.lawful.all():
+                self._over_cap[added.tobytes()] = (own[0] - paid) / max(own[1] - cost, 1), added
+
+    def _making_room(self, centre: Trial) -> list[Trial]:
+        """For units that save most for their cost but pass the cap: the least cost with each on.
+
+        Each is tried alone, and with what the search has added so far.
+        """
+        search, model = self.search, self.model
         kept_on = centre.on & ~search.goal.baseline.schedule.on
-        worth = {t: np.subtract(totals(t), totals(centre)) for t in trials if t.lawful.all()}
-        over = [t for t in worth if totals(t)[1] > search.goal.most_cost and worth[t][0] < 0]
-        over.sort(key=lambda t: worth[t][0] / max(worth[t][1], 1))
-        held = {(on := kept_on | t.on & ~centre.on).tobytes(): on for t in over}
+        best = (added for _, added in sorted(self._over_cap.values(), key=lambda pair: pair[0]))
+        held = {on.tobytes(): on for added in best for on in (added, added | kept_on)}
         new = [held[key] for key in held if key not in self._held][:SIDE_BY_SIDE]
         self._held |= {on.tobytes() for on in new}
 
@@ -175,9 +185,8 @@ class Splicing:
         trials = self._tried(
             self._moves.commitments(centre.on, self.search.best.prices.lmp, _TRIALS)
         )
-        return self._joined(
-            centre, trials, self._making_room(centre, trials) if stalled else [], weight
-        )
+        self._note_over_cap(centre, trials)
+        return self._joined(centre, trials, self._making_room(centre) if stalled else [], weight)
 
     def _joined(
         self, centre: Trial, moves: list[Trial], whole: list[Trial], weight: float

@@ -72,7 +72,7 @@ def test_a_store_a_buyer_and_shed_load(tmp_path):
 
 
 @pytest.mark.parametrize("pricing", ["candidate", "dual"])
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_the_sum_is_the_price_on_random_markets(pricing, seed):
     files = real_market(seed, ramps=True)
     result, inputs = clear(files, mechanism="bcm", pricing=pricing), inputs_of(files)

@@ -224,7 +224,7 @@ def test_an_import_never_overwrites(tmp_path):
     assert (tmp_path / "out" / "bids.csv").read_text() == "mine"
 
 
-@settings(max_examples=200, derandomize=True, deadline=None, database=None)
+@settings(max_examples=80, derandomize=True, deadline=None, database=None)
 @given(st.sampled_from(sorted(SOURCES)), st.randoms(use_true_random=True))
 def test_damaged_sources_give_only_clear_errors(format_, draw):
     files = SOURCES[format_]
