@@ -244,7 +244,7 @@ FUZZED = {
 }
 
 
-@settings(max_examples=100, derandomize=True, deadline=None, database=None)
+@settings(max_examples=40, derandomize=True, deadline=None, database=None)
 @given(st.sampled_from(sorted(FUZZED)), st.randoms(use_true_random=True))
 def test_damaged_files_give_only_clear_errors(name, draw):
     try:

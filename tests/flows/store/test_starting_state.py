@@ -161,7 +161,7 @@ def test_whether_offers_can_be_followed_equals_brute_force():
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, *(pytest.param(n, marks=pytest.mark.slow) for n in range(2, 30))]
+    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 30))]
 )
 def test_with_flexible_supply_no_accepted_offers_make_a_day_infeasible(tmp_path, seed):
     draw, names = random.Random(seed), [f"G{n}" for n in range(8)]

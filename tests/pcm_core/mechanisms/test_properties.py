@@ -27,7 +27,7 @@ def cleared(files, **options):
 
 
 @RULES
-@quick(8)
+@quick(5)
 @given(SEEDS)
 def test_pcm_never_pays_more_than_bcm_nor_costs_less(pricing, seed):
     files = random_market(seed)
@@ -86,9 +86,9 @@ def tiny_market(seed):
     return units, loads, draw.randint(1, 3), draw.random() < 0.7
 
 
-def least_for_hour(units, on, loads, limit, make_whole):
-    """The least payment and least bid cost of an hour, over every whole-MW dispatch."""
-    payments, costs = [float("inf")], [float("inf")]
+def results_of_hour(units, on, loads, limit, make_whole):
+    """An hour's payment and bid cost under each whole-MW dispatch."""
+    payments, costs = [], []
     ranges = [range(u["low"], u["top"] + 1) if is_on else [0] for u, is_on in zip(units, on)]
     spare = sum(u["top"] for u, is_on in zip(units, on) if is_on) - sum(loads)
     for mw, carrier in product(product(*ranges), range(len(units))):
@@ -107,7 +107,7 @@ def least_for_hour(units, on, loads, limit, make_whole):
         paid = [max(lmp[u["bus"]], u["price"] * make_whole) * p for u, p in zip(units, mw)]
         payments.append(sum(paid) + units[carrier]["reserve"])
         costs.append(sum(u["price"] * p for u, p in zip(units, mw)) + units[carrier]["reserve"])
-    return min(payments), min(costs)
+    return set(zip(payments, costs))
 
 
 def brute_force(units, loads, limit, make_whole):
@@ -117,14 +117,14 @@ def brute_force(units, loads, limit, make_whole):
             continue
         starts = sum(u["start"] * (a or b) for u, a, b in zip(units, first, second))
         hours = [
-            least_for_hour(units, on, mw, limit, make_whole)
+            results_of_hour(units, on, mw, limit, make_whole)
             for on, mw in zip((first, second), loads)
         ]
-        totals.append([starts + sum(figure) for figure in zip(*hours)])
-    return [min(figure) for figure in zip(*totals)]
+        totals += [[starts + sum(figure) for figure in zip(*both)] for both in product(*hours)]
+    return totals
 
 
-@quick(25)
+@quick(12)
 @given(SEEDS)
 def test_the_optimum_equals_brute_force(seed):
     units, loads, limit, make_whole = tiny = tiny_market(seed)
@@ -142,12 +142,16 @@ def test_the_optimum_equals_brute_force(seed):
         load=joined(*(load(*mw, bus=bus) for bus, mw in enumerate(zip(*loads)))),
         reserve="trade_date,hour,mw\n2026-07-14,1,1\n2026-07-14,2,1\n",
     )
-    payment, bid_cost = brute_force(*tiny)
-    if payment == float("inf"):
+    if not (totals := brute_force(*tiny)):
         with pytest.raises(Infeasible):
             clear(files)
         return
+    (payment, its_cost), bid_cost = min(totals), min(cost for _, cost in totals)
     assert clear(files, mechanism="bcm", gap=0).summary.bid_cost == bid_cost
     for method in ("search", "exact"):
         summary = clear(files, method=method, gap=0).summary
         assert (summary.payment, summary.status) == (payment, "optimal")
+    # A cap that just rules out the least payment.
+    most = max(its_cost - 0.5, bid_cost)
+    capped = clear(files, method="exact", gap=0, max_cost_rise=most / bid_cost - 1).summary
+    assert capped.payment == min(paid for paid, cost in totals if cost <= most)

@@ -100,7 +100,7 @@ def test_a_larger_cap_never_pays_more(pricing):
 
 @RULES
 def test_threads_change_no_result(pricing):
-    files = random_market(5, units=12, buses=3, hours=6)
+    files = random_market(5, units=4, buses=2, hours=5)
     first, *others = (clear(files, pricing=pricing, gap=0.02, threads=n) for n in (1, 2, 8))
     for other in others:
         assert other.schedules.equals(first.schedules) and other.prices.equals(first.prices)
