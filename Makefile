@@ -8,7 +8,7 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(INSTALL) -e ".[dev,dask,pypsa]"
+	$(INSTALL) -e ".[dev,dask]"
 	touch $@
 
 demo: install
@@ -18,6 +18,7 @@ test: install
 	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 test-slow: install
+	$(INSTALL) -e ".[pypsa]"
 	$(BIN)/pytest -q -m slow
 
 lint: install

@@ -71,6 +71,7 @@ def test_an_infeasible_day_fails_in_prefect_and_is_not_retried(server, folder):
     assert eventually(lambda: events(server, folder)) == ["pcm.day.failed"]
 
 
+@pytest.mark.slow
 def test_demo_needs_no_server_and_ignores_a_users_own_packages(tmp_path):
     for name in ("flows", "schemas"):
         write(tmp_path / name, {"__init__.py": "raise SystemExit('the wrong package')"})

@@ -9,7 +9,7 @@ TWO_BUSES = {
 }
 
 
-@pytest.fixture(params=["folder", "submission"])
+@pytest.fixture(params=["folder", pytest.param("submission", marks=pytest.mark.slow)])
 def bring(request, tmp_path):
     def brought(name, content, settings="", **tables):
         base = market([50, 50], settings, **TWO_BUSES | tables)

@@ -173,7 +173,8 @@ def test_matpower_keeps_buyers_reserves_dc_lines_shifts_and_ratings(tmp_path):
     assert awards["unit", "mw"].rows() == [("G1", 7), ("G2", 5)]
 
 
-@pytest.mark.parametrize("name", [pytest.param("folder", marks=pytest.mark.slow), "network.nc"])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["folder", "network.nc"])
 @pytest.mark.filterwarnings("ignore")
 def test_pypsa_costs_what_pypsa_finds(tmp_path, name):
     pypsa = pytest.importorskip("pypsa")

@@ -75,6 +75,7 @@ def offer(price):
     return bids(f"cheap,energy,,60,{price}")
 
 
+@pytest.mark.slow
 def test_it_catches_up_reruns_on_a_dropped_file_and_stops_with_its_children(folder):
     proxied = {**os.environ, "HTTP_PROXY": f"http://127.0.0.1:{free_port()}"}
     with Service(

@@ -20,6 +20,7 @@ def test_a_reader_neither_blocks_a_run_nor_sees_it_change(folder):
     assert value(folder, "SELECT payment FROM current_runs") == 2100
 
 
+@pytest.mark.slow
 def test_processes_at_once_corrupt_nothing(folder, tmp_path):
     files = {f"{n}.csv": bids(f"cheap,energy,,60,{n}") for n in range(11, 15)}
     write(tmp_path, files)
@@ -47,6 +48,7 @@ def test_a_run_is_one_transaction(folder, monkeypatch):
 
 
 @pytest.mark.parametrize("most_bytes", [1, 3000, 20_000, 300_000])
+@pytest.mark.slow
 def test_a_failed_disk_write_loses_nothing(folder, tmp_path, most_bytes):
     def full_disk():
         signal.signal(signal.SIGXFSZ, signal.SIG_IGN)

@@ -1,10 +1,8 @@
 """A store written by each released format opens whole. The release's own code writes it."""
 
-import io
 import os
 import subprocess
 import sys
-import tarfile
 
 import pytest
 
@@ -33,8 +31,8 @@ def test_a_released_store_opens_whole(tmp_path, commit):
     archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
     if archive.returncode:
         pytest.skip("this is not a clone with the release in its history")
-    with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as source:
-        source.extractall(tmp_path / "old", filter="data")
+    (tmp_path / "old").mkdir()
+    subprocess.run(["tar", "-x"], cwd=tmp_path / "old", input=archive.stdout, check=True)
     files = random_market(4, units=2, buses=2, hours=24)
     for name in ("bids.csv", "load.csv"):
         files[name] = joined(files[name], files[name].replace(str(DAY), NEXT))

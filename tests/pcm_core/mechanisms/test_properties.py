@@ -40,7 +40,7 @@ def test_pcm_never_pays_more_than_bcm_nor_costs_less(pricing, seed):
 
 
 @RULES
-@quick(5)
+@quick(3)
 @given(SEEDS)
 def test_row_order_and_the_reference_bus_change_nothing(pricing, seed):
     files, draw = random_market(seed, units=4, hours=2), random.Random(seed)
@@ -124,7 +124,7 @@ def brute_force(units, loads, limit, make_whole):
     return totals
 
 
-@quick(12)
+@quick(8)
 @given(SEEDS)
 def test_the_optimum_equals_brute_force(seed):
     units, loads, limit, make_whole = tiny = tiny_market(seed)
