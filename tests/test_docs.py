@@ -24,8 +24,8 @@ def blocks(language):
     return [block for page in PAGES for block in pattern.findall(page.read_text("utf-8"))]
 
 
-@pytest.mark.parametrize("flows_too", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_commands_and_queries(server, tmp_path, monkeypatch, flows_too):
+@pytest.mark.slow
+def test_commands_and_queries(server, tmp_path, monkeypatch):
     shutil.copytree(DATA, tmp_path / "data")
     shutil.copytree(DATA / "rts24", tmp_path / "demo")
     write(tmp_path / "RTS-GMLC", RTS)
@@ -48,7 +48,7 @@ def test_commands_and_queries(server, tmp_path, monkeypatch, flows_too):
             continue  # they have tests of their own
         words += quickly * ("demo" in words and "gap" in args)
         if args.command in ("demo", "run") or (args.command == "compare" and args.first):
-            assert not flows_too or process(*words, env=server.env).returncode == 0, words
+            assert process(*words, env=server.env).returncode == 0, words
         else:
             succeed(*words)
     for query in blocks("sql"):
