@@ -39,8 +39,8 @@ def size() -> None:
     for row in rows:
         at = number(row["Buses"]), number(row["Wall s"])
         plt.loglog(*at, "o", color=COLOURS[bool(number(row["Contingencies"]))])
-        plt.annotate(row["Market"], at, (-6, 5), textcoords="offset points", ha="right", size=8)
-    plt.xlim(left=8)
+        plt.annotate(row["Market"], at, (0, 5), textcoords="offset points", ha="center", size=8)
+    plt.margins(0.1)
     plt.xlabel("Buses. Orange markets have contingencies.")
     plt.ylabel("Wall time of bcm, s")
 
