@@ -16,6 +16,7 @@ from schemas.errors import Infeasible, OutOfTime, PcmError
 _STAGE = "least cost"
 # Units that can run for this few hours are the ones that fill gaps.
 _QUICK_HOURS = 4
+_FEW_UNIT_HOURS = 60
 # From here the relaxation alone can take longer than a short time limit.
 _MANY_UNIT_HOURS = 15_000
 
@@ -30,9 +31,16 @@ class LeastCost:
     is_exact: bool = False  # so that no other dispatch of its commitment costs less
 
 
+def _tightened(model: MarketModel, budget: Budget) -> Budget:
+    """Shortage costs swell the total, and with it the gap. A tiny market can be solved outright."""
+    is_tiny = model.day.shortage_price and model.on.size <= _FEW_UNIT_HOURS
+    return replace(budget, gap=0.0) if is_tiny else budget
+
+
 def first_schedule(limits: Limits, budget: Budget, known: Solution | None = None) -> LeastCost:
     """A lawful schedule near the least total cost, found quickly. Often it is within the gap."""
     must_be_on, may_be_on = limits.model.day.units.commitment_limits
+    budget = _tightened(limits.model, budget)
     if known or budget.threads == 1 or (may_be_on & ~must_be_on).sum() < _MANY_UNIT_HOURS:
         return _from_relaxation(limits, budget, known)
     with budget.pool() as pool:
@@ -120,7 +128,7 @@ def close_gap(model: MarketModel, first: LeastCost, budget: Budget) -> LeastCost
     if first.proven:
         return first
     budget.report("closing the gap", first.cost, first.bound)
-    limits = first.limits.copy()
+    limits, budget = first.limits.copy(), _tightened(model, budget)
     found = limits.solve_integer(model.program, budget, budget.gap, first.values, PROVING)
     if found.status == "infeasible":  # only by rounding error, since `first` is lawful
         return first
