@@ -183,8 +183,7 @@ def _network_tables(day: MarketDay, outcome: Outcome) -> dict[str, pl.DataFrame]
 
 
 def _shortages(day: MarketDay, schedule: Schedule) -> pl.DataFrame:
-    needs = [product + f" in {zone}" * bool(zone) for product, zone in day.reserve.requirements]
-    names = day.network.buses, day.network.buses, needs, day.network.elements
+    names = day.network.buses, day.network.buses, day.reserve.names, day.network.elements
     kinds = (
         _long("name", ids, day.hours, mw=mw.round(6)).select(
             "hour", pl.lit(kind).alias("kind"), "name", "mw"

@@ -7,6 +7,7 @@ from decimal import Decimal
 import polars as pl
 
 from flows.analysis.study import VARIANTS
+from flows.analysis.trade_off import SAME_RULES, TODAY
 from flows.store.database import Session
 
 ROWS = {
@@ -50,15 +51,11 @@ class Comparison:
 
     def verdicts(self) -> list[str]:
         """Today's practice is the netted payment of bcm with dual prices, whatever `uplift` is."""
-        today, same = (
-            "today's practice (bcm, dual prices, daily uplift)",
-            "bcm under the same rules",
-        )
-        found = [self._against("pcm candidate", "bcm candidate", same, "payment")]
+        found = [self._against("pcm candidate", "bcm candidate", SAME_RULES, "payment")]
         if self.totals["bcm dual"]["payment"] != self.totals["bcm dual"]["netted_payment"]:
-            found.append(self._against("pcm dual", "bcm dual", same, "payment"))
+            found.append(self._against("pcm dual", "bcm dual", SAME_RULES, "payment"))
         return found + [
-            self._against(c, "bcm dual", today, "netted_payment")
+            self._against(c, "bcm dual", TODAY, "netted_payment")
             for c in ("pcm candidate", "pcm dual")
         ]
 

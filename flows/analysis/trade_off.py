@@ -9,15 +9,15 @@ import polars as pl
 from schemas.inputs import DayInputs
 from schemas.results import UNIT_CHARGES, Result
 
+TODAY = "today's practice (bcm, dual prices, daily uplift)"
+SAME_RULES = "bcm under the same rules"
 # An uncapped rise in cost above this draws a warning.
 _STEEP_RISE = 0.03
 _NAMED = 3
 
 
 def baseline_name(run: Mapping[str, Any]) -> str:
-    if (run["pricing"], run["uplift"]) == ("dual", "daily"):
-        return "today's practice (bcm, dual prices, daily uplift)"
-    return "bcm under the same rules"
+    return TODAY if (run["pricing"], run["uplift"]) == ("dual", "daily") else SAME_RULES
 
 
 def change_in(run: Mapping[str, Any]) -> tuple[Decimal, Decimal]:

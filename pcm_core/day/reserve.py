@@ -39,6 +39,10 @@ class Reserve:
         """Which awards are on offer, and count toward some requirement."""
         return (self.offer_mw > 0) & (self.price_of_awards(self.required_mw) > 0)
 
+    @property
+    def names(self) -> list[str]:
+        return [product + f" in {zone}" * bool(zone) for product, zone in self.requirements]
+
     def price_of_awards(self, requirement_price: np.ndarray) -> np.ndarray:
         return np.tensordot(self.counts, requirement_price, axes=(0, 0))
 

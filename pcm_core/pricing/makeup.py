@@ -33,7 +33,6 @@ class Source:
 
 def _marginal(day: MarketDay, holds: Holds) -> list[Source]:
     model, buses, stores = holds.model, day.network.buses, day.storage.ids
-    needs = [product + f" in {zone}" * bool(zone) for product, zone in day.reserve.requirements]
     kinds = [
         (model.blocks, day.units.ids, "energy"),
         (model.discharge, stores, "discharge"),
@@ -42,7 +41,7 @@ def _marginal(day: MarketDay, holds: Holds) -> list[Source]:
         (model.unserved, day.buyers.ids, "bid not served"),
         (model.shed, buses, "load shed"),
         (model.surplus, buses, "surplus"),
-        (model.short, needs, "reserve shortage"),
+        (model.short, day.reserve.names, "reserve shortage"),
         *((own, day.units.ids + stores, p) for own, p in zip(model.awards, day.reserve.products)),
     ]
     injection, found = model.injection.tocsc(), []

@@ -210,8 +210,7 @@ class Splicing:
     def _load(self) -> Trial | None:
         search = self.search
         limits = search.limits.near(search.best.schedule, 0.7)
-        if not self._screens or len(np.setdiff1d(search.limits.watched, self._screens[0].watched)):
-            self._screens = [Screen(limits, search.goal) for _ in range(SIDE_BY_SIDE)]
+        self._screens = [Screen(limits, search.goal) for _ in range(SIDE_BY_SIDE)]
         return next(iter(self._tried([search.best.schedule.on])), None)
 
     def _offer(self, trial: Trial) -> None:

@@ -37,13 +37,6 @@ def payment(folder):
     return value(folder, "SELECT payment FROM current_runs")
 
 
-@pytest.fixture
-def take(folder, monkeypatch):
-    monkeypatch.setattr(inbox, "SETTLE_SECONDS", 0)
-    succeed("clear", folder)
-    return lambda: inbox.take_inbox(folder, Request(folder=folder).store, print)
-
-
 def test_a_day_that_is_past_its_gate_takes_only_what_the_operator_calls_late(folder):
     write(folder, market(settings='gate_close = "10:00"', bids=offer(10, "2020-01-02")))
     done = submit(folder, offer(12, "2020-01-02"))

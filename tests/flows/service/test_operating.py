@@ -27,13 +27,6 @@ def clear_pending(folder):
     return Pipeline(Request(folder=folder)).clear_pending(lambda: None)
 
 
-@pytest.fixture
-def take(folder, monkeypatch):
-    monkeypatch.setattr(inbox, "SETTLE_SECONDS", 0)
-    succeed("clear", folder)
-    return lambda: inbox.take_inbox(folder, Request(folder=folder).store, print)
-
-
 def test_going_from_a_to_b_and_back_makes_a_current_without_solving(folder):
     succeed("clear", folder)
     submit(folder, bids("cheap,energy,,60,12"))
