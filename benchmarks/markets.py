@@ -55,9 +55,9 @@ def _ours(folder: Path, seconds: str, name: str, args: Namespace, scratch: Path)
     with store.published() as session:
         run = summary_of(run_row(session, session.value("SELECT max(run_id) FROM runs")))
     saving = rise = ""
-    if run.baseline_consumer_cost and run.baseline_total_cost:
+    if run.baseline_consumer_cost and run.baseline_total_cost and run.baseline_bid_cost:
         saving = f"{1 - run.consumer_cost / run.baseline_consumer_cost:.1%}"
-        rise = f"{run.total_cost / run.baseline_total_cost - 1:.2%}"
+        rise = f"{(run.total_cost - run.baseline_total_cost) / run.baseline_bid_cost:.2%}"
     solve = f"{run.solve_seconds:.1f}" + "*" * run.hit_time_limit
     figures = (
         f"{run.payment:,.0f}",

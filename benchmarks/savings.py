@@ -21,7 +21,7 @@ from pcm_core.day import build_day
 from pcm_core.model.limits import Limits
 from pcm_core.model.market import MarketModel
 from pcm_core.model.rounding import round_nearby
-from pcm_core.pricing.dual import dispatch_and_price
+from pcm_core.pricing.rules import RULES, at_least_cost
 from pcm_core.solver.budget import Budget
 from schemas.inputs import Market, day_inputs
 from schemas.results import Result
@@ -71,10 +71,12 @@ def _as_cheap(market: Market, result: Result) -> Iterator[float]:
         cost[model.on] *= 1 + draw.normal(0, 0.01, (len(model.on), 1))
         program, budget = replace(model.program, cost=cost), Budget(5)
         relaxed = limits.solve_linear(program, budget).values
-        values = None if relaxed is None else round_nearby(limits, program, relaxed, budget).values
-        found = (
-            None if values is None else dispatch_and_price(limits, program, model.schedule(values))
-        )
+        if relaxed is None:
+            continue
+        gap_dollars = _GAP / 4 * float(run.baseline_bid_cost or 0)
+        if (values := round_nearby(limits, program, relaxed, budget, gap_dollars).values) is None:
+            continue
+        found = at_least_cost(RULES["dual"], limits, model.schedule(values), Budget())
         if found and found.total_cost <= (1 + _GAP) * float(run.baseline_total_cost or 0):
             yield 1 - found.consumer_cost / float(run.baseline_consumer_cost or 1)
 

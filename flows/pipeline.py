@@ -18,8 +18,9 @@ from flows.store import inputs as stored
 from flows.store import runs
 from flows.store.database import Session, Store
 from flows.store.pending import Tracker
-from pcm_core.clearing import Current, audited, settle_day, solve_day
+from pcm_core.clearing import audited, settle_day, solve_day
 from pcm_core.day.carry_over import MOST_AGE
+from pcm_core.rerun import Current
 from pcm_core.solver.budget import Reporter
 from schemas.errors import BadInput, Fault, PcmError, Unexpected
 from schemas.inputs import DayInputs

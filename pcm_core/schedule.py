@@ -36,10 +36,15 @@ class Prices:
     limits: np.ndarray  # those that bind
     shadow_price: np.ndarray  # of each, never negative
 
+    def rounded(self) -> "Prices":
+        """Money is worked out from prices as published, so that anyone can redo it."""
+        lmp, requirement_price = rounded(self.lmp), rounded(self.requirement_price)
+        return Prices(lmp, requirement_price, self.limits, rounded(self.shadow_price))
+
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A lawful schedule, priced by a rule."""
+    """A lawful schedule and its prices, exactly as they would be published."""
 
     schedule: Schedule
     prices: Prices
@@ -56,6 +61,11 @@ class Outcome:
     @property
     def consumer_cost(self) -> float:
         return self.payment + self.unserved_value + self.shortage_cost
+
+
+def rounded(values: np.ndarray) -> np.ndarray:
+    """MW or prices as they are published: to six decimals, and never -0."""
+    return values.round(6) + 0.0
 
 
 def taken_mw(day: MarketDay, schedule: Schedule) -> np.ndarray:
@@ -78,7 +88,9 @@ def shortages_mw(day: MarketDay, schedule: Schedule) -> dict[str, np.ndarray]:
     overload = np.zeros((len(day.network.elements), day.hours))
     if "overload" in day.shortage_price:
         overload = day.network.binding(flows_mw(day, schedule))[1]
-    short = day.reserve.shortfall_mw(schedule.reserve_mw) * ("reserve" in day.shortage_price)
+    short = np.zeros(day.reserve.required_mw.shape)
+    if "reserve" in day.shortage_price:
+        short = day.reserve.shortfall_mw(schedule.reserve_mw)
     return dict(zip(SHORTAGES, (schedule.shed_mw, schedule.surplus_mw, short, overload)))
 
 
@@ -119,33 +131,59 @@ def may_be_made_whole(day: MarketDay) -> np.ndarray:
     return ~day.units.price_taker & day.make_whole
 
 
-def whole_by_the_day(day: MarketDay, units_too: bool) -> np.ndarray:
-    """By resource. Under daily uplift units are, unless they take the price in any hour."""
-    stores = (day.storage.final_mwh <= day.storage.initial_mwh) & (day.make_whole or units_too)
-    return np.append(~day.units.price_taker.any(axis=1) & units_too, stores)
+def units_made_whole_daily(day: MarketDay) -> np.ndarray:
+    """Under daily uplift: those that take the price in no hour."""
+    return np.asarray(~day.units.price_taker.any(axis=1))
 
 
-def payment(day: MarketDay, schedule: Schedule, prices: Prices, daily_uplift: bool) -> float:
+def stores_made_whole(day: MarketDay) -> np.ndarray:
+    return (day.storage.final_mwh <= day.storage.initial_mwh) & day.make_whole
+
+
+def whole_by_the_day(day: MarketDay) -> np.ndarray:
+    """By resource."""
+    return np.append(units_made_whole_daily(day) & day.daily_uplift, stores_made_whole(day))
+
+
+def payment(day: MarketDay, schedule: Schedule, prices: Prices) -> float:
     """Equation (20), with no-load and make-whole."""
     revenue = revenues(day, schedule, prices)
     shortfall = np.maximum((bid_costs(day, schedule) - revenue).sum(axis=1), 0)
-    paid = revenue.sum() + shortfall[whole_by_the_day(day, daily_uplift)].sum()
-    if not daily_uplift:
+    paid = revenue.sum() + shortfall[whole_by_the_day(day)].sum()
+    if not day.daily_uplift:
         energy = prices.lmp[day.units.bus] * schedule.energy_mw
         lost = np.maximum(day.units.energy_cost(schedule.energy_mw) - energy, 0)
         paid += commitment_costs(day, schedule.on).sum() + lost[may_be_made_whole(day)].sum()
     return float(paid)
 
 
+def shortage_by_kind_mw(day: MarketDay, schedule: Schedule) -> np.ndarray:
+    return np.array([mw.sum(axis=0) for mw in shortages_mw(day, schedule).values()])
+
+
+def unserved_values(day: MarketDay, schedule: Schedule) -> np.ndarray:
+    """By buyer and hour."""
+    buyers = day.buyers
+    return buyers.energy_cost(buyers.capacity_mw) - buyers.energy_cost(schedule.served_mw)
+
+
+def _costs(day: MarketDay, schedule: Schedule) -> tuple[float, float, float]:
+    """The bid cost, the unserved value and the shortage cost."""
+    bid, unserved = bid_costs(day, schedule).sum(), unserved_values(day, schedule).sum()
+    prices = [day.shortage_price.get(kind, 0) for kind in SHORTAGES]
+    return (
+        float(bid),
+        float(unserved),
+        float(shortage_by_kind_mw(day, schedule).sum(axis=1) @ prices),
+    )
+
+
+def total_cost(day: MarketDay, schedule: Schedule) -> float:
+    return sum(_costs(day, schedule))
+
+
 def priced(day: MarketDay, schedule: Schedule, prices: Prices) -> Outcome:
-    short = np.array([mw.sum(axis=0) for mw in shortages_mw(day, schedule).values()])
-    value = day.buyers.energy_cost
+    paid = payment(day, schedule, prices)
     return Outcome(
-        schedule,
-        prices,
-        payment(day, schedule, prices, day.daily_uplift),
-        float(bid_costs(day, schedule).sum()),
-        float((value(day.buyers.capacity_mw) - value(schedule.served_mw)).sum()),
-        float(short.sum(axis=1) @ [day.shortage_price.get(kind, 0) for kind in SHORTAGES]),
-        short,
+        schedule, prices, paid, *_costs(day, schedule), shortage_by_kind_mw(day, schedule)
     )

@@ -92,7 +92,7 @@ def _resource_rows(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> pl.Da
         parts.append(make_whole.select(_COLUMNS))
 
     # By the day: the cost less what was paid, spread over the hours that lost, in proportion.
-    cost, whole = bid_costs(day, schedule), whole_by_the_day(day, day.daily_uplift)
+    cost, whole = bid_costs(day, schedule), whole_by_the_day(day)
     loss = (cost - revenues(day, schedule, prices)) * whole[:, None]
     paid = pl.concat([energy, reserve]).group_by("resource").agg(paid=_CENTS.sum())
     days = resources.select(resource="unit", cost=cost.sum(axis=1)).join(

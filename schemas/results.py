@@ -12,6 +12,8 @@ from schemas.settings import Mechanism, Method, Pricing, Uplift
 
 UNIT_CHARGES = ("energy", "reserve", "startup", "no_load", "make_whole")
 MONEY = pl.Decimal(24, 2)
+# It rises with each release that changes a rule or adds a check. docs/rules.md lists the changes.
+RULES_VERSION = 3
 
 
 class Summary(BaseModel):
@@ -46,6 +48,8 @@ class Summary(BaseModel):
     baseline_total_cost: Decimal | None = None
     baseline_consumer_cost: Decimal | None = None
     started_from_run_id: int | None = None
+    baseline_bid_cost: Decimal | None = None
+    rules_version: int = RULES_VERSION
 
     @property
     def total_cost(self) -> Decimal:

@@ -116,7 +116,7 @@ def _held(holds: Holds, unit: int, t: int, direction: int) -> str:
     ]
     if not len(movable):
         return "at its capacity" if direction > 0 else "at its minimum output"
-    rows = holds.against(movable[0 if direction > 0 else -1], direction)
+    rows = holds.rows_stopping(movable[0 if direction > 0 else -1], direction)
     return f"held by {' and '.join(rows)}" if rows else ""
 
 

@@ -65,7 +65,7 @@ def frontier_table(rows: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[l
             f"{saving:,}",
             share(saving, run["baseline_consumer_cost"]),
             f"{rise:,}",
-            share(rise, run["baseline_total_cost"]),
+            share(rise, run["baseline_bid_cost"]),
             str(run["run_id"]),
         ]
 

@@ -23,9 +23,8 @@ def baseline_name(run: Mapping[str, Any]) -> str:
 def change_in(run: Mapping[str, Any]) -> tuple[Decimal, Decimal]:
     """The fall in consumer cost, and the rise in total cost."""
     unmet = run["unserved_value"] + run["shortage_cost"]
-    return run["baseline_consumer_cost"] - run["payment"] - unmet, run["bid_cost"] + unmet - run[
-        "baseline_total_cost"
-    ]
+    saving = run["baseline_consumer_cost"] - (run["payment"] + unmet)
+    return saving, run["bid_cost"] + unmet - run["baseline_total_cost"]
 
 
 def share(amount: Decimal, of: Decimal) -> str:
@@ -75,12 +74,13 @@ def trade_off(inputs: DayInputs, result: Result) -> list[str]:
     cap = "no cap" if run["max_cost_rise"] is None else f"cap {100 * run['max_cost_rise']:g}%"
     if not saving and not rise:
         return [f"No saving was found against {baseline_name(run)}, with {cap}."]
+    of_what = "" if base.bid_cost == base.total_cost else " of the baseline's bid cost"
     lines = [
         f"Saving against {baseline_name(run)}: ${saving:,} ({share(saving, base.consumer_cost)}).",
         f"Total cost {'rises' if rise >= 0 else 'falls'} by ${abs(rise):,} "
-        f"({share(abs(rise), base.total_cost)}; {cap}).",
+        f"({share(abs(rise), base.bid_cost)}{of_what}; {cap}).",
     ]
-    if run["max_cost_rise"] is None and rise > Decimal(_STEEP_RISE) * abs(base.total_cost):
+    if run["max_cost_rise"] is None and rise > Decimal(_STEEP_RISE) * abs(base.bid_cost):
         lines.append(f"Warning: that is more than {_STEEP_RISE:.0%}. Set max_cost_rise to cap it.")
     changes = profit_changes(inputs, result, result.baseline)
     for by in ("participant", "fuel") if changes["fuel"].n_unique() > 1 else ("participant",):

@@ -149,7 +149,7 @@ def _frontier(runs: pl.DataFrame) -> Figure | None:
         .fill_nan(0)
         .replace([float("inf"), -float("inf")], None)
         for part, whole in (
-            ("cost_rise", "baseline_total_cost"),
+            ("cost_rise", "baseline_bid_cost"),
             ("saving", "baseline_consumer_cost"),
         )
     )
@@ -158,7 +158,8 @@ def _frontier(runs: pl.DataFrame) -> Figure | None:
     caps = [cap * (point not in points[:n]) for n, (cap, point) in enumerate(zip(caps, points))]
     style = {"mode": "lines+markers+text", "text": caps, "textposition": "bottom right"}
     trace = line("saving", rise, saving, **style, marker={"size": 9}, cliponaxis=False)
-    return figure_of([trace], "Saving, % of the baseline's consumer cost", "Rise in total cost, %")
+    cost = "Rise in total cost, % of the baseline's bid cost"
+    return figure_of([trace], "Saving, % of the baseline's consumer cost", cost)
 
 
 def _comparison(comparison: Comparison) -> Figure:

@@ -36,7 +36,9 @@ def figures(run: Mapping[str, Any]) -> dict[str, str]:
 def proof(run: Mapping[str, Any]) -> str:
     """What is and is not proven about a run."""
     is_pcm, unmet = run["mechanism"] == "pcm", any(run[name] for name in _WHEN_ANY)
-    minimised = [["bid cost", "payment"], ["total cost", "consumer cost"]][unmet][is_pcm]
+    minimised = "payment" if is_pcm else "bid cost"
+    if unmet:
+        minimised = "consumer cost" if is_pcm else "total cost"
     known = f"no bound on the least {minimised} is proven"
     if run["gap"] is not None:
         known = f"proven within {run['gap']:.2%} of the least {minimised}"
@@ -45,7 +47,9 @@ def proof(run: Mapping[str, Any]) -> str:
             known = f"the proven gap of {run['gap']:.0%} is too wide to mean anything"
         if run["baseline_consumer_cost"] is not None:
             known += f", but the saving of ${change_in(run)[0]:,} is real"
-    return f"{run['status']}, {known}" + "; stopped by the time limit" * run["hit_time_limit"]
+    if run["hit_time_limit"]:
+        known += "; stopped by the time limit"
+    return f"{run['status']}, {known}"
 
 
 def shortages(rows: pl.DataFrame) -> list[str]:
@@ -66,16 +70,18 @@ def opening(inputs: DayInputs, result: Result) -> list[str]:
 
 
 def closing(run: Mapping[str, Any], result: Result) -> list[str]:
-    lines = [f"Units start from {run['starting_state']}."] * bool(run["starting_state"])
+    lines = [f"Units start from {run['starting_state']}."] if run["starting_state"] else []
+    if run["rules_version"] == 2:
+        lines.append(
+            "An earlier release made this run, and its bound, baseline or cap may not hold. "
+            "--force solves afresh."
+        )
     if run["started_from_run_id"]:
         lines.append(
             f"This rerun started from run {run['started_from_run_id']}. --force solves afresh."
         )
-    if (
-        skipped := result.skipped_contingencies.unique("contingency", keep="first").sort(
-            "contingency"
-        )
-    ).height:
+    skipped = result.skipped_contingencies.unique("contingency", keep="first").sort("contingency")
+    if skipped.height:
         cuts = [
             f"{name} (cuts off bus {listed(buses, 3)})"
             for name, buses in skipped["contingency", "cut_off_buses"].rows()
@@ -86,13 +92,14 @@ def closing(run: Mapping[str, Any], result: Result) -> list[str]:
 
 def title(run: Mapping[str, Any]) -> str:
     revision = "comparison" if run["revision"] is None else f"revision {run['revision']}"
-    method = f", {run['method']}" * (run["mechanism"] == "pcm")
+    method = f", {run['method']}" if run["mechanism"] == "pcm" else ""
     how = f"{run['mechanism']}, {run['pricing']} pricing{method}"
     return f"{run['trade_date']} {revision} (run {run['run_id']}): {how}"
 
 
 def headline(run: Mapping[str, Any]) -> str:
-    return f"{title(run)}. Payment ${run['payment']:,}." + " SHORTAGE." * bool(run["shortage_cost"])
+    line = f"{title(run)}. Payment ${run['payment']:,}."
+    return f"{line} SHORTAGE." if run["shortage_cost"] else line
 
 
 def describe(cleared: Cleared) -> str:
@@ -108,6 +115,7 @@ def describe(cleared: Cleared) -> str:
         f"Status: {proof(run)}.",
         f"Audit passed. {solved if cleared.solved else reused}",
         *closing(run, result),
-        *[f"Report: {cleared.report}"] * bool(cleared.report),
     ]
+    if cleared.report:
+        lines.append(f"Report: {cleared.report}")
     return "\n  ".join(lines)

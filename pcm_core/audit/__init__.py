@@ -4,12 +4,14 @@ from itertools import chain, islice
 
 from pcm_core.audit.case import Case, Findings, Incomplete
 from pcm_core.audit.claims import check_baseline, check_status
-from pcm_core.audit.duals import Response, check_dual_prices, check_lost_opportunity
+from pcm_core.audit.dispatch import check_least_cost, check_ties
+from pcm_core.audit.duals import check_dual_prices
 from pcm_core.audit.money import check_money
 from pcm_core.audit.network import Grid
 from pcm_core.audit.physics import check_schedule
 from pcm_core.audit.prices import check_candidate_prices, check_price_structure
 from pcm_core.audit.reserve import Requirements
+from pcm_core.audit.response import Response, check_lost_opportunity
 from schemas.inputs import DayInputs
 from schemas.results import Result
 
@@ -41,6 +43,10 @@ def _findings(inputs: DayInputs, result: Result) -> Findings:
         yield from check_dual_prices(case, grid, needs, response)
     else:
         yield from check_candidate_prices(case, grid, needs)
+    if result.summary.rules_version >= 3:  # no run is held to a check that came after it
+        yield from check_ties(case, response)
+        if result.summary.pricing == "candidate":  # dual prices have proven it already
+            yield from check_least_cost(case, grid, needs, response)
     yield from check_lost_opportunity(case, response)
     yield from check_money(case, grid, needs)
     yield from check_status(inputs, result.summary)

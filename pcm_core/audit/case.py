@@ -58,10 +58,12 @@ class Curves:
         )
         self.top = self.to.max(axis=2)
 
+    def filled(self, mw: np.ndarray) -> np.ndarray:
+        """The MW taken from each row, in order."""
+        return np.clip(mw[:, :, None], self.start, self.to) - self.start
+
     def value(self, mw: np.ndarray) -> np.ndarray:
-        return ((np.clip(mw[:, :, None], self.start, self.to) - self.start) * self.price).sum(
-            axis=2
-        )
+        return (self.filled(mw) * self.price).sum(axis=2)
 
     def in_use(self, mw: np.ndarray) -> np.ndarray:
         return (self.to > 0) & (mw[:, :, None] > self.start + NEAR_MW)

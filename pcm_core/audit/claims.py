@@ -1,5 +1,7 @@
 """Checks of what a run says about itself: its inputs, its proof and its baseline."""
 
+from collections.abc import Sequence
+
 import polars as pl
 
 from pcm_core.audit.case import NEAR_MW, Findings
@@ -7,62 +9,82 @@ from schemas.inputs import DayInputs
 from schemas.results import Result, Summary
 
 
-def check_status(inputs: DayInputs, summary: Summary) -> Findings:
-    named = summary.trade_date, summary.input_hash, summary.uplift
+def check_status(inputs: DayInputs, run: Summary) -> Findings:
+    named = run.trade_date, run.input_hash, run.uplift
     if named != (inputs.trade_date, inputs.input_hash, inputs.settings.uplift):
         yield "the run does not name these inputs"
-    minimised = float(summary.consumer_cost if summary.mechanism == "pcm" else summary.total_cost)
-    if summary.bound is None or summary.gap is None:
-        if summary.status == "optimal" or summary.bound != summary.gap:
+    if run.bound is None or run.gap is None:
+        if run.status == "optimal" or run.bound != run.gap:
             yield "the status or the gap rests on no bound"
         return
-    gap = (minimised - summary.bound) / max(abs(minimised), 1)
-    if summary.bound > minimised:
+    is_pcm = run.mechanism == "pcm"
+    minimised = float(run.consumer_cost if is_pcm else run.total_cost)
+    base = float(run.payment if is_pcm else run.bid_cost) if run.rules_version >= 3 else minimised
+    gap = (minimised - run.bound) / max(abs(base), 1)
+    if run.bound > minimised:
         yield "the bound is above the result that it should bound"
-    elif abs(gap - summary.gap) > 1e-9:
+    elif abs(gap - run.gap) > 1e-9:
         yield "the gap does not follow from the bound"
-    elif summary.status == "optimal" and gap > summary.gap_target + 1e-9:
+    elif run.status == "optimal" and gap > run.gap_target + 1e-9:
         yield "the status is optimal, but the gap is wider than asked for"
 
 
 def check_baseline(result: Result) -> Findings:
-    """The first release kept no baseline, and so made no claim about one."""
     run, baseline = result.summary, result.baseline
-    claimed = run.baseline_total_cost, run.baseline_consumer_cost
+    claimed = run.baseline_total_cost, run.baseline_bid_cost, run.baseline_consumer_cost
     if baseline is None:
-        if (*claimed, run.max_cost_rise) != (None, None, None):
+        is_due = run.mechanism == "pcm" and run.rules_version >= 2
+        if is_due or any(figure is not None for figure in (*claimed, run.max_cost_rise)):
             yield "the run's baseline is missing"
         return
     base = baseline.summary
-    if (base.mechanism, base.pricing) != ("bcm", run.pricing) or claimed != (
-        base.total_cost,
-        base.consumer_cost,
-    ):
+    figures = base.total_cost, base.bid_cost, base.consumer_cost
+    if (base.mechanism, base.pricing) != ("bcm", run.pricing) or claimed != figures:
         yield "the baseline's figures are not those of bcm under the same rule"
     if run.consumer_cost > base.consumer_cost:
         yield "the run costs consumers more than its baseline"
+    yield from _check_cap(run, base)
+    if run.rules_version >= 3:
+        yield from _check_baseline_proof(run, base)
+
+    for hour, kind, more_mw in _less_baseline(result, baseline, "shortages", ["kind"], "mw"):
+        if more_mw > NEAR_MW:
+            yield f"hour {hour}: the run has more {kind} than its baseline"
+    if run.pricing == "candidate":
+        for table, keys, column in (
+            ("storage_schedules", ["unit"], "charge_mw"),
+            ("storage_schedules", ["unit"], "discharge_mw"),
+            ("demand_awards", ["participant", "bus"], "served_mw"),
+        ):
+            for hour, name, *_, more_mw in _less_baseline(result, baseline, table, keys, column):
+                if abs(more_mw) > NEAR_MW:
+                    yield f"{name}, hour {hour}: {column} is not the baseline's"
+
+
+def _check_cap(run: Summary, base: Summary) -> Findings:
     rise = float(run.total_cost - base.total_cost)
-    if (
-        run.max_cost_rise is not None
-        and rise > run.max_cost_rise * abs(float(base.total_cost)) + 0.0101
-    ):
+    size = abs(float(base.bid_cost if run.rules_version >= 3 else base.total_cost))
+    if run.max_cost_rise is not None and rise > run.max_cost_rise * size + 0.0101:
         yield f"total cost is {rise:,.2f} above the baseline's, which is more than max_cost_rise"
 
-    def more_than_baseline(table: str, keys: list[str], column: str) -> pl.DataFrame:
-        own, theirs = (getattr(r, table).select(*keys, column) for r in (result, baseline))
-        both = pl.concat([own, theirs.with_columns(-pl.col(column))], how="vertical_relaxed")
-        return both.group_by(keys).agg(more=pl.sum(column)).sort(keys)
 
-    more = pl.col("more")
-    for hour, kind, _ in (
-        more_than_baseline("shortages", ["hour", "kind"], "mw").filter(more > NEAR_MW).rows()
+def _check_baseline_proof(run: Summary, base: Summary) -> Findings:
+    if base.gap_target != run.gap_target:
+        yield "the baseline was not solved to the run's gap"
+    if base.status != "optimal" and "the baseline is" not in (run.note or ""):
+        yield "the run does not say that its baseline is unproven"
+    if base.bound is not None and base.bound > float(run.total_cost) + 0.02 + 1e-7 * abs(
+        base.bound
     ):
-        yield f"hour {hour}: the run has more {kind} than its baseline"
-    for table, keys, column in (
-        ("storage_schedules", ["hour", "unit"], "charge_mw"),
-        ("storage_schedules", ["hour", "unit"], "discharge_mw"),
-        ("demand_awards", ["hour", "participant", "bus"], "served_mw"),
-    ):
-        moved = more_than_baseline(table, keys, column).filter(more.abs() > NEAR_MW)
-        for hour, name, *_ in moved.rows() if run.pricing == "candidate" else ():
-            yield f"{name}, hour {hour}: {column} is not the baseline's"
+        yield "the run costs less than its baseline's bound allows"
+
+
+def _less_baseline(
+    result: Result, baseline: Result, table: str, keys: Sequence[str], column: str
+) -> list[tuple]:
+    """Rows of the hour, the keys, and how much more the result has than its baseline."""
+    own, theirs = (
+        getattr(each, table).select("hour", *keys, column) for each in (result, baseline)
+    )
+    both = pl.concat([own, theirs.with_columns(-pl.col(column))], how="vertical_relaxed")
+    return both.group_by("hour", *keys).sum().sort("hour", *keys).rows()

@@ -31,6 +31,16 @@ class MarketDay:
     def hours(self) -> int:
         return self.units.hours
 
+    @property
+    def unit_hours(self) -> int:
+        return self.units.floor_mw.size
+
+    @cached_property
+    def dearest_price(self) -> float:
+        """Of any offer of energy or reserve, or any shortage, in size."""
+        offers = self.units.block_price, self.storage.block_price, self.reserve.offer_price
+        return max(*(np.abs(own).max(initial=0) for own in offers), *self.shortage_price.values())
+
     @cached_property
     def resource_bus(self) -> np.ndarray:
         """Resources are the units, then storage."""

@@ -85,7 +85,7 @@ class Network:
         for name, line in zip(listed["contingency"], _numbers(listed["line"], self.lines).tolist()):
             lost.setdefault(name, set()).add(line)
         self.contingencies = sorted(lost)
-        self.per_hour = 2 * max(len(self.elements), 1) * (len(lost) + 1)
+        self._per_hour = 2 * max(len(self.elements), 1) * (len(lost) + 1)
         electrical = ends, lines["reactance"].to_numpy(), lines["phase_shift_deg"].to_numpy()
         built: dict[bytes, Topology] = {}
         for live in (own > 0).T:
@@ -141,13 +141,18 @@ class Network:
         return flows
 
     def limit(self, parts: LimitParts) -> np.ndarray:
-        case = (parts.element * (len(self.contingencies) + 1) + parts.contingency + 1).astype(
-            np.int64
+        """A limit's number has four digits: its hour, element, contingency and side."""
+        case = (
+            parts.element.astype(np.int64) * (len(self.contingencies) + 1) + parts.contingency + 1
         )
-        return parts.hour * self.per_hour + 2 * case + (parts.sign > 0)
+        return parts.hour * self._per_hour + 2 * case + (parts.sign > 0)
+
+    def in_hour(self, limits: np.ndarray, hour: np.ndarray | int) -> np.ndarray:
+        """The same limits in another hour, where they may not be in force."""
+        return hour * self._per_hour + limits % self._per_hour
 
     def parts(self, limits: np.ndarray) -> LimitParts:
-        hour, rest = np.divmod(limits, self.per_hour)
+        hour, rest = np.divmod(limits, self._per_hour)
         element, contingency = np.divmod(rest // 2, len(self.contingencies) + 1)
         return LimitParts(hour, element, contingency - 1, rest % 2 * 2 - 1)
 
@@ -179,7 +184,7 @@ class Network:
         parts = self.parts(limits)
         for row, (hour, element, contingency) in enumerate(zip(*(p.tolist() for p in parts[:3]))):
             topology = self.topologies[hour]
-            key = topology, element * self.per_hour + contingency
+            key = topology, element * self._per_hour + contingency
             if key not in self._factors:
                 lines, weights = self._weights(topology, element, contingency)
                 factors = weights @ topology.shift_factors(lines)

@@ -67,14 +67,16 @@ class BidRows:
         return grid
 
     def blocks(self, product: str | None = "energy") -> dict[str, Any]:
-        rows = self.of(product)
+        """Neighbouring blocks at one price are one, so that splitting a block gains no tie."""
+        price = pl.col("price")
+        rows = self.of(product).filter(price.ne_missing(price.shift(-1).over("index", "hour")))
         position = rows.select(pl.int_range(pl.len()).over("index", "hour")).to_series().to_numpy()
-        top, price = np.zeros((2, *self.shape, position.max(initial=0) + 1))
-        for block in range(top.shape[2]):
+        tops, prices = np.zeros((2, *self.shape, position.max(initial=0) + 1))
+        for block in range(tops.shape[2]):
             chosen = rows.filter(position == block)
             at = chosen["index"].to_numpy(), chosen["hour"].to_numpy(), slice(block, None)
-            top[at], price[at] = (chosen[name].to_numpy()[:, None] for name in ("mw", "price"))
-        return {"block_top_mw": top, "block_price": price}
+            tops[at], prices[at] = (chosen[name].to_numpy()[:, None] for name in ("mw", "price"))
+        return {"block_top_mw": tops, "block_price": prices}
 
     def daily_mwh(self) -> np.ndarray:
         return self.grid("daily_energy", blank=np.inf)[:, 0]

@@ -41,13 +41,20 @@ class Reserve:
 
     @property
     def names(self) -> list[str]:
-        return [product + f" in {zone}" * bool(zone) for product, zone in self.requirements]
+        return [f"{product} in {zone}" if zone else product for product, zone in self.requirements]
 
     def price_of_awards(self, requirement_price: np.ndarray) -> np.ndarray:
         return np.tensordot(self.counts, requirement_price, axes=(0, 0))
 
+    def counted_mw(self, awards: np.ndarray) -> np.ndarray:
+        return np.tensordot(self.counts, awards, axes=2)
+
     def spare_mw(self, awards: np.ndarray) -> np.ndarray:
-        return np.tensordot(self.counts, awards, axes=2) - self.required_mw
+        return self.counted_mw(awards) - self.required_mw
+
+    def is_tight(self, awards: np.ndarray) -> np.ndarray:
+        """Where a requirement has no MW to spare, and so may have a price."""
+        return (self.spare_mw(awards) <= TOLERANCE_MW) & (self.required_mw > 0)
 
     def shortfall_mw(self, awards: np.ndarray) -> np.ndarray:
         spare = self.spare_mw(awards)

@@ -113,9 +113,15 @@ class Units(Blocks):
         return reachable
 
     @cached_property
+    def is_open(self) -> np.ndarray:
+        """Where a unit may be either on or off."""
+        must_be_on, may_be_on = self.commitment_limits
+        return may_be_on & ~must_be_on
+
+    @cached_property
     def is_settled(self) -> bool:
         """No unit has a choice of when to be on."""
-        return np.array_equal(*self.commitment_limits)
+        return not self.is_open.any()
 
     @cached_property
     def commitment_limits(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,14 +1,19 @@
 """Bid cost minimisation: the relaxation, then its neighbourhood, then the whole MILP if need be."""
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
+from pcm_core.mechanisms.incumbent import Incumbent, Start
+from pcm_core.mechanisms.merit_order import by_merit
 from pcm_core.model.diagnosis import explain_infeasibility
-from pcm_core.model.limits import Limits, Relaxation
+from pcm_core.model.limits import Limits
 from pcm_core.model.market import MarketModel
-from pcm_core.model.rounding import is_fractional, keeping, round_up, undecided
-from pcm_core.solver.budget import Budget, relative_gap
+from pcm_core.model.rounding import is_fractional, neighbourhood, undecided
+from pcm_core.pricing import rules
+from pcm_core.schedule import Outcome
+from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Solution
 from pcm_core.solver.solve import PROVING, within_nodes
 from schemas.errors import Infeasible, OutOfTime, PcmError
@@ -16,132 +21,122 @@ from schemas.errors import Infeasible, OutOfTime, PcmError
 _STAGE = "least cost"
 # Units that can run for this few hours are the ones that fill gaps.
 _QUICK_HOURS = 4
-_FEW_UNIT_HOURS = 60
-# From here the relaxation alone can take longer than a short time limit.
-_MANY_UNIT_HOURS = 15_000
+# As a gap, this ends a solve at its first solution.
+_ANY_DOLLARS = 1e15
 
 
-@dataclass(frozen=True, eq=False)
-class LeastCost:
-    values: np.ndarray
-    cost: float
-    bound: float
-    limits: Limits
-    proven: bool  # to be within the gap asked for
-    is_exact: bool = False  # so that no other dispatch of its commitment costs less
+class LeastCost(Incumbent):
+    def cost_of(self, outcome: Outcome) -> float:
+        return outcome.total_cost
 
+    def gap_base(self, outcome: Outcome) -> float:
+        return outcome.bid_cost
 
-def _tightened(model: MarketModel, budget: Budget) -> Budget:
-    """Shortage costs swell the total, and with it the gap. A tiny market can be solved outright."""
-    is_tiny = model.day.shortage_price and model.on.size <= _FEW_UNIT_HOURS
-    return replace(budget, gap=0.0) if is_tiny else budget
-
-
-def first_schedule(limits: Limits, budget: Budget, known: Solution | None = None) -> LeastCost:
-    """A lawful schedule near the least total cost, found quickly. Often it is within the gap."""
-    must_be_on, may_be_on = limits.model.day.units.commitment_limits
-    budget = _tightened(limits.model, budget)
-    if known or budget.threads == 1 or (may_be_on & ~must_be_on).sum() < _MANY_UNIT_HOURS:
-        return _from_relaxation(limits, budget, known)
-    with budget.pool() as pool:
-        rough = pool.submit(_by_merit, limits.copy(), budget)
-        try:
-            return _from_relaxation(limits, budget, known)
-        except OutOfTime:
-            if found := rough.result():
-                return found
-            raise
-
-
-def _by_merit(limits: Limits, budget: Budget) -> LeastCost | None:
-    """In case time runs out: only units near the margin, by average cost, may change state."""
-    model, day, units = limits.model, limits.model.day, limits.model.day.units
-    must_be_on, may_be_on = units.commitment_limits
-    average = (units.energy_cost(units.capacity_mw) + units.no_load_cost) / units.capacity_mw.clip(
-        1e-9
-    )
-    order = np.argsort(np.where(must_be_on, -np.inf, average), axis=0, kind="stable")
-    cheaper_mw = np.zeros(order.shape)
-    np.put_along_axis(
-        cheaper_mw, order, np.take_along_axis(units.reachable_mw, order, 0).cumsum(0), 0
-    )
-    share = cheaper_mw / (day.demand_mw.sum(axis=0) + day.reserve.required_mw[0]).clip(1)
-    on = (units.initial_hours > 0) & may_be_on.all(axis=1) & (np.median(share, axis=1) < 1)
-    off = (units.initial_hours < 0) & ~must_be_on.any(axis=1) & (share.min(axis=1) > 1.03)
-    kept = np.zeros(model.width)
-    kept[model.on[on]] = kept[model.generating[on]] = 1
-    program = model.committing(model.program, model.schedule(kept), (on | off)[:, None])
-    relaxation = Relaxation(limits, program)
-    if (relaxed := relaxation.solve(budget).values) is None:
+    def price(self, values: np.ndarray | None) -> Outcome | None:
+        """None for no solution, and past the deadline."""
+        if values is not None:
+            limits, budget = self.limits.copy(), self.budget.to_the_end()
+            with suppress(OutOfTime):
+                return rules.at_least_cost(self.rule, limits, self.model.schedule(values), budget)
         return None
-    running = model.on[(relaxed[model.on] > 1e-5) & (program.lower < program.upper)[model.on]]
-    idle = model.on[~(relaxed[model.on] > 1e-5).any(axis=1) & ~off]
-    relaxation.set_limits(running, 1, 1)
-    relaxation.set_limits(idle[program.upper[idle] > 0], 0, 0)
-    found = round_up(relaxation, budget)
-    if found.values is None:
-        return None
-    budget.report("a first schedule", found.objective)
-    return LeastCost(found.values, found.objective, -np.inf, limits, False)
 
 
-def _from_relaxation(limits: Limits, budget: Budget, known: Solution | None) -> LeastCost:
-    model = limits.model
-    budget.report("linear relaxation")
-    relaxed = limits.solve_linear(model.program, budget)
+def first_schedule(
+    model: MarketModel, rule: rules.PriceRule, budget: Budget, start: Start | None = None
+) -> LeastCost:
+    """A priced schedule near the least total cost. Often it is within the gap already.
+
+    Until there is one, nothing else is worth any time, so this may use all that there is.
+    """
+    limits = Limits(model, start.prices.limits) if start else Limits(model)
+    least = LeastCost(rule, limits, budget)
+    if start:
+        least.keep(rules.at_least_cost_again(rule, limits, start.schedule, budget.to_the_end()))
+
+    if least.has_outcome:
+        _near_relaxation(least, budget)
+    elif model.day.units.is_open.sum() < budget.effort.fallback_binaries:
+        _near_relaxation(least, budget.to_the_end())
+    else:
+        with budget.beside(partial(_fallback, LeastCost(rule, Limits(model), budget))) as fallback:
+            _near_relaxation(least, budget)
+            least.offer(fallback.result(), _STAGE)
+
+    if not least.has_outcome:
+        found = least.limits.solve_integer(model.program, budget.to_the_end(), _ANY_DOLLARS)
+        _raise_if_infeasible(least, found)
+        least.offer(least.price(found.values), _STAGE)
+    if not least.has_outcome:
+        budget.to_the_end().raise_if_spent()
+        raise PcmError("The solver stopped without a schedule or a proof that there is none.")
+    return least
+
+
+def close_gap(least: LeastCost, budget: Budget) -> None:
+    """Solve the whole MILP from the best schedule so far, until the gap is met or time is up."""
+    model = least.model
+
+    def solve(gap_dollars: float) -> Solution:
+        least.report("closing the gap")
+        start = model.warm_start(least.best.schedule, model.width)
+        found = least.limits.solve_integer(model.program, budget, gap_dollars, start, PROVING)
+        least.add_bound("the unit commitment", found.bound)
+        if found.objective < least.cost:
+            least.offer(least.price(found.values), "closing the gap")
+        return found
+
+    least.close_gap(solve)
+
+
+def _fallback(own: LeastCost) -> Outcome | None:
+    own.offer(own.price(by_merit(own.limits, own.budget.to_the_end())), "a first schedule")
+    return own.best if own.has_outcome else None
+
+
+def _near_relaxation(least: LeastCost, budget: Budget) -> None:
+    model = least.model
+    least.report("linear relaxation")
+    relaxed = least.limits.solve_linear(model.program, budget)
+    _raise_if_infeasible(least, relaxed)
     if relaxed.values is None:
-        raise _failure(model, relaxed, budget)
-    if (
-        known
-        and known.values is not None
-        and (relative_gap(known.objective, relaxed.objective) or 0) <= budget.gap
-    ):
-        return LeastCost(known.values, known.objective, relaxed.objective, limits, True)
-    open_ = undecided(model, relaxed.values)
-    if not is_fractional(relaxed.values[model.program.integer]).any():
-        return LeastCost(relaxed.values, relaxed.objective, relaxed.objective, limits, True, True)
-    units = open_.any(axis=1, keepdims=True)
-    quick = (model.day.units.min_up_h[:, None] <= _QUICK_HOURS) & open_.any(axis=0)
-    best = None
-    for free in (units, units | quick):
-        budget.report(_STAGE, best and best.cost, relaxed.objective)
-        near = keeping(model, model.program, relaxed.values, free)
-        start = best and best.values
-        found = limits.solve_integer(near, budget, budget.gap / 4, start, within_nodes(200))
-        if found.values is not None and (best is None or found.objective < best.cost):
-            proven = (relative_gap(found.objective, relaxed.objective) or 0) <= budget.gap + 1e-9
-            best = LeastCost(found.values, found.objective, relaxed.objective, limits, proven)
-            if proven:
-                break
-    if best:
-        return best
-    found = limits.solve_integer(model.program, budget, max(budget.gap, 0.01))
-    if found.values is None:
-        raise _failure(model, found, budget)
-    bound = max(found.bound, relaxed.objective)
-    proven = (relative_gap(found.objective, bound) or 0) <= budget.gap + 1e-9
-    return LeastCost(found.values, found.objective, bound, limits, proven)
+        return
+    least.add_bound("the linear relaxation", relaxed.objective)
+    if least.proven:
+        return
+    is_open = undecided(model, relaxed.values)
+    if not is_open.any() and not is_fractional(relaxed.values[model.program.integer]).any():
+        with suppress(OutOfTime):  # it is its own commitment's dispatch
+            dispatch = model.schedule(relaxed.values)
+            least.offer(
+                rules.as_published(least.rule, model, dispatch, budget.to_the_end()), _STAGE
+            )
+        return
+    found = _branch_nearby(least, relaxed.values, is_open, budget.share(0.8))  # pricing follows
+    if found.objective < least.cost:
+        least.offer(least.price(found.values), _STAGE)
 
 
-def close_gap(model: MarketModel, first: LeastCost, budget: Budget) -> LeastCost:
-    """Solve the whole MILP from a first schedule, until the gap is met or time is up."""
-    if first.proven:
-        return first
-    budget.report("closing the gap", first.cost, first.bound)
-    limits, budget = first.limits.copy(), _tightened(model, budget)
-    found = limits.solve_integer(model.program, budget, budget.gap, first.values, PROVING)
-    if found.status == "infeasible":  # only by rounding error, since `first` is lawful
-        return first
-    bound, proven = max(first.bound, found.bound), found.status == "solved"
-    if found.values is None or found.objective >= first.cost:
-        return replace(first, bound=min(bound, first.cost), proven=proven)
-    return LeastCost(found.values, found.objective, bound, limits, proven)
+def _branch_nearby(
+    least: LeastCost, relaxed: np.ndarray, is_open: np.ndarray, budget: Budget
+) -> Solution:
+    """Branch on the open units, and if that misses the gap, on quick ones in open hours too."""
+    model, best = least.model, Solution("stopped")
+    open_units = is_open.any(axis=1, keepdims=True)
+    quick = (model.day.units.min_up_h[:, None] <= _QUICK_HOURS) & is_open.any(axis=0)
+    gap_dollars = budget.gap * abs((model.program.cost - model.unmet_cost) @ relaxed)
+    for free in (open_units, open_units | quick):
+        least.report(_STAGE)
+        near = neighbourhood(model, model.program, relaxed, free)
+        tuning = within_nodes(budget.effort.least_cost_nodes)
+        found = least.limits.solve_integer(near, budget, gap_dollars / 4, best.values, tuning)
+        if found.objective < best.objective:
+            best = found
+        if best.objective - model.program.cost @ relaxed <= gap_dollars:
+            break
+    return best
 
 
-def _failure(model: MarketModel, solution: Solution, budget: Budget) -> PcmError:
-    if solution.status == "infeasible":
-        budget.report("explaining why no schedule exists")
-        return Infeasible(explain_infeasibility(model, budget))
-    if budget.spent() or budget.cut_short.is_set():
-        return OutOfTime("No lawful schedule was found in time. Raise --time-limit.")
-    return PcmError("The solver stopped without a schedule or a proof that there is none.")
+def _raise_if_infeasible(least: LeastCost, solution: Solution) -> None:
+    if solution.status == "infeasible" and not least.has_outcome:
+        least.report("explaining why no schedule exists")
+        raise Infeasible(explain_infeasibility(least.model, least.budget.to_the_end()))

@@ -1,76 +1,39 @@
-"""Runs the mechanism and method that the options name."""
+"""The one way through a clearing: the baseline to its gap, then one search for each cap."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from pcm_core.mechanisms.bcm import LeastCost, close_gap, first_schedule
+from pcm_core.mechanisms.bounds import bound_from_cost
 from pcm_core.mechanisms.goal import Goal
-from pcm_core.mechanisms.incumbent import Incumbent, PriceRule
-from pcm_core.mechanisms.rerun import Rerun
-from pcm_core.mechanisms.rules import RULES
-from pcm_core.mechanisms.search import SMALL
-from pcm_core.mechanisms.surrogate import Trace, beyond_the_paper, iterate, recover
-from pcm_core.model.limits import Limits
+from pcm_core.mechanisms.incumbent import Incumbent, Start
+from pcm_core.mechanisms.methods import METHODS
+from pcm_core.mechanisms.payment import Search
+from pcm_core.mechanisms.surrogate import Trace, refuse_beyond_the_paper
 from pcm_core.model.market import MarketModel
-from pcm_core.schedule import Outcome, priced
-from pcm_core.solver.budget import Budget, relative_gap
-from schemas.errors import BadInput, Fault, PcmError
+from pcm_core.pricing.rules import RULES
+from pcm_core.schedule import Outcome
+from pcm_core.solver.budget import Budget
 from schemas.settings import Options
+
+
+@dataclass(frozen=True, eq=False)
+class Earlier:
+    """The run that a rerun starts from."""
+
+    baseline: Start
+    result: Start
+    # Its search had every choice that there is now, at no higher price, and as much time.
+    is_searched: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
     outcome: Outcome
     bound: float | None  # on what the mechanism minimises
-    note: str | None = None
+    notes: tuple[str, ...] = ()
     trace: Trace | None = None
     baseline: "Choice | None" = None
-
-
-class _Baseline:
-    """The bcm schedule. A rerun keeps the earlier one unless another is better by the gap."""
-
-    def __init__(
-        self, model: MarketModel, rule: PriceRule, budget: Budget, rerun: Rerun | None
-    ) -> None:
-        self.model, self._rule, self._budget, self._kept = model, rule, budget, None
-        limits, known = Limits(model), None
-        self._priced: dict[int, Outcome] = {}
-        if rerun:
-            earlier = rerun.baseline
-            limits = Limits(model, earlier.prices.limits)
-            known = limits.solve_linear(model.committing(model.program, earlier.schedule), budget)
-        if rerun and known and known.values is not None:
-            kept = rule.price_again(limits.copy(), model.program, earlier.schedule, earlier.prices)
-            if not kept or kept.total_cost > known.objective + 0.01:
-                kept = rule.price(limits.copy(), model.program, model.schedule(known.values))
-            self._kept = kept
-            # Dearer offers cannot lower the least cost, so the earlier bound still holds.
-            bound = earlier.bound if rerun.only_dearer and earlier.bound is not None else -np.inf
-            gap = relative_gap(known.objective, bound)
-            if gap is not None and (gap <= budget.gap or rerun.leaves_nothing_to_gain):
-                self.first = LeastCost(known.values, known.objective, bound, limits, True)
-                return
-        self.first = first_schedule(limits, budget, known)
-
-    def choice(self, found: LeastCost) -> Choice:
-        kept, gap = self._kept, self._budget.gap
-        if kept and kept.total_cost - found.cost <= gap * abs(kept.total_cost) + 0.01:
-            return Choice(kept, found.bound)
-        if id(found.values) not in self._priced:
-            self._budget.report("pricing", found.cost, found.bound)
-            schedule = self.model.schedule(found.values)
-            outcome = (
-                priced(self.model.day, schedule, self._rule.prices(self.model, schedule))
-                if found.is_exact
-                else self._rule.price(found.limits.copy(), self.model.program, schedule)
-            )
-            if not outcome:
-                raise PcmError("The solver could not dispatch its own commitment.")
-            self._priced[id(found.values)] = outcome
-        return Choice(self._priced[id(found.values)], found.bound)
 
 
 def choose(
@@ -78,109 +41,88 @@ def choose(
     options: Options,
     budget: Budget,
     caps: Sequence[float | None],
-    rerun: Rerun | None = None,
+    earlier: Earlier | None = None,
 ) -> list[Choice]:
     """A choice for each cap on the rise in cost, in rising order."""
-    day, rule = model.day, RULES[options.pricing]
-    if options.method == "surrogate" and (beyond := beyond_the_paper(day)):
-        cause = f"surrogate cannot take {', '.join(beyond)}. Use search."
-        raise BadInput(Fault("--method", cause))
-    bcm = _Baseline(model, rule, budget, rerun)
-    first = bcm.first
+    if options.method == "surrogate":
+        refuse_beyond_the_paper(model.day)
+    start = earlier.baseline if earlier else None
+    least = first_schedule(model, RULES[options.pricing], budget, start)
     if options.mechanism == "bcm":
-        return [bcm.choice(close_gap(model, first, budget))]
+        close_gap(least, budget)
+        return [_choice(least)]
 
-    def from_baseline(found: LeastCost) -> list[Choice]:
-        return _against(bcm.choice(found), found.limits, rule, options, budget, caps, rerun)
+    close_gap(least, budget.share(0.5))
+    baseline = least.chosen
+    found = _improve(least, options, budget, caps, earlier)
+    if not least.proven and not budget.spent():  # the search has left the baseline some time
+        least.keep(baseline)
+        close_gap(least, budget.share(0.8))
+        if least.chosen is not baseline:
+            starts = [outcome for search, _ in found for outcome in search.efficient]
+            found = _improve(least, options, budget, caps, earlier, starts)
 
-    if rerun and rerun.changed is not None:  # a brief rerun leaves the baseline's gap as it is
-        return from_baseline(first)
-    if caps != [None] or day.storage.ids or day.buyers.ids or day.shortage_price or first.proven:
-        return from_baseline(close_gap(model, first, budget.share(0.5)))
-    # Nothing that the search does depends on the baseline, so bcm can run to its end beside it.
-    with budget.pool() as pool:
-        closing = pool.submit(
-            close_gap, model, first, budget.share(0.5 if budget.threads == 1 else 1)
-        )
-        if budget.threads == 1:
-            closing.result()
-        (found,) = from_baseline(first)
-        budget.report("waiting for bcm", found.outcome.consumer_cost, found.bound)
-        baseline = bcm.choice(closing.result())
-    if baseline.outcome.consumer_cost < found.outcome.consumer_cost:
-        found = replace(
-            found, outcome=baseline.outcome, note=_FELL_BACK if found.trace else found.note
-        )
-    bounds = [found.bound, (baseline.bound or 0) - rule.most_lost(day)]
-    bound = max((b for b in bounds if b is not None and np.isfinite(b)), default=None)
-    return [replace(found, bound=bound, baseline=baseline)]
-
-
-_FELL_BACK = "Recovery found nothing that pays less, so it fell back on the bcm schedule."
-
-
-def _against(
-    baseline: Choice,
-    limits: Limits,
-    rule: PriceRule,
-    options: Options,
-    budget: Budget,
-    caps: Sequence[float | None],
-    rerun: Rerun | None,
-) -> list[Choice]:
-    """One search, which spends a larger allowance only once it has made the most of a smaller."""
-    model = limits.model
-    lawful = rule.lawful(model, model.program, baseline.outcome.schedule)
-    goals = [Goal(model, lawful, baseline.outcome, cap) for cap in caps]
-    search, choices = Incumbent(limits, budget, rule, goals[0]), []
-    for number, goal in enumerate(goals):
-        search.goal, search.bound, search.budget = (
-            goal,
-            None,
-            budget.share(1 / (len(goals) - number)),
-        )
-        search.best = min([search.best, *search.efficient], key=goal.cost)
-        search.raise_bound(
-            None if baseline.bound is None else baseline.bound - rule.most_lost(model.day)
-        )
-        kept = None
-        if rerun:
-            earlier = rerun.result
-            kept = rule.price_again(limits.copy(), goal.uncapped, earlier.schedule, earlier.prices)
-        search.offer(kept, "the earlier run")
-        choice = _method(options, rerun, goal.cost(kept) < np.inf)(search)
-        if kept and goal.cost(kept) <= min(
-            goal.cost(goal.baseline), search.cost + budget.gap * abs(search.cost)
-        ):
-            choice = replace(choice, outcome=kept)
-        choices.append(replace(choice, baseline=baseline))
+    for search, _ in found:
+        _add_bound_from_cost(search, least)
     return [
-        replace(
-            choice,
-            outcome=min([choice.outcome, *search.efficient * (len(goals) > 1)], key=goal.cost),
-        )
-        for goal, choice in zip(goals, choices)
+        replace(_choice(search, search.notes), trace=trace, baseline=_choice(least))
+        for search, trace in found
     ]
 
 
-def _method(options: Options, rerun: Rerun | None, is_kept: bool) -> Callable[[Incumbent], Choice]:
-    def run(search: Incumbent) -> Choice:
-        note = trace = None
-        # A small market's proof is quick to make again.
-        proves = rerun and rerun.result.was_proven and search.day.units.floor_mw.size <= SMALL
-        if options.method == "surrogate":
-            trace = iterate(search.model, search.best, search.budget.share(0.6))
-            recovered = recover(search, trace)  # in the time that is left
-            if recovered and search.goal.cost(recovered) <= search.cost + 1e-6:
-                search.best = recovered
-            else:
-                note = _FELL_BACK
-        elif options.method == "exact":
-            note = search.rule.exact(search)
-        elif not rerun or rerun.changed is None or proves:
-            search.rule.search(search)
-        elif not (rerun.leaves_nothing_to_gain and is_kept):
-            search.rule.revise(search, rerun.changed, rerun.result.schedule)
-        return Choice(search.best, search.bound, note, trace)
+def _improve(
+    least: LeastCost,
+    options: Options,
+    budget: Budget,
+    caps: Sequence[float | None],
+    earlier: Earlier | None,
+    starts: Sequence[Outcome] = (),
+) -> list[tuple[Search, Trace | None]]:
+    """Each cap has an equal share of the time left, and starts from what the others found."""
+    found: list[tuple[Search, Trace | None]] = []
+    limits = least.limits
+    for number, cap in enumerate(caps):
+        goal = Goal(least.model, least.rule, least.chosen, cap)
+        search = Search(goal, limits.copy(), budget.share(1 / (len(caps) - number)))
+        _add_bound_from_cost(search, least)
+        if earlier:
+            search.resume(earlier.result)
+        if not found:  # these were found against another baseline, so they are dispatched again
+            for start in starts:
+                search.offer(search.price(start.schedule, start.prices), "an earlier search")
+        for lower, _ in found:
+            _share_outcomes(lower, search)
 
-    return run
+        if earlier and earlier.is_searched and search.has_kept:
+            search.notes.append("Only offers that were not taken rose, so the search was not run.")
+            found.append((search, None))
+        else:
+            found.append((search, METHODS[options.method](search)))
+
+        for lower, _ in found[:-1]:
+            _share_outcomes(search, lower)
+        for outcome in search.efficient:
+            least.witness(outcome)
+        limits = search.limits
+    return found
+
+
+def _share_outcomes(source: Search, target: Search) -> None:
+    for outcome in source.efficient:
+        target.offer(outcome, "another cap")
+
+
+def _add_bound_from_cost(search: Search, least: LeastCost) -> None:
+    search.add_bound("the least cost", bound_from_cost(search.day, search.rule, least.bound))
+
+
+def _choice(incumbent: Incumbent, notes: Sequence[str] = ()) -> Choice:
+    warnings = [disproof(source, bound) for source, bound in incumbent.disproved.items()]
+    return Choice(incumbent.chosen, incumbent.bound, (*notes, *warnings))
+
+
+def disproof(source: str, bound: float) -> str:
+    return (
+        f"Warning: the bound of {bound:,.2f} from {source} is above a lawful result, so it was "
+        "dropped. The schedule and prices stand. Please report this as a fault in pcm."
+    )

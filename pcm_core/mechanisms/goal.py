@@ -2,16 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import floor
 
 import numpy as np
 from scipy import sparse
 
 from pcm_core.model.market import MarketModel
+from pcm_core.pricing.redispatch import fix_storage_and_buyers
+from pcm_core.pricing.rules import PriceRule
 from pcm_core.schedule import Outcome
-from pcm_core.solver.program import NO_COLUMN, Extension, Program
+from pcm_core.solver.program import HALF_CENT, NO_COLUMN, Extension, Program
 
-# Published costs are in whole cents, and must stay within the cap too.
-_ROUNDING = 0.02
 _SAME_MW = 1e-4
 
 
@@ -20,51 +21,57 @@ class Goal:
     """The least consumer cost, within the cap, with no more shortage than the baseline."""
 
     model: MarketModel
-    lawful: Program  # the schedules that the price rule lets pcm choose from
+    rule: PriceRule
     baseline: Outcome
     max_cost_rise: float | None = None
 
     @property
     def most_cost(self) -> float:
+        """The greatest total cost that is within the cap when all are written in whole cents."""
         if self.max_cost_rise is None:
             return np.inf
-        base = self.baseline.total_cost
-        return base + max(self.max_cost_rise * abs(base) - _ROUNDING, 1e-4)
+        total, bid = round(self.baseline.total_cost, 2), round(self.baseline.bid_cost, 2)
+        most_cents = floor(100 * (total + self.max_cost_rise * abs(bid)) + 1e-4)
+        return max(most_cents / 100 + 0.99 * HALF_CENT, self.baseline.total_cost)
 
     def allows_shortage(self, shortage_mw: np.ndarray) -> np.ndarray:
         """By hour."""
         return np.asarray((shortage_mw <= self.baseline.shortage_mw + _SAME_MW).all(axis=0))
 
-    def cost(self, outcome: Outcome | None) -> float:
+    def cost(self, outcome: Outcome) -> float:
         """Infinite for an outcome that breaks a condition."""
-        if outcome is None or outcome.total_cost > self.most_cost:
+        if outcome.total_cost > self.most_cost or not all(
+            self.allows_shortage(outcome.shortage_mw)
+        ):
             return np.inf
-        return outcome.consumer_cost if self.allows_shortage(outcome.shortage_mw).all() else np.inf
+        return outcome.consumer_cost
 
     @cached_property
     def uncapped(self) -> Program:
-        """In each hour, the sum of each kind of shortage <= the baseline's."""
-        program, most_mw = self.lawful, self.baseline.shortage_mw
-        for columns, most in zip(self.model.shortages.values(), most_mw):
+        """The schedules that pcm may choose from, but for the cap."""
+        program = self.model.program
+        if not self.rule.fixes_dispatch:
+            program = fix_storage_and_buyers(self.model, program, self.baseline.schedule)
+        for columns, mw in zip(self.model.shortages.values(), self.baseline.shortage_mw):
             if (columns != NO_COLUMN).any():
-                most = np.where(most > 0, most + _SAME_MW / 2, 0)
-                sums = Extension(program.narrowed(columns, 0, most))
-                sums.put(
-                    sums.rows(int((most > 0).sum()), upper=most[most > 0]), columns[:, most > 0], 1
-                )
-                program = sums.program()
+                program = _limit_shortage(program, columns, mw)
         return program
-
-    def capped(self, program: Program, margin: float = 0.0) -> Program:
-        """Total cost <= the cap, less a share of the rise that it allows."""
-        if self.max_cost_rise is None:
-            return program
-        most = self.most_cost - margin * (self.most_cost - self.baseline.total_cost)
-        scale = np.abs(self.model.program.cost).max(initial=1) ** -0.5  # near the other rows' size
-        return program.with_rows(
-            sparse.csr_array(scale * self.model.program.cost[None]), -np.inf, scale * most
-        )
 
     @cached_property
     def program(self) -> Program:
-        return self.capped(self.uncapped)
+        """total cost <= the cap"""
+        if self.max_cost_rise is None:
+            return self.uncapped
+        cost = self.model.program.cost
+        scale = np.abs(cost).max(initial=1) ** -0.5  # brings the row near the others' size
+        row = sparse.csr_array(scale * cost[None])
+        return self.uncapped.with_rows(row, -np.inf, scale * self.most_cost)
+
+
+def _limit_shortage(program: Program, columns: np.ndarray, baseline_mw: np.ndarray) -> Program:
+    """In each hour, the sum of one kind of shortage <= the baseline's."""
+    is_short = baseline_mw > 0
+    most_mw = np.where(is_short, baseline_mw + _SAME_MW / 2, 0)
+    limited = Extension(program.narrowed(columns, 0, most_mw))
+    limited.put(limited.rows(int(is_short.sum()), upper=most_mw[is_short]), columns[:, is_short], 1)
+    return limited.program()

@@ -1,105 +1,153 @@
-"""The least payment found so far, always priced by the rule itself."""
+"""The best outcome so far and what is proven about it. Every claim that a run makes starts here.
 
-from collections.abc import Callable, Iterable
+Only priced outcomes are offered, and each bound is proven on today's inputs for one goal. An
+earlier run comes in as a `Start`, which has no place for a cost, a bound or a status.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import cycle
-from typing import TypeVar
 
 import numpy as np
 
-from pcm_core.day import MarketDay
-from pcm_core.mechanisms.goal import Goal
 from pcm_core.model.limits import Limits
-from pcm_core.model.market import MarketModel
+from pcm_core.pricing.rules import PriceRule
 from pcm_core.schedule import Outcome, Prices, Schedule
-from pcm_core.solver.budget import Budget, relative_gap
-from pcm_core.solver.program import Program
-
-T = TypeVar("T")
-R = TypeVar("R")
-
-# Steps that share one starting point. It is not the thread count, which must change no result.
-SIDE_BY_SIDE = 4
+from pcm_core.solver.budget import Budget
+from pcm_core.solver.program import HALF_CENT, Solution
+from schemas.limits import TOLERANCE_MW
 
 
-@dataclass(frozen=True)
-class PriceRule:
-    """How a rule prices a schedule, and which steps and bounds suit it."""
+@dataclass(frozen=True, eq=False)
+class Start:
+    """What an earlier run published. It may no longer be lawful."""
 
-    prices: Callable[[MarketModel, Schedule], Prices]  # of a dispatch that costs least
-    # Both give None for a commitment with no lawful dispatch. The second takes an earlier run's.
-    price: Callable[[Limits, Program, Schedule], Outcome | None]
-    price_again: Callable[[Limits, Program, Schedule, Prices], Outcome | None]
-    lawful: Callable[[MarketModel, Program, Schedule], Program]  # for pcm, given the baseline
-    search: Callable[["Incumbent"], None]
-    # Briefly, after some units' offers changed, given the earlier run's schedule.
-    revise: Callable[["Incumbent", np.ndarray, Schedule], None]
-    exact: Callable[["Incumbent"], str | None]  # returns a note if it could not be exact
-    most_lost: Callable[[MarketDay], float]  # by units that are not made whole
+    schedule: Schedule
+    prices: Prices
 
 
-class Incumbent:
-    def __init__(self, limits: Limits, budget: Budget, rule: PriceRule, goal: Goal) -> None:
-        self.model, self.day, self.budget = limits.model, limits.model.day, budget
-        self.limits, self.rule, self.goal = limits, rule, goal
-        self.best = goal.baseline
-        self.bound: float | None = None
-        # What was priced and is not beaten in both costs, for the sake of other caps.
-        self.efficient: list[Outcome] = []
+def meets(cost: float, bound: float) -> bool:
+    """Whether a cost is no more than a bound, but for a solver's rounding."""
+    return cost - bound <= 1.2 * HALF_CENT + 1e-7 * abs(cost)
+
+
+class Incumbent(ABC):
+    def __init__(self, rule: PriceRule, limits: Limits, budget: Budget) -> None:
+        self.rule, self.limits, self.budget = rule, limits, budget
+        self.model, self.day, self.effort = limits.model, limits.model.day, budget.effort
+        self._best: Outcome | None = None
+        self._kept: list[Outcome] = []
+        self._bounds: dict[str, float] = {}
+        self._least_seen = np.inf
+
+    @abstractmethod
+    def cost_of(self, outcome: Outcome) -> float:
+        """What is minimised. Infinite for an outcome that breaks a condition."""
+
+    @abstractmethod
+    def gap_base(self, outcome: Outcome) -> float:
+        """The dollars that a gap is a share of."""
+
+    # Outcomes
+
+    @property
+    def has_outcome(self) -> bool:
+        return self._best is not None
+
+    @property
+    def has_kept(self) -> bool:
+        return bool(self._kept)
+
+    @property
+    def best(self) -> Outcome:
+        assert self._best is not None
+        return self._best
 
     @property
     def cost(self) -> float:
-        return self.goal.cost(self.best)
+        return np.inf if self._best is None else self.cost_of(self._best)
 
-    def price(self, schedule: Schedule) -> Outcome | None:
-        return self.rule.price(self.limits.copy(), self.goal.uncapped, schedule)
-
-    def side_by_side(self, work: Callable[[T], R], items: Iterable[T]) -> list[R]:
-        """Independent solves on threads, which HiGHS lets run at once. Results keep their order."""
-        with self.budget.pool() as pool:
-            return list(pool.map(work, items))
-
-    def offer(self, outcome: Outcome | None, stage: str) -> bool:
-        """Keep an outcome if it pays less. Returns whether it did."""
-        better = self.goal.cost(outcome) < self.cost - 0.005
-        if outcome and self.goal.allows_shortage(outcome.shortage_mw).all():
-            by_cost = sorted(
-                [*self.efficient, outcome], key=lambda o: (o.total_cost, o.consumer_cost)
-            )
-            least = np.minimum.accumulate([np.inf, *(o.consumer_cost for o in by_cost)])
-            self.efficient = [o for o, before in zip(by_cost, least) if o.consumer_cost < before]
-        if outcome and better:
-            self.best = outcome
-            self.limits = self.limits.near(outcome.schedule, 0.95)
+    def offer(self, outcome: Outcome | None, stage: str) -> None:
+        if outcome and self.cost_of(outcome) < self.cost - HALF_CENT:
+            self._best = outcome
+            self.limits = self.limits.with_those_near(outcome.schedule, 0.95)
+        self.witness(outcome)
         self.report(stage)
-        return better
 
-    def report(self, stage: str) -> None:
-        self.budget.report(stage, self.cost, self.bound)
+    def keep(self, outcome: Outcome | None) -> None:
+        """Offer an outcome that stays chosen until another is better by more than the gap."""
+        if outcome and self.cost_of(outcome) < np.inf:
+            self._kept.append(outcome)
+        self.offer(outcome, "the earlier run")
 
-    def raise_bound(self, bound: float | None) -> None:
+    @property
+    def chosen(self) -> Outcome:
+        for kept in self._kept:
+            if meets(self.cost_of(kept), self.cost + self._allowed_gap(kept)):
+                return kept
+        return self.best
+
+    # Proofs
+
+    def add_bound(self, source: str, bound: float | None) -> None:
         if bound is not None and np.isfinite(bound):
-            self.bound = bound if self.bound is None else max(self.bound, bound)
+            self._bounds[source] = max(bound, self._bounds.get(source, bound))
+
+    def witness(self, outcome: Outcome | None) -> None:
+        """Hold every bound against this outcome too."""
+        if outcome:
+            self._least_seen = min(self._least_seen, self.cost_of(outcome))
+
+    @property
+    def disproved(self) -> dict[str, float]:
+        """The bounds that are above a lawful outcome. Each is a bug."""
+        # What is within the rules' tolerance may go unpaid, where a model counts it.
+        unpaid = TOLERANCE_MW * self.day.dearest_price
+        return {
+            source: bound
+            for source, bound in self._bounds.items()
+            if bound > self._least_seen + HALF_CENT + 1e-6 * abs(bound) + unpaid
+        }
+
+    @property
+    def bound(self) -> float | None:
+        standing = [b for source, b in self._bounds.items() if source not in self.disproved]
+        return min(max(standing), self._least_seen) if standing else None
+
+    def _allowed_gap(self, outcome: Outcome) -> float:
+        return self.budget.gap * max(abs(self.gap_base(outcome)), 1)
+
+    @property
+    def gap_dollars(self) -> float:
+        """The gap asked for."""
+        return self._allowed_gap(self.best)
 
     @property
     def proven(self) -> bool:
-        gap = relative_gap(self.cost, self.bound)
-        return gap is not None and gap <= self.budget.gap
+        """Whether the chosen outcome is within the gap asked for."""
+        if not self.has_outcome or (bound := self.bound) is None:
+            return False
+        return meets(self.cost_of(self.chosen), bound + self._allowed_gap(self.chosen))
 
-    def done(self) -> bool:
-        return self.proven or self.budget.spent()
+    def close_gap(self, solve: Callable[[float], Solution]) -> None:
+        """`solve` takes a gap in dollars, offers what it finds, and adds its bound.
 
-    def gains(self, step: Callable[["Incumbent"], None]) -> bool:
-        """Take a step. Returns whether it gained more than the gap asked for."""
-        before = self.cost
-        if not self.done():
-            step(self)
-        return before - self.cost > max(self.budget.gap, 1e-5) * abs(before)
-
-    def while_gaining(self, *steps: Callable[["Incumbent"], None]) -> None:
-        """Take the steps in turn, until all but the last one that gained have since failed to."""
-        chances = len(steps)
-        for step in cycle(steps):
-            chances = max(len(steps) - 1, 1) if self.gains(step) else chances - 1
-            if not chances:
+        A solver proves its own best solution. Where the chosen one is a little dearer, or has a
+        smaller gap, it takes another solve with a narrower gap to prove that one or to beat it.
+        """
+        asked = np.inf
+        while not self.proven:
+            ahead = self.cost_of(self.chosen) - self.cost
+            # Short of the whole gap, so that rounding to cents cannot carry the result past it.
+            gap_dollars = max(0.99 * self._allowed_gap(self.chosen) - ahead, 0)
+            if gap_dollars >= asked:
                 return
+            found, asked = solve(gap_dollars), gap_dollars
+            if found.status != "solved" or not meets(self.cost, found.objective):
+                return
+
+    def report(self, stage: str) -> None:
+        if not self.has_outcome:
+            return self.budget.report(stage)
+        bound, base = self.bound, max(abs(self.gap_base(self.best)), 1)
+        self.budget.report(stage, self.cost, None if bound is None else (self.cost - bound) / base)

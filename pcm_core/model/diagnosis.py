@@ -20,6 +20,7 @@ from schemas.limits import TOLERANCE_MW
 from schemas.settings import SHORTAGES
 
 _MOST_LINES = 30
+_ROUGHLY = {"mip_rel_gap": 0.01}
 # The words by which a cause shows each kind of shortage.
 _SIGNS = {
     "shed": r"MW short(?! of reserve)",
@@ -107,7 +108,7 @@ def _least_imbalance(model: MarketModel, budget: Budget) -> list[str] | None:
         soft.columns(len(rows), cost=1),
     )
     soft.put(rows, [short, over], [[1], [-1]])
-    found = solve(soft.program(), budget, gap=0.01)
+    found = solve(soft.program(), budget, tuning=_ROUGHLY)
     if found.status != "solved" or found.values is None:
         return None
     slack, causes = found.values[[short, over]], []
@@ -173,7 +174,7 @@ def _overloads(model: MarketModel, budget: Budget) -> Iterator[str]:
         rows = soft.rows(len(upper), upper=upper)
         soft.put_matrix(rows, flows)
         soft.put(rows, soft.columns(len(rows), cost=1), -1)
-        values = solve(soft.program(), budget, gap=0.01).values
+        values = solve(soft.program(), budget, tuning=_ROUGHLY).values
         if values is None:
             return
         if not len(limits.add_broken(values)):
@@ -184,4 +185,4 @@ def _overloads(model: MarketModel, budget: Budget) -> Iterator[str]:
             over = network.describe(
                 limit, f"would be {_mw(max(mw, TOLERANCE_MW))} over", f" of {_mw(most)}"
             )
-            yield f"Hour {limit // network.per_hour + 1}: {over}."
+            yield f"Hour {network.parts(limit).hour + 1}: {over}."

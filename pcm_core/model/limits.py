@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from pcm_core.day.network import NO_LIMITS
 from pcm_core.model.market import MarketModel
 from pcm_core.schedule import Schedule, flows_mw, injection_mw
-from pcm_core.solver.budget import Budget, relative_gap
+from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Program, Solution, values_at
 from pcm_core.solver.solve import Highs, Tuning, solve
 
@@ -30,99 +30,100 @@ class Limits:
         """For a solve beside others, whose results must not depend on which ends first."""
         return Limits(self.model, self.watched)
 
-    def near(self, schedule: Schedule, share: float, only: bool = False) -> "Limits":
-        """With the limits that a schedule fills to this share. If `only`, with no others."""
+    def with_those_near(self, schedule: Schedule, share: float) -> "Limits":
+        """Also watch the limits that a schedule fills to this share."""
         if not self.network.has_limits:
             return self
-        day = self.model.day
-        full = self.network.reached(flows_mw(day, schedule), share, only_worst=True)[0]
-        kept = (
-            self.watched[self._fill(self.watched, injection_mw(day, schedule)) >= share]
-            if only
-            else self.watched
-        )
-        return Limits(self.model, np.union1d(kept, full))
+        flows = flows_mw(self.model.day, schedule)
+        near = self.network.reached(flows, share, only_worst=True)[0]
+        return Limits(self.model, np.union1d(self.watched, near))
 
-    def _fill(self, limits: np.ndarray, injection: np.ndarray) -> np.ndarray:
-        (factors, circling), hours = self.network.linear(limits), self.network.parts(limits).hour
-        flow = np.einsum("lb,bl->l", factors, injection[:, hours]) + circling
-        return (flow + _BROKEN_MW) / (self.network.limit_mw(limits) + _BROKEN_MW / 2)
+    def only_those_near(self, schedule: Schedule, share: float) -> "Limits":
+        filled = self._share_filled(self.watched, injection_mw(self.model.day, schedule))
+        return Limits(self.model, self.watched[filled >= share]).with_those_near(schedule, share)
+
+    def _share_filled(self, limits: np.ndarray, injection: np.ndarray) -> np.ndarray:
+        factors, circling_mw = self.network.linear(limits)
+        hours = self.network.parts(limits).hour
+        flow_mw = (factors * injection[:, hours].T).sum(axis=1) + circling_mw
+        # A limit of 0 MW with no flow counts as full.
+        return (flow_mw + _BROKEN_MW) / (self.network.limit_mw(limits) + _BROKEN_MW / 2)
 
     def within(self, program: Program) -> Program:
         rows, upper = self.model.limit_rows(self.watched)
         return program.with_rows(rows, -np.inf, upper)
 
     def add_broken(self, values: np.ndarray) -> np.ndarray:
-        """Watch the worst limits that a solution breaks, and return them."""
+        """Watch the worst limits that a solution breaks, and return the new ones."""
         network = self.network
         if not network.has_limits:
             return NO_LIMITS
         injection = self.model.injection_mw(values)
-        limits, excess = network.reached(network.flows_mw(injection), only_worst=True)
-        hour, element, *_ = network.parts(limits)
-        excess -= values_at(values, self.model.overload[element, hour])
-        broken = np.flatnonzero((excess > _BROKEN_MW) & ~np.isin(limits, self.watched))
-        broken = broken[np.lexsort((-excess[broken], hour[broken]))]
-        # An element's worst limit usually cures its others.
-        broken = broken[
-            np.sort(np.unique(element[broken] * 100 + hour[broken], return_index=True)[1])
-        ]
-        worst = limits[
-            broken[
-                np.arange(len(broken)) - np.searchsorted(hour[broken], hour[broken]) < _PER_ROUND
-            ]
-        ]
-        hours = np.arange(self.model.day.hours)[:, None] * network.per_hour
-        others = np.setdiff1d(hours + np.unique(worst % network.per_hour), self.watched)
-        others = others[network.is_in_force(others)]
-        new = np.union1d(worst, others[self._fill(others, injection) > _NEARLY_FULL])
+        worst = self._worst_broken(values, injection)
+        every_hour = np.arange(self.model.day.hours)[:, None]
+        in_other_hours = np.setdiff1d(network.in_hour(worst, every_hour), self.watched)
+        in_other_hours = in_other_hours[network.is_in_force(in_other_hours)]
+        nearly_full = self._share_filled(in_other_hours, injection) > _NEARLY_FULL
+        new = np.union1d(worst, in_other_hours[nearly_full])
         self.watched = np.union1d(self.watched, new)
         return new
 
-    def solve_linear(self, program: Program, budget: Budget | None = None) -> Solution:
+    def _worst_broken(self, values: np.ndarray, injection: np.ndarray) -> np.ndarray:
+        """In each hour, the worst limit of each of the worst few elements. It cures its others."""
+        network = self.network
+        limits, excess_mw = network.reached(network.flows_mw(injection), only_worst=True)
+        hour, element, *_ = network.parts(limits)
+        excess_mw -= values_at(values, self.model.overload[element, hour])
+        broken = np.flatnonzero((excess_mw > _BROKEN_MW) & ~np.isin(limits, self.watched))
+        by_hour: dict[int, dict[int, int]] = {}
+        for n in broken[np.argsort(-excess_mw[broken], kind="stable")]:
+            by_element = by_hour.setdefault(hour[n], {})
+            if len(by_element) < _PER_ROUND:
+                by_element.setdefault(element[n], n)
+        return limits[[n for by_element in by_hour.values() for n in by_element.values()]]
+
+    def solve_linear(self, program: Program, budget: Budget) -> Solution:
         return Relaxation(self, program).solve(budget)
 
-    def dispatch(self, commitment: Schedule, program: Program | None = None) -> Schedule | None:
-        """At least cost. None if the commitment has no lawful dispatch."""
-        model = self.model
-        values = self.solve_linear(model.committing(program or model.program, commitment)).values
-        return None if values is None else model.schedule(values)
+    def dispatch(self, program: Program, commitment: Schedule, budget: Budget) -> Schedule | None:
+        """At least cost. None if the commitment has no lawful dispatch. Raises OutOfTime."""
+        values = self.solve_linear(self.model.fix_commitment(program, commitment), budget).values
+        if values is None:
+            budget.raise_if_spent()
+            return None
+        return self.model.schedule(values)
 
     def solve_integer(
         self,
         program: Program,
         budget: Budget,
-        gap: float,
+        gap_dollars: float,
         start: np.ndarray | None = None,
         tuning: Tuning | None = None,
     ) -> Solution:
-        best = Solution("stopped")
-        bound = -np.inf
+        """Solve, and add the limits that the solution breaks, until it breaks none."""
+        best, bound = Solution("stopped"), -np.inf
         while True:
-            limited = self.within(program)
-            found = solve(limited, budget, gap, start, tuning)
+            found = solve(self.within(program), budget, gap_dollars, start, tuning)
             bound = max(bound, found.bound)  # leaving limits out only relaxes the program
+            status = found.status
             if found.values is None:
                 break
             if not len(self.add_broken(found.values)):
-                best = (
-                    found
-                    if found.objective <= best.objective
-                    else replace(best, status=found.status)
-                )
+                if found.objective <= best.objective:
+                    best = found
                 break
             # Redispatch alone often cures an overload, for far less than another search.
-            integers = np.flatnonzero(program.integer)
-            held = program.fixing(integers, found.values[integers].round())
-            cured = self.solve_linear(held)
-            if cured.values is not None and cured.objective < best.objective:
-                best, start = replace(cured, status="stopped"), cured.values
-            if best.values is not None and (relative_gap(best.objective, bound) or 0) <= gap:
-                best = replace(best, status="solved" if bound > -np.inf else "stopped")
+            cured = self.solve_linear(program.with_integers_at(found.values), budget.to_the_end())
+            if cured.objective < best.objective:
+                best, start = cured, cured.values
+            if best.objective - bound <= gap_dollars:
+                status = "solved"
                 break
         if best.values is None:
-            return found if found.status == "infeasible" else Solution("stopped", bound=bound)
-        return replace(best, bound=min(bound, best.objective))
+            return Solution(status, bound=bound)
+        status = "solved" if status == "solved" else "stopped"
+        return Solution(status, best.values, best.objective, min(bound, best.objective))
 
 
 class Relaxation:
@@ -147,7 +148,7 @@ class Relaxation:
         columns = np.unique(columns)
         self._highs.set_limits(self._position[columns], low[columns], high[columns])
 
-    def solve(self, budget: Budget | None = None) -> Solution:
+    def solve(self, budget: Budget) -> Solution:
         model, limits = self.model, self.limits
         if not self._feasible:
             return Solution("infeasible", bound=np.inf)

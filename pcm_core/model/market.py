@@ -11,13 +11,11 @@ from pcm_core.day import MarketDay
 from pcm_core.model.reserve import reserve_requirements
 from pcm_core.model.storage import StorageModel
 from pcm_core.model.unit import UnitModel
-from pcm_core.schedule import Prices, Schedule, shortages_mw, starts
+from pcm_core.schedule import Prices, Schedule, rounded, shortages_mw, starts
+from pcm_core.solver.effort import Effort
 from pcm_core.solver.model import Model, uncollected
 from pcm_core.solver.program import NO_COLUMN, Program, values_at
 from schemas.settings import SHORTAGES
-
-# From this many buses, a limit's row is kept short by a column for each bus's net injection.
-_MANY_BUSES = 100
 
 
 class MarketModel:
@@ -27,27 +25,30 @@ class MarketModel:
     """
 
     @uncollected()
-    def __init__(self, day: MarketDay) -> None:
+    def __init__(self, day: MarketDay, many_buses: int = Effort.many_buses) -> None:
         self.day, model = day, Model()
         self._add_resources(model)
         self._add_slack(model)
         self.width = len(model.variables)
         self.injection = self._injection()
-        self._add_net_injections(model)
+        self._add_net_injections(model, many_buses)
         first, islands = model.height, day.network.islands
         self.energy_balance(model, islands)
         self.energy_rows = first + islands
         self.reserve_rows = model.height + np.arange(self.short.size).reshape(self.short.shape)
-        awards = np.moveaxis(self.awards, (0, 1, 2, 3), (1, 2, 3, 0))
-        reserve_requirements(model, day, awards, self.short)
+        reserve_requirements(model, day, self.awards, self.short)
         self.program, self.row_names = model.compile(), model.row_names
 
     def _add_resources(self, model: Model) -> None:
-        day, units, ends = self.day, [], [(0, 0)]
+        day = self.day
+        units: list[UnitModel] = []
+        self.unit_rows: list[slice] = []
+        self.unit_columns: list[slice] = []
         for unit in range(len(day.units.ids)):
+            first_row, first_column = model.height, len(model.variables)
             units.append(UnitModel(model, day, unit))
-            ends.append((model.height, len(model.variables)))
-        self.unit_rows, self.unit_columns = ([slice(*s) for s in pairwise(e)] for e in zip(*ends))
+            self.unit_rows.append(slice(first_row, model.height))
+            self.unit_columns.append(slice(first_column, len(model.variables)))
         stores = [StorageModel(model, day, store) for store in range(len(day.storage.ids))]
         self._resource_rows = model.height
         self.on, self.generating, self.start, self.stop, self.blocks = (
@@ -60,8 +61,8 @@ class MarketModel:
         self.stored = np.array([store.stored for store in stores], int).reshape(shape[:2])
         # By product, resource and hour: one column for being on, and one for being off.
         self.awards = np.full((*day.reserve.offer_mw.shape, 2), NO_COLUMN)
-        for number, resource in enumerate([*units, *stores]):
-            own = resource.awards  # type: ignore[attr-defined]
+        awards = [unit.awards for unit in units] + [store.awards for store in stores]
+        for number, own in enumerate(awards):
             self.awards[:, number, :, 0] = list(own.columns.values())
             if "non_spinning" in own.columns:
                 self.awards[day.reserve.products.index("non_spinning"), number, :, 1] = own.offline
@@ -118,11 +119,11 @@ class MarketModel:
             (buses, self.surplus, -1.0),
         )
 
-    def _add_net_injections(self, model: Model) -> None:
+    def _add_net_injections(self, model: Model, many_buses: int) -> None:
+        """On a large network, one column stands in limits' rows for all that a busy bus injects."""
         network, injection = self.day.network, self.injection
-        busy = (np.diff(injection.indptr) > 2) & (
-            len(network.buses) >= _MANY_BUSES and network.has_limits
-        )
+        is_large = len(network.buses) >= many_buses and network.has_limits
+        busy = (np.diff(injection.indptr) > 2) & is_large
         self._netted = np.flatnonzero(busy)
         self.net = np.array([model.variable(-np.inf) for _ in self._netted], int)
         for net, terms in zip(self.net.tolist(), _terms(injection[self._netted])):
@@ -157,7 +158,7 @@ class MarketModel:
     @cached_property
     def hour_of(self) -> np.ndarray:
         """For each column that is a quantity and not part of the commitment, its hour. Else -1."""
-        hour = np.full(self.width + 1, -1)
+        hour = np.full(self.width + 1, -1)  # NO_COLUMN lands on the spare last place
         stores = self.discharge, self.charge, self.stored
         for columns in (
             self.blocks,
@@ -171,30 +172,43 @@ class MarketModel:
         hour[self.net] = self._netted % self.day.hours
         return hour[:-1]
 
-    def selecting(self, columns: np.ndarray) -> sparse.csr_array:
+    @cached_property
+    def is_quantity(self) -> np.ndarray:
+        """Marks the columns that are left to dispatch once the commitment is fixed."""
+        return self.hour_of >= 0
+
+    @cached_property
+    def unit_of(self) -> np.ndarray:
+        """For each column of a generating unit, that unit. Else -1."""
+        unit = np.full(self.width, -1)
+        for number, columns in enumerate(self.unit_columns):
+            unit[columns] = number
+        return unit
+
+    def selector(self, columns: np.ndarray) -> sparse.csr_array:
         """A row for each column, which picks it out of a solution."""
         rows = np.flatnonzero(columns != NO_COLUMN)
         return sparse.csr_array(
             (np.ones(len(rows)), (rows, columns[rows])), (len(columns), self.width)
         )
 
-    def marking(self, *columns: np.ndarray) -> np.ndarray:
-        marked = np.zeros(self.width + 1, bool)
+    def column_mask(self, *columns: np.ndarray) -> np.ndarray:
+        mask = np.zeros(self.width + 1, bool)  # NO_COLUMN lands on the spare last place
         for some in columns:
-            marked[some] = True
-        return marked[:-1]
+            mask[some] = True
+        return mask[:-1]
 
     @cached_property
     def commitment_cost(self) -> np.ndarray:
         """The part of the cost that is start-ups and no-load."""
-        cost = np.where((self.hour_of >= 0) | self.marking(self.generating), 0, self.program.cost)
+        cost = np.where(self.is_quantity | self.column_mask(self.generating), 0, self.program.cost)
         cost[self.on] = self.day.units.no_load_cost
         return cost
 
     @cached_property
     def unmet_cost(self) -> np.ndarray:
         """The part of the cost that is unserved value and shortage cost."""
-        return self.program.cost * self.marking(self.unserved, *self.shortages.values())
+        return self.program.cost * self.column_mask(self.unserved, *self.shortages.values())
 
     def revenue(self, prices: Prices) -> np.ndarray:
         """What each column earns at these prices."""
@@ -209,30 +223,32 @@ class MarketModel:
         return (self.energy @ values[: self.width]).reshape(self.on.shape)
 
     def schedule(self, values: np.ndarray) -> Schedule:
-        day, on, generating = self.day, values[self.on] > 0.5, values[self.generating] > 0.5
-        energy = (
-            np.clip(self.energy_mw(values), day.units.floor_mw, day.units.capacity_mw) * generating
-        )
+        """A solution's schedule, in MW to six decimals as they are published."""
+        day, units = self.day, self.day.units
+        on, generating = values[self.on] > 0.5, values[self.generating] > 0.5
         mw = np.clip(values[: self.width], self.program.lower, self.program.upper)
         awards = values_at(mw, self.awards)
         awards[:, : len(on)] *= np.stack([on, ~on], axis=2)
-        quantities = (
-            energy,
-            day.reserve.trimmed(awards.sum(axis=3)),
-            values_at(mw, self.charge),
-            values_at(mw, self.discharge).sum(axis=2),
-            np.maximum(day.buyers.capacity_mw - values_at(mw, self.unserved).sum(axis=2), 0),
-            *(values_at(mw, columns) for columns in (self.shed, self.surplus, self.dc)),
-        )
-        return Schedule(on, generating, *(array.round(6) + 0.0 for array in quantities))
+        unserved_mw = values_at(mw, self.unserved).sum(axis=2)
+        quantities = {
+            "energy_mw": self.energy_mw(values).clip(units.floor_mw, units.capacity_mw)
+            * generating,
+            "reserve_mw": day.reserve.trimmed(awards.sum(axis=3)),
+            "charge_mw": values_at(mw, self.charge),
+            "discharge_mw": values_at(mw, self.discharge).sum(axis=2),
+            "served_mw": np.maximum(day.buyers.capacity_mw - unserved_mw, 0),
+            "shed_mw": values_at(mw, self.shed),
+            "surplus_mw": values_at(mw, self.surplus),
+            "dc_mw": values_at(mw, self.dc),
+        }
+        return Schedule(on, generating, **{name: rounded(mw) for name, mw in quantities.items()})
 
     def values_of(self, schedule: Schedule) -> np.ndarray:
         """The schedule as a solution, but for start-up rebates."""
-        day, values = self.day, np.append(np.nan_to_num(self.warm_start(schedule, self.width)), 0)
+        day, units = self.day, self.day.units
+        values = np.nan_to_num(self.warm_start(schedule, self.width + 1))  # one for NO_COLUMN
         on = np.vstack([schedule.on, np.ones(schedule.charge_mw.shape, bool)])
-        above_floor = day.units.fill_blocks(schedule.energy_mw) - day.units.fill_blocks(
-            day.units.floor_mw
-        )
+        above_floor = units.fill_blocks(schedule.energy_mw) - units.fill_blocks(units.floor_mw)
         for columns, mw in (
             (self.blocks, above_floor),
             (self.awards, schedule.reserve_mw[..., None] * np.stack([on, ~on], axis=2)),
@@ -248,27 +264,25 @@ class MarketModel:
         values[self.net] = self.injection[self._netted] @ values
         return values
 
-    def committing(
+    def fix_commitment(
         self, program: Program, schedule: Schedule, where: np.ndarray | bool = True
     ) -> Program:
         """The program with the schedule's commitment fixed, everywhere or only where marked."""
-        held = np.broadcast_to(where, self.on.shape)
-        settled = held & np.column_stack([np.ones(len(held), bool), held[:, :-1]])
-        parts = zip(self._commitment(schedule), (held, held, settled, settled))
-        for (columns, values), fixed in parts:
-            program = program.fixing(columns[fixed], values[fixed])
+        this_hour = np.broadcast_to(where, self.on.shape)
+        # A start or a stop is known only where the hour before is fixed too.
+        both_hours = this_hour & np.column_stack([np.ones(len(self.on), bool), this_hour[:, :-1]])
+        masks = this_hour, this_hour, both_hours, both_hours
+        for (columns, values), fixed in zip(self._commitment(schedule), masks):
+            program = program.with_fixed(columns[fixed], values[fixed])
         return program
 
-    def holding(self, program: Program, schedule: Schedule, marked: np.ndarray) -> Program:
+    def fix_columns(self, program: Program, schedule: Schedule, mask: np.ndarray) -> Program:
         """The program with the marked columns at a lawful schedule's MW, rounded as they are."""
-        if not marked.any():
+        if not mask.any():
             return program
         values = self.values_of(schedule)
-        held = program.fixing(
-            np.flatnonzero(marked),
-            values[marked].clip(program.lower[marked], program.upper[marked]),
-        )
-        return held.admitting(values)
+        within_limits = values.clip(program.lower, program.upper)
+        return program.with_fixed(np.flatnonzero(mask), within_limits[mask]).eased_for(values)
 
     def _commitment(self, schedule: Schedule) -> list[tuple[np.ndarray, np.ndarray]]:
         on = schedule.on
@@ -290,12 +304,13 @@ class MarketModel:
     def limit_rows(self, limits: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """Equations (3) to (5), flow - overload <= limit, as rows and their upper limits."""
         day, network = self.day, self.day.network
-        (factors, circling), (hour, element, *_) = network.linear(limits), network.parts(limits)
+        factors, circling = network.linear(limits)
+        hour, element, *_ = network.parts(limits)
         row, bus = np.nonzero(factors)
         shape = len(limits), day.load_mw.size
         weights = sparse.csr_array((factors[row, bus], (row, bus * day.hours + hour[row])), shape)
         rows = sparse.csr_array(weights @ self._shortest_injection)
-        rows = rows - self.selecting(self.overload[element, hour])
+        rows = rows - self.selector(self.overload[element, hour])
         return rows, network.limit_mw(limits) - circling + weights @ day.demand_mw.ravel()
 
 

@@ -50,5 +50,6 @@ def reserve_requirements(
     meet = model.equal if len(reserve.requirements) == 1 else model.at_least
     for counts, own, required in zip(reserve.counts > 0, short, reserve.required_mw):
         for t in range(day.hours):
-            columns = [*awards[:, counts, t].ravel().tolist(), own[t]]
-            meet([(column, 1.0) for column in columns] * bool(required[t]), required[t])
+            counted = awards[counts, t].T.ravel().tolist()
+            terms = [(column, 1.0) for column in (*counted, own[t])]
+            meet(terms if required[t] else [], required[t])

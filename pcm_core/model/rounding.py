@@ -15,33 +15,41 @@ def is_fractional(values: np.ndarray) -> np.ndarray:
 
 
 def undecided(model: MarketModel, values: np.ndarray) -> np.ndarray:
-    """By unit and hour, where a relaxed solution leaves the commitment open."""
-    return is_fractional(values[model.on]) | is_fractional(values[model.generating])
+    """By unit and hour, where a relaxed solution leaves the commitment open.
+
+    It is judged in MW, since a hundred-thousandth of a large unit can be what meets the load.
+    """
+    status = values[np.stack([model.on, model.generating])]
+    fraction = np.abs(status - status.round()).max(axis=0)
+    return fraction * np.maximum(model.day.units.capacity_mw, 1) > 1e-6
 
 
-def keeping(model: MarketModel, program: Program, values: np.ndarray, free: ArrayLike) -> Program:
+def neighbourhood(
+    model: MarketModel, program: Program, values: np.ndarray, free: ArrayLike
+) -> Program:
     """The program with a relaxed solution's commitment fixed wherever `free` is false.
 
     Load may be shed or spilled only in hours in which that solution does so.
     """
     for columns in (model.shed, model.surplus):
-        program = program.fixing(columns[:, values_at(values, columns).sum(axis=0) < 1e-6], 0)
-    return model.committing(program, model.schedule(values), ~np.broadcast_to(free, model.on.shape))
+        unused = values_at(values, columns).sum(axis=0) < 1e-6
+        program = program.with_fixed(columns[:, unused], 0)
+    return model.fix_commitment(program, model.schedule(values), np.logical_not(free))
 
 
 def round_nearby(
-    limits: Limits, program: Program, relaxed: np.ndarray, budget: Budget, nodes: int = 50
+    limits: Limits, program: Program, relaxed: np.ndarray, budget: Budget, gap_dollars: float
 ) -> Solution:
     """Branch on the units that a relaxed solution leaves open, with all others as it has them."""
-    model = limits.model
-    near = keeping(model, program, relaxed, undecided(model, relaxed).any(axis=1, keepdims=True))
-    return limits.solve_integer(near, budget, budget.gap / 4, None, within_nodes(nodes))
+    open_units = undecided(limits.model, relaxed).any(axis=1, keepdims=True)
+    near = neighbourhood(limits.model, program, relaxed, open_units)
+    tuning = within_nodes(budget.effort.rounding_nodes)
+    return limits.solve_integer(near, budget, gap_dollars, None, tuning)
 
 
-def branch_greedily(
-    relaxation: Relaxation, solution: Solution, columns: np.ndarray, budget: Budget
-) -> Solution:
+def branch_greedily(relaxation: Relaxation, columns: np.ndarray, budget: Budget) -> Solution:
     """Try the most fractional binary both ways and keep the cheaper, until none is fractional."""
+    solution = relaxation.solve(budget)
     while solution.values is not None:
         values = solution.values[columns]
         if not is_fractional(values).any():

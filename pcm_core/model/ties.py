@@ -3,67 +3,116 @@
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pcm_core.model.market import MarketModel
 from pcm_core.schedule import Schedule
-from pcm_core.solver.program import NO_COLUMN, Extension
+from pcm_core.solver.budget import Budget
+from pcm_core.solver.program import NO_COLUMN, Extension, Program
 from pcm_core.solver.solve import least_squares
 
+_NOISE_MW = 1e-6
 
-def share_ties(model: MarketModel, schedule: Schedule) -> Schedule:
-    """Flows, costs and prices stay as they are."""
-    day = model.day
-    at = np.nonzero((model.blocks != NO_COLUMN) & schedule.generating[:, :, None])
-    keys = np.column_stack([day.units.bus[at[0]], at[1], day.units.block_price[at]])
-    _, tie, size = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
-    values, room_mw = model.values_of(schedule), day.units.block_width_mw[at]
-    taken, offered = (np.bincount(tie, mw) for mw in (values[model.blocks[at]], room_mw))
-    open_ = ((size > 1) & (taken > 1e-6) & (taken < offered - 1e-6))[tie]
-    if not open_.any():
+
+def share_ties(model: MarketModel, schedule: Schedule, budget: Budget) -> Schedule:
+    """Flows and the total cost stay as they are. What each unit earns does not."""
+    values = model.values_of(schedule)
+    ties = _Ties(model, schedule, values)
+    if not len(ties.columns):
         return schedule
-    columns, room_mw = model.blocks[at][open_], room_mw[open_]
-    whole_mw = day.units.block_size_mw[at][open_]
-    tie = np.unique(tie[open_], return_inverse=True)[1]
-    sums = np.bincount(tie, values[columns])
-
-    # Every block of a tie is filled to the same share, of which its unit's floor may be a part.
-    low, high = np.zeros(len(sums)), np.ones(len(sums))
-    for _ in range(60):
-        share = (low + high) / 2
-        even_mw = np.clip(room_mw - (1 - share[tie]) * whole_mw, 0, room_mw)
-        over = np.bincount(tie, even_mw) > sums
-        low, high = np.where(over, low, share), np.where(over, share, high)
-
-    # Where that breaks a unit's own limits, the sum of MW² / block size is least within them.
-    units = model.resources_alone
-    matrix = units.matrix[:, columns]
-    used = matrix @ values[columns]
-    activity = units.matrix @ values
-    lower = used + np.minimum(units.row_lower - activity, 0)
-    upper = used + np.maximum(units.row_upper - activity, 0)
-    tied = np.zeros(len(sums), bool)
-    while True:
-        sums_by_row = matrix @ even_mw
-        broken = (sums_by_row < lower - 1e-6) | (sums_by_row > upper + 1e-6)
-        more = np.isin(np.arange(len(sums)), tie[matrix[broken].indices]) & ~tied
-        if not more.any():
-            break
-        tied |= more
-        free = tied[tie]
-        # A row that reaches other ties is left out. If it then breaks, they join too.
-        rows = (np.diff(matrix[:, free].indptr) > 0) & (np.diff(matrix[:, ~free].indptr) == 0)
-        program = Extension()
-        mw = program.columns(int(free.sum()), (1 - room_mw / whole_mw)[free], upper=room_mw[free])
-        program.put_matrix(
-            program.rows(int(rows.sum()), lower[rows], upper[rows]), matrix[rows][:, free]
-        )
-        shared = program.rows(int(tied.sum()), sums[tied], sums[tied])
-        program.put(shared[(tied.cumsum() - 1)[tie[free]]], mw, 1)
-        found = least_squares(program.program(), 1 / whole_mw[free])
-        if found is None:
-            return schedule
-        even_mw[free] = found
-    if broken.any():
-        return schedule
-    values[columns] = even_mw
+    rows = _own_rows(model, values, ties.columns)
+    shared_mw = ties.least_squares(rows, budget)
+    values[ties.columns] = ties.one_at_a_time(rows, budget) if shared_mw is None else shared_mw
     return replace(schedule, energy_mw=model.schedule(values).energy_mw)
+
+
+def _own_rows(model: MarketModel, values: np.ndarray, columns: np.ndarray) -> Program:
+    """The units' own limits on these columns, with all others as they are."""
+    own = model.resources_alone
+    own = own.only_rows(own.rows_with(columns))
+    activity, rows = own.matrix @ values, own.only_columns(columns)
+    used = rows.matrix @ values[columns]
+    return replace(
+        rows,
+        row_lower=used - np.maximum(activity - own.row_lower, 0),
+        row_upper=used + np.maximum(own.row_upper - activity, 0),
+    )
+
+
+class _Ties:
+    """The blocks of each tie that is neither empty nor full. MW count from a unit's floor."""
+
+    def __init__(self, model: MarketModel, schedule: Schedule, values: np.ndarray) -> None:
+        units = model.day.units
+        at = np.nonzero((model.blocks != NO_COLUMN) & schedule.generating[:, :, None])
+        bus_hour_price = np.column_stack([units.bus[at[0]], at[1], units.block_price[at]])
+        _, tie, members = np.unique(bus_hour_price, axis=0, return_inverse=True, return_counts=True)
+        taken_mw = np.bincount(tie, values[model.blocks[at]])
+        left_mw = np.bincount(tie, units.block_width_mw[at]) - taken_mw
+        is_open = ((members > 1) & (taken_mw > _NOISE_MW) & (left_mw > _NOISE_MW))[tie]
+
+        self.columns = model.blocks[at][is_open]
+        self.tie = np.unique(tie[is_open], return_inverse=True)[1]
+        self.mw = values[self.columns]
+        self.width_mw = units.block_width_mw[at][is_open]
+        self.size_mw = units.block_size_mw[at][is_open]  # with the part under the floor
+        self.total_mw = np.bincount(self.tie, self.mw)
+
+    def _filled_evenly(self, least_mw: ArrayLike, most_mw: ArrayLike) -> np.ndarray:
+        """A tie's blocks at one share of their size, found by bisection, within these limits."""
+        low, high = np.zeros(len(self.total_mw)), np.ones(len(self.total_mw))
+        for _ in range(60):
+            share = (low + high) / 2
+            mw = np.clip(self.width_mw - (1 - share[self.tie]) * self.size_mw, least_mw, most_mw)
+            over = np.bincount(self.tie, mw) > self.total_mw
+            low, high = np.where(over, low, share), np.where(over, share, high)
+        return mw
+
+    def least_squares(self, rows: Program, budget: Budget) -> np.ndarray | None:
+        """The MW with the least sum of MW² / size within the rows, or None if the solver fails.
+
+        Even shares are the answer for most ties, so only those that break a row go to the solver.
+        """
+        mw = self._filled_evenly(0, self.width_mw)
+        free = np.zeros(len(mw), bool)
+        while True:
+            activity = rows.matrix @ mw
+            broken = np.maximum(rows.row_lower - activity, activity - rows.row_upper) > _NOISE_MW
+            if not broken.any():
+                return mw
+            joining = np.isin(self.tie, self.tie[rows.columns_in(broken)]) & ~free
+            if not joining.any():
+                return None
+            free |= joining
+            # A row that reaches other ties is left out. If it then breaks, they join too.
+            inside = rows.only_rows(~rows.rows_with(~free)).only_columns(free)
+            under_floor = 1 - self.width_mw[free] / self.size_mw[free]
+            program = Extension(replace(inside, cost=under_floor))
+            ties, tie = np.unique(self.tie[free], return_inverse=True)
+            totals = program.rows(len(ties), self.total_mw[ties], self.total_mw[ties])
+            program.put(totals[tie], np.arange(len(tie)), 1)
+            found = least_squares(program.program(), 1 / self.size_mw[free], budget)
+            if found is None:
+                return None
+            mw[free] = found
+
+    def one_at_a_time(self, rows: Program, budget: Budget) -> np.ndarray:
+        """Even out each tie as far as the others leave room, until no MW moves."""
+        mw, entries = self.mw.copy(), rows.matrix.tocoo()
+        moved = True
+        while moved:
+            budget.raise_if_spent()
+            before = mw.copy()
+            for tie in range(len(self.total_mw)):
+                activity = rows.matrix @ mw
+                to_lower, to_upper = (
+                    (limit - activity)[entries.row] / entries.data
+                    for limit in (rows.row_lower, rows.row_upper)
+                )
+                least_mw, most_mw = np.zeros(len(mw)), self.width_mw.copy()
+                own_mw = mw[entries.col]
+                np.maximum.at(least_mw, entries.col, own_mw + np.minimum(to_lower, to_upper))
+                np.minimum.at(most_mw, entries.col, own_mw + np.maximum(to_lower, to_upper))
+                mw = np.where(self.tie == tie, self._filled_evenly(least_mw, most_mw), mw)
+            moved = np.abs(mw - before).max() > 100 * _NOISE_MW
+        return mw

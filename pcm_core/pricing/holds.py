@@ -5,6 +5,7 @@ import numpy as np
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.dual import Duals
 from pcm_core.schedule import Prices, Schedule
+from pcm_core.solver.budget import Budget
 from schemas.errors import PcmError
 from schemas.limits import TOLERANCE_MW
 
@@ -36,21 +37,23 @@ class Holds:
         program = lp.program()
         objectives = np.zeros((2, len(program.cost)))
         objectives[np.isin(columns, lp.row_prices).astype(int), apart] = 1
-        if (duals := lp.least(program, list(objectives))) is None:
+        if (duals := lp.least(program, list(objectives), Budget())) is None:
             raise PcmError("The solver could not find the dispatch's duals.")
         self.row_price[lp.tight] = duals[lp.row_prices]
         gain = (program.matrix @ duals)[lp.no_gain] - self.model.program.cost[lp.quantities]
         self.marginal = lp.quantities[np.abs(gain) < SAME_PRICE]
 
-    def against(self, column: int, direction: int) -> list[str]:
+    def rows_stopping(self, column: int, direction: int) -> list[str]:
         """The rows that keep a column from rising (1) or falling (-1), in words."""
         own = slice(*self._by_column.indptr[column : column + 2])
         rows, weights = self._by_column.indices[own], self._by_column.data[own]
         stops = np.where(direction * weights > 0, self._at_upper[rows], self._at_lower[rows])
         worth = np.abs(self.row_price[rows] * weights) * stops
-        shown = priced if (priced := worth > SAME_PRICE).any() else stops
-        words = (
-            self.model.row_names[row] + f" (worth {dollars:,.2f})" * bool(dollars)
-            for row, dollars in zip(rows[shown], worth[shown])
-        )
+        is_priced = worth > SAME_PRICE
+        shown = is_priced if is_priced.any() else stops
+        names = [self.model.row_names[row] for row in rows[shown]]
+        words = [
+            f"{name} (worth {dollars:,.2f})" if dollars else name
+            for name, dollars in zip(names, worth[shown])
+        ]
         return list(dict.fromkeys(words))

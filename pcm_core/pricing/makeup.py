@@ -137,7 +137,7 @@ def makeup(
         np.flatnonzero(np.abs(holds.row_price) > SAME_PRICE),
         model.reserve_rows[prices.requirement_price > 0],
     )
-    moved = model.selecting(np.array([source.column for source in sources], int))
+    moved = model.selector(np.array([source.column for source in sources], int))
     entries = (model.program.matrix[held] @ moved.T).tocoo()
     rows = lp.rows(len(held), 0, 0)[entries.row]
     lp.put(rows, [rise[entries.col], fall[entries.col]], [entries.data, -entries.data])

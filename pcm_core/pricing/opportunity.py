@@ -12,13 +12,13 @@ from schemas.errors import PcmError
 
 def lost_opportunity_cost(model: MarketModel, outcome: Outcome) -> float:
     """Every unit and store re-chooses its output and awards, with its commitment unchanged."""
-    own = model.marking(model.blocks, model.awards, model.charge, model.discharge, model.stored)
+    own = model.column_mask(model.blocks, model.awards, model.charge, model.discharge, model.stored)
     now, loss = (
         model.values_of(outcome.schedule),
         own * (model.program.cost - model.revenue(outcome.prices)),
     )
-    program = model.resources_alone.relaxed().fixing(np.flatnonzero(~own), now[~own])
-    best = solve(replace(program.admitting(now), cost=loss))
+    program = model.resources_alone.relaxed().with_fixed(np.flatnonzero(~own), now[~own])
+    best = solve(replace(program.eased_for(now), cost=loss))
     if best.values is None:
         raise PcmError("The solver could not work out the lost opportunity cost.")
     return max(float(loss @ now) - best.objective, 0.0)

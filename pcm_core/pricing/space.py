@@ -7,12 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from pcm_core.day import MarketDay
+from pcm_core.solver.budget import Budget
 from pcm_core.solver.in_order import solve_in_order
 from pcm_core.solver.program import Extension, Program
 from schemas.limits import TOLERANCE_MW
-
-# From this many congested LMPs, it pays to solve for the shadow prices alone.
-_MANY_LMPS = 300
 
 
 class PriceSpace(Extension):
@@ -62,20 +60,23 @@ class PriceSpace(Extension):
         cells = self.lmp.size
         return rows @ sparse.csr_array((np.ones(cells), (np.arange(cells), self.lmp.ravel())))
 
-    def least(self, program: Program, objectives: Sequence[np.ndarray]) -> np.ndarray | None:
+    def least(
+        self, program: Program, objectives: Sequence[np.ndarray], budget: Budget
+    ) -> np.ndarray | None:
         """The prices that minimise each objective in turn."""
-        if len(defined := self._defined) < _MANY_LMPS:
-            return solve_in_order(program, objectives)
-        # Put each LMP's definition in its place. Few of the rows that it then fills ever bind.
-        width = len(program.cost)
-        same = sparse.eye_array(width, format="csr")
-        spelled = same - same[defined].T @ program.matrix[self._defining]
-        kept = np.ones(len(program.row_lower), bool)
-        kept[self._defining] = False
-        rows = program.only_rows(kept).with_rows(
-            same[defined], program.lower[defined], program.upper[defined]
+        defined = self._defined
+        if len(defined) < budget.effort.many_lmps:
+            return solve_in_order(program, objectives, budget)
+        # Put each congested LMP's definition in its place: values = substitution @ the others.
+        identity = sparse.eye_array(len(program.cost), format="csr")
+        substitution = identity - identity[defined].T @ program.matrix[self._defining]
+        others = np.ones(len(program.row_lower), bool)
+        others[self._defining] = False
+        program = program.only_rows(others).with_rows(
+            identity[defined], program.lower[defined], program.upper[defined]
         )
-        lazy = (np.diff(rows.matrix[:, defined].indptr) > 0) & (rows.row_lower < rows.row_upper)
-        rows = replace(rows, matrix=sparse.csr_array(rows.matrix @ spelled))
-        values = solve_in_order(rows, [cost @ spelled for cost in objectives], lazy)
-        return None if values is None else spelled @ values
+        # That fills the rows in which it stood, of which few ever bind.
+        lazy = program.rows_with(defined) & (program.row_lower < program.row_upper)
+        program = replace(program, matrix=sparse.csr_array(program.matrix @ substitution))
+        values = solve_in_order(program, [cost @ substitution for cost in objectives], budget, lazy)
+        return None if values is None else substitution @ values

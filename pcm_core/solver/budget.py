@@ -3,11 +3,18 @@
 import os
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from threading import Event
+from typing import TypeVar
+
+from pcm_core.solver.effort import Effort
+from schemas.errors import OutOfTime
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 @dataclass(frozen=True)
@@ -27,13 +34,15 @@ def usable_cores() -> int:
 
 @dataclass(frozen=True)
 class Budget:
-    """Only the deadline reads the clock. Every other limit counts work, so runs repeat."""
+    """Searching stops after `seconds`. What it found may be priced for `pricing_seconds` more."""
 
     seconds: float = float("inf")
     gap: float = 0.001
     solver: str = "HiGHS"
     reporter: Reporter | None = None
     threads: int = field(default_factory=usable_cores)
+    effort: Effort = field(default_factory=Effort)
+    pricing_seconds: float = 0.0
     started: float = field(default_factory=time.monotonic)
     cut_short: Event = field(default_factory=Event)
     abandoned: Event = field(default_factory=Event)
@@ -46,9 +55,21 @@ class Budget:
     def remaining(self) -> float:
         return 0.0 if self.abandoned.is_set() else self.seconds - self.elapsed
 
+    def keep_back(self, seconds: float) -> "Budget":
+        """A budget whose searching stops sooner, and whose pricing ends at the same time."""
+        return replace(
+            self, seconds=self.seconds - seconds, pricing_seconds=self.pricing_seconds + seconds
+        )
+
     def share(self, fraction: float) -> "Budget":
-        """A budget that ends when this fraction of the remaining time has gone."""
-        return replace(self, seconds=self.elapsed + fraction * self.remaining)
+        """A budget whose searching stops when this fraction of the remaining time has gone."""
+        if self.seconds == float("inf"):
+            return self
+        return self.keep_back((1 - fraction) * max(self.remaining, 0))
+
+    def to_the_end(self) -> "Budget":
+        """With the time that was kept back: for pricing, and for finding any schedule at all."""
+        return self.keep_back(-self.pricing_seconds)
 
     def spent(self) -> bool:
         """Whether time is up. Ask only with work still to do: a yes marks the run as cut short."""
@@ -56,8 +77,12 @@ class Budget:
             self.cut_short.set()
         return self.remaining <= 0
 
+    def raise_if_spent(self) -> None:
+        if self.spent():
+            raise OutOfTime("No lawful schedule was found and priced in time. Raise --time-limit.")
+
     @contextmanager
-    def pool(self) -> Iterator[ThreadPoolExecutor]:
+    def _pool(self) -> Iterator[ThreadPoolExecutor]:
         """Threads whose solves stop if the caller fails or is interrupted."""
         with ThreadPoolExecutor(self.threads) as pool:
             try:
@@ -66,9 +91,23 @@ class Budget:
                 self.abandoned.set()
                 raise
 
-    def report(self, stage: str, best: float | None = None, bound: float | None = None) -> None:
+    def side_by_side(self, work: Callable[[T], R], items: Iterable[T]) -> list[R]:
+        """Independent solves on threads, which HiGHS lets run at once. Results keep their order."""
+        with self._pool() as pool:
+            return list(pool.map(work, items))
+
+    @contextmanager
+    def beside(self, work: Callable[[], R]) -> Iterator[Future[R]]:
+        """Do the work during the `with` block, or before it if there is only one thread."""
+        with self._pool() as pool:
+            future = pool.submit(work)
+            if self.threads == 1:
+                wait([future])
+            yield future
+
+    def report(self, stage: str, best: float | None = None, gap: float | None = None) -> None:
         if self.reporter:
-            self.reporter(Progress(stage, best, relative_gap(best, bound), self.elapsed))
+            self.reporter(Progress(stage, best, gap, self.elapsed))
 
 
 @contextmanager
@@ -94,9 +133,3 @@ def heartbeat(reporter: Reporter | None) -> Iterator[Reporter | None]:
             yield report
         finally:
             ended.set()
-
-
-def relative_gap(best: float | None, bound: float | None) -> float | None:
-    if best is None or bound is None or bound == -float("inf"):
-        return None
-    return max(best - bound, 0.0) / max(abs(best), 1.0)

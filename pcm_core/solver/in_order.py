@@ -2,9 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Program
 from pcm_core.solver.solve import Highs
 
@@ -13,10 +15,19 @@ _FAR = 1e8
 _ROWS_PER_ROUND = 400
 
 
+class _Minimum(NamedTuple):
+    values: np.ndarray
+    column_duals: np.ndarray
+    row_duals: np.ndarray
+
+
 def solve_in_order(
-    program: Program, objectives: Sequence[np.ndarray], lazy: np.ndarray | None = None
+    program: Program,
+    objectives: Sequence[np.ndarray],
+    budget: Budget,
+    lazy: np.ndarray | None = None,
 ) -> np.ndarray | None:
-    """Rows marked `lazy` join only once a solution breaks them.
+    """Rows marked `lazy` join only once a solution breaks them. Raises OutOfTime.
 
     Each stage pins the columns and rows whose duals show that they must stay where they are,
     so no later stage can trade away any part of an earlier one.
@@ -26,11 +37,13 @@ def solve_in_order(
     for cost in objectives:
         if values is not None and not cost.any():
             continue
-        if not (found := _minimum(replace(program, cost=cost), active)):
+        program = replace(program, cost=cost)
+        found = _minimum_with_lazy_rows(program, active, budget) or _minimum(program, budget)
+        if found is None:
             return values
-        values, column_dual, row_dual = found
-        lower, upper = _pinned(column_dual, program.lower, program.upper)
-        row_lower, row_upper = _pinned(row_dual, program.row_lower, program.row_upper)
+        values = found.values
+        lower, upper = _pinned(found.column_duals, program.lower, program.upper)
+        row_lower, row_upper = _pinned(found.row_duals, program.row_lower, program.row_upper)
         program = replace(
             program, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper
         )
@@ -38,32 +51,43 @@ def solve_in_order(
 
 
 def _pinned(dual: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
-    at_upper, at_lower = (dual < -1e-7) & np.isfinite(upper), (dual > 1e-7) & np.isfinite(lower)
+    at_upper = (dual < -1e-7) & np.isfinite(upper)
+    at_lower = (dual > 1e-7) & np.isfinite(lower)
     return np.where(at_upper, upper, lower), np.where(at_lower, lower, upper)
 
 
-def _minimum(program: Program, active: np.ndarray) -> tuple[np.ndarray, ...] | None:
-    """The values, and the duals of columns and of rows. Rows that prove needed become active."""
+def _minimum(program: Program, budget: Budget) -> _Minimum | None:
+    highs = Highs(program)
+    if (values := highs.run(budget).values) is None:
+        budget.raise_if_spent()
+        return None
+    return _Minimum(values, highs.reduced_costs(), highs.row_duals())
+
+
+def _minimum_with_lazy_rows(
+    program: Program, active: np.ndarray, budget: Budget
+) -> _Minimum | None:
+    """Rows that prove needed become active. None if it takes them all."""
     while not active.all():
         part = program.only_rows(active)
         part = replace(part, lower=part.lower.clip(min=-_FAR), upper=part.upper.clip(max=_FAR))
-        used = np.bincount(part.matrix.indices, minlength=len(part.cost)) > 0
-        highs = Highs(part.only_columns(used))
-        if (found := highs.run().values) is None:
+        used = program.columns_in(active)
+        if (found := _minimum(part.only_columns(used), budget)) is None:
             break
+        # A column that is in no active row goes to its cheaper limit.
         values = np.clip(-np.sign(part.cost) * _FAR, part.lower, part.upper)
-        column_dual, row_dual = part.cost.copy(), np.zeros(len(active))
-        values[used], column_dual[used] = found, highs.reduced_costs()
-        row_dual[active], activity = highs.row_duals(), program.matrix @ values
+        column_duals, row_duals = part.cost.copy(), np.zeros(len(active))
+        values[used], column_duals[used], row_duals[active] = found
+
+        activity = program.matrix @ values
         excess = np.maximum(program.row_lower - activity, activity - program.row_upper)
-        if not len(broken := np.flatnonzero((excess > 1e-7) & ~active)):
+        broken = np.flatnonzero((excess > 1e-7) & ~active)
+        if not len(broken):
             if np.abs(values).max() < _FAR:
-                return values, column_dual, row_dual
+                return _Minimum(values, column_duals, row_duals)
             break
         # Neighbouring buses break alike, so take the worst and a spread of the rest.
-        broken = broken[np.argsort(-excess[broken], kind="stable")]
-        active[broken[:: 1 + len(broken) // _ROWS_PER_ROUND]] = True
+        worst_first = broken[np.argsort(-excess[broken], kind="stable")]
+        active[worst_first[:: 1 + len(broken) // _ROWS_PER_ROUND]] = True
     active[:] = True
-    highs = Highs(program)
-    found = highs.run().values
-    return None if found is None else (found, highs.reduced_costs(), highs.row_duals())
+    return None

@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from collections.abc import Mapping
 from functools import cache
 from inspect import signature
 from math import isfinite
@@ -59,21 +60,23 @@ def _as_model(program: Program) -> Model:
     return model
 
 
-def _backend(solver: str, gap: float, seconds: int, warm: bool, nodes: Any) -> Any:
+def _backend(budget: Budget, seconds: int, warm: bool, tuning: Mapping[str, Any]) -> Any:
     """The solver, with each option that it takes."""
+    takes = signature(getattr(pulp, budget.solver).__init__).parameters
+    # One that knows no gap in dollars stops at the share asked for. Its word is no proof anyway.
+    share = tuning["mip_rel_gap"] if "gapAbs" in takes else max(tuning["mip_rel_gap"], budget.gap)
     wanted = {
         "msg": False,
         "timeLimit": seconds,
-        "gapRel": gap,
+        "gapRel": share,
+        "gapAbs": tuning["mip_abs_gap"],
         "warmStart": warm,
-        "maxNodes": nodes,
+        "maxNodes": tuning.get("mip_max_nodes"),
     }
-    if solver == "GLPK_CMD":
-        wanted["options"] = ["--mipgap", str(gap)]
-    takes = signature(getattr(pulp, solver).__init__).parameters
-    return pulp.getSolver(
-        solver, **{k: v for k, v in wanted.items() if k in takes and v is not None}
-    )
+    if budget.solver == "GLPK_CMD":
+        wanted["options"] = ["--mipgap", str(share)]
+    options = {name: value for name, value in wanted.items() if name in takes and value is not None}
+    return pulp.getSolver(budget.solver, **options)
 
 
 def _satisfies(program: Program, values: np.ndarray) -> bool:
@@ -87,20 +90,19 @@ def _satisfies(program: Program, values: np.ndarray) -> bool:
 
 
 def solve_with_pulp(
-    program: Program, budget: Budget, gap: float, start: np.ndarray | None, nodes: Any
+    program: Program, budget: Budget, start: np.ndarray | None, tuning: Mapping[str, Any]
 ) -> Solution | None:
     """None if the solver gave up early with no solution. Only CBC's word on a proof is taken."""
     model, began = _as_model(program), time.monotonic()
     variables, seconds = model.variables[:-1], int(np.clip(budget.remaining, 1, 1e7))
-    for column in () if start is None else np.flatnonzero(program.integer & ~np.isnan(start)):
-        value = np.clip(round(start[column]), program.lower[column], program.upper[column])  # type: ignore[index]
-        variables[column].setInitialValue(float(value))
+    if start is not None:
+        initial = np.clip(start.round(), program.lower, program.upper)
+        for column in np.flatnonzero(program.integer & ~np.isnan(start)):
+            variables[column].setInitialValue(float(initial[column]))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         try:
-            answer = model.problem.solve(
-                _backend(budget.solver, gap, seconds, start is not None, nodes)
-            )
+            answer = model.problem.solve(_backend(budget, seconds, start is not None, tuning))
         except pulp.PulpSolverError as error:
             raise PcmError(f"Solver {budget.solver} failed: {error}") from error
     if isinstance(answer, int):  # PuLP 3 calls a timed-out run optimal, except in sol_status
@@ -116,6 +118,6 @@ def solve_with_pulp(
     value = float(program.cost @ values) + program.offset
     if timed_out or not proven or budget.solver not in _REPORT_PROOFS:
         return Solution("stopped", values, value)
-    return Solution(
-        "solved", values, value, value - gap * abs(value) / (1 - gap * (value < 0) + 1e-12)
-    )
+    if tuning["mip_rel_gap"]:  # solvers differ on what that is a share of
+        return Solution("solved", values, value)
+    return Solution("solved", values, value, value - tuning["mip_abs_gap"])

@@ -11,6 +11,8 @@ from scipy import sparse
 NO_COLUMN = -1
 # The most by which MW that were rounded to six decimals can miss a row.
 _ROUNDING = 1e-4
+# Two amounts of money closer than this are the same.
+HALF_CENT = 0.005
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,9 +31,27 @@ class Program:
     def relaxed(self) -> "Program":
         return replace(self, integer=np.zeros_like(self.integer))
 
-    def fixing(self, columns: np.ndarray, values: ArrayLike) -> "Program":
+    def with_fixed(self, columns: np.ndarray, values: ArrayLike) -> "Program":
         """Narrow columns to values. A value outside a column's limits makes it infeasible."""
         return self.narrowed(columns, values, values)
+
+    def with_integers_at(self, values: np.ndarray) -> "Program":
+        """The linear program that is left with a solution's integers fixed."""
+        integers = np.flatnonzero(self.integer)
+        return self.with_fixed(integers, values[integers].round())
+
+    def leans_on_fractions(self, values: np.ndarray) -> bool:
+        """Whether rounding a solution's integers would move a row by more than a solver allows."""
+        fractions = np.where(self.integer, values - values.round(), 0)
+        return bool(np.abs(self.matrix @ fractions).max(initial=0) > 1e-7)
+
+    def rows_with(self, columns: np.ndarray) -> np.ndarray:
+        """Marks the rows in which any of these columns stands."""
+        return np.diff(self.matrix[:, columns].indptr) > 0
+
+    def columns_in(self, rows: np.ndarray | slice) -> np.ndarray:
+        """Marks the columns that stand in any of these rows."""
+        return np.bincount(self.matrix[rows].indices, minlength=len(self.cost)) > 0
 
     def narrowed(self, columns: np.ndarray, lower: ArrayLike, upper: ArrayLike) -> "Program":
         real = columns != NO_COLUMN
@@ -51,7 +71,7 @@ class Program:
             row_upper=np.concatenate([self.row_upper, np.broadcast_to(upper, count)]),
         )
 
-    def admitting(self, values: np.ndarray) -> "Program":
+    def eased_for(self, values: np.ndarray) -> "Program":
         """Ease the rows that a lawful solution breaks only because it was rounded."""
         activity = self.matrix @ values
         lower, upper = np.minimum(self.row_lower, activity), np.maximum(self.row_upper, activity)
@@ -122,9 +142,8 @@ class Extension:
 
     def __init__(self, base: Program | None = None) -> None:
         none = np.zeros(0)
-        self._base = base or Program(
-            sparse.csr_array((0, 0)), none, none, none, none, none, none.astype(bool)
-        )
+        empty = Program(sparse.csr_array((0, 0)), none, none, none, none, none, none.astype(bool))
+        self._base = base or empty
         self._columns = [(self._base.cost, self._base.lower, self._base.upper, self._base.integer)]
         self._limits = [(none, none)]
         self._entries = [(none.astype(int), none.astype(int), none)]

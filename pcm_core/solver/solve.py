@@ -9,7 +9,7 @@ from scipy import sparse
 
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.others import solve_with_pulp
-from pcm_core.solver.program import Program, Solution
+from pcm_core.solver.program import HALF_CENT, Program, Solution
 
 Tuning = Mapping[str, bool | int | float | str]
 
@@ -32,6 +32,8 @@ PROVING: Tuning = {
     "mip_allow_cut_separation_at_nodes": False,
     "mip_pool_soft_limit": 10,
 }
+# The closest to a whole number that HiGHS can be asked to keep a binary.
+_STRICTLY_WHOLE: Tuning = {"mip_feasibility_tolerance": 1e-10}
 _Status = highspy.HighsModelStatus
 
 
@@ -101,7 +103,8 @@ class Highs:
         seconds = max(budget.remaining, 0.001) if budget else np.inf
         highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
         if budget and self._is_mip:
-            highs.cbMipInterrupt.subscribe(lambda e: e.interrupt(budget.abandoned.is_set()))
+            abandoned = budget.abandoned
+            highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(abandoned.is_set()))
         # A thread's pool has the size that its first solve asked for, ours or the user's own.
         highs.resetGlobalScheduler(True)
         highs.run()
@@ -114,7 +117,8 @@ class Highs:
         solved = status == _Status.kOptimal
         trusted = solved or status in (_Status.kTimeLimit, _Status.kSolutionLimit)
         bound = info.mip_dual_bound if self._is_mip and trusted else -np.inf
-        if not solved and not (self._is_mip and info.primal_solution_status == 2):
+        is_feasible = info.primal_solution_status == highspy.kSolutionStatusFeasible
+        if not solved and not (self._is_mip and is_feasible):
             return Solution("stopped", bound=bound)
         objective = info.objective_function_value
         return Solution(
@@ -128,30 +132,54 @@ class Highs:
 def solve(
     program: Program,
     budget: Budget | None = None,
-    gap: float = 0.0,
+    gap_dollars: float = 0.0,
     start: np.ndarray | None = None,
     tuning: Tuning | None = None,
 ) -> Solution:
-    """Solve what is not fixed. With no budget there is no time limit."""
+    """Solve to within a gap. With no budget there is no time limit.
+
+    A solver takes a binary a millionth from 0 for 0, and a large unit can then give a sliver of
+    its MW without starting. A solution that needs such a sliver is sought again, strictly.
+    """
+    budget, tuning = budget or Budget(), tuning or {}
+    found = _solve_free_columns(program, budget, gap_dollars, start, tuning)
+    if found.values is None or not program.leans_on_fractions(found.values):
+        return found
+    rounded = _solve_free_columns(program.with_integers_at(found.values), budget.to_the_end())
+    if rounded.objective <= found.objective + HALF_CENT + gap_dollars / 10:
+        return replace(found, values=rounded.values, objective=rounded.objective)
+    highs = replace(budget, solver="HiGHS")
+    strict = _solve_free_columns(program, highs, gap_dollars, start, {**tuning, **_STRICTLY_WHOLE})
+    if rounded.objective < strict.objective:
+        return Solution("stopped", rounded.values, rounded.objective, found.bound)
+    return strict
+
+
+def _solve_free_columns(
+    program: Program,
+    budget: Budget,
+    gap_dollars: float = 0.0,
+    start: np.ndarray | None = None,
+    tuning: Tuning | None = None,
+) -> Solution:
     reduced = program.without_fixed_columns()
     if reduced is None:
         return Solution("infeasible", bound=np.inf)
     smaller, free = reduced
     if not free.any():
         return Solution("solved", program.lower.copy(), smaller.offset, smaller.offset)
-    if budget and budget.spent():
+    if budget.spent():
         return Solution("stopped")
-    if budget and budget.solver != "HiGHS" and smaller.integer.any():
-        nodes = (tuning or {}).get("mip_max_nodes")
-        solution = solve_with_pulp(
-            smaller, budget, gap, None if start is None else start[free], nodes
-        )
-        if solution is None:  # no schedule, and no word that can be trusted on why
-            return solve(program, replace(budget, solver="HiGHS"), gap, start, tuning)
-    else:
-        highs = Highs(smaller, {"mip_rel_gap": gap, **(tuning or {})})
-        if start is not None and smaller.integer.any():
-            highs.start_from(start[free])
+    is_mip = smaller.integer.any()
+    start = start[free] if is_mip and start is not None else None
+    tuning = {"mip_rel_gap": 0.0, "mip_abs_gap": max(gap_dollars, 1e-6), **(tuning or {})}
+    solution = None
+    if is_mip and budget.solver != "HiGHS":
+        solution = solve_with_pulp(smaller, budget, start, tuning)
+    if solution is None:  # also when another solver gave no schedule, and no reason to trust
+        highs = Highs(smaller, tuning)
+        if start is not None:
+            highs.start_from(start)
         solution = highs.run(budget)
     if solution.values is None:
         return solution
@@ -160,7 +188,7 @@ def solve(
     return replace(solution, values=values)
 
 
-def least_squares(program: Program, weights: np.ndarray) -> np.ndarray | None:
+def least_squares(program: Program, weights: np.ndarray, budget: Budget) -> np.ndarray | None:
     """Minimise the program's cost plus the sum of weight x column² / 2."""
     scale = 1 / weights.min()
     highs = Highs(
@@ -168,4 +196,4 @@ def least_squares(program: Program, weights: np.ndarray) -> np.ndarray | None:
         {"qp_iteration_limit": 200 + 20 * len(weights), "qp_regularization_value": 0.0},
     )
     highs.add_squares(scale * weights)
-    return highs.run().values
+    return highs.run(budget).values

@@ -6,15 +6,17 @@ from itertools import product
 import numpy as np
 
 from pcm_core.day import MarketDay
-from pcm_core.mechanisms.exact.program import exact_program, limits_that_can_bind, settled_mw
-from pcm_core.mechanisms.incumbent import Incumbent
+from pcm_core.mechanisms.exact.program import ExactModel, limits_that_can_bind
+from pcm_core.mechanisms.payment import Search
+from pcm_core.schedule import taken_mw
+from pcm_core.solver.program import Solution
 from pcm_core.solver.solve import PLAIN_BRANCHING, Tuning
+from schemas.limits import TOLERANCE_MW
 
 __all__ = [
-    "exact_program",
+    "ExactModel",
     "inexact_because",
     "limits_that_can_bind",
-    "settled_mw",
     "solve_exactly",
     "try_every_commitment",
 ]
@@ -30,54 +32,54 @@ def inexact_because(day: MarketDay) -> list[str]:
     return [name for name, present in causes.items() if present]
 
 
-def solve_exactly(incumbent: Incumbent, tuning: Tuning = PLAIN_BRANCHING) -> str | None:
+def solve_exactly(search: Search, tuning: Tuning = PLAIN_BRANCHING) -> str | None:
     """Returns why the model does not apply, if it does not."""
-    model, budget, limits, goal = (
-        incumbent.model,
-        incumbent.budget,
-        incumbent.limits.copy(),
-        incumbent.goal,
-    )
-    if goal.baseline.shortage_mw.any():
+    model, day, baseline = search.model, search.day, search.goal.baseline
+    if baseline.shortage_mw.any():
         return "A shortage makes the payment a price times a quantity"
-    can_bind = [limits_that_can_bind(model.day, t) for t in range(model.day.hours)]
-    if len(priced := [hour for hour in can_bind if hour is not None]) < len(can_bind):
-        return "The network has too many limits to price them all"
-    incumbent.report("exact model")
-    program = exact_program(
-        model, goal.program, *settled_mw(model.day, goal.baseline.schedule), priced
-    )
-    start = model.warm_start(incumbent.best.schedule, len(program.cost))
-    # Short of the gap asked for, so that rounding to cents cannot carry the result past it.
-    gap = 0.9 * budget.gap
-    found = limits.solve_integer(program, budget, gap, start, tuning)
-    if found.values is not None:
-        # A binary a millionth from 0 still lets a sliver of a dear block through.
-        integers = np.flatnonzero(program.integer)
-        whole = program.fixing(integers, found.values[integers].round())
-        for values in (limits.solve_linear(whole).values, found.values):
-            if values is not None:
-                incumbent.offer(incumbent.price(model.schedule(values)), "exact model")
-    incumbent.raise_bound(found.bound)
+    can_bind = []
+    for hour in range(day.hours):
+        if (own := limits_that_can_bind(day, hour, search.effort.exact_limits)) is None:
+            return "The network has too many limits to price them all"
+        can_bind.append(own)
+    paid_mw, output_mw = taken_mw(day, baseline.schedule), baseline.schedule.energy_mw.sum(axis=0)
+    exact = ExactModel(model, search.goal.program, paid_mw, output_mw, can_bind)
+
+    def solve(gap_dollars: float) -> Solution:
+        search.report("exact model")
+        start = search.best.schedule
+        found = exact.solve(search.limits.copy(), search.budget, gap_dollars, tuning, start)
+        search.add_bound("the exact model", found.bound)
+        if found.values is not None:
+            search.offer(search.price(model.schedule(found.values)), "exact model")
+        return found
+
+    search.close_gap(solve)
     return None
 
 
-def try_every_commitment(incumbent: Incumbent, most_binaries: int) -> bool:
-    """Returns False at once if there are too many. Having tried all, the best is its own bound."""
-    day, schedule = incumbent.day, incumbent.best.schedule
-    must_be_on, may_be_on = day.units.commitment_limits
-    open_, may_idle = may_be_on & ~must_be_on, day.units.may_idle & may_be_on
-    if open_.sum() + may_idle.sum() > most_binaries:
+def try_every_commitment(search: Search, most_binaries: int) -> bool:
+    """Returns False at once if there are too many.
+
+    Where the rule fixes each one's dispatch, the best of them all is its own bound.
+    """
+    day, units, baseline = search.day, search.day.units, search.goal.baseline.schedule
+    must_be_on, may_be_on = units.commitment_limits
+    may_idle = units.may_idle & may_be_on
+    binaries = int(units.is_open.sum() + may_idle.sum())
+    if binaries > most_binaries:
         return False
-    least_mw = day.load_mw.sum(axis=0) - day.storage.capacity_mw.sum(axis=0) - 0.002
-    least_mw -= incumbent.goal.baseline.schedule.shed_mw.sum(axis=0)
-    for choices in product((True, False), repeat=int(open_.sum() + may_idle.sum())):
-        if incumbent.budget.spent():
+    others_mw = day.storage.capacity_mw.sum(axis=0) + baseline.shed_mw.sum(axis=0)
+    needed_mw = day.load_mw.sum(axis=0) - others_mw - 2 * TOLERANCE_MW
+    for choices in product((True, False), repeat=binaries):
+        on, idle = must_be_on.copy(), np.zeros(may_idle.shape, bool)
+        on[units.is_open], idle[may_idle] = np.split(np.array(choices, bool), [units.is_open.sum()])
+        if (idle & ~on).any() or ((units.capacity_mw * on).sum(axis=0) < needed_mw).any():
+            continue
+        outcome = search.price_commitment(replace(baseline, on=on, generating=on & ~idle))
+        search.offer(outcome, "trying every commitment")
+        if search.budget.spent():  # so this one may have gone unpriced
             return True
-        on, idle = must_be_on.copy(), np.zeros(open_.shape, bool)
-        on[open_], idle[may_idle] = np.split(np.array(choices, bool), [open_.sum()])
-        if not (idle & ~on).any() and ((day.units.capacity_mw * on).sum(axis=0) >= least_mw).all():
-            commitment = replace(schedule, on=on, generating=on & ~idle)
-            incumbent.offer(incumbent.price(commitment), "trying every commitment")
-    incumbent.raise_bound(incumbent.cost)
+    if search.rule.fixes_dispatch:
+        search.add_bound("trying every commitment", search.cost)
     return True

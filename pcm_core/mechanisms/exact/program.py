@@ -1,4 +1,4 @@
-"""The least payment under `candidate` pricing, as one MILP.
+"""The least payment under `candidate` pricing, as one MILP. docs/formulation.md has its rows.
 
 The payment is linear. Reserve costs price x requirement. A shadow price is non-zero only at its
 limit, so energy costs sum(lmp x MW taken) - sum(shadow price x limit). Wherever the model is not
@@ -6,181 +6,205 @@ exact it pays less than the rules would, so that its bound holds.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from pcm_core.day import MarketDay
-from pcm_core.mechanisms.master.price_rows import PaymentProgram, flow_ranges, reserve_levels
+from pcm_core.mechanisms.master.flow_ranges import flow_ranges
+from pcm_core.mechanisms.master.price_rows import Ladder, PaymentProgram, reserve_levels
+from pcm_core.model.limits import Limits
 from pcm_core.model.market import MarketModel
-from pcm_core.schedule import Schedule, taken_mw, whole_by_the_day
-from pcm_core.solver.program import Program
+from pcm_core.schedule import Schedule, units_made_whole_daily
+from pcm_core.solver.budget import Budget
+from pcm_core.solver.program import Program, Solution
+from pcm_core.solver.solve import Tuning
 from schemas.limits import TOLERANCE_MW
 
-_MOST_LIMITS = 5000
 
-
-def limits_that_can_bind(day: MarketDay, hour: int) -> np.ndarray | None:
-    """Every limit that some dispatch could reach, or None if they are too many to look at."""
-    limits = day.network.every_limit(hour, _MOST_LIMITS)
+def limits_that_can_bind(day: MarketDay, hour: int, most: int) -> np.ndarray | None:
+    """Every limit that some dispatch could reach, or None if the hour has more than `most`."""
+    limits = day.network.every_limit(hour, most)
     if limits is None:
         return None
     return limits[flow_ranges(day, limits)[1] >= day.network.limit_mw(limits) - TOLERANCE_MW]
 
 
-def exact_program(
-    model: MarketModel,
-    program: Program,
-    paid_mw: np.ndarray,
-    output_mw: np.ndarray,
-    limits: Sequence[np.ndarray],
-) -> Program:
-    """The exact model over `program`'s schedules, with each hour's limits that may be priced.
+class ExactModel(PaymentProgram):
+    """Over `program`'s schedules, with each hour's limits that may be priced.
 
     Leaving out a limit that can bind restricts the model, so its bound is then no bound.
+    `paid_mw` is what each bus pays for, and `output_mw` is all units' output.
     """
-    day, units = model.day, model.day.units
-    exact = PaymentProgram(model, program, output_mw)
-    block_reach = np.full(units.block_price.shape, exact.always)
-    floor_reach = np.full(units.floor_mw.shape, exact.always)
-    lmp_of_unit = np.zeros(units.floor_mw.shape, int)
-    whole = np.flatnonzero(
-        whole_by_the_day(day, day.daily_uplift and day.make_whole)[: len(model.on)]
-    )
-    reserve_cost = model.program.cost * model.marking(model.awards) * (not day.reserve.is_simple)
-    shortfalls = exact.shortfalls(whole, model.program.cost - reserve_cost)
-    for t in range(day.hours):
-        lmp = _lmps(exact, t, paid_mw[:, t], limits[t])
-        lmp_of_unit[:, t], revenue = lmp[units.bus], None
-        for column in np.unique(lmp_of_unit[:, t]):
-            own = (lmp_of_unit[:, t] == column) & (program.upper[model.on[:, t]] > 0)
-            blocks, floors = units.block_price[own, t], units.floor_price[own, t]
-            offers = [blocks[units.block_width_mw[own, t] > 0], floors, [units.lowest_offer[t]]]
-            levels = np.unique(np.concatenate(offers))
-            rungs = exact.ladder(np.zeros(len(levels) - 1))
-            row = exact.rows(1, lower=levels[0])  # equation (10): lmp >= the highest level reached
-            exact.put(row, column, 1)
-            exact.put(row, rungs, -np.diff(levels))
-            reach = np.array([exact.always, exact.always, *rungs])
-            block_reach[own, t] = reach[np.searchsorted(levels, blocks, side="right")]
-            floor_reach[own, t] = reach[np.searchsorted(levels, floors, side="right")]
-            if not np.ptp(lmp):
-                revenue = levels, rungs
-        energy = model.energy[whole * day.hours + t]
-        if revenue:
-            _earning(exact, shortfalls, energy, units.capacity_mw[whole, t], *revenue)
+
+    def __init__(
+        self,
+        model: MarketModel,
+        program: Program,
+        paid_mw: np.ndarray,
+        output_mw: np.ndarray,
+        limits: Sequence[np.ndarray],
+    ) -> None:
+        super().__init__(model, program, output_mw)
+        day, units = model.day, model.day.units
+        (self.leeway,) = self.columns(1, upper=TOLERANCE_MW)
+        self._block_reach = np.full(units.block_price.shape, self.always)
+        self._floor_reach = np.full(units.floor_mw.shape, self.always)
+        self._unit_lmp = np.zeros(units.floor_mw.shape, int)
+
+        # Nested awards have no one price, and are taken as paid their offers, which is the least.
+        self._award_cost = np.zeros(model.width)
+        if not day.reserve.is_simple:
+            self._award_cost = model.program.cost * model.column_mask(model.awards)
+        is_daily = day.daily_uplift and day.make_whole
+        self._made_whole = np.flatnonzero(units_made_whole_daily(day) & is_daily)
+        self._shortfalls = self.shortfalls(self._made_whole, model.program.cost - self._award_cost)
+
+        for t in range(day.hours):
+            self._price_energy(t, self._lmps(t, paid_mw[:, t], limits[t]))
+            if day.reserve.is_simple:
+                self._price_reserve(t)
+        self.bar_dear_blocks(self._block_reach)
+        may_be_owed = self.bar_dear_floors(self._floor_reach)
+        if day.make_whole and not day.daily_uplift:
+            self._hourly_make_whole(may_be_owed)
+
+    def solve(
+        self,
+        limits: Limits,
+        budget: Budget,
+        gap_dollars: float,
+        tuning: Tuning,
+        start: Schedule | None = None,
+    ) -> Solution:
+        """The bound allows for the rules' tolerance. The solution uses it only if it has to."""
+        program = self.program()
+        program.cost[: self.model.width] += self._award_cost
+        leeway = np.array([self.leeway])
+        warm = None if start is None else self.model.warm_start(start, len(program.cost))
+        lenient = program.with_fixed(leeway, TOLERANCE_MW)
+        found = limits.solve_integer(lenient, budget, gap_dollars, warm, tuning)
+        if found.values is None:
+            return found
+        total_cost = np.pad(self.model.program.cost, (0, len(program.cost) - self.model.width))
+        dispatch = replace(program.with_integers_at(found.values), cost=total_cost)
+        for mw in (0, 0.99 * TOLERANCE_MW):
+            tidy = limits.solve_linear(dispatch.with_fixed(leeway, mw), budget.to_the_end())
+            if tidy.values is not None:
+                return replace(found, values=tidy.values)
+        return found
+
+    def _lmps(self, hour: int, paid_mw: np.ndarray, limits: np.ndarray) -> np.ndarray:
+        """Equation (16): each bus's LMP column. With no limit to price, an island shares one."""
+        day, network = self.day, self.day.network
+        island, lowest = network.topologies[hour].island, day.units.lowest_offer[hour]
+        if not len(limits):
+            cost = np.bincount(island, paid_mw)
+            lmp = self.columns(len(cost), cost, lowest, day.price_cap)[island]
         else:
-            _earning_at_most(exact, shortfalls, energy, whole, t, lmp_of_unit[whole, t])
-        if day.reserve.is_simple:
-            levels = reserve_levels(day, t)
-            rungs, awards = exact.reserve_prices(t, levels), model.awards[0, whole, t, 0]
-            _earning(
-                exact,
-                shortfalls,
-                model.selecting(awards),
-                day.reserve.offer_mw[0, whole, t],
-                levels,
-                rungs,
+            lmp = self.columns(len(island), paid_mw, lowest, day.price_cap)
+            factors, circling_mw = network.linear(limits)
+            shadow, held = self._priced_if_held(
+                network.limit_mw(limits) - circling_mw, day.price_cap
             )
-    exact.bar_dear_blocks(block_reach)
-    owed = exact.bar_dear_floors(floor_reach) & day.make_whole & (not day.daily_uplift)
+            self.hold_limits(limits, held)
+            # lmp = that of its island's first bus - sum of shadow price x shift factor
+            first = np.unique(island, return_index=True)[1][island]
+            others = np.flatnonzero(first != np.arange(len(island)))
+            rows = self.rows(len(others), 0, 0)
+            self.put(rows, lmp[others], 1)
+            self.put(rows, lmp[first[others]], -1)
+            self.put(rows, shadow[:, None], factors[:, others])
+        self._price_dc_lines(hour, lmp)
+        return lmp
 
-    # make_whole >= floor cost - lmp x floor if generating, and >= 0 if not.
-    floor, lowest = units.floor_mw[owed], units.lowest_offer[np.nonzero(owed)[1]]
-    rows = exact.rows(len(floor), lower=floor * lowest)
-    exact.put(rows, exact.columns(len(floor), cost=1), 1)
-    exact.put(rows, lmp_of_unit[owed], floor)
-    exact.put(rows, model.generating[owed], floor * lowest - units.floor_cost[owed])
-    built = exact.program()
-    built.cost[: model.width] += reserve_cost  # nested awards are paid at least their offers
-    return built
+    def _price_dc_lines(self, hour: int, lmp: np.ndarray) -> None:
+        """lmp at its end - lmp at its start = forward price - reverse price, if it is in service"""
+        day, network = self.day, self.day.network
+        limit_mw = network.dc_limit_mw[:, hour]
+        apart = np.where(limit_mw > 0, 0, np.inf)
+        rows = self.rows(len(limit_mw), -apart, apart)
+        self.put(rows, lmp[network.dc_ends.T], [[-1], [1]])
+        lines = np.flatnonzero((limit_mw > 0) & np.isfinite(limit_mw))
+        for sign in (1, -1):
+            most = day.price_cap - day.units.lowest_offer[hour]
+            shadow, held = self._priced_if_held(limit_mw[lines], most)
+            self.put(rows[lines], shadow, -sign)
+            self.hold_dc_lines(hour, lines, sign, held)
 
-
-def settled_mw(day: MarketDay, baseline: Schedule) -> tuple[np.ndarray, np.ndarray]:
-    """With no shortage: the MW paid for at each bus, and all units' output."""
-    return taken_mw(day, baseline), baseline.energy_mw.sum(axis=0)
-
-
-def _earning(
-    exact: PaymentProgram,
-    shortfalls: np.ndarray,
-    mw: sparse.csr_array,
-    most_mw: np.ndarray,
-    levels: np.ndarray,
-    rungs: np.ndarray,
-) -> None:
-    """Revenue = lowest level x MW + sum of step x min(MW, most MW x that step's rung)."""
-    exact.put_matrix(shortfalls, levels[0] * mw)
-    for step, rung in zip(np.diff(levels), rungs) if len(shortfalls) else ():
-        paid = exact.columns(len(shortfalls))
-        exact.put(shortfalls, paid, step)
-        by_mw, by_rung = (exact.rows(len(paid), lower=0) for _ in range(2))
-        exact.put([by_mw, by_rung], paid, -1)
-        exact.put_matrix(by_mw, mw)
-        exact.put(by_rung, rung, most_mw)
-
-
-def _earning_at_most(
-    exact: PaymentProgram,
-    shortfalls: np.ndarray,
-    mw: sparse.csr_array,
-    units: np.ndarray,
-    hour: int,
-    lmp: np.ndarray,
-) -> None:
-    """Revenue <= price cap x MW, and <= lowest offer x MW + capacity x (lmp - lowest offer)."""
-    day = exact.day
-    lowest, capacity = day.units.lowest_offer[hour], day.units.capacity_mw[units, hour]
-    revenue = exact.columns(len(units), lower=-np.inf)
-    exact.put(shortfalls, revenue, 1)
-    by_cap, by_lmp = (
-        exact.rows(len(units), lower=0),
-        exact.rows(len(units), lower=capacity * lowest),
-    )
-    exact.put([by_cap, by_lmp], revenue, -1)
-    exact.put_matrix(by_cap, day.price_cap * mw)
-    exact.put_matrix(by_lmp, lowest * mw)
-    exact.put(by_lmp, lmp, capacity)
-
-
-def _lmps(exact: PaymentProgram, hour: int, paid_mw: np.ndarray, limits: np.ndarray) -> np.ndarray:
-    """Equation (16): a column for each bus's LMP. With no limit to price, an island shares one."""
-    day, network = exact.day, exact.day.network
-    island, span = network.topologies[hour].island, (day.units.lowest_offer[hour], day.price_cap)
-    if not len(limits):
-        lmp = exact.columns(island.max() + 1, np.bincount(island, paid_mw), *span)[island]
-    else:
-        lmp, (factors, circling) = (
-            exact.columns(len(island), paid_mw, *span),
-            network.linear(limits),
+    def _priced_if_held(self, rent_mw: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:
+        """shadow price <= most x held"""
+        shadow = self.columns(len(rent_mw), cost=-rent_mw, upper=most)
+        held, rows = (
+            self.columns(len(shadow), upper=1, integer=True),
+            self.rows(len(shadow), upper=0),
         )
-        shadow, held = _priced_if_held(exact, network.limit_mw(limits) - circling, day.price_cap)
-        exact.hold_limits(limits, held)
-        first = np.unique(island, return_index=True)[1][island]
-        others = np.flatnonzero(first != np.arange(len(island)))
-        rows = exact.rows(len(others), 0, 0)
-        exact.put(rows, lmp[others], 1)
-        exact.put(rows, lmp[first[others]], -1)
-        exact.put(rows, shadow[:, None], factors[:, others])
+        self.put(rows, shadow, 1)
+        self.put(rows, held, -most)
+        return shadow, held
 
-    # Across a DC line in service: lmp at its end - lmp at its start = forward - reverse price
-    limit_mw = network.dc_limit_mw[:, hour]
-    rows = exact.rows(len(limit_mw), *(np.where(limit_mw > 0, 0, x) for x in (-np.inf, np.inf)))
-    exact.put(rows, lmp[network.dc_ends.T], [[-1], [1]])
-    lines = np.flatnonzero((limit_mw > 0) & np.isfinite(limit_mw))
-    for sign in (1, -1):
-        shadow, held = _priced_if_held(exact, limit_mw[lines], span[1] - span[0])
-        exact.put(rows[lines], shadow, -sign)
-        exact.hold_dc_lines(hour, lines, np.array(sign), held)
-    return lmp
+    def _price_energy(self, hour: int, lmp: np.ndarray) -> None:
+        units, whole = self.day.units, self._made_whole
+        self._unit_lmp[:, hour] = lmp[units.bus]
+        ladders = [self._offer_ladder(hour, column) for column in np.unique(lmp[units.bus])]
+        energy = self.model.energy[whole * self.day.hours + hour]
+        if (lmp == lmp[0]).all():  # then it is one of the ladder's levels
+            self._earn(energy, units.capacity_mw[whole, hour], ladders[0])
+        else:
+            self._earn_at_most(energy, hour)
 
+    def _offer_ladder(self, hour: int, lmp: int) -> Ladder:
+        """Equation (10): lmp >= the highest level reached, of the offers that are paid that LMP."""
+        units = self.day.units
+        own = (self._unit_lmp[:, hour] == lmp) & self.is_free(self.model.on[:, hour])
+        blocks, floors = units.block_price[own, hour], units.floor_price[own, hour]
+        offers = blocks[units.block_width_mw[own, hour] > 0], floors, [units.lowest_offer[hour]]
+        levels = np.unique(np.concatenate(offers))
+        rungs = self.rungs(np.zeros(len(levels) - 1))
+        row = self.rows(1, lower=levels[0])
+        self.put(row, lmp, 1)
+        self.put(row, rungs, -np.diff(levels))
+        reach = np.array([self.always, self.always, *rungs])  # by the levels at or below a price
+        self._block_reach[own, hour] = reach[np.searchsorted(levels, blocks, side="right")]
+        self._floor_reach[own, hour] = reach[np.searchsorted(levels, floors, side="right")]
+        return Ladder(levels, rungs)
 
-def _priced_if_held(
-    exact: PaymentProgram, rent_mw: np.ndarray, most: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """shadow price <= most x held"""
-    shadow = exact.columns(len(rent_mw), cost=-rent_mw, upper=most)
-    held, rows = exact.columns(len(shadow), upper=1, integer=True), exact.rows(len(shadow), upper=0)
-    exact.put(rows, shadow, 1)
-    exact.put(rows, held, -most)
-    return shadow, held
+    def _price_reserve(self, hour: int) -> None:
+        ladder, whole = self.reserve_price(hour, reserve_levels(self.day, hour)), self._made_whole
+        awards = self.model.selector(self.model.awards[0, whole, hour, 0])
+        self._earn(awards, self.day.reserve.offer_mw[0, whole, hour], ladder)
+
+    def _earn(self, mw: sparse.csr_array, most_mw: np.ndarray, price: Ladder) -> None:
+        """revenue <= lowest level x MW + sum of step x min(MW, most MW x that step's rung)"""
+        count = len(self._made_whole)
+        self.put_matrix(self._shortfalls, price.levels[0] * mw)
+        for step, rung in zip(np.diff(price.levels), price.rungs if count else []):
+            paid_mw = self.columns(count)
+            self.put(self._shortfalls, paid_mw, step)
+            by_mw, by_rung = self.rows(count, lower=0), self.rows(count, lower=0)
+            self.put([by_mw, by_rung], paid_mw, -1)
+            self.put_matrix(by_mw, mw)
+            self.put(by_rung, rung, most_mw)
+
+    def _earn_at_most(self, mw: sparse.csr_array, hour: int) -> None:
+        """revenue <= price cap x MW, and <= lowest offer x MW + capacity x (lmp - lowest offer)"""
+        units, whole = self.day.units, self._made_whole
+        lowest, capacity_mw = units.lowest_offer[hour], units.capacity_mw[whole, hour]
+        revenue = self.columns(len(whole), lower=-np.inf)
+        self.put(self._shortfalls, revenue, 1)
+        by_cap = self.rows(len(whole), lower=0)
+        by_lmp = self.rows(len(whole), lower=capacity_mw * lowest)
+        self.put([by_cap, by_lmp], revenue, -1)
+        self.put_matrix(by_cap, self.day.price_cap * mw)
+        self.put_matrix(by_lmp, lowest * mw)
+        self.put(by_lmp, self._unit_lmp[whole, hour], capacity_mw)
+
+    def _hourly_make_whole(self, owed: np.ndarray) -> None:
+        """make-whole >= floor cost - lmp x floor if the unit is generating, and >= 0 if not"""
+        units = self.day.units
+        floor_mw, lowest = units.floor_mw[owed], units.lowest_offer[np.nonzero(owed)[1]]
+        rows = self.rows(len(floor_mw), lower=floor_mw * lowest)
+        self.put(rows, self.columns(len(floor_mw), cost=1), 1)
+        self.put(rows, self._unit_lmp[owed], floor_mw)
+        self.put(rows, self.model.generating[owed], floor_mw * lowest - units.floor_cost[owed])

@@ -17,16 +17,18 @@ class Pattern:
     rent: float = 0.0
     state: bytes | None = None  # of the network, for one with more than one price
 
-    def fits(self, day: MarketDay, hour: int) -> bool:
-        """For a pattern borrowed from another hour."""
-        return self.state in (None, day.network.state[hour])
+    @property
+    def is_congested(self) -> bool:
+        return self.state is not None
 
-    def lawful_in(self, day: MarketDay, hour: int) -> bool:
-        """Under `candidate` pricing."""
+    def is_lawful_in(self, day: MarketDay, hour: int) -> bool:
+        """Under `candidate` pricing, for a pattern that may come from another hour."""
+        if self.is_congested and self.state != day.network.state[hour]:
+            return False
         lawful = self.lmp.clip(day.units.lowest_offer[hour], day.price_cap)
-        return self.fits(day, hour) and bool(np.abs(self.lmp - lawful).max() <= TOLERANCE_PRICE)
+        return bool(np.abs(self.lmp - lawful).max() <= TOLERANCE_PRICE)
 
-    def reaches(self, bus: np.ndarray, offer: np.ndarray) -> np.ndarray:
+    def reaches(self, bus: np.ndarray | slice, offer: np.ndarray | float) -> np.ndarray:
         return self.lmp[bus] >= offer - TOLERANCE_PRICE
 
     def matches(self, other: "Pattern") -> bool:
@@ -35,12 +37,15 @@ class Pattern:
 
 def pattern_of(day: MarketDay, prices: Prices, hour: int) -> Pattern:
     network, lmp = day.network, prices.lmp[:, hour]
-    priced = (network.parts(prices.limits).hour == hour) & (prices.shadow_price > 1e-9)
-    limits, apart = prices.limits[priced], np.abs(np.diff(lmp[network.dc_ends]))[:, 0]
-    rent = prices.shadow_price[priced] @ (network.limit_mw(limits) - network.linear(limits)[1])
-    rent += apart[apart > 1e-6] @ network.dc_limit_mw[apart > 1e-6, hour]
-    state = network.state[hour] if len(limits) or np.ptp(lmp) > 1e-6 else None
-    return Pattern(lmp, frozenset((limits % network.per_hour).tolist()), float(rent), state)
+    is_priced = (network.parts(prices.limits).hour == hour) & (prices.shadow_price > 0)
+    limits = prices.limits[is_priced]
+    circling_mw = network.linear(limits)[1]
+    rent = prices.shadow_price[is_priced] @ (network.limit_mw(limits) - circling_mw)
+    apart = np.abs(np.diff(lmp[network.dc_ends]))[:, 0]
+    is_full = apart > TOLERANCE_PRICE
+    rent += apart[is_full] @ network.dc_limit_mw[is_full, hour]
+    state = network.state[hour] if len(limits) or np.ptp(lmp) > TOLERANCE_PRICE else None
+    return Pattern(lmp, frozenset(network.in_hour(limits, 0).tolist()), float(rent), state)
 
 
 def uniform(day: MarketDay, price: float) -> Pattern:
@@ -57,15 +62,15 @@ def distinct(patterns: Iterable[Pattern]) -> list[Pattern]:
 
 def merit_order(day: MarketDay, hour: int) -> tuple[np.ndarray, np.ndarray]:
     """The hour's distinct offer prices, and the MW that could run at each if lines allowed."""
-    price = np.column_stack([day.units.floor_price[:, hour], day.units.block_price[:, hour]])
-    price[day.units.price_taker[:, hour], 0] = day.units.lowest_offer[hour]
-    mw = np.column_stack([day.units.floor_mw[:, hour], day.units.block_width_mw[:, hour]])
-    mw = np.diff(np.minimum(mw.cumsum(axis=1), day.units.reachable_mw[:, hour, None]), prepend=0)
-    offered = mw > 0
-    levels, level = np.unique(
-        np.append(price[offered], day.units.lowest_offer[hour]), return_inverse=True
+    units, lowest = day.units, day.units.lowest_offer[hour]
+    floor_price = np.where(units.price_taker[:, hour], lowest, units.floor_price[:, hour])
+    price = np.column_stack([floor_price, units.block_price[:, hour]])
+    top_mw = np.column_stack([units.floor_mw[:, hour], units.block_width_mw[:, hour]]).cumsum(
+        axis=1
     )
-    return levels, np.bincount(level, np.append(mw[offered], 0)).cumsum()
+    mw = np.diff(np.minimum(top_mw, units.reachable_mw[:, hour, None]), prepend=0)
+    levels, level = np.unique(np.append(price[mw > 0], lowest), return_inverse=True)
+    return levels, np.bincount(level, np.append(mw[mw > 0], 0)).cumsum()
 
 
 def spread(levels: np.ndarray, count: int) -> np.ndarray:

@@ -1,24 +1,31 @@
 """The master: unit commitment that also picks one price pattern for each hour."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
 
-from pcm_core.mechanisms.incumbent import Incumbent
 from pcm_core.mechanisms.master.patterns import Pattern
 from pcm_core.mechanisms.master.price_rows import PaymentProgram
+from pcm_core.mechanisms.payment import Search
 from pcm_core.model.limits import Relaxation
-from pcm_core.model.market import MarketModel
 from pcm_core.model.rounding import branch_greedily, round_nearby
-from pcm_core.pricing.candidate import shed_offer
-from pcm_core.schedule import Outcome, Schedule, may_be_made_whole, taken_mw, whole_by_the_day
+from pcm_core.pricing.candidate import TOLERANCE_PRICE, shed_offer
+from pcm_core.schedule import Outcome, may_be_made_whole, taken_mw, units_made_whole_daily
 from pcm_core.solver.program import Program
 from pcm_core.solver.solve import within_nodes
 
-# A bid_weight too small to change a price, but enough to spare the simplex method many ties.
+# A cost_weight too small to change a price, but enough to spare the simplex method many ties.
 TIE_BREAK = 0.02
+
+
+class AboveLmp(Enum):
+    """When a unit may run at a floor that is offered above its LMP."""
+
+    IF_PIVOTAL = auto()  # as the candidate rule has it
+    NEVER = auto()  # which is quicker
+    ALWAYS = auto()  # which makes the objective a guess at a payment under `dual`
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,161 +36,140 @@ class PriceChoices:
     reserve_levels: np.ndarray
 
 
-@dataclass(frozen=True, eq=False)
-class Master:
-    program: Program
-    choice: dict[int, np.ndarray]  # for each hour, a binary for each pattern
-    price_columns: np.ndarray  # every binary that decides a price
+class Master(PaymentProgram):
+    """Over `program`'s schedules. It prices only the hours in `choices`, and proves nothing.
 
-    def warm_start(self, model: MarketModel, schedule: Schedule) -> np.ndarray:
-        """The schedule's commitment, with the first pattern of each hour's choices."""
-        values = model.warm_start(schedule, len(self.program.cost))
-        for columns in self.choice.values():
+    Its objective is their payment, plus `cost_weight` x the total cost.
+    """
+
+    def __init__(
+        self,
+        search: Search,
+        program: Program,
+        choices: Mapping[int, PriceChoices],
+        above_lmp: AboveLmp,
+        cost_weight: float = 0.0,
+    ) -> None:
+        super().__init__(search.model, program, search.best.schedule.energy_mw.sum(axis=0))
+        self._search, self._choices, self._cost_weight = search, choices, cost_weight
+        day, units = self.day, self.day.units
+        self.chosen: dict[int, np.ndarray] = {}  # for each hour, a binary for each pattern
+        offers = np.concatenate([units.floor_price[:, :, None], units.block_price], axis=2)
+        reach, rungs = np.full(offers.shape, self.always), []
+        for t, prices in choices.items():
+            self.chosen[t] = self._one_pattern(t)
+            reached = [p.reaches(units.bus[:, None], offers[:, t]) for p in prices.patterns]
+            reach[:, t] = self._any_of(t, np.stack(reached, axis=-1))
+            self._hold_congestion(t)
+            if search.goal.baseline.schedule.shed_mw[:, t].any():
+                reached = [p.reaches(np.s_[:], shed_offer(day)) for p in prices.patterns]
+                self.bar_cheap_shedding(t, self._any_of(t, np.stack(reached, axis=-1)))
+            for product in range(len(day.reserve.products)):
+                rungs.append(self.reserve_price(t, prices.reserve_levels, product).rungs)
+        self._price_binaries = np.unique(
+            np.concatenate([*self.chosen.values(), *rungs, reach.ravel()])
+        )
+
+        self.bar_dear_blocks(reach[:, :, 1:])
+        may_be_owed = self.is_free(self.model.generating)
+        if above_lmp is not AboveLmp.ALWAYS:
+            may_be_owed = self.bar_dear_floors(reach[:, :, 0], above_lmp is AboveLmp.IF_PIVOTAL)
+        if day.daily_uplift:
+            self._daily_make_whole()
+        else:
+            for t in choices:
+                self._hourly_make_whole(t, may_be_owed[:, t] & may_be_made_whole(day)[:, t])
+
+    def program(self) -> Program:
+        program = super().program()
+        program.cost[: self.model.width] += self._cost_weight * self.model.program.cost
+        return program
+
+    def solve(self, nodes: int = 0) -> Outcome | None:
+        """Settle prices on the relaxation, then its undecided units, then branch for some nodes."""
+        search, model, program = self._search, self.model, self.program()
+        limits, budget = search.limits.copy(), search.budget
+        gap_dollars = search.gap_dollars / 4 * len(self._choices) / self.day.hours
+        relaxation = Relaxation(limits, program)
+        values = branch_greedily(relaxation, self._price_binaries, budget).values
+        if values is not None:
+            values = round_nearby(limits, program, values, budget, gap_dollars).values
+        if nodes:
+            start = self._incumbent(len(program.cost)) if values is None else values
+            found = limits.solve_integer(program, budget, gap_dollars, start, within_nodes(nodes))
+            values = values if found.values is None else found.values
+        return None if values is None else search.price(model.schedule(values))
+
+    def _incumbent(self, width: int) -> np.ndarray:
+        """Its commitment, with the first pattern of each hour's choices."""
+        values = self.model.warm_start(self._search.best.schedule, width)
+        for columns in self.chosen.values():
             values[columns] = np.arange(len(columns)) == 0
         return values
 
+    def _one_pattern(self, hour: int) -> np.ndarray:
+        """sum of chosen = 1. A pattern pays the same for every dispatch that holds its limits."""
+        best = self._search.best.schedule
+        paid_mw = (taken_mw(self.day, best) + best.surplus_mw)[:, hour]
+        payments = [p.lmp @ paid_mw - p.rent for p in self._choices[hour].patterns]
+        least = 1 if len(payments) == 1 else 0
+        chosen = self.columns(len(payments), payments, least, upper=1, integer=True)
+        self.put(self.rows(1, 1, 1), chosen, 1)
+        return chosen
 
-def build_master(
-    search: Incumbent,
-    program: Program,
-    choices: Mapping[int, PriceChoices],
-    bid_weight: float = 0.0,
-    floors: Literal["pivotal", "priced", "free"] = "pivotal",
-) -> Master:
-    """The master over `program`'s schedules. It prices only the hours in `choices`.
+    def _any_of(self, hour: int, marked: np.ndarray) -> np.ndarray:
+        """Columns that are 1 if the chosen pattern is marked. Patterns are the last axis."""
+        groups, group = np.unique(marked.reshape(-1, marked.shape[-1]), axis=0, return_inverse=True)
+        columns = np.where(groups.all(axis=1), self.always, self.never)
+        is_open = groups.any(axis=1) & ~groups.all(axis=1)
+        columns[is_open] = self.columns(int(is_open.sum()), upper=1, integer=True)
+        rows = self.rows(int(is_open.sum()), 0, 0)  # column = sum of its patterns' binaries
+        self.put(rows, columns[is_open], -1)
+        self.put(rows[:, None], self.chosen[hour], groups[is_open])
+        return columns[group].reshape(marked.shape[:-1])
 
-    `bid_weight` adds that share of the total cost, which breaks ties. `floors` says when a unit may
-    run above its LMP: if `pivotal`, as the candidate rule has it; never if `priced`, which is
-    quicker; and always if `free`, which makes the objective a guess at a payment under `dual`.
-    """
-    model, day, best = search.model, search.day, search.best.schedule
-    master = PaymentProgram(model, program, best.energy_mw.sum(axis=0))
-    paid_mw = taken_mw(day, best) + best.surplus_mw
-    offers = np.concatenate([day.units.floor_price[:, :, None], day.units.block_price], axis=2)
-    reach = np.full(offers.shape, master.always)
-    choice, rungs = {}, []
-    for t, prices in choices.items():
-        patterns = prices.patterns
-        # The same for every dispatch that holds the limits.
-        cost = [pattern.lmp @ paid_mw[:, t] - pattern.rent for pattern in patterns]
-        chosen = master.columns(len(cost), cost, len(cost) == 1, upper=1, integer=True)
-        master.put(master.rows(1, 1, 1), chosen, 1)
-        choice[t] = chosen
-        reached = np.stack(
-            [p.reaches(day.units.bus[:, None], offers[:, t]) for p in patterns], axis=2
-        )
-        reach[:, t] = _any_of(master, chosen, reached.reshape(-1, len(cost))).reshape(
-            offers[:, t].shape
-        )
-        _hold_congestion(master, t, patterns, chosen)
-        if search.goal.baseline.schedule.shed_mw[:, t].any():
-            sets_price = np.column_stack([p.lmp >= shed_offer(day) - 1e-6 for p in patterns])
-            master.bar_cheap_shedding(t, _any_of(master, chosen, sets_price))
-        for product in range(len(day.reserve.products)):
-            rungs.append(master.reserve_prices(t, prices.reserve_levels, product))
+    def _hold_congestion(self, hour: int) -> None:
+        """The chosen pattern's limits are reached, and its DC lines full toward the dearer end."""
+        network, patterns = self.day.network, self._choices[hour].patterns
+        if limits := sorted(set().union(*(pattern.held for pattern in patterns))):
+            holds = np.array([[limit in pattern.held for pattern in patterns] for limit in limits])
+            self.hold_limits(network.in_hour(np.array(limits), hour), self._any_of(hour, holds))
+        rise = np.hstack([np.diff(pattern.lmp[network.dc_ends]) for pattern in patterns])
+        for sign in (1, -1):
+            is_full = sign * rise > TOLERANCE_PRICE
+            if len(lines := np.flatnonzero(is_full.any(axis=1))):
+                self.hold_dc_lines(hour, lines, sign, self._any_of(hour, is_full[lines]))
 
-    master.bar_dear_blocks(reach[:, :, 1:])
-    owed = program.upper[model.generating] > 0
-    if floors != "free":
-        owed = master.bar_dear_floors(reach[:, :, 0], may_be_pivotal=floors == "pivotal")
-    owed &= may_be_made_whole(day)
-    if day.daily_uplift:
-        _make_whole_by_the_day(master, search.best, choices, choice)
-    for t, prices in () if day.daily_uplift else choices.items():
-        _make_whole(master, t, np.flatnonzero(owed[:, t]), prices.patterns, choice[t])
+    def _unit_lmps(self, hour: int, units: np.ndarray) -> np.ndarray:
+        """By unit and pattern."""
+        buses = self.day.units.bus[units]
+        return np.column_stack([pattern.lmp[buses] for pattern in self._choices[hour].patterns])
 
-    built = master.program()
-    weighted = built.cost.copy()
-    weighted[: model.width] += bid_weight * model.program.cost
-    price_columns = np.unique(np.concatenate([*choice.values(), *rungs, reach.ravel()]))
-    return Master(replace(built, cost=weighted), choice, price_columns)
+    def _daily_make_whole(self) -> None:
+        """Revenue is a price times a quantity, so it is taken as linear about the incumbent's.
 
+        make-whole >= cost - old prices x new MW - (new prices - old prices) x old MW
+        """
+        model, best = self.model, self._search.best
+        units = np.flatnonzero(units_made_whole_daily(self.day))
+        rows = self.shortfalls(units, model.program.cost - model.revenue(best.prices))
+        for t, chosen in self.chosen.items():
+            rise = self._unit_lmps(t, units) - best.prices.lmp[self.day.units.bus[units], t, None]
+            self.put(rows[:, None], chosen, rise * best.schedule.energy_mw[units, t, None])
 
-def _any_of(master: PaymentProgram, chosen: np.ndarray, marked: np.ndarray) -> np.ndarray:
-    """For each row of `marked`, a column that is 1 if one of the marked patterns is chosen."""
-    groups, group = np.unique(marked, axis=0, return_inverse=True)
-    columns = np.where(groups.all(axis=1), master.always, master.never)
-    open_ = groups.any(axis=1) & ~groups.all(axis=1)
-    columns[open_] = master.columns(int(open_.sum()), upper=1, integer=True)
-    rows = master.rows(int(open_.sum()), 0, 0)  # column = sum of its chosen patterns
-    master.put(rows, columns[open_], -1)
-    master.put(rows[:, None], chosen, groups[open_])
-    return columns[group]
+    def _hourly_make_whole(self, hour: int, may_be_owed: np.ndarray) -> None:
+        """A generating unit is owed its floor's cost less its revenue under the chosen pattern.
 
-
-def _hold_congestion(
-    master: PaymentProgram, hour: int, patterns: list[Pattern], chosen: np.ndarray
-) -> None:
-    network = master.day.network
-    if limits := sorted(set().union(*(pattern.held for pattern in patterns))):
-        holds = np.array([[limit in pattern.held for pattern in patterns] for limit in limits])
-        master.hold_limits(
-            np.array(limits) + hour * network.per_hour, _any_of(master, chosen, holds)
-        )
-    apart = np.hstack([np.diff(pattern.lmp[network.dc_ends]) for pattern in patterns])
-    for sign in (1, -1):
-        if len(lines := np.flatnonzero((sign * apart > 1e-6).any(axis=1))):
-            held = _any_of(master, chosen, sign * apart[lines] > 1e-6)
-            master.hold_dc_lines(hour, lines, np.array(sign), held)
-
-
-def _make_whole_by_the_day(
-    master: PaymentProgram,
-    best: Outcome,
-    choices: Mapping[int, PriceChoices],
-    choice: Mapping[int, np.ndarray],
-) -> None:
-    """Revenue is a price times a quantity, so it is taken as linear about the incumbent's.
-
-    make-whole >= cost - old prices x new MW - (new prices - old prices) x old MW
-    """
-    model, day = master.model, master.day
-    units = np.flatnonzero(whole_by_the_day(day, True)[: len(model.on)])
-    rows = master.shortfalls(units, model.program.cost - model.revenue(best.prices))
-    for t, prices in choices.items():
-        rise = np.column_stack([pattern.lmp - best.prices.lmp[:, t] for pattern in prices.patterns])
-        master.put(
-            rows[:, None],
-            choice[t],
-            rise[day.units.bus[units]] * best.schedule.energy_mw[units, t, None],
-        )
-
-
-def _make_whole(
-    master: PaymentProgram,
-    hour: int,
-    units: np.ndarray,
-    patterns: list[Pattern],
-    chosen: np.ndarray,
-) -> None:
-    """A generating unit is owed its floor's cost less its revenue under the chosen pattern."""
-    day = master.day
-    lmp = np.column_stack([pattern.lmp[day.units.bus[units]] for pattern in patterns])
-    short = np.maximum(
-        day.units.floor_cost[units, hour, None] - day.units.floor_mw[units, hour, None] * lmp, 0
-    )
-    units, short = units[short.any(axis=1)], short[short.any(axis=1)]
-    paid = master.columns(len(units), cost=1)
-    # For each amount owed: paid >= owed x generating - sum of (owed - short)+ x chosen pattern
-    unit, pattern = np.nonzero(short)
-    owed = short[unit, pattern]
-    rows = master.rows(len(unit), lower=0)
-    master.put(rows, paid[unit], 1)
-    master.put(rows, master.model.generating[units[unit], hour], -owed)
-    master.put(rows[:, None], chosen, np.maximum(owed[:, None] - short[unit], 0))
-
-
-def solve_master(search: Incumbent, master: Master, nodes: int = 0) -> Outcome | None:
-    """Settle prices on the relaxation, then its undecided units, then branch for some nodes."""
-    model, budget, gap = search.model, search.budget, search.budget.gap / 4
-    relaxation = Relaxation(limits := search.limits.copy(), master.program)
-    solution = branch_greedily(relaxation, relaxation.solve(budget), master.price_columns, budget)
-    values = None
-    if solution.values is not None:
-        values = round_nearby(limits, master.program, solution.values, budget).values
-    if nodes:
-        start = master.warm_start(model, search.best.schedule) if values is None else values
-        limit = within_nodes(nodes)
-        found = limits.solve_integer(master.program, budget, gap, start, limit)
-        values = values if found.values is None else found.values
-    return None if values is None else search.price(model.schedule(values))
+        For each amount that it could be owed:
+        make-whole >= amount x generating - sum of max(amount - a pattern's amount, 0) x chosen
+        """
+        units = np.flatnonzero(may_be_owed)
+        revenue = self.day.units.floor_mw[units, hour, None] * self._unit_lmps(hour, units)
+        owed = np.maximum(self.day.units.floor_cost[units, hour, None] - revenue, 0)
+        units, owed = units[owed.any(axis=1)], owed[owed.any(axis=1)]
+        make_whole = self.columns(len(units), cost=1)
+        unit, pattern = np.nonzero(owed)
+        amount, rows = owed[unit, pattern], self.rows(len(unit), lower=0)
+        self.put(rows, make_whole[unit], 1)
+        self.put(rows, self.model.generating[units[unit], hour], -amount)
+        self.put(rows[:, None], self.chosen[hour], np.maximum(amount[:, None] - owed[unit], 0))

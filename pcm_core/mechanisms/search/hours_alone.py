@@ -1,71 +1,71 @@
 """The exact model for each hour alone, which gives price patterns and a bound for the day."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pcm_core.mechanisms.exact import exact_program, limits_that_can_bind, settled_mw
-from pcm_core.mechanisms.incumbent import Incumbent
+from pcm_core.mechanisms.exact import ExactModel, limits_that_can_bind
 from pcm_core.mechanisms.master.patterns import Pattern, pattern_of
+from pcm_core.mechanisms.payment import Search
 from pcm_core.model.limits import Limits
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.candidate import candidate_prices
+from pcm_core.schedule import taken_mw, unserved_values
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.solve import within_nodes
-
-# With more priced lines than this, one hour's MILP no longer closes its gap.
-_MOST_PRICED = 12
 
 
 @dataclass(frozen=True, eq=False)
 class HourAlone:
-    pattern: Pattern | None
-    bound: float  # -inf if some line that can bind was left unpriced
+    pattern: Pattern | None = None
+    bound: float = -np.inf  # unless every limit that can bind was priced
+
+
+def hours_alone(search: Search) -> list[HourAlone]:
+    """Each prices every limit that can bind if they are few, and else the incumbent's."""
+    day, effort, binding = search.day, search.effort, search.best.prices.limits
+    budget = search.budget.share(0.6)  # these solves lower no payment by themselves
+
+    def solve_hour(hour: int) -> HourAlone:
+        can_bind = limits_that_can_bind(day, hour, effort.exact_limits)
+        if can_bind is not None and len(can_bind) <= effort.hour_limits:
+            return hour_alone(search, budget, hour, can_bind, are_all=True)
+        hours_away = np.abs(day.network.parts(binding).hour - hour)
+        return hour_alone(search, budget, hour, binding[np.argsort(hours_away, kind="stable")])
+
+    return budget.side_by_side(solve_hour, range(day.hours))
 
 
 def hour_alone(
-    search: Incumbent, budget: Budget, hour: int, in_play: list[int], try_all: bool = True
+    search: Search, budget: Budget, hour: int, limits: np.ndarray, are_all: bool = False
 ) -> HourAlone:
-    """Prices every limit that can bind if they are few and `try_all`, else those in play."""
-    day, baseline, per_hour = search.day, search.goal.baseline, search.day.network.per_hour
-    stores = day.reserve.wanted[:, len(day.units.ids) :, hour].any()
-    if stores or baseline.shortage_mw[:, hour].any() or budget.spent():
-        return HourAlone(None, -np.inf)
-    paid_mw, output_mw = settled_mw(day, baseline.schedule)
-    stored_mw = day.by_bus(baseline.schedule.sold_mw[len(day.units.ids) :], day.storage.bus)
-    model = MarketModel(day.hour_alone(hour, paid_mw - stored_mw))
-    network = model.day.network
-    can_bind = limits_that_can_bind(model.day, 0)
-    whole = try_all and can_bind is not None and len(can_bind) <= _MOST_PRICED
-    priced = np.array(in_play, int)[network.is_in_force(np.array(in_play, int))][
-        : _MOST_PRICED // 3
-    ]
-    priced = can_bind if whole and can_bind is not None else priced
-    program = exact_program(model, model.program, paid_mw[:, [hour]], output_mw[[hour]], [priced])
-    watched = np.unique(search.limits.watched % per_hour)
-    limits = Limits(model, watched[network.is_in_force(watched)])
-    limit = within_nodes(2000 if whole else 100)
-    found = limits.solve_integer(program, budget, budget.gap, tuning=limit)
+    """Prices the limits, if they are all that can bind. Else it prices the first few."""
+    day, effort, baseline = search.day, search.effort, search.goal.baseline
+    stores = np.s_[len(day.units.ids) :]
+    stores_offer_reserve = day.reserve.wanted[:, stores, hour].any()
+    if stores_offer_reserve or baseline.shortage_mw[:, hour].any() or budget.spent():
+        return HourAlone()
+    paid_mw = taken_mw(day, baseline.schedule)
+    from_stores_mw = day.by_bus(baseline.schedule.sold_mw[stores], day.storage.bus)
+    model = MarketModel(day.hour_alone(hour, paid_mw - from_stores_mw), effort.many_buses)
+
+    def in_this_hour(some: np.ndarray) -> np.ndarray:
+        own = np.array(list(dict.fromkeys(day.network.in_hour(some, 0))), np.int64)
+        return own[model.day.network.is_in_force(own)]
+
+    priced = in_this_hour(limits) if are_all else in_this_hour(limits)[: effort.hour_limits // 3]
+    output_mw = baseline.schedule.energy_mw[:, [hour]].sum(axis=0)
+    exact = ExactModel(model, model.program, paid_mw[:, [hour]], output_mw, [priced])
+    watched = Limits(model, np.sort(in_this_hour(search.limits.watched)))
+    nodes = effort.hour_bound_nodes if are_all else effort.hour_pattern_nodes
+    found = exact.solve(watched, budget, search.gap_dollars / day.hours, within_nodes(nodes))
     search.report(f"hour {hour + 1} alone")
-    bound = found.bound if whole and found.status != "infeasible" else -np.inf
-    bound += float(
-        search.model.unmet_cost
-        @ (search.model.values_of(baseline.schedule) * (search.model.hour_of == hour))
-    )
-    if found.values is None:
-        return HourAlone(None, bound)
-    prices = candidate_prices(model.day, model.schedule(found.values))
-    return HourAlone(pattern_of(model.day, prices, 0), bound)
 
-
-def hours_alone(search: Incumbent) -> list[HourAlone]:
-    """The lines in play are the incumbent's binding ones, those of the nearest hours first."""
-    # These solves lower no payment by themselves, so they may not take all the time.
-    day, budget = search.day, search.budget.share(0.6)
-    hours, binding = np.divmod(search.best.prices.limits, day.network.per_hour)
-
-    def solve_hour(hour: int) -> HourAlone:
-        nearest = binding[np.argsort(np.abs(hours - hour), kind="stable")]
-        return hour_alone(search, budget, hour, list(dict.fromkeys(nearest.tolist())))
-
-    return search.side_by_side(solve_hour, range(day.hours))
+    result = HourAlone()
+    if are_all and found.status != "infeasible":
+        unserved_value = unserved_values(day, baseline.schedule)[:, hour].sum()
+        result = replace(result, bound=found.bound + unserved_value)
+    if found.values is not None:
+        prices = candidate_prices(model, model.schedule(found.values), Budget(effort=effort))
+        result = replace(result, pattern=pattern_of(model.day, prices, 0))
+    return result

@@ -1,16 +1,18 @@
 """Trial commitments: units switched on or off all day, alone or a few together."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from pcm_core.model.alone import UnitAlone
 from pcm_core.model.market import MarketModel
 
-# How many units a trial switches, and how quickly a unit's chance falls with its rank.
-_SIZES, _RANK = (1, 1, 1, 2, 2, 3), 4
+# How many units a trial switches, and how slowly a unit's chance falls with its rank.
+_SIZES, _RANK_OFFSET = (1, 1, 1, 2, 2, 3), 4
 # One unit often moves no price where all of its size would, so every fourth trial takes them all.
-_TWINS = 4
+_TWINS_EVERY = 4
+# A start-up is spread over the unit's minimum up time, or over this many hours if that is more.
+_SHORT_RUN_H = 4
 
 
 class Moves:
@@ -19,57 +21,59 @@ class Moves:
     def __init__(self, model: MarketModel) -> None:
         self.model, self.units, self._draw = model, model.day.units, np.random.default_rng(0)
         self._hours_on: dict[int, np.ndarray | None] = {}
-        sizes = np.column_stack([self.units.p_min_mw, self.units.capacity_mw.max(axis=1)])
-        kind = np.unique(sizes, axis=0, return_inverse=True)[1]
-        self._kind = np.append(kind, kind + len(kind))
+        sizes_mw = np.column_stack([self.units.p_min_mw, self.units.capacity_mw.max(axis=1)])
+        size = np.unique(sizes_mw, axis=0, return_inverse=True)[1]
+        self._twin_group = np.append(size, size + len(size))
 
-    def _made(self, move: int) -> np.ndarray | None:
-        """The most hours that the unit can be on, or the fewest."""
-        if move not in self._hours_on:
-            off, unit = divmod(move, len(self.model.on))
-            columns = self.model.unit_columns[unit]
-            on, cost = self.model.on[unit] - columns.start, np.zeros(columns.stop - columns.start)
-            cost[on] = 1 if off else -1
-            values = UnitAlone(self.model, unit).cheapest(cost)
-            self._hours_on[move] = None if values is None else values[on] > 0.5
-        return self._hours_on[move]
-
-    def _chances(self, on: np.ndarray, lmp: np.ndarray) -> np.ndarray:
-        """In each hour, the units that cost least to move for each MW of supply rank first."""
-        units, (must_be_on, may_be_on) = self.units, self.units.commitment_limits
-        gain = np.maximum(lmp[:, :, None] - units.block_price, 0) * units.block_width_mw
-        profit = gain.sum(axis=2) + lmp * units.floor_mw - units.floor_cost - units.no_load_cost
-        start = np.array([tiers[0][0][1] for tiers in units.startup_tiers]) * ~on.any(axis=1)
-        profit -= (start / np.maximum(units.min_up_h, 4))[:, None]
-        supply_mw = units.floor_mw + (units.block_width_mw * (gain > 0)).sum(axis=2)
-        loss = np.where(on, profit, -profit) / np.maximum(supply_mw, 1e-3)
-        movable = np.stack([may_be_on & ~on, on & ~must_be_on])
-        rank = np.where(movable, loss, np.inf).argsort(axis=1, kind="stable").argsort(axis=1)
-        return np.asarray((movable / (rank + _RANK) ** 1.5).sum(axis=2).ravel())
-
-    def _drawn(self, chance: np.ndarray, count: int) -> Iterator[list[int]]:
-        possible = np.flatnonzero(chance)
-        for number in range(count if len(possible) else 0):
-            size = min(self._draw.choice(_SIZES), len(possible))
-            moves = self._draw.choice(len(chance), size, False, chance / chance.sum()).tolist()
-            if number % _TWINS == 0:
-                twins = possible[self._kind[possible] == self._kind[self._draw.choice(possible)]]
-                moves = [*moves[2:], *twins.tolist()]
-            yield moves
-
-    def commitments(
-        self, on: np.ndarray, lmp: np.ndarray, count: int, first: Sequence[int] = ()
-    ) -> list[np.ndarray]:
-        """At most `count` near `on`, starting with each of the units `first` on and off."""
-        own = [[unit + off * len(on)] for unit in first for off in (0, 1)]
+    def commitments(self, on: np.ndarray, lmp: np.ndarray, count: int) -> list[np.ndarray]:
+        """At most `count` that are near `on`, and all different."""
         found = {}
-        for moves in [*own, *self._drawn(self._chances(on, lmp[self.units.bus]), 3 * count)]:
+        for moves in list(self._drawn(self._chances(on, lmp[self.units.bus]), 3 * count)):
             tried = on.copy()
             for move in moves:
-                if (hours := self._made(move)) is not None:
+                if (hours := self._hours_on_after(move)) is not None:
                     tried[move % len(on)] = hours
             if (tried != on).any():
                 found[tried.tobytes()] = tried
             if len(found) == count:
                 break
         return list(found.values())
+
+    def _hours_on_after(self, move: int) -> np.ndarray | None:
+        """The most hours that the unit can be on, or the fewest."""
+        if move not in self._hours_on:
+            is_off, unit = divmod(move, len(self.model.on))
+            columns = self.model.unit_columns[unit]
+            on, cost = self.model.on[unit] - columns.start, np.zeros(columns.stop - columns.start)
+            cost[on] = 1 if is_off else -1
+            values = UnitAlone(self.model, unit).cheapest(cost)
+            self._hours_on[move] = None if values is None else values[on] > 0.5
+        return self._hours_on[move]
+
+    def _chances(self, on: np.ndarray, lmp: np.ndarray) -> np.ndarray:
+        """By move. In each hour, the units that lose least for each MW switched rank first."""
+        units = self.units
+        margin = np.maximum(lmp[:, :, None] - units.block_price, 0)
+        supply_mw = units.floor_mw + (units.block_width_mw * (margin > 0)).sum(axis=2)
+        at_floor = lmp * units.floor_mw - units.floor_cost - units.no_load_cost
+        hot_start = np.array([tiers[0][0][1] for tiers in units.startup_tiers])
+        start = np.where(on.any(axis=1), 0, hot_start) / np.maximum(units.min_up_h, _SHORT_RUN_H)
+        profit = (margin * units.block_width_mw).sum(axis=2) + at_floor - start[:, None]
+        loss_per_mw = np.where(on, profit, -profit) / np.maximum(supply_mw, 1e-3)
+
+        must_be_on, may_be_on = units.commitment_limits
+        movable = np.stack([may_be_on & ~on, on & ~must_be_on])  # by direction, unit and hour
+        rank = np.where(movable, loss_per_mw, np.inf).argsort(axis=1, kind="stable").argsort(axis=1)
+        return np.asarray((movable / (rank + _RANK_OFFSET) ** 1.5).sum(axis=2).ravel())
+
+    def _drawn(self, chance: np.ndarray, count: int) -> Iterator[list[int]]:
+        draw, possible = self._draw, np.flatnonzero(chance)
+        if not len(possible):
+            return
+        for number in range(count):
+            size = min(draw.choice(_SIZES), len(possible))
+            moves = draw.choice(len(chance), size, replace=False, p=chance / chance.sum()).tolist()
+            if number % _TWINS_EVERY == 0:
+                group = self._twin_group[draw.choice(possible)]
+                moves = [*moves[2:], *possible[self._twin_group[possible] == group].tolist()]
+            yield moves

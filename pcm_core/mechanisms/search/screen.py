@@ -3,12 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
 from pcm_core.mechanisms.goal import Goal
 from pcm_core.model.limits import Limits
-from pcm_core.schedule import Schedule, may_be_made_whole, startup_costs, whole_by_the_day
-from pcm_core.solver.program import Extension, values_at
+from pcm_core.schedule import Schedule, may_be_made_whole, startup_costs, units_made_whole_daily
+from pcm_core.solver.budget import Budget
+from pcm_core.solver.program import Extension, Program, values_at
 from pcm_core.solver.solve import Highs
 
 # With a little less load, the solver finds the lowest of several duals, as the rule would.
@@ -17,122 +17,142 @@ _LESS_MW = 2e-5
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A commitment's figures in each hour, without its start-ups and daily make-whole."""
+    """A commitment's estimated figures. Hourly ones leave out start-ups and daily make-whole."""
 
     on: np.ndarray
-    consumer_cost: np.ndarray
-    total_cost: np.ndarray
-    profit: np.ndarray  # unit, hour
-    lawful: np.ndarray
+    hourly_consumer_cost: np.ndarray
+    hourly_total_cost: np.ndarray
+    is_lawful: np.ndarray  # by hour
+    profit: np.ndarray  # by unit and hour
+    start_cost: np.ndarray  # by unit
+    consumer_cost: float
+    total_cost: float
 
 
 class Screen:
-    def __init__(self, limits: Limits, goal: Goal) -> None:
-        self.model, self.goal, self.watched = limits.model, goal, limits.watched
-        model, day = self.model, self.model.day
-        is_mw = model.hour_of >= 0
-        self._commitment = model.marking(model.on, model.generating, model.start, model.stop)
-        program = limits.within(model.program.relaxed())
-        priced = [np.unique(model.energy_rows), model.reserve_rows.ravel()]
-        priced.append(np.arange(len(model.program.row_lower), len(program.row_lower)))
-        rows, kept = np.concatenate(priced), np.diff(program.matrix[:, is_mw].indptr) > 0
-        kept[rows] = False
-        # Neither the other limits' overloads nor start-up rebates play a part.
-        used = (
-            np.bincount(
-                program.matrix[np.append(np.flatnonzero(kept), rows)].indices, minlength=model.width
-            )
-            > 0
-        )
-        program = program.fixing(np.flatnonzero(~used & ~self._commitment), 0)
-        less = np.zeros(len(rows))
-        less[: len(priced[0])] = _LESS_MW
+    """Its last rows are the market's, whose duals are prices: balances, requirements, limits."""
 
-        # A commitment with no lawful dispatch shows as slack, at a ruinous price.
-        lp = Extension(replace(program.only_rows(kept), cost=program.cost * is_mw))
-        new = lp.rows(len(rows), program.row_lower[rows] - less, program.row_upper[rows] - less)
-        lp.put_matrix(new, program.matrix[rows])
+    def __init__(self, limits: Limits, goal: Goal) -> None:
+        self.model, self.day, self.goal = limits.model, limits.model.day, goal
+        model, day = self.model, self.day
+        balances, limit_hour = np.unique(model.energy_rows), day.network.parts(limits.watched).hour
+        self._first_requirement = len(balances)
+        self._first_limit = len(balances) + model.reserve_rows.size
+        island = model.energy_rows - balances[0]
+        balance_hour = np.zeros(len(balances), int)
+        balance_hour[island] = np.arange(day.hours)
+        requirement_hour = np.arange(model.reserve_rows.size) % day.hours
+        self._row_hour = np.concatenate([balance_hour, requirement_hour, limit_hour])
+        self._resource_island = island[day.resource_bus]
+        self._resource_factors = day.network.linear(limits.watched)[0][:, day.resource_bus]
+        self._limit_is_in_hour = limit_hour[:, None] == np.arange(day.hours)
+
+        self._is_commitment = model.column_mask(model.on, model.generating, model.start, model.stop)
+        self._load(self._dispatch_program(limits, balances))
+
+    def _dispatch_program(self, limits: Limits, balances: np.ndarray) -> Program:
+        """A commitment with no lawful dispatch shows as dear slack in the market's rows."""
+        model, day = self.model, self.day
+        program = limits.within(model.program.relaxed())
+        limit_rows = np.arange(len(model.program.row_lower), len(program.row_lower))
+        market_rows = np.concatenate([balances, model.reserve_rows.ravel(), limit_rows])
+        own_rows = program.rows_with(model.is_quantity)
+        own_rows[market_rows] = False
+        # Neither the other limits' overloads nor start-up rebates play a part.
+        is_used = (
+            program.columns_in(own_rows) | program.columns_in(market_rows) | self._is_commitment
+        )
+        program = program.with_fixed(np.flatnonzero(~is_used), 0)
+
+        lp = Extension(replace(program.only_rows(own_rows), cost=program.cost * model.is_quantity))
+        market = program.only_rows(market_rows)
+        less_mw = np.where(np.arange(len(market_rows)) < len(balances), _LESS_MW, 0)
+        rows = lp.rows(len(market_rows), market.row_lower - less_mw, market.row_upper - less_mw)
+        lp.put_matrix(rows, market.matrix)
         ruinous = 5 * max([day.price_cap, *day.shortage_price.values()])
-        lp.put(new, lp.columns(2 * len(new), cost=ruinous).reshape(2, -1), [[1], [-1]])
-        whole = lp.program()
-        self._free = whole.lower < whole.upper
-        self._values, self._position = np.where(self._free, 0, whole.lower), self._free.cumsum() - 1
-        shift = whole.matrix @ self._values
+        for sign in (1, -1):
+            lp.put(rows, lp.columns(len(rows), cost=ruinous), sign)
+        return lp.program()
+
+    def _load(self, program: Program) -> None:
+        """Fixed columns are taken out, but no row is, so that the duals stay in their places."""
+        self._free = program.lower < program.upper
+        self._fixed_values = np.where(self._free, 0, program.lower)
+        self._position = self._free.cumsum() - 1
+        shift = program.matrix @ self._fixed_values
+        smaller = program.only_columns(self._free)
         self._highs = Highs(
             replace(
-                whole.only_columns(self._free),
-                row_lower=whole.row_lower - shift,
-                row_upper=whole.row_upper - shift,
+                smaller, row_lower=program.row_lower - shift, row_upper=program.row_upper - shift
             )
         )
-        self._commitment &= self._free[: model.width]
-        self._loaded = np.full(model.width, -1.0)
-        self._splits = np.cumsum([len(part) for part in priced])
-        island_hour = np.zeros(len(priced[0]), int)
-        island_hour[model.energy_rows - priced[0][0]] = np.arange(day.hours)
-        limit_hour = day.network.parts(self.watched).hour
-        self._slack_hour = np.tile(
-            np.concatenate([island_hour, np.arange(len(priced[1])) % day.hours, limit_hour]), 2
-        )
-        self._limit_hours = sparse.csr_array(
-            (np.ones(len(limit_hour)), (limit_hour, np.arange(len(limit_hour)))),
-            (day.hours, len(limit_hour)),
-        )
-        self._factors = day.network.linear(self.watched)[0][:, day.resource_bus]
-        self._island = (model.energy_rows - priced[0][0])[day.resource_bus]
+        self._is_commitment &= self._free[: self.model.width]
+        self._loaded = np.full(self.model.width, -1.0)
 
-    def trial(self, commitment: Schedule) -> Trial | None:
-        model, day, units = self.model, self.model.day, self.model.day.units
-        wanted = model.warm_start(commitment, model.width)
-        changed = np.flatnonzero(self._commitment & (wanted != self._loaded))
+    def trial(self, commitment: Schedule, budget: Budget) -> Trial | None:
+        """None if a unit could not follow the commitment, or time is up."""
+        wanted = self.model.warm_start(commitment, self.model.width)
+        changed = np.flatnonzero(self._is_commitment & (wanted != self._loaded))
         self._highs.set_limits(self._position[changed], wanted[changed], wanted[changed])
         self._loaded = wanted
-        if (solved := self._highs.run().values) is None:
+        if (solved := self._highs.run(budget).values) is None:
             return None
-        values = self._values.copy()
+        values = self._fixed_values.copy()
         values[self._free] = solved
-        duals = self._highs.row_duals()[-self._splits[-1] :]
-        island_price, reserve_price, shadow = np.split(duals, self._splits[:2])
-        lmp = island_price[self._island] + (self._limit_hours @ (shadow[:, None] * self._factors)).T
-        award_price = day.reserve.price_of_awards(reserve_price.reshape(-1, day.hours).clip(0))
+        return self._settle(commitment, values, *self._prices())
 
-        def spent(columns: np.ndarray) -> np.ndarray:
-            return values_at(values, columns) * model.program.cost[columns]
+    def _prices(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each resource's LMP, and the price of each of its awards."""
+        duals = self._highs.row_duals()[-len(self._row_hour) :]
+        island, requirement, shadow = np.split(duals, [self._first_requirement, self._first_limit])
+        congestion = self._resource_factors.T @ (shadow[:, None] * self._limit_is_in_hour)
+        requirement_price = requirement.reshape(-1, self.day.hours).clip(0)
+        lmp = island[self._resource_island] + congestion
+        return lmp, self.day.reserve.price_of_awards(requirement_price)
 
-        count, awards = len(units.ids), values_at(values, model.awards).sum(axis=3)
-        energy = model.energy_mw(values)
-        sold = np.vstack(
-            [
-                energy,
-                values_at(values, model.discharge).sum(axis=2) - values_at(values, model.charge),
-            ]
+    def _settle(
+        self, commitment: Schedule, values: np.ndarray, lmp: np.ndarray, award_price: np.ndarray
+    ) -> Trial:
+        model, day, units = self.model, self.day, np.s_[: len(self.model.on)]
+        energy_mw, award_mw = model.energy_mw(values), values_at(values, model.awards).sum(axis=3)
+        stores_mw = values_at(values, model.discharge).sum(axis=2) - values_at(values, model.charge)
+        revenue = lmp * np.vstack([energy_mw, stores_mw]) + (award_price * award_mw).sum(axis=0)
+
+        spent = values[: model.width] * model.program.cost
+        floor_cost = day.units.floor_cost * commitment.generating
+        energy_cost = values_at(spent, model.blocks).sum(axis=2) + floor_cost
+        no_load, start_cost = (
+            day.units.no_load_cost * commitment.on,
+            startup_costs(day, commitment.on),
         )
-        revenue = lmp * sold + (award_price * awards).sum(axis=0)
-        energy_cost = spent(model.blocks).sum(axis=2) + units.floor_cost * commitment.generating
-        no_load = units.no_load_cost * commitment.on
-        reserve_cost = (day.reserve.offer_price * awards).sum(axis=0)
-        cost = energy_cost + no_load + reserve_cost[:count]
-        shortage = np.array([values_at(values, c).sum(axis=0) for c in model.shortages.values()])
-        unmet = spent(model.unserved).sum(axis=(0, 2))
-        unmet += [day.shortage_price.get(kind, 0.0) for kind in model.shortages] @ shortage
-        paid = revenue.sum(axis=0) + unmet
-        if not day.daily_uplift:
-            lost = np.maximum(energy_cost - lmp[:count] * energy, 0) * may_be_made_whole(day)
-            paid += (lost + no_load).sum(axis=0)
-        stored = spent(model.discharge).sum(axis=(0, 2)) + reserve_cost[count:].sum(axis=0)
-        slack = np.bincount(self._slack_hour, values[model.width :], day.hours)
-        lawful = (slack < 10 * _LESS_MW) & self.goal.allows_shortage(shortage)
-        return Trial(
-            commitment.on, paid, cost.sum(axis=0) + stored + unmet, revenue[:count] - cost, lawful
-        )
+        cost = np.vstack([energy_cost + no_load, values_at(spent, model.discharge).sum(axis=2)])
+        cost += (day.reserve.offer_price * award_mw).sum(axis=0)
+        unmet = values_at(spent, model.unserved).sum(axis=(0, 2))
+        unmet += sum(values_at(spent, columns).sum(axis=0) for columns in model.shortages.values())
 
-    def totals(self, trial: Trial) -> tuple[float, float]:
-        """The day's consumer cost and total cost."""
-        day = self.model.day
-        starts = startup_costs(day, trial.on).sum(axis=1)
-        uplift = starts
+        paid, profit = revenue.sum(axis=0) + unmet, (revenue - cost)[units]
         if day.daily_uplift:
-            uplift = np.maximum(starts - trial.profit.sum(axis=1), 0)[
-                whole_by_the_day(day, True)[: len(starts)]
-            ]
-        return trial.consumer_cost.sum() + uplift.sum(), trial.total_cost.sum() + starts.sum()
+            loss = np.maximum(start_cost.sum(axis=1) - profit.sum(axis=1), 0)
+            paid_by_the_day = loss[units_made_whole_daily(day)].sum()
+        else:
+            loss = np.maximum(energy_cost - lmp[units] * energy_mw, 0) * may_be_made_whole(day)
+            paid, paid_by_the_day = paid + (loss + no_load).sum(axis=0), start_cost.sum()
+        total_cost = cost.sum(axis=0) + unmet
+        return Trial(
+            on=commitment.on,
+            hourly_consumer_cost=paid,
+            hourly_total_cost=total_cost,
+            is_lawful=self._is_lawful(values),
+            profit=profit,
+            start_cost=start_cost.sum(axis=1),
+            consumer_cost=paid.sum() + paid_by_the_day,
+            total_cost=total_cost.sum() + start_cost.sum(),
+        )
+
+    def _is_lawful(self, values: np.ndarray) -> np.ndarray:
+        model = self.model
+        slack_mw = np.bincount(np.tile(self._row_hour, 2), values[model.width :], self.day.hours)
+        shortage_mw = [
+            values_at(values, columns).sum(axis=0) for columns in model.shortages.values()
+        ]
+        return (slack_mw < 10 * _LESS_MW) & self.goal.allows_shortage(np.array(shortage_mw))

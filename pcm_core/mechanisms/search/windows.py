@@ -1,12 +1,12 @@
 """Improving the incumbent with the master: over the whole day, then in windows of hours."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import cycle
+from math import ceil
 
 import numpy as np
 
-from pcm_core.mechanisms.incumbent import SIDE_BY_SIDE, Incumbent
 from pcm_core.mechanisms.master.patterns import (
     Pattern,
     distinct,
@@ -16,153 +16,127 @@ from pcm_core.mechanisms.master.patterns import (
     uniform,
 )
 from pcm_core.mechanisms.master.price_rows import reserve_levels
-from pcm_core.mechanisms.master.program import (
-    TIE_BREAK,
-    PriceChoices,
-    build_master,
-    solve_master,
-)
+from pcm_core.mechanisms.master.program import TIE_BREAK, AboveLmp, Master, PriceChoices
+from pcm_core.mechanisms.payment import Search
 from pcm_core.schedule import Outcome, Schedule
 
 # Each pass of windows: their length in hours, and where the first one starts.
 _CUTS = ((3, 0), (3, -1), (4, -2), (3, -2))
-_LEVELS_BELOW, _LEVELS_ABOVE = 10, 3
+# An hour's choices: prices spread below the incumbent's, and every one either side of it.
+_SPREAD_LEVELS, _NEAR_LEVELS = 10, 3
+_RESERVE_LEVELS = 6
+_REMEMBERED_PATTERNS = 3
 
 
 class PatternPool:
-    """Each hour's pool of price patterns, and the searches that choose among them."""
+    """Each hour's pool of price patterns, and the steps that choose among them."""
 
-    def __init__(self, search: Incumbent, seeds: Sequence[Pattern | None] = ()) -> None:
+    def __init__(self, search: Search, seeds: Sequence[Pattern | None]) -> None:
         self.search, self.day = search, search.day
-        self._seeds = [[seed] if seed else [] for seed in seeds or [None] * self.day.hours]
+        self._seeds = [[seed] if seed else [] for seed in seeds]
         self._seen: list[list[Pattern]] = [[] for _ in range(self.day.hours)]
         self._cuts = cycle(_CUTS)
+
+    def whole_day(self) -> None:
+        """Twice: with reserve at its dearest price, and with a choice of reserve prices."""
+        search, stage = self.search, "choosing prices for the day"
+
+        def attempt(prices_reserve: bool) -> Outcome | None:
+            choices = {t: self._choices(t, prices_reserve) for t in range(self.day.hours)}
+            weight = 0.0 if prices_reserve else TIE_BREAK
+            return Master(search, search.goal.program, choices, AboveLmp.NEVER, weight).solve()
+
+        search.report(stage)
+        for outcome in search.budget.side_by_side(attempt, (False, True)):
+            self._remember(outcome)
+            search.offer(outcome, stage)
+
+    def until_windows_rest(self) -> None:
+        idle = 0
+        while idle < self.search.effort.idle_window_passes:
+            idle = 0 if self.search.gains(self.windows) else idle + 1
+
+    def windows(self) -> None:
+        """One pass over the day. Each pass cuts the day at other hours than the one before."""
+        search, hours = self.search, self.day.hours
+        length, first = next(self._cuts)
+        windows = [range(max(t, 0), min(t + length, hours)) for t in range(first, hours, length)]
+        # Windows that are solved side by side lie apart, so that their gains can be joined.
+        groups = ceil(len(windows) / search.effort.side_by_side)
+        for group in (windows[n::groups] for n in range(groups)):
+            if search.done():
+                return
+            before = search.best
+            for window, outcome in zip(group, search.budget.side_by_side(self._window, group)):
+                self._remember(outcome)
+                is_gain = outcome and search.cost_of(outcome) < before.consumer_cost
+                if outcome and is_gain and search.best is not before:
+                    joined = _joined(search.best.schedule, outcome.schedule, window)
+                    search.offer(search.price(joined), "joining windows")
+                search.offer(outcome, f"hours {window.start + 1} to {window.stop}")
+
+    def _window(self, window: range) -> Outcome | None:
+        """Free the commitment and prices of some hours, and the dispatch next to them."""
+        search, model, hours = self.search, self.search.model, np.arange(self.day.hours)
+        inside = (hours >= window.start) & (hours < window.stop)
+        near = (hours >= window.start - 1) & (hours <= window.stop)
+        far_columns = np.isin(model.hour_of, hours[~near])
+        program = model.fix_columns(search.goal.program, search.best.schedule, far_columns)
+        program = model.fix_commitment(program, search.best.schedule, ~inside)
+        choices = {
+            t: self._choices(t, prices_reserve=True) if inside[t] else self._no_choice(t)
+            for t in hours[near].tolist()
+        }
+        master = Master(search, program, choices, AboveLmp.IF_PIVOTAL)
+        return master.solve(search.effort.window_nodes)
+
+    def _choices(self, hour: int, prices_reserve: bool) -> PriceChoices:
+        """The incumbent's pattern comes first."""
+        day = self.day
+        beside = [t for t in (hour - 1, hour + 1) if 0 <= t < day.hours]
+        borrowed = [p for t in beside for p in (self._own(t), *self._seeds[t]) if p.is_congested]
+        others = [*self._seeds[hour], *self._seen[hour], *borrowed, *self._uniform_prices(hour)]
+        patterns = distinct([self._own(hour), *(p for p in others if p.is_lawful_in(day, hour))])
+        levels = reserve_levels(day, hour)
+        if not prices_reserve:
+            return PriceChoices(patterns, levels[-1:])
+        own_and_next_below = levels[levels <= self._reserve_price(hour)][-2:]
+        return PriceChoices(
+            patterns, np.union1d(spread(levels, _RESERVE_LEVELS), own_and_next_below)
+        )
+
+    def _no_choice(self, hour: int) -> PriceChoices:
+        return PriceChoices([self._own(hour)], np.array([self._reserve_price(hour)]))
 
     def _own(self, hour: int) -> Pattern:
         return pattern_of(self.day, self.search.best.prices, hour)
 
-    def _remember(self, outcome: Outcome | None) -> None:
-        if outcome:
-            for t, seen in enumerate(self._seen):
-                seen[:] = distinct([pattern_of(self.day, outcome.prices, t), *seen])[:3]
+    def _reserve_price(self, hour: int) -> float:
+        requirement_price = self.search.best.prices.requirement_price[:, hour]
+        return float(self.day.reserve.price_of_awards(requirement_price).max())
 
     def _uniform_prices(self, hour: int) -> list[Pattern]:
         """Offer prices from the merit-order price to a little above the incumbent's."""
         day = self.day
         levels, supply_mw = merit_order(day, hour)
-        output = day.by_bus(self.search.best.schedule.energy_mw, day.units.bus)[:, hour]
-        lowest = min(np.searchsorted(supply_mw, output.sum() - 1e-4), len(levels) - 1)
-        paid = self._own(hour).lmp @ output / max(output.sum(), 1e-9)
-        own = max(int(np.searchsorted(levels, paid + 1e-6)), lowest + 1)
-        # Nearest the incumbent's price every level matters, so those are never thinned out.
-        near = levels[max(own - 3, lowest) : own + _LEVELS_ABOVE]
-        chosen = np.union1d(spread(levels[lowest:own], _LEVELS_BELOW), near)
+        output_mw = day.by_bus(self.search.best.schedule.energy_mw, day.units.bus)[:, hour]
+        lowest = min(np.searchsorted(supply_mw, output_mw.sum() - 1e-4), len(levels) - 1)
+        mean_price = self._own(hour).lmp @ output_mw / max(output_mw.sum(), 1e-9)
+        above = max(int(np.searchsorted(levels, mean_price + 1e-6)), lowest + 1)
+        near = levels[max(above - _NEAR_LEVELS, lowest) : above + _NEAR_LEVELS]
+        chosen = np.union1d(spread(levels[lowest:above], _SPREAD_LEVELS), near)
         return [uniform(day, level) for level in chosen]
 
-    def _hour_choices(self, hour: int, every_reserve_price: bool) -> PriceChoices:
-        day = self.day
-        beside = [t for t in (hour - 1, hour + 1) if 0 <= t < day.hours]
-        borrowed = [
-            p
-            for t in beside
-            for p in (self._own(t), *self._seeds[t])
-            if p.state and p.fits(day, hour)
-        ]
-        others = [*self._seeds[hour], *self._seen[hour], *borrowed, *self._uniform_prices(hour)]
-        lawful = [p for p in others if p.lawful_in(day, hour)]
-        patterns = distinct([self._own(hour), *lawful])
-        levels = reserve_levels(self.day, hour)
-        if not every_reserve_price:
-            return PriceChoices(patterns, levels[-1:])
-        own = self._reserve_price(hour, self.search.best)
-        return PriceChoices(patterns, np.union1d(spread(levels, 6), levels[levels <= own][-2:]))
-
-    def _reserve_price(self, hour: int, outcome: Outcome) -> float:
-        return float(
-            self.day.reserve.price_of_awards(outcome.prices.requirement_price[:, hour]).max()
-        )
-
-    def _settled(self, hour: int, outcome: Outcome) -> PriceChoices:
-        reserve = np.array([self._reserve_price(hour, outcome)])
-        return PriceChoices([pattern_of(self.day, outcome.prices, hour)], reserve)
-
-    def whole_day(self, search: Incumbent) -> None:
-        def attempt(every_reserve_price: bool) -> Outcome | None:
-            choices = {t: self._hour_choices(t, every_reserve_price) for t in range(self.day.hours)}
-            weight = 0.0 if every_reserve_price else TIE_BREAK
-            master = build_master(search, search.goal.program, choices, weight, "priced")
-            return solve_master(search, master)
-
-        search.report("choosing prices for the day")
-        for outcome in search.side_by_side(attempt, (False, True)):
-            self._remember(outcome)
-            search.offer(outcome, "choosing prices for the day")
-
-    def around(self, units: np.ndarray, earlier: Schedule) -> None:
-        """After these units' offers changed: only they may start, and any unit may stop."""
-        search, schedule = self.search, self.search.best.schedule
-        stays_off = ~(schedule.on | earlier.on)
-        stays_off[units] = False
-        program = search.goal.program.fixing(search.model.on[stays_off], 0)
-        choices = {
-            t: replace(
-                self._settled(t, search.best), patterns=self._hour_choices(t, False).patterns
-            )
-            for t in range(self.day.hours)
-        }
-        master = build_master(search, program, choices, TIE_BREAK, "priced")
-        search.offer(solve_master(search, master), "choosing prices for the day")
-
-    def _window(self, hours: range) -> Outcome | None:
-        """Free the commitment and prices of some hours, and the dispatch next to them."""
-        search, model = self.search, self.search.model
-        hour = np.arange(self.day.hours)
-        inside = (hour >= hours.start) & (hour < hours.stop)
-        near = (hour >= hours.start - 1) & (hour <= hours.stop)
-        held = np.isin(model.hour_of, hour[~near])
-        program = model.holding(search.goal.program, search.best.schedule, held)
-        program = model.committing(program, search.best.schedule, ~inside)
-        choices: Mapping[int, PriceChoices] = {
-            int(t): self._hour_choices(t, True) if inside[t] else self._settled(t, search.best)
-            for t in hour[near]
-        }
-        master = build_master(search, program, choices)
-        return solve_master(search, master, nodes=200)
-
-    def windows(self, search: Incumbent) -> None:
-        """One pass over the day. Each pass cuts the day at other hours than the one before."""
-        length, first = next(self._cuts)
-        firsts = range(first, self.day.hours, length)
-        windows = [range(max(t, 0), min(t + length, self.day.hours)) for t in firsts]
-        rounds = -(-len(windows) // SIDE_BY_SIDE)
-        for group in (windows[n::rounds] for n in range(rounds)):
-            if search.done():
-                return
-            base = search.cost
-            for hours, outcome in zip(group, search.side_by_side(self._window, group)):
-                self._remember(outcome)
-                if outcome and search.goal.cost(outcome) < base != search.cost:
-                    both = _spliced(search.best.schedule, outcome.schedule, hours)
-                    search.offer(self._checked(both), "joining windows")
-                search.offer(outcome, f"hours {hours.start + 1} to {hours.stop}")
-
-    def until_windows_rest(self, search: Incumbent) -> None:
-        """Until two passes in a row gain nothing."""
-        search.while_gaining(*[self.windows] * 3)
-
-    def _checked(self, schedule: Schedule) -> Outcome | None:
-        """Price a spliced schedule, unless the seam breaks a ramp or a minimum time."""
-        model = self.search.model
-        program = model.holding(
-            model.committing(model.program, schedule), schedule, model.hour_of >= 0
-        )
-        values = self.search.limits.copy().solve_linear(program).values
-        return None if values is None else self.search.price(schedule)
+    def _remember(self, outcome: Outcome | None) -> None:
+        if outcome:
+            for t, seen in enumerate(self._seen):
+                newest_first = distinct([pattern_of(self.day, outcome.prices, t), *seen])
+                self._seen[t] = newest_first[:_REMEMBERED_PATTERNS]
 
 
-def _spliced(schedule: Schedule, other: Schedule, hours: range) -> Schedule:
+def _joined(schedule: Schedule, other: Schedule, window: range) -> Schedule:
     """The schedule, with the other's in a window and in the hours next to it."""
-    near = slice(max(hours.start - 1, 0), hours.stop + 1)
+    near = slice(max(window.start - 1, 0), window.stop + 1)
     parts = {name: array.copy() for name, array in vars(schedule).items()}
     for name, array in parts.items():
         array[..., near] = getattr(other, name)[..., near]

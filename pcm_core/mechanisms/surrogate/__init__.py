@@ -1,14 +1,28 @@
 """The paper's own method: surrogate Lagrangian relaxation, and recovering a schedule from it."""
 
 from pcm_core.day import MarketDay
+from pcm_core.mechanisms.payment import Search
 from pcm_core.mechanisms.surrogate.iterations import Trace, iterate
 from pcm_core.mechanisms.surrogate.recovery import recover
+from pcm_core.solver.program import HALF_CENT
+from schemas.errors import BadInput, Fault
 
-__all__ = ["Trace", "beyond_the_paper", "iterate", "recover"]
+__all__ = ["Trace", "refuse_beyond_the_paper", "run_surrogate"]
 
 
-def beyond_the_paper(day: MarketDay) -> list[str]:
-    """What the day has that the paper's relaxation cannot take."""
+def run_surrogate(search: Search) -> Trace:
+    trace = iterate(search.model, search.best, search.budget.share(0.6))
+    recovered = recover(search, trace)
+    search.offer(recovered, "recovering a schedule")
+    if recovered is None or search.cost_of(recovered) > search.cost + HALF_CENT:
+        start = "bcm" if search.chosen is search.goal.baseline else "earlier"
+        search.notes.append(
+            f"Recovery found nothing that pays less, so it fell back on the {start} schedule."
+        )
+    return trace
+
+
+def refuse_beyond_the_paper(day: MarketDay) -> None:
     network = day.network
     has = {
         "storage": day.storage.capacity_mw.any(),
@@ -22,4 +36,5 @@ def beyond_the_paper(day: MarketDay) -> list[str]:
         "outages that change by the hour": len(set(network.state)) > 1,
         "phase shifts": network.topologies[0].circling_mw.any(),
     }
-    return [name for name, present in has.items() if present]
+    if beyond := [name for name, present in has.items() if present]:
+        raise BadInput(Fault("--method", f"surrogate cannot take {', '.join(beyond)}. Use search."))

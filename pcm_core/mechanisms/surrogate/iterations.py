@@ -6,7 +6,7 @@ import numpy as np
 
 from pcm_core.model.alone import UnitAlone
 from pcm_core.model.market import MarketModel
-from pcm_core.pricing.candidate import candidate_prices
+from pcm_core.pricing.candidate import price_hours
 from pcm_core.schedule import Outcome, Prices, Schedule, injection_mw, priced
 from pcm_core.solver.budget import Budget
 from schemas.errors import PcmError
@@ -16,8 +16,6 @@ _ALPHA = 0.5
 _PATIENCE = 8
 # The share of L's shortfall by which too high an estimate of L* is lowered.
 _LOWERING = 0.2
-# The most iterations, as unit-hours solved, and at least and at most as a count.
-_WORK, _FEWEST, _MOST = 30_000, 12, 1500
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,11 +54,9 @@ class RelaxedMarket:
     def __init__(self, model: MarketModel) -> None:
         self.model, self.day = model, model.day
         day = self.day
-        rating_mw, self._load_mw = day.network.rating_mw[:, 0], day.load_mw.sum(axis=0)
-        lines, self._requirement_mw = (
-            np.flatnonzero(np.isfinite(rating_mw)),
-            day.reserve.required_mw[0],
-        )
+        self._load_mw, self._requirement_mw = day.load_mw.sum(axis=0), day.reserve.required_mw[0]
+        rating_mw = day.network.rating_mw[:, 0]
+        lines = np.flatnonzero(np.isfinite(rating_mw))
         # Flows need a bus to absorb the imbalance. The largest does, whatever the reference bus.
         self._swing = int(day.by_bus(day.units.capacity_mw, day.units.bus).sum(axis=1).argmax())
         factors = day.network.topologies[0].shift_factors(lines)
@@ -116,9 +112,20 @@ class RelaxedMarket:
         return values
 
     def _priced(self, values: np.ndarray, earlier: Outcome | None) -> Outcome:
-        schedule = self.model.schedule(values)
-        prices = candidate_prices(self.day, schedule, self._flows_mw(schedule), earlier)
-        return priced(self.day, schedule, prices)
+        """Hours in which the schedule is the same as an earlier one's keep that one's prices."""
+        day, network, schedule = self.day, self.day.network, self.model.schedule(values)
+        limits = network.binding(self._flows_mw(schedule))[0]
+        is_new = np.full(day.hours, earlier is None)
+        if earlier:
+            for now, before in zip(vars(schedule).values(), vars(earlier.schedule).values()):
+                is_new |= (now != before).reshape(-1, day.hours).any(axis=0)
+        prices = price_hours(day, schedule, limits, np.flatnonzero(is_new).tolist(), Budget())
+        if earlier:
+            old = earlier.prices
+            prices.lmp[:, ~is_new] = old.lmp[:, ~is_new]
+            same_before = ~is_new[network.parts(old.limits).hour]
+            prices.shadow_price[~is_new[network.parts(limits).hour]] = old.shadow_price[same_before]
+        return priced(day, schedule, prices)
 
     def begin(self, prices: Prices, multipliers: np.ndarray) -> Outcome:
         cost, _ = self._costs(prices, multipliers)
@@ -162,8 +169,9 @@ def iterate(model: MarketModel, feasible: Outcome, budget: Budget) -> Trace:
     target = feasible.payment
     near = 1e-6 * max(abs(target), 1)
     solved = accepted = len(day.units.ids)
-    judged = 0
-    for count in range(1, int(np.clip(_WORK // day.units.floor_mw.size, _FEWEST, _MOST)) + 1):
+    judged = 0  # the iteration at which the estimate was last lowered
+    work = budget.effort.surrogate_unit_hours // day.unit_hours
+    for count in range(1, int(np.clip(work, *budget.effort.surrogate_iterations)) + 1):
         value = market.lagrangian(outcome, multipliers)
         violation = market.subgradient(outcome.schedule)
         direction = violation.copy()
@@ -181,7 +189,7 @@ def iterate(model: MarketModel, feasible: Outcome, budget: Budget) -> Trace:
         multipliers = multipliers + step * market.weight * direction
         multipliers[2:] = np.maximum(multipliers[2:], 0)
         recent = history[-2 * _PATIENCE :]
-        if count - judged >= len(recent) == 2 * _PATIENCE and (short := _stalled(recent, target)):
+        if count - judged >= 2 * _PATIENCE and (short := _stalled(recent, target)):
             target -= _LOWERING * min(short, abs(target))
             multipliers = max(recent, key=lambda iteration: iteration.lagrangian).multipliers
             judged = count

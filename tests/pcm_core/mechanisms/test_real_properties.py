@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import pytest
 
-from pcm_core.clearing import Current, audited, clear_caps, settle_day, solve_day
+from pcm_core.clearing import audited, clear_caps, settle_day, solve_day
 from pcm_core.mechanisms.search.one_price_bound import one_price_bound
+from pcm_core.rerun import Current
 from pcm_core.solver.budget import Budget
 from schemas.settings import Options
 from tests.real_market import least_total_cost, real_market, real_tables

@@ -1,0 +1,176 @@
+"""Checks of the dispatch that a commitment was given: its ties, and its cost under `candidate`."""
+
+from collections import defaultdict
+
+import numpy as np
+import polars as pl
+from scipy import sparse
+
+from pcm_core.audit.case import NEAR_MW, Case, Findings
+from pcm_core.audit.lp import Lp, Term
+from pcm_core.audit.network import Grid, Limit
+from pcm_core.audit.prices import shadow_prices
+from pcm_core.audit.reserve import Requirements
+from pcm_core.audit.response import Response
+
+# An offer further than this above a price is not covered by it.
+_COVERED = 9e-7
+_UNSHARED_MW = 10 * NEAR_MW
+
+
+def check_ties(case: Case, response: Response) -> Findings:
+    """No unit could hand MW to one with a smaller share of its tied block, all else unchanged."""
+    offer, generating = case.offer, case.on & ~case.idle & ~case.is_store
+    unit, hour, _ = at = np.nonzero(generating[:, :, None] & (offer.to > offer.start))
+    variables, (fall_mw, rise_mw) = response.blocks[at], response.room_mw()
+    blocks = pl.DataFrame(
+        {
+            "hour": hour + 1,
+            "bus": case.bus[unit],
+            "price": offer.price[at],
+            "unit": unit,
+            "size_mw": (offer.to - offer.start)[at],
+            "mw": response.now[variables],
+            "fall_mw": fall_mw[variables],
+            "rise_mw": rise_mw[variables],
+        }
+    )
+    tie, share = ["hour", "bus", "price"], pl.col("mw") / pl.col("size_mw")
+    # A unit's blocks at one price count as one.
+    blocks = blocks.group_by(*tie, "unit").sum().with_columns(share=share)
+    givers = blocks.filter(pl.col("fall_mw") > _UNSHARED_MW)
+    takers = blocks.filter(pl.col("rise_mw") > _UNSHARED_MW)
+    apart = pl.col("share") - pl.col("share_right")
+    evening_mw = apart / (1 / pl.col("size_mw") + 1 / pl.col("size_mw_right"))
+    pairs = givers.join(takers, on=tie).filter(evening_mw > _UNSHARED_MW)
+    for when, price, giver, taker in sorted(pairs["hour", "price", "unit", "unit_right"].rows()):
+        names = f"{case.units[giver]} and {case.units[taker]}"
+        yield f"units {names}, hour {when}: do not share their tie at {price:,.2f} by their MW"
+
+
+def check_least_cost(case: Case, grid: Grid, needs: Requirements, response: Response) -> Findings:
+    """No dispatch of the commitment costs less: for pcm, of those that keep its prices lawful."""
+    gain = _Changes(case, grid, needs, response).most_gain()
+    if gain is None:
+        yield "the least-cost dispatch could not be worked out"
+    elif gain > response.allowance + 1e-7 * abs(float(case.result.summary.total_cost)):
+        kept = " and these prices" if case.result.summary.mechanism == "pcm" else ""
+        yield f"another dispatch with this commitment{kept} costs up to {gain:,.2f} less"
+
+
+class _Changes:
+    """A linear program over changes to the published MW, so that no change is always lawful.
+
+    Limits that are not reached are left out. They can shorten a step that gains, but not stop it.
+    """
+
+    def __init__(self, case: Case, grid: Grid, needs: Requirements, response: Response) -> None:
+        self.case, self.grid, self.lp = case, grid, Lp()
+        self.keeps_prices = case.result.summary.mechanism == "pcm"
+        self.cost: list[tuple[np.ndarray, np.ndarray | float]] = []
+        self.injects: list[tuple[np.ndarray, np.ndarray, float]] = []  # variables, their bus, sign
+        awards = self._resources(response, needs)
+        self._buyers_and_shortages()
+        self._dc_lines()
+        self._requirements(needs, awards)
+        self._network()
+
+    def most_gain(self) -> float | None:
+        least = self.lp.minimum(self.cost)
+        return None if least is None else -least
+
+    def _change(
+        self, now: np.ndarray, least: np.ndarray | float, most: np.ndarray | float
+    ) -> np.ndarray:
+        return self.lp.variables(
+            now.shape, np.minimum(least - now, 0), np.maximum(most - now, 0), 0
+        )
+
+    def _shortage(
+        self, kind: str, now: np.ndarray, most: np.ndarray | float = np.inf
+    ) -> np.ndarray:
+        """pcm's may not rise."""
+        price = self.case.penalty[kind]
+        change = self._change(now, 0, most if price and not self.keeps_prices else now)
+        self.cost.append((change, price or 0.0))
+        return change
+
+    def _resources(self, response: Response, needs: Requirements) -> np.ndarray:
+        case, now = self.case, response.now
+        matrix, low, high, bounds = response.lp.arrays()
+        least, most = bounds.T.copy()
+        if self.keeps_prices:
+            dear_blocks = case.offer.price > case.lmp[case.bus][:, :, None] + _COVERED
+            dear_awards = case.reserve_offer > needs.award_price + _COVERED
+            dear = np.append(response.blocks[dear_blocks], response.awards[dear_awards])
+            stores = case.is_store[:, 0]
+            held = np.append(response.blocks[stores], response.charge[stores])
+            most[dear], least[held], most[held] = now[dear], now[held], now[held]
+        change, used = self._change(now, least, most), matrix @ now
+        self.lp.add_rows(matrix, np.minimum(low - used, 0), np.maximum(high - used, 0))
+        self.cost.append((change, response.cost))
+        self.injects += [
+            (change[response.blocks], case.bus, 1),
+            (change[response.charge], case.bus, -1),
+        ]
+        return change[response.awards]
+
+    def _buyers_and_shortages(self) -> None:
+        case, bids, buses = self.case, self.case.bids, np.arange(len(self.case.buses))
+        if not self.keeps_prices:
+            served = self._change(bids.filled(case.served), 0, bids.to - bids.start)
+            self.cost.append((served, -bids.price))
+            self.injects.append((served, case.buyer_bus, -1))
+        self.injects.append((self._shortage("shed", case.shed, case.load), buses, 1))
+        self.injects.append((self._shortage("surplus", case.surplus), buses, -1))
+
+    def _dc_lines(self) -> None:
+        grid, (start, end) = self.grid, self.grid.dc_ends
+        is_held = (self.case.lmp[start] != self.case.lmp[end]) & self.keeps_prices
+        least, most = (np.where(is_held, grid.dc, sign * grid.dc_limit) for sign in (-1, 1))
+        flow = self._change(grid.dc, least, most)
+        self.injects += [(flow, start, -1), (flow, end, 1)]
+
+    def _requirements(self, needs: Requirements, awards: np.ndarray) -> None:
+        """Each is still met, and one with a price gets no MW to spare."""
+        short = self._shortage("reserve", needs.short)
+        by_hour = np.moveaxis(awards, 2, 0)[None]
+        least = np.minimum(needs.mw - needs.counted - needs.short, 0)
+        most = np.where((needs.price > 0) & self.keeps_prices, 0, np.inf)
+        self.lp.between([(by_hour, needs.counts[:, None]), (short, 1.0)], least, most)
+
+    def _network(self) -> None:
+        """Each island still balances, no limit is passed, and one with a price stays reached."""
+        case, grid, lp = self.case, self.grid, self.lp
+        net = self._net_injections()
+        priced = shadow_prices(grid)[0] if self.keeps_prices else {}
+        overload = {
+            element: self._shortage("overload", np.array([mw]))
+            for element, mw in grid.overload.items()
+        }
+        by_hour: dict[int, list[Limit]] = defaultdict(list)
+        for limit in grid.reached:
+            by_hour[limit.hour].append(limit)
+        for t in range(case.hours):
+            island = grid.circuit[t].island
+            members = island == np.arange(island.max() + 1)[:, None]
+            lp.equal([(net[None, :, t], 1.0 * members)], np.zeros(len(members)))
+            if limits := by_hour[t]:
+                excess = np.concatenate([overload[limit.element] for limit in limits])
+                factors = grid.factors(limits).T.round(11)
+                terms: list[Term] = [(net[None, :, t], factors), (excess, -1.0)]
+                least = np.array([0 if limit in priced else -np.inf for limit in limits])
+                lp.between(terms, least, np.zeros(len(limits)))
+
+    def _net_injections(self) -> np.ndarray:
+        """By bus and hour: net = the sum of what is injected there."""
+        net = self.lp.variables(self.case.load.shape, -np.inf, np.inf, 0)
+        rows, columns, signs = [net.ravel() - net.min()], [net.ravel()], [np.full(net.size, -1.0)]
+        for variables, bus, sign in self.injects:
+            owner, hour, *_ = np.indices(variables.shape)
+            rows.append((bus[owner] * self.case.hours + hour).ravel())
+            columns.append(variables.ravel())
+            signs.append(np.full(variables.size, sign))
+        entries = np.concatenate(signs), (np.concatenate(rows), np.concatenate(columns))
+        self.lp.add_rows(sparse.csr_array(entries), np.zeros(net.size), np.zeros(net.size))
+        return net

@@ -1,0 +1,44 @@
+"""How far any dispatch could push each limit's flow, whatever the other limits."""
+
+import numpy as np
+
+from pcm_core.day import MarketDay
+
+
+def flow_ranges(day: MarketDay, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the greatest flow toward each limit.
+
+    Each bus starts at its least injection. The MW that then balance the hour go first to the buses
+    with the lowest shift factors, or to those with the highest.
+    """
+    factors, circling_mw = day.network.linear(limits)
+    hours = day.network.parts(limits).hour
+    least_mw, most_mw = (mw[:, hours].T for mw in _injection_ranges(day))
+    base_mw = (factors * least_mw).sum(axis=1) + circling_mw
+    needed_mw = -least_mw.sum(axis=1, keepdims=True)
+
+    def flow_mw(order: np.ndarray) -> np.ndarray:
+        room_mw = np.take_along_axis(most_mw - least_mw, order, 1)
+        added_mw = np.diff(np.minimum(room_mw.cumsum(axis=1), needed_mw), prepend=0)
+        return base_mw + (np.take_along_axis(factors, order, 1) * added_mw).sum(axis=1)
+
+    rising = np.argsort(factors, axis=1)
+    return flow_mw(rising), flow_mw(rising[:, ::-1])
+
+
+def _injection_ranges(day: MarketDay) -> tuple[np.ndarray, np.ndarray]:
+    """By bus and hour."""
+    units, stores, network = day.units, day.storage, day.network
+    floor_mw = units.floor_mw * (units.always_on & ~units.may_idle)
+    charge_mw = stores.charge_mw[:, None] * (stores.capacity_mw > 0)
+    least_mw = day.by_bus(np.vstack([floor_mw, -charge_mw]), day.resource_bus) - day.demand_mw
+    capacity_mw = np.vstack([units.capacity_mw, stores.capacity_mw])
+    most_mw = day.by_bus(capacity_mw, day.resource_bus) - day.load_mw
+    if "shed" in day.shortage_price:
+        most_mw += np.maximum(day.load_mw, 0)
+    all_mw = np.abs(most_mw).sum(axis=0) + np.abs(least_mw).sum(axis=0)
+    if "surplus" in day.shortage_price:
+        least_mw -= all_mw
+    dc_mw = np.minimum(network.dc_limit_mw, all_mw)
+    linked_mw = sum(day.by_bus(dc_mw, end) for end in network.dc_ends.T)
+    return least_mw - linked_mw, most_mw + linked_mw

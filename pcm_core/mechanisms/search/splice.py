@@ -1,0 +1,122 @@
+"""The splice: a small MILP that takes each hour from whichever trial commitment serves it best.
+
+It minimises consumer cost + weight x total cost, as changes from a centre trial. A **swap** is one
+hour of one trial, and has a binary. It rests on estimates, and proves nothing.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pcm_core.mechanisms.payment import Search
+from pcm_core.mechanisms.search.screen import Trial
+from pcm_core.schedule import units_made_whole_daily
+from pcm_core.solver.program import Extension, Program
+from pcm_core.solver.solve import solve, within_nodes
+
+# A unit is near breaking even if this share of the most that swaps could move its profit would do.
+_LIKELY_SWING = 0.3
+
+
+class Splice:
+    def __init__(
+        self, search: Search, centre: Trial, trials: Sequence[Trial], weight: float
+    ) -> None:
+        self.search, self.model, self.day, self.centre = search, search.model, search.day, centre
+        on = np.stack([trial.on for trial in trials], axis=2)
+        is_lawful = np.column_stack([trial.is_lawful for trial in trials])
+        self._hour, self._trial = np.nonzero(is_lawful & (on != centre.on[:, :, None]).any(axis=0))
+        self._trials = trials
+        self._switch = self._change("on")  # by unit and swap: 1 for on, and -1 for off
+        self._is_switched = self._switch.any(axis=1)
+
+        self._lp = Extension(self._statuses(weight))
+        profit, cost = self._change("profit"), self._change("hourly_total_cost")
+        is_near_even, is_losing = self._made_whole(profit)
+        paid = self._change("hourly_consumer_cost") - profit[is_losing].sum(axis=0)
+        self._chosen = self._lp.columns(len(paid), paid + weight * cost, upper=1, integer=True)
+        self._one_swap_an_hour()
+        self._follow_swaps()
+        self._make_whole(np.flatnonzero(is_near_even), profit)
+        self._cap(cost)
+
+    def solve(self) -> np.ndarray | None:
+        """The spliced commitment, or None if it is the centre's."""
+        search, program, on = self.search, self._lp.program(), self.centre.on
+        centre = replace(search.best.schedule, on=on, generating=on)
+        start = np.full(len(program.cost), np.nan)
+        start[: len(self._columns)] = self.model.warm_start(centre, self.model.width)[self._columns]
+        start[self._chosen] = 0
+        gap_dollars, tuning = (
+            1e-4 * abs(search.best.payment),
+            within_nodes(search.effort.splice_nodes),
+        )
+        values = solve(program, search.budget, gap_dollars, start, tuning).values
+        if values is None or not (is_chosen := values[self._chosen] > 0.5).any():
+            return None
+        spliced = on.copy()
+        spliced[:, self._hour[is_chosen]] ^= self._switch[:, is_chosen] != 0
+        return spliced
+
+    def _change(self, figure: str) -> np.ndarray:
+        """What each swap adds to one of a trial's hourly figures. Swaps are the last axis."""
+        by_trial = np.stack([getattr(trial, figure) for trial in self._trials], axis=-1).astype(
+            float
+        )
+        return (
+            by_trial[..., self._hour, self._trial] - getattr(self.centre, figure)[..., self._hour]
+        )
+
+    def _statuses(self, weight: float) -> Program:
+        """The switched units' own rows on status, minimum times and start-up tiers."""
+        model, own = self.model, self.model.resources_alone
+        is_status = np.isin(model.unit_of, np.flatnonzero(self._is_switched)) & ~model.is_quantity
+        self._columns = np.flatnonzero(is_status)
+        self._start_cost = np.where(model.column_mask(model.on), 0, model.commitment_cost)[
+            is_status
+        ]
+        rows = own.rows_with(is_status) & ~own.rows_with(model.is_quantity)
+        paid_share = 0 if self.day.daily_uplift else 1
+        statuses = own.only_rows(rows).only_columns(is_status)
+        return replace(statuses, cost=self._start_cost * (paid_share + weight))
+
+    def _made_whole(self, profit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The units that need a row, and those so deep in loss that their make-whole is linear."""
+        is_whole = units_made_whole_daily(self.day) & self.day.daily_uplift
+        margin = self.centre.profit.sum(axis=1) - self.centre.start_cost
+        swing = np.zeros(self.centre.on.shape)
+        np.maximum.at(swing.T, self._hour, np.abs(profit).T)
+        is_near_even = self._is_switched | (np.abs(margin) < _LIKELY_SWING * swing.sum(axis=1))
+        return is_whole & is_near_even, is_whole & ~is_near_even & (margin < 0)
+
+    def _one_swap_an_hour(self) -> None:
+        """sum of an hour's chosen <= 1"""
+        self._lp.put(self._lp.rows(self.day.hours, upper=1)[self._hour], self._chosen, 1)
+
+    def _follow_swaps(self) -> None:
+        """on = the centre's + sum of switch x chosen"""
+        lp, units = self._lp, self._is_switched
+        was_on = self.centre.on[units]
+        rows = lp.rows(was_on.size, was_on.ravel(), was_on.ravel()).reshape(was_on.shape)
+        lp.put(rows, np.searchsorted(self._columns, self.model.on[units]), 1)
+        lp.put(rows[:, self._hour], self._chosen, -self._switch[units])
+
+    def _make_whole(self, units: np.ndarray, profit: np.ndarray) -> None:
+        """make-whole >= start-ups - the centre's profit - sum of change in profit x chosen"""
+        lp, centre = self._lp, self.centre
+        settled_starts = np.where(self._is_switched, 0, centre.start_cost)
+        rows = lp.rows(len(units), lower=(settled_starts - centre.profit.sum(axis=1))[units])
+        lp.put(rows, lp.columns(len(units), cost=1), 1)
+        lp.put(rows[:, None], self._chosen, np.where(np.abs(profit) > 0.01, profit, 0)[units])
+        owner = self.model.unit_of[self._columns]
+        own = np.flatnonzero(np.isin(owner, units))
+        lp.put(rows[np.searchsorted(units, owner[own])], own, -self._start_cost[own])
+
+    def _cap(self, cost: np.ndarray) -> None:
+        """the centre's total cost + sum of change in cost x chosen + change in start-ups <= cap"""
+        lp, centre = self._lp, self.centre
+        without_those_starts = centre.total_cost - centre.start_cost[self._is_switched].sum()
+        row = lp.rows(1, upper=self.search.goal.most_cost - without_those_starts)
+        lp.put(row, self._chosen, cost)
+        lp.put(row, np.arange(len(self._columns)), self._start_cost)

@@ -1,0 +1,103 @@
+"""What a rerun takes from the day's current run: two starting points, and no claim."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcm_core.day import MarketDay, build_day
+from pcm_core.day.storage import Storage
+from pcm_core.day.units import Units
+from pcm_core.mechanisms.choose import Earlier
+from pcm_core.schedule import Schedule, bid_costs
+from pcm_core.stored import read_back
+from schemas.inputs import RESULT_SETTINGS, DayInputs
+from schemas.limits import TOLERANCE_MW
+from schemas.results import Result
+from schemas.settings import Options
+
+
+@dataclass(frozen=True, eq=False)
+class Current:
+    """The day's current run."""
+
+    run_id: int
+    inputs: DayInputs
+    result: Result
+
+
+def earlier_run(day: MarketDay, inputs: DayInputs, options: Options, current: Current) -> Earlier:
+    """A search is not repeated when only offers that it left alone have risen.
+
+    It draws at random, so going on with it could move prices for no reason. Leaving it out can
+    cost a saving but not a claim: the baseline, the cap and the bound are all worked out afresh.
+    A result that was proven cannot be bettered by chance, so its search runs, to prove it again.
+    """
+    result, summary = current.result, current.result.summary
+    start = read_back(day, result)
+    if not result.baseline:  # bcm, or pcm from the first release
+        return Earlier(start, start)
+    has_more_time = summary.hit_time_limit and options.time_limit > summary.time_limit
+    is_searched = (
+        summary.status != "optimal"
+        and not has_more_time
+        and _differ_only_in_bids(current.inputs, inputs)
+        and _only_untaken_offers_rose(build_day(current.inputs), day, current.result)
+    )
+    return Earlier(read_back(day, result.baseline), start, is_searched)
+
+
+def _differ_only_in_bids(before: DayInputs, now: DayInputs) -> bool:
+    return all(
+        before.tables[name].equals(table) for name, table in now.tables.items() if name != "bids"
+    ) and all(getattr(before.settings, n) == getattr(now.settings, n) for n in RESULT_SETTINGS)
+
+
+def _only_untaken_offers_rose(before: MarketDay, now: MarketDay, result: Result) -> bool:
+    """To withdraw an offer, or part of one, is to raise it."""
+    if before.reserve.products != now.reserve.products:
+        return False
+    schedule = read_back(before, result).schedule
+    return (
+        _is_offered_as_before(before, now, schedule)
+        and _energy_is_no_cheaper(before.units, now.units)
+        and _energy_is_no_cheaper(before.storage, now.storage)
+        and _commitment_is_no_cheaper(before.units, now.units)
+        and bool((now.reserve.offer_mw <= before.reserve.offer_mw).all())
+        and bool((now.reserve.offer_price >= before.reserve.offer_price)[now.reserve.wanted].all())
+    )
+
+
+def _is_offered_as_before(before: MarketDay, now: MarketDay, schedule: Schedule) -> bool:
+    """Whether all that the schedule takes is still on offer, at the same cost."""
+    return bool(
+        np.allclose(bid_costs(now, schedule), bid_costs(before, schedule), rtol=0, atol=1e-6)
+        and (schedule.energy_mw <= now.units.capacity_mw + TOLERANCE_MW).all()
+        and (schedule.discharge_mw <= now.storage.capacity_mw + TOLERANCE_MW).all()
+        and (schedule.reserve_mw <= now.reserve.offer_mw + TOLERANCE_MW).all()
+    )
+
+
+def _energy_is_no_cheaper(old: Units | Storage, new: Units | Storage) -> bool:
+    if (new.capacity_mw > old.capacity_mw).any() or (new.daily_mwh > old.daily_mwh).any():
+        return False
+    # Both costs are straight between block edges.
+    edges_mw = np.concatenate([old.block_top_mw, new.block_top_mw], axis=2)
+    for mw in np.moveaxis(np.minimum(edges_mw, new.capacity_mw[:, :, None]), 2, 0):
+        if (new.energy_cost(mw) < old.energy_cost(mw) - 1e-9).any():
+            return False
+    return True
+
+
+def _commitment_is_no_cheaper(old: Units, new: Units) -> bool:
+    is_offered = new.capacity_mw > 0
+    is_no_looser = (
+        (new.floor_mw >= old.floor_mw)
+        & (new.no_load_cost >= old.no_load_cost)
+        & (new.price_taker == old.price_taker)
+        & (new.may_idle <= old.may_idle)
+    )
+    return bool(is_no_looser[is_offered].all()) and all(
+        new.startup_cost(unit, t, hours_off) >= old.startup_cost(unit, t, hours_off)
+        for unit, t in np.argwhere(is_offered).tolist()
+        for hours_off, _ in (*old.startup_tiers[unit][t], *new.startup_tiers[unit][t])
+    )

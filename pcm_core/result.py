@@ -1,0 +1,133 @@
+"""A chosen outcome as a result: its tables, and its headline figures in cents."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from itertools import compress
+
+import polars as pl
+
+from pcm_core.day import MarketDay
+from pcm_core.mechanisms.choose import Choice
+from pcm_core.mechanisms.incumbent import meets
+from pcm_core.model.market import MarketModel
+from pcm_core.pricing.opportunity import lost_opportunity_cost
+from pcm_core.schedule import payment
+from pcm_core.settlement import settle
+from pcm_core.tables import hourly_tables, surrogate_tables, with_intervals
+from schemas.inputs import DayInputs
+from schemas.results import UNIT_CHARGES, Result, Summary
+from schemas.settings import Options
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A day whose schedule and prices are chosen, and which is still to be settled."""
+
+    inputs: DayInputs
+    options: Options
+    model: MarketModel
+    choice: Choice
+    seconds: float
+    hit_time_limit: bool
+    started_from: int | None = None
+
+
+def result_of(solved: Solved, baseline: Result | None = None) -> Result:
+    """It changes no MW and no price."""
+    inputs, day, outcome = solved.inputs, solved.model.day, solved.choice.outcome
+    tables = {**hourly_tables(inputs, day, outcome), "settlements": settle(inputs, day, outcome)}
+    return Result(
+        _summary(solved, tables["settlements"], baseline.summary if baseline else None),
+        **{name: with_intervals(inputs, frame) for name, frame in tables.items()},
+        **surrogate_tables(inputs, day, solved.choice.trace),
+        baseline=baseline,
+    )
+
+
+def _dollars(amount: float) -> Decimal:
+    return round(Decimal(amount), 2) + 0  # adding 0 turns -0.00 into 0.00
+
+
+def _summary(solved: Solved, settlements: pl.DataFrame, baseline: Summary | None) -> Summary:
+    inputs, options, choice = solved.inputs, solved.options, solved.choice
+    day, outcome = solved.model.day, choice.outcome
+
+    def total(*charges: str) -> Decimal:
+        return Decimal(settlements.filter(pl.col("charge").is_in(charges))["amount"].sum())
+
+    paid = netted = total(*UNIT_CHARGES)
+    if not day.daily_uplift:
+        by_the_day = replace(day, daily_uplift=True, make_whole=True)
+        netted = _dollars(payment(by_the_day, outcome.schedule, outcome.prices))
+    # Each part is rounded so that they add up to the total cost in cents.
+    bid_cost = _dollars(outcome.bid_cost)
+    unserved = _dollars(outcome.bid_cost + outcome.unserved_value) - bid_cost
+    shortage = _dollars(outcome.total_cost) - bid_cost - unserved
+
+    if options.mechanism == "pcm":
+        bound, gap = _proof(choice.bound, outcome.consumer_cost, paid, unserved + shortage)
+    else:
+        bound, gap = _proof(choice.bound, outcome.total_cost, bid_cost, unserved + shortage)
+    return Summary(
+        trade_date=inputs.trade_date,
+        input_hash=inputs.input_hash,
+        status="optimal" if gap is not None and gap <= options.gap + 1e-9 else "feasible",
+        payment=paid,
+        netted_payment=netted,
+        bid_cost=bid_cost,
+        unserved_value=unserved,
+        shortage_cost=shortage,
+        congestion_rent=total("congestion_rent"),
+        lost_opportunity_cost=_dollars(lost_opportunity_cost(solved.model, outcome)),
+        bound=bound,
+        gap=gap,
+        solve_seconds=round(solved.seconds, 3),
+        gap_target=options.gap,
+        hit_time_limit=solved.hit_time_limit,
+        note=" ".join([*choice.notes, *_warnings(inputs, day, baseline)]) or None,
+        starting_state=inputs.starting_state,
+        uplift=inputs.settings.uplift,
+        baseline_total_cost=baseline.total_cost if baseline else None,
+        baseline_bid_cost=baseline.bid_cost if baseline else None,
+        baseline_consumer_cost=baseline.consumer_cost if baseline else None,
+        started_from_run_id=solved.started_from,
+        **options.model_dump(exclude={"gap", "threads"}),
+    )
+
+
+def _proof(
+    bound: float | None, unrounded: float, base: Decimal, unmet: Decimal
+) -> tuple[float | None, float | None]:
+    """The bound and the gap, for a result that minimises `base` + `unmet`.
+
+    A bound holds before amounts are rounded. One that the result meets is rounded as the result is.
+    """
+    if bound is None:
+        return None, None
+    in_cents = float(base + unmet)
+    bound = in_cents if meets(unrounded, bound) else min(bound, in_cents)
+    return bound, (in_cents - bound) / max(abs(float(base)), 1)
+
+
+def _warnings(inputs: DayInputs, day: MarketDay, baseline: Summary | None) -> Iterator[str]:
+    if baseline and baseline.status != "optimal":
+        known = (
+            "not proven" if baseline.gap is None else f"proven only within {baseline.gap:.2%} of"
+        )
+        yield (
+            f"Warning: the baseline is {known} the least cost, and the saving and any cap are "
+            "measured from it."
+        )
+        if baseline.hit_time_limit:
+            yield "Raise --time-limit to prove it."
+    if inputs.released:
+        yield (
+            f"Warning: unit {', '.join(inputs.released)} could not follow its offers from its "
+            "starting state, so it carried no minimum time, ramp, start-up or shut-down limit "
+            "into hour 1."
+        )
+    stores = day.storage
+    offers = stores.capacity_mw.any(axis=1)
+    if names := list(compress(stores.ids, offers & (stores.reachable_mwh < stores.final_mwh))):
+        yield f"Warning: unit {', '.join(names)} cannot reach final_mwh, so it charges all it can."

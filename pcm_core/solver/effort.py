@@ -1,0 +1,71 @@
+"""Every size that chooses between methods, and every limit on the search's work."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Effort:
+    """None of these can make a result unlawful or a bound false. They trade time for savings.
+
+    Work is counted and not timed, so a run repeats exactly. Tests pass other values to send a tiny
+    market down a large one's paths, and `benchmarks.steps` sets a count to 0 to take its step out.
+    """
+
+    # Sizes
+
+    # Up to both of these, the exact model can finish.
+    small_unit_hours: int = 200
+    small_buses: int = 30
+    # Past this, a master MILP cannot, so the search rests on linear programs.
+    large_unit_hours: int = 6000
+    # From this many open commitments, the relaxation alone can outlast a short time limit.
+    fallback_binaries: int = 15_000
+    # Each commitment takes milliseconds to price: 2^6 of them for `search`, and 2^16 for `exact`.
+    search_binaries: int = 6
+    exact_binaries: int = 16
+    # With more priced limits than this, one hour's exact model no longer closes its gap.
+    hour_limits: int = 12
+    # With more limits than this in an hour, even finding those that can bind takes too long.
+    exact_limits: int = 5000
+    # From this many buses, a column for each one's net injection keeps a limit's row short.
+    many_buses: int = 100
+    # From this many congested LMPs, it is quicker to solve for the shadow prices alone.
+    many_lmps: int = 300
+
+    # Branch-and-bound nodes
+
+    # Near a relaxation's solution, the root and a few nodes find nearly all that there is.
+    rounding_nodes: int = 50
+    least_cost_nodes: int = 200
+    window_nodes: int = 200
+    recovery_nodes: int = 500
+    # A splice rests on estimates, so its last dollars are not worth finding.
+    splice_nodes: int = 30
+    # A solve that can prove something gets more than one that only proposes or loosely bounds.
+    hour_bound_nodes: int = 2000
+    hour_pattern_nodes: int = 100
+    proof_nodes: int = 20_000
+    loose_proof_nodes: int = 500
+
+    # Steps
+
+    # Passes of windows in a row that may gain nothing. Each cuts the day at other hours.
+    idle_window_passes: int = 2
+    # The trust region narrows by 2.5 in a round, so this lets it travel and still close in.
+    region_rounds: int = 12
+    # Trials take milliseconds each, but the splice's MILP grows with those that it is given.
+    trials: int = 60
+    spliced_trials: int = 12
+    # Trials are drawn at random, so one splice that gains nothing says little.
+    idle_splices: int = 2
+    # Each of these trials commits the whole day again.
+    recommitted_trials: int = 4
+    # Each stretch of hours of a splice that failed as a whole costs one more dispatch.
+    splice_stretches: int = 8
+    # Subgradient steps for the one-price bound, which shrink by 4% each.
+    toll_steps: int = 120
+    # The surrogate method's iterations: as unit-hours solved, and as the fewest and the most.
+    surrogate_unit_hours: int = 30_000
+    surrogate_iterations: tuple[int, int] = (12, 1500)
+    # Steps that share one starting point. It is not the thread count, which must change no result.
+    side_by_side: int = 4
