@@ -16,8 +16,9 @@ def test_the_wheel_clears_its_own_example_outside_the_checkout(tmp_path):
     build = [sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", tmp_path, ROOT]
     subprocess.run(build, check=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
-    code = """import pcm, flows.intake.examples as e, flows.cli.main as m, sys
-assert 'site' in pcm.__file__ and 'site' in e.EXAMPLES.parts
+    code = """import pcm, pcm_core, schemas, flows.intake.examples as e, flows.cli.main as m, sys
+for path in (pcm.__file__, pcm_core.__file__, schemas.__file__, m.__file__, e.EXAMPLES):
+    assert 'site' in e.Path(path).parts, path
 e.copy_example('example-2', e.Path('m'))
 sys.exit(m.main(['clear', 'm']) or m.main(['report', 'm']))"""
     env = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}

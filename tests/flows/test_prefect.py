@@ -114,7 +114,7 @@ def test_a_study_carries_each_mechanisms_own_state_and_resumes(server, tmp_path)
         2100,
     ]
     again = process("compare", tmp_path, *span, "--independent-days", env=server.env)
-    assert again.stderr.count("already solved") == 4
+    assert (again.returncode, again.stderr.count("already solved")) == (0, 4)
     assert [row[3] for row in sql(tmp_path, RESULTS)] == [2200, 2200, 2100, 2100] * 2
     assert sql(tmp_path, "FROM current_runs") == []
 

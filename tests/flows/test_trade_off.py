@@ -89,9 +89,9 @@ def test_a_notebook_builds_changes_and_compares():
             "load.*bus 9",
         ),
         ({"units": pd.DataFrame({"unit": ["a"], "bus": "1", "p_max_mw": -1})}, "units.*p_max_mw"),
-        ({"uplift": "weekly"}, "uplift"),
-        ({"laod": None}, "load"),
-        ({"load": [1, 2]}, "load"),
+        ({"uplift": "weekly"}, "uplift: 'weekly' must be"),
+        ({"laod": None}, "Did you mean load"),
+        ({"load": [1, 2]}, "load: is not a Polars"),
     ],
 )
 def test_frames_get_the_validation_of_files(changes, message):
@@ -137,6 +137,6 @@ def test_demand_bids_and_outages_as_submissions(tmp_path, monkeypatch):
 def test_a_shortage_tops_the_summary_and_the_status(tmp_path):
     out = succeed("clear", write(tmp_path, market([161], "load_shed_price = 900")))
     assert "SHORTAGE: 1 MWh of load shed in hour 1" in out.splitlines()[1]
-    assert "SHORTAGE" in pcm("status", tmp_path).out.splitlines()[0]
+    assert "SHORTAGE" in succeed("status", tmp_path).splitlines()[0]
     succeed("export", tmp_path, "--out", tmp_path / "out")
     assert pl.read_csv(tmp_path / "out" / "shortages.csv")["mw"].item() == 1

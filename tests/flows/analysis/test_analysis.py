@@ -107,8 +107,11 @@ def test_every_figure_in_the_report_equals_the_sql_behind_it(awkward, tmp_path):
         awkward,
         "SELECT * EXCLUDE (run_id, trade_date, bid_make_whole) FROM current_participant_totals",
     )
+    assert totals
     assert {(who, *map(number, rest)) for who, *rest in cells(page, "statements")} == set(totals)
-    for label, *texts in cells(page, "comparison")[:-3]:
+    compared = cells(page, "comparison")[:-3]
+    assert compared
+    for label, *texts in compared:
         name = (
             label.strip().lower().replace("start-up", "startup").replace(" ", "_").replace("-", "_")
         )
@@ -118,6 +121,7 @@ def test_every_figure_in_the_report_equals_the_sql_behind_it(awkward, tmp_path):
         assert [(number(text),) for text in texts] == stored
     assert cells(page, "lines") == [["line", NAMES[2], "", "1", "30.00", "20.00", "600.00"]]
     changes = sql(awkward, "SELECT item, name, change FROM current_revision_changes")
+    assert changes
     assert {(row[0], row[1], number(row[-1])) for row in cells(page, "changes")} == set(changes)
     charts = json.loads(re.search(r'id="figures">(.*?)</script>', page)[1])
     assert charts["prices"]["data"][0]["z"] == [
@@ -138,7 +142,7 @@ def in_a_browser(tmp_path, folder, then=""):
     offline = ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"]
     command = [CHROMIUM, *flags.split(), *offline, (tmp_path / "r.html").as_uri()]
     shown = subprocess.run(command, capture_output=True, text=True, timeout=120)
-    assert "CONSOLE" not in shown.stderr
+    assert shown.returncode == 0 and "CONSOLE" not in shown.stderr
     return shown.stdout.partition('<script type="application/json"')[0]
 
 
@@ -164,6 +168,7 @@ def test_the_report_of_a_real_market(tmp_path):
     assert drawn(body) >= {"storage", "buyers", "reserve", "frontier"}
     assert 0 < body.index("SHORTAGE") < body.index("against bcm") < body.index('class="figures"')
     savings = sql(folder, "SELECT saving FROM frontier_results ORDER BY max_cost_rise")
+    assert len(savings) == 2
     assert [(number(row[2]),) for row in cells(body, "frontier")] == savings
     assert ["L4", "4", "2"] in cells(body, "skipped")
 

@@ -24,7 +24,8 @@ def test_explain_a_congested_price(tmp_path):
     assert "gets $1,810.00 against a bid cost of $1,810.00" in succeed(
         "explain", folder, "--unit", "unit-11"
     )
-    assert "Did you mean unit-11?" in pcm("explain", folder, "--unit", "unit11").err
+    done = pcm("explain", folder, "--unit", "unit11")
+    assert done.code == 2 and "Did you mean unit-11?" in done.err
 
 
 @pytest.mark.parametrize(

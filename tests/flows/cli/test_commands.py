@@ -138,7 +138,7 @@ def test_sql_formats(folder):
         "SET enable_external_access = true",
         "SELEC 1",
         "USE memory; DETACH pcm; ATTACH '{}/market.duckdb' AS w; DELETE FROM w.runs; SELECT 1",
-        "EXPLAIN ANALYZE DETACH pcm",
+        "EXPLAIN ANALYZE CREATE TEMP TABLE made AS SELECT 1",
     ],
 )
 def test_sql_changes_nothing_and_reaches_no_other_file(folder, query):
@@ -187,7 +187,7 @@ def test_the_python_api():
 
 
 def test_clear_does_not_import_prefect(folder):
-    code = "import sys; from flows.cli.main import main; main(sys.argv[1:])\n"
+    code = "import sys; from flows.cli.main import main; assert main(sys.argv[1:]) == 0\n"
     code += "print('prefect' in sys.modules)"
     done = subprocess.run(
         [sys.executable, "-c", code, "clear", folder], cwd=ROOT, capture_output=True
@@ -199,4 +199,4 @@ def test_clear_does_not_import_prefect(folder):
 def test_import_pcm_says_when_a_users_package_hides_ours(tmp_path, name):
     write(tmp_path, {f"{name}/__init__.py": ""})
     done = subprocess.run([sys.executable, "-c", "import pcm"], cwd=tmp_path, capture_output=True)
-    assert f"Your own {name} ({tmp_path}".encode() in done.stderr
+    assert done.returncode == 1 and f"Your own {name} ({tmp_path}".encode() in done.stderr

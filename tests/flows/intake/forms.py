@@ -74,6 +74,7 @@ class Brought:
         path = write(folder / ".new", {name: content}) / name
         done = pcm("submit", write(folder, base), path)
         self.said = done.out + done.err
+        assert done.code in (0, 2), self.said
         if done.code == 0:
             names = [row[0] for row in sql(folder, f"DESCRIBE submitted_{table}")]
             rows = sql(folder, f"FROM submitted_{table}")

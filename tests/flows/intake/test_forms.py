@@ -51,7 +51,8 @@ def test_joined_files_are_each_read_under_their_own_header(bring):
 
 
 def test_titles_are_named_and_data_above_the_header_is_refused(bring):
-    assert "rows 1 to 2 were skipped" in bring("load.csv", "Plan\nv2,final\n" + load(1, 2)).said
+    found = bring("load.csv", "Plan\nv2,final\n" + load(1, 2))
+    assert found.values("mw") == [(1,), (2,)] and "rows 1 to 2 were skipped" in found.said
     assert bring("load.csv", f"{DAY},1,2,9\n" + load(1, 2)).refused("row 1", "above the header")
 
 
@@ -286,7 +287,7 @@ def test_an_hour_25_that_could_be_either_is_refused(bring):
 def test_a_bus_that_loses_its_load_is_named(bring):
     days = [load(5, 5, bus=b, day=d) for d in ("2026-07-13", "2026-07-15") for b in "12"]
     found = bring("load.csv", joined(*days, load(5, 5)), load="")
-    assert f"Bus 2 has no load on {DAY}" in found.said
+    assert found.values("mw") and f"Bus 2 has no load on {DAY}" in found.said
 
 
 def in_some_form(table, text, draw):
@@ -347,7 +348,8 @@ def test_any_mix_of_forms_gives_the_same_input_hash(seed):
 
 def zipped_strings():
     """A small workbook in which one long text fills a million cells."""
-    source = zipfile.ZipFile(io.BytesIO(workbook(data=[["x" * 30_000]])))
+    source = zipfile.ZipFile(io.BytesIO(scripted("x" * 30_000)))
+    assert "xl/sharedStrings.xml" in source.namelist()
     rows = '<row><c t="s"><v>0</v></c></row>' * 1_000_000
     with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as book:
         for name in source.namelist():

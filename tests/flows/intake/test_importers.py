@@ -105,8 +105,13 @@ def run(tmp_path, format_, *flags, files=None):
     )
 
 
+def notes_of(done):
+    assert done.code == 0, done.err
+    return done.out
+
+
 def test_matpower(tmp_path):
-    notes = run(tmp_path, "matpower", "--blocks", 19).out
+    notes = notes_of(run(tmp_path, "matpower", "--blocks", 19))
     for phrase in (
         "isolated buses, with their load: 3",
         "service: G3",
@@ -145,7 +150,7 @@ def test_matlab_code_that_could_change_the_case_is_refused(tmp_path, code):
 
 def test_a_matrix_that_is_part_of_an_expression_is_refused(tmp_path):
     done = run(tmp_path, "matpower", files={"case": MATPOWER.replace("];", "] * 2;", 1)})
-    assert "case row 3: is MATLAB code" in done.err
+    assert (done.code, "case row 3: is MATLAB code" in done.err) == (2, True)
 
 
 def test_dropped_fields_are_listed_and_unused_columns_may_hold_anything(tmp_path):
@@ -153,20 +158,21 @@ def test_dropped_fields_are_listed_and_unused_columns_may_hold_anything(tmp_path
         "mpc.areas = [1 1];\nmpc.bus_name = {'a;'; 'b'};\nmpc.softlims.x = 1; kv = mpc.bus(1, 1);"
     )
     text = MATPOWER.replace("1 0 0 0 0 1 100", "1 NaN 0 Inf -Inf 1 NaN") + more
-    out = run(tmp_path, "matpower", files={"case": text}).out
+    out = notes_of(run(tmp_path, "matpower", files={"case": text}))
     assert "Dropped fields: mpc.areas, mpc.bus_name, mpc.softlims." in out
 
 
 @pytest.mark.parametrize("most", ["Inf", "9999", "1e10", "450"])
 def test_a_stand_in_pmax_keeps_the_cost_curve_close(tmp_path, most):
-    run(tmp_path, "matpower", files={"case": MATPOWER.replace("200 10", f"{most} 10")})
+    text = MATPOWER.replace("200 10", f"{most} 10")
+    assert text != MATPOWER and run(tmp_path, "matpower", files={"case": text}).code == 0
     cost = column(clear(tmp_path / "out", mechanism="bcm").schedules, "bid_cost")["G1"]
     assert cost == [pytest.approx(967, rel=0.001)]
 
 
 def test_a_load_shape_gives_hours_and_frees_the_units(tmp_path):
     shape = write(tmp_path, {"shape.csv": "hour,factor\n1,0.2\n2,1\n"}) / "shape.csv"
-    run(tmp_path, "matpower", "--load-shape", shape)
+    assert run(tmp_path, "matpower", "--load-shape", shape).code == 0
     assert column(clear(tmp_path / "out", mechanism="bcm").schedules, "energy_mw")["G2"] == [0, 40]
 
 
@@ -178,7 +184,7 @@ def test_pglib_uc(tmp_path):
 
 
 def test_rts_gmlc_for_three_days_clears_with_no_editing(tmp_path):
-    notes = run(tmp_path, "rts-gmlc", "--from", "2020-01-01", "--to", "2020-01-03").out
+    notes = notes_of(run(tmp_path, "rts-gmlc", "--from", "2020-01-01", "--to", "2020-01-03"))
     assert "battery" in notes and "products: Flex_Up" in notes and "whole hours: coal" in notes
     tables = read_market(tmp_path / "out").tables
     needs = set(tables["reserve"]["product", "zone", "mw"].rows())

@@ -7,7 +7,7 @@ import random
 import pytest
 
 from flows.intake.readers.folder import read_market
-from tests.flows.intake.test_importers import MATPOWER, run
+from tests.flows.intake.test_importers import MATPOWER, notes_of, run
 from tests.support import SHARED, clear, column, damaged, needs_shared, pcm, succeed, write
 
 BCM = {"mechanism": "bcm", "pricing": "dual"}
@@ -75,7 +75,7 @@ def test_an_offer_report_with_its_load(tmp_path):
     load = "date,hour,mw\n" + "".join(f"2026-07-14,{hour},36\n" for hour in range(1, 25))
     flags = "--load", write(tmp_path, {"load.csv": load}) / "load.csv"
     done = imported(tmp_path, "isone", gzip.compress(offer_report().encode()), *flags)
-    assert "in every hour: 33." in done.out and "STILL NEEDED" not in done.out
+    assert "in every hour: 33." in notes_of(done) and "STILL NEEDED" not in done.out
     bids = read_market(tmp_path / "out").tables["bids"]
     assert set(bids.filter(unit="11", hour=5)["product", "mw", "price"].rows()) == {
         ("energy", 40, 20),
@@ -127,7 +127,7 @@ def test_a_faulty_offer_report(tmp_path, old, new, message):
 
 def test_unitcommitment_jl(tmp_path):
     done = imported(tmp_path, "unitcommitment-jl", gzip.compress(json.dumps(INSTANCE).encode()))
-    assert "Dropped fields: Affected generators." in done.out
+    assert "Dropped fields: Affected generators." in notes_of(done)
     result = clear(tmp_path / "out", **BCM)
     assert column(result.schedules, "energy_mw") == {"coal": [30 + 4 + 6, 50], "sun": [0, 14]}
     assert column(result.prices, "lmp", "bus") == {"a": [10, 10], "b": [10, 45]}
@@ -164,7 +164,7 @@ def test_matpower_keeps_buyers_reserves_dc_lines_shifts_and_ratings(tmp_path):
         mpc.dcline = [1 2 1 0 0 0 0 1 1 -15 15];
         mpc.reserves.zones = [1 1 0; 0 1 0]; mpc.reserves.req = [12; 5];
         mpc.reserves.cost = [1; 3]; mpc.reserves.qty = [20; 20];"""
-    assert "mpc.reserves" not in imported(tmp_path, "matpower", text).out
+    assert "mpc.reserves" not in notes_of(imported(tmp_path, "matpower", text))
     tables = read_market(tmp_path / "out").tables
     assert tables["lines"]["reactance", "emergency_mw", "phase_shift_deg"].row(0) == (0.2, 48, -2)
     assert tables["dc_lines"]["limit_mw"].item() == 15

@@ -26,6 +26,11 @@ def submit(folder, text, *flags):
     return pcm("submit", folder, write(folder.parent, {"new.csv": text}) / "new.csv", *flags)
 
 
+def accept(folder, text):
+    done = submit(folder, text)
+    assert done.code == 0, done.err
+
+
 def drop(folder, name, text):
     write(folder / "inbox", {name: text})
     time.sleep(0.02)  # past the file system's tick
@@ -76,8 +81,8 @@ def test_the_gate_goes_by_arrival_which_no_sender_can_set_back(folder, take, mon
 
 def test_order_of_arrival_holds_across_the_inbox_and_submit(folder, take):
     drop(folder, "first.csv", offer(11))
-    submit(folder, offer(12))
-    take()
+    accept(folder, offer(12))
+    assert [receipt.status for receipt in take()] == ["accepted"]
     assert payment(folder) == 600
 
 
@@ -99,17 +104,19 @@ def test_a_participant_files_load_only_where_the_operator_names_it(folder):
     for who in ("Ann Ltd", "Nobody"):
         done = submit(folder, own_load(who, -40), "--participant", who)
         assert done.code == 2 and f"does not name {who} at bus 1" in done.err
-    submit(folder, own_load("Town", 0))
+    accept(folder, own_load("Town", 0))
     assert submit(folder, own_load("Town", 5), "--participant", "Town").code == 0
     assert payment(folder) == 550
 
 
 def test_check_names_a_clash_and_void_is_the_way_out(folder):
-    submit(folder, bids("dear,energy,,100,5"))
+    accept(folder, bids("dear,energy,,100,5"))
     write(folder, market(units="unit,bus,p_max_mw\ncheap,1,60\n", bids=offer(10)))
     done = pcm("check", folder)
     assert done.code == 2 and "(submission 1) row 2, unit" in done.err
-    assert "pcm void FOLDER 1" in done.err and "pcm void" in pcm("clear", folder).err
+    assert "pcm void FOLDER 1" in done.err
+    done = pcm("clear", folder)
+    assert done.code == 2 and "pcm void" in done.err
     succeed("void", folder, 1, "--why", "unit retired")
     assert succeed("check", folder) and payment(folder) == 500
     assert sql(folder, "SELECT status, void_reason, content IS NOT NULL FROM submissions") == [
@@ -120,11 +127,12 @@ def test_check_names_a_clash_and_void_is_the_way_out(folder):
 
 def test_void_brings_back_the_offer_before_but_leaves_final_days(folder):
     for price in (11, 12):
-        submit(folder, offer(price))
+        accept(folder, offer(price))
     succeed("void", folder, 2, "--why", "sent in error")
     assert payment(folder) == 550
     succeed("finalize", folder)
-    assert "final" in pcm("void", folder, 1, "--why", "x").err
+    done = pcm("void", folder, 1, "--why", "x")
+    assert done.code == 2 and "final" in done.err
 
 
 def test_a_backup_holds_what_was_never_published_and_what_waits(
@@ -135,7 +143,7 @@ def test_a_backup_holds_what_was_never_published_and_what_waits(
 
     with monkeypatch.context() as patch:
         patch.setattr(Store, "publish", full)
-        submit(folder, load(40))
+        assert submit(folder, load(40)).code == 1
     assert sql(folder, "FROM submissions") == []
     drop(folder, "z.csv", offer(11))
     drop(folder, "Ann Ltd/a.csv", offer(12))
@@ -146,7 +154,8 @@ def test_a_backup_holds_what_was_never_published_and_what_waits(
     taken = inbox.take_inbox(copy, Request(folder=copy).store, print)
     assert [receipt.file for receipt in taken] == ["z.csv", "a.csv"]
     assert payment(copy) == 480
-    assert "is in use" in pcm("restore", backup, copy).err
+    done = pcm("restore", backup, copy)
+    assert done.code == 2 and "is in use" in done.err
     backup.write_bytes(backup.read_bytes()[:-50])
     assert pcm("restore", backup, tmp_path / "other").code == 2
     assert pcm("backup", folder, folder / "units.csv").code == 2
@@ -164,7 +173,7 @@ def problems(folder):
     [
         (lambda folder: None, []),
         (lambda folder: pcm("clear", write(folder, {"load.csv": load(999)})), ["failed"]),
-        (lambda folder: submit(folder, load(5)), ["overdue"]),
+        (lambda folder: accept(folder, load(5)), ["overdue"]),
         (lambda folder: write(folder, {"load.csv": load("x")}), ["folder"]),
         (lambda folder: drop(folder, "b.csv", offer(12)), ["inbox"]),
         (lambda folder: (folder / "market.duckdb.state/unpublished").touch(), ["unpublished"]),
@@ -179,7 +188,7 @@ def test_status_says_what_needs_the_operator(folder, harm, kinds):
 
 def test_work_that_a_service_will_soon_do_needs_nobody(folder, monkeypatch):
     succeed("clear", folder)
-    submit(folder, load(5))
+    accept(folder, load(5))
     drop(folder, "b.csv", offer(12))
     with Request(folder=folder).store.lock("serve"):
         assert problems(folder) == []
@@ -191,7 +200,7 @@ def test_work_that_a_service_will_soon_do_needs_nobody(folder, monkeypatch):
 def test_a_file_put_back_under_a_newer_state_is_not_undone(folder, tmp_path, aside, paid):
     succeed("clear", folder)
     earlier = (folder / "market.duckdb").read_bytes()
-    submit(folder, offer(12))
+    accept(folder, offer(12))
     (folder / "market.duckdb").write_bytes(earlier)
     for command in ("clear", "status"):
         done = pcm(command, folder)
@@ -211,7 +220,8 @@ def test_a_damaged_private_database_says_how_to_recover(folder, tmp_path, at):
     succeed("clear", folder)
     private = folder / "market.duckdb.state" / "private.duckdb"
     private.write_bytes(private.read_bytes()[:at] + b"x" * 9000)
-    assert "is damaged" in pcm("clear", folder).err
+    done = pcm("clear", folder)
+    assert done.code == 1 and "is damaged" in done.err
     shutil.move(private.parent, tmp_path / "aside")
     assert "nothing was solved" in succeed("clear", folder)
 

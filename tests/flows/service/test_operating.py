@@ -19,6 +19,11 @@ def submit(folder, text, *flags):
     return pcm("submit", folder, write(folder.parent, {"new.csv": text}) / "new.csv", *flags)
 
 
+def accept(folder, text):
+    done = submit(folder, text)
+    assert done.code == 0, done.err
+
+
 def current(folder):
     return sql(folder, "SELECT revision, payment FROM current_runs ORDER BY trade_date")
 
@@ -29,7 +34,7 @@ def clear_pending(folder):
 
 def test_going_from_a_to_b_and_back_makes_a_current_without_solving(folder):
     succeed("clear", folder)
-    submit(folder, bids("cheap,energy,,60,12"))
+    accept(folder, bids("cheap,energy,,60,12"))
     assert [day.solved for day in clear_pending(folder)] == [True]
     changes = "SELECT item, name, change FROM current_revision_changes ORDER BY ALL"
     assert sql(folder, changes) == [
@@ -37,7 +42,7 @@ def test_going_from_a_to_b_and_back_makes_a_current_without_solving(folder):
         ("amount", "load", -100),
         ("lmp", "1", 2),
     ]
-    submit(folder, bids("cheap,energy,,60,10"))
+    accept(folder, bids("cheap,energy,,60,10"))
     assert [day.solved for day in clear_pending(folder)] == [False]
     assert current(folder) == [(1, 500)]
     offers = (
@@ -49,7 +54,7 @@ def test_going_from_a_to_b_and_back_makes_a_current_without_solving(folder):
 
 def test_a_rerun_keeps_the_days_mechanism(folder):
     succeed("clear", folder, "--mechanism", "bcm", "--pricing", "dual")
-    submit(folder, load(55))
+    accept(folder, load(55))
     clear_pending(folder)
     assert sql(folder, "SELECT revision, mechanism, pricing FROM current_runs") == [
         (2, "bcm", "dual")
@@ -59,8 +64,8 @@ def test_a_rerun_keeps_the_days_mechanism(folder):
 def test_a_bid_replaces_the_units_whole_day_and_load_only_its_rows(tmp_path):
     offers = bids("cheap,energy,,60,10", "cheap,no_load,,,99", "dear,energy,,100,30")
     folder = write(tmp_path / "m", market([50, 50], bids=offers))
-    submit(folder, bids("cheap,energy,1,60,11"))
-    submit(folder, "trade_date,hour,bus,mw\n2026-07-14,2,1,10\n")
+    accept(folder, bids("cheap,energy,1,60,11"))
+    accept(folder, "trade_date,hour,bus,mw\n2026-07-14,2,1,10\n")
     succeed("clear", folder)
     assert current(folder) == [(1, 50 * 11 + 10 * 30)]
 
@@ -84,7 +89,7 @@ def test_a_file_is_refused_whole_and_kept_with_its_reasons(folder):
         (load(5), "must be Ann Ltd"),
         ("trade_date,hour,mw\n2026-07-14,1,0\n", "only the operator"),
         (bids(), "has no rows"),
-        (b"\x00\x01\x02", "b.csv"),
+        (b"\x00\x01\x02", "b.csv row 1: is not valid"),
     ],
 )
 def test_a_participants_inbox(folder, take, text, reason):
@@ -131,23 +136,25 @@ def two_days(tmp_path):
 
 def test_units_carry_their_state_over_midnight(two_days):
     assert current(two_days) == [(1, 600), (1, 500)]
-    submit(two_days, load(5))
+    accept(two_days, load(5))
     succeed("clear", two_days, "--date", DAY)
     assert current(two_days) == [(2, 150), (2, 600)]
 
 
 def test_a_revision_that_keeps_the_end_state_leaves_the_next_day_alone(two_days):
-    submit(two_days, bids("cheap,energy,,60,11"))
+    accept(two_days, bids("cheap,energy,,60,11"))
     clear_pending(two_days)
     assert current(two_days) == [(2, 550), (1, 500)]
 
 
 def test_a_final_day_takes_no_submission_and_no_rerun(two_days):
     succeed("finalize", two_days, "--date", NEXT)
-    assert "2026-07-15 is final" in submit(two_days, load(5, day=NEXT)).err
+    done = submit(two_days, load(5, day=NEXT))
+    assert done.code == 2 and "2026-07-15 is final" in done.err
     assert pcm("clear", two_days, "--date", NEXT).code == 2
-    submit(two_days, load(5))
-    assert "inputs have changed" in pcm("finalize", two_days).err
+    accept(two_days, load(5))
+    done = pcm("finalize", two_days)
+    assert done.code == 2 and "inputs have changed" in done.err
     assert [line.split()[1] for line in succeed("status", two_days).splitlines()[2:4]] == [
         "pending",
         "final",
@@ -158,22 +165,22 @@ def test_a_final_day_takes_no_submission_and_no_rerun(two_days):
 
 def test_a_failed_rerun_keeps_the_last_revision_and_is_not_retried(folder):
     succeed("clear", folder)
-    submit(folder, load(999))
+    accept(folder, load(999))
     assert [day.error.kind for day in clear_pending(folder)] == ["infeasible"]
     assert clear_pending(folder) == []
     assert current(folder) == [(1, 500)]
     status = succeed("status", folder)
     assert "failed" in status and "839 MW short" in status
-    submit(folder, load(10))
+    accept(folder, load(10))
     clear_pending(folder)
     assert current(folder) == [(2, 100)]
 
 
 def test_inputs_that_once_had_a_result_can_fail_without_looping(folder):
     succeed("clear", folder)
-    submit(folder, load(55))
+    accept(folder, load(55))
     succeed("clear", folder)
-    submit(folder, load(50))
+    accept(folder, load(50))
     hurried = Pipeline(Request(folder=folder, flags={"mechanism": "bcm", "time_limit": 1e-9}))
     assert [day.error.kind for day in hurried.clear_pending(lambda: None)] == ["out_of_time"]
     assert hurried.clear_pending(lambda: None) == []
@@ -181,7 +188,7 @@ def test_inputs_that_once_had_a_result_can_fail_without_looping(folder):
 
 
 def test_a_submission_that_the_folder_has_outdated_is_named_once(folder):
-    submit(folder, bids("dear,energy,,100,20"))
+    accept(folder, bids("dear,energy,,100,20"))
     write(
         folder,
         {
@@ -198,7 +205,7 @@ def test_a_submission_that_the_folder_has_outdated_is_named_once(folder):
 
 def test_a_passing_fault_is_retried_after_a_pause(folder):
     succeed("clear", folder)
-    submit(folder, load(5))
+    accept(folder, load(5))
     store = Request(folder=folder).store
     with store.transaction() as session:
         input_hash = assemble(session, DAY).input_hash

@@ -71,6 +71,12 @@ def alive(member):
     return False
 
 
+def flow_runs(server, folder, **filters):
+    """The server also holds the runs of other tests."""
+    found = server.find("flow_runs", **filters)
+    return [run for run in found if run["parameters"].get("folder") == str(folder)]
+
+
 def offer(price):
     return bids(f"cheap,energy,,60,{price}")
 
@@ -99,7 +105,8 @@ def test_it_catches_up_reruns_on_a_dropped_file_and_stops_with_its_children(fold
             if c.status == "LISTEN"
         ]
         assert {connection.laddr.ip for connection in listening} == {"127.0.0.1"}
-        assert "already being served" in pcm("serve", folder).err
+        done = pcm("serve", folder)
+        assert done.code == 2 and "already being served" in done.err
         service.drop("b.csv", offer(12))
         service.pays(600)
         assert "accepted" in (folder / "inbox" / "b.csv.1.receipt.txt").read_text()
@@ -136,9 +143,7 @@ def test_the_schedule_fires_in_the_markets_time_zone(server, tmp_path):
     with Service(write(tmp_path / "cron", files), env=server.env) as service:
         service.pays(500)
     assert value(service.folder, "SELECT created_at FROM runs") > due.replace(second=0)
-    runs = [
-        r for r in server.find("flow_runs") if r["parameters"].get("folder") == str(service.folder)
-    ]
+    runs = flow_runs(server, service.folder)
     assert [run["auto_scheduled"] for run in runs if run["start_time"]] == [True]
 
 
@@ -152,7 +157,7 @@ def test_a_failed_rerun_shows_in_prefect_and_sql_and_keeps_the_last_revision(ser
         eventually(
             lambda: [
                 r
-                for r in server.find("flow_runs", flow_runs=failed)
+                for r in flow_runs(server, folder, flow_runs=failed)
                 if "839 MW" in r["state"]["message"]
             ]
         )
@@ -181,7 +186,7 @@ def test_a_burst_ends_on_its_last_submission_after_few_solves(server, tmp_path):
             service.drop(f"{price}.csv", hydro(price))
         solving = {"name": {"like_": "solve"}, "state": {"type": {"any_": ["RUNNING"]}}}
         eventually(lambda: service.published("SELECT count(*) FROM submissions") == 10)
-        eventually(lambda: server.find("task_runs", task_runs=solving))
+        eventually(lambda: flow_runs(server, folder, task_runs=solving))
         for price in range(11, 51):
             service.drop(f"{price}.csv", hydro(price))
             time.sleep(0.3)

@@ -32,7 +32,7 @@ def fleet(**fields):
     return f"unit,bus,p_max_mw,{','.join(fields)}\nG,1,100,{cells}\nH,1,500{',' * len(fields)}\n"
 
 
-def output(folder, days, hours=24, **fields):
+def output(folder, days, hours=24, code=0, **fields):
     """G's output on the last day. `days` gives G's offers and the load, by days after the first."""
     files = market(
         [0] * hours,
@@ -41,6 +41,7 @@ def output(folder, days, hours=24, **fields):
         load=joined(*(load(*[mw] * hours, day=DAY + timedelta(n)) for n, (_, mw) in days.items())),
     )
     done = pcm("clear", write(folder, files), "--mechanism", "bcm")
+    assert done.code == code, done.err
     query = """SELECT energy_mw FROM current_schedules WHERE unit = 'G' AND trade_date = ?
         ORDER BY hour"""
     return [mw for (mw,) in sql(folder, query, DAY + timedelta(max(days)))], done.out
@@ -75,7 +76,7 @@ def test_there_is_no_ramp_across_hours_that_were_not_cleared(tmp_path):
 def test_a_minimum_up_time_outlasts_a_failed_day_and_is_rerun_after_it(tmp_path):
     dear = ["G,energy,,100,90"]
     days = {0: (dear, 550), 1: (dear, 9999), 2: (dear, 100)}
-    assert output(tmp_path, days, min_up_h=60)[0] == [10] * 12 + [0] * 12
+    assert output(tmp_path, days, code=3, min_up_h=60)[0] == [10] * 12 + [0] * 12
     succeed("submit", tmp_path, write(tmp_path / ".new", {"l.csv": load(*[9] * 24)}) / "l.csv")
     succeed("clear", tmp_path, "--date", DAY, "--mechanism", "bcm")
     assert sql(tmp_path, "SELECT max(revision) FROM current_runs WHERE trade_date > ?", DAY) == [
@@ -119,7 +120,8 @@ def test_offers_that_no_state_could_follow_are_refused(offers, fields, why):
 
 def test_a_unit_that_can_never_start_draws_a_warning(tmp_path):
     write(tmp_path, day_of([50], p_min_mw=40, startup_mw=20))
-    assert "Unit G can never start: startup_mw" in pcm("check", tmp_path).err
+    done = pcm("check", tmp_path)
+    assert done.code == 0 and "Unit G can never start: startup_mw" in done.err
 
 
 def follows(unit, mw):
@@ -185,5 +187,6 @@ def test_with_flexible_supply_no_accepted_offers_make_a_day_infeasible(tmp_path,
             accepted[day] += rows
         except BadInput as bad:
             assert "cannot follow" in str(bad)
+    assert any(accepted.values())
     files["bids.csv"] = joined(*(bids(DEAR, *rows, day=day) for day, rows in accepted.items()))
     assert "Warning" in succeed("clear", write(tmp_path, files), "--mechanism", "bcm")

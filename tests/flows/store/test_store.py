@@ -44,6 +44,7 @@ def test_a_run_is_one_transaction(folder, monkeypatch):
 
     monkeypatch.setattr(runs, "make_current", fail)
     assert pcm("clear", folder).code == 1
+    assert "went away" in value(folder, "SELECT message FROM failures")
     assert sql(folder, "FROM runs") == sql(folder, "FROM prices") == []
 
 
@@ -85,7 +86,8 @@ def test_an_older_file_is_migrated_and_a_newer_one_refused(folder, monkeypatch):
     assert value(folder, "FROM store_format") == len(migrations()) + 1
     monkeypatch.undo()
     for command in ("clear", "audit"):
-        assert "newer pcm" in pcm(command, folder).err
+        done = pcm(command, folder)
+        assert done.code == 2 and "newer pcm" in done.err
 
 
 def test_a_migration_that_fails_changes_nothing(folder, monkeypatch):

@@ -8,6 +8,7 @@ import pulp
 import pytest
 
 from pcm_core.solver.budget import Budget
+from pcm_core.solver.others import solve_with_pulp
 from pcm_core.solver.program import Extension
 from pcm_core.solver.solve import solve, within_nodes
 from tests.support import clear, market, random_market
@@ -23,13 +24,27 @@ OTHERS = pytest.mark.parametrize(
 )
 
 
+@pytest.fixture
+def answers(monkeypatch):
+    """What the other solver said. Where that is None, HiGHS quietly takes over."""
+    said = []
+
+    def recorded(*arguments):
+        said.append(answer := solve_with_pulp(*arguments))
+        return answer
+
+    monkeypatch.setattr("pcm_core.solver.solve.solve_with_pulp", recorded)
+    return said
+
+
 @OTHERS
 @pytest.mark.parametrize("mechanism", ["pcm", "bcm"])
-def test_another_solver_agrees_with_highs(solver, mechanism):
-    files = random_market(3, units=3, buses=2, hours=2)
+def test_another_solver_agrees_with_highs(solver, mechanism, answers):
+    files = random_market(1, units=3, buses=2, hours=2)
     options = {"mechanism": mechanism, "method": "exact", "gap": 0}
     figure = "payment" if mechanism == "pcm" else "bid_cost"
     ours, theirs = (clear(files, solver=s, **options).summary for s in ("highs", solver))
+    assert any(answer and answer.values is not None for answer in answers)
     assert theirs.solver == solver and theirs.bound <= float(getattr(ours, figure)) + 0.05
     assert abs(getattr(ours, figure) - getattr(theirs, figure)) < 0.05
 
@@ -52,10 +67,11 @@ def test_a_time_out_is_recorded_and_proves_nothing(solver):
 
 
 @pytest.mark.skipif(CBC not in FOUND, reason="not installed")
-def test_a_node_limit_reaches_cbc():
+def test_a_node_limit_reaches_cbc(answers):
     budget = Budget(600, solver=CBC, started=time.monotonic())
     found = solve(market_split(), budget, tuning=within_nodes(10))
     assert (found.status, budget.cut_short.is_set()) == ("stopped", False)
+    assert answers and None not in answers
 
 
 def test_highs_can_be_used_with_other_threads_before_and_after():
