@@ -14,8 +14,9 @@ install: .venv/installed
 demo: install
 	$(BIN)/pcm demo
 
+# Two workers fill two cores, and Polars is quicker on tiny frames without threads of its own.
 test: install
-	$(BIN)/pytest -q -n 2 --dist loadgroup
+	POLARS_MAX_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
 
 test-slow: install
 	$(INSTALL) -e ".[pypsa]"

@@ -17,7 +17,7 @@ from schemas.inputs import DayInputs
 from schemas.results import Result
 from schemas.settings import Options
 
-_USUAL_EFFORT = Effort()
+USUAL_EFFORT = Effort()
 
 
 def checked(options: Options) -> Options:
@@ -36,7 +36,7 @@ def solve_caps(
     reporter: Reporter | None = None,
     spent_seconds: float = 0,
     current: Current | None = None,
-    effort: Effort = _USUAL_EFFORT,
+    effort: Effort = USUAL_EFFORT,
 ) -> list[Solved]:
     """`spent_seconds` of the time limit have already gone on reading the inputs."""
     options = checked(options)
@@ -72,7 +72,7 @@ def solve_day(
     reporter: Reporter | None = None,
     spent_seconds: float = 0,
     current: Current | None = None,
-    effort: Effort = _USUAL_EFFORT,
+    effort: Effort = USUAL_EFFORT,
 ) -> Solved:
     caps = [checked(options).max_cost_rise]
     return solve_caps(inputs, options, caps, reporter, spent_seconds, current, effort)[0]

@@ -13,9 +13,10 @@ from pcm_core.schedule import (
     whole_by_the_day,
 )
 from schemas.inputs import DayInputs
-from schemas.results import MONEY, UNIT_CHARGES
+from schemas.results import MONEY
 
-_COLUMNS = ("hour", "participant", "resource", "charge", "quantity", "price", "cents")
+_KEY = ("hour", "participant", "resource", "charge")
+_COLUMNS = (*_KEY, "quantity", "price", "cents")
 _QUANTITY, _PRICE, _CENTS = pl.col("quantity"), pl.col("price"), pl.col("cents")
 
 
@@ -64,7 +65,7 @@ def _resource_rows(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> pl.Da
     awards = zip(schedule.reserve_mw, day.reserve.price_of_awards(prices.requirement_price))
     reserve = (
         pl.concat(charge("reserve", *product) for product in awards)
-        .group_by(_COLUMNS[:4], maintain_order=True)
+        .group_by(_KEY, maintain_order=True)
         .agg(
             _QUANTITY.sum().round(6),
             price=(_QUANTITY.dot(_PRICE) / _QUANTITY.sum()).round(6),
@@ -121,10 +122,8 @@ def _load_rows(
     """Energy charges for what each participant takes at each bus, and buyers' make-whole."""
     schedule, buyers, lmp = outcome.schedule, day.buyers, outcome.prices.lmp
     load = inputs.tables["load"]
-    at, positive = (
-        (day.network.index(load["bus"]), load["hour"].to_numpy() - 1),
-        pl.col("mw").clip(0),
-    )
+    at = day.network.index(load["bus"]), load["hour"].to_numpy() - 1
+    positive = pl.col("mw").clip(0)
     share = (positive / positive.sum().over("hour", "bus")).fill_nan(0)
     fixed = load.with_columns(price=lmp[at], shed=schedule.shed_mw[at]).select(
         "hour",
@@ -145,7 +144,7 @@ def _load_rows(
     )
     taken = (
         pl.concat([fixed, bought])
-        .group_by(_COLUMNS[:3], maintain_order=True)
+        .group_by("hour", "participant", "resource", maintain_order=True)
         .agg(_QUANTITY.sum(), _PRICE.first())
     )
     above_bid = (
@@ -190,9 +189,13 @@ def settle(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> pl.DataFrame:
         [
             direct,
             _shared(loads, "load_reserve", offsetting("reserve")),
-            _shared(loads, "load_uplift", offsetting(*UNIT_CHARGES[2:], "bid_make_whole")),
+            _shared(
+                loads,
+                "load_uplift",
+                offsetting("startup", "no_load", "make_whole", "bid_make_whole"),
+            ),
             _shared(loads, "congestion_rent", offsetting("energy", "load_energy")),
         ]
     )
     amount = (_CENTS.cast(pl.Decimal(38, 2)) / 100).cast(MONEY)
-    return rows.select(*_COLUMNS[:-1], amount=amount).sort(_COLUMNS[:4])
+    return rows.select(*_COLUMNS[:-1], amount=amount).sort(_KEY)

@@ -8,7 +8,15 @@ import polars as pl
 from pcm_core.day import MarketDay
 from pcm_core.mechanisms.surrogate import Trace
 from pcm_core.pricing.candidate import is_candidate
-from pcm_core.schedule import Outcome, Schedule, bid_costs, injection_mw, shortages_mw, starts
+from pcm_core.schedule import (
+    Outcome,
+    Schedule,
+    bid_costs,
+    injection_mw,
+    rounded,
+    shortages_mw,
+    starts,
+)
 from schemas.inputs import DayInputs
 
 _SKIPPED = pl.Schema(
@@ -48,7 +56,7 @@ def _reference(inputs: DayInputs, day: MarketDay) -> int:
 def hourly_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict[str, pl.DataFrame]:
     schedule, prices, units, stores = outcome.schedule, outcome.prices, day.units, day.storage
     energy, count, hours = prices.lmp[_reference(inputs, day)], len(units.ids), day.hours
-    congestion, cost = (prices.lmp - energy).round(6), bid_costs(day, schedule).round(6) + 0.0
+    congestion, cost = (prices.lmp - energy).round(6), rounded(bid_costs(day, schedule))
     buyers = _long(
         "participant",
         day.buyers.ids,
@@ -77,7 +85,7 @@ def hourly_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict[s
             hours,
             charge_mw=schedule.charge_mw,
             discharge_mw=schedule.discharge_mw,
-            stored_mwh=stores.stored_mwh(schedule.charge_mw, schedule.discharge_mw).round(6) + 0.0,
+            stored_mwh=rounded(stores.stored_mwh(schedule.charge_mw, schedule.discharge_mw)),
             bid_cost=cost[count:],
         ),
         "demand_awards": buyers.with_columns(
@@ -92,11 +100,9 @@ def hourly_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict[s
 def _reserve_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict[str, pl.DataFrame]:
     reserve, price, hours = day.reserve, outcome.prices.requirement_price, day.hours
     products, zones = zip(*reserve.requirements)
-    paid = price[
-        [
-            zone is None and product in ("reserve", "non_spinning")
-            for product, zone in reserve.requirements
-        ]
+    covers_spinning = [
+        zone is None and product in ("reserve", "non_spinning")
+        for product, zone in reserve.requirements
     ]
     awards = (
         _long("unit", inputs.resources["unit"].to_list(), hours, mw=mw, price=own.round(6)).select(
@@ -114,7 +120,7 @@ def _reserve_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict
             {
                 "hour": np.arange(1, hours + 1),
                 "requirement_mw": reserve.stated_mw[0].round(6),
-                "price": paid.sum(axis=0).round(6),
+                "price": price[covers_spinning].sum(axis=0).round(6),
             }
         ),
         "reserve_awards": pl.concat(awards)
@@ -128,15 +134,13 @@ def _reserve_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict
 
 def _network_tables(day: MarketDay, outcome: Outcome) -> dict[str, pl.DataFrame]:
     network, prices, schedule = day.network, outcome.prices, outcome.schedule
-    (hour, element, contingency, sign), injection = (
-        network.parts(prices.limits),
-        injection_mw(day, schedule),
+    hour, element, contingency, sign = network.parts(prices.limits)
+    injection, (factors, circling) = injection_mw(day, schedule), network.linear(prices.limits)
+    flow_mw = sign * ((factors * injection[:, hour].T).sum(axis=1) + circling)
+    kind = np.select(
+        [contingency >= 0, element < len(network.lines)], ["contingency", "line"], "interface"
     )
-    factors, circling = network.linear(prices.limits)
-    plain, shadow = (
-        (contingency < 0) & (element < len(network.lines)),
-        np.zeros(network.rating_mw.shape),
-    )
+    plain, shadow = kind == "line", np.zeros(network.rating_mw.shape)
     np.add.at(shadow, (element[plain], hour[plain]), (sign * prices.shadow_price)[plain])
     unlimited = pl.col("limit_mw").replace(np.inf, None)
     skipped = [
@@ -149,7 +153,7 @@ def _network_tables(day: MarketDay, outcome: Outcome) -> dict[str, pl.DataFrame]
             "line",
             network.lines,
             day.hours,
-            flow_mw=network.flows_mw(injection).round(6) + 0.0,
+            flow_mw=rounded(network.flows_mw(injection)),
             limit_mw=network.rating_mw,
             shadow_price=shadow + 0.0,
         ).with_columns(unlimited),
@@ -163,17 +167,12 @@ def _network_tables(day: MarketDay, outcome: Outcome) -> dict[str, pl.DataFrame]
         "binding_limits": pl.DataFrame(
             {
                 "hour": hour + 1,
-                "kind": pl.Series(["line", "contingency", "interface"]).gather(
-                    np.where(contingency < 0, 2 * ~plain, 1)
-                ),
+                "kind": pl.Series(kind.tolist(), dtype=pl.String),
                 "name": pl.Series(network.elements, dtype=pl.String).gather(element),
                 "contingency": pl.Series([None, *network.contingencies], dtype=pl.String).gather(
                     contingency + 1
                 ),
-                "flow_mw": (sign * ((factors * injection[:, hour].T).sum(axis=1) + circling)).round(
-                    6
-                )
-                + 0.0,
+                "flow_mw": rounded(flow_mw),
                 "limit_mw": network.limit_mw(prices.limits),
                 "shadow_price": sign * prices.shadow_price + 0.0,
             }

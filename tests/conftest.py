@@ -2,6 +2,7 @@ import os
 
 import pytest
 
+from pcm_core.mechanisms import choose
 from tests.servers import Server
 from tests.support import market, write
 
@@ -10,6 +11,12 @@ os.environ["PCM_DEBUG"] = "1"
 # The tests talk only to servers that they start.
 for name in [name for name in os.environ if name.startswith("PREFECT_")]:
     del os.environ[name]
+
+
+@pytest.fixture(autouse=True)
+def no_bound_is_disproved(monkeypatch):
+    """In use that is a warning on the run. Here it is a failure."""
+    monkeypatch.setattr(choose, "disproof", lambda *claim: pytest.fail(f"disproved: {claim}"))
 
 
 @pytest.fixture(scope="session")

@@ -8,6 +8,7 @@ import sys
 import time
 from contextlib import redirect_stderr, redirect_stdout
 from datetime import date
+from functools import lru_cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from types import SimpleNamespace
@@ -17,7 +18,7 @@ import pytest
 
 from flows.cli.main import main
 from flows.intake.readers.folder import read_market
-from pcm_core.clearing import clear_day
+from pcm_core.clearing import USUAL_EFFORT, audited, settle_day, solve_day
 from schemas.inputs import day_inputs
 from schemas.settings import Options
 
@@ -85,12 +86,27 @@ def read(files):
 
 
 def inputs_of(source):
-    found = read(source) if isinstance(source, dict) else read_market(source)
+    found = _read_once(tuple(source.items())) if isinstance(source, dict) else read_market(source)
     return day_inputs(found, found.dates[0])
 
 
-def clear(source, **options):
-    return clear_day(inputs_of(source), Options(**options))
+@lru_cache(64)
+def _read_once(files):
+    return read(dict(files))
+
+
+def clear(source, current=None, effort=USUAL_EFFORT, stages=None, **options):
+    """`stages` is a set that collects what the run reports."""
+    inputs = inputs_of(source)
+    reporter = None if stages is None else lambda progress: stages.add(progress.stage)
+    solved = solve_day(inputs, Options(**options), reporter, current=current, effort=effort)
+    return audited(inputs, settle_day(solved))
+
+
+def seeds(quick, slow):
+    """The first few run in `make test`, and the rest in `make test-slow`."""
+    marked = [pytest.param(n, marks=[pytest.mark.slow] if n >= quick else []) for n in range(slow)]
+    return pytest.mark.parametrize("seed", marked)
 
 
 def column(frame, name, key="unit"):

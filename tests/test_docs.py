@@ -58,7 +58,10 @@ def test_commands_and_queries(server, tmp_path, monkeypatch):
 def test_the_python_example():
     (code,) = blocks("python")
     done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
-    assert done.stdout.startswith("2060.00 shape: (2, 7)"), done.stderr
+    assert done.returncode == 0, done.stderr
+    lines = done.stdout.splitlines()
+    assert lines[0] == "2060.00 shape: (2, 7)"
+    assert [line.split()[0] for line in lines[-2:]] == ["0.001", "0.01"]
 
 
 def test_every_name_said_to_be_in_the_code_is_there():

@@ -115,10 +115,8 @@ class Case:
         ].rows():
             bids[(who, bus), hour].append(tuple(block))
         self.buyers = sorted({buyer for buyer, _ in bids})
-        self.buyer_bus, self.bids = (
-            self.at(bus for _, bus in self.buyers),
-            Curves(self.buyers, self.hours, bids),
-        )
+        self.buyer_bus = self.at(bus for _, bus in self.buyers)
+        self.bids = Curves(self.buyers, self.hours, bids)
 
     def _read_offers(self) -> None:
         offers: dict[str, dict[tuple[Any, Any], list[tuple[float, float]]]] = defaultdict(
@@ -156,7 +154,7 @@ class Case:
         self.lmp = self.prices["lmp"]
         self.on = np.vstack([units["is_on"] > 0, self.capacity[count:] > 0])
         self.energy = np.vstack([units["energy_mw"], stores["discharge_mw"]])
-        self.charge = np.vstack([0 * units["energy_mw"], stores["charge_mw"]])
+        self.charge = np.vstack([np.zeros((count, self.hours)), stores["charge_mw"]])
         self.served = self.grids("demand_awards", ["participant", "bus"], self.buyers)["served_mw"]
         keys = [(product, unit) for product in RESERVE_PRODUCTS for unit in self.units]
         awards = self.grids("reserve_awards", ["product", "unit"], keys, every=False)
@@ -174,10 +172,8 @@ class Case:
         self.idle = self.on & (self.unit("condenser", 0) > 0) & (self.energy <= NEAR_MW)
         self.idle &= (self.floor > NEAR_MW) & (self.self_schedule == 0)
         # What the limits of a unit that is on count as its reserve.
-        self.upward, self.downward = (
-            self.awards[:3].sum(axis=0) - self.awards[2] * ~self.on,
-            self.awards[3],
-        )
+        regulation_up, spinning, non_spinning, self.downward = self.awards
+        self.upward = regulation_up + spinning + non_spinning * self.on
 
     def shortage(self, kind: str, names: Sequence[str]) -> np.ndarray:
         """A line and an interface can have one name, and then count together."""
@@ -238,9 +234,8 @@ class Case:
     def candidate(self) -> np.ndarray:
         generating = self.on & ~self.is_store
         others = (self.capacity * generating).sum(axis=0) - self.capacity
-        output = (self.taken + self.surplus).sum(axis=0) - (
-            (self.energy - self.charge) * self.is_store
-        ).sum(axis=0)
+        from_stores = ((self.energy - self.charge) * self.is_store).sum(axis=0)
+        output = (self.taken + self.surplus).sum(axis=0) - from_stores
         at_floor = self.energy <= self.floor + NEAR_MW
         exempt = at_floor & (self.price_taker | (others < output - NEAR_MW))
         return generating & (self.energy > NEAR_MW) & ~exempt

@@ -9,6 +9,7 @@ from scipy.optimize import milp
 
 # Variable numbers, and their coefficients. The first axes run over the rows being added.
 Term = tuple[np.ndarray, ArrayLike]
+# The audit shares nothing with the model, and so has this size of its own.
 _MANY_ROWS = 2000
 
 
@@ -114,7 +115,8 @@ def _solution(
     # Most variables are fixed, and SciPy is slow to hand them over.
     helps = (matrix > 0).T @ np.isfinite(low) | (matrix < 0).T @ np.isfinite(high) | (cost < 0)
     bounds = np.where((~helps & (bounds[:, 0] == 0))[:, None], 0, bounds)
-    fixed = np.where(free := bounds[:, 0] < bounds[:, 1], 0, bounds[:, 0])
+    free = bounds[:, 0] < bounds[:, 1]
+    fixed = np.where(free, 0, bounds[:, 0])
     matrix, shift = matrix[:, free], matrix @ fixed
     kept = np.diff(matrix.indptr) > 0
     if (shift[~kept] < low[~kept] - 2e-3).any() or (shift[~kept] > high[~kept] + 2e-3).any():

@@ -71,11 +71,8 @@ def _due_to_loads(case: Case, pools: dict[str, np.ndarray]) -> list[pl.DataFrame
 def check_money(case: Case, grid: Grid, needs: Requirements) -> Findings:
     case.check_times("settlements")
     paid, summary = case.result.settlements.cast({"hour": pl.Int64}), case.result.summary
-    quantity, price, amount = (
-        pl.col("quantity").abs(),
-        pl.col("price").abs(),
-        pl.col("amount").cast(pl.Float64),
-    )
+    quantity, price = pl.col("quantity").abs(), pl.col("price").abs()
+    amount = pl.col("amount").cast(pl.Float64)
     for broken, rule in (
         (~pl.struct(_KEY).is_first_distinct(), "is settled twice"),
         (
@@ -150,28 +147,18 @@ def check_money(case: Case, grid: Grid, needs: Requirements) -> Findings:
     short = {"shed": case.shed.sum(), "surplus": case.surplus.sum(), "reserve": needs.short.sum()}
     short["overload"] = sum(grid.overload.values())
     noise = 3e-6 * (case.penalty["overload"] or 0) * np.count_nonzero(list(grid.overload.values()))
+    unserved = (case.bids.value(case.bids.top) - case.bids.value(case.served)).sum()
+    shortage = sum(mw * (case.penalty[kind] or 0) for kind, mw in short.items())
+    netted_payment = (
+        Decimal((energy + reserve).sum() + netted.sum()) if by_hour else summary.payment
+    )
     for name, figure, allowance in (
         ("payment", hourly(*UNIT_CHARGES).sum(), 0),
         ("congestion_rent", hourly("congestion_rent").sum(), 0),
         ("bid_cost", Decimal(cost.sum()), 0.006),
-        (
-            "unserved_value",
-            Decimal((case.bids.value(case.bids.top) - case.bids.value(case.served)).sum()),
-            0.011,
-        ),
-        (
-            "shortage_cost",
-            Decimal(sum(mw * (case.penalty[kind] or 0) for kind, mw in short.items())),
-            0.011 + noise,
-        ),
-        (
-            "netted_payment",
-            *(
-                (Decimal((energy + reserve).sum() + netted.sum()), 0.006)
-                if by_hour
-                else (summary.payment, 0)
-            ),
-        ),
+        ("unserved_value", Decimal(unserved), 0.011),
+        ("shortage_cost", Decimal(shortage), 0.011 + noise),
+        ("netted_payment", netted_payment, 0.006),
     ):
         if abs(getattr(summary, name) - figure) > allowance:
             yield f"{name} is {getattr(summary, name):,.2f}, but should be {figure:,.2f}"

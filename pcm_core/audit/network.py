@@ -106,10 +106,8 @@ class Grid:
             return np.minimum(mw.fill_null(np.inf).to_numpy()[:, None], derated[rows])
 
         own = slice(lines.height)
-        self.limit, self.dc_limit = (
-            rated(lines["limit_mw"], own),
-            rated(links["limit_mw"], slice(lines.height, None)),
-        )
+        self.limit = rated(lines["limit_mw"], own)
+        self.dc_limit = rated(links["limit_mw"], slice(lines.height, None))
         self.emergency = rated(lines["emergency_mw"].fill_null(lines["limit_mw"]), own)
         self.line_flows = case.grids("line_flows", ["line"], self.lines)
         self.dc_flows = case.grids("dc_flows", ["dc_line"], self.links)
@@ -210,9 +208,8 @@ class Grid:
     def overload(self) -> dict[tuple[int, bool, str], float]:
         worst: dict[tuple[int, bool, str], float] = defaultdict(float)
         for limit in self.reached:
-            worst[limit.element] = max(
-                worst[limit.element], limit.excess_mw * (limit.excess_mw > NEAR_MW)
-            )
+            excess_mw = limit.excess_mw if limit.excess_mw > NEAR_MW else 0.0
+            worst[limit.element] = max(worst[limit.element], excess_mw)
         return worst
 
     @cached_property
@@ -233,10 +230,8 @@ class Grid:
         case = self.case
         linked = case.by_bus(self.dc, self.dc_ends[1]) - case.by_bus(self.dc, self.dc_ends[0])
         injection = case.sold - case.taken - case.surplus + linked
-        error, shift = (
-            np.abs(self.flow),
-            np.radians(case.inputs.tables["lines"]["phase_shift_deg"].to_numpy()),
-        )
+        error = np.abs(self.flow)  # which stands for a line that is out of service
+        shift = np.radians(case.inputs.tables["lines"]["phase_shift_deg"].to_numpy())
         for hours in self._hours.values():
             circuit = self.circuit[hours[0]]
             drop = self.flow[:, hours] * self.reactance[:, None] + 100 * shift[:, None]
@@ -263,10 +258,10 @@ class Grid:
         ):
             wrong = np.where(np.isnan(table["limit_mw"]), np.inf, table["limit_mw"]) != limit
             yield from where(wrong, "line", names, "the published limit is not the line's")
-        for passed in () if case.penalty["overload"] else self.reached:
-            if passed.excess_mw > NEAR_MW:
+        for passed in self.reached:
+            if passed.excess_mw > NEAR_MW and not case.penalty["overload"]:
                 kind, name, lost = passed.key
-                after = f" if {lost} is lost" * (kind == "contingency")
+                after = f" if {lost} is lost" if kind == "contingency" else ""
                 yield f"{name}, hour {passed.hour + 1}: the flow exceeds its limit{after}"
         names = sorted({*self.lines, *case.inputs.tables["interfaces"]["interface"]})
         published = case.shortage("overload", names)

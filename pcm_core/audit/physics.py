@@ -95,9 +95,8 @@ def _check_units(case: Case) -> Findings:
 
 
 def stored_mwh(case: Case) -> np.ndarray:
-    gain = case.charge * case.unit("charge_efficiency", 1) - case.energy / case.unit(
-        "discharge_efficiency", 1
-    )
+    charged = case.charge * case.unit("charge_efficiency", 1)
+    gain = charged - case.energy / case.unit("discharge_efficiency", 1)
     return (case.unit("initial_mwh", 0) + gain.cumsum(axis=1)) * case.is_store
 
 

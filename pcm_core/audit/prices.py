@@ -45,7 +45,8 @@ def shadow_prices(grid: Grid) -> tuple[dict[Limit, float], list[str]]:
 
 
 def check_price_structure(case: Case, grid: Grid) -> Findings:
-    (sizes, findings), misfit = shadow_prices(grid), np.zeros(case.lmp.shape)
+    sizes, findings = shadow_prices(grid)
+    misfit = np.zeros(case.lmp.shape)
     yield from findings
     for t in range(case.hours):
         own, island = [limit for limit in sizes if limit.hour == t], grid.circuit[t].island

@@ -22,7 +22,7 @@ class Requirements:
         self.mw, self.exists = np.zeros((2, len(self.keys), case.hours))
         for n, (product, zone) in enumerate(self.keys):
             rank = RESERVE_PRODUCTS.index(product)
-            better = slice(3 * (rank == 3), rank + 1)
+            better = slice(rank if product == "regulation_down" else 0, rank + 1)
             self.counts[n, better] = zones == zone if zone else 1
             for t in range(case.hours):
                 self.exists[n, t] = (product, zone, t) in stated

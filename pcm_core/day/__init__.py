@@ -58,17 +58,12 @@ class MarketDay:
 
     def hour_alone(self, hour: int, load_mw: np.ndarray) -> "MarketDay":
         """Only the units, against a given load, with no shortage."""
-
-        def none(blocks: Blocks) -> dict[str, object]:
-            arrays = {n: a for n, a in vars(blocks).items() if n in blocks.__dataclass_fields__}
-            return {n: a[:0, :1] if n.startswith("block") else a[:0] for n, a in arrays.items()}
-
         return replace(
             self,
             network=self.network.hour_alone(hour),
             units=self.units.hour_alone(hour),
-            storage=replace(self.storage, **none(self.storage)),  # type: ignore[arg-type]
-            buyers=replace(self.buyers, **none(self.buyers)),  # type: ignore[arg-type]
+            storage=self.storage.with_nobody(),
+            buyers=self.buyers.with_nobody(),
             reserve=self.reserve.hour_alone(hour, len(self.units.ids)),
             load_mw=load_mw[:, [hour]],
             shortage_price={},

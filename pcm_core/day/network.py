@@ -18,6 +18,7 @@ from schemas.inputs import DayInputs
 from schemas.limits import TOLERANCE_MW
 
 NO_LIMITS = np.zeros(0, np.int64)
+_REVERSE, _FORWARD, _EMERGENCY = range(3)
 
 
 class LimitParts(NamedTuple):
@@ -31,73 +32,81 @@ def _numbers(ids: pl.Series, names: list[str]) -> np.ndarray:
     return ids.cast(pl.Enum(names)).to_physical().to_numpy().astype(int)
 
 
+def _rating_mw(limits: pl.Series) -> np.ndarray:
+    """Shaped to broadcast over hours. A blank is no limit."""
+    return limits.fill_null(np.inf).to_numpy()[:, None]
+
+
 class Network:
     """Buses, lines and all the rest in id order."""
 
     def __init__(self, inputs: DayInputs) -> None:
-        tables, hours = inputs.tables, inputs.hours
-        lines, links, faces = tables["lines"], tables["dc_lines"], tables["interfaces"]
+        tables = inputs.tables
         self.buses: list[str] = tables["buses"]["bus"].to_list()
-        self.lines: list[str] = lines["line"].to_list()
-        self.dc_lines: list[str] = links["dc_line"].to_list()
-        self.interfaces: list[str] = faces["interface"].unique().sort().to_list()
+        self.lines: list[str] = tables["lines"]["line"].to_list()
+        self.dc_lines: list[str] = tables["dc_lines"]["dc_line"].to_list()
+        self.interfaces: list[str] = tables["interfaces"]["interface"].unique().sort().to_list()
         self.elements = self.lines + self.interfaces
-        ends, self.dc_ends = (
-            np.column_stack([self.index(t["from_bus"]), self.index(t["to_bus"])])
-            for t in (lines, links)
-        )
-        derated = np.full((lines.height + links.height, hours), np.inf)
-        out = by_hour(tables["outages"], ["line"], hours)
+        self.dc_ends = self._ends(tables["dc_lines"])
+
+        derated_mw = np.full((len(self.lines) + len(self.dc_lines), inputs.hours), np.inf)
+        out = by_hour(tables["outages"], ["line"], inputs.hours)
         at = _numbers(out["line"], self.lines + self.dc_lines), out["hour"].to_numpy() - 1
-        derated[at] = out["derated_mw"].fill_null(0).to_numpy()
+        derated_mw[at] = out["derated_mw"].fill_null(0).to_numpy()
+        # Hours with the same state have the same limits.
+        self.state = [hour.tobytes() for hour in derated_mw.T]
+        lines_mw, dc_lines_mw = np.split(derated_mw, [len(self.lines)])
+        self.dc_limit_mw = np.minimum(dc_lines_mw, _rating_mw(tables["dc_lines"]["limit_mw"]))
+        self._set_limits(tables["lines"], tables["interfaces"], lines_mw)
+        self._set_topologies(inputs, lines_mw > 0)
+        self._per_hour = 2 * max(len(self.elements), 1) * (len(self.contingencies) + 1)
+        self._factors: dict[tuple[Topology, int, int], np.ndarray] = {}
 
-        def rating(mw: pl.Series) -> np.ndarray:
-            return mw.fill_null(np.inf).to_numpy()[:, None] * np.ones(hours)
+    def _ends(self, lines: pl.DataFrame) -> np.ndarray:
+        return np.column_stack([self.index(lines["from_bus"]), self.index(lines["to_bus"])])
 
-        own, self.dc_limit_mw = np.split(derated, [lines.height])
-        self.dc_limit_mw = np.minimum(self.dc_limit_mw, rating(links["limit_mw"]))
-        self.rating_mw = np.minimum(own, rating(lines["limit_mw"]))
-        emergency = np.minimum(own, rating(lines["emergency_mw"].fill_null(lines["limit_mw"])))
+    def _set_limits(self, lines: pl.DataFrame, faces: pl.DataFrame, derated_mw: np.ndarray) -> None:
+        self.rating_mw = np.minimum(derated_mw, _rating_mw(lines["limit_mw"]))
+        emergency = lines["emergency_mw"].fill_null(lines["limit_mw"])
+        emergency_mw = np.minimum(derated_mw, _rating_mw(emergency))
+        # By _REVERSE, _FORWARD and _EMERGENCY; then element and hour.
+        self._limit_mw = np.full((3, len(self.elements), derated_mw.shape[1]), np.inf)
+        of_lines, of_faces = np.split(self._limit_mw, [lines.height], axis=1)
+        of_lines[:] = np.where(
+            derated_mw > 0, [self.rating_mw, self.rating_mw, emergency_mw], np.inf
+        )
         sides = (
             faces.group_by("interface")
             .agg(pl.max("reverse_limit_mw", "limit_mw"))
             .sort("interface")
         )
-        normal = np.where(own > 0, self.rating_mw, np.inf)
-        # By reverse, forward and emergency; then element and hour.
-        self._limit_mw = np.array(
-            [
-                np.vstack([normal, rating(sides["reverse_limit_mw"])]),
-                np.vstack([normal, rating(sides["limit_mw"])]),
-                np.vstack(
-                    [np.where(own > 0, emergency, np.inf), np.full((sides.height, hours), np.inf)]
-                ),
-            ]
-        )
+        of_faces[_REVERSE] = _rating_mw(sides["reverse_limit_mw"])
+        of_faces[_FORWARD] = _rating_mw(sides["limit_mw"])
+
         members = _numbers(faces["interface"], self.interfaces), _numbers(faces["line"], self.lines)
         weights = sparse.csr_array(
             (faces["weight"].to_numpy(), members), (sides.height, lines.height)
         )
         self._elements = sparse.vstack([sparse.eye_array(lines.height), weights], format="csr")
 
+    def _set_topologies(self, inputs: DayInputs, in_service: np.ndarray) -> None:
+        """Hours with the same lines in service share one."""
+        lines, listed = inputs.tables["lines"], inputs.tables["contingencies"]
         lost = {name: {n} for n, name in enumerate(self.lines) if inputs.settings.n_minus_1}
-        listed = tables["contingencies"]
         for name, line in zip(listed["contingency"], _numbers(listed["line"], self.lines).tolist()):
             lost.setdefault(name, set()).add(line)
         self.contingencies = sorted(lost)
-        self._per_hour = 2 * max(len(self.elements), 1) * (len(lost) + 1)
-        electrical = ends, lines["reactance"].to_numpy(), lines["phase_shift_deg"].to_numpy()
+        cases = [sorted(lost[name]) for name in self.contingencies]
+        physics = (
+            self._ends(lines),
+            lines["reactance"].to_numpy(),
+            lines["phase_shift_deg"].to_numpy(),
+        )
         built: dict[bytes, Topology] = {}
-        for live in (own > 0).T:
+        for live in in_service.T:
             if live.tobytes() not in built:
-                cases = [sorted(lost[name]) for name in self.contingencies]
-                built[live.tobytes()] = Topology(
-                    len(self.buses), self.lines, *electrical, live, cases
-                )
-        self.topologies = [built[live.tobytes()] for live in (own > 0).T]
-        # Hours with the same state have the same limits.
-        self.state = [hour.tobytes() for hour in derated.T]
-        self._factors: dict[tuple[Topology, int], np.ndarray] = {}
+                built[live.tobytes()] = Topology(len(self.buses), self.lines, *physics, live, cases)
+        self.topologies = [built[live.tobytes()] for live in in_service.T]
 
     def index(self, buses: pl.Series) -> np.ndarray:
         return _numbers(buses, self.buses)
@@ -111,7 +120,8 @@ class Network:
     @property
     def is_limited(self) -> np.ndarray:
         """By element and hour."""
-        return np.asarray(np.isfinite(self._limit_mw[: 2 + bool(self.contingencies)]).any(axis=0))
+        limit_mw = self._limit_mw if self.contingencies else self._limit_mw[:_EMERGENCY]
+        return np.asarray(np.isfinite(limit_mw).any(axis=0))
 
     @property
     def has_limits(self) -> bool:
@@ -158,7 +168,8 @@ class Network:
 
     def limit_mw(self, limits: np.ndarray) -> np.ndarray:
         hour, element, contingency, sign = self.parts(limits)
-        return self._limit_mw[np.where(contingency < 0, sign > 0, 2), element, hour]
+        side = np.where(sign > 0, _FORWARD, _REVERSE)
+        return self._limit_mw[np.where(contingency < 0, side, _EMERGENCY), element, hour]
 
     def is_in_force(self, limits: np.ndarray) -> np.ndarray:
         """A limit of one hour may not exist in another, where a line is out of service."""
@@ -174,9 +185,8 @@ class Network:
             return self._elements.indices[own], self._elements.data[own]
         outages = topology.outages
         columns = outages.columns.get(contingency, slice(0))
-        return np.append(element, outages.lost[columns]), np.append(
-            1, outages.spread[element, columns]
-        )
+        lines = np.append(element, outages.lost[columns])
+        return lines, np.append(1, outages.spread[element, columns])
 
     def linear(self, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each limit's flow, toward the limit, is factors @ injections + the second value."""
@@ -184,7 +194,7 @@ class Network:
         parts = self.parts(limits)
         for row, (hour, element, contingency) in enumerate(zip(*(p.tolist() for p in parts[:3]))):
             topology = self.topologies[hour]
-            key = topology, element * self._per_hour + contingency
+            key = topology, element, contingency
             if key not in self._factors:
                 lines, weights = self._weights(topology, element, contingency)
                 factors = weights @ topology.shift_factors(lines)
@@ -196,8 +206,8 @@ class Network:
 
     def every_limit(self, hour: int, most: int) -> np.ndarray | None:
         """None if there are more than `most`."""
-        side, element = np.nonzero(np.isfinite(self._limit_mw[:2, :, hour]))
-        watched = np.flatnonzero(np.isfinite(self._limit_mw[2, :, hour]))
+        side, element = np.nonzero(np.isfinite(self._limit_mw[:_EMERGENCY, :, hour]))
+        watched = np.flatnonzero(np.isfinite(self._limit_mw[_EMERGENCY, :, hour]))
         if len(element) + 2 * len(watched) * len(self.contingencies) > most:
             return None
         found = [self.limit(LimitParts(np.array(hour), element, np.array(-1), side))]
@@ -212,7 +222,8 @@ class Network:
     def _matters(self, hour: int, lines: np.ndarray) -> np.ndarray:
         """Contingencies that leave a line's flow as it is all make one limit, or none."""
         matters = self.topologies[hour].outages.affects(lines)
-        tighter = np.flatnonzero(self._limit_mw[2, lines, hour] < self._limit_mw[1, lines, hour])
+        limit_mw = self._limit_mw[:, lines, hour]
+        tighter = np.flatnonzero(limit_mw[_EMERGENCY] < limit_mw[_FORWARD])
         matters[tighter, matters[tighter].argmin(axis=1)] = True
         return matters
 
@@ -223,39 +234,47 @@ class Network:
 
         With `only_worst`, each line has at most one contingency in an hour.
         """
-        flow = self._elements @ flows_mw
-        excess = np.array([-flow, flow]) - self._limit_mw[:2]
-        side, element, hour = np.nonzero(
-            np.array([-flow, flow]) >= share * self._limit_mw[:2] - TOLERANCE_MW
-        )
-        found = [
-            (self.limit(LimitParts(hour, element, np.array(-1), side)), excess[side, element, hour])
-        ]
-        for topology, hours in self._hours_by_topology().items() if self.contingencies else ():
-            if not len((outages := topology.outages).lost):
-                continue
-            most_added = outages.most_added_mw(flows_mw[:, hours])
-            for t in hours:
-                rating = self._limit_mw[2, : len(self.lines), t]
-                lines = np.flatnonzero(
-                    np.abs(flows_mw[:, t]) + most_added >= share * rating - TOLERANCE_MW
-                )
-                after = flows_mw[lines, t, None] + outages.added_mw(lines, flows_mw[:, t])
-                size = np.abs(after)
-                near = np.flatnonzero(size.max(axis=1) >= share * rating[lines] - TOLERANCE_MW)
-                lines, after = lines[near], after[near]
-                size = np.where(self._matters(t, lines), size[near], -np.inf)
-                full = size >= share * rating[lines, None] - TOLERANCE_MW
-                if only_worst:
-                    full &= np.arange(size.shape[1]) == size.argmax(axis=1)[:, None]
-                line, case = np.nonzero(full)
-                parts = LimitParts(
-                    np.array(t), lines[line], outages.contingencies[case], after[line, case]
-                )
-                found.append((self.limit(parts), size[line, case] - rating[lines[line]]))
-        limits, excess = map(np.concatenate, zip(*found))
+        flow_mw, limit_mw = self._elements @ flows_mw, self._limit_mw[:_EMERGENCY]
+        toward_mw = np.array([-flow_mw, flow_mw])
+        side, element, hour = at = np.nonzero(toward_mw >= share * limit_mw - TOLERANCE_MW)
+        parts = LimitParts(hour, element, np.array(-1), side)
+        found = [(self.limit(parts), toward_mw[at] - limit_mw[at])]
+        for topology, hours in self._hours_by_topology().items():
+            if self.contingencies and len(topology.outages.lost):
+                added_mw = topology.outages.most_added_mw(flows_mw[:, hours])
+                found += [
+                    self._reached_after_loss(t, flows_mw[:, t], added_mw, share, only_worst)
+                    for t in hours
+                ]
+        limits, excess_mw = map(np.concatenate, zip(*found))
         order = np.argsort(limits)
-        return limits[order], excess[order]
+        return limits[order], excess_mw[order]
+
+    def _reached_after_loss(
+        self,
+        hour: int,
+        flow_mw: np.ndarray,
+        most_added_mw: np.ndarray,
+        share: float,
+        only_worst: bool,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Two screens narrow the lines before each contingency is looked at."""
+        outages = self.topologies[hour].outages
+        rating_mw = self._limit_mw[_EMERGENCY, : len(self.lines), hour]
+        full_mw = share * rating_mw - TOLERANCE_MW
+        lines = np.flatnonzero(np.abs(flow_mw) + most_added_mw >= full_mw)
+        after_mw = flow_mw[lines, None] + outages.added_mw(lines, flow_mw)
+        size_mw = np.abs(after_mw)
+        near = size_mw.max(axis=1) >= full_mw[lines]
+        lines, after_mw = lines[near], after_mw[near]
+
+        size_mw = np.where(self._matters(hour, lines), size_mw[near], -np.inf)
+        is_full = size_mw >= full_mw[lines, None]
+        if only_worst:
+            is_full &= np.arange(size_mw.shape[1]) == size_mw.argmax(axis=1)[:, None]
+        line, case = at = np.nonzero(is_full)
+        parts = LimitParts(np.array(hour), lines[line], outages.contingencies[case], after_mw[at])
+        return self.limit(parts), size_mw[at] - rating_mw[lines[line]]
 
     def binding(self, flows_mw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The limits that may have a shadow price, and each element's overload by hour."""

@@ -1,8 +1,8 @@
 """Blocks of MW at a price, as units, storage and buyers bid them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import polars as pl
@@ -31,6 +31,13 @@ class Blocks:
     @cached_property
     def block_size_mw(self) -> np.ndarray:
         return np.diff(self.block_top_mw, prepend=0)
+
+    def with_nobody(self) -> Self:
+        """For one hour."""
+        empty = {field.name: getattr(self, field.name)[:0] for field in fields(self)}
+        for name in ("block_top_mw", "block_price"):
+            empty[name] = empty[name][:, :1]
+        return replace(self, **empty)
 
     def fill_blocks(self, mw: np.ndarray) -> np.ndarray:
         """The MW taken from each block, in order."""

@@ -83,37 +83,31 @@ class Reserve:
 def build_reserve(inputs: DayInputs, load_mw: np.ndarray, in_service: np.ndarray) -> Reserve:
     rows, bids = inputs.tables["reserve"], inputs.tables["bids"]
     stated = {("reserve", None): inputs.settings.reserve_fraction * np.maximum(load_mw, 0)}
-    for product, zone, hour, mw in rows.sort("product", "zone")[
-        "product", "zone", "hour", "mw"
-    ].rows():
+    rows = rows.sort("product", "zone")
+    for product, zone, hour, mw in rows["product", "zone", "hour", "mw"].rows():
         stated.setdefault((product, zone), np.full(inputs.hours, np.nan))[hour - 1] = mw
-    required = [
-        sum(np.nan_to_num(stated.get((better, zone), 0.0)) for better in as_good_as(product))
-        * ~np.isnan(mw)
-        for (product, zone), mw in stated.items()
-    ]
+    required = []
+    for (product, zone), mw in stated.items():
+        included = [
+            np.nan_to_num(stated.get((better, zone), 0.0)) for better in as_good_as(product)
+        ]
+        required.append(np.where(np.isnan(mw), 0, sum(included)))
     useful = {better for product, _ in stated for better in as_good_as(product)}
-    products = [
-        p for p in RESERVE_PRODUCTS if p == "reserve" or p in useful & set(bids["product"].unique())
-    ]
+    in_use = {"reserve"} | (useful & set(bids["product"].unique()))
+    products = [product for product in RESERVE_PRODUCTS if product in in_use]
     zone_of = dict(inputs.tables["buses"]["bus", "zone"].rows())
     zones = [zone_of[bus] for bus in inputs.resources["bus"]]
     offers = BidRows(bids, inputs.resources.select("unit"), inputs.hours)
+    counts = [
+        np.outer(np.isin(products, as_good_as(product)), [zone in (None, own) for own in zones])
+        for product, zone in stated
+    ]
     return Reserve(
-        products,
-        np.array([offers.grid(product) * in_service for product in products]),
-        np.array([offers.grid(product, "price") for product in products]),
-        list(stated),
-        np.array(list(stated.values())),
-        np.array(required),
-        np.array(
-            [
-                [
-                    [p in as_good_as(product) and zone in (None, own) for own in zones]
-                    for p in products
-                ]
-                for product, zone in stated
-            ],
-            float,
-        ),
+        products=products,
+        offer_mw=np.array([offers.grid(product) * in_service for product in products]),
+        offer_price=np.array([offers.grid(product, "price") for product in products]),
+        requirements=list(stated),
+        stated_mw=np.array(list(stated.values())),
+        required_mw=np.array(required),
+        counts=np.array(counts, float),
     )

@@ -54,10 +54,8 @@ class Topology:
 
     def _refuse_cancelling(self, live: np.ndarray) -> None:
         if len(found := cancelling_lines(self._ends[live], self._reactance[live])):
-            names, out = (
-                ", ".join(np.array(self._lines)[at][:12])
-                for at in (np.flatnonzero(live)[found], ~live)
-            )
+            lines = np.array(self._lines)
+            names, out = ", ".join(lines[live][found][:12]), ", ".join(lines[~live][:12])
             cause = f"without line {out}, the reactances of lines {names} cancel."
             raise BadInput(Fault("lines.csv", cause, field="reactance"))
 
@@ -95,9 +93,10 @@ class OutageFactors:
         for first in range(0, len(listed), 500):
             batch = listed[first : first + 500]
             every = [line for _, lost in batch for line in lost]
-            moved, at = topology.flows_mw(topology._incidence[every].T.toarray()).T.copy(), 0
+            # By lost line: each line's flow when 1 MW is sent from its one end to the other.
+            sent = iter(topology.flows_mw(topology._incidence[every].T.toarray()).T.copy())
             for number, lost in batch:
-                own, at = moved[at : at + len(lost)], at + len(lost)
+                own = np.array([next(sent) for _ in lost])
                 stays = np.eye(len(lost)) - own[:, lost]
                 least = abs(stays[0, 0]) if len(lost) == 1 else np.linalg.svd(stays)[1].min()
                 if least < 1e-3 and len(cut := self._cut_off(topology, lost)):

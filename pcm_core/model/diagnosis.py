@@ -42,10 +42,11 @@ def explain_infeasibility(model: MarketModel, budget: Budget) -> str:
         causes[_MOST_LINES:] = [f"... and {len(causes) - _MOST_LINES} more."]
     text = "\n".join(causes)
     settings = [SHORTAGES[kind] for kind, sign in _SIGNS.items() if re.search(sign, text)]
-    advice = [
-        f"To let it clear with a priced shortage, set {' and '.join(settings)} in market.toml."
-    ]
-    return "\n  ".join(["No lawful schedule exists.", *causes, *advice * bool(settings)])
+    lines = ["No lawful schedule exists.", *causes]
+    if settings:
+        names = " and ".join(settings)
+        lines.append(f"To let it clear with a priced shortage, set {names} in market.toml.")
+    return "\n  ".join(lines)
 
 
 def _mw(amount: float) -> str:
@@ -55,7 +56,8 @@ def _mw(amount: float) -> str:
 def _named(day: MarketDay, marked: np.ndarray) -> str:
     names = [day.units.ids[unit] for unit in np.flatnonzero(marked)]
     more = f" and {len(names) - 6} more" if len(names) > 6 else ""
-    return f"unit{'s' * (len(names) > 1)} {', '.join(names[:6])}{more}"
+    noun = "units" if len(names) > 1 else "unit"
+    return f"{noun} {', '.join(names[:6])}{more}"
 
 
 def _floor_mw(day: MarketDay) -> np.ndarray:
@@ -91,7 +93,7 @@ def _plain_sums(day: MarketDay) -> Iterator[str]:
         elif (over := floor.sum() - load) > TOLERANCE_MW:
             held = (floor > 0) & ~day.units.always_on[:, t]
             why = f"the minimum output of {_named(day, floor > 0)}" if floor.any() else "no output"
-            state = f" The initial state keeps {_named(day, held)} on." * bool(held.any())
+            state = f" The initial state keeps {_named(day, held)} on." if held.any() else ""
             yield f"{hour}: {_mw(over)} over: even {why} exceeds the {demand}.{state}"
 
 
@@ -103,10 +105,9 @@ def _least_imbalance(model: MarketModel, budget: Budget) -> list[str] | None:
     rows = soft.rows(len(balances), program.row_lower[balances], program.row_upper[balances])
     soft.put_matrix(rows, program.matrix[balances])
     is_energy = balances <= model.energy_rows.max()
-    short, over = (
-        soft.columns(len(rows), cost=0.9 + 0.1 * is_energy),
-        soft.columns(len(rows), cost=1),
-    )
+    # Where either would do, reserve gives way before energy.
+    short = soft.columns(len(rows), cost=np.where(is_energy, 1, 0.9))
+    over = soft.columns(len(rows), cost=1)
     soft.put(rows, [short, over], [[1], [-1]])
     found = solve(soft.program(), budget, tuning=_ROUGHLY)
     if found.status != "solved" or found.values is None:
@@ -118,11 +119,9 @@ def _least_imbalance(model: MarketModel, budget: Budget) -> list[str] | None:
         what = "over the load" if side else "short of energy"
         if not is_energy[row]:
             product, zone = day.reserve.requirements[places[0]]
-            what = (
-                "short of reserve"
-                + f" ({product})" * (product != "reserve")
-                + f" in {zone}" * bool(zone)
-            )
+            what = "short of reserve" if product == "reserve" else f"short of reserve ({product})"
+            if zone:
+                what += f" in {zone}"
         elif len(places) < len(day.network.buses):
             what += f" in the island of bus {day.network.buses[places[0]]}"
         causes.append(
@@ -141,25 +140,24 @@ def _imbalances(model: MarketModel, budget: Budget) -> Iterator[str]:
     no_limits = replace(no_ramps, startup_mw=none, shutdown_mw=none)
     no_times = replace(day.units, min_up_h=one, min_down_h=one)
     neither = replace(no_limits, min_up_h=one, min_down_h=one)
-    for eased, cause in (
-        (replace(day.units, initial_mw=np.full(len(one), np.nan)), "ramps from the initial state"),
-        (no_ramps, "ramp limits"),
-        (no_limits, "start-up and shut-down limits, with the ramps"),
-        (no_times, "minimum up and down times"),
-        (neither, "ramps and minimum up and down times together"),
-        (replace(neither, daily_mwh=none), "daily energy limits"),
-        (neither, "the reserve requirement"),
+    no_reserve = replace(day.reserve, required_mw=np.zeros(day.reserve.required_mw.shape))
+    unknown_output = replace(day.units, initial_mw=np.full(len(one), np.nan))
+    for units, reserve, cause in (
+        (unknown_output, day.reserve, "ramps from the initial state"),
+        (no_ramps, day.reserve, "ramp limits"),
+        (no_limits, day.reserve, "start-up and shut-down limits, with the ramps"),
+        (no_times, day.reserve, "minimum up and down times"),
+        (neither, day.reserve, "ramps and minimum up and down times together"),
+        (replace(neither, daily_mwh=none), day.reserve, "daily energy limits"),
+        (neither, no_reserve, "the reserve requirement"),
     ):
-        reserve = replace(
-            day.reserve, required_mw=day.reserve.required_mw * ("reserve" not in cause)
-        )
-        left = _least_imbalance(MarketModel(replace(day, units=eased, reserve=reserve)), budget)
+        left = _least_imbalance(MarketModel(replace(day, units=units, reserve=reserve)), budget)
         if left is None:
             return
         if not left:
             yield f"Cause: {cause}. Without that, every hour balances."
             return
-    free = replace(neither, floor_mw=0 * neither.floor_mw)
+    free = replace(neither, floor_mw=np.zeros(neither.floor_mw.shape))
     if _least_imbalance(MarketModel(replace(day, units=free)), budget) == []:
         yield "Cause: minimum output. No set of units can produce just as much as is needed."
 

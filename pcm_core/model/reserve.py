@@ -21,9 +21,8 @@ class Awards:
         for p, (product, columns) in enumerate(self.columns.items()):
             columns.append(NO_COLUMN)
             if self._wanted[t][p]:
-                mw, price = (
-                    a[p, self._resource, t] for a in (reserve.offer_mw, reserve.offer_price)
-                )
+                mw = reserve.offer_mw[p, self._resource, t]
+                price = reserve.offer_price[p, self._resource, t]
                 columns[t] = self._model.variable(0, mw, price)
                 if product == "non_spinning" and may_be_off:
                     most = min(mw, self._day.units.capacity_mw[self._resource, t])
@@ -35,9 +34,9 @@ class Awards:
         return [(column, 1.0) for column in up if column != NO_COLUMN]
 
     def downward(self, t: int) -> Terms:
-        column = (
-            self.columns["regulation_down"][t] if "regulation_down" in self.columns else NO_COLUMN
-        )
+        if "regulation_down" not in self.columns:
+            return []
+        column = self.columns["regulation_down"][t]
         return [] if column == NO_COLUMN else [(column, 1.0)]
 
 

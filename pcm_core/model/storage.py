@@ -19,7 +19,9 @@ class StorageModel:
         final = min(stores.final_mwh[store], stores.reachable_mwh[store])
         for t in range(day.hours):
             blocks = zip(stores.block_size_mw[store, t], stores.block_price[store, t])
-            self.blocks.append([model.variable(0, *b) if b[0] else NO_COLUMN for b in blocks])
+            self.blocks.append(
+                [model.variable(0, mw, price) if mw else NO_COLUMN for mw, price in blocks]
+            )
             self.charge.append(
                 model.variable(0, stores.charge_mw[store]) if offers[t] else NO_COLUMN
             )

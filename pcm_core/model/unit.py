@@ -18,10 +18,8 @@ class UnitModel:
         self.floor: list[float] = units.floor_mw[unit].tolist()
         self.capacity: list[float] = units.capacity_mw[unit].tolist()
         self.p_min = float(units.p_min_mw[unit])
-        self.ramp_up, self.ramp_down = (
-            float(units.ramp_up_mw[unit]),
-            float(units.ramp_down_mw[unit]),
-        )
+        self.ramp_up = float(units.ramp_up_mw[unit])
+        self.ramp_down = float(units.ramp_down_mw[unit])
         self.min_up = int(units.min_up_h[unit])
         in_service = any(self.capacity)
         self.was_on = in_service and bool(units.initial_hours[unit] > 0)
@@ -59,9 +57,11 @@ class UnitModel:
             on = model.variable(must_be_on[t], may_be_on[t], cost, integer=True)
             self.on.append(on)
             self.generating.append(model.binary(floor_cost) if idles else on)
-            must, may = (must_be_on[t - 1], may_be_on[t - 1]) if t else (self.was_on,) * 2
+            surely_was_on = must_be_on[t - 1] if t else self.was_on
+            perhaps_was_on = may_be_on[t - 1] if t else self.was_on
             coldest = units.startup_tiers[unit][t][-1][1]
-            can_start, can_stop = may_be_on[t] and not must, may and not must_be_on[t]
+            can_start = may_be_on[t] and not surely_was_on
+            can_stop = perhaps_was_on and not must_be_on[t]
             self.start.append(model.binary(coldest) if can_start else NO_COLUMN)
             self.stop.append(model.binary() if can_stop else NO_COLUMN)
             self.awards.add_hour(t, may_be_off=not must_be_on[t])
@@ -92,7 +92,8 @@ class UnitModel:
         """A recent start keeps the unit on, and a recent stop keeps it off."""
         min_down = int(self.units.min_down_h[self.unit])
         for t in self.hours:
-            first = min(self.released, t)  # a released unit's change in hour 1 holds it no longer
+            # A released unit's change in hour 1 holds it no longer.
+            first = 1 if self.released and t else 0
             starts = self.start[max(t - self.min_up + 1, first) : t + 1]
             stops = self.stop[max(t - min_down + 1, first) : t + 1]
             if max(starts) != NO_COLUMN:
@@ -131,8 +132,10 @@ class UnitModel:
     ) -> None:
         """used <= limit, less the MW out of reach in a first or last hour on."""
         stop = self.stop[t + 1] if t + 1 < len(self.hours) else NO_COLUMN
-        at_start *= self.start[t] != NO_COLUMN and not (self.released and t == 0)
-        at_stop *= stop != NO_COLUMN
+        if self.start[t] == NO_COLUMN or (self.released and t == 0):
+            at_start = 0
+        if stop == NO_COLUMN:
+            at_stop = 0
         cuts = [(at_start, at_stop)]
         if self.min_up == 1 and at_start and at_stop:  # one hour can be both first and last
             cuts = [(at_start, max(at_stop - at_start, 0)), (max(at_start - at_stop, 0), at_stop)]
@@ -170,16 +173,19 @@ class UnitModel:
             return
         used = [*self.energy(t), *reserve]
         # A unit that started a few hours ago is still climbing.
-        for ago in range(1, min(self.min_up - 1, t + 1 - self.released)):
+        for ago in range(1, min(self.min_up - 1, t if self.released else t + 1)):
             if (short := capacity - self.first_hour_mw - ago * self.ramp_up) > 0:
                 used.append((self.start[t - ago], short))
-        name = "the capacity it can reach" + ", shared with its reserve" * bool(reserve)
+        name = "the capacity it can reach"
+        if reserve:
+            name += ", shared with its reserve"
         self._within(t, used, [(self.on[t], capacity)], at_start, at_stop, name)
 
     def reserve_limits(self, t: int) -> None:
         """Only a unit that is on has awards, but for non-spinning reserve from a standstill."""
         on, offline = self.on[t], self.awards.offline[t]
-        room = self.capacity[t] - self.floor[t] * (self.generating[t] == on)
+        may_idle = self.generating[t] != on
+        room = self.capacity[t] if may_idle else self.capacity[t] - self.floor[t]
         for award, _ in self.awards.upward(t):
             if (offer := self.model.upper(award)) < room:
                 self.model.at_most([(award, 1.0), (on, -offer)], 0)

@@ -30,14 +30,16 @@ class Holds:
         """Of the row prices that go with the published prices, the smallest."""
         lmp, first = np.unique(lp.lmp, return_index=True)
         columns = np.concatenate([lmp, lp.reserve, lp.row_prices])
-        given = [prices.lmp.ravel()[first], prices.requirement_price.ravel(), 0 * lp.row_prices]
+        published = [prices.lmp.ravel()[first], prices.requirement_price.ravel()]
+        target = np.concatenate([*published, np.zeros(len(lp.row_prices))])
+        # price + below - above = its target
         apart = lp.columns(2 * len(columns)).reshape(2, -1)
-        rows = lp.rows(len(columns), np.concatenate(given), np.concatenate(given))
-        lp.put(rows, np.vstack([columns, apart]), [[1], [1], [-1]])
+        lp.put(lp.rows(len(columns), target, target), np.vstack([columns, apart]), [[1], [1], [-1]])
         program = lp.program()
-        objectives = np.zeros((2, len(program.cost)))
-        objectives[np.isin(columns, lp.row_prices).astype(int), apart] = 1
-        if (duals := lp.least(program, list(objectives), Budget())) is None:
+        is_row_price = np.isin(columns, lp.row_prices)
+        misfit, size = np.zeros((2, len(program.cost)))
+        misfit[apart[:, ~is_row_price]] = size[apart[:, is_row_price]] = 1
+        if (duals := lp.least(program, [misfit, size], Budget())) is None:
             raise PcmError("The solver could not find the dispatch's duals.")
         self.row_price[lp.tight] = duals[lp.row_prices]
         gain = (program.matrix @ duals)[lp.no_gain] - self.model.program.cost[lp.quantities]

@@ -61,27 +61,28 @@ def _by_rule(
     """What the price rule itself can hold an LMP to."""
     units, energy = day.units, schedule.energy_mw
     buses, at_bus = day.network.buses, np.arange(len(lmp))
-    average = np.where(may_be_made_whole(day) & (energy > 0), units.energy_cost(energy), np.nan)
+    average = units.energy_cost(energy) / np.maximum(energy, 1e-9)
+    average = np.where(may_be_made_whole(day) & (energy > 0), average, np.nan)[:, t]
+    lowest, cap = np.full(len(lmp), units.lowest_offer[t]), np.full(len(lmp), day.price_cap)
     kinds = [
-        (buses, at_bus, "the hour's lowest offer", units.lowest_offer[t] + 0 * lmp),
-        (buses, at_bus, "the price cap", day.price_cap + 0 * lmp),
+        (buses, at_bus, "the hour's lowest offer", lowest, _LAST_RESORT),
+        (buses, at_bus, "the price cap", cap, _LAST_RESORT),
         (
             units.ids,
             units.bus,
             "its average offer, below which it is made whole",
-            (average / np.maximum(energy, 1e-9))[:, t],
+            average,
+            _LAST_RESORT,
         ),
     ]
     if not dual:
         offers = np.where(is_candidate(day, schedule), units.last_block_price(energy), np.nan)
         shed = np.where(schedule.shed_mw[:, t] > TOLERANCE_MW, shed_offer(day), np.nan)
-        kinds += [
-            (units.ids, units.bus, "energy", offers[:, t]),
-            (buses, at_bus, "load shed", shed),
-        ]
+        kinds.append((units.ids, units.bus, "energy", offers[:, t], 1))
+        kinds.append((buses, at_bus, "load shed", shed, 1))
     return [
-        Source(t, names[n], what, price[n], {bus[n]: 1}, reluctance=_LAST_RESORT if k < 3 else 1)
-        for k, (names, bus, what, price) in enumerate(kinds)
+        Source(t, names[n], what, price[n], {bus[n]: 1}, reluctance=reluctance)
+        for names, bus, what, price, reluctance in kinds
         for n in np.flatnonzero(np.abs(price - lmp[bus]) < SAME_PRICE)
     ]
 
@@ -94,6 +95,7 @@ def _of_network(day: MarketDay, prices: Prices, dual: bool) -> list[Source]:
             Source(t, name, "", 0, {start: -1, end: 1}) for t in np.flatnonzero(free).tolist()
         ]
     hour, element, *_ = network.parts(prices.limits)
+    # Under `dual` an element's limits share one overload. Under `candidate` each has the cap.
     groups: dict[tuple[int, ...], list[int]] = {}
     for n in np.flatnonzero(prices.shadow_price > 0).tolist():
         groups.setdefault((hour[n], element[n], 0 if dual else n), []).append(n)
@@ -120,19 +122,23 @@ def makeup(
     lp = Extension()
     costs = [source.reluctance * (1 + abs(source.hour - hour) / 100) for source in sources]
     rise, fall = lp.columns(len(sources), costs), lp.columns(len(sources), costs)
-    islands, (factors, _) = network.islands, network.linear(prices.limits)
-    limit_hour, is_priced = network.parts(prices.limits).hour, prices.shadow_price > 0
+    islands, factors = network.islands, network.linear(prices.limits)[0]
+    limit_hour = network.parts(prices.limits).hour
 
+    # The changes add up to 1 MW in the bus's island and hour, and to none in any other.
     wanted = np.arange(islands.max() + 1) == islands[bus, hour]
     balance = lp.rows(len(wanted), wanted, wanted)
-    shift = factors[:, bus] * (limit_hour == hour)
-    flows = lp.rows(len(shift), *(np.where(is_priced, shift, s * np.inf) for s in (-1, 1)))
+    # On each priced limit they offset the flow that this MW causes.
+    shift = np.where(limit_hour == hour, factors[:, bus], 0)
+    leeway = np.where(prices.shadow_price > 0, 0, np.inf)
+    flows = lp.rows(len(shift), shift - leeway, shift + leeway)
     for source, up, down in zip(sources, rise, fall):
         own, both, sign = limit_hour == source.hour, [[up], [down]], np.array([[1], [-1]])
         for at, mw in source.injects.items():
             lp.put(balance[islands[at, source.hour]], both, sign * mw)
             lp.put(flows[own], both, sign * mw * factors[own, at])
         lp.put(flows[list(source.relieves)], both, -sign)
+    # They leave each priced row of a unit's own, and each priced requirement, as it is.
     held = np.append(
         np.flatnonzero(np.abs(holds.row_price) > SAME_PRICE),
         model.reserve_rows[prices.requirement_price > 0],

@@ -13,10 +13,8 @@ from schemas.errors import PcmError
 def lost_opportunity_cost(model: MarketModel, outcome: Outcome) -> float:
     """Every unit and store re-chooses its output and awards, with its commitment unchanged."""
     own = model.column_mask(model.blocks, model.awards, model.charge, model.discharge, model.stored)
-    now, loss = (
-        model.values_of(outcome.schedule),
-        own * (model.program.cost - model.revenue(outcome.prices)),
-    )
+    now = model.values_of(outcome.schedule)
+    loss = np.where(own, model.program.cost - model.revenue(outcome.prices), 0)
     program = model.resources_alone.relaxed().with_fixed(np.flatnonzero(~own), now[~own])
     best = solve(replace(program.eased_for(now), cost=loss))
     if best.values is None:

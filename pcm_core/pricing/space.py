@@ -44,10 +44,9 @@ class PriceSpace(Extension):
             self.lmp[:, n] = lmp
         # The end that a DC line could send more to is not the dearer one.
         room = network.dc_limit_mw[:, hours] - TOLERANCE_MW
-        forward, reverse = (
-            np.where(sign * dc_mw[:, hours] < room, 0, np.inf).ravel() for sign in (1, -1)
-        )
-        rows = self.rows(len(forward), -reverse, forward)
+        most_rise = np.where(dc_mw[:, hours] < room, 0, np.inf).ravel()
+        most_fall = np.where(-dc_mw[:, hours] < room, 0, np.inf).ravel()
+        rows = self.rows(len(most_rise), -most_fall, most_rise)
         for end, sign in zip(network.dc_ends.T, (-1, 1)):
             self.put(rows, self.lmp[end].ravel(), sign)
 

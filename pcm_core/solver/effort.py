@@ -8,7 +8,7 @@ class Effort:
     """None of these can make a result unlawful or a bound false. They trade time for savings.
 
     Work is counted and not timed, so a run repeats exactly. Tests pass other values to send a tiny
-    market down a large one's paths, and `benchmarks.steps` sets a count to 0 to take its step out.
+    market down a large one's paths.
     """
 
     # Sizes
@@ -58,10 +58,6 @@ class Effort:
     spliced_trials: int = 12
     # Trials are drawn at random, so one splice that gains nothing says little.
     idle_splices: int = 2
-    # Each of these trials commits the whole day again.
-    recommitted_trials: int = 4
-    # Each stretch of hours of a splice that failed as a whole costs one more dispatch.
-    splice_stretches: int = 8
     # Subgradient steps for the one-price bound, which shrink by 4% each.
     toll_steps: int = 120
     # The surrogate method's iterations: as unit-hours solved, and as the fewest and the most.

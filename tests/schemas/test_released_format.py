@@ -8,7 +8,7 @@ from tests.support import inputs_of, market
 
 def test_released_scripts_never_change():
     digests = [sha256(script.encode()).hexdigest()[:16] for script in migrations()]
-    assert digests[:1] == ["c38dd67b79b121c7"]
+    assert digests[:2] == ["c38dd67b79b121c7", "45be0988342cffe4"]
 
 
 def test_the_same_inputs_keep_their_hash():

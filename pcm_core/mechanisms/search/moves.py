@@ -73,7 +73,9 @@ class Moves:
         for number in range(count):
             size = min(draw.choice(_SIZES), len(possible))
             moves = draw.choice(len(chance), size, replace=False, p=chance / chance.sum()).tolist()
-            if number % _TWINS_EVERY == 0:
-                group = self._twin_group[draw.choice(possible)]
-                moves = [*moves[2:], *possible[self._twin_group[possible] == group].tolist()]
-            yield moves
+            yield self._with_twins(moves, possible) if number % _TWINS_EVERY == 0 else moves
+
+    def _with_twins(self, moves: list[int], possible: np.ndarray) -> list[int]:
+        """All units of one size take the place of the first two."""
+        group = self._twin_group[self._draw.choice(possible)]
+        return [*moves[2:], *possible[self._twin_group[possible] == group].tolist()]

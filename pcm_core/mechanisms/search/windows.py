@@ -38,18 +38,16 @@ class PatternPool:
         self._cuts = cycle(_CUTS)
 
     def whole_day(self) -> None:
-        """Twice: with reserve at its dearest price, and with a choice of reserve prices."""
-        search, stage = self.search, "choosing prices for the day"
-
-        def attempt(prices_reserve: bool) -> Outcome | None:
-            choices = {t: self._choices(t, prices_reserve) for t in range(self.day.hours)}
-            weight = 0.0 if prices_reserve else TIE_BREAK
-            return Master(search, search.goal.program, choices, AboveLmp.NEVER, weight).solve()
-
+        """Reserve is left at its dearest price, for the windows to lower."""
+        search, day, stage = self.search, self.day, "choosing prices for the day"
         search.report(stage)
-        for outcome in search.budget.side_by_side(attempt, (False, True)):
-            self._remember(outcome)
-            search.offer(outcome, stage)
+        choices = {
+            t: PriceChoices(self._patterns(t), reserve_levels(day, t)[-1:])
+            for t in range(day.hours)
+        }
+        outcome = Master(search, search.goal.program, choices, AboveLmp.NEVER, TIE_BREAK).solve()
+        self._remember(outcome)
+        search.offer(outcome, stage)
 
     def until_windows_rest(self) -> None:
         idle = 0
@@ -84,26 +82,24 @@ class PatternPool:
         program = model.fix_columns(search.goal.program, search.best.schedule, far_columns)
         program = model.fix_commitment(program, search.best.schedule, ~inside)
         choices = {
-            t: self._choices(t, prices_reserve=True) if inside[t] else self._no_choice(t)
-            for t in hours[near].tolist()
+            t: self._choices(t) if inside[t] else self._no_choice(t) for t in hours[near].tolist()
         }
         master = Master(search, program, choices, AboveLmp.IF_PIVOTAL)
         return master.solve(search.effort.window_nodes)
 
-    def _choices(self, hour: int, prices_reserve: bool) -> PriceChoices:
-        """The incumbent's pattern comes first."""
+    def _patterns(self, hour: int) -> list[Pattern]:
+        """The incumbent's comes first."""
         day = self.day
         beside = [t for t in (hour - 1, hour + 1) if 0 <= t < day.hours]
         borrowed = [p for t in beside for p in (self._own(t), *self._seeds[t]) if p.is_congested]
         others = [*self._seeds[hour], *self._seen[hour], *borrowed, *self._uniform_prices(hour)]
-        patterns = distinct([self._own(hour), *(p for p in others if p.is_lawful_in(day, hour))])
-        levels = reserve_levels(day, hour)
-        if not prices_reserve:
-            return PriceChoices(patterns, levels[-1:])
+        return distinct([self._own(hour), *(p for p in others if p.is_lawful_in(day, hour))])
+
+    def _choices(self, hour: int) -> PriceChoices:
+        levels = reserve_levels(self.day, hour)
         own_and_next_below = levels[levels <= self._reserve_price(hour)][-2:]
-        return PriceChoices(
-            patterns, np.union1d(spread(levels, _RESERVE_LEVELS), own_and_next_below)
-        )
+        reserve = np.union1d(spread(levels, _RESERVE_LEVELS), own_and_next_below)
+        return PriceChoices(self._patterns(hour), reserve)
 
     def _no_choice(self, hour: int) -> PriceChoices:
         return PriceChoices([self._own(hour)], np.array([self._reserve_price(hour)]))

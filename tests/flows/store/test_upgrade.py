@@ -7,32 +7,55 @@ import sys
 import pytest
 
 from schemas.migrations import migrations
-from tests.support import DAY, ROOT, bids, joined, load, random_market, sql, succeed, value, write
+from tests.support import (
+    DAY,
+    ROOT,
+    bids,
+    joined,
+    load,
+    market,
+    random_market,
+    sql,
+    succeed,
+    value,
+    write,
+)
 
-RELEASES = {1: "5587300"}
+RELEASES = {1: "5587300", 2: "7a84abe"}
 NEXT = "2026-07-15"
-COMMANDS = f"""
-from flows.cli.main import main
-for words in (
-    "clear m --gap 0.5",
-    "submit m good.csv bad.csv",
-    "clear m --mechanism bcm --pricing dual",
-    "finalize m --date {DAY}",
-    "submit m short.csv",
-    "clear m",
-    "submit m mended.csv",
-):
-    main(words.split())
-"""
 
 
-@pytest.mark.parametrize("commit", RELEASES.values())
-def test_a_released_store_opens_whole(tmp_path, commit):
-    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
+def run_release(version, folder, commands):
+    """`commands` has each one's words and its exit code."""
+    archive = subprocess.run(["git", "archive", RELEASES[version]], cwd=ROOT, capture_output=True)
     if archive.returncode:
         pytest.skip("this is not a clone with the release in its history")
-    (tmp_path / "old").mkdir()
-    subprocess.run(["tar", "-x"], cwd=tmp_path / "old", input=archive.stdout, check=True)
+    (folder / "old").mkdir()
+    subprocess.run(["tar", "-x"], cwd=folder / "old", input=archive.stdout, check=True)
+    script = f"""
+from flows.cli.main import main
+for words, code in {commands!r}:
+    assert main(words.split()) == code, words
+"""
+    env = {**os.environ, "PYTHONPATH": str(folder / "old")}
+    subprocess.run([sys.executable, "-c", script], cwd=folder, env=env, check=True)
+    assert value(folder / "m", "FROM store_format") == version
+
+
+def audit_every_run_and_change_nothing(folder):
+    query = """SELECT table_name, string_agg('"' || column_name || '"' ORDER BY column_index)
+        FROM duckdb_columns() WHERE NOT internal AND table_name <> 'store_format' GROUP BY 1"""
+    queries = [f"SELECT {names} FROM {table} ORDER BY ALL" for table, names in sql(folder, query)]
+    before = [sql(folder, query) for query in queries]
+    assert sum(map(bool, before)) > 30
+    for (run,) in sql(folder, "SELECT run_id FROM runs"):
+        assert "Audit passed" in succeed("audit", folder, "--run", run)
+    assert value(folder, "FROM store_format") == len(migrations())
+    assert [sql(folder, query) for query in queries] == before
+
+
+@pytest.mark.parametrize("version", RELEASES)
+def test_a_released_store_opens_whole(tmp_path, version):
     files = random_market(4, units=2, buses=2, hours=24)
     for name in ("bids.csv", "load.csv"):
         files[name] = joined(files[name], files[name].replace(str(DAY), NEXT))
@@ -43,27 +66,46 @@ def test_a_released_store_opens_whole(tmp_path, commit):
         "short.csv": load(9999, bus="b0", day=NEXT),
         "mended.csv": load(30, bus="b0", day=NEXT),
     }
-    env = {**os.environ, "PYTHONPATH": str(tmp_path / "old")}
-    subprocess.run([sys.executable, "-c", COMMANDS], cwd=write(tmp_path, sent), env=env, check=True)
-    assert RELEASES[value(folder, "FROM store_format")] == commit
-    query = """SELECT table_name, string_agg('"' || column_name || '"' ORDER BY column_index)
-        FROM duckdb_columns() WHERE NOT internal AND table_name <> 'store_format' GROUP BY 1"""
-    queries = [f"SELECT {names} FROM {table} ORDER BY ALL" for table, names in sql(folder, query)]
-    before = [sql(folder, query) for query in queries]
-    assert sum(map(bool, before)) > 30
-
-    for (run,) in sql(folder, "SELECT run_id FROM runs"):
-        assert "Audit passed" in succeed("audit", folder, "--run", run)
-    assert value(folder, "FROM store_format") == len(migrations())
-    assert [sql(folder, query) for query in queries] == before
+    commands = [
+        ("clear m --gap 0.5", 0),
+        ("submit m good.csv bad.csv", 2),
+        ("clear m --mechanism bcm --pricing dual", 0),
+        (f"finalize m --date {DAY}", 0),
+        ("submit m short.csv", 0),
+        ("clear m", 3),
+        ("submit m mended.csv", 0),
+    ]
+    run_release(version, write(tmp_path, sent), commands)
+    audit_every_run_and_change_nothing(folder)
+    assert sql(folder, "SELECT DISTINCT rules_version FROM runs") == [(version,)]
     for command in ("report", "status"):
         succeed(command, folder)
     succeed("explain", folder, "--bus", "b0", "--hour", 1)
-    succeed("clear", folder, "--mechanism", "bcm", "--pricing", "dual")
+    flags = "--mechanism", "bcm", "--pricing", "dual"
+    assert "started from run 4" in succeed("clear", folder, *flags)
     mended = "SELECT mw FROM current_runs JOIN input_load USING (input_hash, trade_date)"
     assert value(folder, f"{mended} WHERE trade_date = '{NEXT}' AND hour = 1 AND bus = 'b0'") == 30
     # The same inputs have the same hash, so the release's own result is found again.
     for number in (3, 4):
         succeed("void", folder, number, "--why", "a test")
-    flags = "--mechanism", "bcm", "--pricing", "dual"
     assert "nothing was solved" in succeed("clear", folder, *flags)
+
+
+def test_a_run_that_todays_rules_forbid_still_passes_its_audit(tmp_path):
+    """Version 2 let a bid that is never served widen the cap."""
+    files = market(
+        [65],
+        'uplift = "daily"\npricing = "dual"\nmax_cost_rise = 0.01',
+        units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n",
+        bids=bids("cheap,energy,,60,10", "dear,energy,,100,30", "steam,energy,,10,35"),
+        demand_bids=f"trade_date,bus,mw,price\n{DAY},1,14000,5\n",
+    )
+    folder = write(tmp_path / "m", files)
+    run_release(2, tmp_path, [("clear m", 0), ("frontier m --caps 0.01", 0)])
+    audit_every_run_and_change_nothing(folder)
+    succeed("report", folder)
+    costs = "SELECT bid_cost, baseline_bid_cost, rules_version FROM current_runs"
+    assert sql(folder, costs) == [(900, 750, 2)]
+    assert "An earlier release made this run" in succeed("clear", folder)
+    succeed("clear", folder, "--force")
+    assert sql(folder, costs) == [(750, 750, 3)]

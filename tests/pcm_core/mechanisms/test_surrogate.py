@@ -4,8 +4,8 @@ import polars as pl
 import pytest
 
 from pcm_core.day import build_day
-from pcm_core.mechanisms import choose
-from pcm_core.mechanisms.surrogate import recovery
+from pcm_core.mechanisms import choose, surrogate
+from pcm_core.mechanisms.master.program import Master
 from pcm_core.mechanisms.surrogate.iterations import iterate
 from pcm_core.model.market import MarketModel
 from pcm_core.solver.budget import Budget
@@ -49,13 +49,19 @@ def test_line_multipliers_stay_non_negative_and_l_is_not_the_bound(seed):
 
 
 def test_recovery_gets_past_a_dead_end(monkeypatch):
-    monkeypatch.setattr(recovery, "solve_master", lambda *_, **__: None)
+    solve, calls = Master.solve, []
+
+    def fails_once(master, nodes=0):
+        calls.append(nodes)
+        return solve(master, nodes) if len(calls) > 1 else None
+
+    monkeypatch.setattr(Master, "solve", fails_once)
     summary = clear(DATA / "example-2-uncongested", method="surrogate").summary
     assert (summary.payment, summary.note) == (2040, None)
 
 
 def test_falling_back_on_bcm_is_on_record(monkeypatch):
-    monkeypatch.setattr(choose, "recover", lambda *_: None)
+    monkeypatch.setattr(surrogate, "recover", lambda *_: None)
     summary = clear(DATA / "example-2-uncongested", method="surrogate").summary
     assert summary.payment == 2510
     assert "fell back on the bcm schedule" in summary.note

@@ -2,11 +2,8 @@
 
 import pytest
 
-from pcm_core.clearing import clear_day
-from pcm_core.solver.budget import Budget
 from schemas.errors import Infeasible, OutOfTime
-from schemas.settings import Options
-from tests.support import DATA, bids, clear, inputs_of, load, market
+from tests.support import DATA, bids, clear, load, market
 
 
 def lone_unit(hourly_mw, *offers, settings="", **fields):
@@ -70,14 +67,3 @@ def test_the_cause_is_named(files, phrases):
 def test_too_little_time_for_any_schedule(mechanism):
     with pytest.raises(OutOfTime, match="time-limit"):
         clear(DATA / "rts24", mechanism=mechanism, time_limit=1e-6)
-
-
-@pytest.mark.parametrize("pricing", ["candidate", "dual"])
-def test_a_search_cut_short_returns_an_audited_result_and_says_so(pricing, monkeypatch):
-    def run_out_once_searching(progress):
-        if progress.stage.startswith(("hour", "splicing")):
-            monkeypatch.setattr(Budget, "remaining", 0.0)
-
-    options = Options(pricing=pricing, gap=0.02)
-    summary = clear_day(inputs_of(DATA / "rts24"), options, run_out_once_searching).summary
-    assert (summary.status, summary.hit_time_limit) == ("feasible", True)

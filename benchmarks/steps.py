@@ -1,0 +1,90 @@
+"""What each step of the search earns: the saving with all of them, and with each taken out.
+
+python -m benchmarks.steps FOLDER:candidate FOLDER:dual FOLDER:0.01 ...
+
+A share stands for `dual` with daily uplift and that cap. All runs share one baseline.
+"""
+
+from argparse import ArgumentParser
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from pathlib import Path
+from unittest.mock import patch
+
+from benchmarks.measure import print_header, print_row
+from flows import public
+from pcm_core.day import build_day
+from pcm_core.mechanisms import search
+from pcm_core.mechanisms.bcm import close_gap, first_schedule
+from pcm_core.mechanisms.goal import Goal
+from pcm_core.mechanisms.payment import Search
+from pcm_core.mechanisms.search import moves, splicing, windows
+from pcm_core.mechanisms.search.hours_alone import HourAlone
+from pcm_core.model.market import MarketModel
+from pcm_core.pricing.rules import RULES
+from pcm_core.solver.budget import Budget
+from schemas.inputs import day_inputs
+
+Without = Callable[[], AbstractContextManager[object]]
+
+
+def _replaced(owner: object, name: str, stand_in: object = lambda *_: None) -> Without:
+    return partial(patch.object, owner, name, stand_in)
+
+
+_UNDER_CANDIDATE = {
+    "hours alone": _replaced(search, "hours_alone", lambda own: [HourAlone()] * own.day.hours),
+    "the whole day": _replaced(windows.PatternPool, "whole_day"),
+    "windows": _replaced(windows.PatternPool, "windows"),
+    "joining windows": _replaced(windows, "_joined", lambda schedule, *_: schedule),
+}
+_UNDER_DUAL = {
+    "splicing": _replaced(search, "splice_trials"),
+    "twins": _replaced(moves.Moves, "_with_twins", lambda _, drawn, __: drawn),
+}
+_UNDER_A_CAP = {
+    "weights on cost": _replaced(splicing, "_COST_WEIGHTS", (0,)),
+    "trials that free room": _replaced(splicing, "_ONLY_COST", 1),
+}
+
+
+def _measure(folder: Path, kind: str, seconds: float) -> None:
+    market, cap = public.read_market(folder), None if kind in RULES else float(kind)
+    if cap is not None:
+        market = public.make_market(market, uplift="daily")
+    model, rule = (
+        MarketModel(build_day(day_inputs(market, market.dates[0]))),
+        RULES.get(kind, RULES["dual"]),
+    )
+    least = first_schedule(model, rule, Budget())
+    close_gap(least, Budget())
+
+    steps: dict[str, Without] = {"nothing": nullcontext}
+    steps |= _UNDER_DUAL if rule.fixes_dispatch else _UNDER_CANDIDATE
+    if cap is not None:
+        steps |= _UNDER_A_CAP
+    if rule.fixes_dispatch and model.day.network.is_one_price:
+        steps["closing in"] = _replaced(search, "close_in_on_prices")
+    for name, without in steps.items():
+        budget = Budget(seconds, threads=1, pricing_seconds=seconds)
+        own = Search(Goal(model, rule, least.best, cap), least.limits.copy(), budget)
+        with without():
+            search.run_search(own)
+        took = f"{budget.elapsed:.0f}{'*' if budget.cut_short.is_set() else ''}"
+        print_row(folder.name, kind, name, f"{1 - own.cost / least.best.consumer_cost:.2%}", took)
+
+
+def main() -> None:
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("markets", nargs="+", metavar="FOLDER:RULE_OR_CAP")
+    parser.add_argument("--time-limit", type=float, default=300)
+    args = parser.parse_args()
+    print_header("market", "rule or cap", "without", "saving", "search s")
+    for market in args.markets:
+        folder, _, kind = market.rpartition(":")
+        _measure(Path(folder), kind, args.time_limit)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,117 @@
+"""What a run says of its cap, its gap and its bound, on markets worked out by hand."""
+
+from decimal import Decimal
+
+import pytest
+
+from pcm_core.mechanisms import choose, search
+from pcm_core.mechanisms.choose import disproof
+from pcm_core.solver.effort import Effort
+from tests.support import DAY, bids, clear, column, market
+
+RULES = pytest.mark.parametrize("pricing", ["candidate", "dual"])
+UNITS = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n"
+# Each adds $70,000 of cost that no schedule can avoid.
+UNMET = {
+    "a bid that is never served": (
+        "",
+        {"demand_bids": f"trade_date,bus,mw,price\n{DAY},1,14000,5\n"},
+    ),
+    "a shortage": (
+        "reserve_shortage_price = 700",
+        {"reserve": f"trade_date,hour,mw\n{DAY},1,100\n"},
+    ),
+}
+
+
+def steam_market(steam_price, settings="", **tables):
+    """The least cost is $750. Running steam lets cheap set the price, at 10 and not 30."""
+    offers = bids("cheap,energy,,60,10", "dear,energy,,100,30", f"steam,energy,,10,{steam_price}")
+    return market([65], f'uplift = "daily"\n{settings}', units=UNITS, bids=offers, **tables)
+
+
+@pytest.mark.parametrize("unmet", UNMET)
+@pytest.mark.parametrize(("cap", "bid_cost"), [(0.01, 750), (0.199, 750), (0.2, 900)])
+def test_the_cap_is_a_share_of_bid_cost_alone(unmet, cap, bid_cost):
+    settings, tables = UNMET[unmet]
+    run = clear(steam_market(35, settings, **tables), pricing="dual", max_cost_rise=cap).summary
+    assert (run.baseline_bid_cost, run.baseline_total_cost) == (750, 70_750)
+    assert run.bid_cost == bid_cost
+
+
+@pytest.mark.parametrize("unmet", UNMET)
+def test_a_gap_is_a_share_of_bid_cost_or_of_payment(unmet):
+    # The relaxation costs 1,000: it takes half of big, and half of its start.
+    settings, tables = UNMET[unmet]
+    units = "unit,bus,p_max_mw\nbig,1,100\ndear,1,100\n"
+    offers = bids("big,energy,,100,10", "big,startup,,,1000", "dear,energy,,100,25")
+    files = market([50], settings, units=units, bids=offers, **tables)
+    for mechanism in ("bcm", "pcm"):
+        run = clear(files, mechanism=mechanism, pricing="dual", gap=0.01).summary
+        assert (run.bid_cost, run.payment, run.status) == (1250, 1250, "optimal")
+        assert run.gap == pytest.approx((71_250 - run.bound) / 1250)
+
+
+@RULES
+@pytest.mark.parametrize("mechanism", ["bcm", "pcm"])
+@pytest.mark.parametrize(("size_mw", "sliver_mw"), [(80_000, 0.7), (80_000, 0.01), (10**7, 0.02)])
+def test_a_sliver_of_a_very_large_unit_needs_its_start(pricing, mechanism, size_mw, sliver_mw):
+    units = f"unit,bus,p_max_mw\ntown,1,5000\nimport,1,{size_mw}\n"
+    offers = bids("town,energy,,5000,2", f"import,energy,,{size_mw},100", "import,startup,,,300")
+    files = market([4000, 5000 + sliver_mw], units=units, bids=offers)
+    result = clear(files, mechanism=mechanism, pricing=pricing, gap=0)
+    assert result.summary.bid_cost == round(Decimal(18_300 + 100 * sliver_mw), 2)
+    assert column(result.schedules, "energy_mw")["import"] == [0, sliver_mw]
+
+
+def test_a_sliver_goes_to_a_small_unit_if_that_costs_less_than_a_start():
+    units = "unit,bus,p_max_mw\ntown,1,5000\nimport,1,900000\npeak,1,5\n"
+    offers = "town,energy,,5000,2", "import,energy,,900000,3", "import,startup,,,300"
+    files = market([5000.05] * 3, units=units, bids=bids(*offers, "peak,energy,,5,800"))
+    run = clear(files, mechanism="bcm", gap=0).summary
+    assert (run.bid_cost, run.status) == (30_000 + 3 * 40, "optimal")
+
+
+@pytest.mark.parametrize("method", ["search", "exact"])
+def test_ties_are_shared_before_a_payment_is_judged(method):
+    # Any MW that twin takes from heavy earn it a profit, which heavy's make-whole must replace.
+    units = "unit,bus,p_max_mw,p_min_mw,min_up_h,initial_hours\n"
+    units += "twin,1,80,,,\nheavy,1,80,,2,1\nspinner,1,10,5,2,1\n"
+    offers = bids(
+        *("twin,energy,,80,10", "twin,no_load,,,2", "twin,reserve,,4,0"),
+        *("heavy,energy,,80,10", "heavy,no_load,,,2500"),
+        *("spinner,energy,,10,40", "spinner,reserve,,4,6"),
+    )
+    needs = f"trade_date,hour,mw\n{DAY},1,4\n"
+    files = market([65], 'uplift = "daily"', units=units, bids=offers, reserve=needs)
+    run = clear(files, method=method, gap=0).summary
+    assert run.baseline_consumer_cost == 30 * 40 + (300 + 2500) + 5 * 40
+    assert run.payment == (600 + 2500) + 5 * 40 + 4 * 6
+    assert run.bound <= run.payment
+
+
+def test_a_bound_allows_for_the_tolerance_of_the_price_rule():
+    # With steam on, dear gives 0.0005 MW, which sets no price.
+    units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n"
+    offers = (
+        "cheap,energy,,60,10",
+        "dear,energy,,100,30",
+        "steam,energy,,10,12",
+        "steam,startup,,,400",
+    )
+    run = clear(
+        market([70.0005], units=units, bids=bids(*offers)), method="exact", gap=1e-4
+    ).summary
+    assert (run.payment, run.status) == (Decimal("1240.02"), "optimal")
+
+
+def test_a_disproved_bound_is_dropped_with_a_warning(monkeypatch):
+    files, options = steam_market(12), {"effort": Effort(small_unit_hours=0), "gap": 0}
+    sound = clear(files, **options).summary
+    monkeypatch.setattr(search, "one_price_bound", lambda *_: 5000.0)
+    with pytest.raises(pytest.fail.Exception, match="one price in each hour"):
+        clear(files, **options)
+    monkeypatch.setattr(choose, "disproof", disproof)
+    run = clear(files, **options).summary
+    assert "Warning: the bound of 5,000.00 from one price in each hour is above" in run.note
+    assert run.payment == sound.payment and run.bound <= sound.bound

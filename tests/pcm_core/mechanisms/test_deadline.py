@@ -1,0 +1,117 @@
+"""What a run returns when time runs out. The clock jumps at a stage, so nothing here is timed."""
+
+import time
+from types import SimpleNamespace
+
+import pytest
+
+from pcm_core.clearing import audited, settle_day, solve_day
+from pcm_core.mechanisms import bcm
+from pcm_core.pricing.rules import RULES, as_published
+from pcm_core.solver import budget
+from pcm_core.solver.effort import Effort
+from schemas.errors import OutOfTime
+from schemas.settings import Options
+from tests.brute_force import congested, one_bus
+from tests.support import bids, clear, inputs_of, market, random_market
+
+LIMIT = 10_000
+SEARCHES = Effort(small_unit_hours=0, search_binaries=-1, region_rounds=0)
+# The relaxation runs big at half, and the units near it cost 1,500. Only the MILP finds 1,250.
+NEEDS_THE_MILP = market(
+    [50],
+    units="unit,bus,p_max_mw,min_up_h\nbig,1,100,9\nsteady,1,50,9\n",
+    bids=bids(
+        "big,energy,,100,10", "big,startup,,,1000", "steady,energy,,50,24", "steady,startup,,,50"
+    ),
+)
+
+
+@pytest.fixture
+def clear_slowly(monkeypatch):
+    """Clears a market. Each named stage takes a share of the time limit when it first comes."""
+
+    def run(files, shares, effort=Effort(), **options):  # noqa: B008
+        jumps, left = [], dict(shares)
+        clock = SimpleNamespace(monotonic=lambda: time.monotonic() + LIMIT * sum(jumps))
+        monkeypatch.setattr(budget, "time", clock)
+        inputs = inputs_of(files)
+        solved = solve_day(
+            inputs,
+            Options(time_limit=LIMIT, **options),
+            lambda progress: jumps.append(left.pop(progress.stage, 0)),
+            effort=effort,
+        )
+        assert not left, "a stage never came"
+        return audited(inputs, settle_day(solved)).summary
+
+    return run
+
+
+@pytest.mark.parametrize("mechanism", ["bcm", "pcm"])
+def test_the_first_schedule_may_take_all_the_time(clear_slowly, mechanism):
+    shares = {"building the model": 0.3, "linear relaxation": 0.6}
+    assert clear_slowly(NEEDS_THE_MILP, shares, mechanism=mechanism).bid_cost == 1500
+
+
+def test_no_schedule_in_time(clear_slowly):
+    with pytest.raises(OutOfTime, match="--time-limit"):
+        clear_slowly(NEEDS_THE_MILP, {"linear relaxation": 1.1})
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_rough_schedule_stands_in_for_a_relaxation_that_takes_too_long(clear_slowly, threads):
+    tiny, effort = one_bus(0, "candidate", "hourly"), Effort(fallback_binaries=0)
+    run = clear_slowly(tiny.files, {"linear relaxation": 0.99}, effort, threads=threads)
+    assert (run.payment, run.bid_cost) in tiny.results
+    assert (run.status, run.bound, run.hit_time_limit) == ("feasible", None, True)
+    assert "the baseline is not proven" in run.note
+
+
+def test_a_rough_schedule_that_fails_stops_nothing(monkeypatch):
+    monkeypatch.setattr(bcm, "by_merit", lambda *_: None)
+    assert clear(NEEDS_THE_MILP, effort=Effort(fallback_binaries=0)).summary.bid_cost == 1250
+
+
+@pytest.mark.parametrize("pricing", RULES)
+def test_pricing_stops_at_the_deadline(pricing):
+    files = random_market(1)
+    solved = solve_day(inputs_of(files), Options(mechanism="bcm", pricing=pricing))
+    assert len(solved.choice.outcome.prices.limits)
+    with pytest.raises(OutOfTime):
+        as_published(RULES[pricing], solved.model, solved.choice.outcome.schedule, budget.Budget(0))
+
+
+def test_a_run_says_how_far_its_baseline_is_from_proven(clear_slowly):
+    run = clear_slowly(NEEDS_THE_MILP, {"closing the gap": 0.99}, max_cost_rise=0.01)
+    assert (run.baseline_total_cost, run.hit_time_limit) == (1500, True)
+    assert "the baseline is proven only within 33.33% of the least cost" in run.note
+
+
+@pytest.mark.parametrize("pricing", RULES)
+def test_the_baseline_gets_the_time_that_the_search_leaves(clear_slowly, pricing):
+    run = clear_slowly(
+        NEEDS_THE_MILP, {"closing the gap": 0.6}, pricing=pricing, max_cost_rise=0.01
+    )
+    assert (run.baseline_total_cost, run.bid_cost, run.note) == (1250, 1250, None)
+
+
+@pytest.mark.parametrize("share", [0.99, 1.1])
+@pytest.mark.parametrize(
+    ("pricing", "method", "stage"),
+    [
+        ("candidate", "search", "hour 1 alone"),
+        ("candidate", "search", "choosing prices for the day"),
+        ("candidate", "exact", "exact model"),
+        ("candidate", "surrogate", "surrogate iteration 2"),
+        ("dual", "search", "splicing trial commitments"),
+        ("dual", "exact", "trying every commitment"),
+    ],
+)
+def test_a_search_cut_short_is_audited_and_claims_no_proof(
+    clear_slowly, pricing, method, stage, share
+):
+    tiny = congested(1) if pricing == "candidate" else one_bus(1, "dual", "daily")
+    run = clear_slowly(tiny.files, {stage: share}, SEARCHES, pricing=pricing, method=method, gap=0)
+    assert (run.status, run.hit_time_limit) == ("feasible", True)
+    assert run.bound <= tiny.least_payment()

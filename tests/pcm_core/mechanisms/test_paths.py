@@ -1,0 +1,155 @@
+"""Every path that a market's size chooses, run on tiny markets against brute force."""
+
+from dataclasses import fields, replace
+
+import pytest
+
+from pcm_core.solver.effort import Effort
+from tests.brute_force import congested, one_bus
+from tests.real_market import real_market
+from tests.support import clear, random_market, seeds
+
+MEDIUM = Effort(small_unit_hours=0, search_binaries=-1, exact_binaries=-1)
+LARGE = replace(MEDIUM, large_unit_hours=0, fallback_binaries=0, many_buses=0, many_lmps=0)
+# Each path, and stages that it must report.
+CANDIDATE = {
+    "many buses": (Effort(small_buses=0), []),
+    "medium": (MEDIUM, ["hour 1 alone", "choosing prices for the day", "hours 1 to 2"]),
+    "many limits": (replace(MEDIUM, hour_limits=0, exact_limits=0), ["hour 1 alone"]),
+    "large": (LARGE, ["a first schedule", "closing in on prices", "rounding the relaxation"]),
+}
+CAPS = None, 0.1
+
+
+def against_brute_force(tiny, cap, **options):
+    """Returns the saving that was found, and the most that there is."""
+    run = clear(tiny.files, gap=0, max_cost_rise=cap, **options).summary
+    least = tiny.least_payment(cap)
+    assert run.baseline_total_cost == tiny.least_cost
+    assert (run.payment, run.bid_cost) in tiny.results
+    assert run.payment >= least and (run.bound is None or run.bound <= least + 1e-6)
+    assert run.status == "feasible" or run.payment == least
+    today = float(run.baseline_consumer_cost)
+    return today - float(run.payment), today - least
+
+
+def share_found(savings):
+    found, most = map(sum, zip(*savings))
+    return found / most
+
+
+def test_every_size_is_lowered_by_some_path():
+    efforts = [effort for effort, _ in CANDIDATE.values()]
+    sizes = [field for field in fields(Effort) if not field.name.endswith("_nodes")][:10]
+    assert sizes[-1].name == "many_lmps"
+    assert [s.name for s in sizes if all(getattr(e, s.name) == s.default for e in efforts)] == []
+
+
+@seeds(6, 150)
+def test_a_small_market_is_solved_outright(seed):
+    tiny = congested(seed)
+    assert clear(tiny.files, mechanism="bcm", gap=0).summary.bid_cost == tiny.least_cost
+    for method in ("search", "exact"):
+        run = clear(tiny.files, method=method, gap=0).summary
+        assert (run.payment, run.status) == (tiny.least_payment(), "optimal")
+    # A cap that just rules out the least payment.
+    cap = max(min(tiny.results)[1] - 0.5, tiny.least_cost) / tiny.least_cost - 1
+    capped = clear(tiny.files, method="exact", gap=0, max_cost_rise=cap).summary
+    assert capped.payment == tiny.least_payment(cap)
+
+
+@seeds(2, 40)
+def test_trying_every_commitment_finds_the_least_payment(seed):
+    tiny = one_bus(seed, "dual", ["hourly", "daily"][seed % 2])
+    run = clear(tiny.files, pricing="dual", method="exact", gap=0).summary
+    assert (run.payment, run.status) == (tiny.least_payment(), "optimal")
+
+
+@pytest.mark.parametrize("path", CANDIDATE)
+def test_each_path_under_candidate(path):
+    (effort, due), stages = CANDIDATE[path], set()
+    markets = [congested(seed) for seed in range(4)]
+    markets += [one_bus(seed, "candidate", ["hourly", "daily"][seed % 2]) for seed in range(4)]
+    savings = [
+        against_brute_force(tiny, CAPS[n // 2 % 2], effort=effort, stages=stages)
+        for n, tiny in enumerate(markets)
+    ]
+    assert stages >= set(due) and "exact model" not in stages
+    assert share_found(savings) > 0.5
+
+
+@pytest.mark.parametrize("cap", CAPS)
+@pytest.mark.parametrize("uplift", ["hourly", "daily"])
+def test_the_search_under_dual(uplift, cap):
+    stages = set()
+    savings = [
+        against_brute_force(
+            one_bus(n, "dual", uplift), cap, pricing="dual", effort=LARGE, stages=stages
+        )
+        for n in range(5)
+    ]
+    assert "closing in on prices" in stages and "trying every commitment" not in stages
+    assert share_found(savings) > 0.8
+
+
+@pytest.mark.parametrize("cap", CAPS)
+def test_splicing_alone_finds_savings(cap):
+    effort, stages = replace(MEDIUM, region_rounds=0), set()
+    savings = [
+        against_brute_force(
+            one_bus(n, "dual", "daily"), cap, pricing="dual", effort=effort, stages=stages
+        )
+        for n in range(5)
+    ]
+    assert "splicing trial commitments" in stages and "closing in on prices" not in stages
+    assert share_found(savings) > 0.8
+
+
+@pytest.mark.parametrize("effort", [Effort(), MEDIUM, LARGE], ids=["small", "medium", "large"])
+def test_the_surrogate_methods_recovery(effort):
+    effort = replace(effort, surrogate_iterations=(5, 5))
+    savings = [
+        against_brute_force(congested(n), None, method="surrogate", effort=effort) for n in range(4)
+    ]
+    assert share_found(savings) > 0
+
+
+@pytest.mark.parametrize(
+    ("pricing", "effort", "note"),
+    [
+        ("candidate", Effort(exact_limits=0), "too many limits"),
+        ("dual", MEDIUM, "Too many commitments"),
+    ],
+)
+def test_exact_says_when_it_had_to_search(pricing, effort, note):
+    run = clear(congested(1).files, pricing=pricing, method="exact", gap=0, effort=effort).summary
+    assert note in run.note and "search ran instead" in run.note
+
+
+@pytest.mark.parametrize("pricing", ["candidate", "dual"])
+@seeds(3, 60)
+def test_a_large_markets_paths_with_every_feature(pricing, seed):
+    """The audit judges these, and a small market's own path judges the bound."""
+    files = real_market(seed, units=3, hours=2, ramps=True, meshed=seed % 3 > 0)
+    small, large = (
+        clear(files, pricing=pricing, gap=0, effort=e).summary for e in (Effort(), LARGE)
+    )
+    assert large.baseline_total_cost == pytest.approx(small.baseline_total_cost, abs=0.011)
+    assert large.bound is None or large.bound <= float(small.consumer_cost) + 0.1
+
+
+@pytest.mark.parametrize(
+    ("pricing", "buses", "effort", "stage"),
+    [
+        ("candidate", 2, MEDIUM, "hours 4 to 6"),
+        ("candidate", 1, LARGE, "a first schedule"),
+        ("dual", 2, MEDIUM, "splicing trial commitments"),
+    ],
+)
+def test_threads_change_no_result(pricing, buses, effort, stage):
+    files, stages = random_market(5, units=5, buses=buses, hours=6), set()
+    options = {"pricing": pricing, "effort": effort, "max_cost_rise": 0.05, "stages": stages}
+    one, many = (clear(files, threads=n, **options) for n in (1, 4))
+    assert stage in stages
+    assert many.schedules.equals(one.schedules) and many.prices.equals(one.prices)
+    assert many.summary.bound == one.summary.bound

@@ -1,0 +1,215 @@
+"""A rerun keeps what it can of the current run, and takes no claim from it."""
+
+import random
+from dataclasses import replace
+
+import pytest
+
+from pcm_core.rerun import Current
+from pcm_core.solver.effort import Effort
+from schemas.errors import Infeasible
+from tests.real_market import real_market
+from tests.support import bids, clear, column, csv, inputs_of, joined, market, random_market, seeds
+
+RULES = pytest.mark.parametrize("pricing", ["candidate", "dual"])
+MECHANISMS = pytest.mark.parametrize("mechanism", ["bcm", "pcm"])
+# No proof, and a search so short that going on with it would find more.
+HASTY = Effort(small_buses=0, search_binaries=-1, trials=4, idle_splices=1, idle_window_passes=0)
+
+
+def rerun(before, result, files, **options):
+    return clear(files, current=Current(7, inputs_of(before), result), **options)
+
+
+@MECHANISMS
+@RULES
+def test_a_withdrawal_can_lower_the_least_cost(pricing, mechanism):
+    # While it is on offer, stiff can ramp down only to 65 MW, which leaves no room for cheap.
+    units = "unit,bus,p_max_mw,p_min_mw,ramp_down_mw,initial_hours,initial_mw\n"
+    units += "stiff,1,80,20,15,5,80\ncheap,1,90,40,,,\nspare,1,90,,,,\n"
+
+    def offering(stiff):
+        offers = bids(f"stiff,energy,,{stiff}", "cheap,energy,,90,8", "spare,energy,,90,45")
+        return market([80], units=units, bids=offers)
+
+    options = {"mechanism": mechanism, "pricing": pricing}
+    first = clear(offering("80,45"), **options)
+    run = rerun(offering("80,45"), first, offering("0"), **options).summary
+    assert first.summary.bid_cost == 3600
+    assert (run.bid_cost, run.bound, run.status) == (640, 640, "optimal")
+    assert run.baseline_consumer_cost == (640 if mechanism == "pcm" else None)
+
+
+def test_an_unproven_commitment_is_proven_or_replaced():
+    """Kept within the gap of the best, it would be nearly two gaps above the bound."""
+    units = "unit,bus,p_max_mw,min_up_h\nkept,1,50,9\nbetter,1,100,1\nbest,1,50,9\n"
+
+    def offering(start):
+        offers = "kept,energy,,50,10", "better,energy,,100,10", "best,energy,,50,10"
+        starts = "kept,startup,,,500", f"better,startup,,,{start[0]}", f"best,startup,,,{start[1]}"
+        return market([50], units=units, bids=bids(*offers, *starts))
+
+    options = {"mechanism": "bcm", "gap": 0.1}
+    first = clear(offering((2000, 2000)), **options)
+    for starts, cost in (((420, 410), 1000), ((420, 350), 850)):
+        run = rerun(offering((2000, 2000)), first, offering(starts), **options).summary
+        assert (run.bid_cost, run.status) == (cost, "optimal")
+
+
+def with_idle_unit(files, *offers):
+    header = files["units.csv"].partition("\n")[0].split(",")
+    bus = files["buses.csv"].splitlines()[1].split(",")[0]
+    cells = {"unit": "idle", "bus": bus, "p_max_mw": "40", "p_min_mw": "10"}
+    row = ",".join(cells.get(name, "") for name in header)
+    names = files["bids.csv"].partition("\n")[0].split(",")
+    rows = [
+        dict(zip(bids().split()[0].split(","), r.split(","))) for r in bids(*offers).split()[1:]
+    ]
+    own = csv(",".join(names), *([r[name] for name in names] for r in rows))
+    return files | {
+        "units.csv": f"{files['units.csv']}{row}\n",
+        "bids.csv": joined(files["bids.csv"], own),
+    }
+
+
+IDLE = "idle,energy,,40,700", "idle,startup,,,9000"
+DEARER = {
+    "price": ("idle,energy,,40,701", IDLE[1]),
+    "start and no-load": (IDLE[0], "idle,startup,,,9500", "idle,no_load,,,5"),
+    "new blocks": ("idle,energy,,20,700", "idle,energy,,30,900", IDLE[1]),
+    "withdrawn": ("idle,energy,,0",),
+}
+
+
+@MECHANISMS
+@RULES
+@pytest.mark.parametrize("seed", [0, 1])
+def test_an_idle_unit_that_gets_dearer_moves_no_price(pricing, mechanism, seed):
+    base = [random_market(8, units=8, buses=2, hours=4), real_market(2, 'uplift = "daily"')][seed]
+    options = {"mechanism": mechanism, "pricing": pricing, "effort": HASTY}
+    first = clear(before := with_idle_unit(base, *IDLE), **options)
+    for offers in DEARER.values():
+        again = rerun(before, first, with_idle_unit(base, *offers), **options)
+        assert again.prices.equals(first.prices) and again.schedules.equals(first.schedules)
+        assert again.summary.started_from_run_id == 7
+
+
+@RULES
+def test_the_search_is_left_out_only_when_nothing_has_become_worth_trying(pricing):
+    base, options = (
+        random_market(8, units=8, buses=2, hours=4),
+        {"pricing": pricing, "effort": HASTY},
+    )
+    first = clear(before := with_idle_unit(base, *IDLE), **options)
+
+    def is_searched(files, result=first):
+        return "search was not run" not in (
+            rerun(before, result, files, **options).summary.note or ""
+        )
+
+    assert not is_searched(with_idle_unit(base, *DEARER["price"]))
+    for offers in (("idle,energy,,40,699", IDLE[1]), (IDLE[0], "idle,startup,,,8999")):
+        assert is_searched(with_idle_unit(base, *offers))
+    assert is_searched(before | {"market.toml": before["market.toml"] + "price_cap = 1999"})
+    assert is_searched(
+        before | {"bids.csv": before["bids.csv"].replace(",no_load,,,", ",no_load,,,1")}
+    )
+    hurried = first.summary.model_copy(update={"hit_time_limit": True, "time_limit": 1})
+    assert is_searched(before, replace(first, summary=hurried))
+
+
+@MECHANISMS
+@RULES
+def test_a_rerun_takes_up_a_cheaper_offer(pricing, mechanism):
+    base, options = random_market(8, buses=2), {"mechanism": mechanism, "pricing": pricing}
+    first = clear(before := with_idle_unit(base, *IDLE), **options)
+    again = rerun(before, first, with_idle_unit(base, "idle,energy,,40,-9"), **options)
+    assert any(column((again.baseline or again).schedules, "is_on")["idle"])
+    assert again.summary.payment < first.summary.payment
+
+
+@MECHANISMS
+@RULES
+def test_a_rerun_keeps_one_of_two_equal_commitments_until_it_is_unlawful(pricing, mechanism):
+    def files(mw):
+        units = "unit,bus,p_max_mw\na,1,60\nb,1,60\n"
+        offers = [f"{unit},{rest}" for unit in "ab" for rest in ("energy,,60,10", "startup,,,5")]
+        return market([mw], units=units, bids=bids(*offers))
+
+    options = {"mechanism": mechanism, "pricing": pricing}
+    first = clear(files(50), **options)
+    swapped = first.schedules.with_columns(unit=first.schedules["unit"].reverse())
+    first = replace(first, schedules=swapped)
+    kept = rerun(files(50), first, files(55), **options)
+    assert column(kept.schedules, "is_on") == column(swapped, "is_on")
+    assert rerun(files(50), first, files(65), **options).schedules["is_on"].all()
+
+
+def fleet(draw):
+    """Lumpy units with ramps, minimum times and starting states."""
+    units = {}
+    for name in (f"u{n}" for n in range(6)):
+        top = draw.randint(25, 80)
+        low, is_on = draw.randint(top // 3, top - 8), draw.random() < 0.4
+        units[name] = {
+            "top": top,
+            "low": low,
+            "ramp": draw.choice([None, 6, 20]),
+            "min_up": draw.choice([1, 1, 4]),
+            "initial": (draw.choice([1, 9]), draw.randint(low, top)) if is_on else (-9, None),
+            "mw": top,
+            "price": draw.randint(10, 45),
+            "start": draw.randint(50, 500),
+        }
+    return units
+
+
+def submit(draw, units):
+    unit = units[draw.choice(list(units))]
+    change = draw.choice(["cheaper", "cheaper", "dearer", "withdrawn", "derated"])
+    if change == "withdrawn":
+        unit["mw"] = 0
+    elif change == "derated":
+        unit["mw"] = draw.randint(unit["low"], unit["top"])
+    else:
+        unit["price"] += draw.randint(1, 30) * (1 if change == "dearer" else -1)
+        unit["mw"] = unit["mw"] or unit["top"]
+
+
+def files_of(units, hourly_mw, uplift):
+    header = "unit,bus,p_max_mw,p_min_mw,ramp_up_mw,ramp_down_mw,min_up_h,initial_hours,initial_mw"
+    rows = [
+        (n, 1, u["top"], u["low"], u["ramp"], u["ramp"], u["min_up"], *u["initial"])
+        for n, u in units.items()
+    ]
+    offers = ["peak,energy,,300,90"]
+    for name, u in units.items():
+        offers += [f"{name},energy,,{u['mw']},{u['price']}", f"{name},startup,,,{u['start']}"]
+    table = csv(header, *rows, ("peak", 1, 300, *[None] * 6))
+    return market(hourly_mw, f'uplift = "{uplift}"', units=table, bids=bids(*offers))
+
+
+@RULES
+@seeds(4, 100)
+def test_every_claim_holds_through_a_sequence_of_submissions(pricing, seed):
+    draw, cap, gap = random.Random(seed), 0.01, [0.001, 0.02][seed // 2 % 2]
+    units, hourly_mw = fleet(draw), [draw.randint(110, 190) for _ in range(3)]
+    options, current = {"pricing": pricing, "max_cost_rise": cap, "gap": gap}, None
+    for _ in range(4):
+        files = files_of(units, hourly_mw, ["daily", "hourly"][seed % 2])
+        submit(draw, units)
+        try:
+            fresh = clear(files, **options | {"gap": 0})
+        except Infeasible:  # units that cannot ramp down in time
+            continue
+        result = clear(files, current=current, **options)
+        current = Current(1, inputs_of(files), result)
+
+        run, base = result.summary, result.baseline.summary
+        least, size = float(fresh.baseline.summary.total_cost), abs(float(base.bid_cost))
+        assert base.status == "optimal" and base.bound <= least + 0.01
+        assert float(base.total_cost) <= least + gap * size + 0.01
+        assert float(run.total_cost) <= least + (gap + cap) * size + 0.02
+        for other in (run, base, fresh.summary, fresh.baseline.summary):
+            if run.bound is not None and float(other.total_cost - base.total_cost) <= cap * size:
+                assert run.bound <= float(other.consumer_cost) + 0.1
