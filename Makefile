@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 
-.PHONY: install demo test test-slow lint benchmark
+.PHONY: install demo test test-slow coverage lint benchmark
 
 install: .venv/installed
 
@@ -21,6 +21,14 @@ test: install
 test-slow: install
 	$(INSTALL) -e ".[pypsa]"
 	$(BIN)/pytest -q -m slow
+
+# Fails if the quick tests of the core take under 95% of the mechanisms' branches.
+coverage: install
+	POLARS_MAX_THREADS=1 $(BIN)/coverage run -m pytest -q tests/pcm_core
+	$(BIN)/coverage report
+	$(BIN)/coverage json -q -o - | $(BIN)/python -c "import json, sys; \
+		t = json.load(sys.stdin)['totals']; share = t['covered_branches'] / t['num_branches']; \
+		print(f'branches: {share:.1%}'); sys.exit(share < 0.95)"
 
 lint: install
 	$(BIN)/ruff check .

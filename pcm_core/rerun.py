@@ -7,7 +7,7 @@ import numpy as np
 from pcm_core.day import MarketDay, build_day
 from pcm_core.day.storage import Storage
 from pcm_core.day.units import Units
-from pcm_core.mechanisms.choose import Earlier
+from pcm_core.mechanisms.choose import Earlier, SearchAgain
 from pcm_core.schedule import Schedule, bid_costs
 from pcm_core.stored import read_back
 from schemas.inputs import RESULT_SETTINGS, DayInputs
@@ -26,24 +26,29 @@ class Current:
 
 
 def earlier_run(day: MarketDay, inputs: DayInputs, options: Options, current: Current) -> Earlier:
-    """A search is not repeated when only offers that it left alone have risen.
-
-    It draws at random, so going on with it could move prices for no reason. Leaving it out can
-    cost a saving but not a claim: the baseline, the cap and the bound are all worked out afresh.
-    A result that was proven cannot be bettered by chance, so its search runs, to prove it again.
-    """
-    result, summary = current.result, current.result.summary
+    result = current.result
     start = read_back(day, result)
     if not result.baseline:  # bcm, or pcm from the first release
-        return Earlier(start, start)
-    has_more_time = summary.hit_time_limit and options.time_limit > summary.time_limit
-    is_searched = (
-        summary.status != "optimal"
-        and not has_more_time
-        and _differ_only_in_bids(current.inputs, inputs)
-        and _only_untaken_offers_rose(build_day(current.inputs), day, current.result)
-    )
-    return Earlier(read_back(day, result.baseline), start, is_searched)
+        return Earlier(start, start, SearchAgain.IN_FULL)
+    again = _search_again(day, inputs, options, current)
+    return Earlier(read_back(day, result.baseline), start, again)
+
+
+def _search_again(
+    day: MarketDay, inputs: DayInputs, options: Options, current: Current
+) -> SearchAgain:
+    """Less search can miss a saving. The baseline, cap and bound are worked out afresh anyway."""
+    run = current.result.summary
+    if run.status == "optimal":  # to prove it again. Chance alone cannot better it.
+        return SearchAgain.IN_FULL
+    if run.hit_time_limit and options.time_limit > run.time_limit:
+        return SearchAgain.IN_FULL
+    if not _differ_only_in_bids(current.inputs, inputs):
+        return SearchAgain.IN_FULL
+    # Going on with a search that has no new choice could move prices for no reason.
+    if _only_untaken_offers_rose(build_day(current.inputs), day, current.result):
+        return SearchAgain.NOT_AT_ALL
+    return SearchAgain.IF_A_STEP_GAINS
 
 
 def _differ_only_in_bids(before: DayInputs, now: DayInputs) -> bool:

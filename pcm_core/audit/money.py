@@ -131,7 +131,8 @@ def check_money(case: Case, grid: Grid, needs: Requirements) -> Findings:
             ),
         ]
     )
-    both = paid.select(*_KEY, amount).join(due, on=_KEY, how="full", coalesce=True).fill_null(0.0)
+    both = paid.select(*_KEY, amount).join(due, on=_KEY, how="full", coalesce=True)
+    both = both.with_columns(pl.col("amount", "due", "rounding").fill_null(0))
     wrong = both.filter((amount - pl.col("due")).abs() > pl.col("rounding")).sort(_KEY)
     for hour, who, resource, charge, found, expected, _ in wrong.head(100).rows():
         cause = f"{charge} is {found:,.2f}, but should be {expected:,.2f}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 from pcm_core.mechanisms.bcm import LeastCost, close_gap, first_schedule
 from pcm_core.mechanisms.bounds import bound_from_cost
@@ -9,6 +10,7 @@ from pcm_core.mechanisms.goal import Goal
 from pcm_core.mechanisms.incumbent import Incumbent, Start
 from pcm_core.mechanisms.methods import METHODS
 from pcm_core.mechanisms.payment import Search
+from pcm_core.mechanisms.search import one_step_gains
 from pcm_core.mechanisms.surrogate import Trace, refuse_beyond_the_paper
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.rules import RULES
@@ -17,14 +19,21 @@ from pcm_core.solver.budget import Budget
 from schemas.settings import Options
 
 
+class SearchAgain(Enum):
+    """How far to search if the earlier result is still lawful. No claim depends on it."""
+
+    NOT_AT_ALL = auto()
+    IF_A_STEP_GAINS = auto()
+    IN_FULL = auto()
+
+
 @dataclass(frozen=True, eq=False)
 class Earlier:
     """The run that a rerun starts from."""
 
     baseline: Start
     result: Start
-    # Its search had every choice that there is now, at no higher price, and as much time.
-    is_searched: bool = False
+    search_again: SearchAgain
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +102,12 @@ def _improve(
         for lower, _ in found:
             _share_outcomes(lower, search)
 
-        if earlier and earlier.is_searched and search.has_kept:
-            search.notes.append("Only offers that were not taken rose, so the search was not run.")
-            found.append((search, None))
-        else:
-            found.append((search, METHODS[options.method](search)))
+        trace = (
+            METHODS[options.method](search)
+            if _is_worth_searching(search, options, earlier)
+            else None
+        )
+        found.append((search, trace))
 
         for lower, _ in found[:-1]:
             _share_outcomes(search, lower)
@@ -105,6 +115,21 @@ def _improve(
             least.witness(outcome)
         limits = search.limits
     return found
+
+
+def _is_worth_searching(search: Search, options: Options, earlier: Earlier | None) -> bool:
+    if earlier is None or not search.stands_by_earlier_run:
+        return True
+    if earlier.search_again is SearchAgain.NOT_AT_ALL:
+        search.notes.append("Only offers that were not taken rose, so the search was not run.")
+        return False
+    is_brief = earlier.search_again is SearchAgain.IF_A_STEP_GAINS and options.method == "search"
+    if is_brief and not one_step_gains(search):
+        search.notes.append(
+            "One step found nothing better than the earlier run, so the search ended."
+        )
+        return False
+    return True
 
 
 def _share_outcomes(source: Search, target: Search) -> None:

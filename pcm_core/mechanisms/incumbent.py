@@ -55,10 +55,6 @@ class Incumbent(ABC):
         return self._best is not None
 
     @property
-    def has_kept(self) -> bool:
-        return bool(self._kept)
-
-    @property
     def best(self) -> Outcome:
         assert self._best is not None
         return self._best
@@ -86,6 +82,10 @@ class Incumbent(ABC):
             if meets(self.cost_of(kept), self.cost + self._allowed_gap(kept)):
                 return kept
         return self.best
+
+    @property
+    def stands_by_earlier_run(self) -> bool:
+        return self.chosen in self._kept
 
     # Proofs
 

@@ -5,6 +5,7 @@ from decimal import Decimal
 import polars as pl
 import pytest
 
+from pcm_core.model import ties
 from tests.support import DATA, bids, clear, column, joined, load, market
 
 BOTH = pytest.mark.parametrize("pricing", ["candidate", "dual"])
@@ -164,6 +165,23 @@ def test_parallel_lines_share_the_flow_and_a_blank_rating_is_unlimited(pricing):
     result = clear(files, pricing=pricing)
     assert result.line_flows["flow_mw", "limit_mw"].rows() == [(30, 30), (-10, None)]
     assert result.prices["lmp"].to_list() == [10, 30]
+
+
+@BOTH
+def test_splitting_a_block_gains_no_share_of_a_tie(pricing):
+    units = "unit,bus,p_max_mw,p_min_mw,must_run\nsplit,1,100,50,true\nwhole,1,100,,\n"
+    offers = bids("split,energy,,50,25", "split,energy,,100,25", "whole,energy,,100,25")
+    result = clear(market([110], units=units, bids=offers), pricing=pricing)
+    assert result.schedules["energy_mw"].to_list() == [55, 55]
+
+
+def test_ties_are_shared_even_if_the_quadratic_solver_fails(monkeypatch):
+    monkeypatch.setattr(ties, "least_squares", lambda *_: None)
+    units = "unit,bus,p_max_mw,ramp_up_mw\na,1,100,10\nb,1,100,\nc,1,200,\n"
+    offers = bids("a,energy,,100,25", "b,energy,,100,25", "c,energy,,200,25")
+    result = clear(market([100, 200], units=units, bids=offers))
+    expected = {"a": [10, 20], "b": [30, 60], "c": [60, 120]}
+    assert column(result.schedules, "energy_mw") == expected
 
 
 def test_odd_cents_go_to_someone():

@@ -6,12 +6,12 @@ from pcm_core.mechanisms.exact import inexact_because, solve_exactly, try_every_
 from pcm_core.mechanisms.payment import Search
 from pcm_core.mechanisms.search.hours_alone import hour_alone, hours_alone
 from pcm_core.mechanisms.search.one_price_bound import one_price_bound
-from pcm_core.mechanisms.search.splicing import splice_trials
-from pcm_core.mechanisms.search.trust_region import close_in_on_prices
+from pcm_core.mechanisms.search.splicing import splice_once, splice_trials
+from pcm_core.mechanisms.search.trust_region import close_in_on_prices, close_in_once
 from pcm_core.mechanisms.search.windows import PatternPool
 from pcm_core.solver.solve import within_nodes
 
-__all__ = ["PatternPool", "hour_alone", "improve_prices", "run_search"]
+__all__ = ["PatternPool", "hour_alone", "improve_prices", "one_step_gains", "run_search"]
 
 
 def run_search(search: Search) -> None:
@@ -23,6 +23,20 @@ def run_search(search: Search) -> None:
     if is_small and len(day.network.buses) <= effort.small_buses and not search.done():
         nodes = effort.loose_proof_nodes if inexact_because(day) else effort.proof_nodes
         solve_exactly(search, within_nodes(nodes))
+
+
+def one_step_gains(search: Search) -> bool:
+    """A quick sign of whether a rerun needs the whole search. A small market always has it."""
+    day, effort = search.day, search.effort
+    if day.unit_hours <= effort.small_unit_hours:
+        return True
+    if search.rule.fixes_dispatch:
+        return search.gains(partial(splice_once, search)) or (
+            day.network.is_one_price and search.gains(partial(close_in_once, search))
+        )
+    if day.unit_hours > effort.large_unit_hours:
+        return search.gains(partial(close_in_once, search))
+    return search.gains(PatternPool(search, [None] * day.hours).windows)
 
 
 def improve_prices(search: Search) -> None:

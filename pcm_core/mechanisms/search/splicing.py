@@ -23,8 +23,18 @@ _ONLY_COST = 100
 
 
 def splice_trials(search: Search) -> None:
-    if not search.done():
-        Splicing(search).run()
+    """Until some splices in a row have gained nothing, at each weight on cost."""
+    if search.done():
+        return
+    splicing = Splicing(search)
+    for weight in [0] if search.goal.max_cost_rise is None else _COST_WEIGHTS:
+        idle = 0
+        while idle < search.effort.idle_splices and not search.done():
+            idle = 0 if splicing.step(weight) > search.gap_dollars else idle + 1
+
+
+def splice_once(search: Search) -> None:
+    Splicing(search).step(weight=0)
 
 
 class Splicing:
@@ -34,31 +44,26 @@ class Splicing:
         self._moves = Moves(search.model)
         limits = search.limits.with_those_near(search.best.schedule, 0.7)
         self._screens = [Screen(limits, search.goal) for _ in range(self.effort.side_by_side)]
+        self._centre = self._try_one(search.best.schedule.on)
 
-    def run(self) -> None:
-        search = self.search
-        if not (centres := self._try([search.best.schedule.on])):
-            return
-        centre = centres[0]
-        for weight in _COST_WEIGHTS if self._is_capped else [0]:
-            idle = 0
-            while idle < self.effort.idle_splices and not search.done():
-                before, centre = centre, self._step(centre, weight)
-                gain = self._score(before, weight) - self._score(centre, weight)
-                idle = 0 if gain > search.gap_dollars else idle + 1
-                if gain > 0 and centre.consumer_cost < search.cost:
-                    search.offer(search.price(self._commitment(centre.on)), _STAGE)
-
-    def _step(self, centre: Trial, weight: float) -> Trial:
-        """The centre, or a splice of the best moves from it if that does better."""
-        search = self.search
+    def step(self, weight: float) -> float:
+        """Move the centre to a splice of its best trials, if that does better. Returns the gain."""
+        search, centre = self.search, self._centre
         search.report(_STAGE)
+        if centre is None:
+            return 0
         moved = self._moves.commitments(centre.on, search.best.prices.lmp, self.effort.trials)
         trials = self._most_promising(centre, self._try(moved), weight)
         if not trials or (on := Splice(search, centre, trials, weight).solve()) is None:
-            return centre
+            return 0
         # Ramps and stored energy tie hours together, so the splice is dispatched as a whole.
-        return min([centre, *self._try([on])], key=lambda trial: self._score(trial, weight))
+        spliced = self._try_one(on)
+        if spliced is None or self._score(spliced, weight) >= self._score(centre, weight):
+            return 0
+        self._centre = spliced
+        if spliced.consumer_cost < search.cost:
+            search.offer(search.price(self._commitment(on)), _STAGE)
+        return self._score(centre, weight) - self._score(spliced, weight)
 
     def _score(self, trial: Trial, weight: float) -> float:
         if not trial.is_lawful.all() or trial.total_cost > self.search.goal.most_cost:
@@ -69,6 +74,9 @@ class Splicing:
         """A condenser whose status stays as it is in the incumbent goes on idling or generating."""
         best = self.search.best.schedule
         return replace(best, on=on, generating=np.where(on == best.on, best.generating, on))
+
+    def _try_one(self, on: np.ndarray) -> Trial | None:
+        return self._screens[0].trial(self._commitment(on), self.search.budget)
 
     def _try(self, commitments: Sequence[np.ndarray]) -> list[Trial]:
         budget, screens = self.search.budget, self._screens

@@ -28,12 +28,11 @@ _STAGE = "closing in on prices"
 
 def close_in_on_prices(search: Search) -> None:
     """Only the first pass reaches far."""
-    width = _WIDEST
-    while search.effort.region_rounds and search.gains(partial(_one_pass, search, width)):
-        width = _WIDEST / 4
+    if search.effort.region_rounds and search.gains(partial(close_in_once, search, _WIDEST)):
+        search.while_gaining(partial(close_in_once, search))
 
 
-def _one_pass(search: Search, width: float) -> None:
+def close_in_once(search: Search, width: float = _WIDEST / 4) -> None:
     region = TrustRegion(search)
     if region.narrow(width) and not search.budget.spent():
         region.round()

@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 
@@ -27,9 +28,10 @@ NEXT = "2026-07-15"
 
 def run_release(version, folder, commands):
     """`commands` has each one's words and its exit code."""
-    archive = subprocess.run(["git", "archive", RELEASES[version]], cwd=ROOT, capture_output=True)
-    if archive.returncode:
-        pytest.skip("this is not a clone with the release in its history")
+    git = partial(subprocess.run, cwd=ROOT, capture_output=True)
+    if git(["git", "rev-parse", "--is-shallow-repository"]).stdout.strip() != b"false":
+        pytest.skip("this is not a clone with its history")
+    archive = git(["git", "archive", RELEASES[version]], check=True)
     (folder / "old").mkdir()
     subprocess.run(["tar", "-x"], cwd=folder / "old", input=archive.stdout, check=True)
     script = f"""

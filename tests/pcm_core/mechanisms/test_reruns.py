@@ -8,6 +8,7 @@ import pytest
 from pcm_core.rerun import Current
 from pcm_core.solver.effort import Effort
 from schemas.errors import Infeasible
+from tests.brute_force import one_bus
 from tests.real_market import real_market
 from tests.support import bids, clear, column, csv, inputs_of, joined, market, random_market, seeds
 
@@ -116,6 +117,23 @@ def test_the_search_is_left_out_only_when_nothing_has_become_worth_trying(pricin
     )
     hurried = first.summary.model_copy(update={"hit_time_limit": True, "time_limit": 1})
     assert is_searched(before, replace(first, summary=hurried))
+
+
+@RULES
+@pytest.mark.parametrize("large_unit_hours", [0, 6000])
+def test_a_rerun_searches_on_only_if_one_step_gains(pricing, large_unit_hours):
+    effort = Effort(small_unit_hours=0, search_binaries=-1, large_unit_hours=large_unit_hours)
+    tiny, options = one_bus(1, pricing, "daily"), {"pricing": pricing, "effort": effort}
+    before = with_idle_unit(tiny.files, *IDLE)
+    cheaper = with_idle_unit(tiny.files, "idle,energy,,40,699", IDLE[1])
+    first = clear(before, **options)
+    assert first.summary.payment == tiny.least_payment()
+    steady = rerun(before, first, cheaper, **options)
+    assert "so the search ended" in steady.summary.note and steady.prices.equals(first.prices)
+
+    unimproved = replace(first.baseline, summary=first.summary, baseline=first.baseline)
+    improved = rerun(before, unimproved, cheaper, **options).summary
+    assert (improved.payment, improved.note) == (tiny.least_payment(), None)
 
 
 @MECHANISMS
