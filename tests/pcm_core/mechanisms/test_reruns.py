@@ -142,8 +142,9 @@ def test_a_rerun_takes_up_a_cheaper_offer(pricing, mechanism):
     base, options = random_market(8, buses=2), {"mechanism": mechanism, "pricing": pricing}
     first = clear(before := with_idle_unit(base, *IDLE), **options)
     again = rerun(before, first, with_idle_unit(base, "idle,energy,,40,-9"), **options)
-    assert any(column((again.baseline or again).schedules, "is_on")["idle"])
-    assert again.summary.payment < first.summary.payment
+    before, now = (result.baseline or result for result in (first, again))
+    assert any(column(now.schedules, "is_on")["idle"])
+    assert now.summary.bid_cost < before.summary.bid_cost
 
 
 @MECHANISMS
