@@ -45,7 +45,7 @@ _UNDER_DUAL = {
 }
 _UNDER_A_CAP = {
     "weights on cost": _replaced(splicing, "_COST_WEIGHTS", (0,)),
-    "trials that free room": _replaced(splicing, "_ONLY_COST", 1),
+    "trials that free room": _replaced(splicing, "_MOSTLY_COST", 1),
 }
 
 

@@ -99,7 +99,7 @@ def starts(day: MarketDay, on: np.ndarray) -> np.ndarray:
 
 
 def startup_costs(day: MarketDay, on: np.ndarray) -> np.ndarray:
-    """Equation (9): each start costs the tier for the hours the unit has been off."""
+    """Each start costs the tier for the hours the unit has been off."""
     last_on = np.maximum.accumulate(np.where(on, np.arange(day.hours), -1), axis=1)
     costs, initial = np.zeros(on.shape), day.units.initial_hours
     for unit, hour in np.argwhere(starts(day, on)).tolist():

@@ -45,26 +45,29 @@ def _apportioned(rows: pl.DataFrame, within: str) -> pl.DataFrame:
     )
 
 
+def _charge(
+    inputs: DayInputs, name: str, quantities: np.ndarray, rates: np.ndarray
+) -> pl.DataFrame:
+    """A row for each resource and hour with a quantity."""
+    resource, hour = np.nonzero(quantities)
+    return pl.DataFrame(
+        {
+            "hour": hour + 1,
+            "participant": inputs.resources["participant"].gather(resource),
+            "resource": inputs.resources["unit"].gather(resource),
+            "charge": pl.repeat(name, len(hour), dtype=pl.String, eager=True),
+            "quantity": quantities[resource, hour].astype(float).round(6),
+            "price": rates[resource, hour],
+        }
+    ).with_columns(cents=cents(_QUANTITY, _PRICE))
+
+
 def _resource_rows(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> pl.DataFrame:
-    schedule, prices, resources = outcome.schedule, outcome.prices, inputs.resources
-
-    def charge(name: str, quantities: np.ndarray, rates: np.ndarray) -> pl.DataFrame:
-        resource, hour = np.nonzero(quantities)
-        return pl.DataFrame(
-            {
-                "hour": hour + 1,
-                "participant": resources["participant"].gather(resource),
-                "resource": resources["unit"].gather(resource),
-                "charge": pl.repeat(name, len(hour), dtype=pl.String, eager=True),
-                "quantity": quantities[resource, hour].astype(float).round(6),
-                "price": rates[resource, hour],
-            }
-        ).with_columns(cents=cents(_QUANTITY, _PRICE))
-
-    energy = charge("energy", schedule.sold_mw, prices.lmp[day.resource_bus])
+    schedule, prices = outcome.schedule, outcome.prices
+    energy = _charge(inputs, "energy", schedule.sold_mw, prices.lmp[day.resource_bus])
     awards = zip(schedule.reserve_mw, day.reserve.price_of_awards(prices.requirement_price))
     reserve = (
-        pl.concat(charge("reserve", *product) for product in awards)
+        pl.concat(_charge(inputs, "reserve", *product) for product in awards)
         .group_by(_KEY, maintain_order=True)
         .agg(
             _QUANTITY.sum().round(6),
@@ -72,48 +75,56 @@ def _resource_rows(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> pl.Da
             cents=_CENTS.sum(),
         )
     )
-    parts = [energy, reserve]
+    earned = pl.concat([energy, reserve])
+    parts = [earned, _daily_make_whole(inputs, day, outcome, earned)]
     if not day.daily_uplift:
-        generating, units = schedule.energy_mw > 0, day.units
-        no_load, startup = units.no_load_cost, startup_costs(day, schedule.on)
-        make_whole = (
-            energy.head(int(generating.sum()))
-            .with_columns(
-                cost=units.energy_cost(schedule.energy_mw)[generating],
-                eligible=may_be_made_whole(day)[generating],
-            )
-            .with_columns(cents=cents(pl.lit(1.0), pl.col("cost")) - _CENTS)
-            .filter("eligible", _CENTS > 0, pl.col("cost") - _QUANTITY * _PRICE > 1e-4)
-            .with_columns(charge=pl.lit("make_whole"), price=pl.col("cost") / _QUANTITY - _PRICE)
-        )
+        no_load, startup = day.units.no_load_cost, startup_costs(day, schedule.on)
         parts += [
-            charge("startup", startup > 0, startup),
-            charge("no_load", schedule.on & (no_load > 0), no_load),
+            _charge(inputs, "startup", startup > 0, startup),
+            _charge(inputs, "no_load", schedule.on & (no_load > 0), no_load),
+            _hourly_make_whole(inputs, day, outcome),
         ]
-        parts.append(make_whole.select(_COLUMNS))
+    return pl.concat(parts)
 
-    # By the day: the cost less what was paid, spread over the hours that lost, in proportion.
-    cost, whole = bid_costs(day, schedule), whole_by_the_day(day)
-    loss = (cost - revenues(day, schedule, prices)) * whole[:, None]
-    paid = pl.concat([energy, reserve]).group_by("resource").agg(paid=_CENTS.sum())
-    days = resources.select(resource="unit", cost=cost.sum(axis=1)).join(
-        paid, on="resource", how="left"
+
+def _hourly_make_whole(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> pl.DataFrame:
+    """The as-bid cost of the hour's energy, less the cents that it was paid."""
+    energy_mw, cost = outcome.schedule.energy_mw, pl.col("cost")
+    eligible_mw = np.where(may_be_made_whole(day), energy_mw, 0)
+    return (
+        _charge(inputs, "make_whole", eligible_mw, outcome.prices.lmp[day.units.bus])
+        .with_columns(cost=day.units.energy_cost(energy_mw)[np.nonzero(eligible_mw)])
+        .with_columns(cents=cents(pl.lit(1.0), cost) - _CENTS)
+        .filter(_CENTS > 0, cost - _QUANTITY * _PRICE > 1e-4)
+        .with_columns(price=cost / _QUANTITY - _PRICE)
+        .select(_COLUMNS)
     )
-    daily = (
-        charge("make_whole", (loss > 1e-6) & (loss.sum(axis=1, keepdims=True) > 1e-3), loss)
-        .join(days, on="resource", maintain_order="left")
+
+
+def _daily_make_whole(
+    inputs: DayInputs, day: MarketDay, outcome: Outcome, earned: pl.DataFrame
+) -> pl.DataFrame:
+    """The day's bid cost less what was earned, spread in proportion over the hours that lost."""
+    cost = bid_costs(day, outcome.schedule)
+    loss = cost - revenues(day, outcome.schedule, outcome.prices)
+    is_owed = whole_by_the_day(day) & (loss.sum(axis=1) > 1e-3)
+    paid = earned.group_by("resource").agg(paid=_CENTS.sum())
+    days = inputs.resources.select(resource="unit", cost=cost.sum(axis=1))
+    losing_hours = (
+        _charge(inputs, "make_whole", (loss > 1e-6) & is_owed[:, None], loss)
+        .join(days.join(paid, on="resource", how="left"), on="resource", maintain_order="left")
         .with_columns(
             weight=_millionths(_PRICE),
             total=cents(pl.lit(1.0), pl.col("cost")) - pl.col("paid").fill_null(0),
         )
         .filter(pl.col("total") > 0)
     )
-    daily = (
-        _apportioned(daily, "resource")
+    return (
+        _apportioned(losing_hours, "resource")
         .filter(_CENTS > 0)
         .with_columns(price=_CENTS.cast(pl.Float64) / 100)
+        .select(_COLUMNS)
     )
-    return pl.concat([*parts, daily.select(_COLUMNS)])
 
 
 def _load_rows(

@@ -33,7 +33,7 @@ def _schedule(day: MarketDay, result: Result) -> Schedule:
     """A unit that must now be on is on, and one that cannot be is off."""
     units, stores, network = day.units, day.storage.ids, day.network
     grid = partial(_grid, day.hours)
-    must_be_on, may_be_on = units.commitment_limits
+    must_be_on, may_be_on = units.must_be_on, units.may_be_on
     on = (grid(result.schedules, "is_on", units.ids, "unit") > 0) & may_be_on | must_be_on
     energy_mw = grid(result.schedules, "energy_mw", units.ids, "unit") * on
     awards = [result.reserve_awards.filter(product=product) for product in day.reserve.products]
@@ -62,7 +62,8 @@ def _prices(day: MarketDay, result: Result) -> Prices:
         element = elements.get((row["kind"] == "interface", row["name"]))
         contingency = contingencies.get(row["contingency"])
         if row["hour"] <= day.hours and element is not None and contingency is not None:
-            parts = row["hour"] - 1, element, contingency, row["shadow_price"] or row["flow_mw"]
+            sign = 1 if (row["shadow_price"] or row["flow_mw"]) > 0 else -1
+            parts = row["hour"] - 1, element, contingency, sign
             limit = int(network.limit(LimitParts(*map(np.array, parts))))
             shadow_price.setdefault(limit, abs(row["shadow_price"]))
     limits = np.array(sorted(shadow_price), np.int64)

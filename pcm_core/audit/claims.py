@@ -27,6 +27,8 @@ def check_status(inputs: DayInputs, run: Summary) -> Findings:
         yield "the gap does not follow from the bound"
     elif run.status == "optimal" and gap > run.gap_target + 1e-9:
         yield "the status is optimal, but the gap is wider than asked for"
+    elif run.status != "optimal" and gap <= run.gap_target and run.rules_version >= 3:
+        yield "the gap is as asked for, but the status is not optimal"
 
 
 def check_baseline(result: Result) -> Findings:
@@ -71,8 +73,9 @@ def _check_cap(run: Summary, base: Summary) -> Findings:
 def _check_baseline_proof(run: Summary, base: Summary) -> Findings:
     if base.gap_target != run.gap_target:
         yield "the baseline was not solved to the run's gap"
-    if base.status != "optimal" and "the baseline is" not in (run.note or ""):
-        yield "the run does not say that its baseline is unproven"
+    how_far = "not proven" if base.gap is None else f"proven only within {base.gap:.2%}"
+    if base.status != "optimal" and f"the baseline is {how_far}" not in (run.note or ""):
+        yield "the run does not say how far its baseline is from proven"
     if base.bound is not None and base.bound > float(run.total_cost) + 0.02 + 1e-7 * abs(
         base.bound
     ):

@@ -88,21 +88,30 @@ class Lp:
             return 0.0
         matrix, low, high, bounds = self.arrays()
         # Rows that the published values leave well alone are added only if a solution breaks them.
+        # A row with an unpublished variable comes to NaN, and so is not left out.
         used = matrix @ self._published
-        kept = ~((used > low + 0.1) & (used < high - 0.1)) | (len(low) < _MANY_ROWS)
+        is_slack = (used > low + 0.1) & (used < high - 0.1)
+        kept = ~is_slack if len(low) >= _MANY_ROWS else np.ones(len(low), bool)
         kept[: len(self._needed)] |= self._needed
         self._needed = kept
-        own, columns, weights = (np.concatenate(part) for part in zip(*self._sums))
-        spelled = sparse.diags_array(1.0 * ~np.isin(np.arange(len(cost)), own))
-        spelled += sparse.csr_array((weights, (own, columns)), spelled.shape)
-        matrix, cost = sparse.csr_array(matrix @ spelled), cost @ spelled
+        substitution = self._substitution()
+        matrix, cost = sparse.csr_array(matrix @ substitution), cost @ substitution
         while True:
             values = _solution(cost, matrix[kept], low[kept], high[kept], bounds)
-            used = matrix @ (np.full(len(cost), np.nan) if values is None else values)
-            broken = ~kept & ~((used >= low - 1e-7) & (used <= high + 1e-7))
+            broken = ~kept  # with no solution, all that are left out join
+            if values is not None:
+                used = matrix @ values
+                broken &= (used < low - 1e-7) | (used > high + 1e-7)
             if not broken.any():
                 return None if values is None else float(cost @ values)
             kept |= broken
+
+    def _substitution(self) -> sparse.sparray:
+        """Puts each sum in the place of its stand-in."""
+        stand_ins, columns, weights = (np.concatenate(part) for part in zip(*self._sums))
+        is_stand_in = np.isin(np.arange(len(self._bounds)), stand_ins)
+        others = sparse.diags_array(np.where(is_stand_in, 0.0, 1.0))
+        return others + sparse.csr_array((weights, (stand_ins, columns)), others.shape)
 
 
 def _solution(
@@ -112,7 +121,8 @@ def _solution(
     high: np.ndarray,
     bounds: np.ndarray,
 ) -> np.ndarray | None:
-    # Most variables are fixed, and SciPy is slow to hand them over.
+    # SciPy is slow to hand variables over, so fixed ones are taken out. So is one that can be 0,
+    # if raising it would help no row and not the cost.
     helps = (matrix > 0).T @ np.isfinite(low) | (matrix < 0).T @ np.isfinite(high) | (cost < 0)
     bounds = np.where((~helps & (bounds[:, 0] == 0))[:, None], 0, bounds)
     free = bounds[:, 0] < bounds[:, 1]

@@ -13,6 +13,7 @@ from schemas.results import UNIT_CHARGES
 
 _KEY = ["hour", "participant", "resource", "charge"]
 _HALF_CENT = 0.00501
+_AMOUNT = pl.col("amount").cast(pl.Float64)
 # What loads share, and the charges that each such pool offsets.
 _POOLS = {
     "load_reserve": ("reserve",),
@@ -68,98 +69,112 @@ def _due_to_loads(case: Case, pools: dict[str, np.ndarray]) -> list[pl.DataFrame
     ]
 
 
+class _Earnings:
+    """By resource and hour, before rounding."""
+
+    def __init__(self, case: Case, needs: Requirements) -> None:
+        self.energy = case.lmp[case.bus] * (case.energy - case.charge)
+        self.reserve = (case.awards * needs.award_price).sum(axis=0)
+        self.startup, self.no_load = _startup_costs(case), case.no_load * case.on
+        awards_cost = (case.awards * case.reserve_offer).sum(axis=0)
+        self.cost = case.energy_cost + awards_cost + self.startup + self.no_load
+
+        lost = self.cost - self.energy - self.reserve
+        must_fill = case.unit("final_mwh", 0) > case.unit("initial_mwh", 0)
+        gets_none = case.price_taker.any(axis=1, keepdims=True) | must_fill
+        owed = np.where(gets_none, 0, lost.sum(axis=1, keepdims=True).clip(0))
+        in_losing_hours = lost.clip(0).sum(axis=1, keepdims=True)
+        self.daily_make_whole = owed * lost.clip(0) / np.maximum(in_losing_hours, 1e-12)
+
+
+def _hourly(case: Case, *charges: str) -> np.ndarray:
+    """The published amounts of these charges, summed exactly for each hour."""
+    rows = case.result.settlements.filter(pl.col("charge").is_in(charges))
+    sums = dict(rows.group_by("hour").agg(pl.sum("amount")).rows())
+    return np.array([sums.get(t + 1, Decimal()) for t in range(case.hours)])
+
+
 def check_money(case: Case, grid: Grid, needs: Requirements) -> Findings:
     case.check_times("settlements")
-    paid, summary = case.result.settlements.cast({"hour": pl.Int64}), case.result.summary
+    earnings = _Earnings(case, needs)
+    pools = {charge: -_hourly(case, *sources) for charge, sources in _POOLS.items()}
+    yield from _check_rows(case)
+    yield from _check_sums(case, pools)
+    to_loads = _due_to_loads(case, {charge: pool.astype(float) for charge, pool in pools.items()})
+    yield from _check_amounts(case, pl.concat([*_due_to_units(case, earnings), *to_loads]))
+    yield from _check_figures(case, grid, needs, earnings)
+
+
+def _check_rows(case: Case) -> Findings:
     quantity, price = pl.col("quantity").abs(), pl.col("price").abs()
-    amount = pl.col("amount").cast(pl.Float64)
+    misfit = (quantity * price - _AMOUNT.abs()).abs()
     for broken, rule in (
         (~pl.struct(_KEY).is_first_distinct(), "is settled twice"),
-        (
-            (quantity * price - amount.abs()).abs() > 0.03 + 1e-6 * (price + quantity),
-            "is not quantity x price",
-        ),
+        (misfit > 0.03 + 1e-6 * (price + quantity), "is not quantity x price"),
     ):
-        for hour, _, resource, charge in paid.filter(broken)[_KEY].rows():
+        for hour, _, resource, charge in case.result.settlements.filter(broken)[_KEY].rows():
             yield f"{resource}, hour {hour}: {charge} {rule}"
-    sums = {
-        (h, c): total
-        for h, c, total in paid.group_by("hour", "charge").agg(pl.sum("amount")).rows()
-    }
 
-    def hourly(*charges: str) -> np.ndarray:
-        return np.array(
-            [sum((sums.get((t + 1, c), 0) for c in charges), Decimal()) for t in range(case.hours)]
-        )
 
-    if (imbalance := sum(sums.values())) != 0:
+def _check_sums(case: Case, pools: dict[str, np.ndarray]) -> Findings:
+    if (imbalance := case.result.settlements["amount"].sum()) != 0:
         yield f"the amounts sum to {imbalance}, not zero"
-    for charge, sources in _POOLS.items():
-        for t in np.flatnonzero(hourly(charge, *sources) != 0):
-            yield f"hour {t + 1}: {charge} does not offset {' and '.join(sources)}"
+    for charge, pool in pools.items():
+        for t in np.flatnonzero(_hourly(case, charge) != pool):
+            yield f"hour {t + 1}: {charge} does not offset {' and '.join(_POOLS[charge])}"
 
-    energy, startup = case.lmp[case.bus] * (case.energy - case.charge), _startup_costs(case)
-    reserve, no_load = (case.awards * needs.award_price).sum(axis=0), case.no_load * case.on
-    cost = case.energy_cost + (case.awards * case.reserve_offer).sum(axis=0) + startup + no_load
-    lost = cost - energy - reserve
-    fills = case.unit("final_mwh", 0) > case.unit("initial_mwh", 0)
-    netted = lost.sum(axis=1, keepdims=True).clip(0) * ~(
-        case.price_taker.any(axis=1, keepdims=True) | fills
-    )
-    by_day = netted * lost.clip(0) / np.maximum(lost.clip(0).sum(axis=1, keepdims=True), 1e-12)
-    by_hour, units = case.settings.uplift == "hourly", (case.owners, case.units)
-    is_daily = (case.is_store | (not by_hour)) & case.settings.make_whole
-    due = pl.concat(
-        [
-            _due(units, "energy", energy, _HALF_CENT),
-            _due(
-                units, "reserve", reserve, _HALF_CENT * max((case.awards > 0).sum(axis=0).max(), 1)
-            ),
-            _due(units, "startup", startup * by_hour, _HALF_CENT),
-            _due(units, "no_load", no_load * by_hour, _HALF_CENT),
-            _due(
-                units,
-                "make_whole",
-                (case.energy_cost - energy).clip(0) * case.made_whole * by_hour,
-                2 * _HALF_CENT,
-            ),
-            # The day's amount rests on every hour's rounded ones.
-            _due(units, "make_whole", by_day * is_daily, 0.02 + 2 * _HALF_CENT * case.hours),
-            *_due_to_loads(
-                case,
-                {charge: -hourly(*sources).astype(float) for charge, sources in _POOLS.items()},
-            ),
+
+def _due_to_units(case: Case, earnings: _Earnings) -> list[pl.DataFrame]:
+    units, by_the_day = (case.owners, case.units), earnings.daily_make_whole
+    most_awards = max((case.awards > 0).sum(axis=0).max(), 1)
+    due = [
+        _due(units, "energy", earnings.energy, _HALF_CENT),
+        _due(units, "reserve", earnings.reserve, _HALF_CENT * most_awards),
+    ]
+    if case.settings.uplift == "hourly":
+        by_the_hour = np.where(case.made_whole, case.energy_cost - earnings.energy, 0).clip(0)
+        by_the_day = np.where(case.is_store, by_the_day, 0)
+        due += [
+            _due(units, "startup", earnings.startup, _HALF_CENT),
+            _due(units, "no_load", earnings.no_load, _HALF_CENT),
+            _due(units, "make_whole", by_the_hour, 2 * _HALF_CENT),
         ]
-    )
-    both = paid.select(*_KEY, amount).join(due, on=_KEY, how="full", coalesce=True)
+    if case.settings.make_whole:  # the day's amount rests on every hour's rounded ones
+        due.append(_due(units, "make_whole", by_the_day, 0.02 + 2 * _HALF_CENT * case.hours))
+    return due
+
+
+def _check_amounts(case: Case, due: pl.DataFrame) -> Findings:
+    paid = case.result.settlements.cast({"hour": pl.Int64}).select(*_KEY, _AMOUNT)
+    both = paid.join(due, on=_KEY, how="full", coalesce=True)
     both = both.with_columns(pl.col("amount", "due", "rounding").fill_null(0))
-    wrong = both.filter((amount - pl.col("due")).abs() > pl.col("rounding")).sort(_KEY)
+    wrong = both.filter((_AMOUNT - pl.col("due")).abs() > pl.col("rounding")).sort(_KEY)
     for hour, who, resource, charge, found, expected, _ in wrong.head(100).rows():
         cause = f"{charge} is {found:,.2f}, but should be {expected:,.2f}"
         yield f"{resource} of {who}, hour {hour}: {cause}"
 
+
+def _check_figures(case: Case, grid: Grid, needs: Requirements, earnings: _Earnings) -> Findings:
+    summary = case.result.summary
     published = np.vstack([case.schedules["bid_cost"], case.stores["bid_cost"]])
-    yield from where(
-        np.abs(published - cost) > _HALF_CENT,
-        "unit",
-        case.units,
-        "bid_cost is not what it bid for this schedule",
-    )
+    differs = np.abs(published - earnings.cost) > _HALF_CENT
+    yield from where(differs, "unit", case.units, "bid_cost is not what it bid for this schedule")
+
     short = {"shed": case.shed.sum(), "surplus": case.surplus.sum(), "reserve": needs.short.sum()}
     short["overload"] = sum(grid.overload.values())
+    shortage = sum(mw * (case.penalty[kind] or 0) for kind, mw in short.items())
     noise = 3e-6 * (case.penalty["overload"] or 0) * np.count_nonzero(list(grid.overload.values()))
     unserved = (case.bids.value(case.bids.top) - case.bids.value(case.served)).sum()
-    shortage = sum(mw * (case.penalty[kind] or 0) for kind, mw in short.items())
-    netted_payment = (
-        Decimal((energy + reserve).sum() + netted.sum()) if by_hour else summary.payment
-    )
+    netted = summary.payment
+    if case.settings.uplift == "hourly":
+        netted = Decimal((earnings.energy + earnings.reserve + earnings.daily_make_whole).sum())
     for name, figure, allowance in (
-        ("payment", hourly(*UNIT_CHARGES).sum(), 0),
-        ("congestion_rent", hourly("congestion_rent").sum(), 0),
-        ("bid_cost", Decimal(cost.sum()), 0.006),
+        ("payment", _hourly(case, *UNIT_CHARGES).sum(), 0),
+        ("congestion_rent", _hourly(case, "congestion_rent").sum(), 0),
+        ("bid_cost", Decimal(earnings.cost.sum()), 0.006),
         ("unserved_value", Decimal(unserved), 0.011),
         ("shortage_cost", Decimal(shortage), 0.011 + noise),
-        ("netted_payment", netted_payment, 0.006),
+        ("netted_payment", netted, 0.006),
     ):
         if abs(getattr(summary, name) - figure) > allowance:
             yield f"{name} is {getattr(summary, name):,.2f}, but should be {figure:,.2f}"

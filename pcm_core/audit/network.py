@@ -117,7 +117,7 @@ class Grid:
             self._hours[live.tobytes()].append(hour)
         circuits = {key: Circuit(self, np.frombuffer(key, bool)) for key in self._hours}
         self.circuit = [circuits[live.tobytes()] for live in self.limit.T > 0]
-        self.skipped: set[tuple[int, str]] = set()
+        self.skipped: dict[tuple[int, str], np.ndarray] = {}  # the pieces that each would leave
         self._unsound: list[str] = []
 
     @cached_property
@@ -178,9 +178,9 @@ class Grid:
                 live[lines] = False
                 if (
                     abs(np.linalg.det(stays)) < 1e-3
-                    and circuit.pieces(live).max() > circuit.island.max()
+                    and (pieces := circuit.pieces(live)).max() > circuit.island.max()
                 ):
-                    self.skipped |= {(t + 1, name) for t in hours}
+                    self.skipped |= {(t + 1, name): pieces for t in hours}
                     continue
                 spread = (np.linalg.inv(stays) @ own).T
                 near = np.flatnonzero(
@@ -274,5 +274,26 @@ class Grid:
             "the published overload is not its largest excess",
         )
         yield from self._unsound
-        if set(case.result.skipped_contingencies["hour", "contingency"].rows()) != self.skipped:
+        if set(case.result.skipped_contingencies["hour", "contingency"].rows()) != set(
+            self.skipped
+        ):
             yield "skipped_contingencies does not list those that would split an island"
+        elif case.result.summary.rules_version >= 3:
+            yield from self._check_cut_off()
+
+    def _check_cut_off(self) -> Findings:
+        """The buses listed are whole pieces, and leave one piece of each island."""
+        rows = self.case.result.skipped_contingencies
+        for hour, name, buses in rows["hour", "contingency", "cut_off_buses"].rows():
+            piece, islands = self.skipped[hour, name], self.circuit[hour - 1].island.max() + 1
+            is_listed = np.zeros(len(piece), bool)
+            is_listed[
+                [self.case.bus_number[bus] for bus in buses if bus in self.case.bus_number]
+            ] = True
+            left = np.unique(piece[~is_listed])
+            if (
+                is_listed.sum() < len(buses)
+                or len(left) != islands
+                or np.isin(piece[is_listed], left).any()
+            ):
+                yield f"{name}, hour {hour}: cut_off_buses are not those that it cuts off"

@@ -8,6 +8,10 @@ from pcm_core.audit.case import Case, Findings
 from pcm_core.audit.lp import Lp, Term
 from pcm_core.audit.physics import initial_above_minimum, least_stored_mwh, stored_mwh
 from pcm_core.audit.reserve import Requirements
+from schemas.rows import RESERVE_PRODUCTS
+
+# The upward products come before the downward one.
+_NON_SPINNING, _DOWN = map(RESERVE_PRODUCTS.index, ("non_spinning", "regulation_down"))
 
 
 def _only(marked: np.ndarray, limit: np.ndarray | float) -> np.ndarray:
@@ -23,7 +27,8 @@ class Response:
         lp, on, offer, generating = self.lp, case.on, case.offer, case.on & ~case.idle
         self._floor = np.minimum(case.floor, case.capacity) * generating
         self._most_awards = case.reserve_mw * on
-        self._most_awards[2] += np.minimum(case.reserve_mw[2], case.capacity) * ~on  # non-spinning
+        when_off = np.minimum(case.reserve_mw[_NON_SPINNING], case.capacity)
+        self._most_awards[_NON_SPINNING] += np.where(on, 0, when_off)
 
         most_blocks = offer.filled(case.capacity * generating)
         self.blocks = lp.variables(most_blocks.shape, offer.filled(self._floor), most_blocks)
@@ -35,7 +40,7 @@ class Response:
         self.cost = np.zeros(len(self.now))
         self.cost[self.blocks], self.cost[self.awards] = offer.price, case.reserve_offer
 
-        self._up, self._down = np.moveaxis(self.awards[:3], 0, 2), self.awards[3]
+        self._up, self._down = np.moveaxis(self.awards[:_DOWN], 0, 2), self.awards[_DOWN]
         self._has_hour_before = np.broadcast_to(np.arange(case.hours) > 0, on.shape) * 1.0
         self._capacity_and_floor()
         self._ramps()
@@ -48,14 +53,14 @@ class Response:
         edge = np.minimum(
             _only(is_first, case.unit("startup_mw")), _only(is_last, case.unit("shutdown_mw"))
         )
-        can_bind = on & (self._most_awards[:3].any(axis=0) | (edge < case.capacity))
+        can_bind = on & (self._most_awards[:_DOWN].any(axis=0) | (edge < case.capacity))
         lp.at_most(
             [(self.blocks, 1.0), (self._up, 1.0), (self.charge, -1.0)],
             _only(can_bind, np.minimum(edge, case.capacity)),
         )
         lp.at_most(
             [(self.blocks, -1.0), (self._down, 1.0), (self.charge, 1.0)],
-            _only(self._most_awards[3] > 0, case.unit("charge_mw", 0) - self._floor),
+            _only(self._most_awards[_DOWN] > 0, case.unit("charge_mw", 0) - self._floor),
         )
         lp.at_most([(self.blocks, 1.0)], case.daily_mwh)
 

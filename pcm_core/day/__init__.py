@@ -37,9 +37,10 @@ class MarketDay:
 
     @cached_property
     def dearest_price(self) -> float:
-        """Of any offer of energy or reserve, or any shortage, in size."""
-        offers = self.units.block_price, self.storage.block_price, self.reserve.offer_price
-        return max(*(np.abs(own).max(initial=0) for own in offers), *self.shortage_price.values())
+        """In size, of all that the rules let go unpaid within their tolerance."""
+        offers = self.units.block_price, self.reserve.offer_price
+        shortages = [self.shortage_price.get(kind, 0) for kind in ("reserve", "overload")]
+        return max(*(np.abs(own).max(initial=0) for own in offers), *shortages)
 
     @cached_property
     def resource_bus(self) -> np.ndarray:

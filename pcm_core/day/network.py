@@ -6,6 +6,7 @@ Lines and then interfaces are the elements, which have limits.
 """
 
 from copy import copy
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from schemas.limits import TOLERANCE_MW
 
 NO_LIMITS = np.zeros(0, np.int64)
 _REVERSE, _FORWARD, _EMERGENCY = range(3)
+_SIGN = np.array([-1, 1])  # of each of the first two
 
 
 class LimitParts(NamedTuple):
@@ -59,7 +61,7 @@ class Network:
         self.dc_limit_mw = np.minimum(dc_lines_mw, _rating_mw(tables["dc_lines"]["limit_mw"]))
         self._set_limits(tables["lines"], tables["interfaces"], lines_mw)
         self._set_topologies(inputs, lines_mw > 0)
-        self._per_hour = 2 * max(len(self.elements), 1) * (len(self.contingencies) + 1)
+        self._hour_shape = max(len(self.elements), 1), len(self.contingencies) + 1, 2
         self._factors: dict[tuple[Topology, int, int], np.ndarray] = {}
 
     def _ends(self, lines: pl.DataFrame) -> np.ndarray:
@@ -151,20 +153,20 @@ class Network:
         return flows
 
     def limit(self, parts: LimitParts) -> np.ndarray:
-        """A limit's number has four digits: its hour, element, contingency and side."""
-        case = (
-            parts.element.astype(np.int64) * (len(self.contingencies) + 1) + parts.contingency + 1
-        )
-        return parts.hour * self._per_hour + 2 * case + (parts.sign > 0)
+        """A limit's number is its place in an array by hour, element, contingency and side."""
+        side = np.where(parts.sign > 0, _FORWARD, _REVERSE)
+        place = parts.hour, parts.element, parts.contingency + 1, side
+        return np.asarray(np.ravel_multi_index(place, (len(self.state), *self._hour_shape)))
 
     def in_hour(self, limits: np.ndarray, hour: np.ndarray | int) -> np.ndarray:
         """The same limits in another hour, where they may not be in force."""
-        return hour * self._per_hour + limits % self._per_hour
+        per_hour = prod(self._hour_shape)
+        return hour * per_hour + limits % per_hour
 
     def parts(self, limits: np.ndarray) -> LimitParts:
-        hour, rest = np.divmod(limits, self._per_hour)
-        element, contingency = np.divmod(rest // 2, len(self.contingencies) + 1)
-        return LimitParts(hour, element, contingency - 1, rest % 2 * 2 - 1)
+        shape = len(self.state), *self._hour_shape
+        hour, element, case, side = map(np.asarray, np.unravel_index(limits, shape))
+        return LimitParts(hour, element, case - 1, np.where(side == _FORWARD, 1, -1))
 
     def limit_mw(self, limits: np.ndarray) -> np.ndarray:
         hour, element, contingency, sign = self.parts(limits)
@@ -210,7 +212,7 @@ class Network:
         watched = np.flatnonzero(np.isfinite(self._limit_mw[_EMERGENCY, :, hour]))
         if len(element) + 2 * len(watched) * len(self.contingencies) > most:
             return None
-        found = [self.limit(LimitParts(np.array(hour), element, np.array(-1), side))]
+        found = [self.limit(LimitParts(np.array(hour), element, np.array(-1), _SIGN[side]))]
         if len(cases := self.topologies[hour].outages.contingencies):
             line, case = np.nonzero(self._matters(hour, watched))
             found += [
@@ -237,7 +239,7 @@ class Network:
         flow_mw, limit_mw = self._elements @ flows_mw, self._limit_mw[:_EMERGENCY]
         toward_mw = np.array([-flow_mw, flow_mw])
         side, element, hour = at = np.nonzero(toward_mw >= share * limit_mw - TOLERANCE_MW)
-        parts = LimitParts(hour, element, np.array(-1), side)
+        parts = LimitParts(hour, element, np.array(-1), _SIGN[side])
         found = [(self.limit(parts), toward_mw[at] - limit_mw[at])]
         for topology, hours in self._hours_by_topology().items():
             if self.contingencies and len(topology.outages.lost):
@@ -273,7 +275,9 @@ class Network:
         if only_worst:
             is_full &= np.arange(size_mw.shape[1]) == size_mw.argmax(axis=1)[:, None]
         line, case = at = np.nonzero(is_full)
-        parts = LimitParts(np.array(hour), lines[line], outages.contingencies[case], after_mw[at])
+        parts = LimitParts(
+            np.array(hour), lines[line], outages.contingencies[case], np.sign(after_mw[at])
+        )
         return self.limit(parts), size_mw[at] - rating_mw[lines[line]]
 
     def binding(self, flows_mw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -31,7 +31,6 @@ class Units(Blocks):
     initial_hours: np.ndarray
     initial_mw: np.ndarray
     released: np.ndarray  # from every limit that its starting state would bring into hour 1
-    condenser: np.ndarray
     daily_mwh: np.ndarray
 
     # By unit and hour.
@@ -72,7 +71,6 @@ class Units(Blocks):
         one = slice(hour, hour + 1)
         count = len(self.ids)
         unlimited = np.full(count, np.inf)
-        must_be_on, may_be_on = self.commitment_limits
         return replace(
             self,
             ramp_up_mw=unlimited,
@@ -80,8 +78,9 @@ class Units(Blocks):
             startup_mw=self.reachable_mw[:, hour],  # every unit that is on counts as starting
             shutdown_mw=unlimited,
             min_up_h=np.ones(count, int),
-            # A unit that cannot be on yet keeps its offer, which may be the hour's lowest.
-            min_down_h=np.where(may_be_on[:, hour], 1, 2),
+            # Every unit has been off for an hour, so 2 keeps off one that cannot be on yet. It
+            # keeps its offer, which may be the hour's lowest.
+            min_down_h=np.where(self.may_be_on[:, hour], 1, 2),
             initial_hours=np.full(count, -1.0),
             initial_mw=np.zeros(count),
             released=np.zeros(count, bool),
@@ -90,7 +89,7 @@ class Units(Blocks):
             no_load_cost=self.no_load_cost[:, one],
             floor_mw=self.floor_mw[:, one],
             price_taker=self.price_taker[:, one],
-            always_on=must_be_on[:, one],
+            always_on=self.must_be_on[:, one],
             may_idle=self.may_idle[:, one],
             block_top_mw=self.block_top_mw[:, one],
             block_price=self.block_price[:, one],
@@ -99,13 +98,13 @@ class Units(Blocks):
     @cached_property
     def reachable_mw(self) -> np.ndarray:
         """The most energy plus reserve that each unit could have climbed to by each hour."""
-        must_be_on, may_be_on = self.commitment_limits
+        may_be_on = self.may_be_on
         first_hour = np.minimum(self.startup_mw, self.p_min_mw + self.ramp_up_mw)
         initial = np.maximum(
             np.where(np.isnan(self.initial_mw), np.inf, self.initial_mw), self.p_min_mw
         )
         before = np.where(self.released, np.inf, np.where(self.initial_hours > 0, initial, np.nan))
-        reachable = np.zeros(must_be_on.shape)
+        reachable = np.zeros(may_be_on.shape)
         for t in range(self.hours):
             climbed = np.fmax(before + self.ramp_up_mw, first_hour)
             reachable[:, t] = np.minimum(climbed, self.capacity_mw[:, t]) * may_be_on[:, t]
@@ -115,8 +114,7 @@ class Units(Blocks):
     @cached_property
     def is_open(self) -> np.ndarray:
         """Where a unit may be either on or off."""
-        must_be_on, may_be_on = self.commitment_limits
-        return may_be_on & ~must_be_on
+        return self.may_be_on & ~self.must_be_on
 
     @cached_property
     def is_settled(self) -> bool:
@@ -124,18 +122,33 @@ class Units(Blocks):
         return not self.is_open.any()
 
     @cached_property
-    def commitment_limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where each unit must be on, and where it may be, from its offers and initial state."""
-        hour = np.arange(self.hours)
-        initial = np.where(self.released, np.inf, 1)[:, None] * self.initial_hours[:, None]
-        held_on = (initial > 0) & (hour < self.min_up_h[:, None] - initial)
-        held_on[:, 0] |= (self.initial_hours > 0) & (
-            self.initial_mw > self.shutdown_mw + TOLERANCE_MW
+    def must_be_on(self) -> np.ndarray:
+        """From its offers and its initial state."""
+        was_on = self.initial_hours > 0
+        owed_h = np.where(was_on & ~self.released, self.min_up_h - self.initial_hours, 0)
+        held = np.arange(self.hours) < owed_h[:, None]
+        held[:, 0] |= was_on & (self.initial_mw > self.shutdown_mw + TOLERANCE_MW)
+        in_service = (self.capacity_mw > 0).any(axis=1, keepdims=True)
+        return self.always_on | (held & in_service)
+
+    @cached_property
+    def may_be_on(self) -> np.ndarray:
+        """From its offers and its initial state."""
+        was_off = self.initial_hours < 0
+        owed_h = np.where(was_off & ~self.released, self.min_down_h + self.initial_hours, 0)
+        return (self.capacity_mw > 0) & (np.arange(self.hours) >= owed_h[:, None])
+
+    @cached_property
+    def hot_start_cost(self) -> np.ndarray:
+        return np.array(
+            [[min(cost for _, cost in tiers) for tiers in own] for own in self.startup_tiers]
         )
-        held_off = (initial < 0) & (hour < self.min_down_h[:, None] + initial)
-        offered = self.capacity_mw > 0
-        in_service = offered.any(axis=1, keepdims=True)
-        return self.always_on | (held_on & in_service), offered & ~held_off
+
+    @cached_property
+    def cold_start_cost(self) -> np.ndarray:
+        return np.array(
+            [[max(cost for _, cost in tiers) for tiers in own] for own in self.startup_tiers]
+        )
 
 
 def _on_when_allowed(course: Course) -> Sequence[bool]:
@@ -196,7 +209,6 @@ def build_units(inputs: DayInputs, network: Network) -> Units:
         initial_hours=column("initial_hours", -np.inf),
         initial_mw=np.where(released, np.nan, column("initial_mw", np.nan)),
         released=released,
-        condenser=condenser,
         no_load_cost=no_load,
         startup_tiers=tiers,
         floor_mw=floor,

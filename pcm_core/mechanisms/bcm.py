@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
+from pcm_core.mechanisms.fallback import by_merit
 from pcm_core.mechanisms.incumbent import Incumbent, Start
-from pcm_core.mechanisms.merit_order import by_merit
 from pcm_core.model.diagnosis import explain_infeasibility
 from pcm_core.model.limits import Limits
 from pcm_core.model.market import MarketModel
@@ -85,7 +85,7 @@ def close_gap(least: LeastCost, budget: Budget) -> None:
             least.offer(least.price(found.values), "closing the gap")
         return found
 
-    least.close_gap(solve)
+    least.solve_until_proven(solve)
 
 
 def _fallback(own: LeastCost) -> Outcome | None:

@@ -27,9 +27,8 @@ def _lost_at_floors(day: MarketDay) -> float:
         return np.inf
     most_lost = np.maximum(units.floor_cost - units.floor_mw * units.lowest_offer, 0)
     if day.daily_uplift:
-        on_before = np.column_stack([units.initial_hours > 0, units.commitment_limits[0][:, :-1]])
-        coldest = np.array([[tiers[-1][1] for tiers in own] for own in units.startup_tiers])
-        most_lost += units.no_load_cost + np.where(on_before, 0, coldest)
+        on_before = np.column_stack([units.initial_hours > 0, units.must_be_on[:, :-1]])
+        most_lost += units.no_load_cost + np.where(on_before, 0, units.cold_start_cost)
     return float(most_lost[_may_lose(day)].sum())
 
 

@@ -1,8 +1,9 @@
 """The one way through a clearing: the baseline to its gap, then one search for each cap."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from enum import Enum, auto
+from typing import NamedTuple
 
 from pcm_core.mechanisms.bcm import LeastCost, close_gap, first_schedule
 from pcm_core.mechanisms.bounds import bound_from_cost
@@ -17,6 +18,9 @@ from pcm_core.pricing.rules import RULES
 from pcm_core.schedule import Outcome
 from pcm_core.solver.budget import Budget
 from schemas.settings import Options
+
+# The shares of the time left that proving the baseline may take, before the search and after it.
+_FIRST_PROOF, _SECOND_PROOF = 0.5, 0.8
 
 
 class SearchAgain(Enum):
@@ -45,6 +49,11 @@ class Choice:
     baseline: "Choice | None" = None
 
 
+class _Found(NamedTuple):
+    search: Search
+    trace: Trace | None
+
+
 def choose(
     model: MarketModel,
     options: Options,
@@ -61,22 +70,21 @@ def choose(
         close_gap(least, budget)
         return [_choice(least)]
 
-    close_gap(least, budget.share(0.5))
+    close_gap(least, budget.share(_FIRST_PROOF))
     baseline = least.chosen
     found = _improve(least, options, budget, caps, earlier)
     if not least.proven and not budget.spent():  # the search has left the baseline some time
         least.keep(baseline)
-        close_gap(least, budget.share(0.8))
+        close_gap(least, budget.share(_SECOND_PROOF))
         if least.chosen is not baseline:
-            starts = [outcome for search, _ in found for outcome in search.efficient]
-            found = _improve(least, options, budget, caps, earlier, starts)
+            found = _improve(least, options, budget, caps, earlier, outdated=found)
 
-    for search, _ in found:
-        _add_bound_from_cost(search, least)
-    return [
-        replace(_choice(search, search.notes), trace=trace, baseline=_choice(least))
-        for search, trace in found
-    ]
+    choices = []
+    for search, trace in found:
+        _set_bound_from_cost(search, least)
+        notes = (*search.notes, *_disproofs(search), *_disproofs(least))
+        choices.append(Choice(search.chosen, search.bound, notes, trace, _choice(least)))
+    return choices
 
 
 def _improve(
@@ -85,35 +93,35 @@ def _improve(
     budget: Budget,
     caps: Sequence[float | None],
     earlier: Earlier | None,
-    starts: Sequence[Outcome] = (),
-) -> list[tuple[Search, Trace | None]]:
-    """Each cap has an equal share of the time left, and starts from what the others found."""
-    found: list[tuple[Search, Trace | None]] = []
+    outdated: Sequence[_Found] = (),
+) -> list[_Found]:
+    """Each cap has an equal share of the time left, and starts from what the others found.
+
+    `outdated` has the same caps' searches against a baseline that has since been beaten.
+    """
+    found: list[_Found] = []
     limits = least.limits
     for number, cap in enumerate(caps):
         goal = Goal(least.model, least.rule, least.chosen, cap)
         search = Search(goal, limits.copy(), budget.share(1 / (len(caps) - number)))
-        _add_bound_from_cost(search, least)
+        _set_bound_from_cost(search, least)
         if earlier:
             search.resume(earlier.result)
-        if not found:  # these were found against another baseline, so they are dispatched again
-            for start in starts:
+        if outdated:
+            search.notes += _disproofs(outdated[number].search)
+            for start in outdated[number].search.efficient:
                 search.offer(search.price(start.schedule, start.prices), "an earlier search")
-        for lower, _ in found:
-            _share_outcomes(lower, search)
+        for lower in found:
+            _share_outcomes(lower.search, search)
 
-        trace = (
-            METHODS[options.method](search)
-            if _is_worth_searching(search, options, earlier)
-            else None
-        )
-        found.append((search, trace))
+        is_due = _is_worth_searching(search, options, earlier)
+        trace = METHODS[options.method](search) if is_due else None
 
-        for lower, _ in found[:-1]:
-            _share_outcomes(search, lower)
-        for outcome in search.efficient:
-            least.witness(outcome)
+        for lower in found:
+            _share_outcomes(search, lower.search)
+        least.witness(search.cheapest)
         limits = search.limits
+        found.append(_Found(search, trace))
     return found
 
 
@@ -137,13 +145,18 @@ def _share_outcomes(source: Search, target: Search) -> None:
         target.offer(outcome, "another cap")
 
 
-def _add_bound_from_cost(search: Search, least: LeastCost) -> None:
+def _set_bound_from_cost(search: Search, least: LeastCost) -> None:
+    """It follows the baseline's bound, down as well as up."""
+    search.drop_bound("the least cost")
     search.add_bound("the least cost", bound_from_cost(search.day, search.rule, least.bound))
 
 
-def _choice(incumbent: Incumbent, notes: Sequence[str] = ()) -> Choice:
-    warnings = [disproof(source, bound) for source, bound in incumbent.disproved.items()]
-    return Choice(incumbent.chosen, incumbent.bound, (*notes, *warnings))
+def _choice(least: LeastCost) -> Choice:
+    return Choice(least.chosen, least.bound, _disproofs(least))
+
+
+def _disproofs(incumbent: Incumbent) -> tuple[str, ...]:
+    return tuple(disproof(source, bound) for source, bound in incumbent.disproved.items())
 
 
 def disproof(source: str, bound: float) -> str:

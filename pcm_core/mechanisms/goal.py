@@ -5,7 +5,6 @@ from functools import cached_property
 from math import floor
 
 import numpy as np
-from scipy import sparse
 
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.redispatch import fix_storage_and_buyers
@@ -32,6 +31,7 @@ class Goal:
             return np.inf
         total, bid = round(self.baseline.total_cost, 2), round(self.baseline.bid_cost, 2)
         most_cents = floor(100 * (total + self.max_cost_rise * abs(bid)) + 1e-4)
+        # Any cost that rounds to that many cents will do.
         return max(most_cents / 100 + 0.99 * HALF_CENT, self.baseline.total_cost)
 
     def allows_shortage(self, shortage_mw: np.ndarray) -> np.ndarray:
@@ -59,13 +59,9 @@ class Goal:
 
     @cached_property
     def program(self) -> Program:
-        """total cost <= the cap"""
         if self.max_cost_rise is None:
             return self.uncapped
-        cost = self.model.program.cost
-        scale = np.abs(cost).max(initial=1) ** -0.5  # brings the row near the others' size
-        row = sparse.csr_array(scale * cost[None])
-        return self.uncapped.with_rows(row, -np.inf, scale * self.most_cost)
+        return self.model.with_cost_at_most(self.uncapped, self.most_cost)
 
 
 def _limit_shortage(program: Program, columns: np.ndarray, baseline_mw: np.ndarray) -> Program:

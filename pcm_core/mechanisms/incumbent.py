@@ -17,6 +17,9 @@ from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import HALF_CENT, Solution
 from schemas.limits import TOLERANCE_MW
 
+# A limit that the best outcome fills to this share is watched from then on.
+_LIKELY_TO_BIND = 0.95
+
 
 @dataclass(frozen=True, eq=False)
 class Start:
@@ -27,7 +30,7 @@ class Start:
 
 
 def meets(cost: float, bound: float) -> bool:
-    """Whether a cost is no more than a bound, but for a solver's rounding."""
+    """Whether a cost is no more than a bound, but for half a cent and a solver's rounding."""
     return cost - bound <= 1.2 * HALF_CENT + 1e-7 * abs(cost)
 
 
@@ -66,7 +69,7 @@ class Incumbent(ABC):
     def offer(self, outcome: Outcome | None, stage: str) -> None:
         if outcome and self.cost_of(outcome) < self.cost - HALF_CENT:
             self._best = outcome
-            self.limits = self.limits.with_those_near(outcome.schedule, 0.95)
+            self.limits = self.limits.with_those_near(outcome.schedule, _LIKELY_TO_BIND)
         self.witness(outcome)
         self.report(stage)
 
@@ -93,6 +96,9 @@ class Incumbent(ABC):
         if bound is not None and np.isfinite(bound):
             self._bounds[source] = max(bound, self._bounds.get(source, bound))
 
+    def drop_bound(self, source: str) -> None:
+        self._bounds.pop(source, None)
+
     def witness(self, outcome: Outcome | None) -> None:
         """Hold every bound against this outcome too."""
         if outcome:
@@ -101,7 +107,8 @@ class Incumbent(ABC):
     @property
     def disproved(self) -> dict[str, float]:
         """The bounds that are above a lawful outcome. Each is a bug."""
-        # What is within the rules' tolerance may go unpaid, where a model counts it.
+        # A sliver within the rules' tolerance may go unpaid where a model counts it, and a
+        # solver's bound is good to about a millionth.
         unpaid = TOLERANCE_MW * self.day.dearest_price
         return {
             source: bound
@@ -129,7 +136,7 @@ class Incumbent(ABC):
             return False
         return meets(self.cost_of(self.chosen), bound + self._allowed_gap(self.chosen))
 
-    def close_gap(self, solve: Callable[[float], Solution]) -> None:
+    def solve_until_proven(self, solve: Callable[[float], Solution]) -> None:
         """`solve` takes a gap in dollars, offers what it finds, and adds its bound.
 
         A solver proves its own best solution. Where the chosen one is a little dearer, or has a

@@ -7,10 +7,10 @@ from itertools import cycle
 import numpy as np
 
 from pcm_core.mechanisms.goal import Goal
-from pcm_core.mechanisms.incumbent import Incumbent, Start
+from pcm_core.mechanisms.incumbent import Incumbent, Start, meets
 from pcm_core.model.limits import Limits
 from pcm_core.pricing import rules
-from pcm_core.schedule import Outcome, Prices, Schedule
+from pcm_core.schedule import Outcome, Prices, Schedule, total_cost
 from pcm_core.solver.budget import Budget
 from schemas.errors import OutOfTime
 
@@ -24,6 +24,7 @@ class Search(Incumbent):
         super().__init__(goal.rule, limits, budget)
         self.goal = goal
         self.notes: list[str] = []
+        self.cheapest = goal.baseline  # in total cost, whether or not the goal allows it
         # The outcomes that are not beaten in both costs, which may suit another cap.
         self.efficient: list[Outcome] = []
         self.offer(first or goal.baseline, "the baseline")
@@ -36,8 +37,15 @@ class Search(Incumbent):
 
     def offer(self, outcome: Outcome | None, stage: str) -> None:
         super().offer(outcome, stage)
+        if outcome and outcome.total_cost < self.cheapest.total_cost:
+            self.cheapest = outcome
         if outcome and self.goal.allows_shortage(outcome.shortage_mw).all():
             self.efficient = _efficient([*self.efficient, outcome])
+
+    def keep(self, outcome: Outcome | None) -> None:
+        """The gap never excuses costing consumers more than the baseline."""
+        if outcome and meets(outcome.consumer_cost, self.goal.baseline.consumer_cost):
+            super().keep(outcome)
 
     # Pricing
 
@@ -46,11 +54,22 @@ class Search(Incumbent):
         limits, budget = self.limits.copy(), self.budget.to_the_end()
         with suppress(OutOfTime):
             if self.rule.fixes_dispatch:
-                return rules.at_least_cost(self.rule, limits, schedule, budget)
+                return self._at_least_cost(limits, schedule, budget)
             if prices := prices or self.rule.prices(self.model, schedule, budget):
                 program = self.goal.uncapped
                 return rules.at_prices(self.rule, limits, program, schedule, prices, budget)
         return None
+
+    def _at_least_cost(
+        self, limits: Limits, commitment: Schedule, budget: Budget
+    ) -> Outcome | None:
+        """If a shortage can move between hours at no cost, it stays within the baseline's."""
+        outcome = rules.at_least_cost(self.rule, limits, commitment, budget)
+        if outcome and not self.goal.allows_shortage(outcome.shortage_mw).all():
+            moved = limits.dispatch(self.goal.uncapped, commitment, budget)
+            if moved and meets(total_cost(self.day, moved), outcome.total_cost):
+                return rules.as_published(self.rule, self.model, moved, budget) or outcome
+        return outcome
 
     def price_commitment(self, commitment: Schedule) -> Outcome | None:
         """For a commitment that comes with no MW: at the prices of its least-cost dispatch."""
@@ -88,10 +107,11 @@ class Search(Incumbent):
 
     def while_gaining(self, *steps: Callable[[], None]) -> None:
         """Take the steps in turn, until all but the last one that gained have since failed to."""
-        chances = len(steps)
+        failures, enough = 0, len(steps)
         for step in cycle(steps):
-            chances = max(len(steps) - 1, 1) if self.gains(step) else chances - 1
-            if not chances:
+            if self.gains(step):
+                failures, enough = 0, len(steps) - 1
+            elif (failures := failures + 1) >= enough:
                 return
 
 

@@ -62,11 +62,11 @@ def _named(day: MarketDay, marked: np.ndarray) -> str:
 
 def _floor_mw(day: MarketDay) -> np.ndarray:
     """What each unit has to produce."""
-    return day.units.floor_mw * (day.units.commitment_limits[0] & ~day.units.may_idle)
+    return day.units.floor_mw * (day.units.must_be_on & ~day.units.may_idle)
 
 
 def _plain_sums(day: MarketDay) -> Iterator[str]:
-    may_be_on = day.units.commitment_limits[1]
+    may_be_on = day.units.may_be_on
     if day.storage.ids or day.buyers.ids or day.shortage_price or not day.reserve.is_simple:
         return
     for t, (load, needed) in enumerate(zip(day.load_mw.sum(axis=0), day.reserve.required_mw[0])):

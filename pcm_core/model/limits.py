@@ -39,15 +39,14 @@ class Limits:
         return Limits(self.model, np.union1d(self.watched, near))
 
     def only_those_near(self, schedule: Schedule, share: float) -> "Limits":
-        filled = self._share_filled(self.watched, injection_mw(self.model.day, schedule))
-        return Limits(self.model, self.watched[filled >= share]).with_those_near(schedule, share)
+        is_near = self._is_filled(self.watched, injection_mw(self.model.day, schedule), share)
+        return Limits(self.model, self.watched[is_near]).with_those_near(schedule, share)
 
-    def _share_filled(self, limits: np.ndarray, injection: np.ndarray) -> np.ndarray:
+    def _is_filled(self, limits: np.ndarray, injection: np.ndarray, share: float) -> np.ndarray:
         factors, circling_mw = self.network.linear(limits)
         hours = self.network.parts(limits).hour
         flow_mw = (factors * injection[:, hours].T).sum(axis=1) + circling_mw
-        # A limit of 0 MW with no flow counts as full.
-        return (flow_mw + _BROKEN_MW) / (self.network.limit_mw(limits) + _BROKEN_MW / 2)
+        return flow_mw >= share * self.network.limit_mw(limits) - _BROKEN_MW
 
     def within(self, program: Program) -> Program:
         rows, upper = self.model.limit_rows(self.watched)
@@ -63,7 +62,7 @@ class Limits:
         every_hour = np.arange(self.model.day.hours)[:, None]
         in_other_hours = np.setdiff1d(network.in_hour(worst, every_hour), self.watched)
         in_other_hours = in_other_hours[network.is_in_force(in_other_hours)]
-        nearly_full = self._share_filled(in_other_hours, injection) > _NEARLY_FULL
+        nearly_full = self._is_filled(in_other_hours, injection, _NEARLY_FULL)
         new = np.union1d(worst, in_other_hours[nearly_full])
         self.watched = np.union1d(self.watched, new)
         return new

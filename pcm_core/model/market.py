@@ -122,8 +122,9 @@ class MarketModel:
     def _add_net_injections(self, model: Model, many_buses: int) -> None:
         """On a large network, one column stands in limits' rows for all that a busy bus injects."""
         network, injection = self.day.network, self.injection
-        is_large = len(network.buses) >= many_buses and network.has_limits
-        busy = (np.diff(injection.indptr) > 2) & is_large
+        busy = np.zeros(injection.shape[0], bool)
+        if len(network.buses) >= many_buses and network.has_limits:
+            busy = np.diff(injection.indptr) > 2  # with fewer columns than that, nothing is saved
         self._netted = np.flatnonzero(busy)
         self.net = np.array([model.variable(-np.inf) for _ in self._netted], int)
         for net, terms in zip(self.net.tolist(), _terms(injection[self._netted])):
@@ -131,7 +132,7 @@ class MarketModel:
         self.width = len(model.variables)
         injection.resize(injection.shape[0], self.width)
         own = sparse.csr_array((np.ones(len(self.net)), (self._netted, self.net)), injection.shape)
-        self._shortest_injection = sparse.diags_array(1.0 * ~busy) @ injection + own
+        self._shortest_injection = sparse.diags_array(np.where(busy, 0.0, 1.0)) @ injection + own
 
     def energy_balance(self, model: Model, islands: np.ndarray) -> None:
         """Equation (1), for each island in each hour."""
@@ -283,6 +284,12 @@ class MarketModel:
         values = self.values_of(schedule)
         within_limits = values.clip(program.lower, program.upper)
         return program.with_fixed(np.flatnonzero(mask), within_limits[mask]).eased_for(values)
+
+    def with_cost_at_most(self, program: Program, dollars: float) -> Program:
+        """total cost <= dollars"""
+        cost = self.program.cost
+        scale = np.abs(cost).max(initial=1) ** -0.5  # brings the row near the others' size
+        return program.with_rows(sparse.csr_array(scale * cost[None]), -np.inf, scale * dollars)
 
     def _commitment(self, schedule: Schedule) -> list[tuple[np.ndarray, np.ndarray]]:
         on = schedule.on

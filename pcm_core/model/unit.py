@@ -43,7 +43,7 @@ class UnitModel:
 
     def _add_variables(self) -> None:
         model, day, units, unit = self.model, self.day, self.units, self.unit
-        must_be_on, may_be_on = (limit[unit].tolist() for limit in units.commitment_limits)
+        must_be_on, may_be_on = units.must_be_on[unit].tolist(), units.may_be_on[unit].tolist()
         widths, prices = units.block_width_mw[unit].tolist(), units.block_price[unit].tolist()
         self.on: list[int] = []
         self.generating: list[int] = []
@@ -59,7 +59,7 @@ class UnitModel:
             self.generating.append(model.binary(floor_cost) if idles else on)
             surely_was_on = must_be_on[t - 1] if t else self.was_on
             perhaps_was_on = may_be_on[t - 1] if t else self.was_on
-            coldest = units.startup_tiers[unit][t][-1][1]
+            coldest = units.cold_start_cost[unit, t]
             can_start = may_be_on[t] and not surely_was_on
             can_stop = perhaps_was_on and not must_be_on[t]
             self.start.append(model.binary(coldest) if can_start else NO_COLUMN)
@@ -104,8 +104,8 @@ class UnitModel:
     def startup_tiers(self) -> None:
         """A start costs the coldest tier, less a rebate if it is paired with a recent stop."""
         units, unit = self.units, self.unit
-        tiers = units.startup_tiers[unit]
-        if all(hour[-1][1] == hour[0][1] for hour in tiers):
+        coldest = units.cold_start_cost[unit]
+        if (coldest == units.hot_start_cost[unit]).all():
             return
         stops = {t: stop for t, stop in enumerate(self.stop) if stop != NO_COLUMN}
         stop_times: list[float] = [*stops] if self.was_on else [units.initial_hours[unit], *stops]
@@ -116,7 +116,7 @@ class UnitModel:
                 rest = 1 if self.released and stopped <= 0 else units.min_down_h[unit]
                 if start == NO_COLUMN or t - stopped < rest:
                     continue
-                if saving := tiers[t][-1][1] - units.startup_cost(unit, t, t - stopped):
+                if saving := coldest[t] - units.startup_cost(unit, t, t - stopped):
                     rebates.append((self.model.variable(0, 1, -saving), 1.0))
                     paired[stopped].append(rebates[-1])
             if rebates:
@@ -148,7 +148,7 @@ class UnitModel:
         idles = self.generating[t] != self.on[t]
         if idles:
             self.model.at_most([(self.generating[t], 1.0), (self.on[t], -1.0)], 0)
-        stays_on = self.units.is_settled and self.units.commitment_limits[0][self.unit, t]
+        stays_on = self.units.is_settled and self.units.must_be_on[self.unit, t]
         tops = self.units.block_top_mw[self.unit, t].tolist()
         widths = self.units.block_width_mw[self.unit, t].tolist()
         for block, top, width in zip(self.blocks[t], tops, widths):
@@ -165,7 +165,7 @@ class UnitModel:
                 )
 
     def capacity_limit(self, t: int) -> None:
-        """Equations (6) and (8): energy and reserve share the capacity of a unit that is on."""
+        """Equation (6): energy and reserve share the capacity of a unit that is on."""
         capacity, reserve = self.capacity[t], self.awards.upward(t)
         at_start = max(capacity - self.first_hour_mw, 0)
         at_stop = max(capacity - self.last_hour_mw, 0)
@@ -182,7 +182,7 @@ class UnitModel:
         self._within(t, used, [(self.on[t], capacity)], at_start, at_stop, name)
 
     def reserve_limits(self, t: int) -> None:
-        """Only a unit that is on has awards, but for non-spinning reserve from a standstill."""
+        """Equation (8): only a unit that is on has awards, but for non-spinning reserve."""
         on, offline = self.on[t], self.awards.offline[t]
         may_idle = self.generating[t] != on
         room = self.capacity[t] if may_idle else self.capacity[t] - self.floor[t]

@@ -99,9 +99,10 @@ def least_lmps(
     payment[make_whole] = 1
     sold_mw = np.bincount(day.resource_bus, schedule.sold_mw[:, hour], len(lmp))
     rent = lp.summing(taken_mw(day, schedule)[:, hour] - sold_mw, width).round(5)
-    # An island in which nothing is bought or sold still needs a price of its own.
-    unpaid = lp.summing(np.full(len(lmp), has_islands), width)
-    if (values := lp.least(program, [payment, rent, unpaid], budget)) is None:
+    objectives = [payment, rent]
+    if has_islands:  # one in which nothing is bought or sold still needs a price of its own
+        objectives.append(lp.summing(np.ones(len(lmp)), width))
+    if (values := lp.least(program, objectives, budget)) is None:
         raise PcmError(f"The solver could not price hour {hour + 1}.")
     return values[lmp], values[lp.shadow]
 

@@ -5,9 +5,20 @@ from scipy import sparse
 
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.space import PriceSpace
-from pcm_core.schedule import Prices, Schedule, flows_mw, may_be_made_whole, taken_mw
+from pcm_core.schedule import (
+    Prices,
+    Schedule,
+    bid_costs,
+    commitment_costs,
+    flows_mw,
+    may_be_made_whole,
+    taken_mw,
+    units_made_whole_daily,
+)
 from pcm_core.solver.budget import Budget
 from schemas.limits import TOLERANCE_MW
+
+Objective = list[tuple[np.ndarray, np.ndarray]]
 
 
 class Duals(PriceSpace):
@@ -88,39 +99,87 @@ class Duals(PriceSpace):
         self.put(self.no_gain[entries.col], prices[entries.row], entries.data)
 
 
+class _Ranking(Duals):
+    """The objectives by which one set of duals is chosen, each as columns and their weights."""
+
+    def __init__(self, model: MarketModel, schedule: Schedule) -> None:
+        super().__init__(model, schedule)
+        self._day, self._schedule = model.day, schedule
+        self._sold_mw = model.day.by_bus(schedule.sold_mw, model.day.resource_bus)
+
+    def stray(self) -> Objective:
+        """lowest offer <= lmp + below - above <= price cap"""
+        day = self._day
+        lmp, first_cell, buses = np.unique(self.lmp, return_index=True, return_counts=True)
+        below, above = self.columns(len(lmp)), self.columns(len(lmp))
+        rows = self.rows(len(lmp), day.units.lowest_offer[first_cell % day.hours], day.price_cap)
+        for columns, sign in ((lmp, 1), (below, 1), (above, -1)):
+            self.put(rows, columns, sign)
+        return [(below, buses), (above, buses)]
+
+    def revenue(self) -> Objective:
+        counted_mw = self._day.reserve.counted_mw(self._schedule.reserve_mw)
+        return [(self.lmp, self._sold_mw), (self.reserve, counted_mw)]
+
+    def hourly_make_whole(self, energy_mw: np.ndarray) -> Objective:
+        """make-whole for each MW + lmp >= the unit's average offer"""
+        units, owed = self._day.units, may_be_made_whole(self._day) & (energy_mw > 0)
+        average_offer = units.energy_cost(energy_mw)[owed] / energy_mw[owed]
+        per_mw = self.columns(len(average_offer))
+        rows = self.rows(len(average_offer), lower=average_offer)
+        self.put(rows, self.lmp[units.bus][owed], 1)
+        self.put(rows, per_mw, 1)
+        return [(per_mw, energy_mw[owed])]
+
+    def daily_make_whole(self) -> Objective:
+        """make-whole + the day's revenue >= the day's bid cost"""
+        day, schedule = self._day, self._schedule
+        units = np.flatnonzero(units_made_whole_daily(day))
+        make_whole = self.columns(len(units))
+        rows = self.rows(len(units), lower=bid_costs(day, schedule)[units].sum(axis=1))
+        self.put(rows, make_whole, 1)
+        self.put(rows[:, None], self.lmp[day.units.bus[units]], schedule.energy_mw[units])
+        counted_mw = np.einsum("qpu,put->uqt", day.reserve.counts, schedule.reserve_mw)[units]
+        self.put(rows[:, None, None], self.reserve.reshape(-1, day.hours), counted_mw)
+        return [(make_whole, np.ones(len(units)))]
+
+    def rent(self) -> Objective:
+        return [(self.lmp, taken_mw(self._day, self._schedule) - self._sold_mw)]
+
+    def unpaid(self) -> Objective:
+        """What nobody pays, such as an idle island's LMP, still needs a value of its own."""
+        columns = self.lmp[:, np.ptp(self._day.network.islands, axis=0) > 0].ravel()
+        if not self._day.reserve.is_simple:
+            columns = np.append(columns, self.reserve)
+        return [(columns, np.ones(len(columns)))]
+
+    def cost(self, objective: Objective) -> np.ndarray:
+        """Call it once every column has been added."""
+        columns, weights = (np.concatenate(part, axis=None) for part in zip(*objective))
+        return np.bincount(columns, weights, self.width)
+
+
 def dual_prices(model: MarketModel, schedule: Schedule, budget: Budget) -> Prices | None:
     """Of all duals: the least stray, then payment, then rent. None if the dispatch has none."""
-    day, lp = model.day, Duals(model, schedule)
-
-    # lowest offer <= lmp + below - above <= price cap
-    lmp, first_cell, buses = np.unique(lp.lmp, return_index=True, return_counts=True)
-    below, above = lp.columns(len(lmp)), lp.columns(len(lmp))
-    in_range = lp.rows(len(lmp), day.units.lowest_offer[first_cell % day.hours], day.price_cap)
-    for columns, sign in ((lmp, 1), (below, 1), (above, -1)):
-        lp.put(in_range, columns, sign)
-
-    # make-whole for each MW + lmp >= the unit's average offer
-    owed = may_be_made_whole(day) & (schedule.energy_mw > 0)
-    output_mw = schedule.energy_mw[owed]
-    average_offer = day.units.energy_cost(schedule.energy_mw)[owed] / output_mw
-    make_whole, covered = lp.columns(len(output_mw)), lp.rows(len(output_mw), lower=average_offer)
-    lp.put(covered, lp.lmp[day.units.bus][owed], 1)
-    lp.put(covered, make_whole, 1)
-
-    program = lp.program()
-    width, sold_mw = len(program.cost), day.by_bus(schedule.sold_mw, day.resource_bus)
-    stray = np.zeros(width)
-    stray[below] = stray[above] = buses
-    payment = lp.summing(sold_mw, width)
-    payment[lp.reserve] = day.reserve.counted_mw(schedule.reserve_mw).ravel()
-    payment[make_whole] = output_mw
-    rent = lp.summing(taken_mw(day, schedule) - sold_mw, width).round(5)
-    # What nobody pays, such as an idle island's LMP, still needs a value of its own.
-    has_islands = np.ptp(day.network.islands, axis=0) > 0
-    unpaid = lp.summing(np.broadcast_to(has_islands, sold_mw.shape), width)
-    unpaid[lp.reserve] = 0 if day.reserve.is_simple else 1
-
-    if (duals := lp.least(program, [stray, payment, rent, unpaid], budget)) is None:
+    lp = _Ranking(model, schedule)
+    stray, payment = lp.stray(), lp.revenue() + lp.hourly_make_whole(schedule.energy_mw)
+    costs = [lp.cost(stray), lp.cost(payment), lp.cost(lp.rent()).round(5), lp.cost(lp.unpaid())]
+    if (duals := lp.least(lp.program(), costs, budget)) is None:
         return None
-    requirement_price = duals[lp.reserve].reshape(-1, day.hours)
+    requirement_price = duals[lp.reserve].reshape(-1, model.day.hours)
     return Prices(duals[lp.lmp], requirement_price, lp.limits, duals[lp.shadow]).rounded()
+
+
+def least_payment_at_any_duals(
+    model: MarketModel, schedule: Schedule, least_mw: np.ndarray, budget: Budget
+) -> float:
+    """Of those that stray least. Hourly make-whole is reckoned on only `least_mw`."""
+    day, lp = model.day, _Ranking(model, schedule)
+    stray, fixed_costs = lp.stray(), 0.0
+    if day.daily_uplift:
+        payment = lp.revenue() + lp.daily_make_whole()
+    else:
+        payment = lp.revenue() + lp.hourly_make_whole(least_mw)
+        fixed_costs = commitment_costs(day, schedule.on).sum()
+    duals = lp.least(lp.program(), [lp.cost(stray), lp.cost(payment)], budget)
+    return -np.inf if duals is None else float(lp.cost(payment) @ duals + fixed_costs)

@@ -1,4 +1,4 @@
-"""Every size that chooses between methods, and every limit on the search's work."""
+"""Every size that chooses between methods, and the limits on how long each step goes on."""
 
 from dataclasses import dataclass
 
@@ -23,8 +23,12 @@ class Effort:
     # Each commitment takes milliseconds to price: 2^6 of them for `search`, and 2^16 for `exact`.
     search_binaries: int = 6
     exact_binaries: int = 16
+    # For its bound, each unit-hour that loses above its floor takes one more dispatch.
+    doubtful_unit_hours: int = 50
     # With more priced limits than this, one hour's exact model no longer closes its gap.
     hour_limits: int = 12
+    # Such an hour only proposes a pattern, and prices this many to stay quick.
+    pattern_limits: int = 4
     # With more limits than this in an hour, even finding those that can bind takes too long.
     exact_limits: int = 5000
     # From this many buses, a column for each one's net injection keeps a limit's row short.

@@ -147,7 +147,7 @@ class Extension:
         self._columns = [(self._base.cost, self._base.lower, self._base.upper, self._base.integer)]
         self._limits = [(none, none)]
         self._entries = [(none.astype(int), none.astype(int), none)]
-        self._width = len(self._base.cost)
+        self.width = len(self._base.cost)
         self._height = 0
 
     def columns(
@@ -160,8 +160,8 @@ class Extension:
     ) -> np.ndarray:
         cost, lower, upper = (np.broadcast_to(part, count) for part in (cost, lower, upper))
         self._columns.append((cost, lower, upper, np.full(count, integer)))
-        self._width += count
-        return np.arange(self._width - count, self._width)
+        self.width += count
+        return np.arange(self.width - count, self.width)
 
     def rows(self, count: int, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> np.ndarray:
         self._limits.append((np.broadcast_to(lower, count), np.broadcast_to(upper, count)))
@@ -183,11 +183,11 @@ class Extension:
         row, column, value = map(np.concatenate, zip(*self._entries))
         wide = replace(
             self._base,
-            matrix=widened(self._base.matrix, self._width),
+            matrix=widened(self._base.matrix, self.width),
             cost=cost,
             lower=lower,
             upper=upper,
             integer=integer,
         )
-        rows = sparse.csr_array((value, (row, column)), shape=(self._height, self._width))
+        rows = sparse.csr_array((value, (row, column)), shape=(self._height, self.width))
         return wide.with_rows(rows, *map(np.concatenate, zip(*self._limits)))

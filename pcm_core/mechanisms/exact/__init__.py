@@ -1,17 +1,12 @@
 """Methods that prove their result, given time: one MILP, or trying every commitment."""
 
-from dataclasses import replace
-from itertools import product
-
-import numpy as np
-
 from pcm_core.day import MarketDay
+from pcm_core.mechanisms.exact.commitments import try_every_commitment
 from pcm_core.mechanisms.exact.program import ExactModel, limits_that_can_bind
 from pcm_core.mechanisms.payment import Search
 from pcm_core.schedule import taken_mw
 from pcm_core.solver.program import Solution
 from pcm_core.solver.solve import PLAIN_BRANCHING, Tuning
-from schemas.limits import TOLERANCE_MW
 
 __all__ = [
     "ExactModel",
@@ -27,7 +22,7 @@ def inexact_because(day: MarketDay) -> list[str]:
     causes = {
         "daily uplift": day.daily_uplift,
         "storage": day.storage.capacity_mw.any(),
-        "nested reserve": not day.reserve.is_simple,
+        "more than one kind of reserve": not day.reserve.is_simple,
     }
     return [name for name, present in causes.items() if present]
 
@@ -54,32 +49,5 @@ def solve_exactly(search: Search, tuning: Tuning = PLAIN_BRANCHING) -> str | Non
             search.offer(search.price(model.schedule(found.values)), "exact model")
         return found
 
-    search.close_gap(solve)
+    search.solve_until_proven(solve)
     return None
-
-
-def try_every_commitment(search: Search, most_binaries: int) -> bool:
-    """Returns False at once if there are too many.
-
-    Where the rule fixes each one's dispatch, the best of them all is its own bound.
-    """
-    day, units, baseline = search.day, search.day.units, search.goal.baseline.schedule
-    must_be_on, may_be_on = units.commitment_limits
-    may_idle = units.may_idle & may_be_on
-    binaries = int(units.is_open.sum() + may_idle.sum())
-    if binaries > most_binaries:
-        return False
-    others_mw = day.storage.capacity_mw.sum(axis=0) + baseline.shed_mw.sum(axis=0)
-    needed_mw = day.load_mw.sum(axis=0) - others_mw - 2 * TOLERANCE_MW
-    for choices in product((True, False), repeat=binaries):
-        on, idle = must_be_on.copy(), np.zeros(may_idle.shape, bool)
-        on[units.is_open], idle[may_idle] = np.split(np.array(choices, bool), [units.is_open.sum()])
-        if (idle & ~on).any() or ((units.capacity_mw * on).sum(axis=0) < needed_mw).any():
-            continue
-        outcome = search.price_commitment(replace(baseline, on=on, generating=on & ~idle))
-        search.offer(outcome, "trying every commitment")
-        if search.budget.spent():  # so this one may have gone unpriced
-            return True
-    if search.rule.fixes_dispatch:
-        search.add_bound("trying every commitment", search.cost)
-    return True

@@ -57,8 +57,9 @@ class ExactModel(PaymentProgram):
         self._award_cost = np.zeros(model.width)
         if not day.reserve.is_simple:
             self._award_cost = model.program.cost * model.column_mask(model.awards)
-        is_daily = day.daily_uplift and day.make_whole
-        self._made_whole = np.flatnonzero(units_made_whole_daily(day) & is_daily)
+        self._made_whole = np.zeros(0, int)
+        if day.daily_uplift and day.make_whole:
+            self._made_whole = np.flatnonzero(units_made_whole_daily(day))
         self._shortfalls = self.shortfalls(self._made_whole, model.program.cost - self._award_cost)
 
         for t in range(day.hours):

@@ -3,13 +3,15 @@
 import numpy as np
 
 from pcm_core.day import MarketDay
+from schemas.limits import MW
 
 
 def flow_ranges(day: MarketDay, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest flow toward each limit.
 
     Each bus starts at its least injection. The MW that then balance the hour go first to the buses
-    with the lowest shift factors, or to those with the highest.
+    with the lowest shift factors, or to those with the highest. Each DC line then pushes as far
+    as it can, which may be further than all that is generated, since power can go round a loop.
     """
     factors, circling_mw = day.network.linear(limits)
     hours = day.network.parts(limits).hour
@@ -23,12 +25,15 @@ def flow_ranges(day: MarketDay, limits: np.ndarray) -> tuple[np.ndarray, np.ndar
         return base_mw + (np.take_along_axis(factors, order, 1) * added_mw).sum(axis=1)
 
     rising = np.argsort(factors, axis=1)
-    return flow_mw(rising), flow_mw(rising[:, ::-1])
+    start, end = day.network.dc_ends.T
+    dc_mw = np.minimum(day.network.dc_limit_mw, MW)[:, hours].T
+    pushed_mw = (np.abs(factors[:, end] - factors[:, start]) * dc_mw).sum(axis=1)
+    return flow_mw(rising) - pushed_mw, flow_mw(rising[:, ::-1]) + pushed_mw
 
 
 def _injection_ranges(day: MarketDay) -> tuple[np.ndarray, np.ndarray]:
-    """By bus and hour."""
-    units, stores, network = day.units, day.storage, day.network
+    """By bus and hour, without DC lines."""
+    units, stores = day.units, day.storage
     floor_mw = units.floor_mw * (units.always_on & ~units.may_idle)
     charge_mw = stores.charge_mw[:, None] * (stores.capacity_mw > 0)
     least_mw = day.by_bus(np.vstack([floor_mw, -charge_mw]), day.resource_bus) - day.demand_mw
@@ -36,9 +41,6 @@ def _injection_ranges(day: MarketDay) -> tuple[np.ndarray, np.ndarray]:
     most_mw = day.by_bus(capacity_mw, day.resource_bus) - day.load_mw
     if "shed" in day.shortage_price:
         most_mw += np.maximum(day.load_mw, 0)
-    all_mw = np.abs(most_mw).sum(axis=0) + np.abs(least_mw).sum(axis=0)
     if "surplus" in day.shortage_price:
-        least_mw -= all_mw
-    dc_mw = np.minimum(network.dc_limit_mw, all_mw)
-    linked_mw = sum(day.by_bus(dc_mw, end) for end in network.dc_ends.T)
-    return least_mw - linked_mw, most_mw + linked_mw
+        least_mw -= np.abs(most_mw).sum(axis=0) + np.abs(least_mw).sum(axis=0)
+    return least_mw, most_mw

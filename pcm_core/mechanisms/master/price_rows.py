@@ -80,13 +80,13 @@ class PaymentProgram(Extension):
         units, generating = self.day.units, self.model.generating
         sets_price = (units.floor_mw > TOLERANCE_MW) & ~units.price_taker
         may_be_dear = sets_price & (reach != self.always) & self.is_free(generating)
-        pivotal = self._pivotal(may_be_dear & may_be_pivotal)
-        exempt = pivotal != self.never
-        self._only_if(generating[may_be_dear & ~exempt], reach[may_be_dear & ~exempt])
-        rows = self.rows(int(exempt.sum()), upper=0)  # generating <= reach + pivotal
+        pivotal = self._pivotal(may_be_dear) if may_be_pivotal else np.full(reach.shape, self.never)
+        may_be_owed = pivotal != self.never
+        self._only_if(generating[may_be_dear & ~may_be_owed], reach[may_be_dear & ~may_be_owed])
+        rows = self.rows(int(may_be_owed.sum()), upper=0)  # generating <= reach + pivotal
         for columns, coefficient in ((generating, 1), (reach, -1), (pivotal, -1)):
-            self.put(rows, columns[exempt], coefficient)
-        return exempt
+            self.put(rows, columns[may_be_owed], coefficient)
+        return may_be_owed
 
     def _pivotal(self, asked: np.ndarray) -> np.ndarray:
         """A ladder on spare committed capacity: a unit larger than the spare is pivotal."""
@@ -100,6 +100,7 @@ class PaymentProgram(Extension):
             threshold_mw = capacity_mw[units] - 1.5 * TOLERANCE_MW
             most_spare_mw = capacity_mw @ self._upper[on] - self._output_mw[t]
             sizes, size = np.unique(np.minimum(threshold_mw, most_spare_mw), return_inverse=True)
+            # Reversed: a spare that is within one size is within every larger one.
             rungs = self.rungs(np.zeros(len(sizes)))[::-1]
             # committed capacity - output <= the smallest size whose rung is 1, else the most spare
             row = self.rows(1, upper=most_spare_mw + self._output_mw[t])
@@ -111,30 +112,41 @@ class PaymentProgram(Extension):
 
     def reserve_price(self, hour: int, levels: np.ndarray, product: int = 0) -> Ladder:
         """Equation (17): the price is one of these rising levels, and bars any dearer offer."""
-        model, reserve = self.model, self.day.reserve
+        reserve = self.day.reserve
         own = [name == reserve.products[product] for name, _ in reserve.requirements]
         bought_mw = np.nansum(reserve.stated_mw[own, hour])
         cost = np.diff(levels, prepend=0) * bought_mw
         self.columns(1, cost=cost[0], lower=1, upper=1)
-        rungs = self.rungs(cost[1:])
-        reach = np.array([self.always, *rungs, self.never])
-        level = np.searchsorted(levels, reserve.offer_price[product, :, hour] - 1e-9)
-        awards = model.awards[product, :, hour].copy()  # by resource: when on, and when off
-        awards[np.flatnonzero(~self.is_free(model.on[:, hour])), 0] = NO_COLUMN
-        self.put(self._only_if(awards, reach[level, None].repeat(2, axis=1)), self.leeway, -1)
+        ladder = Ladder(levels, self.rungs(cost[1:]))
+
+        awards = self.model.awards[product, :, hour].copy()  # by resource: when on, and when off
+        awards[np.flatnonzero(~self.is_free(self.model.on[:, hour])), 0] = NO_COLUMN
+        offers = reserve.offer_price[product, :, hour]
+        rows = self._only_if(awards, self._reaching(ladder, np.column_stack([offers, offers])))
+        self.put(rows, self.leeway, -1)
         if reserve.is_simple:
-            # Whatever their sizes: the offers above a level <= the requirement x the next rung.
-            rows = self.rows(len(rungs), upper=0)
-            is_above = level > np.arange(len(rungs))[:, None]
-            self.put(rows[:, None], awards[:, 0], is_above)
-            self.put(rows, rungs, -bought_mw)
-            self.put(rows, self.leeway, -is_above.sum(axis=1))
-            short = np.searchsorted(levels, self.day.shortage_price.get("reserve", 0) - 1e-9)
-            self._only_if(model.short[:, hour], reach[[short]])
-        return Ladder(levels, rungs)
+            self._limit_dear_awards(ladder, awards[:, 0], offers, bought_mw)
+            shortage_price = np.array([self.day.shortage_price.get("reserve", 0)])
+            self._only_if(self.model.short[:, hour], self._reaching(ladder, shortage_price))
+        return ladder
+
+    def _reaching(self, ladder: Ladder, prices: np.ndarray) -> np.ndarray:
+        """For each price, the column that is 1 if the ladder reaches it."""
+        reach = np.array([self.always, *ladder.rungs, self.never])
+        return reach[np.searchsorted(ladder.levels, prices - 1e-9)]
+
+    def _limit_dear_awards(
+        self, ladder: Ladder, awards: np.ndarray, offers: np.ndarray, bought_mw: float
+    ) -> None:
+        """Whatever their sizes: the awards above a level <= the requirement x the next rung."""
+        rows = self.rows(len(ladder.rungs), upper=0)
+        is_above = offers - 1e-9 > ladder.levels[:-1, None]
+        self.put(rows[:, None], awards, is_above)
+        self.put(rows, ladder.rungs, -bought_mw)
+        self.put(rows, self.leeway, -is_above.sum(axis=1))
 
     def hold_limits(self, limits: np.ndarray, held: np.ndarray) -> None:
-        """Equations (13) and (14): flow >= limit - slack x (1 - held), for a limit with a price."""
+        """flow >= limit - slack x (1 - held), since a limit with a price must be reached."""
         network = self.day.network
         hour, element, contingency, sign = network.parts(limits)
         overload_mw = values_at(self._upper, self.model.overload[element, hour])

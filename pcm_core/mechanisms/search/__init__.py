@@ -4,14 +4,14 @@ from functools import partial
 
 from pcm_core.mechanisms.exact import inexact_because, solve_exactly, try_every_commitment
 from pcm_core.mechanisms.payment import Search
-from pcm_core.mechanisms.search.hours_alone import hour_alone, hours_alone
+from pcm_core.mechanisms.search.hours_alone import hours_alone, propose_pattern
 from pcm_core.mechanisms.search.one_price_bound import one_price_bound
 from pcm_core.mechanisms.search.splicing import splice_once, splice_trials
 from pcm_core.mechanisms.search.trust_region import close_in_on_prices, close_in_once
 from pcm_core.mechanisms.search.windows import PatternPool
 from pcm_core.solver.solve import within_nodes
 
-__all__ = ["PatternPool", "hour_alone", "improve_prices", "one_step_gains", "run_search"]
+__all__ = ["PatternPool", "improve_prices", "one_step_gains", "propose_pattern", "run_search"]
 
 
 def run_search(search: Search) -> None:

@@ -25,7 +25,7 @@ class HourCases:
     def __init__(self, day: MarketDay, t: int, output_mw: float, paid_mw: float) -> None:
         units = day.units
         floor_mw, self._capacity_mw = units.floor_mw[:, t], units.capacity_mw[:, t]
-        self._must_be_on, may_be_on = (limit[:, t] for limit in units.commitment_limits)
+        self._must_be_on, may_be_on = units.must_be_on[:, t], units.may_be_on[:, t]
         floor_sets_price = (floor_mw > TOLERANCE_MW) & ~(units.price_taker | units.may_idle)[:, t]
 
         intervals = _price_intervals(day, t, output_mw)
@@ -39,13 +39,14 @@ class HourCases:
             self._capacity_mw > least_spare,
         )
         self._may_be_on = may_be_on & (~floor_sets_price | is_reached | may_be_pivotal)
-        blocks_mw = (units.block_price[:, t] <= highest[:, :, None]) * units.block_width_mw[:, t]
+        may_run = units.block_price[:, t] <= highest[:, :, None]
+        blocks_mw = np.where(may_run, units.block_width_mw[:, t], 0)
         self._most_mw = np.minimum(floor_mw + blocks_mw.sum(axis=2), units.reachable_mw[:, t])
         self._energy_payment = (price * paid_mw).min(axis=1)
         self._uplift = np.zeros(self._most_mw.shape)
         if not day.daily_uplift:
             is_owed = may_be_made_whole(day)[:, t] & ~units.may_idle[:, t]
-            make_whole = (units.floor_cost[:, t] - highest * floor_mw).clip(0) * is_owed
+            make_whole = np.where(is_owed, units.floor_cost[:, t] - highest * floor_mw, 0).clip(0)
             self._uplift = units.no_load_cost[:, t] + make_whole
 
         # Each unit may pass each of its limits by the rules' tolerance.
@@ -79,21 +80,19 @@ class HourCases:
     ) -> tuple[np.ndarray, np.ndarray]:
         """For each case at its price of capacity: a bound on its cost, and how far units are on."""
         may_be_on = self._may_be_on[cases]
-        cost = (
-            self._uplift[cases] + tolls + capacity_price[:, None] * self._capacity_mw
-        ) * may_be_on
-        most_mw = self._most_mw[cases] * may_be_on
+        cost = self._uplift[cases] + tolls + capacity_price[:, None] * self._capacity_mw
+        cost, most_mw = np.where(may_be_on, cost, 0), np.where(may_be_on, self._most_mw[cases], 0)
         is_on = self._must_be_on | (cost < 0)
-        needed_mw = (self._output_mw - (most_mw * is_on).sum(axis=1)).clip(0)
+        needed_mw = (self._output_mw - most_mw.sum(axis=1, where=is_on)).clip(0)
 
         # The others join in order of their cost for each MW, and the last one only in part.
-        spare_mw = np.where(is_on, 0, most_mw)
-        order = np.argsort(np.where(spare_mw > 0, cost / spare_mw.clip(1e-9), np.inf), axis=1)
-        offered_mw = np.take_along_axis(spare_mw, order, 1).cumsum(axis=1)
-        taken_mw = np.zeros(spare_mw.shape)
+        others_mw = np.where(is_on, 0, most_mw)
+        order = np.argsort(np.where(others_mw > 0, cost / others_mw.clip(1e-9), np.inf), axis=1)
+        offered_mw = np.take_along_axis(others_mw, order, 1).cumsum(axis=1)
+        taken_mw = np.zeros(others_mw.shape)
         in_order_mw = np.diff(np.minimum(offered_mw, needed_mw[:, None]), prepend=0)
         np.put_along_axis(taken_mw, order, in_order_mw, 1)
-        on = is_on + taken_mw / spare_mw.clip(1e-9)
+        on = np.where(is_on, 1, taken_mw / others_mw.clip(1e-9))
 
         least_mw, most_committed_mw = self._committed_mw[cases].T
         rebate = capacity_price * np.where(capacity_price > 0, most_committed_mw, least_mw)

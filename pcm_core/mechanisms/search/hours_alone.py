@@ -1,6 +1,7 @@
 """The exact model for each hour alone, which gives price patterns and a bound for the day."""
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from pcm_core.pricing.candidate import candidate_prices
 from pcm_core.schedule import taken_mw, unserved_values
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.solve import within_nodes
+from schemas.errors import OutOfTime
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,43 +31,56 @@ def hours_alone(search: Search) -> list[HourAlone]:
     def solve_hour(hour: int) -> HourAlone:
         can_bind = limits_that_can_bind(day, hour, effort.exact_limits)
         if can_bind is not None and len(can_bind) <= effort.hour_limits:
-            return hour_alone(search, budget, hour, can_bind, are_all=True)
+            return _solve_hour(search, budget, hour, can_bind, effort.hour_bound_nodes)
         hours_away = np.abs(day.network.parts(binding).hour - hour)
-        return hour_alone(search, budget, hour, binding[np.argsort(hours_away, kind="stable")])
+        nearest_first = binding[np.argsort(hours_away, kind="stable")]
+        return HourAlone(propose_pattern(search, budget, hour, nearest_first))
 
     return budget.side_by_side(solve_hour, range(day.hours))
 
 
-def hour_alone(
-    search: Search, budget: Budget, hour: int, limits: np.ndarray, are_all: bool = False
+def propose_pattern(
+    search: Search, budget: Budget, hour: int, limits: np.ndarray
+) -> Pattern | None:
+    """With only the first few of some limits priced, which proves nothing."""
+    first_few = _in_hour(search, limits, hour)[: search.effort.pattern_limits]
+    return _solve_hour(search, budget, hour, first_few, search.effort.hour_pattern_nodes).pattern
+
+
+def _in_hour(search: Search, limits: np.ndarray, hour: int) -> np.ndarray:
+    """The same limits in that hour, in order and once each, if they are in force there."""
+    network = search.day.network
+    own = np.array(list(dict.fromkeys(network.in_hour(limits, hour))), np.int64)
+    return own[network.is_in_force(own)]
+
+
+def _solve_hour(
+    search: Search, budget: Budget, hour: int, limits: np.ndarray, nodes: int
 ) -> HourAlone:
-    """Prices the limits, if they are all that can bind. Else it prices the first few."""
-    day, effort, baseline = search.day, search.effort, search.goal.baseline
+    """Its bound holds only if the limits are all that can bind."""
+    day, baseline = search.day, search.goal.baseline
     stores = np.s_[len(day.units.ids) :]
     stores_offer_reserve = day.reserve.wanted[:, stores, hour].any()
     if stores_offer_reserve or baseline.shortage_mw[:, hour].any() or budget.spent():
         return HourAlone()
     paid_mw = taken_mw(day, baseline.schedule)
     from_stores_mw = day.by_bus(baseline.schedule.sold_mw[stores], day.storage.bus)
-    model = MarketModel(day.hour_alone(hour, paid_mw - from_stores_mw), effort.many_buses)
+    model = MarketModel(day.hour_alone(hour, paid_mw - from_stores_mw), search.effort.many_buses)
 
-    def in_this_hour(some: np.ndarray) -> np.ndarray:
-        own = np.array(list(dict.fromkeys(day.network.in_hour(some, 0))), np.int64)
-        return own[model.day.network.is_in_force(own)]
-
-    priced = in_this_hour(limits) if are_all else in_this_hour(limits)[: effort.hour_limits // 3]
+    # In that model this hour is the first.
+    priced = day.network.in_hour(limits, 0)
+    watched = day.network.in_hour(np.sort(_in_hour(search, search.limits.watched, hour)), 0)
     output_mw = baseline.schedule.energy_mw[:, [hour]].sum(axis=0)
     exact = ExactModel(model, model.program, paid_mw[:, [hour]], output_mw, [priced])
-    watched = Limits(model, np.sort(in_this_hour(search.limits.watched)))
-    nodes = effort.hour_bound_nodes if are_all else effort.hour_pattern_nodes
-    found = exact.solve(watched, budget, search.gap_dollars / day.hours, within_nodes(nodes))
+    gap_dollars = search.gap_dollars / day.hours
+    found = exact.solve(Limits(model, watched), budget, gap_dollars, within_nodes(nodes))
     search.report(f"hour {hour + 1} alone")
+    if found.status == "infeasible":  # only by rounding, since the baseline is lawful
+        return HourAlone()
 
-    result = HourAlone()
-    if are_all and found.status != "infeasible":
-        unserved_value = unserved_values(day, baseline.schedule)[:, hour].sum()
-        result = replace(result, bound=found.bound + unserved_value)
+    bound = found.bound + unserved_values(day, baseline.schedule)[:, hour].sum()
     if found.values is not None:
-        prices = candidate_prices(model, model.schedule(found.values), Budget(effort=effort))
-        result = replace(result, pattern=pattern_of(model.day, prices, 0))
-    return result
+        with suppress(OutOfTime):
+            prices = candidate_prices(model, model.schedule(found.values), budget.to_the_end())
+            return HourAlone(pattern_of(model.day, prices, 0), bound)
+    return HourAlone(None, bound)

@@ -56,12 +56,12 @@ class Moves:
         margin = np.maximum(lmp[:, :, None] - units.block_price, 0)
         supply_mw = units.floor_mw + (units.block_width_mw * (margin > 0)).sum(axis=2)
         at_floor = lmp * units.floor_mw - units.floor_cost - units.no_load_cost
-        hot_start = np.array([tiers[0][0][1] for tiers in units.startup_tiers])
+        hot_start = units.hot_start_cost[:, 0]
         start = np.where(on.any(axis=1), 0, hot_start) / np.maximum(units.min_up_h, _SHORT_RUN_H)
         profit = (margin * units.block_width_mw).sum(axis=2) + at_floor - start[:, None]
         loss_per_mw = np.where(on, profit, -profit) / np.maximum(supply_mw, 1e-3)
 
-        must_be_on, may_be_on = units.commitment_limits
+        must_be_on, may_be_on = units.must_be_on, units.may_be_on
         movable = np.stack([may_be_on & ~on, on & ~must_be_on])  # by direction, unit and hour
         rank = np.where(movable, loss_per_mw, np.inf).argsort(axis=1, kind="stable").argsort(axis=1)
         return np.asarray((movable / (rank + _RANK_OFFSET) ** 1.5).sum(axis=2).ravel())

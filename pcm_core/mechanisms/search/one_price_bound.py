@@ -29,8 +29,7 @@ def one_price_bound(day: MarketDay, baseline: Outcome, budget: Budget) -> float 
     units, schedule = day.units, baseline.schedule
     output_mw, paid_mw = schedule.energy_mw.sum(axis=0), taken_mw(day, schedule).sum(axis=0)
     hours = [HourCases(day, t, output_mw[t], paid_mw[t]) for t in range(day.hours)]
-    hot_start = np.array([[tiers[0][1] for tiers in own] for own in units.startup_tiers])
-    start_cost = np.zeros(hot_start.shape) if day.daily_uplift else hot_start
+    start_cost = np.zeros(schedule.on.shape) if day.daily_uplift else units.hot_start_cost
     size_mw = units.capacity_mw.max(axis=1, keepdims=True)  # a large unit's toll moves further
 
     tolls, direction, bound = np.zeros(start_cost.shape), np.zeros(start_cost.shape), -np.inf
@@ -61,7 +60,7 @@ def _least_starts(
     to the unit's minimum time. Arrays run over the spell's state, units and hours.
     """
     count, hours = tolls.shape
-    must_be_on, may_be_on = units.commitment_limits
+    must_be_on, may_be_on = units.must_be_on, units.may_be_on
     hourly = np.stack([np.where(must_be_on, _BARRED, 0), np.where(may_be_on, -tolls, _BARRED)])
     so_far = np.pad(hourly.cumsum(axis=2), ((0, 0), (0, 0), (1, 0)))
     shortest_h = np.stack([units.min_down_h, units.min_up_h])[:, :, None]

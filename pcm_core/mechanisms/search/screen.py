@@ -118,25 +118,29 @@ class Screen:
         stores_mw = values_at(values, model.discharge).sum(axis=2) - values_at(values, model.charge)
         revenue = lmp * np.vstack([energy_mw, stores_mw]) + (award_price * award_mw).sum(axis=0)
 
-        spent = values[: model.width] * model.program.cost
+        column_cost = values[: model.width] * model.program.cost
         floor_cost = day.units.floor_cost * commitment.generating
-        energy_cost = values_at(spent, model.blocks).sum(axis=2) + floor_cost
+        energy_cost = values_at(column_cost, model.blocks).sum(axis=2) + floor_cost
         no_load, start_cost = (
             day.units.no_load_cost * commitment.on,
             startup_costs(day, commitment.on),
         )
-        cost = np.vstack([energy_cost + no_load, values_at(spent, model.discharge).sum(axis=2)])
+        cost = np.vstack(
+            [energy_cost + no_load, values_at(column_cost, model.discharge).sum(axis=2)]
+        )
         cost += (day.reserve.offer_price * award_mw).sum(axis=0)
-        unmet = values_at(spent, model.unserved).sum(axis=(0, 2))
-        unmet += sum(values_at(spent, columns).sum(axis=0) for columns in model.shortages.values())
+        unmet = values_at(column_cost, model.unserved).sum(axis=(0, 2))
+        unmet += sum(
+            values_at(column_cost, columns).sum(axis=0) for columns in model.shortages.values()
+        )
 
         paid, profit = revenue.sum(axis=0) + unmet, (revenue - cost)[units]
         if day.daily_uplift:
             loss = np.maximum(start_cost.sum(axis=1) - profit.sum(axis=1), 0)
-            paid_by_the_day = loss[units_made_whole_daily(day)].sum()
+            not_by_hour = loss[units_made_whole_daily(day)].sum()
         else:
             loss = np.maximum(energy_cost - lmp[units] * energy_mw, 0) * may_be_made_whole(day)
-            paid, paid_by_the_day = paid + (loss + no_load).sum(axis=0), start_cost.sum()
+            paid, not_by_hour = paid + (loss + no_load).sum(axis=0), start_cost.sum()
         total_cost = cost.sum(axis=0) + unmet
         return Trial(
             on=commitment.on,
@@ -145,7 +149,7 @@ class Screen:
             is_lawful=self._is_lawful(values),
             profit=profit,
             start_cost=start_cost.sum(axis=1),
-            consumer_cost=paid.sum() + paid_by_the_day,
+            consumer_cost=paid.sum() + not_by_hour,
             total_cost=total_cost.sum() + start_cost.sum(),
         )
 

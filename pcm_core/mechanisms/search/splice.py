@@ -11,7 +11,7 @@ import numpy as np
 
 from pcm_core.mechanisms.payment import Search
 from pcm_core.mechanisms.search.screen import Trial
-from pcm_core.schedule import units_made_whole_daily
+from pcm_core.schedule import whole_by_the_day
 from pcm_core.solver.program import Extension, Program
 from pcm_core.solver.solve import solve, within_nodes
 
@@ -83,7 +83,7 @@ class Splice:
 
     def _made_whole(self, profit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The units that need a row, and those so deep in loss that their make-whole is linear."""
-        is_whole = units_made_whole_daily(self.day) & self.day.daily_uplift
+        is_whole = whole_by_the_day(self.day)[: len(self.model.on)]
         margin = self.centre.profit.sum(axis=1) - self.centre.start_cost
         swing = np.zeros(self.centre.on.shape)
         np.maximum.at(swing.T, self._hour, np.abs(profit).T)

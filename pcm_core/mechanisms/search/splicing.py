@@ -19,7 +19,9 @@ _STAGE = "splicing trial commitments"
 # Under a cap, cost counts for less and less, so that the cap is spent first where it saves most.
 _COST_WEIGHTS = (10, 3, 0)
 # With this weight, the best trials are those that free most room under the cap.
-_ONLY_COST = 100
+_MOSTLY_COST = 100
+# A screen adds no limit as it goes, so it starts with all that are this full.
+_SCREENED_LIMITS = 0.7
 
 
 def splice_trials(search: Search) -> None:
@@ -42,7 +44,7 @@ class Splicing:
         self.search, self.effort = search, search.effort
         self._is_capped = search.goal.max_cost_rise is not None
         self._moves = Moves(search.model)
-        limits = search.limits.with_those_near(search.best.schedule, 0.7)
+        limits = search.limits.with_those_near(search.best.schedule, _SCREENED_LIMITS)
         self._screens = [Screen(limits, search.goal) for _ in range(self.effort.side_by_side)]
         self._centre = self._try_one(search.best.schedule.on)
 
@@ -98,7 +100,7 @@ class Splicing:
         count = self.effort.spliced_trials
         if not self._is_capped:
             return best(0, 2 * count)
-        return list(dict.fromkeys(best(max(weight, 1), count) + best(_ONLY_COST, count // 2)))
+        return list(dict.fromkeys(best(max(weight, 1), count) + best(_MOSTLY_COST, count // 2)))
 
 
 def _likely_change(centre: Trial, trial: Trial, weight: float) -> float:

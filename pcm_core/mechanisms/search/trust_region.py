@@ -20,7 +20,14 @@ from pcm_core.model.rounding import neighbourhood, round_nearby, round_up
 
 # Each round's prices reach this far either side of its centre, as a share of the hour's output.
 _WIDEST, _NARROWEST = 0.08, 0.001
-_NARROWING = 2.5
+# A region narrows by this factor, unless its centre has moved this share of the way to its edge.
+_NARROWING, _EDGE = 2.5, 0.7
+# A pass ends if this many more rounds with the last one's gain would not beat the incumbent.
+_ROUNDS_OF_HOPE = 3
+# It has closed in when a round gains under this share of the payment, in regions this narrow.
+_SMALL_GAIN, _NARROW_ENOUGH = 2e-4, _WIDEST / 8
+# These programs are large, so they start with only the limits that are this full.
+_NEAR_LIMITS = 0.9
 # Rounding up needs room, so its prices reach further up than down.
 _ROUNDING_STEPS = np.array([-1, 0, 1, 3, 10, 40]) * _NARROWEST
 _STAGE = "closing in on prices"
@@ -28,7 +35,7 @@ _STAGE = "closing in on prices"
 
 def close_in_on_prices(search: Search) -> None:
     """Only the first pass reaches far."""
-    if search.effort.region_rounds and search.gains(partial(close_in_once, search, _WIDEST)):
+    if search.gains(partial(close_in_once, search, _WIDEST)):
         search.while_gaining(partial(close_in_once, search))
 
 
@@ -44,7 +51,7 @@ class TrustRegion:
         best, hours = search.best, range(self.day.hours)
         self._merit = [merit_order(self.day, t) for t in hours]
         self._output_mw = best.schedule.energy_mw.sum(axis=0)
-        self._limits = search.limits.only_those_near(best.schedule, 0.9)
+        self._limits = search.limits.only_those_near(best.schedule, _NEAR_LIMITS)
         self._values = np.nan_to_num(self.model.warm_start(best.schedule, self.model.width))
         self._centre_mw = np.array(
             [self._offered_mw(t, best.prices.lmp[:, t].mean()) for t in hours]
@@ -64,14 +71,14 @@ class TrustRegion:
                 break
             self._values, before_mw = relaxed.values, self._centre_mw
             self._centre_mw = self._mixed_mw(master, choices)
-            at_edge = np.abs(self._centre_mw - before_mw) > 0.7 * width * self._output_mw
+            at_edge = np.abs(self._centre_mw - before_mw) > _EDGE * width * self._output_mw
             width = np.where(at_edge, width, np.maximum(width / _NARROWING, _NARROWEST))
 
             gain, objective = objective - relaxed.objective, relaxed.objective
             consumer_cost = objective - TIE_BREAK * model.program.cost @ self._values[: model.width]
-            if consumer_cost - 3 * max(gain, 0) > search.cost:
+            if consumer_cost - _ROUNDS_OF_HOPE * max(gain, 0) > search.cost:
                 return False
-            if gain < 2e-4 * abs(search.best.payment) and width.mean() < _WIDEST / 8:
+            if gain < _SMALL_GAIN * abs(search.best.payment) and width.mean() < _NARROW_ENOUGH:
                 break
         return True
 

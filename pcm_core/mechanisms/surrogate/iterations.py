@@ -11,6 +11,7 @@ from pcm_core.schedule import Outcome, Prices, Schedule, injection_mw, priced
 from pcm_core.solver.budget import Budget
 from schemas.errors import PcmError
 
+_ENERGY, _RESERVE, _LINES = 0, 1, slice(2, None)  # rows of the multipliers
 _ALPHA = 0.5
 # L is judged over this many iterations, since it zigzags from one to the next.
 _PATIENCE = 8
@@ -40,12 +41,12 @@ class Trace:
     iterations: list[Iteration] = field(default_factory=list)
 
     def shadow_prices(self, multipliers: np.ndarray) -> np.ndarray:
-        forward, reverse = np.split(multipliers[2:], 2)
+        forward, reverse = np.split(multipliers[_LINES], 2)
         return forward - reverse
 
     def nodal(self, multipliers: np.ndarray) -> np.ndarray:
         """Equation (12): what the multipliers pay for a MW at each bus."""
-        return multipliers[0] - self.shift_factors.T @ self.shadow_prices(multipliers)
+        return multipliers[_ENERGY] - self.shift_factors.T @ self.shadow_prices(multipliers)
 
 
 class RelaxedMarket:
@@ -97,7 +98,7 @@ class RelaxedMarket:
         paid = model.revenue(prices)
         offered = model.program.cost - model.commitment_cost
         implied = replace(
-            prices, lmp=self.trace.nodal(multipliers), requirement_price=multipliers[1]
+            prices, lmp=self.trace.nodal(multipliers), requirement_price=multipliers[_RESERVE]
         )
         base = model.commitment_cost - model.revenue(implied)
         return base + paid, base + offered
@@ -119,6 +120,7 @@ class RelaxedMarket:
         if earlier:
             for now, before in zip(vars(schedule).values(), vars(earlier.schedule).values()):
                 is_new |= (now != before).reshape(-1, day.hours).any(axis=0)
+        # A few hours take milliseconds, and `sweep` minds the deadline.
         prices = price_hours(day, schedule, limits, np.flatnonzero(is_new).tolist(), Budget())
         if earlier:
             old = earlier.prices
@@ -164,7 +166,7 @@ def iterate(model: MarketModel, feasible: Outcome, budget: Budget) -> Trace:
     history = market.trace.iterations
     multipliers = np.zeros(market.weight.shape)
     # From below: once a dear price is set, no single unit can lower it by leaving.
-    multipliers[0] = day.units.lowest_offer
+    multipliers[_ENERGY] = day.units.lowest_offer
     outcome = market.begin(feasible.prices, multipliers)
     target = feasible.payment
     near = 1e-6 * max(abs(target), 1)
@@ -175,7 +177,9 @@ def iterate(model: MarketModel, feasible: Outcome, budget: Budget) -> Trace:
         value = market.lagrangian(outcome, multipliers)
         violation = market.subgradient(outcome.schedule)
         direction = violation.copy()
-        direction[2:][(multipliers[2:] <= 0) & (violation[2:] < 0)] = 0  # (13) and (14) hold it
+        direction[_LINES][(multipliers[_LINES] <= 0) & (violation[_LINES] < 0)] = (
+            0  # (13) and (14) hold it
+        )
         norm = float((market.weight * direction**2).sum())
         step = _ALPHA * max(target - value, 0) / norm if norm > 1e-12 else 0.0
         history.append(
@@ -187,7 +191,7 @@ def iterate(model: MarketModel, feasible: Outcome, budget: Budget) -> Trace:
         if (not accepted and (step == 0 or target - value < near)) or budget.spent():
             break
         multipliers = multipliers + step * market.weight * direction
-        multipliers[2:] = np.maximum(multipliers[2:], 0)
+        multipliers[_LINES] = np.maximum(multipliers[_LINES], 0)
         recent = history[-2 * _PATIENCE :]
         if count - judged >= 2 * _PATIENCE and (short := _stalled(recent, target)):
             target -= _LOWERING * min(short, abs(target))

@@ -16,7 +16,7 @@ from pcm_core.mechanisms.master.patterns import (
 from pcm_core.mechanisms.master.price_rows import reserve_levels
 from pcm_core.mechanisms.master.program import TIE_BREAK, AboveLmp, Master, PriceChoices
 from pcm_core.mechanisms.payment import Search
-from pcm_core.mechanisms.search import PatternPool, hour_alone
+from pcm_core.mechanisms.search import PatternPool, propose_pattern
 from pcm_core.mechanisms.surrogate.iterations import Trace
 from pcm_core.model.limits import Relaxation
 from pcm_core.model.rounding import round_up
@@ -33,9 +33,9 @@ def _balancing_prices(search: Search, trace: Trace, hour: int) -> Pattern | None
     """
     shadow = trace.shadow_prices(trace.iterations[-1].multipliers)[:, hour]
     priced = np.argsort(-np.abs(shadow), kind="stable")[: np.count_nonzero(shadow)]
-    parts = LimitParts(np.array(0), trace.lines[priced], np.array(-1), shadow[priced])
+    parts = LimitParts(np.array(0), trace.lines[priced], np.array(-1), np.sign(shadow[priced]))
     limits = search.day.network.limit(parts)
-    return hour_alone(search, search.budget, hour, limits).pattern if len(limits) else None
+    return propose_pattern(search, search.budget, hour, limits) if len(limits) else None
 
 
 def _hour_choices(

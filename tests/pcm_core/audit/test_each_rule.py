@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 import pytest
 
 from pcm_core.audit import audit
@@ -373,6 +374,17 @@ def test_a_unit_that_is_off_carries_only_non_spinning_reserve():
     assert "is off but has" in "\n".join(audit(inputs, replace(result, reserve_awards=spinning)))
 
 
+@pytest.mark.parametrize("buses", [["nobody"], [], ["1", "2"]])
+def test_the_buses_that_a_skipped_contingency_cuts_off(buses):
+    files = two_buses([30], "n_minus_1 = true", lines="line,from_bus,to_bus,reactance\na,1,2,1\n")
+    result = clear(files, mechanism="bcm")
+    listed = result.skipped_contingencies.with_columns(
+        cut_off_buses=pl.lit(buses, pl.List(pl.String))
+    )
+    found = audit(inputs_of(files), replace(result, skipped_contingencies=listed))
+    assert found == ["a, hour 1: cut_off_buses are not those that it cuts off"]
+
+
 def test_a_store_that_needs_more_than_the_hour():
     inputs, result = inputs_of(files := storing("50,20,20,1,0,0")), clear(files, mechanism="bcm")
     stores = result.storage_schedules
@@ -404,8 +416,9 @@ def test_pcm_may_not_save_by_serving_less(files, changes, pricing, finding):
 @pytest.mark.parametrize(
     ("own", "of_baseline", "finding"),
     [
+        ({"status": "feasible"}, {}, "the status is not optimal"),
         ({"baseline_bid_cost": 1}, {}, "baseline's figures"),
-        ({}, {"status": "feasible"}, "does not say that its baseline is unproven"),
+        ({}, {"status": "feasible"}, "does not say how far its baseline is"),
         ({}, {"gap_target": 0.5}, "not solved to the run's gap"),
         ({}, {"bound": 501.0}, "less than its baseline's bound"),
     ],

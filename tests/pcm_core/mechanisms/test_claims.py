@@ -1,13 +1,23 @@
 """What a run says of its cap, its gap and its bound, on markets worked out by hand."""
 
+from dataclasses import replace
 from decimal import Decimal
 
+import numpy as np
 import pytest
 
+from pcm_core.clearing import solve_day
 from pcm_core.mechanisms import choose, search
 from pcm_core.mechanisms.choose import disproof
+from pcm_core.mechanisms.goal import Goal
+from pcm_core.mechanisms.payment import Search
+from pcm_core.model.limits import Limits
+from pcm_core.pricing.rules import RULES as PRICE_RULES
+from pcm_core.schedule import priced
+from pcm_core.solver.budget import Budget
 from pcm_core.solver.effort import Effort
-from tests.support import DAY, bids, clear, column, market
+from schemas.settings import Options
+from tests.support import DAY, bids, clear, column, inputs_of, load, market
 
 RULES = pytest.mark.parametrize("pricing", ["candidate", "dual"])
 UNITS = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n"
@@ -103,6 +113,57 @@ def test_a_bound_allows_for_the_tolerance_of_the_price_rule():
         market([70.0005], units=units, bids=bids(*offers)), method="exact", gap=1e-4
     ).summary
     assert (run.payment, run.status) == (Decimal("1240.02"), "optimal")
+
+
+def test_a_bound_under_dual_covers_every_dispatch_of_least_cost():
+    # slow loses $10 a MW in hour 1, and so can earn $10 a MW more in hour 2. Both ways cost the
+    # same, but only the loss is made whole.
+    units = "unit,bus,p_max_mw,ramp_up_mw,initial_hours\nflex,1,200,,\nslow,1,20,10,5\n"
+    offers = bids("flex,energy,1,200,20", "flex,energy,2,200,40", "slow,energy,,20,30")
+    run = clear(
+        market([100, 100], units=units, bids=offers), pricing="dual", method="exact"
+    ).summary
+    assert run.bound == pytest.approx(6000, abs=0.01)
+    assert (run.payment, run.status) in [(6000, "optimal"), (6100, "feasible")]
+
+
+def test_a_loss_that_every_least_cost_dispatch_has_counts_toward_the_bound():
+    units = (
+        "unit,bus,p_max_mw,ramp_down_mw,initial_hours,initial_mw\nflex,1,200,,,\nslow,1,20,5,5,20\n"
+    )
+    offers = bids("flex,energy,,200,20", "slow,energy,,20,30")
+    run = clear(market([100], units=units, bids=offers), pricing="dual", gap=0).summary
+    assert (run.payment, run.status) == (100 * 20 + 15 * 10, "optimal")
+
+
+@pytest.mark.parametrize("limit_mw", [100_000, ""])
+def test_a_bound_allows_for_power_that_a_dc_line_sends_round_a_loop(limit_mw):
+    # Only thousands of MW round the stiff line a can fill it, and so give bus 1 a price of its own.
+    files = market(
+        buses="bus\n1\n2\n3\n",
+        lines="line,from_bus,to_bus,reactance,limit_mw\na,1,2,0.001,5000\nb,2,3,1,\nc,1,3,1,45\n",
+        dc_lines=f"dc_line,from_bus,to_bus,limit_mw\nd,1,2,{limit_mw}\n",
+        units="unit,bus,p_max_mw\ncheap,1,100\nfree,3,50\nmid,3,100\ndear,3,100\n",
+        bids=bids(
+            *("cheap,energy,,100,10", "free,energy,,50,0", "dear,energy,,100,50"),
+            *("mid,energy,,100,20", "mid,startup,,,200"),
+        ),
+        load=load(150, bus="3"),
+    )
+    run = clear(files, method="exact").summary
+    assert (run.payment, run.status) == (2250, "optimal")
+
+
+def test_a_shortage_that_can_move_at_no_cost_rules_out_no_commitment():
+    offers = bids("cheap,energy,,60,10", "cheap,daily_energy,,90")
+    inputs = inputs_of(market([50, 50], "load_shed_price = 900", bids=offers))
+    solved = solve_day(inputs, Options(mechanism="bcm", pricing="dual"))
+    model, baseline = solved.model, solved.choice.outcome
+    for shed_mw in ([[10, 0]], [[0, 10]]):
+        schedule = replace(baseline.schedule, shed_mw=np.array(shed_mw, float))
+        goal = Goal(model, PRICE_RULES["dual"], priced(model.day, schedule, baseline.prices))
+        outcome = Search(goal, Limits(model), Budget()).price(schedule)
+        assert outcome.schedule.shed_mw.tolist() == shed_mw
 
 
 def test_a_disproved_bound_is_dropped_with_a_warning(monkeypatch):

@@ -16,7 +16,7 @@ from tests.brute_force import congested, one_bus
 from tests.support import bids, clear, inputs_of, market, random_market
 
 LIMIT = 10_000
-SEARCHES = Effort(small_unit_hours=0, search_binaries=-1, region_rounds=0)
+SEARCHES = Effort(small_unit_hours=0, search_binaries=-1)
 # The relaxation runs big at half, and the units near it cost 1,500. Only the MILP finds 1,250.
 NEEDS_THE_MILP = market(
     [50],

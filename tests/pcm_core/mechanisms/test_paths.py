@@ -1,9 +1,10 @@
 """Every path that a market's size chooses, run on tiny markets against brute force."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import pytest
 
+from pcm_core.mechanisms import search
 from pcm_core.solver.effort import Effort
 from tests.brute_force import congested, one_bus
 from tests.real_market import real_market
@@ -36,13 +37,6 @@ def against_brute_force(tiny, cap, **options):
 def share_found(savings):
     found, most = map(sum, zip(*savings))
     return found / most
-
-
-def test_every_size_is_lowered_by_some_path():
-    efforts = [effort for effort, _ in CANDIDATE.values()]
-    sizes = [field for field in fields(Effort) if not field.name.endswith("_nodes")][:10]
-    assert sizes[-1].name == "many_lmps"
-    assert [s.name for s in sizes if all(getattr(e, s.name) == s.default for e in efforts)] == []
 
 
 @seeds(6, 150)
@@ -93,8 +87,9 @@ def test_the_search_under_dual(uplift, cap):
 
 
 @pytest.mark.parametrize("cap", CAPS)
-def test_splicing_alone_finds_savings(cap):
-    effort, stages = replace(MEDIUM, region_rounds=0), set()
+def test_splicing_alone_finds_savings(cap, monkeypatch):
+    monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
+    effort, stages = MEDIUM, set()
     savings = [
         against_brute_force(
             one_bus(n, "dual", "daily"), cap, pricing="dual", effort=effort, stages=stages

@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import pytest
 
+from pcm_core.clearing import solve_day
 from pcm_core.rerun import Current
 from pcm_core.solver.effort import Effort
 from schemas.errors import Infeasible
+from schemas.settings import Options
 from tests.brute_force import one_bus
 from tests.real_market import real_market
 from tests.support import bids, clear, column, csv, inputs_of, joined, market, random_market, seeds
@@ -55,6 +57,19 @@ def test_an_unproven_commitment_is_proven_or_replaced():
     for starts, cost in (((420, 410), 1000), ((420, 350), 850)):
         run = rerun(offering((2000, 2000)), first, offering(starts), **options).summary
         assert (run.bid_cost, run.status) == (cost, "optimal")
+
+
+def test_a_kept_result_never_costs_consumers_more_than_the_baseline():
+    def offering(price):
+        units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n"
+        offers = bids("cheap,energy,,60,10", "dear,energy,,100,30", f"steam,energy,,10,{price}")
+        return market([65], units=units, bids=offers)
+
+    first = clear(offering(35), pricing="dual", gap=0.05)
+    # With steam on it now pays 1,960, which is within the gap of the baseline's 1,950.
+    current = Current(1, inputs_of(offering(35)), first)
+    solved = solve_day(inputs_of(offering(141)), Options(pricing="dual", gap=0.05), current=current)
+    assert (first.summary.payment, solved.choice.outcome.payment) == (900, 1950)
 
 
 def with_idle_unit(files, *offers):

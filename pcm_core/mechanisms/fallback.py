@@ -14,7 +14,7 @@ _AMPLE = 1.03
 def by_merit(limits: Limits, budget: Budget) -> np.ndarray | None:
     """Only units near the margin, by average cost, may change state."""
     model, units = limits.model, limits.model.day.units
-    must_be_on, may_be_on = units.commitment_limits
+    must_be_on, may_be_on = units.must_be_on, units.may_be_on
     covered = _share_covered(model.day)
     stays_on = (units.initial_hours > 0) & may_be_on.all(axis=1) & (np.median(covered, axis=1) < 1)
     stays_off = (units.initial_hours < 0) & ~must_be_on.any(axis=1) & (covered.min(axis=1) > _AMPLE)
@@ -37,9 +37,7 @@ def _share_covered(day: MarketDay) -> np.ndarray:
     """By unit and hour: the share of demand and reserve that it and all cheaper units cover."""
     units = day.units
     full_cost = units.energy_cost(units.capacity_mw) + units.no_load_cost
-    average = np.where(
-        units.commitment_limits[0], -np.inf, full_cost / units.capacity_mw.clip(1e-9)
-    )
+    average = np.where(units.must_be_on, -np.inf, full_cost / units.capacity_mw.clip(1e-9))
     order = np.argsort(average, axis=0, kind="stable")
     covered_mw = np.zeros(order.shape)
     np.put_along_axis(
