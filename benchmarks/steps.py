@@ -33,7 +33,9 @@ def _replaced(owner: object, name: str, stand_in: object = lambda *_: None) -> W
     return partial(patch.object, owner, name, stand_in)
 
 
+_CLOSING_IN = _replaced(search, "close_in_on_prices")
 _UNDER_CANDIDATE = {
+    "closing in": _CLOSING_IN,
     "hours alone": _replaced(search, "hours_alone", lambda own: [HourAlone()] * own.day.hours),
     "the whole day": _replaced(windows.PatternPool, "whole_day"),
     "windows": _replaced(windows.PatternPool, "windows"),
@@ -65,7 +67,7 @@ def _measure(folder: Path, kind: str, seconds: float) -> None:
     if cap is not None:
         steps |= _UNDER_A_CAP
     if rule.fixes_dispatch and model.day.network.is_one_price:
-        steps["closing in"] = _replaced(search, "close_in_on_prices")
+        steps["closing in"] = _CLOSING_IN
     for name, without in steps.items():
         budget = Budget(seconds, threads=1, pricing_seconds=seconds)
         own = Search(Goal(model, rule, least.best, cap), least.limits.copy(), budget)

@@ -15,6 +15,8 @@ from schemas.settings import SHORTAGES
 
 # A quantity this close to a threshold counts as on it.
 NEAR_MW = 0.001
+# Rounding can put a quantity at that very distance on either side. Between these, both will do.
+SURELY_NEAR_MW, PERHAPS_NEAR_MW = NEAR_MW - 3e-6, NEAR_MW + 3e-6
 NEAR_PRICE = 0.0001
 
 Findings = Iterator[str]

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from pcm_core.audit.case import NEAR_MW, NEAR_PRICE, Case, Findings
+from pcm_core.audit.case import NEAR_MW, NEAR_PRICE, PERHAPS_NEAR_MW, SURELY_NEAR_MW, Case, Findings
 from pcm_core.audit.lp import Lp, Term
 from pcm_core.audit.network import Grid
 from pcm_core.audit.prices import PriceSpace, shadow_prices
@@ -17,7 +17,7 @@ def _require_no_gain(
     """The optimality conditions, with a multiplier on each limit that a resource sits at."""
     matrix, low, high, bounds = response.lp.arrays()
     now, used = response.now, matrix @ response.now
-    at_low, at_high = used <= low + NEAR_MW, used >= high - NEAR_MW
+    at_low, at_high = used <= low + SURELY_NEAR_MW, used >= high - SURELY_NEAR_MW
     tight = np.flatnonzero(at_low | at_high)
     multiplier = prices.variables(
         len(tight), np.where(at_high[tight], -np.inf, 0), np.where(at_low[tight], np.inf, 0)
@@ -36,7 +36,7 @@ def _require_no_gain(
     ]
     rows, columns, values = (np.concatenate(part, axis=None) for part in zip(*earnings))
     earns = sparse.csr_array((values, (rows, columns)), (len(now), columns.max() + 1))
-    can_fall, can_rise = now > bounds[:, 0] + NEAR_MW, now < bounds[:, 1] - NEAR_MW
+    can_fall, can_rise = now > bounds[:, 0] + SURELY_NEAR_MW, now < bounds[:, 1] - SURELY_NEAR_MW
     cost = response.cost
     prices.add_rows(earns, np.where(can_fall, cost, -np.inf), np.where(can_rise, cost, np.inf))
 
@@ -62,11 +62,18 @@ def _price_ranges(case: Case, needs: Requirements) -> list[np.ndarray]:
     ]
 
 
+def _worth_of_slivers(case: Case, response: Response) -> float:
+    """What could be earned from MW that are so near a limit that they count as on it."""
+    slivers = np.concatenate([mw[mw <= PERHAPS_NEAR_MW] for mw in response.room_mw()])
+    prices = np.concatenate([case.lmp, response.cost, response.needs.award_price], axis=None)
+    one_in_each_hour = NEAR_MW * np.abs(case.lmp).max(axis=0).sum()
+    return float(one_in_each_hour + slivers.sum() * np.ptp(prices))
+
+
 def check_dual_prices(case: Case, grid: Grid, needs: Requirements, response: Response) -> Findings:
     """Prices that leave nobody anything to gain prove that the dispatch costs least."""
     lost = response.lost_opportunity
-    tolerance = NEAR_MW * float(np.abs(case.lmp).max(axis=0).sum())
-    if lost is not None and lost > response.allowance + tolerance:
+    if lost is not None and lost > response.allowance + _worth_of_slivers(case, response):
         yield f"units could earn {lost:,.2f} more by changing output, so these are not duals"
         return
     low, high, least, most = _price_ranges(case, needs)

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from pcm_core.audit.case import NEAR_MW, Case, Findings, where
+from pcm_core.audit.case import NEAR_MW, PERHAPS_NEAR_MW, SURELY_NEAR_MW, Case, Findings, where
 
 
 @dataclass(frozen=True)
@@ -132,7 +132,7 @@ class Grid:
                 int(np.sign(self.flow[n, t])) or 1,
             )
             for n, t in np.argwhere(
-                (np.abs(self.flow) >= self.limit - NEAR_MW) & (self.limit > 0)
+                (np.abs(self.flow) >= self.limit - PERHAPS_NEAR_MW) & (self.limit > 0)
             ).tolist()
         ]
         for (name,), rows in self.case.inputs.tables["interfaces"].group_by("interface"):
@@ -144,7 +144,7 @@ class Grid:
             )
             for sign, column in ((1, "limit_mw"), (-1, "reverse_limit_mw")):
                 for most in rows[column].drop_nulls().head(1):
-                    hours = np.flatnonzero(sign * flow >= most - NEAR_MW).tolist()
+                    hours = np.flatnonzero(sign * flow >= most - PERHAPS_NEAR_MW).tolist()
                     found += [
                         Limit(t, ("interface", name, None), weights, flow[t], most, sign)
                         for t in hours
@@ -162,7 +162,7 @@ class Grid:
                 lost[name].add(self.number[line])
         flow = self.flow[:, hours]
         spare = np.where(
-            circuit.live[:, None], self.emergency[:, hours] - NEAR_MW - np.abs(flow), np.inf
+            circuit.live[:, None], self.emergency[:, hours] - PERHAPS_NEAR_MW - np.abs(flow), np.inf
         )
         least_spare, cases = spare.min(axis=1, initial=np.inf), list(lost.items())
         for first in range(0, len(cases), 500):
@@ -188,7 +188,7 @@ class Grid:
                 )
                 after = flow[near] + spread[near] @ flow[lines]
                 for row, at in np.argwhere(
-                    np.abs(after) >= self.emergency[near][:, hours] - NEAR_MW
+                    np.abs(after) >= self.emergency[near][:, hours] - PERHAPS_NEAR_MW
                 ).tolist():
                     n, t, mw = int(near[row]), hours[at], after[row, at]
                     weights = (
@@ -216,6 +216,10 @@ class Grid:
     def binding(self) -> list[Limit]:
         """Those that may have a shadow price: at the limit, or at their element's worst excess."""
         return [x for x in self.reached if x.excess_mw >= self.overload[x.element] - 1.01 * NEAR_MW]
+
+    @cached_property
+    def surely_binding(self) -> list[Limit]:
+        return [x for x in self.binding if x.excess_mw >= self.overload[x.element] - SURELY_NEAR_MW]
 
     def factors(self, limits: list[Limit]) -> np.ndarray:
         """By bus and limit, all of one hour: the flow toward the limit from injecting 1 MW."""

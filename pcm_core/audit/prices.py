@@ -75,7 +75,7 @@ class PriceSpace:
             island = grid.circuit[t].island
             self.lmp[:, t] = lp.variables(island.max() + 1, -np.inf, np.inf)[island]
             # Contingencies that leave a flow as it is give the same limit many times over.
-            alike = {(x.element, x.weights, x.sign): x for x in grid.binding if x.hour == t}
+            alike = {(x.element, x.weights, x.sign): x for x in grid.surely_binding if x.hour == t}
             if limits := list(alike.values()):
                 size = lp.variables(len(limits), 0, shadow_cap)
                 terms: list[Term] = [
@@ -113,7 +113,7 @@ class PriceSpace:
             yield f"{what}: no lawful prices could be found to compare with"
         elif paid > least + slack + 1e-8 * abs(least):
             yield f"{what}: other lawful prices pay {paid - least:,.2f} less"
-        elif abs(collected) > slack:
+        elif abs(collected) > slack and least < paid + slack:
             lp.cap(payment, least + 1e-9)
             rent = lp.minimum([(self.lmp[:, chosen], net)])
             if rent is not None and collected > rent + slack + 1e-4 * abs(collected):

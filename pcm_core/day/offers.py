@@ -49,7 +49,7 @@ class Blocks:
 
     def last_block_price(self, mw: np.ndarray) -> np.ndarray:
         """The price of the block that holds the last MW. An edge belongs to the block below."""
-        passed = (self.block_top_mw[:, :, :-1] < mw[:, :, None] - TOLERANCE_MW).sum(axis=2)
+        passed = (mw[:, :, None] > self.block_top_mw[:, :, :-1] + TOLERANCE_MW).sum(axis=2)
         return np.take_along_axis(self.block_price, passed[:, :, None], axis=2)[:, :, 0]
 
 

@@ -26,6 +26,16 @@ _ANY_DOLLARS = 1e15
 
 
 class LeastCost(Incumbent):
+    def __init__(self, rule: rules.PriceRule, limits: Limits, budget: Budget) -> None:
+        super().__init__(rule, limits, budget)
+        # Schedules of almost the same cost can pay very differently, so pcm considers them all.
+        self.offered: list[Outcome] = []
+
+    def offer(self, outcome: Outcome | None, stage: str) -> None:
+        super().offer(outcome, stage)
+        if outcome:
+            self.offered.append(outcome)
+
     def cost_of(self, outcome: Outcome) -> float:
         return outcome.total_cost
 

@@ -109,14 +109,14 @@ def _improve(
             search.resume(earlier.result)
         if outdated:
             search.notes += _disproofs(outdated[number].search)
-            for start in outdated[number].search.efficient:
-                search.offer(search.price(start.schedule, start.prices), "an earlier search")
+            _offer_again(search, outdated[number].search.efficient)
         for lower in found:
             _share_outcomes(lower.search, search)
 
         is_due = _is_worth_searching(search, options, earlier)
         trace = METHODS[options.method](search) if is_due else None
 
+        _offer_again(search, [o for o in least.offered if o.consumer_cost < search.cost])
         for lower in found:
             _share_outcomes(search, lower.search)
         least.witness(search.cheapest)
@@ -138,6 +138,12 @@ def _is_worth_searching(search: Search, options: Options, earlier: Earlier | Non
         )
         return False
     return True
+
+
+def _offer_again(search: Search, outcomes: Sequence[Outcome]) -> None:
+    """They are priced again, since they may not have the baseline's storage MW."""
+    for outcome in outcomes:
+        search.offer(search.price(outcome.schedule, outcome.prices), "an earlier schedule")
 
 
 def _share_outcomes(source: Search, target: Search) -> None:

@@ -1,5 +1,6 @@
 """The default method: which steps run under each price rule, and in what order."""
 
+from dataclasses import replace
 from functools import partial
 
 from pcm_core.mechanisms.exact import inexact_because, solve_exactly, try_every_commitment
@@ -61,10 +62,21 @@ def improve_prices(search: Search) -> None:
 
 
 def _choose_among_patterns(search: Search) -> None:
+    """The windows go on from the better of two starts.
+
+    Closing in is quick, but loses the congested prices that the other steps learn from. So it
+    works on a search of its own.
+    """
+    search.report("closing in on prices")
+    quiet = replace(search.budget, reporter=None)
+    rival = Search(search.goal, search.limits, quiet, first=search.best)
+    close_in_on_prices(rival)
     hours = hours_alone(search)
     search.add_bound("the hours alone", sum(hour.bound for hour in hours))
     pool = PatternPool(search, [hour.pattern for hour in hours])
-    search.while_gaining(pool.whole_day, pool.until_windows_rest)
+    search.gains(pool.whole_day)
+    pool.offer(rival.best, "closing in on prices")
+    search.while_gaining(pool.until_windows_rest, pool.whole_day)
 
 
 def _improve_commitment(search: Search) -> None:

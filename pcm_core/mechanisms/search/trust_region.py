@@ -1,4 +1,4 @@
-"""The search for large markets, which rests on linear programs rather than on one hard MILP.
+"""Closing in on prices by linear programs alone. It is all the search that a large market gets.
 
 Each hour chooses among a few levels of price, with and without its present congestion. The
 relaxation mixes them; the next round centres its choices on that mix and narrows them. At the end

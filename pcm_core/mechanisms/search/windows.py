@@ -46,8 +46,12 @@ class PatternPool:
             for t in range(day.hours)
         }
         outcome = Master(search, search.goal.program, choices, AboveLmp.NEVER, TIE_BREAK).solve()
+        self.offer(outcome, stage)
+
+    def offer(self, outcome: Outcome | None, stage: str) -> None:
+        """Even an outcome that pays more may have the better prices for some hours."""
         self._remember(outcome)
-        search.offer(outcome, stage)
+        self.search.offer(outcome, stage)
 
     def until_windows_rest(self) -> None:
         idle = 0

@@ -17,7 +17,7 @@ from pcm_core.schedule import priced
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.effort import Effort
 from schemas.settings import Options
-from tests.support import DAY, bids, clear, column, inputs_of, load, market
+from tests.support import DAY, bids, clear, column, csv, inputs_of, load, market
 
 RULES = pytest.mark.parametrize("pricing", ["candidate", "dual"])
 UNITS = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n"
@@ -72,6 +72,32 @@ def test_a_sliver_of_a_very_large_unit_needs_its_start(pricing, mechanism, size_
     result = clear(files, mechanism=mechanism, pricing=pricing, gap=0)
     assert result.summary.bid_cost == round(Decimal(18_300 + 100 * sliver_mw), 2)
     assert column(result.schedules, "energy_mw")["import"] == [0, sliver_mw]
+
+
+@RULES
+@pytest.mark.parametrize(("twins", "sliver_mw"), [(1, 0.0009), (1, 0.001), (12, 0.01)])
+def test_slivers_within_the_tolerance_set_no_price_and_pass_the_audit(pricing, twins, sliver_mw):
+    units = csv("unit,bus,p_max_mw", ("base", 1, 60), *((n, 1, 20) for n in range(twins)))
+    offers = bids("base,energy,,60,10", *(f"{n},energy,,20,300" for n in range(twins)))
+    result = clear(market([60 + sliver_mw], units=units, bids=offers), pricing=pricing)
+    assert result.prices["lmp"].item() == 10
+
+
+@RULES
+@pytest.mark.parametrize("mw", [29.998, 44.998, 89.998, 60.001])
+def test_a_flow_or_an_output_at_the_very_tolerance_passes_the_audit(pricing, mw):
+    limit_mw = round(mw / 2 + 0.001, 4)
+    files = market(
+        buses="bus\n1\n2\n",
+        lines=f"line,from_bus,to_bus,reactance,limit_mw\na,1,2,0.1,\nb,2,1,0.1,{limit_mw}\n",
+        units="unit,bus,p_max_mw\nwind,1,200\ngas,2,200\n",
+        bids=bids(
+            f"wind,energy,,{mw},0", "wind,energy,,200,11", "gas,energy,,60,10", "gas,energy,,200,20"
+        ),
+        load=load(round(2 * mw, 3), bus="2"),
+    )
+    result = clear(files, mechanism="bcm", pricing=pricing)
+    assert result.schedules["energy_mw"].sum() == pytest.approx(2 * mw)
 
 
 def test_a_sliver_goes_to_a_small_unit_if_that_costs_less_than_a_start():

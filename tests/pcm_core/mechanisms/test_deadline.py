@@ -7,6 +7,7 @@ import pytest
 
 from pcm_core.clearing import audited, settle_day, solve_day
 from pcm_core.mechanisms import bcm
+from pcm_core.mechanisms.methods import METHODS
 from pcm_core.pricing.rules import RULES, as_published
 from pcm_core.solver import budget
 from pcm_core.solver.effort import Effort
@@ -94,6 +95,19 @@ def test_the_baseline_gets_the_time_that_the_search_leaves(clear_slowly, pricing
         NEEDS_THE_MILP, {"closing the gap": 0.6}, pricing=pricing, max_cost_rise=0.01
     )
     assert (run.baseline_total_cost, run.bid_cost, run.note) == (1250, 1250, None)
+
+
+def test_pcm_pays_no_more_than_a_schedule_that_bcm_passed_on_its_way(monkeypatch):
+    # big alone is the first schedule. It costs 1,500 and pays that. steady and peak cost 1,280,
+    # but peak sets the price.
+    units = "unit,bus,p_max_mw,min_up_h\nbig,1,100,9\nsteady,1,49,9\npeak,1,1,\n"
+    offers = "big,energy,,100,10", "big,startup,,,1000", "peak,energy,,1,54"
+    files = market(
+        [50], units=units, bids=bids(*offers, "steady,energy,,49,24", "steady,startup,,,50")
+    )
+    monkeypatch.setitem(METHODS, "search", lambda _: None)
+    run = clear(files, pricing="dual").summary
+    assert (run.baseline_total_cost, run.baseline_consumer_cost, run.payment) == (1280, 2750, 1500)
 
 
 @pytest.mark.parametrize("share", [0.99, 1.1])
