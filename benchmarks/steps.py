@@ -55,10 +55,8 @@ def _measure(folder: Path, kind: str, seconds: float) -> None:
     market, cap = public.read_market(folder), None if kind in RULES else float(kind)
     if cap is not None:
         market = public.make_market(market, uplift="daily")
-    model, rule = (
-        MarketModel(build_day(day_inputs(market, market.dates[0]))),
-        RULES.get(kind, RULES["dual"]),
-    )
+    model = MarketModel(build_day(day_inputs(market, market.dates[0])))
+    rule = RULES.get(kind, RULES["dual"])
     least = first_schedule(model, rule, Budget())
     close_gap(least, Budget())
 

@@ -84,10 +84,8 @@ def check_dual_prices(case: Case, grid: Grid, needs: Requirements, response: Res
     # An element's shadow prices sum to the overload price if it is overloaded, else to no more.
     if price := case.penalty["overload"]:
         for element, mw in grid.overload.items():
-            due, total = (
-                price if mw else 0,
-                sum(s for x, s in sizes.items() if x.element == element),
-            )
+            due = price if mw else 0
+            total = sum(s for x, s in sizes.items() if x.element == element)
             misfit = max(misfit, total - price, due - total)
             own = np.array([[n for x, n in space.shadow.items() if x.element == element]], int)
             lp.between([(own, 1.0)], np.array([due]), np.array([price]))

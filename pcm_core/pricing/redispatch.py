@@ -54,10 +54,8 @@ def _bar_dear_offers(
 ) -> Program:
     """What is barred may keep the sliver that it has, which is within the rules' tolerance."""
     day = model.day
-    lmp, requirement_price = (
-        prices.lmp + TOLERANCE_PRICE,
-        prices.requirement_price + TOLERANCE_PRICE,
-    )
+    lmp = prices.lmp + TOLERANCE_PRICE
+    requirement_price = prices.requirement_price + TOLERANCE_PRICE
     award_price = day.reserve.price_of_awards(requirement_price)
     for columns, is_dear in (
         (model.blocks, day.units.block_price > lmp[day.units.bus][:, :, None]),

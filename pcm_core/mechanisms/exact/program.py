@@ -137,10 +137,8 @@ class ExactModel(PaymentProgram):
     def _priced_if_held(self, rent_mw: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:
         """shadow price <= most x held"""
         shadow = self.columns(len(rent_mw), cost=-rent_mw, upper=most)
-        held, rows = (
-            self.columns(len(shadow), upper=1, integer=True),
-            self.rows(len(shadow), upper=0),
-        )
+        held = self.columns(len(shadow), upper=1, integer=True)
+        rows = self.rows(len(shadow), upper=0)
         self.put(rows, shadow, 1)
         self.put(rows, held, -most)
         return shadow, held

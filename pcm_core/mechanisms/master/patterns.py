@@ -65,10 +65,8 @@ def merit_order(day: MarketDay, hour: int) -> tuple[np.ndarray, np.ndarray]:
     units, lowest = day.units, day.units.lowest_offer[hour]
     floor_price = np.where(units.price_taker[:, hour], lowest, units.floor_price[:, hour])
     price = np.column_stack([floor_price, units.block_price[:, hour]])
-    top_mw = np.column_stack([units.floor_mw[:, hour], units.block_width_mw[:, hour]]).cumsum(
-        axis=1
-    )
-    mw = np.diff(np.minimum(top_mw, units.reachable_mw[:, hour, None]), prepend=0)
+    width_mw = np.column_stack([units.floor_mw[:, hour], units.block_width_mw[:, hour]])
+    mw = np.diff(np.minimum(width_mw.cumsum(axis=1), units.reachable_mw[:, hour, None]), prepend=0)
     levels, level = np.unique(np.append(price[mw > 0], lowest), return_inverse=True)
     return levels, np.bincount(level, np.append(mw[mw > 0], 0)).cumsum()
 

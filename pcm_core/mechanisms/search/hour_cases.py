@@ -34,10 +34,8 @@ class HourCases:
         spare_mw = np.repeat(ranges_mw, len(intervals), axis=0)
         highest, least_spare = price[:, [1]], spare_mw[:, [0]]
 
-        is_reached, may_be_pivotal = (
-            units.floor_price[:, t] <= highest,
-            self._capacity_mw > least_spare,
-        )
+        is_reached = units.floor_price[:, t] <= highest
+        may_be_pivotal = self._capacity_mw > least_spare
         self._may_be_on = may_be_on & (~floor_sets_price | is_reached | may_be_pivotal)
         may_run = units.block_price[:, t] <= highest[:, :, None]
         blocks_mw = np.where(may_run, units.block_width_mw[:, t], 0)

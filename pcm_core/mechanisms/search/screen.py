@@ -121,10 +121,8 @@ class Screen:
         column_cost = values[: model.width] * model.program.cost
         floor_cost = day.units.floor_cost * commitment.generating
         energy_cost = values_at(column_cost, model.blocks).sum(axis=2) + floor_cost
-        no_load, start_cost = (
-            day.units.no_load_cost * commitment.on,
-            startup_costs(day, commitment.on),
-        )
+        no_load = day.units.no_load_cost * commitment.on
+        start_cost = startup_costs(day, commitment.on)
         cost = np.vstack(
             [energy_cost + no_load, values_at(column_cost, model.discharge).sum(axis=2)]
         )

@@ -48,10 +48,8 @@ class Splice:
         start = np.full(len(program.cost), np.nan)
         start[: len(self._columns)] = self.model.warm_start(centre, self.model.width)[self._columns]
         start[self._chosen] = 0
-        gap_dollars, tuning = (
-            1e-4 * abs(search.best.payment),
-            within_nodes(search.effort.splice_nodes),
-        )
+        gap_dollars = 1e-4 * abs(search.best.payment)
+        tuning = within_nodes(search.effort.splice_nodes)
         values = solve(program, search.budget, gap_dollars, start, tuning).values
         if values is None or not (is_chosen := values[self._chosen] > 0.5).any():
             return None
@@ -61,21 +59,17 @@ class Splice:
 
     def _change(self, figure: str) -> np.ndarray:
         """What each swap adds to one of a trial's hourly figures. Swaps are the last axis."""
-        by_trial = np.stack([getattr(trial, figure) for trial in self._trials], axis=-1).astype(
-            float
-        )
-        return (
-            by_trial[..., self._hour, self._trial] - getattr(self.centre, figure)[..., self._hour]
-        )
+        by_trial = np.stack([getattr(trial, figure) for trial in self._trials], axis=-1)
+        swapped = by_trial[..., self._hour, self._trial].astype(float)
+        return swapped - getattr(self.centre, figure)[..., self._hour]
 
     def _statuses(self, weight: float) -> Program:
         """The switched units' own rows on status, minimum times and start-up tiers."""
         model, own = self.model, self.model.resources_alone
         is_status = np.isin(model.unit_of, np.flatnonzero(self._is_switched)) & ~model.is_quantity
         self._columns = np.flatnonzero(is_status)
-        self._start_cost = np.where(model.column_mask(model.on), 0, model.commitment_cost)[
-            is_status
-        ]
+        without_no_load = np.where(model.column_mask(model.on), 0, model.commitment_cost)
+        self._start_cost = without_no_load[is_status]
         rows = own.rows_with(is_status) & ~own.rows_with(model.is_quantity)
         paid_share = 0 if self.day.daily_uplift else 1
         statuses = own.only_rows(rows).only_columns(is_status)

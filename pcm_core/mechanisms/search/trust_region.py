@@ -49,6 +49,7 @@ class TrustRegion:
     def __init__(self, search: Search) -> None:
         self.search, self.model, self.day = search, search.model, search.day
         best, hours = search.best, range(self.day.hours)
+        self._above_lmp = AboveLmp.ALWAYS if search.rule.fixes_dispatch else AboveLmp.NEVER
         self._merit = [merit_order(self.day, t) for t in hours]
         self._output_mw = best.schedule.energy_mw.sum(axis=0)
         self._limits = search.limits.only_those_near(best.schedule, _NEAR_LIMITS)
@@ -119,8 +120,10 @@ class TrustRegion:
                 supply_mw, self._centre_mw[t] + steps[t] * abs(output_mw) - 1e-6
             )
             level[steps[t] < 0] -= 1  # a step down rounds down
-            enough = np.searchsorted(supply_mw, output_mw - 1e-4)
-            level = np.maximum(level, enough).clip(max=len(levels) - 1)
+            # Only floors that run above the LMP can take it below the merit order's price.
+            if self._above_lmp is AboveLmp.NEVER:
+                level = np.maximum(level, np.searchsorted(supply_mw, output_mw - 1e-4))
+            level = level.clip(0, len(levels) - 1)
             patterns = [uniform(day, price) for price in levels[np.unique(level)]]
 
             own = pattern_of(day, self.search.best.prices, t)
@@ -141,5 +144,4 @@ class TrustRegion:
         is_cheap = self.day.units.floor_price <= lowest
         stays_on = (is_cheap & (self._values[model.on] > 1 - 1e-6)).all(axis=1, keepdims=True)
         program = neighbourhood(model, search.goal.program, self._values, ~stays_on)
-        above_lmp = AboveLmp.ALWAYS if search.rule.fixes_dispatch else AboveLmp.NEVER
-        return Master(search, program, choices, above_lmp, TIE_BREAK)
+        return Master(search, program, choices, self._above_lmp, TIE_BREAK)
