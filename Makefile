@@ -24,7 +24,8 @@ test-slow: install
 
 # Fails if the quick tests of the core take under 95% of the mechanisms' branches.
 coverage: install
-	POLARS_MAX_THREADS=1 $(BIN)/coverage run -m pytest -q tests/pcm_core
+	POLARS_MAX_THREADS=1 $(BIN)/coverage run -m pytest -q -n 2 tests/pcm_core
+	$(BIN)/coverage combine -q
 	$(BIN)/coverage report
 	$(BIN)/coverage json -q -o - | $(BIN)/python -c "import json, sys; \
 		t = json.load(sys.stdin)['totals']; share = t['covered_branches'] / t['num_branches']; \

@@ -21,6 +21,8 @@ from schemas.settings import Options
 
 # The shares of the time left that proving the baseline may take, before the search and after it.
 _FIRST_PROOF, _SECOND_PROOF = 0.5, 0.8
+# The lowest cap's. On a large market, an equal share may be too short for even one step.
+_LOWEST_CAP = 0.5
 
 
 class SearchAgain(Enum):
@@ -95,7 +97,7 @@ def _improve(
     earlier: Earlier | None,
     outdated: Sequence[_Found] = (),
 ) -> list[_Found]:
-    """Each cap has an equal share of the time left, and starts from what the others found.
+    """Each cap starts from what the others found. The lowest serves all, so it gets most time.
 
     `outdated` has the same caps' searches against a baseline that has since been beaten.
     """
@@ -103,7 +105,9 @@ def _improve(
     limits = least.limits
     for number, cap in enumerate(caps):
         goal = Goal(least.model, least.rule, least.chosen, cap)
-        search = Search(goal, limits.copy(), budget.share(1 / (len(caps) - number)))
+        equal_share = 1 / (len(caps) - number)
+        share = equal_share if found else max(equal_share, _LOWEST_CAP)
+        search = Search(goal, limits.copy(), budget.share(share))
         _set_bound_from_cost(search, least)
         if earlier:
             search.resume(earlier.result)

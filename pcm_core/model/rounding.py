@@ -68,21 +68,44 @@ def branch_greedily(relaxation: Relaxation, columns: np.ndarray, budget: Budget)
 def round_up(relaxation: Relaxation, budget: Budget) -> Solution:
     """Set the fullest quarter of the fractional commitments to 1, until none is fractional.
 
-    Rounding up keeps capacity, so it seldom leads to a dead end. Where it does, the fullest binary
-    goes alone, and failing that to 0.
+    Rounding up keeps capacity, so it seldom leads to a dead end, unless there is a cap on cost.
     """
     columns = np.union1d(relaxation.model.on, relaxation.model.generating)
     solution = relaxation.solve(budget)
-    while solution.values is not None:
-        open_ = columns[is_fractional(solution.values[columns])]
-        if not len(open_):
-            break
+    while (
+        solution.values is not None and (is_open := is_fractional(solution.values[columns])).any()
+    ):
+        open_ = columns[is_open]
         fullest = open_[np.argsort(-solution.values[open_], kind="stable")]
         batch = fullest[: max(len(fullest) // 4, 1)]
-        for chosen, side in ((batch, 1), (batch[:1], 1), (batch[:1], 0)):
-            relaxation.set_limits(chosen, side, side)
-            solution = relaxation.solve(budget)
-            if solution.status != "infeasible":
-                break
-            relaxation.set_limits(chosen, 0, 1)
+        solution = _fix_binaries(relaxation, batch, np.ones(len(batch)), budget)
+    return solution
+
+
+def round_largest_first(relaxation: Relaxation, budget: Budget) -> Solution:
+    """Round one unit at a time to its nearest commitment. Smaller ones make up the difference."""
+    model = relaxation.model
+    by_size = np.argsort(-model.day.units.capacity_mw.max(axis=1), kind="stable")
+    columns = np.hstack([model.on, model.generating])[by_size]
+    solution = relaxation.solve(budget)
+    while (
+        solution.values is not None and (is_open := is_fractional(solution.values[columns])).any()
+    ):
+        unit = is_open.any(axis=1).argmax()
+        own = columns[unit, is_open[unit]]
+        solution = _fix_binaries(relaxation, own, solution.values[own].round(), budget)
+    return solution
+
+
+def _fix_binaries(
+    relaxation: Relaxation, columns: np.ndarray, sides: np.ndarray, budget: Budget
+) -> Solution:
+    """At a dead end only the first is fixed: at its side, or failing that at the other."""
+    first, its_side = columns[:1], sides[:1]
+    for chosen, side in ((columns, sides), (first, its_side), (first, 1 - its_side)):
+        relaxation.set_limits(chosen, side, side)
+        solution = relaxation.solve(budget)
+        if solution.status != "infeasible":
+            break
+        relaxation.set_limits(chosen, 0, 1)
     return solution

@@ -2,7 +2,7 @@
 
 Each hour chooses among a few levels of price, with and without its present congestion. The
 relaxation mixes them; the next round centres its choices on that mix and narrows them. At the end
-the commitments are rounded up. A price is measured by the MW offered at it, in which the
+the commitments are rounded. A price is measured by the MW offered at it, in which the
 relaxation is nearly linear.
 """
 
@@ -16,7 +16,7 @@ from pcm_core.mechanisms.master.price_rows import reserve_levels
 from pcm_core.mechanisms.master.program import TIE_BREAK, AboveLmp, Master, PriceChoices
 from pcm_core.mechanisms.payment import Search
 from pcm_core.model.limits import Relaxation
-from pcm_core.model.rounding import neighbourhood, round_nearby, round_up
+from pcm_core.model.rounding import neighbourhood, round_largest_first, round_up
 
 # Each round's prices reach this far either side of its centre, as a share of the hour's output.
 _WIDEST, _NARROWEST = 0.08, 0.001
@@ -86,18 +86,15 @@ class TrustRegion:
     def round(self) -> None:
         search, model, budget = self.search, self.model, self.search.budget
         search.report("rounding the relaxation")
-        steps = np.tile(_ROUNDING_STEPS, (self.day.hours, 1))
-        program = self._master(self._choices(steps, with_incumbent=True)).program()
-        relaxation = Relaxation(self._limits, program)
-        relaxed, values = relaxation.solve(budget).values, round_up(relaxation, budget).values
-        if values is None and relaxed is not None:  # as when rounding up passes the cap
-            only_commitments = program.integer & (np.arange(len(program.cost)) < model.width)
-            program = replace(program, integer=only_commitments)
-            values = round_nearby(
-                self._limits, program, relaxed, budget, search.gap_dollars / 4
-            ).values
-        if values is not None:
-            search.offer(search.price(model.schedule(values)), _STAGE)
+        choices = self._choices(np.tile(_ROUNDING_STEPS, (self.day.hours, 1)), with_incumbent=True)
+        program = self._master(choices).program()
+        for rounding in (round_up, round_largest_first):
+            values = rounding(Relaxation(self._limits, program), budget).values
+            if values is not None:
+                search.offer(search.price(model.schedule(values)), _STAGE)
+                # Where the objective only guesses at the payment, either may be the better.
+                if self._above_lmp is AboveLmp.NEVER:
+                    return
 
     def _offered_mw(self, hour: int, price: float) -> float:
         levels, supply_mw = self._merit[hour]

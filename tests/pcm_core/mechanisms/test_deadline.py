@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from pcm_core.clearing import audited, settle_day, solve_day
+from pcm_core.clearing import audited, settle_day, solve_caps, solve_day
 from pcm_core.mechanisms import bcm
 from pcm_core.mechanisms.methods import METHODS
 from pcm_core.pricing.rules import RULES, as_published
@@ -95,6 +95,14 @@ def test_the_baseline_gets_the_time_that_the_search_leaves(clear_slowly, pricing
         NEEDS_THE_MILP, {"closing the gap": 0.6}, pricing=pricing, max_cost_rise=0.01
     )
     assert (run.baseline_total_cost, run.bid_cost, run.note) == (1250, 1250, None)
+
+
+def test_the_lowest_cap_may_take_half_of_the_time(monkeypatch):
+    allowed = []
+    monkeypatch.setitem(METHODS, "search", lambda search: allowed.append(search.budget.remaining))
+    solve_caps(inputs_of(market()), Options(time_limit=LIMIT), [0.001, 0.005, 0.01, 0.03])
+    shares = [seconds / allowed[-1] for seconds in allowed]
+    assert shares == pytest.approx([1 / 2, 1 / 3, 1 / 2, 1], abs=0.02)
 
 
 def test_pcm_pays_no_more_than_a_schedule_that_bcm_passed_on_its_way(monkeypatch):

@@ -8,7 +8,7 @@ from pcm_core.mechanisms import search
 from pcm_core.solver.effort import Effort
 from tests.brute_force import congested, one_bus
 from tests.real_market import real_market
-from tests.support import clear, random_market, seeds
+from tests.support import bids, clear, market, random_market, seeds
 
 MEDIUM = Effort(small_unit_hours=0, search_binaries=-1, exact_binaries=-1)
 LARGE = replace(MEDIUM, large_unit_hours=0, fallback_binaries=0, many_buses=0, many_lmps=0)
@@ -98,6 +98,18 @@ def test_splicing_alone_finds_savings(cap, monkeypatch):
     ]
     assert "splicing trial commitments" in stages and "closing in on prices" not in stages
     assert share_found(savings) > 0.8
+
+
+def test_closing_in_can_take_a_dual_price_below_the_merit_orders(monkeypatch):
+    """By merit, `dear` sets 20. With `steam` on, `cheap` sets 10: 650, and 110 made whole."""
+    monkeypatch.setattr(search, "splice_trials", lambda _: None)
+    files = market(
+        [65],
+        units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n",
+        bids=bids("cheap,energy,,60,10", "dear,energy,,100,20", "steam,energy,,10,21"),
+    )
+    run = clear(files, pricing="dual", effort=MEDIUM).summary
+    assert (run.baseline_consumer_cost, run.payment) == (1300, 760)
 
 
 @pytest.mark.parametrize("effort", [Effort(), MEDIUM, LARGE], ids=["small", "medium", "large"])
