@@ -1,10 +1,11 @@
 import os
+import shutil
 
 import pytest
 
 from pcm_core.mechanisms import choose
 from tests.servers import Server
-from tests.support import market, write
+from tests.support import market, succeed, write
 
 # A fault in pcm itself must fail a test, not become a tidy message.
 os.environ["PCM_DEBUG"] = "1"
@@ -29,3 +30,16 @@ def server(tmp_path_factory):
 @pytest.fixture
 def folder(tmp_path):
     return write(tmp_path / "market", market())
+
+
+@pytest.fixture(scope="session")
+def cleared_once(tmp_path_factory):
+    original = write(tmp_path_factory.mktemp("cleared"), market())
+    succeed("clear", original)
+    return original
+
+
+@pytest.fixture
+def cleared(folder, cleared_once):
+    """`folder` as one `pcm clear` leaves it."""
+    shutil.copytree(cleared_once, folder, dirs_exist_ok=True)

@@ -132,11 +132,15 @@ def process(*arguments, **options):
     return subprocess.run(command, capture_output=True, text=True, timeout=600, **options)
 
 
-def sql(folder, query, *values):
+def answers(folder, queries, *values):
     """Through a client of its own, as any user's program would."""
     with duckdb.connect() as client:
         client.execute(f"ATTACH '{folder / 'market.duckdb'}' AS m (READ_ONLY); USE m")
-        return client.execute(query, values).fetchall()
+        return [client.execute(query, values).fetchall() for query in queries]
+
+
+def sql(folder, query, *values):
+    return answers(folder, [query], *values)[0]
 
 
 def value(folder, query, *values):

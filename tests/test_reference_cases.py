@@ -75,7 +75,7 @@ TOTAL_COST = "bid_cost + unserved_value + shortage_cost"
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "whole-115")) for n in WHOLE]
 )
-@pytest.mark.parametrize("pricing", ["candidate", "dual"])
+@pytest.mark.parametrize("pricing", [pytest.param("candidate", marks=pytest.mark.slow), "dual"])
 def test_markets_with_everything(tmp_path, name, pricing):
     case, flags = SHARED / "cases" / name, ("--pricing", pricing)
     assert refereed(case, tmp_path, TOTAL_COST, *flags, "--mechanism", "bcm") == WHOLE[name]

@@ -115,7 +115,9 @@ class ValueReader:
 
     def refuse(self, field: str | None, causes: pl.Series | pl.Expr) -> None:
         """Record a fault for each row that has a cause."""
-        frame = self.frame.with_columns(cause=causes)
+        self.frame = frame = self.frame.with_columns(cause=causes)
+        if self._is_blank("cause"):
+            return
         faulty = frame.drop_nulls("cause").select("row", "cause").unique(maintain_order=True)
         room = max(limits.FAULTS_OF_A_KIND - self._counts[field], 0)
         self.faults += [Fault(self.file, why, row, field) for row, why in faulty.head(room).rows()]
@@ -124,6 +126,10 @@ class ValueReader:
             self.faults.append(Fault(self.file, cause, faulty["row"][room], field))
         self._counts[field] += faulty.height
         self.frame = frame.with_columns(sound=pl.col("sound") & pl.col("cause").is_null())
+
+    def _is_blank(self, name: str) -> bool:
+        """Most columns of a small file are, and each step costs time even with nothing to do."""
+        return self.frame[name].null_count() == self.frame.height
 
     def _looked_up(self, lookup: pl.DataFrame) -> pl.DataFrame:
         """For each row, the lookup's row that matches it on the columns ending in `_key`."""
@@ -149,7 +155,10 @@ class ValueReader:
         self.frame = self.frame.with_columns(found.drop("cause"))
 
     def _convert_column(self, name: str, dtype: Any, parse: Callable[[str], Any]) -> None:
-        self._convert([name], {name: dtype}, lambda text: (text and parse(text),))
+        if self._is_blank(name):
+            self.frame = self.frame.with_columns(pl.lit(None, dtype).alias(name))
+        else:
+            self._convert([name], {name: dtype}, lambda text: (text and parse(text),))
 
     def _read_times(self, times: TimeReader) -> None:
         repeated = pl.lit(None, pl.Boolean)
@@ -171,6 +180,9 @@ class ValueReader:
     def _read_numbers(self) -> None:
         text, value = pl.col("text"), pl.col("value")
         for name in self._numeric:
+            if self._is_blank(name):
+                self.frame = self.frame.with_columns(pl.lit(None, pl.Float64).alias(name))
+                continue
             numbers = self._numbers.read(self.frame[name]).with_columns(text.alias(f"{name}_key"))
             found = self._looked_up(numbers).with_columns(self.frame["role"])
             percent, cause = text.str.contains("%"), pl.col("cause")

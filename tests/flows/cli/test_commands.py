@@ -61,8 +61,8 @@ def test_clear_publishes_the_promised_tables_and_leaves_the_folder_alone(tmp_pat
         ({"load.csv": load(51)}, ["--time-limit", "1e-9"], 4, "--time-limit"),
     ],
 )
+@pytest.mark.usefixtures("cleared")
 def test_a_failure_leaves_earlier_results_as_they_were(folder, files, flags, code, message):
-    succeed("clear", folder)
     before = sql(folder, "SELECT run_id, payment FROM current_runs")
     done = pcm("clear", write(folder, files), *flags)
     assert (done.code, message in done.err) == (code, True)
@@ -104,16 +104,16 @@ def test_a_result_that_fails_its_audit_is_never_published(folder, monkeypatch):
     assert value(folder, "SELECT kind FROM failures") == "audit_failed"
 
 
+@pytest.mark.usefixtures("cleared")
 def test_audit_catches_a_change_to_the_published_file(folder):
-    succeed("clear", folder)
     with duckdb.connect(folder / "market.duckdb") as client:
         client.execute("UPDATE settlements SET amount = amount + 1 WHERE charge = 'energy'")
     done = pcm("audit", folder)
     assert (done.code, "FAILED" in done.out) == (1, True)
 
 
+@pytest.mark.usefixtures("cleared")
 def test_sql_formats(folder):
-    succeed("clear", folder)
     query = "SELECT trade_date, payment, 1 AS n, 2 AS n, '=1+1' AS name FROM runs"
     rows = json.loads(succeed("sql", query, folder, "--format", "json"))
     assert list(rows[0].values()) == ["2026-07-14", 500, 1, 2, "=1+1"]
@@ -141,8 +141,8 @@ def test_sql_formats(folder):
         "EXPLAIN ANALYZE CREATE TEMP TABLE made AS SELECT 1",
     ],
 )
+@pytest.mark.usefixtures("cleared")
 def test_sql_changes_nothing_and_reaches_no_other_file(folder, query):
-    succeed("clear", folder)
     assert pcm("sql", query.format(folder), folder).code == 2
     assert not list(folder.glob("out.*"))
     assert value(folder, "SELECT count(*) FROM runs") == 1

@@ -25,6 +25,7 @@ from tests.support import (
     market,
     random_market,
     read,
+    seeds,
     succeed,
     write,
 )
@@ -334,7 +335,7 @@ def in_some_form(table, text, draw):
     }.get(form, lambda: {f"{table}.csv": text})()
 
 
-@pytest.mark.parametrize("seed", range(25))
+@seeds(10, 25)
 def test_any_mix_of_forms_gives_the_same_input_hash(seed):
     clean, draw = random_market(seed), random.Random(seed)
     files, sheets = {"market.toml": clean["market.toml"] + '[columns.units]\nPlant = "unit"'}, {}

@@ -180,14 +180,14 @@ def problems(folder):
         (lambda folder: (folder / "market.duckdb.state/serving").touch(), ["service"]),
     ],
 )
+@pytest.mark.usefixtures("cleared")
 def test_status_says_what_needs_the_operator(folder, harm, kinds):
-    succeed("clear", folder)
     harm(folder)
     assert problems(folder) == kinds
 
 
+@pytest.mark.usefixtures("cleared")
 def test_work_that_a_service_will_soon_do_needs_nobody(folder, monkeypatch):
-    succeed("clear", folder)
     accept(folder, load(5))
     drop(folder, "b.csv", offer(12))
     with Request(folder=folder).store.lock("serve"):
@@ -197,8 +197,8 @@ def test_work_that_a_service_will_soon_do_needs_nobody(folder, monkeypatch):
 
 
 @pytest.mark.parametrize(("aside", "paid"), [("market.duckdb.state", 500), ("market.duckdb", 600)])
+@pytest.mark.usefixtures("cleared")
 def test_a_file_put_back_under_a_newer_state_is_not_undone(folder, tmp_path, aside, paid):
-    succeed("clear", folder)
     earlier = (folder / "market.duckdb").read_bytes()
     accept(folder, offer(12))
     (folder / "market.duckdb").write_bytes(earlier)
@@ -210,14 +210,14 @@ def test_a_file_put_back_under_a_newer_state_is_not_undone(folder, tmp_path, asi
     assert payment(folder) == paid
 
 
+@pytest.mark.usefixtures("cleared")
 def test_a_copied_market_is_not_taken_for_one_put_back(folder, tmp_path):
-    succeed("clear", folder)
     assert payment(shutil.copytree(folder, tmp_path / "copy")) == 500
 
 
 @pytest.mark.parametrize("at", [0, 4100, 300_000])
+@pytest.mark.usefixtures("cleared")
 def test_a_damaged_private_database_says_how_to_recover(folder, tmp_path, at):
-    succeed("clear", folder)
     private = folder / "market.duckdb.state" / "private.duckdb"
     private.write_bytes(private.read_bytes()[:at] + b"x" * 9000)
     done = pcm("clear", folder)

@@ -32,8 +32,8 @@ def clear_pending(folder):
     return Pipeline(Request(folder=folder)).clear_pending(lambda: None)
 
 
+@pytest.mark.usefixtures("cleared")
 def test_going_from_a_to_b_and_back_makes_a_current_without_solving(folder):
-    succeed("clear", folder)
     accept(folder, bids("cheap,energy,,60,12"))
     assert [day.solved for day in clear_pending(folder)] == [True]
     changes = "SELECT item, name, change FROM current_revision_changes ORDER BY ALL"
@@ -163,8 +163,8 @@ def test_a_final_day_takes_no_submission_and_no_rerun(two_days):
     assert current(two_days) == [(2, 150), (1, 500)]
 
 
+@pytest.mark.usefixtures("cleared")
 def test_a_failed_rerun_keeps_the_last_revision_and_is_not_retried(folder):
-    succeed("clear", folder)
     accept(folder, load(999))
     assert [day.error.kind for day in clear_pending(folder)] == ["infeasible"]
     assert clear_pending(folder) == []
@@ -176,8 +176,8 @@ def test_a_failed_rerun_keeps_the_last_revision_and_is_not_retried(folder):
     assert current(folder) == [(2, 100)]
 
 
+@pytest.mark.usefixtures("cleared")
 def test_inputs_that_once_had_a_result_can_fail_without_looping(folder):
-    succeed("clear", folder)
     accept(folder, load(55))
     succeed("clear", folder)
     accept(folder, load(50))
@@ -203,8 +203,8 @@ def test_a_submission_that_the_folder_has_outdated_is_named_once(folder):
     succeed("clear", folder)
 
 
+@pytest.mark.usefixtures("cleared")
 def test_a_passing_fault_is_retried_after_a_pause(folder):
-    succeed("clear", folder)
     accept(folder, load(5))
     store = Request(folder=folder).store
     with store.transaction() as session:

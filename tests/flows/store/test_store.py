@@ -12,8 +12,8 @@ from schemas.migrations import migrations
 from tests.support import PCM, bids, load, pcm, process, sql, succeed, value, write
 
 
+@pytest.mark.usefixtures("cleared")
 def test_a_reader_neither_blocks_a_run_nor_sees_it_change(folder):
-    succeed("clear", folder)
     with duckdb.connect(folder / "market.duckdb", read_only=True) as reader:
         assert process("clear", write(folder, {"load.csv": load(70)})).returncode == 0
         assert reader.sql("SELECT payment FROM current_runs").fetchall() == [(500,)]
@@ -77,8 +77,8 @@ def with_script(monkeypatch, script):
     monkeypatch.setattr(database, "migrations", lambda: (*migrations(), script))
 
 
+@pytest.mark.usefixtures("cleared")
 def test_an_older_file_is_migrated_and_a_newer_one_refused(folder, monkeypatch):
-    succeed("clear", folder)
     with_script(monkeypatch, "ALTER TABLE failures ADD COLUMN extra TEXT")
     assert "500.00" in succeed(
         "sql", "FROM runs LEFT JOIN (SELECT extra FROM failures) ON true", folder
@@ -90,8 +90,8 @@ def test_an_older_file_is_migrated_and_a_newer_one_refused(folder, monkeypatch):
         assert done.code == 2 and "newer pcm" in done.err
 
 
+@pytest.mark.usefixtures("cleared")
 def test_a_migration_that_fails_changes_nothing(folder, monkeypatch):
-    succeed("clear", folder)
     with_script(monkeypatch, "DELETE FROM runs; SELECT error('broken')")
     with pytest.raises(duckdb.Error):
         pcm("clear", folder)

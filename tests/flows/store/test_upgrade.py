@@ -11,6 +11,7 @@ from schemas.migrations import migrations
 from tests.support import (
     DAY,
     ROOT,
+    answers,
     bids,
     joined,
     load,
@@ -48,12 +49,12 @@ def audit_every_run_and_change_nothing(folder):
     query = """SELECT table_name, string_agg('"' || column_name || '"' ORDER BY column_index)
         FROM duckdb_columns() WHERE NOT internal AND table_name <> 'store_format' GROUP BY 1"""
     queries = [f"SELECT {names} FROM {table} ORDER BY ALL" for table, names in sql(folder, query)]
-    before = [sql(folder, query) for query in queries]
+    before = answers(folder, queries)
     assert sum(map(bool, before)) > 30
     for (run,) in sql(folder, "SELECT run_id FROM runs"):
         assert "Audit passed" in succeed("audit", folder, "--run", run)
     assert value(folder, "FROM store_format") == len(migrations())
-    assert [sql(folder, query) for query in queries] == before
+    assert answers(folder, queries) == before
 
 
 @pytest.mark.parametrize("version", RELEASES)

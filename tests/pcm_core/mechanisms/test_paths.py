@@ -5,6 +5,8 @@ from dataclasses import replace
 import pytest
 
 from pcm_core.mechanisms import search
+from pcm_core.mechanisms.methods import METHODS
+from pcm_core.mechanisms.search import PatternPool
 from pcm_core.solver.effort import Effort
 from tests.brute_force import congested, one_bus
 from tests.real_market import real_market
@@ -112,6 +114,15 @@ def test_closing_in_can_take_a_dual_price_below_the_merit_orders(monkeypatch):
     assert (run.baseline_consumer_cost, run.payment) == (1300, 760)
 
 
+def test_one_pass_of_windows_keeps_the_gains_of_those_solved_side_by_side(monkeypatch):
+    """In each hour, bcm pays 65 x 30. With `mid` on it is 65 x 20, and 200 for no-load."""
+    monkeypatch.setitem(METHODS, "search", lambda own: PatternPool(own, [None] * 12).windows())
+    offers = "cheap,energy,,60,10", "dear,energy,,100,30", "mid,energy,,100,20", "mid,no_load,,,200"
+    units = "unit,bus,p_max_mw\ncheap,1,60\ndear,1,100\nmid,1,100\n"
+    run = clear(market([65] * 12, units=units, bids=bids(*offers))).summary
+    assert (run.baseline_consumer_cost, run.payment) == (12 * 1950, 12 * 1500)
+
+
 @pytest.mark.parametrize("effort", [Effort(), MEDIUM, LARGE], ids=["small", "medium", "large"])
 def test_the_surrogate_methods_recovery(effort):
     effort = replace(effort, surrogate_iterations=(5, 5))
@@ -141,7 +152,7 @@ def test_a_large_markets_paths_with_every_feature(pricing, seed):
     small, large = (
         clear(files, pricing=pricing, gap=0, effort=e).summary for e in (Effort(), LARGE)
     )
-    assert large.baseline_total_cost == pytest.approx(small.baseline_total_cost, abs=0.011)
+    assert abs(large.baseline_total_cost - small.baseline_total_cost) < 0.011
     assert large.bound is None or large.bound <= float(small.consumer_cost) + 0.1
 
 

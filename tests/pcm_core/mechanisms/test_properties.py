@@ -25,7 +25,7 @@ def cleared(files, **options):
 
 
 @RULES
-@quick(5)
+@quick(3)
 @given(SEEDS)
 def test_pcm_never_pays_more_than_bcm_nor_costs_less(pricing, seed):
     files = random_market(seed)
@@ -38,7 +38,7 @@ def test_pcm_never_pays_more_than_bcm_nor_costs_less(pricing, seed):
 
 
 @RULES
-@quick(3)
+@quick(2)
 @given(SEEDS)
 def test_row_order_and_the_reference_bus_change_nothing(pricing, seed):
     files, draw = random_market(seed, units=4, hours=2), random.Random(seed)

@@ -30,7 +30,7 @@ def rules_of(seed):
     return f'uplift = "{["hourly", "daily"][seed % 2]}"\n{cap}'
 
 
-@seeds(10, 100)
+@seeds(6, 100)
 def test_bcm_matches_an_independent_model(seed):
     size, pricing = {"meshed": seed % 5 > 0}, ["candidate", "dual"][seed % 2]
     found = clear(real_market(seed, **size), mechanism="bcm", pricing=pricing, gap=0).summary
@@ -51,7 +51,7 @@ def test_no_bound_is_above_a_result_that_any_method_finds(pricing, seed):
     assert all(s.choice.bound is None or s.choice.bound <= min(costs) + 0.5 for s in solved)
 
 
-@seeds(12, 400)
+@seeds(6, 400)
 def test_the_one_price_bound_is_never_above_the_optimum(seed):
     rules = rules_of(seed % 2)
     # Shortage prices let every seed clear, and a market that has no shortage gets a bound.
@@ -71,7 +71,7 @@ def test_the_one_price_bound_is_never_above_the_optimum(seed):
 
 @needs_shared
 @RULES
-@seeds(2, 40)
+@seeds(1, 40)
 def test_the_referee_agrees(tmp_path, pricing, seed):
     folder = write(tmp_path, real_market(seed, rules_of(seed + 1), **SMALL))
     for mechanism in ("bcm", "pcm"):

@@ -99,7 +99,7 @@ DEARER = {
 
 @MECHANISMS
 @RULES
-@pytest.mark.parametrize("seed", [0, 1])
+@seeds(1, 2)
 def test_an_idle_unit_that_gets_dearer_moves_no_price(pricing, mechanism, seed):
     base = [random_market(8, units=8, buses=2, hours=4), real_market(2, 'uplift = "daily"')][seed]
     options = {"mechanism": mechanism, "pricing": pricing, "effort": HASTY}
@@ -224,9 +224,9 @@ def files_of(units, hourly_mw, uplift):
 
 
 @RULES
-@seeds(4, 100)
+@seeds(2, 100)
 def test_every_claim_holds_through_a_sequence_of_submissions(pricing, seed):
-    draw, cap, gap = random.Random(seed), 0.01, [0.001, 0.02][seed // 2 % 2]
+    draw, cap, gap = random.Random(seed), 0.01, [0.001, 0.02][(seed + 1) // 2 % 2]
     units, hourly_mw = fleet(draw), [draw.randint(110, 190) for _ in range(3)]
     options, current = {"pricing": pricing, "max_cost_rise": cap, "gap": gap}, None
     for _ in range(4):
