@@ -64,7 +64,7 @@ class PatternPool:
         length, first = next(self._cuts)
         windows = [range(max(t, 0), min(t + length, hours)) for t in range(first, hours, length)]
         # Windows that are solved side by side lie apart, so that their gains can be joined.
-        groups = ceil(len(windows) / search.effort.side_by_side)
+        groups = max(ceil(len(windows) / search.effort.side_by_side), 2)
         for group in (windows[n::groups] for n in range(groups)):
             if search.done():
                 return
