@@ -41,14 +41,8 @@ def _percent(share: float | None) -> str:
 
 def _ours(folder: Path, seconds: str, name: str, args: Namespace, scratch: Path) -> Row:
     store = Store((args.keep or scratch) / f"{folder.name}-{name}.duckdb")
-    flags = [
-        *RUNS[name].split(),
-        "--force",
-        "--date",
-        read_market(folder).dates[0],
-        "--gap",
-        args.gap,
-    ]
+    flags = [*RUNS[name].split(), "--force", "--date", read_market(folder).dates[0]]
+    flags += ["--gap", args.gap, *(["--threads", args.threads] if args.threads else [])]
     done = measure(*PCM, "clear", folder, "--db", store.path, "--time-limit", seconds, *flags)
     if done.code:
         return [], done
@@ -95,6 +89,7 @@ def main() -> None:
     parser.add_argument("markets", nargs="+", metavar="FOLDER[:SECONDS]")
     parser.add_argument("--runs", default=_DEFAULT, help=f"any of {','.join([*_PEERS, *RUNS])}")
     parser.add_argument("--gap", default="0.001")
+    parser.add_argument("--threads")
     parser.add_argument("--networks", default="ptdf,btheta", help="Egret's options to try")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="keep the databases here")
     args = parser.parse_args()

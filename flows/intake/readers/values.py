@@ -128,7 +128,7 @@ class ValueReader:
         self.frame = frame.with_columns(sound=pl.col("sound") & pl.col("cause").is_null())
 
     def _is_blank(self, name: str) -> bool:
-        """Most columns of a small file are, and each step costs time even with nothing to do."""
+        """A blank column is skipped, since each step costs time even with nothing to do."""
         return self.frame[name].null_count() == self.frame.height
 
     def _looked_up(self, lookup: pl.DataFrame) -> pl.DataFrame:

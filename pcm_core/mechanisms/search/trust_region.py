@@ -16,7 +16,8 @@ from pcm_core.mechanisms.master.price_rows import reserve_levels
 from pcm_core.mechanisms.master.program import TIE_BREAK, AboveLmp, Master, PriceChoices
 from pcm_core.mechanisms.payment import Search
 from pcm_core.model.limits import Relaxation
-from pcm_core.model.rounding import neighbourhood, round_largest_first, round_up
+from pcm_core.model.rounding import neighbourhood, round_largest_first, round_nearby, round_up
+from pcm_core.solver.program import Solution
 
 # Each round's prices reach this far either side of its centre, as a share of the hour's output.
 _WIDEST, _NARROWEST = 0.08, 0.001
@@ -88,13 +89,28 @@ class TrustRegion:
         search.report("rounding the relaxation")
         choices = self._choices(np.tile(_ROUNDING_STEPS, (self.day.hours, 1)), with_incumbent=True)
         program = self._master(choices).program()
-        for rounding in (round_up, round_largest_first):
-            values = rounding(Relaxation(self._limits, program), budget).values
-            if values is not None:
-                search.offer(search.price(model.schedule(values)), _STAGE)
-                # Where the objective only guesses at the payment, either may be the better.
-                if self._above_lmp is AboveLmp.NEVER:
-                    return
+        relaxation = Relaxation(self._limits, program)
+        if (relaxed := relaxation.solve(budget).values) is None:
+            return
+        is_rounded = self._offer(round_up(relaxation, budget))
+        # The objective only guesses at this rule's payment, so another rounding may pay less.
+        if search.rule.fixes_dispatch:
+            is_rounded |= self._offer(
+                round_largest_first(Relaxation(self._limits, program), budget)
+            )
+        if not is_rounded:  # as under a tight cap
+            only_commitments = program.integer & (np.arange(len(program.cost)) < model.width)
+            program, gap_dollars = (
+                replace(program, integer=only_commitments),
+                search.gap_dollars / 4,
+            )
+            self._offer(round_nearby(self._limits, program, relaxed, budget, gap_dollars))
+
+    def _offer(self, rounded: Solution) -> bool:
+        """Returns False if the rounding came to a dead end."""
+        if rounded.values is not None:
+            self.search.offer(self.search.price(self.model.schedule(rounded.values)), _STAGE)
+        return rounded.values is not None
 
     def _offered_mw(self, hour: int, price: float) -> float:
         levels, supply_mw = self._merit[hour]

@@ -6,8 +6,9 @@ import pytest
 
 from pcm_core.mechanisms import search
 from pcm_core.mechanisms.methods import METHODS
-from pcm_core.mechanisms.search import PatternPool
+from pcm_core.mechanisms.search import PatternPool, trust_region
 from pcm_core.solver.effort import Effort
+from pcm_core.solver.program import Solution
 from tests.brute_force import congested, one_bus
 from tests.real_market import real_market
 from tests.support import bids, clear, market, random_market, seeds
@@ -22,6 +23,7 @@ CANDIDATE = {
     "large": (LARGE, ["a first schedule", "closing in on prices", "rounding the relaxation"]),
 }
 CAPS = None, 0.1
+ROUNDINGS = "round_up", "round_largest_first", "round_nearby"
 
 
 def against_brute_force(tiny, cap, **options):
@@ -102,16 +104,19 @@ def test_splicing_alone_finds_savings(cap, monkeypatch):
     assert share_found(savings) > 0.8
 
 
-def test_closing_in_can_take_a_dual_price_below_the_merit_orders(monkeypatch):
-    """By merit, `dear` sets 20. With `steam` on, `cheap` sets 10: 650, and 110 made whole."""
+@pytest.mark.parametrize("rounding", ROUNDINGS)
+def test_closing_in_can_take_a_dual_price_below_the_merit_orders(monkeypatch, rounding):
+    """By merit, `dear` sets 20. With `steam` on, `cheap` sets 10: 690, and 110 made whole."""
     monkeypatch.setattr(search, "splice_trials", lambda _: None)
+    for other in set(ROUNDINGS) - {rounding}:
+        monkeypatch.setattr(trust_region, other, lambda *_: Solution("infeasible"))
     files = market(
-        [65],
+        [69],
         units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n",
-        bids=bids("cheap,energy,,60,10", "dear,energy,,100,20", "steam,energy,,10,21"),
+        bids=bids("cheap,energy,,60,10", "dear,energy,,10,20", "steam,energy,,10,21"),
     )
     run = clear(files, pricing="dual", effort=MEDIUM).summary
-    assert (run.baseline_consumer_cost, run.payment) == (1300, 760)
+    assert (run.baseline_consumer_cost, run.payment) == (1380, 800)
 
 
 def test_one_pass_of_windows_keeps_the_gains_of_those_solved_side_by_side(monkeypatch):

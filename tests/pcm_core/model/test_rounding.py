@@ -5,7 +5,7 @@ from pcm_core.model.limits import Limits, Relaxation
 from pcm_core.model.market import MarketModel
 from pcm_core.model.rounding import round_largest_first, round_up
 from pcm_core.solver.budget import Budget
-from tests.support import bids, inputs_of, market
+from tests.support import DAY, bids, inputs_of, market
 
 # The relaxation runs big at 0.4, for 800. Whole, it costs 1,400, and steady costs 1,010.
 FILES = market(
@@ -25,3 +25,17 @@ def test_each_rounding_ends_at_a_whole_commitment(rounding, most_cost, cost):
     model = MarketModel(build_day(inputs_of(FILES)))
     relaxation = Relaxation(Limits(model), model.with_cost_at_most(model.program, most_cost))
     assert rounding(relaxation, Budget()).objective == pytest.approx(cost)
+
+
+def test_smaller_units_make_up_for_the_largest():
+    # The relaxation has big at 0.6 for its reserve, and small at 0.6 for the rest of the energy.
+    offers = "big,energy,,100,20", "big,reserve,,50,0", "small,energy,,50,10", "spare,energy,,99,90"
+    files = market(
+        [60],
+        units="unit,bus,p_max_mw,p_min_mw\nbig,1,100,50\nsmall,1,50,50\nspare,1,99,\n",
+        bids=bids(*offers, "spare,reserve,,50,50"),
+        reserve=f"trade_date,hour,mw\n{DAY},1,30\n",
+    )
+    model = MarketModel(build_day(inputs_of(files)))
+    rounded = round_largest_first(Relaxation(Limits(model), model.program), Budget())
+    assert rounded.objective == pytest.approx(60 * 20)
