@@ -145,11 +145,19 @@ def whole_by_the_day(day: MarketDay) -> np.ndarray:
     return np.append(units_made_whole_daily(day) & day.daily_uplift, stores_made_whole(day))
 
 
+def kept_charging_costs(day: MarketDay, schedule: Schedule, prices: Prices) -> np.ndarray:
+    """By resource: what a store paid for energy that it can sell tomorrow, which is no loss."""
+    bill = (prices.lmp[day.storage.bus] * schedule.charge_mw).sum(axis=1).clip(0)
+    kept = day.storage.kept_share(schedule.charge_mw, schedule.discharge_mw)
+    return np.append(np.zeros(len(day.units.ids)), kept * bill)
+
+
 def payment(day: MarketDay, schedule: Schedule, prices: Prices) -> float:
     """Equation (20), with no-load and make-whole."""
     revenue = revenues(day, schedule, prices)
-    shortfall = np.maximum((bid_costs(day, schedule) - revenue).sum(axis=1), 0)
-    paid = revenue.sum() + shortfall[whole_by_the_day(day)].sum()
+    loss = (bid_costs(day, schedule) - revenue).sum(axis=1)
+    loss -= kept_charging_costs(day, schedule, prices)
+    paid = revenue.sum() + loss[whole_by_the_day(day)].clip(0).sum()
     if not day.daily_uplift:
         energy = prices.lmp[day.units.bus] * schedule.energy_mw
         lost = np.maximum(day.units.energy_cost(schedule.energy_mw) - energy, 0)

@@ -7,6 +7,7 @@ from pcm_core.day import MarketDay
 from pcm_core.schedule import (
     Outcome,
     bid_costs,
+    kept_charging_costs,
     may_be_made_whole,
     revenues,
     startup_costs,
@@ -107,9 +108,10 @@ def _daily_make_whole(
     """The day's bid cost less what was earned, spread in proportion over the hours that lost."""
     cost = bid_costs(day, outcome.schedule)
     loss = cost - revenues(day, outcome.schedule, outcome.prices)
-    is_owed = whole_by_the_day(day) & (loss.sum(axis=1) > 1e-3)
+    kept = kept_charging_costs(day, outcome.schedule, outcome.prices)
+    is_owed = whole_by_the_day(day) & (loss.sum(axis=1) - kept > 1e-3)
     paid = earned.group_by("resource").agg(paid=_CENTS.sum())
-    days = inputs.resources.select(resource="unit", cost=cost.sum(axis=1))
+    days = inputs.resources.select(resource="unit", cost=cost.sum(axis=1) - kept)
     losing_hours = (
         _charge(inputs, "make_whole", (loss > 1e-6) & is_owed[:, None], loss)
         .join(days.join(paid, on="resource", how="left"), on="resource", maintain_order="left")

@@ -5,7 +5,7 @@ from decimal import Decimal
 import numpy as np
 import polars as pl
 
-from pcm_core.audit.case import Case, Findings, where
+from pcm_core.audit.case import NEAR_MW, Case, Findings, where
 from pcm_core.audit.network import Grid
 from pcm_core.audit.physics import hours_in_state
 from pcm_core.audit.reserve import Requirements
@@ -69,6 +69,15 @@ def _due_to_loads(case: Case, pools: dict[str, np.ndarray]) -> list[pl.DataFrame
     ]
 
 
+def _paid_for_kept_energy(case: Case) -> np.ndarray:
+    """By resource: the part of a positive charging bill that bought what it gained in the day."""
+    put_in = (case.charge * case.unit("charge_efficiency", 1)).sum(axis=1, keepdims=True)
+    taken_out = (case.energy / case.unit("discharge_efficiency", 1)).sum(axis=1, keepdims=True)
+    bill = (case.lmp[case.bus] * case.charge).sum(axis=1, keepdims=True).clip(0)
+    gained = put_in - taken_out
+    return np.where(gained > NEAR_MW, bill * gained / np.maximum(put_in, NEAR_MW), 0)
+
+
 class _Earnings:
     """By resource and hour, before rounding."""
 
@@ -82,7 +91,10 @@ class _Earnings:
         lost = self.cost - self.energy - self.reserve
         must_fill = case.unit("final_mwh", 0) > case.unit("initial_mwh", 0)
         gets_none = case.price_taker.any(axis=1, keepdims=True) | must_fill
-        owed = np.where(gets_none, 0, lost.sum(axis=1, keepdims=True).clip(0))
+        lost_in_all = lost.sum(axis=1, keepdims=True)
+        if case.result.summary.rules_version >= 3:
+            lost_in_all -= _paid_for_kept_energy(case)
+        owed = np.where(gets_none, 0, lost_in_all.clip(0))
         in_losing_hours = lost.clip(0).sum(axis=1, keepdims=True)
         self.daily_make_whole = owed * lost.clip(0) / np.maximum(in_losing_hours, 1e-12)
 

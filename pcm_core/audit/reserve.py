@@ -27,10 +27,14 @@ class Requirements:
             for t in range(case.hours):
                 self.exists[n, t] = (product, zone, t) in stated
                 self.mw[n, t] = sum(stated.get((p, zone, t), 0) for p in RESERVE_PRODUCTS[better])
-        self.mw *= self.exists
+        is_required = self.exists > 0
+        if case.result.summary.rules_version >= 3:  # before it, one of 0 MW included better ones
+            hours = range(case.hours)
+            is_required = np.array([[stated.get((*k, t), 0) > 0 for t in hours] for k in self.keys])
+        self.mw *= is_required
         self.spinning_mw = np.array([stated["reserve", None, t] for t in range(case.hours)])
         self.counted = np.einsum("npr,prt->nt", self.counts, case.awards)
-        self.tight = (self.counted <= self.mw + NEAR_MW) & (self.exists > 0)
+        self.tight = (self.counted <= self.mw + NEAR_MW) & is_required
         self.short = np.where(self.counted < self.mw - NEAR_MW, self.mw - self.counted, 0)
         self.published = case.grids(
             "reserve_requirements", ["product", "zone"], self.keys, every=False

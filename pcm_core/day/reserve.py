@@ -24,10 +24,10 @@ class Reserve:
     products: list[str]  # those in use
     offer_mw: np.ndarray
     offer_price: np.ndarray
-    # (product, zone). The first is the system's spinning reserve, which every hour has.
+    # (product, zone). The first is the system's spinning reserve, which is stated in every hour.
     requirements: list[tuple[str, str | None]]
     stated_mw: np.ndarray  # requirement, hour; NaN in an hour that lacks it
-    required_mw: np.ndarray  # with those of better products; 0 in an hour that lacks it
+    required_mw: np.ndarray  # with those of better products; 0 unless it is stated above 0
     counts: np.ndarray  # requirement, product, resource
 
     @property
@@ -38,6 +38,12 @@ class Reserve:
     def wanted(self) -> np.ndarray:
         """Which awards are on offer, and count toward some requirement."""
         return (self.offer_mw > 0) & (self.price_of_awards(self.required_mw) > 0)
+
+    @cached_property
+    def online_mw(self) -> np.ndarray:
+        """By hour: the upward reserve that the system needs from resources that are on."""
+        is_online = [p in as_good_as("reserve") and zone is None for p, zone in self.requirements]
+        return np.asarray(self.required_mw[is_online].max(axis=0))
 
     @property
     def names(self) -> list[str]:
@@ -91,7 +97,7 @@ def build_reserve(inputs: DayInputs, load_mw: np.ndarray, in_service: np.ndarray
         included = [
             np.nan_to_num(stated.get((better, zone), 0.0)) for better in as_good_as(product)
         ]
-        required.append(np.where(np.isnan(mw), 0, sum(included)))
+        required.append(np.where(mw > 0, sum(included), 0))
     useful = {better for product, _ in stated for better in as_good_as(product)}
     in_use = {"reserve"} | (useful & set(bids["product"].unique()))
     products = [product for product in RESERVE_PRODUCTS if product in in_use]

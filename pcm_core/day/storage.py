@@ -7,6 +7,7 @@ import numpy as np
 from pcm_core.day.network import Network
 from pcm_core.day.offers import BidRows, Blocks
 from schemas.inputs import DayInputs
+from schemas.limits import TOLERANCE_MW
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,12 @@ class Storage(Blocks):
     def stored_mwh(self, charge_mw: np.ndarray, discharge_mw: np.ndarray) -> np.ndarray:
         gain = charge_mw.T * self.charge_efficiency - discharge_mw.T / self.discharge_efficiency
         return np.clip(self.initial_mwh + gain.cumsum(axis=0), 0, self.capacity_mwh).T
+
+    def kept_share(self, charge_mw: np.ndarray, discharge_mw: np.ndarray) -> np.ndarray:
+        """Of the energy that each stored in the day, the share that it still has at the end."""
+        charged_mwh = charge_mw.sum(axis=1) * self.charge_efficiency
+        gained_mwh = charged_mwh - discharge_mw.sum(axis=1) / self.discharge_efficiency
+        return np.where(gained_mwh > TOLERANCE_MW, gained_mwh / charged_mwh.clip(TOLERANCE_MW), 0)
 
 
 def build_storage(inputs: DayInputs, network: Network) -> Storage:

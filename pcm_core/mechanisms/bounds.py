@@ -3,15 +3,17 @@
 import numpy as np
 
 from pcm_core.day import MarketDay
-from pcm_core.pricing.rules import PriceRule
-from pcm_core.schedule import may_be_made_whole, stores_made_whole, units_made_whole_daily
+from pcm_core.mechanisms.goal import Goal
+from pcm_core.schedule import Schedule, may_be_made_whole, stores_made_whole, units_made_whole_daily
 
 
-def bound_from_cost(day: MarketDay, rule: PriceRule, least_cost: float | None) -> float | None:
+def bound_from_cost(goal: Goal, least_cost: float | None) -> float | None:
     """consumer cost >= a bound on total cost - the most that could be lost and not made whole"""
     if least_cost is None:
         return None
-    return least_cost - (_lost_at_any_price(day) if rule.fixes_dispatch else _lost_at_floors(day))
+    if goal.rule.fixes_dispatch:
+        return least_cost - _lost_at_any_price(goal.model.day)
+    return least_cost - _lost_at_floors(goal.model.day, goal.baseline.schedule)
 
 
 def _may_lose(day: MarketDay) -> np.ndarray:
@@ -20,10 +22,11 @@ def _may_lose(day: MarketDay) -> np.ndarray:
     return ~is_whole & (day.units.capacity_mw > 0)
 
 
-def _lost_at_floors(day: MarketDay) -> float:
+def _lost_at_floors(day: MarketDay, baseline: Schedule) -> float:
     """Where an LMP covers each candidate's offer, only a floor or a fixed cost can lose."""
     units = day.units
-    if not stores_made_whole(day).all():
+    kept_share = day.storage.kept_share(baseline.charge_mw, baseline.discharge_mw)
+    if kept_share.any() or not stores_made_whole(day).all():
         return np.inf
     most_lost = np.maximum(units.floor_cost - units.floor_mw * units.lowest_offer, 0)
     if day.daily_uplift:

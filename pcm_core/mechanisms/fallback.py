@@ -43,4 +43,4 @@ def _share_covered(day: MarketDay) -> np.ndarray:
     np.put_along_axis(
         covered_mw, order, np.take_along_axis(units.reachable_mw, order, 0).cumsum(0), 0
     )
-    return covered_mw / (day.demand_mw.sum(axis=0) + day.reserve.required_mw[0]).clip(1)
+    return covered_mw / (day.demand_mw.sum(axis=0) + day.reserve.online_mw).clip(1)

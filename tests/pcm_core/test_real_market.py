@@ -79,6 +79,34 @@ def test_a_store_sets_the_price():
     assert paid(result, "store", "energy") == 8 * 2
 
 
+def overfull(*hourly_mw, price=30):
+    """A unit that must give 70 MW, and a store that keeps 80% of what it has to take."""
+    return market(
+        hourly_mw,
+        units="unit,bus,p_max_mw,p_min_mw,must_run\nsteam,1,70,70,true\n",
+        storage="unit,bus,capacity_mwh,discharge_mw,charge_efficiency\nstore,1,16,20,0.8\n",
+        bids=bids(f"steam,energy,,70,{price}", "store,energy,,20,45"),
+    )
+
+
+@pytest.mark.parametrize(
+    ("files", "make_whole"),
+    [
+        (overfull(50), 0),
+        # It pays 600 for 16 MWh, and sells 6 of them at 30 that it offered at 45.
+        (overfull(50, 76), 600 * 6 / 16 + 6 * (45 - 30)),
+        (overfull(50, 86), 600 + 16 * (45 - 30)),
+        # What it was paid to charge counts in full.
+        (overfull(50, 82, price=-30), 12 * (45 + 30) - 600),
+    ],
+    ids=["keeps all", "keeps some", "keeps none", "paid to charge"],
+)
+def test_make_whole_leaves_out_the_charging_that_a_store_keeps(files, make_whole):
+    result = clear(files)
+    assert paid(result, "store", "make_whole") == make_whole
+    assert result.summary.note is None or "bound" not in result.summary.note
+
+
 def test_a_buyer_sets_the_price():
     files = market([50], demand_bids=daily("bus,mw,price,participant", "1,30,22,mill"))
     result = clear(files, **BCM)
@@ -127,6 +155,20 @@ def test_nested_reserve_prices_add_up(pricing):
     assert sorted(needed) == [("regulation_up", 6, 5), ("reserve", 16, 4)]
     awards = result.reserve_awards["product", "mw", "price"].rows()
     assert awards == [("regulation_up", 6, 5 + 4), ("reserve", 10, 4)]
+
+
+def short_of_regulation(*other_needs):
+    offers = bids(*TWO, "dear,regulation_up,,4,9")
+    needs = daily("hour,mw,product", "1,10,regulation_up", *other_needs)
+    return market([50], "reserve_shortage_price = 1000", bids=offers, reserve=needs)
+
+
+@pytest.mark.parametrize("pricing", ["candidate", "dual"])
+@pytest.mark.parametrize("other_needs", [(), ("1,0,reserve",), ("1,0,non_spinning",)])
+def test_a_requirement_of_nothing_inherits_no_shortfall(pricing, other_needs):
+    result = clear(short_of_regulation(*other_needs), pricing=pricing)
+    assert result.shortages["name", "mw"].rows() == [("regulation_up", 6)]
+    assert (result.summary.shortage_cost, result.reserve_awards["price"].item()) == (6000, 1000)
 
 
 def test_one_lost_line_must_leave_the_other_within_its_emergency_rating():

@@ -177,11 +177,11 @@ class PaymentProgram(Extension):
 
 
 def least_spare_mw(day: MarketDay, hour: int) -> float:
-    """How far committed capacity must be above output: the spinning reserve, if units give it."""
+    """How far committed capacity must be above output, if units give all the reserve."""
     from_stores = day.reserve.wanted[:, len(day.units.ids) :, hour].any()
     if from_stores or "reserve" in day.shortage_price:
         return 0.0
-    return float(day.reserve.required_mw[0, hour])
+    return float(day.reserve.online_mw[hour])
 
 
 def reserve_levels(day: MarketDay, hour: int) -> np.ndarray:
