@@ -278,9 +278,8 @@ class Grid:
             "the published overload is not its largest excess",
         )
         yield from self._unsound
-        if set(case.result.skipped_contingencies["hour", "contingency"].rows()) != set(
-            self.skipped
-        ):
+        listed = case.result.skipped_contingencies["hour", "contingency"].rows()
+        if set(listed) != set(self.skipped):
             yield "skipped_contingencies does not list those that would split an island"
         elif case.result.summary.rules_version >= 3:
             yield from self._check_cut_off()
@@ -290,10 +289,7 @@ class Grid:
         rows = self.case.result.skipped_contingencies
         for hour, name, buses in rows["hour", "contingency", "cut_off_buses"].rows():
             piece, islands = self.skipped[hour, name], self.circuit[hour - 1].island.max() + 1
-            is_listed = np.zeros(len(piece), bool)
-            is_listed[
-                [self.case.bus_number[bus] for bus in buses if bus in self.case.bus_number]
-            ] = True
+            is_listed = np.isin(self.case.buses, buses)
             left = np.unique(piece[~is_listed])
             if (
                 is_listed.sum() < len(buses)

@@ -1,5 +1,7 @@
 """Turning a linear relaxation's solution into a lawful schedule, without one hard MILP."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -8,6 +10,9 @@ from pcm_core.model.market import MarketModel
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Program, Solution, values_at
 from pcm_core.solver.solve import within_nodes
+
+# Some binaries, and the side to fix each at.
+_Fixing = tuple[np.ndarray, np.ndarray]
 
 
 def is_fractional(values: np.ndarray) -> np.ndarray:
@@ -70,30 +75,42 @@ def round_up(relaxation: Relaxation, budget: Budget) -> Solution:
 
     Rounding up keeps capacity, so it seldom leads to a dead end, unless there is a cap on cost.
     """
+
+    def fullest(columns: np.ndarray, values: np.ndarray) -> _Fixing:
+        batch = columns[np.argsort(-values, kind="stable")][: max(len(columns) // 4, 1)]
+        return batch, np.ones(len(batch))
+
     columns = np.union1d(relaxation.model.on, relaxation.model.generating)
-    solution = relaxation.solve(budget)
-    while (
-        solution.values is not None and (is_open := is_fractional(solution.values[columns])).any()
-    ):
-        open_ = columns[is_open]
-        fullest = open_[np.argsort(-solution.values[open_], kind="stable")]
-        batch = fullest[: max(len(fullest) // 4, 1)]
-        solution = _fix_binaries(relaxation, batch, np.ones(len(batch)), budget)
-    return solution
+    return _dive(relaxation, columns, fullest, budget)
 
 
 def round_largest_first(relaxation: Relaxation, budget: Budget) -> Solution:
     """Round one unit at a time to its nearest commitment. Smaller ones make up the difference."""
     model = relaxation.model
+
+    def first_unit(columns: np.ndarray, values: np.ndarray) -> _Fixing:
+        is_own = model.unit_of[columns] == model.unit_of[columns[0]]
+        return columns[is_own], values[is_own].round()
+
     by_size = np.argsort(-model.day.units.capacity_mw.max(axis=1), kind="stable")
-    columns = np.hstack([model.on, model.generating])[by_size]
+    columns = np.hstack([model.on, model.generating])[by_size].ravel()
+    return _dive(relaxation, columns, first_unit, budget)
+
+
+def _dive(
+    relaxation: Relaxation,
+    columns: np.ndarray,
+    pick: Callable[[np.ndarray, np.ndarray], _Fixing],
+    budget: Budget,
+) -> Solution:
+    """Fix what `pick` takes from the fractional columns and their values, until none is left."""
     solution = relaxation.solve(budget)
-    while (
-        solution.values is not None and (is_open := is_fractional(solution.values[columns])).any()
-    ):
-        unit = is_open.any(axis=1).argmax()
-        own = columns[unit, is_open[unit]]
-        solution = _fix_binaries(relaxation, own, solution.values[own].round(), budget)
+    while solution.values is not None:
+        fractional = columns[is_fractional(solution.values[columns])]
+        if not len(fractional):
+            break
+        chosen, sides = pick(fractional, solution.values[fractional])
+        solution = _fix_binaries(relaxation, chosen, sides, budget)
     return solution
 
 

@@ -7,6 +7,7 @@ from itertools import product
 
 import numpy as np
 
+from pcm_core.day.units import Units
 from pcm_core.mechanisms.payment import Search
 from pcm_core.pricing.dual import least_payment_at_any_duals
 from pcm_core.schedule import Outcome, Schedule, may_be_made_whole
@@ -18,8 +19,7 @@ _STAGE = "trying every commitment"
 
 def try_every_commitment(search: Search, most_binaries: int) -> bool:
     """Returns False at once if there are too many."""
-    units = search.day.units
-    if units.is_open.sum() + (units.may_idle & units.may_be_on).sum() > most_binaries:
+    if _binaries(search.day.units).sum() > most_binaries:
         return False
     bound = np.inf
     with suppress(OutOfTime):
@@ -32,15 +32,21 @@ def try_every_commitment(search: Search, most_binaries: int) -> bool:
     return True
 
 
+def _binaries(units: Units) -> np.ndarray:
+    """By unit and hour: where a unit may be on or off, and where it may generate or idle."""
+    return np.stack([units.is_open, units.may_idle & units.may_be_on])
+
+
 def _commitments(search: Search) -> Iterator[Schedule]:
     """All that have capacity enough."""
     day, units, baseline = search.day, search.day.units, search.goal.baseline.schedule
-    may_idle, is_open = units.may_idle & units.may_be_on, units.is_open
     others_mw = day.storage.capacity_mw.sum(axis=0) + baseline.shed_mw.sum(axis=0)
     needed_mw = day.load_mw.sum(axis=0) - others_mw - 2 * TOLERANCE_MW
-    for choices in product((True, False), repeat=int(is_open.sum() + may_idle.sum())):
-        on, idle = units.must_be_on.copy(), np.zeros(may_idle.shape, bool)
-        on[is_open], idle[may_idle] = np.split(np.array(choices, bool), [is_open.sum()])
+    binaries = _binaries(units)
+    for sides in product((True, False), repeat=int(binaries.sum())):
+        chosen = np.zeros(binaries.shape, bool)
+        chosen[binaries] = sides
+        on, idle = units.must_be_on | chosen[0], chosen[1]
         if not (idle & ~on).any() and ((units.capacity_mw * on).sum(axis=0) >= needed_mw).all():
             yield replace(baseline, on=on, generating=on & ~idle)
 
@@ -56,19 +62,19 @@ def _least_consumer_cost(search: Search, outcome: Outcome) -> float:
     is_losing = may_be_made_whole(day) & (
         day.units.energy_cost(schedule.energy_mw) > revenue + 1e-6
     )
-    doubtful = np.argwhere(is_losing & (schedule.energy_mw > least_mw)).tolist()
-    if not day.daily_uplift and len(doubtful) <= search.effort.doubtful_unit_hours:
-        for unit, hour in doubtful:
-            least_mw[unit, hour] = _least_mw(search, outcome, unit, hour)
+    is_doubtful = is_losing & (schedule.energy_mw > least_mw)
+    if not day.daily_uplift and 0 < is_doubtful.sum() <= search.effort.doubtful_unit_hours:
+        least_mw[is_doubtful] = list(_least_outputs_mw(search, outcome, is_doubtful))
     paid = least_payment_at_any_duals(search.model, schedule, least_mw, budget)
     return paid + outcome.unserved_value + outcome.shortage_cost
 
 
-def _least_mw(search: Search, outcome: Outcome, unit: int, hour: int) -> float:
-    """A unit's least output in any dispatch of the commitment that costs no more."""
+def _least_outputs_mw(search: Search, outcome: Outcome, asked: np.ndarray) -> Iterator[float]:
+    """For each unit-hour asked, the least in any dispatch of the commitment that costs no more."""
     model = search.model
     program = model.fix_commitment(model.program, outcome.schedule)
     as_cheap = model.with_cost_at_most(program, outcome.total_cost + 1e-4)
-    energy = model.energy[[unit * model.day.hours + hour]].toarray()[0]
-    found = search.limits.copy().solve_linear(replace(as_cheap, cost=energy), search.budget)
-    return model.day.units.floor_mw[unit, hour] if found.values is None else found.objective
+    for unit, hour in np.argwhere(asked).tolist():
+        energy = model.energy[[unit * model.day.hours + hour]].toarray()[0]
+        found = search.limits.copy().solve_linear(replace(as_cheap, cost=energy), search.budget)
+        yield model.day.units.floor_mw[unit, hour] if found.values is None else found.objective

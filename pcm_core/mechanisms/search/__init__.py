@@ -8,7 +8,7 @@ from pcm_core.mechanisms.payment import Search
 from pcm_core.mechanisms.search.hours_alone import hours_alone, propose_pattern
 from pcm_core.mechanisms.search.one_price_bound import one_price_bound
 from pcm_core.mechanisms.search.splicing import splice_once, splice_trials
-from pcm_core.mechanisms.search.trust_region import close_in_on_prices, close_in_once
+from pcm_core.mechanisms.search.trust_region import CLOSING_IN, close_in_on_prices, close_in_once
 from pcm_core.mechanisms.search.windows import PatternPool
 from pcm_core.solver.solve import within_nodes
 
@@ -67,7 +67,7 @@ def _choose_among_patterns(search: Search) -> None:
     Closing in is quick, but loses the congested prices that the other steps learn from. So it
     works on a search of its own.
     """
-    search.report("closing in on prices")
+    search.report(CLOSING_IN)
     quiet = replace(search.budget, reporter=None)
     rival = Search(search.goal, search.limits, quiet, first=search.best)
     close_in_on_prices(rival)
@@ -75,7 +75,7 @@ def _choose_among_patterns(search: Search) -> None:
     search.add_bound("the hours alone", sum(hour.bound for hour in hours))
     pool = PatternPool(search, [hour.pattern for hour in hours])
     search.gains(pool.whole_day)
-    pool.offer(rival.best, "closing in on prices")
+    pool.offer(rival.best, CLOSING_IN)
     search.while_gaining(pool.until_windows_rest, pool.whole_day)
 
 

@@ -77,10 +77,8 @@ def _least_starts(
             by_first_hour[(first > 0) & (end - first < shortest_h)] = np.inf
         began[:, :, end], least = by_first_hour.argmin(axis=2), by_first_hour.min(axis=2)
         if end < hours:
-            to_begin[_OFF, :, end], to_begin[_ON, :, end] = (
-                least[_ON],
-                least[_OFF] + start_cost[:, end],
-            )
+            to_begin[_OFF, :, end] = least[_ON]
+            to_begin[_ON, :, end] = least[_OFF] + start_cost[:, end]
 
     # Walk back from midnight, spell by spell.
     unit, state, on = np.arange(count), least.argmin(axis=0), np.zeros(tolls.shape, bool)

@@ -31,7 +31,7 @@ _SMALL_GAIN, _NARROW_ENOUGH = 2e-4, _WIDEST / 8
 _NEAR_LIMITS = 0.9
 # Rounding up needs room, so its prices reach further up than down.
 _ROUNDING_STEPS = np.array([-1, 0, 1, 3, 10, 40]) * _NARROWEST
-_STAGE = "closing in on prices"
+CLOSING_IN = "closing in on prices"
 
 
 def close_in_on_prices(search: Search) -> None:
@@ -50,7 +50,6 @@ class TrustRegion:
     def __init__(self, search: Search) -> None:
         self.search, self.model, self.day = search, search.model, search.day
         best, hours = search.best, range(self.day.hours)
-        self._above_lmp = AboveLmp.ALWAYS if search.rule.fixes_dispatch else AboveLmp.NEVER
         self._merit = [merit_order(self.day, t) for t in hours]
         self._output_mw = best.schedule.energy_mw.sum(axis=0)
         self._limits = search.limits.only_those_near(best.schedule, _NEAR_LIMITS)
@@ -65,7 +64,7 @@ class TrustRegion:
         budget = search.budget.share(0.5)  # rounding needs the rest
         width, objective = np.full(self.day.hours, first_width), np.inf
         for _ in range(search.effort.region_rounds):
-            search.report(_STAGE)
+            search.report(CLOSING_IN)
             choices = self._choices(np.outer(width, [-1, 0, 1]), with_incumbent=False)
             master = self._master(choices)
             relaxed = self._limits.solve_linear(master.program(), budget)
@@ -95,21 +94,17 @@ class TrustRegion:
         is_rounded = self._offer(round_up(relaxation, budget))
         # The objective only guesses at this rule's payment, so another rounding may pay less.
         if search.rule.fixes_dispatch:
-            is_rounded |= self._offer(
-                round_largest_first(Relaxation(self._limits, program), budget)
-            )
+            again = Relaxation(self._limits, program)
+            is_rounded |= self._offer(round_largest_first(again, budget))
         if not is_rounded:  # as under a tight cap
             only_commitments = program.integer & (np.arange(len(program.cost)) < model.width)
-            program, gap_dollars = (
-                replace(program, integer=only_commitments),
-                search.gap_dollars / 4,
-            )
-            self._offer(round_nearby(self._limits, program, relaxed, budget, gap_dollars))
+            nearby = replace(program, integer=only_commitments)
+            self._offer(round_nearby(self._limits, nearby, relaxed, budget, search.gap_dollars / 4))
 
     def _offer(self, rounded: Solution) -> bool:
         """Returns False if the rounding came to a dead end."""
         if rounded.values is not None:
-            self.search.offer(self.search.price(self.model.schedule(rounded.values)), _STAGE)
+            self.search.offer(self.search.price(self.model.schedule(rounded.values)), CLOSING_IN)
         return rounded.values is not None
 
     def _offered_mw(self, hour: int, price: float) -> float:
@@ -134,7 +129,7 @@ class TrustRegion:
             )
             level[steps[t] < 0] -= 1  # a step down rounds down
             # Only floors that run above the LMP can take it below the merit order's price.
-            if self._above_lmp is AboveLmp.NEVER:
+            if not self.search.rule.fixes_dispatch:
                 level = np.maximum(level, np.searchsorted(supply_mw, output_mw - 1e-4))
             level = level.clip(0, len(levels) - 1)
             patterns = [uniform(day, price) for price in levels[np.unique(level)]]
@@ -157,4 +152,5 @@ class TrustRegion:
         is_cheap = self.day.units.floor_price <= lowest
         stays_on = (is_cheap & (self._values[model.on] > 1 - 1e-6)).all(axis=1, keepdims=True)
         program = neighbourhood(model, search.goal.program, self._values, ~stays_on)
-        return Master(search, program, choices, self._above_lmp, TIE_BREAK)
+        above_lmp = AboveLmp.ALWAYS if search.rule.fixes_dispatch else AboveLmp.NEVER
+        return Master(search, program, choices, above_lmp, TIE_BREAK)

@@ -177,9 +177,8 @@ def iterate(model: MarketModel, feasible: Outcome, budget: Budget) -> Trace:
         value = market.lagrangian(outcome, multipliers)
         violation = market.subgradient(outcome.schedule)
         direction = violation.copy()
-        direction[_LINES][(multipliers[_LINES] <= 0) & (violation[_LINES] < 0)] = (
-            0  # (13) and (14) hold it
-        )
+        is_held_at_zero = (multipliers[_LINES] <= 0) & (violation[_LINES] < 0)  # by (13) and (14)
+        direction[_LINES][is_held_at_zero] = 0
         norm = float((market.weight * direction**2).sum())
         step = _ALPHA * max(target - value, 0) / norm if norm > 1e-12 else 0.0
         history.append(

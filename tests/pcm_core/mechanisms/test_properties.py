@@ -3,33 +3,17 @@
 import random
 
 import pytest
-from hypothesis import assume, given, settings
-from hypothesis import strategies as st
 
-from schemas.errors import Infeasible
-from tests.support import clear, random_market
+from tests.support import clear, random_market, seeds
 
-SEEDS = st.integers(0, 10**6)
 RULES = pytest.mark.parametrize("pricing", ["candidate", "dual"])
 
 
-def quick(examples):
-    return settings(max_examples=examples, derandomize=True, deadline=None, database=None)
-
-
-def cleared(files, **options):
-    try:
-        return clear(files, **options)
-    except Infeasible:
-        assume(False)
-
-
 @RULES
-@quick(3)
-@given(SEEDS)
+@seeds(2, 12)
 def test_pcm_never_pays_more_than_bcm_nor_costs_less(pricing, seed):
     files = random_market(seed)
-    bcm = cleared(files, mechanism="bcm", pricing=pricing, gap=0).summary
+    bcm = clear(files, mechanism="bcm", pricing=pricing, gap=0).summary
     result = clear(files, pricing=pricing, gap=0)
     cents = result.settlements.height * 0.005
     assert result.summary.payment - bcm.payment <= cents
@@ -38,15 +22,14 @@ def test_pcm_never_pays_more_than_bcm_nor_costs_less(pricing, seed):
 
 
 @RULES
-@quick(2)
-@given(SEEDS)
+@seeds(2, 12)
 def test_row_order_and_the_reference_bus_change_nothing(pricing, seed):
     files, draw = random_market(seed, units=4, hours=2), random.Random(seed)
     shuffled = {"market.toml": files["market.toml"] + 'reference_bus = "b2"\n'}
     for name in set(files) - set(shuffled):
         header, *rows = files[name].splitlines()
         shuffled[name] = "\n".join([header, *draw.sample(rows, len(rows))])
-    one, other = cleared(files, pricing=pricing), clear(shuffled, pricing=pricing)
+    one, other = clear(files, pricing=pricing), clear(shuffled, pricing=pricing)
     assert one.prices["lmp"].equals(other.prices["lmp"])
     for table in ("schedules", "line_flows", "settlements"):
         assert getattr(one, table).equals(getattr(other, table))

@@ -5,24 +5,16 @@ from pcm_core.model.limits import Limits, Relaxation
 from pcm_core.model.market import MarketModel
 from pcm_core.model.rounding import round_largest_first, round_up
 from pcm_core.solver.budget import Budget
+from tests.pcm_core.mechanisms.test_deadline import NEEDS_THE_MILP
 from tests.support import DAY, bids, inputs_of, market
-
-# The relaxation runs big at 0.4, for 800. Whole, it costs 1,400, and steady costs 1,010.
-FILES = market(
-    [40],
-    units="unit,bus,p_max_mw\nbig,1,100\nsteady,1,50\n",
-    bids=bids(
-        "big,energy,,100,10", "big,startup,,,1000", "steady,energy,,50,24", "steady,startup,,,50"
-    ),
-)
 
 
 @pytest.mark.parametrize(
     ("rounding", "most_cost", "cost"),
-    [(round_up, 2000, 1400), (round_up, 1200, 1010), (round_largest_first, 2000, 1010)],
+    [(round_up, 2000, 1500), (round_up, 1400, 1250), (round_largest_first, 2000, 1250)],
 )
 def test_each_rounding_ends_at_a_whole_commitment(rounding, most_cost, cost):
-    model = MarketModel(build_day(inputs_of(FILES)))
+    model = MarketModel(build_day(inputs_of(NEEDS_THE_MILP)))
     relaxation = Relaxation(Limits(model), model.with_cost_at_most(model.program, most_cost))
     assert rounding(relaxation, Budget()).objective == pytest.approx(cost)
 
