@@ -77,9 +77,9 @@ class Screen:
     def _load(self, program: Program) -> None:
         """Fixed columns are taken out, but no row is, so that the duals stay in their places."""
         self._free = program.lower < program.upper
-        self._fixed_values = np.where(self._free, 0, program.lower)
+        self.values = np.where(self._free, 0, program.lower)  # then those of the latest trial
         self._position = self._free.cumsum() - 1
-        shift = program.matrix @ self._fixed_values
+        shift = program.matrix @ self.values
         smaller = program.only_columns(self._free)
         self._highs = Highs(
             replace(
@@ -97,9 +97,8 @@ class Screen:
         self._loaded = wanted
         if (solved := self._highs.run(budget).values) is None:
             return None
-        values = self._fixed_values.copy()
-        values[self._free] = solved
-        return self._settle(commitment, values, *self._prices())
+        self.values[self._free] = solved
+        return self._settle(commitment, self.values, *self._prices())
 
     def _prices(self) -> tuple[np.ndarray, np.ndarray]:
         """Each resource's LMP, and the price of each of its awards."""

@@ -20,7 +20,7 @@ _STAGE = "splicing trial commitments"
 _COST_WEIGHTS = (10, 3, 0)
 # With this weight, the best trials are those that free most room under the cap.
 _MOSTLY_COST = 100
-# A screen adds no limit as it goes, so it starts with all that are this full.
+# Only a splice is held against every limit, so the screens start with all that are this full.
 _SCREENED_LIMITS = 0.7
 
 
@@ -44,8 +44,8 @@ class Splicing:
         self.search, self.effort = search, search.effort
         self._is_capped = search.goal.max_cost_rise is not None
         self._moves = Moves(search.model)
-        limits = search.limits.with_those_near(search.best.schedule, _SCREENED_LIMITS)
-        self._screens = [Screen(limits, search.goal) for _ in range(self.effort.side_by_side)]
+        self._limits = search.limits.with_those_near(search.best.schedule, _SCREENED_LIMITS)
+        self._load_screens()
         self._centre = self._try_one(search.best.schedule.on)
 
     def step(self, weight: float) -> float:
@@ -55,17 +55,30 @@ class Splicing:
         if centre is None:
             return 0
         moved = self._moves.commitments(centre.on, search.best.prices.lmp, self.effort.trials)
-        trials = self._most_promising(centre, self._try(moved), weight)
-        if not trials or (on := Splice(search, centre, trials, weight).solve()) is None:
-            return 0
-        # Ramps and stored energy tie hours together, so the splice is dispatched as a whole.
-        spliced = self._try_one(on)
+        spliced = self._splice(centre, moved, weight)
         if spliced is None or self._score(spliced, weight) >= self._score(centre, weight):
             return 0
         self._centre = spliced
         if spliced.consumer_cost < search.cost:
-            search.offer(search.price(self._commitment(on)), _STAGE)
+            search.offer(search.price(self._commitment(spliced.on)), _STAGE)
         return self._score(centre, weight) - self._score(spliced, weight)
+
+    def _splice(self, centre: Trial, moved: list[np.ndarray], weight: float) -> Trial | None:
+        """If it breaks limits that the screens lack, its trials are tried again with those."""
+        while trials := self._most_promising(centre, self._try(moved), weight):
+            if (on := Splice(self.search, centre, trials, weight).solve()) is None:
+                break
+            # Ramps and stored energy tie hours together, so the splice is dispatched as a whole.
+            spliced = self._try_one(on)
+            if spliced is None or not len(self._limits.add_broken(self._screens[0].values)):
+                return spliced
+            self._load_screens()
+            moved = [trial.on for trial in trials]
+        return None
+
+    def _load_screens(self) -> None:
+        goal = self.search.goal
+        self._screens = [Screen(self._limits, goal) for _ in range(self.effort.side_by_side)]
 
     def _score(self, trial: Trial, weight: float) -> float:
         if not trial.is_lawful.all() or trial.total_cost > self.search.goal.most_cost:

@@ -11,7 +11,7 @@ from pcm_core.solver.effort import Effort
 from pcm_core.solver.program import Solution
 from tests.brute_force import congested, one_bus
 from tests.real_market import real_market
-from tests.support import bids, clear, market, random_market, seeds
+from tests.support import bids, clear, joined, load, market, random_market, seeds
 
 MEDIUM = Effort(small_unit_hours=0, search_binaries=-1, exact_binaries=-1)
 LARGE = replace(MEDIUM, large_unit_hours=0, fallback_binaries=0, many_buses=0, many_lmps=0)
@@ -102,6 +102,24 @@ def test_splicing_alone_finds_savings(cap, monkeypatch):
     ]
     assert "splicing trial commitments" in stages and "closing in on prices" not in stages
     assert share_found(savings) > 0.8
+
+
+@pytest.mark.parametrize("settings", ["", "overload_price = 5000"])
+def test_a_splice_heeds_a_limit_that_was_idle_until_it_switched_a_unit_off(settings):
+    """`steam` takes hour 2's price from 30 to 10. Without `local`, the line is over its limit."""
+    offers = "cheap,energy,,60,10", "dear,energy,,100,30", "steam,energy,,10,25"
+    files = market(
+        [50, 95],
+        settings,
+        buses="bus\n1\n2\n",
+        lines="line,from_bus,to_bus,reactance,limit_mw\na,1,2,1,20\n",
+        units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\nlocal,2,30,30\n",
+        load=joined(load(20, 65), load(30, 30, bus="2")),
+        bids=bids(*offers, "local,energy,,30,0", "local,no_load,,,250"),
+    )
+    run = clear(files, pricing="dual", effort=MEDIUM).summary
+    assert run.baseline_consumer_cost == 50 * 10 + 95 * 30 + 2 * 250
+    assert run.payment == (50 + 95) * 10 + 2 * 250 + 10 * (25 - 10)
 
 
 @pytest.mark.parametrize("rounding", ROUNDINGS)
