@@ -8,11 +8,19 @@ import pytest
 
 from pcm_core.audit import audit
 from pcm_core.clearing import settle_day, solve_day
+from pcm_core.day.storage import Storage
 from pcm_core.mechanisms.choose import Choice
 from pcm_core.schedule import priced
 from schemas.settings import Options
 from tests.pcm_core.audit.markets import SPINNING, linked, needing, offering, storing
-from tests.pcm_core.test_real_market import RING, TWO, daily, two_buses
+from tests.pcm_core.test_real_market import (
+    RING,
+    TWO,
+    daily,
+    overfull,
+    short_of_regulation,
+    two_buses,
+)
 from tests.support import bids, clear, inputs_of, market
 
 
@@ -112,12 +120,34 @@ def test_unshared_ties(pricing):
     assert found == "units cheap and dear, hour 1: do not share their tie at 10.00 by their MW"
 
 
+def under_rules(version, result):
+    return replace(result, summary=result.summary.model_copy(update={"rules_version": version}))
+
+
 @pytest.mark.parametrize("version", [1, 2])
 def test_no_run_is_held_to_a_check_that_came_after_it(version):
     for files, changes in ((TIED, {"energy_mw": [[45], [45]]}), NOT_LEAST_COST["energy"][:2]):
         inputs, result = forged(files, changes, mechanism="bcm")
-        earlier = result.summary.model_copy(update={"rules_version": version})
-        assert audit(inputs, result) and not audit(inputs, replace(result, summary=earlier))
+        assert audit(inputs, result) and not audit(inputs, under_rules(version, result))
+
+
+def test_only_an_earlier_run_may_refund_the_charging_that_a_store_keeps(monkeypatch):
+    monkeypatch.setattr(Storage, "kept_share", lambda *_: np.zeros(1))
+    inputs, result = forged(overfull(50, 76), {}, mechanism="bcm")
+    # Of the 315 that is due, hour 1 has 600 parts in 690.
+    assert "hour 1: make_whole is 600.00, but should be 273.91" in audit(inputs, result)[0]
+    assert not audit(inputs, under_rules(2, result))
+
+
+@pytest.mark.parametrize("pricing", ["candidate", "dual"])
+def test_only_an_earlier_run_may_count_a_shortfall_against_a_requirement_of_nothing(pricing):
+    # A ten-millionth of a MW is published as 0, but is a requirement.
+    twice = clear(short_of_regulation("1,0.0000001,reserve"), mechanism="bcm", pricing=pricing)
+    inputs = inputs_of(short_of_regulation())
+    summary = twice.summary.model_copy(update={"input_hash": inputs.input_hash})
+    result = replace(twice, summary=summary)
+    assert "requirement reserve, hour 1: the published shortage" in audit(inputs, result)[0]
+    assert not audit(inputs, under_rules(2, result))
 
 
 @pytest.mark.parametrize(
