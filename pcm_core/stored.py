@@ -1,6 +1,7 @@
 """A stored result as arrays again, for a rerun to start from or for a price to be explained."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -27,6 +28,13 @@ def _grid(
 
 def read_back(day: MarketDay, result: Result) -> Start:
     return Start(_schedule(day, result), _prices(day, result))
+
+
+def with_its_requirements(day: MarketDay, result: Result) -> MarketDay:
+    """Under an earlier version of the rules, the same inputs could require more reserve."""
+    rows, names = result.reserve_requirements, day.reserve.requirements
+    required_mw = _grid(day.hours, rows, "requirement_mw", names, "product", "zone")
+    return replace(day, reserve=replace(day.reserve, required_mw=required_mw))
 
 
 def _schedule(day: MarketDay, result: Result) -> Schedule:

@@ -12,7 +12,7 @@ from pcm_core.pricing.holds import SAME_PRICE, Holds
 from pcm_core.pricing.makeup import Source, makeup
 from pcm_core.schedule import Prices, Schedule
 from pcm_core.solver.program import NO_COLUMN
-from pcm_core.stored import read_back
+from pcm_core.stored import read_back, with_its_requirements
 from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.inputs import DayInputs
 from schemas.limits import TOLERANCE_MW
@@ -32,7 +32,7 @@ def _position(flag: str, id_: str, ids: list[str]) -> int:
 
 
 def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> list[Section]:
-    day = build_day(inputs)
+    day = with_its_requirements(build_day(inputs), result)
     buses, t, dual = day.network.buses, hour - 1, result.summary.pricing == "dual"
     at = _position("--bus", bus, buses)
     if not 1 <= hour <= day.hours:

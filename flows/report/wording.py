@@ -69,13 +69,17 @@ def opening(inputs: DayInputs, result: Result) -> list[str]:
     return [*shortages(result.shortages), *trade_off(inputs, result)]
 
 
+def _doubts_of_version_2(result: Result) -> str:
+    doubts = "An earlier release made this run, and its bound, baseline or cap may not hold."
+    if result.storage_schedules.height or "regulation_up" in result.reserve_requirements["product"]:
+        doubts += " With storage or regulation, its prices and payment may be wrong too."
+    return f"{doubts} --force solves afresh."
+
+
 def closing(run: Mapping[str, Any], result: Result) -> list[str]:
     lines = [f"Units start from {run['starting_state']}."] if run["starting_state"] else []
     if run["rules_version"] == 2:
-        lines.append(
-            "An earlier release made this run, and its bound, baseline or cap may not hold. "
-            "--force solves afresh."
-        )
+        lines.append(_doubts_of_version_2(result))
     if run["started_from_run_id"]:
         lines.append(
             f"This rerun started from run {run['started_from_run_id']}. --force solves afresh."

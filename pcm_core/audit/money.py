@@ -74,7 +74,7 @@ def _paid_for_kept_energy(case: Case) -> np.ndarray:
     put_in = (case.charge * case.unit("charge_efficiency", 1)).sum(axis=1, keepdims=True)
     taken_out = (case.energy / case.unit("discharge_efficiency", 1)).sum(axis=1, keepdims=True)
     bill = (case.lmp[case.bus] * case.charge).sum(axis=1, keepdims=True).clip(0)
-    gained = put_in - taken_out
+    gained = (put_in - taken_out).round(9)
     return np.where(gained > NEAR_MW, bill * gained / np.maximum(put_in, NEAR_MW), 0)
 
 

@@ -289,7 +289,8 @@ class Grid:
         rows = self.case.result.skipped_contingencies
         for hour, name, buses in rows["hour", "contingency", "cut_off_buses"].rows():
             piece, islands = self.skipped[hour, name], self.circuit[hour - 1].island.max() + 1
-            is_listed = np.isin(self.case.buses, buses)
+            is_listed = np.zeros(len(piece), bool)
+            is_listed[self.case.at(self.case.bus_number.keys() & buses)] = True
             left = np.unique(piece[~is_listed])
             if (
                 is_listed.sum() < len(buses)

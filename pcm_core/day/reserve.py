@@ -24,7 +24,7 @@ class Reserve:
     products: list[str]  # those in use
     offer_mw: np.ndarray
     offer_price: np.ndarray
-    # (product, zone). The first is the system's spinning reserve, which is stated in every hour.
+    # (product, zone). The first is the system's spinning reserve, 0 MW unless it is stated.
     requirements: list[tuple[str, str | None]]
     stated_mw: np.ndarray  # requirement, hour; NaN in an hour that lacks it
     required_mw: np.ndarray  # with those of better products; 0 unless it is stated above 0

@@ -35,7 +35,8 @@ class Storage(Blocks):
         """Of the energy that each stored in the day, the share that it still has at the end."""
         charged_mwh = charge_mw.sum(axis=1) * self.charge_efficiency
         gained_mwh = charged_mwh - discharge_mw.sum(axis=1) / self.discharge_efficiency
-        return np.where(gained_mwh > TOLERANCE_MW, gained_mwh / charged_mwh.clip(TOLERANCE_MW), 0)
+        has_gained = gained_mwh.round(9) > TOLERANCE_MW  # whatever the order of the sums
+        return np.where(has_gained, gained_mwh / charged_mwh.clip(TOLERANCE_MW), 0)
 
 
 def build_storage(inputs: DayInputs, network: Network) -> Storage:

@@ -23,16 +23,17 @@ def _may_lose(day: MarketDay) -> np.ndarray:
 
 
 def _lost_at_floors(day: MarketDay, baseline: Schedule) -> float:
-    """Where an LMP covers each candidate's offer, only a floor or a fixed cost can lose."""
+    """Where an LMP covers each candidate's offer, only floors, fixed costs and stores can lose."""
     units = day.units
-    kept_share = day.storage.kept_share(baseline.charge_mw, baseline.discharge_mw)
-    if kept_share.any() or not stores_made_whole(day).all():
+    if not stores_made_whole(day).all():
         return np.inf
     most_lost = np.maximum(units.floor_cost - units.floor_mw * units.lowest_offer, 0)
     if day.daily_uplift:
         on_before = np.column_stack([units.initial_hours > 0, units.must_be_on[:, :-1]])
         most_lost += units.no_load_cost + np.where(on_before, 0, units.cold_start_cost)
-    return float(most_lost[_may_lose(day)].sum())
+    kept_share = day.storage.kept_share(baseline.charge_mw, baseline.discharge_mw)
+    most_kept_cost = kept_share @ baseline.charge_mw.sum(axis=1) * day.price_cap
+    return float(most_lost[_may_lose(day)].sum() + most_kept_cost)
 
 
 def _lost_at_any_price(day: MarketDay) -> float:

@@ -84,8 +84,8 @@ def overfull(*hourly_mw, price=30):
     return market(
         hourly_mw,
         units="unit,bus,p_max_mw,p_min_mw,must_run\nsteam,1,70,70,true\n",
-        storage="unit,bus,capacity_mwh,discharge_mw,charge_efficiency\nstore,1,16,20,0.8\n",
-        bids=bids(f"steam,energy,,70,{price}", "store,energy,,20,45"),
+        storage="unit,bus,capacity_mwh,discharge_mw,charge_efficiency\nstore,1,100,50,0.8\n",
+        bids=bids(f"steam,energy,,70,{price}", "store,energy,,50,45"),
     )
 
 
@@ -102,9 +102,15 @@ def overfull(*hourly_mw, price=30):
     ids=["keeps all", "keeps some", "keeps none", "paid to charge"],
 )
 def test_make_whole_leaves_out_the_charging_that_a_store_keeps(files, make_whole):
-    result = clear(files)
-    assert paid(result, "store", "make_whole") == make_whole
-    assert result.summary.note is None or "bound" not in result.summary.note
+    assert paid(clear(files), "store", "make_whole") == make_whole
+
+
+@pytest.mark.parametrize("hourly_mw", [(50, 61, 93.199), (55.5, 61.3, 88.559)])
+def test_a_store_that_gains_just_the_tolerance_keeps_nothing(hourly_mw):
+    result = clear(overfull(*hourly_mw))
+    charged_mw, given_mw = 140 - sum(hourly_mw[:2]), hourly_mw[2] - 70
+    due = charged_mw * 30 + given_mw * (45 - 30)
+    assert float(paid(result, "store", "make_whole")) == pytest.approx(due, abs=0.011)
 
 
 def test_a_buyer_sets_the_price():

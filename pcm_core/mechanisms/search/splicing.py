@@ -46,7 +46,7 @@ class Splicing:
         self._moves = Moves(search.model)
         self._limits = search.limits.with_those_near(search.best.schedule, _SCREENED_LIMITS)
         self._load_screens()
-        self._centre = self._try_one(search.best.schedule.on)
+        self._centre = self._screens[0].trial(search.best.schedule, search.budget)
 
     def step(self, weight: float) -> float:
         """Move the centre to a splice of its best trials, if that does better. Returns the gain."""
@@ -64,15 +64,16 @@ class Splicing:
         return self._score(centre, weight) - self._score(spliced, weight)
 
     def _splice(self, centre: Trial, moved: list[np.ndarray], weight: float) -> Trial | None:
-        """If it breaks limits that the screens lack, its trials are tried again with those."""
+        """The best moves spliced together, within every limit. None if they gain nothing."""
         while trials := self._most_promising(centre, self._try(moved), weight):
             if (on := Splice(self.search, centre, trials, weight).solve()) is None:
                 break
             # Ramps and stored energy tie hours together, so the splice is dispatched as a whole.
-            spliced = self._try_one(on)
-            if spliced is None or not len(self._limits.add_broken(self._screens[0].values)):
+            screen = self._screens[0]
+            spliced = screen.trial(self._commitment(on), self.search.budget)
+            if spliced is None or not len(self._limits.add_broken(screen.values)):
                 return spliced
-            self._load_screens()
+            self._load_screens()  # with the limits that it broke
             moved = [trial.on for trial in trials]
         return None
 
@@ -89,9 +90,6 @@ class Splicing:
         """A condenser whose status stays as it is in the incumbent goes on idling or generating."""
         best = self.search.best.schedule
         return replace(best, on=on, generating=np.where(on == best.on, best.generating, on))
-
-    def _try_one(self, on: np.ndarray) -> Trial | None:
-        return self._screens[0].trial(self._commitment(on), self.search.budget)
 
     def _try(self, commitments: Sequence[np.ndarray]) -> list[Trial]:
         budget, screens = self.search.budget, self._screens

@@ -109,6 +109,24 @@ def test_a_run_that_todays_rules_forbid_still_passes_its_audit(tmp_path):
     succeed("report", folder)
     costs = "SELECT bid_cost, baseline_bid_cost, rules_version FROM current_runs"
     assert sql(folder, costs) == [(900, 750, 2)]
-    assert "An earlier release made this run" in succeed("clear", folder)
+    summary = succeed("clear", folder)
+    assert "An earlier release made this run" in summary and "may be wrong" not in summary
     succeed("clear", folder, "--force")
     assert sql(folder, costs) == [(750, 750, 3)]
+
+
+def test_an_earlier_runs_price_is_explained_by_its_own_requirements(tmp_path):
+    """Version 2 priced regulation through a spinning requirement that nobody stated."""
+    offers = "cheap,energy,,60,10", "cheap,regulation_up,,30,1", "dear,energy,,100,30"
+    files = market(
+        [55],
+        'mechanism = "bcm"\npricing = "dual"',
+        bids=bids(*offers, "dear,regulation_up,,30,8"),
+        reserve=f"trade_date,hour,mw,product\n{DAY},1,20,regulation_up\n",
+    )
+    folder = write(tmp_path / "m", files)
+    run_release(2, tmp_path, [("clear m", 0)])
+    explained = succeed("explain", folder, "--bus", 1, "--hour", 1)
+    assert "1 x 10.00 + 1 x 8.00 - 1 x 1.00 = 17.00" in explained
+    summary = succeed("clear", folder)
+    assert "Audit passed" in summary and "its prices and payment may be wrong" in summary
