@@ -25,14 +25,22 @@ _SCREENED_LIMITS = 0.7
 
 
 def splice_trials(search: Search) -> None:
-    """Until some splices in a row have gained nothing, at each weight on cost."""
+    """Until some splices in a row have gained nothing, at each weight on cost.
+
+    The last weight is the true goal, so the others give way to it when time is short.
+    """
     if search.done():
         return
-    splicing = Splicing(search)
-    for weight in [0] if search.goal.max_cost_rise is None else _COST_WEIGHTS:
-        idle = 0
-        while idle < search.effort.idle_splices and not search.done():
+    splicing, budget, patience = Splicing(search), search.budget, search.effort.idle_splices
+    weights, step_seconds = [0] if search.goal.max_cost_rise is None else _COST_WEIGHTS, 0.0
+    for number, weight in enumerate(weights, 1):
+        idle, later_steps = 0, patience * (len(weights) - number)
+        while idle < patience and not search.done():
+            if budget.keep_back(later_steps * step_seconds).spent():
+                break
+            began = budget.elapsed
             idle = 0 if splicing.step(weight) > search.gap_dollars else idle + 1
+            step_seconds = budget.elapsed - began
 
 
 def splice_once(search: Search) -> None:

@@ -8,6 +8,7 @@ import pytest
 from pcm_core.clearing import audited, settle_day, solve_caps, solve_day
 from pcm_core.mechanisms import bcm
 from pcm_core.mechanisms.methods import METHODS
+from pcm_core.mechanisms.search.splicing import Splicing
 from pcm_core.pricing.rules import RULES, as_published
 from pcm_core.solver import budget
 from pcm_core.solver.effort import Effort
@@ -103,6 +104,20 @@ def test_the_lowest_cap_may_take_half_of_the_time(monkeypatch):
     solve_caps(inputs_of(market()), Options(time_limit=LIMIT), [0.001, 0.005, 0.01, 0.03])
     shares = [seconds / allowed[-1] for seconds in allowed]
     assert shares == pytest.approx([1 / 2, 1 / 3, 1 / 2, 1], abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("share", "due"), [(0.1, [10, 10, 3, 3, 0, 0]), (0.21, [10, 3, 3, 0, 0]), (0.35, [10, 0, 0])]
+)
+def test_weights_on_cost_give_way_when_time_is_short(monkeypatch, share, due):
+    """Each splice takes that share of the time limit, and gains nothing."""
+    weights = []
+    clock = SimpleNamespace(monotonic=lambda: time.monotonic() + LIMIT * share * len(weights))
+    monkeypatch.setattr(budget, "time", clock)
+    monkeypatch.setattr(Splicing, "step", lambda _, weight: weights.append(weight) or 0)
+    options = {"pricing": "dual", "max_cost_rise": 0.01, "time_limit": LIMIT}
+    run = clear(random_market(1), effort=SEARCHES, **options).summary
+    assert (weights, run.hit_time_limit) == (due, len(due) < 6)
 
 
 def test_pcm_pays_no_more_than_a_schedule_that_bcm_passed_on_its_way(monkeypatch):
