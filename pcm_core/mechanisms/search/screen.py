@@ -105,7 +105,8 @@ class Screen:
         duals = self._highs.row_duals()[-len(self._row_hour) :]
         island, requirement, shadow = np.split(duals, [self._first_requirement, self._first_limit])
         congestion = self._resource_factors.T @ (shadow[:, None] * self._limit_is_in_hour)
-        requirement_price = requirement.reshape(-1, self.day.hours).clip(0)
+        is_required = self.day.reserve.required_mw > 0  # the others' rows are empty, with any dual
+        requirement_price = requirement.reshape(is_required.shape).clip(0) * is_required
         lmp = island[self._resource_island] + congestion
         return lmp, self.day.reserve.price_of_awards(requirement_price)
 
