@@ -78,7 +78,7 @@ class Splicing:
                 break
             # Ramps and stored energy tie hours together, so the splice is dispatched as a whole.
             screen = self._screens[0]
-            spliced = screen.trial(self._commitment(on), self.search.budget)
+            spliced = screen.trial(self._commitment(on), self.search.budget.to_the_end())
             if spliced is None or not len(self._limits.add_broken(screen.values)):
                 return spliced
             self._load_screens()  # with the limits that it broke
@@ -100,7 +100,7 @@ class Splicing:
         return replace(best, on=on, generating=np.where(on == best.on, best.generating, on))
 
     def _try(self, commitments: Sequence[np.ndarray]) -> list[Trial]:
-        budget, screens = self.search.budget, self._screens
+        budget, screens = self.search.budget.share(0.7), self._screens  # the splice needs the rest
 
         def on_one_screen(number: int) -> list[Trial | None]:
             own = commitments[number :: len(screens)]

@@ -6,8 +6,10 @@ from types import SimpleNamespace
 import pytest
 
 from pcm_core.clearing import audited, settle_day, solve_caps, solve_day
-from pcm_core.mechanisms import bcm
+from pcm_core.mechanisms import bcm, search
 from pcm_core.mechanisms.methods import METHODS
+from pcm_core.mechanisms.search.screen import Screen
+from pcm_core.mechanisms.search.splice import Splice
 from pcm_core.mechanisms.search.splicing import Splicing
 from pcm_core.pricing.rules import RULES, as_published
 from pcm_core.solver import budget
@@ -118,6 +120,32 @@ def test_weights_on_cost_give_way_when_time_is_short(monkeypatch, share, due):
     options = {"pricing": "dual", "max_cost_rise": 0.01, "time_limit": LIMIT}
     run = clear(random_market(1), effort=SEARCHES, **options).summary
     assert (weights, run.hit_time_limit) == (due, len(due) < 6)
+
+
+@pytest.mark.parametrize(
+    ("owner", "method", "share"), [(Screen, "_settle", 0.09), (Splice, "solve", 0.99)]
+)
+def test_a_splice_that_time_cuts_short_still_counts(monkeypatch, owner, method, share):
+    """Each call takes that share of the time limit. Any `steam` takes the price from 30 to 10."""
+    jumps, work = [], getattr(owner, method)
+
+    def slowly(*given):
+        done = work(*given)
+        jumps.append(share)
+        return done
+
+    clock = SimpleNamespace(monotonic=lambda: time.monotonic() + LIMIT * sum(jumps))
+    monkeypatch.setattr(budget, "time", clock)
+    monkeypatch.setattr(owner, method, slowly)
+    monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
+    steam = [f"steam{n}" for n in range(8)]
+    units = "cheap,1,60,", "dear,1,100,", *(f"{name},1,10,10" for name in steam)
+    offers = "cheap,energy,,60,10", "dear,energy,,100,30", *(f"{n},energy,,10,25" for n in steam)
+    files = market(
+        [65], units="\n".join(["unit,bus,p_max_mw,p_min_mw", *units]), bids=bids(*offers)
+    )
+    run = clear(files, pricing="dual", effort=SEARCHES, time_limit=LIMIT, threads=1).summary
+    assert (run.baseline_consumer_cost, run.payment, run.hit_time_limit) == (1950, 800, True)
 
 
 def test_pcm_pays_no_more_than_a_schedule_that_bcm_passed_on_its_way(monkeypatch):
