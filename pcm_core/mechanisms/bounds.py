@@ -3,17 +3,18 @@
 import numpy as np
 
 from pcm_core.day import MarketDay
-from pcm_core.mechanisms.goal import Goal
+from pcm_core.pricing.rules import PriceRule
 from pcm_core.schedule import Schedule, may_be_made_whole, stores_made_whole, units_made_whole_daily
 
 
-def bound_from_cost(goal: Goal, least_cost: float | None) -> float | None:
+def bound_from_cost(
+    day: MarketDay, rule: PriceRule, baseline: Schedule, least_cost: float | None
+) -> float | None:
     """consumer cost >= a bound on total cost - the most that could be lost and not made whole"""
     if least_cost is None:
         return None
-    if goal.rule.fixes_dispatch:
-        return least_cost - _lost_at_any_price(goal.model.day)
-    return least_cost - _lost_at_floors(goal.model.day, goal.baseline.schedule)
+    lost = _lost_at_any_price(day) if rule.fixes_dispatch else _lost_at_floors(day, baseline)
+    return least_cost - lost
 
 
 def _may_lose(day: MarketDay) -> np.ndarray:

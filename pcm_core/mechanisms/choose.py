@@ -159,7 +159,8 @@ def _share_outcomes(source: Search, target: Search) -> None:
 def _set_bound_from_cost(search: Search, least: LeastCost) -> None:
     """It follows the baseline's bound, down as well as up."""
     search.drop_bound("the least cost")
-    search.add_bound("the least cost", bound_from_cost(search.goal, least.bound))
+    bound = bound_from_cost(search.day, search.rule, search.goal.baseline.schedule, least.bound)
+    search.add_bound("the least cost", bound)
 
 
 def _choice(least: LeastCost) -> Choice:
