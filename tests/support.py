@@ -37,6 +37,10 @@ def csv(header, *rows):
     )
 
 
+def daily(header, *rows):
+    return csv(f"trade_date,{header}", *((DAY, row) for row in rows))
+
+
 def bids(*rows, day=DAY):
     """Each row is `unit,product,hour,mw,price,hours_off`, with blank ends left off."""
     lines = [f"{day},{row}{',' * (5 - row.count(','))}" for row in rows]

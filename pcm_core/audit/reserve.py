@@ -19,20 +19,19 @@ class Requirements:
         self.names = [product + (f" in {zone}" if zone else "") for product, zone in self.keys]
         zones = tables["buses"]["zone"].to_numpy()[case.bus]
         self.counts = np.zeros((len(self.keys), 4, len(case.units)))
-        self.mw, self.exists = np.zeros((2, len(self.keys), case.hours))
+        own_mw = np.array(
+            [[stated.get((*key, t), np.nan) for t in range(case.hours)] for key in self.keys]
+        )
+        self.exists, self.spinning_mw = ~np.isnan(own_mw), own_mw[0]
+        # Before version 3, a requirement of 0 MW included those of better products.
+        is_required = own_mw > 0 if case.result.summary.rules_version >= 3 else self.exists
+        self.mw = np.zeros(own_mw.shape)
         for n, (product, zone) in enumerate(self.keys):
             rank = RESERVE_PRODUCTS.index(product)
             better = slice(rank if product == "regulation_down" else 0, rank + 1)
             self.counts[n, better] = zones == zone if zone else 1
-            for t in range(case.hours):
-                self.exists[n, t] = (product, zone, t) in stated
+            for t in np.flatnonzero(is_required[n]):
                 self.mw[n, t] = sum(stated.get((p, zone, t), 0) for p in RESERVE_PRODUCTS[better])
-        is_required = self.exists > 0
-        if case.result.summary.rules_version >= 3:  # before it, one of 0 MW included better ones
-            hours = range(case.hours)
-            is_required = np.array([[stated.get((*k, t), 0) > 0 for t in hours] for k in self.keys])
-        self.mw *= is_required
-        self.spinning_mw = np.array([stated["reserve", None, t] for t in range(case.hours)])
         self.counted = np.einsum("npr,prt->nt", self.counts, case.awards)
         self.tight = (self.counted <= self.mw + NEAR_MW) & is_required
         self.short = np.where(self.counted < self.mw - NEAR_MW, self.mw - self.counted, 0)

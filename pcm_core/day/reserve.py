@@ -34,6 +34,11 @@ class Reserve:
     def is_simple(self) -> bool:
         return len(self.requirements) == len(self.products) == 1
 
+    @property
+    def is_required(self) -> np.ndarray:
+        """By requirement and hour. The others have no shortfall and no price."""
+        return self.required_mw > 0
+
     @cached_property
     def wanted(self) -> np.ndarray:
         """Which awards are on offer, and count toward some requirement."""
@@ -60,7 +65,7 @@ class Reserve:
 
     def is_tight(self, awards: np.ndarray) -> np.ndarray:
         """Where a requirement has no MW to spare, and so may have a price."""
-        return (self.spare_mw(awards) <= TOLERANCE_MW) & (self.required_mw > 0)
+        return (self.spare_mw(awards) <= TOLERANCE_MW) & self.is_required
 
     def shortfall_mw(self, awards: np.ndarray) -> np.ndarray:
         spare = self.spare_mw(awards)
@@ -71,7 +76,7 @@ class Reserve:
         if len(self.requirements) == 1:  # which the model meets exactly
             return awards
         awards, spare = awards.copy(), self.spare_mw(awards)
-        spare[self.required_mw == 0] = np.inf
+        spare[~self.is_required] = np.inf
         needed = self.price_of_awards(spare <= 1e-4) > 0
         for product, resource, hour in np.argwhere((awards > 0) & ~needed):
             toward = self.counts[:, product, resource] > 0

@@ -85,7 +85,7 @@ class MarketModel:
         self.dc = columns(network.dc_limit_mw, 0.0, -network.dc_limit_mw)
         self.shed = shortage("shed", day.load_mw)
         self.surplus = shortage("surplus", np.full(day.load_mw.shape, np.inf))
-        self.short = shortage("reserve", np.where(day.reserve.required_mw > 0, np.inf, 0))
+        self.short = shortage("reserve", np.where(day.reserve.is_required, np.inf, 0))
         self.overload = shortage("overload", np.where(network.is_limited, np.inf, 0))
         self.shortages = dict(zip(SHORTAGES, (self.shed, self.surplus, self.short, self.overload)))
 

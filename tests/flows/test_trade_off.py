@@ -7,8 +7,21 @@ import pytest
 from flows import public
 from flows.intake import inbox
 from flows.request import Request
-from tests.pcm_core.test_real_market import TWO, daily, two_buses
-from tests.support import DAY, bids, joined, load, market, pcm, read, sql, succeed, value, write
+from tests.pcm_core.test_real_market import TWO, two_buses
+from tests.support import (
+    DAY,
+    bids,
+    daily,
+    joined,
+    load,
+    market,
+    pcm,
+    read,
+    sql,
+    succeed,
+    value,
+    write,
+)
 
 UNITS = "unit,bus,p_max_mw,p_min_mw,fuel,must_run\ncheap,1,60,,coal,1\ndear,1,100,,oil,\n"
 # Running steam at its minimum costs $50 more, and lets cheap set the price, at 10 and not 30.

@@ -5,7 +5,7 @@ from decimal import Decimal
 import pytest
 
 from schemas.errors import BadInput, Infeasible
-from tests.support import DAY, bids, clear, column, csv, joined, load, market
+from tests.support import bids, clear, column, daily, joined, load, market
 
 BCM = {"mechanism": "bcm", "pricing": "dual"}
 TWO = "cheap,energy,,60,10", "dear,energy,,100,30"
@@ -22,10 +22,6 @@ def output(result):
 
 def paid(result, resource, charge):
     return result.settlements.filter(resource=resource, charge=charge)["amount"].sum()
-
-
-def daily(header, *rows):
-    return csv(f"trade_date,{header}", *((DAY, row) for row in rows))
 
 
 def two_buses(hourly_mw=(60,), settings="", **tables):

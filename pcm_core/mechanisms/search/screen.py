@@ -33,8 +33,8 @@ class Screen:
     """Its last rows are the market's, whose duals are prices: balances, requirements, limits."""
 
     def __init__(self, limits: Limits, goal: Goal) -> None:
-        self.model, self.day, self.goal = limits.model, limits.model.day, goal
-        model, day = self.model, self.day
+        self.limits, self.goal = limits, goal
+        self.model, self.day = model, day = limits.model, limits.model.day
         balances, limit_hour = np.unique(model.energy_rows), day.network.parts(limits.watched).hour
         self._first_requirement = len(balances)
         self._first_limit = len(balances) + model.reserve_rows.size
@@ -48,12 +48,12 @@ class Screen:
         self._limit_is_in_hour = limit_hour[:, None] == np.arange(day.hours)
 
         self._is_commitment = model.column_mask(model.on, model.generating, model.start, model.stop)
-        self._load(self._dispatch_program(limits, balances))
+        self._load(self._dispatch_program(balances))
 
-    def _dispatch_program(self, limits: Limits, balances: np.ndarray) -> Program:
+    def _dispatch_program(self, balances: np.ndarray) -> Program:
         """A commitment with no lawful dispatch shows as dear slack in the market's rows."""
         model, day = self.model, self.day
-        program = limits.within(model.program.relaxed())
+        program = self.limits.within(model.program.relaxed())
         limit_rows = np.arange(len(model.program.row_lower), len(program.row_lower))
         market_rows = np.concatenate([balances, model.reserve_rows.ravel(), limit_rows])
         own_rows = program.rows_with(model.is_quantity)
@@ -77,9 +77,9 @@ class Screen:
     def _load(self, program: Program) -> None:
         """Fixed columns are taken out, but no row is, so that the duals stay in their places."""
         self._free = program.lower < program.upper
-        self.values = np.where(self._free, 0, program.lower)  # then those of the latest trial
+        self._values = np.where(self._free, 0, program.lower)  # then those of the latest trial
         self._position = self._free.cumsum() - 1
-        shift = program.matrix @ self.values
+        shift = program.matrix @ self._values
         smaller = program.only_columns(self._free)
         self._highs = Highs(
             replace(
@@ -97,15 +97,19 @@ class Screen:
         self._loaded = wanted
         if (solved := self._highs.run(budget).values) is None:
             return None
-        self.values[self._free] = solved
-        return self._settle(commitment, self.values, *self._prices())
+        self._values[self._free] = solved
+        return self._settle(commitment, self._values, *self._prices())
+
+    def watch_broken_limits(self) -> bool:
+        """Whether the latest trial broke any that it lacks. Only a new screen will have them."""
+        return bool(len(self.limits.add_broken(self._values)))
 
     def _prices(self) -> tuple[np.ndarray, np.ndarray]:
         """Each resource's LMP, and the price of each of its awards."""
         duals = self._highs.row_duals()[-len(self._row_hour) :]
         island, requirement, shadow = np.split(duals, [self._first_requirement, self._first_limit])
         congestion = self._resource_factors.T @ (shadow[:, None] * self._limit_is_in_hour)
-        is_required = self.day.reserve.required_mw > 0  # the others' rows are empty, with any dual
+        is_required = self.day.reserve.is_required  # an empty row may have any dual
         requirement_price = requirement.reshape(is_required.shape).clip(0) * is_required
         lmp = island[self._resource_island] + congestion
         return lmp, self.day.reserve.price_of_awards(requirement_price)

@@ -22,6 +22,8 @@ _COST_WEIGHTS = (10, 3, 0)
 _MOSTLY_COST = 100
 # Only a splice is held against every limit, so the screens start with all that are this full.
 _SCREENED_LIMITS = 0.7
+# The share of the time left that trials may take. They are worth nothing without their splice.
+_TRIALS_SHARE = 0.7
 
 
 def splice_trials(search: Search) -> None:
@@ -79,9 +81,12 @@ class Splicing:
             # Ramps and stored energy tie hours together, so the splice is dispatched as a whole.
             screen = self._screens[0]
             spliced = screen.trial(self._commitment(on), self.search.budget.to_the_end())
-            if spliced is None or not len(self._limits.add_broken(screen.values)):
+            if spliced is None or not screen.watch_broken_limits():
                 return spliced
-            self._load_screens()  # with the limits that it broke
+            if self.search.budget.spent():
+                break
+            # The same trials are spliced again, this time within the limits that it broke.
+            self._load_screens()
             moved = [trial.on for trial in trials]
         return None
 
@@ -100,7 +105,7 @@ class Splicing:
         return replace(best, on=on, generating=np.where(on == best.on, best.generating, on))
 
     def _try(self, commitments: Sequence[np.ndarray]) -> list[Trial]:
-        budget, screens = self.search.budget.share(0.7), self._screens  # the splice needs the rest
+        budget, screens = self.search.budget.share(_TRIALS_SHARE), self._screens
 
         def on_one_screen(number: int) -> list[Trial | None]:
             own = commitments[number :: len(screens)]

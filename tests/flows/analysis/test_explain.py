@@ -5,9 +5,9 @@ import re
 import pytest
 
 from flows.analysis.explain import explain_price
-from tests.pcm_core.test_real_market import TWO, daily, two_buses
+from tests.pcm_core.test_real_market import TWO, two_buses
 from tests.real_market import real_market
-from tests.support import bids, clear, example, inputs_of, market, pcm, succeed, write
+from tests.support import bids, clear, daily, example, inputs_of, market, pcm, succeed, write
 
 
 def explained(tmp_path, files, bus="1", hour=1, pricing="dual"):

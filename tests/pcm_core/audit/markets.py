@@ -1,7 +1,7 @@
 """Tiny markets for the tests of each rule."""
 
-from tests.pcm_core.test_real_market import TWO, daily, two_buses
-from tests.support import bids, market
+from tests.pcm_core.test_real_market import TWO, two_buses
+from tests.support import bids, daily, market
 
 UNITS = "unit,bus,p_max_mw,p_min_mw,condenser\ncheap,1,60,{}\ndear,1,100,{}\n"
 STORE = "unit,bus,capacity_mwh,discharge_mw,charge_mw,charge_efficiency,initial_mwh,final_mwh\n"

@@ -16,12 +16,11 @@ from tests.pcm_core.audit.markets import SPINNING, linked, needing, offering, st
 from tests.pcm_core.test_real_market import (
     RING,
     TWO,
-    daily,
     overfull,
     short_of_regulation,
     two_buses,
 )
-from tests.support import bids, clear, inputs_of, market
+from tests.support import bids, clear, daily, inputs_of, market
 
 
 def forged(files, changes, **options):

@@ -4,8 +4,8 @@ import pytest
 
 from pcm_core.audit import audit
 from tests.pcm_core.audit.markets import SPINNING, UNITS, linked, needing, offering, storing
-from tests.pcm_core.test_real_market import RING, TWO, daily, two_buses
-from tests.support import bids, clear, inputs_of, market
+from tests.pcm_core.test_real_market import RING, TWO, two_buses
+from tests.support import bids, clear, daily, inputs_of, market
 
 
 def regulating(*offers, **tables):

@@ -32,14 +32,20 @@ NEEDS_THE_MILP = market(
 
 
 @pytest.fixture
-def clear_slowly(monkeypatch):
+def jumps(monkeypatch):
+    """Each share of the time limit that is appended moves the clock on by as much."""
+    shares = []
+    clock = SimpleNamespace(monotonic=lambda: time.monotonic() + LIMIT * sum(shares))
+    monkeypatch.setattr(budget, "time", clock)
+    return shares
+
+
+@pytest.fixture
+def clear_slowly(jumps):
     """Clears a market. Each named stage takes a share of the time limit when it first comes."""
 
     def run(files, shares, effort=Effort(), **options):  # noqa: B008
-        jumps, left = [], dict(shares)
-        clock = SimpleNamespace(monotonic=lambda: time.monotonic() + LIMIT * sum(jumps))
-        monkeypatch.setattr(budget, "time", clock)
-        inputs = inputs_of(files)
+        inputs, left = inputs_of(files), dict(shares)
         solved = solve_day(
             inputs,
             Options(time_limit=LIMIT, **options),
@@ -111,12 +117,16 @@ def test_the_lowest_cap_may_take_half_of_the_time(monkeypatch):
 @pytest.mark.parametrize(
     ("share", "due"), [(0.1, [10, 10, 3, 3, 0, 0]), (0.21, [10, 3, 3, 0, 0]), (0.35, [10, 0, 0])]
 )
-def test_weights_on_cost_give_way_when_time_is_short(monkeypatch, share, due):
+def test_weights_on_cost_give_way_when_time_is_short(monkeypatch, jumps, share, due):
     """Each splice takes that share of the time limit, and gains nothing."""
     weights = []
-    clock = SimpleNamespace(monotonic=lambda: time.monotonic() + LIMIT * share * len(weights))
-    monkeypatch.setattr(budget, "time", clock)
-    monkeypatch.setattr(Splicing, "step", lambda _, weight: weights.append(weight) or 0)
+
+    def step(_, weight):
+        weights.append(weight)
+        jumps.append(share)
+        return 0
+
+    monkeypatch.setattr(Splicing, "step", step)
     options = {"pricing": "dual", "max_cost_rise": 0.01, "time_limit": LIMIT}
     run = clear(random_market(1), effort=SEARCHES, **options).summary
     assert (weights, run.hit_time_limit) == (due, len(due) < 6)
@@ -125,17 +135,15 @@ def test_weights_on_cost_give_way_when_time_is_short(monkeypatch, share, due):
 @pytest.mark.parametrize(
     ("owner", "method", "share"), [(Screen, "_settle", 0.09), (Splice, "solve", 0.99)]
 )
-def test_a_splice_that_time_cuts_short_still_counts(monkeypatch, owner, method, share):
+def test_a_splice_that_time_cuts_short_still_counts(monkeypatch, jumps, owner, method, share):
     """Each call takes that share of the time limit. Any `steam` takes the price from 30 to 10."""
-    jumps, work = [], getattr(owner, method)
+    work = getattr(owner, method)
 
     def slowly(*given):
         done = work(*given)
         jumps.append(share)
         return done
 
-    clock = SimpleNamespace(monotonic=lambda: time.monotonic() + LIMIT * sum(jumps))
-    monkeypatch.setattr(budget, "time", clock)
     monkeypatch.setattr(owner, method, slowly)
     monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
     steam = [f"steam{n}" for n in range(8)]

@@ -11,7 +11,7 @@ from pcm_core.solver.effort import Effort
 from pcm_core.solver.program import Solution
 from tests.brute_force import congested, one_bus
 from tests.real_market import real_market
-from tests.support import DAY, bids, clear, joined, load, market, random_market, seeds
+from tests.support import bids, clear, daily, joined, load, market, random_market, seeds
 
 MEDIUM = Effort(small_unit_hours=0, search_binaries=-1, exact_binaries=-1)
 LARGE = replace(MEDIUM, large_unit_hours=0, fallback_binaries=0, many_buses=0, many_lmps=0)
@@ -130,7 +130,7 @@ def test_a_trial_puts_no_price_on_a_requirement_of_nothing(monkeypatch):
         [65],
         units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n",
         bids=bids(*offers, "dear,regulation_up,,20,2"),
-        reserve=f"trade_date,hour,mw,product\n{DAY},1,5,regulation_up\n",
+        reserve=daily("hour,mw,product", "1,5,regulation_up"),
     )
     run = clear(files, pricing="dual", effort=MEDIUM).summary
     assert (run.baseline_consumer_cost, run.payment) == (65 * 30 + 10, 65 * 10 + 150 + 10)
