@@ -6,9 +6,11 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 
 install: .venv/installed
 
+# pip would compile on one core.
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(INSTALL) -e ".[dev,dask]"
+	$(INSTALL) --no-compile -e ".[dev,dask]"
+	-$(BIN)/python -m compileall -qq -j 0 .venv/lib
 	touch $@
 
 demo: install

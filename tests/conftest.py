@@ -1,6 +1,7 @@
 import os
 import shutil
 
+import psutil
 import pytest
 
 from pcm_core.mechanisms import choose
@@ -12,6 +13,15 @@ os.environ["PCM_DEBUG"] = "1"
 # The tests talk only to servers that they start.
 for name in [name for name in os.environ if name.startswith("PREFECT_")]:
     del os.environ[name]
+
+
+def pytest_configure():
+    """Each worker keeps to one core. Polars and DuckDB then wake their threads far sooner."""
+    if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        own = cores[int(worker.removeprefix("gw")) % len(cores)]
+        for thread in psutil.Process().threads():
+            os.sched_setaffinity(thread.id, [own])
 
 
 @pytest.fixture(autouse=True)

@@ -27,9 +27,8 @@ def refereed(case, tmp_path, figure, *flags):
     return float(value(tmp_path, f"SELECT {figure} FROM current_runs"))
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "small-2")) for n in SMALL]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SMALL)
 def test_small_cases(tmp_path, name):
     case, (bid_cost, payment) = SHARED / "cases" / name, SMALL[name]
     for pricing in ("candidate", "dual"):

@@ -30,7 +30,7 @@ class Requirements:
             rank = RESERVE_PRODUCTS.index(product)
             better = slice(rank if product == "regulation_down" else 0, rank + 1)
             self.counts[n, better] = zones == zone if zone else 1
-            for t in np.flatnonzero(is_required[n]):
+            for t in np.flatnonzero(is_required[n]).tolist():
                 self.mw[n, t] = sum(stated.get((p, zone, t), 0) for p in RESERVE_PRODUCTS[better])
         self.counted = np.einsum("npr,prt->nt", self.counts, case.awards)
         self.tight = (self.counted <= self.mw + NEAR_MW) & is_required

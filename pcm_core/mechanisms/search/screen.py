@@ -33,8 +33,8 @@ class Screen:
     """Its last rows are the market's, whose duals are prices: balances, requirements, limits."""
 
     def __init__(self, limits: Limits, goal: Goal) -> None:
-        self.limits, self.goal = limits, goal
-        self.model, self.day = model, day = limits.model, limits.model.day
+        model, day = limits.model, limits.model.day
+        self.limits, self.model, self.day, self.goal = limits, model, day, goal
         balances, limit_hour = np.unique(model.energy_rows), day.network.parts(limits.watched).hour
         self._first_requirement = len(balances)
         self._first_limit = len(balances) + model.reserve_rows.size

@@ -163,7 +163,7 @@ def test_whether_offers_can_be_followed_equals_brute_force():
     assert 100 < sum(verdicts) < 300
 
 
-@seeds(1, 30)
+@seeds(0, 30)
 def test_with_flexible_supply_no_accepted_offers_make_a_day_infeasible(tmp_path, seed):
     draw, names = random.Random(seed), [f"G{n}" for n in range(8)]
     days = sorted(DAY + timedelta(n) for n in draw.sample(range(7), 5))

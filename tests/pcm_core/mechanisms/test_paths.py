@@ -43,7 +43,7 @@ def share_found(savings):
     return found / most
 
 
-@seeds(6, 150)
+@seeds(4, 150)
 def test_a_small_market_is_solved_outright(seed):
     tiny = congested(seed)
     assert clear(tiny.files, mechanism="bcm", gap=0).summary.bid_cost == tiny.least_cost

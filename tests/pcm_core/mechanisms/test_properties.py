@@ -22,7 +22,7 @@ def test_pcm_never_pays_more_than_bcm_nor_costs_less(pricing, seed):
 
 
 @RULES
-@seeds(2, 12)
+@seeds(1, 12)
 def test_row_order_and_the_reference_bus_change_nothing(pricing, seed):
     files, draw = random_market(seed, units=4, hours=2), random.Random(seed)
     shuffled = {"market.toml": files["market.toml"] + 'reference_bus = "b2"\n'}

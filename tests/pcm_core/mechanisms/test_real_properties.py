@@ -39,7 +39,7 @@ def test_bcm_matches_an_independent_model(seed):
 
 
 @RULES
-@seeds(4, 200)
+@seeds(3, 200)
 def test_no_bound_is_above_a_result_that_any_method_finds(pricing, seed):
     files = real_market(seed, rules_of(seed), meshed=seed % 3 > 0, **SMALL)
     options = {"pricing": pricing, "gap": 0, "max_cost_rise": 0.01 if seed // 2 % 2 else None}
