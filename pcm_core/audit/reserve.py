@@ -11,7 +11,7 @@ class Requirements:
 
     def __init__(self, case: Case) -> None:
         self.case, tables = case, case.inputs.tables
-        spinning = case.settings.reserve_fraction * case.load.sum(axis=0).clip(0)
+        spinning = case.settings.reserve_fraction * case.load.sum(axis=0).round(9).clip(0)
         stated = {("reserve", None, hour): mw for hour, mw in enumerate(spinning)}
         for product, zone, hour, mw in tables["reserve"]["product", "zone", "hour", "mw"].rows():
             stated[product, zone, hour - 1] = mw
@@ -22,7 +22,8 @@ class Requirements:
         own_mw = np.array(
             [[stated.get((*key, t), np.nan) for t in range(case.hours)] for key in self.keys]
         )
-        self.exists, self.spinning_mw = ~np.isnan(own_mw), own_mw[0]
+        self.exists = ~np.isnan(own_mw)
+        self.spinning_mw = own_mw[self.keys.index(("reserve", None))]
         # Before version 3, a requirement of 0 MW included those of better products.
         is_required = own_mw > 0 if case.result.summary.rules_version >= 3 else self.exists
         self.mw = np.zeros(own_mw.shape)

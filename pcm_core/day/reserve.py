@@ -10,6 +10,9 @@ from schemas.inputs import DayInputs
 from schemas.limits import TOLERANCE_MW
 from schemas.rows import RESERVE_PRODUCTS
 
+# Loads that cancel out can sum to this much in floating point.
+_CANCELLED_MW = 1e-9
+
 
 def as_good_as(product: str) -> tuple[str, ...]:
     if product == "regulation_down":
@@ -93,7 +96,8 @@ class Reserve:
 
 def build_reserve(inputs: DayInputs, load_mw: np.ndarray, in_service: np.ndarray) -> Reserve:
     rows, bids = inputs.tables["reserve"], inputs.tables["bids"]
-    stated = {("reserve", None): inputs.settings.reserve_fraction * np.maximum(load_mw, 0)}
+    net_load_mw = np.where(load_mw > _CANCELLED_MW, load_mw, 0)
+    stated = {("reserve", None): inputs.settings.reserve_fraction * net_load_mw}
     rows = rows.sort("product", "zone")
     for product, zone, hour, mw in rows["product", "zone", "hour", "mw"].rows():
         stated.setdefault((product, zone), np.full(inputs.hours, np.nan))[hour - 1] = mw

@@ -218,3 +218,17 @@ def test_the_surrogate_method_says_what_it_cannot_take():
     files = market([50], demand_bids=daily("bus,mw,price", "1,30,22"))
     with pytest.raises(BadInput, match=r"surrogate cannot take .*(buyers|demand)"):
         clear(files, method="surrogate")
+
+
+def test_loads_that_cancel_out_need_no_spinning_reserve():
+    """In floating point these sum to 4e-16, and any requirement would include the regulation."""
+    files = market(
+        settings="reserve_fraction = 0.05",
+        buses="bus\n1\n2\n3\n",
+        lines="line,from_bus,to_bus,reactance\na,1,2,1\nb,1,3,1\n",
+        load=joined(load(1.1), load(2.2, bus="2"), load(-3.3, bus="3")),
+        bids=bids("cheap,energy,,60,10", "dear,energy,,100,30", "dear,regulation_up,,20,2"),
+        reserve=daily("hour,mw,product", "1,5,regulation_up"),
+    )
+    required = clear(files, mechanism="bcm", pricing="dual").reserve_requirements
+    assert dict(required["product", "requirement_mw"].rows()) == {"reserve": 0, "regulation_up": 5}
