@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 
 install: .venv/installed
 
-# pip would compile on one core.
+# pip would write bytecode on one core. A file that does not compile is no fault of the install.
 .venv/installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
 	$(INSTALL) --no-compile -e ".[dev,dask]"

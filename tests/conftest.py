@@ -4,6 +4,7 @@ import shutil
 import psutil
 import pytest
 
+from pcm_core import clearing
 from pcm_core.mechanisms import choose
 from tests.servers import Server
 from tests.support import market, succeed, write
@@ -22,6 +23,7 @@ def pytest_configure():
         own = cores[int(worker.removeprefix("gw")) % len(cores)]
         for thread in psutil.Process().threads():
             os.sched_setaffinity(thread.id, [own])
+        clearing.usable_cores = lambda: len(cores)  # a clearing still has its usual threads
 
 
 @pytest.fixture(autouse=True)

@@ -101,7 +101,7 @@ class Screen:
         return self._settle(commitment, self._values, *self._prices())
 
     def watch_broken_limits(self) -> bool:
-        """Whether the latest trial broke any that it lacks. Only a new screen will have them."""
+        """Add to `limits` those that the latest trial broke. Only a new screen heeds them."""
         return bool(len(self.limits.add_broken(self._values)))
 
     def _prices(self) -> tuple[np.ndarray, np.ndarray]:

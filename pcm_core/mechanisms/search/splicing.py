@@ -27,22 +27,14 @@ _TRIALS_SHARE = 0.7
 
 
 def splice_trials(search: Search) -> None:
-    """Until some splices in a row have gained nothing, at each weight on cost.
-
-    The last weight is the true goal, so the others give way to it when time is short.
-    """
     if search.done():
         return
-    splicing, budget, patience = Splicing(search), search.budget, search.effort.idle_splices
-    weights, step_seconds = [0] if search.goal.max_cost_rise is None else _COST_WEIGHTS, 0.0
-    for number, weight in enumerate(weights, 1):
-        idle, later_steps = 0, patience * (len(weights) - number)
-        while idle < patience and not search.done():
-            if budget.keep_back(later_steps * step_seconds).spent():
-                break
-            began = budget.elapsed
-            idle = 0 if splicing.step(weight) > search.gap_dollars else idle + 1
-            step_seconds = budget.elapsed - began
+    splicing = Splicing(search)
+    weights = (0,) if search.goal.max_cost_rise is None else _COST_WEIGHTS
+    has_skipped = splicing.at_each(weights)
+    # One slow step can make time look shorter than it is.
+    if has_skipped and splicing.has_time_for(weights):
+        splicing.at_each(weights)
 
 
 def splice_once(search: Search) -> None:
@@ -57,6 +49,29 @@ class Splicing:
         self._limits = search.limits.with_those_near(search.best.schedule, _SCREENED_LIMITS)
         self._load_screens()
         self._centre = self._screens[0].trial(search.best.schedule, search.budget)
+        self._step_seconds = 0.0  # of the latest
+
+    def at_each(self, weights: Sequence[float]) -> bool:
+        """At each weight, until some splices in a row gain nothing. Returns whether any gave way.
+
+        The last weight is the true goal, so the others give way to it when time is short.
+        """
+        search, budget, has_skipped = self.search, self.search.budget, False
+        for number, weight in enumerate(weights):
+            idle = 0
+            while idle < self.effort.idle_splices and not search.done():
+                if not self.has_time_for(weights[number + 1 :]):
+                    budget.cut_short.set()
+                    has_skipped = True
+                    break
+                began = budget.elapsed
+                idle = 0 if self.step(weight) > search.gap_dollars else idle + 1
+                self._step_seconds = budget.elapsed - began
+        return has_skipped
+
+    def has_time_for(self, weights: Sequence[float]) -> bool:
+        least_steps = self.effort.idle_splices * len(weights)
+        return self.search.budget.remaining > least_steps * self._step_seconds
 
     def step(self, weight: float) -> float:
         """Move the centre to a splice of its best trials, if that does better. Returns the gain."""
@@ -124,7 +139,8 @@ class Splicing:
         count = self.effort.spliced_trials
         if not self._is_capped:
             return best(0, 2 * count)
-        return list(dict.fromkeys(best(max(weight, 1), count) + best(_MOSTLY_COST, count // 2)))
+        gaining = best(max(weight, 1), count)  # even at weight 0, cost uses up the cap
+        return list(dict.fromkeys(gaining + best(_MOSTLY_COST, count // 2)))
 
 
 def _likely_change(centre: Trial, trial: Trial, weight: float) -> float:

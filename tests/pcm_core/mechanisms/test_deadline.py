@@ -17,6 +17,7 @@ from pcm_core.solver.effort import Effort
 from schemas.errors import OutOfTime
 from schemas.settings import Options
 from tests.brute_force import congested, one_bus
+from tests.pcm_core.mechanisms.test_paths import with_an_idle_limit
 from tests.support import bids, clear, inputs_of, market, random_market
 
 LIMIT = 10_000
@@ -115,21 +116,27 @@ def test_the_lowest_cap_may_take_half_of_the_time(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("share", "due"), [(0.1, [10, 10, 3, 3, 0, 0]), (0.21, [10, 3, 3, 0, 0]), (0.35, [10, 0, 0])]
+    ("first", "later", "due"),
+    [
+        (0.1, 0.1, [10, 10, 3, 3, 0, 0]),
+        (0.21, 0.21, [10, 3, 3, 0, 0]),
+        (0.35, 0.35, [10, 0, 0]),
+        (0.35, 0.01, [10, 0, 0, 10, 10, 3, 3, 0, 0]),
+    ],
 )
-def test_weights_on_cost_give_way_when_time_is_short(monkeypatch, jumps, share, due):
-    """Each splice takes that share of the time limit, and gains nothing."""
+def test_weights_on_cost_give_way_when_time_is_short(monkeypatch, jumps, first, later, due):
+    """The splices take those shares of the time limit, and gain nothing."""
     weights = []
 
     def step(_, weight):
+        jumps.append(later if weights else first)
         weights.append(weight)
-        jumps.append(share)
         return 0
 
     monkeypatch.setattr(Splicing, "step", step)
     options = {"pricing": "dual", "max_cost_rise": 0.01, "time_limit": LIMIT}
     run = clear(random_market(1), effort=SEARCHES, **options).summary
-    assert (weights, run.hit_time_limit) == (due, len(due) < 6)
+    assert (weights, run.hit_time_limit) == (due, len(due) != 6)
 
 
 @pytest.mark.parametrize(
@@ -154,6 +161,19 @@ def test_a_splice_that_time_cuts_short_still_counts(monkeypatch, jumps, owner, m
     )
     run = clear(files, pricing="dual", effort=SEARCHES, time_limit=LIMIT, threads=1).summary
     assert (run.baseline_consumer_cost, run.payment, run.hit_time_limit) == (1950, 800, True)
+
+
+def test_a_splice_that_breaks_a_limit_too_late_is_dropped(monkeypatch, jumps):
+    watch, broke = Screen.watch_broken_limits, []
+
+    def late(screen):
+        broke.append(watch(screen))
+        jumps.append(0.99 * broke[-1])
+        return broke[-1]
+
+    monkeypatch.setattr(Screen, "watch_broken_limits", late)
+    run = clear(with_an_idle_limit(), pricing="dual", effort=SEARCHES, time_limit=LIMIT).summary
+    assert (broke, run.payment, run.hit_time_limit) == ([True], 3850, True)
 
 
 def test_pcm_pays_no_more_than_a_schedule_that_bcm_passed_on_its_way(monkeypatch):

@@ -104,11 +104,10 @@ def test_splicing_alone_finds_savings(cap, monkeypatch):
     assert share_found(savings) > 0.8
 
 
-@pytest.mark.parametrize("settings", ["", "overload_price = 5000"])
-def test_a_splice_heeds_a_limit_that_was_idle_until_it_switched_a_unit_off(settings):
+def with_an_idle_limit(settings=""):
     """`steam` takes hour 2's price from 30 to 10. Without `local`, the line is over its limit."""
     offers = "cheap,energy,,60,10", "dear,energy,,100,30", "steam,energy,,10,25"
-    files = market(
+    return market(
         [50, 95],
         settings,
         buses="bus\n1\n2\n",
@@ -117,7 +116,11 @@ def test_a_splice_heeds_a_limit_that_was_idle_until_it_switched_a_unit_off(setti
         load=joined(load(20, 65), load(30, 30, bus="2")),
         bids=bids(*offers, "local,energy,,30,0", "local,no_load,,,250"),
     )
-    run = clear(files, pricing="dual", effort=MEDIUM).summary
+
+
+@pytest.mark.parametrize("settings", ["", "overload_price = 5000"])
+def test_a_splice_heeds_a_limit_that_was_idle_until_it_switched_a_unit_off(settings):
+    run = clear(with_an_idle_limit(settings), pricing="dual", effort=MEDIUM).summary
     assert run.baseline_consumer_cost == 50 * 10 + 95 * 30 + 2 * 250
     assert run.payment == (50 + 95) * 10 + 2 * 250 + 10 * (25 - 10)
 

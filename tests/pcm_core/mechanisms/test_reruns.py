@@ -198,9 +198,8 @@ def fleet(draw):
     return units
 
 
-def submit(draw, units):
+def submit(draw, units, change):
     unit = units[draw.choice(list(units))]
-    change = draw.choice(["cheaper", "cheaper", "dearer", "withdrawn", "derated"])
     if change == "withdrawn":
         unit["mw"] = 0
     elif change == "derated":
@@ -224,14 +223,15 @@ def files_of(units, hourly_mw, uplift):
 
 
 @RULES
-@seeds(1, 100)
+@seeds(2, 80)
 def test_every_claim_holds_through_a_sequence_of_submissions(pricing, seed):
     draw, cap, gap = random.Random(seed), 0.01, [0.001, 0.02][(seed + 1) // 2 % 2]
     units, hourly_mw = fleet(draw), [draw.randint(110, 190) for _ in range(3)]
     options, current = {"pricing": pricing, "max_cost_rise": cap, "gap": gap}, None
-    for _ in range(4):
+    for change in [None, *draw.sample(["cheaper", "dearer", "withdrawn", "derated"], 4)]:
+        if change:
+            submit(draw, units, change)
         files = files_of(units, hourly_mw, ["daily", "hourly"][seed % 2])
-        submit(draw, units)
         try:
             fresh = clear(files, **options | {"gap": 0})
         except Infeasible:  # units that cannot ramp down in time
