@@ -21,6 +21,8 @@ HOURS = 1_000_000
 
 # A quantity this close to a threshold counts as on it.
 TOLERANCE_MW = 0.001
+# Loads that cancel out can sum to this much in floating point.
+CANCELLED_MW = 1e-9
 
 # Past this many, faults of one kind are counted rather than listed.
 FAULTS_OF_A_KIND = 1000

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 from itertools import product
 
-from tests.support import DAY, bids, csv, joined, load, market
+from tests.support import bids, csv, daily, joined, load, market
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def congested(draw):
         loads,
         f"make_whole = {str(make_whole).lower()}",
         lines=f"line,from_bus,to_bus,reactance,limit_mw\nl,0,1,1,{limit}\n",
-        reserve=f"trade_date,hour,mw\n{DAY},1,1\n{DAY},2,1\n",
+        reserve=daily("hour,mw", "1,1", "2,1"),
     )
     return Tiny(files, frozenset(results))
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pcm_core.audit.case import NEAR_MW, NEAR_PRICE, Case, Findings, when, where
+from schemas.limits import CANCELLED_MW
 from schemas.rows import RESERVE_PRODUCTS
 
 
@@ -11,7 +12,8 @@ class Requirements:
 
     def __init__(self, case: Case) -> None:
         self.case, tables = case, case.inputs.tables
-        spinning = case.settings.reserve_fraction * case.load.sum(axis=0).round(9).clip(0)
+        load_mw = case.load.sum(axis=0)
+        spinning = case.settings.reserve_fraction * np.where(load_mw > CANCELLED_MW, load_mw, 0)
         stated = {("reserve", None, hour): mw for hour, mw in enumerate(spinning)}
         for product, zone, hour, mw in tables["reserve"]["product", "zone", "hour", "mw"].rows():
             stated[product, zone, hour - 1] = mw

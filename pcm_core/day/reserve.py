@@ -7,11 +7,8 @@ import numpy as np
 
 from pcm_core.day.offers import BidRows
 from schemas.inputs import DayInputs
-from schemas.limits import TOLERANCE_MW
+from schemas.limits import CANCELLED_MW, TOLERANCE_MW
 from schemas.rows import RESERVE_PRODUCTS
-
-# Loads that cancel out can sum to this much in floating point.
-_CANCELLED_MW = 1e-9
 
 
 def as_good_as(product: str) -> tuple[str, ...]:
@@ -96,7 +93,7 @@ class Reserve:
 
 def build_reserve(inputs: DayInputs, load_mw: np.ndarray, in_service: np.ndarray) -> Reserve:
     rows, bids = inputs.tables["reserve"], inputs.tables["bids"]
-    net_load_mw = np.where(load_mw > _CANCELLED_MW, load_mw, 0)
+    net_load_mw = np.where(load_mw > CANCELLED_MW, load_mw, 0)
     stated = {("reserve", None): inputs.settings.reserve_fraction * net_load_mw}
     rows = rows.sort("product", "zone")
     for product, zone, hour, mw in rows["product", "zone", "hour", "mw"].rows():

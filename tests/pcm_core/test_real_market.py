@@ -220,13 +220,14 @@ def test_the_surrogate_method_says_what_it_cannot_take():
         clear(files, method="surrogate")
 
 
-def test_loads_that_cancel_out_need_no_spinning_reserve():
+@pytest.mark.parametrize("export_mw", [3.3, 3.3 - 7e-10])
+def test_loads_that_cancel_out_need_no_spinning_reserve(export_mw):
     """In floating point these sum to 4e-16, and any requirement would include the regulation."""
     files = market(
         settings="reserve_fraction = 0.05",
         buses="bus\n1\n2\n3\n",
         lines="line,from_bus,to_bus,reactance\na,1,2,1\nb,1,3,1\n",
-        load=joined(load(1.1), load(2.2, bus="2"), load(-3.3, bus="3")),
+        load=joined(load(1.1), load(2.2, bus="2"), load(-export_mw, bus="3")),
         bids=bids("cheap,energy,,60,10", "dear,energy,,100,30", "dear,regulation_up,,20,2"),
         reserve=daily("hour,mw,product", "1,5,regulation_up"),
     )

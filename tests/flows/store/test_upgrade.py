@@ -13,6 +13,7 @@ from tests.support import (
     ROOT,
     answers,
     bids,
+    daily,
     joined,
     load,
     market,
@@ -101,7 +102,7 @@ def test_a_run_that_todays_rules_forbid_still_passes_its_audit(tmp_path):
         'uplift = "daily"\npricing = "dual"\nmax_cost_rise = 0.01',
         units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n",
         bids=bids("cheap,energy,,60,10", "dear,energy,,100,30", "steam,energy,,10,35"),
-        demand_bids=f"trade_date,bus,mw,price\n{DAY},1,14000,5\n",
+        demand_bids=daily("bus,mw,price", "1,14000,5"),
     )
     folder = write(tmp_path / "m", files)
     run_release(2, tmp_path, [("clear m", 0), ("frontier m --caps 0.01", 0)])
@@ -122,7 +123,7 @@ def test_an_earlier_runs_price_is_explained_by_its_own_requirements(tmp_path):
         [55],
         'mechanism = "bcm"\npricing = "dual"',
         bids=bids(*offers, "dear,regulation_up,,30,8"),
-        reserve=f"trade_date,hour,mw,product\n{DAY},1,20,regulation_up\n",
+        reserve=daily("hour,mw,product", "1,20,regulation_up"),
     )
     folder = write(tmp_path / "m", files)
     run_release(2, tmp_path, [("clear m", 0)])

@@ -17,7 +17,7 @@ from pcm_core.schedule import priced
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.effort import Effort
 from schemas.settings import Options
-from tests.support import DAY, bids, clear, column, csv, inputs_of, load, market
+from tests.support import bids, clear, column, csv, daily, inputs_of, load, market
 
 RULES = pytest.mark.parametrize("pricing", ["candidate", "dual"])
 UNITS = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n"
@@ -25,11 +25,11 @@ UNITS = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n"
 UNMET = {
     "a bid that is never served": (
         "",
-        {"demand_bids": f"trade_date,bus,mw,price\n{DAY},1,14000,5\n"},
+        {"demand_bids": daily("bus,mw,price", "1,14000,5")},
     ),
     "a shortage": (
         "reserve_shortage_price = 700",
-        {"reserve": f"trade_date,hour,mw\n{DAY},1,100\n"},
+        {"reserve": daily("hour,mw", "1,100")},
     ),
 }
 
@@ -118,7 +118,7 @@ def test_ties_are_shared_before_a_payment_is_judged(method):
         *("heavy,energy,,80,10", "heavy,no_load,,,2500"),
         *("spinner,energy,,10,40", "spinner,reserve,,4,6"),
     )
-    needs = f"trade_date,hour,mw\n{DAY},1,4\n"
+    needs = daily("hour,mw", "1,4")
     files = market([65], 'uplift = "daily"', units=units, bids=offers, reserve=needs)
     run = clear(files, method=method, gap=0).summary
     assert run.baseline_consumer_cost == 30 * 40 + (300 + 2500) + 5 * 40

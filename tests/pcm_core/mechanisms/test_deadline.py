@@ -116,15 +116,15 @@ def test_the_lowest_cap_may_take_half_of_the_time(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("first", "later", "due"),
+    ("first", "later", "due", "is_cut"),
     [
-        (0.1, 0.1, [10, 10, 3, 3, 0, 0]),
-        (0.21, 0.21, [10, 3, 3, 0, 0]),
-        (0.35, 0.35, [10, 0, 0]),
-        (0.35, 0.01, [10, 0, 0, 10, 10, 3, 3, 0, 0]),
+        (0.1, 0.1, [10, 10, 3, 3, 0, 0], False),
+        (0.21, 0.21, [10, 3, 3, 0, 0], True),
+        (0.35, 0.35, [10, 0, 0], True),
+        (0.35, 0.01, [10, 0, 0, 10, 10, 3, 3, 0, 0], True),
     ],
 )
-def test_weights_on_cost_give_way_when_time_is_short(monkeypatch, jumps, first, later, due):
+def test_weights_on_cost_give_way_when_time_is_short(monkeypatch, jumps, first, later, due, is_cut):
     """The splices take those shares of the time limit, and gain nothing."""
     weights = []
 
@@ -136,7 +136,7 @@ def test_weights_on_cost_give_way_when_time_is_short(monkeypatch, jumps, first, 
     monkeypatch.setattr(Splicing, "step", step)
     options = {"pricing": "dual", "max_cost_rise": 0.01, "time_limit": LIMIT}
     run = clear(random_market(1), effort=SEARCHES, **options).summary
-    assert (weights, run.hit_time_limit) == (due, len(due) != 6)
+    assert (weights, run.hit_time_limit) == (due, is_cut)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from pcm_core.model.market import MarketModel
 from pcm_core.model.rounding import round_largest_first, round_up
 from pcm_core.solver.budget import Budget
 from tests.pcm_core.mechanisms.test_deadline import NEEDS_THE_MILP
-from tests.support import DAY, bids, inputs_of, market
+from tests.support import bids, daily, inputs_of, market
 
 
 @pytest.mark.parametrize(
@@ -26,7 +26,7 @@ def test_smaller_units_make_up_for_the_largest():
         [60],
         units="unit,bus,p_max_mw,p_min_mw\nbig,1,100,50\nsmall,1,50,50\nspare,1,99,\n",
         bids=bids(*offers, "spare,reserve,,50,50"),
-        reserve=f"trade_date,hour,mw\n{DAY},1,30\n",
+        reserve=daily("hour,mw", "1,30"),
     )
     model = MarketModel(build_day(inputs_of(files)))
     rounded = round_largest_first(Relaxation(Limits(model), model.program), Budget())
