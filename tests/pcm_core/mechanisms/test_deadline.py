@@ -118,9 +118,11 @@ def test_the_lowest_cap_may_take_half_of_the_time(monkeypatch):
 @pytest.mark.parametrize(
     ("first", "later", "due", "is_cut"),
     [
+        (0.01, 0.01, [10, 10, 3, 3, 0, 0], False),
         (0.1, 0.1, [10, 10, 3, 3, 0, 0], False),
         (0.21, 0.21, [10, 3, 3, 0, 0], True),
         (0.35, 0.35, [10, 0, 0], True),
+        (0.35, 0.09, [10, 0, 0], True),
         (0.35, 0.01, [10, 0, 0, 10, 10, 3, 3, 0, 0], True),
     ],
 )
@@ -164,16 +166,22 @@ def test_a_splice_that_time_cuts_short_still_counts(monkeypatch, jumps, owner, m
 
 
 def test_a_splice_that_breaks_a_limit_too_late_is_dropped(monkeypatch, jumps):
-    watch, broke = Screen.watch_broken_limits, []
+    watch, splice, broke, spliced = Screen.watch_broken_limits, Splicing._splice, [], []
 
     def late(screen):
         broke.append(watch(screen))
         jumps.append(0.99 * broke[-1])
         return broke[-1]
 
+    def noted(splicing, *arguments):
+        monkeypatch.setattr(splicing, "_load_screens", lambda: pytest.fail("loaded too late"))
+        spliced.append(splice(splicing, *arguments))
+        return spliced[-1]
+
     monkeypatch.setattr(Screen, "watch_broken_limits", late)
+    monkeypatch.setattr(Splicing, "_splice", noted)
     run = clear(with_an_idle_limit(), pricing="dual", effort=SEARCHES, time_limit=LIMIT).summary
-    assert (broke, run.payment, run.hit_time_limit) == ([True], 3850, True)
+    assert (broke, spliced, run.payment, run.hit_time_limit) == ([True], [None], 3850, True)
 
 
 def test_pcm_pays_no_more_than_a_schedule_that_bcm_passed_on_its_way(monkeypatch):
