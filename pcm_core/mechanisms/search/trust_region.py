@@ -4,6 +4,9 @@ Each hour chooses among a few levels of price, with and without its present cong
 relaxation mixes them; the next round centres its choices on that mix and narrows them. At the end
 the commitments are rounded. A price is measured by the MW offered at it, in which the
 relaxation is nearly linear.
+
+A pass gives nothing without one round and one rounding, and its result serves the later caps of a
+frontier too. So those two may take the later caps' time.
 """
 
 from dataclasses import replace
@@ -42,7 +45,7 @@ def close_in_on_prices(search: Search) -> None:
 
 def close_in_once(search: Search, width: float = _WIDEST / 4) -> None:
     region = TrustRegion(search)
-    if region.narrow(width) and not search.budget.spent():
+    if region.narrow(width) and not search.budget.whole().spent():
         region.round()
 
 
@@ -63,11 +66,12 @@ class TrustRegion:
         search, model = self.search, self.model
         budget = search.budget.share(0.5)  # rounding needs the rest
         width, objective = np.full(self.day.hours, first_width), np.inf
-        for _ in range(search.effort.region_rounds):
+        for number in range(search.effort.region_rounds):
             search.report(CLOSING_IN)
             choices = self._choices(np.outer(width, [-1, 0, 1]), with_incumbent=False)
             master = self._master(choices)
-            relaxed = self._limits.solve_linear(master.program(), budget)
+            allowed = budget.whole() if number == 0 else budget
+            relaxed = self._limits.solve_linear(master.program(), allowed)
             if relaxed.values is None:
                 break
             self._values, before_mw = relaxed.values, self._centre_mw
@@ -89,23 +93,21 @@ class TrustRegion:
         choices = self._choices(np.tile(_ROUNDING_STEPS, (self.day.hours, 1)), with_incumbent=True)
         program = self._master(choices).program()
         relaxation = Relaxation(self._limits, program)
-        if (relaxed := relaxation.solve(budget).values) is None:
+        if (relaxed := relaxation.solve(budget.whole()).values) is None:
             return
-        is_rounded = self._offer(round_up(relaxation, budget))
-        # The objective only guesses at this rule's payment, so another rounding may pay less.
-        if search.rule.fixes_dispatch:
-            again = Relaxation(self._limits, program)
-            is_rounded |= self._offer(round_largest_first(again, budget))
-        if not is_rounded:  # as under a tight cap
+        rounded = round_up(relaxation, budget.whole())
+        if rounded.values is None:  # a dead end, as under a tight cap
             only_commitments = program.integer & (np.arange(len(program.cost)) < model.width)
             nearby = replace(program, integer=only_commitments)
-            self._offer(round_nearby(self._limits, nearby, relaxed, budget, search.gap_dollars / 4))
+            rounded = round_nearby(self._limits, nearby, relaxed, budget, search.gap_dollars / 4)
+        self._offer(rounded)
+        # The objective only guesses at this rule's payment, so another rounding may pay less.
+        if search.rule.fixes_dispatch:
+            self._offer(round_largest_first(Relaxation(self._limits, program), budget))
 
-    def _offer(self, rounded: Solution) -> bool:
-        """Returns False if the rounding came to a dead end."""
+    def _offer(self, rounded: Solution) -> None:
         if rounded.values is not None:
             self.search.offer(self.search.price(self.model.schedule(rounded.values)), CLOSING_IN)
-        return rounded.values is not None
 
     def _offered_mw(self, hour: int, price: float) -> float:
         levels, supply_mw = self._merit[hour]

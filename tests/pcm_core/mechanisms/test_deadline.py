@@ -8,12 +8,15 @@ import pytest
 from pcm_core.clearing import audited, settle_day, solve_caps, solve_day
 from pcm_core.mechanisms import bcm, search
 from pcm_core.mechanisms.methods import METHODS
+from pcm_core.mechanisms.search import trust_region
 from pcm_core.mechanisms.search.screen import Screen
 from pcm_core.mechanisms.search.splice import Splice
 from pcm_core.mechanisms.search.splicing import Splicing
+from pcm_core.mechanisms.search.trust_region import TrustRegion
 from pcm_core.pricing.rules import RULES, as_published
 from pcm_core.solver import budget
 from pcm_core.solver.effort import Effort
+from pcm_core.solver.program import Solution
 from schemas.errors import OutOfTime
 from schemas.settings import Options
 from tests.brute_force import congested, one_bus
@@ -30,6 +33,14 @@ NEEDS_THE_MILP = market(
         "big,energy,,100,10", "big,startup,,,1000", "steady,energy,,50,24", "steady,startup,,,50"
     ),
 )
+
+
+def with_steam(count):
+    """Any `steam` takes the price from 30 to 10."""
+    steam = [f"steam{n}" for n in range(count)]
+    units = "cheap,1,60,", "dear,1,100,", *(f"{name},1,10,10" for name in steam)
+    offers = "cheap,energy,,60,10", "dear,energy,,100,30", *(f"{n},energy,,10,25" for n in steam)
+    return market([65], units="\n".join(["unit,bus,p_max_mw,p_min_mw", *units]), bids=bids(*offers))
 
 
 @pytest.fixture
@@ -145,7 +156,7 @@ def test_weights_on_cost_give_way_when_time_is_short(monkeypatch, jumps, first, 
     ("owner", "method", "share"), [(Screen, "_settle", 0.09), (Splice, "solve", 0.99)]
 )
 def test_a_splice_that_time_cuts_short_still_counts(monkeypatch, jumps, owner, method, share):
-    """Each call takes that share of the time limit. Any `steam` takes the price from 30 to 10."""
+    """Each call takes that share of the time limit."""
     work = getattr(owner, method)
 
     def slowly(*given):
@@ -155,14 +166,40 @@ def test_a_splice_that_time_cuts_short_still_counts(monkeypatch, jumps, owner, m
 
     monkeypatch.setattr(owner, method, slowly)
     monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
-    steam = [f"steam{n}" for n in range(8)]
-    units = "cheap,1,60,", "dear,1,100,", *(f"{name},1,10,10" for name in steam)
-    offers = "cheap,energy,,60,10", "dear,energy,,100,30", *(f"{n},energy,,10,25" for n in steam)
-    files = market(
-        [65], units="\n".join(["unit,bus,p_max_mw,p_min_mw", *units]), bids=bids(*offers)
-    )
-    run = clear(files, pricing="dual", effort=SEARCHES, time_limit=LIMIT, threads=1).summary
+    run = clear(with_steam(8), pricing="dual", effort=SEARCHES, time_limit=LIMIT, threads=1).summary
     assert (run.baseline_consumer_cost, run.payment, run.hit_time_limit) == (1950, 800, True)
+
+
+@pytest.mark.parametrize(("share", "finished", "payment"), [(0.3, 1, 800), (0.99, 0, 1950)])
+def test_closing_in_may_take_the_time_of_later_caps_but_not_of_the_audit(
+    monkeypatch, jumps, share, finished, payment
+):
+    """Building each program takes that share of the time limit."""
+    build, mix, rounds = TrustRegion._master, TrustRegion._mixed_mw, []
+    monkeypatch.setattr(TrustRegion, "_master", lambda *given: jumps.append(share) or build(*given))
+    monkeypatch.setattr(TrustRegion, "_mixed_mw", lambda *given: rounds.append(1) or mix(*given))
+    monkeypatch.setattr(search, "splice_trials", lambda _: None)
+    options = Options(pricing="dual", time_limit=LIMIT)
+    lowest, _ = solve_caps(inputs_of(with_steam(1)), options, [0.5, 1], effort=SEARCHES)
+    assert (len(rounds), lowest.choice.outcome.payment) == (finished, pytest.approx(payment))
+
+
+def test_a_dead_end_is_mended_before_the_second_rounding_takes_the_time(monkeypatch, jumps):
+    mend, mended = trust_region.round_nearby, []
+
+    def noted(*given):
+        mended.append(mend(*given))
+        return mended[-1]
+
+    def too_slow(*_):
+        jumps.append(0.99)
+        return Solution("stopped")
+
+    monkeypatch.setattr(trust_region, "round_nearby", noted)
+    monkeypatch.setattr(trust_region, "round_up", lambda *_: Solution("infeasible"))
+    monkeypatch.setattr(trust_region, "round_largest_first", too_slow)
+    run = clear(with_steam(1), pricing="dual", effort=SEARCHES, time_limit=LIMIT).summary
+    assert ([rounding.status for rounding in mended], run.hit_time_limit) == (["solved"], True)
 
 
 def test_a_splice_that_breaks_a_limit_too_late_is_dropped(monkeypatch, jumps):
