@@ -4,9 +4,6 @@ Each hour chooses among a few levels of price, with and without its present cong
 relaxation mixes them; the next round centres its choices on that mix and narrows them. At the end
 the commitments are rounded. A price is measured by the MW offered at it, in which the
 relaxation is nearly linear.
-
-A pass gives nothing without one round and one rounding, and its result serves the later caps of a
-frontier too. So those two may take the later caps' time.
 """
 
 from dataclasses import replace
@@ -20,6 +17,7 @@ from pcm_core.mechanisms.master.program import TIE_BREAK, AboveLmp, Master, Pric
 from pcm_core.mechanisms.payment import Search
 from pcm_core.model.limits import Relaxation
 from pcm_core.model.rounding import neighbourhood, round_largest_first, round_nearby, round_up
+from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Solution
 
 # Each round's prices reach this far either side of its centre, as a share of the hour's output.
@@ -38,20 +36,30 @@ CLOSING_IN = "closing in on prices"
 
 
 def close_in_on_prices(search: Search) -> None:
-    """Only the first pass reaches far."""
-    if search.gains(partial(close_in_once, search, _WIDEST)):
+    """Only the first pass reaches far.
+
+    In a frontier, a cap's share of the time can be shorter than that pass. Its result serves the
+    later caps too, so it may finish in their time.
+    """
+    if search.gains(partial(_one_pass, search, _WIDEST, overtime=search.budget.whole())):
         search.while_gaining(partial(close_in_once, search))
 
 
-def close_in_once(search: Search, width: float = _WIDEST / 4) -> None:
-    region = TrustRegion(search)
-    if region.narrow(width) and not search.budget.whole().spent():
+def close_in_once(search: Search) -> None:
+    _one_pass(search, _WIDEST / 4, overtime=search.budget)
+
+
+def _one_pass(search: Search, width: float, overtime: Budget) -> None:
+    region = TrustRegion(search, overtime)
+    if region.narrow(width) and not overtime.spent():
         region.round()
 
 
 class TrustRegion:
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Search, overtime: Budget) -> None:
+        """The first round and the first rounding may go on into `overtime`."""
         self.search, self.model, self.day = search, search.model, search.day
+        self._overtime = overtime
         best, hours = search.best, range(self.day.hours)
         self._merit = [merit_order(self.day, t) for t in hours]
         self._output_mw = best.schedule.energy_mw.sum(axis=0)
@@ -64,14 +72,15 @@ class TrustRegion:
     def narrow(self, first_width: float) -> bool:
         """Returns False as soon as even the relaxation is not on course to beat the incumbent."""
         search, model = self.search, self.model
-        budget = search.budget.share(0.5)  # rounding needs the rest
+        # Rounding needs the other half.
+        first_round, later_rounds = self._overtime.share(0.5), search.budget.share(0.5)
         width, objective = np.full(self.day.hours, first_width), np.inf
         for number in range(search.effort.region_rounds):
             search.report(CLOSING_IN)
             choices = self._choices(np.outer(width, [-1, 0, 1]), with_incumbent=False)
             master = self._master(choices)
-            allowed = budget.whole() if number == 0 else budget
-            relaxed = self._limits.solve_linear(master.program(), allowed)
+            budget = first_round if number == 0 else later_rounds
+            relaxed = self._limits.solve_linear(master.program(), budget)
             if relaxed.values is None:
                 break
             self._values, before_mw = relaxed.values, self._centre_mw
@@ -88,22 +97,22 @@ class TrustRegion:
         return True
 
     def round(self) -> None:
-        search, model, budget = self.search, self.model, self.search.budget
+        search, model, budget = self.search, self.model, self._overtime
         search.report("rounding the relaxation")
         choices = self._choices(np.tile(_ROUNDING_STEPS, (self.day.hours, 1)), with_incumbent=True)
         program = self._master(choices).program()
         relaxation = Relaxation(self._limits, program)
-        if (relaxed := relaxation.solve(budget.whole()).values) is None:
+        if (relaxed := relaxation.solve(budget).values) is None:
             return
-        rounded = round_up(relaxation, budget.whole())
-        if rounded.values is None:  # a dead end, as under a tight cap
+        rounded = round_up(relaxation, budget)
+        if rounded.values is None:  # as at a dead end under a tight cap
             only_commitments = program.integer & (np.arange(len(program.cost)) < model.width)
             nearby = replace(program, integer=only_commitments)
             rounded = round_nearby(self._limits, nearby, relaxed, budget, search.gap_dollars / 4)
         self._offer(rounded)
         # The objective only guesses at this rule's payment, so another rounding may pay less.
         if search.rule.fixes_dispatch:
-            self._offer(round_largest_first(Relaxation(self._limits, program), budget))
+            self._offer(round_largest_first(Relaxation(self._limits, program), search.budget))
 
     def _offer(self, rounded: Solution) -> None:
         if rounded.values is not None:

@@ -1,6 +1,7 @@
 """What a run returns when time runs out. The clock jumps at a stage, so nothing here is timed."""
 
 import time
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -170,36 +171,59 @@ def test_a_splice_that_time_cuts_short_still_counts(monkeypatch, jumps, owner, m
     assert (run.baseline_consumer_cost, run.payment, run.hit_time_limit) == (1950, 800, True)
 
 
-@pytest.mark.parametrize(("share", "finished", "payment"), [(0.3, 1, 800), (0.99, 0, 1950)])
-def test_closing_in_may_take_the_time_of_later_caps_but_not_of_the_audit(
-    monkeypatch, jumps, share, finished, payment
-):
-    """Building each program takes that share of the time limit."""
-    build, mix, rounds = TrustRegion._master, TrustRegion._mixed_mw, []
-    monkeypatch.setattr(TrustRegion, "_master", lambda *given: jumps.append(share) or build(*given))
-    monkeypatch.setattr(TrustRegion, "_mixed_mw", lambda *given: rounds.append(1) or mix(*given))
-    monkeypatch.setattr(search, "splice_trials", lambda _: None)
-    options = Options(pricing="dual", time_limit=LIMIT)
-    lowest, _ = solve_caps(inputs_of(with_steam(1)), options, [0.5, 1], effort=SEARCHES)
-    assert (len(rounds), lowest.choice.outcome.payment) == (finished, pytest.approx(payment))
+@pytest.fixture
+def close_in_slowly(monkeypatch, jumps):
+    """Building each program takes the next share of the time limit, while there is one.
+
+    It gives the lowest cap's payment, and the number of rounds and of roundings that finished.
+    """
+
+    def run(shares, caps):
+        build, mix, offer = TrustRegion._master, TrustRegion._mixed_mw, TrustRegion._offer
+        left, rounds, roundings = iter(shares), [], []
+
+        def slowly(*given):
+            jumps.append(next(left, 1))
+            return build(*given)
+
+        def noted(region, rounded):
+            roundings.append(rounded.status)
+            offer(region, rounded)
+
+        monkeypatch.setattr(TrustRegion, "_master", slowly)
+        monkeypatch.setattr(TrustRegion, "_mixed_mw", lambda *own: rounds.append(1) or mix(*own))
+        monkeypatch.setattr(TrustRegion, "_offer", noted)
+        monkeypatch.setattr(search, "splice_trials", lambda _: None)
+        options = Options(pricing="dual", time_limit=LIMIT)
+        effort = replace(SEARCHES, region_rounds=1)
+        lowest = solve_caps(inputs_of(with_steam(1)), options, caps, effort=effort)[0]
+        return round(lowest.choice.outcome.payment), len(rounds), roundings.count("solved")
+
+    return run
 
 
-def test_a_dead_end_is_mended_before_the_second_rounding_takes_the_time(monkeypatch, jumps):
-    mend, mended = trust_region.round_nearby, []
+@pytest.mark.parametrize(
+    ("shares", "caps", "due"),
+    [
+        pytest.param([0.3, 0.3], [0.5, 1], (800, 1, 1), id="the first pass takes later caps' time"),
+        pytest.param([0.3, 0.69], [0.5, 1], (1950, 1, 0), id="but not the audit's"),
+        pytest.param([0.6, 0], [0.5], (800, 0, 2), id="its round leaves half for rounding"),
+        pytest.param([0, 0, 0, 0.6], [0.5, 1], (800, 2, 2), id="a second pass takes none"),
+    ],
+)
+def test_closing_in_when_time_is_short(close_in_slowly, shares, caps, due):
+    assert close_in_slowly(shares, caps) == due
 
-    def noted(*given):
-        mended.append(mend(*given))
-        return mended[-1]
 
+def test_a_dead_end_is_mended_first_and_in_later_caps_time(monkeypatch, jumps, close_in_slowly):
     def too_slow(*_):
-        jumps.append(0.99)
+        jumps.append(1)
         return Solution("stopped")
 
-    monkeypatch.setattr(trust_region, "round_nearby", noted)
     monkeypatch.setattr(trust_region, "round_up", lambda *_: Solution("infeasible"))
     monkeypatch.setattr(trust_region, "round_largest_first", too_slow)
-    run = clear(with_steam(1), pricing="dual", effort=SEARCHES, time_limit=LIMIT).summary
-    assert ([rounding.status for rounding in mended], run.hit_time_limit) == (["solved"], True)
+    *_, roundings = close_in_slowly([0.3, 0.3], [0.5, 1])
+    assert roundings == 1
 
 
 def test_a_splice_that_breaks_a_limit_too_late_is_dropped(monkeypatch, jumps):
