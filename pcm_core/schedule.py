@@ -28,6 +28,9 @@ class Schedule:
         """By resource: units, then storage."""
         return np.vstack([self.energy_mw, self.discharge_mw - self.charge_mw])
 
+    def commits_as(self, other: "Schedule") -> bool:
+        return bool((self.on == other.on).all() and (self.generating == other.generating).all())
+
 
 @dataclass(frozen=True, eq=False)
 class Prices:

@@ -21,9 +21,6 @@ from schemas.settings import Options
 
 # The shares of the time left that proving the baseline may take, before the search and after it.
 _FIRST_PROOF, _SECOND_PROOF = 0.5, 0.8
-# The least share for the lowest cap, whose result serves all the others. On a large market, an
-# equal share may be too short for even one step.
-_LOWEST_CAP = 0.5
 
 
 class SearchAgain(Enum):
@@ -98,7 +95,7 @@ def _improve(
     earlier: Earlier | None,
     outdated: Sequence[_Found] = (),
 ) -> list[_Found]:
-    """Each cap has a share of the time left, and starts from what the others found.
+    """Each cap has an equal share of the time left, and starts from what the others found.
 
     `outdated` has the same caps' searches against a baseline that has since been beaten.
     """
@@ -106,9 +103,7 @@ def _improve(
     limits = least.limits
     for number, cap in enumerate(caps):
         goal = Goal(least.model, least.rule, least.chosen, cap)
-        equal_share = 1 / (len(caps) - number)
-        share = max(equal_share, _LOWEST_CAP) if number == 0 else equal_share
-        search = Search(goal, limits.copy(), budget.share(share))
+        search = Search(goal, limits.copy(), budget.share(1 / (len(caps) - number)))
         _set_bound_from_cost(search, least)
         if earlier:
             search.resume(earlier.result)

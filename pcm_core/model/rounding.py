@@ -7,10 +7,14 @@ from numpy.typing import ArrayLike
 
 from pcm_core.model.limits import Limits, Relaxation
 from pcm_core.model.market import MarketModel
+from pcm_core.schedule import Schedule
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Program, Solution, values_at
 from pcm_core.solver.solve import within_nodes
 
+# A rough rounding commits what is on by more than this. A low one is the likeliest to be lawful,
+# so it comes first, and a high one to be within a cap.
+_THRESHOLDS = (0.001, 0.25, 0.5, 0.75)
 # Some binaries, and the side to fix each at.
 _Fixing = tuple[np.ndarray, np.ndarray]
 
@@ -40,6 +44,18 @@ def neighbourhood(
         unused = values_at(values, columns).sum(axis=0) < 1e-6
         program = program.with_fixed(columns[:, unused], 0)
     return model.fix_commitment(program, model.schedule(values), np.logical_not(free))
+
+
+def rough_commitments(model: MarketModel, relaxed: np.ndarray) -> list[Schedule]:
+    """One for each threshold that makes a difference. They may be unlawful."""
+    commitments: list[Schedule] = []
+    values, status = relaxed.copy(), np.stack([model.on, model.generating])
+    for threshold in _THRESHOLDS:
+        values[status] = relaxed[status] > threshold
+        commitment = model.schedule(values)
+        if not any(commitment.commits_as(other) for other in commitments):
+            commitments.append(commitment)
+    return commitments
 
 
 def round_nearby(

@@ -16,8 +16,13 @@ from pcm_core.mechanisms.master.price_rows import reserve_levels
 from pcm_core.mechanisms.master.program import TIE_BREAK, AboveLmp, Master, PriceChoices
 from pcm_core.mechanisms.payment import Search
 from pcm_core.model.limits import Relaxation
-from pcm_core.model.rounding import neighbourhood, round_largest_first, round_nearby, round_up
-from pcm_core.solver.budget import Budget
+from pcm_core.model.rounding import (
+    neighbourhood,
+    rough_commitments,
+    round_largest_first,
+    round_nearby,
+    round_up,
+)
 from pcm_core.solver.program import Solution
 
 # Each round's prices reach this far either side of its centre, as a share of the hour's output.
@@ -36,30 +41,24 @@ CLOSING_IN = "closing in on prices"
 
 
 def close_in_on_prices(search: Search) -> None:
-    """Only the first pass reaches far.
-
-    In a frontier, a cap's share of the time can be shorter than that pass. Its result serves the
-    later caps too, so it may finish in their time.
-    """
-    if search.gains(partial(_one_pass, search, _WIDEST, overtime=search.budget.whole())):
+    """Only the first pass reaches far."""
+    if search.gains(partial(_one_pass, search, _WIDEST)):
         search.while_gaining(partial(close_in_once, search))
 
 
 def close_in_once(search: Search) -> None:
-    _one_pass(search, _WIDEST / 4, overtime=search.budget)
+    _one_pass(search, _WIDEST / 4)
 
 
-def _one_pass(search: Search, width: float, overtime: Budget) -> None:
-    region = TrustRegion(search, overtime)
-    if region.narrow(width) and not overtime.spent():
-        region.round()
+def _one_pass(search: Search, width: float) -> None:
+    region = TrustRegion(search)
+    if region.narrow(width) and (search.budget.spent() or not region.round()):
+        region.round_roughly()
 
 
 class TrustRegion:
-    def __init__(self, search: Search, overtime: Budget) -> None:
-        """The first round and the first rounding may go on into `overtime`."""
+    def __init__(self, search: Search) -> None:
         self.search, self.model, self.day = search, search.model, search.day
-        self._overtime = overtime
         best, hours = search.best, range(self.day.hours)
         self._merit = [merit_order(self.day, t) for t in hours]
         self._output_mw = best.schedule.energy_mw.sum(axis=0)
@@ -72,14 +71,13 @@ class TrustRegion:
     def narrow(self, first_width: float) -> bool:
         """Returns False as soon as even the relaxation is not on course to beat the incumbent."""
         search, model = self.search, self.model
-        # Rounding needs the other half.
-        first_round, later_rounds = self._overtime.share(0.5), search.budget.share(0.5)
+        later_rounds = search.budget.share(0.5)  # rounding needs the other half
         width, objective = np.full(self.day.hours, first_width), np.inf
         for number in range(search.effort.region_rounds):
             search.report(CLOSING_IN)
             choices = self._choices(np.outer(width, [-1, 0, 1]), with_incumbent=False)
             master = self._master(choices)
-            budget = first_round if number == 0 else later_rounds
+            budget = search.budget if number == 0 else later_rounds
             relaxed = self._limits.solve_linear(master.program(), budget)
             if relaxed.values is None:
                 break
@@ -96,14 +94,15 @@ class TrustRegion:
                 break
         return True
 
-    def round(self) -> None:
-        search, model, budget = self.search, self.model, self._overtime
+    def round(self) -> bool:
+        """Returns False if rounding up, and mending its dead end, gave no commitment."""
+        search, model, budget = self.search, self.model, self.search.budget
         search.report("rounding the relaxation")
         choices = self._choices(np.tile(_ROUNDING_STEPS, (self.day.hours, 1)), with_incumbent=True)
         program = self._master(choices).program()
         relaxation = Relaxation(self._limits, program)
         if (relaxed := relaxation.solve(budget).values) is None:
-            return
+            return False
         rounded = round_up(relaxation, budget)
         if rounded.values is None:  # as at a dead end under a tight cap
             only_commitments = program.integer & (np.arange(len(program.cost)) < model.width)
@@ -112,7 +111,16 @@ class TrustRegion:
         self._offer(rounded)
         # The objective only guesses at this rule's payment, so another rounding may pay less.
         if search.rule.fixes_dispatch:
-            self._offer(round_largest_first(Relaxation(self._limits, program), search.budget))
+            self._offer(round_largest_first(Relaxation(self._limits, program), budget))
+        return rounded.values is not None
+
+    def round_roughly(self) -> None:
+        """Round the last relaxation all at once. Only pricing is left, so it may end late."""
+        search = self.search
+        overtime = search.budget.to_the_end().share(0.5)  # the audit needs the other half
+        for commitment in rough_commitments(self.model, self._values):
+            if not commitment.commits_as(search.best.schedule) and not overtime.spent():
+                search.offer(search.price_commitment(commitment), CLOSING_IN)
 
     def _offer(self, rounded: Solution) -> None:
         if rounded.values is not None:

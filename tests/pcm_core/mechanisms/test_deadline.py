@@ -1,7 +1,6 @@
 """What a run returns when time runs out. The clock jumps at a stage, so nothing here is timed."""
 
 import time
-from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -9,15 +8,16 @@ import pytest
 from pcm_core.clearing import audited, settle_day, solve_caps, solve_day
 from pcm_core.mechanisms import bcm, search
 from pcm_core.mechanisms.methods import METHODS
+from pcm_core.mechanisms.payment import Search
 from pcm_core.mechanisms.search import trust_region
 from pcm_core.mechanisms.search.screen import Screen
 from pcm_core.mechanisms.search.splice import Splice
 from pcm_core.mechanisms.search.splicing import Splicing
 from pcm_core.mechanisms.search.trust_region import TrustRegion
+from pcm_core.model.rounding import rough_commitments
 from pcm_core.pricing.rules import RULES, as_published
 from pcm_core.solver import budget
 from pcm_core.solver.effort import Effort
-from pcm_core.solver.program import Solution
 from schemas.errors import OutOfTime
 from schemas.settings import Options
 from tests.brute_force import congested, one_bus
@@ -119,12 +119,12 @@ def test_the_baseline_gets_the_time_that_the_search_leaves(clear_slowly, pricing
     assert (run.baseline_total_cost, run.bid_cost, run.note) == (1250, 1250, None)
 
 
-def test_the_lowest_cap_may_take_half_of_the_time(monkeypatch):
+def test_each_cap_has_an_equal_share_of_the_time_left(monkeypatch):
     allowed = []
     monkeypatch.setitem(METHODS, "search", lambda search: allowed.append(search.budget.remaining))
     solve_caps(inputs_of(market()), Options(time_limit=LIMIT), [0.001, 0.005, 0.01, 0.03])
     shares = [seconds / allowed[-1] for seconds in allowed]
-    assert shares == pytest.approx([1 / 2, 1 / 3, 1 / 2, 1], abs=0.02)
+    assert shares == pytest.approx([1 / 4, 1 / 3, 1 / 2, 1], abs=0.02)
 
 
 @pytest.mark.parametrize(
@@ -173,57 +173,63 @@ def test_a_splice_that_time_cuts_short_still_counts(monkeypatch, jumps, owner, m
 
 @pytest.fixture
 def close_in_slowly(monkeypatch, jumps):
-    """Building each program takes the next share of the time limit, while there is one.
+    """Each call of a method takes the next share of the time limit. It gives each cap's payment.
 
-    It gives the lowest cap's payment, and the number of rounds and of roundings that finished.
+    Only the lowest cap searches, and only by closing in.
     """
 
-    def run(shares, caps):
-        build, mix, offer = TrustRegion._master, TrustRegion._mixed_mw, TrustRegion._offer
-        left, rounds, roundings = iter(shares), [], []
+    def run(method, shares, caps):
+        work, left = getattr(TrustRegion, method), iter(shares)
 
         def slowly(*given):
-            jumps.append(next(left, 1))
-            return build(*given)
+            done = work(*given)
+            jumps.append(next(left, 0))
+            return done
 
-        def noted(region, rounded):
-            roundings.append(rounded.status)
-            offer(region, rounded)
+        def close_in(own):
+            if own.goal.max_cost_rise == caps[0]:
+                trust_region.close_in_on_prices(own)
 
-        monkeypatch.setattr(TrustRegion, "_master", slowly)
-        monkeypatch.setattr(TrustRegion, "_mixed_mw", lambda *own: rounds.append(1) or mix(*own))
-        monkeypatch.setattr(TrustRegion, "_offer", noted)
-        monkeypatch.setattr(search, "splice_trials", lambda _: None)
-        options = Options(pricing="dual", time_limit=LIMIT)
-        effort = replace(SEARCHES, region_rounds=1)
-        lowest = solve_caps(inputs_of(with_steam(1)), options, caps, effort=effort)[0]
-        return round(lowest.choice.outcome.payment), len(rounds), roundings.count("solved")
+        monkeypatch.setattr(TrustRegion, method, slowly)
+        monkeypatch.setitem(METHODS, "search", close_in)
+        inputs, options = inputs_of(with_steam(1)), Options(pricing="dual", time_limit=LIMIT)
+        solved = solve_caps(inputs, options, caps, effort=SEARCHES)
+        return [audited(inputs, settle_day(own)).summary.payment for own in solved]
 
     return run
 
 
 @pytest.mark.parametrize(
-    ("shares", "caps", "due"),
+    ("method", "shares", "caps", "due"),
     [
-        pytest.param([0.3, 0.3], [0.5, 1], (800, 1, 1), id="the first pass takes later caps' time"),
-        pytest.param([0.3, 0.69], [0.5, 1], (1950, 1, 0), id="but not the audit's"),
-        pytest.param([0.6, 0], [0.5], (800, 0, 2), id="its round leaves half for rounding"),
-        pytest.param([0, 0, 0, 0.6], [0.5, 1], (800, 2, 2), id="a second pass takes none"),
+        pytest.param("_master", [0.6, 0.385], [0.5], [800], id="the first round may take long"),
+        pytest.param("narrow", [0.985], [0.5], [800], id="no time to start rounding"),
+        pytest.param("_master", [0, 0.6, 0.385], [0.5], [800], id="no time to finish rounding"),
+        pytest.param("narrow", [0.6], [0.5, 1], [800, 800], id="a cap's share ends"),
+        pytest.param("narrow", [0.6], [0.02, 1], [1950, 800], id="only a higher cap allows it"),
+        pytest.param("narrow", [1.1], [0.5], [1950], id="past the limit"),
     ],
 )
-def test_closing_in_when_time_is_short(close_in_slowly, shares, caps, due):
-    assert close_in_slowly(shares, caps) == due
+def test_closing_in_that_time_cuts_short_still_counts(close_in_slowly, method, shares, caps, due):
+    assert close_in_slowly(method, shares, caps) == due
 
 
-def test_a_dead_end_is_mended_first_and_in_later_caps_time(monkeypatch, jumps, close_in_slowly):
-    def too_slow(*_):
-        jumps.append(1)
-        return Solution("stopped")
+def test_rough_roundings_leave_time_for_the_audit(monkeypatch, jumps, close_in_slowly):
+    def many(model, relaxed):
+        return rough_commitments(model, relaxed) * 9
 
-    monkeypatch.setattr(trust_region, "round_up", lambda *_: Solution("infeasible"))
-    monkeypatch.setattr(trust_region, "round_largest_first", too_slow)
-    *_, roundings = close_in_slowly([0.3, 0.3], [0.5, 1])
-    assert roundings == 1
+    def slowly(*_):
+        jumps.append(0.004)
+
+    monkeypatch.setattr(trust_region, "rough_commitments", many)
+    monkeypatch.setattr(Search, "price_commitment", slowly)
+    close_in_slowly("narrow", [0.981], [0.5])
+    assert jumps.count(0.004) == 3
+
+
+def test_the_incumbent_is_not_priced_again_if_no_round_ended(monkeypatch, close_in_slowly):
+    monkeypatch.setattr(Search, "price_commitment", lambda *_: pytest.fail("priced again"))
+    assert close_in_slowly("_master", [0.985], [0.5]) == [1950]
 
 
 def test_a_splice_that_breaks_a_limit_too_late_is_dropped(monkeypatch, jumps):

@@ -23,7 +23,7 @@ CANDIDATE = {
     "large": (LARGE, ["a first schedule", "closing in on prices", "rounding the relaxation"]),
 }
 CAPS = None, 0.1
-ROUNDINGS = "round_up", "round_largest_first", "round_nearby"
+ROUNDINGS = "round_up", "round_largest_first", "round_nearby", "rough_commitments"
 
 
 def against_brute_force(tiny, cap, **options):
@@ -144,7 +144,8 @@ def test_closing_in_can_take_a_dual_price_below_the_merit_orders(monkeypatch, ro
     """By merit, `dear` sets 20. With `steam` on, `cheap` sets 10: 690, and 110 made whole."""
     monkeypatch.setattr(search, "splice_trials", lambda _: None)
     for other in set(ROUNDINGS) - {rounding}:
-        monkeypatch.setattr(trust_region, other, lambda *_: Solution("infeasible"))
+        nothing = [] if other == "rough_commitments" else Solution("infeasible")
+        monkeypatch.setattr(trust_region, other, lambda *_, nothing=nothing: nothing)
     files = market(
         [69],
         units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n",
@@ -152,6 +153,18 @@ def test_closing_in_can_take_a_dual_price_below_the_merit_orders(monkeypatch, ro
     )
     run = clear(files, pricing="dual", effort=MEDIUM).summary
     assert (run.baseline_consumer_cost, run.payment) == (1380, 800)
+
+
+@pytest.mark.parametrize("cap", CAPS)
+@pytest.mark.parametrize("pricing", ["candidate", "dual"])
+def test_rough_roundings_alone_find_lawful_savings(monkeypatch, pricing, cap):
+    monkeypatch.setattr(search, "splice_trials", lambda _: None)
+    monkeypatch.setattr(trust_region.TrustRegion, "round", lambda _: False)
+    savings = [
+        against_brute_force(one_bus(n, pricing, "hourly"), cap, pricing=pricing, effort=LARGE)
+        for n in range(5)
+    ]
+    assert share_found(savings) > 0
 
 
 def test_one_pass_of_windows_keeps_the_gains_of_those_solved_side_by_side(monkeypatch):

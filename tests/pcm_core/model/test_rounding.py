@@ -1,11 +1,12 @@
+import numpy as np
 import pytest
 
 from pcm_core.day import build_day
 from pcm_core.model.limits import Limits, Relaxation
 from pcm_core.model.market import MarketModel
-from pcm_core.model.rounding import round_largest_first, round_up
+from pcm_core.model.rounding import rough_commitments, round_largest_first, round_up
 from pcm_core.solver.budget import Budget
-from tests.pcm_core.mechanisms.test_deadline import NEEDS_THE_MILP
+from tests.pcm_core.mechanisms.test_deadline import NEEDS_THE_MILP, with_steam
 from tests.support import bids, daily, inputs_of, market
 
 
@@ -31,3 +32,17 @@ def test_smaller_units_make_up_for_the_largest():
     model = MarketModel(build_day(inputs_of(files)))
     rounded = round_largest_first(Relaxation(Limits(model), model.program), Budget())
     assert rounded.objective == pytest.approx(60 * 20)
+
+
+@pytest.mark.parametrize(
+    ("fractions", "due"),
+    [
+        ([0.1, 0.3, 0.6, 0.9], [[1, 1, 1, 1], [0, 1, 1, 1], [0, 0, 1, 1], [0, 0, 0, 1]]),
+        ([1e-7, 0.6, 0.7, 1], [[0, 1, 1, 1], [0, 0, 0, 1]]),
+    ],
+)
+def test_rough_commitments_go_from_most_units_to_fewest_and_never_repeat(fractions, due):
+    model = MarketModel(build_day(inputs_of(with_steam(4))))
+    relaxed = np.zeros(model.width)
+    relaxed[model.on[2:, 0]] = fractions
+    assert [own.on[2:, 0].tolist() for own in rough_commitments(model, relaxed)] == due
