@@ -112,6 +112,7 @@ def _improve(
             _offer_again(search, outdated[number].search.efficient)
         for lower in found:
             _share_outcomes(lower.search, search)
+            search.uncapped_bounds |= lower.search.uncapped_bounds
 
         is_due = _is_worth_searching(search, options, earlier)
         trace = METHODS[options.method](search) if is_due else None

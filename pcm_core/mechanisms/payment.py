@@ -27,6 +27,8 @@ class Search(Incumbent):
         self.cheapest = goal.baseline  # in total cost, whether or not the goal allows it
         # The outcomes that are not beaten in both costs, which may suit another cap.
         self.efficient: list[Outcome] = []
+        # By their source. They hold whatever the cap, so a frontier's searches share them.
+        self.uncapped_bounds: dict[str, float | None] = {}
         self.offer(first or goal.baseline, "the baseline")
 
     def cost_of(self, outcome: Outcome) -> float:

@@ -46,6 +46,7 @@ class Budget:
     started: float = field(default_factory=time.monotonic)
     cut_short: Event = field(default_factory=Event)
     abandoned: Event = field(default_factory=Event)
+    share_of: "Budget | None" = None
 
     @property
     def elapsed(self) -> float:
@@ -65,7 +66,11 @@ class Budget:
         """A budget whose searching stops when this fraction of the remaining time has gone."""
         if self.seconds == float("inf"):
             return self
-        return self.keep_back((1 - fraction) * max(self.remaining, 0))
+        return replace(self.keep_back((1 - fraction) * max(self.remaining, 0)), share_of=self)
+
+    def whole(self) -> "Budget":
+        """All the time for searching, of which this may be a share."""
+        return self.share_of.whole() if self.share_of else self
 
     def to_the_end(self) -> "Budget":
         """With the time that was kept back: for pricing, and for finding any schedule at all."""

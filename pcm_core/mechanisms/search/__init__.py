@@ -14,6 +14,8 @@ from pcm_core.solver.solve import within_nodes
 
 __all__ = ["PatternPool", "improve_prices", "one_step_gains", "propose_pattern", "run_search"]
 
+_ONE_PRICE = "one price in each hour"
+
 
 def run_search(search: Search) -> None:
     if search.rule.fixes_dispatch:
@@ -51,14 +53,19 @@ def improve_prices(search: Search) -> None:
         if inexact_because(day) and not search.done():
             try_every_commitment(search, effort.search_binaries)
         return
-    with search.budget.beside(
-        partial(one_price_bound, day, search.goal.baseline, search.budget)
-    ) as bound:
+    with search.budget.beside(partial(_one_price_bound_once, search)) as bound:
         if day.unit_hours > effort.large_unit_hours:
             close_in_on_prices(search)
         else:
             _choose_among_patterns(search)
-        search.add_bound("one price in each hour", bound.result())
+        search.add_bound(_ONE_PRICE, bound.result())
+
+
+def _one_price_bound_once(search: Search) -> float | None:
+    known = search.uncapped_bounds
+    if _ONE_PRICE not in known:
+        known[_ONE_PRICE] = one_price_bound(search.day, search.goal.baseline, search.budget)
+    return known[_ONE_PRICE]
 
 
 def _choose_among_patterns(search: Search) -> None:
@@ -76,6 +83,8 @@ def _choose_among_patterns(search: Search) -> None:
     pool = PatternPool(search, [hour.pattern for hour in hours])
     search.gains(pool.whole_day)
     pool.offer(rival.best, CLOSING_IN)
+    for outcome in rival.efficient:  # one that exceeds this cap may suit a higher one
+        search.offer(outcome, CLOSING_IN)
     search.while_gaining(pool.until_windows_rest, pool.whole_day)
 
 

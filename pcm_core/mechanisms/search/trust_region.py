@@ -8,6 +8,7 @@ relaxation is nearly linear.
 
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 
 import numpy as np
 
@@ -23,6 +24,7 @@ from pcm_core.model.rounding import (
     round_nearby,
     round_up,
 )
+from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Solution
 
 # Each round's prices reach this far either side of its centre, as a share of the hour's output.
@@ -41,18 +43,26 @@ CLOSING_IN = "closing in on prices"
 
 
 def close_in_on_prices(search: Search) -> None:
-    """Only the first pass reaches far."""
-    if search.gains(partial(_one_pass, search, _WIDEST)):
+    """Only the first pass reaches far.
+
+    In a frontier, a cap's share of the time can be too short for one round. That round serves the
+    later caps too, so it may take half of all the time left.
+    """
+    first_round = max(search.budget, search.budget.whole().share(0.5), key=attrgetter("seconds"))
+    if search.gains(partial(_one_pass, search, _WIDEST, first_round)):
         search.while_gaining(partial(close_in_once, search))
 
 
 def close_in_once(search: Search) -> None:
-    _one_pass(search, _WIDEST / 4)
+    _one_pass(search, _WIDEST / 4, first_round=search.budget)
 
 
-def _one_pass(search: Search, width: float) -> None:
+def _one_pass(search: Search, width: float, first_round: Budget) -> None:
     region = TrustRegion(search)
-    if region.narrow(width) and (search.budget.spent() or not region.round()):
+    if not region.narrow(width, first_round):
+        return
+    is_rounded = not search.budget.spent() and region.round()
+    if not is_rounded:
         region.round_roughly()
 
 
@@ -68,7 +78,7 @@ class TrustRegion:
             [self._offered_mw(t, best.prices.lmp[:, t].mean()) for t in hours]
         )
 
-    def narrow(self, first_width: float) -> bool:
+    def narrow(self, first_width: float, first_round: Budget) -> bool:
         """Returns False as soon as even the relaxation is not on course to beat the incumbent."""
         search, model = self.search, self.model
         later_rounds = search.budget.share(0.5)  # rounding needs the other half
@@ -77,7 +87,7 @@ class TrustRegion:
             search.report(CLOSING_IN)
             choices = self._choices(np.outer(width, [-1, 0, 1]), with_incumbent=False)
             master = self._master(choices)
-            budget = search.budget if number == 0 else later_rounds
+            budget = first_round if number == 0 else later_rounds
             relaxed = self._limits.solve_linear(master.program(), budget)
             if relaxed.values is None:
                 break
@@ -117,7 +127,7 @@ class TrustRegion:
     def round_roughly(self) -> None:
         """Round the last relaxation all at once. Only pricing is left, so it may end late."""
         search = self.search
-        overtime = search.budget.to_the_end().share(0.5)  # the audit needs the other half
+        overtime = search.budget.to_the_end().share(0.5)  # later caps and the audit follow
         for commitment in rough_commitments(self.model, self._values):
             if not commitment.commits_as(search.best.schedule) and not overtime.spent():
                 search.offer(search.price_commitment(commitment), CLOSING_IN)

@@ -1,6 +1,7 @@
 """What a run returns when time runs out. The clock jumps at a stage, so nothing here is timed."""
 
 import time
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -18,10 +19,11 @@ from pcm_core.model.rounding import rough_commitments
 from pcm_core.pricing.rules import RULES, as_published
 from pcm_core.solver import budget
 from pcm_core.solver.effort import Effort
+from pcm_core.solver.program import Solution
 from schemas.errors import OutOfTime
 from schemas.settings import Options
 from tests.brute_force import congested, one_bus
-from tests.pcm_core.mechanisms.test_paths import with_an_idle_limit
+from tests.pcm_core.mechanisms.test_paths import LARGE, MEDIUM, with_an_idle_limit
 from tests.support import bids, clear, inputs_of, market, random_market
 
 LIMIT = 10_000
@@ -193,7 +195,7 @@ def close_in_slowly(monkeypatch, jumps):
         monkeypatch.setattr(TrustRegion, method, slowly)
         monkeypatch.setitem(METHODS, "search", close_in)
         inputs, options = inputs_of(with_steam(1)), Options(pricing="dual", time_limit=LIMIT)
-        solved = solve_caps(inputs, options, caps, effort=SEARCHES)
+        solved = solve_caps(inputs, options, caps, effort=replace(SEARCHES, region_rounds=2))
         return [audited(inputs, settle_day(own)).summary.payment for own in solved]
 
     return run
@@ -203,6 +205,8 @@ def close_in_slowly(monkeypatch, jumps):
     ("method", "shares", "caps", "due"),
     [
         pytest.param("_master", [0.6, 0.385], [0.5], [800], id="the first round may take long"),
+        pytest.param("_master", [0.4], [0.5, 1, 2, 3], [800] * 4, id="and later caps' time"),
+        pytest.param("_master", [0.6], [0.5, 1, 2, 3], [1950] * 4, id="but only half of it"),
         pytest.param("narrow", [0.985], [0.5], [800], id="no time to start rounding"),
         pytest.param("_master", [0, 0.6, 0.385], [0.5], [800], id="no time to finish rounding"),
         pytest.param("narrow", [0.6], [0.5, 1], [800, 800], id="a cap's share ends"),
@@ -212,6 +216,70 @@ def close_in_slowly(monkeypatch, jumps):
 )
 def test_closing_in_that_time_cuts_short_still_counts(close_in_slowly, method, shares, caps, due):
     assert close_in_slowly(method, shares, caps) == due
+
+
+@pytest.mark.parametrize(
+    ("method", "shares", "due"),
+    [
+        ("_master", [], ["round", "round", "rounding"]),
+        ("_master", [0, 0.6], ["round", "rounding"]),
+        ("narrow", [0.985], ["round", "round", "rough"]),
+    ],
+)
+def test_the_steps_of_a_first_pass(monkeypatch, close_in_slowly, method, shares, due):
+    """Later rounds leave half of the time for rounding, and a rough one only stands in for it."""
+    steps = []
+
+    def note(name, step):
+        work = getattr(TrustRegion, name)
+        monkeypatch.setattr(TrustRegion, name, lambda *given: steps.append(step) or work(*given))
+
+    for name, step in {"_mixed_mw": "round", "round": "rounding", "round_roughly": "rough"}.items():
+        note(name, step)
+    monkeypatch.setattr(trust_region, "close_in_once", lambda _: None)
+    assert close_in_slowly(method, shares, [0.5]) == [800]
+    assert steps == due
+
+
+def test_a_dead_end_is_mended_before_another_rounding_takes_the_time(monkeypatch, close_in_slowly):
+    due, tried = ["round_up", "round_nearby", "round_largest_first"], []
+    for name in due:
+        monkeypatch.setattr(
+            trust_region, name, lambda *_, name=name: tried.append(name) or Solution("infeasible")
+        )
+    assert close_in_slowly("narrow", [], [0.5]) == [800]
+    assert tried[:3] == due
+
+
+@pytest.mark.parametrize("effort", [MEDIUM, LARGE], ids=["medium", "large"])
+def test_under_candidate_a_rough_rounding_serves_a_higher_cap(monkeypatch, jumps, effort):
+    narrow, tiny = TrustRegion.narrow, one_bus(6, "candidate", "hourly")
+
+    def slowly(*given):
+        is_on_course = narrow(*given)
+        jumps.append(0.6)
+        return is_on_course
+
+    def only_the_lowest(own):
+        if own.goal.max_cost_rise < 1:
+            search.run_search(own)
+
+    monkeypatch.setattr(TrustRegion, "narrow", slowly)
+    monkeypatch.setitem(METHODS, "search", only_the_lowest)
+    solved = solve_caps(inputs_of(tiny.files), Options(time_limit=LIMIT), [0.03, 5], effort=effort)
+    low, high = (own.choice.outcome for own in solved)
+    assert high.payment < low.payment
+    assert (round(high.payment, 2), round(high.bid_cost, 2)) in tiny.results
+
+
+def test_a_frontier_works_out_the_one_price_bound_once(monkeypatch):
+    work, bounds = search.one_price_bound, []
+    monkeypatch.setattr(
+        search, "one_price_bound", lambda *given: bounds.append(work(*given)) or bounds[-1]
+    )
+    tiny = one_bus(6, "candidate", "hourly")
+    solved = solve_caps(inputs_of(tiny.files), Options(), [0.01, 0.03], effort=LARGE)
+    assert [own.choice.bound for own in solved] == bounds * 2
 
 
 def test_rough_roundings_leave_time_for_the_audit(monkeypatch, jumps, close_in_slowly):

@@ -46,3 +46,13 @@ def test_rough_commitments_go_from_most_units_to_fewest_and_never_repeat(fractio
     relaxed = np.zeros(model.width)
     relaxed[model.on[2:, 0]] = fractions
     assert [own.on[2:, 0].tolist() for own in rough_commitments(model, relaxed)] == due
+
+
+def test_a_condenser_may_be_rounded_to_on_and_not_generating():
+    units = "unit,bus,p_max_mw,p_min_mw,condenser\nhydro,1,60,10,true\n"
+    files = market([50], units=units, bids=bids("hydro,energy,,60,10"))
+    model = MarketModel(build_day(inputs_of(files)))
+    relaxed = np.zeros(model.width)
+    relaxed[model.on], relaxed[model.generating] = 1, 0.3
+    states = [(own.on.item(), own.generating.item()) for own in rough_commitments(model, relaxed)]
+    assert states == [(True, True), (True, False)]
