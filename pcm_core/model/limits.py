@@ -128,6 +128,8 @@ class Limits:
 class Relaxation:
     """A program's linear relaxation within every line limit, kept loaded between solves."""
 
+    latest_values: np.ndarray  # of the last solve that gave any
+
     def __init__(self, limits: Limits, program: Program) -> None:
         self.model, self.program, self.limits = limits.model, program, limits
         reduced = limits.within(program.relaxed()).without_fixed_columns()
@@ -155,6 +157,7 @@ class Relaxation:
         if not free.any():
             if len(limits.add_broken(values)):
                 return Solution("infeasible", bound=np.inf)
+            self.latest_values = values
             return Solution("solved", values, self._offset, self._offset)
         while True:
             solution = self._highs.run(budget)
@@ -162,6 +165,7 @@ class Relaxation:
                 return solution
             values[free] = solution.values
             if not len(new := limits.add_broken(values)):
+                self.latest_values = values
                 return replace(solution, values=values)
             rows, upper = model.limit_rows(new)
             upper = upper - rows @ self._fixed[: model.width]

@@ -114,6 +114,7 @@ class TrustRegion:
         if (relaxed := relaxation.solve(budget).values) is None:
             return False
         rounded = round_up(relaxation, budget)
+        self._values = relaxation.latest_values  # a rough rounding goes on from there
         if rounded.values is None:  # as at a dead end under a tight cap
             only_commitments = program.integer & (np.arange(len(program.cost)) < model.width)
             nearby = replace(program, integer=only_commitments)

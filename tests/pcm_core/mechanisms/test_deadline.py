@@ -282,6 +282,18 @@ def test_a_frontier_works_out_the_one_price_bound_once(monkeypatch):
     assert [own.choice.bound for own in solved] == bounds * 2
 
 
+def test_a_rough_rounding_keeps_what_rounding_up_had_decided(monkeypatch, close_in_slowly):
+    def stopped_after_one_step(relaxation, own_budget):
+        relaxation.set_limits(relaxation.model.on[-1], 0, 0)
+        relaxation.solve(own_budget)
+        return relaxation.solve(budget.Budget(0))
+
+    monkeypatch.setattr(trust_region, "round_up", stopped_after_one_step)
+    for other in ("round_nearby", "round_largest_first"):
+        monkeypatch.setattr(trust_region, other, lambda *_: Solution("stopped"))
+    assert close_in_slowly("narrow", [], [0.5]) == [1950]  # steam stays off
+
+
 def test_rough_roundings_leave_time_for_the_audit(monkeypatch, jumps, close_in_slowly):
     def many(model, relaxed):
         return rough_commitments(model, relaxed) * 9
