@@ -68,9 +68,13 @@ class Budget:
             return self
         return replace(self.keep_back((1 - fraction) * max(self.remaining, 0)), share_of=self)
 
-    def whole(self) -> "Budget":
-        """All the time for searching, of which this may be a share."""
-        return self.share_of.whole() if self.share_of else self
+    def for_all_caps(self) -> "Budget":
+        """For work that serves later caps too: this share, or half of all their time if more."""
+        whole = self
+        while whole.share_of:
+            whole = whole.share_of
+        half = whole.share(0.5)
+        return half if half.seconds > self.seconds else self
 
     def to_the_end(self) -> "Budget":
         """With the time that was kept back: for pricing, and for finding any schedule at all."""

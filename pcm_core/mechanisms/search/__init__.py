@@ -64,7 +64,8 @@ def improve_prices(search: Search) -> None:
 def _one_price_bound_once(search: Search) -> float | None:
     known = search.uncapped_bounds
     if _ONE_PRICE not in known:
-        known[_ONE_PRICE] = one_price_bound(search.day, search.goal.baseline, search.budget)
+        budget = search.budget.for_all_caps()
+        known[_ONE_PRICE] = one_price_bound(search.day, search.goal.baseline, budget)
     return known[_ONE_PRICE]
 
 

@@ -8,7 +8,6 @@ relaxation is nearly linear.
 
 from dataclasses import replace
 from functools import partial
-from operator import attrgetter
 
 import numpy as np
 
@@ -43,12 +42,8 @@ CLOSING_IN = "closing in on prices"
 
 
 def close_in_on_prices(search: Search) -> None:
-    """Only the first pass reaches far.
-
-    In a frontier, a cap's share of the time can be too short for one round. That round serves the
-    later caps too, so it may take half of all the time left.
-    """
-    first_round = max(search.budget, search.budget.whole().share(0.5), key=attrgetter("seconds"))
+    """Only the first pass reaches far."""
+    first_round = search.budget.for_all_caps()  # one cap's share can be too short for it
     if search.gains(partial(_one_pass, search, _WIDEST, first_round)):
         search.while_gaining(partial(close_in_once, search))
 
@@ -128,7 +123,8 @@ class TrustRegion:
     def round_roughly(self) -> None:
         """Round the last relaxation all at once. Only pricing is left, so it may end late."""
         search = self.search
-        overtime = search.budget.to_the_end().share(0.5)  # later caps and the audit follow
+        # Later caps and the audit need the other half of the time that was kept back.
+        overtime = search.budget.to_the_end().keep_back(search.budget.pricing_seconds / 2)
         for commitment in rough_commitments(self.model, self._values):
             if not commitment.commits_as(search.best.schedule) and not overtime.spent():
                 search.offer(search.price_commitment(commitment), CLOSING_IN)

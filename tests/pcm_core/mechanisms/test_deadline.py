@@ -272,14 +272,18 @@ def test_under_candidate_a_rough_rounding_serves_a_higher_cap(monkeypatch, jumps
     assert (round(high.payment, 2), round(high.bid_cost, 2)) in tiny.results
 
 
-def test_a_frontier_works_out_the_one_price_bound_once(monkeypatch):
+def test_a_frontier_works_out_the_one_price_bound_once_and_in_later_caps_time(monkeypatch, jumps):
     work, bounds = search.one_price_bound, []
-    monkeypatch.setattr(
-        search, "one_price_bound", lambda *given: bounds.append(work(*given)) or bounds[-1]
-    )
-    tiny = one_bus(6, "candidate", "hourly")
-    solved = solve_caps(inputs_of(tiny.files), Options(), [0.01, 0.03], effort=LARGE)
-    assert [own.choice.bound for own in solved] == bounds * 2
+
+    def slowly(day, baseline, own_budget):
+        bounds.append(work(day, baseline, budget.Budget()))
+        jumps.append(0.3)
+        return work(day, baseline, own_budget)
+
+    monkeypatch.setattr(search, "one_price_bound", slowly)
+    inputs, options = inputs_of(one_bus(0, "candidate", "hourly").files), Options(time_limit=LIMIT)
+    solved = solve_caps(inputs, options, [0.001, 0.005, 0.01, 0.03], effort=LARGE)
+    assert [own.choice.bound for own in solved] == bounds * 4
 
 
 def test_a_rough_rounding_keeps_what_rounding_up_had_decided(monkeypatch, close_in_slowly):
@@ -294,7 +298,12 @@ def test_a_rough_rounding_keeps_what_rounding_up_had_decided(monkeypatch, close_
     assert close_in_slowly("narrow", [], [0.5]) == [1950]  # steam stays off
 
 
-def test_rough_roundings_leave_time_for_the_audit(monkeypatch, jumps, close_in_slowly):
+@pytest.mark.parametrize(("narrowing", "pricings"), [(0.981, 3), (0.991, 0)])
+def test_rough_roundings_leave_time_for_the_audit(
+    monkeypatch, jumps, close_in_slowly, narrowing, pricings
+):
+    """The last 2% of the limit is kept back, and they may start in the first half of that."""
+
     def many(model, relaxed):
         return rough_commitments(model, relaxed) * 9
 
@@ -303,8 +312,8 @@ def test_rough_roundings_leave_time_for_the_audit(monkeypatch, jumps, close_in_s
 
     monkeypatch.setattr(trust_region, "rough_commitments", many)
     monkeypatch.setattr(Search, "price_commitment", slowly)
-    close_in_slowly("narrow", [0.981], [0.5])
-    assert jumps.count(0.004) == 3
+    close_in_slowly("narrow", [narrowing], [0.5])
+    assert jumps.count(0.004) == pricings
 
 
 def test_the_incumbent_is_not_priced_again_if_no_round_ended(monkeypatch, close_in_slowly):
