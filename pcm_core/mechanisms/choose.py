@@ -111,7 +111,7 @@ def _improve(
             search.notes += _disproofs(outdated[number].search)
             _offer_again(search, outdated[number].search.efficient)
         for lower in found:
-            _share_outcomes(lower.search, search)
+            search.offer_finds_of(lower.search, "another cap")
             search.uncapped_bounds |= lower.search.uncapped_bounds
 
         is_due = _is_worth_searching(search, options, earlier)
@@ -119,7 +119,7 @@ def _improve(
 
         _offer_again(search, [o for o in least.offered if o.consumer_cost < search.cost])
         for lower in found:
-            _share_outcomes(search, lower.search)
+            lower.search.offer_finds_of(search, "another cap")
         least.witness(search.cheapest)
         limits = search.limits
         found.append(_Found(search, trace))
@@ -145,11 +145,6 @@ def _offer_again(search: Search, outcomes: Sequence[Outcome]) -> None:
     """They are priced again, since they may not have the baseline's storage MW."""
     for outcome in outcomes:
         search.offer(search.price(outcome.schedule, outcome.prices), "an earlier schedule")
-
-
-def _share_outcomes(source: Search, target: Search) -> None:
-    for outcome in source.efficient:
-        target.offer(outcome, "another cap")
 
 
 def _set_bound_from_cost(search: Search, least: LeastCost) -> None:

@@ -44,6 +44,11 @@ class Search(Incumbent):
         if outcome and self.goal.allows_shortage(outcome.shortage_mw).all():
             self.efficient = _efficient([*self.efficient, outcome])
 
+    def offer_finds_of(self, other: "Search", stage: str) -> None:
+        """Not only its best: one that exceeds a cap may suit a higher one."""
+        for outcome in other.efficient:
+            self.offer(outcome, stage)
+
     def keep(self, outcome: Outcome | None) -> None:
         """The gap never excuses costing consumers more than the baseline."""
         if outcome and meets(outcome.consumer_cost, self.goal.baseline.consumer_cost):

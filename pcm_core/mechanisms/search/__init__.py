@@ -84,8 +84,7 @@ def _choose_among_patterns(search: Search) -> None:
     pool = PatternPool(search, [hour.pattern for hour in hours])
     search.gains(pool.whole_day)
     pool.offer(rival.best, CLOSING_IN)
-    for outcome in rival.efficient:  # one that exceeds this cap may suit a higher one
-        search.offer(outcome, CLOSING_IN)
+    search.offer_finds_of(rival, CLOSING_IN)
     search.while_gaining(pool.until_windows_rest, pool.whole_day)
 
 

@@ -241,6 +241,15 @@ def test_the_steps_of_a_first_pass(monkeypatch, close_in_slowly, method, shares,
     assert steps == due
 
 
+@pytest.mark.parametrize(("share", "rounds"), [(0.2, 3), (0.3, 2)])
+def test_a_second_pass_takes_none_of_later_caps_time(monkeypatch, close_in_slowly, share, rounds):
+    """The first pass has two rounds and a rounding. The next round takes that share."""
+    work, ended = TrustRegion._mixed_mw, []
+    monkeypatch.setattr(TrustRegion, "_mixed_mw", lambda *given: ended.append(1) or work(*given))
+    assert close_in_slowly("_master", [0, 0, 0, share], [0.5, 1, 2, 3]) == [800] * 4
+    assert len(ended) == rounds
+
+
 def test_a_dead_end_is_mended_before_another_rounding_takes_the_time(monkeypatch, close_in_slowly):
     due, tried = ["round_up", "round_nearby", "round_largest_first"], []
     for name in due:
