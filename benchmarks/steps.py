@@ -24,6 +24,7 @@ from pcm_core.mechanisms.search.hours_alone import HourAlone
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.rules import RULES
 from pcm_core.solver.budget import Budget
+from pcm_core.solver.effort import Effort
 from schemas.inputs import day_inputs
 
 Without = Callable[[], AbstractContextManager[object]]
@@ -31,6 +32,12 @@ Without = Callable[[], AbstractContextManager[object]]
 
 def _replaced(owner: object, name: str, stand_in: object = lambda *_: None) -> Without:
     return partial(patch.object, owner, name, stand_in)
+
+
+def _always(owner: type, attribute: str, value: object) -> Without:
+    """Whatever an instance sets it to."""
+    fixed = property(lambda _: value, lambda *_: None)
+    return partial(patch.object, owner, attribute, fixed, create=True)
 
 
 _CLOSING_IN = _replaced(search, "close_in_on_prices")
@@ -44,10 +51,11 @@ _UNDER_CANDIDATE = {
 _UNDER_DUAL = {
     "splicing": _replaced(search, "splice_trials"),
     "twins": _replaced(moves.Moves, "_with_twins", lambda _, drawn, __: drawn),
+    "the last step's trials": _always(splicing.Splicing, "_earlier_trials", []),
 }
 _UNDER_A_CAP = {
     "weights on cost": _replaced(splicing, "_COST_WEIGHTS", (0,)),
-    "trials that free room": _replaced(splicing, "_MOSTLY_COST", 1),
+    "aiming lower": _always(Effort, "splice_attempts", 1),
 }
 
 

@@ -21,7 +21,12 @@ _LIKELY_SWING = 0.3
 
 class Splice:
     def __init__(
-        self, search: Search, centre: Trial, trials: Sequence[Trial], weight: float
+        self,
+        search: Search,
+        centre: Trial,
+        trials: Sequence[Trial],
+        weight: float,
+        most_cost: float,
     ) -> None:
         self.search, self.model, self.day, self.centre = search, search.model, search.day, centre
         on = np.stack([trial.on for trial in trials], axis=2)
@@ -39,7 +44,7 @@ class Splice:
         self._one_swap_an_hour()
         self._follow_swaps()
         self._make_whole(np.flatnonzero(is_near_even), profit)
-        self._cap(cost)
+        self._cap(cost, most_cost)
 
     def solve(self) -> np.ndarray | None:
         """The spliced commitment, or None if it is the centre's."""
@@ -49,7 +54,8 @@ class Splice:
         start[: len(self._columns)] = self.model.warm_start(centre, self.model.width)[self._columns]
         start[self._chosen] = 0
         gap_dollars = 1e-4 * abs(search.best.payment)
-        tuning = within_nodes(search.effort.splice_nodes)
+        # Presolving this program takes many times longer than solving it.
+        tuning = {**within_nodes(search.effort.splice_nodes), "presolve": "off"}
         values = solve(program, search.budget, gap_dollars, start, tuning).values
         if values is None or not (is_chosen := values[self._chosen] > 0.5).any():
             return None
@@ -107,10 +113,10 @@ class Splice:
         own = np.flatnonzero(np.isin(owner, units))
         lp.put(rows[np.searchsorted(units, owner[own])], own, -self._start_cost[own])
 
-    def _cap(self, cost: np.ndarray) -> None:
+    def _cap(self, cost: np.ndarray, most_cost: float) -> None:
         """the centre's total cost + sum of change in cost x chosen + change in start-ups <= cap"""
         lp, centre = self._lp, self.centre
         without_those_starts = centre.total_cost - centre.start_cost[self._is_switched].sum()
-        row = lp.rows(1, upper=self.search.goal.most_cost - without_those_starts)
+        row = lp.rows(1, upper=most_cost - without_those_starts)
         lp.put(row, self._chosen, cost)
         lp.put(row, np.arange(len(self._columns)), self._start_cost)

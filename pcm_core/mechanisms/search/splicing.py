@@ -17,9 +17,7 @@ from pcm_core.schedule import Schedule
 
 _STAGE = "splicing trial commitments"
 # Under a cap, cost counts for less and less, so that the cap is spent first where it saves most.
-_COST_WEIGHTS = (10, 3, 0)
-# With this weight, the best trials are those that free most room under the cap.
-_MOSTLY_COST = 100
+_COST_WEIGHTS = (30, 10, 3, 0)
 # Only a splice is held against every limit, so the screens start with all that are this full.
 _SCREENED_LIMITS = 0.7
 # The share of the time left that trials may take. They are worth nothing without their splice.
@@ -44,9 +42,9 @@ def splice_once(search: Search) -> None:
 class Splicing:
     def __init__(self, search: Search) -> None:
         self.search, self.effort = search, search.effort
-        self._is_capped = search.goal.max_cost_rise is not None
         self._moves = Moves(search.model)
         self._limits = search.limits.with_those_near(search.best.schedule, _SCREENED_LIMITS)
+        self._earlier_trials: list[Trial] = []
         self._load_screens()
         self._centre = self._screens[0].trial(search.best.schedule, search.budget)
         self._step_seconds = 0.0  # of the latest
@@ -74,7 +72,7 @@ class Splicing:
         return self.search.budget.remaining > least_steps * self._step_seconds
 
     def step(self, weight: float) -> float:
-        """Move the centre to a splice of its best trials, if that does better. Returns the gain."""
+        """Move the centre to a splice of its trials, if that does better. Returns the gain."""
         search, centre = self.search, self._centre
         search.report(_STAGE)
         if centre is None:
@@ -89,20 +87,34 @@ class Splicing:
         return self._score(centre, weight) - self._score(spliced, weight)
 
     def _splice(self, centre: Trial, moved: list[np.ndarray], weight: float) -> Trial | None:
-        """The best moves spliced together, within every limit. None if they gain nothing."""
-        while trials := self._most_promising(centre, self._try(moved), weight):
-            if (on := Splice(self.search, centre, trials, weight).solve()) is None:
-                break
-            # Ramps and stored energy tie hours together, so the splice is dispatched as a whole.
-            screen = self._screens[0]
-            spliced = screen.trial(self._commitment(on), self.search.budget.to_the_end())
-            if spliced is None or not screen.watch_broken_limits():
+        """The moves' best hours spliced together, within every limit. None if they gain nothing."""
+        while trials := self._try(moved):
+            # The last step's trials cost nothing to use again, and double the hours on offer.
+            spliced = self._splice_within_cap(centre, trials + self._earlier_trials, weight)
+            self._earlier_trials = trials
+            if spliced is None or not self._screens[0].watch_broken_limits():
                 return spliced
             if self.search.budget.spent():
                 break
             # The same trials are spliced again, this time within the limits that it broke.
+            self._earlier_trials = []
             self._load_screens()
-            moved = [trial.on for trial in trials]
+        return None
+
+    def _splice_within_cap(self, centre: Trial, trials: list[Trial], weight: float) -> Trial | None:
+        """Ramps and stored energy tie hours together, so a splice can cost more than its hours.
+
+        If that takes it past the cap, the next one aims lower by as much.
+        """
+        search, cap = self.search, self.search.goal.most_cost
+        aim = cap
+        for _ in range(self.effort.splice_attempts):
+            if (on := Splice(search, centre, trials, weight, aim).solve()) is None:
+                break
+            spliced = self._screens[0].trial(self._commitment(on), search.budget.to_the_end())
+            if spliced is None or spliced.total_cost <= cap:
+                return spliced
+            aim -= spliced.total_cost - cap
         return None
 
     def _load_screens(self) -> None:
@@ -128,27 +140,3 @@ class Splicing:
 
         by_screen = budget.side_by_side(on_one_screen, range(min(len(screens), len(commitments))))
         return [trial for own in by_screen for trial in own if trial]
-
-    def _most_promising(self, centre: Trial, trials: Sequence[Trial], weight: float) -> list[Trial]:
-        """Those whose best hours gain most, and under a cap those that free most room."""
-
-        def best(weight: float, count: int) -> list[Trial]:
-            changes = np.array([_likely_change(centre, trial, weight) for trial in trials])
-            return [trials[n] for n in np.argsort(changes, kind="stable")[:count] if changes[n] < 0]
-
-        count = self.effort.spliced_trials
-        if not self._is_capped:
-            return best(0, 2 * count)
-        gaining = best(max(weight, 1), count)  # even at weight 0, cost uses up the cap
-        return list(dict.fromkeys(gaining + best(_MOSTLY_COST, count // 2)))
-
-
-def _likely_change(centre: Trial, trial: Trial, weight: float) -> float:
-    """In consumer cost + weight x total cost, from taking only a trial's good hours."""
-    change = trial.hourly_consumer_cost - centre.hourly_consumer_cost
-    change += weight * (trial.hourly_total_cost - centre.hourly_total_cost)
-    starts = trial.start_cost.sum() - centre.start_cost.sum()
-    # Other trials' hours may share a new start.
-    return float(change.clip(max=0) @ trial.is_lawful) + weight * (
-        starts / 2 if starts > 0 else starts
-    )

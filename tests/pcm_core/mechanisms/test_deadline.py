@@ -132,12 +132,12 @@ def test_each_cap_has_an_equal_share_of_the_time_left(monkeypatch):
 @pytest.mark.parametrize(
     ("first", "later", "due", "is_cut"),
     [
-        (0.01, 0.01, [10, 10, 3, 3, 0, 0], False),
-        (0.1, 0.1, [10, 10, 3, 3, 0, 0], False),
-        (0.21, 0.21, [10, 3, 3, 0, 0], True),
-        (0.35, 0.35, [10, 0, 0], True),
-        (0.35, 0.09, [10, 0, 0], True),
-        (0.35, 0.01, [10, 0, 0, 10, 10, 3, 3, 0, 0], True),
+        (0.01, 0.01, [30, 30, 10, 10, 3, 3, 0, 0], False),
+        (0.1, 0.1, [30, 30, 10, 10, 3, 3, 0, 0], False),
+        (0.21, 0.21, [30, 3, 3, 0, 0], True),
+        (0.35, 0.35, [30, 0, 0], True),
+        (0.35, 0.09, [30, 0, 0], True),
+        (0.35, 0.01, [30, 0, 0, 30, 30, 10, 10, 3, 3, 0, 0], True),
     ],
 )
 def test_weights_on_cost_give_way_when_time_is_short(monkeypatch, jumps, first, later, due, is_cut):

@@ -1,12 +1,14 @@
 """Every path that a market's size chooses, run on tiny markets against brute force."""
 
 from dataclasses import replace
+from itertools import count
 
 import pytest
 
 from pcm_core.mechanisms import search
 from pcm_core.mechanisms.methods import METHODS
 from pcm_core.mechanisms.search import PatternPool, trust_region
+from pcm_core.mechanisms.search.moves import Moves
 from pcm_core.solver.effort import Effort
 from pcm_core.solver.program import Solution
 from tests.brute_force import congested, one_bus
@@ -120,9 +122,47 @@ def with_an_idle_limit(settings=""):
 
 @pytest.mark.parametrize("settings", ["", "overload_price = 5000"])
 def test_a_splice_heeds_a_limit_that_was_idle_until_it_switched_a_unit_off(settings):
-    run = clear(with_an_idle_limit(settings), pricing="dual", effort=MEDIUM).summary
+    no_second_chance = replace(MEDIUM, idle_splices=1)
+    run = clear(with_an_idle_limit(settings), pricing="dual", effort=no_second_chance).summary
     assert run.baseline_consumer_cost == 50 * 10 + 95 * 30 + 2 * 250
     assert run.payment == (50 + 95) * 10 + 2 * 250 + 10 * (25 - 10)
+
+
+@pytest.mark.parametrize(("attempts", "saving"), [(1, 0), (2, 65 * (30 - 10) - 150)])
+def test_a_splice_that_a_ramp_takes_past_the_cap_aims_lower(monkeypatch, attempts, saving):
+    """The cap is 128.70. `steam` costs 50 in hour 2, and saves more in hour 1 for 90.
+
+    But `cheap` could not ramp back up after hour 1, which costs another 90.
+    """
+    monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
+    units = "cheap,1,60,,3.5,1", "dear,1,100,,,", "steam,1,10,10,,"
+    dear = "dear,energy,1,100,40", "dear,energy,2,100,30"
+    files = market(
+        [62, 65],
+        units="\n".join(["unit,bus,p_max_mw,p_min_mw,ramp_up_mw,initial_hours", *units]),
+        bids=bids("cheap,energy,,60,10", *dear, "steam,energy,,10,25"),
+    )
+    effort = replace(MEDIUM, splice_attempts=attempts)
+    run = clear(files, pricing="dual", max_cost_rise=0.09, effort=effort).summary
+    assert (run.baseline_total_cost, run.payment) == (1430, 62 * 40 + 65 * 30 - saving)
+
+
+@pytest.mark.parametrize(("drawn_at", "payment"), [(1, 65 * 30), (2, 65 * 10 + 150)])
+def test_a_splice_also_uses_the_last_steps_trials(monkeypatch, drawn_at, payment):
+    """`steam` saves 23 times its cost, too little for the first two steps' weight on cost."""
+    steps = count(1)
+
+    def steam_once(_, on, *__):
+        return [on | (next(steps) == drawn_at)]
+
+    monkeypatch.setattr(Moves, "commitments", steam_once)
+    monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
+    files = market(
+        [65],
+        units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n",
+        bids=bids("cheap,energy,,60,10", "dear,energy,,100,30", "steam,energy,,10,25"),
+    )
+    assert clear(files, pricing="dual", max_cost_rise=0.1, effort=MEDIUM).summary.payment == payment
 
 
 def test_a_trial_puts_no_price_on_a_requirement_of_nothing(monkeypatch):
