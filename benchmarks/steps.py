@@ -21,10 +21,11 @@ from pcm_core.mechanisms.goal import Goal
 from pcm_core.mechanisms.payment import Search
 from pcm_core.mechanisms.search import moves, splicing, windows
 from pcm_core.mechanisms.search.hours_alone import HourAlone
+from pcm_core.mechanisms.search.screen import Trial
+from pcm_core.mechanisms.search.splice import Splice
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.rules import RULES
 from pcm_core.solver.budget import Budget
-from pcm_core.solver.effort import Effort
 from schemas.inputs import day_inputs
 
 Without = Callable[[], AbstractContextManager[object]]
@@ -34,10 +35,18 @@ def _replaced(owner: object, name: str, stand_in: object = lambda *_: None) -> W
     return partial(patch.object, owner, name, stand_in)
 
 
-def _always(owner: type, attribute: str, value: object) -> Without:
-    """Whatever an instance sets it to."""
-    fixed = property(lambda _: value, lambda *_: None)
-    return partial(patch.object, owner, attribute, fixed, create=True)
+_STEP = splicing.Splicing.step
+
+
+def _forgetting(own: splicing.Splicing, weight: float) -> float:
+    own._earlier_trials.clear()
+    return _STEP(own, weight)
+
+
+def _without_margin(
+    own: Search, centre: Trial, trials: list[Trial], weight: float, _: float
+) -> Splice:
+    return Splice(own, centre, trials, weight, margin=0)
 
 
 _CLOSING_IN = _replaced(search, "close_in_on_prices")
@@ -51,11 +60,11 @@ _UNDER_CANDIDATE = {
 _UNDER_DUAL = {
     "splicing": _replaced(search, "splice_trials"),
     "twins": _replaced(moves.Moves, "_with_twins", lambda _, drawn, __: drawn),
-    "the last step's trials": _always(splicing.Splicing, "_earlier_trials", []),
+    "the last step's trials": _replaced(splicing.Splicing, "step", _forgetting),
 }
 _UNDER_A_CAP = {
     "weights on cost": _replaced(splicing, "_COST_WEIGHTS", (0,)),
-    "aiming lower": _always(Effort, "splice_attempts", 1),
+    "a margin under the cap": _replaced(splicing, "Splice", _without_margin),
 }
 
 

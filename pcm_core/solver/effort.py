@@ -62,7 +62,7 @@ class Effort:
     # To splice the same trials within the cap. Each is far quicker than new trials.
     splice_attempts: int = 3
     # Trials are drawn at random, so one splice that gains nothing says little.
-    idle_splices: int = 2
+    idle_splices: int = 3
     # Subgradient steps for the one-price bound, which shrink by 4% each.
     toll_steps: int = 120
     # The surrogate method's iterations: as unit-hours solved, and as the fewest and the most.

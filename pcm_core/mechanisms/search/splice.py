@@ -6,6 +6,7 @@ hour of one trial, and has a binary. It rests on estimates, and proves nothing.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,14 +20,16 @@ from pcm_core.solver.solve import solve, within_nodes
 _LIKELY_SWING = 0.3
 
 
+class Spliced(NamedTuple):
+    on: np.ndarray
+    estimated_cost: float  # in total
+
+
 class Splice:
+    """It stays `margin` dollars under the cap."""
+
     def __init__(
-        self,
-        search: Search,
-        centre: Trial,
-        trials: Sequence[Trial],
-        weight: float,
-        most_cost: float,
+        self, search: Search, centre: Trial, trials: Sequence[Trial], weight: float, margin: float
     ) -> None:
         self.search, self.model, self.day, self.centre = search, search.model, search.day, centre
         on = np.stack([trial.on for trial in trials], axis=2)
@@ -35,19 +38,23 @@ class Splice:
         self._trials = trials
         self._switch = self._change("on")  # by unit and swap: 1 for on, and -1 for off
         self._is_switched = self._switch.any(axis=1)
+        self._added_cost = self._change("hourly_total_cost")
+        # The switched units' start-ups are counted afresh.
+        self._settled_cost = centre.total_cost - centre.start_cost[self._is_switched].sum()
 
         self._lp = Extension(self._statuses(weight))
-        profit, cost = self._change("profit"), self._change("hourly_total_cost")
+        profit = self._change("profit")
         is_near_even, is_losing = self._made_whole(profit)
         paid = self._change("hourly_consumer_cost") - profit[is_losing].sum(axis=0)
-        self._chosen = self._lp.columns(len(paid), paid + weight * cost, upper=1, integer=True)
+        score = paid + weight * self._added_cost
+        self._chosen = self._lp.columns(len(score), score, upper=1, integer=True)
         self._one_swap_an_hour()
         self._follow_swaps()
         self._make_whole(np.flatnonzero(is_near_even), profit)
-        self._cap(cost, most_cost)
+        self._cap(margin)
 
-    def solve(self) -> np.ndarray | None:
-        """The spliced commitment, or None if it is the centre's."""
+    def solve(self) -> Spliced | None:
+        """None if the commitment is the centre's."""
         search, program, on = self.search, self._lp.program(), self.centre.on
         centre = replace(search.best.schedule, on=on, generating=on)
         start = np.full(len(program.cost), np.nan)
@@ -61,7 +68,8 @@ class Splice:
             return None
         spliced = on.copy()
         spliced[:, self._hour[is_chosen]] ^= self._switch[:, is_chosen] != 0
-        return spliced
+        starts = self._start_cost @ values[: len(self._columns)]
+        return Spliced(spliced, self._settled_cost + self._added_cost[is_chosen].sum() + starts)
 
     def _change(self, figure: str) -> np.ndarray:
         """What each swap adds to one of a trial's hourly figures. Swaps are the last axis."""
@@ -113,10 +121,9 @@ class Splice:
         own = np.flatnonzero(np.isin(owner, units))
         lp.put(rows[np.searchsorted(units, owner[own])], own, -self._start_cost[own])
 
-    def _cap(self, cost: np.ndarray, most_cost: float) -> None:
-        """the centre's total cost + sum of change in cost x chosen + change in start-ups <= cap"""
-        lp, centre = self._lp, self.centre
-        without_those_starts = centre.total_cost - centre.start_cost[self._is_switched].sum()
-        row = lp.rows(1, upper=most_cost - without_those_starts)
-        lp.put(row, self._chosen, cost)
+    def _cap(self, margin: float) -> None:
+        """centre's cost + sum of change in cost x chosen + change in start-ups <= cap - margin"""
+        lp, most_cost = self._lp, self.search.goal.most_cost - margin
+        row = lp.rows(1, upper=most_cost - self._settled_cost)
+        lp.put(row, self._chosen, self._added_cost)
         lp.put(row, np.arange(len(self._columns)), self._start_cost)

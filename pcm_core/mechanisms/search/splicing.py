@@ -87,34 +87,34 @@ class Splicing:
         return self._score(centre, weight) - self._score(spliced, weight)
 
     def _splice(self, centre: Trial, moved: list[np.ndarray], weight: float) -> Trial | None:
-        """The moves' best hours spliced together, within every limit. None if they gain nothing."""
+        """The moves' best hours spliced together, if that is within the cap and every limit."""
+        # The last step's trials cost nothing to use again, and double the hours on offer.
+        earlier = self._earlier_trials
         while trials := self._try(moved):
-            # The last step's trials cost nothing to use again, and double the hours on offer.
-            spliced = self._splice_within_cap(centre, trials + self._earlier_trials, weight)
-            self._earlier_trials = trials
+            spliced = self._splice_within_cap(centre, trials + earlier, weight)
             if spliced is None or not self._screens[0].watch_broken_limits():
+                self._earlier_trials = trials
                 return spliced
             if self.search.budget.spent():
                 break
-            # The same trials are spliced again, this time within the limits that it broke.
-            self._earlier_trials = []
+            # The moves are tried again within the limits that it broke. No older trial heeded them.
             self._load_screens()
+            earlier = []
         return None
 
     def _splice_within_cap(self, centre: Trial, trials: list[Trial], weight: float) -> Trial | None:
-        """Ramps and stored energy tie hours together, so a splice can cost more than its hours.
+        """Ramps and stored energy tie hours together, so a splice can cost more than its estimate.
 
-        If that takes it past the cap, the next one aims lower by as much.
+        If that takes it past the cap, the next one leaves a margin of that error.
         """
-        search, cap = self.search, self.search.goal.most_cost
-        aim = cap
+        search, margin = self.search, 0.0
         for _ in range(self.effort.splice_attempts):
-            if (on := Splice(search, centre, trials, weight, aim).solve()) is None:
+            if (found := Splice(search, centre, trials, weight, margin).solve()) is None:
                 break
-            spliced = self._screens[0].trial(self._commitment(on), search.budget.to_the_end())
-            if spliced is None or spliced.total_cost <= cap:
+            spliced = self._screens[0].trial(self._commitment(found.on), search.budget.to_the_end())
+            if spliced is None or spliced.total_cost <= search.goal.most_cost:
                 return spliced
-            aim -= spliced.total_cost - cap
+            margin = spliced.total_cost - found.estimated_cost
         return None
 
     def _load_screens(self) -> None:

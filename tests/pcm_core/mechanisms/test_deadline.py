@@ -151,7 +151,7 @@ def test_weights_on_cost_give_way_when_time_is_short(monkeypatch, jumps, first, 
 
     monkeypatch.setattr(Splicing, "step", step)
     options = {"pricing": "dual", "max_cost_rise": 0.01, "time_limit": LIMIT}
-    run = clear(random_market(1), effort=SEARCHES, **options).summary
+    run = clear(random_market(1), effort=replace(SEARCHES, idle_splices=2), **options).summary
     assert (weights, run.hit_time_limit) == (due, is_cut)
 
 

@@ -9,6 +9,7 @@ from pcm_core.mechanisms import search
 from pcm_core.mechanisms.methods import METHODS
 from pcm_core.mechanisms.search import PatternPool, trust_region
 from pcm_core.mechanisms.search.moves import Moves
+from pcm_core.mechanisms.search.splice import Splice
 from pcm_core.solver.effort import Effort
 from pcm_core.solver.program import Solution
 from tests.brute_force import congested, one_bus
@@ -128,14 +129,32 @@ def test_a_splice_heeds_a_limit_that_was_idle_until_it_switched_a_unit_off(setti
     assert run.payment == (50 + 95) * 10 + 2 * 250 + 10 * (25 - 10)
 
 
+@pytest.mark.parametrize("uplift", ["hourly", "daily"])
+def test_a_splice_estimates_its_cost_exactly_if_no_ramp_ties_the_hours(monkeypatch, uplift):
+    """`steam` starts for 7, and runs in hour 2 alone."""
+    solve, found = Splice.solve, []
+    monkeypatch.setattr(Splice, "solve", lambda own: found.append(solve(own)) or found[-1])
+    monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
+    offers = "cheap,energy,,60,10", "dear,energy,,100,30", "steam,energy,,10,25"
+    files = market(
+        [50, 65],
+        f'uplift = "{uplift}"',
+        units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n",
+        bids=bids(*offers, "steam,startup,,,7", "cheap,startup,,,100"),
+    )
+    due = 100 + (50 + 55) * 10 + 7 + 10 * 25
+    assert clear(files, pricing="dual", effort=MEDIUM).summary.total_cost == due
+    assert found[0].estimated_cost == pytest.approx(due, abs=0.01)
+
+
 @pytest.mark.parametrize(("attempts", "saving"), [(1, 0), (2, 65 * (30 - 10) - 150)])
-def test_a_splice_that_a_ramp_takes_past_the_cap_aims_lower(monkeypatch, attempts, saving):
+def test_a_splice_that_a_ramp_takes_past_the_cap_leaves_a_margin(monkeypatch, attempts, saving):
     """The cap is 128.70. `steam` costs 50 in hour 2, and saves more in hour 1 for 90.
 
-    But `cheap` could not ramp back up after hour 1, which costs another 90.
+    But `cheap` could not ramp back up after hour 1, which costs another 50.
     """
     monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
-    units = "cheap,1,60,,3.5,1", "dear,1,100,,,", "steam,1,10,10,,"
+    units = "cheap,1,60,,5.5,1", "dear,1,100,,,", "steam,1,10,10,,"
     dear = "dear,energy,1,100,40", "dear,energy,2,100,30"
     files = market(
         [62, 65],
@@ -147,9 +166,9 @@ def test_a_splice_that_a_ramp_takes_past_the_cap_aims_lower(monkeypatch, attempt
     assert (run.baseline_total_cost, run.payment) == (1430, 62 * 40 + 65 * 30 - saving)
 
 
-@pytest.mark.parametrize(("drawn_at", "payment"), [(1, 65 * 30), (2, 65 * 10 + 150)])
+@pytest.mark.parametrize(("drawn_at", "payment"), [(2, 65 * 30), (3, 65 * 10 + 150)])
 def test_a_splice_also_uses_the_last_steps_trials(monkeypatch, drawn_at, payment):
-    """`steam` saves 23 times its cost, too little for the first two steps' weight on cost."""
+    """`steam` saves 23 times its cost, too little for the first three steps' weight on cost."""
     steps = count(1)
 
     def steam_once(_, on, *__):
