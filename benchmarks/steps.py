@@ -8,8 +8,11 @@ A share stands for `dual` with daily uplift and that cap. All runs share one bas
 from argparse import ArgumentParser
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from statistics import fmean
+from typing import NamedTuple
 from unittest.mock import patch
 
 from benchmarks.measure import print_header, print_row
@@ -21,18 +24,22 @@ from pcm_core.mechanisms.goal import Goal
 from pcm_core.mechanisms.payment import Search
 from pcm_core.mechanisms.search import moves, splicing, windows
 from pcm_core.mechanisms.search.hours_alone import HourAlone
-from pcm_core.mechanisms.search.screen import Trial
-from pcm_core.mechanisms.search.splice import Splice
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.rules import RULES
 from pcm_core.solver.budget import Budget
+from pcm_core.solver.effort import Effort
 from schemas.inputs import day_inputs
 
-Without = Callable[[], AbstractContextManager[object]]
+
+class Without(NamedTuple):
+    """How a step is taken out: by a patch, or by giving it no effort."""
+
+    patched: Callable[[], AbstractContextManager[object]] = nullcontext
+    effort: Effort = Effort()
 
 
 def _replaced(owner: object, name: str, stand_in: object = lambda *_: None) -> Without:
-    return partial(patch.object, owner, name, stand_in)
+    return Without(partial(patch.object, owner, name, stand_in))
 
 
 _STEP = splicing.Splicing.step
@@ -41,12 +48,6 @@ _STEP = splicing.Splicing.step
 def _forgetting(own: splicing.Splicing, weight: float) -> float:
     own._earlier_trials.clear()
     return _STEP(own, weight)
-
-
-def _without_margin(
-    own: Search, centre: Trial, trials: list[Trial], weight: float, _: float
-) -> Splice:
-    return Splice(own, centre, trials, weight, margin=0)
 
 
 _CLOSING_IN = _replaced(search, "close_in_on_prices")
@@ -64,11 +65,11 @@ _UNDER_DUAL = {
 }
 _UNDER_A_CAP = {
     "weights on cost": _replaced(splicing, "_COST_WEIGHTS", (0,)),
-    "a margin under the cap": _replaced(splicing, "Splice", _without_margin),
+    "a margin under the cap": Without(effort=Effort(splice_attempts=1)),
 }
 
 
-def _measure(folder: Path, kind: str, seconds: float) -> None:
+def _measure(folder: Path, kind: str, seconds: float, seeds: int) -> None:
     market, cap = public.read_market(folder), None if kind in RULES else float(kind)
     if cap is not None:
         market = public.make_market(market, uplift="daily")
@@ -77,30 +78,39 @@ def _measure(folder: Path, kind: str, seconds: float) -> None:
     least = first_schedule(model, rule, Budget())
     close_gap(least, Budget())
 
-    steps: dict[str, Without] = {"nothing": nullcontext}
+    steps = {"nothing": Without()}
     steps |= _UNDER_DUAL if rule.fixes_dispatch else _UNDER_CANDIDATE
     if cap is not None:
         steps |= _UNDER_A_CAP
     if rule.fixes_dispatch and model.day.network.is_one_price:
         steps["closing in"] = _CLOSING_IN
+    goal = Goal(model, rule, least.best, cap)
     for name, without in steps.items():
-        budget = Budget(seconds, threads=1, pricing_seconds=seconds)
-        own = Search(Goal(model, rule, least.best, cap), least.limits.copy(), budget)
-        with without():
-            search.run_search(own)
-        took = f"{budget.elapsed:.0f}{'*' if budget.cut_short.is_set() else ''}"
-        print_row(folder.name, kind, name, f"{1 - own.cost / least.best.consumer_cost:.2%}", took)
+        savings, elapsed, is_cut = [], [], False
+        for seed in range(seeds):
+            effort = replace(without.effort, trial_seed=seed)
+            budget = Budget(seconds, threads=1, effort=effort, pricing_seconds=seconds)
+            own = Search(goal, least.limits.copy(), budget)
+            with without.patched():
+                search.run_search(own)
+            savings.append(1 - own.cost / least.best.consumer_cost)
+            elapsed.append(budget.elapsed)
+            is_cut |= budget.cut_short.is_set()
+        took = f"{fmean(elapsed):.0f}{'*' if is_cut else ''}"
+        by_seed = " ".join(f"{saving:.2%}" for saving in savings)
+        print_row(folder.name, kind, name, f"{fmean(savings):.2%}", by_seed, took)
 
 
 def main() -> None:
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("markets", nargs="+", metavar="FOLDER:RULE_OR_CAP")
     parser.add_argument("--time-limit", type=float, default=300)
+    parser.add_argument("--seeds", type=int, default=1, help="of the random trials under dual")
     args = parser.parse_args()
-    print_header("market", "rule or cap", "without", "saving", "search s")
+    print_header("market", "rule or cap", "without", "mean saving", "by seed", "mean search s")
     for market in args.markets:
         folder, _, kind = market.rpartition(":")
-        _measure(Path(folder), kind, args.time_limit)
+        _measure(Path(folder), kind, args.time_limit, args.seeds)
 
 
 if __name__ == "__main__":

@@ -72,6 +72,15 @@ def market(hourly_mw=(50,), settings="", **tables):
     return {"market.toml": toml, **{f"{name}.csv": text for name, text in files.items() if text}}
 
 
+def with_steam(*more_offers, count=1, hourly_mw=(65,), settings="", **tables):
+    """Any of `steam0`, `steam1` and so on takes the price from 30 to 10, for $50 more cost."""
+    steam = [f"steam{n}" for n in range(count)]
+    units = "cheap,1,60,", "dear,1,100,", *(f"{name},1,10,10" for name in steam)
+    offers = "cheap,energy,,60,10", "dear,energy,,100,30", *(f"{n},energy,,10,25" for n in steam)
+    tables["units"] = "\n".join(["unit,bus,p_max_mw,p_min_mw", *units])
+    return market(hourly_mw, settings, bids=bids(*offers, *more_offers), **tables)
+
+
 def write(folder, files):
     folder.mkdir(parents=True, exist_ok=True)
     for name, content in files.items():

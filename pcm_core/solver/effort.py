@@ -59,6 +59,8 @@ class Effort:
     region_rounds: int = 12
     # New ones for each splice. Trials take milliseconds each, but its MILP grows with them.
     trials: int = 60
+    # Any seed would do. Benchmarks vary it, to tell what a step earns from luck.
+    trial_seed: int = 0
     # To splice the same trials within the cap. Each is far quicker than new trials.
     splice_attempts: int = 3
     # Trials are drawn at random, so one splice that gains nothing says little.

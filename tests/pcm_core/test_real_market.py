@@ -5,7 +5,7 @@ from decimal import Decimal
 import pytest
 
 from schemas.errors import BadInput, Infeasible
-from tests.support import bids, clear, column, daily, joined, load, market
+from tests.support import bids, clear, column, daily, joined, load, market, with_steam
 
 BCM = {"mechanism": "bcm", "pricing": "dual"}
 TWO = "cheap,energy,,60,10", "dear,energy,,100,30"
@@ -56,9 +56,7 @@ def test_terms_by_the_hour_and_a_limit_on_the_days_energy():
 @pytest.mark.parametrize(("cap", "payment"), [(None, 800), (0.1, 800), (0.02, 1950), (0, 1950)])
 def test_the_cap_decides_whether_a_saving_is_taken(cap, payment):
     # Running steam at its minimum costs $50 (6.7%) more, and leaves cheap to set the price.
-    units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n"
-    offers = bids(*TWO, "steam,energy,,10,25")
-    files = market([65], 'uplift = "daily"', units=units, bids=offers)
+    files = with_steam(settings='uplift = "daily"')
     summary = clear(files, pricing="dual", max_cost_rise=cap).summary
     assert (summary.baseline_total_cost, summary.baseline_consumer_cost) == (750, 1950)
     assert summary.payment == payment

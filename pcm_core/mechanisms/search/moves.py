@@ -18,8 +18,8 @@ _SHORT_RUN_H = 4
 class Moves:
     """Move n switches unit n on, and move n + the number of units switches it off."""
 
-    def __init__(self, model: MarketModel) -> None:
-        self.model, self.units, self._draw = model, model.day.units, np.random.default_rng(0)
+    def __init__(self, model: MarketModel, seed: int) -> None:
+        self.model, self.units, self._draw = model, model.day.units, np.random.default_rng(seed)
         self._hours_on: dict[int, np.ndarray | None] = {}
         sizes_mw = np.column_stack([self.units.p_min_mw, self.units.capacity_mw.max(axis=1)])
         size = np.unique(sizes_mw, axis=0, return_inverse=True)[1]

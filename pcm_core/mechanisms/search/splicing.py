@@ -42,7 +42,7 @@ def splice_once(search: Search) -> None:
 class Splicing:
     def __init__(self, search: Search) -> None:
         self.search, self.effort = search, search.effort
-        self._moves = Moves(search.model)
+        self._moves = Moves(search.model, self.effort.trial_seed)
         self._limits = search.limits.with_those_near(search.best.schedule, _SCREENED_LIMITS)
         self._earlier_trials: list[Trial] = []
         self._load_screens()
@@ -88,18 +88,16 @@ class Splicing:
 
     def _splice(self, centre: Trial, moved: list[np.ndarray], weight: float) -> Trial | None:
         """The moves' best hours spliced together, if that is within the cap and every limit."""
-        # The last step's trials cost nothing to use again, and double the hours on offer.
-        earlier = self._earlier_trials
         while trials := self._try(moved):
-            spliced = self._splice_within_cap(centre, trials + earlier, weight)
+            # The last step's trials cost nothing to use again, and double the hours on offer.
+            spliced = self._splice_within_cap(centre, trials + self._earlier_trials, weight)
             if spliced is None or not self._screens[0].watch_broken_limits():
                 self._earlier_trials = trials
                 return spliced
             if self.search.budget.spent():
                 break
-            # The moves are tried again within the limits that it broke. No older trial heeded them.
+            # The moves are tried again within the limits that it broke.
             self._load_screens()
-            earlier = []
         return None
 
     def _splice_within_cap(self, centre: Trial, trials: list[Trial], weight: float) -> Trial | None:
@@ -120,6 +118,7 @@ class Splicing:
     def _load_screens(self) -> None:
         goal = self.search.goal
         self._screens = [Screen(self._limits, goal) for _ in range(self.effort.side_by_side)]
+        self._earlier_trials.clear()  # They heeded fewer limits.
 
     def _score(self, trial: Trial, weight: float) -> float:
         if not trial.is_lawful.all() or trial.total_cost > self.search.goal.most_cost:

@@ -24,7 +24,7 @@ from schemas.errors import OutOfTime
 from schemas.settings import Options
 from tests.brute_force import congested, one_bus
 from tests.pcm_core.mechanisms.test_paths import LARGE, MEDIUM, with_an_idle_limit
-from tests.support import bids, clear, inputs_of, market, random_market
+from tests.support import bids, clear, inputs_of, market, random_market, with_steam
 
 LIMIT = 10_000
 SEARCHES = Effort(small_unit_hours=0, search_binaries=-1)
@@ -36,14 +36,6 @@ NEEDS_THE_MILP = market(
         "big,energy,,100,10", "big,startup,,,1000", "steady,energy,,50,24", "steady,startup,,,50"
     ),
 )
-
-
-def with_steam(count):
-    """Any `steam` takes the price from 30 to 10."""
-    steam = [f"steam{n}" for n in range(count)]
-    units = "cheap,1,60,", "dear,1,100,", *(f"{name},1,10,10" for name in steam)
-    offers = "cheap,energy,,60,10", "dear,energy,,100,30", *(f"{n},energy,,10,25" for n in steam)
-    return market([65], units="\n".join(["unit,bus,p_max_mw,p_min_mw", *units]), bids=bids(*offers))
 
 
 @pytest.fixture
@@ -169,7 +161,9 @@ def test_a_splice_that_time_cuts_short_still_counts(monkeypatch, jumps, owner, m
 
     monkeypatch.setattr(owner, method, slowly)
     monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
-    run = clear(with_steam(8), pricing="dual", effort=SEARCHES, time_limit=LIMIT, threads=1).summary
+    run = clear(
+        with_steam(count=8), pricing="dual", effort=SEARCHES, time_limit=LIMIT, threads=1
+    ).summary
     assert (run.baseline_consumer_cost, run.payment, run.hit_time_limit) == (1950, 800, True)
 
 
@@ -194,7 +188,7 @@ def close_in_slowly(monkeypatch, jumps):
 
         monkeypatch.setattr(TrustRegion, method, slowly)
         monkeypatch.setitem(METHODS, "search", close_in)
-        inputs, options = inputs_of(with_steam(1)), Options(pricing="dual", time_limit=LIMIT)
+        inputs, options = inputs_of(with_steam()), Options(pricing="dual", time_limit=LIMIT)
         solved = solve_caps(inputs, options, caps, effort=replace(SEARCHES, region_rounds=2))
         return [audited(inputs, settle_day(own)).summary.payment for own in solved]
 

@@ -14,7 +14,7 @@ from pcm_core.solver.effort import Effort
 from pcm_core.solver.program import Solution
 from tests.brute_force import congested, one_bus
 from tests.real_market import real_market
-from tests.support import bids, clear, daily, joined, load, market, random_market, seeds
+from tests.support import bids, clear, daily, joined, load, market, random_market, seeds, with_steam
 
 MEDIUM = Effort(small_unit_hours=0, search_binaries=-1, exact_binaries=-1)
 LARGE = replace(MEDIUM, large_unit_hours=0, fallback_binaries=0, many_buses=0, many_lmps=0)
@@ -131,17 +131,12 @@ def test_a_splice_heeds_a_limit_that_was_idle_until_it_switched_a_unit_off(setti
 
 @pytest.mark.parametrize("uplift", ["hourly", "daily"])
 def test_a_splice_estimates_its_cost_exactly_if_no_ramp_ties_the_hours(monkeypatch, uplift):
-    """`steam` starts for 7, and runs in hour 2 alone."""
+    """Steam starts for 7, and runs in hour 2 alone."""
     solve, found = Splice.solve, []
     monkeypatch.setattr(Splice, "solve", lambda own: found.append(solve(own)) or found[-1])
     monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
-    offers = "cheap,energy,,60,10", "dear,energy,,100,30", "steam,energy,,10,25"
-    files = market(
-        [50, 65],
-        f'uplift = "{uplift}"',
-        units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n",
-        bids=bids(*offers, "steam,startup,,,7", "cheap,startup,,,100"),
-    )
+    starts = "steam0,startup,,,7", "cheap,startup,,,100"
+    files = with_steam(*starts, hourly_mw=[50, 65], settings=f'uplift = "{uplift}"')
     due = 100 + (50 + 55) * 10 + 7 + 10 * 25
     assert clear(files, pricing="dual", effort=MEDIUM).summary.total_cost == due
     assert found[0].estimated_cost == pytest.approx(due, abs=0.01)
@@ -168,7 +163,7 @@ def test_a_splice_that_a_ramp_takes_past_the_cap_leaves_a_margin(monkeypatch, at
 
 @pytest.mark.parametrize(("drawn_at", "payment"), [(2, 65 * 30), (3, 65 * 10 + 150)])
 def test_a_splice_also_uses_the_last_steps_trials(monkeypatch, drawn_at, payment):
-    """`steam` saves 23 times its cost, too little for the first three steps' weight on cost."""
+    """Steam saves 23 times its cost, too little for the first three steps' weight on cost."""
     steps = count(1)
 
     def steam_once(_, on, *__):
@@ -176,24 +171,15 @@ def test_a_splice_also_uses_the_last_steps_trials(monkeypatch, drawn_at, payment
 
     monkeypatch.setattr(Moves, "commitments", steam_once)
     monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
-    files = market(
-        [65],
-        units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n",
-        bids=bids("cheap,energy,,60,10", "dear,energy,,100,30", "steam,energy,,10,25"),
-    )
-    assert clear(files, pricing="dual", max_cost_rise=0.1, effort=MEDIUM).summary.payment == payment
+    run = clear(with_steam(), pricing="dual", max_cost_rise=0.1, effort=MEDIUM).summary
+    assert run.payment == payment
 
 
 def test_a_trial_puts_no_price_on_a_requirement_of_nothing(monkeypatch):
-    """Regulation would count toward spinning reserve. `steam` takes the price from 30 to 10."""
+    """Regulation would count toward spinning reserve."""
     monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
-    offers = "cheap,energy,,60,10", "dear,energy,,100,30", "steam,energy,,10,25"
-    files = market(
-        [65],
-        units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n",
-        bids=bids(*offers, "dear,regulation_up,,20,2"),
-        reserve=daily("hour,mw,product", "1,5,regulation_up"),
-    )
+    requirement = daily("hour,mw,product", "1,5,regulation_up")
+    files = with_steam("dear,regulation_up,,20,2", reserve=requirement)
     run = clear(files, pricing="dual", effort=MEDIUM).summary
     assert (run.baseline_consumer_cost, run.payment) == (65 * 30 + 10, 65 * 10 + 150 + 10)
 

@@ -6,8 +6,8 @@ from pcm_core.model.limits import Limits, Relaxation
 from pcm_core.model.market import MarketModel
 from pcm_core.model.rounding import rough_commitments, round_largest_first, round_up
 from pcm_core.solver.budget import Budget
-from tests.pcm_core.mechanisms.test_deadline import NEEDS_THE_MILP, with_steam
-from tests.support import bids, daily, inputs_of, market
+from tests.pcm_core.mechanisms.test_deadline import NEEDS_THE_MILP
+from tests.support import bids, daily, inputs_of, market, with_steam
 
 
 @pytest.mark.parametrize(
@@ -42,7 +42,7 @@ def test_smaller_units_make_up_for_the_largest():
     ],
 )
 def test_rough_commitments_go_from_most_units_to_fewest_and_never_repeat(fractions, due):
-    model = MarketModel(build_day(inputs_of(with_steam(4))))
+    model = MarketModel(build_day(inputs_of(with_steam(count=4))))
     relaxed = np.zeros(model.width)
     relaxed[model.on[2:, 0]] = fractions
     assert [own.on[2:, 0].tolist() for own in rough_commitments(model, relaxed)] == due
