@@ -8,11 +8,9 @@ A share stands for `dual` with daily uplift and that cap. All runs share one bas
 from argparse import ArgumentParser
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import fmean
-from typing import NamedTuple
 from unittest.mock import patch
 
 from benchmarks.measure import print_header, print_row
@@ -30,24 +28,11 @@ from pcm_core.solver.budget import Budget
 from pcm_core.solver.effort import Effort
 from schemas.inputs import day_inputs
 
-
-class Without(NamedTuple):
-    """How a step is taken out: by a patch, or by giving it no effort."""
-
-    patched: Callable[[], AbstractContextManager[object]] = nullcontext
-    effort: Effort = Effort()
+Without = Callable[[], AbstractContextManager[object]]
 
 
 def _replaced(owner: object, name: str, stand_in: object = lambda *_: None) -> Without:
-    return Without(partial(patch.object, owner, name, stand_in))
-
-
-_STEP = splicing.Splicing.step
-
-
-def _forgetting(own: splicing.Splicing, weight: float) -> float:
-    own._earlier_trials.clear()
-    return _STEP(own, weight)
+    return partial(patch.object, owner, name, stand_in)
 
 
 _CLOSING_IN = _replaced(search, "close_in_on_prices")
@@ -61,11 +46,6 @@ _UNDER_CANDIDATE = {
 _UNDER_DUAL = {
     "splicing": _replaced(search, "splice_trials"),
     "twins": _replaced(moves.Moves, "_with_twins", lambda _, drawn, __: drawn),
-    "the last step's trials": _replaced(splicing.Splicing, "step", _forgetting),
-}
-_UNDER_A_CAP = {
-    "weights on cost": _replaced(splicing, "_COST_WEIGHTS", (0,)),
-    "a margin under the cap": Without(effort=Effort(splice_attempts=1)),
 }
 
 
@@ -78,20 +58,20 @@ def _measure(folder: Path, kind: str, seconds: float, seeds: int) -> None:
     least = first_schedule(model, rule, Budget())
     close_gap(least, Budget())
 
-    steps = {"nothing": Without()}
+    steps: dict[str, Without] = {"nothing": nullcontext}
     steps |= _UNDER_DUAL if rule.fixes_dispatch else _UNDER_CANDIDATE
     if cap is not None:
-        steps |= _UNDER_A_CAP
+        steps["weights on cost"] = _replaced(splicing, "_COST_WEIGHTS", (0,))
     if rule.fixes_dispatch and model.day.network.is_one_price:
         steps["closing in"] = _CLOSING_IN
     goal = Goal(model, rule, least.best, cap)
     for name, without in steps.items():
         savings, elapsed, is_cut = [], [], False
         for seed in range(seeds):
-            effort = replace(without.effort, trial_seed=seed)
+            effort = Effort(trial_seed=seed)
             budget = Budget(seconds, threads=1, effort=effort, pricing_seconds=seconds)
             own = Search(goal, least.limits.copy(), budget)
-            with without.patched():
+            with without():
                 search.run_search(own)
             savings.append(1 - own.cost / least.best.consumer_cost)
             elapsed.append(budget.elapsed)

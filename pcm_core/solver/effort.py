@@ -57,12 +57,10 @@ class Effort:
     idle_window_passes: int = 2
     # The trust region narrows by 2.5 in a round, so this lets it travel and still close in.
     region_rounds: int = 12
-    # New ones for each splice. Trials take milliseconds each, but its MILP grows with them.
+    # For each splice. Trials take milliseconds each, but its MILP grows with them.
     trials: int = 60
     # Any seed would do. Benchmarks vary it, to tell what a step earns from luck.
     trial_seed: int = 0
-    # To splice the same trials within the cap. Each is far quicker than new trials.
-    splice_attempts: int = 3
     # Trials are drawn at random, so one splice that gains nothing says little.
     idle_splices: int = 3
     # Subgradient steps for the one-price bound, which shrink by 4% each.

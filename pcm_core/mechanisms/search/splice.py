@@ -6,7 +6,6 @@ hour of one trial, and has a binary. It rests on estimates, and proves nothing.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,16 +19,9 @@ from pcm_core.solver.solve import solve, within_nodes
 _LIKELY_SWING = 0.3
 
 
-class Spliced(NamedTuple):
-    on: np.ndarray
-    estimated_cost: float  # in total
-
-
 class Splice:
-    """It stays `margin` dollars under the cap."""
-
     def __init__(
-        self, search: Search, centre: Trial, trials: Sequence[Trial], weight: float, margin: float
+        self, search: Search, centre: Trial, trials: Sequence[Trial], weight: float
     ) -> None:
         self.search, self.model, self.day, self.centre = search, search.model, search.day, centre
         on = np.stack([trial.on for trial in trials], axis=2)
@@ -38,23 +30,20 @@ class Splice:
         self._trials = trials
         self._switch = self._change("on")  # by unit and swap: 1 for on, and -1 for off
         self._is_switched = self._switch.any(axis=1)
-        self._added_cost = self._change("hourly_total_cost")
-        # The switched units' start-ups are counted afresh.
-        self._settled_cost = centre.total_cost - centre.start_cost[self._is_switched].sum()
 
         self._lp = Extension(self._statuses(weight))
-        profit = self._change("profit")
+        profit, added_cost = self._change("profit"), self._change("hourly_total_cost")
         is_near_even, is_losing = self._made_whole(profit)
         paid = self._change("hourly_consumer_cost") - profit[is_losing].sum(axis=0)
-        score = paid + weight * self._added_cost
+        score = paid + weight * added_cost
         self._chosen = self._lp.columns(len(score), score, upper=1, integer=True)
         self._one_swap_an_hour()
         self._follow_swaps()
         self._make_whole(np.flatnonzero(is_near_even), profit)
-        self._cap(margin)
+        self._cap(added_cost)
 
-    def solve(self) -> Spliced | None:
-        """None if the commitment is the centre's."""
+    def solve(self) -> np.ndarray | None:
+        """Which units are on in each hour. None if that is as in the centre."""
         search, program, on = self.search, self._lp.program(), self.centre.on
         centre = replace(search.best.schedule, on=on, generating=on)
         start = np.full(len(program.cost), np.nan)
@@ -68,8 +57,7 @@ class Splice:
             return None
         spliced = on.copy()
         spliced[:, self._hour[is_chosen]] ^= self._switch[:, is_chosen] != 0
-        starts = self._start_cost @ values[: len(self._columns)]
-        return Spliced(spliced, self._settled_cost + self._added_cost[is_chosen].sum() + starts)
+        return spliced
 
     def _change(self, figure: str) -> np.ndarray:
         """What each swap adds to one of a trial's hourly figures. Swaps are the last axis."""
@@ -121,9 +109,11 @@ class Splice:
         own = np.flatnonzero(np.isin(owner, units))
         lp.put(rows[np.searchsorted(units, owner[own])], own, -self._start_cost[own])
 
-    def _cap(self, margin: float) -> None:
-        """centre's cost + sum of change in cost x chosen + change in start-ups <= cap - margin"""
-        lp, most_cost = self._lp, self.search.goal.most_cost - margin
-        row = lp.rows(1, upper=most_cost - self._settled_cost)
-        lp.put(row, self._chosen, self._added_cost)
+    def _cap(self, added_cost: np.ndarray) -> None:
+        """centre's cost + sum of change in cost x chosen + change in start-ups <= cap"""
+        lp, centre = self._lp, self.centre
+        # The switched units' start-ups are counted afresh.
+        settled_cost = centre.total_cost - centre.start_cost[self._is_switched].sum()
+        row = lp.rows(1, upper=self.search.goal.most_cost - settled_cost)
+        lp.put(row, self._chosen, added_cost)
         lp.put(row, np.arange(len(self._columns)), self._start_cost)

@@ -44,7 +44,6 @@ class Splicing:
         self.search, self.effort = search, search.effort
         self._moves = Moves(search.model, self.effort.trial_seed)
         self._limits = search.limits.with_those_near(search.best.schedule, _SCREENED_LIMITS)
-        self._earlier_trials: list[Trial] = []
         self._load_screens()
         self._centre = self._screens[0].trial(search.best.schedule, search.budget)
         self._step_seconds = 0.0  # of the latest
@@ -88,37 +87,25 @@ class Splicing:
 
     def _splice(self, centre: Trial, moved: list[np.ndarray], weight: float) -> Trial | None:
         """The moves' best hours spliced together, if that is within the cap and every limit."""
+        search = self.search
         while trials := self._try(moved):
-            # The last step's trials cost nothing to use again, and double the hours on offer.
-            spliced = self._splice_within_cap(centre, trials + self._earlier_trials, weight)
-            if spliced is None or not self._screens[0].watch_broken_limits():
-                self._earlier_trials = trials
+            if (on := Splice(search, centre, trials, weight).solve()) is None:
+                break
+            spliced = self._screens[0].trial(self._commitment(on), search.budget.to_the_end())
+            # Ramps and stored energy tie hours together, so a splice can cost more than estimated.
+            if spliced is None or spliced.total_cost > search.goal.most_cost:
+                break
+            if not self._screens[0].watch_broken_limits():
                 return spliced
-            if self.search.budget.spent():
+            if search.budget.spent():
                 break
             # The moves are tried again within the limits that it broke.
             self._load_screens()
         return None
 
-    def _splice_within_cap(self, centre: Trial, trials: list[Trial], weight: float) -> Trial | None:
-        """Ramps and stored energy tie hours together, so a splice can cost more than its estimate.
-
-        If that takes it past the cap, the next one leaves a margin of that error.
-        """
-        search, margin = self.search, 0.0
-        for _ in range(self.effort.splice_attempts):
-            if (found := Splice(search, centre, trials, weight, margin).solve()) is None:
-                break
-            spliced = self._screens[0].trial(self._commitment(found.on), search.budget.to_the_end())
-            if spliced is None or spliced.total_cost <= search.goal.most_cost:
-                return spliced
-            margin = spliced.total_cost - found.estimated_cost
-        return None
-
     def _load_screens(self) -> None:
         goal = self.search.goal
         self._screens = [Screen(self._limits, goal) for _ in range(self.effort.side_by_side)]
-        self._earlier_trials.clear()  # They heeded fewer limits.
 
     def _score(self, trial: Trial, weight: float) -> float:
         if not trial.is_lawful.all() or trial.total_cost > self.search.goal.most_cost:

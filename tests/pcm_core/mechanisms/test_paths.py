@@ -1,15 +1,12 @@
 """Every path that a market's size chooses, run on tiny markets against brute force."""
 
 from dataclasses import replace
-from itertools import count
 
 import pytest
 
 from pcm_core.mechanisms import search
 from pcm_core.mechanisms.methods import METHODS
 from pcm_core.mechanisms.search import PatternPool, trust_region
-from pcm_core.mechanisms.search.moves import Moves
-from pcm_core.mechanisms.search.splice import Splice
 from pcm_core.solver.effort import Effort
 from pcm_core.solver.program import Solution
 from tests.brute_force import congested, one_bus
@@ -130,21 +127,19 @@ def test_a_splice_heeds_a_limit_that_was_idle_until_it_switched_a_unit_off(setti
 
 
 @pytest.mark.parametrize("uplift", ["hourly", "daily"])
-def test_a_splice_estimates_its_cost_exactly_if_no_ramp_ties_the_hours(monkeypatch, uplift):
-    """Steam starts for 7, and runs in hour 2 alone."""
-    solve, found = Splice.solve, []
-    monkeypatch.setattr(Splice, "solve", lambda own: found.append(solve(own)) or found[-1])
+@pytest.mark.parametrize(("cap_dollars", "rise"), [(106, 7 + 50), (108, 7 + 2 * 50)])
+def test_a_splice_counts_start_ups_against_the_cap(monkeypatch, uplift, cap_dollars, rise):
+    """Steam starts for 7, and costs 50 more in each hour that it runs."""
     monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
     starts = "steam0,startup,,,7", "cheap,startup,,,100"
-    files = with_steam(*starts, hourly_mw=[50, 65], settings=f'uplift = "{uplift}"')
-    due = 100 + (50 + 55) * 10 + 7 + 10 * 25
-    assert clear(files, pricing="dual", effort=MEDIUM).summary.total_cost == due
-    assert found[0].estimated_cost == pytest.approx(due, abs=0.01)
+    files = with_steam(*starts, hourly_mw=[65, 65], settings=f'uplift = "{uplift}"')
+    least = 100 + 2 * (60 * 10 + 5 * 30)
+    run = clear(files, pricing="dual", max_cost_rise=cap_dollars / least, effort=MEDIUM).summary
+    assert (run.baseline_total_cost, run.total_cost) == (least, least + rise)
 
 
-@pytest.mark.parametrize(("attempts", "saving"), [(1, 0), (2, 65 * (30 - 10) - 150)])
-def test_a_splice_that_a_ramp_takes_past_the_cap_leaves_a_margin(monkeypatch, attempts, saving):
-    """The cap is 128.70. `steam` costs 50 in hour 2, and saves more in hour 1 for 90.
+def test_a_splice_that_a_ramp_takes_past_the_cap_is_dropped(monkeypatch):
+    """The cap is 128.70. `steam` saves most in hour 1, for 90.
 
     But `cheap` could not ramp back up after hour 1, which costs another 50.
     """
@@ -156,23 +151,9 @@ def test_a_splice_that_a_ramp_takes_past_the_cap_leaves_a_margin(monkeypatch, at
         units="\n".join(["unit,bus,p_max_mw,p_min_mw,ramp_up_mw,initial_hours", *units]),
         bids=bids("cheap,energy,,60,10", *dear, "steam,energy,,10,25"),
     )
-    effort = replace(MEDIUM, splice_attempts=attempts)
-    run = clear(files, pricing="dual", max_cost_rise=0.09, effort=effort).summary
-    assert (run.baseline_total_cost, run.payment) == (1430, 62 * 40 + 65 * 30 - saving)
-
-
-@pytest.mark.parametrize(("drawn_at", "payment"), [(2, 65 * 30), (3, 65 * 10 + 150)])
-def test_a_splice_also_uses_the_last_steps_trials(monkeypatch, drawn_at, payment):
-    """Steam saves 23 times its cost, too little for the first three steps' weight on cost."""
-    steps = count(1)
-
-    def steam_once(_, on, *__):
-        return [on | (next(steps) == drawn_at)]
-
-    monkeypatch.setattr(Moves, "commitments", steam_once)
-    monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
-    run = clear(with_steam(), pricing="dual", max_cost_rise=0.1, effort=MEDIUM).summary
-    assert run.payment == payment
+    run = clear(files, pricing="dual", max_cost_rise=0.09, effort=MEDIUM).summary
+    assert run.baseline_total_cost == 1430
+    assert run.total_cost <= 1430 + 128.70
 
 
 def test_a_trial_puts_no_price_on_a_requirement_of_nothing(monkeypatch):
