@@ -67,7 +67,7 @@ def _measure(folder: Path, kind: str, seconds: float, seeds: int) -> None:
     goal = Goal(model, rule, least.best, cap)
     for name, without in steps.items():
         savings, elapsed, is_cut = [], [], False
-        for seed in range(seeds):
+        for seed in range(seeds if rule.fixes_dispatch else 1):
             effort = Effort(trial_seed=seed)
             budget = Budget(seconds, threads=1, effort=effort, pricing_seconds=seconds)
             own = Search(goal, least.limits.copy(), budget)
@@ -85,8 +85,10 @@ def main() -> None:
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("markets", nargs="+", metavar="FOLDER:RULE_OR_CAP")
     parser.add_argument("--time-limit", type=float, default=300)
-    parser.add_argument("--seeds", type=int, default=1, help="of the random trials under dual")
+    parser.add_argument("--seeds", type=int, default=1, help="how many to average over, under dual")
     args = parser.parse_args()
+    if args.seeds < 1:
+        parser.error("--seeds must be at least 1")
     print_header("market", "rule or cap", "without", "mean saving", "by seed", "mean search s")
     for market in args.markets:
         folder, _, kind = market.rpartition(":")

@@ -59,7 +59,7 @@ class Effort:
     region_rounds: int = 12
     # For each splice. Trials take milliseconds each, but its MILP grows with them.
     trials: int = 60
-    # Any seed would do. Benchmarks vary it, to tell what a step earns from luck.
+    # Any seed would do. Benchmarks vary it, to separate a step's gain from luck.
     trial_seed: int = 0
     # Trials are drawn at random, so one splice that gains nothing says little.
     idle_splices: int = 3

@@ -6,6 +6,7 @@ hours at once, and the splice takes each hour from whichever trial serves it bes
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -71,37 +72,48 @@ class Splicing:
         return self.search.budget.remaining > least_steps * self._step_seconds
 
     def step(self, weight: float) -> float:
-        """Move the centre to a splice of its trials, if that does better. Returns the gain."""
+        """Move the centre to the best that its trials offer, if it gains. Returns the gain."""
         search, centre = self.search, self._centre
         search.report(_STAGE)
         if centre is None:
             return 0
         moved = self._moves.commitments(centre.on, search.best.prices.lmp, self.effort.trials)
-        spliced = self._splice(centre, moved, weight)
-        if spliced is None or self._score(spliced, weight) >= self._score(centre, weight):
+        found = self._best_within_limits(centre, moved, weight)
+        if found is None or self._score(found, weight) >= self._score(centre, weight):
             return 0
-        self._centre = spliced
-        if spliced.consumer_cost < search.cost:
-            search.offer(search.price(self._commitment(spliced.on)), _STAGE)
-        return self._score(centre, weight) - self._score(spliced, weight)
+        self._centre = found
+        if found.consumer_cost < search.cost:
+            search.offer(search.price(self._commitment(found.on)), _STAGE)
+        return self._score(centre, weight) - self._score(found, weight)
 
-    def _splice(self, centre: Trial, moved: list[np.ndarray], weight: float) -> Trial | None:
-        """The moves' best hours spliced together, if that is within the cap and every limit."""
-        search = self.search
+    def _best_within_limits(
+        self, centre: Trial, moved: list[np.ndarray], weight: float
+    ) -> Trial | None:
         while trials := self._try(moved):
-            if (on := Splice(search, centre, trials, weight).solve()) is None:
-                break
-            spliced = self._screens[0].trial(self._commitment(on), search.budget.to_the_end())
-            # Ramps and stored energy tie hours together, so a splice can cost more than estimated.
-            if spliced is None or spliced.total_cost > search.goal.most_cost:
+            found = self._splice_or_best_trial(centre, trials, weight)
+            if found is None or found.total_cost > self.search.goal.most_cost:
                 break
             if not self._screens[0].watch_broken_limits():
-                return spliced
-            if search.budget.spent():
+                return found
+            if self.search.budget.spent():
                 break
             # The moves are tried again within the limits that it broke.
             self._load_screens()
         return None
+
+    def _splice_or_best_trial(
+        self, centre: Trial, trials: list[Trial], weight: float
+    ) -> Trial | None:
+        """It is dispatched last on the first screen, which can then tell the limits it breaks."""
+        screen, budget = self._screens[0], self.search.budget.to_the_end()
+        on = Splice(self.search, centre, trials, weight).solve()
+        spliced = None if on is None else screen.trial(self._commitment(on), budget)
+        # Ramps and stored energy tie hours together, so a splice can do worse than a trial.
+        score = partial(self._score, weight=weight)
+        best_trial = min(trials, key=score)
+        if score(best_trial) < min(score(centre), score(spliced or centre)):
+            return screen.trial(self._commitment(best_trial.on), budget)
+        return spliced
 
     def _load_screens(self) -> None:
         goal = self.search.goal

@@ -138,22 +138,21 @@ def test_a_splice_counts_start_ups_against_the_cap(monkeypatch, uplift, cap_doll
     assert (run.baseline_total_cost, run.total_cost) == (least, least + rise)
 
 
-def test_a_splice_that_a_ramp_takes_past_the_cap_is_dropped(monkeypatch):
-    """The cap is 128.70. `steam` saves most in hour 1, for 90.
+def test_a_splice_that_a_ramp_takes_past_the_cap_gives_way_to_a_trial(monkeypatch):
+    """The cap is 128.70. The splice picks `steam` in hour 1, which saves most and seems to cost 90.
 
-    But `cheap` could not ramp back up after hour 1, which costs another 50.
+    But `cheap` could not ramp back up after it, which costs another 50. `late` costs 60 in hour 2.
     """
     monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
-    units = "cheap,1,60,,5.5,1", "dear,1,100,,,", "steam,1,10,10,,"
+    units = "cheap,1,60,,5.5,1", "dear,1,100,,,", "steam,1,10,10,,", "late,1,10,10,,"
     dear = "dear,energy,1,100,40", "dear,energy,2,100,30"
     files = market(
         [62, 65],
         units="\n".join(["unit,bus,p_max_mw,p_min_mw,ramp_up_mw,initial_hours", *units]),
-        bids=bids("cheap,energy,,60,10", *dear, "steam,energy,,10,25"),
+        bids=bids("cheap,energy,,60,10", *dear, "steam,energy,,10,25", "late,energy,2,10,26"),
     )
     run = clear(files, pricing="dual", max_cost_rise=0.09, effort=MEDIUM).summary
-    assert run.baseline_total_cost == 1430
-    assert run.total_cost <= 1430 + 128.70
+    assert (run.baseline_total_cost, run.payment) == (1430, 62 * 40 + 65 * 10 + 10 * (26 - 10))
 
 
 def test_a_trial_puts_no_price_on_a_requirement_of_nothing(monkeypatch):
