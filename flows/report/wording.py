@@ -45,8 +45,8 @@ def proof(run: Mapping[str, Any]) -> str:
     if run["status"] != "optimal" and is_pcm and (run["gap"] is None or run["gap"] > _TELLING_GAP):
         if run["gap"] is not None:
             known = f"the proven gap of {run['gap']:.0%} is too wide to mean anything"
-        if run["baseline_consumer_cost"] is not None:
-            known += f", but the saving of ${change_in(run)[0]:,} is real"
+        if run["baseline_consumer_cost"] is not None and (saving := change_in(run)[0]) > 0:
+            known += f", but the saving of ${saving:,} is real"
     if run["hit_time_limit"]:
         known += "; stopped by the time limit"
     return f"{run['status']}, {known}"
