@@ -61,8 +61,10 @@ class Effort:
     trials: int = 60
     # Any seed would do. Benchmarks vary it, to separate a step's gain from luck.
     trial_seed: int = 0
-    # Trials are drawn at random, so one splice that gains nothing says little.
+    # Trials are drawn at random, so one splice that gains nothing says little. This many in a row
+    # end a weight on cost. With no cap there is one weight and not four, and it gets their turns.
     idle_splices: int = 3
+    uncapped_idle_splices: int = 12
     # Subgradient steps for the one-price bound, which shrink by 4% each.
     toll_steps: int = 120
     # The surrogate method's iterations: as unit-hours solved, and as the fewest and the most.

@@ -48,6 +48,9 @@ class Splicing:
         self._load_screens()
         self._centre = self._screens[0].trial(search.best.schedule, search.budget)
         self._step_seconds = 0.0  # of the latest
+        self._most_idle = self.effort.idle_splices
+        if search.goal.max_cost_rise is None:
+            self._most_idle = self.effort.uncapped_idle_splices
 
     def at_each(self, weights: Sequence[float]) -> bool:
         """At each weight, until some splices in a row gain nothing. Returns whether any gave way.
@@ -57,7 +60,7 @@ class Splicing:
         search, budget, has_skipped = self.search, self.search.budget, False
         for number, weight in enumerate(weights):
             idle = 0
-            while idle < self.effort.idle_splices and not search.done():
+            while idle < self._most_idle and not search.done():
                 if not self.has_time_for(weights[number + 1 :]):
                     budget.cut_short.set()
                     has_skipped = True
@@ -68,7 +71,7 @@ class Splicing:
         return has_skipped
 
     def has_time_for(self, weights: Sequence[float]) -> bool:
-        least_steps = self.effort.idle_splices * len(weights)
+        least_steps = self._most_idle * len(weights)
         return self.search.budget.remaining > least_steps * self._step_seconds
 
     def step(self, weight: float) -> float:

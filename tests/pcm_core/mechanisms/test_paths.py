@@ -7,13 +7,14 @@ import pytest
 from pcm_core.mechanisms import search
 from pcm_core.mechanisms.methods import METHODS
 from pcm_core.mechanisms.search import PatternPool, trust_region
+from pcm_core.mechanisms.search.splicing import Splicing
 from pcm_core.solver.effort import Effort
 from pcm_core.solver.program import Solution
 from tests.brute_force import congested, one_bus
 from tests.real_market import real_market
 from tests.support import bids, clear, daily, joined, load, market, random_market, seeds, with_steam
 
-MEDIUM = Effort(small_unit_hours=0, search_binaries=-1, exact_binaries=-1)
+MEDIUM = Effort(small_unit_hours=0, search_binaries=-1, exact_binaries=-1, uncapped_idle_splices=3)
 LARGE = replace(MEDIUM, large_unit_hours=0, fallback_binaries=0, many_buses=0, many_lmps=0)
 # Each path, and stages that it must report.
 CANDIDATE = {
@@ -120,7 +121,7 @@ def with_an_idle_limit(settings=""):
 
 @pytest.mark.parametrize("settings", ["", "overload_price = 5000"])
 def test_a_splice_heeds_a_limit_that_was_idle_until_it_switched_a_unit_off(settings):
-    no_second_chance = replace(MEDIUM, idle_splices=1)
+    no_second_chance = replace(MEDIUM, uncapped_idle_splices=1)
     run = clear(with_an_idle_limit(settings), pricing="dual", effort=no_second_chance).summary
     assert run.baseline_consumer_cost == 50 * 10 + 95 * 30 + 2 * 250
     assert run.payment == (50 + 95) * 10 + 2 * 250 + 10 * (25 - 10)
@@ -153,6 +154,15 @@ def test_a_splice_that_a_ramp_takes_past_the_cap_gives_way_to_a_trial(monkeypatc
     )
     run = clear(files, pricing="dual", max_cost_rise=0.09, effort=MEDIUM).summary
     assert (run.baseline_total_cost, run.payment) == (1430, 62 * 40 + 65 * 10 + 10 * (26 - 10))
+
+
+@pytest.mark.parametrize(("cap", "due"), [(None, [0] * 5), (0.01, [30, 30, 10, 10, 3, 3, 0, 0])])
+def test_how_many_splices_in_a_row_may_gain_nothing(monkeypatch, cap, due):
+    weights = []
+    monkeypatch.setattr(Splicing, "step", lambda _, weight: weights.append(weight) or 0)
+    effort = replace(MEDIUM, idle_splices=2, uncapped_idle_splices=5)
+    clear(random_market(1), pricing="dual", max_cost_rise=cap, effort=effort)
+    assert weights == due
 
 
 def test_a_trial_puts_no_price_on_a_requirement_of_nothing(monkeypatch):

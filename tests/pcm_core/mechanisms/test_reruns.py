@@ -17,7 +17,14 @@ from tests.support import bids, clear, column, csv, inputs_of, joined, market, r
 RULES = pytest.mark.parametrize("pricing", ["candidate", "dual"])
 MECHANISMS = pytest.mark.parametrize("mechanism", ["bcm", "pcm"])
 # No proof, and a search so short that going on with it would find more.
-HASTY = Effort(small_buses=0, search_binaries=-1, trials=4, idle_splices=1, idle_window_passes=0)
+HASTY = Effort(
+    small_buses=0,
+    search_binaries=-1,
+    trials=4,
+    idle_splices=1,
+    uncapped_idle_splices=1,
+    idle_window_passes=0,
+)
 
 
 def rerun(before, result, files, **options):
