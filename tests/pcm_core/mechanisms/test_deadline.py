@@ -325,7 +325,8 @@ def test_the_incumbent_is_not_priced_again_if_no_round_ended(monkeypatch, close_
 
 
 def test_a_splice_that_breaks_a_limit_too_late_is_dropped(monkeypatch, jumps):
-    watch, splice, broke, spliced = Screen.watch_broken_limits, Splicing._splice, [], []
+    watch, splice = Screen.watch_broken_limits, Splicing._best_within_limits
+    broke, spliced = [], []
 
     def late(screen):
         broke.append(watch(screen))
@@ -338,7 +339,7 @@ def test_a_splice_that_breaks_a_limit_too_late_is_dropped(monkeypatch, jumps):
         return spliced[-1]
 
     monkeypatch.setattr(Screen, "watch_broken_limits", late)
-    monkeypatch.setattr(Splicing, "_splice", noted)
+    monkeypatch.setattr(Splicing, "_best_within_limits", noted)
     run = clear(with_an_idle_limit(), pricing="dual", effort=SEARCHES, time_limit=LIMIT).summary
     assert (broke, spliced, run.payment, run.hit_time_limit) == ([True], [None], 3850, True)
 
