@@ -61,8 +61,8 @@ class Effort:
     trials: int = 60
     # Any seed would do. Benchmarks vary it, to separate a step's gain from luck.
     trial_seed: int = 0
-    # Trials are drawn at random, so one splice that gains nothing says little. This many in a row
-    # end a weight on cost. With no cap there is one weight and not four, and it gets their turns.
+    # Trials are drawn at random, so one splice that gains nothing says little. Stop after this many
+    # in a row at each of the four weights on cost. With no cap there is one weight, so allow 4 x 3.
     idle_splices: int = 3
     uncapped_idle_splices: int = 12
     # Subgradient steps for the one-price bound, which shrink by 4% each.

@@ -107,14 +107,17 @@ class Splicing:
     def _splice_or_best_trial(
         self, centre: Trial, trials: list[Trial], weight: float
     ) -> Trial | None:
-        """It is dispatched last on the first screen, which can then tell the limits it breaks."""
+        """The best trial if it beats both the splice and the centre. Else the splice, if any.
+
+        Either is the last that the first screen dispatched, so it can tell the limits broken.
+        """
         screen, budget = self._screens[0], self.search.budget.to_the_end()
         on = Splice(self.search, centre, trials, weight).solve()
         spliced = None if on is None else screen.trial(self._commitment(on), budget)
         # Ramps and stored energy tie hours together, so a splice can do worse than a trial.
         score = partial(self._score, weight=weight)
         best_trial = min(trials, key=score)
-        if score(best_trial) < min(score(centre), score(spliced or centre)):
+        if all(score(best_trial) < score(rival) for rival in (centre, spliced) if rival):
             return screen.trial(self._commitment(best_trial.on), budget)
         return spliced
 

@@ -7,6 +7,7 @@ import pytest
 from pcm_core.mechanisms import search
 from pcm_core.mechanisms.methods import METHODS
 from pcm_core.mechanisms.search import PatternPool, trust_region
+from pcm_core.mechanisms.search.splice import Splice
 from pcm_core.mechanisms.search.splicing import Splicing
 from pcm_core.solver.effort import Effort
 from pcm_core.solver.program import Solution
@@ -127,6 +128,23 @@ def test_a_splice_heeds_a_limit_that_was_idle_until_it_switched_a_unit_off(setti
     assert run.payment == (50 + 95) * 10 + 2 * 250 + 10 * (25 - 10)
 
 
+def test_a_trial_that_takes_the_place_of_a_splice_heeds_an_idle_limit(monkeypatch):
+    """`far` and `local` lower the cost but not the price, and are paid their no-load on top.
+
+    The best trial switches both off, and takes the line over its limit.
+    """
+    monkeypatch.setattr(Splice, "solve", lambda splice: splice.centre.on)
+    offers = "far,energy,,30,0", "far,no_load,,,200", "local,energy,,30,0", "local,no_load,,,250"
+    files = with_an_idle_limit() | {
+        "units.csv": "unit,bus,p_max_mw,p_min_mw\ncheap,1,200,\nfar,1,30,30\nlocal,2,30,30\n",
+        "bids.csv": bids("cheap,energy,,200,10", *offers),
+        "load.csv": joined(load(65, 65), load(30, 30, bus="2")),
+    }
+    run = clear(files, pricing="dual", effort=replace(MEDIUM, uncapped_idle_splices=1)).summary
+    assert run.baseline_consumer_cost == 2 * (95 * 10 + 200 + 250)
+    assert run.payment == 2 * (95 * 10 + 250)
+
+
 @pytest.mark.parametrize("uplift", ["hourly", "daily"])
 @pytest.mark.parametrize(("cap_dollars", "rise"), [(106, 7 + 50), (108, 7 + 2 * 50)])
 def test_a_splice_counts_start_ups_against_the_cap(monkeypatch, uplift, cap_dollars, rise):
@@ -163,6 +181,16 @@ def test_how_many_splices_in_a_row_may_gain_nothing(monkeypatch, cap, due):
     effort = replace(MEDIUM, idle_splices=2, uncapped_idle_splices=5)
     clear(random_market(1), pricing="dual", max_cost_rise=cap, effort=effort)
     assert weights == due
+
+
+def test_the_seed_decides_which_trials_are_drawn(monkeypatch):
+    def drawn(seed):
+        tried = []
+        monkeypatch.setattr(Splicing, "_try", lambda _, moved: tried.extend(moved))
+        clear(random_market(1), pricing="dual", effort=replace(MEDIUM, trial_seed=seed))
+        return [on.tolist() for on in tried]
+
+    assert drawn(0) == drawn(0) != drawn(1)
 
 
 def test_a_trial_puts_no_price_on_a_requirement_of_nothing(monkeypatch):
