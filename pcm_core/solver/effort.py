@@ -7,8 +7,8 @@ from dataclasses import dataclass
 class Effort:
     """None of these can make a result unlawful or a bound false. They trade time for savings.
 
-    Work is counted and not timed, so a run repeats exactly. Tests pass other values to send a tiny
-    market down a large one's paths.
+    Work is counted and not timed, so a run repeats exactly on one machine. Tests pass other values
+    to send a tiny market down a large one's paths.
     """
 
     # Sizes

@@ -30,3 +30,8 @@ CREATE OR REPLACE VIEW frontier_results AS
         baseline_consumer_cost, baseline_total_cost, baseline_bid_cost
     FROM frontiers JOIN runs r USING (run_id);
 COMMENT ON VIEW frontier_results IS 'The saving and the rise in total cost at each cap.';
+
+-- Processors round differently, which can lead the search elsewhere.
+
+COMMENT ON COLUMN runs.hit_time_limit
+    IS 'If false, the same inputs give the same result on the same machine.';
