@@ -111,7 +111,9 @@ def main() -> None:
                 run = _peer if name in _PEERS else _ours
                 figures, done = run(folder, seconds or "300", name, args, Path(scratch))
                 if done.code:
-                    skipped.append(f"{folder.name}, {name}: {done.output.strip().splitlines()[-1]}")
+                    # A process that is killed, as for lack of memory, prints nothing.
+                    lines = done.output.strip().splitlines() or [f"exit code {done.code}"]
+                    skipped.append(f"{folder.name}, {name}: {lines[-1]}")
                     continue
                 print_row(
                     folder.name, name, *figures, f"{done.seconds:.1f}", f"{done.peak_mb:,.0f}"
