@@ -46,7 +46,7 @@ def _ours(folder: Path, seconds: str, name: str, args: Namespace, scratch: Path)
     done = measure(*PCM, "clear", folder, "--db", store.path, "--time-limit", seconds, *flags)
     if done.code:
         return [], done
-    with store.published() as session:
+    with store.read() as session:
         run = summary_of(run_row(session, session.value("SELECT max(run_id) FROM runs")))
     saving = rise = ""
     if run.baseline_consumer_cost and run.baseline_total_cost and run.baseline_bid_cost:

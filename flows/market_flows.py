@@ -142,7 +142,7 @@ def _wait_for_quiet(pipeline: Pipeline) -> None:
     deadline = time.monotonic() + _MOST_WAIT_SECONDS
     while time.monotonic() < deadline:
         take_inbox(folder, store, pipeline.notify)
-        with store.transaction(writes=False) as session:
+        with store.read() as session:
             latest = session.value("SELECT epoch(max(received_at)) FROM submissions") or 0
         if time.time() - max([latest, *waiting(folder).values()]) >= _QUIET_SECONDS:
             return
@@ -151,7 +151,7 @@ def _wait_for_quiet(pipeline: Pipeline) -> None:
 
 def _missing_tomorrow(pipeline: FlowPipeline) -> list[Cleared]:
     """A daily run with nothing to clear is a failure that the operator must hear of."""
-    with pipeline.store.transaction(writes=False) as session:
+    with pipeline.store.read() as session:
         zone, dates = market_settings(session).timezone, clearable_dates(session)
     scheduled: datetime = flow_run.scheduled_start_time
     tomorrow = scheduled.astimezone(ZoneInfo(zone)).date() + timedelta(days=1)

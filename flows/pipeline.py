@@ -16,8 +16,9 @@ from flows.intake.readers.folder import read_market
 from flows.request import Request, options_for
 from flows.store import inputs as stored
 from flows.store import runs
-from flows.store.database import Session, Store
+from flows.store.database import Store
 from flows.store.pending import Tracker
+from flows.store.session import Session
 from pcm_core.clearing import audited, settle_day, solve_day
 from pcm_core.day.carry_over import MOST_AGE
 from pcm_core.rerun import Current
@@ -46,10 +47,8 @@ class Cleared:
 
 def note_failure(store: Store, error: PcmError, **about: Any) -> None:
     """Put a failure on record, if the store will take it. The failure itself matters more."""
-    with suppress(PcmError):
-        with store.transaction() as session:
-            runs.record_failure(session, error, **about)
-        store.publish()
+    with suppress(PcmError), store.change() as session:
+        runs.record_failure(session, error, **about)
 
 
 def ingest(folder: Path, store: Store, notify: Notify = ignore) -> None:
@@ -62,17 +61,19 @@ def ingest(folder: Path, store: Store, notify: Notify = ignore) -> None:
             note_failure(store, bad)
         raise
     if _stored_signature(store) != signature:
-        with store.transaction() as session:
+        with store.change() as session:
             stored.save_market(session, market, signature)
 
 
 def _stored_signature(store: Store) -> str | None:
-    with store.transaction(writes=False) as session:
+    if not store.exists:
+        return None
+    with store.read() as session:
         return stored.stored_signature(session)
 
 
 def ingest_if_changed(folder: Path, store: Store, notify: Notify = ignore) -> None:
-    if not store.exists or _stored_signature(store) != folder_signature(folder):
+    if _stored_signature(store) != folder_signature(folder):
         ingest(folder, store, notify)
 
 
@@ -108,7 +109,7 @@ class Pipeline:
         request, began = self.request, time.monotonic()
         self.step("ingest", partial(ingest, request.folder, self.store, self.notify))
         self.spent_seconds += time.monotonic() - began
-        with self.store.transaction(writes=False) as session:
+        with self.store.read() as session:
             dates = request.among(stored.clearable_dates(session))
             return dates, options_for(stored.market_settings(session), request.flags)
 
@@ -116,7 +117,7 @@ class Pipeline:
         """The dates asked for, then any cleared day after them whose starting state changed."""
         dates, options = self.plan()
         with self.store.lock("clear", self.notify):
-            with self.store.transaction(writes=False) as session:
+            with self.store.read() as session:
                 closed = runs.closed_days(session)
             if self.request.first and set(dates) <= closed:
                 raise BadInput(Fault("--date", f"{dates[0]} is final, so it cannot be cleared."))
@@ -127,13 +128,12 @@ class Pipeline:
                 later := self._rerun_after(changed[-1], done[-1].day)
             ):
                 done.append(self._clear(*later, {}))
-            self.store.publish()
         return done
 
     def _rerun_after(self, changed: date, reached: date) -> tuple[date, Options] | None:
         """The next cleared day, if it starts from the one that changed and is now out of date."""
         query = "SELECT min(trade_date) FROM current_runs WHERE trade_date > ? AND trade_date <= ?"
-        with self.store.transaction(writes=False) as session:
+        with self.store.read() as session:
             later = session.value(query, reached, changed + MOST_AGE)
             options = later and _own_options(session, later)
             if options and Tracker(self.store).ready(session, datetime.now(UTC), later):
@@ -150,7 +150,7 @@ class Pipeline:
                 self.step("ingest", partial(ingest_if_changed, folder, self.store, self.notify))
                 # A failure may not have got on record, so it is the next run's to retry.
                 failed = {cleared.day for cleared in done if cleared.error}
-                with self.store.transaction(writes=False) as session:
+                with self.store.read() as session:
                     ready = [
                         d for d in tracker.ready(session, datetime.now(UTC)) if d not in failed
                     ]
@@ -158,7 +158,6 @@ class Pipeline:
                         break
                     base = _own_options(session, ready[0]) or stored.market_settings(session)
                 done.append(self._clear(ready[0], base, self.request.flags))
-            self.store.publish()
         return done
 
     def _clear(self, day: date, base: Options | Settings, flags: Mapping[str, Any]) -> Cleared:
@@ -169,10 +168,9 @@ class Pipeline:
             options = options_for(base, flags)
             earlier = self._earlier(inputs, options)
             result = earlier or self._solve(inputs, options, time.monotonic() - began)
-            run, changed = self.step("store", partial(self._save, inputs, result))
-            self.step("publish", self.store.publish)
+            run, changed = self.step("publish", partial(self._publish, inputs, result))
             if isinstance(result, int):
-                with self.store.transaction(writes=False) as session:
+                with self.store.read() as session:
                     result = runs.load_run(session, result)[1]
             cleared = Cleared(day, run, not earlier, changed, inputs=inputs, result=result)
         except Exception as raised:
@@ -185,20 +183,20 @@ class Pipeline:
         return self.finished(cleared)
 
     def _assemble(self, day: date) -> DayInputs:
-        with self.store.transaction(writes=False) as session:
+        with self.store.read() as session:
             return stored.assemble(session, day)
 
     def _earlier(self, inputs: DayInputs, options: Options) -> int | None:
         if self.request.force:
             return None
-        with self.store.transaction(writes=False) as session:
+        with self.store.read() as session:
             return runs.find_run(session, inputs.input_hash, options)
 
     def _current(self, day: date, options: Options) -> Current | None:
         """The run that a rerun starts from. One with other options was after something else."""
         if self.request.force:
             return None
-        with self.store.transaction(writes=False) as session:
+        with self.store.read() as session:
             run_id, own = stored.current_run(session, day), _own_options(session, day)
             aside = {"time_limit", "threads"}
             if (
@@ -217,9 +215,13 @@ class Pipeline:
         result = self.step("settle", partial(settle_day, solved))
         return self.step("audit", partial(audited, inputs, result))
 
-    def _save(self, inputs: DayInputs, result: Result | int) -> tuple[dict[str, Any], bool]:
-        """One transaction: the inputs, the result, and the switch of the current run."""
-        with self.store.transaction() as session:
+    def _publish(self, inputs: DayInputs, result: Result | int) -> tuple[dict[str, Any], bool]:
+        """One change: the inputs, the result, and the switch of the current run."""
+        if isinstance(result, int):
+            with self.store.read() as session:
+                if stored.current_run(session, inputs.trade_date) == result:
+                    return runs.run_row(session, result), False
+        with self.store.change() as session:
             stored.save_inputs(session, inputs)
             run_id = result if isinstance(result, int) else runs.save_run(session, result)
             changed = runs.make_current(session, inputs.trade_date, run_id)

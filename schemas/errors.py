@@ -88,8 +88,8 @@ class StoreError(PcmError):
     passing = True
 
 
-class StoreMismatch(PcmError):
-    """The published file and the state beside it disagree, and only the operator can choose."""
+class StoreUnusable(PcmError):
+    """The database is lost, damaged or in doubt, and only the operator can mend that."""
 
     exit_code = 2
     kind = "store"

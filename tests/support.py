@@ -1,13 +1,14 @@
 """Small markets written as users write them, and ways to run pcm on them."""
 
 import io
+import os
 import random
 import shutil
 import subprocess
 import sys
 import time
 from contextlib import redirect_stderr, redirect_stdout
-from datetime import date
+from datetime import date, timedelta
 from functools import lru_cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -47,6 +48,10 @@ def bids(*rows, day=DAY):
     return "\n".join([BID_COLUMNS, *lines, ""])
 
 
+def offer(price, day=DAY):
+    return bids(f"cheap,energy,,60,{price}", day=day)
+
+
 def load(*hourly_mw, bus="1", day=DAY):
     return csv("trade_date,hour,bus,mw", *[(day, h, bus, mw) for h, mw in enumerate(hourly_mw, 1)])
 
@@ -70,6 +75,16 @@ def market(hourly_mw=(50,), settings="", **tables):
         else f'timezone = "UTC"\nhours = {len(hourly_mw)}\n{settings}'
     )
     return {"market.toml": toml, **{f"{name}.csv": text for name, text in files.items() if text}}
+
+
+def days_of(files, count):
+    """The same market on several days running."""
+    days = [str(DAY + timedelta(n)) for n in range(count)]
+    daily = {
+        name: joined(*(files[name].replace(str(DAY), d) for d in days))
+        for name in ("bids.csv", "load.csv")
+    }
+    return {**files, **daily}, ["--from", days[0], "--to", days[-1]]
 
 
 def with_steam(*more_offers, count=1, hourly_mw=(65,), settings="", **tables):
@@ -229,6 +244,19 @@ def random_market(seed, units=5, buses=3, hours=3):
     )
 
 
+def _tear(path):
+    """A database keeps its headers and loses part of each block. Another file loses its middle."""
+    content = bytearray(path.read_bytes())
+    for at in range(13_000, len(content), 100_000) or [len(content) // 2]:
+        content[at : at + 64] = b"\xff" * 64
+    path.write_bytes(content)
+
+
+HARMS = {
+    "torn": _tear,
+    "cut": lambda path: os.truncate(path, path.stat().st_size // 2),
+    "emptied": lambda path: os.truncate(path, 0),
+}
 _JUNK = [
     b"",
     b",",

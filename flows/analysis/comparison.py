@@ -8,7 +8,7 @@ import polars as pl
 
 from flows.analysis.study import VARIANTS
 from flows.analysis.trade_off import SAME_RULES, TODAY
-from flows.store.database import Session
+from flows.store.session import Session
 
 ROWS = {
     "payment": "Payment",

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import polars as pl
 
-from flows.store.database import Session
+from flows.store.session import Session
 from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.results import RESULT_TABLES
 

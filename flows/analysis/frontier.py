@@ -31,28 +31,27 @@ def store_frontiers(
     """Each day starts as `pcm clear` would start it. The runs never become current."""
     store, caps = request.store, checked_caps(caps)
     ingest(request.folder, store, notify)
-    with store.transaction(writes=False) as session:
+    with store.read() as session:
         dates = request.among(stored.clearable_dates(session))
         options = options_for(
             stored.market_settings(session), {**request.flags, "mechanism": "pcm"}
         )
     for day in dates:
         try:
-            with store.transaction(writes=False) as session:
+            with store.read() as session:
                 inputs = stored.assemble(session, day)
             results = clear_caps(inputs, options, caps, reporter)
         except PcmError as error:
             note_failure(store, error, day=day, options=options, comparison=True)
             yield day, error
             continue
-        with store.transaction() as session:
+        with store.change() as session:
             stored.save_inputs(session, inputs)
             number = session.next_id("frontiers", "frontier_id")
             run_ids = [runs.save_run(session, result, comparison=True) for result in results]
             for run_id in run_ids:
                 session.insert("frontiers", frontier_id=number, trade_date=day, run_id=run_id)
             rows = [runs.run_row(session, run_id) for run_id in run_ids]
-        store.publish()
         yield day, rows
 
 

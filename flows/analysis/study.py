@@ -1,16 +1,20 @@
 """Comparing both mechanisms under both price rules, over one day or many."""
 
 from collections import deque
-from collections.abc import Callable, Mapping
-from datetime import date, timedelta
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from datetime import date
 from itertools import pairwise
 from typing import Protocol
 
 from flows.intake.readers.cells import Notify
-from flows.pipeline import ingest, note_failure
+from flows.pipeline import ingest
 from flows.request import Request, options_for
 from flows.store import inputs as stored
 from flows.store import runs
+from flows.store.inputs import DayBefore
+from flows.store.kept_results import KeptResults
+from flows.store.session import Session
 from pcm_core.clearing import clear_day
 from pcm_core.day.carry_over import MOST_AGE
 from pcm_core.solver.budget import Reporter
@@ -59,17 +63,54 @@ class InThisProcess:
         return job, work(job, self._reporter)
 
 
+@dataclass
+class _Run:
+    """A day of one variant. Its job and result are held only until it is in the store."""
+
+    day: date
+    after: "_Run | None"  # the run that its units start from
+    run_id: int | None = None
+    solved: tuple[Job, Result] | None = None
+
+    def as_day_before(self, session: Session) -> DayBefore:
+        if self.solved:
+            job, result = self.solved
+            units = job.inputs.tables["units"]
+            return DayBefore(units, result.schedules, result.storage_schedules, "this study")
+        assert self.run_id
+        return stored.day_before(session, self.run_id)
+
+    def save(self, session: Session) -> int:
+        if self.solved:
+            job, result = self.solved
+            source = job.inputs.starting_state
+            if self.after and self.after.run_id:  # which may have had no id when this one began
+                source = stored.source_name(self.after.run_id, self.after.day)
+            stored.save_inputs(session, job.inputs)
+            self.run_id = runs.save_run(session, _starting_from(result, source), comparison=True)
+        assert self.run_id
+        return self.run_id
+
+
+def _starting_from(result: Result, source: str) -> Result:
+    summary = result.summary.model_copy(update={"starting_state": source})
+    baseline = result.baseline and _starting_from(result.baseline, source)
+    return replace(result, summary=summary, baseline=baseline)
+
+
 class Study:
-    """Stores each result as it comes, so that a study that is run again resumes."""
+    """Keeps each result as it comes, so that a study that is run again resumes."""
 
     # Jobs handed out at once, which keeps a long study's inputs out of memory.
     _IN_FLIGHT = 64
+    # Runs stored with one copy of the store. Submissions wait while a batch is written.
+    _BATCH = 12
 
     def __init__(self, request: Request, independent_days: bool, notify: Notify) -> None:
         self.store, self.notify, self._request = request.store, notify, request
         self.errors: list[PcmError] = []
         ingest(request.folder, self.store, notify)
-        with self.store.transaction(writes=False) as session:
+        with self.store.read() as session:
             self.dates = request.among(stored.clearable_dates(session))
             settings = stored.market_settings(session)
         self._options = [
@@ -78,59 +119,99 @@ class Study:
         ]
         pairs = () if independent_days else pairwise(self.dates)
         self._next = {day: later for day, later in pairs if later - day <= MOST_AGE}
-        # Each variant's latest run, from which its next day starts.
-        self._latest: dict[Options, tuple[date, int]] = {}
         self.comparison_id = 0
-        self._ready = deque[tuple[date, Options, int | None]]()
+        self._kept = KeptResults(self.store.study)
+        self._ready = deque[tuple[Options, _Run]]()
+        self._in_flight: dict[Job, _Run] = {}
+        self._unstored: list[_Run] = []
+        self._failures: list[tuple[Job, PcmError]] = []
 
     def run(self, workers: Workers) -> None:
         firsts = [day for day in self.dates if day not in self._next.values()]
-        self._ready.extend((day, options, None) for day in firsts for options in self._options)
-        in_flight = 0
-        while self._ready or in_flight:
-            while self._ready and in_flight < self._IN_FLIGHT:
-                in_flight += self._start(*self._ready.popleft(), workers.submit)
-            if in_flight:
-                in_flight -= 1
-                self._finish(*workers.next_finished())
-        self.store.publish()
+        self._ready.extend(
+            (options, _Run(day, None)) for day in firsts for options in self._options
+        )
+        try:
+            while self._ready or self._in_flight:
+                if self._ready and len(self._in_flight) < self._IN_FLIGHT:
+                    self._start(*self._ready.popleft(), workers)
+                else:
+                    self._finish(*workers.next_finished())
+                if self._is_batch_full():
+                    self._store_batch()
+        finally:
+            self._store_batch()
+            self._kept.remove_if_empty()
 
-    def _start(
-        self, day: date, options: Options, after: int | None, submit: Callable[[Job], None]
-    ) -> bool:
-        """Returns whether there was anything to solve."""
-        with self.store.transaction(writes=False) as session:
-            job = Job(stored.assemble(session, day, after), options)
+    def _start(self, options: Options, run: _Run, workers: Workers) -> None:
+        with self.store.read() as session:
+            after = run.after.as_day_before(session) if run.after else None
+            job = Job(stored.assemble(session, run.day, after), options)
             earlier = runs.find_run(session, job.inputs.input_hash, options, comparison=True)
-        if earlier and not self._request.force:
-            self._finish(job, earlier)
-            return False
-        submit(job)
-        return True
+        may_reuse = not self._request.force
+        if may_reuse and earlier:
+            run.run_id = earlier
+            self._kept.discard(job.inputs, options)
+            self._go_on(job, run, "already solved")
+        elif may_reuse and (kept := self._kept.find(job.inputs, options)):
+            run.solved = job, kept
+            self._go_on(job, run, "already solved")
+        else:
+            self._in_flight[job] = run
+            workers.submit(job)
 
-    def _finish(self, job: Job, result: Result | PcmError | int) -> None:
-        day, run_id = job.inputs.trade_date, None
+    def _finish(self, job: Job, result: Result | PcmError) -> None:
+        run = self._in_flight.pop(job)
         if isinstance(result, PcmError):
             self.errors.append(result)
-            about = {"input_hash": job.inputs.input_hash, "options": job.options, "day": day}
-            note_failure(self.store, result, inputs=job.inputs, comparison=True, **about)
+            self._failures.append((job, result))
             self.notify(f"{job} failed. {result}")
+            self._queue_next_day(job, run.after)
         else:
-            with self.store.transaction() as session:
-                stored.save_inputs(session, job.inputs)
-                reused = isinstance(result, int)
-                run_id = result if isinstance(result, int) else runs.save_run(session, result, True)
-                number = self.comparison_id or session.next_id("comparisons", "comparison_id")
-                session.insert("comparisons", comparison_id=number, trade_date=day, run_id=run_id)
+            self._kept.keep(job.inputs, job.options, result)
+            run.solved = job, result
+            self._go_on(job, run, "solved")
+
+    def _go_on(self, job: Job, run: _Run, outcome: str) -> None:
+        self._unstored.append(run)
+        self.notify(f"{job}: {outcome}.")
+        self._queue_next_day(job, run)
+
+    def _queue_next_day(self, job: Job, latest: _Run | None) -> None:
+        if later := self._next.get(job.inputs.trade_date):
+            is_recent = latest is not None and later - latest.day <= MOST_AGE
+            self._ready.append((job.options, _Run(later, latest if is_recent else None)))
+
+    def _is_batch_full(self) -> bool:
+        solved = sum(run.solved is not None for run in self._unstored)
+        return solved + len(self._failures) >= self._BATCH
+
+    def _store_batch(self) -> None:
+        batch, failures = self._unstored, self._failures
+        if not batch and not failures:
+            return
+        self._unstored, self._failures = [], []
+        with self.store.change() as session:
+            number = self.comparison_id or session.next_id("comparisons", "comparison_id")
+            for run in batch:
+                session.insert(
+                    "comparisons",
+                    comparison_id=number,
+                    trade_date=run.day,
+                    run_id=run.save(session),
+                )
+            for job, error in failures:
+                inputs = job.inputs
+                runs.record_failure(
+                    session, error, inputs.trade_date, inputs.input_hash, job.options, inputs, True
+                )
+        if batch:
             self.comparison_id = number
-            self.notify(f"{job}: {'already solved' if reused else 'solved'}.")
-        if later := self._next.get(day):
-            if run_id:
-                self._latest[job.options] = day, run_id
-            then, run_id = self._latest.get(job.options, (date.min, None))
-            self._ready.append(
-                (later, job.options, run_id if timedelta() < later - then <= MOST_AGE else None)
-            )
+        for run in batch:
+            if run.solved:
+                job, _ = run.solved
+                self._kept.discard(job.inputs, job.options)
+            run.solved = run.after = None
 
 
 def variant_flags(given: Mapping[str, object], mechanism: str, pricing: str) -> dict[str, object]:

@@ -29,8 +29,8 @@ def check_command(args: Namespace) -> int:
     market = read_market(args.folder, tell)
     request = request_of(args)
     dates = request.among(market.dates) if request.first or request.last else market.dates
-    if request.store.path.is_file():
-        with request.store.published() as session:
+    if request.store.exists:
+        with request.store.read() as session:
             named = [
                 d
                 for d in submitted_dates(session)
@@ -108,7 +108,7 @@ def compare_command(args: Namespace) -> int:
             from flows.study_flow import run_study
 
             run_study(study, args.dask)
-    with request.store.transaction(writes=False) as session:
+    with request.store.read() as session:
         comparison = load_comparison(session, study.comparison_id)
     if comparison:
         dates, gains = comparison.dates, comparison.gains()

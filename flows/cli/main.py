@@ -22,8 +22,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    from flows.cli.terminal import tell
+    from flows.cli.terminal import show_recoveries, tell
 
+    show_recoveries(tell)
     module = next(name for name, commands in _MODULES.items() if args.command in commands)
     try:
         code: int = getattr(import_module(f"flows.cli.{module}"), f"{args.command}_command")(args)

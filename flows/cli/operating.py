@@ -4,10 +4,11 @@ import time
 from argparse import Namespace
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 from typing import Any
 
 from flows.cli.requests import request_of
-from flows.cli.terminal import say, say_json, say_table, tell
+from flows.cli.terminal import say, say_json, say_table, show_recoveries, tell
 from flows.intake.dropbox import opened
 from flows.intake.readers.text import read_bytes
 from flows.intake.submissions import Submission, submit, void, write_receipt
@@ -25,8 +26,16 @@ def serve_command(args: Namespace) -> int:
     def log(text: str) -> None:
         say(f"{datetime.now():%Y-%m-%d %H:%M:%S} {text}")
 
+    show_recoveries(log)
     serve(request_of(args), args.host, args.port, log)
     return 0
+
+
+def _content(path: Path) -> bytes | BadInput:
+    try:
+        return read_bytes(path)
+    except BadInput as bad:
+        return bad
 
 
 def submit_command(args: Namespace) -> int:
@@ -38,18 +47,16 @@ def submit_command(args: Namespace) -> int:
         raise BadInput(Fault("--late", "needs a reason, which goes on record."))
     arrived = datetime.now(UTC) - timedelta(seconds=time.monotonic() - args.began)
     ingest_if_changed(request.folder, store, tell)
-    for path in args.files:
-        try:
-            content: bytes | BadInput = read_bytes(path)
-        except BadInput as bad:
-            content = bad
-        file = Submission(path.name, content, args.participant, None, args.late, None, arrived)
-        receipts.append(receipt := submit(store, file))
+    files = (
+        Submission(path.name, _content(path), args.participant, None, args.late, None, arrived)
+        for path in args.files
+    )
+    for path, (_, receipt) in zip(args.files, submit(store, files)):
+        receipts.append(receipt)
         (say if receipt.status == "accepted" else tell)(str(receipt))
         # The file may lie in a folder that is not ours to write in.
         with suppress(OSError), opened(path.parent) as beside:
             write_receipt(receipt, beside)
-    store.publish()
     accepted = [receipt for receipt in receipts if receipt.status == "accepted"]
     if accepted:
         _remind(store)
@@ -67,7 +74,7 @@ def void_command(args: Namespace) -> int:
         raise BadInput(Fault(str(store.path), "does not exist, so it holds no submission."))
     days = void(store, args.submission, args.why)
     say(f"Submission {args.submission} is void for {', '.join(map(str, days))}.")
-    with store.transaction(writes=False) as session:
+    with store.read() as session:
         left = [d for d in set(days) - set(clearable_dates(session)) if current_run(session, d)]
     for day in sorted(left):
         tell(f"{day} now has no load or no bids. Its current run stands until it has both.")

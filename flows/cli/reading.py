@@ -14,8 +14,8 @@ from flows.cli.requests import request_of
 from flows.cli.terminal import say, say_frame, say_json, say_table
 from flows.report.page import write_report
 from flows.report.wording import title
-from flows.store.database import Session
 from flows.store.runs import load_run, run_row
+from flows.store.session import Session
 from pcm_core.audit import audit
 from schemas.errors import AuditFailed, BadInput, Fault
 
@@ -32,7 +32,7 @@ def _only_reads(session: Session, sql: str) -> bool:
 
 
 def sql_command(args: Namespace) -> int:
-    with request_of(args).store.published() as session:
+    with request_of(args).store.read() as session:
         try:
             if not _only_reads(session, args.query):
                 raise BadInput(Fault("QUERY", "must be a query. pcm sql changes nothing."))
@@ -65,7 +65,7 @@ def _run_ids(session: Session, args: Namespace) -> list[int]:
 
 def audit_command(args: Namespace) -> int:
     failed = False
-    with request_of(args).store.published() as session:
+    with request_of(args).store.read() as session:
         for run_id in _run_ids(session, args):
             findings = audit(*load_run(session, run_id))
             verdict = "FAILED" if findings else "passed"
@@ -76,7 +76,7 @@ def audit_command(args: Namespace) -> int:
 
 def report_command(args: Namespace) -> int:
     store = request_of(args).store
-    with store.published() as session:
+    with store.read() as session:
         run_ids = _run_ids(session, args)
     for run_id in run_ids if (args.first or args.last) and not args.out else run_ids[-1:]:
         say(f"Wrote {write_report(store, run_id, args.out)}")
@@ -86,7 +86,7 @@ def report_command(args: Namespace) -> int:
 def explain_command(args: Namespace) -> int:
     if (args.unit is None) == (args.bus is None) or (args.bus is not None and args.hour is None):
         raise BadInput(Fault("pcm explain", "needs either --bus and --hour, or --unit."))
-    with request_of(args).store.published() as session:
+    with request_of(args).store.read() as session:
         run_id = _run_ids(session, args)[-1]
         run, (inputs, result) = run_row(session, run_id), load_run(session, run_id)
     if args.unit is None:
@@ -103,7 +103,7 @@ def explain_command(args: Namespace) -> int:
 
 
 def export_command(args: Namespace) -> int:
-    with request_of(args).store.published() as session:
+    with request_of(args).store.read() as session:
         run_ids = _run_ids(session, args)[0 if args.first or args.last else -1 :]
         who = args.participant
         parts = [

@@ -1,10 +1,12 @@
 """Printing. Nothing here reads markup or obeys a control character, so users' text stays text."""
 
 import json
+import logging
 import math
 import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from threading import Lock
 from typing import Any
@@ -12,6 +14,7 @@ from typing import Any
 import polars as pl
 from rich.cells import cell_len
 
+from flows.drafts import recoveries
 from pcm_core.solver.budget import Progress
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
@@ -37,6 +40,21 @@ def tell(text: str) -> None:
     """Notices and errors, which stay out of a result that is piped on."""
     _wipe()
     print(_printable(text), file=sys.stderr, flush=True)
+
+
+class _Printer(logging.Handler):
+    def __init__(self, show: Callable[[str], None]) -> None:
+        super().__init__()
+        self._show = show
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError):  # the log may be on the full disk
+            self._show(record.getMessage())
+
+
+def show_recoveries(show: Callable[[str], None]) -> None:
+    recoveries.handlers, recoveries.propagate = [_Printer(show)], False
+    recoveries.setLevel(logging.WARNING)
 
 
 def _cell(value: Any, decimals: int) -> str:

@@ -8,6 +8,10 @@ from dataclasses import asdict, dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
+from pydantic import TypeAdapter
+
+from flows.drafts import recoveries, write_whole
+
 
 @dataclass(frozen=True)
 class Arrival:
@@ -31,6 +35,9 @@ class Arrival:
         return likely, latest
 
 
+_KNOWN = TypeAdapter(dict[str, Arrival])
+
+
 class Arrivals:
     """What was first seen of each waiting file, kept until that file is taken."""
 
@@ -38,8 +45,15 @@ class Arrivals:
 
     def __init__(self, state: Path) -> None:
         self._path, self.known = state / self.FILE, dict[str, Arrival]()
-        with suppress(OSError, ValueError, TypeError):
-            self.known = {k: Arrival(**v) for k, v in json.loads(self._path.read_text()).items()}
+        with suppress(OSError):
+            try:
+                self.known = _KNOWN.validate_python(json.loads(self._path.read_text()))
+            except ValueError:
+                self._path.unlink()
+                recoveries.warning(
+                    "%s was damaged. Waiting files count as arriving when they last changed.",
+                    self._path,
+                )
         self._saved = dict(self.known)
 
     def see(
@@ -58,7 +72,5 @@ class Arrivals:
     def save(self) -> None:
         if self.known != self._saved:
             with suppress(OSError):  # without it, files only count as arriving later
-                draft = self._path.with_suffix(".tmp")
-                draft.write_text(json.dumps({k: asdict(v) for k, v in self.known.items()}))
-                draft.replace(self._path)
+                write_whole(self._path, json.dumps({k: asdict(v) for k, v in self.known.items()}))
                 self._saved = dict(self.known)

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from flows.drafts import descriptor_of, draft_folder, sync
 from flows.intake.readers.text import check_bytes
 from schemas import limits
 from schemas.errors import BadInput, Fault
@@ -42,31 +43,27 @@ class Dropbox:
         except OSError as error:
             raise BadInput(Fault(shown, f"cannot be read: {error.strerror}.")) from None
 
-    def rename(self, name: str, new: str) -> str:
+    def rename(self, name: str, new: str, within: int | None = None) -> str:
         """Returns the new name, which differs from the one asked for if a folder has that."""
         with suppress(FileNotFoundError):
             if stat.S_ISDIR(self.stat(new).st_mode):
                 new = f"{secrets.token_hex(2)}-{new}"
-        os.rename(name, new, src_dir_fd=self.descriptor, dst_dir_fd=self.descriptor)
+        os.rename(name, new, src_dir_fd=within or self.descriptor, dst_dir_fd=self.descriptor)
+        sync(self.descriptor)
         return new
 
     def write(self, name: str, text: str) -> None:
-        draft = f".{secrets.token_hex(8)}.tmp"
         flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-        try:
-            with open(os.open(draft, flags, 0o666, dir_fd=self.descriptor), "wb") as file:
+        with draft_folder(self.descriptor) as (_, drafts):
+            with open(os.open(name, flags, 0o666, dir_fd=drafts), "wb") as file:
                 file.write(text.encode(errors="replace"))
-            self.rename(draft, name)
-        finally:
-            with suppress(OSError):
-                os.unlink(draft, dir_fd=self.descriptor)
+                file.flush()
+                sync(file.fileno())
+            self.rename(name, name, within=drafts)
 
 
 @contextmanager
 def opened(folder: Path | str, within: Dropbox | None = None) -> Iterator[Dropbox]:
-    flags = os.O_RDONLY | os.O_DIRECTORY | (os.O_NOFOLLOW if within else 0)
-    descriptor = os.open(folder, flags, dir_fd=within.descriptor if within else None)
-    try:
+    flags = os.O_DIRECTORY | (os.O_NOFOLLOW if within else 0)
+    with descriptor_of(folder, flags, within.descriptor if within else None) as descriptor:
         yield Dropbox(descriptor, str(folder) if within else None)
-    finally:
-        os.close(descriptor)

@@ -15,6 +15,7 @@ from pathlib import Path
 
 import psutil
 
+from flows.drafts import sync
 from flows.intake.arrivals import Arrival, Arrivals
 from flows.intake.dropbox import Dropbox, opened
 from flows.intake.readers.cells import Notify
@@ -25,7 +26,7 @@ from schemas.errors import BadInput
 SETTLE_SECONDS = 2.0
 _CLAIMED = re.compile(r"\.(\d{20})\.(.*)\.taking", re.DOTALL)
 _NOT_SUBMISSIONS = re.compile(
-    r"(\.|~\$).*|.*\.(tmp|part|partial|filepart|crdownload|accepted|refused|receipt\.txt)",
+    r"(\.|~\$).*|.*\.(tmp|part|partial|filepart|crdownload|accepted|refused|void|receipt\.txt)",
     re.IGNORECASE | re.DOTALL,
 )
 # Leaves room in a file name for the claim or the receipt's suffix.
@@ -128,40 +129,63 @@ def watch_inbox(folder: Path, store: Store) -> None:
 def take_inbox(folder: Path, store: Store, notify: Notify) -> list[Receipt]:
     if not waiting(folder):
         return []
-    receipts = []
+    receipts, claimed = [], dict[str | None, Entry]()
+
+    def claim_each(ready: list[Entry]) -> Iterator[Submission]:
+        for entry in ready:
+            with _holding_up_nobody(entry, notify):
+                taken = _claim(entry, arrivals)
+                claimed[taken.path] = taken
+                yield _submission(taken, arrivals.known[entry.path])
+
     with store.lock("inbox"), entries(folder) as files:
         arrivals = Arrivals(store.state)
-        found = note_arrivals(files, arrivals)
-        settled_ns = time.time_ns() - SETTLE_SECONDS * 1e9
-        still = [
-            e
-            for e, seen in found.items()
-            if e.claimed or not settled_ns < seen.ctime_ns < settled_ns + 4e9
-        ]
-        busy, inbox = _open_for_writing() if still else set(), (folder / "inbox").resolve()
-        for entry in still:
-            if entry.claimed or str(inbox / entry.path) not in busy:
-                try:
-                    receipts.append(_take(entry, store, arrivals))
-                    notify(str(receipts[-1]))
-                except OSError as error:  # which holds up nobody else
-                    name = Path(entry.path).with_name(entry.sent_as or "_")
-                    notify(f"Cannot finish taking inbox/{name}: {error.strerror}.")
-    store.publish()
+        ready = _ready(note_arrivals(files, arrivals), folder)
+        for file, receipt in submit(store, claim_each(ready)):
+            entry = claimed[file.claim]
+            with _holding_up_nobody(entry, notify):
+                write_receipt(receipt, entry.box)
+                entry.box.rename(
+                    entry.name, f"{file.name}.{receipt.submission_id}.{receipt.status}"
+                )
+                receipts.append(receipt)
+                notify(str(receipt))
     return receipts
 
 
-def _take(entry: Entry, store: Store, arrivals: Arrivals) -> Receipt:
-    box, name, seen = entry.box, entry.sent_as, arrivals.known[entry.path]
-    if not entry.claimed:
-        claimed = replace(entry, name=f".{time.time_ns():020}.{name}.taking")
-        arrivals.known[claimed.path] = seen
-        arrivals.save()
-        entry = replace(entry, name=box.rename(entry.name, claimed.name))
+def _ready(found: dict[Entry, Arrival], folder: Path) -> list[Entry]:
+    """The files that are claimed, or that lie still and that nobody is writing."""
+    settled_ns = time.time_ns() - SETTLE_SECONDS * 1e9
+    still = [
+        entry
+        for entry, seen in found.items()
+        if entry.claimed or not settled_ns < seen.ctime_ns < settled_ns + 4e9
+    ]
+    busy, inbox = _open_for_writing() if still else set(), (folder / "inbox").resolve()
+    return [entry for entry in still if entry.claimed or str(inbox / entry.path) not in busy]
+
+
+@contextmanager
+def _holding_up_nobody(entry: Entry, notify: Notify) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        name = Path(entry.path).with_name(entry.sent_as or "_")
+        notify(f"Cannot finish taking inbox/{name}: {error.strerror}.")
+
+
+def _claim(entry: Entry, arrivals: Arrivals) -> Entry:
+    if entry.claimed:
+        sync(entry.box.descriptor)  # whoever claimed it may have died before that
+        return entry
+    claimed = replace(entry, name=f".{time.time_ns():020}.{entry.sent_as}.taking")
+    arrivals.known[claimed.path] = arrivals.known[entry.path]
+    arrivals.save()
+    return replace(entry, name=entry.box.rename(entry.name, claimed.name))
+
+
+def _submission(entry: Entry, seen: Arrival) -> Submission:
     content = entry.content()
     # A file that was written to after it was seen has only just arrived.
     times = seen.times if _digest(content) == seen.sha256 else ()
-    receipt = submit(store, Submission(name, content, box.owner, entry.path, None, *times))
-    write_receipt(receipt, box)
-    box.rename(entry.name, f"{name}.{receipt.submission_id}.{receipt.status}")
-    return receipt
+    return Submission(entry.sent_as, content, entry.box.owner, entry.path, None, *times)

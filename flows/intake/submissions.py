@@ -1,7 +1,8 @@
 """Accepting or refusing a file of daily data, whole, and giving a receipt."""
 
 import hashlib
-from collections.abc import Iterator
+import time
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, timedelta
 from functools import partial
@@ -13,8 +14,9 @@ from flows.intake.dropbox import Dropbox
 from flows.intake.readers.folder import places_of
 from flows.intake.readers.table import Table, TableReader
 from flows.store import inputs as stored
-from flows.store.database import Session, Store
+from flows.store.database import Store
 from flows.store.runs import closed_days
+from flows.store.session import Session
 from schemas.checks import check_market
 from schemas.checks.faults import each_row
 from schemas.checks.notices import load_gaps
@@ -22,6 +24,9 @@ from schemas.errors import BadInput, Fault
 from schemas.inputs import Market
 from schemas.rows import DAILY
 from schemas.settings import Settings
+
+# How long a receipt may wait for the files behind it.
+_BATCH_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -144,59 +149,70 @@ def _storable(text: str | None) -> str | None:
     return text and text.encode(errors="replace").decode()
 
 
-def submit(store: Store, file: Submission) -> Receipt:
+def _record(session: Session, file: Submission) -> Receipt:
     """Judge and record one file. A claim that is already on record gets its first receipt."""
     name, claim = _storable(file.name) or "", _storable(file.claim)
     data = file.content if isinstance(file.content, bytes) else None
     tables, dates, notices = list[Table](), list[date](), list[str]()
-    with store.transaction() as session:
-        columns = ", ".join(Receipt.__dataclass_fields__)
-        if known := session.rows(f"SELECT {columns} FROM submissions WHERE claim = ?", claim):
-            return Receipt(*known[0])
-        settings, places = (
-            stored.market_settings(session),
-            places_of(session.frame("FROM market_buses")),
+    columns = ", ".join(Receipt.__dataclass_fields__)
+    if known := session.rows(f"SELECT {columns} FROM submissions WHERE claim = ?", claim):
+        return Receipt(*known[0])
+    settings, places = (
+        stored.market_settings(session),
+        places_of(session.frame("FROM market_buses")),
+    )
+    try:
+        tables = _read(file, name, TableReader(settings, places, notices.append))
+        dates = sorted({day for t in tables for day in t.frame["trade_date"].unique() if day})
+        faults = _faults(session, tables, dates, file)
+    except BadInput as bad:
+        faults = bad.faults
+    if not faults and file.participant is None:
+        notices += _load_gaps(session, tables, dates)
+    if is_late := not faults and _lateness(dates[0], settings, file.arrived_by):
+        notices.append(f"Taken after gate_close: {_storable(file.late_reason)}")
+    receipt = Receipt(
+        session.next_id("submissions", "submission_id"),
+        now := datetime.now(UTC),
+        name,
+        _storable(file.participant),
+        ", ".join(table.name for table in tables) or None,
+        dates,
+        "refused" if faults else "accepted",
+        [_storable(str(fault)) or "" for fault in faults],
+        notices,
+        None if data is None else hashlib.sha256(data).hexdigest(),
+    )
+    latest = session.value("SELECT max(arrived_at) FROM submissions") or now
+    session.insert(
+        "submissions",
+        **vars(receipt),
+        content=data,
+        claim=claim,
+        arrived_at=file.arrived_at or max(now, latest),
+        late_reason=_storable(file.late_reason) if is_late else None,
+    )
+    source = f"{name} (submission {receipt.submission_id})"
+    for table in () if faults else tables:
+        session.append(
+            f"submitted_{table.name}",
+            table.frame,
+            submission_id=receipt.submission_id,
+            file=source,
         )
-        try:
-            tables = _read(file, name, TableReader(settings, places, notices.append))
-            dates = sorted({day for t in tables for day in t.frame["trade_date"].unique() if day})
-            faults = _faults(session, tables, dates, file)
-        except BadInput as bad:
-            faults = bad.faults
-        if not faults and file.participant is None:
-            notices += _load_gaps(session, tables, dates)
-        if is_late := not faults and _lateness(dates[0], settings, file.arrived_by):
-            notices.append(f"Taken after gate_close: {_storable(file.late_reason)}")
-        receipt = Receipt(
-            session.next_id("submissions", "submission_id"),
-            now := datetime.now(UTC),
-            name,
-            _storable(file.participant),
-            ", ".join(table.name for table in tables) or None,
-            dates,
-            "refused" if faults else "accepted",
-            [_storable(str(fault)) or "" for fault in faults],
-            notices,
-            None if data is None else hashlib.sha256(data).hexdigest(),
-        )
-        latest = session.value("SELECT max(arrived_at) FROM submissions") or now
-        session.insert(
-            "submissions",
-            **vars(receipt),
-            content=data,
-            claim=claim,
-            arrived_at=file.arrived_at or max(now, latest),
-            late_reason=_storable(file.late_reason) if is_late else None,
-        )
-        source = f"{name} (submission {receipt.submission_id})"
-        for table in () if faults else tables:
-            session.append(
-                f"submitted_{table.name}",
-                table.frame,
-                submission_id=receipt.submission_id,
-                file=source,
-            )
     return receipt
+
+
+def submit(store: Store, files: Iterable[Submission]) -> Iterator[tuple[Submission, Receipt]]:
+    """Each file's receipt, once it is published. A burst of files shares its publications."""
+    files = iter(files)
+    for first in files:
+        with store.change() as session:
+            until = time.monotonic() + _BATCH_SECONDS
+            batch = [(first, _record(session, first))]
+            while time.monotonic() < until and (file := next(files, None)):
+                batch.append((file, _record(session, file)))
+        yield from batch
 
 
 def write_receipt(receipt: Receipt, beside: Dropbox) -> None:
@@ -209,7 +225,7 @@ def void(store: Store, submission_id: int, reason: str) -> list[date]:
     name = f"submission {submission_id}"
     if not reason.strip():
         raise BadInput(Fault("--why", "needs a reason, which goes on record."))
-    with store.transaction() as session:
+    with store.change() as session:
         query = "SELECT status, trade_dates FROM submissions WHERE submission_id = ?"
         status, dates = next(iter(session.rows(query, submission_id)), ("not on record", []))
         if status != "accepted":
@@ -229,5 +245,4 @@ def void(store: Store, submission_id: int, reason: str) -> list[date]:
                 submission_id,
                 open_,
             )
-    store.publish()
     return open_

@@ -1,6 +1,5 @@
 """One run's report: a single HTML file that needs no network. Every figure comes from SQL."""
 
-import os
 import re
 from decimal import Decimal
 from importlib.resources import files
@@ -13,11 +12,13 @@ from markupsafe import Markup
 from flows.analysis.comparison import COLUMNS, load_comparison
 from flows.analysis.frontier import frontier_table
 from flows.analysis.trade_off import profit_changes, trade_off, who_pays
+from flows.drafts import write_whole
 from flows.report.charts import charts
 from flows.report.network_map import network_map
 from flows.report.wording import closing, figures, proof, shortages, title
-from flows.store.database import Session, Store
+from flows.store.database import Store
 from flows.store.runs import load_run, run_row
+from flows.store.session import Session
 from pcm_core.audit import audit
 
 _CHANGES_SHOWN, _REPORTS_KEPT = 200, 14
@@ -116,7 +117,7 @@ def _context(session: Session, run_id: int) -> dict[str, Any]:
 
 
 def write_report(store: Store, run_id: int, out: Path | None = None) -> Path:
-    with store.published() as session:
+    with store.read() as session:
         context = _context(session, run_id)
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.filters["cell"] = _cell
@@ -125,12 +126,7 @@ def write_report(store: Store, run_id: int, out: Path | None = None) -> Path:
     script = plotly + ";\n" + (files("flows.report") / "map.js").read_text("utf-8")
     out = out or store.reports / f"{context['run']['trade_date']}-run-{run_id}.html"
     out.parent.mkdir(parents=True, exist_ok=True)
-    draft = out.with_name(f".{out.name}.{os.getpid()}.tmp")
-    try:
-        draft.write_text(page.render(**context, script=Markup(script)), "utf-8")
-        draft.replace(out)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_whole(out, page.render(**context, script=Markup(script)))
     return out
 
 

@@ -2,17 +2,17 @@
 
 import json
 import os
-import secrets
-import shutil
 import zipfile
-from contextlib import ExitStack
 from pathlib import Path, PurePosixPath
+from typing import Any
 
+from flows.drafts import draft_of, make_folder, put_in_place, write_whole
 from flows.intake.arrivals import Arrivals
 from flows.intake.inbox import entries, note_arrivals
 from flows.intake.readers.files import MarketFiles
 from flows.request import Request
-from flows.store.database import sync_to_disk
+from flows.store.database import Store
+from flows.store.session import attached, damage_named, log_of, read_every_block
 from schemas.errors import BadInput, Fault, StoreError
 
 _MANIFEST, _FORMAT = "pcm-backup.json", 1
@@ -20,48 +20,55 @@ _DATABASE = "store/market.duckdb"
 
 
 def back_up(request: Request, out: Path) -> None:
-    """Nothing is written but `out`, so this works while the market's own disk is full."""
-    folder, store = request.folder, request.store
-    files = MarketFiles(folder)
+    """Only the folder of `out` is written in, so this works while the market's disk is full."""
+    files = MarketFiles(request.folder)
     if not files.settings:
-        raise BadInput(Fault(str(folder), "has no market.toml, so it is not a market."))
+        raise BadInput(Fault(str(request.folder), "has no market.toml, so it is not a market."))
     if out.exists() and _manifest(out) is None:
         raise BadInput(Fault(str(out), "exists and is not a backup. Name another file."))
-    draft, written = out.with_name(f".{out.name}.{secrets.token_hex(4)}.tmp"), {}
     try:
-        with (
-            zipfile.ZipFile(
+        with draft_of(out) as draft:
+            with zipfile.ZipFile(
                 draft, "x", zipfile.ZIP_DEFLATED, compresslevel=1, strict_timestamps=False
-            ) as zipped,
-            ExitStack() as held,
-        ):
-            for path in files.own_files():
-                zipped.write(path, f"market/{files.name(path)}")
-            if store.exists:
-                held.enter_context(store.lock("inbox"))
-                # The private database, since the published copy may be behind it.
-                for path, suffix in held.enter_context(store.at_rest()):
-                    zipped.write(path, _DATABASE + suffix)
-            with entries(folder, only_waiting=False) as inbox:
-                arrivals = Arrivals(store.state)
-                note_arrivals([entry for entry in inbox if entry.is_waiting], arrivals)
-                for entry in inbox:
-                    if isinstance(content := entry.content(), bytes):
-                        name = f"market/inbox/{entry.path}".encode(errors="replace").decode()
-                        zipped.writestr(name, content)
-                        if seen := arrivals.known.get(entry.path):
-                            written[entry.path] = vars(seen)
-            zipped.writestr(_MANIFEST, json.dumps({"format": _FORMAT, "arrivals": written}))
-        sync_to_disk(draft)
-        draft.replace(out)
-        sync_to_disk(out.resolve().parent)
+            ) as zipped:
+                for path in files.own_files():
+                    zipped.write(path, f"market/{files.name(path)}")
+                _add_store_and_inbox(zipped, request, draft.with_name(f"{draft.name}.duckdb"))
+            put_in_place(draft, out)
     except OSError as error:
-        raise StoreError(f"Could not write the backup {out}: {error}") from error
-    finally:
-        draft.unlink(missing_ok=True)
+        raise StoreError(f"Could not write the backup {out}: {error.strerror}.") from error
 
 
-def _manifest(path: Path) -> dict[str, object] | None:
+def _add_store_and_inbox(zipped: zipfile.ZipFile, request: Request, snapshot: Path) -> None:
+    store = request.store
+    if not store.exists:
+        return _add_inbox(zipped, request)
+    # Under one lock, or a file that is taken meanwhile could be in neither.
+    with store.lock("inbox"):
+        store.snapshot(snapshot)
+        _add_inbox(zipped, request)
+    # A damaged store must not replace a good backup.
+    with damage_named(store.path), attached(snapshot) as session:
+        read_every_block(session)
+    zipped.write(snapshot, _DATABASE)
+    if log_of(snapshot).exists():
+        zipped.write(log_of(snapshot), log_of(Path(_DATABASE)))
+
+
+def _add_inbox(zipped: zipfile.ZipFile, request: Request) -> None:
+    arrivals, written = Arrivals(request.store.state), {}
+    with entries(request.folder, only_waiting=False) as inbox:
+        note_arrivals([entry for entry in inbox if entry.is_waiting], arrivals)
+        for entry in inbox:
+            if isinstance(content := entry.content(), bytes):
+                name = f"market/inbox/{entry.path}".encode(errors="replace").decode()
+                zipped.writestr(name, content)
+                if seen := arrivals.known.get(entry.path):
+                    written[entry.path] = vars(seen)
+    zipped.writestr(_MANIFEST, json.dumps({"format": _FORMAT, "arrivals": written}))
+
+
+def _manifest(path: Path) -> dict[str, Any] | None:
     try:
         with zipfile.ZipFile(path) as zipped:
             return dict(json.loads(zipped.read(_MANIFEST)))
@@ -76,31 +83,33 @@ def restore(backup: Path, request: Request) -> None:
         raise BadInput(Fault(str(backup), "is not a whole backup made by pcm backup."))
     if manifest.get("format") != _FORMAT:
         raise BadInput(Fault(str(backup), "is from a newer pcm. Upgrade pcm to restore it."))
-    for taken in (
-        folder.exists() and any(folder.iterdir()) and folder,
-        store.exists and store.path,
-    ):
-        if taken:
-            raise BadInput(Fault(str(taken), "is in use. Move it aside, or name a new place."))
-    draft = folder.with_name(f".{folder.name}.{secrets.token_hex(4)}.restoring")
-    inside = store.path.is_relative_to(folder)
-    database = draft / "market" / store.path.relative_to(folder) if inside else store.path
-    try:
-        _unpack(backup, draft)
-        restored = Request(folder=draft / "market", db=database).store
-        if (draft / _DATABASE).exists():
-            restored.adopt(draft / _DATABASE)
-        if arrivals := dict(manifest.get("arrivals") or {}):  # type: ignore[call-overload]
-            for name, seen in arrivals.items():
-                if (path := draft / "market" / "inbox" / name).resolve().is_relative_to(
-                    draft
-                ) and path.exists():
-                    os.utime(path, ns=(seen["mtime_ns"], seen["mtime_ns"]))
-            restored.state.mkdir(parents=True, exist_ok=True)
-            (restored.state / Arrivals.FILE).write_text(json.dumps(arrivals))
-        (draft / "market").rename(folder)
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)
+    in_use = "is in use. Move it aside, or name a new place."
+    if folder.exists() and any(folder.iterdir()):
+        raise BadInput(Fault(str(folder), in_use))
+    if store.has_data:
+        raise BadInput(Fault(str(store.path), in_use))
+    make_folder(folder.parent)
+    with draft_of(folder) as unpacked:
+        _unpack(backup, unpacked)
+        market, database = unpacked / "market", store.path
+        if database.is_relative_to(folder):
+            database = market / database.relative_to(folder)
+        restored = Store(database)
+        if (unpacked / _DATABASE).exists():
+            with restored.change(start_from=unpacked / _DATABASE) as session:
+                read_every_block(session)
+        if arrivals := manifest.get("arrivals"):
+            _restore_arrivals(arrivals, market / "inbox", restored)
+        put_in_place(market, folder)
+
+
+def _restore_arrivals(arrivals: dict[str, Any], inbox: Path, store: Store) -> None:
+    for name, seen in arrivals.items():
+        path = (inbox / name).resolve()
+        if path.is_relative_to(inbox) and path.exists():
+            os.utime(path, ns=(seen["mtime_ns"], seen["mtime_ns"]))
+    make_folder(store.state)
+    write_whole(store.state / Arrivals.FILE, json.dumps(arrivals))
 
 
 def _unpack(backup: Path, draft: Path) -> None:

@@ -15,7 +15,7 @@ def finalize(request: Request, notify: Notify, accept_current: bool = False) -> 
     """Close the cleared days asked for, all or none. Returns those that were still open."""
     store = request.store
     ingest_if_changed(request.folder, store, notify)
-    with store.lock("clear", notify), store.transaction() as session:
+    with store.lock("clear", notify), store.change() as session:
         states = {s.day: s.state for s in Tracker(store).states(session, datetime.now(UTC))}
         runs = {day: run_id for day in states if (run_id := current_run(session, day))}
         days = [day for day in request.among(list(runs), "a result") if states[day] != "final"]
@@ -34,5 +34,4 @@ def finalize(request: Request, notify: Notify, accept_current: bool = False) -> 
             session.insert(
                 "closed_days", trade_date=day, run_id=runs[day], closed_at=datetime.now(UTC)
             )
-    store.publish()
     return days

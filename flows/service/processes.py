@@ -13,6 +13,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from flows.intake.readers.cells import Notify
+from flows.service import history
 from flows.store.database import Store
 from schemas.errors import BadInput, Fault, PcmError
 
@@ -38,6 +39,7 @@ class Child:
     def start(self) -> None:
         # -P keeps a user's own flows/ or schemas/ folder from hiding ours.
         python = [sys.executable, "-P", "-m"]
+        self.log.parent.mkdir(parents=True, exist_ok=True)
         with self.log.open("ab") as log:
             self._process = subprocess.Popen(
                 [*python, "flows.service.watchdog", *python, *self._arguments],
@@ -66,6 +68,18 @@ class Child:
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(self._process.pid, signal.SIGKILL)
         self._process.communicate()
+
+
+class Server(Child):
+    """Our own Prefect server. It never starts on a damaged history."""
+
+    def __init__(self, home: Path, host: str, port: int) -> None:
+        self.home = home
+        super().__init__(home / "server.log", "flows.service.server", host, str(port))
+
+    def start(self) -> None:
+        history.make_fit(self.home)
+        super().start()
 
 
 def is_loopback(host: str) -> bool:
@@ -109,7 +123,7 @@ def require_api() -> None:
 @contextmanager
 def prefect_api(
     store: Store, name: str, notify: Notify, host: str = LOOPBACK, port: int = 0, ui: bool = False
-) -> Iterator[Child | None]:
+) -> Iterator[Server | None]:
     """Use the server at PREFECT_API_URL, or else run one. Enter this before importing Prefect.
 
     Our own server keeps its files under `name` in the state folder, away from the user's profile.
@@ -142,7 +156,7 @@ def prefect_api(
             **({"PREFECT_API_AUTH_STRING": secret} if secret else {}),
         )
         notify("Starting Prefect.")
-        server = Child(home / "server.log", "flows.service.server", host, str(port))
+        server = Server(home, host, port)
         try:
             _wait_for(server, reachable, port)
             yield server

@@ -2,18 +2,17 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
+from pathlib import Path
 from typing import Any
 
 from flows.intake.inbox import waiting
 from flows.pipeline import ingest_if_changed
 from flows.report.wording import shortages
 from flows.request import Request
-from flows.store.database import Store
 from flows.store.inputs import market_settings
 from flows.store.pending import Tracker, due_at
-from schemas.errors import BadInput, StoreError
+from schemas.errors import BadInput
 
 # How long work may wait for a service, or for a work pool's sweep, before it counts as stuck.
 PATIENCE = timedelta(minutes=5)
@@ -24,14 +23,13 @@ def market_status(request: Request) -> dict[str, Any]:
     """Plain data, as `pcm status --format json` prints it."""
     store, faults, now = request.store, list[str](), datetime.now(UTC)
     clearing = store.exists and store.is_locked("clear")
-    was_published = store.is_published
     try:
         ingest_if_changed(request.folder, store)
     except BadInput as bad:
         if not store.exists:
             raise
         faults = [str(fault) for fault in bad.faults]
-    with store.transaction(writes=False) as session:
+    with store.read() as session:
         settings = market_settings(session)
         states = {s.day: s.state for s in Tracker(store).states(session, now)}
         runs = session.rows(f"SELECT trade_date, {', '.join(_RUN)} FROM current_runs")
@@ -41,20 +39,17 @@ def market_status(request: Request) -> dict[str, Any]:
         ).to_dicts()
         short = session.frame("FROM current_shortages").partition_by("trade_date", as_dict=True)
         judged = dict(session.rows("SELECT status, count(*) FROM submissions GROUP BY 1"))
-    if was_published:  # it may have read the folder again
-        with suppress(StoreError):
-            store.publish()
     current = {day: dict(zip(_RUN, rest)) for day, *rest in runs}
     last_failed = {failure["trade_date"]: failure["kind"] for failure in failures}
     days = request.among(list(states)) if request.first or request.last else list(states)
     serving, unread = store.is_locked("serve"), waiting(request.folder)
-    attended = serving or store.age("swept") < PATIENCE
+    attended = serving or _age(store.state / "swept") < PATIENCE
 
     def problems() -> Iterator[tuple[str, date | None, str]]:
         if faults:
             yield "folder", None, "The folder has faults. Run pcm check."
         # Work that was due, or came in, a moment ago is on its way.
-        busy = clearing or (attended and store.age("private.duckdb") < PATIENCE)
+        busy = clearing or (attended and _age(store.path) < PATIENCE)
         for day in days:
             late = now - due_at(day, settings) > (PATIENCE if attended else timedelta())
             if states[day] == "failed":
@@ -69,12 +64,8 @@ def market_status(request: Request) -> dict[str, Any]:
                 None,
                 f"The inbox is jammed: {min(unread, key=unread.__getitem__)} is not being taken.",
             )
-        if not was_published and not clearing and not _about_to_publish(store, serving):
-            yield (
-                "unpublished",
-                None,
-                "A change is unpublished. Check the disk, then run pcm clear.",
-            )
+        if not store.has_room:
+            yield "disk", None, "The disk has no room for a copy of the store. Free some."
         if not serving and (store.state / "serving").exists():
             yield "service", None, "The service should be running, and is not. Start pcm serve."
 
@@ -104,7 +95,5 @@ def market_status(request: Request) -> dict[str, Any]:
     }
 
 
-def _about_to_publish(store: Store, serving: bool) -> bool:
-    if serving:
-        time.sleep(2)
-    return store.is_published
+def _age(path: Path) -> timedelta:
+    return timedelta(seconds=time.time() - (path.stat().st_mtime if path.exists() else 0))

@@ -11,19 +11,22 @@ from uuid import UUID
 from flows.intake.inbox import take_inbox, watch_inbox
 from flows.intake.readers.cells import Notify
 from flows.intake.readers.files import folder_signature
-from flows.pipeline import ingest
+from flows.pipeline import ingest, ingest_if_changed
 from flows.report.wording import headline
 from flows.request import Request, options_for
-from flows.service.processes import Child, prefect_api
-from flows.store.database import Session
+from flows.service import history
+from flows.service.processes import Child, Server, prefect_api
 from flows.store.inputs import market_settings
 from flows.store.pending import Tracker
 from flows.store.runs import run_row
+from flows.store.session import Session
 from schemas.errors import BadInput, Fault, PcmError
 
 _TICK_SECONDS, _SWEEP_SECONDS, _RESTART_SECONDS = 0.5, 10, 5
 # A flow run that has not begun to clear after this long is taken for lost.
 _LOST_SECONDS = 45
+# If a day has waited this long for its rerun, Prefect's history is checked for damage.
+_STALLED_SECONDS = 15
 # The schedule gets this long to clear a day before the day counts as missed.
 _GRACE = timedelta(minutes=2)
 
@@ -32,7 +35,7 @@ def serve(request: Request, host: str, port: int, notify: Notify) -> None:
     store = request.store
     request = request.model_copy(update={"folder": request.folder.resolve(), "db": store.path})
     ingest(request.folder, store, notify)
-    with store.transaction(writes=False) as session:
+    with store.read() as session:
         options_for(market_settings(session), request.flags)
     if store.is_locked("serve"):
         raise BadInput(Fault(str(store.path), "is already being served by another pcm serve."))
@@ -61,7 +64,7 @@ def serve(request: Request, host: str, port: int, notify: Notify) -> None:
 
 
 class Supervisor:
-    def __init__(self, request: Request, server: Child | None, notify: Notify) -> None:
+    def __init__(self, request: Request, server: Server | None, notify: Notify) -> None:
         from flows.service.runner import deployment_name
 
         self.request, self.store, self.server, self.notify = request, request.store, server, notify
@@ -72,6 +75,7 @@ class Supervisor:
         self._told: list[str] = []
         self._swept = self._restarted = self._triggered = 0.0
         self._published: object = None
+        self._flowing = time.monotonic()  # when no day was last seen waiting for Prefect
         self._announced: int | None = None
         self._flow_run: UUID | None = None
         self._names = {kind: deployment_name(request, kind) for kind in ("daily", "rerun")}
@@ -79,7 +83,7 @@ class Supervisor:
         self.runner = self._start_runner()
 
     def _wanted_schedule(self) -> tuple[str, str]:
-        with self.store.transaction(writes=False) as session:
+        with self.store.read() as session:
             settings = market_settings(session)
         return settings.timezone, settings.daily_run
 
@@ -107,6 +111,8 @@ class Supervisor:
                 self.notify(f"A Prefect process ended, and is being restarted. See {child.log}.")
                 child.stop()
                 child.start()
+                if child is self.server:  # which may have lost the runner's deployments
+                    self.runner.stop()
                 self._restarted, self._flow_run = time.monotonic(), None
 
     def _read_folder(self) -> None:
@@ -118,7 +124,7 @@ class Supervisor:
             if folder_signature(self.request.folder) != signature:
                 return
         try:
-            ingest(self.request.folder, self.store)
+            ingest_if_changed(self.request.folder, self.store)
         except BadInput:
             self._signature, self._folder_is_sound = signature, False
             self.notify("The folder has faults. Nothing is taken or cleared until they are mended.")
@@ -141,20 +147,31 @@ class Supervisor:
     def _sweep(self) -> None:
         """Ask the store what is pending: whenever it has changed, and on a timer."""
         store = self.store
-        store.publish()
-        published = store.path.stat().st_mtime_ns
+        published = store.stamp
         if published == self._published and time.monotonic() < self._swept + _SWEEP_SECONDS:
             return
         self._published, self._swept = published, time.monotonic()
-        with store.transaction(writes=False) as session:
+        with store.read() as session:
             ready = self._tracker.ready(session, max(self._started, datetime.now(UTC) - _GRACE))
             self._announce(session)
+        has_work = bool(ready) and self._folder_is_sound
+        if has_work:
+            self._swept = time.monotonic() - _SWEEP_SECONDS + 1  # look again soon
+        needs_rerun = has_work and not store.is_locked("clear")
+        if not needs_rerun:
+            self._flowing = time.monotonic()
+        elif time.monotonic() > self._flowing + _STALLED_SECONDS:
+            self._flowing = time.monotonic()
+            self._restart_if_history_is_damaged()
         if not self._orphans_ended:
             self._end_orphans()
-        if ready and self._folder_is_sound:
-            self._swept = time.monotonic() - _SWEEP_SECONDS + 1  # look again soon
-            if not store.is_locked("clear"):
-                self._trigger()
+        if needs_rerun:
+            self._trigger()
+
+    def _restart_if_history_is_damaged(self) -> None:
+        """The server can outlive its database, and then fails every flow run."""
+        if self.server and history.is_damaged(self.server.home):
+            self.server.stop()
 
     def _announce(self, session: Session) -> None:
         if self._announced is None:

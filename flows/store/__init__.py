@@ -1,1 +1,1 @@
-"""The DuckDB store: a private database, and a published copy for readers."""
+"""The DuckDB store."""

@@ -2,13 +2,13 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from hashlib import sha256
 
 import polars as pl
 
-from flows.store.database import Session
+from flows.store.session import Session
 from pcm_core.day.carry_over import MOST_AGE, carry_over, carry_stored
 from schemas.checks import check_market
 from schemas.errors import BadInput, Fault
@@ -107,17 +107,31 @@ def _current_runs(session: Session) -> dict[date, int]:
     return dict(session.rows("SELECT trade_date, run_id FROM current_runs"))
 
 
-def after_run(session: Session, inputs: DayInputs, run_id: int | None) -> DayInputs:
-    """The inputs with units starting where an earlier run left them."""
-    if run_id is None:
-        return inputs
+@dataclass(frozen=True)
+class DayBefore:
+    """What an earlier run says of how units start a later day."""
+
+    units: pl.DataFrame
+    schedules: pl.DataFrame
+    storage_schedules: pl.DataFrame
+    source: str
+
+    def carry_into(self, inputs: DayInputs) -> DayInputs:
+        inputs = carry_stored(inputs, self.storage_schedules)
+        return replace(carry_over(inputs, self.units, self.schedules), starting_state=self.source)
+
+
+def source_name(run_id: int, day: date) -> str:
+    return f"run {run_id}, of {day}"
+
+
+def day_before(session: Session, run_id: int) -> DayBefore:
     units = session.frame(
         "SELECT u.* FROM input_units u JOIN runs USING (input_hash) WHERE run_id = ?", run_id
     )
     schedules = session.frame("FROM schedules WHERE run_id = ?", run_id)
-    source = f"run {run_id}, of {schedules['trade_date'][0]}"
-    inputs = carry_stored(inputs, session.frame("FROM storage_schedules WHERE run_id = ?", run_id))
-    return replace(carry_over(inputs, units, schedules), starting_state=source)
+    storage = session.frame("FROM storage_schedules WHERE run_id = ?", run_id)
+    return DayBefore(units, schedules, storage, source_name(run_id, schedules["trade_date"][0]))
 
 
 def clashes(market: Market) -> list[Fault]:
@@ -141,13 +155,15 @@ def submitted_dates(session: Session) -> list[date]:
     return [day for (day,) in session.rows(query)]
 
 
-def assemble(session: Session, day: date, after: int | None = None) -> DayInputs:
-    """A day's inputs as they now stand. Units start from run `after`, or the latest current one."""
+def assemble(session: Session, day: date, after: DayBefore | None = None) -> DayInputs:
+    """A day's inputs as they now stand. Units start from `after`, or the latest current run."""
     market = market_on(session, [day])
     if day in submitted_dates(session) and (faults := clashes(market)):
         raise BadInput(faults)
-    before = after or _run_before(_current_runs(session), day)
-    return after_run(session, day_inputs(market, day), before)
+    if after is None and (run_id := _run_before(_current_runs(session), day)):
+        after = day_before(session, run_id)
+    inputs = day_inputs(market, day)
+    return after.carry_into(inputs) if after else inputs
 
 
 def source_keys(session: Session) -> Mapping[date, str]:

@@ -5,11 +5,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
+from hashlib import sha256
 from typing import Any
 
-from flows.store.database import Session, Store
+from flows.drafts import recoveries, write_whole
+from flows.store.database import Store
 from flows.store.inputs import assemble, market_settings, source_keys
 from flows.store.runs import closed_days
+from flows.store.session import Session
 from schemas.errors import BadInput
 from schemas.settings import Settings
 
@@ -33,7 +36,7 @@ class Tracker:
 
     def __init__(self, store: Store) -> None:
         # Kept between processes, or each rerun would first assemble a year of open days.
-        self._cache = store.state / "input-hashes.json"
+        self._cache = store.state / "input-hashes"
 
     def _input_hash(self, session: Session, day: date, key: str, known: dict[str, Any]) -> str:
         if known.get(str(day), [None])[0] != key:
@@ -43,17 +46,25 @@ class Tracker:
                 known[str(day)] = [key, bad.fingerprint]
         return str(known[str(day)][1])
 
+    def _read_cache(self) -> dict[str, Any]:
+        """Its first line is a checksum of the rest. A wrong hash would rerun its day for ever."""
+        with suppress(OSError):
+            checksum, _, body = self._cache.read_bytes().partition(b"\n")
+            if checksum == sha256(body).hexdigest().encode():
+                return dict(json.loads(body))
+            self._cache.unlink()
+            recoveries.warning("%s was damaged, and is being made again.", self._cache)
+        return {}
+
     @contextmanager
     def _known_hashes(self) -> Iterator[dict[str, Any]]:
-        """Only a cache, guarded by the caller's transaction. If it is lost it is made again."""
-        known: dict[str, Any] = {}
-        with suppress(OSError, ValueError):
-            known = json.loads(self._cache.read_text())
+        known = self._read_cache()
         before = dict(known)
         yield known
         if known != before:
+            body = json.dumps(known)
             with suppress(OSError):
-                self._cache.write_text(json.dumps(known))
+                write_whole(self._cache, f"{sha256(body.encode()).hexdigest()}\n{body}")
 
     def states(
         self, session: Session, due_by: datetime, only: date | None = None

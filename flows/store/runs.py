@@ -5,8 +5,8 @@ from typing import Any
 
 import polars as pl
 
-from flows.store.database import Session
 from flows.store.inputs import current_run, load_inputs, save_inputs
+from flows.store.session import Session
 from schemas.errors import BadInput, Fault, PcmError
 from schemas.inputs import DayInputs
 from schemas.results import RESULT_TABLES, Result, Summary

@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from datetime import timedelta
 
 import httpx
 import psutil
@@ -10,11 +9,10 @@ import pytest
 
 from tests.servers import free_port
 from tests.support import (
-    DAY,
     PCM,
     bids,
+    days_of,
     eventually,
-    joined,
     load,
     market,
     process,
@@ -48,7 +46,7 @@ def test_a_run_has_a_task_for_each_step_an_artifact_an_event_and_a_report(server
     assert done.returncode == 0, done.stderr
     run, this = flow_run(server, folder)
     assert run["state_type"] == "COMPLETED"
-    steps = {"ingest", "assemble inputs", "solve", "settle", "audit", "store", "publish", "report"}
+    steps = {"ingest", "assemble inputs", "solve", "settle", "audit", "publish", "report"}
     eventually(
         lambda: (
             {t["name"].rsplit("-", 1)[0] for t in server.find("task_runs", flow_runs=this)} == steps
@@ -80,16 +78,6 @@ def test_demo_needs_no_server_and_ignores_a_users_own_packages(tmp_path):
     assert done.stdout.endswith("2026-07-14-run-1.html\n")
     assert value(tmp_path / "demo", "SELECT count(*) FROM current_prices") == 24 * 24
     assert not [p for p in psutil.process_iter(["cwd"]) if str(tmp_path) in (p.info["cwd"] or "")]
-
-
-def days_of(files, count):
-    """The same market on several days running."""
-    days = [str(DAY + timedelta(n)) for n in range(count)]
-    daily = {
-        name: joined(*(files[name].replace(str(DAY), d) for d in days))
-        for name in ("bids.csv", "load.csv")
-    }
-    return {**files, **daily}, ["--from", days[0], "--to", days[-1]]
 
 
 RESULTS = """SELECT trade_date, mechanism, pricing, payment, bid_cost FROM comparison_results

@@ -164,7 +164,7 @@ class Draft:
             self.bid(days, unit, "startup", hours_off=hours_off, price=cost)
 
     def write(self, folder: Path, origin: str) -> None:
-        """The folder appears only once it is whole and valid."""
+        """The folder becomes a market only once it is whole and valid."""
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise BadInput(Fault(str(folder), "already holds files. Name a new folder."))
         with tempfile.TemporaryDirectory() as scratch:
@@ -182,7 +182,8 @@ class Draft:
             notes = "".join(f"- {note}\n" for note in self.notes(most=10**9))
             (draft / "ORIGIN.txt").write_text(f"Imported from {origin}.\n{notes}", "utf-8")
             folder.mkdir(parents=True, exist_ok=True)
-            for path in draft.iterdir():
+            # Without its settings, a folder that a kill cut short is no market.
+            for path in sorted(draft.iterdir(), key=lambda path: path.name == "market.toml"):
                 shutil.copyfile(path, folder / path.name)
 
 

@@ -6,20 +6,16 @@ import os
 import shutil
 import time
 from datetime import UTC, date, datetime, timedelta
+from types import SimpleNamespace
 
 import pytest
 
-from flows.intake import dropbox, inbox
+from flows.intake import dropbox, inbox, submissions
 from flows.report.page import prune_reports
 from flows.request import Request
 from flows.service import status
 from flows.store.database import Store
-from schemas.errors import StoreError
-from tests.support import bids, load, market, pcm, sql, succeed, value, write
-
-
-def offer(price, day="2026-07-14"):
-    return bids(f"cheap,energy,,60,{price}", day=day)
+from tests.support import bids, load, market, offer, pcm, sql, succeed, value, write
 
 
 def submit(folder, text, *flags):
@@ -135,16 +131,8 @@ def test_void_brings_back_the_offer_before_but_leaves_final_days(folder):
     assert done.code == 2 and "final" in done.err
 
 
-def test_a_backup_holds_what_was_never_published_and_what_waits(
-    folder, take, tmp_path, monkeypatch
-):
-    def full(*_):
-        raise StoreError("The disk is full.")
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Store, "publish", full)
-        assert submit(folder, load(40)).code == 1
-    assert sql(folder, "FROM submissions") == []
+def test_a_backup_holds_the_store_and_what_waits(folder, take, tmp_path):
+    accept(folder, load(40))
     drop(folder, "z.csv", offer(11))
     drop(folder, "Ann Ltd/a.csv", offer(12))
     (folder / "inbox" / "link.csv").symlink_to(write(tmp_path, {"secret": "hidden"}) / "secret")
@@ -176,7 +164,6 @@ def problems(folder):
         (lambda folder: accept(folder, load(5)), ["overdue"]),
         (lambda folder: write(folder, {"load.csv": load("x")}), ["folder"]),
         (lambda folder: drop(folder, "b.csv", offer(12)), ["inbox"]),
-        (lambda folder: (folder / "market.duckdb.state/unpublished").touch(), ["unpublished"]),
         (lambda folder: (folder / "market.duckdb.state/serving").touch(), ["service"]),
     ],
 )
@@ -196,34 +183,36 @@ def test_work_that_a_service_will_soon_do_needs_nobody(folder, monkeypatch):
         assert problems(folder) == ["overdue", "inbox"]
 
 
-@pytest.mark.parametrize(("aside", "paid"), [("market.duckdb.state", 500), ("market.duckdb", 600)])
 @pytest.mark.usefixtures("cleared")
-def test_a_file_put_back_under_a_newer_state_is_not_undone(folder, tmp_path, aside, paid):
+def test_status_warns_of_a_disk_that_is_nearly_full(folder, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1_000_000))
+    assert problems(folder) == ["disk"]
+
+
+@pytest.mark.usefixtures("cleared")
+def test_a_file_that_is_put_back_is_the_store(folder):
     earlier = (folder / "market.duckdb").read_bytes()
     accept(folder, offer(12))
+    assert payment(folder) == 600
     (folder / "market.duckdb").write_bytes(earlier)
-    for command in ("clear", "status"):
-        done = pcm(command, folder)
-        assert done.code == 2 and "is not the file that pcm last published" in done.err
-    assert (folder / "market.duckdb").read_bytes() == earlier
-    shutil.move(folder / aside, tmp_path / "aside")
-    assert payment(folder) == paid
+    assert problems(folder) == [] and payment(folder) == 500
+
+
+def test_a_burst_shares_its_publications(folder, take, monkeypatch):
+    monkeypatch.setattr(submissions, "_BATCH_SECONDS", 600)
+    for price in (11, 12, 2001):
+        drop(folder, f"{price}.csv", offer(price))
+    store, editions = Request(folder=folder).store, set()
+    receipts = inbox.take_inbox(folder, store, lambda _: editions.add(store.stamp))
+    assert [receipt.status for receipt in receipts] == ["accepted", "accepted", "refused"]
+    assert len(editions) == 1 and payment(folder) == 600
 
 
 @pytest.mark.usefixtures("cleared")
-def test_a_copied_market_is_not_taken_for_one_put_back(folder, tmp_path):
-    assert payment(shutil.copytree(folder, tmp_path / "copy")) == 500
-
-
-@pytest.mark.parametrize("at", [0, 4100, 300_000])
-@pytest.mark.usefixtures("cleared")
-def test_a_damaged_private_database_says_how_to_recover(folder, tmp_path, at):
-    private = folder / "market.duckdb.state" / "private.duckdb"
-    private.write_bytes(private.read_bytes()[:at] + b"x" * 9000)
-    done = pcm("clear", folder)
-    assert done.code == 1 and "is damaged" in done.err
-    shutil.move(private.parent, tmp_path / "aside")
-    assert "nothing was solved" in succeed("clear", folder)
+def test_a_day_that_is_up_to_date_costs_no_copy(folder):
+    succeed("status", folder)
+    before = Request(folder=folder).store.stamp
+    assert payment(folder) == 500 and Request(folder=folder).store.stamp == before
 
 
 def test_automatic_reports_are_bounded(tmp_path):

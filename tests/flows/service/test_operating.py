@@ -122,6 +122,16 @@ def test_a_file_counts_once_after_a_crash_and_again_if_dropped_again(folder, tak
     assert [receipt.submission_id for receipt in take()] == [2]
 
 
+def test_a_file_made_void_before_its_receipt_is_not_taken_again(folder, take, monkeypatch):
+    write(folder / "inbox", {"b.csv": load(5)})
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(inbox, "write_receipt", lambda *_: 1 / 0)
+        take()
+    succeed("void", folder, 1, "--why", "sent in error")
+    assert [receipt.status for receipt in take()] == ["void"]
+    assert take() == []
+
+
 @pytest.fixture
 def two_days(tmp_path):
     offers = "cheap,energy,,60,10", "cheap,startup,,,100", "dear,energy,,100,30"
@@ -207,11 +217,11 @@ def test_a_submission_that_the_folder_has_outdated_is_named_once(folder):
 def test_a_passing_fault_is_retried_after_a_pause(folder):
     accept(folder, load(5))
     store = Request(folder=folder).store
-    with store.transaction() as session:
+    with store.change() as session:
         input_hash = assemble(session, DAY).input_hash
     note_failure(store, StoreError("The disk is full."), day=DAY, input_hash=input_hash)
     for age, ready in (("-1 hour", []), ("1 minute", [DAY])):
-        with store.transaction() as session:
+        with store.change() as session:
             session.run("UPDATE failures SET failed_at = now() - ?::INTERVAL", age)
             assert Tracker(store).ready(session, datetime.now(UTC)) == ready
 
@@ -220,5 +230,5 @@ def test_a_passing_fault_is_retried_after_a_pause(folder):
 def test_a_day_falls_due_at_daily_run_in_the_markets_zone(tmp_path, utc, ready):
     succeed("status", write(tmp_path, market(settings='timezone = "America/New_York"\nhours = 1')))
     store = Request(folder=tmp_path).store
-    with store.transaction() as session:
+    with store.change() as session:
         assert Tracker(store).ready(session, datetime.fromisoformat(f"2026-07-13T{utc}Z")) == ready

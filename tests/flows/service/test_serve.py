@@ -4,9 +4,10 @@ import os
 import random
 import shutil
 import signal
+import sqlite3
 import subprocess
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -15,14 +16,17 @@ import psutil
 import pytest
 
 from flows.request import Request
+from flows.service import history
 from tests.servers import Server, answers, free_port
 from tests.support import (
     DATA,
+    HARMS,
     PCM,
     bids,
     eventually,
     load,
     market,
+    offer,
     pcm,
     process,
     sql,
@@ -75,10 +79,6 @@ def flow_runs(server, folder, **filters):
     """The server also holds the runs of other tests."""
     found = server.find("flow_runs", **filters)
     return [run for run in found if run["parameters"].get("folder") == str(folder)]
-
-
-def offer(price):
-    return bids(f"cheap,energy,,60,{price}")
 
 
 @pytest.mark.slow
@@ -213,7 +213,7 @@ def test_thirty_kills_lose_nothing(server, folder):
     stages = {
         "ingest": (lambda: list((folder / "inbox").glob(".*.taking")), 0.2),
         "solve": (lambda: store.is_locked("clear"), 1.0),
-        "publish": (lambda: store.is_locked("clear") and not store.is_published, 0.15),
+        "publish": (lambda: store.is_locked("clear") and list(folder.glob(".*.tmp")), 0.3),
     }
     for price, stage in enumerate(list(stages) * 10, 101):
         reached, seconds = stages[stage]
@@ -229,8 +229,9 @@ def test_thirty_kills_lose_nothing(server, folder):
             for member in service.family():
                 with suppress(psutil.NoSuchProcess):
                     os.kill(member.pid, signal.SIGKILL)
-            service.process.wait()
+            assert service.process.wait() == -signal.SIGKILL
         assert_whole(folder)
+        succeed("status", folder)
     with Service(folder, env=server.env) as service:
         service.pays(650)
     kept = sql(folder, "SELECT file, status FROM submissions ORDER BY submission_id")
@@ -277,15 +278,54 @@ def test_it_recovers_by_itself_once_the_disk_takes_writes_again(server, folder):
     with Service(folder, env=server.env) as service:
         service.pays(500)
         eventually(lambda: not Request(folder=folder).store.is_locked("clear"))
-        obstacle = folder / "market.duckdb.state" / "publishing.duckdb"
-        obstacle.mkdir()  # so every attempt to write the published copy fails
+        obstacle = folder / "market.duckdb.wal"
+        obstacle.mkdir()  # so every publication fails
         service.drop("b.csv", offer(12))
-        eventually((folder / "inbox" / "b.csv.1.receipt.txt").exists)
         time.sleep(15)
-        service.pays(500)
+        assert not list((folder / "inbox").glob("*.receipt.txt"))
         obstacle.rmdir()
         service.pays(600)
     assert_whole(folder)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("harm", HARMS)
+def test_it_recovers_from_damage_to_its_state_folder(folder, capfd, harm):
+    """Once while it runs and once while it is stopped, with Prefect's own files."""
+
+    def damage():
+        for path in (folder / "market.duckdb.state").rglob("*"):
+            with suppress(FileNotFoundError, IsADirectoryError):
+                HARMS[harm](path)
+
+    with Service(folder) as service:
+        service.pays(500)
+        eventually(lambda: not Request(folder=folder).store.is_locked("clear"))
+        damage()
+        service.drop("a.csv", offer(12))
+        service.pays(600)
+        service.process.terminate()
+        assert service.process.wait(60) == 0
+    damage()
+    capfd.readouterr()
+    with Service(folder) as service:
+        service.drop("b.csv", offer(13))
+        service.pays(650)
+    assert "Prefect's history was damaged" in capfd.readouterr().out
+    assert sql(folder, "SELECT file FROM submissions ORDER BY 1") == [("a.csv",), ("b.csv",)]
+
+
+@pytest.mark.parametrize("harm", [None, "unfinished", *HARMS])
+def test_prefects_history_is_given_up_only_if_it_is_of_no_use(tmp_path, harm):
+    with closing(sqlite3.connect(path := tmp_path / "prefect.db")) as database, database:
+        database.execute("CREATE TABLE flow_run (name)")
+        names = [] if harm == "unfinished" else [[str(n)] for n in range(50_000)]
+        database.executemany("INSERT INTO flow_run VALUES (?)", names)
+    if harm in HARMS:
+        HARMS[harm](path)
+    history.make_fit(tmp_path)
+    assert path.exists() == (harm is None)
+    assert (tmp_path / "damaged" / "prefect.db").exists() == (harm in HARMS)
 
 
 @pytest.mark.slow

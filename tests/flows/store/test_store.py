@@ -1,5 +1,4 @@
 import resource
-import shutil
 import signal
 import subprocess
 
@@ -63,14 +62,6 @@ def test_a_failed_disk_write_loses_nothing(folder, tmp_path, most_bytes):
     assert sql(folder, "SELECT revision, payment FROM current_runs") == [(1, 500)]
     succeed("clear", folder)
     assert sql(folder, "SELECT revision, payment FROM current_runs") == [(2, 600)]
-
-
-def test_the_published_file_alone_is_a_whole_backup(folder, tmp_path):
-    succeed("submit", folder, write(tmp_path, {"b.csv": bids("cheap,energy,,60,12")}) / "b.csv")
-    succeed("clear", folder)
-    shutil.rmtree(folder / "market.duckdb.state")
-    assert "nothing was solved" in succeed("clear", folder)
-    assert sql(folder, "SELECT payment FROM runs") == [(600,)]
 
 
 def with_script(monkeypatch, script):

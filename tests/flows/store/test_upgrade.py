@@ -28,8 +28,8 @@ RELEASES = {1: "5587300", 2: "7a84abe"}
 NEXT = "2026-07-15"
 
 
-def run_release(version, folder, commands):
-    """`commands` has each one's words and its exit code."""
+def run_release(version, folder, commands, then=""):
+    """`commands` has each one's words and its exit code. `then` is more code to run."""
     git = partial(subprocess.run, cwd=ROOT, capture_output=True)
     if git(["git", "rev-parse", "--is-shallow-repository"]).stdout.strip() != b"false":
         pytest.skip("this is not a clone with its history")
@@ -40,6 +40,7 @@ def run_release(version, folder, commands):
 from flows.cli.main import main
 for words, code in {commands!r}:
     assert main(words.split()) == code, words
+{then}
 """
     env = {**os.environ, "PYTHONPATH": str(folder / "old")}
     subprocess.run([sys.executable, "-c", script], cwd=folder, env=env, check=True)

@@ -1,0 +1,131 @@
+"""Writing a file so that a kill or a power cut leaves the old one or the new one, never a mix.
+
+A draft lies in a hidden folder beside its target, which its writer keeps locked. The system drops
+that lock if the writer dies, so anyone can tell that a draft was abandoned, and clear it away.
+"""
+
+import errno
+import fcntl
+import logging
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+_DRAFT = re.compile(r"\.[0-9a-f]{16}\.pcm\.tmp")
+_OWN_FOLDER = os.O_DIRECTORY | os.O_NOFOLLOW
+
+# Hears of each recovery. The commands print it.
+recoveries = logging.getLogger("pcm.recoveries")
+
+
+@contextmanager
+def descriptor_of(path: Path | str, flags: int = 0, within: int | None = None) -> Iterator[int]:
+    descriptor = os.open(path, os.O_RDONLY | flags, dir_fd=within)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def sync(descriptor: int) -> None:
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # some network shares cannot sync a folder
+            raise
+
+
+def _sync_path(path: Path) -> None:
+    with descriptor_of(path) as descriptor:
+        sync(descriptor)
+
+
+def clear_abandoned(folder: int) -> None:
+    """Remove the drafts in an open folder whose writers have died."""
+    for name in filter(_DRAFT.fullmatch, os.listdir(folder)):
+        with suppress(OSError), descriptor_of(name, _OWN_FOLDER, folder) as draft:
+            fcntl.flock(draft, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            unfinished = sorted(os.listdir(draft))
+            shutil.rmtree(name, dir_fd=folder)
+            if unfinished:
+                recoveries.warning(
+                    "Cleared away a draft of %s that a stopped pcm left. Nothing is lost.",
+                    unfinished[0],
+                )
+
+
+def _claimed(name: str, parent: int) -> int | None:
+    """A new folder, open and locked. None if someone took it for abandoned before that."""
+    os.mkdir(name, 0o700, dir_fd=parent)
+    with suppress(FileNotFoundError), descriptor_of(name, _OWN_FOLDER, parent) as draft:
+        try:
+            fcntl.flock(draft, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return None
+        except OSError:  # a file system without locks, where nobody can clear it away either
+            pass
+        os.stat(name, dir_fd=parent)
+        return os.dup(draft)
+    return None
+
+
+@contextmanager
+def draft_folder(parent: int) -> Iterator[tuple[str, int]]:
+    """The name and descriptor of a new folder for drafts, inside an open folder."""
+    clear_abandoned(parent)
+    draft = None
+    while draft is None:
+        name = f".{secrets.token_hex(8)}.pcm.tmp"
+        draft = _claimed(name, parent)
+    try:
+        yield name, draft
+    finally:
+        shutil.rmtree(name, ignore_errors=True, dir_fd=parent)
+        os.close(draft)
+
+
+def _clear_older_drafts(target: Path) -> None:
+    """Releases up to format version 2 named a draft after its target, and did not lock it."""
+    older = re.compile(rf"\.{re.escape(target.name)}\.([0-9a-f]{{8}}|\d+)\.(tmp|restoring)")
+    for name in filter(older.fullmatch, os.listdir(target.parent)):
+        with suppress(OSError):
+            path = target.with_name(name)
+            (shutil.rmtree if path.is_dir() else os.unlink)(path)
+
+
+@contextmanager
+def draft_of(target: Path) -> Iterator[Path]:
+    """A path to write a new `target` at. What is not put in place is thrown away."""
+    with descriptor_of(target.parent, os.O_DIRECTORY) as parent, ExitStack() as held:
+        _clear_older_drafts(target)
+        try:
+            name, _ = held.enter_context(draft_folder(parent))
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(target)) from None
+        yield target.parent / name / target.name
+
+
+def put_in_place(draft: Path, target: Path) -> None:
+    """Once this returns, the new file or folder survives a power cut."""
+    for path in (*draft.rglob("*"), draft):
+        _sync_path(path)
+    draft.replace(target)
+    _sync_path(target.parent)
+
+
+def write_whole(target: Path, text: str) -> None:
+    with draft_of(target) as draft:
+        draft.write_text(text, "utf-8")
+        put_in_place(draft, target)
+
+
+def make_folder(path: Path) -> None:
+    """With its parents, so that a power cut cannot take it away with what is put in it."""
+    if not path.is_dir():
+        make_folder(path.parent)
+        path.mkdir(exist_ok=True)
+        _sync_path(path.parent)

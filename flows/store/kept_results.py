@@ -1,0 +1,74 @@
+"""A study's results that are not in the store yet, each in a file of its own.
+
+Every change copies the store, so a study adds its runs in batches. Until then these files let it
+resume after a kill.
+"""
+
+import zipfile
+from contextlib import suppress
+from hashlib import sha256
+from pathlib import Path
+
+import polars as pl
+
+from flows.drafts import draft_of, make_folder, put_in_place, recoveries
+from schemas.errors import StoreError
+from schemas.inputs import DayInputs
+from schemas.migrations import migrations
+from schemas.results import RESULT_TABLES, RULES_VERSION, Result, Summary
+from schemas.settings import Options
+
+_SUMMARY, _BASELINE = "summary.json", "baseline/"
+
+
+def _write(zipped: zipfile.ZipFile, result: Result, prefix: str = "") -> None:
+    zipped.writestr(prefix + _SUMMARY, result.summary.model_dump_json())
+    for name in RESULT_TABLES:
+        zipped.writestr(prefix + name, getattr(result, name).write_ipc(None).getvalue())
+    if result.baseline:
+        _write(zipped, result.baseline, prefix + _BASELINE)
+
+
+def _read(zipped: zipfile.ZipFile, prefix: str = "") -> Result:
+    summary = Summary.model_validate_json(zipped.read(prefix + _SUMMARY))
+    tables = {name: pl.read_ipc(zipped.read(prefix + name)) for name in RESULT_TABLES}
+    has_baseline = any(name.startswith(prefix + _BASELINE) for name in zipped.namelist())
+    baseline = _read(zipped, prefix + _BASELINE) if has_baseline else None
+    return Result(summary, **tables, baseline=baseline)
+
+
+class KeptResults:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def _path(self, inputs: DayInputs, options: Options) -> Path:
+        asked = options.model_dump_json(exclude={"threads"})
+        key = f"{inputs.input_hash} {asked} {RULES_VERSION} {len(migrations())}"
+        return self._folder / f"{inputs.trade_date}-{sha256(key.encode()).hexdigest()[:32]}.result"
+
+    def keep(self, inputs: DayInputs, options: Options, result: Result) -> None:
+        try:
+            make_folder(self._folder)
+            with draft_of(path := self._path(inputs, options)) as draft:
+                with zipfile.ZipFile(draft, "x", zipfile.ZIP_DEFLATED, compresslevel=1) as zipped:
+                    _write(zipped, result)
+                put_in_place(draft, path)
+        except OSError as error:
+            raise StoreError(f"Could not write in {self._folder}: {error.strerror}.") from error
+
+    def find(self, inputs: DayInputs, options: Options) -> Result | None:
+        if not (path := self._path(inputs, options)).exists():
+            return None
+        try:
+            with zipfile.ZipFile(path) as zipped:
+                return _read(zipped)
+        except Exception:  # a torn zip file fails in a dozen ways
+            recoveries.warning("%s was damaged, so its run is solved again.", path)
+            return None
+
+    def discard(self, inputs: DayInputs, options: Options) -> None:
+        self._path(inputs, options).unlink(missing_ok=True)
+
+    def remove_if_empty(self) -> None:
+        with suppress(OSError):
+            self._folder.rmdir()

@@ -1,0 +1,103 @@
+"""One open DuckDB file."""
+
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import duckdb
+import polars as pl
+
+from schemas.errors import StoreUnusable
+
+_OFFLINE = {"autoinstall_known_extensions": "false", "autoload_known_extensions": "false"}
+_DAMAGE = re.compile(
+    r"(?i)not a valid|corrupt|checksum|serializ|enough bytes|read all bytes|replay"
+)
+
+
+class Session:
+    """An open database. Values always travel as parameters, never inside the SQL."""
+
+    def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
+        self.connection = connection
+
+    def run(self, sql: str, *values: Any) -> None:
+        self.rows(sql, *values)  # DuckDB finishes a statement only once its result is fetched
+
+    def frame(self, sql: str, *values: Any) -> pl.DataFrame:
+        return self.connection.sql(sql, params=values).pl()
+
+    def rows(self, sql: str, *values: Any) -> list[tuple[Any, ...]]:
+        return self.connection.execute(sql, values).fetchall()
+
+    def value(self, sql: str, *values: Any) -> Any:
+        """The first row's first value, or None."""
+        rows = self.rows(sql, *values)
+        return rows[0][0] if rows else None
+
+    def append(self, table: str, frame: pl.DataFrame, **constants: Any) -> None:
+        for part in frame.iter_slices(500_000):
+            self.connection.register(
+                "incoming", part.with_columns(**_literals(constants)).to_arrow()
+            )
+            self.run(f"INSERT INTO {table} BY NAME SELECT * FROM incoming")
+            self.connection.unregister("incoming")
+
+    def insert(self, table: str, **values: Any) -> None:
+        marks = ", ".join("?" * len(values))
+        self.run(f"INSERT INTO {table} ({', '.join(values)}) VALUES ({marks})", *values.values())
+
+    def next_id(self, table: str, column: str) -> int:
+        return int(self.value(f"SELECT coalesce(max({column}), 0) + 1 FROM {table}"))
+
+
+def _literals(constants: dict[str, Any]) -> dict[str, pl.Expr]:
+    return {name: pl.lit(value) for name, value in constants.items()}
+
+
+@contextmanager
+def attached(path: Path, writable: bool = False) -> Iterator[Session]:
+    # The old storage version keeps the file readable by DuckDB 1.x clients.
+    option = "STORAGE_VERSION 'v1.0.0'" if writable else "READ_ONLY"
+    with duckdb.connect(config=dict(_OFFLINE)) as connection:
+        quoted = str(path).replace("'", "''")
+        session = Session(connection)
+        session.run(f"ATTACH '{quoted}' AS pcm (TYPE duckdb, {option}); USE pcm")
+        session.run("SET TimeZone = 'UTC'; SET temp_directory = ''")
+        session.run("SET enable_progress_bar = false")
+        yield session
+
+
+def log_of(path: Path) -> Path:
+    """Where DuckDB keeps the changes that it has not yet written into the file."""
+    return path.with_name(f"{path.name}.wal")
+
+
+def copy_database(database: Path, log: Path | None, copy: Path) -> None:
+    shutil.copyfile(database, copy)
+    log_of(copy).unlink(missing_ok=True)
+    if log and log.exists():
+        shutil.copyfile(log, log_of(copy))
+
+
+def read_every_block(session: Session) -> None:
+    """DuckDB checks a block against its checksum only when it reads it."""
+    for names in session.rows("SELECT schema_name, table_name FROM duckdb_tables()"):
+        table = ".".join('"' + name.replace('"', '""') + '"' for name in names)
+        session.run(f"SELECT bit_xor(hash(COLUMNS(*))) FROM pcm.{table}")
+
+
+@contextmanager
+def damage_named(shown: Path) -> Iterator[None]:
+    try:
+        yield
+    except duckdb.Error as error:
+        if not _DAMAGE.search(str(error)):
+            raise
+        raise StoreUnusable(
+            f"{shown} is damaged, or is not a database, so it was left as it is. Restore a backup, "
+            f"or choose another --db.\n{error}"
+        ) from error

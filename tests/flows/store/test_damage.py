@@ -1,0 +1,274 @@
+"""Whatever happens to the files beside the store, what was acknowledged stays."""
+
+import os
+import shutil
+import subprocess
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import pytest
+
+from flows import drafts
+from flows.intake import inbox
+from flows.request import Request
+from flows.store.database import Store
+from flows.store.session import Session
+from tests.support import HARMS, ROOT, load, offer, pcm, sql, succeed, value, write
+
+DRAFT = ".0123456789abcdef.pcm.tmp"
+# Those with something in them, and what is said when that is damaged.
+WORKING_FILES = {
+    "market.duckdb.state/identity": "the deployments get new names",
+    "market.duckdb.state/arrivals.json": "arrivals.json was damaged",
+    "market.duckdb.state/input-hashes": "input-hashes was damaged",
+    f"{DRAFT}/market.duckdb": "Cleared away a draft of market.duckdb",
+}
+
+
+def send(folder, text, name="new.csv"):
+    return pcm("submit", folder, write(folder.parent, {name: text}) / name)
+
+
+def take(folder):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(inbox, "SETTLE_SECONDS", 0)
+        return inbox.take_inbox(folder, Request(folder=folder).store, print)
+
+
+def left_over(folder):
+    return [str(path) for path in folder.rglob("*") if path.name.endswith((".tmp", ".restoring"))]
+
+
+@pytest.fixture(scope="module")
+def in_use(cleared_once, tmp_path_factory):
+    """A submission has its receipt, and a later change was killed."""
+    folder = shutil.copytree(cleared_once, tmp_path_factory.mktemp("in-use") / "market")
+    write(folder / "inbox", {"b.csv": offer(12)})
+    assert [receipt.status for receipt in take(folder)] == ["accepted"]
+    succeed("status", folder)
+    assert Request(folder=folder).store.identity
+    write(folder, {f"{DRAFT}/market.duckdb": (folder / "market.duckdb").read_bytes()})
+    return folder
+
+
+def working_files(folder):
+    return [*(folder / "market.duckdb.state").iterdir(), *(folder / DRAFT).iterdir()]
+
+
+def goes_on(folder, caplog):
+    """Returns what was said on the way."""
+    backup, copy = folder.with_name("backup.zip"), folder.with_name("copy")
+    done = [pcm("backup", folder, backup), pcm("clear", folder)]
+    assert value(folder, "SELECT payment FROM current_runs") == 600
+    done += [send(folder, load(40)), pcm("status", folder), pcm("restore", backup, copy)]
+    assert [each.code for each in done] == [0] * 5, done
+    assert sql(folder, "SELECT submission_id, file, status FROM submissions ORDER BY 1") == [
+        (1, "b.csv", "accepted"),
+        (2, "new.csv", "accepted"),
+    ]
+    assert sql(copy, "SELECT price FROM submitted_bids") == [(12,)]
+    assert take(folder) == [] and left_over(folder.parent) == []
+    drafts.recoveries.addHandler(caplog.handler)
+    assert len(Request(folder=folder).store.identity) == 8
+    return "".join(each.err for each in done) + caplog.text
+
+
+@pytest.mark.xdist_group("damage")
+@pytest.mark.parametrize("harm", HARMS)
+def test_every_working_file_can_be_damaged(in_use, tmp_path, caplog, harm):
+    folder = shutil.copytree(in_use, tmp_path / "market")
+    paths = working_files(folder)
+    assert {str(p.relative_to(folder)) for p in paths if p.stat().st_size} == set(WORKING_FILES)
+    for path in paths:
+        HARMS[harm](path)
+    said = goes_on(folder, caplog)
+    assert [text for text in WORKING_FILES.values() if text not in said] == []
+
+
+@pytest.mark.xdist_group("damage")
+def test_the_whole_state_folder_can_be_lost(in_use, tmp_path, caplog):
+    folder = shutil.copytree(in_use, tmp_path / "market")
+    shutil.rmtree(folder / "market.duckdb.state")
+    goes_on(folder, caplog)
+
+
+@pytest.mark.usefixtures("cleared")
+def test_a_cached_hash_that_is_torn_but_still_json_is_not_believed(folder):
+    succeed("status", folder)
+    cache = folder / "market.duckdb.state" / "input-hashes"
+    cache.write_text(cache.read_text().replace(value(folder, "SELECT input_hash FROM runs"), "0"))
+    assert pcm("status", folder, "--check").code == 0
+
+
+@pytest.mark.usefixtures("cleared")
+def test_nothing_is_acknowledged_that_was_not_published(folder, monkeypatch):
+    assert send(folder, offer(12), "first.csv").code == 0
+    write(folder / "inbox", {"dropped.csv": offer(14)})
+    before = (folder / "market.duckdb").read_bytes()
+
+    def full(*_):
+        raise OSError(28, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Store, "_publish", full)
+        void = pcm("void", folder, 1, "--why", "x")
+        for done in (send(folder, offer(13)), void, pcm("clear", folder)):
+            assert (done.code, done.out) == (1, "") and "No space left" in done.err
+        with pytest.raises(Exception, match="No space left"):
+            take(folder)
+    assert [path.name for path in folder.parent.rglob("*.receipt.txt")] == [
+        "first.csv.1.receipt.txt"
+    ]
+    assert (folder / "market.duckdb").read_bytes() == before and left_over(folder) == []
+    assert [receipt.submission_id for receipt in take(folder)] == [2]
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+@pytest.mark.usefixtures("cleared")
+def test_each_step_of_taking_a_file_is_on_the_disk_before_the_next(folder, monkeypatch):
+    write(folder / "inbox", {"b.csv": offer(12)})
+    steps = []
+
+    def noting(call, describe):
+        def noted(*values, **options):
+            call(*values, **options)
+            steps.append(describe(*values))
+
+        return noted
+
+    def synced(descriptor):
+        return f"sync {Path(f'/proc/self/fd/{descriptor}').resolve().name}"
+
+    def renamed(_, new):
+        return f"rename {Path(new).name.rpartition('.')[2]}"
+
+    monkeypatch.setattr(os, "fsync", noting(os.fsync, synced))
+    for name in ("rename", "replace"):
+        monkeypatch.setattr(os, name, noting(getattr(os, name), renamed))
+    take(folder)
+    assert steps[steps.index("rename taking") :] == [
+        *("rename taking", "sync inbox"),
+        *("sync market.duckdb", "rename duckdb", "sync market"),
+        *("sync b.csv.1.receipt.txt", "rename txt", "sync inbox"),
+        *("rename accepted", "sync inbox"),
+    ]
+
+
+@pytest.mark.usefixtures("cleared")
+def test_the_store_is_never_written_in_place(folder):
+    (folder / "market.duckdb").chmod(0o640)
+    with (folder / "market.duckdb").open("rb") as old:
+        before = old.read()
+        assert send(folder, offer(12)).code == 0
+        for words in (["clear"], ["void", 1, "--why", "x"], ["finalize", "--force"]):
+            succeed(words[0], folder, *words[1:])
+        assert os.pread(old.fileno(), len(before) + 1, 0) == before
+    assert (folder / "market.duckdb").stat().st_mode & 0o777 == 0o640
+
+
+@pytest.mark.parametrize("harm", [*HARMS.values(), Path.unlink], ids=[*HARMS, "deleted"])
+@pytest.mark.usefixtures("cleared")
+def test_a_store_that_is_itself_lost_is_not_started_afresh(folder, tmp_path, harm):
+    assert send(folder, offer(12)).code == 0
+    succeed("backup", folder, backup := tmp_path / "backup.zip")
+    good, database = backup.read_bytes(), folder / "market.duckdb"
+    harm(database)
+    harmed = database.exists() and database.read_bytes()
+    for done in (pcm("clear", folder), pcm("backup", folder, backup), send(folder, offer(13))):
+        assert done.code == 2 and "estore a backup" in done.err, done
+    assert (database.exists() and database.read_bytes()) == harmed and backup.read_bytes() == good
+    database.unlink(missing_ok=True)
+    succeed("restore", backup, tmp_path / "copy", "--db", database)
+    assert sql(folder, "SELECT price FROM submitted_bids") == [(12,)]
+
+
+@pytest.mark.usefixtures("cleared")
+def test_a_store_that_the_folder_can_make_again_may_be_deleted(folder):
+    (folder / "market.duckdb").unlink()
+    assert "Solved in" in succeed("clear", folder)
+
+
+def test_a_backup_reads_every_block(folder, tmp_path):
+    succeed("clear", folder)
+    with Request(folder=folder).store.change() as session:
+        session.run("CREATE TABLE noise AS SELECT hash(range) AS n FROM range(200000)")
+    block = value(folder, "SELECT max(block_id) FROM pragma_storage_info('noise')")
+    with (folder / "market.duckdb").open("r+b") as file:
+        file.seek(3 * 4096 + block * 256 * 1024 + 100)
+        file.write(b"torn")
+    succeed("status", folder)
+    done = pcm("backup", folder, tmp_path / "backup.zip")
+    assert done.code == 2 and "is damaged" in done.err
+
+
+@contextmanager
+def another_process(code, *arguments):
+    """It runs the code, and then waits."""
+    script = f"import sys\n{code}\nprint(flush=True)\nsys.stdin.read()"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", script, *arguments], cwd=ROOT, **pipes) as other:
+        assert other.stdout.readline()
+        yield other
+
+
+@pytest.mark.parametrize("statement", ["SELECT 1", "UPDATE market_bids SET price = 1"])
+@pytest.mark.usefixtures("cleared")
+def test_a_client_that_holds_the_store_for_writing_stops_nothing(folder, statement):
+    succeed("status", folder)
+    code = f"import duckdb\nclient = duckdb.connect(sys.argv[1])\nclient.execute({statement!r})"
+    with another_process(code, folder / "market.duckdb"):
+        done = pcm("clear", folder, "--force")
+        assert done.code == 0 and "opened" in done.err and "read-only" in done.err
+        assert send(folder, load(40)).code == 0
+    succeed("clear", folder)
+    assert sql(folder, "SELECT payment FROM runs ORDER BY run_id") == [(500,), (500,), (400,)]
+
+
+@pytest.mark.usefixtures("cleared")
+def test_a_change_does_not_undo_one_that_it_did_not_see(folder, monkeypatch):
+    """As when the lock's file is deleted while it is held."""
+    succeed("status", folder)
+    run = Session.run
+
+    def meanwhile(session, statement, *values):
+        if statement == "CHECKPOINT":
+            monkeypatch.undo()
+            shutil.rmtree(folder / "market.duckdb.state")
+            assert send(folder, offer(13), "second.csv").code == 0
+        run(session, statement, *values)
+
+    monkeypatch.setattr(Session, "run", meanwhile)
+    assert send(folder, offer(12), "first.csv").code == 1
+    assert sql(folder, "SELECT file FROM submissions") == [("second.csv",)]
+
+
+@pytest.mark.usefixtures("cleared")
+def test_only_abandoned_drafts_are_cleared_away(folder, tmp_path):
+    code = """
+from pathlib import Path
+from flows.drafts import draft_of
+(writing := draft_of(Path(sys.argv[1]))).__enter__().write_text("half")"""
+    theirs = {".notes.tmp": "", ".other.zip.0123abcd.tmp": "", "upload.tmp": ""}
+    out = write(tmp_path / "out", {**theirs, ".today.zip.0123abcd.tmp": "an earlier release's"})
+    (out / DRAFT).symlink_to(write(tmp_path / "linked", {"mine.txt": ""}))
+    expected = {*theirs, DRAFT, "today.zip"}
+    with another_process(code, out / "yesterday.zip") as writer:
+        assert pcm("backup", folder, out / "today.zip").err == ""
+        assert len(set(os.listdir(out)) - expected) == 1
+        writer.kill()
+    assert "draft of yesterday.zip" in pcm("backup", folder, out / "today.zip").err
+    assert set(os.listdir(out)) == expected and os.listdir(out / DRAFT) == ["mine.txt"]
+
+
+def test_a_draft_that_is_taken_for_abandoned_as_it_is_made_is_made_again(tmp_path, monkeypatch):
+    make = os.mkdir
+
+    def make_and_lose(name, mode, dir_fd):
+        monkeypatch.undo()
+        make(name, mode, dir_fd=dir_fd)
+        drafts.clear_abandoned(dir_fd)
+
+    monkeypatch.setattr(os, "mkdir", make_and_lose)
+    drafts.write_whole(tmp_path / "file", "whole")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["whole"]
