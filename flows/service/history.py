@@ -23,6 +23,8 @@ def is_damaged(home: Path) -> bool:
         return True
     try:
         return _ask(home, "PRAGMA quick_check") != [("ok",)]
+    except UnicodeDecodeError:  # its complaint quotes the damage
+        return True
     except sqlite3.DatabaseError as error:
         # Anything else, such as a full disk, is no reason to give it up.
         return error.sqlite_errorname.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB"))

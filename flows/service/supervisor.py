@@ -65,8 +65,6 @@ def serve(request: Request, host: str, port: int, notify: Notify) -> None:
 
 class Supervisor:
     def __init__(self, request: Request, server: Server | None, notify: Notify) -> None:
-        from flows.service.runner import deployment_name
-
         self.request, self.store, self.server, self.notify = request, request.store, server, notify
         self._tracker, self._started = Tracker(self.store), datetime.now(UTC)
         self._signature: str | None = None
@@ -78,7 +76,7 @@ class Supervisor:
         self._flowing = time.monotonic()  # when no day was last seen waiting for Prefect
         self._announced: int | None = None
         self._flow_run: UUID | None = None
-        self._names = {kind: deployment_name(request, kind) for kind in ("daily", "rerun")}
+        self._names: dict[str, str] = {}
         self._schedule = self._wanted_schedule()
         self.runner = self._start_runner()
 
@@ -88,6 +86,9 @@ class Supervisor:
         return settings.timezone, settings.daily_run
 
     def _start_runner(self) -> Child:
+        from flows.service.runner import deployment_name
+
+        self._names = {kind: deployment_name(self.request, kind) for kind in ("daily", "rerun")}
         arguments = "flows.service.runner", self.request.model_dump_json(), *self._schedule
         return Child(self.store.state / "runner.log", *arguments)
 
@@ -105,15 +106,23 @@ class Supervisor:
                         self.notify(text)
 
     def _keep_children(self) -> None:
-        for child in filter(None, (self.server, self.runner)):
+        children = [child for child in (self.server, self.runner) if child]
+        for child in children:
             child.trim_log()
-            if not child.running and time.monotonic() > self._restarted + _RESTART_SECONDS:
-                self.notify(f"A Prefect process ended, and is being restarted. See {child.log}.")
-                child.stop()
-                child.start()
-                if child is self.server:  # which may have lost the runner's deployments
-                    self.runner.stop()
-                self._restarted, self._flow_run = time.monotonic(), None
+        ended = next((child for child in children if not child.running), None)
+        if not ended or time.monotonic() < self._restarted + _RESTART_SECONDS:
+            return
+        self.notify(f"A Prefect process ended, and is being restarted. See {ended.log}.")
+        self._restarted, self._flow_run = time.monotonic(), None
+        if ended is self.server:
+            ended.stop()
+            ended.start()
+        # Also after the server, which may have lost its deployments with its history.
+        self._restart_runner()
+
+    def _restart_runner(self) -> None:
+        self.runner.stop()
+        self.runner = self._start_runner()
 
     def _read_folder(self) -> None:
         signature = folder_signature(self.request.folder)
@@ -132,8 +141,7 @@ class Supervisor:
         self._signature, self._folder_is_sound = signature, True
         if (schedule := self._wanted_schedule()) != self._schedule:
             self._schedule = schedule
-            self.runner.stop()
-            self.runner = self._start_runner()
+            self._restart_runner()
 
     def _take_inbox(self) -> None:
         if not self._folder_is_sound:

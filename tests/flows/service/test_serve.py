@@ -315,7 +315,7 @@ def test_it_recovers_from_damage_to_its_state_folder(folder, capfd, harm):
     assert sql(folder, "SELECT file FROM submissions ORDER BY 1") == [("a.csv",), ("b.csv",)]
 
 
-@pytest.mark.parametrize("harm", [None, "unfinished", *HARMS])
+@pytest.mark.parametrize("harm", [None, "unfinished", "garbled", *HARMS])
 def test_prefects_history_is_given_up_only_if_it_is_of_no_use(tmp_path, harm):
     with closing(sqlite3.connect(path := tmp_path / "prefect.db")) as database, database:
         database.execute("CREATE TABLE flow_run (name)")
@@ -323,9 +323,11 @@ def test_prefects_history_is_given_up_only_if_it_is_of_no_use(tmp_path, harm):
         database.executemany("INSERT INTO flow_run VALUES (?)", names)
     if harm in HARMS:
         HARMS[harm](path)
+    elif harm == "garbled":
+        path.write_bytes(path.read_bytes().replace(b"CREATE TABLE", b"CREATE \xff\xffBLE"))
     history.make_fit(tmp_path)
     assert path.exists() == (harm is None)
-    assert (tmp_path / "damaged" / "prefect.db").exists() == (harm in HARMS)
+    assert (tmp_path / "damaged" / "prefect.db").exists() == (harm not in (None, "unfinished"))
 
 
 @pytest.mark.slow
