@@ -1,6 +1,6 @@
 """Times a receipt as the store grows.
 
-python -m benchmarks.store FOLDER [--days 1,91,365,730]
+python -m benchmarks.store FOLDER [--days 1,91,365]
 
 Each day has the folder's first day as files of its own, a submission of every offer, and a pcm run
 with its baseline, and is final. Its numbers are jittered, so that days do not compress.
@@ -142,7 +142,7 @@ def report(market: GrowingMarket, sizes: list[int]) -> None:
 if __name__ == "__main__":
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--days", default="1,91,365,730")
+    parser.add_argument("--days", default="1,91,365")
     parser.add_argument("--keep", type=Path, help="build the market here, and leave it")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:

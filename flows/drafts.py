@@ -12,7 +12,7 @@ import re
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _DRAFT = re.compile(r"\.[0-9a-f]{16}\.pcm\.tmp")
@@ -88,25 +88,19 @@ def draft_folder(parent: int) -> Iterator[tuple[str, int]]:
         os.close(draft)
 
 
-def _clear_older_drafts(target: Path) -> None:
-    """Releases up to format version 2 named a draft after its target, and did not lock it."""
-    older = re.compile(rf"\.{re.escape(target.name)}\.([0-9a-f]{{8}}|\d+)\.(tmp|restoring)")
-    for name in filter(older.fullmatch, os.listdir(target.parent)):
-        with suppress(OSError):
-            path = target.with_name(name)
-            (shutil.rmtree if path.is_dir() else os.unlink)(path)
-
-
 @contextmanager
 def draft_of(target: Path) -> Iterator[Path]:
     """A path to write a new `target` at. What is not put in place is thrown away."""
-    with descriptor_of(target.parent, os.O_DIRECTORY) as parent, ExitStack() as held:
-        _clear_older_drafts(target)
-        try:
-            name, _ = held.enter_context(draft_folder(parent))
-        except OSError as error:
-            raise OSError(error.errno, error.strerror, str(target)) from None
-        yield target.parent / name / target.name
+    try:
+        with (
+            descriptor_of(target.parent, os.O_DIRECTORY) as parent,
+            draft_folder(parent) as (name, _),
+        ):
+            yield target.parent / name / target.name
+    except OSError as error:
+        if _DRAFT.search(str(error.filename)):  # which would mean nothing to the user
+            error.filename = str(target)
+        raise
 
 
 def put_in_place(draft: Path, target: Path) -> None:

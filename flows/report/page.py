@@ -135,5 +135,6 @@ def prune_reports(store: Store) -> None:
     named = [p for p in store.reports.iterdir() if re.fullmatch(r"[-\d]{10}-run-\d+\.html", p.name)]
     latest = {p.name[:10]: p for p in sorted(named, key=lambda p: p.stat().st_mtime_ns)}
     kept = sorted(latest.values(), key=lambda p: p.stat().st_mtime_ns)[-_REPORTS_KEPT:]
-    for path in set(named) - set(kept):
+    older_drafts = store.reports.glob(".*-run-*.html.*.tmp")  # as format version 2 left them
+    for path in {*named, *older_drafts} - set(kept):
         path.unlink(missing_ok=True)

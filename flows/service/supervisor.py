@@ -3,7 +3,7 @@
 import os
 import signal
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from datetime import UTC, datetime, timedelta
 from threading import Event
 from uuid import UUID
@@ -15,8 +15,9 @@ from flows.pipeline import ingest, ingest_if_changed
 from flows.report.wording import headline
 from flows.request import Request, options_for
 from flows.service import history
+from flows.service.presence import Presence
 from flows.service.processes import Child, Server, prefect_api
-from flows.store.inputs import market_settings
+from flows.store.inputs import market_settings, stored_signature
 from flows.store.pending import Tracker
 from flows.store.runs import run_row
 from flows.store.session import Session
@@ -25,7 +26,7 @@ from schemas.errors import BadInput, Fault, PcmError
 _TICK_SECONDS, _SWEEP_SECONDS, _RESTART_SECONDS = 0.5, 10, 5
 # A flow run that has not begun to clear after this long is taken for lost.
 _LOST_SECONDS = 45
-# If a day has waited this long for its rerun, Prefect's history is checked for damage.
+# If a day has waited this long for its rerun, Prefect's files are checked for damage.
 _STALLED_SECONDS = 15
 # The schedule gets this long to clear a day before the day counts as missed.
 _GRACE = timedelta(minutes=2)
@@ -45,19 +46,20 @@ def serve(request: Request, host: str, port: int, notify: Notify) -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with (
         suppress(KeyboardInterrupt),
-        store.lock("serve"),
+        closing(Presence(store)) as presence,
         prefect_api(store, "prefect-serve", notify, host, port, ui=True) as server,
     ):
         for name in (signal.SIGINT, signal.SIGTERM):
             signal.signal(name, lambda *_: stopping.set())
         supervisor = Supervisor(request, server, notify)
-        (serving := store.state / "serving").touch()  # left behind if the service dies
+        presence.mark()
         try:
             address = os.environ["PREFECT_API_URL"].removesuffix("/api")
             notify(f"Serving {request.folder}. Prefect is at {address}. Stop with Ctrl-C.")
             while not stopping.wait(_TICK_SECONDS):
+                presence.keep()
                 supervisor.tick()
-            serving.unlink(missing_ok=True)
+            presence.leave()
         finally:
             supervisor.runner.stop()
     notify("Stopped.")
@@ -114,7 +116,7 @@ class Supervisor:
             return
         self.notify(f"A Prefect process ended, and is being restarted. See {ended.log}.")
         self._restarted, self._flow_run = time.monotonic(), None
-        if ended is self.server:
+        if isinstance(ended, Server):
             ended.stop()
             ended.start()
         # Also after the server, which may have lost its deployments with its history.
@@ -126,7 +128,8 @@ class Supervisor:
 
     def _read_folder(self) -> None:
         signature = folder_signature(self.request.folder)
-        if signature == self._signature:
+        is_deleted = self._folder_is_sound and not self.store.exists
+        if signature == self._signature and not is_deleted:
             return
         if self._signature is not None:
             time.sleep(2)  # a file that is being saved must not be read half-way
@@ -162,6 +165,8 @@ class Supervisor:
         with store.read() as session:
             ready = self._tracker.ready(session, max(self._started, datetime.now(UTC) - _GRACE))
             self._announce(session)
+            if self._folder_is_sound and stored_signature(session) != self._signature:
+                self._signature = ""  # an earlier store was put back, so read the folder again
         has_work = bool(ready) and self._folder_is_sound
         if has_work:
             self._swept = time.monotonic() - _SWEEP_SECONDS + 1  # look again soon
@@ -170,16 +175,18 @@ class Supervisor:
             self._flowing = time.monotonic()
         elif time.monotonic() > self._flowing + _STALLED_SECONDS:
             self._flowing = time.monotonic()
-            self._restart_if_history_is_damaged()
+            self._stop_what_has_lost_its_files()
         if not self._orphans_ended:
             self._end_orphans()
         if needs_rerun:
             self._trigger()
 
-    def _restart_if_history_is_damaged(self) -> None:
-        """The server can outlive its database, and then fails every flow run."""
+    def _stop_what_has_lost_its_files(self) -> None:
+        """A child that outlives its database or its folder fails every flow run."""
         if self.server and history.is_damaged(self.server.home):
             self.server.stop()
+        if not self.runner.log.exists():
+            self.runner.stop()
 
     def _announce(self, session: Session) -> None:
         if self._announced is None:

@@ -4,6 +4,7 @@ Each change is made in a copy, which is then renamed over the file. So a kill le
 or the new one, and readers and the writer never wait for each other.
 """
 
+import os
 import re
 import secrets
 import shutil
@@ -24,12 +25,17 @@ from flows.drafts import (
     sync,
     write_whole,
 )
-from flows.store.private_file import PrivateFile
-from flows.store.session import Session, attached, copy_database, damage_named, log_of
+from flows.store.private_file import PrivateFile, Salvage
+from flows.store.session import (
+    Session,
+    attached,
+    copy_database,
+    damage_named,
+    is_held_by_a_writer,
+    log_of,
+)
 from schemas.errors import BadInput, Fault, StoreError, StoreUnusable
 from schemas.migrations import migrations
-
-_HELD = re.compile(r"(?i)could not set lock|file handle conflict")
 
 
 def _version(session: Session, path: Path) -> int:
@@ -53,6 +59,17 @@ def _migrate(session: Session, path: Path) -> None:
     for number, script in enumerate(migrations()[version:], version + 1):
         session.run(script)
         session.run("UPDATE store_format SET version = ?", number)
+
+
+@contextmanager
+def _faults(path: Path) -> Iterator[None]:
+    try:
+        with damage_named(path):
+            yield
+    except OSError as error:
+        raise StoreError(f"Could not write {path}: {error.strerror or error}.") from error
+    except (duckdb.OperationalError, duckdb.FatalException) as error:
+        raise StoreError(f"Could not write {path}: {error}") from error
 
 
 class Store:
@@ -83,7 +100,7 @@ class Store:
     @property
     def exists(self) -> bool:
         """Or did, and is lost. Either way it must not be started afresh."""
-        return self.has_data or self._has_records.exists()
+        return self.has_data or os.path.exists(self._has_records)
 
     @property
     def has_room(self) -> bool:
@@ -94,7 +111,7 @@ class Store:
     def identity(self) -> str:
         """Tells apart stores that have the same path on different machines."""
         path = self.state / "identity"
-        with self._faults(), self.lock("store"):
+        with _faults(path), self.lock("store"):
             if path.exists():
                 if re.fullmatch(rb"[0-9a-f]{8}", path.read_bytes()):
                     return path.read_text()
@@ -103,7 +120,7 @@ class Store:
             return path.read_text()
 
     def _lock_file(self, name: str) -> FileLock:
-        with self._faults():
+        with _faults(self.state):
             make_folder(self.state)
         return FileLock(self.state / f"{name}.lock")
 
@@ -118,7 +135,7 @@ class Store:
     def lock(self, name: str, notify: Callable[[str], None] | None = None) -> Iterator[None]:
         """A lock between processes, which the system releases if its holder dies."""
         lock = self._lock_file(name)
-        with self._faults():
+        with _faults(self.state):
             try:
                 lock.acquire(timeout=1, poll_interval=0.02)
             except Timeout:
@@ -130,16 +147,6 @@ class Store:
         finally:
             lock.release()
 
-    @contextmanager
-    def _faults(self) -> Iterator[None]:
-        try:
-            with damage_named(self.path):
-                yield
-        except OSError as error:
-            raise StoreError(f"Could not write {self.path}: {error.strerror or error}.") from error
-        except (duckdb.OperationalError, duckdb.FatalException) as error:
-            raise StoreError(f"Could not write {self.path}: {error}") from error
-
     def _refuse_if_lost(self) -> None:
         if self.path.is_dir():
             raise BadInput(Fault(str(self.path), "is a folder, not a database file."))
@@ -149,18 +156,19 @@ class Store:
                 f"back, or restore a backup. To start afresh without them, delete {self.state}."
             )
 
-    def _copy_to(self, copy: Path) -> None:
+    def _copy_to(self, copy: Path) -> Salvage:
         """All that is stored, if anything is. The copy may come with a log."""
         self._refuse_if_lost()
         if self._private.exists:
-            self._private.copy_newest_to(copy)
-        elif self.stamp:
+            return self._private.copy_newest_to(copy)
+        if self.stamp:
             shutil.copyfile(self.path, copy)
+        return Salvage()
 
     def snapshot(self, copy: Path) -> None:
         """Copy the store, perhaps with a log, and change nothing of it."""
         with self.lock("store"):
-            self._copy_to(copy)
+            self._private.warn_of_loss(self._copy_to(copy))
 
     @contextmanager
     def change(self, start_from: Path | None = None) -> Iterator[Session]:
@@ -168,12 +176,12 @@ class Store:
 
         `start_from` is a snapshot that takes the place of what is stored.
         """
-        with self._faults(), self.lock("store"), draft_of(self.path) as draft:
-            stamp = self.stamp
+        with _faults(self.path), self.lock("store"), draft_of(self.path) as draft:
+            stamp, salvage = self.stamp, Salvage()
             if start_from:
                 copy_database(start_from, log_of(start_from), draft)
             else:
-                self._copy_to(draft)
+                salvage = self._copy_to(draft)
             with attached(draft, writable=True) as session:
                 session.run("BEGIN")
                 _migrate(session, self.path)
@@ -185,9 +193,9 @@ class Store:
                     "SELECT EXISTS (FROM submissions) OR EXISTS (FROM closed_days)"
                 )
             self._publish(draft, stamp)
-            self._private.retire()
-            if has_records:
-                with suppress(OSError):
+            with suppress(OSError):  # the change stands, and the next one tries these again
+                self._private.retire(salvage)
+                if has_records:
                     self._has_records.touch()
 
     def _publish(self, draft: Path, stamp: tuple[int, int, int] | None) -> None:
@@ -201,38 +209,68 @@ class Store:
 
     @contextmanager
     def read(self) -> Iterator[Session]:
-        """The store as it now is, sealed so that a query can change nothing and reach no file."""
+        """The store as it now is, sealed so that a query can change nothing and reach no file.
+
+        It is first published anew if an earlier release left it, or a client is writing to it.
+        """
         self._refuse_if_lost()
         if not self.exists:
             cause = "does not exist. Clear a day first, or name the database with --db."
             raise BadInput(Fault(str(self.path), cause))
+        if self._private.exists:
+            self._upgrade()
+        if log_of(self.path).exists():
+            self._take_from_writer()
         with damage_named(self.path), ExitStack() as held:
-            while not (session := self._open_if_fit(held)):
+            session = self._open(held)
+            if _version(session, self.path) < len(migrations()):
                 held.close()
-                with self.change():
-                    pass
+                self._upgrade()
+                session = self._open(held)
             self._finish_for_dead_writers()
             session.run("SET enable_external_access = false; SET lock_configuration = true")
             yield session
 
-    def _open_if_fit(self, held: ExitStack) -> Session | None:
-        """None if it is from an earlier release, or must be taken back from a client."""
-        if self._private.exists:
-            return None
-        if not log_of(self.path).exists():
-            try:
-                with damage_named(self.path):
-                    session = held.enter_context(attached(self.path))
-                    return session if _version(session, self.path) == len(migrations()) else None
-            except duckdb.Error as error:
-                if not _HELD.search(str(error)):
-                    raise StoreUnusable(f"{self.path} cannot be opened: {error}") from error
+    def _open(self, held: ExitStack) -> Session:
+        try:
+            with damage_named(self.path):
+                return held.enter_context(attached(self.path))
+        except duckdb.Error as error:
+            if not is_held_by_a_writer(error):
+                raise StoreUnusable(f"{self.path} cannot be opened: {error}") from error
+        if not self._take_from_writer():
+            cause = "is held open for writing by another program. Open it read-only there."
+            raise StoreUnusable(f"{self.path} {cause}")
+        return self._open(held)
+
+    def _upgrade(self) -> None:
+        try:
+            with self.change():
+                pass
+        except StoreError as error:
+            raise StoreError(
+                f"The store must first be upgraded to this release. {error}"
+            ) from error
+
+    def _take_from_writer(self) -> bool:
+        """Leave a client with the old file, or it would lock pcm out. False if we cannot write."""
+        try:
+            # Only a copy can show whether the file is ours to replace.
+            with _faults(self.path), draft_of(self.path) as copy:
+                shutil.copyfile(self.path, copy)
+                with attached(copy) as session:
+                    if not _version(session, self.path):
+                        return False
+            with self.change():
+                pass
+        except StoreError:
+            return False
         recoveries.warning(
-            "Another program opened %s for writing, so pcm goes on with a copy, without what that "
-            "program writes. Open it read-only there.",
+            "Another program opened %s for writing, so pcm goes on with a copy. Close it there, "
+            "and open it read-only.",
             self.path,
         )
-        return None
+        return True
 
     def _finish_for_dead_writers(self) -> None:
         """One may have left a draft, or a rename that is not on the disk yet."""

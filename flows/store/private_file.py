@@ -4,6 +4,8 @@ They wrote that file in place, and published copies of it. So it may be ahead of
 file, or torn by a kill.
 """
 
+import os
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +17,9 @@ from schemas.errors import StoreUnusable
 
 _HEADER_BYTES = 3 * 4096
 _LEFT_OVERS = (
+    "unpublished",  # first, so that a kill here raises no false alarm
     "private.duckdb",
     "private.duckdb.wal",
-    "unpublished",
     "published.json",
     "published.tmp",
     "publishing.duckdb",
@@ -62,54 +64,55 @@ def _header(path: Path) -> bytes | None:
         return file.read(_HEADER_BYTES)
 
 
+@dataclass(frozen=True)
+class Salvage:
+    """What was found in the private file."""
+
+    was_ahead: bool = False
+    was_damaged: bool = False
+    may_be_short: bool = False
+
+
 class PrivateFile:
     def __init__(self, state: Path, published: Path) -> None:
         self._state, self._published = state, published
         self._path = state / "private.duckdb"
         self._log = log_of(self._path)
-        self._may_hold_more = False
 
     @property
     def exists(self) -> bool:
-        return self._path.exists() or self._log.exists()
+        # Unlike Path.exists, this answers a reader who may not look in the state folder.
+        return os.path.exists(self._path) or os.path.exists(self._log)
 
-    def copy_newest_to(self, copy: Path) -> None:
+    def copy_newest_to(self, copy: Path) -> Salvage:
         """The whole copy that has every record: of this file, or of the published one."""
         published = _records(self._published, None, copy)
-        private = self._salvage(copy)
-        if private is None and published is None:
-            raise StoreUnusable(
-                f"{self._path} is damaged, and {self._published} is damaged or missing. "
-                "Restore a backup."
-            )
+        private, salvage = self._salvage(copy)
         if published is None:
-            return
+            if private is None:
+                raise StoreUnusable(
+                    f"{self._path} is damaged, and {self._published} is damaged or missing. "
+                    "Restore a backup."
+                )
+            return replace(salvage, was_ahead=True)
         if private is None or private < published:
             copy_database(self._published, None, copy)
         elif private != published:
             self._refuse_if_put_back(private > published)
-            recoveries.warning("Took in the changes that an earlier release had not published.")
+            return replace(salvage, was_ahead=True)
+        return salvage
 
-    def _salvage(self, copy: Path) -> Records | None:
+    def _salvage(self, copy: Path) -> tuple[Records | None, Salvage]:
         """As much of this file as can be trusted, left at `copy`."""
-        self._may_hold_more = False
         if (records := _records(self._path, self._log, copy)) is not None:
-            return records
+            return records, Salvage()
         # A log names rows by position, so it is true only of the checkpoint that it follows.
         if _header(self._path) == _header(self._published):
             records = _records(self._published, self._log, copy)
-        if records is None:
-            self._may_hold_more = (self._state / "unpublished").exists()
-            records = _records(self._path, None, copy)
-        if self._may_hold_more:
-            outcome = (
-                "What it had not published may be lost, so compare the latest receipts and voids "
-                "with pcm submissions."
-            )
-        else:
-            outcome = "All that it held was recovered."
-        recoveries.warning("An earlier release left %s damaged. %s", self._path, outcome)
-        return records
+        if records is not None:
+            return records, Salvage(was_damaged=True)
+        had_more = (self._state / "unpublished").exists()
+        return _records(self._path, None, copy), Salvage(was_damaged=True, may_be_short=had_more)
 
     def _refuse_if_put_back(self, is_ahead: bool) -> None:
         """Publishing over a file that the operator put back would undo that."""
@@ -121,10 +124,25 @@ class PrivateFile:
                 "keep the later state, move this file aside."
             )
 
-    def retire(self) -> None:
+    def warn_of_loss(self, salvage: Salvage) -> None:
+        if salvage.may_be_short:
+            recoveries.warning(
+                "An earlier release left %s damaged, and what it had not published may be lost. "
+                'Compare the latest receipts and voids with: pcm sql "FROM submissions"',
+                self._path,
+            )
+
+    def retire(self, salvage: Salvage) -> None:
         """Call this once the newest copy is published."""
-        if self._may_hold_more:
+        self.warn_of_loss(salvage)
+        if salvage.may_be_short:
             for path in filter(Path.exists, (self._path, self._log)):
                 path.replace(path.with_name(f"damaged-{path.name}"))
+        elif salvage.was_damaged:
+            recoveries.warning(
+                "An earlier release left %s damaged. All that it held was recovered.", self._path
+            )
+        if salvage.was_ahead:
+            recoveries.warning("Took in the changes that an earlier release had not published.")
         for name in _LEFT_OVERS:
             (self._state / name).unlink(missing_ok=True)

@@ -13,9 +13,8 @@ import polars as pl
 from schemas.errors import StoreUnusable
 
 _OFFLINE = {"autoinstall_known_extensions": "false", "autoload_known_extensions": "false"}
-_DAMAGE = re.compile(
-    r"(?i)not a valid|corrupt|checksum|serializ|enough bytes|read all bytes|replay"
-)
+_DAMAGE = "not a valid|corrupt|checksum|serializ|enough bytes|read all bytes|replay"
+_HELD = "could not set lock|file handle conflict"
 
 
 class Session:
@@ -90,12 +89,22 @@ def read_every_block(session: Session) -> None:
         session.run(f"SELECT bit_xor(hash(COLUMNS(*))) FROM pcm.{table}")
 
 
+def _says(error: duckdb.Error, words: str) -> bool:
+    """Outside the paths that it quotes, where a user's folder may have any name."""
+    own_words = re.sub(r'"[^"]*"|\S*/\S*', "", str(error))
+    return bool(re.search(words, own_words, re.IGNORECASE))
+
+
+def is_held_by_a_writer(error: duckdb.Error) -> bool:
+    return _says(error, _HELD)
+
+
 @contextmanager
 def damage_named(shown: Path) -> Iterator[None]:
     try:
         yield
     except duckdb.Error as error:
-        if not _DAMAGE.search(str(error)):
+        if is_held_by_a_writer(error) or not _says(error, _DAMAGE):
             raise
         raise StoreUnusable(
             f"{shown} is damaged, or is not a database, so it was left as it is. Restore a backup, "

@@ -218,7 +218,7 @@ def test_a_day_that_is_up_to_date_costs_no_copy(folder):
 def test_automatic_reports_are_bounded(tmp_path):
     store = Store(tmp_path / "market.duckdb")
     names = [f"2026-07-{day:02}-run-{day * 2 + n}.html" for day in range(1, 21) for n in (0, 1)]
-    for number, name in enumerate([*names, "mine.html"]):
+    for number, name in enumerate([*names, "mine.html", f".{names[0]}.77.tmp"]):
         os.utime(write(store.reports, {name: ""}) / name, (number, number))
     prune_reports(store)
     assert sorted(os.listdir(store.reports)) == [*names[13::2], "mine.html"]

@@ -315,6 +315,34 @@ def test_it_recovers_from_damage_to_its_state_folder(folder, capfd, harm):
     assert sql(folder, "SELECT file FROM submissions ORDER BY 1") == [("a.csv",), ("b.csv",)]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("shared", [False, True])
+def test_it_goes_on_when_its_files_are_deleted_or_put_back(request, folder, shared):
+    database = folder / "market.duckdb"
+
+    def idle():
+        eventually(lambda: not Request(folder=folder).store.is_locked("clear"))
+
+    with Service(folder, env=request.getfixturevalue("server").env if shared else None) as service:
+        service.pays(500)
+        idle()
+        earlier = shutil.copy(database, folder.parent / "earlier")
+        database.unlink()
+        service.pays(500)
+        write(folder, {"load.csv": load(40)})
+        service.pays(400)
+        idle()
+        os.replace(earlier, database)
+        service.pays(400)
+        idle()
+        os.rename(folder / "market.duckdb.state", folder.parent / "state")
+        shutil.rmtree(folder.parent / "state")
+        service.drop("a.csv", offer(12))
+        service.pays(480)
+        assert "Service: running" in succeed("status", folder)
+        assert (folder / "market.duckdb.state" / "serving").exists()
+
+
 @pytest.mark.parametrize("harm", [None, "unfinished", "garbled", *HARMS])
 def test_prefects_history_is_given_up_only_if_it_is_of_no_use(tmp_path, harm):
     with closing(sqlite3.connect(path := tmp_path / "prefect.db")) as database, database:

@@ -212,17 +212,48 @@ def another_process(code, *arguments):
         yield other
 
 
+def writing_client(database, statement):
+    code = f"import duckdb\nclient = duckdb.connect(sys.argv[1])\nclient.execute({statement!r})"
+    return another_process(code, database)
+
+
 @pytest.mark.parametrize("statement", ["SELECT 1", "UPDATE market_bids SET price = 1"])
 @pytest.mark.usefixtures("cleared")
 def test_a_client_that_holds_the_store_for_writing_stops_nothing(folder, statement):
+    folder = folder.rename(folder.with_name("a corrupt replay"))  # words of DuckDB's errors
     succeed("status", folder)
-    code = f"import duckdb\nclient = duckdb.connect(sys.argv[1])\nclient.execute({statement!r})"
-    with another_process(code, folder / "market.duckdb"):
+    with writing_client(folder / "market.duckdb", statement):
         done = pcm("clear", folder, "--force")
         assert done.code == 0 and "opened" in done.err and "read-only" in done.err
         assert send(folder, load(40)).code == 0
     succeed("clear", folder)
     assert sql(folder, "SELECT payment FROM runs ORDER BY run_id") == [(500,), (500,), (400,)]
+
+
+@pytest.mark.usefixtures("cleared")
+def test_a_reader_who_cannot_write_still_reads(folder, monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError(13, "Permission denied")
+
+    with writing_client(folder / "market.duckdb", "CREATE TABLE mine (n INT)") as client:
+        monkeypatch.setattr(os, "mkdir", refuse)
+        done = pcm("sql", "FROM runs", folder)
+        assert done.code == 2 and "held open for writing" in done.err
+        client.kill()
+    assert (folder / "market.duckdb.wal").exists()
+    assert "500.00" in succeed("sql", "FROM runs", folder)
+
+
+def test_someone_elses_open_database_is_left_alone(tmp_path):
+    with writing_client(tmp_path / "m.duckdb", "CREATE TABLE mine (n INT); CHECKPOINT"):
+        done = pcm("sql", "SELECT 1", "--db", tmp_path / "m.duckdb")
+        assert done.code == 2 and "pcm did not make" in done.err
+        assert os.listdir(tmp_path) == ["m.duckdb"]
+
+
+@pytest.mark.usefixtures("cleared")
+def test_an_error_names_the_file_and_not_its_draft(folder):
+    assert pcm("report", folder, "--out", folder).err == f"{folder}: Is a directory.\n"
 
 
 @pytest.mark.usefixtures("cleared")
@@ -249,10 +280,15 @@ def test_only_abandoned_drafts_are_cleared_away(folder, tmp_path):
 from pathlib import Path
 from flows.drafts import draft_of
 (writing := draft_of(Path(sys.argv[1]))).__enter__().write_text("half")"""
-    theirs = {".notes.tmp": "", ".other.zip.0123abcd.tmp": "", "upload.tmp": ""}
-    out = write(tmp_path / "out", {**theirs, ".today.zip.0123abcd.tmp": "an earlier release's"})
+    succeed("backup", folder, tmp_path / "whole.zip")
+    older = {
+        ".monday.zip.0123abcd.tmp": (tmp_path / "whole.zip").read_bytes()[:100],
+        ".copy.0123abcd.restoring/market": "",
+    }
+    theirs = {".notes.tmp": "", ".other.zip.0123abcd.tmp": "PK", ".today.zip.20261224.tmp/a": ""}
+    out = write(tmp_path / "out", {**theirs, **older})
     (out / DRAFT).symlink_to(write(tmp_path / "linked", {"mine.txt": ""}))
-    expected = {*theirs, DRAFT, "today.zip"}
+    expected = {*(name.partition("/")[0] for name in theirs), DRAFT, "today.zip"}
     with another_process(code, out / "yesterday.zip") as writer:
         assert pcm("backup", folder, out / "today.zip").err == ""
         assert len(set(os.listdir(out)) - expected) == 1

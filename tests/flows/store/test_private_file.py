@@ -59,6 +59,7 @@ def submitted(folder):
 def test_unpublished_changes_are_taken_in(left, moment):
     folder = left(moment)
     assert sql(folder, "FROM submissions") == []
+    assert "Took in" not in pcm("void", folder, 99, "--why", "it fails").err
     files, said = submitted(folder)
     assert files == ["1.csv", "2.csv"] and "had not published" in said
     assert all(

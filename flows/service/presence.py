@@ -1,0 +1,32 @@
+"""How other commands tell that a service is running, or should be."""
+
+from contextlib import ExitStack, suppress
+
+from flows.drafts import recoveries
+from flows.store.database import Store
+from schemas.errors import PcmError
+
+
+class Presence:
+    """A lock that goes if the service dies, and a mark that stays."""
+
+    def __init__(self, store: Store) -> None:
+        self._store, self._held, self._mark = store, ExitStack(), store.state / "serving"
+        self._held.enter_context(store.lock("serve"))
+
+    def mark(self) -> None:
+        self._mark.touch()
+
+    def keep(self) -> None:
+        """Both go if the state folder is deleted."""
+        with suppress(OSError, PcmError):
+            if not self._mark.exists() and not self._store.is_locked("serve"):
+                self._held.enter_context(self._store.lock("serve"))
+                self.mark()
+                recoveries.warning("%s was lost, and is being made again.", self._store.state)
+
+    def leave(self) -> None:
+        self._mark.unlink(missing_ok=True)
+
+    def close(self) -> None:
+        self._held.close()
