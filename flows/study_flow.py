@@ -91,11 +91,23 @@ def _dask_runner(dask_address: str) -> Any:
     return DaskTaskRunner(address=dask_address)
 
 
+class _LeftBehind:
+    """Prefect pickles a flow, and all that it refers to, with each task. This goes as nothing."""
+
+    def __init__(self, study: Study) -> None:
+        self.study = study
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return object, ()
+
+
 def run_study(study: Study, dask_address: str | None) -> None:
     runner = _dask_runner(dask_address) if dask_address else None
+    here = _LeftBehind(study)
 
     @flow(name="pcm-compare", task_runner=runner, persist_result=False)
     def compare(first: str, last: str) -> State[Any]:
+        study = here.study
         if dask_address:
             study.run(TaskWorkers())
         else:  # each solve uses two threads

@@ -151,3 +151,21 @@ def test_a_local_study_survives_a_lost_worker(server, tmp_path):
         next(p for p in children if "spawn_main" in " ".join(p.cmdline())).kill()
         assert len(list(solved)) == 15
     assert (study.returncode, len(sql(tmp_path, RESULTS))) == (0, 16)
+
+
+@pytest.mark.slow
+def test_a_study_is_not_sent_along_with_its_jobs(server, folder):
+    """It is large, and changes while Prefect pickles it."""
+    script = """
+import sys, threading
+from flows.analysis.study import Study
+from flows.request import Request
+from flows.study_flow import run_study
+
+study = Study(Request(folder=sys.argv[1]), False, print)
+study.cannot_be_pickled = threading.Lock()
+run_study(study, None)
+assert not study.errors, study.errors
+"""
+    subprocess.run([sys.executable, "-c", script, folder], env=server.env, check=True)
+    assert len(sql(folder, RESULTS)) == 4
