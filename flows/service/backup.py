@@ -16,7 +16,7 @@ from flows.intake.readers.files import MarketFiles
 from flows.request import Request
 from flows.store.database import Store
 from flows.store.session import attached, damage_named, log_of, read_every_block
-from schemas.errors import BadInput, Fault, StoreError
+from schemas.errors import BadInput, Fault, StoreError, StoreUnusable
 
 _MANIFEST, _FORMAT = "pcm-backup.json", 1
 _DATABASE = "store/market.duckdb"
@@ -115,11 +115,24 @@ def restore(backup: Path, request: Request) -> None:
             database = market / database.relative_to(folder)
         restored = Store(database)
         if (unpacked / _DATABASE).exists():
-            with restored.change(start_from=unpacked / _DATABASE) as session:
-                read_every_block(session)
+            _restore_store(unpacked / _DATABASE, restored, backup, request.store)
         if arrivals := manifest.get("arrivals"):
             _restore_arrivals(arrivals, market / "inbox", restored)
         put_in_place(market, folder)
+
+
+def _restore_store(snapshot: Path, restored: Store, backup: Path, wanted: Store) -> None:
+    """`restored` may lie in a draft, whose path would mean nothing to the user."""
+    try:
+        with restored.change(start_from=snapshot) as session:
+            read_every_block(session)
+    except StoreUnusable:
+        cause = "holds a damaged store. Restore an earlier backup."
+        raise BadInput(Fault(str(backup), cause)) from None
+    except BadInput as bad:
+        raise BadInput(Fault(str(backup), fault.cause) for fault in bad.faults) from None
+    except StoreError as error:
+        raise StoreError(str(error).replace(str(restored.path), str(wanted.path))) from error
 
 
 def _restore_arrivals(arrivals: dict[str, Any], inbox: Path, store: Store) -> None:

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+import zipfile
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -34,6 +35,10 @@ def take(folder):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(inbox, "SETTLE_SECONDS", 0)
         return inbox.take_inbox(folder, Request(folder=folder).store, print)
+
+
+def full(*_):
+    raise OSError(28, "No space left on device")
 
 
 def left_over(folder):
@@ -106,9 +111,6 @@ def test_nothing_is_acknowledged_that_was_not_published(folder, monkeypatch):
     assert send(folder, offer(12), "first.csv").code == 0
     write(folder / "inbox", {"dropped.csv": offer(14)})
     before = (folder / "market.duckdb").read_bytes()
-
-    def full(*_):
-        raise OSError(28, "No space left on device")
 
     with monkeypatch.context() as patch:
         patch.setattr(Store, "_publish", full)
@@ -200,6 +202,31 @@ def test_a_backup_reads_every_block(folder, tmp_path):
     succeed("status", folder)
     done = pcm("backup", folder, tmp_path / "backup.zip")
     assert done.code == 2 and "is damaged" in done.err
+
+
+def from_the_future(database):
+    with Store(database).change() as session:
+        session.run("UPDATE store_format SET version = 99")
+
+
+@pytest.mark.usefixtures("cleared")
+def test_a_restore_that_fails_names_the_users_own_files(folder, tmp_path, monkeypatch):
+    succeed("backup", folder, good := tmp_path / "good.zip")
+    database, bad, copy = folder / "market.duckdb", tmp_path / "bad.zip", tmp_path / "copy"
+    whole, harms = database.read_bytes(), dict.fromkeys(HARMS.values(), "holds a damaged store.")
+    for harm, cause in (harms | {from_the_future: "has format version 99"}).items():
+        database.write_bytes(whole)
+        harm(database)
+        with zipfile.ZipFile(good) as old, zipfile.ZipFile(bad, "w") as new:
+            for name in set(old.namelist()) - {"store/market.duckdb"}:
+                new.writestr(name, old.read(name))
+            new.write(database, "store/market.duckdb")
+        done = pcm("restore", bad, copy)
+        assert done.code == 2 and done.err.startswith(f"{bad}: {cause}"), done
+    monkeypatch.setattr(Store, "_publish", full)
+    said = pcm("restore", good, copy).err
+    assert said == f"Could not write {copy}/market.duckdb: No space left on device.\n"
+    assert not copy.exists() and left_over(tmp_path) == []
 
 
 @contextmanager
