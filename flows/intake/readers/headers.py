@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, lru_cache
 
 from schemas.inputs import table_schema
 from schemas.rows import BID_FIELDS, DAILY
@@ -27,6 +27,7 @@ _MW_ALIASES = {
     "reserve": ("requirement",),
 }
 _NOTES = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
+_MOST_CACHED = 10_000
 
 _POWER = {"mw": 1.0, "gw": 1000.0, "kw": 0.001}
 _ENERGY = {f"{unit}h": scale for unit, scale in _POWER.items()}
@@ -145,6 +146,8 @@ class Vocabulary:
     def __init__(self, table: str, own: Mapping[str, str], places: Places) -> None:
         self.table, self.places = table, places
         self._own = {squeeze(title): name for title, name in own.items()} | dict(own)
+        # Rows of data are tried as headers too, and their cells repeat.
+        self._cached_column = lru_cache(_MOST_CACHED)(self._column)
 
     def renamed(self, title: str) -> str | None:
         """What the user's own setting calls this header: "" to skip it, or None."""
@@ -193,17 +196,19 @@ class Vocabulary:
         except ValueError:
             return True
 
+    def _column(self, title: str) -> str | None:
+        try:
+            heading = self.heading(title)
+        except ValueError:
+            return None
+        if not heading or not heading.column:
+            return None
+        return f"{heading.column} of {heading.product}" if heading.product else heading.column
+
     def columns(self, titles: Sequence[str]) -> set[str]:
         """The columns that a row's cells name."""
-        found = set()
-        for title in filter(None, titles[:60]):
-            try:
-                heading = self.heading(title[:200])
-            except ValueError:
-                continue
-            if heading and heading.column:
-                found.add(heading.column + f" of {heading.product}" * bool(heading.product))
-        return found
+        named = (self._cached_column(title[:200]) for title in titles[:60] if title)
+        return set(filter(None, named))
 
     @property
     def words(self) -> set[str]:

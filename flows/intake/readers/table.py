@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 from pathlib import PurePath
 
@@ -52,13 +53,15 @@ class TableReader:
     places: Places
     notify: Notify
 
-    def _words(self, table: str) -> Vocabulary:
-        return Vocabulary(table, self.settings.columns.get(table, {}), self.places)
+    @cached_property
+    def _words(self) -> dict[str, Vocabulary]:
+        own = self.settings.columns
+        return {table: Vocabulary(table, own.get(table, {}), self.places) for table in ROW_MODELS}
 
     def _score(self, titles: Sequence[str], tables: Collection[str]) -> int:
         if "load" in tables and operator_of(titles):
             return 100
-        return max(len(self._words(table).columns(titles)) for table in tables)
+        return max(len(self._words[table].columns(titles)) for table in tables)
 
     def sheets(self, data: bytes, file: str, tables: Collection[str]) -> list[Sheet]:
         if data.startswith(b"PAR1"):
@@ -75,7 +78,7 @@ class TableReader:
             score = self._score(titles, tables)
             return score > 1 and ("load" in tables or 2 * score >= sum(map(bool, titles)))
 
-        words = set().union(*(self._words(table).words for table in tables))
+        words = set().union(*(self._words[table].words for table in tables))
         return find_grids(sheet, file, lambda row: self._score(row, tables), words, is_header)
 
     def read(self, data: bytes, file: str, tables: Collection[str]) -> list[Table]:
@@ -112,7 +115,7 @@ class TableReader:
             return next(iter(tables))
         if operator_of(titles):
             return "load"
-        named = {table: self._words(table).columns(titles) for table in DAILY}
+        named = {table: self._words[table].columns(titles) for table in DAILY}
         name = f"{PurePath(file).name} {sheet}".casefold()
         if "unit" in named["bids"]:
             return "bids"
@@ -123,7 +126,7 @@ class TableReader:
         if "product" in named["reserve"]:
             return "reserve"
         # Load can have these columns too, by zone or having lost its bus column.
-        words, as_load = self._words("reserve"), re.search("load|forecast|demand", name)
+        words, as_load = self._words["reserve"], re.search("load|forecast|demand", name)
         fits = "mw" in named["reserve"] and all(words.is_known(title) for title in titles)
         as_reserve = "zone" not in named["reserve"] or re.search("reserve|requirement", name)
         return "reserve" if fits and as_reserve and not as_load else "load"
@@ -141,9 +144,9 @@ class TableReader:
                 kept = grid.cells.filter(~pl.col("row").is_in([fault.row for fault in stray]))
                 grid = replace(grid, cells=kept)
             if operator:
-                parts.append(read_forecast(grid, operator, self._words(table), self.notify))
+                parts.append(read_forecast(grid, operator, self._words[table], self.notify))
             else:
-                parts.append(named_columns(grid, self._words(table), self.notify))
+                parts.append(named_columns(grid, self._words[table], self.notify))
         texts = set(columns_of(table))
         if parts[1:]:
             parts = [p.cast({n: pl.String for n in p.columns if n in texts}) for p in parts]

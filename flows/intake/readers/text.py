@@ -112,7 +112,7 @@ def read_text(
     first = next(n for n, s in enumerate(scores[delimiter]) if s >= min(max(scores[delimiter]), 2))
     body = chain([lines[first:]], pieces)
     records = chain(
-        [_as_series(leniently(delimiter)[:first])],
+        [_as_series(leniently(delimiter)[:first])] if first else [],
         _quoted_records(body, delimiter, first, file)
         if b'"' in data
         else (pl.Series(piece, dtype=pl.String).str.split(delimiter) for piece in body),
