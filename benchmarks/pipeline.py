@@ -17,8 +17,9 @@ import polars as pl
 
 from benchmarks.measure import print_header, print_row, served, timed, wait
 from flows.intake.examples import copy_example
+from flows.intake.ingest import ingest
 from flows.intake.readers.folder import read_market
-from flows.pipeline import Pipeline, T, ingest
+from flows.pipeline import Pipeline, T
 from flows.request import Request
 from flows.store.database import Store
 

@@ -19,9 +19,9 @@ import numpy as np
 import polars as pl
 
 from benchmarks.measure import PCM, measure, print_header, print_row, served, timed, wait
+from flows.intake.ingest import ingest
 from flows.intake.readers.folder import read_market
 from flows.intake.submissions import Submission, submit
-from flows.pipeline import ingest
 from flows.store import inputs as stored
 from flows.store import runs
 from flows.store.database import Store

@@ -20,11 +20,13 @@ from prefect.runtime import flow_run
 from prefect.states import Completed, Failed
 
 from flows.intake.inbox import take_inbox, waiting
-from flows.pipeline import Cleared, Pipeline, T, ingest_if_changed, note_failure
+from flows.intake.ingest import ingest_if_changed
+from flows.pipeline import Cleared, Pipeline, T
 from flows.report.page import prune_reports, write_report
 from flows.report.wording import describe
 from flows.request import Request
 from flows.store.inputs import clearable_dates, market_settings
+from flows.store.runs import note_failure
 from schemas.errors import BadInput, Fault, PcmError, StoreError
 
 # A rerun waits for submissions to pause this long, so that a burst costs few solves.

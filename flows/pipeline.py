@@ -3,21 +3,19 @@
 import os
 import time
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from flows.intake.ingest import ingest, ingest_if_changed
 from flows.intake.readers.cells import Notify, ignore
-from flows.intake.readers.files import folder_signature
-from flows.intake.readers.folder import read_market
 from flows.request import Request, options_for
 from flows.store import inputs as stored
 from flows.store import runs
-from flows.store.database import Store
 from flows.store.pending import Tracker
+from flows.store.runs import note_failure
 from flows.store.session import Session
 from pcm_core.clearing import audited, settle_day, solve_day
 from pcm_core.day.carry_over import MOST_AGE
@@ -43,38 +41,6 @@ class Cleared:
     error: PcmError | None = None
     inputs: DayInputs | None = None
     result: Result | None = None
-
-
-def note_failure(store: Store, error: PcmError, **about: Any) -> None:
-    """Put a failure on record, if the store will take it. The failure itself matters more."""
-    with suppress(PcmError), store.change() as session:
-        runs.record_failure(session, error, **about)
-
-
-def ingest(folder: Path, store: Store, notify: Notify = ignore) -> None:
-    """Read, validate and store the folder's own files."""
-    try:
-        signature = folder_signature(folder)
-        market = read_market(folder, notify)
-    except BadInput as bad:
-        if store.exists:
-            note_failure(store, bad)
-        raise
-    if _stored_signature(store) != signature:
-        with store.change() as session:
-            stored.save_market(session, market, signature)
-
-
-def _stored_signature(store: Store) -> str | None:
-    if not store.exists:
-        return None
-    with store.read() as session:
-        return stored.stored_signature(session)
-
-
-def ingest_if_changed(folder: Path, store: Store, notify: Notify = ignore) -> None:
-    if _stored_signature(store) != folder_signature(folder):
-        ingest(folder, store, notify)
 
 
 def _own_options(session: Session, day: date) -> Options | None:

@@ -9,7 +9,6 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from flows.intake.readers.values import explain
 from flows.store.database import Store
-from pcm_core.clearing import checked
 from schemas.errors import BadInput, Fault
 from schemas.settings import Options, Settings
 
@@ -18,6 +17,8 @@ DATABASE = "market.duckdb"
 
 def options_for(base: Options | Settings, flags: Mapping[str, Any]) -> Options:
     """Flags win over an earlier run's options, or over market.toml's defaults."""
+    from pcm_core.clearing import checked  # slow to load, and a receipt does not need it
+
     values = base.model_dump(include=set(Options.model_fields))
     try:
         return checked(Options(**values | dict(flags)))

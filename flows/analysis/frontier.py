@@ -5,11 +5,12 @@ from datetime import date
 from typing import Any
 
 from flows.analysis.trade_off import change_in, share
+from flows.intake.ingest import ingest
 from flows.intake.readers.cells import Notify
-from flows.pipeline import ingest, note_failure
 from flows.request import Request, options_for
 from flows.store import inputs as stored
 from flows.store import runs
+from flows.store.runs import note_failure
 from pcm_core.clearing import clear_caps
 from pcm_core.solver.budget import Reporter
 from schemas.errors import BadInput, Fault, PcmError

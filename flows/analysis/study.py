@@ -7,8 +7,8 @@ from datetime import date
 from itertools import pairwise
 from typing import Protocol
 
+from flows.intake.ingest import ingest
 from flows.intake.readers.cells import Notify
-from flows.pipeline import ingest
 from flows.request import Request, options_for
 from flows.store import inputs as stored
 from flows.store import runs

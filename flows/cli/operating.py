@@ -10,9 +10,9 @@ from typing import Any
 from flows.cli.requests import request_of
 from flows.cli.terminal import say, say_json, say_table, show_recoveries, tell
 from flows.intake.dropbox import opened
+from flows.intake.ingest import ingest_if_changed
 from flows.intake.readers.text import read_bytes
 from flows.intake.submissions import Submission, submit, void, write_receipt
-from flows.pipeline import ingest_if_changed
 from flows.service.backup import back_up, restore
 from flows.service.closing import finalize
 from flows.service.status import market_status

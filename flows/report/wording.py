@@ -1,15 +1,17 @@
 """Results as plain sentences, for the terminal, Prefect's artifacts and the report alike."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
 from flows.analysis.trade_off import change_in, trade_off
-from flows.pipeline import Cleared
 from schemas.checks.faults import listed
 from schemas.inputs import DayInputs
 from schemas.results import Result
+
+if TYPE_CHECKING:
+    from flows.pipeline import Cleared  # loads the solver, which a receipt does not need
 
 FIGURES = {
     "payment": "Payment",
@@ -106,7 +108,7 @@ def headline(run: Mapping[str, Any]) -> str:
     return f"{line} SHORTAGE." if run["shortage_cost"] else line
 
 
-def describe(cleared: Cleared) -> str:
+def describe(cleared: "Cleared") -> str:
     run, inputs, result = cleared.run, cleared.inputs, cleared.result
     if not (run and inputs and result):
         return f"{cleared.day} was not cleared. {cleared.error}"

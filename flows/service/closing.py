@@ -3,8 +3,8 @@
 from datetime import UTC, date, datetime
 
 from flows.intake.inbox import waiting
+from flows.intake.ingest import ingest_if_changed
 from flows.intake.readers.cells import Notify
-from flows.pipeline import ingest_if_changed
 from flows.request import Request
 from flows.store.inputs import current_run
 from flows.store.pending import Tracker

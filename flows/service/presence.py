@@ -1,17 +1,27 @@
 """How other commands tell that a service is running, or should be."""
 
 from contextlib import ExitStack, suppress
+from pathlib import Path
 
 from flows.drafts import recoveries
 from flows.store.database import Store
 from schemas.errors import PcmError
 
 
+def _mark_of(store: Store) -> Path:
+    return store.state / "serving"
+
+
+def should_be_served(store: Store) -> bool:
+    """A service was started, and was not asked to stop."""
+    return _mark_of(store).exists()
+
+
 class Presence:
     """A lock that goes if the service dies, and a mark that stays."""
 
     def __init__(self, store: Store) -> None:
-        self._store, self._held, self._mark = store, ExitStack(), store.state / "serving"
+        self._store, self._held, self._mark = store, ExitStack(), _mark_of(store)
         self._held.enter_context(store.lock("serve"))
 
     def mark(self) -> None:

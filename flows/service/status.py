@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from flows.intake.inbox import waiting
-from flows.pipeline import ingest_if_changed
+from flows.intake.ingest import ingest_if_changed
 from flows.report.wording import shortages
 from flows.request import Request
+from flows.service.presence import should_be_served
 from flows.store.inputs import market_settings
 from flows.store.pending import Tracker, due_at
 from schemas.errors import BadInput
@@ -66,7 +67,7 @@ def market_status(request: Request) -> dict[str, Any]:
             )
         if not store.has_room:
             yield "disk", None, "The disk has no room for a copy of the store. Free some."
-        if not serving and (store.state / "serving").exists():
+        if not serving and should_be_served(store):
             yield "service", None, "The service should be running, and is not. Start pcm serve."
 
     return {

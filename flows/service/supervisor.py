@@ -9,9 +9,9 @@ from threading import Event
 from uuid import UUID
 
 from flows.intake.inbox import take_inbox, watch_inbox
+from flows.intake.ingest import ingest, ingest_if_changed
 from flows.intake.readers.cells import Notify
 from flows.intake.readers.files import folder_signature
-from flows.pipeline import ingest, ingest_if_changed
 from flows.report.wording import headline
 from flows.request import Request, options_for
 from flows.service import history

@@ -1,10 +1,12 @@
 """Storing and finding runs, and what has happened to each day."""
 
+from contextlib import suppress
 from datetime import UTC, date, datetime
 from typing import Any
 
 import polars as pl
 
+from flows.store.database import Store
 from flows.store.inputs import current_run, load_inputs, save_inputs
 from flows.store.session import Session
 from schemas.errors import BadInput, Fault, PcmError
@@ -134,6 +136,12 @@ def record_failure(
         is_passing=error.passing,
         message=str(error),
     )
+
+
+def note_failure(store: Store, error: PcmError, **about: Any) -> None:
+    """Put a failure on record, if the store will take it. The failure itself matters more."""
+    with suppress(PcmError), store.change() as session:
+        record_failure(session, error, **about)
 
 
 def closed_days(session: Session) -> set[date]:

@@ -186,13 +186,16 @@ def test_the_python_api():
         public.clear(found, "2026-07-15")
 
 
-def test_clear_does_not_import_prefect(folder):
+@pytest.mark.parametrize(
+    ("words", "unused"),
+    [(["clear"], {"prefect"}), (["submit", "bids.csv"], {"prefect", "pulp", "scipy.optimize"})],
+)
+def test_a_command_does_not_import_what_it_does_not_use(folder, words, unused):
     code = "import sys; from flows.cli.main import main; assert main(sys.argv[1:]) == 0\n"
-    code += "print('prefect' in sys.modules)"
-    done = subprocess.run(
-        [sys.executable, "-c", code, "clear", folder], cwd=ROOT, capture_output=True
-    )
-    assert done.stdout.endswith(b"False\n")
+    code += f"print(sys.modules.keys() & {unused})"
+    words = [words[0], folder, *(folder / name for name in words[1:])]
+    done = subprocess.run([sys.executable, "-c", code, *words], cwd=ROOT, capture_output=True)
+    assert done.stdout.endswith(b"set()\n"), done
 
 
 @pytest.mark.parametrize("name", ["flows", "schemas"])

@@ -5,10 +5,11 @@ from datetime import UTC, datetime
 import pytest
 
 from flows.intake import inbox
-from flows.pipeline import Pipeline, note_failure
+from flows.pipeline import Pipeline
 from flows.request import Request
 from flows.store.inputs import assemble
 from flows.store.pending import Tracker
+from flows.store.runs import note_failure
 from schemas.errors import StoreError
 from tests.support import DAY, bids, joined, load, market, pcm, sql, succeed, value, write
 

@@ -1,0 +1,37 @@
+"""Bringing a market folder's own files into the store."""
+
+from pathlib import Path
+
+from flows.intake.readers.cells import Notify, ignore
+from flows.intake.readers.files import folder_signature
+from flows.intake.readers.folder import read_market
+from flows.store import inputs as stored
+from flows.store.database import Store
+from flows.store.runs import note_failure
+from schemas.errors import BadInput
+
+
+def ingest(folder: Path, store: Store, notify: Notify = ignore) -> None:
+    """Read, validate and store the folder's own files."""
+    try:
+        signature = folder_signature(folder)
+        market = read_market(folder, notify)
+    except BadInput as bad:
+        if store.exists:
+            note_failure(store, bad)
+        raise
+    if _stored_signature(store) != signature:
+        with store.change() as session:
+            stored.save_market(session, market, signature)
+
+
+def _stored_signature(store: Store) -> str | None:
+    if not store.exists:
+        return None
+    with store.read() as session:
+        return stored.stored_signature(session)
+
+
+def ingest_if_changed(folder: Path, store: Store, notify: Notify = ignore) -> None:
+    if _stored_signature(store) != folder_signature(folder):
+        ingest(folder, store, notify)
