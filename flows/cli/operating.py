@@ -72,6 +72,8 @@ def void_command(args: Namespace) -> int:
     store = request_of(args).store
     if not store.exists:
         raise BadInput(Fault(str(store.path), "does not exist, so it holds no submission."))
+    with store.read():  # unlike a change, this tells of a client that is writing to the store
+        pass
     days = void(store, args.submission, args.why)
     say(f"Submission {args.submission} is void for {', '.join(map(str, days))}.")
     with store.read() as session:

@@ -43,20 +43,37 @@ class Dropbox:
         except OSError as error:
             raise BadInput(Fault(shown, f"cannot be read: {error.strerror}.")) from None
 
+    def _holds(self, name: str, content: bytes) -> bool:
+        with suppress(BadInput):
+            return self.read(name, name) == content
+        return False
+
+    def _make_way(self, name: str) -> str:
+        """A free name: this one, unless a folder has it. A file that has it is kept."""
+        with suppress(FileNotFoundError):
+            mode, here = self.stat(name).st_mode, self.descriptor
+            if stat.S_ISDIR(mode):
+                return f"{secrets.token_hex(2)}-{name}"
+            # A store that was put back gives out its submission numbers again.
+            aside = f"earlier-{secrets.token_hex(4)}-{name}"
+            os.rename(name, aside, src_dir_fd=here, dst_dir_fd=here)
+        return name
+
     def rename(self, name: str, new: str, within: int | None = None) -> str:
         """Returns the new name, which differs from the one asked for if a folder has that."""
-        with suppress(FileNotFoundError):
-            if stat.S_ISDIR(self.stat(new).st_mode):
-                new = f"{secrets.token_hex(2)}-{new}"
+        new = self._make_way(new)
         os.rename(name, new, src_dir_fd=within or self.descriptor, dst_dir_fd=self.descriptor)
         sync(self.descriptor)
         return new
 
     def write(self, name: str, text: str) -> None:
+        content = text.encode(errors="replace")
+        if self._holds(name, content):  # its writer was stopped, perhaps before this step
+            return sync(self.descriptor)
         flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
         with draft_folder(self.descriptor) as (_, drafts):
             with open(os.open(name, flags, 0o666, dir_fd=drafts), "wb") as file:
-                file.write(text.encode(errors="replace"))
+                file.write(content)
                 file.flush()
                 sync(file.fileno())
             self.rename(name, name, within=drafts)

@@ -20,12 +20,13 @@ def ingest(folder: Path, store: Store, notify: Notify = ignore) -> None:
         if store.exists:
             note_failure(store, bad)
         raise
-    if _stored_signature(store) != signature:
+    if signature_in(store) != signature:
         with store.change() as session:
             stored.save_market(session, market, signature)
 
 
-def _stored_signature(store: Store) -> str | None:
+def signature_in(store: Store) -> str | None:
+    """Of the folder as it was when it was last stored."""
     if not store.exists:
         return None
     with store.read() as session:
@@ -33,5 +34,5 @@ def _stored_signature(store: Store) -> str | None:
 
 
 def ingest_if_changed(folder: Path, store: Store, notify: Notify = ignore) -> None:
-    if _stored_signature(store) != folder_signature(folder):
+    if signature_in(store) != folder_signature(folder):
         ingest(folder, store, notify)

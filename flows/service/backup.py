@@ -109,7 +109,7 @@ def restore(backup: Path, request: Request) -> None:
     make_folder(folder.parent)
     _clear_older_drafts(folder.parent)
     with draft_of(folder) as unpacked:
-        _unpack(backup, unpacked)
+        _unpack(backup, unpacked, request.folder)
         market, database = unpacked / "market", store.path
         if database.is_relative_to(folder):
             database = market / database.relative_to(folder)
@@ -144,7 +144,7 @@ def _restore_arrivals(arrivals: dict[str, Any], inbox: Path, store: Store) -> No
     write_whole(store.state / Arrivals.FILE, json.dumps(arrivals))
 
 
-def _unpack(backup: Path, draft: Path) -> None:
+def _unpack(backup: Path, draft: Path, wanted: Path) -> None:
     try:
         with zipfile.ZipFile(backup) as zipped:
             names = [
@@ -153,3 +153,5 @@ def _unpack(backup: Path, draft: Path) -> None:
             zipped.extractall(draft, names)
     except (zipfile.BadZipFile, zipfile.zlib.error, EOFError) as error:  # type: ignore[attr-defined]
         raise BadInput(Fault(str(backup), f"is damaged: {error}")) from None
+    except OSError as error:
+        raise StoreError(f"Could not write {wanted}: {error.strerror or error}.") from error

@@ -28,12 +28,13 @@ class Presence:
         self._mark.touch()
 
     def keep(self) -> None:
-        """Both go if the state folder is deleted."""
+        """Either may be deleted, alone or with the state folder."""
         with suppress(OSError, PcmError):
-            if not self._mark.exists() and not self._store.is_locked("serve"):
+            if not self._store.is_locked("serve"):
                 self._held.enter_context(self._store.lock("serve"))
+                recoveries.warning("Files in %s were lost, and are made again.", self._store.state)
+            if not self._mark.exists():
                 self.mark()
-                recoveries.warning("%s was lost, and is being made again.", self._store.state)
 
     def leave(self) -> None:
         self._mark.unlink(missing_ok=True)

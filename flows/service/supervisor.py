@@ -9,7 +9,7 @@ from threading import Event
 from uuid import UUID
 
 from flows.intake.inbox import take_inbox, watch_inbox
-from flows.intake.ingest import ingest, ingest_if_changed
+from flows.intake.ingest import ingest, ingest_if_changed, signature_in
 from flows.intake.readers.cells import Notify
 from flows.intake.readers.files import folder_signature
 from flows.report.wording import headline
@@ -17,13 +17,15 @@ from flows.request import Request, options_for
 from flows.service import history
 from flows.service.presence import Presence
 from flows.service.processes import Child, Server, prefect_api
-from flows.store.inputs import market_settings, stored_signature
+from flows.store.inputs import market_settings
 from flows.store.pending import Tracker
 from flows.store.runs import run_row
 from flows.store.session import Session
 from schemas.errors import BadInput, Fault, PcmError
 
 _TICK_SECONDS, _SWEEP_SECONDS, _RESTART_SECONDS = 0.5, 10, 5
+# A file that is being saved must not be read half-way, so the folder must lie still this long.
+_SAVING_SECONDS = 2
 # A flow run that has not begun to clear after this long is taken for lost.
 _LOST_SECONDS = 45
 # If a day has waited this long for its rerun, Prefect's files are checked for damage.
@@ -75,6 +77,7 @@ class Supervisor:
         self._told: list[str] = []
         self._swept = self._restarted = self._triggered = 0.0
         self._published: object = None
+        self._stamp_with_folder: object = None
         self._flowing = time.monotonic()  # when no day was last seen waiting for Prefect
         self._announced: int | None = None
         self._flow_run: UUID | None = None
@@ -126,13 +129,21 @@ class Supervisor:
         self.runner.stop()
         self.runner = self._start_runner()
 
+    def _store_has_the_folder(self) -> bool:
+        """As it was last read. Not if the store has been deleted, or an earlier one put back."""
+        if not (stamp := self.store.stamp):
+            return False
+        if stamp != self._stamp_with_folder and signature_in(self.store) == self._signature:
+            self._stamp_with_folder = stamp
+        return stamp == self._stamp_with_folder
+
     def _read_folder(self) -> None:
         signature = folder_signature(self.request.folder)
-        is_deleted = self._folder_is_sound and not self.store.exists
-        if signature == self._signature and not is_deleted:
+        is_unchanged = signature == self._signature
+        if is_unchanged and (not self._folder_is_sound or self._store_has_the_folder()):
             return
         if self._signature is not None:
-            time.sleep(2)  # a file that is being saved must not be read half-way
+            time.sleep(_SAVING_SECONDS)
             if folder_signature(self.request.folder) != signature:
                 return
         try:
@@ -142,12 +153,14 @@ class Supervisor:
             self.notify("The folder has faults. Nothing is taken or cleared until they are mended.")
             raise
         self._signature, self._folder_is_sound = signature, True
+        if is_unchanged:
+            self.notify(f"{self.store.path} was deleted or replaced, so the folder was read again.")
         if (schedule := self._wanted_schedule()) != self._schedule:
             self._schedule = schedule
             self._restart_runner()
 
     def _take_inbox(self) -> None:
-        if not self._folder_is_sound:
+        if not (self._folder_is_sound and self._store_has_the_folder()):
             return watch_inbox(self.request.folder, self.store)
         told, self._told = self._told, []
         take_inbox(self.request.folder, self.store, self._told.append)
@@ -165,8 +178,6 @@ class Supervisor:
         with store.read() as session:
             ready = self._tracker.ready(session, max(self._started, datetime.now(UTC) - _GRACE))
             self._announce(session)
-            if self._folder_is_sound and stored_signature(session) != self._signature:
-                self._signature = ""  # an earlier store was put back, so read the folder again
         has_work = bool(ready) and self._folder_is_sound
         if has_work:
             self._swept = time.monotonic() - _SWEEP_SECONDS + 1  # look again soon
@@ -185,8 +196,9 @@ class Supervisor:
         """A child that outlives its database or its folder fails every flow run."""
         if self.server and history.is_damaged(self.server.home):
             self.server.stop()
-        if not self.runner.log.exists():
-            self.runner.stop()
+        for child in (self.server, self.runner):
+            if child and not child.log.exists():
+                child.stop()
 
     def _announce(self, session: Session) -> None:
         if self._announced is None:

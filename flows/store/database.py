@@ -37,6 +37,8 @@ from flows.store.session import (
 from schemas.errors import BadInput, Fault, StoreError, StoreUnusable
 from schemas.migrations import migrations
 
+_HAS_RECORDS = "SELECT EXISTS (FROM submissions) OR EXISTS (FROM closed_days)"
+
 
 def _version(session: Session, path: Path) -> int:
     """The file's format version, 0 if it is empty. Refuses a file that is not ours to touch."""
@@ -189,9 +191,7 @@ class Store:
                 session.run("COMMIT")
                 # Closing would do this too, but would keep quiet if it failed.
                 session.run("CHECKPOINT")
-                has_records = session.value(
-                    "SELECT EXISTS (FROM submissions) OR EXISTS (FROM closed_days)"
-                )
+                has_records = session.value(_HAS_RECORDS)
             self._publish(draft, stamp)
             with suppress(OSError):  # the change stands, and the next one tries these again
                 self._private.retire(salvage)
@@ -228,6 +228,9 @@ class Store:
                 self._upgrade()
                 session = self._open(held)
             self._finish_for_dead_writers()
+            with suppress(OSError):  # a reader may have no state folder, or no right to write there
+                if not self._has_records.exists() and session.value(_HAS_RECORDS):
+                    self._has_records.touch()
             session.run("SET enable_external_access = false; SET lock_configuration = true")
             yield session
 

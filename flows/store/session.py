@@ -15,6 +15,7 @@ from schemas.errors import StoreUnusable
 _OFFLINE = {"autoinstall_known_extensions": "false", "autoload_known_extensions": "false"}
 _DAMAGE = "not a valid|corrupt|checksum|serializ|enough bytes|read all bytes|replay"
 _HELD = "could not set lock|file handle conflict"
+_DRAFT_IN_QUOTES = re.compile(r'"[^"]*\.pcm\.tmp/[^"]*"')
 
 
 class Session:
@@ -106,7 +107,8 @@ def damage_named(shown: Path) -> Iterator[None]:
     except duckdb.Error as error:
         if is_held_by_a_writer(error) or not _says(error, _DAMAGE):
             raise
+        detail = _DRAFT_IN_QUOTES.sub(lambda _: f'"{shown}"', str(error))
         raise StoreUnusable(
             f"{shown} is damaged, or is not a database, so it was left as it is. Restore a backup, "
-            f"or choose another --db.\n{error}"
+            f"or choose another --db.\n{detail}"
         ) from error

@@ -191,6 +191,27 @@ def test_a_store_that_the_folder_can_make_again_may_be_deleted(folder):
     assert "Solved in" in succeed("clear", folder)
 
 
+@pytest.mark.usefixtures("cleared")
+def test_a_store_that_outlived_its_state_folder_is_still_missed(folder):
+    assert send(folder, offer(12)).code == 0
+    shutil.rmtree(folder / "market.duckdb.state")
+    succeed("status", folder)
+    (folder / "market.duckdb").unlink()
+    assert "is missing or empty" in send(folder, offer(13)).err
+
+
+@pytest.mark.usefixtures("cleared")
+def test_a_number_that_is_given_out_again_replaces_no_file_and_no_receipt(folder):
+    earlier = (folder / "market.duckdb").read_bytes()
+    for price in (12, 13):
+        write(folder, {"market.duckdb": earlier, "inbox/a.csv": offer(price)})
+        assert [receipt.submission_id for receipt in take(folder)] == [1]
+    files = sorted((folder / "inbox").glob("*.accepted"))
+    assert [path.read_text() for path in files] == [offer(13), offer(12)]
+    assert files[0].name == "a.csv.1.accepted"
+    assert len({path.read_text() for path in (folder / "inbox").glob("*.receipt.txt")}) == 2
+
+
 def test_a_backup_reads_every_block(folder, tmp_path):
     succeed("clear", folder)
     with Request(folder=folder).store.change() as session:
@@ -226,6 +247,9 @@ def test_a_restore_that_fails_names_the_users_own_files(folder, tmp_path, monkey
     monkeypatch.setattr(Store, "_publish", full)
     said = pcm("restore", good, copy).err
     assert said == f"Could not write {copy}/market.duckdb: No space left on device.\n"
+    monkeypatch.setattr(zipfile.ZipFile, "extractall", full)
+    done = pcm("restore", good, copy)
+    assert (done.code, done.err) == (1, f"Could not write {copy}: No space left on device.\n")
     assert not copy.exists() and left_over(tmp_path) == []
 
 
@@ -258,6 +282,14 @@ def test_a_client_that_holds_the_store_for_writing_stops_nothing(folder, stateme
 
 
 @pytest.mark.usefixtures("cleared")
+def test_a_void_tells_of_a_writing_client_too(folder):
+    assert send(folder, offer(12)).code == 0
+    with writing_client(folder / "market.duckdb", "CREATE TABLE mine (n INT)"):
+        done = pcm("void", folder, 1, "--why", "x")
+    assert done.code == 0 and "open it read-only" in done.err
+
+
+@pytest.mark.usefixtures("cleared")
 def test_a_reader_who_cannot_write_still_reads(folder, monkeypatch):
     def refuse(*_, **__):
         raise PermissionError(13, "Permission denied")
@@ -281,6 +313,10 @@ def test_someone_elses_open_database_is_left_alone(tmp_path):
 @pytest.mark.usefixtures("cleared")
 def test_an_error_names_the_file_and_not_its_draft(folder):
     assert pcm("report", folder, "--out", folder).err == f"{folder}: Is a directory.\n"
+    os.truncate(folder / "market.duckdb", 20_000)
+    write(folder, {"market.duckdb.wal": ""})
+    said = pcm("status", folder).err
+    assert "is damaged" in said and ".pcm.tmp" not in said
 
 
 @pytest.mark.usefixtures("cleared")

@@ -1,0 +1,87 @@
+"""The service's own duties when files are lost under it, with no Prefect running."""
+
+import os
+import shutil
+from contextlib import closing
+
+import pytest
+
+from flows.intake import inbox
+from flows.request import Request
+from flows.service import supervisor
+from flows.service.presence import Presence, should_be_served
+from flows.service.processes import Child
+from tests.support import bids, offer, sql, succeed, write
+
+
+@pytest.fixture
+def said():
+    return []
+
+
+@pytest.fixture
+def service(folder, cleared, said, monkeypatch):
+    """Its runner is a process that only waits."""
+
+    def start_runner(self):
+        return Child(self.store.state / "runner.log", "timeit", "import time; time.sleep(60)")
+
+    monkeypatch.setattr(inbox, "SETTLE_SECONDS", 0)
+    monkeypatch.setattr(supervisor, "_SAVING_SECONDS", 0)
+    monkeypatch.setattr(supervisor.Supervisor, "_start_runner", start_runner)
+    for needs_prefect in ("_trigger", "_end_orphans"):
+        monkeypatch.setattr(supervisor.Supervisor, needs_prefect, lambda _: None)
+    running = supervisor.Supervisor(Request(folder=folder), None, said.append)
+    running.tick()
+    yield running
+    running.runner.stop()
+
+
+def test_a_file_is_not_judged_by_the_units_of_a_store_that_was_put_back(service, folder, said):
+    earlier = shutil.copy(folder / "market.duckdb", folder.parent / "earlier")
+    write(folder, {"units.csv": (folder / "units.csv").read_text() + "new,1,60,Cy Co\n"})
+    service.tick()
+    write(folder / "inbox", {"a.csv": bids("new,energy,,60,5")})
+    os.replace(earlier, folder / "market.duckdb")
+    service.tick()
+    assert sql(folder, "SELECT file, status FROM submissions") == [("a.csv", "accepted")]
+    assert "was deleted or replaced" in said[0]
+
+
+def test_files_wait_while_the_store_is_missing(service, folder, said):
+    write(folder / "inbox", {"a.csv": offer(12)})
+    service.tick()
+    os.rename(folder / "market.duckdb", folder.parent / "aside")
+    write(folder / "inbox", {"b.csv": offer(13)})
+    service.tick()
+    assert (folder / "inbox" / "b.csv").exists() and "is missing or empty" in said[-1]
+    os.rename(folder.parent / "aside", folder / "market.duckdb")
+    service.tick()
+    assert sql(folder, "SELECT file FROM submissions ORDER BY 1") == [("a.csv",), ("b.csv",)]
+
+
+def test_a_server_that_has_lost_its_folder_is_stopped(service, monkeypatch):
+    """It makes a new database there with no tables, which is not damaged."""
+    home = service.store.state / "prefect-serve"
+    service.server = Child(home / "server.log", "timeit", "import time; time.sleep(60)")
+    service.server.home = home
+    monkeypatch.setattr(supervisor.history, "is_damaged", lambda _: False)
+    try:
+        service._stop_what_has_lost_its_files()
+        assert service.server.running
+        shutil.rmtree(home)
+        service._stop_what_has_lost_its_files()
+        assert not service.server.running and service.runner.running
+    finally:
+        service.server.stop()
+
+
+@pytest.mark.parametrize("lost", ["serve.lock", "serving"])
+@pytest.mark.usefixtures("cleared")
+def test_a_service_stays_known_when_one_of_its_signs_is_deleted(folder, lost):
+    store = Request(folder=folder).store
+    with closing(Presence(store)) as presence:
+        presence.mark()
+        (store.state / lost).unlink()
+        presence.keep()
+        assert "Service: running" in succeed("status", folder) and should_be_served(store)
