@@ -5,6 +5,9 @@ import shutil
 
 import pytest
 
+from flows.intake.submissions import void
+from flows.store.database import Store
+from schemas.errors import BadInput
 from tests.flows.store.test_upgrade import RELEASES, run_release
 from tests.support import HARMS, load, market, offer, pcm, sql, succeed, value, write
 
@@ -56,10 +59,11 @@ def submitted(folder):
 
 
 @pytest.mark.parametrize("moment", ["logged-2", "checkpointed-2"])
-def test_unpublished_changes_are_taken_in(left, moment):
+def test_unpublished_changes_are_taken_in(left, moment, caplog):
     folder = left(moment)
-    assert sql(folder, "FROM submissions") == []
-    assert "Took in" not in pcm("void", folder, 99, "--why", "it fails").err
+    with pytest.raises(BadInput):
+        void(Store(folder / "market.duckdb"), 99, "a change that fails takes nothing in")
+    assert sql(folder, "FROM submissions") == [] and not caplog.text
     files, said = submitted(folder)
     assert files == ["1.csv", "2.csv"] and "had not published" in said
     assert all(
