@@ -51,7 +51,7 @@ def solve_caps(
         afterwards = 0.02 * options.time_limit + 1.5 * results * budget.elapsed
         budget = budget.keep_back(min(afterwards, seconds / 2))
         earlier = earlier_run(model.day, inputs, options, current) if current else None
-        choices = choose(model, options, budget, caps, earlier)
+        model, choices = choose(model, options, budget, caps, earlier)
     return [
         Solved(
             inputs,

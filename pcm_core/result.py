@@ -1,21 +1,19 @@
 """A chosen outcome as a result: its tables, and its headline figures in cents."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from itertools import compress
 
 import polars as pl
 
-from pcm_core.day import MarketDay
 from pcm_core.mechanisms.choose import Choice
 from pcm_core.mechanisms.incumbent import meets
 from pcm_core.model.market import MarketModel
+from pcm_core.notes import run_warnings
 from pcm_core.pricing.opportunity import lost_opportunity_cost
 from pcm_core.schedule import payment
 from pcm_core.settlement import settle
 from pcm_core.tables import hourly_tables, surrogate_tables, with_intervals
-from schemas.inputs import DayInputs
+from schemas.inputs import DayInputs, Tables
 from schemas.results import UNIT_CHARGES, Result, Summary
 from schemas.settings import Options
 
@@ -38,7 +36,7 @@ def result_of(solved: Solved, baseline: Result | None = None) -> Result:
     inputs, day, outcome = solved.inputs, solved.model.day, solved.choice.outcome
     tables = {**hourly_tables(inputs, day, outcome), "settlements": settle(inputs, day, outcome)}
     return Result(
-        _summary(solved, tables["settlements"], baseline.summary if baseline else None),
+        _summary(solved, tables, baseline.summary if baseline else None),
         **{name: with_intervals(inputs, frame) for name, frame in tables.items()},
         **surrogate_tables(inputs, day, solved.choice.trace),
         baseline=baseline,
@@ -49,9 +47,10 @@ def _dollars(amount: float) -> Decimal:
     return round(Decimal(amount), 2) + 0  # adding 0 turns -0.00 into 0.00
 
 
-def _summary(solved: Solved, settlements: pl.DataFrame, baseline: Summary | None) -> Summary:
+def _summary(solved: Solved, tables: Tables, baseline: Summary | None) -> Summary:
     inputs, options, choice = solved.inputs, solved.options, solved.choice
-    day, outcome = solved.model.day, choice.outcome
+    day, outcome, settlements = solved.model.day, choice.outcome, tables["settlements"]
+    warnings = run_warnings(inputs, tables, baseline, solved.hit_time_limit)
 
     def total(*charges: str) -> Decimal:
         return Decimal(settlements.filter(pl.col("charge").is_in(charges))["amount"].sum())
@@ -85,7 +84,7 @@ def _summary(solved: Solved, settlements: pl.DataFrame, baseline: Summary | None
         solve_seconds=round(solved.seconds, 3),
         gap_target=options.gap,
         hit_time_limit=solved.hit_time_limit,
-        note=" ".join([*choice.notes, *_warnings(inputs, day, baseline)]) or None,
+        note=" ".join([*choice.notes, *warnings]) or None,
         starting_state=inputs.starting_state,
         uplift=inputs.settings.uplift,
         baseline_total_cost=baseline.total_cost if baseline else None,
@@ -108,26 +107,3 @@ def _proof(
     in_cents = float(base + unmet)
     bound = in_cents if meets(unrounded, bound) else min(bound, in_cents)
     return bound, (in_cents - bound) / max(abs(float(base)), 1)
-
-
-def _warnings(inputs: DayInputs, day: MarketDay, baseline: Summary | None) -> Iterator[str]:
-    if baseline and baseline.status != "optimal":
-        known = (
-            "not proven" if baseline.gap is None else f"proven only within {baseline.gap:.2%} of"
-        )
-        yield (
-            f"Warning: the baseline is {known} the least cost, and the saving and any cap are "
-            "measured from it."
-        )
-        if baseline.hit_time_limit:
-            yield "Raise --time-limit to prove it."
-    if inputs.released:
-        yield (
-            f"Warning: unit {', '.join(inputs.released)} could not follow its offers from its "
-            "starting state, so it carried no minimum time, ramp, start-up or shut-down limit "
-            "into hour 1."
-        )
-    stores = day.storage
-    offers = stores.capacity_mw.any(axis=1)
-    if names := list(compress(stores.ids, offers & (stores.reachable_mwh < stores.final_mwh))):
-        yield f"Warning: unit {', '.join(names)} cannot reach final_mwh, so it charges all it can."

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcm_core.day import MarketDay
+from schemas.limits import TOLERANCE_MW
 from schemas.settings import SHORTAGES
 
 
@@ -27,6 +28,9 @@ class Schedule:
     def sold_mw(self) -> np.ndarray:
         """By resource: units, then storage."""
         return np.vstack([self.energy_mw, self.discharge_mw - self.charge_mw])
+
+    def has_less_on_dc_lines(self, other: "Schedule") -> bool:
+        return bool(np.abs(self.dc_mw).sum() < np.abs(other.dc_mw).sum() - TOLERANCE_MW)
 
     def commits_as(self, other: "Schedule") -> bool:
         return bool((self.on == other.on).all() and (self.generating == other.generating).all())

@@ -7,10 +7,11 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from pcm_core.day import MarketDay
-from pcm_core.day.network import LimitParts
+from pcm_core.day import MarketDay, build_day
+from pcm_core.day.network import LimitParts, Network
 from pcm_core.mechanisms.incumbent import Start
 from pcm_core.schedule import Prices, Schedule
+from schemas.inputs import DayInputs
 from schemas.limits import TOLERANCE_MW
 from schemas.results import Result
 
@@ -30,11 +31,18 @@ def read_back(day: MarketDay, result: Result) -> Start:
     return Start(_schedule(day, result), _prices(day, result))
 
 
-def with_its_requirements(day: MarketDay, result: Result) -> MarketDay:
-    """Under an earlier version of the rules, the same inputs could require more reserve."""
+def as_cleared(inputs: DayInputs, result: Result) -> MarketDay:
+    """The day as that run had it. Earlier rules required more reserve, and less security."""
+    day = build_day(inputs)
     rows, names = result.reserve_requirements, day.reserve.requirements
     required_mw = _grid(day.hours, rows, "requirement_mw", names, "product", "zone")
-    return replace(day, reserve=replace(day.reserve, required_mw=required_mw))
+    day = replace(day, reserve=replace(day.reserve, required_mw=required_mw))
+    if result.summary.rules_version < 4:
+        day = replace(day, network=Network(inputs, may_cut_off_empty_buses=False))
+    # Those rules stored no lowered figure, but the store then ended with just that.
+    ends = result.storage_schedules.with_columns(end=pl.coalesce("lowered_final_mwh", "stored_mwh"))
+    end_mwh = _grid(day.hours, ends, "end", day.storage.ids, "unit")[:, -1]
+    return day.with_final_mwh(np.minimum(day.storage.final_mwh, end_mwh))
 
 
 def _schedule(day: MarketDay, result: Result) -> Schedule:

@@ -13,7 +13,7 @@ from schemas.settings import Mechanism, Method, Pricing, Uplift
 UNIT_CHARGES = ("energy", "reserve", "startup", "no_load", "make_whole")
 MONEY = pl.Decimal(24, 2)
 # It rises with each release that changes a rule or adds a check. docs/rules.md lists the changes.
-RULES_VERSION = 3
+RULES_VERSION = 4
 
 
 class Summary(BaseModel):

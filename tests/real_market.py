@@ -79,11 +79,44 @@ def real_tables(seed, units=4, hours=3, meshed=True, ramps=False):
     return dict(t)
 
 
+def with_empty_buses(tables):
+    """L3 runs through a tap, from which a stub hangs. The contingency `both` takes out all three."""
+    line = next(line for line in tables["lines"] if line["line"] == "L3")
+    line["reactance"] /= 2
+    tables["lines"] += [
+        {**line, "line": "half", "from_bus": "tap", "phase_shift_deg": 0},
+        {**line, "line": "stub", "from_bus": "end", "to_bus": "tap"},
+    ]
+    line["to_bus"] = "tap"
+    tables["buses"] += [{"bus": bus, "zone": "west"} for bus in ("tap", "end")]
+    tables["contingencies"] += [{"contingency": "both", "line": "half"}]
+    return tables
+
+
+def made_scarce(tables, seed):
+    """Load is shed beside a store that must end full, and some remedies cost more than that."""
+    draw, store = random.Random(seed), tables["storage"][0]
+    store["initial_mwh"] = draw.randint(0, store["capacity_mwh"])
+    store["final_mwh"] = draw.randint(store["initial_mwh"], store["capacity_mwh"])
+    for row in tables["load"]:
+        row["mw"] += draw.randint(0, row["mw"])
+    for bid in tables["bids"]:
+        if bid["unit"] == "u0" and bid["product"] == draw.choice(["startup", "no_load"]):
+            bid["price"] *= 100
+        if bid["unit"] == "u1" and bid["product"] == "energy":
+            bid["price"] += 380 * (seed % 2)
+    return tables
+
+
 def real_market(seed, settings="", **size):
+    return files_of(real_tables(seed, **size), settings)
+
+
+def files_of(tables, settings=""):
     """With every shortage priced, so that each seed can be cleared."""
-    tables = real_tables(seed, **size)
+    hours = max(row["hour"] for row in tables["load"])
     files = {
-        "market.toml": f'timezone = "UTC"\nhours = {size.get("hours", 3)}\n{settings}\n'
+        "market.toml": f'timezone = "UTC"\nhours = {hours}\n{settings}\n'
         + "n_minus_1 = true\n" * ("lines" in tables)
         + "".join(f"{kind}_price = {price}\n" for kind, price in PRICES.items())
     }
@@ -97,7 +130,7 @@ def real_market(seed, settings="", **size):
 
 class Milp:
     def __init__(self):
-        self.columns, self.rows = [], []
+        self.columns, self.rows, self.shed = [], [], []
 
     def new(self, low=0, high=inf, cost=0, integer=False):
         self.columns.append((cost, low, high, integer))
@@ -116,10 +149,10 @@ class Milp:
         exactly = {"mip_rel_gap": 0}
         return milp(
             cost, integrality=integer, bounds=(low, high), constraints=rows, options=exactly
-        ).fun
+        )
 
 
-def least_total_cost(tables, hours=3):
+def least_cost_and_shed(tables, hours=3):
     """With bus angles for every contingency, where the product has shift factors."""
     m, t = Milp(), defaultdict(list, tables)
     injected, awards = defaultdict(list), []
@@ -133,6 +166,7 @@ def least_total_cost(tables, hours=3):
         for bus, mw in demand.items():
             shed, surplus = m.new(0, mw, PRICES["load_shed"]), m.new(cost=PRICES["surplus"])
             injected[bus, hour] += [(shed, 1), (surplus, -1)]
+            m.shed.append(shed)
         start = 0
         for block in t["demand_bids"]:
             injected[block["bus"], hour].append((m.new(0, block["mw"] - start, block["price"]), 1))
@@ -149,7 +183,8 @@ def least_total_cost(tables, hours=3):
             ]
             m.keep(mw, [*counted, (m.new(cost=PRICES["reserve_shortage"]), 1)], inf)
         _network(m, t, hour, {bus: injected[bus, hour] for bus in zones}, demand)
-    return m.least()
+    found = m.least()
+    return (found.fun, found.x[m.shed].sum()) if found.success else (inf, inf)
 
 
 def _resource(m, unit, bids, hours, injected, awards):
@@ -189,12 +224,13 @@ def _resource(m, unit, bids, hours, injected, awards):
 
 
 def _islands(buses, lines):
+    """How many hold one of these buses."""
     groups = [{bus} for bus in buses]
     for line in lines:
         ends = {line["from_bus"], line["to_bus"]}
-        joined = set().union(*(group for group in groups if group & ends))
+        joined = ends.union(*(group for group in groups if group & ends))
         groups = [joined, *(group for group in groups if not group & ends)]
-    return len(groups)
+    return sum(not group.isdisjoint(buses) for group in groups)
 
 
 def _network(m, t, hour, injected, demand):
@@ -209,7 +245,7 @@ def _network(m, t, hour, injected, demand):
         left = [line for line in live if line["line"] not in (lost or ())]
         if _islands(demand, left) > _islands(demand, live):
             continue
-        angle, flows = {bus: m.new(-inf) for bus in demand}, {}
+        angle, flows = {bus: m.new(-inf) for bus in injected}, {}
         for line in left:
             name, x, shift = line["line"], line["reactance"], radians(line["phase_shift_deg"])
             flows[name] = flow = m.new(-inf)
@@ -218,7 +254,8 @@ def _network(m, t, hour, injected, demand):
             rating = (lost and line["emergency_mw"]) or line["limit_mw"] or inf
             for sign in (1, -1):
                 m.keep(-inf, [(flow, sign), (over[name], -1)], min(rating, derated.get(name, inf)))
-        for bus, mw in demand.items():
+        for bus in injected:
+            mw = demand.get(bus, 0)
             leaving = [
                 (flows[n["line"]], (n["to_bus"] == bus) - (n["from_bus"] == bus)) for n in left
             ]

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from pcm_core.day import MarketDay, build_day
+from pcm_core.day import MarketDay
 from pcm_core.model.market import MarketModel
+from pcm_core.notes import storage_warnings
 from pcm_core.pricing.candidate import is_candidate
 from pcm_core.pricing.holds import SAME_PRICE, Holds
 from pcm_core.pricing.makeup import Source, makeup
 from pcm_core.schedule import Prices, Schedule
 from pcm_core.solver.program import NO_COLUMN
-from pcm_core.stored import read_back, with_its_requirements
+from pcm_core.stored import as_cleared, read_back
 from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.inputs import DayInputs
 from schemas.limits import TOLERANCE_MW
@@ -32,7 +33,7 @@ def _position(flag: str, id_: str, ids: list[str]) -> int:
 
 
 def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> list[Section]:
-    day = with_its_requirements(build_day(inputs), result)
+    day = as_cleared(inputs, result)
     buses, t, dual = day.network.buses, hour - 1, result.summary.pricing == "dual"
     at = _position("--bus", bus, buses)
     if not 1 <= hour <= day.hours:
@@ -188,4 +189,5 @@ def explain_unit(inputs: DayInputs, result: Result, unit: str) -> list[Section]:
         f"${total:,.2f} against a bid cost of ${cost:,.2f}: a surplus of ${total - cost:,.2f}."
     )
     awards = result.reserve_awards.filter(unit=unit)["hour", "product", "mw", "price"]
-    return [Section(text, hours), Section("Its reserve awards:", awards)]
+    warnings = storage_warnings(inputs, result.storage_schedules.filter(unit=unit))
+    return [Section(text, hours), *map(Section, warnings), Section("Its reserve awards:", awards)]

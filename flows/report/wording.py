@@ -71,17 +71,28 @@ def opening(inputs: DayInputs, result: Result) -> list[str]:
     return [*shortages(result.shortages), *trade_off(inputs, result)]
 
 
-def _doubts_of_version_2(result: Result) -> str:
-    doubts = "An earlier release made this run, and its bound, baseline or cap may not hold."
-    if result.storage_schedules.height or "regulation_up" in result.reserve_requirements["product"]:
-        doubts += " With storage or regulation, its prices and payment may be wrong too."
-    return f"{doubts} --force solves afresh."
+def _doubts_of_earlier_rules(run: Mapping[str, Any], result: Result) -> list[str]:
+    doubts = []
+    if run["rules_version"] == 2:
+        doubts.append("Its bound, baseline or cap may not hold.")
+        products = result.reserve_requirements["product"]
+        if result.storage_schedules.height or "regulation_up" in products:
+            doubts.append("With storage or regulation, its prices and payment may be wrong too.")
+    if run["rules_version"] < 4:
+        if result.skipped_contingencies.height:
+            doubts.append("It may have skipped a contingency that cuts off only empty buses.")
+        if result.dc_flows.height:
+            doubts.append("Its DC lines may carry more than they must.")
+        if result.storage_schedules.height and "shed" in result.shortages["kind"]:
+            doubts.append("It may have shed load to keep a store's final_mwh.")
+    if not doubts:
+        return []
+    return [" ".join(["An earlier release made this run.", *doubts, "--force solves afresh."])]
 
 
 def closing(run: Mapping[str, Any], result: Result) -> list[str]:
     lines = [f"Units start from {run['starting_state']}."] if run["starting_state"] else []
-    if run["rules_version"] == 2:
-        lines.append(_doubts_of_version_2(result))
+    lines += _doubts_of_earlier_rules(run, result)
     if run["started_from_run_id"]:
         lines.append(
             f"This rerun started from run {run['started_from_run_id']}. --force solves afresh."

@@ -4,7 +4,7 @@ from itertools import chain, islice
 
 from pcm_core.audit.case import Case, Findings, Incomplete
 from pcm_core.audit.claims import check_baseline, check_status
-from pcm_core.audit.dispatch import check_least_cost, check_ties
+from pcm_core.audit.dispatch import check_dc_lines, check_giving_way, check_least_cost, check_ties
 from pcm_core.audit.duals import check_dual_prices
 from pcm_core.audit.money import check_money
 from pcm_core.audit.network import Grid
@@ -47,6 +47,10 @@ def _findings(inputs: DayInputs, result: Result) -> Findings:
         yield from check_ties(case, response)
         if result.summary.pricing == "candidate":  # dual prices have proven it already
             yield from check_least_cost(case, grid, needs, response)
+    if result.summary.rules_version >= 4:
+        yield from check_dc_lines(case, grid)
+        if result.summary.mechanism == "bcm" and not result.summary.hit_time_limit:
+            yield from check_giving_way(case, grid, needs, response)
     yield from check_lost_opportunity(case, response)
     yield from check_money(case, grid, needs)
     yield from check_status(inputs, result.summary)

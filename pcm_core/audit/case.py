@@ -18,6 +18,7 @@ NEAR_MW = 0.001
 # Rounding can put a quantity at that very distance on either side. Between these, both will do.
 SURELY_NEAR_MW, PERHAPS_NEAR_MW = NEAR_MW - 3e-6, NEAR_MW + 3e-6
 NEAR_PRICE = 0.0001
+_MAY_BE_BLANK = "limit_mw", "lowered_final_mwh"
 
 Findings = Iterator[str]
 
@@ -152,6 +153,7 @@ class Case:
         count = self.inputs.tables["units"].height
         self.schedules = units = self.grids("schedules", ["unit"], self.units[:count])
         self.stores = stores = self.grids("storage_schedules", ["unit"], self.units[count:])
+        self.lowered_final_mwh = np.vstack([np.nan * units["is_on"], stores["lowered_final_mwh"]])
         self.prices = self.grids("prices", ["bus"], self.buses)
         self.lmp = self.prices["lmp"]
         self.on = np.vstack([units["is_on"] > 0, self.capacity[count:] > 0])
@@ -213,7 +215,7 @@ class Case:
             if dtype in (pl.Float64, pl.Boolean):
                 grids[name] = np.zeros((len(ids), self.hours))
                 grids[name][at] = frame[name].cast(pl.Float64).to_numpy()
-                if name != "limit_mw" and not np.isfinite(grids[name]).all():
+                if name not in _MAY_BE_BLANK and not np.isfinite(grids[name]).all():
                     raise Incomplete(f"{table}.{name} has a missing or infinite value")
         return grids
 
@@ -222,6 +224,16 @@ class Case:
         starts = enumerate(self.inputs.interval_starts, 1)
         if not set(times.rows()) <= {(self.inputs.trade_date, *start) for start in starts}:
             raise Incomplete(f"{table} has a date or interval_start that is not its hour's")
+
+    @cached_property
+    def final_mwh(self) -> np.ndarray:
+        """What stands for the day, shaped to broadcast over hours."""
+        own_mwh, offered_hours = self.unit("final_mwh", 0), self.on.sum(axis=1, keepdims=True)
+        if self.result.summary.rules_version >= 4:
+            return np.fmin(own_mwh, self.lowered_final_mwh[:, :1]) * (offered_hours > 0)
+        # It gave way only to what charging all day would reach.
+        charged = offered_hours * self.unit("charge_mw", 0) * self.unit("charge_efficiency", 1)
+        return np.minimum(own_mwh, self.unit("initial_mwh", 0) + charged)
 
     @cached_property
     def energy_cost(self) -> np.ndarray:

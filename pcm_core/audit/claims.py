@@ -52,6 +52,12 @@ def check_baseline(result: Result) -> Findings:
     for hour, kind, more_mw in _less_baseline(result, baseline, "shortages", ["kind"], "mw"):
         if more_mw > NEAR_MW:
             yield f"hour {hour}: the run has more {kind} than its baseline"
+    own, theirs = (
+        set(each.storage_schedules.select("unit", "lowered_final_mwh").rows())
+        for each in (result, baseline)
+    )
+    for unit in sorted(unit for unit, _ in own - theirs):
+        yield f"{unit}: lowered_final_mwh is not the baseline's"
     if run.pricing == "candidate":
         for table, keys, column in (
             ("storage_schedules", ["unit"], "charge_mw"),

@@ -1,4 +1,4 @@
-"""Checks of the dispatch that a commitment was given: its ties, and its cost under `candidate`."""
+"""Checks of the dispatch that a commitment was given: its ties, its cost, and what gave way."""
 
 from collections import defaultdict
 
@@ -16,6 +16,8 @@ from pcm_core.audit.response import Response
 # An offer further than this above a price is not covered by it.
 _COVERED = 9e-7
 _UNSHARED_MW = 10 * NEAR_MW
+# A step that is plainly more than rounding, and too short to meet a new limit.
+_STEP_MW = 10 * NEAR_MW
 
 
 def check_ties(case: Case, response: Response) -> Findings:
@@ -56,6 +58,52 @@ def check_least_cost(case: Case, grid: Grid, needs: Requirements, response: Resp
     elif gain > response.allowance + 1e-7 * abs(float(case.result.summary.total_cost)):
         kept = " and these prices" if case.result.summary.mechanism == "pcm" else ""
         yield f"another dispatch with this commitment{kept} costs up to {gain:,.2f} less"
+
+
+def check_dc_lines(case: Case, grid: Grid) -> Findings:
+    """They could not carry less with all other MW unchanged. For pcm, at the same prices too."""
+    run = case.result.summary
+    keeps_prices = (run.mechanism, run.pricing) == ("pcm", "candidate")
+    priced = shadow_prices(grid)[0] if keeps_prices else {}
+    (start, end), buses = grid.dc_ends, np.arange(len(case.buses))[:, None]
+    injects = 1.0 * (buses == end) - (buses == start)
+    is_held = (case.lmp[start] != case.lmp[end]) & keeps_prices
+    for t in np.flatnonzero((np.abs(grid.dc) > _STEP_MW).any(axis=0)):
+        lp, flow_mw, island = Lp(), grid.dc[:, t], grid.circuit[t].island
+        least, most = (
+            np.where(is_held[:, t], 0, sign * grid.dc_limit[:, t] - flow_mw) for sign in (-1, 1)
+        )
+        change = lp.variables(len(flow_mw), np.minimum(least, 0), np.maximum(most, 0))
+        size = lp.variables(len(flow_mw), 0, np.inf)
+        for sign in (1, -1):
+            lp.at_least([(size, 1.0), (change, -sign)], sign * flow_mw)
+        members = island == np.arange(island.max() + 1)[:, None]
+        lp.equal([(change[None], members @ injects)], np.zeros(len(members)))
+        if limits := [limit for limit in grid.reached if limit.hour == t]:
+            floor = np.array([0 if limit in priced else -np.inf for limit in limits])
+            toward = (grid.factors(limits).T @ injects).round(11)
+            lp.between([(change[None], toward)], floor, np.zeros(len(limits)))
+        least_mw = lp.minimum([(size, 1.0)])
+        if least_mw is not None and least_mw < np.abs(flow_mw).sum() - _STEP_MW:
+            yield f"hour {t + 1}: DC lines carry more than they must"
+
+
+def check_giving_way(case: Case, grid: Grid, needs: Requirements, response: Response) -> Findings:
+    """With every lowered final_mwh a step higher, the least-cost dispatch sheds more or fails."""
+    is_lowered = case.lowered_final_mwh[:, 0] < case.unit("final_mwh", 0)[:, 0] - _STEP_MW
+    if not is_lowered.any():
+        return
+    changes = _Changes(case, grid, needs, response)
+    lp, last = changes.lp, response.stored[is_lowered, -1]
+    spare_mwh = response.now[last] - case.final_mwh[is_lowered, 0]
+    lp.at_least([(changes.resources[last], 1.0)], _STEP_MW - spare_mwh)
+    # Where shedding costs the same as something else, a solver may take either.
+    cost = [*changes.cost, (changes.shed, -0.001 * (case.penalty["shed"] or 0))]
+    least = lp.minimum(cost)
+    lp.cap([(changes.shed, 1.0)], 0)
+    with_no_more_shed = lp.minimum(cost)
+    if least is not None and with_no_more_shed is not None and with_no_more_shed < least + 1e-6:
+        yield "final_mwh gave way further than it had to"
 
 
 class _Changes:
@@ -106,7 +154,8 @@ class _Changes:
             stores = case.is_store[:, 0]
             held = np.append(response.blocks[stores], response.charge[stores])
             most[dear], least[held], most[held] = now[dear], now[held], now[held]
-        change, used = self._change(now, least, most), matrix @ now
+        self.resources = change = self._change(now, least, most)
+        used = matrix @ now
         self.lp.add_rows(matrix, np.minimum(low - used, 0), np.maximum(high - used, 0))
         self.cost.append((change, response.cost))
         self.injects += [
@@ -121,7 +170,8 @@ class _Changes:
             served = self._change(bids.filled(case.served), 0, bids.to - bids.start)
             self.cost.append((served, -bids.price))
             self.injects.append((served, case.buyer_bus, -1))
-        self.injects.append((self._shortage("shed", case.shed, case.load), buses, 1))
+        self.shed = self._shortage("shed", case.shed, case.load)
+        self.injects.append((self.shed, buses, 1))
         self.injects.append((self._shortage("surplus", case.surplus), buses, -1))
 
     def _dc_lines(self) -> None:

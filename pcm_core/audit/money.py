@@ -89,7 +89,7 @@ class _Earnings:
         self.cost = case.energy_cost + awards_cost + self.startup + self.no_load
 
         lost = self.cost - self.energy - self.reserve
-        must_fill = case.unit("final_mwh", 0) > case.unit("initial_mwh", 0)
+        must_fill = case.final_mwh > case.unit("initial_mwh", 0)
         gets_none = case.price_taker.any(axis=1, keepdims=True) | must_fill
         lost_in_all = lost.sum(axis=1, keepdims=True)
         if case.result.summary.rules_version >= 3:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 from scipy import sparse
+from scipy.linalg import null_space
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
@@ -176,13 +177,12 @@ class Grid:
                 own = np.array([next(columns) for _ in lines])
                 stays, live = np.eye(len(lines)) - own[:, lines], circuit.live.copy()
                 live[lines] = False
-                if (
-                    abs(np.linalg.det(stays)) < 1e-3
-                    and (pieces := circuit.pieces(live)).max() > circuit.island.max()
-                ):
+                is_weak = abs(np.linalg.det(stays)) < 1e-3
+                pieces = circuit.pieces(live) if is_weak else circuit.island
+                if is_weak and self._parts_used_buses(circuit, pieces):
                     self.skipped |= {(t + 1, name): pieces for t in hours}
                     continue
-                spread = (np.linalg.inv(stays) @ own).T
+                spread = (self._inverse(stays, lines, pieces) @ own).T
                 near = np.flatnonzero(
                     (np.abs(spread) @ np.abs(flow[lines]).max(axis=1) >= least_spare) & live
                 )
@@ -203,6 +203,27 @@ class Grid:
                         self.emergency[n, t],
                         int(np.sign(mw)),
                     )
+
+    @cached_property
+    def _used_buses(self) -> np.ndarray:
+        """Those that no contingency may cut off. Before version 4, that was all of them."""
+        case = self.case
+        if case.result.summary.rules_version < 4:
+            return np.arange(len(case.buses))
+        loaded = np.flatnonzero(case.load.any(axis=1))
+        return np.concatenate([loaded, case.bus, case.buyer_bus, self.dc_ends.ravel()])
+
+    def _parts_used_buses(self, circuit: Circuit, pieces: np.ndarray) -> bool:
+        return len(set(pieces[self._used_buses])) > len(set(circuit.island[self._used_buses]))
+
+    def _inverse(self, stays: np.ndarray, lines: list[int], pieces: np.ndarray) -> np.ndarray:
+        """The pseudo-inverse. No flow can be sent along the lines that bound an empty piece."""
+        start, end = pieces[self.ends[:, lines]]
+        if (start == end).all():
+            return np.linalg.inv(stays)
+        each = np.union1d(start, end)[:, None]
+        free = null_space(1.0 * (start == each) - (end == each))
+        return np.asarray(free @ np.linalg.pinv(stays @ free, 0))
 
     @cached_property
     def overload(self) -> dict[tuple[int, bool, str], float]:

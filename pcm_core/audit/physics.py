@@ -36,6 +36,8 @@ def _may_run(case: Case) -> np.ndarray:
 def check_schedule(case: Case) -> Findings:
     yield from _check_units(case)
     yield from _check_storage(case)
+    yield from _check_lowered_final(case)
+    yield from _check_both_ways(case)
     outside = (case.served < 0) | (case.served > case.bids.top + NEAR_MW)
     yield from where(outside, "buyer", [who for who, _ in case.buyers], "is served outside its bid")
     for kind, mw, most in (
@@ -101,12 +103,8 @@ def stored_mwh(case: Case) -> np.ndarray:
 
 
 def least_stored_mwh(case: Case) -> np.ndarray:
-    """0, but in the last hour `final_mwh`, or as near to it as charging all day would come."""
-    charged = (case.on * case.unit("charge_mw", 0) * case.unit("charge_efficiency", 1)).sum(
-        axis=1, keepdims=True
-    )
-    final = np.minimum(case.unit("final_mwh", 0), case.unit("initial_mwh", 0) + charged)
-    return final * (np.arange(case.hours) == case.hours - 1)
+    """0, but in the last hour `final_mwh`."""
+    return case.final_mwh * (np.arange(case.hours) == case.hours - 1)
 
 
 def _check_storage(case: Case) -> Findings:
@@ -131,3 +129,24 @@ def _check_storage(case: Case) -> Findings:
         (np.abs(stored - published) > NEAR_MW, "stored_mwh is not what it holds"),
     ):
         yield from where(broken & case.is_store, "unit", case.units, rule)
+
+
+def _check_lowered_final(case: Case) -> Findings:
+    lowered_mwh, note = case.lowered_final_mwh, case.result.summary.note or ""
+    is_lowered = ~np.isnan(lowered_mwh).all(axis=1, keepdims=True)
+    is_one_figure = (lowered_mwh == lowered_mwh[:, :1]).all(axis=1, keepdims=True)
+    is_lower = (lowered_mwh[:, :1] >= 0) & (lowered_mwh[:, :1] < case.unit("final_mwh", 0))
+    is_named = np.array([[f"final_mwh of unit {unit} gave way" in note] for unit in case.units])
+    for broken, rule in (
+        (~(is_one_figure & is_lower), "lowered_final_mwh is not one figure below its final_mwh"),
+        (~is_named, "the run does not say that its final_mwh gave way"),
+    ):
+        yield from where(broken & is_lowered, "unit", case.units, rule)
+
+
+def _check_both_ways(case: Case) -> Findings:
+    """A store may charge and discharge in one hour, if the run says so."""
+    run, goes_both_ways = case.result.summary, np.minimum(case.charge, case.energy) > NEAR_MW
+    if run.rules_version >= 4 and "charges and discharges in one hour" not in (run.note or ""):
+        rule = "charges and discharges, and the run does not say so"
+        yield from where(goes_both_ways, "unit", case.units, rule)

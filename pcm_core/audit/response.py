@@ -34,7 +34,7 @@ class Response:
         self.blocks = lp.variables(most_blocks.shape, offer.filled(self._floor), most_blocks)
         self.charge = lp.variables(on.shape, 0, case.unit("charge_mw", 0) * on)
         self.awards = lp.variables(self._most_awards.shape, 0, self._most_awards)
-        self._stored = lp.variables(on.shape, least_stored_mwh(case), case.unit("capacity_mwh", 0))
+        self.stored = lp.variables(on.shape, least_stored_mwh(case), case.unit("capacity_mwh", 0))
         published = offer.filled(case.energy), case.charge, case.awards, stored_mwh(case)
         self.now = np.concatenate([values.ravel() for values in published])
         self.cost = np.zeros(len(self.now))
@@ -78,7 +78,7 @@ class Response:
         self.lp.at_most(fall, _only(applies, case.unit("ramp_down_mw") - step))
 
     def _storage(self) -> None:
-        case, lp, stored = self.case, self.lp, self._stored
+        case, lp, stored = self.case, self.lp, self.stored
         stores = np.broadcast_to(case.is_store, stored.shape)
         gain = case.unit("charge_efficiency", 1)
         loss = 1 / case.unit("discharge_efficiency", 1)[:, :, None]

@@ -57,6 +57,9 @@ class MarketDay:
         np.add.at(total, bus, mw)
         return total
 
+    def with_final_mwh(self, final_mwh: np.ndarray) -> "MarketDay":
+        return replace(self, storage=replace(self.storage, final_mwh=final_mwh))
+
     def hour_alone(self, hour: int, load_mw: np.ndarray) -> "MarketDay":
         """Only the units, against a given load, with no shortage."""
         return replace(

@@ -42,7 +42,7 @@ def _rating_mw(limits: pl.Series) -> np.ndarray:
 class Network:
     """Buses, lines and all the rest in id order."""
 
-    def __init__(self, inputs: DayInputs) -> None:
+    def __init__(self, inputs: DayInputs, may_cut_off_empty_buses: bool = True) -> None:
         tables = inputs.tables
         self.buses: list[str] = tables["buses"]["bus"].to_list()
         self.lines: list[str] = tables["lines"]["line"].to_list()
@@ -60,12 +60,20 @@ class Network:
         lines_mw, dc_lines_mw = np.split(derated_mw, [len(self.lines)])
         self.dc_limit_mw = np.minimum(dc_lines_mw, _rating_mw(tables["dc_lines"]["limit_mw"]))
         self._set_limits(tables["lines"], tables["interfaces"], lines_mw)
-        self._set_topologies(inputs, lines_mw > 0)
+        is_used = self._is_used(inputs) | (not may_cut_off_empty_buses)
+        self._set_topologies(inputs, lines_mw > 0, is_used)
         self._hour_shape = max(len(self.elements), 1), len(self.contingencies) + 1, 2
         self._factors: dict[tuple[Topology, int, int], np.ndarray] = {}
 
     def _ends(self, lines: pl.DataFrame) -> np.ndarray:
         return np.column_stack([self.index(lines["from_bus"]), self.index(lines["to_bus"])])
+
+    def _is_used(self, inputs: DayInputs) -> np.ndarray:
+        """Marks the buses with load in some hour, a resource, a buyer or a DC line."""
+        load = inputs.tables["load"].group_by("bus", "hour").agg(pl.sum("mw"))
+        sited = load.filter(pl.col("mw") != 0), inputs.resources, inputs.tables["demand_bids"]
+        used = np.append(self.index(pl.concat(rows["bus"] for rows in sited)), self.dc_ends)
+        return np.isin(np.arange(len(self.buses)), used)
 
     def _set_limits(self, lines: pl.DataFrame, faces: pl.DataFrame, derated_mw: np.ndarray) -> None:
         self.rating_mw = np.minimum(derated_mw, _rating_mw(lines["limit_mw"]))
@@ -91,7 +99,9 @@ class Network:
         )
         self._elements = sparse.vstack([sparse.eye_array(lines.height), weights], format="csr")
 
-    def _set_topologies(self, inputs: DayInputs, in_service: np.ndarray) -> None:
+    def _set_topologies(
+        self, inputs: DayInputs, in_service: np.ndarray, is_used: np.ndarray
+    ) -> None:
         """Hours with the same lines in service share one."""
         lines, listed = inputs.tables["lines"], inputs.tables["contingencies"]
         lost = {name: {n} for n, name in enumerate(self.lines) if inputs.settings.n_minus_1}
@@ -107,7 +117,7 @@ class Network:
         built: dict[bytes, Topology] = {}
         for live in in_service.T:
             if live.tobytes() not in built:
-                built[live.tobytes()] = Topology(len(self.buses), self.lines, *physics, live, cases)
+                built[live.tobytes()] = Topology(is_used, self.lines, *physics, live, cases)
         self.topologies = [built[live.tobytes()] for live in in_service.T]
 
     def index(self, buses: pl.Series) -> np.ndarray:

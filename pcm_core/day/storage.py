@@ -1,6 +1,6 @@
 """Storage units, whose blocks offer their discharge."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,12 +21,6 @@ class Storage(Blocks):
     final_mwh: np.ndarray
     daily_mwh: np.ndarray
 
-    @property
-    def reachable_mwh(self) -> np.ndarray:
-        """The most that each could hold at the day's end, by charging whenever it offers."""
-        hours = (self.capacity_mw > 0).sum(axis=1)
-        return self.initial_mwh + hours * self.charge_mw * self.charge_efficiency
-
     def stored_mwh(self, charge_mw: np.ndarray, discharge_mw: np.ndarray) -> np.ndarray:
         gain = charge_mw.T * self.charge_efficiency - discharge_mw.T / self.discharge_efficiency
         return np.clip(self.initial_mwh + gain.cumsum(axis=0), 0, self.capacity_mwh).T
@@ -42,10 +36,13 @@ class Storage(Blocks):
 def build_storage(inputs: DayInputs, network: Network) -> Storage:
     stores = inputs.tables["storage"]
     bids = BidRows(inputs.tables["bids"], stores.select("unit"), inputs.hours)
-    return Storage(
+    own = stores.drop("unit", "bus", "participant")
+    storage = Storage(
         ids=stores["unit"].to_list(),
         bus=network.index(stores["bus"]),
         daily_mwh=bids.daily_mwh(),
         **bids.blocks(),
-        **{c.name: c.to_numpy() for c in stores.drop("unit", "bus", "participant")},
+        **{column.name: column.to_numpy() for column in own},
     )
+    # One that offers in no hour owes nothing at the day's end.
+    return replace(storage, final_mwh=storage.final_mwh * storage.capacity_mw.any(axis=1))

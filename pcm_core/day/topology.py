@@ -25,11 +25,12 @@ class Topology:
     """Angles count from each island's first bus in id order, whatever the reference bus.
 
     LMPs and flows do not depend on that choice, and this way nor do the solver's ties.
+    `is_used` marks the buses that a contingency may not cut off.
     """
 
     def __init__(
         self,
-        buses: int,
+        is_used: np.ndarray,
         lines: list[str],
         ends: np.ndarray,
         reactance: np.ndarray,
@@ -38,6 +39,7 @@ class Topology:
         contingencies: list[list[int]],
     ) -> None:
         self.live, self._lines, self._ends, self._reactance = live, lines, ends, reactance
+        self._is_used, buses = is_used, len(is_used)
         self._refuse_cancelling(live)
         self.island = islands_of(ends[live], buses)
         self._free = np.setdiff1d(np.arange(buses), np.unique(self.island, return_index=True)[1])
@@ -58,6 +60,19 @@ class Topology:
             names, out = ", ".join(lines[live][found][:12]), ", ".join(lines[~live][:12])
             cause = f"without line {out}, the reactances of lines {names} cancel."
             raise BadInput(Fault("lines.csv", cause, field="reactance"))
+
+    def pieces_without(self, lost: list[int]) -> np.ndarray:
+        """Each bus's island once these lines are lost."""
+        live = self.live.copy()
+        live[lost] = False
+        piece = islands_of(self._ends[live], len(self.island))
+        if not self.is_split_into(piece):
+            self._refuse_cancelling(live)
+        return piece
+
+    def is_split_into(self, piece: np.ndarray) -> bool:
+        """Whether buses that are used, and share an island, are in different pieces."""
+        return len(np.unique(piece[self._is_used])) > len(np.unique(self.island[self._is_used]))
 
     def flows_mw(self, injection_mw: np.ndarray) -> np.ndarray:
         """By line, for each column of injections by bus. Phase shifts are left out."""
@@ -82,6 +97,27 @@ class Topology:
         return OutageFactors(self)
 
 
+def _cut_off(island: np.ndarray, piece: np.ndarray) -> np.ndarray:
+    """The buses outside the largest piece of each island."""
+    size = np.bincount(piece)[piece]
+    order = np.lexsort((-size, island))
+    largest = piece[order[np.unique(island[order], return_index=True)[1]]]
+    return np.flatnonzero(piece != largest[island])
+
+
+def _spread(stays: np.ndarray, own: np.ndarray, empty_pieces: int) -> np.ndarray:
+    """Solves stays @ spread = own.
+
+    Each empty piece that is cut off takes a rank from `stays`. All solutions give the same flows.
+    The pseudo-inverse prices such a bus as if its MW were shared among the ends of the lost lines.
+    """
+    if not empty_pieces:
+        return own / stays if len(stays) == 1 else np.linalg.solve(stays, own)
+    left, sizes, right = np.linalg.svd(stays)
+    kept = slice(len(sizes) - empty_pieces)
+    return np.asarray(right[kept].T / sizes[kept] @ left[:, kept].T @ own)
+
+
 class OutageFactors:
     """Where each lost line's flow goes. A column for each line of each contingency in force."""
 
@@ -99,10 +135,14 @@ class OutageFactors:
                 own = np.array([next(sent) for _ in lost])
                 stays = np.eye(len(lost)) - own[:, lost]
                 least = abs(stays[0, 0]) if len(lost) == 1 else np.linalg.svd(stays)[1].min()
-                if least < 1e-3 and len(cut := self._cut_off(topology, lost)):
-                    self.skipped[number] = cut
-                    continue
-                spread = own / stays if len(lost) == 1 else np.linalg.solve(stays, own)
+                empty_pieces = 0
+                if least < 1e-3:
+                    piece = topology.pieces_without(lost)
+                    if topology.is_split_into(piece):
+                        self.skipped[number] = _cut_off(topology.island, piece)
+                        continue
+                    empty_pieces = piece.max() - topology.island.max()
+                spread = _spread(stays, own, empty_pieces)
                 spread[:, lost] = -np.eye(len(lost))
                 self.columns[number] = slice(len(lost_lines), len(lost_lines) + len(lost))
                 spreads.append(np.where(np.abs(spread) < NOISE, 0, spread))
@@ -111,19 +151,6 @@ class OutageFactors:
         self.contingencies = np.array(list(self.columns), int)
         self._starts = np.array([columns.start for columns in self.columns.values()], int)
         self._size = np.abs(self.spread).astype(np.float32)
-
-    @staticmethod
-    def _cut_off(topology: Topology, lost: list[int]) -> np.ndarray:
-        """The buses outside the largest piece of each island."""
-        live = topology.live.copy()
-        live[lost] = False
-        piece = islands_of(topology._ends[live], len(topology.island))
-        if piece.max() == topology.island.max():
-            topology._refuse_cancelling(live)
-        size = np.bincount(piece)[piece]
-        order = np.lexsort((-size, topology.island))
-        largest = piece[order[np.unique(topology.island[order], return_index=True)[1]]]
-        return np.flatnonzero(piece != largest[topology.island])
 
     def _by_contingency(self, by_column: np.ndarray) -> np.ndarray:
         if len(self._starts) == len(self.lost):

@@ -7,7 +7,6 @@ import numpy as np
 
 from pcm_core.mechanisms.fallback import by_merit
 from pcm_core.mechanisms.incumbent import Incumbent, Start
-from pcm_core.model.diagnosis import explain_infeasibility
 from pcm_core.model.limits import Limits
 from pcm_core.model.market import MarketModel
 from pcm_core.model.rounding import is_fractional, neighbourhood, undecided
@@ -54,7 +53,7 @@ class LeastCost(Incumbent):
 def first_schedule(
     model: MarketModel, rule: rules.PriceRule, budget: Budget, start: Start | None = None
 ) -> LeastCost:
-    """A priced schedule near the least total cost. Often it is within the gap already.
+    """A priced schedule near the least total cost. Raises Infeasible, without the cause.
 
     Until there is one, nothing else is worth any time, so this may use all that there is.
     """
@@ -115,6 +114,8 @@ def _near_relaxation(least: LeastCost, budget: Budget) -> None:
         return
     is_open = undecided(model, relaxed.values)
     if not is_open.any() and not is_fractional(relaxed.values[model.program.integer]).any():
+        if model.day.network.dc_lines:  # which it may use more than it must
+            return least.offer(least.price(relaxed.values), _STAGE)
         with suppress(OutOfTime):  # it is its own commitment's dispatch
             dispatch = model.schedule(relaxed.values)
             least.offer(
@@ -148,5 +149,4 @@ def _branch_nearby(
 
 def _raise_if_infeasible(least: LeastCost, solution: Solution) -> None:
     if solution.status == "infeasible" and not least.has_outcome:
-        least.report("explaining why no schedule exists")
-        raise Infeasible(explain_infeasibility(least.model, least.budget.to_the_end()))
+        raise Infeasible("No lawful schedule exists.")

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
-from pcm_core.mechanisms.bcm import LeastCost, close_gap, first_schedule
+from pcm_core.mechanisms.baseline import least_cost
+from pcm_core.mechanisms.bcm import LeastCost, close_gap
 from pcm_core.mechanisms.bounds import bound_from_cost
 from pcm_core.mechanisms.goal import Goal
 from pcm_core.mechanisms.incumbent import Incumbent, Start
@@ -60,17 +61,16 @@ def choose(
     budget: Budget,
     caps: Sequence[float | None],
     earlier: Earlier | None = None,
-) -> list[Choice]:
-    """A choice for each cap on the rise in cost, in rising order."""
+) -> tuple[MarketModel, list[Choice]]:
+    """The model with the `final_mwh` that stands, and a choice for each cap, in rising order."""
     if options.method == "surrogate":
         refuse_beyond_the_paper(model.day)
-    start = earlier.baseline if earlier else None
-    least = first_schedule(model, RULES[options.pricing], budget, start)
+    rule, start = RULES[options.pricing], earlier.baseline if earlier else None
     if options.mechanism == "bcm":
-        close_gap(least, budget)
-        return [_choice(least)]
+        least = least_cost(model, rule, budget, start)
+        return least.model, [_choice(least)]
 
-    close_gap(least, budget.share(_FIRST_PROOF))
+    least = least_cost(model, rule, budget, start, _FIRST_PROOF)
     baseline = least.chosen
     found = _improve(least, options, budget, caps, earlier)
     if not least.proven and not budget.spent():  # the search has left the baseline some time
@@ -84,7 +84,7 @@ def choose(
         _set_bound_from_cost(search, least)
         notes = (*search.notes, *_disproofs(search), *_disproofs(least))
         choices.append(Choice(search.chosen, search.bound, notes, trace, _choice(least)))
-    return choices
+    return least.model, choices
 
 
 def _improve(

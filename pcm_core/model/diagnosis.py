@@ -41,7 +41,8 @@ def explain_infeasibility(model: MarketModel, budget: Budget) -> str:
     if len(causes) > _MOST_LINES:
         causes[_MOST_LINES:] = [f"... and {len(causes) - _MOST_LINES} more."]
     text = "\n".join(causes)
-    settings = [SHORTAGES[kind] for kind, sign in _SIGNS.items() if re.search(sign, text)]
+    shown = [kind for kind, sign in _SIGNS.items() if re.search(sign, text)]
+    settings = [SHORTAGES[kind] for kind in shown if kind not in day.shortage_price]
     lines = ["No lawful schedule exists.", *causes]
     if settings:
         names = " and ".join(settings)

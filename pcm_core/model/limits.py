@@ -1,5 +1,6 @@
 """Solving with lazy line limits: a limit joins the program only once a solution breaks it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from pcm_core.day.network import NO_LIMITS
 from pcm_core.model.market import MarketModel
 from pcm_core.schedule import Schedule, flows_mw, injection_mw
 from pcm_core.solver.budget import Budget
-from pcm_core.solver.program import Program, Solution, values_at
+from pcm_core.solver.program import NO_COLUMN, Extension, Program, Solution, values_at
 from pcm_core.solver.solve import Highs, Tuning, solve
 
 # Limits added for one hour in one round. The worst few usually cure the rest.
@@ -85,12 +86,32 @@ class Limits:
         return Relaxation(self, program).solve(budget)
 
     def dispatch(self, program: Program, commitment: Schedule, budget: Budget) -> Schedule | None:
-        """At least cost. None if the commitment has no lawful dispatch. Raises OutOfTime."""
-        values = self.solve_linear(self.model.fix_commitment(program, commitment), budget).values
+        """At least cost, then with the least on DC lines. None if there is no lawful dispatch."""
+        program, dc = self.model.fix_commitment(program, commitment), self.model.dc
+        objectives = [program.cost]
+        if len(dc := dc[dc != NO_COLUMN]):
+            # size >= flow, and size >= -flow
+            sized = Extension(program)
+            size = sized.columns(len(dc))
+            for sign in (1, -1):
+                sized.put(sized.rows(len(dc), lower=0), [size, dc], [[1], [sign]])
+            program = sized.program()
+            objectives = [program.cost, np.bincount(size).astype(float)]
+        values = self.solve_in_order(program, objectives, budget)
+        return None if values is None else self.model.schedule(values)
+
+    def solve_in_order(
+        self, program: Program, objectives: Sequence[np.ndarray], budget: Budget
+    ) -> np.ndarray | None:
+        """Minimise each among the minimisers of those before it. Raises OutOfTime."""
+        relaxation = Relaxation(self, replace(program, cost=objectives[0]))
+        values = relaxation.solve(budget).values
+        for cost in objectives[1:]:
+            if values is not None:
+                values = relaxation.solve_among_optima(cost, budget).values
         if values is None:
             budget.raise_if_spent()
-            return None
-        return self.model.schedule(values)
+        return values
 
     def solve_integer(
         self,
@@ -148,6 +169,12 @@ class Relaxation:
         self.program = replace(self.program, lower=low, upper=high)
         columns = np.unique(columns)
         self._highs.set_limits(self._position[columns], low[columns], high[columns])
+
+    def solve_among_optima(self, cost: np.ndarray, budget: Budget) -> Solution:
+        """Of the solutions that are as good as the last, one that is best by another cost."""
+        self._highs.pin_optimum()
+        self._highs.set_cost(cost[self._free])
+        return self.solve(budget)
 
     def solve(self, budget: Budget) -> Solution:
         model, limits = self.model, self.limits

@@ -15,8 +15,6 @@ class StorageModel:
         self.charge: list[int] = []
         self.stored: list[int] = []
         offers = stores.capacity_mw[store] > 0
-        # An end that it cannot reach from where it starts must not stop the market.
-        final = min(stores.final_mwh[store], stores.reachable_mwh[store])
         for t in range(day.hours):
             blocks = zip(stores.block_size_mw[store, t], stores.block_price[store, t])
             self.blocks.append(
@@ -25,7 +23,7 @@ class StorageModel:
             self.charge.append(
                 model.variable(0, stores.charge_mw[store]) if offers[t] else NO_COLUMN
             )
-            least = final if t == day.hours - 1 else 0
+            least = stores.final_mwh[store] if t == day.hours - 1 else 0
             self.stored.append(model.variable(least, stores.capacity_mwh[store]))
             self.awards.add_hour(t)
             self.stored_energy(t)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pcm_core.day import MarketDay
 from pcm_core.model.limits import Limits
 from pcm_core.model.market import MarketModel
 from pcm_core.model.ties import share_ties
@@ -54,13 +55,13 @@ def at_least_cost(
 def at_least_cost_again(
     rule: PriceRule, limits: Limits, earlier: Schedule, budget: Budget
 ) -> Outcome | None:
-    """The same for an earlier run's commitment. Its MW stay too, if no others cost less."""
+    """The same for an earlier run's commitment. Its MW stay too, if no others are better."""
     model = limits.model
     if (cheapest := limits.dispatch(model.program, earlier, budget)) is None:
         return None
     same = if_lawful(limits, model.program, earlier, budget)
-    is_as_cheap = same and total_cost(model.day, same) < total_cost(model.day, cheapest) + HALF_CENT
-    if same and is_as_cheap and (outcome := as_published(rule, model, same, budget)):
+    is_as_good = same and not _is_better(model.day, cheapest, same)
+    if same and is_as_good and (outcome := as_published(rule, model, same, budget)):
         return outcome
     return as_published(rule, model, cheapest, budget)
 
@@ -97,12 +98,18 @@ def redispatched(
     """A cheaper dispatch may allow other prices, and those a cheaper dispatch, until none does."""
     model = limits.model
     while dispatch := cheapest_at_prices(limits, program, outcome.schedule, outcome.prices, budget):
-        if total_cost(model.day, dispatch) > outcome.total_cost - HALF_CENT:
+        if not _is_better(model.day, dispatch, outcome.schedule):
             return outcome
         if (cheaper := as_published(rule, model, dispatch, budget)) is None:
             break
         outcome = cheaper
     return None
+
+
+def _is_better(day: MarketDay, one: Schedule, other: Schedule) -> bool:
+    """Whether a dispatch costs less, or as little with less on DC lines."""
+    saving = total_cost(day, other) - total_cost(day, one)
+    return saving >= HALF_CENT or (saving > -HALF_CENT and one.has_less_on_dc_lines(other))
 
 
 def _are_same(one: Prices, other: Prices) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Program
-from pcm_core.solver.solve import Highs
+from pcm_core.solver.solve import Highs, pinned
 
 # While rows are left out, this stands in for an infinite limit.
 _FAR = 1e8
@@ -42,18 +42,12 @@ def solve_in_order(
         if found is None:
             return values
         values = found.values
-        lower, upper = _pinned(found.column_duals, program.lower, program.upper)
-        row_lower, row_upper = _pinned(found.row_duals, program.row_lower, program.row_upper)
+        lower, upper = pinned(found.column_duals, program.lower, program.upper)
+        row_lower, row_upper = pinned(found.row_duals, program.row_lower, program.row_upper)
         program = replace(
             program, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper
         )
     return values
-
-
-def _pinned(dual: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, ...]:
-    at_upper = (dual < -1e-7) & np.isfinite(upper)
-    at_lower = (dual > 1e-7) & np.isfinite(lower)
-    return np.where(at_upper, upper, lower), np.where(at_lower, lower, upper)
 
 
 def _minimum(program: Program, budget: Budget) -> _Minimum | None:

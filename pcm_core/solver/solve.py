@@ -42,6 +42,13 @@ def within_nodes(nodes: int) -> Tuning:
     return {**PLAIN_BRANCHING, "mip_max_nodes": nodes}
 
 
+def pinned(dual: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The limits of columns or rows, closed on the side where a dual shows that they must stay."""
+    at_upper = (dual < -1e-7) & np.isfinite(upper)
+    at_lower = (dual > 1e-7) & np.isfinite(lower)
+    return np.where(at_upper, upper, lower), np.where(at_lower, lower, upper)
+
+
 class Highs:
     """A program loaded into HiGHS. Linear solves after a change start from the last basis."""
 
@@ -95,6 +102,14 @@ class Highs:
 
     def reduced_costs(self) -> np.ndarray:
         return np.array(self._highs.getSolution().col_dual)
+
+    def pin_optimum(self) -> None:
+        """Leave only the optimal solutions of the linear program just solved."""
+        highs, lp = self._highs, self._highs.getLp()
+        columns = pinned(self.reduced_costs(), np.array(lp.col_lower_), np.array(lp.col_upper_))
+        rows = pinned(self.row_duals(), np.array(lp.row_lower_), np.array(lp.row_upper_))
+        self.set_limits(np.arange(lp.num_col_), *columns)
+        highs.changeRowsBounds(lp.num_row_, np.arange(lp.num_row_, dtype=np.int32), *rows)
 
     def run(self, budget: Budget | None = None) -> Solution:
         highs = self._highs

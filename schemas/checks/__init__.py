@@ -22,7 +22,14 @@ def check_market(market: Market, unsound: Collection[str] = ()) -> list[Fault]:
     for table, row in ROW_MODELS.items():
         for field, names in row.refers.items():
             if not any(name in unsound and not tables[name].height for name in names.split()):
-                checks.append(_unknown_ids(tables[table], field, _ids(market, names.split())))
+                rows = tables[table]
+                if names == "lines":
+                    is_dc = pl.col(field).is_in(
+                        tables["dc_lines"]["dc_line"].drop_nulls().implode()
+                    )
+                    checks.append(_dc_lines_named(rows.filter(is_dc), row.key[0]))
+                    rows = rows.filter(~is_dc)
+                checks.append(_unknown_ids(rows, field, _ids(market, names.split())))
     checks += [
         _shared_ids(_ids(market, pair)) for pair in (("units", "storage"), ("lines", "dc_lines"))
     ]
@@ -89,6 +96,17 @@ def _unknown_ids(frame: pl.DataFrame, field: str, known: pl.DataFrame) -> Faults
         field,
         lambda row: (
             f"{kind} {row[field]} is not in {files or 'the market'}.{hints.get(row[field], '')}"
+        ),
+    )
+
+
+def _dc_lines_named(rows: pl.DataFrame, kind: str) -> Faults:
+    return each_row(
+        rows,
+        "line",
+        lambda row: (
+            f"{row['line']} is a DC line, and a DC line cannot be named in {kind} {row[kind]}. "
+            "Only AC lines can. To limit it, use its limit_mw or an outage."
         ),
     )
 

@@ -32,9 +32,45 @@ def load_gaps(load: pl.DataFrame, on: Collection[date] | None = None) -> list[st
     return found[:-1] + [last + more for last in found[-1:]]
 
 
+def nested_shortages(market: Market) -> list[str]:
+    """A MW of reserve can count toward several requirements, and so spare several shortfalls."""
+    settings, stated = market.settings, market.tables["reserve"]
+    if not (settings.reserve_shortage_price and settings.load_shed_price):
+        return []
+    when, is_spinning = ["trade_date", "hour"], pl.col("product") == "reserve"
+    upward = stated.filter(pl.col("product") != "regulation_down", pl.col("mw") > 0)
+    upward = upward.select(*when, "product", "zone")
+    if settings.reserve_fraction:  # which stands in every hour that states no such requirement
+        given = stated.filter(is_spinning, pl.col("zone").is_null())
+        hours = market.tables["load"].select(when).unique().join(given, on=when, how="anti")
+        upward = pl.concat([upward, hours.with_columns(product=pl.lit("reserve"))], how="diagonal")
+    counts = upward.group_by(*when, "zone").len()
+    # An award counts toward the system's requirements, and those of its own zone.
+    in_system, in_zone = (
+        pl.col("len").filter(rows).max().fill_null(0)
+        for rows in (pl.col("zone").is_null(), pl.col("zone").is_not_null())
+    )
+    depths = counts.group_by(when).agg(depth=in_system + in_zone)
+    if not depths.height:
+        return []
+    day, hour, depth = depths.sort("depth", *when, descending=[True, False, False]).row(0)
+    if (total := depth * settings.reserve_shortage_price) <= settings.load_shed_price:
+        return []
+    cause = f"reserve_shortage_price ({total:,.10g}) is"
+    if depth > 1:
+        cause = (
+            f"In hour {hour} of {day}, {depth} reserve requirements nest, so their shortage prices "
+            f"add up to {total:,.10g} (reserve_shortage_price is {total / depth:,.10g}). That is"
+        )
+    return [
+        f"{cause} more than load_shed_price ({settings.load_shed_price:,.10g}), so firm load may be "
+        "shed to keep reserve."
+    ]
+
+
 def notices(market: Market) -> list[str]:
     tables, settings = market.tables, market.settings
-    found = load_gaps(tables["load"])
+    found = load_gaps(tables["load"]) + nested_shortages(market)
     load, bids = market.dates_of("load", "demand_bids"), market.dates_of("bids")
     found += [
         f"No line or DC line connects bus {listed(buses, 6)} to the rest. It is an island."

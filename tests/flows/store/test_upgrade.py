@@ -114,7 +114,7 @@ def test_a_run_that_todays_rules_forbid_still_passes_its_audit(tmp_path):
     summary = succeed("clear", folder)
     assert "An earlier release made this run" in summary and "may be wrong" not in summary
     succeed("clear", folder, "--force")
-    assert sql(folder, costs) == [(750, 750, 3)]
+    assert sql(folder, costs) == [(750, 750, 4)]
 
 
 def test_an_earlier_runs_price_is_explained_by_its_own_requirements(tmp_path):

@@ -9,7 +9,14 @@ from pcm_core.clearing import audited, clear_caps, settle_day, solve_day
 from pcm_core.mechanisms.search.one_price_bound import one_price_bound
 from pcm_core.solver.budget import Budget
 from schemas.settings import Options
-from tests.real_market import least_total_cost, real_market, real_tables
+from tests.real_market import (
+    files_of,
+    least_cost_and_shed,
+    made_scarce,
+    real_market,
+    real_tables,
+    with_empty_buses,
+)
 from tests.support import (
     SHARED,
     clear,
@@ -30,12 +37,52 @@ def rules_of(seed):
     return f'uplift = "{["hourly", "daily"][seed % 2]}"\n{cap}'
 
 
+def with_final(tables, final_mwh):
+    return {**tables, "storage": [{**tables["storage"][0], "final_mwh": final_mwh}]}
+
+
+def standing_final(tables, result):
+    lowered_mwh = result.storage_schedules["lowered_final_mwh"][0]
+    return tables["storage"][0]["final_mwh"] if lowered_mwh is None else lowered_mwh
+
+
+def least_cost_of(tables, result):
+    return least_cost_and_shed(with_final(tables, standing_final(tables, result)))[0]
+
+
 @seeds(6, 100)
 def test_bcm_matches_an_independent_model(seed):
     size, pricing = {"meshed": seed % 5 > 0}, ["candidate", "dual"][seed % 2]
-    found = clear(real_market(seed, **size), mechanism="bcm", pricing=pricing, gap=0).summary
-    expected = least_total_cost(real_tables(seed, **size))
-    assert float(found.total_cost) == pytest.approx(expected, abs=0.011)
+    result = clear(real_market(seed, **size), mechanism="bcm", pricing=pricing, gap=0)
+    expected = least_cost_of(real_tables(seed, **size), result)
+    assert float(result.summary.total_cost) == pytest.approx(expected, abs=0.011)
+
+
+@seeds(4, 60)
+def test_a_contingency_that_cuts_off_only_empty_buses_is_enforced(seed):
+    tables, pricing = with_empty_buses(real_tables(seed)), ["candidate", "dual"][seed % 2]
+    result = clear(files_of(tables), mechanism="bcm", pricing=pricing, gap=0)
+    assert not {"both", "stub"} & set(result.skipped_contingencies["contingency"])
+    assert float(result.summary.total_cost) == pytest.approx(
+        least_cost_of(tables, result), abs=0.011
+    )
+
+
+@seeds(4, 150)
+def test_final_mwh_gives_way_as_far_as_that_lessens_shed_load_and_no_further(seed):
+    tables = made_scarce(real_tables(seed, meshed=seed % 3 == 0), seed)
+    result = clear(files_of(tables), mechanism="bcm", pricing="dual", gap=0)
+    own_mwh, lowered_mwh = tables["storage"][0]["final_mwh"], standing_final(tables, result)
+    shed_mwh = result.shortages.filter(kind="shed")["mw"].sum()
+
+    def shed_at(final_mwh):
+        return least_cost_and_shed(with_final(tables, min(final_mwh, own_mwh)))[1]
+
+    assert float(result.summary.total_cost) == pytest.approx(
+        least_cost_of(tables, result), abs=0.011
+    )
+    assert min(shed_at(own_mwh * step / 4) for step in range(5)) > shed_mwh - 0.002
+    assert lowered_mwh == own_mwh or shed_at(lowered_mwh + 0.1) > shed_mwh + 0.002
 
 
 @RULES
@@ -73,7 +120,10 @@ def test_the_one_price_bound_is_never_above_the_optimum(seed):
 @RULES
 @seeds(1, 40)
 def test_the_referee_agrees(tmp_path, pricing, seed):
-    folder = write(tmp_path, real_market(seed, rules_of(seed + 1), **SMALL))
+    tables = real_tables(seed, **SMALL)
+    tables = with_empty_buses(tables) if seed % 3 == 0 else tables
+    tables = made_scarce(tables, seed) if seed % 5 % 2 == 0 else tables
+    folder = write(tmp_path, files_of(tables, rules_of(seed + 1)))
     for mechanism in ("bcm", "pcm"):
         succeed("clear", folder, "--mechanism", mechanism, "--pricing", pricing)
         command = [SHARED / "tools" / "referee.py", folder, folder / "market.duckdb"]

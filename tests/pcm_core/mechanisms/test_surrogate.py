@@ -32,7 +32,7 @@ def test_example_2_converges_to_the_papers_multipliers(tmp_path, reference, ener
 
 def test_too_high_an_estimate_is_detected_and_lowered():
     model = MarketModel(build_day(inputs_of(DATA / "example-2")))
-    feasible = choose.choose(model, Options(mechanism="bcm"), Budget(), [None])[0].outcome
+    feasible = choose.choose(model, Options(mechanism="bcm"), Budget(), [None])[1][0].outcome
     history = iterate(model, replace(feasible, payment=6000), Budget()).iterations
     assert any(iteration.restarted for iteration in history)
     assert history[-1].lagrangian == pytest.approx(2060, rel=0.01)
