@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -44,6 +45,10 @@ class _Baseline:
     start: Start | None
     proof_share: float
 
+    @cached_property
+    def _giving_way(self) -> GivingWay:
+        return GivingWay(self.model)
+
     def solve(self) -> LeastCost:
         least = self._first(self.model, self.start) or self._made_feasible()
         if not self._may_give_way(least):
@@ -73,7 +78,7 @@ class _Baseline:
         model, budget = self.model, self.budget
         if (own_mwh := model.day.storage.final_mwh).any():
             budget.report("lowering final_mwh")
-            final_mwh = GivingWay(model).for_any_schedule(budget)
+            final_mwh = self._giving_way.for_any_schedule(budget)
             lowered = None if final_mwh is None else self._model_with(final_mwh)
             if lowered and (least := self._first(lowered, self.start)):
                 return least
@@ -83,33 +88,44 @@ class _Baseline:
 
     def _with_least_shed(self, least: LeastCost) -> LeastCost:
         """Another `final_mwh` can bring another commitment, and that another `final_mwh`."""
-        giving_way = GivingWay(self.model)
+        self.budget.report("lowering final_mwh")
         with suppress(OutOfTime):
             for _ in range(self.budget.effort.giving_way_rounds):
-                trials = self._trials(giving_way, least)
+                trials = self._trials(least)
                 if not (better := next((t for t in trials if _is_better(t, least)), None)):
                     break
                 least = better
         return least
 
-    def _trials(self, giving_way: GivingWay, least: LeastCost) -> Iterator[LeastCost]:
-        """For the commitment that it has, then for the one that it would have with no floor."""
-        self.budget.report("lowering final_mwh")
+    def _trials(self, least: LeastCost) -> Iterator[LeastCost]:
+        """Least-cost schedules under other figures, the likeliest first."""
         standing_mwh = least.day.storage.final_mwh
-        yield from self._lowered_for(giving_way, least, standing_mwh)
-        if _shed_mwh(least) > TOLERANCE_MW and standing_mwh.any():
-            for loose in self._solved_with(0 * standing_mwh, least):
-                if _shed_mwh(loose) < _shed_mwh(least) - TOLERANCE_MW:
-                    yield from self._lowered_for(giving_way, loose, standing_mwh)
-
-    def _lowered_for(
-        self, giving_way: GivingWay, least: LeastCost, tried_mwh: np.ndarray
-    ) -> Iterator[LeastCost]:
-        final_mwh = giving_way.for_least_shed(least.chosen.schedule, self.budget.to_the_end())
-        if final_mwh is not None and np.abs(final_mwh - tried_mwh).max() > TOLERANCE_MW:
+        lowest_mwh = no_floor = np.zeros(len(standing_mwh))
+        # So much stored energy may stop a unit, and then shed more. Less may not.
+        for _ in range(self.budget.effort.giving_way_halvings):
+            if (final_mwh := self._other_final(least, lowest_mwh, standing_mwh)) is None:
+                break
             yield from self._solved_with(final_mwh, least)
+            lowest_mwh = (final_mwh + standing_mwh) / 2
+        # It may lessen shed load only under another commitment.
+        if _shed_mwh(least) > TOLERANCE_MW and standing_mwh.any():
+            for loose in self._solved_with(no_floor, least):
+                if _shed_mwh(loose) < _shed_mwh(least) - TOLERANCE_MW:
+                    final_mwh = self._other_final(loose, no_floor, standing_mwh)
+                    yield from () if final_mwh is None else self._solved_with(final_mwh, least)
+
+    def _other_final(
+        self, least: LeastCost, lowest_mwh: np.ndarray, standing_mwh: np.ndarray
+    ) -> np.ndarray | None:
+        """The figures that suit its commitment, unless they are those that stand."""
+        commitment, budget = least.chosen.schedule, self.budget.to_the_end()
+        final_mwh = self._giving_way.for_least_shed(commitment, lowest_mwh, budget)
+        if final_mwh is None or np.allclose(final_mwh, standing_mwh, rtol=0, atol=TOLERANCE_MW):
+            return None
+        return final_mwh
 
     def _solved_with(self, final_mwh: np.ndarray, near: LeastCost) -> Iterator[LeastCost]:
+        """Nothing if no schedule is then lawful."""
         start = self.start or Start(near.chosen.schedule, near.chosen.prices)
         if least := self._first(self._model_with(final_mwh), start):
             yield self._roughly_proven(least)

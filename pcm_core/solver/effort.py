@@ -70,7 +70,8 @@ class Effort:
     # The surrogate method's iterations: as unit-hours solved, and as the fewest and the most.
     surrogate_unit_hours: int = 30_000
     surrogate_iterations: tuple[int, int] = (12, 1500)
-    # Of lowering final_mwh. One is usual, and each more answers something dearer than shed load.
-    giving_way_rounds: int = 20
+    # Of lowering final_mwh. Each takes a unit commitment, and the first is nearly always the last.
+    giving_way_rounds: int = 5
+    giving_way_halvings: int = 4
     # Steps that share one starting point. It is not the thread count, which must change no result.
     side_by_side: int = 4

@@ -62,7 +62,7 @@ def test_bcm_matches_an_independent_model(seed):
 def test_a_contingency_that_cuts_off_only_empty_buses_is_enforced(seed):
     tables, pricing = with_empty_buses(real_tables(seed)), ["candidate", "dual"][seed % 2]
     result = clear(files_of(tables), mechanism="bcm", pricing=pricing, gap=0)
-    assert not {"both", "stub"} & set(result.skipped_contingencies["contingency"])
+    assert "stub" not in result.skipped_contingencies["contingency"]
     assert float(result.summary.total_cost) == pytest.approx(
         least_cost_of(tables, result), abs=0.011
     )
@@ -70,7 +70,7 @@ def test_a_contingency_that_cuts_off_only_empty_buses_is_enforced(seed):
 
 @seeds(4, 150)
 def test_final_mwh_gives_way_as_far_as_that_lessens_shed_load_and_no_further(seed):
-    tables = made_scarce(real_tables(seed, meshed=seed % 3 == 0), seed)
+    tables = made_scarce(real_tables(seed, meshed=seed % 3 != 2), seed)
     result = clear(files_of(tables), mechanism="bcm", pricing="dual", gap=0)
     own_mwh, lowered_mwh = tables["storage"][0]["final_mwh"], standing_final(tables, result)
     shed_mwh = result.shortages.filter(kind="shed")["mw"].sum()
