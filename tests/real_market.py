@@ -80,7 +80,7 @@ def real_tables(seed, units=4, hours=3, meshed=True, ramps=False):
 
 
 def with_empty_buses(tables):
-    """L3 runs through a tap, from which a stub hangs. The contingency `both` takes out all three."""
+    """L3 runs through a tap, from which a stub hangs. `both` takes out both its halves."""
     line = next(line for line in tables["lines"] if line["line"] == "L3")
     line["reactance"] /= 2
     tables["lines"] += [

@@ -11,7 +11,9 @@ from zoneinfo import ZoneInfo
 import polars as pl
 
 from flows.intake.dropbox import Dropbox
+from flows.intake.readers.cells import Notify
 from flows.intake.readers.folder import places_of
+from flows.intake.readers.part_days import without_part_days
 from flows.intake.readers.table import Table, TableReader
 from flows.store import inputs as stored
 from flows.store.database import Store
@@ -101,6 +103,11 @@ def _closed(session: Session, dates: list[date], file: Submission) -> Iterator[t
             yield day, f"{late} Only the operator can take it, with pcm submit --late REASON."
 
 
+def _overlaid(market: Market, tables: list[Table]) -> Market:
+    merged = {t.name: stored.overlay(t.name, market.tables[t.name], t.frame) for t in tables}
+    return Market(market.settings, {**market.tables, **merged})
+
+
 def _faults(
     session: Session, tables: list[Table], dates: list[date], file: Submission
 ) -> list[Fault]:
@@ -115,8 +122,7 @@ def _faults(
             faults += _not_theirs(session, table, before, file.participant)
     if faults:  # further checks would quote other participants' data
         return faults
-    merged = {t.name: stored.overlay(t.name, before.tables[t.name], t.frame) for t in tables}
-    found = check_market(Market(before.settings, {**before.tables, **merged}))
+    found = check_market(_overlaid(before, tables))
     # A fault that was there already is not this file's.
     already = set(check_market(before)) if found else set()
     return [fault for fault in found if fault not in already]
@@ -131,16 +137,22 @@ def _load_gaps(session: Session, tables: list[Table], dates: list[date]) -> list
     return load_gaps(pl.concat([session.frame(known), *new]), dates)
 
 
-def _read(file: Submission, name: str, reader: TableReader) -> list[Table]:
+def _whole_days(session: Session, load: Table, tables: list[Table], notify: Notify) -> Table:
+    before = stored.market_on(session, sorted(load.end_dates))
+    return without_part_days(load, _overlaid(before, tables), notify)
+
+
+def _read(session: Session, file: Submission, name: str, reader: TableReader) -> list[Table]:
     if isinstance(file.content, BadInput):
         raise file.content
     try:
-        tables = [t for t in reader.read(file.content, name, DAILY) if t.frame.height or t.faults]
+        tables = reader.read(file.content, name, DAILY)
     except BadInput:
         raise
     except (Exception, pl.exceptions.PanicException) as error:  # one file must not jam the inbox
         raise BadInput(Fault(name, f"could not be read: {error!r}")) from None
-    if not tables:
+    tables = [_whole_days(session, t, tables, reader.notify) if t.end_dates else t for t in tables]
+    if not (tables := [table for table in tables if table.frame.height or table.faults]):
         raise BadInput(Fault(name, "has no rows."))
     return tables
 
@@ -162,7 +174,7 @@ def _record(session: Session, file: Submission) -> Receipt:
         places_of(session.frame("FROM market_buses")),
     )
     try:
-        tables = _read(file, name, TableReader(settings, places, notices.append))
+        tables = _read(session, file, name, TableReader(settings, places, notices.append))
         dates = sorted({day for t in tables for day in t.frame["trade_date"].unique() if day})
         faults = _faults(session, tables, dates, file)
     except BadInput as bad:
@@ -192,13 +204,16 @@ def _record(session: Session, file: Submission) -> Receipt:
         arrived_at=file.arrived_at or max(now, latest),
         late_reason=_storable(file.late_reason) if is_late else None,
     )
-    source = f"{name} (submission {receipt.submission_id})"
+    # A zip's rows keep the name of their file within it.
+    within = (
+        pl.when(pl.col("file").str.starts_with(f"{name}/")).then("file").otherwise(pl.lit(name))
+    )
+    source = within + f" (submission {receipt.submission_id})"
     for table in () if faults else tables:
         session.append(
             f"submitted_{table.name}",
-            table.frame,
+            table.frame.with_columns(file=source),
             submission_id=receipt.submission_id,
-            file=source,
         )
     return receipt
 

@@ -63,8 +63,8 @@ def nested_shortages(market: Market) -> list[str]:
             f"add up to {total:,.10g} (reserve_shortage_price is {total / depth:,.10g}). That is"
         )
     return [
-        f"{cause} more than load_shed_price ({settings.load_shed_price:,.10g}), so firm load may be "
-        "shed to keep reserve."
+        f"{cause} more than load_shed_price ({settings.load_shed_price:,.10g}), so firm load "
+        "may be shed to keep reserve."
     ]
 
 

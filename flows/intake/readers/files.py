@@ -4,14 +4,17 @@ import hashlib
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import pairwise
-from pathlib import Path
+from pathlib import Path, PurePath
 
+from flows.intake.readers.archive import zipped_files
 from flows.intake.readers.settings import FILE as SETTINGS_FILE
+from flows.intake.readers.text import read_bytes
 from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.rows import CORE_TABLES, DAILY, ROW_MODELS
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".parquet")
 _TABLE_LIKE = (*SUFFIXES, ".xlsb", ".ods", ".numbers", ".json", ".gz", ".zip", ".dat", ".tab")
+_START_BYTES = 5000
 
 
 def _visible(folder: Path) -> list[Path]:
@@ -29,18 +32,42 @@ def _below(folder: Path, depth: int = 5) -> Iterator[Path]:
             yield from _below(path, depth - 1)
 
 
+def _starts_like_a_table(name: str, start: bytes) -> bool:
+    """Plain text counts only if it does, so that notes and receipts do not."""
+    if PurePath(name).name == "ORIGIN.txt" or name.endswith(".receipt.txt"):
+        return False
+    lines = start[:_START_BYTES].splitlines()[:20]
+    for mark in b",;\t|":
+        counts = [line.count(mark) for line in lines if mark in line]
+        if any(a == b > 1 for a, b in pairwise(counts)):
+            return True
+    return False
+
+
+def is_readable(name: str, content: bytes) -> bool:
+    """Whether a file among others is taken for a table."""
+    suffix = PurePath(name).suffix.lower()
+    return _starts_like_a_table(name, content) if suffix == ".txt" else suffix in SUFFIXES
+
+
 def _table_like(path: Path) -> bool:
-    """Plain text counts only if it starts like a table, so that notes and receipts do not."""
     if path.suffix.lower() != ".txt":
         return path.suffix.lower() in _TABLE_LIKE
-    if not path.is_file() or path.name == "ORIGIN.txt" or path.name.endswith(".receipt.txt"):
-        return False
-    with suppress(OSError), path.open("rb") as file:
-        lines = file.read(5000).splitlines()[:20]
-        for mark in b",;\t|":
-            counts = [line.count(mark) for line in lines if mark in line]
-            if any(a == b > 1 for a, b in pairwise(counts)):
-                return True
+    if path.is_file():
+        with suppress(OSError), path.open("rb") as file:
+            return _starts_like_a_table(path.name, file.read(_START_BYTES))
+    return False
+
+
+def _is_unpacked(path: Path, names: set[str]) -> bool:
+    """Whether all the tables in a zip are among the files of these names."""
+    with suppress(BadInput):
+        inner = {
+            PurePath(name).name
+            for name, content in zipped_files(read_bytes(path), path.name)
+            if is_readable(name, content)
+        }
+        return inner <= names
     return False
 
 
@@ -54,6 +81,11 @@ class MarketFiles:
         self._folders = {
             p.name.lower(): p for p in self._paths if p.name.lower() in DAILY and p.is_dir()
         }
+        self.zips = {
+            p.stem.lower(): p
+            for p in self._paths
+            if p.stem.lower() in ROW_MODELS and p.suffix.lower() == ".zip"
+        }
         self.settings = next(
             (p for p in self._paths[::-1] if p.name.lower() == SETTINGS_FILE), None
         )
@@ -65,7 +97,8 @@ class MarketFiles:
     def own_files(self) -> list[Path]:
         """The settings, and everything that is or could be a table."""
         inner = [path for folder in self._folders.values() for path in _below(folder)]
-        return sorted(p for p in (self.settings, *self._tables, *inner) if p and p.exists())
+        paths = self.settings, *self._tables, *self.zips.values(), *inner
+        return sorted(p for p in paths if p and p.exists())
 
     @property
     def signature(self) -> str:
@@ -84,11 +117,10 @@ class MarketFiles:
             raise BadInput(Fault(found[0].name, cause))
         if found or table not in self._folders:
             return found
-        return [
-            p
-            for p in _below(self._folders[table])
-            if p.suffix.lower() in SUFFIXES and _table_like(p)
-        ]
+        inner = list(_below(self._folders[table]))
+        found = [p for p in inner if p.suffix.lower() in SUFFIXES and _table_like(p)]
+        zips, names = [p for p in inner if p.suffix.lower() == ".zip"], {p.name for p in found}
+        return found + [p for p in zips if not (names and _is_unpacked(p, names))]
 
     def refuse_misspelt(self, table: str) -> None:
         """A near miss of any other table draws only a notice, as it did before there was one."""

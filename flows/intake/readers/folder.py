@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial, reduce
+from functools import partial
 from pathlib import Path
 
 import polars as pl
@@ -10,20 +10,23 @@ import polars as pl
 from flows.intake.readers.cells import Notify, ignore
 from flows.intake.readers.files import MarketFiles
 from flows.intake.readers.headers import Places
+from flows.intake.readers.part_days import without_part_days
 from flows.intake.readers.settings import FILE as SETTINGS_FILE
 from flows.intake.readers.settings import read_settings
-from flows.intake.readers.table import SEVERAL, Table, TableReader, table_named
+from flows.intake.readers.table import SEVERAL, Table, TableReader, from_several_files, table_named
 from flows.intake.readers.text import read_bytes
 from schemas import limits
 from schemas.checks import check_market
 from schemas.checks.notices import notices
-from schemas.checks.offers import split_offers
 from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.inputs import Market, empty_table
 from schemas.rows import ROW_MODELS
 
 _REQUIRED = ("buses", "units")
 _MOST_NAMED = 20
+_AT_BUSES = "lines", "dc_lines", "units", "storage"
+# Ids in use tell a row from a header. Load needs the buses, and the dates that have bids.
+_READING_ORDER = sorted(ROW_MODELS, key=lambda name: (name not in _AT_BUSES, name == "load"))
 
 
 def places_of(buses: pl.DataFrame) -> Places:
@@ -54,6 +57,9 @@ def read_market(folder: str | Path, notify: Notify = ignore) -> Market:
         if book and (sheet := next((s for s in sheets if table_named(s.name) == name), None)):
             sheets.remove(sheet)
             return [lambda reader: reader.read_sheet(sheet, book.name, name)]
+        if path := files.zips.get(name):
+            read.add(path)
+            return [partial(from_file, path, name)]
         files.refuse_misspelt(name)
         return []
 
@@ -74,7 +80,7 @@ def assembled(
     """Each table from its sources, checked against the others."""
     tables = {name: empty_table(name) for name in ROW_MODELS}
     faults: dict[str, list[Fault]] = {name: [] for name in ROW_MODELS}
-    for name in ROW_MODELS:
+    for name in _READING_ORDER:
         parts = []
         try:
             found = sources(name)
@@ -88,10 +94,14 @@ def assembled(
             except BadInput as bad:
                 faults[name] += bad.faults
         if parts:
-            table = reduce(Table.joined, parts)
+            table = from_several_files(parts)
+            if table.end_dates:
+                so_far = Market(reader.settings, {**tables, name: table.frame})
+                table = without_part_days(table, so_far, reader.notify)
             tables[name], faults[name] = table.frame, faults[name] + table.faults
-        if name.endswith("bids") and parts[1:]:
-            faults[name] += split_offers(name, tables[name])
+        if name in _AT_BUSES:
+            ids = tables[name].select(pl.col("^(line|.*bus)$")).unpivot()["value"]
+            reader = replace(reader, ids_in_use={*reader.ids_in_use, *ids})
         if name == "buses":
             reader = replace(reader, places=places_of(tables[name]))
 

@@ -64,7 +64,7 @@ def find_grids(
         return []
     headers = {best: top[best]}
     suspects = cells.filter(_has_one_of(cells, words)).head(100 * _MOST_HEADERS)
-    verdicts = {top[best]: True}
+    verdicts: dict[tuple[str, ...], bool] = {}
     for row, texts in _rows(suspects):
         if texts not in verdicts:
             verdicts[texts] = is_header(texts, top[best])

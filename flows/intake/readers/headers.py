@@ -6,6 +6,8 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, lru_cache
 
+import polars as pl
+
 from schemas.inputs import table_schema
 from schemas.rows import BID_FIELDS, DAILY
 
@@ -209,6 +211,12 @@ class Vocabulary:
         """The columns that a row's cells name."""
         named = (self._cached_column(title[:200]) for title in titles[:60] if title)
         return set(filter(None, named))
+
+    def holds_figures(self, title: str) -> bool:
+        """Whether the column with this title holds numbers or times, which no header is."""
+        name = (self._cached_column(title[:200]) or "").partition(" of ")[0]
+        dtype = table_schema(self.table).get(name, pl.String)
+        return name == "interval_start" or dtype not in (pl.String, pl.Boolean)
 
     @property
     def words(self) -> set[str]:

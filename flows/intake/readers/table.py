@@ -3,13 +3,16 @@
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from datetime import date
+from functools import cached_property, reduce
 from itertools import islice
 from pathlib import PurePath
 
 import polars as pl
 
+from flows.intake.readers.archive import is_zip, zipped_files
 from flows.intake.readers.cells import Notify, Sheet, too_many_rows
+from flows.intake.readers.files import is_readable
 from flows.intake.readers.grid import Grid, find_grids
 from flows.intake.readers.headers import Places, Vocabulary, columns_of, squeeze
 from flows.intake.readers.layouts import named_columns
@@ -20,6 +23,8 @@ from flows.intake.readers.text import read_text
 from flows.intake.readers.values import SLICE_ROWS, ValueReader
 from flows.intake.readers.workbook import read_workbook
 from schemas import limits
+from schemas.checks.faults import listed
+from schemas.checks.offers import split_offers
 from schemas.errors import BadInput, Fault
 from schemas.inputs import table_schema
 from schemas.rows import DAILY, ROW_MODELS, STANDING
@@ -36,11 +41,21 @@ class Table:
     name: str
     frame: pl.DataFrame
     faults: list[Fault]
+    # Of load that is timed by instants: each file's first and last date.
+    end_dates: frozenset[date] = frozenset()
 
     def joined(self, other: "Table") -> "Table":
         if (rows := self.frame.height + other.frame.height) > limits.ROWS:
             raise too_many_rows(other.frame["file"][0], rows)
-        return Table(self.name, pl.concat([self.frame, other.frame]), self.faults + other.faults)
+        frame, faults = pl.concat([self.frame, other.frame]), self.faults + other.faults
+        return Table(self.name, frame, faults, self.end_dates | other.end_dates)
+
+
+def from_several_files(parts: Sequence[Table]) -> Table:
+    table = reduce(Table.joined, parts)
+    if table.name.endswith("bids") and parts[1:]:
+        return replace(table, faults=[*table.faults, *split_offers(table.name, table.frame)])
+    return table
 
 
 def table_named(name: str | None) -> str | None:
@@ -52,6 +67,7 @@ class TableReader:
     settings: Settings
     places: Places
     notify: Notify
+    ids_in_use: Collection[str] = ()  # of buses and lines, which may be spelt like a column
 
     @cached_property
     def _words(self) -> dict[str, Vocabulary]:
@@ -75,14 +91,57 @@ class TableReader:
         def is_header(titles: Sequence[str], main: Sequence[str]) -> bool:
             if operator_of(main):  # some follow their header with a row of types
                 return bool(operator_of(titles))
+            if self._is_data(titles, main, tables):
+                return False
+            if titles == main:
+                return True
             score = self._score(titles, tables)
             return score > 1 and ("load" in tables or 2 * score >= sum(map(bool, titles)))
 
         words = set().union(*(self._words[table].words for table in tables))
         return find_grids(sheet, file, lambda row: self._score(row, tables), words, is_header)
 
+    def _is_data(self, row: Sequence[str], header: Sequence[str], tables: Collection[str]) -> bool:
+        """For a row whose ids may be spelt like columns. Its figures decide, if it has any."""
+        figures = [
+            cell
+            for title, cell in zip(header, row)
+            if cell and any(self._words[table].holds_figures(title) for table in tables)
+        ]
+        if figures:
+            return all(re.search(r"\d", cell) for cell in figures)
+        return any(cell in self.ids_in_use for cell in row)
+
     def read(self, data: bytes, file: str, tables: Collection[str]) -> list[Table]:
         """Those of `tables` that a file holds. Raises BadInput if no header is usable."""
+        read = self._read_zip if is_zip(data, file) else self._read_file
+        return read(data, file, tables)
+
+    def _read_zip(self, data: bytes, file: str, tables: Collection[str]) -> list[Table]:
+        parts: dict[str, list[Table]] = {}
+        faults, others, rows = list[Fault](), list[str](), 0
+        for name, content in zipped_files(data, file):
+            if not is_readable(name, content):
+                others.append(name)
+                continue
+            try:
+                found = self._read_file(content, name, tables)
+            except BadInput as bad:
+                found, faults = [], faults + bad.faults
+            for table in found:
+                parts.setdefault(table.name, []).append(table)
+                if (rows := rows + table.frame.height) > limits.ROWS:
+                    raise too_many_rows(file, rows)
+        if faults:
+            raise BadInput([*faults, *(f for own in parts.values() for t in own for f in t.faults)])
+        if not parts:
+            held = f" It holds {listed(others, 5)}." if others else ""
+            raise BadInput(Fault(file, f"holds no table that can be read.{held}"))
+        if others:
+            self.notify(f"These hold no table, and were not read: {listed(others, 20)}.")
+        return [from_several_files(own) for own in parts.values()]
+
+    def _read_file(self, data: bytes, file: str, tables: Collection[str]) -> list[Table]:
         sheets = self.sheets(data, file, tables)
         if not any(sheet.cells.height for sheet in sheets):
             raise BadInput(Fault(file, "is empty."))
@@ -162,7 +221,10 @@ class TableReader:
         rows, more = self._together(rows, table, sound=not faults and not reader.faults)
         frame = rows.select(*table_schema(table), "file", "row")
         faults = sorted({*faults, *reader.faults, *more}, key=lambda f: (f.row or 0, str(f)))
-        return Table(table, frame, faults)
+        if table != "load" or "interval_start" not in cells.columns:
+            return Table(table, frame, faults)
+        dates = frame["trade_date"].drop_nulls().unique().sort().to_list()
+        return Table(table, frame, faults, frozenset(dates[:1] + dates[-1:]))
 
     def _together(
         self, rows: pl.DataFrame, table: str, sound: bool
