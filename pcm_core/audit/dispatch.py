@@ -210,7 +210,9 @@ class _Changes:
                 factors = grid.factors(limits).T.round(11)
                 terms: list[Term] = [(net[None, :, t], factors), (excess, -1.0)]
                 least = np.array([0 if limit in priced else -np.inf for limit in limits])
-                lp.between(terms, least, np.zeros(len(limits)))
+                # An overloaded line's other limits have room, up to its worst excess.
+                room = np.array([grid.overload[x.element] - x.excess_mw for x in limits])
+                lp.between(terms, least, np.where(room > 2 * NEAR_MW, room, 0))
 
     def _net_injections(self) -> np.ndarray:
         """By bus and hour: net = the sum of what is injected there."""

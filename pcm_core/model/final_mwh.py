@@ -3,7 +3,6 @@
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -31,15 +30,15 @@ class GivingWay:
         lower = model.program.lower.copy()
         lower[last] = 0
         program = Extension(replace(model.program, lower=lower))
-        self._short, self._in_all = program.columns(len(last)), program.columns(1)
+        self.short, self.in_all = program.columns(len(last)), program.columns(1)
         # stored in the last hour + short >= final_mwh
-        program.put(program.rows(len(last), lower=self._own_mwh), [last, self._short], 1)
+        program.put(program.rows(len(last), lower=self._own_mwh), [last, self.short], 1)
         # the sum of short <= in_all
         total = program.rows(1, upper=0)
-        program.put(total, self._short, 1)
-        program.put(total, self._in_all, -1)
+        program.put(total, self.short, 1)
+        program.put(total, self.in_all, -1)
         self._program = program.program()
-        self._fewest_mwh = np.bincount(self._in_all).astype(float)
+        self._fewest_mwh = np.bincount(self.in_all).astype(float)
 
     def _short_mwh(self, values: np.ndarray) -> np.ndarray:
         """Rounded up to a whole step, so that what is left of `final_mwh` can be kept."""
@@ -66,57 +65,72 @@ class GivingWay:
         """The fewest MWh at which its least-cost dispatch sheds as little as at `lowest_mwh`."""
         program = self.model.fix_commitment(self._program, commitment)
         room_mwh = self._own_mwh - lowest_mwh
-        dispatch = partial(self._dispatch, Relaxation(self.limits.copy(), program), budget)
-        if (loosest := dispatch(room_mwh)) is None:
+        trials = _Trials(self, Relaxation(self.limits.copy(), program), budget)
+        if (loosest := trials.dispatch(room_mwh)) is None:
             return None
-        least_shed_mwh = self._shed_mwh(loosest)
-
-        def is_enough(short_mwh: np.ndarray, in_all_mwh: float = np.inf) -> bool:
-            values = dispatch(short_mwh, in_all_mwh)
-            return values is not None and self._shed_mwh(values) <= least_shed_mwh + _NOISE_MWH
+        trials.least_shed_mwh = trials.shed_mwh(loosest)
 
         # No dispatch at all sheds so little with fewer MWh than these.
-        limited = Extension(program.narrowed(self._short, 0, room_mwh))
-        limited.put(limited.rows(1, upper=least_shed_mwh), self.model.shed.ravel(), 1)
+        limited = Extension(program.narrowed(self.short, 0, room_mwh))
+        limited.put(limited.rows(1, upper=trials.least_shed_mwh), self.model.shed.ravel(), 1)
         objectives = self._fewest_mwh, program.cost
         fewest = self.limits.solve_in_order(limited.program(), objectives, budget)
-        if fewest is not None and is_enough(self._short_mwh(fewest)):
+        if fewest is not None and trials.is_enough(self._short_mwh(fewest)):
             return self._lowered_by(self._short_mwh(fewest))
 
         # That dispatch counts on something dearer than shed load, so the least-cost one takes more.
-        # Find how many MWh in all, and then hand back what each store need not give.
-        in_all_mwh = _least(partial(is_enough, room_mwh), self._short_mwh(loosest).sum())
-        values = dispatch(room_mwh, in_all_mwh)
-        short_mwh = self._short_mwh(loosest if values is None else values)
-        for is_this in np.eye(len(short_mwh), dtype=bool)[short_mwh > 0]:
+        in_all_mwh = self._short_mwh(loosest).sum()
+        in_all_mwh -= _most(lambda mwh: trials.is_enough(room_mwh, in_all_mwh - mwh), in_all_mwh)
+        values = trials.dispatch(room_mwh, in_all_mwh)
+        return self._lowered_by(
+            trials.trimmed(self._short_mwh(loosest if values is None else values))
+        )
 
-            def is_enough_for_this(mwh: float, is_this: np.ndarray = is_this) -> bool:
-                return is_enough(np.where(is_this, mwh, short_mwh))
 
-            short_mwh[is_this] = _least(is_enough_for_this, short_mwh[is_this].item())
-        return self._lowered_by(short_mwh)
+class _Trials:
+    """One commitment's least-cost dispatches, as stores may end more or less short."""
 
-    def _dispatch(
-        self,
-        relaxation: Relaxation,
-        budget: Budget,
-        short_mwh: np.ndarray,
-        in_all_mwh: float = np.inf,
-    ) -> np.ndarray | None:
-        """At least cost, with stores short by no more than this."""
-        columns = np.append(self._short, self._in_all)
-        relaxation.set_limits(columns, 0, np.append(short_mwh, in_all_mwh))
-        if (values := relaxation.solve(budget).values) is None:
-            budget.raise_if_spent()
+    def __init__(self, giving_way: GivingWay, relaxation: Relaxation, budget: Budget) -> None:
+        self._columns = np.append(giving_way.short, giving_way.in_all)
+        self._relaxation, self._budget = relaxation, budget
+        self.least_shed_mwh = np.inf
+
+    def dispatch(self, short_mwh: np.ndarray, in_all_mwh: float = np.inf) -> np.ndarray | None:
+        self._relaxation.set_limits(self._columns, 0, np.append(short_mwh, in_all_mwh).clip(0))
+        if (values := self._relaxation.solve(self._budget).values) is None:
+            self._budget.raise_if_spent()
         return values
 
-    def _shed_mwh(self, values: np.ndarray) -> float:
-        return float(values_at(values, self.model.shed).sum())
+    def shed_mwh(self, values: np.ndarray | None) -> float:
+        return np.inf if values is None else values_at(values, self._relaxation.model.shed).sum()
+
+    def is_enough(self, short_mwh: np.ndarray, in_all_mwh: float = np.inf) -> bool:
+        shed_mwh = self.shed_mwh(self.dispatch(short_mwh, in_all_mwh))
+        return shed_mwh <= self.least_shed_mwh + _NOISE_MWH
+
+    def trimmed(self, short_mwh: np.ndarray) -> np.ndarray:
+        """Hand MWh back to each store, and to all together, while that sheds no more."""
+        while True:
+            before_mwh = short_mwh.sum()
+            for store in np.eye(len(short_mwh), dtype=bool):
+                short_mwh = self._handed_back(short_mwh, store)
+            short_mwh = self._handed_back(short_mwh, short_mwh > TOLERANCE_MW)
+            if before_mwh - short_mwh.sum() < TOLERANCE_MW:
+                return short_mwh
+
+    def _handed_back(self, short_mwh: np.ndarray, stores: np.ndarray) -> np.ndarray:
+        """As many MWh to each of these."""
+        if not short_mwh[stores].any():
+            return short_mwh
+        # Behind a limit, fewer MWh can even shed less.
+        self.least_shed_mwh = min(self.least_shed_mwh, self.shed_mwh(self.dispatch(short_mwh)))
+        most = _most(lambda mwh: self.is_enough(short_mwh - mwh * stores), short_mwh[stores].min())
+        return rounded(short_mwh - most * stores)
 
 
-def _least(is_enough: Callable[[float], bool], enough_mwh: float) -> float:
-    """By bisection, in whole steps."""
-    if is_enough(0):
-        return 0
-    steps = range(round(enough_mwh / _STEP_MWH))
-    return _STEP_MWH * bisect_left(steps, True, key=lambda step: is_enough(step * _STEP_MWH))
+def _most(will_do: Callable[[float], bool], limit_mwh: float) -> float:
+    """By bisection, in whole steps. 0 will do."""
+    if will_do(limit_mwh):
+        return limit_mwh
+    steps = range(1, round(limit_mwh / _STEP_MWH))
+    return _STEP_MWH * bisect_left(steps, True, key=lambda step: not will_do(step * _STEP_MWH))
