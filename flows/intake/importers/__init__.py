@@ -10,8 +10,9 @@ from flows.intake.importers.draft import Dates, Draft
 from flows.intake.importers.isone import import_isone
 from flows.intake.importers.matpower import import_matpower
 from flows.intake.importers.pglib_uc import import_pglib_uc
-from flows.intake.importers.pypsa_network import import_pypsa
+from flows.intake.importers.pypsa import import_pypsa
 from flows.intake.importers.rts_gmlc import import_rts_gmlc
+from flows.intake.importers.sources import unzipped
 from flows.intake.importers.unitcommitment_jl import import_unitcommitment_jl
 from schemas.errors import BadInput, Fault
 
@@ -39,7 +40,8 @@ def run_import(
     importer, secure = _IMPORTERS[format_], given.pop("n_minus_1", False)
     if stray := [name for name in given if name not in signature(importer).parameters]:
         raise BadInput(Fault(f"--{stray[0].replace('_', '-')}", f"is not for {format_}."))
-    draft = importer(source, Dates(first, last, source.name), **given)
+    with unzipped(source) as path:
+        draft = importer(path, Dates(first, last, f"{source.name} {path.name}"), **given)
     if secure:
         if not draft.rows["lines"]:
             raise BadInput(Fault("--n-minus-1", "needs a network, and this source has no lines."))

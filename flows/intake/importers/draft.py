@@ -6,13 +6,13 @@ import re
 import shutil
 import tempfile
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, timedelta
-from itertools import pairwise
+from itertools import groupby, pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from flows.intake.readers.folder import read_market
 from schemas.errors import BadInput, Fault
@@ -25,6 +25,7 @@ _DEFAULT_DATE = date(2020, 1, 1)
 _MOST_DAYS = 3660
 # A row's trade_date and hour.
 Time = dict[str, Any]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,9 @@ class Dates:
 
     def __contains__(self, day: date) -> bool:
         return (self.first or day) <= day <= (self.last or day)
+
+    def overlap(self, first: date, last: date) -> bool:
+        return (self.first or first) <= last and first <= (self.last or last)
 
     def days(self, draft: "Draft", most: int = _MOST_DAYS) -> list[date]:
         """For a source that does not settle them itself."""
@@ -60,20 +64,20 @@ class Draft:
     def __init__(self) -> None:
         self.settings: dict[str, Any] = {"timezone": "UTC"}
         self.rows: dict[str, list[dict[str, Any]]] = {name: [] for name in ROW_MODELS}
-        self._notes: dict[str, list[str]] = defaultdict(list)
+        self._notes: dict[str, dict[str, None]] = defaultdict(dict)
 
     def add(self, table: str, **row: Any) -> None:
         self.rows[table].append(row)
 
     def note(self, text: str, *names: object) -> None:
-        self._notes[text] += map(str, names)
+        self._notes[text] |= dict.fromkeys(map(str, names))
 
     def notes(self, most: int) -> list[str]:
         def listed(names: list[str]) -> str:
             more = f" and {len(names) - most:,} more" * (len(names) > most)
             return f": {', '.join(names[:most])}{more}" if names else ""
 
-        return [f"{text}{listed(list(dict.fromkeys(n)))}." for text, n in self._notes.items()]
+        return [f"{text}{listed(list(n))}." for text, n in self._notes.items()]
 
     def bid(self, days: Sequence[date], unit: str, product: str, **values: Any) -> None:
         for day in days:
@@ -90,6 +94,15 @@ class Draft:
             self.note(f"Dropped the hours after {hours} of {available}")
         days = [first + timedelta(day) for day in range(-(-hours // 24))]
         return [{"trade_date": days[t // 24], "hour": t % 24 + 1} for t in range(hours)], days
+
+    @staticmethod
+    def by_hour(times: Sequence[Time], values: Sequence[T]) -> Iterator[tuple[date, int | None, T]]:
+        """Each day, hour and value. A value that stands all day comes once, with no hour."""
+        for day, rows in groupby(zip(times, values), lambda row: row[0]["trade_date"]):
+            hourly = [(time["hour"], value) for time, value in rows]
+            if all(value == hourly[0][1] for _, value in hourly):
+                hourly = [(None, hourly[0][1])]
+            yield from ((day, hour, value) for hour, value in hourly)
 
     def profiled(
         self,
@@ -135,7 +148,7 @@ class Draft:
         if no_load > 1e-9:
             self.bid(days, unit, "no_load", hour=hour, price=no_load)
 
-    def convex(self, unit: str, points: Points) -> Points:
+    def convex(self, unit: str, points: Points, curve: str = "cost curve") -> Points:
         hull: list[tuple[float, float]] = []
         for mw, cost in sorted(points):
             if hull and mw - hull[-1][0] < 1e-6:
@@ -146,9 +159,7 @@ class Draft:
                 if above <= 1e-9:
                     break
                 if above > 0.005:
-                    self.note(
-                        "Replaced a cost curve that is not convex by its lower envelope", unit
-                    )
+                    self.note(f"Replaced a {curve} that is not convex by its lower envelope", unit)
                 hull.pop()
             hull.append((mw, cost))
         return hull
@@ -174,11 +185,14 @@ class Draft:
             for table, rows in self.rows.items():
                 if rows:
                     _write_csv(draft / f"{table}.csv", table, rows)
+                    rows.clear()  # reading them back takes memory too
             try:
                 read_market(draft)
             except BadInput as bad:
                 head = Fault(origin, "does not make a valid market, so nothing was written.")
-                raise BadInput([head, *bad.faults]) from None
+                # What was dropped may be the cause.
+                dropped = [Fault(origin, n) for n in self.notes(most=6) if n.startswith("Dropped")]
+                raise BadInput([head, *bad.faults, *dropped]) from None
             notes = "".join(f"- {note}\n" for note in self.notes(most=10**9))
             (draft / "ORIGIN.txt").write_text(f"Imported from {origin}.\n{notes}", "utf-8")
             folder.mkdir(parents=True, exist_ok=True)

@@ -10,9 +10,7 @@ import numpy as np
 
 from flows.intake.importers.draft import Dates, Draft, Points
 from flows.intake.importers.matlab import Case, Matrix
-from flows.intake.importers.sources import source_text
-from flows.intake.readers.cells import ignore
-from flows.intake.readers.text import decode, read_bytes
+from flows.intake.importers.sources import source_text, unzipped
 from schemas import limits
 from schemas.errors import BadInput, Fault
 
@@ -33,6 +31,15 @@ _USED = {
     "dcline": (_F_BUS, _T_BUS, _DC_STATUS, _DC_PMIN, _DC_PMAX),
     **{f"reserves.{name}": (0,) for name in ("zones", "req", "cost", "qty")},
 }
+# MATPOWER's names for its columns, up to those that hold a solution.
+_TITLES = {
+    "bus": "BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN",
+    "gen": "GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN PC1 PC2 QC1MIN QC1MAX QC2MIN "
+    "QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF",
+    "branch": "F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS ANGMIN ANGMAX",
+    "dcline": "F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT "
+    "LOSS0 LOSS1",
+}
 _REQUIRED = ("bus", "gen", "branch", "gencost")
 _MAY_BE_INFINITE = {
     ("gen", _PMAX),
@@ -42,6 +49,15 @@ _MAY_BE_INFINITE = {
     ("dcline", _DC_PMAX),
     ("reserves.qty", 0),
 }
+
+
+def _unread_columns(name: str, matrix: Matrix) -> list[str]:
+    """Those that are not all 0."""
+    titles, read = _TITLES[name].split(), set(_USED[name])
+    if name == "branch":
+        read |= {_RATE_B, _RATE_C}
+    unread = {n for _, row in matrix for n, value in enumerate(row) if value} - read
+    return [titles[n] if n < len(titles) else f"column {n + 1}" for n in sorted(unread)]
 
 
 def _matrices(case: Case, draft: Draft) -> dict[str, Matrix]:
@@ -62,6 +78,9 @@ def _matrices(case: Case, draft: Draft) -> dict[str, Matrix]:
                     raise BadInput(Fault(case.file, cause, line, name))
     if dropped := [name for name in case.fields if name not in (*_USED, "version", "baseMVA")]:
         draft.note("Dropped fields", *(f"mpc.{name}" for name in dropped))
+    for name in _TITLES:
+        if unread := _unread_columns(name, found[name]):
+            draft.note(f"Dropped columns of mpc.{name}", *unread)
     if len(found["gencost"]) > len(found["gen"]):
         draft.note("Dropped the costs of reactive power")
     return found
@@ -99,7 +118,10 @@ def _cost_points(
 def read_load_shape(given: str) -> list[float]:
     """Factors as 0.8,1,0.9, or a file with one to a line, after the hour if that is given."""
     inline = re.fullmatch(r"[\d.,\s]+", given)
-    text = given if inline else decode(read_bytes(Path(given)), given, None, ignore)
+    text = given
+    if not inline:
+        with unzipped(Path(given)) as path:
+            text = source_text(path)
     rows = [cells for line in text.splitlines() if (cells := re.findall(r"[^,;\s]+", line))]
     rows = rows[1:] if rows and rows[0][0][0].isalpha() else rows
     hours = [str(hour) for hour in range(1, len(rows) + 1)]
@@ -131,9 +153,6 @@ def import_matpower(
         raise BadInput(Fault(source.name, "must be above 0.", field="baseMVA"))
     shape = read_load_shape(load_shape) if load_shape else [1.0]
     draft.settings["hours"] = len(shape)
-    draft.note(
-        "Dropped resistance, charging, reactive power, voltages, angle limits and ramp rates"
-    )
     draft.note("Every unit starts on, and " + ("may stop" if load_shape else "must run"))
     isolated = {row[_BUS_I] for _, row in case["bus"] if row[_BUS_TYPE] == _ISOLATED}
     _buses(draft, case["bus"], isolated, days, shape)
@@ -181,7 +200,7 @@ def import_matpower(
         draft.bid_curve(days, unit, points)
         draft.bid_startups(days, unit, [(0, cost[_STARTUP])])
         if cost[_SHUTDOWN]:
-            draft.note("Dropped shut-down costs", unit)
+            draft.note("Dropped the SHUTDOWN cost", unit)
     _reserves(draft, days, case, source.name)
     return draft
 
@@ -265,7 +284,7 @@ def _branches(draft: Draft, case: dict[str, Matrix], isolated: set[float], base:
         if not row[_DC_STATUS] or {row[_F_BUS], row[_T_BUS]} & isolated or limit <= 0:
             draft.note("Dropped branches that are out of service", line)
             continue
-        draft.note("Took a DC line as lossless, with its larger limit both ways", line)
+        draft.note("Took a DC line as lossless, with the larger of PMIN and PMAX both ways", line)
         ends = {"from_bus": f"{row[_F_BUS]:.15g}", "to_bus": f"{row[_T_BUS]:.15g}"}
         draft.add("dc_lines", dc_line=line, **ends, limit_mw=limit if limit < np.inf else None)
     for number, (_, row) in enumerate(case["branch"], 1):

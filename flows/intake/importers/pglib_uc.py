@@ -2,31 +2,29 @@
 
 from datetime import date
 from pathlib import Path
+from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from flows.intake.importers.draft import Dates, Draft
-from flows.intake.importers.sources import read_json
+from flows.intake.importers.sources import JsonPart, read_json, unread_fields
 from schemas.errors import BadInput, Fault
 
 _BUS = "system"
 
 
-class _Part(BaseModel):
-    model_config = ConfigDict(allow_inf_nan=False)
-
-
-class _Start(_Part):
+class _Start(JsonPart):
     lag: int
     cost: float
 
 
-class _Point(_Part):
+class _Point(JsonPart):
     mw: float
     cost: float
 
 
-class _Thermal(_Part):
+class _Thermal(JsonPart):
+    name: Any = None  # which repeats its key
     must_run: bool
     power_output_minimum: float
     power_output_maximum: float
@@ -44,24 +42,26 @@ class _Thermal(_Part):
     piecewise_production: list[_Point] = Field(min_length=1)
 
 
-class _Renewable(_Part):
+class _Renewable(JsonPart):
+    name: Any = None
     power_output_minimum: list[float]
     power_output_maximum: list[float]
 
 
-class _Case(_Part):
+class _Case(JsonPart):
     time_periods: int = Field(ge=1)
     demand: list[float]
     reserves: list[float] | None = None
     thermal_generators: dict[str, _Thermal]
-    renewable_generators: dict[str, _Renewable] = {}
+    renewable_generators: dict[str, _Renewable] = Field(default_factory=dict)
 
 
 def _read(source: Path) -> _Case:
     case = read_json(source, _Case)
     series = {"demand": case.demand, "reserves": case.reserves or case.demand}
     for name, unit in case.renewable_generators.items():
-        series |= {f"{name}.{field}": values for field, values in unit}
+        series[f"{name}.power_output_minimum"] = unit.power_output_minimum
+        series[f"{name}.power_output_maximum"] = unit.power_output_maximum
     for name, values in series.items():
         if len(values) != case.time_periods:
             cause = f"has {len(values)} values for {case.time_periods} time_periods."
@@ -73,6 +73,8 @@ def import_pglib_uc(source: Path, dates: Dates, hours: int = 24) -> Draft:
     case, draft = _read(source), Draft()
     times, days = draft.timeline(dates.start(draft), case.time_periods, hours)
     draft.note("Thermal units offer all their spare capacity as reserve, at no cost")
+    if unread := list(unread_fields(case)):
+        draft.note("Dropped fields", *unread)
     draft.add("buses", bus=_BUS)
     for t, time in enumerate(times):
         draft.add("load", **time, bus=_BUS, mw=case.demand[t])

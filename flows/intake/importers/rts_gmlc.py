@@ -8,7 +8,7 @@ from itertools import repeat
 from math import ceil
 from pathlib import Path
 
-from flows.intake.importers.draft import Dates, Draft
+from flows.intake.importers.draft import Dates, Draft, Time
 from flows.intake.importers.sources import SourceRow, read_rows
 from schemas.errors import BadInput, Fault
 
@@ -34,20 +34,27 @@ class _Source:
         if not (found := [place for place in places if (place / "gen.csv").is_file()]):
             raise BadInput(Fault(str(source), "has no RTS_Data/SourceData/gen.csv."))
         self.folder, self.days = found[0], days
-        self.times = [{"trade_date": day, "hour": hour} for day in days for hour in _HOURS]
+        self.times: list[Time] = [
+            {"trade_date": day, "hour": hour} for day in days for hour in _HOURS
+        ]
+        self.rows, self._by_time = cache(self._read_table), cache(self._read_series)
+        self._tables: dict[str, list[SourceRow]] = {}
         self._pointers = {
             (row.text("Object"), row.text("Parameter")): row.text("Data File")
             for row in self.rows("timeseries_pointers")
             if row.text("Simulation") == "DAY_AHEAD"
         }
-        self._by_time = cache(self._read_series)
+        self._followed: set[tuple[str, str]] = set()
 
-    def rows(self, name: str) -> list[SourceRow]:
-        return read_rows(self.folder / f"{name}.csv")
+    def _read_table(self, name: str) -> list[SourceRow]:
+        self._tables[name] = read_rows(self.folder / f"{name}.csv")
+        return self._tables[name]
 
     def _read_series(self, file: str) -> dict[tuple[float, ...], SourceRow]:
+        """By year, month, day and hour. Some files have a row for each day instead."""
         rows = read_rows(_any_case(self.folder, file))
-        fields = "Year", "Month", "Day", "Period"
+        is_hourly = not rows or rows[0].table.has("Period")
+        fields = ("Year", "Month", "Day", "Period")[: 3 + is_hourly]
         by_time = {tuple(map(row.number, fields)): row for row in rows}
         if len(by_time) < len(rows):
             raise BadInput(Fault(Path(file).name, "gives some hour twice."))
@@ -61,20 +68,33 @@ class _Source:
         """MW in each of `times`, or None if the object has no such series."""
         if (file := self._pointers.get((name, parameter))) is None:
             return None
+        self._followed.add((name, parameter))
         by_time, values = self._by_time(file), []
-        for day in self.days:
-            for hour in _HOURS:
-                if (row := by_time.get((day.year, day.month, day.day, hour))) is None:
-                    raise BadInput(Fault(Path(file).name, f"has no hour {hour} of {day}."))
+        for time in self.times:
+            day, hour = time["trade_date"], time["hour"]
+            if row := by_time.get((day.year, day.month, day.day)):
+                values.append(row.number(str(hour)))
+            elif row := by_time.get((day.year, day.month, day.day, hour)):
                 values.append(row.number(name))
+            else:
+                raise BadInput(Fault(Path(file).name, f"has no hour {hour} of {day}."))
         return values
+
+    def list_what_was_not_read(self, draft: Draft) -> None:
+        for path in sorted(self.folder.glob("*.csv")):
+            if path.stem not in self._tables:
+                draft.note("Did not read", path.name)
+            elif (rows := self._tables[path.stem]) and rows[0].table.unread:
+                draft.note(f"Dropped columns of {path.name}", *rows[0].table.unread)
+        for name, parameter in self._pointers:
+            if (name, parameter) not in self._followed:
+                draft.note(f"Dropped the day-ahead series of {parameter}", name)
 
 
 def import_rts_gmlc(folder: Path, dates: Dates) -> Draft:
     days = dates.days(draft := Draft())
     source = _Source(folder, days)
     draft.note("The series have no clock changes, so the market's time zone is UTC")
-    draft.note("Dropped resistance, reactive power, outage rates and emissions")
     _network(draft, source)
     eligible = _reserve(draft, source)
     for gen in source.rows("gen"):
@@ -100,6 +120,7 @@ def import_rts_gmlc(folder: Path, dates: Dates) -> Draft:
         least = source.series(unit, "PMin MW") or [0.0] * len(most)
         top = {"p_max_mw": max(gen.number("PMax MW"), *most)}
         draft.profiled(source.times, {**about, **top}, least, most)
+    source.list_what_was_not_read(draft)
     return draft
 
 
@@ -225,5 +246,3 @@ def _thermal(draft: Draft, days: Sequence[date], gen: SourceRow, about: dict[str
         for heat in ("Hot", "Warm", "Cold")
     ]
     draft.bid_startups(days, unit, tiers)
-    if gen.has("Non Fuel Shutdown Cost $") and gen.number("Non Fuel Shutdown Cost $"):
-        draft.note("Dropped shut-down costs", unit)

@@ -1,4 +1,7 @@
-"""An importer's source files, read so that a bad value names its file, row and field."""
+"""An importer's source files, read so that a bad value names its file, row and field.
+
+Whatever a source sets is carried over, or listed by its own name.
+"""
 
 import csv
 import gzip
@@ -6,18 +9,45 @@ import io
 import re
 import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager
 from math import isfinite
-from pathlib import Path
-from typing import TypeVar
+from pathlib import Path, PurePosixPath
+from tempfile import TemporaryDirectory
+from typing import Any, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ConfigDict, ValidationError
 
+from flows.intake.readers.archive import is_zip, zipped_files
 from flows.intake.readers.cells import ignore
 from flows.intake.readers.text import check_bytes, decode, read_bytes
 from schemas import limits
 from schemas.errors import BadInput, Fault
 
 M = TypeVar("M", bound=BaseModel)
+_BLANK = "", "NA"
+
+
+@contextmanager
+def unzipped(path: Path) -> Iterator[Path]:
+    """A zip's one file or folder, or else a folder of all in it. Any other path stays as it is."""
+    if path.suffix.lower() != ".zip" or not path.is_file():
+        yield path
+        return
+    if not is_zip(data := read_bytes(path), path.name):
+        raise BadInput(Fault(path.name, "is not a zip file."))
+    with TemporaryDirectory() as scratch:
+        (found := Path(scratch, path.name)).mkdir()
+        for name, content in zipped_files(data, path.name):
+            file = Path(scratch, *(part for part in PurePosixPath(name).parts if part != ".."))
+            try:
+                file.parent.mkdir(parents=True, exist_ok=True)
+                with file.open("xb") as new:
+                    new.write(content)
+            except OSError as error:
+                raise BadInput(Fault(name, f"cannot be unpacked: {error.strerror}.")) from None
+        while found.is_dir() and len(inner := list(found.iterdir())) == 1:
+            found = inner[0]
+        yield found
 
 
 def source_text(path: Path) -> str:
@@ -31,6 +61,12 @@ def source_text(path: Path) -> str:
     return decode(data, path.name, None, ignore)
 
 
+class JsonPart(BaseModel):
+    """It keeps the fields that it does not know, for `unread_fields`."""
+
+    model_config = ConfigDict(allow_inf_nan=False, extra="allow")
+
+
 def read_json(path: Path, model: type[M]) -> M:
     try:
         return model.model_validate_json(source_text(path))
@@ -41,16 +77,59 @@ def read_json(path: Path, model: type[M]) -> M:
         ) from None
 
 
+def unread_fields(part: Any) -> Iterator[str]:
+    """At any depth: the fields that are set, and that no model names."""
+    if isinstance(part, BaseModel):
+        extra = part.model_extra or {}
+        yield from (name for name, value in extra.items() if value not in (None, [], {}))
+        part = [getattr(part, name) for name in type(part).model_fields]
+    if isinstance(part, dict | list):
+        for inner in part.values() if isinstance(part, dict) else part:
+            yield from unread_fields(inner)
+
+
+class SourceTable:
+    """A CSV file's header. It keeps track of the columns that hold something, and those read."""
+
+    def __init__(self, file: str, titles: list[str]) -> None:
+        self.file, self.titles = file, [title.strip() for title in titles]
+        self._positions = {title.casefold(): n for n, title in enumerate(self.titles)}
+        self._unseen, self._read = set(range(len(titles))), set[int | None]()
+
+    def has(self, field: str) -> bool:
+        return field.casefold() in self._positions
+
+    def position(self, field: str) -> int | None:
+        self._read.add(position := self._positions.get(field.casefold()))
+        return position
+
+    def row(self, line: int, cells: list[str]) -> "SourceRow":
+        self._unseen -= {n for n in self._unseen if n < len(cells) and _is_set(cells[n])}
+        return SourceRow(self, line, cells)
+
+    @property
+    def unread(self) -> list[str]:
+        left_alone = self._unseen | self._read
+        return [title for n, title in enumerate(self.titles) if n not in left_alone]
+
+
+def _is_set(cell: str) -> bool:
+    return cell.strip() not in _BLANK and bool(cell.strip(" 0."))
+
+
 class SourceRow:
-    def __init__(self, file: str, row: int, cells: dict[str, str]) -> None:
-        self.file, self.row = file, row
-        self._cells = {title.strip().casefold(): cell for title, cell in cells.items()}
+    def __init__(self, table: SourceTable, line: int, cells: list[str]) -> None:
+        self.table, self.line, self._cells = table, line, cells
 
     def fault(self, field: str, cause: str) -> BadInput:
-        return BadInput(Fault(self.file, cause, self.row, field))
+        return BadInput(Fault(self.table.file, cause, self.line, field))
+
+    def _cell(self, field: str) -> str:
+        at = self.table.position(field)
+        return self._cells[at].strip() if at is not None and at < len(self._cells) else ""
 
     def text(self, field: str) -> str:
-        if not (value := self._cells.get(field.casefold(), "").strip()):
+        if not (value := self._cell(field)):
             raise self.fault(field, "is missing.")
         return value
 
@@ -59,7 +138,7 @@ class SourceRow:
         return re.sub(r"^(\d+)\.0+$", r"\1", self.text(field))
 
     def has(self, field: str) -> bool:
-        return self._cells.get(field.casefold(), "").strip() not in ("", "NA")
+        return self._cell(field) not in _BLANK
 
     def number(self, field: str) -> float:
         try:
@@ -82,5 +161,5 @@ def records(path: Path) -> Iterator[tuple[int, list[str]]]:
 
 def read_rows(path: Path) -> list[SourceRow]:
     lines = records(path)
-    _, header = next(lines, (0, []))
-    return [SourceRow(path.name, line, dict(zip(header, cells))) for line, cells in lines]
+    table = SourceTable(path.name, next(lines, (0, []))[1])
+    return [table.row(line, cells) for line, cells in lines]

@@ -1,29 +1,33 @@
 """Instances of UnitCommitment.jl, in its unnumbered first format and in versions 0.3 and 0.4."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import BeforeValidator, Field
 
 from flows.intake.importers.draft import Dates, Draft
-from flows.intake.importers.sources import read_json
+from flows.intake.importers.sources import JsonPart, read_json, unread_fields
 from schemas.errors import BadInput, Fault
 
 # One value for all hours, or one for each.
 Series = Annotated[
     list[float], Field(min_length=1), BeforeValidator(lambda v: v if isinstance(v, list) else [v])
 ]
+_OVERLOAD = "Flow limit penalty ($/MW)"
+# Stands in for a 0 that must be above 0 here: a shortage price, or a self-schedule.
+_NEXT_TO_NOTHING = 1e-6
+
+
+def _title(part: JsonPart, field: str) -> str:
+    return str(type(part).model_fields[field].alias)
 
 
 def _is(name: str, default: Any = ..., **limits: Any) -> Any:
     return Field(default, alias=name, **limits)
 
 
-class _Part(BaseModel):
-    model_config = ConfigDict(allow_inf_nan=False, extra="allow")
-
-
-class _Parameters(_Part):
+class _Parameters(JsonPart):
     version: str = _is("Version", "0.2", pattern=r"^0\.[234](\.\d+)?$")
     time: int | None = _is("Time (h)", None)
     horizon: int | None = _is("Time horizon (h)", None)
@@ -33,11 +37,11 @@ class _Parameters(_Part):
     short: Series = _is("Reserve shortfall penalty ($/MW)", [-1.0])
 
 
-class _Bus(_Part):
+class _Bus(JsonPart):
     load: Series = _is("Load (MW)")
 
 
-class _Generator(_Part):
+class _Generator(JsonPart):
     bus: str = _is("Bus")
     kind: str = _is("Type", "Thermal", pattern="(?i)^(thermal|profiled)$")
     mw: list[Series] = _is("Production cost curve (MW)", [])
@@ -61,16 +65,16 @@ class _Generator(_Part):
     price: Series = _is("Cost ($/MW)", [0.0])
 
 
-class _Line(_Part):
+class _Line(JsonPart):
     from_bus: str = _is("Source bus")
     to_bus: str = _is("Target bus")
     susceptance: float = _is("Susceptance (S)")
     normal: Series | None = _is("Normal flow limit (MW)", None)
     emergency: Series | None = _is("Emergency flow limit (MW)", None)
-    penalty: Series = _is("Flow limit penalty ($/MW)", [5000.0])
+    penalty: Series = _is(_OVERLOAD, [5000.0])
 
 
-class _Store(_Part):
+class _Store(JsonPart):
     bus: str = _is("Bus")
     least: Series = _is("Minimum level (MWh)", [0.0])
     most: Series = _is("Maximum level (MWh)")
@@ -84,23 +88,23 @@ class _Store(_Part):
     final: float = _is("Last period minimum level (MWh)", 0.0)
 
 
-class _Buyer(_Part):
+class _Buyer(JsonPart):
     bus: str = _is("Bus")
     price: Series = _is("Revenue ($/MW)")
     mw: Series = _is("Demand (MW)")
 
 
-class _Reserve(_Part):
+class _Reserve(JsonPart):
     kind: str = _is("Type")
     mw: Series = _is("Amount (MW)")
     short: Series = _is("Shortfall penalty ($/MW)", [-1.0])
 
 
-class _Contingency(_Part):
+class _Contingency(JsonPart):
     lines: list[str] = _is("Affected lines", [])
 
 
-class _Instance(_Part):
+class _Instance(JsonPart):
     parameters: _Parameters = _is("Parameters")
     buses: dict[str, _Bus] = _is("Buses")
     generators: dict[str, _Generator] = _is("Generators")
@@ -124,12 +128,9 @@ class _Import:
         if given.step != 60 or self.count < 1:
             raise self._fault("Parameters", "needs a time horizon, in steps of 60 minutes.")
         self.times, self.days = draft.timeline(dates.start(draft), self.count, hours)
-        sections = [own.values() for _, own in case if isinstance(own, dict)]
-        for part in (case, given, *(part for section in sections for part in section)):
-            extra = getattr(part, "model_extra", None) or {}
-            if unread := [name for name, value in extra.items() if value not in (None, [])]:
-                draft.note("Dropped fields", *unread)
-        self._price("load_shed_price", given.shed)
+        if unread := list(unread_fields(case)):
+            draft.note("Dropped fields", *unread)
+        self._price("load_shed_price", _title(given, "shed"), given.shed)
         self._network()
         spinning = self._reserve()
         for name, unit in case.generators.items():
@@ -155,19 +156,27 @@ class _Import:
             raise self._fault(name, f"has a series of {len(values)} values for {self.count} hours.")
         return (values if values[1:] else values * len(self.times))[: len(self.times)]
 
-    def _least(self, name: str, values: list[float] | None) -> float | None:
-        if values and len(set(values := self._hourly(name, values))) > 1:
-            self.draft.note("Took the least of a term that changes by the hour", name)
-        return min(values) if values else None
+    def _one(
+        self, name: str, part: JsonPart, field: str, pick: Callable[..., float] = min
+    ) -> float | None:
+        """For a term that the market takes once."""
+        if (values := getattr(part, field)) is None:
+            return None
+        if len(set(values := self._hourly(name, values))) > 1:
+            self.draft.note(f"Took the {pick.__name__} of an hourly {_title(part, field)}", name)
+        return pick(values)
 
-    def _price(self, setting: str, values: list[float]) -> None:
-        if values and min(values) > 0:  # a negative penalty forbids the shortage
-            self.draft.settings[setting] = max(values)
-            if len(set(values)) > 1:
-                self.draft.note("Took the highest of several penalties as", setting)
+    def _price(self, setting: str, title: str, penalties: list[float]) -> None:
+        """A negative penalty forbids the shortage."""
+        if len(set(penalties)) > 1:
+            self.draft.note(f"Took the strictest {title} for all, as {setting}")
+        if penalties and min(penalties) >= 0:
+            if not max(penalties):
+                self.draft.note(f"Took a {title} of 0 as {_NEXT_TO_NOTHING:f}")
+            self.draft.settings[setting] = max(*penalties, _NEXT_TO_NOTHING)
 
     def _network(self) -> None:
-        draft, case = self.draft, self.case
+        draft, case, penalties = self.draft, self.case, list[float]()
         for name, bus in case.buses.items():
             draft.add("buses", bus=name)
             for time, mw in zip(self.times, self._hourly(name, bus.load) if any(bus.load) else ()):
@@ -175,7 +184,12 @@ class _Import:
         for name, line in case.lines.items():
             if not line.susceptance:
                 raise self._fault(name, "has a susceptance of 0.")
-            normal, emergency = (self._least(name, mw) for mw in (line.normal, line.emergency))
+            normal, emergency = (self._one(name, line, mw) for mw in ("normal", "emergency"))
+            if (normal or emergency) and not any(line.penalty):
+                draft.note(f"Dropped the limits of lines whose {_OVERLOAD} is 0", name)
+                normal = emergency = None
+            if normal or emergency:
+                penalties += line.penalty
             if normal and not emergency and case.contingencies:
                 emergency = draft.UNLIMITED_MW
                 draft.note(
@@ -184,28 +198,36 @@ class _Import:
             ends = {"from_bus": line.from_bus, "to_bus": line.to_bus}
             ratings = {"limit_mw": normal, "emergency_mw": emergency}
             draft.add("lines", line=name, **ends, reactance=1 / line.susceptance, **ratings)
-        limited = [line for line in case.lines.values() if line.normal or line.emergency]
-        self._price("overload_price", [price for line in limited for price in line.penalty])
+        self._price("overload_price", _OVERLOAD, penalties)
         for name, contingency in case.contingencies.items():
             for lost in contingency.lines:
                 draft.add("contingencies", contingency=name, line=lost)
 
     def _reserve(self) -> set[str]:
         """Adds the requirement, and returns the names of the spinning reserves."""
-        needs, penalties = {}, list[float]()
+        needs: dict[str, list[tuple[float, float]]] = {}  # each hour's MW and penalty
+        priced_by: _Reserve | _Parameters
         for name, reserve in self.case.reserves.items():
             if isinstance(reserve, _Reserve) and reserve.kind.lower() == "spinning":
-                needs[name], penalties = reserve.mw, [*penalties, *reserve.short]
+                mw, priced_by = reserve.mw, reserve
             elif isinstance(reserve, list) and name == "Spinning (MW)":
-                needs[name], penalties = reserve, self.case.parameters.short
+                mw, priced_by = reserve, self.case.parameters
             else:
                 self.draft.note("Dropped reserves other than spinning", name)
+                continue
+            title, penalties = _title(priced_by, "short"), self._hourly(name, priced_by.short)
+            if 0 in penalties:
+                self.draft.note(f"Dropped a requirement where its {title} is 0", name)
+            if any(penalties):
+                needs[name] = list(zip(self._hourly(name, mw), penalties))
+        if not needs:
+            return set()
         if len(needs) > 1:
-            self.draft.note("Added these reserves into one", *needs)
-        self._price("reserve_shortage_price", penalties)
-        series = [self._hourly(name, mw) for name, mw in needs.items()]
-        for time, *mw in zip(self.times, *series) if series else ():
-            self.draft.add("reserve", **time, mw=sum(mw))
+            self.draft.note("Added these reserves into one, with any Reserve eligibility", *needs)
+        penalties = [penalty for hours in needs.values() for _, penalty in hours if penalty]
+        self._price("reserve_shortage_price", title, penalties)
+        for time, hour in zip(self.times, zip(*needs.values())):
+            self.draft.add("reserve", **time, mw=sum(mw for mw, penalty in hour if penalty))
         return set(needs)
 
     def _thermal(self, name: str, unit: _Generator, spinning: set[str]) -> None:
@@ -219,16 +241,17 @@ class _Import:
         terms = {n: getattr(unit, n) for n in _Generator.model_fields if n.endswith(("_mw", "_h"))}
         for field in ("startup_mw", "shutdown_mw"):
             if terms[field] is not None and terms[field] < low:
-                draft.note("Raised a start-up or shut-down limit to the minimum output", name)
+                draft.note(f"Raised {_title(unit, field)} to the minimum output", name)
                 terms[field] = low
         if unit.ramp_up_mw is not None or unit.ramp_down_mw is not None:
             draft.note(
-                "Ramps also hold in a unit's first and last hour on, counted from its minimum"
+                "Ramp up limit and Ramp down limit also hold in a unit's first and last hour on, "
+                "counted from its minimum"
             )
         if (was := unit.initial_mw) is not None:
             terms["initial_mw"] = min(max(was, low), high) * ((unit.initial_hours or 0) > 0)
             if abs(terms["initial_mw"] - was) > 0.001:
-                draft.note("Moved an initial output to within the unit's range", name)
+                draft.note("Moved Initial power (MW) to within the unit's range", name)
         must = self._hourly(name, unit.must_run)
         about = {"initial_hours": unit.initial_hours or None, "must_run": all(must)}
         draft.add("units", unit=name, bus=unit.bus, p_min_mw=low, p_max_mw=high, **terms, **about)
@@ -239,24 +262,27 @@ class _Import:
             if len(set(zip(mw, cost))) > 1:
                 draft.bid_curve(day, name, list(zip(own, dollars)), hour)
                 draft.bid(day, name, "minimum", hour=hour, mw=min(own))
-            if runs and not all(must) and min(own):
-                draft.bid(day, name, "self_schedule", hour=hour, mw=min(own))
+            if runs and not all(must):
+                if not min(own):
+                    draft.note(f"Kept Must run? at 0 MW as {_NEXT_TO_NOTHING:f} MW", name)
+                draft.bid(day, name, "self_schedule", hour=hour, mw=min(own) or _NEXT_TO_NOTHING)
         draft.bid_startups(days, name, list(zip(unit.start_delays, unit.start_costs)))
         if unit.daily_mwh is not None:
             draft.bid(days, name, "daily_energy", mw=unit.daily_mwh)
-        spins = all(unit.spins) if "Spinning (MW)" in spinning else spinning & set(unit.reserves)
-        if spins and high > low:
-            draft.note("Eligible units offer all their spare capacity as reserve, at no cost")
-            draft.bid(days, name, "reserve", mw=high - low, price=0)
+        is_eligible = "Spinning (MW)" in spinning or spinning & set(unit.reserves)
+        for date, hour, spins in draft.by_hour(self.times, self._hourly(name, unit.spins)):
+            if is_eligible and spins and high > low:
+                draft.note("Eligible units offer all their spare capacity as reserve, at no cost")
+                draft.bid([date], name, "reserve", hour=hour, mw=high - low, price=0)
 
     def _store(self, name: str, store: _Store) -> None:
-        terms = {n: self._least(name, v) or 0.0 for n, v in store if n in _SERIES_OF_STORE}
-        unused, most = max(store.least), terms.pop("most")
+        terms = {field: self._one(name, store, field) or 0.0 for field in _SERIES_OF_STORE}
+        unused, most = self._one(name, store, "least", max) or 0.0, terms.pop("most")
         levels = {"capacity_mwh": most, "initial_mwh": store.initial, "final_mwh": store.final}
         round_trip = terms["charge_efficiency"] * terms["discharge_efficiency"]
         price = terms.pop("discharge_cost") + terms.pop("charge_cost") / (round_trip or 1)
         self.draft.note(
-            "Counted stored energy from its minimum, and charge cost at discharge", name
+            "Counted stored energy from Minimum level, and Charge cost at discharge", name
         )
         levels = {field: max(min(mwh, most) - unused, 0) for field, mwh in levels.items()}
         self.draft.add("storage", unit=name, bus=store.bus, **terms, **levels)
