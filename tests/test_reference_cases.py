@@ -102,3 +102,25 @@ def test_large_imports(tmp_path, format_, source, flags, cost, within):
     succeed("import", format_, SHARED / "raw" / source, tmp_path, *flags)
     found = refereed(tmp_path, tmp_path, TOTAL_COST, "--mechanism", "bcm", "--pricing", "dual")
     assert found == pytest.approx(cost, rel=within)
+
+
+NEW_ENGLAND = SHARED / "raw" / "ISO-NE" / "2014"
+AUTUMN = {
+    "09-03": 10_494_997,
+    "09-14": 4_792_270,
+    "09-25": 5_503_492,
+    "10-06": 4_304_521,
+    "10-17": 6_869_406,
+    "10-28": 8_033_673,
+    "11-08": 9_005_189,
+    "11-19": 10_645_950,
+    "11-30": 7_394_960,
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("day", AUTUMN)
+def test_a_day_of_new_englands_autumn(tmp_path, day):
+    succeed("import", "isone", NEW_ENGLAND, tmp_path, "--date", f"2014-{day}")
+    found = refereed(tmp_path, tmp_path, TOTAL_COST, "--mechanism", "bcm", "--pricing", "dual")
+    assert found == pytest.approx(AUTUMN[day], rel=0.001)

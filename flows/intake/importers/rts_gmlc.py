@@ -37,8 +37,8 @@ class _Source:
         self.times: list[Time] = [
             {"trade_date": day, "hour": hour} for day in days for hour in _HOURS
         ]
-        self.rows, self._by_time = cache(self._read_table), cache(self._read_series)
-        self._tables: dict[str, list[SourceRow]] = {}
+        self._by_time = cache(self._read_series)
+        self._files: dict[Path, list[SourceRow]] = {}
         self._pointers = {
             (row.text("Object"), row.text("Parameter")): row.text("Data File")
             for row in self.rows("timeseries_pointers")
@@ -46,13 +46,17 @@ class _Source:
         }
         self._followed: set[tuple[str, str]] = set()
 
-    def _read_table(self, name: str) -> list[SourceRow]:
-        self._tables[name] = read_rows(self.folder / f"{name}.csv")
-        return self._tables[name]
+    def _rows_in(self, path: Path) -> list[SourceRow]:
+        if path not in self._files:
+            self._files[path] = read_rows(path)
+        return self._files[path]
+
+    def rows(self, name: str) -> list[SourceRow]:
+        return self._rows_in(self.folder / f"{name}.csv")
 
     def _read_series(self, file: str) -> dict[tuple[float, ...], SourceRow]:
         """By year, month, day and hour. Some files have a row for each day instead."""
-        rows = read_rows(_any_case(self.folder, file))
+        rows = self._rows_in(_any_case(self.folder, file))
         is_hourly = not rows or rows[0].table.has("Period")
         fields = ("Year", "Month", "Day", "Period")[: 3 + is_hourly]
         by_time = {tuple(map(row.number, fields)): row for row in rows}
@@ -81,10 +85,10 @@ class _Source:
         return values
 
     def list_what_was_not_read(self, draft: Draft) -> None:
-        for path in sorted(self.folder.glob("*.csv")):
-            if path.stem not in self._tables:
+        for path in sorted({*self.folder.glob("*.csv"), *self._files}):
+            if path not in self._files:
                 draft.note("Did not read", path.name)
-            elif (rows := self._tables[path.stem]) and rows[0].table.unread:
+            elif (rows := self._files[path]) and rows[0].table.unread:
                 draft.note(f"Dropped columns of {path.name}", *rows[0].table.unread)
         for name, parameter in self._pointers:
             if (name, parameter) not in self._followed:

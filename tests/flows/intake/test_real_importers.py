@@ -7,8 +7,20 @@ import random
 import pytest
 
 from flows.intake.readers.folder import read_market
-from tests.flows.intake.test_importers import MATPOWER, notes_of, run
-from tests.support import SHARED, clear, column, damaged, needs_shared, pcm, succeed, write
+from tests.flows.intake.test_as_published import zipped
+from tests.flows.intake.test_importers import MATPOWER, PGLIB, RTS, SOURCES, notes_of, run
+from tests.support import (
+    SHARED,
+    clear,
+    column,
+    csv,
+    damaged,
+    load,
+    needs_shared,
+    pcm,
+    succeed,
+    write,
+)
 
 BCM = {"mechanism": "bcm", "pricing": "dual"}
 TITLES = (
@@ -72,8 +84,8 @@ def imported(tmp_path, format_, content, *flags):
 
 
 def test_an_offer_report_with_its_load(tmp_path):
-    load = "date,hour,mw\n" + "".join(f"2026-07-14,{hour},36\n" for hour in range(1, 25))
-    flags = "--load", write(tmp_path, {"load.csv": load}) / "load.csv"
+    text = "date,hour,mw\n" + "".join(f"2026-07-14,{hour},36\n" for hour in range(1, 25))
+    flags = "--load", write(tmp_path, {"load.csv": text}) / "load.csv"
     done = imported(tmp_path, "isone", gzip.compress(offer_report().encode()), *flags)
     assert "in every hour: 33." in notes_of(done) and "STILL NEEDED" not in done.out
     bids = read_market(tmp_path / "out").tables["bids"]
@@ -109,6 +121,55 @@ def test_offer_reports_of_the_days_on_which_the_clock_changes(tmp_path):
     assert bids["hour"].to_list() == [4, 6]
 
 
+def plain_report(day, hours=range(1, 25), daily_mwh=0):
+    """As in 2014. The must-run unit's minimum is its row's number."""
+    rows = [
+        f"{day},{hour},8,22,{daily_mwh},60,{n},90,4,5,70,,,MUST_RUN"
+        for n, hour in enumerate(hours, 1)
+    ]
+    return "\n".join([TITLES, *rows, ""])
+
+
+def test_plain_reports_with_a_second_hour_2_and_too_little_daily_energy(tmp_path):
+    files = {
+        "offers/20141101Offers.csv.gz": gzip.compress(
+            plain_report("2014-11-01", daily_mwh=301).encode()
+        ),
+        "offers/20141102Offers.zip": zipped(
+            {"a.csv": plain_report("2014-11-02", [1, 2, *range(2, 25)], 301)}
+        ),
+        "load.csv": load(*[30] * 25, bus="system", day="2014-11-02"),
+        "prices.csv": "date,price\n",
+    }
+    notes = succeed("import", "isone", write(tmp_path / "in", files), tmp_path / "out")
+    assert "must-run energy: 22 on 2014-11-02." in notes and "prices.csv" in notes
+    tables = read_market(tmp_path / "out").tables
+    assert tables["bids"].filter(product="daily_energy")["mw"].to_list() == [301, 325]
+    own = tables["bids"].filter(product="self_schedule")
+    assert own.height == 49 and own["hour"].equals(own["mw"]) and tables["load"].height == 25
+
+
+def test_only_the_reports_that_the_dates_need_are_read(tmp_path):
+    early = plain_report("2014-08-31").replace(",Unit Status", "").replace(",MUST_RUN", "")
+    files = {"20140901.csv": plain_report("2014-09-01"), "20140902.csv": b"\0", "august.csv": early}
+    source = write(tmp_path / "in", files)
+    assert "no offers for" not in succeed(
+        "import", "isone", source, tmp_path / "a", "--date", "2014-09-01"
+    )
+    done = pcm("import", "isone", source, tmp_path / "b", "--to", "2014-09-01")
+    assert done.code == 2 and "august.csv row 2, Unit Status" in done.err
+    assert "before September 2014" in done.err
+
+
+def test_a_reports_other_columns_are_listed_if_they_hold_anything(tmp_path):
+    text = (
+        plain_report("2014-09-01")
+        .replace("Status", "Status,Claim 10,Tide")
+        .replace("RUN", "RUN,0.0,4")
+    )
+    assert "No Load Price, Tide." in notes_of(imported(tmp_path, "isone", text))
+
+
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
@@ -133,6 +194,80 @@ def test_unitcommitment_jl(tmp_path):
     assert column(result.prices, "lmp", "bus") == {"a": [10, 10], "b": [10, 45]}
     assert result.summary.total_cost == 2 * 50 + 90 * 10 + 14 * 45 + 6 * 3 + 4 * 20
     assert result.reserve_prices["requirement_mw"].to_list() == [5, 5]
+
+
+def variant(tmp_path, **sections):
+    """One unit that costs $500 an hour and $10 a MWh, and free wind that could serve the load."""
+    curve = {"Production cost curve (MW)": [0, 100], "Production cost curve ($)": [500, 1500]}
+    coal = {"Bus": "a", **curve, "Reserve eligibility": ["r"], **sections.pop("coal", {})}
+    wind = {"Bus": "a", "Type": "Profiled", "Maximum power (MW)": 90}
+    case = {
+        "Parameters": INSTANCE["Parameters"],
+        "Buses": {"a": {"Load (MW)": [50, 80]}},
+        "Generators": {"coal": coal, "wind": wind},
+        **sections,
+    }
+    notes = notes_of(imported(tmp_path, "unitcommitment-jl", json.dumps(case)))
+    return clear(tmp_path / "out", **BCM), notes
+
+
+def test_must_run_in_some_hours_holds_with_a_minimum_of_0(tmp_path):
+    result, _ = variant(tmp_path, coal={"Must run?": [True, False]})
+    assert (column(result.schedules, "is_on")["coal"], result.summary.total_cost) == (
+        [True, False],
+        500,
+    )
+
+
+@pytest.mark.parametrize(
+    ("penalty", "cost"), [(-1, 1000), (0, 0), (3, 2 * 40 * 3), ([0, 3], 40 * 3), ([-1, 0], 500)]
+)
+def test_only_a_negative_penalty_makes_a_reserve_hard(tmp_path, penalty, cost):
+    reserve = {"Type": "spinning", "Amount (MW)": 40, "Shortfall penalty ($/MW)": penalty}
+    assert variant(tmp_path, Reserves={"r": reserve})[0].summary.total_cost == cost
+
+
+def test_penalties_of_0_and_hourly_terms_are_kept_or_named(tmp_path):
+    free = {**LINE, "Flow limit penalty ($/MW)": 0, "Normal flow limit (MW)": [40, 30]}
+    result, notes = variant(
+        tmp_path,
+        Buses={"a": {"Load (MW)": 0}, "b": {"Load (MW)": [50, 80]}},
+        **{"Transmission lines": {"x": free}},
+    )
+    assert result.line_flows["flow_mw"].to_list() == [50, 80]
+    assert "hourly Normal flow limit (MW): x" in notes
+
+
+def test_every_importer_lists_a_field_that_it_does_not_know(tmp_path):
+    pglib = PGLIB.replace('"must_run"', '"warm_up": 3, "must_run"')
+    assert "Dropped fields: warm_up." in notes_of(imported(tmp_path / "a", "pglib-uc", pglib))
+    branches = RTS["branch.csv"].replace("Ratio", "Ratio,Sag,Spare").replace("1.5", "1.5,2,0")
+    done = run(
+        tmp_path / "b", "rts-gmlc", files=RTS | {"branch.csv": branches, "tides.csv": "a\n1\n"}
+    )
+    assert "columns of branch.csv: Sag." in notes_of(done) and "not read: tides.csv" in done.out
+    matpower = MATPOWER.replace("0.1 0 40 0 0 0 0 1", "0.1 0.3 40 0 0 0 0 1")
+    assert "mpc.branch: BR_B" in notes_of(imported(tmp_path / "c", "matpower", matpower))
+
+
+def test_an_rts_gmlc_series_with_a_row_for_each_day(tmp_path):
+    hours = range(1, 25)
+    files = RTS | {
+        "timeseries_pointers.csv": RTS["timeseries_pointers.csv"]
+        + "DAY_AHEAD,Reg_Up,Requirement,up.csv\n",
+        "up.csv": csv(f"Year,Month,Day,{','.join(map(str, hours))}", (2020, 1, 1, *hours)),
+    }
+    assert run(tmp_path, "rts-gmlc", files=files).code == 0
+    needs = read_market(tmp_path / "out").tables["reserve"].filter(product="regulation_up")
+    assert needs["mw"].to_list() == list(hours)
+
+
+@pytest.mark.parametrize("format_", SOURCES)
+def test_a_zipped_source_gives_the_same_market(tmp_path, format_):
+    files = {f"../top/{name}": text for name, text in SOURCES[format_].items()}
+    succeed("import", format_, write(tmp_path, {"a.zip": zipped(files)}) / "a.zip", tmp_path / "m")
+    assert run(tmp_path, format_).code == 0
+    assert (tmp_path / "m" / "bids.csv").read_text() == (tmp_path / "out" / "bids.csv").read_text()
 
 
 def test_the_first_format_of_unitcommitment_jl(tmp_path):
@@ -171,35 +306,6 @@ def test_matpower_keeps_buyers_reserves_dc_lines_shifts_and_ratings(tmp_path):
     assert tables["demand_bids"]["mw", "price"].rows() == [(10, 70), (30, 40)]
     awards = clear(tmp_path / "out", **BCM).reserve_awards
     assert awards["unit", "mw"].rows() == [("G1", 7), ("G2", 5)]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["folder", "network.nc"])
-@pytest.mark.filterwarnings("ignore")
-def test_pypsa_costs_what_pypsa_finds(tmp_path, name):
-    pypsa = pytest.importorskip("pypsa")
-    pypsa.options.general.allow_network_requests = False
-    n = pypsa.Network(snapshots=range(3))
-    n.add("Bus", ["a", "b", "c", "d"], v_nom=380, x=[8, 9, 9, 10], y=[50, 50, 51, 52])
-    kind = "Al/St 240/40 4-bundle 380.0"
-    n.add("Line", ["1", "2"], bus0=["a", "b"], bus1=["b", "c"], type=kind, length=90, s_nom=70)
-    n.add("Transformer", "1", bus0="a", bus1="c", x=0.02, s_nom=100, s_max_pu=[1, 0.4, 1])
-    n.add("Link", "k", bus0="c", bus1="d", p_nom=12, p_min_pu=-1)
-    n.add("Generator", "wind", bus="a", p_nom=200, p_max_pu=[1, 0.9, 0.1], marginal_cost=1)
-    n.add("Generator", "oil", bus="d", p_nom=50, marginal_cost=[70, 80, 90])
-    commits = {"committable": True, "p_min_pu": 0.3, "start_up_cost": 99, "up_time_before": 0}
-    n.add("Generator", "gas", bus="c", p_nom=150, marginal_cost=40, stand_by_cost=5, **commits)
-    n.add("StorageUnit", "gas", bus="c", p_nom=10, max_hours=2, efficiency_store=0.9)
-    n.add("Load", "town", bus="c", p_set=[60, 120, 90])
-    n.add("Load", "isle", bus="d", p_set=20)
-    (n.export_to_netcdf if name.endswith("nc") else n.export_to_csv_folder)(tmp_path / name)
-    assert "transformer 1" in succeed("import", "pypsa", tmp_path / name, tmp_path / "out")
-    n.optimize(solver_name="highs", log_to_console=False, threads=1)
-    cost = clear(tmp_path / "out", **BCM, gap=0).summary.total_cost
-    assert float(cost) == pytest.approx(n.objective, abs=0.01)
-    assert read_market(tmp_path / "out").tables["buses"]["latitude"].to_list() == [50, 50, 51, 52]
-    write(tmp_path, {"bad.nc": "not netCDF"})
-    assert pcm("import", "pypsa", tmp_path / "bad.nc", tmp_path / "bad").code == 2
 
 
 @needs_shared

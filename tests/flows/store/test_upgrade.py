@@ -8,6 +8,7 @@ from functools import partial
 import pytest
 
 from schemas.migrations import migrations
+from tests.pcm_core.test_operators_rules import tapped
 from tests.support import (
     DAY,
     ROOT,
@@ -115,6 +116,22 @@ def test_a_run_that_todays_rules_forbid_still_passes_its_audit(tmp_path):
     assert "An earlier release made this run" in summary and "may be wrong" not in summary
     succeed("clear", folder, "--force")
     assert sql(folder, costs) == [(750, 750, 4)]
+
+
+def test_an_earlier_run_keeps_its_skipped_tap_and_its_loop_flow(tmp_path):
+    files = tapped(
+        settings='mechanism = "bcm"\npricing = "dual"',
+        storage="unit,bus,capacity_mwh,discharge_mw,final_mwh\ns,1,9,2,9\n",
+        bids=bids("cheap,energy,,60,10", "dear,energy,,100,30", "s,energy,,2,1"),
+        dc_lines="dc_line,from_bus,to_bus,limit_mw\nd,1,2,5\n",
+    )
+    folder = write(tmp_path / "m", files)
+    run_release(2, tmp_path, [("clear m", 0)])
+    audit_every_run_and_change_nothing(folder)
+    assert "is 30.00 $/MWh" in succeed("explain", folder, "--bus", 1, "--hour", 1)
+    assert "may have skipped a contingency" in succeed("clear", folder)
+    assert "Skipped" not in succeed("clear", folder, "--force")
+    assert value(folder, "SELECT lowered_final_mwh FROM current_storage_schedules") == 2
 
 
 def test_an_earlier_runs_price_is_explained_by_its_own_requirements(tmp_path):

@@ -17,9 +17,12 @@ from flows.intake.importers.pypsa.snapshots import Snapshots
 from schemas.errors import BadInput, Fault
 
 _OF_THE_NETWORK = "network", "snapshots", "investment_periods"
+# An attribute, an asset, and whether it is piecewise there.
+_SetTerm = tuple[str, str, bool]
 
 
-def _read(path: Path) -> Any:
+def _read(path: Path) -> tuple[Any, dict[str, list[_SetTerm]]]:
+    """The network, and what each kind sets before PyPSA works out any more."""
     try:
         import pypsa
     except ImportError:
@@ -33,13 +36,14 @@ def _read(path: Path) -> Any:
         network = pypsa.Network()
         read = network.import_from_netcdf if path.is_file() else network.import_from_csv_folder
         read(path.resolve())
+        given = {kind: list(_set_terms(own)) for kind, own in network.components.items()}
         network.calculate_dependent_values()
     except Exception as error:  # PyPSA passes on whatever pandas or xarray raise
         cause = f"cannot be read by PyPSA: {str(error).strip().splitlines()[0][:200]}"
         raise BadInput(Fault(path.name, cause)) from None
     if network.snapshots.nlevels > 1 or network.has_scenarios:
         raise BadInput(Fault(path.name, "has investment periods or scenarios. Pick one first."))
-    return network
+    return network, given
 
 
 def _curves(component: Any) -> dict[str, Any]:
@@ -115,7 +119,8 @@ class Asset:
 
 class Source:
     def __init__(self, path: Path, dates: Dates, draft: Draft) -> None:
-        self.path, self.network, self.draft = path, _read(path), draft
+        self.path, self.draft = path, draft
+        self.network, self._given = _read(path)
         self.snapshots = Snapshots(self.network, path.name, dates, draft)
         self._assets: dict[str, dict[str, Asset]] = {}
         self._ids: dict[str, set[str]] = defaultdict(set)
@@ -164,11 +169,13 @@ class Source:
                 asset.drop("the market has no place for")
         assets = self._assets[kind]
         went_with: dict[str, list[str]] = defaultdict(list)
-        for term, name, is_curve in _set_terms(component):
+        for term, name, is_curve in self._given[kind]:
             if term in outputs or name not in assets:
                 continue
             if (asset := assets[name]).why_dropped:
                 went_with[asset.why_dropped].append(term)
+            elif term not in component.defaults.index:
+                self.draft.note(f"Dropped columns of {kind} that PyPSA does not define", term)
             elif term not in (asset.carried_curves if is_curve else asset.carried):
                 self.draft.note(f"Dropped {'piecewise ' * is_curve}{term} of {kind}", name)
         for why in dict.fromkeys(filter(None, (asset.why_dropped for asset in assets.values()))):
@@ -179,8 +186,8 @@ class Source:
             self.draft.note(f"Dropped {kind} that {why}{terms}", *names)
 
 
-def _set_terms(component: Any) -> Iterator[tuple[str, str, bool]]:
-    """Each attribute and asset that is not at its default, and whether it is piecewise there."""
+def _set_terms(component: Any) -> Iterator[_SetTerm]:
+    """Those that are not at their defaults."""
     defaults = component.defaults["default"]
 
     def differs(values: Any, term: str) -> Any:

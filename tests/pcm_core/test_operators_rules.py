@@ -1,0 +1,298 @@
+"""A store's final_mwh, DC lines' ties and circuits through empty buses, worked out by hand."""
+
+from dataclasses import replace
+
+import pytest
+
+from pcm_core.audit import audit
+from pcm_core.clearing import settle_day, solve_day
+from pcm_core.rerun import Current
+from schemas.errors import BadInput, Infeasible
+from schemas.settings import Options
+from tests.pcm_core.test_real_market import BCM, lmps, output, paid, two_buses
+from tests.support import (
+    bids,
+    clear,
+    column,
+    daily,
+    inputs_of,
+    joined,
+    load,
+    market,
+    pcm,
+    read,
+    succeed,
+    write,
+)
+
+EVERY_WAY = pytest.mark.parametrize(
+    "way",
+    [{"mechanism": m, "pricing": p} for m in ("bcm", "pcm") for p in ("candidate", "dual")],
+    ids=lambda way: "-".join(way.values()),
+)
+STORES = "unit,bus,capacity_mwh,discharge_mw,initial_mwh,final_mwh,discharge_efficiency\n"
+SHED = "load_shed_price = 1000\n"
+
+
+def with_stores(hourly_mw, settings=SHED, stores=("s,1,100,50,80,,",), offers=(), **tables):
+    """One unit gives 60 MW at $10. Each store offers at $1, unless `offers` says otherwise."""
+    names = [store.partition(",")[0] for store in stores]
+    own = [f"{n},energy,,50,1" for n in names if not any(o.startswith(f"{n},e") for o in offers)]
+    offered = bids("cheap,energy,,60,10", *own, *offers)
+    return market(hourly_mw, settings, storage=STORES + "\n".join(stores), bids=offered, **tables)
+
+
+def lowered(result):
+    rows = result.storage_schedules.filter(hour=1).drop_nulls("lowered_final_mwh")
+    return dict(rows["unit", "lowered_final_mwh"].rows())
+
+
+def shed_mwh(result):
+    return result.shortages.filter(kind="shed")["mw"].sum()
+
+
+@EVERY_WAY
+@pytest.mark.parametrize("settings", [SHED, ""])
+def test_final_mwh_gives_way_before_load_is_shed_or_the_day_fails(way, settings):
+    # 4 MW are spare in hour 1, and 10 are short in hour 2.
+    result = clear(with_stores([56, 70], settings), **way)
+    assert (lowered(result), shed_mwh(result)) == ({"s": 74}, 0)
+    assert result.summary.bid_cost == 120 * 10 + 10 * 1
+    assert "final_mwh of unit s gave way from 80 MWh to 74 MWh" in result.summary.note
+
+
+def test_a_store_that_an_outage_cuts_off_keeps_what_it_has():
+    files = two_buses(
+        storage=STORES + "s,2,100,50,5,20,",
+        bids=bids("cheap,energy,,60,10", "s,energy,,50,1"),
+        load=load(50),
+        outages=daily("line", "a", "b"),
+    )
+    assert lowered(clear(files)) == {"s": 5}
+
+
+@pytest.mark.parametrize("settings", [SHED, ""])
+def test_the_store_that_needs_the_fewest_mwh_gives_way(settings):
+    stores = "leaky,1,100,50,80,,0.5", "tight,1,100,50,4,,", "fair,1,100,50,80,,0.8"
+    result = clear(with_stores([72], settings, stores, ["tight,energy,,50,900"]), **BCM)
+    assert lowered(result) == {"tight": 0, "fair": 80 - 8 / 0.8}
+
+
+@pytest.mark.parametrize(
+    "dearer",
+    [
+        ("dear,energy,,100,1500",),
+        ("dear,energy,,100,30", "dear,startup,,,50000"),
+    ],
+    ids=["an offer", "a start"],
+)
+def test_it_gives_way_where_shedding_is_cheaper_than_what_else_could_serve(dearer):
+    result = clear(with_stores([70], offers=dearer), **BCM)
+    assert (lowered(result), result.summary.total_cost) == ({"s": 70}, 610)
+
+
+def test_it_gives_way_past_a_buyer_who_bids_more_than_shedding_costs():
+    """The least-cost schedule gives the first 5 MWh to the buyer."""
+    result = clear(
+        with_stores([0, 70], demand_bids=daily("hour,bus,mw,price", "1,1,65,1500")), **BCM
+    )
+    assert (lowered(result), shed_mwh(result)) == ({"s": 65}, 0)
+
+
+@pytest.mark.parametrize(
+    ("hourly_mw", "settings", "offers", "tables"),
+    [
+        ([70], SHED, ["s,energy,,50,1500"], {}),
+        ([70], SHED, ["dear,energy,,100,900"], {}),
+        ([60], SHED, [], {"demand_bids": daily("bus,mw,price", "1,10,900")}),
+        (
+            [60],
+            SHED + "reserve_shortage_price = 500\nreserve_fraction = 0.1",
+            ["cheap,reserve,,9,0"],
+            {},
+        ),
+    ],
+    ids=["its own offer is dearer", "a dear unit serves", "a buyer", "reserve"],
+)
+def test_it_stands_where_giving_way_would_lessen_no_shed_load(hourly_mw, settings, offers, tables):
+    result = clear(with_stores(hourly_mw, settings, offers=offers, **tables), **BCM)
+    assert (lowered(result), result.summary.note) == ({}, None)
+
+
+def test_it_gives_way_no_further_than_the_stores_power_can_help():
+    result = clear(with_stores([130]), **BCM)
+    assert (lowered(result), shed_mwh(result), lmps(result)) == ({"s": 30}, 20, [1000])
+
+
+def test_the_lowered_figure_decides_whether_a_store_is_made_whole():
+    """It had to fill, and so would get none. As lowered, it sells at $10 what it offered at $40."""
+    files = with_stores([70], stores=["s,1,100,50,80,90,"], offers=["s,energy,,50,40"])
+    result = clear(files, mechanism="bcm")
+    assert (lmps(result), paid(result, "s", "make_whole")) == ([10], 10 * (40 - 10))
+
+
+def test_a_rerun_restores_final_mwh_once_it_can_be_kept():
+    before = with_stores([70])
+    current = Current(1, inputs_of(before), clear(before))
+    assert lowered(clear(before, current)) == {"s": 70}
+    assert lowered(clear(with_stores([70], offers=["dear,energy,,100,30"]), current)) == {}
+
+
+def test_a_day_that_fails_even_so_names_the_true_shortfall_and_no_setting_that_is_set():
+    with pytest.raises(Infeasible, match="Hour 1: 20 MW short of energy"):
+        clear(with_stores([130], ""))
+    files = market([5], SHED, bids=bids("cheap,energy,,60,10", "cheap,self_schedule,,20"))
+    with pytest.raises(Infeasible, match="set surplus_price in"):
+        clear(files)
+
+
+def test_the_audit_holds_a_run_to_what_had_to_give_way():
+    needless = with_stores([60], stores=["s,1,100,50,80,70,"])
+    result = settle_day(solve_day(inputs_of(needless), Options(**BCM)))
+    inputs = inputs_of(with_stores([60]))
+    summary = result.summary.model_copy(update={"input_hash": inputs.input_hash})
+    result = replace(result, summary=summary)
+    assert "ends below final_mwh" in audit(inputs, result)[0]
+    rows = result.storage_schedules.with_columns(lowered_final_mwh=70.0)
+    result = replace(result, storage_schedules=rows)
+    assert "does not say that its final_mwh gave way" in audit(inputs, result)[0]
+    summary = summary.model_copy(update={"note": "final_mwh of unit s gave way"})
+    found = audit(inputs, replace(result, summary=summary))
+    assert found == ["final_mwh gave way further than it had to"]
+
+
+def test_a_run_says_when_a_store_burns_energy():
+    files = market(
+        [10],
+        storage=STORES + "s,1,0,30,0,,0.5",
+        bids=bids("cheap,energy,,60,-20", "s,energy,,30,0"),
+    )
+    result = clear(files, **BCM)
+    assert result.storage_schedules["charge_mw", "discharge_mw"].row(0) == (20, 10)
+    said = "unit s (hour 1) charges and discharges in one hour, which burns 10 MWh."
+    assert said in result.summary.note
+    silent = replace(result, summary=result.summary.model_copy(update={"note": None}))
+    assert "the run does not say so" in audit(inputs_of(files), silent)[0]
+
+
+def test_explain_takes_the_figure_that_stood(tmp_path):
+    folder = write(tmp_path, with_stores([56, 70], SHED + 'mechanism = "bcm"\npricing = "dual"'))
+    assert "gave way from 80 MWh to 74 MWh" in succeed("clear", folder)
+    assert "gave way from 80 MWh to 74 MWh" in succeed("explain", folder, "--unit", "s")
+    assert "is 11.00 $/MWh" in succeed("explain", folder, "--bus", 1, "--hour", 2)
+    assert "Audit passed" in succeed("audit", folder)
+
+
+LINKS = "dc_line,from_bus,to_bus,limit_mw\n"
+LINE = "line,from_bus,to_bus,reactance,limit_mw\na,1,2,1,"
+
+
+def dc_mw(result):
+    return {name: mw for name, (mw,) in column(result.dc_flows, "flow_mw", "dc_line").items()}
+
+
+@EVERY_WAY
+@pytest.mark.parametrize(
+    ("tables", "least_mw"),
+    [
+        ({"lines": LINE + "500", "dc_lines": LINKS + "d,1,2,300"}, 0),
+        ({"lines": LINE + "45", "dc_lines": LINKS + "d,2,1,300"}, 5),
+        ({"lines": "", "dc_lines": LINKS + "d,1,2,300\ne,2,1,300\nf,1,2,"}, 50),
+        (
+            {
+                "lines": "",
+                "dc_lines": LINKS + "d,1,2,300\ne,2,1,300",
+                "bids": bids("cheap,energy,,60,10", "dear,energy,,20,10"),
+            },
+            30,
+        ),
+    ],
+    ids=["beside a line", "beside a full line", "in parallel", "between offers that tie"],
+)
+def test_dc_lines_carry_as_little_as_they_can(way, tables, least_mw):
+    result = clear(two_buses([50], **tables), **way)
+    assert (sum(map(abs, dc_mw(result).values())), result.summary.payment) == (least_mw, 500)
+
+
+@EVERY_WAY
+def test_a_loop_flow_fails_the_audit_and_no_rerun_keeps_it(way):
+    files = two_buses([50], lines=LINE + "500", dc_lines=LINKS + "d,1,2,300")
+    result = clear(files, **way)
+    looping = replace(
+        result,
+        dc_flows=result.dc_flows.with_columns(flow_mw=-300.0),
+        line_flows=result.line_flows.with_columns(flow_mw=350.0),
+    )
+    assert audit(inputs_of(files), looping) == ["hour 1: DC lines carry more than they must"]
+    assert dc_mw(clear(files, Current(1, inputs_of(files), looping), **way)) == {"d": 0}
+
+
+def tapped(**tables):
+    """Two circuits of 40 MW, one of which runs through bus t."""
+    files = {
+        "buses": "bus\n1\n2\nt\n",
+        "lines": "line,from_bus,to_bus,reactance,limit_mw\na,1,2,2,40\nb,1,t,1,40\nc,t,2,1,40\n",
+        "contingencies": "contingency,line\ntap,b\ntap,c\n",
+    }
+    return two_buses(**files | tables)
+
+
+@EVERY_WAY
+@pytest.mark.parametrize("tables", [{}, {"load": joined(load(60, bus="2"), load(0, bus="t"))}])
+def test_a_circuit_through_an_empty_bus_is_secured(way, tables):
+    result = clear(tapped(**tables), **way | {"max_cost_rise": 0})
+    assert (output(result)["cheap"], result.skipped_contingencies.height) == ([40], 0)
+    assert [lmps(result, bus) for bus in "1t2"] == [[10], [20], [30]]
+
+
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"load": joined(load(59, bus="2"), load(1, bus="t"))},
+        {"units": "unit,bus,p_max_mw\ncheap,1,60\ndear,2,100\nidle,t,5\n"},
+        {"storage": STORES + "s,t,9,9,0,,"},
+        {"demand_bids": daily("bus,mw,price", "t,5,1")},
+        {"dc_lines": LINKS + "d,t,2,5"},
+    ],
+    ids=lambda tables: next(iter(tables)),
+)
+def test_a_contingency_that_cuts_off_anything_else_is_skipped(tables):
+    result = clear(tapped(**tables), **BCM)
+    assert output(result)["cheap"] == [60]
+    assert result.skipped_contingencies["contingency", "cut_off_buses"].rows() == [("tap", ["t"])]
+
+
+@pytest.mark.parametrize("kind", ["interface", "contingency"])
+def test_a_dc_line_cannot_be_named_in_a_limit(kind):
+    table = {"interface": "interfaces", "contingency": "contingencies"}[kind]
+    files = two_buses(dc_lines=LINKS + "d,1,2,5", **{table: f"{kind},line\nk,a\nk,d\n"})
+    said = f"{table}.csv row 3, line: d is a DC line, and a DC line cannot be named in {kind} k"
+    with pytest.raises(BadInput, match=said) as bad:
+        read(files)
+    assert len(bad.value.faults) == 1
+
+
+@pytest.mark.parametrize(
+    ("rows", "fraction", "depth"),
+    [
+        (["1,5,regulation_up,", "1,5,reserve,", "1,5,non_spinning,"], 0, 3),
+        (["1,5,regulation_up,", "1,5,reserve,east"], 0.1, 3),
+        (["1,5,regulation_up,", "1,5,reserve,east", "1,0,reserve,"], 0.1, None),
+        (["1,5,regulation_up,", "1,5,reserve,east", "1,5,reserve,west"], 0, None),
+        (
+            ["1,5,regulation_up,", "1,5,reserve,", "1,5,regulation_down,", "2,5,non_spinning,"],
+            0,
+            None,
+        ),
+    ],
+)
+def test_check_says_when_shortage_prices_add_up_past_shed_load(tmp_path, rows, fraction, depth):
+    settings = f"{SHED}reserve_shortage_price = 400\nreserve_fraction = {fraction}"
+    needs = daily("hour,mw,product,zone", *rows)
+    files = two_buses([50, 50], settings, buses="bus,zone\n1,east\n2,west\n", reserve=needs)
+    done = pcm("check", write(tmp_path, files))
+    said = "3 reserve requirements nest, so their shortage prices add up to 1,200"
+    assert done.code == 0
+    assert (
+        (said in done.out + done.err) == ("load_shed_price" in done.out + done.err) == bool(depth)
+    )
