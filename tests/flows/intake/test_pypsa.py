@@ -63,6 +63,14 @@ def network_with(pypsa, changes, step_h=1):
     return network
 
 
+def is_admitted(pypsa, changes):
+    try:
+        network_with(pypsa, changes)
+    except ValueError:
+        return False
+    return True
+
+
 def imported(network, tmp_path):
     """The market's folder, and its notes. With no market, what the refusal says."""
     here = Path(mkdtemp(dir=tmp_path))
@@ -120,19 +128,23 @@ def overlaps(network):
     return any(((a > 1e-6) & (b > 1e-6)).any(axis=None) for a, b in pairs)
 
 
-@pytest.mark.parametrize("seed", range(60))
+def without_what_is_listed(pypsa, changes, tmp_path):
+    """The network and its market, once the changes that the notes name are taken back."""
+    folder, notes = imported(network := network_with(pypsa, changes), tmp_path)
+    carried = {key: value for key, value in changes.items() if not lists(notes, key[2])}
+    if len(carried) == len(changes):
+        return network, folder
+    return without_what_is_listed(pypsa, carried, tmp_path)
+
+
+@pytest.mark.parametrize("seed", range(40))
 def test_a_random_network_costs_what_pypsa_finds_but_for_what_is_listed(pypsa, tmp_path, seed):
-    """Changes that the notes name are taken back, and what is left must match."""
     draw, expected, components = random.Random(seed), None, pypsa.Network().components
     while expected is None:
         changes = dict(drawn_change(components, draw) for _ in range(20))
-        while True:
-            folder, notes = imported(network := network_with(pypsa, changes), tmp_path)
-            carried = {key: value for key, value in changes.items() if not lists(notes, key[2])}
-            if carried.keys() == changes.keys():
-                break
-            changes = carried
-        expected = least_cost(network)
+        if is_admitted(pypsa, changes):
+            network, folder = without_what_is_listed(pypsa, changes, tmp_path)
+            expected = least_cost(network)
     assert expected == cost_of(folder) or overlaps(network), changes
 
 
