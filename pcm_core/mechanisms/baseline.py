@@ -1,6 +1,6 @@
 """The least-cost schedule, with stores' `final_mwh` lowered where the rules have it give way."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,11 +26,11 @@ def least_cost(
     model: MarketModel,
     rule: PriceRule,
     budget: Budget,
-    start: Start | None = None,
+    starts: Sequence[Start] = (),
     proof_share: float = 1.0,
 ) -> LeastCost:
     """Its model has the `final_mwh` that then stands. Raises Infeasible, with the cause."""
-    return _Baseline(model, rule, budget, start, proof_share).solve()
+    return _Baseline(model, rule, budget, starts, proof_share).solve()
 
 
 def _shed_mwh(least: LeastCost) -> float:
@@ -42,7 +42,7 @@ class _Baseline:
     model: MarketModel
     rule: PriceRule
     budget: Budget
-    start: Start | None
+    starts: Sequence[Start]
     proof_share: float
 
     @cached_property
@@ -50,7 +50,7 @@ class _Baseline:
         return GivingWay(self.model)
 
     def solve(self) -> LeastCost:
-        least = self._first(self.model, self.start) or self._made_feasible()
+        least = self._first(self.model, self.starts) or self._made_feasible()
         if not self._may_give_way(least):
             close_gap(least, self.budget.share(self.proof_share))
         if self._may_give_way(least):  # proving it may have brought shed load
@@ -58,9 +58,9 @@ class _Baseline:
             close_gap(least, self.budget.share(self.proof_share))
         return least
 
-    def _first(self, model: MarketModel, start: Start | None) -> LeastCost | None:
+    def _first(self, model: MarketModel, starts: Sequence[Start]) -> LeastCost | None:
         with suppress(Infeasible):
-            return first_schedule(model, self.rule, self.budget, start)
+            return first_schedule(model, self.rule, self.budget, starts)
         return None
 
     def _may_give_way(self, least: LeastCost) -> bool:
@@ -80,7 +80,7 @@ class _Baseline:
             budget.report("lowering final_mwh")
             final_mwh = self._giving_way.for_any_schedule(budget)
             lowered = None if final_mwh is None else self._model_with(final_mwh)
-            if lowered and (least := self._first(lowered, self.start)):
+            if lowered and (least := self._first(lowered, self.starts)):
                 return least
             model = self._model_with(0 * own_mwh)  # so that the cause given is another
         budget.report("explaining why no schedule exists")
@@ -126,8 +126,8 @@ class _Baseline:
 
     def _solved_with(self, final_mwh: np.ndarray, near: LeastCost) -> Iterator[LeastCost]:
         """Nothing if no schedule is then lawful."""
-        start = self.start or Start(near.chosen.schedule, near.chosen.prices)
-        if least := self._first(self._model_with(final_mwh), start):
+        starts = (*self.starts, Start(near.chosen.schedule, near.chosen.prices))
+        if least := self._first(self._model_with(final_mwh), starts):
             yield self._roughly_proven(least)
 
 

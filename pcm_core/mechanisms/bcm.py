@@ -1,5 +1,6 @@
 """Bid cost minimisation: the relaxation, then its neighbourhood, then the whole MILP if need be."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 
@@ -51,15 +52,15 @@ class LeastCost(Incumbent):
 
 
 def first_schedule(
-    model: MarketModel, rule: rules.PriceRule, budget: Budget, start: Start | None = None
+    model: MarketModel, rule: rules.PriceRule, budget: Budget, starts: Sequence[Start] = ()
 ) -> LeastCost:
     """A priced schedule near the least total cost. Raises Infeasible, without the cause.
 
     Until there is one, nothing else is worth any time, so this may use all that there is.
     """
-    limits = Limits(model, start.prices.limits) if start else Limits(model)
+    limits = Limits(model, starts[-1].prices.limits) if starts else Limits(model)
     least = LeastCost(rule, limits, budget)
-    if start:
+    for start in starts:
         least.keep(rules.at_least_cost_again(rule, limits, start.schedule, budget.to_the_end()))
 
     if least.has_outcome:

@@ -65,12 +65,12 @@ def choose(
     """The model with the `final_mwh` that stands, and a choice for each cap, in rising order."""
     if options.method == "surrogate":
         refuse_beyond_the_paper(model.day)
-    rule, start = RULES[options.pricing], earlier.baseline if earlier else None
+    rule, starts = RULES[options.pricing], [earlier.baseline] if earlier else []
     if options.mechanism == "bcm":
-        least = least_cost(model, rule, budget, start)
+        least = least_cost(model, rule, budget, starts)
         return least.model, [_choice(least)]
 
-    least = least_cost(model, rule, budget, start, _FIRST_PROOF)
+    least = least_cost(model, rule, budget, starts, _FIRST_PROOF)
     baseline = least.chosen
     found = _improve(least, options, budget, caps, earlier)
     if not least.proven and not budget.spent():  # the search has left the baseline some time

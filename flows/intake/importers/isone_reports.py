@@ -108,6 +108,10 @@ def _framed_rows(file: str, lines: Records) -> Iterator[SourceRow]:
             table = None
             break
     if not table:
-        raise BadInput(Fault(file, "is not a Day-Ahead Historical Offer Report in CSV form."))
+        cause = (
+            "is not a Day-Ahead Historical Offer Report in CSV form. It must start with a header "
+            f"that has {ASSET}, or have only C, H, D and T rows."
+        )
+        raise BadInput(Fault(file, cause))
     if count:
         raise BadInput(Fault(file, 'has no closing "T" row, so it may be cut off.'))
