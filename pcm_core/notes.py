@@ -1,4 +1,4 @@
-"""What a run's note warns of."""
+"""What a run's note warns of. The audit looks for some of these words, in stored runs too."""
 
 from collections.abc import Iterator
 
@@ -59,10 +59,10 @@ def storage_warnings(inputs: DayInputs, schedules: pl.DataFrame) -> Iterator[str
     )
     if both.height:
         stores = [f"{unit} (hour {listed(hours, 6)})" for unit, hours, _ in both.rows()]
-        yield (
-            f"Warning: unit {listed(stores, 5)} charges and discharges in one hour, which burns "
-            f"{_mwh(sum(both['burnt_mwh']))}."
-        )
+        warning = f"Warning: unit {listed(stores, 5)} charges and discharges in one hour"
+        if (burnt_mwh := sum(both["burnt_mwh"])) > TOLERANCE_MW:
+            warning += f", which burns {_mwh(burnt_mwh)}"
+        yield f"{warning}."
 
 
 def _mwh(amount: float) -> str:

@@ -174,7 +174,7 @@ class Study:
 
     def _go_on(self, job: Job, run: _Run, outcome: str) -> None:
         self._unstored.append(run)
-        self.notify(f"{job}: {outcome}.")
+        self.notify(f"{job}: {outcome}. {run.result.summary.note or ''}".rstrip())
         self._queue_next_day(job, run)
 
     def _queue_next_day(self, job: Job, latest: _Run | None) -> None:

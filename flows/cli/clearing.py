@@ -137,6 +137,8 @@ def frontier_command(args: Namespace) -> int:
         say_table(*frontier_table(found))
         if any(run["hit_time_limit"] for run in found):
             say("The search was stopped by the time limit.")
+        for note in dict.fromkeys(run["note"] for run in found if run["note"]):
+            say(note)
         say(
             "The saving comes from generators. "
             f"To see it drawn: pcm report --run {found[-1]['run_id']}\n"

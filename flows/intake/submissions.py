@@ -21,7 +21,7 @@ from flows.store.runs import closed_days
 from flows.store.session import Session
 from schemas.checks import check_market
 from schemas.checks.faults import each_row
-from schemas.checks.notices import load_gaps
+from schemas.checks.notices import load_gaps, nested_shortages
 from schemas.errors import BadInput, Fault
 from schemas.inputs import Market
 from schemas.rows import DAILY
@@ -151,9 +151,10 @@ def _read(session: Session, file: Submission, name: str, reader: TableReader) ->
         raise
     except (Exception, pl.exceptions.PanicException) as error:  # one file must not jam the inbox
         raise BadInput(Fault(name, f"could not be read: {error!r}")) from None
+    cause = "has no whole day." if any(t.end_dates for t in tables) else "has no rows."
     tables = [_whole_days(session, t, tables, reader.notify) if t.end_dates else t for t in tables]
     if not (tables := [table for table in tables if table.frame.height or table.faults]):
-        raise BadInput(Fault(name, "has no rows."))
+        raise BadInput(Fault(name, cause))
     return tables
 
 
@@ -181,6 +182,8 @@ def _record(session: Session, file: Submission) -> Receipt:
         faults = bad.faults
     if not faults and file.participant is None:
         notices += _load_gaps(session, tables, dates)
+        if any(table.name == "reserve" for table in tables):
+            notices += nested_shortages(_overlaid(stored.market_on(session, dates), tables))
     if is_late := not faults and _lateness(dates[0], settings, file.arrived_by):
         notices.append(f"Taken after gate_close: {_storable(file.late_reason)}")
     receipt = Receipt(

@@ -89,20 +89,18 @@ def check_dc_lines(case: Case, grid: Grid) -> Findings:
 
 
 def check_giving_way(case: Case, grid: Grid, needs: Requirements, response: Response) -> Findings:
-    """With every lowered final_mwh a step higher, the least-cost dispatch sheds more or fails."""
+    """Where no load may be shed, the lowered stores could not all keep a step more.
+
+    Where it may, keeping more can bring another commitment that sheds, and that is not checked.
+    """
     is_lowered = case.lowered_final_mwh[:, 0] < case.unit("final_mwh", 0)[:, 0] - _STEP_MW
-    if not is_lowered.any():
+    if case.penalty["shed"] or not is_lowered.any():
         return
     changes = _Changes(case, grid, needs, response)
-    lp, last = changes.lp, response.stored[is_lowered, -1]
+    last = response.stored[is_lowered, -1]
     spare_mwh = response.now[last] - case.final_mwh[is_lowered, 0]
-    lp.at_least([(changes.resources[last], 1.0)], _STEP_MW - spare_mwh)
-    # Where shedding costs the same as something else, a solver may take either.
-    cost = [*changes.cost, (changes.shed, -0.001 * (case.penalty["shed"] or 0))]
-    least = lp.minimum(cost)
-    lp.cap([(changes.shed, 1.0)], 0)
-    with_no_more_shed = lp.minimum(cost)
-    if least is not None and with_no_more_shed is not None and with_no_more_shed < least + 1e-6:
+    changes.lp.at_least([(changes.resources[last], 1.0)], _STEP_MW - spare_mwh)
+    if changes.most_gain() is not None:
         yield "final_mwh gave way further than it had to"
 
 
@@ -170,8 +168,7 @@ class _Changes:
             served = self._change(bids.filled(case.served), 0, bids.to - bids.start)
             self.cost.append((served, -bids.price))
             self.injects.append((served, case.buyer_bus, -1))
-        self.shed = self._shortage("shed", case.shed, case.load)
-        self.injects.append((self.shed, buses, 1))
+        self.injects.append((self._shortage("shed", case.shed, case.load), buses, 1))
         self.injects.append((self._shortage("surplus", case.surplus), buses, -1))
 
     def _dc_lines(self) -> None:

@@ -210,7 +210,7 @@ class Grid:
         case = self.case
         if case.result.summary.rules_version < 4:
             return np.arange(len(case.buses))
-        loaded = np.flatnonzero(case.load.any(axis=1))
+        loaded = case.at(case.inputs.tables["load"].filter(pl.col("mw") != 0)["bus"])
         return np.concatenate([loaded, case.bus, case.buyer_bus, self.dc_ends.ravel()])
 
     def _parts_used_buses(self, circuit: Circuit, pieces: np.ndarray) -> bool:

@@ -136,7 +136,7 @@ def _check_lowered_final(case: Case) -> Findings:
     is_lowered = ~np.isnan(lowered_mwh).all(axis=1, keepdims=True)
     is_one_figure = (lowered_mwh == lowered_mwh[:, :1]).all(axis=1, keepdims=True)
     is_lower = (lowered_mwh[:, :1] >= 0) & (lowered_mwh[:, :1] < case.unit("final_mwh", 0))
-    is_named = np.array([[f"final_mwh of unit {unit} gave way" in note] for unit in case.units])
+    is_named = np.array([["final_mwh" in note and f"unit {unit} " in note] for unit in case.units])
     for broken, rule in (
         (~(is_one_figure & is_lower), "lowered_final_mwh is not one figure below its final_mwh"),
         (~is_named, "the run does not say that its final_mwh gave way"),
@@ -147,6 +147,6 @@ def _check_lowered_final(case: Case) -> Findings:
 def _check_both_ways(case: Case) -> Findings:
     """A store may charge and discharge in one hour, if the run says so."""
     run, goes_both_ways = case.result.summary, np.minimum(case.charge, case.energy) > NEAR_MW
-    if run.rules_version >= 4 and "charges and discharges in one hour" not in (run.note or ""):
+    if run.rules_version >= 4 and "charges and discharges" not in (run.note or ""):
         rule = "charges and discharges, and the run does not say so"
         yield from where(goes_both_ways, "unit", case.units, rule)

@@ -70,8 +70,8 @@ class Network:
 
     def _is_used(self, inputs: DayInputs) -> np.ndarray:
         """Marks the buses with load in some hour, a resource, a buyer or a DC line."""
-        load = inputs.tables["load"].group_by("bus", "hour").agg(pl.sum("mw"))
-        sited = load.filter(pl.col("mw") != 0), inputs.resources, inputs.tables["demand_bids"]
+        load = inputs.tables["load"].filter(pl.col("mw") != 0)
+        sited = load, inputs.resources, inputs.tables["demand_bids"]
         used = np.append(self.index(pl.concat(rows["bus"] for rows in sited)), self.dc_ends)
         return np.isin(np.arange(len(self.buses)), used)
 

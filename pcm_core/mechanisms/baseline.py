@@ -1,8 +1,7 @@
 """The least-cost schedule, with stores' `final_mwh` lowered where the rules have it give way."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,13 +12,14 @@ from pcm_core.model.diagnosis import explain_infeasibility
 from pcm_core.model.final_mwh import GivingWay
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.rules import PriceRule
+from pcm_core.schedule import rounded
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import HALF_CENT
 from schemas.errors import Infeasible, OutOfTime
 from schemas.limits import TOLERANCE_MW
 
-# While `final_mwh` may yet change, a proof may take this share of the time left for proving.
-_INTERIM_PROOF = 0.3
+# Shares of the time for proving: for all the trials of other figures, and for one of those.
+_ALL_TRIALS, _ONE_TRIAL = 0.8, 0.3
 
 
 def least_cost(
@@ -30,105 +30,109 @@ def least_cost(
     proof_share: float = 1.0,
 ) -> LeastCost:
     """Its model has the `final_mwh` that then stands. Raises Infeasible, with the cause."""
-    return _Baseline(model, rule, budget, starts, proof_share).solve()
+    baseline = _Baseline(model, rule, budget, starts)
+    if not baseline.may_give_way:
+        close_gap(baseline.least, budget.share(proof_share))
+    if baseline.may_give_way:  # proving it may have brought shed load
+        with suppress(OutOfTime):
+            baseline.give_way(budget.share(proof_share * _ALL_TRIALS))
+        close_gap(baseline.least, budget.share(proof_share))
+    return baseline.least
 
 
-def _shed_mwh(least: LeastCost) -> float:
-    return float(least.chosen.schedule.shed_mw.sum())
-
-
-@dataclass(frozen=True, eq=False)
 class _Baseline:
-    model: MarketModel
-    rule: PriceRule
-    budget: Budget
-    starts: Sequence[Start]
-    proof_share: float
+    """`least` is the least-cost schedule under the best figures for `final_mwh` so far."""
+
+    def __init__(
+        self, model: MarketModel, rule: PriceRule, budget: Budget, starts: Sequence[Start]
+    ) -> None:
+        self.model, self.rule, self.budget, self.starts = model, rule, budget, starts
+        self.own_mwh = model.day.storage.final_mwh
+        self.least = self._first_schedule(model, starts) or self._made_feasible()
 
     @cached_property
     def _giving_way(self) -> GivingWay:
         return GivingWay(self.model)
 
-    def solve(self) -> LeastCost:
-        least = self._first(self.model, self.starts) or self._made_feasible()
-        if not self._may_give_way(least):
-            close_gap(least, self.budget.share(self.proof_share))
-        if self._may_give_way(least):  # proving it may have brought shed load
-            least = self._with_least_shed(self._roughly_proven(least))
-            close_gap(least, self.budget.share(self.proof_share))
-        return least
+    @property
+    def _standing_mwh(self) -> np.ndarray:
+        return self.least.day.storage.final_mwh
 
-    def _first(self, model: MarketModel, starts: Sequence[Start]) -> LeastCost | None:
-        with suppress(Infeasible):
-            return first_schedule(model, self.rule, self.budget, starts)
-        return None
-
-    def _may_give_way(self, least: LeastCost) -> bool:
-        is_short = least.model is not self.model or _shed_mwh(least) > TOLERANCE_MW
-        return is_short and bool(self.model.day.storage.final_mwh.any())
+    @property
+    def may_give_way(self) -> bool:
+        has_given_way = (self._standing_mwh < self.own_mwh).any()
+        return bool(has_given_way or (self.own_mwh.any() and _shed_mwh(self.least) > TOLERANCE_MW))
 
     def _model_with(self, final_mwh: np.ndarray) -> MarketModel:
         return MarketModel(self.model.day.with_final_mwh(final_mwh), self.budget.effort.many_buses)
 
-    def _roughly_proven(self, least: LeastCost) -> LeastCost:
-        close_gap(least, self.budget.share(self.proof_share * _INTERIM_PROOF))
-        return least
+    def _first_schedule(self, model: MarketModel, starts: Sequence[Start]) -> LeastCost | None:
+        with suppress(Infeasible):
+            return first_schedule(model, self.rule, self.budget, starts)
+        return None
 
     def _made_feasible(self) -> LeastCost:
         model, budget = self.model, self.budget
-        if (own_mwh := model.day.storage.final_mwh).any():
+        if self.own_mwh.any():
             budget.report("lowering final_mwh")
             final_mwh = self._giving_way.for_any_schedule(budget)
             lowered = None if final_mwh is None else self._model_with(final_mwh)
-            if lowered and (least := self._first(lowered, self.starts)):
+            if lowered and (least := self._first_schedule(lowered, self.starts)):
                 return least
-            model = self._model_with(0 * own_mwh)  # so that the cause given is another
+            model = self._model_with(0 * self.own_mwh)  # so that the cause given is another
         budget.report("explaining why no schedule exists")
         raise Infeasible(explain_infeasibility(model, budget.to_the_end()))
 
-    def _with_least_shed(self, least: LeastCost) -> LeastCost:
-        """Another `final_mwh` can bring another commitment, and that another `final_mwh`."""
-        self.budget.report("lowering final_mwh")
-        with suppress(OutOfTime):
-            for _ in range(self.budget.effort.giving_way_rounds):
-                trials = self._trials(least)
-                if not (better := next((t for t in trials if _is_better(t, least)), None)):
-                    break
-                least = better
-        return least
+    def give_way(self, time: Budget) -> None:
+        """Raises OutOfTime, and `least` is then the best so far."""
+        close_gap(self.least, time.share(_ONE_TRIAL))
+        self._suit_the_commitment(time)
+        # Stored energy may lessen shed load only under another commitment.
+        is_short = _shed_mwh(self.least) > TOLERANCE_MW and self._standing_mwh.any()
+        if is_short and self._try(0 * self.own_mwh, time):
+            self._suit_the_commitment(time)
 
-    def _trials(self, least: LeastCost) -> Iterator[LeastCost]:
-        """Least-cost schedules under other figures, the likeliest first."""
-        standing_mwh = least.day.storage.final_mwh
-        lowest_mwh = no_floor = np.zeros(len(standing_mwh))
-        # So much stored energy may stop a unit, and then shed more. Less may not.
-        for _ in range(self.budget.effort.giving_way_halvings):
-            if (final_mwh := self._other_final(least, lowest_mwh, standing_mwh)) is None:
-                break
-            yield from self._solved_with(final_mwh, least)
-            lowest_mwh = (final_mwh + standing_mwh) / 2
-        # It may lessen shed load only under another commitment.
-        if _shed_mwh(least) > TOLERANCE_MW and standing_mwh.any():
-            for loose in self._solved_with(no_floor, least):
-                if _shed_mwh(loose) < _shed_mwh(least) - TOLERANCE_MW:
-                    final_mwh = self._other_final(loose, no_floor, standing_mwh)
-                    yield from () if final_mwh is None else self._solved_with(final_mwh, least)
+    def _suit_the_commitment(self, time: Budget) -> None:
+        """Other figures can bring another commitment, and that other figures."""
+        for _ in range(time.effort.giving_way_rounds):
+            time.report("lowering final_mwh")
+            commitment = self.least.chosen.schedule
+            final_mwh = self._giving_way.for_least_shed(commitment, time.to_the_end())
+            if final_mwh is None or not self._differs(final_mwh).any():
+                return
+            if not self._try(final_mwh, time):
+                # The commitment changes for the worse on the way there.
+                for store in np.flatnonzero(self._differs(final_mwh)).tolist():
+                    self._bisect(store, final_mwh[store], time)
+                return
 
-    def _other_final(
-        self, least: LeastCost, lowest_mwh: np.ndarray, standing_mwh: np.ndarray
-    ) -> np.ndarray | None:
-        """The figures that suit its commitment, unless they are those that stand."""
-        commitment, budget = least.chosen.schedule, self.budget.to_the_end()
-        final_mwh = self._giving_way.for_least_shed(commitment, lowest_mwh, budget)
-        if final_mwh is None or np.allclose(final_mwh, standing_mwh, rtol=0, atol=TOLERANCE_MW):
-            return None
-        return final_mwh
+    def _differs(self, final_mwh: np.ndarray) -> np.ndarray:
+        return np.asarray(np.abs(final_mwh - self._standing_mwh) > TOLERANCE_MW)
 
-    def _solved_with(self, final_mwh: np.ndarray, near: LeastCost) -> Iterator[LeastCost]:
-        """Nothing if no schedule is then lawful."""
-        starts = (*self.starts, Start(near.chosen.schedule, near.chosen.prices))
-        if least := self._first(self._model_with(final_mwh), starts):
-            yield self._roughly_proven(least)
+    def _bisect(self, store: int, goal_mwh: float, time: Budget) -> None:
+        """Move one store's figure toward a goal, as far as that is better."""
+        final_mwh = self._standing_mwh.copy()
+        final_mwh[store] = goal_mwh
+        while self._differs(final_mwh).any():
+            if not self._try(final_mwh.copy(), time):
+                goal_mwh = final_mwh[store]
+            final_mwh[store] = rounded((self._standing_mwh[store] + goal_mwh) / 2)
+
+    def _try(self, final_mwh: np.ndarray, time: Budget) -> bool:
+        """Solve the day under other figures, and take them if they are better."""
+        time.raise_if_spent()
+        chosen = self.least.chosen
+        starts = (*self.starts, Start(chosen.schedule, chosen.prices))
+        if (trial := self._first_schedule(self._model_with(final_mwh), starts)) is None:
+            return False
+        close_gap(trial, time.share(_ONE_TRIAL))
+        if is_better := _is_better(trial, self.least):
+            self.least = trial
+        return is_better
+
+
+def _shed_mwh(least: LeastCost) -> float:
+    return float(least.chosen.schedule.shed_mw.sum())
 
 
 def _is_better(one: LeastCost, other: LeastCost) -> bool:

@@ -38,7 +38,7 @@ class GivingWay:
         program.put(total, self.short, 1)
         program.put(total, self.in_all, -1)
         self._program = program.program()
-        self._fewest_mwh = np.bincount(self.in_all).astype(float)
+        self._fewest_mwh = self._program.sum_of(self.in_all)
 
     def _short_mwh(self, values: np.ndarray) -> np.ndarray:
         """Rounded up to a whole step, so that what is left of `final_mwh` can be kept."""
@@ -59,19 +59,17 @@ class GivingWay:
             return None
         return self._lowered_by(self._short_mwh(found.values))
 
-    def for_least_shed(
-        self, commitment: Schedule, lowest_mwh: np.ndarray, budget: Budget
-    ) -> np.ndarray | None:
-        """The fewest MWh at which its least-cost dispatch sheds as little as at `lowest_mwh`."""
+    def for_least_shed(self, commitment: Schedule, budget: Budget) -> np.ndarray | None:
+        """The fewest MWh at which its least-cost dispatch sheds as little as with no floor."""
         program = self.model.fix_commitment(self._program, commitment)
-        room_mwh = self._own_mwh - lowest_mwh
+        # Its own copy of the limits, since it keeps those that it has loaded.
         trials = _Trials(self, Relaxation(self.limits.copy(), program), budget)
-        if (loosest := trials.dispatch(room_mwh)) is None:
+        if (loosest := trials.dispatch(self._own_mwh)) is None:
             return None
         trials.least_shed_mwh = trials.shed_mwh(loosest)
 
         # No dispatch at all sheds so little with fewer MWh than these.
-        limited = Extension(program.narrowed(self.short, 0, room_mwh))
+        limited = Extension(program)
         limited.put(limited.rows(1, upper=trials.least_shed_mwh), self.model.shed.ravel(), 1)
         objectives = self._fewest_mwh, program.cost
         fewest = self.limits.solve_in_order(limited.program(), objectives, budget)
@@ -80,8 +78,10 @@ class GivingWay:
 
         # That dispatch counts on something dearer than shed load, so the least-cost one takes more.
         in_all_mwh = self._short_mwh(loosest).sum()
-        in_all_mwh -= _most(lambda mwh: trials.is_enough(room_mwh, in_all_mwh - mwh), in_all_mwh)
-        values = trials.dispatch(room_mwh, in_all_mwh)
+        in_all_mwh -= _most(
+            lambda mwh: trials.is_enough(self._own_mwh, in_all_mwh - mwh), in_all_mwh
+        )
+        values = trials.dispatch(self._own_mwh, in_all_mwh)
         return self._lowered_by(
             trials.trimmed(self._short_mwh(loosest if values is None else values))
         )
@@ -109,23 +109,20 @@ class _Trials:
         return shed_mwh <= self.least_shed_mwh + _NOISE_MWH
 
     def trimmed(self, short_mwh: np.ndarray) -> np.ndarray:
-        """Hand MWh back to each store, and to all together, while that sheds no more."""
+        """Hand MWh back to each store in turn, while that sheds no more."""
         while True:
             before_mwh = short_mwh.sum()
-            for store in np.eye(len(short_mwh), dtype=bool):
+            for store in np.flatnonzero(short_mwh).tolist():
                 short_mwh = self._handed_back(short_mwh, store)
-            short_mwh = self._handed_back(short_mwh, short_mwh > TOLERANCE_MW)
             if before_mwh - short_mwh.sum() < TOLERANCE_MW:
                 return short_mwh
 
-    def _handed_back(self, short_mwh: np.ndarray, stores: np.ndarray) -> np.ndarray:
-        """As many MWh to each of these."""
-        if not short_mwh[stores].any():
-            return short_mwh
+    def _handed_back(self, short_mwh: np.ndarray, store: int) -> np.ndarray:
+        is_this = np.arange(len(short_mwh)) == store
         # Behind a limit, fewer MWh can even shed less.
         self.least_shed_mwh = min(self.least_shed_mwh, self.shed_mwh(self.dispatch(short_mwh)))
-        most = _most(lambda mwh: self.is_enough(short_mwh - mwh * stores), short_mwh[stores].min())
-        return rounded(short_mwh - most * stores)
+        most = _most(lambda mwh: self.is_enough(short_mwh - mwh * is_this), short_mwh[store])
+        return rounded(short_mwh - most * is_this)
 
 
 def _most(will_do: Callable[[float], bool], limit_mwh: float) -> float:

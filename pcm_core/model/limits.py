@@ -96,7 +96,7 @@ class Limits:
             for sign in (1, -1):
                 sized.put(sized.rows(len(dc), lower=0), [size, dc], [[1], [sign]])
             program = sized.program()
-            objectives = [program.cost, np.bincount(size).astype(float)]
+            objectives = [program.cost, program.sum_of(size)]
         values = self.solve_in_order(program, objectives, budget)
         return None if values is None else self.model.schedule(values)
 

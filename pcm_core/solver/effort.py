@@ -72,6 +72,5 @@ class Effort:
     surrogate_iterations: tuple[int, int] = (12, 1500)
     # Of lowering final_mwh. Each takes a unit commitment, and the first is nearly always the last.
     giving_way_rounds: int = 5
-    giving_way_halvings: int = 4
     # Steps that share one starting point. It is not the thread count, which must change no result.
     side_by_side: int = 4

@@ -45,6 +45,10 @@ class Program:
         fractions = np.where(self.integer, values - values.round(), 0)
         return bool(np.abs(self.matrix @ fractions).max(initial=0) > 1e-7)
 
+    def sum_of(self, columns: np.ndarray) -> np.ndarray:
+        """The objective that adds up these columns."""
+        return np.bincount(columns, minlength=len(self.cost)).astype(float)
+
     def rows_with(self, columns: np.ndarray) -> np.ndarray:
         """Marks the rows in which any of these columns stands."""
         return np.diff(self.matrix[:, columns].indptr) > 0

@@ -105,7 +105,7 @@ def _dc_lines_named(rows: pl.DataFrame, kind: str) -> Faults:
         rows,
         "line",
         lambda row: (
-            f"{row['line']} is a DC line, and a DC line cannot be named in {kind} {row[kind]}. "
+            f"{row['line']} is a DC line, and a DC line cannot be named in any {kind}. "
             "Only AC lines can. To limit it, use its limit_mw or an outage."
         ),
     )

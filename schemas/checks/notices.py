@@ -44,7 +44,7 @@ def nested_shortages(market: Market) -> list[str]:
         given = stated.filter(is_spinning, pl.col("zone").is_null())
         hours = market.tables["load"].select(when).unique().join(given, on=when, how="anti")
         upward = pl.concat([upward, hours.with_columns(product=pl.lit("reserve"))], how="diagonal")
-    counts = upward.group_by(*when, "zone").len()
+    counts = upward.filter(pl.col("hour") <= (settings.hours or 25)).group_by(*when, "zone").len()
     # An award counts toward the system's requirements, and those of its own zone.
     in_system, in_zone = (
         pl.col("len").filter(rows).max().fill_null(0)

@@ -124,6 +124,27 @@ def test_it_gives_way_no_further_than_the_stores_power_can_help():
     assert (lowered(result), shed_mwh(result), lmps(result)) == ({"s": 30}, 20, [1000])
 
 
+def test_it_gives_way_until_a_commitment_that_sheds_nothing_costs_least():
+    """Only `late` can serve hour 1's last 5 MW, and it keeps `base` out of hour 2.
+
+    With x MWh from the store, that costs 8,350 - 60 x. Shedding costs 6,600.
+    """
+    units = "unit,bus,p_max_mw,p_min_mw,min_up_h\ncheap,1,100,,\nlate,1,100,50,2\nbase,1,100,60,\n"
+    offers = "cheap,energy,1,100,10", "late,energy,,100,60", "base,energy,2,100,10"
+    files = market(
+        [105, 80],
+        SHED,
+        units=units,
+        storage=STORES + "s,1,100,30,80,,",
+        bids=bids(*offers, "s,energy,2,30,0"),
+    )
+    result = clear(files, **BCM, gap=0)
+    assert (lowered(result), shed_mwh(result)) == (
+        pytest.approx({"s": 80 - 1750 / 60}, abs=0.003),
+        0,
+    )
+
+
 def test_the_lowered_figure_decides_whether_a_store_is_made_whole():
     """It had to fill, and so would get none. As lowered, it sells at $10 what it offered at $40."""
     files = with_stores([70], stores=["s,1,100,50,80,90,"], offers=["s,energy,,50,40"])
@@ -147,9 +168,9 @@ def test_a_day_that_fails_even_so_names_the_true_shortfall_and_no_setting_that_i
 
 
 def test_the_audit_holds_a_run_to_what_had_to_give_way():
-    needless = with_stores([60], stores=["s,1,100,50,80,70,"])
+    needless = with_stores([60], "", ["s,1,100,50,80,70,"])
     result = settle_day(solve_day(inputs_of(needless), Options(**BCM)))
-    inputs = inputs_of(with_stores([60]))
+    inputs = inputs_of(with_stores([60], ""))
     summary = result.summary.model_copy(update={"input_hash": inputs.input_hash})
     result = replace(result, summary=summary)
     assert "ends below final_mwh" in audit(inputs, result)[0]
@@ -175,12 +196,15 @@ def test_a_run_says_when_a_store_burns_energy():
     assert "the run does not say so" in audit(inputs_of(files), silent)[0]
 
 
-def test_explain_takes_the_figure_that_stood(tmp_path):
+def test_every_command_takes_the_figure_that_stood(tmp_path):
     folder = write(tmp_path, with_stores([56, 70], SHED + 'mechanism = "bcm"\npricing = "dual"'))
     assert "gave way from 80 MWh to 74 MWh" in succeed("clear", folder)
     assert "gave way from 80 MWh to 74 MWh" in succeed("explain", folder, "--unit", "s")
     assert "is 11.00 $/MWh" in succeed("explain", folder, "--bus", 1, "--hour", 2)
     assert "Audit passed" in succeed("audit", folder)
+    for command in ("compare", "frontier"):
+        done = pcm(command, folder)
+        assert "gave way from 80 MWh to 74 MWh" in done.out + done.err
 
 
 LINKS = "dc_line,from_bus,to_bus,limit_mw\n"
@@ -249,6 +273,11 @@ def test_a_circuit_through_an_empty_bus_is_secured(way, tables):
     "tables",
     [
         {"load": joined(load(59, bus="2"), load(1, bus="t"))},
+        {
+            "load": daily(
+                "hour,bus,mw,participant", "1,2,60,a", "1,t,0.1,a", "1,t,0.2,b", "1,t,-0.3,c"
+            )
+        },
         {"units": "unit,bus,p_max_mw\ncheap,1,60\ndear,2,100\nidle,t,5\n"},
         {"storage": STORES + "s,t,9,9,0,,"},
         {"demand_bids": daily("bus,mw,price", "t,5,1")},
@@ -266,7 +295,7 @@ def test_a_contingency_that_cuts_off_anything_else_is_skipped(tables):
 def test_a_dc_line_cannot_be_named_in_a_limit(kind):
     table = {"interface": "interfaces", "contingency": "contingencies"}[kind]
     files = two_buses(dc_lines=LINKS + "d,1,2,5", **{table: f"{kind},line\nk,a\nk,d\n"})
-    said = f"{table}.csv row 3, line: d is a DC line, and a DC line cannot be named in {kind} k"
+    said = f"{table}.csv row 3, line: d is a DC line, and a DC line cannot be named in any {kind}"
     with pytest.raises(BadInput, match=said) as bad:
         read(files)
     assert len(bad.value.faults) == 1
@@ -293,6 +322,8 @@ def test_check_says_when_shortage_prices_add_up_past_shed_load(tmp_path, rows, f
     done = pcm("check", write(tmp_path, files))
     said = "3 reserve requirements nest, so their shortage prices add up to 1,200"
     assert done.code == 0
+    plain = write(tmp_path / "plain", {k: v for k, v in files.items() if k != "reserve.csv"})
+    assert (said in succeed("submit", plain, tmp_path / "reserve.csv")) == bool(depth)
     assert (
         (said in done.out + done.err) == ("load_shed_price" in done.out + done.err) == bool(depth)
     )

@@ -191,7 +191,7 @@ class Draft:
             except BadInput as bad:
                 head = Fault(origin, "does not make a valid market, so nothing was written.")
                 # What was dropped may be the cause.
-                dropped = [Fault(origin, n) for n in self.notes(most=6) if n.startswith("Dropped")]
+                dropped = [Fault("On the way", n) for n in self.notes(6) if n.startswith("Dropped")]
                 raise BadInput([head, *bad.faults, *dropped]) from None
             notes = "".join(f"- {note}\n" for note in self.notes(most=10**9))
             (draft / "ORIGIN.txt").write_text(f"Imported from {origin}.\n{notes}", "utf-8")

@@ -70,7 +70,10 @@ def import_isone(source: Path, dates: Dates, load: Path | None = None) -> Draft:
         draft.note(assumption)
     assets = _read_offers(source, dates, draft)
     if not (days := {day for own in assets.values() for day in own}):
-        raise BadInput(Fault(source.name, "has no offers for these dates."))
+        cause = "has no offers for these dates."
+        if source.is_dir() and (dates.first or dates.last):
+            cause += " Files whose names have only other dates were not opened."
+        raise BadInput(Fault(source.name, cause))
     first, last = dates.first or min(days), dates.last or max(days)
     if gaps := {first + timedelta(n) for n in range((last - first).days + 1)} - days:
         draft.note("The source has no offers for", *sorted(gaps))

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 from contextlib import suppress
 from datetime import date, datetime
 from functools import cache
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 
 from flows.intake.importers.draft import Dates, Draft
 from flows.intake.importers.sources import SourceRow, SourceTable, records, unzipped
+from flows.intake.readers.cells import HEADER_WITHIN_ROWS
 from schemas.errors import BadInput, Fault
 
 ASSET = "Masked Asset ID"
@@ -29,34 +30,38 @@ def _dates_in(name: str) -> list[date]:
     return list(filter(None, (date_of("".join(parts)) for parts in found)))
 
 
-def _files(folder: Path) -> list[Path]:
-    """Those that are named as reports, from its folders if need be. Else all of its own."""
-    every = [
-        path
-        for path in sorted(folder.rglob("*"))
-        if path.is_file() and re.search(r"\.(csv|zip$)", path.name.lower())
-    ]
-    every = [p for p in every if not any(n.startswith(".") for n in p.relative_to(folder).parts)]
-    own = [path for path in every if path.parent == folder]
-    for paths in (own, every):
-        if any("offer" in path.name.lower() for path in paths):
-            return paths
-    return own
+def _candidates(folder: Path) -> tuple[list[Path], list[Path]]:
+    """Its own CSV files. Then its zips, and the files of either kind in its folders."""
+    own, others = list[Path](), list[Path]()
+    for path in sorted(folder.rglob("*")):
+        name, is_hidden = (
+            path.name.lower(),
+            any(n[0] == "." for n in path.relative_to(folder).parts),
+        )
+        if path.is_file() and not is_hidden and (".csv" in name or name.endswith(".zip")):
+            is_own = path.parent == folder and not name.endswith(".zip")
+            (own if is_own else others).append(path)
+    return own, others
 
 
 def report_rows(source: Path, dates: Dates, draft: Draft) -> Iterator[SourceRow]:
-    """Of one file, or of the files in a folder whose names do not put them outside the dates."""
+    """Of one file, or of a folder's reports. If it has none of its own, they are sought deeper."""
     if not source.is_dir():
         yield from _rows(source)
         return
-    for path in _files(source):
+    paths, others = _candidates(source)
+    if not any(map(_is_report, paths)):
+        paths, others = paths + others, []
+    for path in others:
+        draft.note("Did not look in zips or folders beside the reports", path.relative_to(source))
+    for path in paths:
         if (named := _dates_in(path.name)) and not dates.overlap(min(named), max(named)):
             continue
-        if not (named or "offer" in path.name.lower() or _is_report(path)):
-            draft.note("Did not take these files for offer reports", path.name)
-            continue
         with unzipped(path) as inner:
-            yield from report_rows(inner, dates, draft)
+            if inner.is_dir() or _is_report(inner):
+                yield from report_rows(inner, dates, draft)
+            else:
+                draft.note("Did not take these files for offer reports", path.name)
 
 
 def _is_header(cells: list[str]) -> bool:
@@ -64,7 +69,12 @@ def _is_header(cells: list[str]) -> bool:
 
 
 def _is_report(path: Path) -> bool:
-    return path.suffix.lower() == ".zip" or any(_is_header(cells) for _, cells in records(path))
+    """One that is named as a report counts even if it is damaged, and so is refused."""
+    if ".csv" not in (name := path.name.lower()):
+        return False
+    if "offer" in name or _dates_in(name):
+        return True
+    return any(_is_header(cells) for _, cells in islice(records(path), HEADER_WITHIN_ROWS))
 
 
 def _rows(path: Path) -> Iterator[SourceRow]:

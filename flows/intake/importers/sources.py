@@ -21,10 +21,12 @@ from flows.intake.readers.archive import is_zip, zipped_files
 from flows.intake.readers.cells import ignore
 from flows.intake.readers.text import check_bytes, decode, read_bytes
 from schemas import limits
+from schemas.checks.faults import listed
 from schemas.errors import BadInput, Fault
 
 M = TypeVar("M", bound=BaseModel)
 _BLANK = "", "NA"
+_ABOUT_THE_DATA = re.compile(r"readme|licen[cs]e|copying|notice", re.IGNORECASE)
 
 
 @contextmanager
@@ -45,13 +47,20 @@ def unzipped(path: Path) -> Iterator[Path]:
                     new.write(content)
             except OSError as error:
                 raise BadInput(Fault(name, f"cannot be unpacked: {error.strerror}.")) from None
-        while found.is_dir() and len(inner := list(found.iterdir())) == 1:
+        while found.is_dir() and len(inner := _data_in(found)) == 1:
             found = inner[0]
         yield found
 
 
+def _data_in(folder: Path) -> list[Path]:
+    return sorted(path for path in folder.iterdir() if not _ABOUT_THE_DATA.match(path.name))
+
+
 def source_text(path: Path) -> str:
     """Plain or gzipped."""
+    if path.is_dir():
+        held = listed([inner.name for inner in _data_in(path)], 6) or "nothing"
+        raise BadInput(Fault(path.name, f"must be one file, but holds {held}."))
     if (data := read_bytes(path)).startswith(b"\x1f\x8b"):
         try:
             data = gzip.GzipFile(fileobj=io.BytesIO(data)).read(limits.FILE_BYTES + 1)

@@ -1,6 +1,6 @@
 """Instances of UnitCommitment.jl, in its unnumbered first format and in versions 0.3 and 0.4."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,9 +14,11 @@ from schemas.errors import BadInput, Fault
 Series = Annotated[
     list[float], Field(min_length=1), BeforeValidator(lambda v: v if isinstance(v, list) else [v])
 ]
+_FIRST_FORMAT_RESERVE = "Spinning (MW)"
 _OVERLOAD = "Flow limit penalty ($/MW)"
+_SHORTFALL = "Shortfall penalty ($/MW)"
 # Stands in for a 0 that must be above 0 here: a shortage price, or a self-schedule.
-_NEXT_TO_NOTHING = 1e-6
+_NEXT_TO_NOTHING = 1e-5
 
 
 def _title(part: JsonPart, field: str) -> str:
@@ -97,7 +99,7 @@ class _Buyer(JsonPart):
 class _Reserve(JsonPart):
     kind: str = _is("Type")
     mw: Series = _is("Amount (MW)")
-    short: Series = _is("Shortfall penalty ($/MW)", [-1.0])
+    short: Series = _is(_SHORTFALL, [-1.0])
 
 
 class _Contingency(JsonPart):
@@ -115,6 +117,17 @@ class _Instance(JsonPart):
     contingencies: dict[str, _Contingency] = _is("Contingencies", {})
 
 
+def _unused_fields(case: _Instance) -> Iterator[str]:
+    """Those that belong to the other type of unit, or to the first format."""
+    profiled = {"least", "most", "price"}
+    for unit in case.generators.values():
+        given = unit.model_fields_set.intersection(_Generator.model_fields) - {"bus", "kind"}
+        unused = given - profiled if unit.kind.lower() == "profiled" else given & profiled
+        yield from (_title(unit, field) for field in sorted(unused))
+    if "short" in case.parameters.model_fields_set and _FIRST_FORMAT_RESERVE not in case.reserves:
+        yield _title(case.parameters, "short")
+
+
 def import_unitcommitment_jl(source: Path, dates: Dates, hours: int = 24) -> Draft:
     return _Import(source, dates, hours).draft
 
@@ -128,7 +141,7 @@ class _Import:
         if given.step != 60 or self.count < 1:
             raise self._fault("Parameters", "needs a time horizon, in steps of 60 minutes.")
         self.times, self.days = draft.timeline(dates.start(draft), self.count, hours)
-        if unread := list(unread_fields(case)):
+        if unread := [*unread_fields(case), *_unused_fields(case)]:
             draft.note("Dropped fields", *unread)
         self._price("load_shed_price", _title(given, "shed"), given.shed)
         self._network()
@@ -172,7 +185,7 @@ class _Import:
             self.draft.note(f"Took the strictest {title} for all, as {setting}")
         if penalties and min(penalties) >= 0:
             if not max(penalties):
-                self.draft.note(f"Took a {title} of 0 as {_NEXT_TO_NOTHING:f}")
+                self.draft.note(f"Took a {title} of 0 as {_NEXT_TO_NOTHING:.5f}")
             self.draft.settings[setting] = max(*penalties, _NEXT_TO_NOTHING)
 
     def _network(self) -> None:
@@ -206,18 +219,16 @@ class _Import:
     def _reserve(self) -> set[str]:
         """Adds the requirement, and returns the names of the spinning reserves."""
         needs: dict[str, list[tuple[float, float]]] = {}  # each hour's MW and penalty
-        priced_by: _Reserve | _Parameters
         for name, reserve in self.case.reserves.items():
             if isinstance(reserve, _Reserve) and reserve.kind.lower() == "spinning":
-                mw, priced_by = reserve.mw, reserve
-            elif isinstance(reserve, list) and name == "Spinning (MW)":
-                mw, priced_by = reserve, self.case.parameters
+                mw, short = reserve.mw, reserve.short
+            elif isinstance(reserve, list) and name == _FIRST_FORMAT_RESERVE:
+                mw, short = reserve, self.case.parameters.short
             else:
                 self.draft.note("Dropped reserves other than spinning", name)
                 continue
-            title, penalties = _title(priced_by, "short"), self._hourly(name, priced_by.short)
-            if 0 in penalties:
-                self.draft.note(f"Dropped a requirement where its {title} is 0", name)
+            if 0 in (penalties := self._hourly(name, short)):
+                self.draft.note(f"Dropped a requirement where its {_SHORTFALL} is 0", name)
             if any(penalties):
                 needs[name] = list(zip(self._hourly(name, mw), penalties))
         if not needs:
@@ -225,7 +236,7 @@ class _Import:
         if len(needs) > 1:
             self.draft.note("Added these reserves into one, with any Reserve eligibility", *needs)
         penalties = [penalty for hours in needs.values() for _, penalty in hours if penalty]
-        self._price("reserve_shortage_price", title, penalties)
+        self._price("reserve_shortage_price", _SHORTFALL, penalties)
         for time, hour in zip(self.times, zip(*needs.values())):
             self.draft.add("reserve", **time, mw=sum(mw for mw, penalty in hour if penalty))
         return set(needs)
@@ -253,6 +264,9 @@ class _Import:
             if abs(terms["initial_mw"] - was) > 0.001:
                 draft.note("Moved Initial power (MW) to within the unit's range", name)
         must = self._hourly(name, unit.must_run)
+        if any(must) and not all(must):  # it has to reach and leave a self-schedule above 0
+            for field in ("ramp_up_mw", "ramp_down_mw", "startup_mw", "shutdown_mw"):
+                terms[field] = _NEXT_TO_NOTHING if terms[field] == 0 else terms[field]
         about = {"initial_hours": unit.initial_hours or None, "must_run": all(must)}
         draft.add("units", unit=name, bus=unit.bus, p_min_mw=low, p_max_mw=high, **terms, **about)
         if len(set(zip(mw, cost))) == 1:
@@ -264,12 +278,12 @@ class _Import:
                 draft.bid(day, name, "minimum", hour=hour, mw=min(own))
             if runs and not all(must):
                 if not min(own):
-                    draft.note(f"Kept Must run? at 0 MW as {_NEXT_TO_NOTHING:f} MW", name)
+                    draft.note(f"Kept Must run? at 0 MW as {_NEXT_TO_NOTHING:.5f} MW", name)
                 draft.bid(day, name, "self_schedule", hour=hour, mw=min(own) or _NEXT_TO_NOTHING)
         draft.bid_startups(days, name, list(zip(unit.start_delays, unit.start_costs)))
         if unit.daily_mwh is not None:
             draft.bid(days, name, "daily_energy", mw=unit.daily_mwh)
-        is_eligible = "Spinning (MW)" in spinning or spinning & set(unit.reserves)
+        is_eligible = _FIRST_FORMAT_RESERVE in spinning or spinning & set(unit.reserves)
         for date, hour, spins in draft.by_hour(self.times, self._hourly(name, unit.spins)):
             if is_eligible and spins and high > low:
                 draft.note("Eligible units offer all their spare capacity as reserve, at no cost")

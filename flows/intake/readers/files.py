@@ -46,8 +46,10 @@ def _starts_like_a_table(name: str, start: bytes) -> bool:
 
 def is_readable(name: str, content: bytes) -> bool:
     """Whether a file among others is taken for a table."""
-    suffix = PurePath(name).suffix.lower()
-    return _starts_like_a_table(name, content) if suffix == ".txt" else suffix in SUFFIXES
+    path = PurePath(name.lower())
+    if path.suffix == ".txt" and path.stem not in ROW_MODELS:
+        return _starts_like_a_table(name, content)
+    return path.suffix in SUFFIXES
 
 
 def _table_like(path: Path) -> bool:
@@ -59,16 +61,16 @@ def _table_like(path: Path) -> bool:
     return False
 
 
-def _is_unpacked(path: Path, names: set[str]) -> bool:
-    """Whether all the tables in a zip are among the files of these names."""
-    with suppress(BadInput):
-        inner = {
-            PurePath(name).name
-            for name, content in zipped_files(read_bytes(path), path.name)
+def _adds_to(archive: Path, files: list[Path]) -> bool:
+    """Whether a zip has a table that does not lie unpacked among these files."""
+    try:
+        return any(
+            not any(p.name == PurePath(name).name and read_bytes(p) == content for p in files)
+            for name, content in zipped_files(read_bytes(archive), archive.name)
             if is_readable(name, content)
-        }
-        return inner <= names
-    return False
+        )
+    except BadInput:  # reading it will say why, beside the other files' faults
+        return True
 
 
 class MarketFiles:
@@ -82,9 +84,10 @@ class MarketFiles:
             p.name.lower(): p for p in self._paths if p.name.lower() in DAILY and p.is_dir()
         }
         self.zips = {
-            p.stem.lower(): p
+            name: p
             for p in self._paths
-            if p.stem.lower() in ROW_MODELS and p.suffix.lower() == ".zip"
+            if (name := p.stem.lower().removesuffix(".csv")) in ROW_MODELS
+            and p.suffix.lower() == ".zip"
         }
         self.settings = next(
             (p for p in self._paths[::-1] if p.name.lower() == SETTINGS_FILE), None
@@ -119,8 +122,7 @@ class MarketFiles:
             return found
         inner = list(_below(self._folders[table]))
         found = [p for p in inner if p.suffix.lower() in SUFFIXES and _table_like(p)]
-        zips, names = [p for p in inner if p.suffix.lower() == ".zip"], {p.name for p in found}
-        return found + [p for p in zips if not (names and _is_unpacked(p, names))]
+        return found + [p for p in inner if p.suffix.lower() == ".zip" and _adds_to(p, found)]
 
     def refuse_misspelt(self, table: str) -> None:
         """A near miss of any other table draws only a notice, as it did before there was one."""

@@ -24,9 +24,19 @@ from schemas.rows import ROW_MODELS
 
 _REQUIRED = ("buses", "units")
 _MOST_NAMED = 20
-_AT_BUSES = "lines", "dc_lines", "units", "storage"
-# Ids in use tell a row from a header. Load needs the buses, and the dates that have bids.
-_READING_ORDER = sorted(ROW_MODELS, key=lambda name: (name not in _AT_BUSES, name == "load"))
+_ZIPS = (
+    "A zip is read if it is named for a table that has no other file, or if it is in a folder "
+    "such as load/ and holds a table that is not unpacked there."
+)
+# These come first, since the ids in these columns tell a later table's rows from its headers.
+_IDS_IN_USE = {
+    "lines": ("line", "from_bus", "to_bus"),
+    "dc_lines": ("from_bus", "to_bus"),
+    "units": ("bus",),
+    "storage": ("bus",),
+}
+# Load comes last, since it needs the buses and the dates that have bids.
+_READING_ORDER = *_IDS_IN_USE, *(n for n in ROW_MODELS if n not in (*_IDS_IN_USE, "load")), "load"
 
 
 def places_of(buses: pl.DataFrame) -> Places:
@@ -68,7 +78,8 @@ def read_market(folder: str | Path, notify: Notify = ignore) -> Market:
     unread += files.unread(read)
     for name in unread[:_MOST_NAMED]:
         hint = did_you_mean(Path(name.rpartition(" sheet ")[2]).stem, ROW_MODELS)
-        notify(f"{name} was not read.{hint} {SEVERAL}")
+        advice = f" {_ZIPS}" if name.lower().endswith(".zip") else f"{hint} {SEVERAL}"
+        notify(f"{name} was not read.{advice}")
     if more := unread[_MOST_NAMED:]:
         notify(f"These were not read either: {', '.join(more)}.")
     return market
@@ -99,9 +110,8 @@ def assembled(
                 so_far = Market(reader.settings, {**tables, name: table.frame})
                 table = without_part_days(table, so_far, reader.notify)
             tables[name], faults[name] = table.frame, faults[name] + table.faults
-        if name in _AT_BUSES:
-            ids = tables[name].select(pl.col("^(line|.*bus)$")).unpivot()["value"]
-            reader = replace(reader, ids_in_use={*reader.ids_in_use, *ids})
+        for column in _IDS_IN_USE.get(name, ()):
+            reader = replace(reader, ids_in_use={*reader.ids_in_use, *tables[name][column]})
         if name == "buses":
             reader = replace(reader, places=places_of(tables[name]))
 

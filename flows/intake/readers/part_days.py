@@ -15,7 +15,7 @@ def without_part_days(new: Table, market: Market, notify: Notify) -> Table:
 
     A part day stays, and so is refused, if it has bids or any load that is whole.
     """
-    rows, hour = new.frame, pl.col("hour")
+    rows, faults, hour = new.frame, new.faults, pl.col("hour")
     for day in sorted(new.end_dates - market.dates_of("bids", "demand_bids")):
         on_day = market.tables["load"].filter(trade_date=day).drop_nulls("hour")
         series = on_day.group_by("bus", "participant").agg(
@@ -27,7 +27,10 @@ def without_part_days(new: Table, market: Market, notify: Notify) -> Table:
             first, last = own.select(first=hour.min(), last=hour.max()).row(0)
             notify(
                 f"{listed(own['file'].unique().sort(), 3)}: {day} is a part day, with only hours "
-                f"{first} to {last}. It has no bids, so its load was left out."
+                f"{first} to {last}. Its load was left out, so give it whole before it is cleared."
             )
             rows = rows.filter(pl.col("trade_date").ne_missing(day))
-    return replace(new, frame=rows)
+            # It may begin or end within an hour, too.
+            at = set(own["file", "row"].rows())
+            faults = [f for f in faults if f.field != "interval_start" or (f.file, f.row) not in at]
+    return replace(new, frame=rows, faults=faults)

@@ -109,7 +109,7 @@ class TableReader:
             if cell and any(self._words[table].holds_figures(title) for table in tables)
         ]
         if figures:
-            return all(re.search(r"\d", cell) for cell in figures)
+            return not self._score(figures, tables) and bool(re.search(r"\d", "".join(figures)))
         return any(cell in self.ids_in_use for cell in row)
 
     def read(self, data: bytes, file: str, tables: Collection[str]) -> list[Table]:

@@ -65,9 +65,10 @@ def test_a_repeated_header_that_nothing_names_is_still_a_header(buses):
 
 
 def test_a_repeated_header_beside_an_id_that_is_spelt_like_it():
-    units = "unit,bus,p_max_mw\ncheap,bus,60\nunit,bus,p_max_mw\ndear,bus,100\n"
-    files = market(buses="bus\nbus\n", units=units, load=load(50, bus="bus"))
-    assert read(files).tables["units"].height == 2
+    units = "unit,bus,P1\ncheap,bus,60\nunit,bus,P1\ndear,bus,100\nunit,bus,5\n"
+    own = '[columns.units]\nP1 = "p_max_mw"'
+    files = market([50], own, buses="bus\nbus\n", units=units, load=load(50, bus="bus"))
+    assert read(files).tables["units"].height == 3
 
 
 def test_a_zip_of_tables_in_any_form(bring):
@@ -142,9 +143,15 @@ def test_a_zip_that_was_unpacked_in_place_is_named_and_not_read(tmp_path):
     archive = zipped({"a.csv": load(50)})
     assert "load.zip was not read" in notices(tmp_path / "a", market() | {"load.zip": archive})
     files = market(load="") | {"load/a.zip": archive, "load/a.csv": load(50)}
-    files["load/b.zip"] = zipped({"b.csv": load(50, day=DAY + timedelta(1))})
+    files["load/b.zip"] = zipped({"a.csv": load(50, day=DAY + timedelta(1))})
     said = notices(tmp_path / "b", files)
     assert "load/a.zip was not read" in said and "b.zip" not in said
+    assert read(files).tables["load"].height == 2
+
+
+def test_a_zip_named_after_its_file():
+    files = market(buses="") | {"buses.csv.zip": zipped({"buses.txt": "bus\n1\n"})}
+    assert read(files).tables["buses"]["bus"].item() == "1"
 
 
 def test_a_zip_is_submitted_whole_noticed_when_it_changes_and_backed_up(tmp_path):
@@ -180,6 +187,13 @@ def test_part_days_are_named_and_left_out(bring):
     assert found.values("trade_date", "mw") == [(DAY, 50)] * 24
     assert "2026-07-13 is a part day, with only hours 3 to 24" in found.said
     assert "2026-07-15 is a part day, with only hours 1 to 2" in found.said
+
+
+def test_a_part_day_may_begin_within_an_hour():
+    first = datetime(2026, 7, 13, tzinfo=UTC)
+    rows = [((first + timedelta(minutes=15 * n)).isoformat(), 1, 50) for n in range(2 * 96)]
+    files = market([], 'timezone = "Asia/Kolkata"', load=csv("interval_start,bus,mw", *rows))
+    assert read(files).tables["load"]["trade_date"].to_list() == [DAY] * 24
 
 
 def test_exports_that_follow_each_other_fill_the_day_between():

@@ -170,6 +170,15 @@ CARRIED = {
     "a discharger's cost": {("Link", "discharger", "marginal_cost"): [3, 9, 4, 1]},
     "a store's floor": {("Store", "tank", "e_min_pu"): 0.2},
     "a store's last level": {("Store", "battery", "e_min_pu"): [0, 0, 0, 0.5]},
+    "a pair of unequal links": {("Link", "home", "p_nom"): 2},
+    "a one-way link": {
+        ("Link", "both", "p_min_pu"): 0,
+        ("Generator", "oil isle", "marginal_cost"): 1,
+    },
+    "a link with less room back": {
+        ("Link", "both", "p_min_pu"): -0.1,
+        ("Generator", "oil isle", "marginal_cost"): 1,
+    },
     "a derated pair of links": {
         ("Link", name, "p_max_pu"): [1, 1, 0.5, 0] for name in ("out", "home")
     },
@@ -203,6 +212,29 @@ def test_snapshots_of_several_hours(pypsa, tmp_path):
     folder, notes = imported(network, tmp_path)
     assert "snapshots of several hours" in notes and "weightings" not in notes
     assert least_cost(network) == cost_of(folder)
+
+
+def test_only_the_snapshots_of_the_dates_asked_for_must_be_even(pypsa, tmp_path):
+    network = pypsa.Network()
+    network.set_snapshots(pd.to_datetime([f"2020-0{m}-01 0{h}:00" for m in (1, 7) for h in (0, 1)]))
+    network.add("Bus", "a")
+    curved = {
+        "marginal_cost_quadratic": 1,
+        "p_max_pu": [1, 1, 1e-9, 1],
+        "ramp_limit_up": float("inf"),
+    }
+    network.add("Generator", "g", bus="a", p_nom=9, **curved)
+    network.add("Load", "town", bus="a", p_set=[1, 2, 0, 4])
+    network.export_to_csv_folder(tmp_path / "net")
+    assert "--from and --to" in pcm("import", "pypsa", tmp_path / "net", tmp_path / "m").err
+    succeed("import", "pypsa", tmp_path / "net", tmp_path / "m", "--date", "2020-07-01")
+    assert read_market(tmp_path / "m").tables["load"]["mw"].to_list() == [0, 4]
+
+
+def test_a_blank_in_a_series_is_refused_by_name(pypsa, tmp_path):
+    changes = {("Generator", "wind", "p_max_pu"): [1, float("nan"), 1, 1]}
+    _, said = imported(network_with(pypsa, changes), tmp_path)
+    assert "p_max_pu: is blank or NaN for wind of generators" in said
 
 
 def test_a_plant_that_a_solved_network_retired_stays_retired(pypsa, tmp_path):

@@ -161,6 +161,19 @@ def test_only_the_reports_that_the_dates_need_are_read(tmp_path):
     assert "before September 2014" in done.err
 
 
+def test_reports_lie_in_the_folder_itself_or_else_deeper(tmp_path):
+    report = plain_report("2014-09-01")
+    deeper = {"09/1.csv": report, "more.zip": zipped({"2.csv": plain_report("2014-09-02")})}
+    deeper["manuals.zip"] = zipped({"a.pdf": b"\0"})
+    for name, own, days, said in (
+        ("a", {}, 2, "offer reports: manuals.zip"),
+        ("b", {"1.csv": report}, 1, "beside the reports: 09/1.csv, manuals.zip, more.zip"),
+    ):
+        out = tmp_path / f"from-{name}"
+        assert said in succeed("import", "isone", write(tmp_path / name, deeper | own), out)
+        assert read_market(out).tables["bids"]["trade_date"].n_unique() == days
+
+
 def test_a_reports_other_columns_are_listed_if_they_hold_anything(tmp_path):
     text = (
         plain_report("2014-09-01")
@@ -211,8 +224,9 @@ def variant(tmp_path, **sections):
     return clear(tmp_path / "out", **BCM), notes
 
 
-def test_must_run_in_some_hours_holds_with_a_minimum_of_0(tmp_path):
-    result, _ = variant(tmp_path, coal={"Must run?": [True, False]})
+@pytest.mark.parametrize("limit", [{}, {"Startup limit (MW)": 0}, {"Ramp up limit (MW)": 0}])
+def test_must_run_in_some_hours_holds_with_a_minimum_of_0(tmp_path, limit):
+    result, _ = variant(tmp_path, coal={"Must run?": [True, False], **limit})
     assert (column(result.schedules, "is_on")["coal"], result.summary.total_cost) == (
         [True, False],
         500,
@@ -236,6 +250,12 @@ def test_penalties_of_0_and_hourly_terms_are_kept_or_named(tmp_path):
     )
     assert result.line_flows["flow_mw"].to_list() == [50, 80]
     assert "hourly Normal flow limit (MW): x" in notes
+
+
+def test_fields_that_do_not_apply_are_listed(tmp_path):
+    given = INSTANCE["Parameters"] | {"Reserve shortfall penalty ($/MW)": 5}
+    _, notes = variant(tmp_path, coal={"Maximum power (MW)": 5}, Parameters=given)
+    assert "Dropped fields: Maximum power (MW), Reserve shortfall penalty ($/MW)." in notes
 
 
 def test_every_importer_lists_a_field_that_it_does_not_know(tmp_path):
@@ -265,9 +285,16 @@ def test_an_rts_gmlc_series_with_a_row_for_each_day(tmp_path):
 @pytest.mark.parametrize("format_", SOURCES)
 def test_a_zipped_source_gives_the_same_market(tmp_path, format_):
     files = {f"../top/{name}": text for name, text in SOURCES[format_].items()}
+    files["LICENSE"] = "Free."
     succeed("import", format_, write(tmp_path, {"a.zip": zipped(files)}) / "a.zip", tmp_path / "m")
     assert run(tmp_path, format_).code == 0
     assert (tmp_path / "m" / "bids.csv").read_text() == (tmp_path / "out" / "bids.csv").read_text()
+
+
+def test_a_zip_of_several_cases_is_refused_with_their_names(tmp_path):
+    source = write(tmp_path, {"a.zip": zipped({"a.m": MATPOWER, "b.m": MATPOWER})}) / "a.zip"
+    done = pcm("import", "matpower", source, tmp_path / "m")
+    assert (done.code, "a.zip: must be one file, but holds a.m, b.m." in done.err) == (2, True)
 
 
 def test_the_first_format_of_unitcommitment_jl(tmp_path):

@@ -44,7 +44,7 @@ def _add_buses(source: Source, buses: list[Asset]) -> None:
     is_placed = np.any(places) and all(abs(x) <= 180 and abs(y) <= 90 for x, y in places)
     for bus in buses:
         place = {"longitude": bus["x"], "latitude": bus["y"]} if is_placed else {}
-        source.draft.add("buses", bus=bus.name, **place)
+        source.draft.add("buses", bus=source.id_for(bus, "buses"), **place)
         bus.carried.add("v_nom")  # in reactances
         if bus.peek("carrier") == "DC":
             bus.carried.add("carrier")

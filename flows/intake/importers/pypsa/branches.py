@@ -1,7 +1,6 @@
 """PyPSA's lines and transformers as lines, and its links as DC lines."""
 
 from collections import defaultdict
-from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +8,8 @@ from flows.intake.importers.pypsa.source import Asset, Source
 
 # Per unit. It stands in for none at all, which PyPSA allows outside loops.
 _LEAST_REACTANCE = 1e-6
+# A gate is in no loop, so any would do.
+_GATE_REACTANCE = 0.01
 
 
 def _rating(source: Source, line: str, hourly_mw: np.ndarray) -> float | None:
@@ -56,66 +57,60 @@ def _reactance(branch: Asset) -> float:
     return _LEAST_REACTANCE
 
 
-class Ways(NamedTuple):
-    """What a link can carry in each hour, as it leaves the first of its `ends`."""
-
-    link: Asset
-    ends: tuple[str, str]
-    forth_mw: np.ndarray
-    back_mw: np.ndarray
-
-
 def has_two_buses(link: Asset) -> bool:
     ports = link.source.network.components["links"].additional_ports
     return not any(link.peek(f"bus{port}") for port in ports)
 
 
-def ways_of(link: Asset) -> Ways:
+def limits_mw(link: Asset) -> np.ndarray:
+    """What a link can take in, from bus0 and then from bus1, by hour."""
     least, most = link.hourly("p_min_pu"), link.hourly("p_max_pu")
     if least.max() > 0 or most.min() < 0:
         link.note("Dropped the least flow that p_min_pu or p_max_pu sets")
-    forth_mw, back_mw = (_hourly_mw(link, "p_nom", share) for share in (most, -least))
-    return Ways(link, (link["bus0"], link["bus1"]), forth_mw, back_mw)
+    return np.array([_hourly_mw(link, "p_nom", share) for share in (most, -least)])
 
 
 def add_links(source: Source, links: list[Asset]) -> None:
-    """A DC line runs both ways. So does a link, or a pair of them that run opposite ways."""
-    unpaired: dict[tuple[str, str], list[Ways]] = defaultdict(list)
+    """Each becomes a DC line. The one-way links between two buses make one together."""
+    one_way: dict[frozenset[str], list[Asset]] = defaultdict(list)
     for link in links:
         if not has_two_buses(link):
             link.drop("have a third bus")
-            continue
-        ways = ways_of(link)
-        if not ways.forth_mw.any():
-            ways = Ways(link, ways.ends[::-1], ways.back_mw, ways.forth_mw)
-        if ways.back_mw.any():
-            _add_dc_line(ways, [link])
+        elif not (runs := limits_mw(link).any(axis=1)).any() or link["bus0"] == link["bus1"]:
+            link.drop("carry nothing between two buses, by their p_min_pu and p_max_pu")
+        elif runs.all():
+            _add_dc_line(source, [link])
         else:
-            unpaired[ways.ends].append(ways)
-    for ends, one_way in unpaired.items():
-        opposite = unpaired.get(ends[::-1], []) if ends[0] != ends[1] else []
-        # The largest each way make a pair, and so on down.
-        for own in (one_way, opposite):
-            own.sort(key=lambda ways: -ways.forth_mw.max())
-        while one_way and opposite:
-            forth, back = one_way.pop(0), opposite.pop(0)
-            _add_dc_line(forth._replace(back_mw=back.forth_mw), [forth.link, back.link])
-        for ways in one_way:
-            ways.link.drop("run one way by their p_min_pu and p_max_pu, with no link back")
+            one_way[frozenset((link["bus0"], link["bus1"]))].append(link)
+    for together in one_way.values():
+        _add_dc_line(source, together)
 
 
-def _add_dc_line(ways: Ways, links: list[Asset]) -> None:
-    source, limit_mw = ways.link.source, np.minimum(ways.forth_mw, ways.back_mw)
-    for link in links:
-        if not limit_mw.any():
-            link.drop("never run both ways by their p_min_pu and p_max_pu")
-        elif not np.allclose(ways.forth_mw, ways.back_mw):
-            link.note("Took the lesser way's limit for both, from p_nom, p_min_pu and p_max_pu")
-    if not limit_mw.any():
-        return
-    line = source.id_for(ways.link, "lines")
+def _add_dc_line(source: Source, links: list[Asset]) -> None:
+    draft, line = source.draft, source.id_for(links[0], "lines")
+    from_bus, to_bus = links[0]["bus0"], links[0]["bus1"]
     if links[1:]:
-        source.draft.note("Made one DC line of two links", " with ".join(n.name for n in links))
-    from_bus, to_bus = ways.ends
-    limit = _rating(source, line, limit_mw)
-    source.draft.add("dc_lines", dc_line=line, from_bus=from_bus, to_bus=to_bus, limit_mw=limit)
+        draft.note("Made one DC line of several links", " with ".join(n.name for n in links))
+    ways_mw = np.sum([limits_mw(n)[:: 1 if n["bus0"] == from_bus else -1] for n in links], axis=0)
+    either_mw, each_mw = ways_mw.max(axis=0), ways_mw.max(axis=1)
+    if not np.allclose(ways_mw, np.minimum(either_mw, each_mw[:, None])):
+        for link in links:
+            link.note("Eased an hourly p_min_pu or p_max_pu that limits only one way")
+    if not np.isclose(*each_mw):
+        to_bus = _add_gate(links[0], to_bus, *each_mw.tolist())
+    limit_mw = _rating(source, line, either_mw)
+    draft.add("dc_lines", dc_line=line, from_bus=from_bus, to_bus=to_bus, limit_mw=limit_mw)
+
+
+def _add_gate(link: Asset, to_bus: str, forth_mw: float, back_mw: float) -> str:
+    """A DC line has one limit for both ways, and an interface has two. Returns the new end."""
+    source, name = link.source, f"{link.name} gate"
+    link.note("Added a bus, a line and an interface, called its gate, to limit each way apart")
+    bus, line = (source.id_for(link, among, name) for among in ("buses", "lines"))
+    source.draft.add("buses", bus=bus)
+    source.draft.add("lines", line=line, from_bus=bus, to_bus=to_bus, reactance=_GATE_REACTANCE)
+    limit_mw, reverse_mw = (mw if np.isfinite(mw) else None for mw in (forth_mw, back_mw))
+    source.draft.add(
+        "interfaces", interface=line, line=line, limit_mw=limit_mw, reverse_limit_mw=reverse_mw
+    )
+    return bus

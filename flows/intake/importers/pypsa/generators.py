@@ -1,6 +1,6 @@
 """PyPSA's generators as units."""
 
-from math import ceil
+from math import ceil, isfinite
 from typing import Any
 
 import numpy as np
@@ -45,7 +45,7 @@ def add_generator(generator: Asset) -> None:
 
 
 def _is_set(value: float | None) -> bool:
-    return value is not None and not np.isnan(value)
+    return value is not None and isfinite(value)
 
 
 def _range_mw(generator: Asset, size_mw: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -90,7 +90,7 @@ def _ramps(generator: Asset, size_mw: float, p_min_mw: float) -> dict[str, Any]:
         if not (_is_set(share) or _is_set(edge_share)):
             continue
         # With either set, PyPSA takes 1 for the other.
-        share, edge_share = np.nan_to_num([share, edge_share], nan=1).tolist()
+        share, edge_share = (own if _is_set(own) else 1.0 for own in (share, edge_share))
         terms[f"ramp_{way}_mw"] = ramp_mw = share * size_mw / step_h
         if step_h > 1:
             generator.note(f"Spread {ramp} and {at_edge} over snapshots of {step_h:.3g} hours")
@@ -102,7 +102,7 @@ def _ramps(generator: Asset, size_mw: float, p_min_mw: float) -> dict[str, Any]:
 def _limit_energy(generator: Asset, unit: str) -> None:
     source, snapshots = generator.source, generator.source.snapshots
     if np.isfinite(most_mwh := generator["e_sum_max"]):
-        if not snapshots.are_one_day:
+        if snapshots.share_of_a_day < 1:
             generator.note("Shared e_sum_max equally among the days")
-            most_mwh *= len(snapshots.rows) / snapshots.all_hours / len(snapshots.days)
+            most_mwh *= snapshots.share_of_a_day
         source.draft.bid(snapshots.days, unit, "daily_energy", mw=most_mwh)

@@ -22,13 +22,14 @@ def energy_offers(asset: Asset, size_mw: float, most_mw: np.ndarray) -> list[Poi
     offers: list[Points] = []
     for top, price, bend in zip(most_mw.tolist(), prices.tolist(), bends.tolist()):
         own = steps or [(top, price)]
-        edges = {mw for mw, _ in own[:-1] if mw < top} | {top}
-        if bend and top:
-            edges |= {top * n / _QUADRATIC_BLOCKS for n in range(1, _QUADRATIC_BLOCKS)}
+        inner = [mw for mw, _ in own[:-1]]
+        if bend:
+            inner += [top * n / _QUADRATIC_BLOCKS for n in range(1, _QUADRATIC_BLOCKS)]
+        edges = sorted({round(mw, 6) for mw in inner if 1e-6 < mw < top - 1e-6})
         offers.append(
             [
                 (end, _price_at(own, end) + bend * (start + end))
-                for start, end in pairwise([0, *sorted({round(mw, 6) for mw in edges})])
+                for start, end in pairwise([0, *edges, top])
             ]
         )
     return offers

@@ -70,7 +70,11 @@ class Asset:
 
     def hourly(self, term: str) -> np.ndarray:
         self.carried.add(term)
-        return self.peek_hourly(term)
+        may_be_blank = np.isnan(self._component.defaults["default"][term])
+        if np.isnan(values := self.peek_hourly(term)).any() and not may_be_blank:
+            cause = f"is blank or NaN for {self.name} of {self.kind}."
+            raise BadInput(Fault(self.source.path.name, cause, field=term))
+        return values
 
     def peek_hourly(self, term: str) -> np.ndarray:
         static, series = self._static[term], self._component.dynamic.get(term, ())
@@ -103,12 +107,13 @@ class Asset:
 
     def size(self, term: str) -> float:
         """Its capacity: as a solved network built it, or else as it stands."""
-        size = self[term]
+        self.carried.add(term)
         if self[f"{term}_extendable"]:
-            taken = f"{term}_opt" if self.source.is_solved else term
-            self.note(f"Took {taken} as fixed, despite {term}_extendable")
-            size = self[taken]
-        return float(size)
+            self.note(f"Took {self.size_term(term)} as fixed, despite {term}_extendable")
+        return float(self[self.size_term(term)])
+
+    def size_term(self, term: str) -> str:
+        return f"{term}_opt" if self.peek(f"{term}_extendable") and self.source.is_solved else term
 
     def note(self, text: str) -> None:
         self.source.draft.note(f"{text}, for {self.kind}", self.name)
@@ -140,15 +145,15 @@ class Source:
                 if asset.peek("active") is not None and not asset["active"]:
                     asset.drop("are not active")
                 elif size and not asset.size(size) > 0:
-                    asset.drop(f"have no capacity in {size} or {size}_opt")
+                    asset.drop(f"have no capacity in {asset.size_term(size)}")
         return [asset for asset in self._assets[kind].values() if not asset.why_dropped]
 
-    def id_for(self, asset: Asset, among: str) -> str:
+    def id_for(self, asset: Asset, among: str, name: str | None = None) -> str:
         """Each of PyPSA's kinds has names of its own, where some share one set here."""
-        own = asset.name
+        own = name = name or asset.name
         while own in self._ids[among]:
             own = f"{self.network.components[asset.kind].name.lower()} {own}"
-        if own != asset.name:
+        if own != name:
             self.draft.note("Put the kind before a name that was taken", own)
         self._ids[among].add(own)
         return own

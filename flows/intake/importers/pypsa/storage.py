@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flows.intake.importers.draft import Points
-from flows.intake.importers.pypsa.branches import has_two_buses, ways_of
+from flows.intake.importers.pypsa.branches import has_two_buses, limits_mw
 from flows.intake.importers.pypsa.offers import bid_energy, energy_offers
 from flows.intake.importers.pypsa.source import Asset, Source
 
@@ -102,12 +102,14 @@ def _through(links: Links) -> _Power:
     discharger, charger = links
     unlimited_mw = discharger.source.draft.UNLIMITED_MW
     efficiency = _efficiency(discharger, "efficiency")
-    size_mw, most_mw = discharger.size("p_nom"), ways_of(discharger).forth_mw
+    size_mw, most_mw = discharger.size("p_nom"), limits_mw(discharger)[0]
     offers = energy_offers(discharger, size_mw, most_mw.clip(0, unlimited_mw))
     charge_mw, charge_efficiency, charge_cost = 0.0, 1.0, 0.0
     if charger:
-        ways_of(charger)
-        charge_mw = min(charger.size("p_nom"), unlimited_mw) * max(charger.constant("p_max_pu"), 0)
+        hourly_mw = limits_mw(charger)[0].clip(0, unlimited_mw)
+        charge_mw = float(hourly_mw.mean())
+        if np.ptp(hourly_mw):
+            charger.note("Took the mean of an hourly p_max_pu")
         charge_efficiency = _efficiency(charger, "efficiency")
         if charge_efficiency and (cost := charger.constant("marginal_cost")):
             charger.note("Counted a charger's marginal_cost when its energy is discharged")
@@ -141,8 +143,11 @@ def _add(
     if min(tops_mw) == 0:
         discharger.note("Took a store as idle, and not charging, where p_max_pu is 0")
     charge_mw = power.charge_mw if power.charge_efficiency else 0.0
-    if charge_mw and power.charge_efficiency * power.discharge_efficiency < 1:
-        store.note("Shared each hour between charge and discharge, which PyPSA lets overlap")
+    overlap = "Shared each hour between charge and discharge, which PyPSA lets overlap"
+    if charge_mw and min(blocks[0][1] for blocks in power.offers) < 0:
+        store.note(f"{overlap} to earn a negative marginal_cost")
+    elif charge_mw and power.charge_efficiency * power.discharge_efficiency < 1:
+        store.note(f"{overlap} to burn energy")
     unit = store.source.id_for(store, "units")
     draft.add(
         "storage",
