@@ -174,7 +174,8 @@ class Study:
 
     def _go_on(self, job: Job, run: _Run, outcome: str) -> None:
         self._unstored.append(run)
-        self.notify(f"{job}: {outcome}. {run.result.summary.note or ''}".rstrip())
+        note = run.solved[1].summary.note if run.solved else None
+        self.notify(f"{job}: {outcome}. {note}" if note else f"{job}: {outcome}.")
         self._queue_next_day(job, run)
 
     def _queue_next_day(self, job: Job, latest: _Run | None) -> None:
