@@ -66,7 +66,8 @@ class Topology:
         live = self.live.copy()
         live[lost] = False
         piece = islands_of(self._ends[live], len(self.island))
-        if not self.is_split_into(piece):
+        opens_a_loop = len(lost) > piece.max() - self.island.max()
+        if opens_a_loop and not self.is_split_into(piece):
             self._refuse_cancelling(live)
         return piece
 
