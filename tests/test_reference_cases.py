@@ -77,7 +77,10 @@ TOTAL_COST = "bid_cost + unserved_value + shortage_cost"
 @pytest.mark.parametrize("pricing", [pytest.param("candidate", marks=pytest.mark.slow), "dual"])
 def test_markets_with_everything(tmp_path, name, pricing):
     case, flags = SHARED / "cases" / name, ("--pricing", pricing)
-    assert refereed(case, tmp_path, TOTAL_COST, *flags, "--mechanism", "bcm") == WHOLE[name]
+    assert (
+        refereed(case, tmp_path, TOTAL_COST, *flags, "--mechanism", "bcm", "--gap", 0)
+        == WHOLE[name]
+    )
     assert (
         refereed(case, tmp_path, TOTAL_COST, *flags, "--max-cost-rise", 0.01) <= 1.01 * WHOLE[name]
     )
