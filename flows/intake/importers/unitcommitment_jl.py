@@ -264,7 +264,7 @@ class _Import:
             if abs(terms["initial_mw"] - was) > 0.001:
                 draft.note("Moved Initial power (MW) to within the unit's range", name)
         must = self._hourly(name, unit.must_run)
-        if any(must) and not all(must):  # it has to reach and leave a self-schedule above 0
+        if any(must) and not all(must) and not low:  # to reach and leave a self-schedule above 0
             for field in ("ramp_up_mw", "ramp_down_mw", "startup_mw", "shutdown_mw"):
                 terms[field] = _NEXT_TO_NOTHING if terms[field] == 0 else terms[field]
         about = {"initial_hours": unit.initial_hours or None, "must_run": all(must)}
