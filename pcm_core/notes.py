@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from schemas.checks.faults import listed
+from schemas.checks.faults import figure, listed
 from schemas.inputs import DayInputs, Tables
 from schemas.limits import TOLERANCE_MW
 from schemas.results import Summary
@@ -66,4 +66,4 @@ def storage_warnings(inputs: DayInputs, schedules: pl.DataFrame) -> Iterator[str
 
 
 def _mwh(amount: float) -> str:
-    return f"{amount:,.3f}".rstrip("0").rstrip(".") + " MWh"
+    return f"{figure(amount)} MWh"

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import polars as pl
 
 from flows.analysis.trade_off import change_in, trade_off
-from schemas.checks.faults import listed
+from schemas.checks.faults import figure, listed
 from schemas.inputs import DayInputs
 from schemas.results import Result
 
@@ -58,7 +58,7 @@ def shortages(rows: pl.DataFrame) -> list[str]:
     lines = []
     for (kind,), own in rows.sort("kind", "hour", "name").group_by("kind", maintain_order=True):
         hours, names = (own[n].unique(maintain_order=True).to_list() for n in ("hour", "name"))
-        amount = f"{own['mw'].sum():,.3f}".rstrip("0").rstrip(".")
+        amount = figure(float(own["mw"].sum()))
         lines.append(
             f"SHORTAGE: {amount} MWh of {_SHORT[kind]} in hour {listed(hours, 8)} "
             f"({listed(names, 4)})."

@@ -16,6 +16,7 @@ from pcm_core.model.market import MarketModel
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Extension
 from pcm_core.solver.solve import solve
+from schemas.checks.faults import figure
 from schemas.limits import TOLERANCE_MW
 from schemas.settings import SHORTAGES
 
@@ -51,7 +52,7 @@ def explain_infeasibility(model: MarketModel, budget: Budget) -> str:
 
 
 def _mw(amount: float) -> str:
-    return f"{amount:,.3f}".rstrip("0").rstrip(".") + " MW"
+    return f"{figure(amount)} MW"
 
 
 def _named(day: MarketDay, marked: np.ndarray) -> str:

@@ -25,3 +25,8 @@ def each_row(
 def listed(items: Collection[Any], most: int = 12) -> str:
     shown = ", ".join(map(str, list(items)[:most]))
     return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def figure(amount: float) -> str:
+    """MW or MWh to the rules' three decimals, without trailing zeros."""
+    return f"{amount:,.3f}".rstrip("0").rstrip(".")

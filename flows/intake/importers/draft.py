@@ -37,7 +37,7 @@ class Dates:
     source_name: str
 
     def __contains__(self, day: date) -> bool:
-        return (self.first or day) <= day <= (self.last or day)
+        return self.overlap(day, day)
 
     def overlap(self, first: date, last: date) -> bool:
         return (self.first or first) <= last and first <= (self.last or last)
