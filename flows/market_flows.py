@@ -1,17 +1,17 @@
 """The Prefect flows. Their tasks only wrap the pipeline's steps."""
 
-import re
+import logging
 import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from datetime import datetime, timedelta
-from functools import cached_property, partial
+from datetime import date, datetime, timedelta
+from functools import partial
 from pathlib import Path
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from prefect import flow, get_run_logger, task
+from prefect import flow, get_client, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State
@@ -20,34 +20,66 @@ from prefect.runtime import flow_run
 from prefect.states import Completed, Failed
 
 from flows.intake.inbox import take_inbox, waiting
-from flows.intake.ingest import ingest_if_changed
+from flows.intake.readers.cells import Notify, ignore
 from flows.pipeline import Cleared, Pipeline, T
+from flows.report.artifact import day_artifact, message_artifact
+from flows.report.findings import FINDINGS
 from flows.report.page import prune_reports, write_report
-from flows.report.wording import describe
+from flows.report.wording import describe, run_name, shortages, warnings
 from flows.request import Request
+from flows.store.causes import rerun_cause
 from flows.store.inputs import clearable_dates, market_settings
 from flows.store.runs import note_failure
+from pcm_core.solver.budget import Reporter
+from schemas.checks.faults import counted
 from schemas.errors import BadInput, Fault, PcmError, StoreError
 
 # A rerun waits for submissions to pause this long, so that a burst costs few solves.
 _QUIET_SECONDS, _MOST_WAIT_SECONDS = 3.0, 60.0
+BY_HAND, _DAILY, _LOOKING = "run by hand", "daily run", "looking for changes"
+_UP_TO_DATE = "Every day was already up to date."
 
 
 def _worth_retrying(_task: Any, _run: Any, state: State[Any]) -> bool:
     return isinstance(state.result(raise_on_failure=False), StoreError)
 
 
-class FlowPipeline(Pipeline):
-    """Runs each step as a task, and gives each day a report and an event."""
+def _says_something(record: logging.LogRecord) -> bool:
+    return not record.getMessage().startswith("Finished in state Completed()")
 
-    @cached_property
-    def _summaries(self) -> list[str]:
-        return []
+
+def quieten_tasks() -> None:
+    """Each task logs what it found, and Prefect's pages show its state anyway."""
+    logging.getLogger("prefect.task_runs").addFilter(_says_something)
+
+
+class FlowPipeline(Pipeline):
+    """Runs each step as a task that logs what it found. Each day gets a report and an artifact."""
+
+    def __init__(
+        self,
+        request: Request,
+        cause: str | None,
+        tell: Notify = ignore,
+        reporter: Reporter | None = None,
+        show: Callable[[Cleared], None] | None = None,
+    ) -> None:
+        """`cause` is why the flow runs. If it is None, each day has a cause of its own."""
+        super().__init__(request, self._notify, reporter, show)
+        self._tell, self._cause = tell, cause
+        self._causes: dict[date, str] = {}  # of the days begun so far
+        self._subject = run_name(request.market, [], cause or _LOOKING)
+        quieten_tasks()
+
+    def _notify(self, text: str) -> None:
+        get_run_logger().info("%s", text)
+        self._tell(text)
 
     def step(self, name: str, work: Callable[[], T]) -> T:
         # A closure, so that Prefect neither copies nor hashes a day's tables.
         @task(
             name=name,
+            task_run_name=lambda: f"{name} {self._subject}",  # a string would be a template
             cache_policy=NO_CACHE,
             persist_result=False,
             retries=2,
@@ -55,22 +87,40 @@ class FlowPipeline(Pipeline):
             retry_condition_fn=_worth_retrying,
         )
         def run() -> T:
-            return work()
+            found = work()
+            get_run_logger().info("%s", FINDINGS[name](found))
+            return found
 
         return run()
 
+    def starting(self, day: date) -> None:
+        with self.store.read() as session:
+            why = None if self._cause == BY_HAND else rerun_cause(session, day)
+        self._causes[day] = f"rerun for {why}" if why else self._cause or "first clearing"
+        self._subject = run_name(self.request.market, [day], self._causes[day])
+        # The first day's cause is what the later ones follow from.
+        self._rename(next(iter(self._causes.values())))
+
+    def _rename(self, cause: str) -> None:
+        """Only the store knows which days need clearing, so a run learns its name as it goes."""
+        name = run_name(self.request.market, self._causes, cause)
+        with suppress(Exception), get_client(sync_client=True) as client:
+            client.update_flow_run(flow_run.id, name=name)
+
     def finished(self, cleared: Cleared) -> Cleared:
-        if cleared.run:
+        logger, run, result = get_run_logger(), cleared.run, cleared.result
+        if run and result:
             try:
-                report = self.step(
-                    "report", partial(write_report, self.store, cleared.run["run_id"])
-                )
+                report = self.step("report", partial(write_report, self.store, run["run_id"]))
                 cleared = replace(cleared, report=report)
                 prune_reports(self.store)
             except Exception as error:  # the result is published, and stays so
                 self.notify(f"The report could not be written: {error}")
-        self._summaries.append(describe(cleared))
-        get_run_logger().info("%s", self._summaries[-1])
+            for text in (*shortages(result.shortages), *warnings(run, result)):
+                logger.warning("%s", text)
+        else:
+            logger.error("%s", describe(cleared))
+        _artifact(day_artifact(self.request.market, cleared))
         about = {name: str(value) for name, value in (cleared.run or {}).items()}
         self._emit(cleared.error, **about | {"trade_date": str(cleared.day)})
         return super().finished(cleared)
@@ -86,30 +136,33 @@ class FlowPipeline(Pipeline):
         )
 
     def conclude(self, work: Callable[[], list[Cleared]]) -> tuple[list[Cleared], State[Any]]:
-        """Do the work, and leave a summary artifact however it ends."""
+        """Do the work, and leave an artifact however it ends."""
         try:
             days = work()
         except PcmError as error:
             self._emit(error)
-            _artifact(str(error))
+            _artifact(message_artifact(f"{self.request.market} was not cleared", str(error)))
             raise
-        _artifact("\n\n".join(self._summaries) or "Every day was already up to date.")
-        errors = [f"{day.day}: {day.error}" for day in days if day.error]
-        return days, Failed(message=errors[0]) if errors else Completed()
+        if not days:
+            self._rename(f"{self._cause}, nothing to clear" if self._cause else "nothing to clear")
+            get_run_logger().info(_UP_TO_DATE)
+            _artifact(message_artifact(self.request.market, _UP_TO_DATE))
+        if errors := [f"{day.day}: {day.error}" for day in days if day.error]:
+            return days, Failed(message=errors[0])
+        return days, Completed(message=f"Cleared {counted(len(days), 'day')}.")
 
 
-def _artifact(text: str) -> None:
-    """In a code block with a fence that no id can close, so users' text stays text."""
-    fence = "`" * max([3, *(len(run) + 1 for run in re.findall("`+", text))])
+def _artifact(markdown: str) -> None:
     with suppress(Exception):  # the store has the facts, whether or not the server is up
-        create_markdown_artifact(f"{fence}\n{text}\n{fence}", key="pcm-summary")
+        create_markdown_artifact(markdown, key="pcm-summary")
 
 
 def run_flow(pipeline: FlowPipeline) -> list[Cleared]:
     """`pcm run`: the dates asked for, as one flow run in this process."""
     done: list[Cleared] = []
+    name = run_name(pipeline.request.market, [], BY_HAND)
 
-    @flow(name="pcm-clear", persist_result=False)
+    @flow(name="pcm-clear", flow_run_name=lambda: name, persist_result=False)
     def clear(folder: str) -> State[Any]:
         done[:], state = pipeline.conclude(pipeline.clear_dates)
         return state
@@ -120,17 +173,22 @@ def run_flow(pipeline: FlowPipeline) -> list[Cleared]:
     return done
 
 
-@flow(name="pcm-market", persist_result=False)
+def _first_name() -> str:
+    given = flow_run.parameters
+    market = Request(folder=given["folder"]).market
+    return run_name(market, [], _DAILY if given.get("daily") else _LOOKING)
+
+
+@flow(name="pcm-market", flow_run_name=_first_name, persist_result=False)
 def operate(
     folder: str, db: str | None = None, flags: dict[str, Any] | None = None, daily: bool = False
 ) -> State[Any]:
     """Take the inbox, then clear every day that is due or whose inputs have changed."""
     request = Request(folder=Path(folder), db=Path(db) if db else None, flags=flags or {})
-    logger = get_run_logger()
-    pipeline = FlowPipeline(request, partial(logger.info, "%s"))
+    pipeline = FlowPipeline(request, _DAILY if daily else None)
 
     def work() -> list[Cleared]:
-        pipeline.step("ingest", partial(ingest_if_changed, request.folder, request.store))
+        pipeline.ingest_if_changed()
         if not request.store.is_locked("serve"):
             (request.store.state / "swept").touch()  # tells pcm status that a work pool is at it
         days = pipeline.clear_pending(partial(_wait_for_quiet, pipeline))
@@ -162,4 +220,5 @@ def _missing_tomorrow(pipeline: FlowPipeline) -> list[Cleared]:
     cause = "has no load or no bids yet. It will be cleared when they arrive."
     error = BadInput(Fault(str(tomorrow), cause))
     note_failure(pipeline.store, error, day=tomorrow)
+    pipeline.starting(tomorrow)
     return [pipeline.finished(Cleared(tomorrow, error=error))]

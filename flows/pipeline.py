@@ -3,13 +3,15 @@
 import os
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from flows.intake.ingest import ingest, ingest_if_changed
+from flows.head_start import HeadStart
+from flows.intake.ingest import has_changed, ingest
 from flows.intake.readers.cells import Notify, ignore
 from flows.request import Request, options_for
 from flows.store import inputs as stored
@@ -61,9 +63,13 @@ class Pipeline:
         self.request, self.store = request, request.store
         self.notify, self.reporter, self._show = notify, reporter, show
         self.spent_seconds = 0.0  # of the next day's time limit
+        self.head_start: HeadStart | None = None
 
     def step(self, name: str, work: Callable[[], T]) -> T:
         return work()
+
+    def starting(self, day: date) -> None:
+        pass
 
     def finished(self, cleared: Cleared) -> Cleared:
         if self._show:
@@ -78,6 +84,16 @@ class Pipeline:
         with self.store.read() as session:
             dates = request.among(stored.clearable_dates(session))
             return dates, options_for(stored.market_settings(session), request.flags)
+
+    def begin_first_day(self, dates: list[date], options: Options) -> HeadStart | None:
+        """None if it needs no solve, or if its inputs have a fault, which clearing will report."""
+        with self.store.read() as session:
+            open_days = sorted(set(dates) - runs.closed_days(session))
+        with suppress(BadInput):
+            if open_days and not self._earlier(inputs := self._assemble(open_days[0]), options):
+                current = self._current(inputs.trade_date, options)
+                return HeadStart(inputs, options, self.reporter, self.spent_seconds, current)
+        return None
 
     def clear_dates(self) -> list[Cleared]:
         """The dates asked for, then any cleared day after them whose starting state changed."""
@@ -106,14 +122,17 @@ class Pipeline:
                 return later, options
         return None
 
+    def ingest_if_changed(self) -> None:
+        if has_changed(self.request.folder, self.store):
+            self.step("ingest", partial(ingest, self.request.folder, self.store, self.notify))
+
     def clear_pending(self, before_each: Callable[[], None]) -> list[Cleared]:
         """Every day that is due or has changed, looking again after each, until none is left."""
         tracker, done = Tracker(self.store), list[Cleared]()
         with self.store.lock("clear", self.notify):
             while True:
                 before_each()
-                folder = self.request.folder
-                self.step("ingest", partial(ingest_if_changed, folder, self.store, self.notify))
+                self.ingest_if_changed()
                 # A failure may not have got on record, so it is the next run's to retry.
                 failed = {cleared.day for cleared in done if cleared.error}
                 with self.store.read() as session:
@@ -130,6 +149,7 @@ class Pipeline:
         began, inputs, options = time.monotonic() - self.spent_seconds, None, None
         self.spent_seconds = 0.0
         try:
+            self.starting(day)
             inputs = self.step("assemble inputs", partial(self._assemble, day))
             options = options_for(base, flags)
             earlier = self._earlier(inputs, options)
@@ -175,9 +195,9 @@ class Pipeline:
 
     def _solve(self, inputs: DayInputs, options: Options, spent_seconds: float) -> Result:
         current = self._current(inputs.trade_date, options)
-        solved = self.step(
-            "solve", partial(solve_day, inputs, options, self.reporter, spent_seconds, current)
-        )
+        solve = partial(solve_day, inputs, options, self.reporter, spent_seconds, current)
+        begun = self.head_start and self.head_start.take_over(inputs, options, current)
+        solved = self.step("solve", begun or solve)
         result = self.step("settle", partial(settle_day, solved))
         return self.step("audit", partial(audited, inputs, result))
 

@@ -7,22 +7,34 @@
 The names in __all__ are the whole public API.
 """
 
+import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 from typing import Any
 
-from flows.analysis.frontier import checked_caps
+from flows.analysis.frontier import checked_caps, cut_short
 from flows.analysis.study import VARIANTS, variant_flags
 from flows.intake.readers import folder as _folder
 from flows.intake.readers.frames import market_from_frames
 from flows.request import options_for
 from pcm_core.clearing import clear_caps, clear_day
-from schemas.errors import AuditFailed, BadInput, Fault, Infeasible, OutOfTime, PcmError
+from schemas.errors import (
+    AuditFailed,
+    BadInput,
+    Fault,
+    Infeasible,
+    OutOfTime,
+    PcmError,
+    did_you_mean,
+)
 from schemas.inputs import DayInputs, Market, day_inputs
 from schemas.results import Result, Summary
-from schemas.settings import Options
+from schemas.settings import Options, Settings
+from schemas.shares import cap_warnings
 
 __all__ = [
     "AuditFailed",
@@ -45,8 +57,34 @@ def _warn(notice: str) -> None:
     warnings.warn(notice, stacklevel=2)
 
 
+@contextmanager
+def _in_pythons_terms() -> Iterator[None]:
+    """What the commands call --time-limit is time_limit here."""
+    try:
+        yield
+    except BadInput as bad:
+        raise BadInput(replace(f, file=_argument(f.file)) for f in bad.faults) from None
+    except (Infeasible, OutOfTime) as error:
+        raise type(error)(str(error).replace("--time-limit", "time_limit")) from None
+
+
+def _argument(flag: str) -> str:
+    return flag[2:].replace("-", "_") if flag.startswith("--") else flag
+
+
+def _require_market(name: str, given: object) -> None:
+    if isinstance(given, str | os.PathLike):
+        cause = f"is a path. Read the folder first, and pass pcm.read_market({str(given)!r})."
+        raise BadInput(Fault(name, cause))
+    if not isinstance(given, Market):
+        cause = f"is a {type(given).__name__}. Pass what read_market or make_market returns."
+        raise BadInput(Fault(name, cause))
+
+
 def read_market(folder: str | Path) -> Market:
     """The folder's own files, validated. Raises BadInput with every fault."""
+    if not isinstance(folder, str | os.PathLike):
+        raise BadInput(Fault("folder", f"is a {type(folder).__name__}, not a folder's path."))
     return _folder.read_market(folder, _warn)
 
 
@@ -55,10 +93,13 @@ def make_market(base: Market | None = None, /, **changes: Any) -> Market:
 
     What is not named is taken from `base`. None removes a table or unsets a setting.
     """
+    if base is not None:
+        _require_market("base", base)
     return market_from_frames(base, changes, _warn)
 
 
 def _day(market: Market, trade_date: date | str | None) -> DayInputs:
+    _require_market("market", market)
     days = [day for day in market.dates if trade_date is None or str(day) == str(trade_date)]
     if len(days) != 1:
         dates = ", ".join(map(str, market.dates[:10])) or "none"
@@ -67,7 +108,21 @@ def _day(market: Market, trade_date: date | str | None) -> DayInputs:
 
 
 def _options(market: Market, given: Mapping[str, Any]) -> Options:
-    return options_for(market.settings, {k: v for k, v in given.items() if v is not None})
+    given = {name: value for name, value in given.items() if value is not None}
+    if unknown := [name for name in given if name not in Options.model_fields]:
+        raise BadInput(Fault(name, f"no such option.{_instead_of(name)}") for name in unknown)
+    options = options_for(market.settings, given)
+    if "max_cost_rise" in given:  # market.toml's has had its warning
+        for warning in cap_warnings("max_cost_rise", [options.max_cost_rise]):
+            _warn(warning)
+    return options
+
+
+def _instead_of(option: str) -> str:
+    if option in Settings.model_fields:
+        return f" It is a setting: use pcm.make_market(market, {option}=...)."
+    known = "trade_date", *Options.model_fields
+    return did_you_mean(option, known) or f" There are: {', '.join(known)}."
 
 
 def clear(market: Market, trade_date: date | str | None = None, **options: Any) -> Result:
@@ -76,7 +131,8 @@ def clear(market: Market, trade_date: date | str | None = None, **options: Any) 
     The date may be left out if the market has only one. The options are those of `pcm clear`:
     mechanism, pricing, max_cost_rise, method, gap, time_limit, solver and threads.
     """
-    return clear_day(_day(market, trade_date), _options(market, options))
+    with _in_pythons_terms():
+        return clear_day(_day(market, trade_date), _options(market, options))
 
 
 def compare(
@@ -90,9 +146,15 @@ def frontier(
     market: Market,
     trade_date: date | str | None = None,
     *,
-    caps: Sequence[float] | None = None,
+    caps: Sequence[float | str] | None = None,
     **options: Any,
 ) -> dict[float, Result]:
     """pcm at each cap on the rise in cost, from one search. Each result has its `baseline`."""
-    caps, chosen = checked_caps(caps), _options(market, {**options, "mechanism": "pcm"})
-    return dict(zip(caps, clear_caps(_day(market, trade_date), chosen, caps)))
+    with _in_pythons_terms():
+        inputs, shares = _day(market, trade_date), checked_caps(caps)
+        for warning in cap_warnings("caps", shares):
+            _warn(warning)
+        results = clear_caps(inputs, _options(market, {**options, "mechanism": "pcm"}), shares)
+    for warning in cut_short([result.summary.model_dump() for result in results]):
+        _warn(warning)
+    return dict(zip(shares, results))

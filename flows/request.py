@@ -43,9 +43,17 @@ class Request(BaseModel):
     def store(self) -> Store:
         return Store(self.db or self.folder / DATABASE)
 
+    @property
+    def market(self) -> str:
+        """The market's name: that of its folder."""
+        return self.folder.resolve().name
+
+    def covers(self, day: date) -> bool:
+        return (self.first or day) <= day <= (self.last or day)
+
     def among(self, available: Sequence[date], having: str = "both load and bids") -> list[date]:
         """The dates asked for. Refuses a request that matches none."""
-        chosen = [day for day in available if (self.first or day) <= day <= (self.last or day)]
+        chosen = [day for day in available if self.covers(day)]
         if chosen:
             return chosen
         if not available:

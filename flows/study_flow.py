@@ -6,7 +6,7 @@ from contextlib import closing
 from queue import SimpleQueue
 from typing import Any
 
-from prefect import flow, task
+from prefect import flow, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State
 from prefect.futures import PrefectFuture
@@ -14,26 +14,40 @@ from prefect.states import Completed, Failed
 from prefect.task_runners import ProcessPoolTaskRunner
 
 from flows.analysis.study import Job, Study, work
+from flows.market_flows import quieten_tasks
+from flows.report.findings import FINDINGS
+from flows.report.wording import run_name
 from schemas.errors import BadInput, Fault, PcmError, Unexpected
 from schemas.results import Result
 
 
 @task(name="clear", task_run_name="{name}", cache_policy=NO_CACHE, persist_result=False)
 def clear(name: str, job: Job) -> Result | PcmError:
-    return work(job)
+    found = work(job)
+    quieten_tasks()
+    if isinstance(found, PcmError):
+        get_run_logger().error("%s", found)
+    else:
+        get_run_logger().info("%s", FINDINGS["settle"](found))
+    return found
 
 
 class TaskWorkers:
     """Jobs as tasks of the flow's own runner. Dask replaces a lost worker by itself."""
 
-    def __init__(self) -> None:
+    def __init__(self, market: str) -> None:
+        self._market = market
         self._finished: SimpleQueue[tuple[Job, PrefectFuture[Any]]] = SimpleQueue()
+
+    def _name(self, job: Job) -> str:
+        cause = f"comparison, {job.options.mechanism} with {job.options.pricing} pricing"
+        return f"clear {run_name(self._market, [job.inputs.trade_date], cause)}"
 
     def _watch(self, job: Job, future: PrefectFuture[Any]) -> None:
         future.add_done_callback(lambda _: self._finished.put((job, future)))
 
     def submit(self, job: Job) -> None:
-        self._watch(job, clear.submit(str(job), job))
+        self._watch(job, clear.submit(self._name(job), job))
 
     def next_finished(self) -> tuple[Job, Result | PcmError]:
         job, future = self._finished.get()
@@ -47,8 +61,8 @@ class TaskWorkers:
 class ProcessWorkers(TaskWorkers):
     """A pool that loses a process is broken for good. So each process is a pool of its own."""
 
-    def __init__(self, count: int) -> None:
-        super().__init__()
+    def __init__(self, market: str, count: int) -> None:
+        super().__init__(market)
         self._count, self._queued, self._retried = count, deque[Job](), set[str]()
         self._idle: list[Any] = []
         self._busy: dict[Job, Any] = {}
@@ -61,7 +75,7 @@ class ProcessWorkers(TaskWorkers):
             job = self._queued.popleft()
             pool = self._idle.pop() if self._idle else ProcessPoolTaskRunner(1).__enter__()
             self._busy[job] = pool
-            self._watch(job, pool.submit(clear, {"name": str(job), "job": job}))
+            self._watch(job, pool.submit(clear, {"name": self._name(job), "job": job}))
         job, result = super().next_finished()
         if not isinstance(result, Unexpected):
             self._idle.append(self._busy.pop(job))
@@ -104,14 +118,17 @@ class _LeftBehind:
 def run_study(study: Study, dask_address: str | None) -> None:
     runner = _dask_runner(dask_address) if dask_address else None
     here = _LeftBehind(study)
+    name = run_name(study.market, study.dates, "comparison")
 
-    @flow(name="pcm-compare", task_runner=runner, persist_result=False)
+    @flow(name="pcm-compare", flow_run_name=lambda: name, task_runner=runner, persist_result=False)
     def compare(first: str, last: str) -> State[Any]:
         study = here.study
         if dask_address:
-            study.run(TaskWorkers())
+            study.run(TaskWorkers(study.market))
         else:  # each solve uses two threads
-            with closing(ProcessWorkers(max((os.cpu_count() or 2) // 2, 2))) as workers:
+            with closing(
+                ProcessWorkers(study.market, max((os.cpu_count() or 2) // 2, 2))
+            ) as workers:
                 study.run(workers)
         return Failed(message=str(study.errors[0])) if study.errors else Completed()
 

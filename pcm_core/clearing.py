@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from threading import Event
 
 from pcm_core.audit import audit
 from pcm_core.day import build_day
@@ -37,13 +38,18 @@ def solve_caps(
     spent_seconds: float = 0,
     current: Current | None = None,
     effort: Effort = USUAL_EFFORT,
+    abandoned: Event | None = None,
 ) -> list[Solved]:
-    """`spent_seconds` of the time limit have already gone on reading the inputs."""
+    """`spent_seconds` of the time limit have already gone on reading the inputs.
+
+    Another thread can stop the work by setting `abandoned`.
+    """
     options = checked(options)
     seconds = max(options.time_limit - spent_seconds, 0.8 * options.time_limit)
     threads = options.threads or usable_cores()
     with heartbeat(reporter) as report:
         budget = Budget(seconds, options.gap, options.solver, report, threads, effort)
+        budget = replace(budget, abandoned=abandoned or budget.abandoned)
         budget.report("building the model")
         model = MarketModel(build_day(inputs), effort.many_buses)
         # Pricing, settling and the audit follow the search, and scale as building does.
@@ -73,9 +79,10 @@ def solve_day(
     spent_seconds: float = 0,
     current: Current | None = None,
     effort: Effort = USUAL_EFFORT,
+    abandoned: Event | None = None,
 ) -> Solved:
     caps = [checked(options).max_cost_rise]
-    return solve_caps(inputs, options, caps, reporter, spent_seconds, current, effort)[0]
+    return solve_caps(inputs, options, caps, reporter, spent_seconds, current, effort, abandoned)[0]
 
 
 def settle_day(solved: Solved) -> Result:

@@ -59,6 +59,18 @@ class Summary(BaseModel):
     def consumer_cost(self) -> Decimal:
         return self.payment + self.unserved_value + self.shortage_cost
 
+    @property
+    def saving(self) -> Decimal | None:
+        """The fall in consumer cost from the baseline's. None if there is no baseline."""
+        before = self.baseline_consumer_cost
+        return None if before is None else before - self.consumer_cost
+
+    @property
+    def cost_rise(self) -> Decimal | None:
+        """The rise in total cost from the baseline's. None if there is no baseline."""
+        before = self.baseline_total_cost
+        return None if before is None else self.total_cost - before
+
 
 @dataclass(frozen=True, eq=False)
 class Result:

@@ -4,18 +4,21 @@ from datetime import date, datetime, time, timedelta
 from typing import Annotated, Literal
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, field_validator
 
 from schemas import limits
 from schemas.clock import hour_starts
 from schemas.errors import did_you_mean
 from schemas.rows import ROW_MODELS
+from schemas.shares import from_percent
 
 Mechanism = Literal["pcm", "bcm"]
 Pricing = Literal["candidate", "dual"]
 Method = Literal["search", "exact", "surrogate"]
 Uplift = Literal["hourly", "daily"]
 ShortagePrice = Annotated[float, Field(gt=0, le=limits.PRICE, strict=True)]
+_OR_PERCENT = BeforeValidator(from_percent)
+Cap = Annotated[float, Field(ge=0, le=10), _OR_PERCENT]
 # Each kind of shortage, and the setting whose price makes it lawful.
 SHORTAGES = {
     "shed": "load_shed_price",
@@ -38,7 +41,7 @@ class Settings(BaseModel):
     mechanism: Mechanism = "pcm"
     pricing: Pricing = "candidate"
     uplift: Uplift = "hourly"
-    max_cost_rise: Annotated[float, Field(ge=0, le=10, strict=True)] | None = None
+    max_cost_rise: Annotated[float, Field(ge=0, le=10, strict=True), _OR_PERCENT] | None = None
     n_minus_1: bool = False
     load_shed_price: ShortagePrice | None = None
     surplus_price: ShortagePrice | None = None
@@ -116,8 +119,8 @@ class Options(BaseModel):
     mechanism: Mechanism = "pcm"
     pricing: Pricing = "candidate"
     method: Method = "search"
-    gap: Annotated[float, Field(ge=0, lt=1)] = 0.001
+    gap: Annotated[float, Field(ge=0, lt=1), _OR_PERCENT] = 0.001
     time_limit: Annotated[float, Field(gt=0, le=1e7)] = 300.0
     solver: str = "HiGHS"
-    max_cost_rise: Annotated[float, Field(ge=0, le=10)] | None = None
+    max_cost_rise: Cap | None = None
     threads: Annotated[int, Field(ge=1, le=1024)] | None = None  # which change no result

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from datetime import date
-from decimal import Decimal
+from typing import Any
 
 import polars as pl
 
 from flows.analysis.study import VARIANTS
-from flows.analysis.trade_off import SAME_RULES, TODAY
+from flows.analysis.trade_off import SAME_RULES, TODAY, Costs, TradeOff
 from flows.store.session import Session
 
 ROWS = {
@@ -24,25 +24,28 @@ ROWS = {
     "congestion_rent": "Congestion rent",
     "lost_opportunity_cost": "Lost opportunity cost",
 }
-_UNMET = ("unserved_value", "shortage_cost")
 COLUMNS = [f"{mechanism} {pricing}" for mechanism, pricing in VARIANTS]
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
     dates: list[date]  # those on which all four were cleared
-    totals: dict[str, dict[str, Decimal]]  # by column, then figure
+    totals: dict[str, dict[str, Any]]  # by column, then figure
     # Each participant's surplus under each column. For a load that is minus its bill.
     participants: pl.DataFrame
 
     def table(self) -> list[list[str]]:
+        """Without the rows that hold only zeros, or that repeat the payment."""
         totals = [self.totals[column] for column in COLUMNS]
+        amounts = {name: [t[name] or 0 for t in totals] for name in ROWS}
+        if amounts["netted_payment"] == amounts["payment"]:
+            del amounts["netted_payment"]
         gaps = ["no bound" if t["gap"] is None else f"{t['gap']:.2%}" for t in totals]
         return [
             *(
-                [label, *(f"{t[name] or 0:,.2f}" for t in totals)]
-                for name, label in ROWS.items()
-                if name not in _UNMET or any(t[name] for t in totals)
+                [ROWS[name], *(f"{amount:,.2f}" for amount in own)]
+                for name, own in amounts.items()
+                if any(own) or name == "payment"
             ),
             ["Widest proven gap", *gaps],
             ["Solve time, s", *(f"{t['solve_seconds']:,.1f}" for t in totals)],
@@ -61,21 +64,9 @@ class Comparison:
 
     def _against(self, column: str, baseline: str, name: str, paid: str) -> str:
         before, after = self.totals[baseline], self.totals[column]
-
-        def change(old: Decimal, new: Decimal, lower: str, higher: str) -> str:
-            if old == new:
-                return "the same"
-            share = f" ({abs((new - old) / old):.1%})" if old else ""
-            return f"${abs(new - old):,}{share} {lower if new < old else higher}"
-
-        unmet = [sum((totals[n] for n in _UNMET), Decimal()) for totals in (before, after)]
-        text = (
-            f"Against {name}, pcm with {column.split()[1]} pricing pays "
-            f"{change(before[paid], after['payment'], 'less', 'MORE')}, and its bid cost is "
-            f"{change(before['bid_cost'], after['bid_cost'], 'lower', 'higher')}."
-        )
-        unserved = change(unmet[0], unmet[1], "lower", "HIGHER")
-        return text + f" Unserved value and shortage cost are {unserved}." * any(unmet)
+        change = TradeOff(Costs.of(before, paid), Costs.of(after))
+        rule = f"pcm with {column.split()[1]} pricing."
+        return " ".join([rule, *change.sentences(name, after["max_cost_rise"])])
 
     def gains(self) -> pl.DataFrame:
         """What pcm adds to each participant's surplus, largest gain first."""
@@ -102,7 +93,7 @@ def load_comparison(
         return None
     widest = pl.when(pl.col("gap").null_count() == 0).then(pl.col("gap").max())
     totals = rows.group_by("variant").agg(
-        pl.col(*ROWS, "solve_seconds", "hit_time_limit").sum(), gap=widest
+        pl.col(*ROWS, "solve_seconds", "hit_time_limit").sum(), pl.max("max_cost_rise"), gap=widest
     )
     surplus = session.frame(
         "FROM participant_surplus WHERE run_id IN (SELECT unnest(?))", rows["run_id"].to_list()

@@ -1,23 +1,24 @@
-"""Why a price is what it is, and what a unit did and earned."""
+"""Why a price is what it is."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
 
+from flows.analysis.limits import OUT, dc_limits, outages
 from pcm_core.day import MarketDay
 from pcm_core.model.market import MarketModel
-from pcm_core.notes import storage_warnings
 from pcm_core.pricing.candidate import is_candidate
 from pcm_core.pricing.holds import SAME_PRICE, Holds
 from pcm_core.pricing.makeup import Source, makeup
 from pcm_core.schedule import Prices, Schedule
 from pcm_core.solver.program import NO_COLUMN
 from pcm_core.stored import as_cleared, read_back
+from schemas.checks.faults import figure
 from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.inputs import DayInputs
 from schemas.limits import TOLERANCE_MW
-from schemas.results import UNIT_CHARGES, Result
+from schemas.results import Result
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class Section:
     table: pl.DataFrame | None = None
 
 
-def _position(flag: str, id_: str, ids: list[str]) -> int:
+def position_of(flag: str, id_: str, ids: list[str]) -> int:
     if id_ not in ids:
         raise BadInput(Fault(flag, f"this run has no {flag[2:]} {id_}.{did_you_mean(id_, ids)}"))
     return ids.index(id_)
@@ -35,7 +36,7 @@ def _position(flag: str, id_: str, ids: list[str]) -> int:
 def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> list[Section]:
     day = as_cleared(inputs, result)
     buses, t, dual = day.network.buses, hour - 1, result.summary.pricing == "dual"
-    at = _position("--bus", bus, buses)
+    at = position_of("--bus", bus, buses)
     if not 1 <= hour <= day.hours:
         raise BadInput(Fault("--hour", f"this day has hours 1 to {day.hours}."))
     stored, reference = read_back(day, result), inputs.settings.reference_bus or buses[0]
@@ -50,6 +51,7 @@ def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> lis
             f"reference bus {reference}, and {lmp - energy:+,.2f} for congestion."
         ),
         *_congestion(day, prices, at, buses.index(reference), t),
+        *_dc_lines_and_outages(inputs, result, hour),
         _arithmetic(terms, dual),
         Section(
             "These units are on but set no price here:",
@@ -82,6 +84,21 @@ def _congestion(day: MarketDay, prices: Prices, at: int, reference: int, t: int)
         text = f"The bus is on another island than the reference bus, which adds {rest:+,.2f}."
         sections.append(Section(text))
     return sections
+
+
+def _dc_lines_and_outages(inputs: DayInputs, result: Result, hour: int) -> list[Section]:
+    dc = dc_limits(inputs, result).filter(pl.col("difference").abs() > SAME_PRICE, hour=hour)
+    sections = [
+        Section(
+            f"DC line {r['dc_line']} is {r['state']}"
+            + ("" if r["state"] == OUT else f", at {figure(r['limit_mw'])} MW")
+            + f", so its ends differ by {abs(r['difference']):,.2f}: {r['from_lmp']:,.2f} at bus "
+            f"{r['from_bus']}, and {r['to_lmp']:,.2f} at bus {r['to_bus']}."
+        )
+        for r in dc.to_dicts()
+    ]
+    others = outages(inputs).filter(~pl.col("line").is_in(dc["dc_line"].implode()), hour=hour)
+    return [*sections, Section("Outages in this hour:", others["line", "state"])]
 
 
 def _arithmetic(terms: list[tuple[Source, float]] | None, dual: bool) -> Section:
@@ -164,30 +181,3 @@ def _other_units(
     ]
     schema = {"unit": str, "bus": str, "energy_mw": float, "offer": float, "lmp": float, "why": str}
     return pl.DataFrame(rows, schema, orient="row").sort("offer", "unit", descending=[True, False])
-
-
-def explain_unit(inputs: DayInputs, result: Result, unit: str) -> list[Section]:
-    resources = inputs.resources
-    about = resources.row(_position("--unit", unit, resources["unit"].to_list()), named=True)
-    charge, amount = pl.col("charge"), pl.col("amount")
-    paid = result.settlements.filter(charge.is_in(UNIT_CHARGES), resource=unit)
-    money = paid.group_by("hour").agg(
-        amount.filter(charge == c).sum().alias(c) for c in UNIT_CHARGES
-    )
-    if (own := result.schedules.filter(unit=unit)).height:
-        did = f"is on for {own['is_on'].sum()} hours and produces {own['energy_mw'].sum():,.1f} MWh"
-        own = own["hour", "is_on", "energy_mw", "reserve_mw", "bid_cost"]
-    else:
-        own = result.storage_schedules.filter(unit=unit)
-        did = f"takes {own['charge_mw'].sum():,.1f} MWh and gives {own['discharge_mw'].sum():,.1f}"
-        own = own["hour", "charge_mw", "discharge_mw", "stored_mwh", "bid_cost"]
-    lmp = result.prices.filter(bus=about["bus"])["hour", "lmp"]
-    hours = own.join(lmp, on="hour").join(money, on="hour", how="left").sort("hour")
-    total, cost = float(paid["amount"].sum()), float(hours["bid_cost"].sum())
-    text = (
-        f"Unit {unit} of {about['participant']}, at bus {about['bus']}, {did}. It gets "
-        f"${total:,.2f} against a bid cost of ${cost:,.2f}: a surplus of ${total - cost:,.2f}."
-    )
-    awards = result.reserve_awards.filter(unit=unit)["hour", "product", "mw", "price"]
-    warnings = storage_warnings(inputs, result.storage_schedules.filter(unit=unit))
-    return [Section(text, hours), *map(Section, warnings), Section("Its reserve awards:", awards)]

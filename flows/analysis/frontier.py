@@ -1,10 +1,12 @@
 """The saving at each cap on the rise in cost, from one search."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import date
 from typing import Any
 
-from flows.analysis.trade_off import change_in, share
+from pydantic import TypeAdapter, ValidationError
+
+from flows.analysis.trade_off import Costs, TradeOff
 from flows.intake.ingest import ingest
 from flows.intake.readers.cells import Notify
 from flows.request import Request, options_for
@@ -14,16 +16,23 @@ from flows.store.runs import note_failure
 from pcm_core.clearing import clear_caps
 from pcm_core.solver.budget import Reporter
 from schemas.errors import BadInput, Fault, PcmError
+from schemas.settings import Cap
+from schemas.shares import percent
 
 CAPS = (0.001, 0.005, 0.01, 0.03)
 _MOST_CAPS = 20
+_SHARES = TypeAdapter(set[Cap])
 
 
-def checked_caps(caps: Sequence[float] | None) -> list[float]:
-    caps = sorted(set(CAPS if caps is None else caps))
-    if not 0 < len(caps) <= _MOST_CAPS or not all(0 <= cap <= 10 for cap in caps):
-        raise BadInput(Fault("--caps", f"needs 1 to {_MOST_CAPS} shares from 0 to 10. 0.01 is 1%."))
-    return caps
+def checked_caps(caps: Iterable[float | str] | None) -> list[float]:
+    try:
+        shares = _SHARES.validate_python(CAPS if caps is None else caps)
+    except ValidationError:
+        shares = set()
+    if not 0 < len(shares) <= _MOST_CAPS:
+        cause = f"needs a list of 1 to {_MOST_CAPS} shares from 0 to 10, each like 1% or 0.01."
+        raise BadInput(Fault("--caps", cause))
+    return sorted(shares)
 
 
 def store_frontiers(
@@ -56,18 +65,41 @@ def store_frontiers(
         yield day, rows
 
 
-def frontier_table(rows: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[list[str]]]:
-    def line(run: Mapping[str, Any]) -> list[str]:
-        saving, rise = change_in(run)
-        return [
-            f"{100 * run['max_cost_rise']:g}%",
-            f"{run['payment']:,}",
-            f"{saving:,}",
-            share(saving, run["baseline_consumer_cost"]),
-            f"{rise:,}",
-            share(rise, run["baseline_bid_cost"]),
-            str(run["run_id"]),
-        ]
+def frontier_table(runs: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[list[str]]]:
+    """The baseline, then each cap."""
+    changes = [TradeOff.of(run) for run in runs]
+    has_unmet = any(change.has_unmet for change in changes)
 
-    header = ["cap", "payment $", "saving $", "saving", "cost rise $", "cost rise", "run"]
-    return header, [line(run) for run in rows]
+    def paid(costs: Costs) -> list[str]:
+        shown = [costs.payment, costs.consumer_cost] if has_unmet else [costs.payment]
+        return [f"{amount:,}" for amount in shown]
+
+    header = ["cap", "payment $", *(["consumer cost $"] if has_unmet else [])]
+    header += ["saving $", "saving", "cost rise $", "cost rise", "run"]
+    rows = [["baseline", *paid(changes[0].before), "", "", "", "", ""]]
+    for run, change in zip(runs, changes):
+        rows.append(
+            [
+                percent(run["max_cost_rise"]),
+                *paid(change.after),
+                f"{change.saving:,}",
+                change.saving_share,
+                f"{change.cost_rise:,}",
+                change.cost_rise_share,
+                str(run["run_id"]),
+            ]
+        )
+    return header, rows
+
+
+def cut_short(runs: Sequence[Mapping[str, Any]]) -> list[str]:
+    if not any(run["hit_time_limit"] for run in runs):
+        return []
+    return [
+        f"Warning: the time limit of {runs[0]['time_limit']:g} s cut this frontier short, so a "
+        "cap may allow more saving than is shown."
+    ]
+
+
+def frontier_notes(runs: Sequence[Mapping[str, Any]]) -> list[str]:
+    return [*cut_short(runs), *dict.fromkeys(run["note"] for run in runs if run["note"])]

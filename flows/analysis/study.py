@@ -108,6 +108,7 @@ class Study:
 
     def __init__(self, request: Request, independent_days: bool, notify: Notify) -> None:
         self.store, self.notify, self._request = request.store, notify, request
+        self.market = request.market
         self.errors: list[PcmError] = []
         ingest(request.folder, self.store, notify)
         with self.store.read() as session:

@@ -1,100 +1,133 @@
-"""What a pcm run saves against its baseline, what that costs, and who pays for it."""
+"""What a pcm run saves against its baseline, and what that costs."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
-import polars as pl
-
-from schemas.inputs import DayInputs
-from schemas.results import UNIT_CHARGES, Result
+from schemas.shares import percent
 
 TODAY = "today's practice (bcm, dual prices, daily uplift)"
 SAME_RULES = "bcm under the same rules"
 # An uncapped rise in cost above this draws a warning.
 _STEEP_RISE = 0.03
-_NAMED = 3
 
 
 def baseline_name(run: Mapping[str, Any]) -> str:
     return TODAY if (run["pricing"], run["uplift"]) == ("dual", "daily") else SAME_RULES
 
 
-def change_in(run: Mapping[str, Any]) -> tuple[Decimal, Decimal]:
-    """The fall in consumer cost, and the rise in total cost."""
-    unmet = run["unserved_value"] + run["shortage_cost"]
-    saving = run["baseline_consumer_cost"] - (run["payment"] + unmet)
-    return saving, run["bid_cost"] + unmet - run["baseline_total_cost"]
-
-
 def share(amount: Decimal, of: Decimal) -> str:
     return f"{amount / abs(of) + 0:.2%}" if of else "n/a"
 
 
-def _profits(result: Result) -> pl.DataFrame:
-    costs = (
-        frame.select("unit", amount=-pl.col("bid_cost"))
-        for frame in (result.schedules, result.storage_schedules)
-    )
-    paid = result.settlements.filter(pl.col("charge").is_in(UNIT_CHARGES))
-    amounts = paid.select(unit="resource", amount=pl.col("amount").cast(pl.Float64))
-    return pl.concat([amounts, *costs]).group_by("unit").sum()
+def dollars(amount: Decimal | float) -> str:
+    return f"-${-amount:,.2f}" if amount <= -0.005 else f"${abs(amount):,.2f}"
 
 
-def profit_changes(inputs: DayInputs, result: Result, baseline: Result) -> pl.DataFrame:
-    """For each unit and store: its payment less its bid cost, now and in the baseline."""
-    scheduled = inputs.tables["bids"].filter(pl.col("mw") > 0, product="self_schedule")["unit"]
-    takers = pl.concat([scheduled, inputs.tables["units"].filter("must_run")["unit"]])
-    return (
-        inputs.resources.join(_profits(result).rename({"amount": "profit"}), on="unit")
-        .join(_profits(baseline).rename({"amount": "baseline_profit"}), on="unit")
-        .with_columns(
-            change=pl.col("profit") - pl.col("baseline_profit"),
-            is_price_taker=pl.col("unit").is_in(takers.implode()),
+@dataclass(frozen=True)
+class Costs:
+    payment: Decimal
+    bid_cost: Decimal
+    unmet: Decimal  # unserved value + shortage cost
+
+    @classmethod
+    def of(cls, run: Mapping[str, Any], paid: str = "payment") -> "Costs":
+        return cls(run[paid], run["bid_cost"], run["unserved_value"] + run["shortage_cost"])
+
+    @property
+    def consumer_cost(self) -> Decimal:
+        return self.payment + self.unmet
+
+    @property
+    def total_cost(self) -> Decimal:
+        return self.bid_cost + self.unmet
+
+
+@dataclass(frozen=True)
+class TradeOff:
+    """The one definition of a saving, and of what it costs. The view `savings` has the same."""
+
+    before: Costs
+    after: Costs
+
+    @classmethod
+    def of(cls, run: Mapping[str, Any]) -> "TradeOff":
+        """For a run with a baseline."""
+        unmet = run["baseline_total_cost"] - run["baseline_bid_cost"]
+        before = Costs(run["baseline_consumer_cost"] - unmet, run["baseline_bid_cost"], unmet)
+        return cls(before, Costs.of(run))
+
+    @property
+    def saving(self) -> Decimal:
+        return self.before.consumer_cost - self.after.consumer_cost
+
+    @property
+    def cost_rise(self) -> Decimal:
+        return self.after.total_cost - self.before.total_cost
+
+    @property
+    def saving_share(self) -> str:
+        return share(self.saving, self.before.consumer_cost)
+
+    @property
+    def cost_rise_share(self) -> str:
+        """Of the baseline's bid cost, as a cap is."""
+        return share(self.cost_rise, self.before.bid_cost)
+
+    @property
+    def has_unmet(self) -> bool:
+        return bool(self.before.unmet or self.after.unmet)
+
+    def says_saving(self, baseline: str) -> str:
+        amount = f"{dollars(abs(self.saving))} ({self.saving_share.lstrip('-')})"
+        if self.saving < 0:
+            return f"No saving against {baseline}: it costs consumers {amount} MORE."
+        return f"Saving against {baseline}: {amount}."
+
+    def says_payments(self) -> str:
+        def span(name: str) -> str:
+            before, after = (dollars(getattr(c, name)) for c in (self.before, self.after))
+            return f"from {before} to {after}"
+
+        way = "rise" if self.saving < 0 else "fall"
+        if not self.has_unmet:
+            return f"That is the {way} in the payment, {span('payment')}."
+        is_steady = self.before.unmet == self.after.unmet
+        unmet = f"stay at {dollars(self.after.unmet)}" if is_steady else span("unmet")
+        return (
+            f"That is the {way} in consumer cost: the payment goes {span('payment')}, and "
+            f"unserved value and shortage cost {unmet}."
         )
-    )
+
+    def says_cost(self, cap: float | None) -> str:
+        of_what = " of the baseline's bid cost" if self.has_unmet else ""
+        return (
+            f"Total cost {'rises' if self.cost_rise >= 0 else 'falls'} by "
+            f"{dollars(abs(self.cost_rise))} "
+            f"({self.cost_rise_share.lstrip('-')}{of_what}; {cap_name(cap)})."
+        )
+
+    def sentences(self, baseline: str, cap: float | None) -> list[str]:
+        if not self.saving and not self.cost_rise:
+            return [f"No saving was found against {baseline}, with {cap_name(cap)}."]
+        return [self.says_saving(baseline), self.says_payments(), self.says_cost(cap)]
 
 
-def who_pays(changes: pl.DataFrame, by: str) -> pl.DataFrame:
-    """Those who lose most come first."""
-    change = pl.col("change")
-    sums = changes.group_by(pl.col(by).fill_null("none given")).agg(
-        pl.sum("baseline_profit", "profit", "change"),
-        of_which_price_takers=change.filter("is_price_taker").sum(),
-    )
-    return sums.with_columns(pl.exclude(by).round(2) + 0.0).filter(change != 0).sort("change", by)
+def cap_name(cap: float | None) -> str:
+    return "no cap" if cap is None else f"cap {percent(cap)}"
 
 
-def trade_off(inputs: DayInputs, result: Result) -> list[str]:
-    """As sentences. Empty for a run with no baseline."""
-    if not result.baseline:
+def steep_rise(run: Mapping[str, Any]) -> list[str]:
+    if run["baseline_bid_cost"] is None or run["max_cost_rise"] is not None:
         return []
-    run = result.summary.model_dump()
-    (saving, rise), base = change_in(run), result.baseline.summary
-    cap = "no cap" if run["max_cost_rise"] is None else f"cap {100 * run['max_cost_rise']:g}%"
-    if not saving and not rise:
-        return [f"No saving was found against {baseline_name(run)}, with {cap}."]
-    of_what = "" if base.bid_cost == base.total_cost else " of the baseline's bid cost"
-    lines = [
-        f"Saving against {baseline_name(run)}: ${saving:,} ({share(saving, base.consumer_cost)}).",
-        f"Total cost {'rises' if rise >= 0 else 'falls'} by ${abs(rise):,} "
-        f"({share(abs(rise), base.bid_cost)}{of_what}; {cap}).",
-    ]
-    if run["max_cost_rise"] is None and rise > Decimal(_STEEP_RISE) * abs(base.bid_cost):
-        lines.append(f"Warning: that is more than {_STEEP_RISE:.0%}. Set max_cost_rise to cap it.")
-    changes = profit_changes(inputs, result, result.baseline)
-    for by in ("participant", "fuel") if changes["fuel"].n_unique() > 1 else ("participant",):
-        if (losers := who_pays(changes, by).filter(pl.col("change") < 0)).height:
-            named = [f"{name} ${-lost:,.2f}" for name, lost in losers[by, "change"].rows()]
-            more = f", and {len(named) - _NAMED:,} more" * (len(named) > _NAMED)
-            lines.append(f"Who pays, in lost profit by {by}: {'; '.join(named[:_NAMED])}{more}.")
-    takers = changes.filter("is_price_taker")
-    if (lost := -float(takers["change"].sum())) >= 0.01:
-        now, before = (
-            -float(takers[n].clip(upper_bound=0).sum()) + 0.0 for n in ("profit", "baseline_profit")
-        )
-        lines.append(
-            f"Price takers lose ${lost:,.2f} of that. They are not made whole, and are paid "
-            f"${now:,.2f} below their bid cost (baseline: ${before:,.2f})."
-        )
-    return lines
+    if TradeOff.of(run).cost_rise <= Decimal(_STEEP_RISE) * abs(run["baseline_bid_cost"]):
+        return []
+    return [f"Warning: cost rises by more than {_STEEP_RISE:.0%}. Set max_cost_rise to cap it."]
+
+
+def trade_off(run: Mapping[str, Any]) -> list[str]:
+    """As sentences. Empty for a run with no baseline."""
+    if run["baseline_consumer_cost"] is None:
+        return []
+    return TradeOff.of(run).sentences(baseline_name(run), run["max_cost_rise"])

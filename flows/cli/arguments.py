@@ -6,6 +6,8 @@ from datetime import date
 from importlib.metadata import version
 from pathlib import Path
 
+from schemas.shares import from_percent
+
 Group = Callable[[ArgumentParser], object]
 _AS_SET = "default: as in market.toml"
 
@@ -15,6 +17,13 @@ def _date(text: str) -> date:
         return date.fromisoformat(text)
     except ValueError:
         raise ArgumentTypeError(f"{text!r} is not a date like 2026-07-14") from None
+
+
+def _share(text: str) -> float:
+    try:
+        return float(str(from_percent(text)))
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a share like 1% or 0.01") from None
 
 
 def _folder(parser: ArgumentParser) -> None:
@@ -53,25 +62,20 @@ def _pricing(parser: ArgumentParser) -> None:
 
 def _cap(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--max-cost-rise", type=float, metavar="SHARE", help=f"0.01 is 1%%; {_AS_SET}"
+        "--max-cost-rise", type=_share, metavar="SHARE", help=f"as 1%% or 0.01; {_AS_SET}"
     )
 
 
 def _caps(text: str) -> list[float]:
-    try:
-        return [float(cap) for cap in text.split(",")]
-    except ValueError:
-        raise ArgumentTypeError(f"{text!r} is not a list of shares like 0.001,0.01") from None
+    return [_share(cap) for cap in text.split(",")]
 
 
 def _solving(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--method", choices=("search", "exact", "surrogate"), help="default: search"
     )
-    parser.add_argument("--gap", type=float, help="relative; default: 0.001")
-    parser.add_argument(
-        "--time-limit", type=float, metavar="S", help="per day; default: 300, in demo 50"
-    )
+    parser.add_argument("--gap", type=_share, help="relative; default: 0.001")
+    parser.add_argument("--time-limit", type=float, metavar="S", help="per day; default: 300")
     parser.add_argument("--solver", help="any MILP solver that PuLP finds; default: HiGHS")
     parser.add_argument("--threads", type=int, metavar="N", help="default: the cores it may use")
 
@@ -97,8 +101,8 @@ def build_parser() -> ArgumentParser:
 
     clearing = _dates, _mechanism, _solving, _force
     add = command("demo", "copy the 24-bus example and run the flow on it", _database, *clearing)
-    add("folder", type=Path, nargs="?", default=Path("demo"), metavar="FOLDER")
-    commands.choices["demo"].set_defaults(time_limit=50.0)
+    add("folder", type=Path, nargs="?", metavar="FOLDER", help="default: demo, or demo-paper")
+    add("--paper", action="store_true", help="with the paper's own rules, and no cap on cost")
     command("check", "validate a folder and list every fault", _folder, _dates)
     command("clear", "ingest, clear, settle, audit and publish", _folder, *clearing)
     command("run", "clear as a Prefect flow run, with a report", _folder, *clearing)
@@ -119,8 +123,12 @@ def build_parser() -> ArgumentParser:
     add("--participant", help="hold the files to what this participant may submit")
     add("--late", metavar="REASON", help="take them although gate_close has passed")
 
+    add = command("submissions", "list the submissions, or show one's receipt", _folder, _dates)
+    add("submission", type=int, nargs="?", metavar="SUBMISSION")
+    add("--format", choices=("table", "json"), default="table")
+
     add = command("void", "set an accepted submission aside, and keep it on record", _folder)
-    add("submission", type=int, metavar="SUBMISSION")
+    add("submission", type=int, metavar="SUBMISSION", help="its id, from pcm submissions")
     add("--why", required=True, metavar="REASON")
 
     add = command("status", "show each day's state, pending work and last failure", _folder, _dates)
@@ -150,7 +158,7 @@ def build_parser() -> ArgumentParser:
         _pricing,
         _solving,
     )
-    add("--caps", type=_caps, metavar="SHARES", help="default: 0.001,0.005,0.01,0.03")
+    add("--caps", type=_caps, metavar="SHARES", help="default: 0.1%%,0.5%%,1%%,3%%")
 
     add = command("import", "write a market folder from public data", _dates)
     add(

@@ -4,19 +4,20 @@ import os
 import shlex
 import time
 from argparse import Namespace
+from contextlib import ExitStack
 
 from flows.analysis.comparison import COLUMNS, load_comparison
-from flows.analysis.frontier import frontier_table, store_frontiers
+from flows.analysis.frontier import frontier_notes, frontier_table, store_frontiers
 from flows.analysis.study import InThisProcess, Study
 from flows.analysis.trade_off import baseline_name
 from flows.cli.requests import request_of
 from flows.cli.terminal import ProgressLine, say, say_frame, say_table, tell
-from flows.intake.examples import copy_example
 from flows.intake.importers import run_import
 from flows.intake.inbox import waiting
 from flows.intake.readers.folder import read_market
 from flows.pipeline import Cleared, Pipeline
-from flows.report.wording import describe
+from flows.report.findings import market_in_brief
+from flows.report.wording import describe, short_path
 from flows.request import Request
 from flows.service.processes import prefect_api, require_api
 from flows.store.inputs import clashes, market_on, submitted_dates
@@ -31,25 +32,19 @@ def check_command(args: Namespace) -> int:
     dates = request.among(market.dates) if request.first or request.last else market.dates
     if request.store.exists:
         with request.store.read() as session:
-            named = [
-                d
-                for d in submitted_dates(session)
-                if (request.first or d) <= d <= (request.last or d)
-            ]
+            named = list(filter(request.covers, submitted_dates(session)))
             if named and (faults := clashes(market_on(session, named, market))):
                 raise BadInput(faults)
-    counts = [f"{market.tables[name].height:,} {name}" for name in ("buses", "lines", "units")]
     span = f", from {dates[0]} to {dates[-1]}" if dates else ""
-    say(f"No faults. {', '.join(counts)}. {len(dates)} date(s) with load and bids{span}.")
+    say(f"No faults. {market_in_brief(market)}. {len(dates)} date(s) with load and bids{span}.")
     return 0
 
 
-def _conclude(request: Request, days: list[Cleared]) -> int:
+def conclude(request: Request, days: list[Cleared]) -> int:
     if unread := waiting(request.folder):
         tell(f"{len(unread)} file(s) in inbox/ are not in this result. pcm serve takes them.")
     if any(day.run for day in days):
-        path = os.path.relpath(request.store.path)
-        path = str(request.store.path) if path.startswith("..") else path
+        path = short_path(request.store.path)
         say(f'Results are in {path}. Try: pcm sql "FROM current_prices" --db {shlex.quote(path)}')
     return next((day.error.exit_code for day in days if day.error), 0)
 
@@ -62,7 +57,7 @@ def clear_command(args: Namespace) -> int:
     request = request_of(args)
     pipeline = Pipeline(request, tell, ProgressLine(), _show)
     pipeline.spent_seconds = time.monotonic() - args.began  # on loading libraries
-    return _conclude(request, pipeline.clear_dates())
+    return conclude(request, pipeline.clear_dates())
 
 
 def _quiet_prefect() -> None:
@@ -70,30 +65,28 @@ def _quiet_prefect() -> None:
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
 
 
-def _run(args: Namespace) -> tuple[int, list[Cleared]]:
-    request = request_of(args)
+def run_in_prefect(request: Request) -> list[Cleared]:
+    progress = ProgressLine()
     # Faults show at once, rather than after Prefect has started.
-    Pipeline(request).plan()
+    planner = Pipeline(request, reporter=progress)
+    dates, options = planner.plan()
     _quiet_prefect()
-    with prefect_api(request.store, "prefect-run", tell):
-        require_api()
-        from flows.market_flows import FlowPipeline, run_flow
+    with ExitStack() as held:
+        must_wait = not os.environ.get("PREFECT_API_URL")
+        if head_start := planner.begin_first_day(dates, options) if must_wait else None:
+            held.callback(head_start.close)
+        with prefect_api(request.store, "prefect-run", tell):
+            require_api()
+            from flows.market_flows import BY_HAND, FlowPipeline, run_flow
 
-        days = run_flow(FlowPipeline(request, tell, ProgressLine(), _show))
-    return _conclude(request, days), days
+            pipeline = FlowPipeline(request, BY_HAND, tell, progress, _show)
+            pipeline.head_start = head_start
+            return run_flow(pipeline)
 
 
 def run_command(args: Namespace) -> int:
-    return _run(args)[0]
-
-
-def demo_command(args: Namespace) -> int:
-    if copy_example("rts24", args.folder):
-        say(f"Copied the 24-bus example to {args.folder}.")
-    code, days = _run(args)
-    if days and days[-1].report:
-        say(f"Open the report in a browser: {days[-1].report}")
-    return code
+    request = request_of(args)
+    return conclude(request, run_in_prefect(request))
 
 
 def compare_command(args: Namespace) -> int:
@@ -135,12 +128,10 @@ def frontier_command(args: Namespace) -> int:
             continue
         say(f"{day}, against {baseline_name(found[0])}:")
         say_table(*frontier_table(found))
-        if any(run["hit_time_limit"] for run in found):
-            say("The search was stopped by the time limit.")
-        for note in dict.fromkeys(run["note"] for run in found if run["note"]):
+        for note in frontier_notes(found):
             say(note)
         say(
-            "The saving comes from generators. "
+            "The saving is the fall in consumer cost, and comes from generators. "
             f"To see it drawn: pcm report --run {found[-1]['run_id']}\n"
         )
     return code

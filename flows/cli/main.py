@@ -11,8 +11,18 @@ from flows.cli.arguments import build_parser
 from schemas.errors import PcmError, Unexpected
 
 _MODULES = {
-    "clearing": ("demo", "check", "clear", "run", "compare", "frontier", "import"),
-    "operating": ("serve", "submit", "void", "status", "finalize", "backup", "restore"),
+    "demo": ("demo",),
+    "clearing": ("check", "clear", "run", "compare", "frontier", "import"),
+    "operating": (
+        "serve",
+        "submit",
+        "submissions",
+        "void",
+        "status",
+        "finalize",
+        "backup",
+        "restore",
+    ),
     "reading": ("sql", "report", "explain", "export", "audit"),
 }
 

@@ -12,13 +12,15 @@ from flows.cli.terminal import say, say_json, say_table, show_recoveries, tell
 from flows.intake.dropbox import opened
 from flows.intake.ingest import ingest_if_changed
 from flows.intake.readers.text import read_bytes
-from flows.intake.submissions import Submission, submit, void, write_receipt
+from flows.intake.receipts import Receipt, receipts, write_receipt
+from flows.intake.submissions import Submission, submit, void
 from flows.service.backup import back_up, restore
 from flows.service.closing import finalize
 from flows.service.status import market_status
 from flows.service.supervisor import serve
 from flows.store.database import Store
 from flows.store.inputs import clearable_dates, current_run
+from schemas.checks.faults import counted
 from schemas.errors import BadInput, Fault
 
 
@@ -40,7 +42,7 @@ def _content(path: Path) -> bytes | BadInput:
 
 def submit_command(args: Namespace) -> int:
     request = request_of(args)
-    store, receipts = request.store, []
+    store, statuses = request.store, set()
     if missing := [path for path in args.files if not path.is_file()]:
         raise BadInput(Fault(str(path), "is not a file.") for path in missing)
     if args.late is not None and not args.late.strip():
@@ -52,20 +54,49 @@ def submit_command(args: Namespace) -> int:
         for path in args.files
     )
     for path, (_, receipt) in zip(args.files, submit(store, files)):
-        receipts.append(receipt)
+        statuses.add(receipt.status)
         (say if receipt.status == "accepted" else tell)(str(receipt))
         # The file may lie in a folder that is not ours to write in.
         with suppress(OSError), opened(path.parent) as beside:
             write_receipt(receipt, beside)
-    accepted = [receipt for receipt in receipts if receipt.status == "accepted"]
-    if accepted:
+    if "accepted" in statuses:
         _remind(store)
-    return 0 if accepted == receipts else BadInput.exit_code
+    return 0 if statuses == {"accepted"} else BadInput.exit_code
 
 
 def _remind(store: Store) -> None:
     if not store.is_locked("serve"):
         say("No service is running, so run pcm clear to bring the results up to date.")
+
+
+def submissions_command(args: Namespace) -> int:
+    request = request_of(args)
+    if not request.store.exists:
+        ingest_if_changed(request.folder, request.store)  # which refuses what is no market
+    with request.store.read() as session:
+        found = receipts(session, "submission_id = coalesce(?, submission_id)", args.submission)
+    if args.submission is not None and not found:
+        raise BadInput(Fault(f"submission {args.submission}", "is not on record."))
+    if request.first or request.last:
+        found = [receipt for receipt in found if any(map(request.covers, receipt.trade_dates))]
+    if args.format == "json":
+        say_json([vars(receipt) for receipt in found])
+    elif not found:
+        say("No submissions.")
+    elif args.submission is not None:
+        say(str(found[0]))
+    else:
+        say_table(["id", "arrived", "sender", "file", "dates", "status", ""], map(_listed, found))
+        say("\nAdd an id to see its receipt.")
+    return 0
+
+
+def _listed(receipt: Receipt) -> list[Any]:
+    late = receipt.late_reason and f"late: {receipt.late_reason}"
+    faults = receipt.reasons and counted(len(receipt.reasons), "fault")
+    sender, remark = receipt.participant or "the operator", receipt.void_reason or late or faults
+    number, file, status = receipt.submission_id, receipt.file, receipt.status
+    return [number, receipt.arrival, sender, file, receipt.span, status, remark or ""]
 
 
 def void_command(args: Namespace) -> int:

@@ -8,7 +8,8 @@ from pathlib import Path
 import duckdb
 import polars as pl
 
-from flows.analysis.explain import explain_price, explain_unit
+from flows.analysis.explain import explain_price
+from flows.analysis.explain_unit import explain_unit
 from flows.analysis.export import inert, run_tables, statement, write_tables
 from flows.cli.requests import request_of
 from flows.cli.terminal import say, say_frame, say_json, say_table

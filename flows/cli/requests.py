@@ -7,6 +7,7 @@ from flows.cli.terminal import tell
 from flows.request import DATABASE, Request
 from schemas.errors import BadInput, Fault
 from schemas.settings import Options
+from schemas.shares import cap_warnings
 
 
 def request_of(args: Namespace) -> Request:
@@ -23,6 +24,10 @@ def request_of(args: Namespace) -> Request:
     if nowhere and Path("demo", DATABASE).exists():
         folder = Path("demo")
         tell(f"Reading {folder / DATABASE}.")
+    caps = {"--max-cost-rise": [given.get("max_cost_rise")], "--caps": given.get("caps", [])}
+    for flag, own in caps.items():
+        for warning in cap_warnings(flag, own):
+            tell(warning)
     return Request(
         folder=folder,
         db=given.get("db"),

@@ -99,6 +99,17 @@ def say_frame(frame: pl.DataFrame, decimals: int = 2) -> None:
     say_table(frame.columns, frame.rows(), decimals)
 
 
+def _so_far(progress: Progress) -> str:
+    if progress.best is None:
+        return ""
+    if progress.baseline is None:
+        return "" if progress.gap is None else f": within {progress.gap:.2%} of it"
+    if (saving := progress.baseline - progress.best) < 0.5:
+        return ": no saving yet"
+    share = f" ({saving / abs(progress.baseline):.2%})" if progress.baseline else ""
+    return f": saving ${saving:,.0f}{share}"
+
+
 class ProgressLine:
     """One line that rewrites itself on a terminal, and a line every few seconds in a log."""
 
@@ -106,9 +117,7 @@ class ProgressLine:
         self._lock, self._logged = Lock(), 0.0
 
     def __call__(self, progress: Progress) -> None:
-        best = "" if progress.best is None else f"  best ${progress.best:,.0f}"
-        gap = "" if progress.gap is None else f"  gap {progress.gap:.2%}"
-        line = f"{progress.seconds:5.0f} s  {progress.stage}{best}{gap}"
+        line = f"{progress.seconds:5.0f} s  {progress.doing}{_so_far(progress)}"
         with self._lock:
             if progress.seconds < self._logged - 1:  # a new day has begun
                 self._logged = 0.0

@@ -10,7 +10,7 @@ _HERE = Path(__file__).parents[1]
 EXAMPLES = _HERE / "examples" if (_HERE / "examples").is_dir() else _HERE.parent / "data"
 
 
-def copy_example(name: str, folder: Path) -> bool:
+def copy_example(name: str, folder: Path, more_settings: str = "") -> bool:
     """Returns False if the folder is an earlier copy, which is left as the user has it."""
     source, origin = EXAMPLES / name, folder / "ORIGIN.txt"
     if origin.is_file() and origin.read_bytes() == (source / origin.name).read_bytes():
@@ -19,6 +19,8 @@ def copy_example(name: str, folder: Path) -> bool:
         raise BadInput(Fault(str(folder), "already holds other files. Name a new folder."))
     folder.mkdir(parents=True, exist_ok=True)
     for path in sorted(source.iterdir(), key=lambda path: path.name == origin.name):
-        if path.suffix in (".csv", ".toml", ".txt"):
+        if path.suffix == ".toml":
+            (folder / path.name).write_text(path.read_text("utf-8") + more_settings, "utf-8")
+        elif path.suffix in (".csv", ".txt"):
             shutil.copyfile(path, folder / path.name)
     return True

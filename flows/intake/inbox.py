@@ -19,7 +19,8 @@ from flows.drafts import sync
 from flows.intake.arrivals import Arrival, Arrivals
 from flows.intake.dropbox import Dropbox, opened
 from flows.intake.readers.cells import Notify
-from flows.intake.submissions import Receipt, Submission, submit, write_receipt
+from flows.intake.receipts import Receipt, write_receipt
+from flows.intake.submissions import Submission, submit
 from flows.store.database import Store
 from schemas.errors import BadInput
 

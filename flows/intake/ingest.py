@@ -9,9 +9,10 @@ from flows.store import inputs as stored
 from flows.store.database import Store
 from flows.store.runs import note_failure
 from schemas.errors import BadInput
+from schemas.inputs import Market
 
 
-def ingest(folder: Path, store: Store, notify: Notify = ignore) -> None:
+def ingest(folder: Path, store: Store, notify: Notify = ignore) -> Market:
     """Read, validate and store the folder's own files."""
     try:
         signature = folder_signature(folder)
@@ -23,6 +24,7 @@ def ingest(folder: Path, store: Store, notify: Notify = ignore) -> None:
     if signature_in(store) != signature:
         with store.change() as session:
             stored.save_market(session, market, signature)
+    return market
 
 
 def signature_in(store: Store) -> str | None:
@@ -33,6 +35,10 @@ def signature_in(store: Store) -> str | None:
         return stored.stored_signature(session)
 
 
+def has_changed(folder: Path, store: Store) -> bool:
+    return signature_in(store) != folder_signature(folder)
+
+
 def ingest_if_changed(folder: Path, store: Store, notify: Notify = ignore) -> None:
-    if signature_in(store) != folder_signature(folder):
+    if has_changed(folder, store):
         ingest(folder, store, notify)

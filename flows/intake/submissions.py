@@ -3,32 +3,39 @@
 import hashlib
 import time
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
-from datetime import UTC, date, datetime, timedelta
+from dataclasses import dataclass, field, replace
+from datetime import UTC, date, datetime
 from functools import partial
-from zoneinfo import ZoneInfo
 
 import polars as pl
 
-from flows.intake.dropbox import Dropbox
+from flows.intake.changes import changes
+from flows.intake.judging import (
+    closed_dates,
+    faults_in_market,
+    faults_of_sender,
+    lateness,
+    overlaid,
+)
 from flows.intake.readers.cells import Notify
 from flows.intake.readers.folder import places_of
 from flows.intake.readers.part_days import without_part_days
 from flows.intake.readers.table import Table, TableReader
+from flows.intake.receipts import Receipt, receipts
 from flows.store import inputs as stored
 from flows.store.database import Store
 from flows.store.runs import closed_days
 from flows.store.session import Session
-from schemas.checks import check_market
-from schemas.checks.faults import each_row
+from schemas.checks.faults import date_spans
 from schemas.checks.notices import load_gaps, nested_shortages
 from schemas.errors import BadInput, Fault
 from schemas.inputs import Market
 from schemas.rows import DAILY
-from schemas.settings import Settings
 
 # How long a receipt may wait for the files behind it.
 _BATCH_SECONDS = 1.0
+_LOADED_BUSES = """SELECT trade_date, bus FROM market_load
+    UNION SELECT trade_date, bus FROM submitted_load"""
 
 
 @dataclass(frozen=True)
@@ -42,104 +49,38 @@ class Submission:
     arrived_by: datetime = field(default_factory=partial(datetime.now, UTC))
 
 
-@dataclass(frozen=True)
-class Receipt:
-    submission_id: int
-    received_at: datetime
-    file: str
-    participant: str | None
-    kind: str | None
-    trade_dates: list[date]
-    status: str
-    reasons: list[str]
-    notices: list[str]
-    sha256: str | None
-
-    def __str__(self) -> str:
-        dates = sorted({str(day) for day in self.trade_dates[:1] + self.trade_dates[-1:]})
-        about = f" ({self.kind} for {' to '.join(dates)})" if dates else ""
-        head = f"Submission {self.submission_id}, {self.file}{about}: {self.status}."
-        return "\n  ".join([head, *self.reasons, *self.notices])
-
-
-def _not_theirs(session: Session, table: Table, market: Market, who: str) -> Iterator[Fault]:
-    """A participant may file for its own units, and at buses where the operator names it."""
-    rows = table.frame
-    if table.name == "bids":
-        own = market.tables["units"].filter(pl.col("participant") == who)["unit"]
-        others = rows.filter(~pl.col("unit").is_in(own.implode()))
-        yield from each_row(others, "unit", lambda r: f"unit {r['unit']} is not {who}'s.")
-    elif "participant" in rows.columns:
-        theirs = pl.col("participant") == who
-        yield from each_row(
-            rows.filter(~theirs), "participant", lambda _: f"must be {who}, whose inbox this is."
-        )
-        yield from each_row(
-            rows.filter(theirs, ~pl.col("bus").is_in(stored.buses_of(session, who))),
-            "bus",
-            lambda r: f"the operator's own data does not name {who} at bus {r['bus']}.",
-        )
-    else:
-        yield Fault(rows["file"][0], f"only the operator files {table.name}.")
-
-
-def _lateness(day: date, settings: Settings, arrived: datetime) -> str | None:
-    gate = settings.gate_close and settings.on_the_day_before(day, settings.gate_close)
-    if not gate or arrived <= gate:
-        return None
-    local = arrived.astimezone(gate.tzinfo)
-    return f"gate_close for {day} was {gate:%F %H:%M}, and it arrived late, at {local:%F %T %Z}."
-
-
-def _closed(session: Session, dates: list[date], file: Submission) -> Iterator[tuple[date, str]]:
-    settings, final = stored.market_settings(session), closed_days(session)
-    today = file.arrived_by.astimezone(ZoneInfo(settings.timezone)).date()
-    for day in dates:
-        if day in final:
-            yield day, f"{day} is final, and closed to submissions."
-        elif (window := settings.bid_window_days) is not None and day > today + timedelta(window):
-            yield day, f"{day} is more than bid_window_days ({window}) ahead."
-        elif not file.late_reason and (late := _lateness(day, settings, file.arrived_by)):
-            yield day, f"{late} Only the operator can take it, with pcm submit --late REASON."
-
-
-def _overlaid(market: Market, tables: list[Table]) -> Market:
-    merged = {t.name: stored.overlay(t.name, market.tables[t.name], t.frame) for t in tables}
-    return Market(market.settings, {**market.tables, **merged})
-
-
-def _faults(
-    session: Session, tables: list[Table], dates: list[date], file: Submission
-) -> list[Fault]:
-    if faults := [fault for table in tables for fault in table.faults]:
-        return faults
-    before, closed = stored.market_on(session, dates), dict(_closed(session, dates, file))
+def _faults(session: Session, tables: list[Table], before: Market, file: Submission) -> list[Fault]:
+    faults = [fault for table in tables for fault in table.faults]
     for table in tables:
-        rows = table.frame.filter(pl.col("trade_date").is_in(list(closed)))
-        firsts = rows.unique("trade_date", keep="first")
-        faults += each_row(firsts, "trade_date", lambda row: closed[row["trade_date"]])
-        if file.participant is not None:
-            faults += _not_theirs(session, table, before, file.participant)
-    if faults:  # further checks would quote other participants' data
-        return faults
-    found = check_market(_overlaid(before, tables))
-    # A fault that was there already is not this file's.
-    already = set(check_market(before)) if found else set()
-    return [fault for fault in found if fault not in already]
+        faults += closed_dates(session, table, file.arrived_by, bool(file.late_reason))
+    if (who := _storable(file.participant)) is not None:
+        found, tables = faults_of_sender(session, tables, before, who, file.name)
+        faults += found
+    faults += faults_in_market(before, tables)
+    return sorted(faults, key=lambda fault: (fault.file, fault.row or 0))
+
+
+def _incomplete_days(session: Session, after: Market, dates: list[date]) -> Iterator[str]:
+    """As when the year was mistyped."""
+    without_load = set(dates) - after.dates_of("load")
+    buyers_only = without_load & after.dates_of("demand_bids")
+    if days := without_load - buyers_only:
+        yield f"There is no load for {date_spans(days)}. A day is not cleared until it has some."
+    if days := set(dates) - after.dates_of("bids"):
+        yield f"There are no bids for {date_spans(days)}. A day is not cleared until it has some."
+    if buyers_only and session.value(f"SELECT EXISTS ({_LOADED_BUSES})"):
+        yield f"There is no load for {date_spans(buyers_only)}, only demand bids."
 
 
 def _load_gaps(session: Session, tables: list[Table], dates: list[date]) -> list[str]:
-    if not (new := [table.frame["trade_date", "bus"] for table in tables if table.name == "load"]):
+    if not any(table.name == "load" for table in tables):
         return []
-    known = (
-        "SELECT trade_date, bus FROM market_load UNION SELECT trade_date, bus FROM submitted_load"
-    )
-    return load_gaps(pl.concat([session.frame(known), *new]), dates)
+    return load_gaps(session.frame(_LOADED_BUSES), dates)
 
 
 def _whole_days(session: Session, load: Table, tables: list[Table], notify: Notify) -> Table:
     before = stored.market_on(session, sorted(load.end_dates))
-    return without_part_days(load, _overlaid(before, tables), notify)
+    return without_part_days(load, overlaid(before, tables), notify)
 
 
 def _read(session: Session, file: Submission, name: str, reader: TableReader) -> list[Table]:
@@ -165,60 +106,64 @@ def _storable(text: str | None) -> str | None:
 def _record(session: Session, file: Submission) -> Receipt:
     """Judge and record one file. A claim that is already on record gets its first receipt."""
     name, claim = _storable(file.name) or "", _storable(file.claim)
-    data = file.content if isinstance(file.content, bytes) else None
-    tables, dates, notices = list[Table](), list[date](), list[str]()
-    columns = ", ".join(Receipt.__dataclass_fields__)
-    if known := session.rows(f"SELECT {columns} FROM submissions WHERE claim = ?", claim):
-        return Receipt(*known[0])
-    settings, places = (
-        stored.market_settings(session),
-        places_of(session.frame("FROM market_buses")),
-    )
+    if known := receipts(session, "claim = ?", claim):
+        return known[0]
+    settings, buses = stored.market_settings(session), session.frame("FROM market_buses")
+    tables, faults, notices = list[Table](), list[Fault](), list[str]()
     try:
-        tables = _read(session, file, name, TableReader(settings, places, notices.append))
-        dates = sorted({day for t in tables for day in t.frame["trade_date"].unique() if day})
-        faults = _faults(session, tables, dates, file)
+        tables = _read(session, file, name, TableReader(settings, places_of(buses), notices.append))
     except BadInput as bad:
         faults = bad.faults
-    if not faults and file.participant is None:
-        notices += _load_gaps(session, tables, dates)
-        if any(table.name == "reserve" for table in tables):
-            notices += nested_shortages(_overlaid(stored.market_on(session, dates), tables))
-    if is_late := not faults and _lateness(dates[0], settings, file.arrived_by):
+    dates = sorted({day for t in tables for day in t.frame["trade_date"].unique() if day})
+    before = stored.market_on(session, dates)
+    faults = faults or _faults(session, tables, before, replace(file, name=name))
+    if is_late := not faults and lateness(dates[0], settings, file.arrived_by):
         notices.append(f"Taken after gate_close: {_storable(file.late_reason)}")
-    receipt = Receipt(
-        session.next_id("submissions", "submission_id"),
-        now := datetime.now(UTC),
-        name,
-        _storable(file.participant),
-        ", ".join(table.name for table in tables) or None,
-        dates,
-        "refused" if faults else "accepted",
-        [_storable(str(fault)) or "" for fault in faults],
-        notices,
-        None if data is None else hashlib.sha256(data).hexdigest(),
-    )
+
+    number, now = session.next_id("submissions", "submission_id"), datetime.now(UTC)
     latest = session.value("SELECT max(arrived_at) FROM submissions") or now
+    data = file.content if isinstance(file.content, bytes) else None
     session.insert(
         "submissions",
-        **vars(receipt),
+        submission_id=number,
+        received_at=now,
+        arrived_at=file.arrived_at or max(now, latest),
+        arrived_by=file.arrived_by,
+        file=name,
+        participant=_storable(file.participant),
+        kind=", ".join(table.name for table in tables) or None,
+        trade_dates=dates,
+        status="refused" if faults else "accepted",
+        reasons=[_storable(str(fault)) for fault in faults],
+        notices=notices,
+        late_reason=_storable(file.late_reason) if is_late else None,
+        sha256=None if data is None else hashlib.sha256(data).hexdigest(),
         content=data,
         claim=claim,
-        arrived_at=file.arrived_at or max(now, latest),
-        late_reason=_storable(file.late_reason) if is_late else None,
     )
+    if not faults:
+        _store_rows(session, tables, name, number)
+        # Read back, since a file that arrived later may already have taken this one's place.
+        after = stored.market_on(session, dates)
+        changed = [line for t in tables for line in changes(t.name, t.frame, before, after)]
+        notices += _incomplete_days(session, after, dates)
+        if file.participant is None:
+            notices += _load_gaps(session, tables, dates)
+            if any(table.name == "reserve" for table in tables):
+                notices += nested_shortages(after)
+        update = "UPDATE submissions SET changes = ?, notices = ? WHERE submission_id = ?"
+        session.run(update, changed, notices, number)
+    return receipts(session, "submission_id = ?", number)[0]
+
+
+def _store_rows(session: Session, tables: list[Table], name: str, number: int) -> None:
     # A zip's rows keep the name of their file within it.
     within = (
         pl.when(pl.col("file").str.starts_with(f"{name}/")).then("file").otherwise(pl.lit(name))
     )
-    source = within + f" (submission {receipt.submission_id})"
-    for table in () if faults else tables:
-        session.append(
-            f"submitted_{table.name}",
-            table.frame.with_columns(file=source),
-            submission_id=receipt.submission_id,
-        )
-    return receipt
+    for table in tables:
+        rows = table.frame.with_columns(file=within + f" (submission {number})")
+        session.append(f"submitted_{table.name}", rows, submission_id=number)
 
 
 def submit(store: Store, files: Iterable[Submission]) -> Iterator[tuple[Submission, Receipt]]:
@@ -231,11 +176,6 @@ def submit(store: Store, files: Iterable[Submission]) -> Iterator[tuple[Submissi
             while time.monotonic() < until and (file := next(files, None)):
                 batch.append((file, _record(session, file)))
         yield from batch
-
-
-def write_receipt(receipt: Receipt, beside: Dropbox) -> None:
-    footer = f"Received {receipt.received_at:%Y-%m-%d %H:%M:%S} UTC. SHA-256 {receipt.sha256}."
-    beside.write(f"{receipt.file}.{receipt.submission_id}.receipt.txt", f"{receipt}\n{footer}\n")
 
 
 def void(store: Store, submission_id: int, reason: str) -> list[date]:

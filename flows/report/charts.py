@@ -5,12 +5,29 @@ import re
 import polars as pl
 
 from flows.analysis.comparison import COLUMNS, ROWS, Comparison
-from flows.report.plots import COLOURS, Figure, bars, figure_of, heatmap, line, second_axis
+from flows.analysis.differences import (
+    IS_TURNED_OFF,
+    IS_TURNED_ON,
+    MOVED_PRICE,
+    hourly_prices,
+    recommitted,
+    unit_hours,
+)
+from flows.analysis.limits import limits_reached
+from flows.analysis.trade_off import cap_name
+from flows.report.plots import Figure, bars, figure_of, heatmap, line, second_axis
 from schemas.following import by_hour
 from schemas.inputs import DayInputs
 from schemas.results import UNIT_CHARGES, Result
 
 _MOST_LIMITS, _MOST_FUELS = 60, 14
+_OURS = {"color": "#0072b2", "width": 2.5}
+_PRODUCT_NAMES = {
+    "regulation_up": "Regulation up",
+    "regulation_down": "Regulation down",
+    "reserve": "Spinning reserve",
+    "non_spinning": "Non-spinning reserve",
+}
 # The customary colours. The first pattern that a fuel's name holds counts.
 _FUELS = {
     "lignite|brown": "#8c5a2b",
@@ -101,27 +118,73 @@ def _commitment(inputs: DayInputs, result: Result) -> Figure:
     return heatmap(ran, "unit", on, "% of max", colorscale=scale, zmin=0, zmax=100)
 
 
-def _reserve(result: Result) -> Figure | None:
+def reserve_charts(result: Result) -> dict[str, Figure]:
+    """By title, a small chart for each product, in the system and in each zone."""
     needs = result.reserve_requirements.with_columns(
-        name=pl.concat_str("product", "zone", separator=" in ", ignore_nulls=True)
-    ).filter((pl.col("requirement_mw") > 0).any().over("name"))
-    data = []
-    for n, own in enumerate(needs.sort("name", "hour").partition_by("name")):
-        name, colour = own["name"][0], COLOURS[n % len(COLOURS)]
-        style = {"yaxis": "y2", "line": {"color": colour}}
-        data.append(
-            bars(f"{name}, MW", own["hour"], own["requirement_mw"], colour) | {"opacity": 0.25}
+        name=pl.concat_str(
+            pl.col("product").replace(_PRODUCT_NAMES), "zone", separator=" in ", ignore_nulls=True
         )
-        data.append(line(f"{name}, $/MW", own["hour"], own["shadow_price"], **style))
-    return figure_of(data, "MW", **second_axis("$/MW")) if data else None
+    ).filter((pl.col("requirement_mw") > 0).any().over("name"))
+    found = {}
+    for own in needs.sort("name", "hour").partition_by("name"):
+        data = [
+            bars("requirement, MW", own["hour"], own["requirement_mw"], "#d5dde5"),
+            line("price, $/MW", own["hour"], own["shadow_price"], yaxis="y2", line=_OURS),
+        ]
+        small = figure_of(data, "MW", height=190, showlegend=False, **second_axis("$/MW"))
+        found[own["name"][0]] = small
+    return found
 
 
-def _congestion(result: Result, hours: int) -> Figure | None:
-    priced = result.binding_limits.filter(pl.col("shadow_price") != 0).with_columns(
+def _hourly_price(hours: pl.DataFrame, result: Result) -> Figure:
+    data = [line(result.summary.mechanism, hours["hour"], hours["lmp"].round(2), line=_OURS)]
+    if "baseline_lmp" in hours.columns:
+        before = {"color": "#777", "dash": "dot"}
+        data.insert(0, line("baseline", hours["hour"], hours["baseline_lmp"].round(2), line=before))
+        data[1] |= {"fill": "tonexty", "fillcolor": "rgba(0, 114, 178, 0.12)"}
+    figure = figure_of(data, "Load-weighted LMP, $/MWh", height=290, hovermode="x unified")
+    figure["layout"]["yaxis"]["rangemode"] = "tozero"
+    band = {"type": "rect", "yref": "paper", "y0": 0, "y1": 1, "layer": "below", "name": "shortage"}
+    band |= {"fillcolor": "#fbe0dd", "line": {"width": 0}}
+    figure["layout"]["shapes"] = [
+        {**band, "x0": hour - 0.5, "x1": hour + 0.5, "showlegend": n == 0}
+        for n, hour in enumerate(result.shortages["hour"].unique())
+    ]
+    return figure
+
+
+def _zones(zonal: pl.DataFrame) -> Figure | None:
+    zones = zonal.with_columns(pl.col("zone").fill_null("no zone")).sort("zone", "hour")
+    data = [line(z["zone"][0], z["hour"], z["lmp"]) for z in zones.partition_by("zone")]
+    return figure_of(data, "Load-weighted LMP, $/MWh") if len(data) > 1 else None
+
+
+def _prices(result: Result) -> Figure | None:
+    if result.prices["bus"].n_unique() == 1:
+        return None
+    prices = _in_natural_order(result.prices, "bus")
+    return heatmap(prices, "bus", pl.col("lmp"), "$/MWh", colorscale="Viridis")
+
+
+def _recommitted(inputs: DayInputs, result: Result) -> Figure | None:
+    if not result.baseline:
+        return None
+    hours = unit_hours(inputs, result, result.baseline)
+    if not (units := recommitted(hours).filter(pl.col("moved_mwh") > 0)).height:
+        return None
+    rows = units.select("unit").join(hours, on="unit", maintain_order="left")
+    state = pl.when(IS_TURNED_ON).then(1).when(IS_TURNED_OFF).then(-1).when("is_on").then(0)
+    scale = [[0, "#d55e00"], [0.5, "#dcdcdc"], [1, "#0072b2"]]
+    style = {"showscale": False, "hovertemplate": "%{y}, hour %{x}<extra></extra>"}
+    return heatmap(rows, "unit", state, "", colorscale=scale, zmin=-1, zmax=1, **style)
+
+
+def _congestion(inputs: DayInputs, result: Result) -> Figure | None:
+    reached, hours = limits_reached(inputs, result), inputs.hours
+    priced = reached.filter(pl.col("shadow_price").abs() >= MOVED_PRICE).with_columns(
         limit=pl.concat_str(
             "name", pl.format("if {} is lost", "contingency"), separator=" ", ignore_nulls=True
-        ),
-        rent=(pl.col("shadow_price") * pl.col("flow_mw")).abs(),
+        )
     )
     if not priced.height:
         return None
@@ -153,13 +216,14 @@ def _frontier(runs: pl.DataFrame) -> Figure | None:
             ("saving", "baseline_consumer_cost"),
         )
     )
-    caps = ["baseline", *(f"cap {100 * cap:g}%" for cap in runs["max_cost_rise"])]
+    caps = ["baseline", *(cap_name(cap) for cap in runs["max_cost_rise"])]
     points = list(zip(rise, saving))
     caps = [cap * (point not in points[:n]) for n, (cap, point) in enumerate(zip(caps, points))]
-    style = {"mode": "lines+markers+text", "text": caps, "textposition": "bottom right"}
+    sides = ["bottom left" if x and x == rise.max() else "bottom right" for x in rise]
+    style = {"mode": "lines+markers+text", "text": caps, "textposition": sides}
     trace = line("saving", rise, saving, **style, marker={"size": 9}, cliponaxis=False)
-    cost = "Rise in total cost, % of the baseline's bid cost"
-    return figure_of([trace], "Saving, % of the baseline's consumer cost", cost)
+    cost = "Cost rise, %"
+    return figure_of([trace], "Saving, %", cost)
 
 
 def _comparison(comparison: Comparison) -> Figure:
@@ -169,6 +233,7 @@ def _comparison(comparison: Comparison) -> Figure:
     data: list[Figure] = [
         {"type": "bar", "name": ROWS[charge].strip(), "x": COLUMNS, "y": figures(charge)}
         for charge in UNIT_CHARGES
+        if any(figures(charge))
     ]
     marker = {
         "color": "#111",
@@ -211,18 +276,16 @@ def charts(
     comparison: Comparison | None,
     frontier: pl.DataFrame,
 ) -> dict[str, Figure]:
-    zones = zonal.with_columns(pl.col("zone").fill_null("all buses")).sort("zone", "hour")
-    by_zone = [line(z["zone"][0], z["hour"], z["lmp"]) for z in zones.partition_by("zone")]
-    prices = _in_natural_order(result.prices, "bus")
     found = {
-        "zones": figure_of(by_zone, "Load-weighted LMP, $/MWh", showlegend=True),
-        "prices": heatmap(prices, "bus", pl.col("lmp"), "$/MWh", colorscale="Viridis"),
+        "hourly": _hourly_price(hourly_prices(inputs, result), result),
+        "zones": _zones(zonal),
+        "prices": _prices(result),
+        "recommitted": _recommitted(inputs, result),
         "dispatch": _dispatch(inputs, result),
         "commitment": _commitment(inputs, result),
-        "reserve": _reserve(result),
         "storage": _storage(result),
         "buyers": _buyers(inputs, result),
-        "congestion": _congestion(result, inputs.hours),
+        "congestion": _congestion(inputs, result),
         "frontier": _frontier(frontier),
         "comparison": comparison and _comparison(comparison),
         **(_convergence(result) if result.surrogate_iterations.height else {}),

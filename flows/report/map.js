@@ -23,33 +23,42 @@ function drawMap(map) {
   };
   map.lines.forEach((name, n) => segment(plain, n, n < map.first_dc ? "ac" : "dc", name));
   const buses = map.at.map(([cx, cy]) => add(add(dots, "circle", { cx, cy }), "title"));
-  const labels = map.at.length > 80 ? [] : map.at.map(([x, y], n) => {
-    return Object.assign(add(dots, "text", { x, y, dx: "0.9em", dy: "-0.5em" }), { textContent: map.buses[n] });
-  });
+  const height = Math.max(...map.at.map(([, y]) => y)), width = Math.max(...map.at.map(([x]) => x));
+  for (const [n, [x, y]] of map.at.length > 80 ? [] : map.at.entries()) {
+    const side = x > 0.8 * width ? { dx: "-0.7em", "text-anchor": "end" } : { dx: "0.7em" };
+    add(dots, "text", { x, y, dy: "-0.6em", ...side }).textContent = map.buses[n];
+  }
 
   function showHour() {
-    const hour = slider.valueAsNumber, limits = map.limits[hour - 1];
+    const hour = slider.valueAsNumber, limits = map.limits[hour - 1], outages = map.outages[hour - 1];
     byId("map-label").textContent = `Hour ${hour}`;
     map.lmp[hour - 1].forEach((lmp, n) => {
       buses[n].parentNode.setAttribute("fill", colour(lmp));
       buses[n].textContent = `Bus ${map.buses[n]}: ${lmp.toFixed(2)} $/MWh`;
     });
     marked.replaceChildren();
+    for (const [n, isOut, text] of outages) {
+      segment(marked, n, isOut ? "out" : "derated", text);
+      const [[x1, y1], [x2, y2]] = map.ends[n].map((bus) => map.at[bus]);
+      if (isOut) add(marked, "text", { x: (x1 + x2) / 2, y: (y1 + y2) / 2, class: "cross" }).textContent = "×";
+    }
     for (const [lines, text] of limits) for (const n of lines) segment(marked, n, "binding", text);
     const texts = limits.length ? limits.map(([, text]) => text) : ["No limit binds in this hour."];
+    texts.unshift(...outages.map(([, , text]) => text));
     byId("map-limits").replaceChildren(
       ...texts.map((textContent) => Object.assign(document.createElement("li"), { textContent })),
     );
   }
 
-  const height = Math.max(...map.at.map(([, y]) => y)), width = Math.max(...map.at.map(([x]) => x));
-  const whole = [width / 2 - 540, -30, 1140, height + 60];
+  const whole = [-50, -50, width + 100, height + 80];
   let view;
   function show(next) {
     svg.setAttribute("viewBox", (view = next).join(" "));
-    const zoom = view[2] / whole[2], radius = Math.min(Math.max(90 / Math.sqrt(buses.length), 3), 10);
-    for (const title of buses) title.parentNode.setAttribute("r", radius * zoom ** 0.8);
-    for (const label of labels) label.setAttribute("font-size", 12 * zoom);
+    // On a narrow page the map shrinks, but its dots and labels must stay legible.
+    const zoom = view[2] / whole[2], perPixel = 1 / svg.getScreenCTM().a;
+    const radius = Math.min(Math.max(90 / Math.sqrt(buses.length), 3), 10) * zoom ** 0.3 * perPixel ** 0.5;
+    for (const title of buses) title.parentNode.setAttribute("r", radius);
+    svg.style.fontSize = `${(svg.clientWidth < 600 ? 10 : 12) * perPixel}px`;
   }
   const zoomBy = (factor) => {
     const [x, y, w, h] = view;
@@ -64,6 +73,7 @@ function drawMap(map) {
     svg.setAttribute("viewBox", view.join(" "));
   };
   slider.oninput = showHour;
+  addEventListener("resize", () => show(view));
   show(whole);
   showHour();
 }

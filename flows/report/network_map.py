@@ -1,4 +1,4 @@
-"""What the report's map draws: where each bus lies, its LMPs, and each hour's binding limits."""
+"""What the report's map draws: where each bus lies, and each hour's LMPs, limits and outages."""
 
 from typing import Any
 
@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import laplacian, shortest_path
 from scipy.sparse.linalg import spsolve
 
+from flows.analysis.limits import OUT, dc_limits, outages
 from schemas.inputs import DayInputs
 from schemas.results import Result
 
@@ -86,11 +87,13 @@ def network_map(inputs: DayInputs, result: Result) -> dict[str, Any] | None:
         text = f"{'Interface' if is_interface else 'Line'} {name} is at its {rating}"
         own = [number[line] for line in (members[name] if is_interface else [name])]
         limits[row["hour"] - 1].append([own, f"{text}: {row['shadow_price']:,.2f} $/MW"])
-    full = result.dc_flows.filter(
-        pl.col("flow_mw").abs() >= pl.col("limit_mw") - 0.001, pl.col("limit_mw") > 0
-    )
-    for hour, name in full["hour", "dc_line"].rows():
-        limits[hour - 1].append([[number[name]], f"DC line {name} is at its limit"])
+    for hour, name, state in dc_limits(inputs, result)["hour", "dc_line", "state"].rows():
+        if state != OUT:
+            limits[hour - 1].append([[number[name]], f"DC line {name} is {state}"])
+    out: list[list[Any]] = [[] for _ in range(inputs.hours)]
+    for hour, name, state in outages(inputs)["hour", "line", "state"].rows():
+        kind = "Line" if number[name] < tables["lines"].height else "DC line"
+        out[hour - 1].append([number[name], state == OUT, f"{kind} {name} is {state}"])
     lmp = result.prices.sort("hour", "bus")["lmp"].to_numpy().reshape(inputs.hours, -1).round(2)
     return {
         "buses": buses["bus"].to_list(),
@@ -103,5 +106,6 @@ def network_map(inputs: DayInputs, result: Result) -> dict[str, Any] | None:
         # One scale for all hours, which a few extreme prices must not flatten.
         "scale": np.quantile(lmp, [0.01, 0.99], method="nearest").tolist(),
         "limits": limits,
+        "outages": out,
         "hour": int(np.ptp(lmp, axis=1).argmax()) + 1,
     }

@@ -6,33 +6,39 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import polars as pl
 from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
-from flows.analysis.comparison import COLUMNS, load_comparison
-from flows.analysis.frontier import frontier_table
-from flows.analysis.trade_off import profit_changes, trade_off, who_pays
+from flows.analysis.comparison import COLUMNS, Comparison, load_comparison
+from flows.analysis.differences import hourly_prices, mean_price
+from flows.analysis.frontier import frontier_notes, frontier_table
+from flows.analysis.trade_off import TradeOff, baseline_name, dollars, trade_off
 from flows.drafts import write_whole
-from flows.report.charts import charts
+from flows.report import wording
+from flows.report.charts import charts, reserve_charts
 from flows.report.network_map import network_map
-from flows.report.wording import closing, figures, proof, shortages, title
+from flows.report.tables import Table, table_of, tables, without_zeros
 from flows.store.database import Store
 from flows.store.runs import load_run, run_row
 from flows.store.session import Session
 from pcm_core.audit import audit
+from schemas.checks.faults import counted
+from schemas.inputs import DayInputs
+from schemas.results import Result
 
-_CHANGES_SHOWN, _REPORTS_KEPT = 200, 14
+_ALERTS_SHOWN, _CHANGES_SHOWN, _REPORTS_KEPT = 3, 200, 14
+Run = dict[str, Any]
 
 
 def _cell(value: Any) -> str:
     if isinstance(value, Decimal | float):
-        return f"{value + 0:,.2f}"
+        return f"{round(Decimal(value), 2) + 0:,.2f}"
     return "" if value is None else str(value)
 
 
-def _context(session: Session, run_id: int) -> dict[str, Any]:
-    run, (inputs, result) = run_row(session, run_id), load_run(session, run_id)
-    # Only a comparison on these very inputs says anything about this run.
+def _comparison(session: Session, run: Run) -> Comparison | None:
+    """Only a comparison on these very inputs says anything about this run."""
     compared = session.value(
         """SELECT max(comparison_id) FROM (
             SELECT comparison_id FROM comparisons c JOIN runs r USING (run_id)
@@ -40,93 +46,121 @@ def _context(session: Session, run_id: int) -> dict[str, Any]:
         run["trade_date"],
         run["input_hash"],
     )
-    comparison = compared and load_comparison(session, compared, run["trade_date"])
-    publication, previous = next(
-        iter(
-            session.rows(
-                """SELECT publication_id, previous_run_id FROM publications WHERE run_id = ?
-                ORDER BY 1 DESC""",
-                run_id,
-            )
-        ),
-        (None, None),
-    )
-    frontier = session.frame(
+    return load_comparison(session, compared, run["trade_date"]) if compared else None
+
+
+def _frontier(session: Session, run: Run) -> pl.DataFrame:
+    """The run's own frontier, or else the latest on its inputs."""
+    return session.frame(
         """SELECT f.saving, f.cost_rise, r.* FROM frontier_results f JOIN runs r USING (run_id)
         WHERE input_hash = ? AND r.pricing = ? QUALIFY frontier_id = coalesce(
             max(frontier_id) FILTER (run_id = ?) OVER (), max(frontier_id) OVER ())
         ORDER BY max_cost_rise""",
         run["input_hash"],
         run["pricing"],
+        run["run_id"],
+    )
+
+
+def _revision(session: Session, run_id: int) -> tuple[Run | None, Table]:
+    """The run that this one replaced, and what changed."""
+    query = "SELECT publication_id, previous_run_id FROM publications WHERE run_id = ?"
+    publication, previous = max(session.rows(query, run_id), default=(None, None))
+    if previous is None:
+        return None, Table([], [])
+    changes = session.frame(
+        """SELECT item, name, hour, before, after, change FROM revision_changes
+        WHERE publication_id = ?
+        QUALIFY row_number() OVER (PARTITION BY item ORDER BY abs(change) DESC, name, hour) <= ?
+        ORDER BY item, abs(change) DESC, name, hour""",
+        publication,
+        _CHANGES_SHOWN,
+    )
+    return run_row(session, previous), Table(changes.columns, changes.rows(), texts=2)
+
+
+def _first_screen(run: Run, inputs: DayInputs, result: Result) -> dict[str, Any]:
+    hours, findings = hourly_prices(inputs, result), audit(inputs, result)
+    attention = [*findings, *wording.shortages(result.shortages)]
+    if run["revision"] and not run["is_current"]:
+        attention.append("This revision is no longer current.")
+    attention += wording.warnings(run, result)
+    if run["hit_time_limit"]:
+        attention.append("The time limit stopped the search, so a better result may exist.")
+    return {
+        "title": wording.title(run),
+        "timezone": inputs.settings.timezone,
+        "mean_lmp": hours.select(mean_price("lmp")).item(),
+        "baseline_mean_lmp": result.baseline and hours.select(mean_price("baseline_lmp")).item(),
+        "price_range": wording.price_range(hours),
+        "change": result.baseline and TradeOff.of(run),
+        "trade_off": trade_off(run),
+        "baseline_name": baseline_name(run),
+        "findings": findings,
+        "attention": attention,
+        "alerts_shown": _ALERTS_SHOWN,
+    }
+
+
+def _context(session: Session, run_id: int) -> dict[str, Any]:
+    run, (inputs, result) = run_row(session, run_id), load_run(session, run_id)
+    comparison, frontier = _comparison(session, run), _frontier(session, run)
+    previous, changes = _revision(session, run_id)
+    statements = session.frame(
+        """SELECT participant, total, * EXCLUDE (run_id, trade_date, participant, total)
+        FROM participant_totals WHERE run_id = ? ORDER BY abs(total) DESC, participant""",
         run_id,
     )
-    profits = profit_changes(inputs, result, result.baseline) if result.baseline else None
+    statements = without_zeros(statements, *statements.columns[2:])
+    shown = {**tables(inputs, result), "statements": table_of(statements), "changes": changes}
+    if frontier.height:
+        shown["frontier"] = Table(*frontier_table(frontier.to_dicts()))
+    if comparison:
+        shown["comparison"] = Table(["$", *COLUMNS], comparison.table())
+        shown["gains"] = table_of(comparison.gains())
+
     zonal = session.frame("FROM zonal_prices WHERE run_id = ?", run_id)
+    drawn, reserve = charts(inputs, result, zonal, comparison, frontier), reserve_charts(result)
+    drawn |= {f"reserve-{n}": chart for n, chart in enumerate(reserve.values(), 1)}
+    summaries = [own.summary for own in (result, result.baseline) if own]
+    running = result.schedules.filter("is_on")["unit"].n_unique()
     return {
+        **_first_screen(run, inputs, result),
         "run": run,
-        "shortages": shortages(result.shortages),
-        "trade_off": trade_off(inputs, result),
-        "closing": closing(run, result),
-        "who_pays": {}
-        if profits is None
-        else {by: who_pays(profits, by) for by in ("participant", "fuel")},
-        "frontier": frontier_table(frontier.to_dicts()),
-        "map": network_map(inputs, result),
-        "skipped": session.frame(
-            """SELECT contingency, array_to_string(cut_off_buses, ', ') AS cut_off_buses,
-                count(*) AS hours
-            FROM skipped_contingencies WHERE run_id = ? GROUP BY ALL ORDER BY ALL""",
-            run_id,
-        ),
-        "title": title(run),
-        "proof": proof(run),
-        "figures": figures(run),
-        "findings": audit(inputs, result),
-        "timezone": inputs.settings.timezone,
+        "summary": result.summary,
+        "baseline": result.baseline and result.baseline.summary,
+        "figures": {name: wording.FIGURES[name] for name in wording.figures(*summaries)},
+        "how_it_saves": wording.how_it_saves(inputs, result),
+        "proof": wording.proof(run),
+        "origins": wording.origins(run),
         "counts": {name: inputs.tables[name].height for name in ("buses", "lines", "units")},
-        "idle_units": inputs.tables["units"].height
-        - result.schedules.filter("is_on")["unit"].n_unique(),
-        "charts": charts(inputs, result, zonal, comparison, frontier),
-        "lines": session.frame(
-            """SELECT kind, name, contingency AS if_lost, count(*) AS hours_at_limit,
-                max(limit_mw) AS limit_mw, max(abs(shadow_price)) AS highest_shadow_price,
-                sum(abs(shadow_price * flow_mw)) AS rent
-            FROM binding_limits WHERE run_id = ?
-            GROUP BY ALL ORDER BY rent DESC, 2, 3 LIMIT 1000""",
-            run_id,
-        ),
-        "statements": session.frame(
-            """SELECT * EXCLUDE (run_id, trade_date, total), total FROM participant_totals
-            WHERE run_id = ? ORDER BY abs(total) DESC, participant""",
-            run_id,
-        ).drop(["bid_make_whole"] * result.demand_awards.is_empty()),
+        "idle_units": inputs.tables["units"].height - running,
+        "tables": shown,
+        "charts": drawn,
+        "reserve": list(reserve),
+        "map": network_map(inputs, result),
+        "frontier_notes": frontier_notes(frontier.to_dicts()),
         "comparison": comparison,
-        "comparison_columns": COLUMNS,
-        "previous": previous and run_row(session, previous),
-        "changes": previous
-        and session.frame(
-            """SELECT item, name, hour, before, after, change FROM revision_changes
-            WHERE publication_id = ?
-            QUALIFY row_number() OVER (PARTITION BY item ORDER BY abs(change) DESC, name, hour) <= ?
-            ORDER BY item, abs(change) DESC, name, hour""",
-            publication,
-            _CHANGES_SHOWN,
-        ),
+        "previous": previous,
         "changes_shown": _CHANGES_SHOWN,
     }
+
+
+def _own_file(name: str) -> str:
+    return (files("flows.report") / name).read_text("utf-8")
 
 
 def write_report(store: Store, run_id: int, out: Path | None = None) -> Path:
     with store.read() as session:
         context = _context(session, run_id)
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    environment.filters["cell"] = _cell
-    page = environment.from_string((files("flows.report") / "page.html").read_text("utf-8"))
+    environment.filters |= {"cell": _cell, "dollars": dollars, "counted": counted}
     plotly = (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
-    script = plotly + ";\n" + (files("flows.report") / "map.js").read_text("utf-8")
+    context["script"] = Markup(";\n".join([plotly, _own_file("map.js"), _own_file("page.js")]))
+    context["style"] = Markup(_own_file("page.css"))
     out = out or store.reports / f"{context['run']['trade_date']}-run-{run_id}.html"
     out.parent.mkdir(parents=True, exist_ok=True)
-    write_whole(out, page.render(**context, script=Markup(script)))
+    write_whole(out, environment.from_string(_own_file("page.html")).render(context).lstrip())
     return out
 
 

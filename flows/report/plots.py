@@ -21,15 +21,17 @@ def figure_of(
     data: list[Figure], y: str, x: str = "Hour", height: int = 330, **layout: Any
 ) -> Figure:
     last = max((max(trace["x"], default=1) for trace in data), default=1) if x == "Hour" else 0
-    hourly = {"dtick": 1, "range": [0.5, last + 0.5]} if last else {}
+    hourly = {"dtick": 1, "tickangle": 0, "range": [0.5, last + 0.5]} if last else {}
     return {
         "data": data,
         "layout": {
             "height": height,
-            "margin": {"t": 28, "r": 10, "b": 45, "l": 60},
+            "margin": {"t": 12, "r": 8, "b": 40, "l": 50},
+            # Above the plot, where a narrow page has room for it.
+            "legend": {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom"},
             "font": {"family": "system-ui, sans-serif", "size": 12},
             "colorway": COLOURS,
-            "xaxis": {"title": {"text": x}, "automargin": True, **hourly},
+            "xaxis": {"title": {"text": x, "standoff": 6}, "automargin": True, **hourly},
             "yaxis": {"title": {"text": y, "standoff": 12}, "automargin": True},
             **layout,
         },
@@ -53,11 +55,15 @@ def heatmap(frame: pl.DataFrame, key: str, value: pl.Expr, unit: str, **style: A
         "xgap": 1,
         "ygap": int(rows.height <= _MOST_LABELS),
         "hoverongaps": False,
-        "colorbar": {"title": {"text": unit}, "thickness": 12},
+        "colorbar": {"title": {"text": unit, "side": "right"}, "thickness": 10, "xpad": 4},
         "hovertemplate": f"%{{y}}, hour %{{x}}: %{{z}} {unit}<extra></extra>",
         **style,
     }
-    figure = figure_of([trace], key.capitalize(), height=min(150 + 15 * rows.height, 800))
+    figure = figure_of(
+        [trace],
+        key.capitalize() if rows.height > 3 else "",
+        height=min(110 + 15 * rows.height, 720),
+    )
     figure["layout"]["xaxis"]["showgrid"] = False
     figure["layout"]["yaxis"] |= {"type": "category", "autorange": "reversed", "showgrid": False}
     if rows.height <= _MOST_LABELS:
@@ -74,4 +80,4 @@ def second_axis(unit: str) -> dict[str, Any]:
     """The layout for traces on "y2"."""
     axis = {"overlaying": "y", "side": "right", "rangemode": "tozero", "showgrid": False}
     axis |= {"title": {"text": unit}, "automargin": True, "tickmode": "auto"}
-    return {"yaxis2": axis, "legend": {"x": 1.08}}
+    return {"yaxis2": axis}

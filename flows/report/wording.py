@@ -1,26 +1,42 @@
 """Results as plain sentences, for the terminal, Prefect's artifacts and the report alike."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
+from datetime import date
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
-from flows.analysis.trade_off import change_in, trade_off
-from schemas.checks.faults import figure, listed
+from flows.analysis.differences import hourly_prices, mean_price, recommitted, unit_hours
+from flows.analysis.trade_off import TradeOff, dollars, steep_rise, trade_off
+from flows.analysis.who_pays import who_pays_most
+from schemas.checks.faults import counted, figure, listed, named_hours
 from schemas.inputs import DayInputs
-from schemas.results import Result
+from schemas.results import Result, Summary
 
 if TYPE_CHECKING:
     from flows.pipeline import Cleared  # loads the solver, which a receipt does not need
 
+# Each figure's label and definition.
 FIGURES = {
-    "payment": "Payment",
-    "netted_payment": "Netted payment",
-    "bid_cost": "Bid cost",
-    "congestion_rent": "Congestion rent",
-    "lost_opportunity_cost": "Lost opportunity cost",
+    "payment": ("Payment", "What units are paid, which is what load pays once rent is returned."),
+    "unserved_value": ("Unserved value", "What buyers bid for the energy that they did not get."),
+    "shortage_cost": ("Shortage cost", "Each MWh of shortage, at its shortage price."),
+    "consumer_cost": ("Consumer cost", "Payment, unserved value and shortage cost together."),
+    "bid_cost": ("Bid cost", "What the schedule costs at the units' own offers."),
+    "total_cost": ("Total cost", "Bid cost, unserved value and shortage cost together."),
+    "netted_payment": ("Netted payment", "The payment if units were made whole by the day."),
+    "congestion_rent": (
+        "Congestion rent",
+        "What load pays for energy above what units get for it. It is returned to load.",
+    ),
+    "lost_opportunity_cost": (
+        "Lost opportunity cost",
+        "What units could gain at these prices by changing their MW. It is not paid.",
+    ),
 }
-_WHEN_ANY = {"unserved_value": "Unserved value", "shortage_cost": "Shortage cost"}
+_SAME_AS = {"consumer_cost": "payment", "total_cost": "bid_cost", "netted_payment": "payment"}
 _SHORT = {
     "shed": "load shed",
     "surplus": "surplus energy",
@@ -31,13 +47,19 @@ _SHORT = {
 _TELLING_GAP = 0.2
 
 
-def figures(run: Mapping[str, Any]) -> dict[str, str]:
-    return FIGURES | {name: label for name, label in _WHEN_ANY.items() if run[name]}
+def figures(*runs: Summary) -> list[str]:
+    """Those that say something of these runs: none that is zero, or that repeats another."""
+
+    def is_telling(name: str, run: Summary) -> bool:
+        return bool(getattr(run, name) != (getattr(run, _SAME_AS[name]) if name in _SAME_AS else 0))
+
+    always = "payment", "bid_cost"
+    return [name for name in FIGURES if name in always or any(is_telling(name, r) for r in runs)]
 
 
 def proof(run: Mapping[str, Any]) -> str:
     """What is and is not proven about a run."""
-    is_pcm, unmet = run["mechanism"] == "pcm", any(run[name] for name in _WHEN_ANY)
+    is_pcm, unmet = run["mechanism"] == "pcm", run["unserved_value"] or run["shortage_cost"]
     minimised = "payment" if is_pcm else "bid cost"
     if unmet:
         minimised = "consumer cost" if is_pcm else "total cost"
@@ -45,10 +67,9 @@ def proof(run: Mapping[str, Any]) -> str:
     if run["gap"] is not None:
         known = f"proven within {run['gap']:.2%} of the least {minimised}"
     if run["status"] != "optimal" and is_pcm and (run["gap"] is None or run["gap"] > _TELLING_GAP):
+        known = f"a lower {minimised} may exist"
         if run["gap"] is not None:
-            known = f"the proven gap of {run['gap']:.0%} is too wide to mean anything"
-        if run["baseline_consumer_cost"] is not None and (saving := change_in(run)[0]) > 0:
-            known += f", but the saving of ${saving:,} is real"
+            known += f" (the proven gap is {run['gap']:.0%})"
     if run["hit_time_limit"]:
         known += "; stopped by the time limit"
     return f"{run['status']}, {known}"
@@ -56,19 +77,46 @@ def proof(run: Mapping[str, Any]) -> str:
 
 def shortages(rows: pl.DataFrame) -> list[str]:
     lines = []
-    for (kind,), own in rows.sort("kind", "hour", "name").group_by("kind", maintain_order=True):
+    gravest_first = rows.sort(pl.col("kind").cast(pl.Enum(list(_SHORT))), "hour", "name")
+    for (kind,), own in gravest_first.group_by("kind", maintain_order=True):
         hours, names = (own[n].unique(maintain_order=True).to_list() for n in ("hour", "name"))
         amount = figure(float(own["mw"].sum()))
         lines.append(
-            f"SHORTAGE: {amount} MWh of {_SHORT[kind]} in hour {listed(hours, 8)} "
+            f"SHORTAGE: {amount} MWh of {_SHORT[kind]} in {named_hours(hours)} "
             f"({listed(names, 4)})."
         )
     return lines
 
 
-def opening(inputs: DayInputs, result: Result) -> list[str]:
-    """What a reader must not miss."""
-    return [*shortages(result.shortages), *trade_off(inputs, result)]
+def price_range(hours: pl.DataFrame) -> str:
+    """Of `hourly_prices`."""
+    lmp = hours["lmp"].round(2).to_list()
+    if min(lmp) == max(lmp):
+        return "the same throughout"
+    low, high = (f"{end:,.2f} in hour {lmp.index(end) + 1}" for end in (min(lmp), max(lmp)))
+    return f"from {low} to {high}"
+
+
+def prices_in_brief(hours: pl.DataFrame) -> str:
+    mean = hours.select(mean_price("lmp")).item()
+    return f"Load-weighted LMP: {mean:,.2f} $/MWh, {price_range(hours)}."
+
+
+def how_it_saves(inputs: DayInputs, result: Result) -> list[str]:
+    if not (baseline := result.baseline) or not result.summary.saving:
+        return []
+    units = recommitted(unit_hours(inputs, result, baseline))
+    if not units.height:
+        return ["pcm commits the same units as the baseline, and changes only their dispatch."]
+    ways = [
+        f"{does} {counted(count, 'unit-hour')}"
+        for way, does in (("on", "adds"), ("off", "takes out"))
+        if (count := int(units[f"turned_{way}"].list.len().sum()))
+    ]
+    said = f"pcm commits {counted(units.height, 'unit')} differently: it {' and '.join(ways)}."
+    if idle := units.filter(moved_mwh=0).height:
+        said += f" For {idle:,} of those units, that changes no output."
+    return [said]
 
 
 def _doubts_of_earlier_rules(run: Mapping[str, Any], result: Result) -> list[str]:
@@ -90,13 +138,14 @@ def _doubts_of_earlier_rules(run: Mapping[str, Any], result: Result) -> list[str
     return [" ".join(["An earlier release made this run.", *doubts, "--force solves afresh."])]
 
 
-def closing(run: Mapping[str, Any], result: Result) -> list[str]:
-    lines = [f"Units start from {run['starting_state']}."] if run["starting_state"] else []
-    lines += _doubts_of_earlier_rules(run, result)
-    if run["started_from_run_id"]:
-        lines.append(
-            f"This rerun started from run {run['started_from_run_id']}. --force solves afresh."
-        )
+def _notes(run: Mapping[str, Any]) -> list[str]:
+    """Each warning of the run's note apart, after whatever else it says."""
+    return [note.strip() for note in re.split("(?=Warning: )", run["note"] or "") if note]
+
+
+def warnings(run: Mapping[str, Any], result: Result) -> list[str]:
+    """What needs attention, apart from shortages."""
+    lines = [*steep_rise(run), *(note for note in _notes(run) if note.startswith("Warning: "))]
     skipped = result.skipped_contingencies.unique("contingency", keep="first").sort("contingency")
     if skipped.height:
         cuts = [
@@ -104,7 +153,16 @@ def closing(run: Mapping[str, Any], result: Result) -> list[str]:
             for name, buses in skipped["contingency", "cut_off_buses"].rows()
         ]
         lines.append(f"Skipped contingencies, all in skipped_contingencies: {listed(cuts, 3)}.")
-    return [*lines, *filter(None, [run["note"]])]
+    return [*lines, *_doubts_of_earlier_rules(run, result)]
+
+
+def origins(run: Mapping[str, Any]) -> list[str]:
+    lines = [f"Units start from {run['starting_state']}."] if run["starting_state"] else []
+    if run["started_from_run_id"]:
+        lines.append(
+            f"This rerun started from run {run['started_from_run_id']}. --force solves afresh."
+        )
+    return [*lines, *(note for note in _notes(run) if not note.startswith("Warning: "))]
 
 
 def title(run: Mapping[str, Any]) -> str:
@@ -114,8 +172,21 @@ def title(run: Mapping[str, Any]) -> str:
     return f"{run['trade_date']} {revision} (run {run['run_id']}): {how}"
 
 
+def short_path(path: Path) -> str:
+    """From the working folder, if it lies in that."""
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+
+
+def run_name(market: str, dates: Collection[date], cause: str) -> str:
+    """For a flow run or a task in Prefect."""
+    ends = dict.fromkeys(map(str, (min(dates), max(dates)) if dates else ()))
+    return f"{market} {' to '.join(ends)}".rstrip() + f": {cause}"
+
+
 def headline(run: Mapping[str, Any]) -> str:
-    line = f"{title(run)}. Payment ${run['payment']:,}."
+    line = f"{title(run)}. Payment {dollars(run['payment'])}."
+    if run["baseline_consumer_cost"] is not None and (change := TradeOff.of(run)).saving:
+        line += f" Saving {dollars(change.saving)} ({change.saving_share})."
     return f"{line} SHORTAGE." if run["shortage_cost"] else line
 
 
@@ -125,14 +196,20 @@ def describe(cleared: "Cleared") -> str:
         return f"{cleared.day} was not cleared. {cleared.error}"
     solved = f"Solved in {run['solve_seconds']:.1f} s."
     reused = "These inputs already had this result, so nothing was solved."
+    amounts = {FIGURES[name][0]: getattr(result.summary, name) for name in figures(result.summary)}
     lines = [
         title(run),
-        *opening(inputs, result),
-        *(f"{label:<22}{f'${run[name]:,}':>18}" for name, label in figures(run).items()),
+        *shortages(result.shortages),
+        *trade_off(run),
+        *how_it_saves(inputs, result),
+        *who_pays_most(inputs, result),
+        prices_in_brief(hourly_prices(inputs, result)),
+        *(f"{label:<22}{dollars(amount):>18}" for label, amount in amounts.items()),
         f"Status: {proof(run)}.",
         f"Audit passed. {solved if cleared.solved else reused}",
-        *closing(run, result),
+        *origins(run),
+        *warnings(run, result),
     ]
     if cleared.report:
-        lines.append(f"Report: {cleared.report}")
+        lines.append(f"Report: {short_path(cleared.report)}")
     return "\n  ".join(lines)

@@ -60,8 +60,8 @@ class Child:
                 self.log.with_suffix(".log.1").write_bytes(self.log.read_bytes())
                 os.truncate(self.log, 0)
 
-    def stop(self) -> None:
-        if self.running:
+    def stop(self, gently: bool = True) -> None:
+        if self.running and gently:
             with suppress(ProcessLookupError, subprocess.TimeoutExpired):
                 os.killpg(self._process.pid, signal.SIGTERM)
                 self._process.wait(_STOP_SECONDS)
@@ -149,6 +149,7 @@ def prefect_api(
         _bypass_proxy(reachable)
         os.environ.update(
             PREFECT_UI_ENABLED=str(ui),
+            PREFECT_SERVER_REGISTER_BLOCKS_ON_START=str(ui),  # only its pages offer blocks
             PREFECT_HOME=str(home),
             PREFECT_API_URL=f"http://{reachable}:{port}/api",
             PREFECT_SERVER_UI_API_URL="/api",
@@ -159,6 +160,10 @@ def prefect_api(
         server = Server(home, host, port)
         try:
             _wait_for(server, reachable, port)
+        except BaseException:
+            server.stop(gently=False)  # it would first finish starting
+            raise
+        try:
             yield server
         finally:
             if server.running:

@@ -1,5 +1,6 @@
 """Prefect's server, closed to other sites' pages in the operator's browser. A child of pcm."""
 
+import gc
 import os
 import sys
 from collections.abc import Awaitable, Callable
@@ -37,6 +38,7 @@ def guarded(app: App) -> App:
 
 
 if __name__ == "__main__":
+    gc.set_threshold(100_000)  # it loads a great many objects, and nearly all of them stay
     import uvicorn
     from prefect.server.api.server import create_app
 

@@ -53,6 +53,9 @@ def market_status(request: Request) -> dict[str, Any]:
         busy = clearing or (attended and _age(store.path) < PATIENCE)
         for day in days:
             late = now - due_at(day, settings) > (PATIENCE if attended else timedelta())
+            if (day,) in short and states[day] != "final":
+                advice = "Submit a correction, or accept it with pcm finalize."
+                yield "shortage", day, f"{day} has a shortage. {advice}"
             if states[day] == "failed":
                 yield "failed", day, f"{day} failed. Mend the cause, then run pcm clear."
             elif states[day] == "pending" and (late or day in current) and not busy:

@@ -4,7 +4,7 @@ import os
 import signal
 import time
 from contextlib import closing, suppress
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from threading import Event
 from uuid import UUID
 
@@ -12,7 +12,7 @@ from flows.intake.inbox import take_inbox, watch_inbox
 from flows.intake.ingest import ingest, ingest_if_changed, signature_in
 from flows.intake.readers.cells import Notify
 from flows.intake.readers.files import folder_signature
-from flows.report.wording import headline
+from flows.report.wording import headline, run_name
 from flows.request import Request, options_for
 from flows.service import history
 from flows.service.presence import Presence
@@ -190,7 +190,7 @@ class Supervisor:
         if not self._orphans_ended:
             self._end_orphans()
         if needs_rerun:
-            self._trigger()
+            self._trigger(ready)
 
     def _stop_what_has_lost_its_files(self) -> None:
         """A child that outlives its database or its folder fails every flow run."""
@@ -233,7 +233,7 @@ class Supervisor:
                     client.set_flow_run_state(run.id, Crashed(message=why), force=True)
         self._orphans_ended = True
 
-    def _trigger(self) -> None:
+    def _trigger(self, days: list[date]) -> None:
         """Start a rerun, unless one is on its way. One too many only finds nothing to do."""
         from prefect import get_client
         from prefect.exceptions import ObjectNotFound
@@ -257,5 +257,6 @@ class Supervisor:
                 return
             # This service's flags, not those that an earlier one registered.
             flags = {"flags": self.request.flags}
-            run = client.create_flow_run_from_deployment(deployment.id, parameters=flags)
+            name = run_name(self.request.market, days, "rerun")
+            run = client.create_flow_run_from_deployment(deployment.id, name=name, parameters=flags)
             self._flow_run, self._triggered = run.id, time.monotonic()

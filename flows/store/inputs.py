@@ -84,18 +84,28 @@ def current_run(session: Session, day: date) -> int | None:
     return run_id
 
 
-def buses_of(session: Session, participant: str) -> list[str]:
-    """Where the operator's own files or submissions name a participant."""
+def _named_by_the_operator() -> str:
+    """A query for each participant and bus in the operator's own load and demand bids."""
     by_operator = (
         "submission_id IN (SELECT submission_id FROM submissions WHERE participant IS NULL)"
     )
-    query = " UNION ".join(
-        f"SELECT bus FROM {source}_{name} WHERE participant = $1 AND {rows}"
+    return " UNION ".join(
+        f"SELECT participant, bus FROM {source}_{name} WHERE {rows}"
         for name in DAILY
         if "participant" in table_schema(name)
         for source, rows in (("market", "true"), ("submitted", by_operator))
     )
-    return [bus for (bus,) in session.rows(query, participant.encode(errors="replace").decode())]
+
+
+def buses_of(session: Session, participant: str) -> list[str]:
+    query = f"SELECT bus FROM ({_named_by_the_operator()}) WHERE participant = ?"
+    return [bus for (bus,) in session.rows(query, participant)]
+
+
+def participants(session: Session) -> list[str]:
+    sources = "market_units", "market_storage", f"({_named_by_the_operator()})"
+    query = " UNION ".join(f"SELECT participant FROM {source}" for source in sources)
+    return sorted(name for (name,) in session.rows(query))
 
 
 def _run_before(current: Mapping[date, int], day: date) -> int | None:

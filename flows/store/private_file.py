@@ -128,7 +128,7 @@ class PrivateFile:
         if salvage.may_be_short:
             recoveries.warning(
                 "An earlier release left %s damaged, and what it had not published may be lost. "
-                'Compare the latest receipts and voids with: pcm sql "FROM submissions"',
+                "Compare the latest receipts and voids with: pcm submissions FOLDER",
                 self._path,
             )
 

@@ -42,6 +42,13 @@ class LeastCost(Incumbent):
     def gap_base(self, outcome: Outcome) -> float:
         return outcome.bid_cost
 
+    def report(self, stage: str) -> None:
+        best = gap = None
+        if self.has_outcome:
+            best, base = self.cost, max(abs(self.best.bid_cost), 1)
+            gap = None if (bound := self.bound) is None else (best - bound) / base
+        self.budget.report("finding the least-cost schedule", stage, best=best, gap=gap)
+
     def price(self, values: np.ndarray | None) -> Outcome | None:
         """None for no solution, and past the deadline."""
         if values is not None:

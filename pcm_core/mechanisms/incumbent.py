@@ -153,8 +153,6 @@ class Incumbent(ABC):
             if found.status != "solved" or not meets(self.cost, found.objective):
                 return
 
+    @abstractmethod
     def report(self, stage: str) -> None:
-        if not self.has_outcome:
-            return self.budget.report(stage)
-        bound, base = self.bound, max(abs(self.gap_base(self.best)), 1)
-        self.budget.report(stage, self.cost, None if bound is None else (self.cost - bound) / base)
+        """Tell the user how far the work has got."""

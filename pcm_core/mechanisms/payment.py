@@ -13,6 +13,7 @@ from pcm_core.pricing import rules
 from pcm_core.schedule import Outcome, Prices, Schedule, total_cost
 from pcm_core.solver.budget import Budget
 from schemas.errors import OutOfTime
+from schemas.shares import percent
 
 
 class Search(Incumbent):
@@ -43,6 +44,11 @@ class Search(Incumbent):
             self.cheapest = outcome
         if outcome and self.goal.allows_shortage(outcome.shortage_mw).all():
             self.efficient = _efficient([*self.efficient, outcome])
+
+    def report(self, stage: str) -> None:
+        cap, baseline = self.goal.max_cost_rise, self.goal.baseline.consumer_cost
+        doing = "lowering the payment" + ("" if cap is None else f" with a cap of {percent(cap)}")
+        self.budget.report(doing, stage, best=min(self.cost, baseline), baseline=baseline)
 
     def offer_finds_of(self, other: "Search", stage: str) -> None:
         """Not only its best: one that exceeds a cap may suit a higher one."""

@@ -19,10 +19,12 @@ R = TypeVar("R")
 
 @dataclass(frozen=True)
 class Progress:
-    stage: str
-    best: float | None  # of what the mechanism minimises
-    gap: float | None
+    doing: str  # in a user's words
+    stage: str  # the step of the method
     seconds: float
+    best: float | None = None  # of what is minimised
+    gap: float | None = None
+    baseline: float | None = None  # its consumer cost, once pcm is at work on that
 
 
 Reporter = Callable[[Progress], None]
@@ -114,9 +116,9 @@ class Budget:
                 wait([future])
             yield future
 
-    def report(self, stage: str, best: float | None = None, gap: float | None = None) -> None:
+    def report(self, doing: str, stage: str | None = None, **figures: float | None) -> None:
         if self.reporter:
-            self.reporter(Progress(stage, best, gap, self.elapsed))
+            self.reporter(Progress(doing, stage or doing, self.elapsed, **figures))
 
 
 @contextmanager

@@ -1,6 +1,7 @@
-"""Turning rows that break a rule into faults."""
+"""Turning rows that break a rule into faults, and lists into words."""
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
+from datetime import date
 from typing import Any
 
 import polars as pl
@@ -25,6 +26,34 @@ def each_row(
 def listed(items: Collection[Any], most: int = 12) -> str:
     shown = ", ".join(map(str, list(items)[:most]))
     return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def _runs(numbers: Iterable[int]) -> list[tuple[int, int]]:
+    """The first and last of each stretch of consecutive numbers."""
+    runs: list[tuple[int, int]] = []
+    for number in sorted(set(numbers)):
+        first = runs.pop()[0] if runs and runs[-1][1] == number - 1 else number
+        runs.append((first, number))
+    return runs
+
+
+def hour_spans(hours: Iterable[int]) -> str:
+    """As in "1-13, 15"."""
+    return ", ".join(str(a) if a == b else f"{a}-{b}" for a, b in _runs(hours))
+
+
+def named_hours(hours: Collection[int]) -> str:
+    return f"{'hour' if len(set(hours)) == 1 else 'hours'} {hour_spans(hours)}"
+
+
+def date_spans(dates: Iterable[date]) -> str:
+    """As in "2026-07-14 to 2026-07-20, 2026-08-01"."""
+    runs = ([date.fromordinal(n) for n in run] for run in _runs(d.toordinal() for d in dates))
+    return ", ".join(str(a) if a == b else f"{a} to {b}" for a, b in runs)
 
 
 def figure(amount: float) -> str:

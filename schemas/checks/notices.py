@@ -5,9 +5,10 @@ from datetime import date
 
 import polars as pl
 
-from schemas.checks.faults import listed
+from schemas.checks.faults import date_spans, listed
 from schemas.checks.network import islands
 from schemas.inputs import Market
+from schemas.shares import cap_warnings
 
 
 def load_gaps(load: pl.DataFrame, on: Collection[date] | None = None) -> list[str]:
@@ -70,7 +71,8 @@ def nested_shortages(market: Market) -> list[str]:
 
 def notices(market: Market) -> list[str]:
     tables, settings = market.tables, market.settings
-    found = load_gaps(tables["load"]) + nested_shortages(market)
+    found = cap_warnings("max_cost_rise", [settings.max_cost_rise])
+    found += load_gaps(tables["load"]) + nested_shortages(market)
     load, bids = market.dates_of("load", "demand_bids"), market.dates_of("bids")
     found += [
         f"No line or DC line connects bus {listed(buses, 6)} to the rest. It is an island."
@@ -81,6 +83,8 @@ def notices(market: Market) -> list[str]:
     for dates, has, lacks in ((load - bids, "load", "bids"), (bids - load, "bids", "load")):
         if dates:
             found.append(f"The folder has {has} but no {lacks} for {listed(sorted(dates), 3)}.")
+    if (fixed := market.dates_of("load")) and (buyers_only := set(market.dates) - fixed):
+        found.append(f"The folder has demand bids but no load for {date_spans(buyers_only)}.")
     if settings.hours and any(
         tables[name].filter(pl.col("hour") > settings.hours).height for name in ("load", "bids")
     ):

@@ -1,6 +1,7 @@
 """Data frames as a market's tables. They are read just as a Parquet file of them would be."""
 
 import io
+import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -18,6 +19,9 @@ from schemas.settings import Settings
 
 
 def _as_parquet(name: str, frame: Any) -> bytes:
+    if isinstance(frame, str | os.PathLike):
+        cause = f"is a path. Pass a data frame, such as polars.read_csv({str(frame)!r})."
+        raise BadInput(Fault(name, cause))
     if not isinstance(frame, pl.DataFrame):
         if not hasattr(frame, "reset_index"):
             raise BadInput(Fault(name, "is not a Polars or pandas data frame."))

@@ -40,6 +40,8 @@ def read_settings(data: bytes, notify: Notify) -> Settings:
     except (ValueError, RecursionError) as error:
         line = re.search(r"line (\d+)", str(error))
         cause = f'is not valid TOML: {error}. Write name = value, with text in "straight quotes".'
+        if bare := re.search(r"(?m)^\s*(max_cost_rise) *= *([\d.]+ ?%)", text):
+            cause += f' A percentage is text: {bare[1]} = "{bare[2]}".'
         raise BadInput(Fault(FILE, cause, int(line[1]) if line else None)) from None
 
     return checked_settings(raw, FILE, text)

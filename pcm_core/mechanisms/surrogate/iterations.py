@@ -186,7 +186,7 @@ def iterate(model: MarketModel, feasible: Outcome, budget: Budget) -> Trace:
                 value, target, step, multipliers, violation, solved, accepted, False, outcome.prices
             )
         )
-        budget.report(f"surrogate iteration {count}", feasible.payment)
+        budget.report("lowering the payment", f"surrogate iteration {count}")
         if (not accepted and (step == 0 or target - value < near)) or budget.spent():
             break
         multipliers = multipliers + step * market.weight * direction

@@ -1,0 +1,74 @@
+"""What a unit did and earned, and what pcm changed of that."""
+
+import polars as pl
+
+from flows.analysis.differences import MOVED_PRICE, recommitted, unit_hours
+from flows.analysis.explain import Section, position_of
+from flows.analysis.trade_off import dollars
+from flows.analysis.who_pays import profit_changes
+from pcm_core.notes import storage_warnings
+from schemas.checks.faults import named_hours
+from schemas.inputs import DayInputs
+from schemas.limits import TOLERANCE_MW
+from schemas.results import UNIT_CHARGES, Result
+
+
+def explain_unit(inputs: DayInputs, result: Result, unit: str) -> list[Section]:
+    resources = inputs.resources
+    about = resources.row(position_of("--unit", unit, resources["unit"].to_list()), named=True)
+    charge, amount = pl.col("charge"), pl.col("amount")
+    paid = result.settlements.filter(charge.is_in(UNIT_CHARGES), resource=unit)
+    money = paid.group_by("hour").agg(
+        amount.filter(charge == c).sum().alias(c) for c in UNIT_CHARGES
+    )
+    if (own := result.schedules.filter(unit=unit)).height:
+        did = f"is on for {own['is_on'].sum()} hours and produces {own['energy_mw'].sum():,.1f} MWh"
+        own = own["hour", "is_on", "energy_mw", "reserve_mw", "bid_cost"]
+    else:
+        own = result.storage_schedules.filter(unit=unit)
+        did = f"takes {own['charge_mw'].sum():,.1f} MWh and gives {own['discharge_mw'].sum():,.1f}"
+        own = own["hour", "charge_mw", "discharge_mw", "stored_mwh", "bid_cost"]
+    lmp = result.prices.filter(bus=about["bus"])["hour", "lmp"]
+    hours = own.join(lmp, on="hour").join(money, on="hour", how="left").sort("hour")
+    total, cost = float(paid["amount"].sum()), float(hours["bid_cost"].sum())
+    text = (
+        f"Unit {unit} of {about['participant']}, at bus {about['bus']}, {did}. It gets "
+        f"{dollars(total)} against a bid cost of {dollars(cost)}: "
+        f"a surplus of {dollars(total - cost)}."
+    )
+    awards = result.reserve_awards.filter(unit=unit)["hour", "product", "mw", "price"]
+    warnings = storage_warnings(inputs, result.storage_schedules.filter(unit=unit))
+    sections = [Section(text, hours), *map(Section, warnings)]
+    if result.baseline:
+        sections.append(_beside_baseline(inputs, result, result.baseline, unit))
+    return [*sections, Section("Its reserve awards:", awards)]
+
+
+def _beside_baseline(inputs: DayInputs, result: Result, baseline: Result, unit: str) -> Section:
+    hours = unit_hours(inputs, result, baseline).filter(unit=unit)
+
+    def differs(name: str, least: float) -> pl.Expr:
+        return (pl.col(name) - pl.col(f"baseline_{name}")).abs() >= least
+
+    moved, redispatched = differs("lmp", MOVED_PRICE), differs("energy_mw", TOLERANCE_MW)
+    changed = hours.filter(moved | redispatched | (pl.col("is_on") != pl.col("baseline_is_on")))
+    said = ["Against the baseline, pcm leaves its commitment as it is."]
+    for row in recommitted(hours).to_dicts():
+        turns = [
+            f"{way} in {named_hours(own)}" for way in ("on", "off") if (own := row[f"turned_{way}"])
+        ]
+        said = [
+            f"Against the baseline, pcm turns it {' and '.join(turns)}. Its LMP then averages "
+            f"{row['lmp']:,.2f} $/MWh, and the baseline's {row['baseline_lmp']:,.2f}."
+        ]
+    for what, rows in (("output", redispatched), ("LMP", moved)):
+        if own := hours.filter(rows)["hour"].to_list():
+            said.append(f"Its {what} differs in {named_hours(own)}.")
+    profits = profit_changes(inputs, result, baseline).filter(unit=unit).row(0, named=True)
+    said.append(
+        f"The baseline leaves it a surplus of {dollars(profits['baseline_profit'])}, so that "
+        f"changes by {dollars(profits['change'])}."
+    )
+    names = ["is_on"] if unit in result.schedules["unit"] else []
+    pairs = [prefix + name for name in (*names, "energy_mw", "lmp") for prefix in ("baseline_", "")]
+    return Section(" ".join(said), changed.select("hour", *pairs) if changed.height else None)

@@ -1,0 +1,64 @@
+"""Whose profit a saving comes from."""
+
+import polars as pl
+
+from schemas.inputs import DayInputs
+from schemas.results import UNIT_CHARGES, Result
+
+_NAMED = 3
+
+
+def _profits(result: Result) -> pl.DataFrame:
+    costs = (
+        frame.select("unit", amount=-pl.col("bid_cost"))
+        for frame in (result.schedules, result.storage_schedules)
+    )
+    paid = result.settlements.filter(pl.col("charge").is_in(UNIT_CHARGES))
+    amounts = paid.select(unit="resource", amount=pl.col("amount").cast(pl.Float64))
+    return pl.concat([amounts, *costs]).group_by("unit").sum()
+
+
+def profit_changes(inputs: DayInputs, result: Result, baseline: Result) -> pl.DataFrame:
+    """For each unit and store: its payment less its bid cost, now and in the baseline."""
+    scheduled = inputs.tables["bids"].filter(pl.col("mw") > 0, product="self_schedule")["unit"]
+    takers = pl.concat([scheduled, inputs.tables["units"].filter("must_run")["unit"]])
+    return (
+        inputs.resources.join(_profits(result).rename({"amount": "profit"}), on="unit")
+        .join(_profits(baseline).rename({"amount": "baseline_profit"}), on="unit")
+        .with_columns(
+            change=pl.col("profit") - pl.col("baseline_profit"),
+            is_price_taker=pl.col("unit").is_in(takers.implode()),
+        )
+    )
+
+
+def who_pays(changes: pl.DataFrame, by: str) -> pl.DataFrame:
+    """Those who lose most come first."""
+    change = pl.col("change")
+    sums = changes.group_by(pl.col(by).fill_null("none given")).agg(
+        pl.sum("baseline_profit", "profit", "change"),
+        of_which_price_takers=change.filter("is_price_taker").sum(),
+    )
+    return sums.with_columns(pl.exclude(by).round(2) + 0.0).filter(change != 0).sort("change", by)
+
+
+def who_pays_most(inputs: DayInputs, result: Result) -> list[str]:
+    """As sentences. Empty for a run with no baseline."""
+    if not result.baseline:
+        return []
+    lines = []
+    changes = profit_changes(inputs, result, result.baseline)
+    for by in ("participant", "fuel") if changes["fuel"].n_unique() > 1 else ("participant",):
+        if (losers := who_pays(changes, by).filter(pl.col("change") < 0)).height:
+            named = [f"{name} ${-lost:,.2f}" for name, lost in losers[by, "change"].rows()]
+            more = f", and {len(named) - _NAMED:,} more" * (len(named) > _NAMED)
+            lines.append(f"Who pays, in lost profit by {by}: {'; '.join(named[:_NAMED])}{more}.")
+    takers = changes.filter("is_price_taker")
+    if (lost := -float(takers["change"].sum())) >= 0.01:
+        now, before = (
+            -float(takers[n].clip(upper_bound=0).sum()) + 0.0 for n in ("profit", "baseline_profit")
+        )
+        lines.append(f"Price takers, who are not made whole, lose ${lost:,.2f} of that.")
+        if now >= 0.005:
+            lines[-1] += f" They are paid ${now:,.2f} below bid cost (baseline: ${before:,.2f})."
+    return lines

@@ -1,0 +1,65 @@
+"""The first run: the 24-bus example with the settings that we recommend, and what to try next."""
+
+import shlex
+import shutil
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from flows.analysis.differences import recommitted, unit_hours
+from flows.cli.clearing import conclude, run_in_prefect
+from flows.cli.requests import request_of
+from flows.cli.terminal import say
+from flows.intake.examples import copy_example
+from flows.report.wording import short_path
+from flows.request import Request
+from flows.store.runs import load_run
+
+_RECOMMENDED = """
+pricing = "dual"       # today's prices
+uplift = "daily"       # today's make-whole
+max_cost_rise = "1%"   # at most 1% above the least cost
+"""
+
+
+def demo_command(args: Namespace) -> int:
+    is_papers = args.paper or args.method == "surrogate"  # which needs the paper's rules
+    args.folder = args.folder or Path("demo-paper" if args.paper else "demo")
+    request = request_of(args)
+    if copy_example("rts24", args.folder, "" if is_papers else _RECOMMENDED):
+        rules = (
+            "the paper's rules" if is_papers else "dual prices, daily uplift and a 1% cap on cost"
+        )
+        say(f"Copied the 24-bus example to {args.folder}, with {rules}.")
+    else:
+        say(f"{args.folder} is already a copy of the example, so its own settings are used.")
+    days = run_in_prefect(request)
+    if any(day.error for day in days) or not (days and days[-1].run):
+        return conclude(request, days)
+    say("\nOpen the report in a browser. Then try:")
+    steps = _next_steps(request, days[-1].run["run_id"])
+    if not is_papers:
+        steps["the paper's own rule, with no cap"] = "demo --paper"
+    program = "pcm" if shutil.which("pcm") else shlex.quote(short_path(Path(sys.argv[0])))
+    width = max(map(len, steps.values()))
+    for what, command in steps.items():
+        say(f"  {program} {command:<{width}}  # {what}")
+    return 0
+
+
+def _next_steps(request: Request, run_id: int) -> dict[str, str]:
+    """By what it shows, each command."""
+    with request.store.read() as session:
+        inputs, result = load_run(session, run_id)
+    where = shlex.join([str(request.folder), *(["--db", str(request.db)] if request.db else [])])
+    steps = {}
+    if result.baseline:
+        for unit in recommitted(unit_hours(inputs, result, result.baseline))["unit"].head(1):
+            steps["a unit that pcm moved"] = f"explain {where} --unit {shlex.quote(unit)}"
+    bus, hour = result.prices.sort(-result.prices["lmp"], "hour", "bus")["bus", "hour"].row(0)
+    return steps | {
+        "why the highest price is so": f"explain {where} --bus {shlex.quote(bus)} --hour {hour}",
+        "any result, in SQL": f'sql "FROM current_prices" {where}',
+        "the saving at other caps": f"frontier {where} --caps 0.1%,3%",
+        "daily runs, and Prefect's pages": f"serve {where}",
+    }

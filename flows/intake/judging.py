@@ -1,0 +1,133 @@
+"""Every reason to refuse a submission, at once."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import date, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import polars as pl
+
+from flows.intake.readers.table import Table
+from flows.store import inputs as stored
+from flows.store.runs import closed_days
+from flows.store.session import Session
+from schemas import limits
+from schemas.checks import check_market
+from schemas.checks.faults import each_row
+from schemas.errors import Fault, did_you_mean
+from schemas.inputs import Market
+from schemas.settings import Settings
+
+# Within each table, whose rows are judged together.
+_OWNER = {
+    "bids": "unit",
+    "demand_bids": "bus",
+    "load": "bus",
+    "reserve": "product",
+    "outages": "line",
+}
+
+
+def lateness(day: date, settings: Settings, arrived: datetime) -> str | None:
+    gate = settings.gate_close and settings.on_the_day_before(day, settings.gate_close)
+    if not gate or arrived <= gate:
+        return None
+    local = arrived.astimezone(gate.tzinfo)
+    return f"gate_close for {day} was {gate:%F %H:%M}, and it arrived late, at {local:%F %T %Z}."
+
+
+def closed_dates(
+    session: Session, table: Table, arrived: datetime, may_be_late: bool
+) -> Iterator[Fault]:
+    settings, final = stored.market_settings(session), closed_days(session)
+    today = arrived.astimezone(ZoneInfo(settings.timezone)).date()
+    causes = {}
+    for day in table.frame["trade_date"].drop_nulls().unique():
+        if day in final:
+            causes[day] = f"{day} is final, and closed to submissions."
+        elif (window := settings.bid_window_days) is not None and day > today + timedelta(window):
+            causes[day] = f"{day} is more than bid_window_days ({window}) ahead."
+        elif not may_be_late and (late := lateness(day, settings, arrived)):
+            causes[day] = f"{late} Only the operator can take it, with pcm submit --late REASON."
+    rows = table.frame.filter(pl.col("trade_date").is_in(list(causes)))
+    firsts = rows.unique("trade_date", keep="first")
+    return each_row(firsts, "trade_date", lambda row: causes[row["trade_date"]])
+
+
+def overlaid(market: Market, tables: list[Table]) -> Market:
+    merged = {t.name: stored.overlay(t.name, market.tables[t.name], t.frame) for t in tables}
+    return Market(market.settings, {**market.tables, **merged})
+
+
+def faults_of_sender(
+    session: Session, tables: list[Table], before: Market, who: str, file: str
+) -> tuple[list[Fault], list[Table]]:
+    """And the rows that are the sender's to file. Checks of others would quote their data."""
+    if who not in (known := stored.participants(session)):
+        cause = f"it comes from {who}, who is no participant.{did_you_mean(who, known)}"
+        return [Fault(file, cause)], []
+    faults, theirs = [], []
+    for table in tables:
+        rows = table.frame
+        if table.name == "bids":
+            found, rows = _own_units(rows, before, who)
+        elif "participant" in rows.columns:
+            found, rows = _own_buses(rows, stored.buses_of(session, who), who)
+        else:
+            found, rows = [Fault(file, f"only the operator files {table.name}.")], rows.clear()
+        faults += found
+        theirs.append(replace(table, frame=rows))
+    return faults, theirs
+
+
+def _own_units(rows: pl.DataFrame, market: Market, who: str) -> tuple[list[Fault], pl.DataFrame]:
+    own = pl.concat(market.tables[t].filter(participant=who)["unit"] for t in ("units", "storage"))
+    is_own = pl.col("unit").is_in(own.implode())
+    faults = each_row(
+        rows.filter(~is_own),
+        "unit",
+        lambda r: f"unit {r['unit']} is not {who}'s.{did_you_mean(r['unit'], own)}",
+    )
+    return list(faults), rows.filter(is_own.fill_null(True))
+
+
+def _own_buses(rows: pl.DataFrame, buses: list[str], who: str) -> tuple[list[Fault], pl.DataFrame]:
+    is_theirs, is_named = pl.col("participant") == who, pl.col("bus").is_in(buses)
+    faults = [
+        *each_row(
+            rows.filter(~is_theirs), "participant", lambda _: f"must be {who}, whose inbox this is."
+        ),
+        *each_row(
+            rows.filter(is_theirs, ~is_named),
+            "bus",
+            lambda r: f"the operator's own data does not name {who} at bus {r['bus']}.",
+        ),
+    ]
+    return faults, rows.filter(is_theirs, is_named)
+
+
+def faults_in_market(before: Market, tables: list[Table]) -> list[Fault]:
+    """Some checks need whole offers. So they are made again, without those that have faults."""
+    unsound = [table.name for table in tables if table.faults]
+    found = check_market(overlaid(before, tables), unsound)
+    known = [*found, *(fault for table in tables for fault in table.faults)]
+    if 0 < len(known) < limits.FAULTS_OF_A_KIND:  # past that, some faulty rows are not named
+        rest = [sound for table in tables if (sound := _without_faulty_owners(table, known))]
+        found += check_market(overlaid(before, rest))
+    # A fault that was there already is not this file's.
+    already = set(check_market(before)) if found else set()
+    return [fault for fault in dict.fromkeys(found) if fault not in already]
+
+
+def _without_faulty_owners(table: Table, faults: list[Fault]) -> Table | None:
+    """None if nothing is left, or if a faulty row could be anyone's."""
+    rows, owner = table.frame, _OWNER[table.name]
+    places = pl.DataFrame(
+        [(fault.file, fault.row) for fault in faults], rows["file", "row"].schema, orient="row"
+    )
+    faulty = rows.join(places, on=["file", "row"], how="semi")
+    was_read = set(faulty["file", "row"].rows())
+    if faulty[owner].has_nulls() or any((f.file, f.row) not in was_read for f in table.faults):
+        return None
+    rest = rows.join(faulty, on=owner, how="anti")
+    return Table(table.name, rest, []) if rest.height else None

@@ -1,0 +1,64 @@
+"""What a sender is told of a submission, and the record of them all."""
+
+from dataclasses import dataclass, fields, replace
+from datetime import date, datetime
+from zoneinfo import ZoneInfo
+
+from flows.intake.dropbox import Dropbox
+from flows.store.inputs import market_settings
+from flows.store.session import Session
+
+
+@dataclass(frozen=True)
+class Receipt:
+    """A row of `submissions`, with its arrival in the market's time zone."""
+
+    submission_id: int
+    arrived_by: datetime
+    received_at: datetime
+    file: str
+    participant: str | None
+    kind: str | None
+    trade_dates: list[date]
+    status: str
+    reasons: list[str]
+    changes: list[str]
+    notices: list[str]
+    late_reason: str | None
+    void_reason: str | None
+    sha256: str | None
+
+    @property
+    def arrival(self) -> str:
+        return f"{self.arrived_by:%F %T %Z}"
+
+    @property
+    def span(self) -> str:
+        ends = self.trade_dates[:1] + self.trade_dates[-1:]
+        return " to ".join(dict.fromkeys(map(str, ends)))
+
+    def __str__(self) -> str:
+        about = f" ({self.kind} for {self.span})" if self.span else ""
+        head = f"Submission {self.submission_id}, {self.file}{about}: {self.status}."
+        voided = [f"It was made void: {self.void_reason}"] if self.void_reason else []
+        said = [*self.reasons, *self.changes, *self.notices]
+        return "\n  ".join([head, *voided, *said, f"It arrived at {self.arrival}."])
+
+
+def receipts(session: Session, where: str = "true", *values: object) -> list[Receipt]:
+    """In order of arrival. For a file that an earlier release took, its own best guess of that."""
+    columns = ", ".join(field.name for field in fields(Receipt))
+    rows = session.rows(
+        f"""SELECT {columns} FROM (
+            SELECT * REPLACE (coalesce(arrived_by, arrived_at) AS arrived_by) FROM submissions)
+        WHERE {where} ORDER BY arrived_at, submission_id""",
+        *values,
+    )
+    zone = ZoneInfo(market_settings(session).timezone)
+    found = (Receipt(*row) for row in rows)
+    return [replace(r, arrived_by=r.arrived_by.astimezone(zone)) for r in found]
+
+
+def write_receipt(receipt: Receipt, beside: Dropbox) -> None:
+    footer = f"Recorded {receipt.received_at:%Y-%m-%d %H:%M:%S} UTC. SHA-256 {receipt.sha256}."
+    beside.write(f"{receipt.file}.{receipt.submission_id}.receipt.txt", f"{receipt}\n{footer}\n")

@@ -1,0 +1,71 @@
+"""What each step of the pipeline found, for Prefect's log."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from flows.analysis.trade_off import dollars, trade_off
+from flows.report import wording
+from pcm_core.result import Solved
+from schemas.checks.faults import counted, figure
+from schemas.inputs import DayInputs, Market
+from schemas.results import Result
+
+
+def market_in_brief(market: Market) -> str:
+    sizes = (f"{market.tables[name].height:,} {name}" for name in ("buses", "lines", "units"))
+    return ", ".join(sizes)
+
+
+def _ingested(market: Market) -> str:
+    dates = counted(len(market.dates), "date")
+    return f"The folder has no faults: {market_in_brief(market)}, and {dates} with load and bids."
+
+
+def _assembled(inputs: DayInputs) -> str:
+    offering = counted(inputs.tables["bids"]["unit"].n_unique(), "unit")
+    load_mwh = figure(float(inputs.tables["load"]["mw"].sum()))
+    return (
+        f"{inputs.trade_date} has {counted(inputs.hours, 'hour')}, offers from {offering}, and "
+        f"{load_mwh} MWh of load. Units start from {inputs.starting_state}."
+    )
+
+
+def _solved(solved: Solved) -> str:
+    on, options = solved.choice.outcome.schedule.on, solved.options
+    start = f", starting from run {solved.started_from}" if solved.started_from else ""
+    stop = " The time limit stopped it." if solved.hit_time_limit else ""
+    return (
+        f"Solved by {options.mechanism} with {options.pricing} pricing in {solved.seconds:.1f} s"
+        f"{start}. It commits {on.any(axis=1).sum():,} of {counted(len(on), 'unit')}.{stop}"
+    )
+
+
+def _settled(result: Result) -> str:
+    run = result.summary
+    paid = f"The payment is {dollars(run.payment)}, and the bid cost {dollars(run.bid_cost)}."
+    return " ".join([paid, *trade_off(run.model_dump())])
+
+
+def _audited(result: Result) -> str:
+    return f"The audit passed. Status: {wording.proof(result.summary.model_dump())}."
+
+
+def _published(found: tuple[Mapping[str, Any], bool]) -> str:
+    run, changed = found
+    return f"{'Published' if changed else 'Still current:'} {wording.headline(run)}"
+
+
+def _reported(path: Path) -> str:
+    return f"Wrote {path}"
+
+
+FINDINGS: dict[str, Callable[[Any], str]] = {
+    "ingest": _ingested,
+    "assemble inputs": _assembled,
+    "solve": _solved,
+    "settle": _settled,
+    "audit": _audited,
+    "publish": _published,
+    "report": _reported,
+}
