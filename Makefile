@@ -21,7 +21,7 @@ test: install
 	POLARS_MAX_THREADS=1 $(BIN)/pytest -q -n 2 --dist loadgroup
 
 test-slow: install
-	$(INSTALL) -e ".[pypsa]"
+	$(INSTALL) -e ".[benchmark]"
 	$(BIN)/pytest -q -m slow
 
 # Fails if the quick tests of the core take under 95% of the mechanisms' branches.

@@ -5,11 +5,10 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from datetime import date, datetime, timedelta
+from datetime import date
 from functools import partial
 from pathlib import Path
 from typing import Any
-from zoneinfo import ZoneInfo
 
 from prefect import flow, get_client, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
@@ -19,24 +18,26 @@ from prefect.events import emit_event
 from prefect.runtime import flow_run
 from prefect.states import Completed, Failed
 
+from flows.causes import rerun_cause
 from flows.intake.inbox import take_inbox, waiting
 from flows.intake.readers.cells import Notify, ignore
 from flows.pipeline import Cleared, Pipeline, T
 from flows.report.artifact import day_artifact, message_artifact
 from flows.report.findings import FINDINGS
 from flows.report.page import prune_reports, write_report
-from flows.report.wording import describe, run_name, shortages, warnings
+from flows.report.wording import DAILY_RUN, describe, run_name, shortages, warnings
 from flows.request import Request
-from flows.store.causes import rerun_cause
 from flows.store.inputs import clearable_dates, market_settings
 from flows.store.runs import note_failure
 from pcm_core.solver.budget import Reporter
 from schemas.checks.faults import counted
+from schemas.clock import day_after
 from schemas.errors import BadInput, Fault, PcmError, StoreError
 
 # A rerun waits for submissions to pause this long, so that a burst costs few solves.
 _QUIET_SECONDS, _MOST_WAIT_SECONDS = 3.0, 60.0
-BY_HAND, _DAILY, _LOOKING = "run by hand", "daily run", "looking for changes"
+_RECEIPTS_LOGGED = 20
+BY_HAND, _LOOKING = "run by hand", "looking for changes"
 _UP_TO_DATE = "Every day was already up to date."
 
 
@@ -95,8 +96,10 @@ class FlowPipeline(Pipeline):
 
     def starting(self, day: date) -> None:
         with self.store.read() as session:
-            why = None if self._cause == BY_HAND else rerun_cause(session, day)
-        self._causes[day] = f"rerun for {why}" if why else self._cause or "first clearing"
+            rerun = None if self._cause == BY_HAND else rerun_cause(session, day)
+        self._causes[day] = f"rerun for {rerun[0]}" if rerun else self._cause or "first clearing"
+        for receipt in rerun[1][-_RECEIPTS_LOGGED:] if rerun else ():
+            get_run_logger().info("%s", receipt)
         self._subject = run_name(self.request.market, [day], self._causes[day])
         # The first day's cause is what the later ones follow from.
         self._rename(next(iter(self._causes.values())))
@@ -176,7 +179,7 @@ def run_flow(pipeline: FlowPipeline) -> list[Cleared]:
 def _first_name() -> str:
     given = flow_run.parameters
     market = Request(folder=given["folder"]).market
-    return run_name(market, [], _DAILY if given.get("daily") else _LOOKING)
+    return run_name(market, [], DAILY_RUN if given.get("daily") else _LOOKING)
 
 
 @flow(name="pcm-market", flow_run_name=_first_name, persist_result=False)
@@ -185,7 +188,7 @@ def operate(
 ) -> State[Any]:
     """Take the inbox, then clear every day that is due or whose inputs have changed."""
     request = Request(folder=Path(folder), db=Path(db) if db else None, flags=flags or {})
-    pipeline = FlowPipeline(request, _DAILY if daily else None)
+    pipeline = FlowPipeline(request, DAILY_RUN if daily else None)
 
     def work() -> list[Cleared]:
         pipeline.ingest_if_changed()
@@ -213,8 +216,7 @@ def _missing_tomorrow(pipeline: FlowPipeline) -> list[Cleared]:
     """A daily run with nothing to clear is a failure that the operator must hear of."""
     with pipeline.store.read() as session:
         zone, dates = market_settings(session).timezone, clearable_dates(session)
-    scheduled: datetime = flow_run.scheduled_start_time
-    tomorrow = scheduled.astimezone(ZoneInfo(zone)).date() + timedelta(days=1)
+    tomorrow = day_after(flow_run.scheduled_start_time, zone)
     if tomorrow in dates:
         return []
     cause = "has no load or no bids yet. It will be cleared when they arrive."

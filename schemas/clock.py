@@ -5,6 +5,10 @@ from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 
+def day_after(instant: datetime, timezone: str) -> date:
+    return instant.astimezone(ZoneInfo(timezone)).date() + timedelta(days=1)
+
+
 @lru_cache(maxsize=4096)
 def hour_starts(day: date, timezone: str) -> tuple[datetime, ...]:
     """The UTC instant at which each hour of the local day starts."""

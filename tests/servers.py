@@ -2,6 +2,9 @@
 
 import os
 import socket
+import subprocess
+import sys
+from contextlib import contextmanager
 
 import httpx
 import pytest
@@ -52,6 +55,25 @@ class Server:
         return (
             httpx.post(f"{self.url}/{kind}/filter", json=body, timeout=30).raise_for_status().json()
         )
+
+
+@contextmanager
+def dask_cluster(env, cwd):
+    """A scheduler's address, and the processes of its two workers."""
+    distributed = pytest.importorskip("distributed")
+    address, dask = f"tcp://127.0.0.1:{free_port()}", [sys.executable, "-m", "dask"]
+    quiet = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    commands = [[*dask, "scheduler", "--port", address.split(":")[2], *quiet]]
+    commands += [[*dask, "worker", address, "--no-nanny", "--nthreads", "1", *quiet]] * 2
+    cluster = [subprocess.Popen(command, env=env, cwd=cwd) for command in commands]
+    try:
+        with distributed.Client(address, timeout=60) as client:
+            client.wait_for_workers(2, timeout=60)
+        yield address, cluster[1:]
+    finally:
+        for member in cluster:
+            member.kill()
+            member.wait()
 
 
 def answers(url):

@@ -1,8 +1,8 @@
 """The docs' commands, queries and names are real."""
 
 import json
+import os
 import re
-import shlex
 import shutil
 import subprocess
 import sys
@@ -10,18 +10,78 @@ import sys
 import pytest
 
 from flows.cli.arguments import build_parser
+from flows.cli.demo import RECOMMENDED
 from schemas.settings import Settings
+from tests.doc_pages import (
+    PAGES,
+    assert_shows,
+    blocks,
+    commands,
+    exit_code_of,
+    fenced,
+    run,
+    words_of,
+)
 from tests.flows.intake.test_importers import MATPOWER, PGLIB, RTS
 from tests.flows.intake.test_real_importers import INSTANCE, offer_report
-from tests.support import DATA, ROOT, bids, load, process, sql, succeed, write
+from tests.servers import answers, dask_cluster, free_port
+from tests.support import (
+    DATA,
+    PCM,
+    ROOT,
+    SHARED,
+    bids,
+    eventually,
+    load,
+    process,
+    random_market,
+    sql,
+    succeed,
+    write,
+)
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
+COMMANDS = [c for b in blocks("sh", [p for p in PAGES if p != TUTORIAL]) for c in commands(b)]
 pytestmark = pytest.mark.xdist_group("prefect")
 
 
-def blocks(language):
-    pattern = re.compile(rf"```{language}\n(.*?)```", re.DOTALL)
-    return [block for page in PAGES for block in pattern.findall(page.read_text("utf-8"))]
+def starting(start):
+    return [command for command in COMMANDS if command.startswith(start)]
+
+
+def test_every_block_is_of_a_kind_that_a_test_here_runs():
+    languages = {language for page in PAGES for language, _ in fenced(page)}
+    assert languages == {"sh", "python", "sql", "toml", "text", ""}
+    kinds = "pcm ", "make ", "python -m benchmarks."
+    assert sum(len(starting(kind)) for kind in kinds) == len(COMMANDS)
+    for command in starting("pcm "):
+        build_parser().parse_args(words_of(command)[1:])
+
+
+def test_the_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    printed, outputs = "", 0
+    for language, text in fenced(TUTORIAL):
+        if language == "text":
+            assert_shows(printed, text)
+            outputs += 1
+            continue
+        printed = ""
+        for command in commands(text):
+            done = run(command)
+            assert done.code == exit_code_of(command), (command, done.err)
+            printed += done.out
+    assert outputs == 3
+
+
+def serve_and_stop(words):
+    """On a free port in place of the page's."""
+    words[words.index("--port") + 1] = str(port := free_port())
+    with subprocess.Popen([*PCM, *words], stdout=subprocess.PIPE, text=True) as service:
+        assert any("Serving" in line for line in service.stdout)
+        assert eventually(lambda: answers(f"http://127.0.0.1:{port}/api"))
+        service.terminate()
+    return service.returncode
 
 
 @pytest.mark.slow
@@ -37,22 +97,72 @@ def test_commands_and_queries(server, tmp_path, monkeypatch):
     write(tmp_path, {**sources, "demand.csv": load(*[36] * 24)})
     quickly = ["--gap", "0.9"]
     succeed("clear", "demo", *quickly)
-    lines = [
-        line.removeprefix(".venv/bin/") for block in blocks("sh") for line in block.splitlines()
-    ]
-    commands = [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("pcm ")]
-    assert len(commands) > 15
-    for words in commands:
-        args = build_parser().parse_args(words)
-        if args.command == "serve" or "--dask" in words:
-            continue  # they have tests of their own
+    assert len(starting("pcm ")) > 15
+    for command in starting("pcm "):
+        args = build_parser().parse_args(words := words_of(command)[1:])
         words += quickly * ("demo" in words and "gap" in args)
-        if args.command in ("demo", "run") or (args.command == "compare" and args.first):
-            assert process(*words, env=server.env).returncode == 0, words
+        if args.command == "serve":
+            code = serve_and_stop(words)
+        elif "--dask" in words:
+            with dask_cluster(server.env, tmp_path) as (address, _):
+                words[words.index("--dask") + 1] = address
+                code = process(*words, "--force", env=server.env).returncode
         else:
-            succeed(*words)
+            code = process(*words, env=server.env).returncode
+        assert code == exit_code_of(command), command
     for query in blocks("sql"):
         assert sql(tmp_path / "demo", query), query
+
+
+@pytest.mark.slow
+def test_make_and_what_the_readme_shows_of_the_demo(tmp_path):
+    """In a copy of the checkout that shares its environment, with few tests and a tiny benchmark."""
+    shutil.copy(ROOT / "Makefile", tmp_path)
+    for name in (".venv", "pyproject.toml", "constraints.txt", "tests", "docs", "data"):
+        (tmp_path / name).symlink_to(ROOT / name)
+    env = {**os.environ, "PATH": os.defpath, "MAKEFLAGS": "-s"}
+    env |= {"PYTEST_ADDOPTS": "tests/schemas", "MARKETS": "data/example-2"}
+    printed = ""
+    for command in starting("make "):
+        words = [*words_of(command), "--assume-old=install", "INSTALL=true"]
+        done = subprocess.run(words, cwd=tmp_path, env=env, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        printed += done.stdout
+    (shown,) = blocks("text", [ROOT / "README.md"])
+
+    def without_results(text):
+        """Which depend on the processor."""
+        text = re.sub(r"(?<=participant:).*|(?<=fuel:).*|(?<=differently:).*|--unit \S+", "", text)
+        return re.sub(r"[\d,. ]+", " ", text)
+
+    assert_shows(without_results(printed), without_results(shown))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", starting("python -m benchmarks."))
+def test_benchmark_commands(command, tmp_path):
+    """On a tiny market, or briefly, in place of the page's hours."""
+    folder = write(tmp_path / "m", random_market(1, hours=24))
+    for name in ("benchmarks", "docs", "data"):
+        shutil.copytree(ROOT / name, tmp_path / name)
+    if "plots" in command:
+        pytest.importorskip("matplotlib")
+    words = words_of(command.replace("...", "").replace("SECONDS", "20"))
+    words = [word.replace("FOLDER", str(folder)) for word in words]
+    if "RTS-GMLC" in words:
+        if not SHARED.is_dir():
+            pytest.skip("the data set is absent")
+        words[words.index("RTS-GMLC")] = SHARED / "raw" / "RTS-GMLC"
+        words += ["--time-limit", "8"]
+    if "benchmarks.store" in words:
+        words += ["--days", "1"]
+    done = subprocess.run([sys.executable, *words[1:]], cwd=tmp_path, capture_output=True)
+    assert done.returncode == 0, done.stderr
+    assert "plots" in command or done.stdout.count(b"\n|") >= 2, done.stdout
+
+
+def test_the_readmes_settings_are_the_demos():
+    assert blocks("toml", [ROOT / "README.md"]) == [RECOMMENDED.lstrip()]
 
 
 def test_the_python_example():

@@ -15,7 +15,7 @@ from flows.report.wording import short_path
 from flows.request import Request
 from flows.store.runs import load_run
 
-_RECOMMENDED = """
+RECOMMENDED = """
 pricing = "dual"       # today's prices
 uplift = "daily"       # today's make-whole
 max_cost_rise = "1%"   # at most 1% above the least cost
@@ -26,7 +26,7 @@ def demo_command(args: Namespace) -> int:
     is_papers = args.paper or args.method == "surrogate"  # which needs the paper's rules
     args.folder = args.folder or Path("demo-paper" if args.paper else "demo")
     request = request_of(args)
-    if copy_example("rts24", args.folder, "" if is_papers else _RECOMMENDED):
+    if copy_example("rts24", args.folder, "" if is_papers else RECOMMENDED):
         rules = (
             "the paper's rules" if is_papers else "dual prices, daily uplift and a 1% cap on cost"
         )

@@ -33,11 +33,12 @@ def _assembled(inputs: DayInputs) -> str:
 
 def _solved(solved: Solved) -> str:
     on, options = solved.choice.outcome.schedule.on, solved.options
+    units = counted(len(on), "generating unit")
     start = f", starting from run {solved.started_from}" if solved.started_from else ""
     stop = " The time limit stopped it." if solved.hit_time_limit else ""
     return (
         f"Solved by {options.mechanism} with {options.pricing} pricing in {solved.seconds:.1f} s"
-        f"{start}. It commits {on.any(axis=1).sum():,} of {counted(len(on), 'unit')}.{stop}"
+        f"{start}. It commits {on.any(axis=1).sum():,} of {units}.{stop}"
     )
 
 

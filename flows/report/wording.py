@@ -43,6 +43,7 @@ _SHORT = {
     "reserve": "reserve short",
     "overload": "overload",
 }
+DAILY_RUN = "daily run"
 # A wider gap says next to nothing about the result.
 _TELLING_GAP = 0.2
 

@@ -6,13 +6,18 @@ import sys
 from contextlib import suppress
 
 from prefect import get_client
+from prefect.client.schemas.filters import DeploymentFilter, FlowRunFilter
 from prefect.exceptions import ObjectNotFound
 from prefect.runner import Runner
 from prefect.schedules import Cron
 from prefect.types.entrypoint import EntrypointType
 
 from flows.market_flows import operate
+from flows.report.wording import DAILY_RUN, run_name
 from flows.request import Request
+from schemas.clock import day_after
+
+_NAMING_SECONDS = 10
 
 
 def deployment_name(request: Request, kind: str, suffix: str | None = None) -> str:
@@ -31,6 +36,24 @@ async def _retire_unsuffixed(request: Request) -> None:
                 await client.pause_deployment((await client.read_deployment_by_name(name)).id)
 
 
+async def _name_scheduled_runs(request: Request, timezone: str) -> None:
+    """Prefect's scheduler makes the daily runs some days ahead, with random names."""
+    daily = DeploymentFilter.model_validate({"name": {"any_": [deployment_name(request, "daily")]}})
+    scheduled = FlowRunFilter.model_validate({"state": {"type": {"any_": ["SCHEDULED"]}}})
+    while True:
+        await asyncio.sleep(_NAMING_SECONDS)
+        with suppress(Exception):  # the server may be down, and a name can wait
+            async with get_client() as client:
+                runs = await client.read_flow_runs(
+                    deployment_filter=daily, flow_run_filter=scheduled
+                )
+                for run in runs:
+                    assert run.expected_start_time
+                    day = day_after(run.expected_start_time, timezone)
+                    if run.name != (name := run_name(request.market, [day], DAILY_RUN)):
+                        await client.update_flow_run(run.id, name=name)
+
+
 async def _serve(request: Request, timezone: str, daily_run: str) -> None:
     # No prefetch: a flow run that started early would hold one of the two slots while it waits.
     runner = Runner(query_seconds=1, prefetch_seconds=0, limit=2, pause_on_shutdown=False)
@@ -46,7 +69,9 @@ async def _serve(request: Request, timezone: str, daily_run: str) -> None:
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
     await _retire_unsuffixed(request)
+    naming = asyncio.create_task(_name_scheduled_runs(request, timezone))
     await runner.start()
+    naming.cancel()
 
 
 if __name__ == "__main__":

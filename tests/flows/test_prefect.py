@@ -7,7 +7,8 @@ import httpx
 import psutil
 import pytest
 
-from tests.servers import free_port
+from tests.doc_pages import words_of
+from tests.servers import dask_cluster
 from tests.support import (
     PCM,
     bids,
@@ -15,9 +16,11 @@ from tests.support import (
     eventually,
     load,
     market,
+    offer,
     process,
     random_market,
     sql,
+    succeed,
     value,
     write,
 )
@@ -41,20 +44,42 @@ def events(server, folder):
     ]
 
 
-def test_a_run_has_a_task_for_each_step_an_artifact_an_event_and_a_report(server, folder):
+def logs(server, run, last="Finished in state"):
+    def found():
+        own = server.find("logs", logs={"flow_run_id": {"any_": [run["id"]]}})
+        lines = [log["message"] for log in own]
+        return lines if any(line.startswith(last) for line in lines) else None
+
+    return eventually(found)
+
+
+def test_a_run_has_a_task_for_each_step_an_artifact_an_event_and_a_report(server, tmp_path):
+    folder = write(tmp_path / "{town} *1*", market())
     done = process("run", folder, env=server.env)
     assert done.returncode == 0, done.stderr
     run, this = flow_run(server, folder)
-    assert run["state_type"] == "COMPLETED"
-    steps = {"ingest", "assemble inputs", "solve", "settle", "audit", "publish", "report"}
-    eventually(
-        lambda: (
-            {t["name"].rsplit("-", 1)[0] for t in server.find("task_runs", flow_runs=this)} == steps
-        )
-    )
-    assert "$500.00" in server.find("artifacts", flow_runs=this)[0]["data"]
+    assert (run["state_type"], run["name"]) == ("COMPLETED", "{town} *1* 2026-07-14: run by hand")
+    steps = "assemble inputs", "solve", "settle", "audit", "publish", "report"
+    names = {"ingest {town} *1*: run by hand", *(f"{step} {run['name']}" for step in steps)}
+    eventually(lambda: {t["name"] for t in server.find("task_runs", flow_runs=this)} == names)
+    lines = logs(server, run)
+    assert len(lines) == 9 and "Finished in state Completed()" not in lines
+    for found in ("1 buses, 0 lines, 2 units", "50 MWh of load", "The payment is $500.00"):
+        assert any(found in line for line in lines), found
+    (artifact,) = server.find("artifacts", flow_runs=this)
+    assert artifact["data"].startswith(r"### {town} \*1\* 2026-07-14 revision 1")
+    assert "$500.00" in artifact["data"] and artifact["data"].endswith("| 1 | 10.00 | 10.00 |")
     assert eventually(lambda: events(server, folder)) == ["pcm.day.published"]
     assert (folder / "market.duckdb.reports" / "2026-07-14-run-1.html").exists()
+
+
+def test_a_rerun_is_named_for_its_submission_and_logs_the_receipt(server, folder, cleared):
+    succeed("submit", folder, write(folder.parent, {"new.csv": offer(12)}) / "new.csv")
+    script = "import sys; from flows.market_flows import operate; operate(sys.argv[1])"
+    subprocess.run([sys.executable, "-c", script, folder], env=server.env, check=True)
+    run, _ = flow_run(server, folder)
+    assert run["name"] == "market 2026-07-14: rerun for submission 1"
+    assert any("whole day's offer of unit cheap" in line for line in logs(server, run))
 
 
 def test_an_infeasible_day_fails_in_prefect_and_is_not_retried(server, folder):
@@ -75,7 +100,16 @@ def test_demo_needs_no_server_and_ignores_a_users_own_packages(tmp_path):
         write(tmp_path / name, {"__init__.py": "raise SystemExit('the wrong package')"})
     done = process("demo", "--mechanism", "bcm", "--gap", "0.05", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert done.stdout.endswith("2026-07-14-run-1.html\n")
+    assert "Report: demo/market.duckdb.reports/2026-07-14-run-1.html" in done.stdout
+    suggested = [words_of(line)[1:] for line in done.stdout.splitlines() if "  # " in line]
+    assert ["demo", "--paper"] in suggested
+    for words in suggested:
+        if words[0] != "serve":
+            quickly = ["--gap", "0.9"] if words[0] in ("demo", "frontier") else []
+            assert process(*words, *quickly, cwd=tmp_path).returncode == 0, words
+    rules = "SELECT pricing, uplift, max_cost_rise FROM current_runs"
+    assert sql(tmp_path / "demo-paper", rules) == [("candidate", "hourly", None)]
+    assert sql(tmp_path / "demo", rules) == [("dual", "daily", None)]
     assert value(tmp_path / "demo", "SELECT count(*) FROM current_prices") == 24 * 24
     assert not [p for p in psutil.process_iter(["cwd"]) if str(tmp_path) in (p.info["cwd"] or "")]
 
@@ -114,28 +148,18 @@ def test_a_week_on_dask_matches_the_local_run_and_survives_a_lost_worker(server,
     local, remote = write(tmp_path / "local", files), write(tmp_path / "dask", files)
     assert process("compare", local, *span, env=server.env).returncode == 0
 
-    address, dask = f"tcp://127.0.0.1:{free_port()}", [sys.executable, "-m", "dask"]
-    quiet = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    commands = [[*dask, "scheduler", "--port", address.split(":")[2], *quiet]]
-    commands += [[*dask, "worker", address, "--no-nanny", "--nthreads", "1", *quiet]] * 2
-    cluster = [subprocess.Popen(command, env=server.env, cwd=tmp_path) for command in commands]
-    try:
-        with distributed.Client(address, timeout=60) as client:
-            client.wait_for_workers(2, timeout=60)
-            command = [*PCM, "compare", remote, *span, "--dask", address]
-            with subprocess.Popen(
-                command, env=server.env, stderr=subprocess.PIPE, text=True
-            ) as study:
-                solved = (line for line in study.stderr if line.endswith("solved.\n"))
-                assert all(next(solved) for _ in range(6))
-                eventually(lambda: all(client.processing().values()))
-                cluster[1].kill()
-                assert len(list(solved)) == 28 - 6
-        assert study.returncode == 0
-    finally:
-        for member in cluster:
-            member.kill()
-            member.wait()
+    with (
+        dask_cluster(server.env, tmp_path) as (address, workers),
+        distributed.Client(address, timeout=60) as client,
+    ):
+        command = [*PCM, "compare", remote, *span, "--dask", address]
+        with subprocess.Popen(command, env=server.env, stderr=subprocess.PIPE, text=True) as study:
+            solved = (line for line in study.stderr if line.endswith("solved.\n"))
+            assert all(next(solved) for _ in range(6))
+            eventually(lambda: all(client.processing().values()))
+            workers[0].kill()
+            assert len(list(solved)) == 28 - 6
+    assert study.returncode == 0
     assert len(sql(remote, RESULTS)) == 28
     assert sql(remote, RESULTS) == sql(local, RESULTS)
 

@@ -35,14 +35,17 @@ SAVING = market(
 
 def test_the_summary_opens_with_the_trade_off(tmp_path):
     lines = succeed("clear", write(tmp_path, SAVING)).splitlines()
-    assert [line.strip() for line in lines[1:6]] == [
+    assert [line.strip() for line in lines[1:8]] == [
         "Saving against today's practice (bcm, dual prices, daily uplift): $1,150.00 (58.97%).",
+        "That is the fall in the payment, from $1,950.00 to $800.00.",
         "Total cost rises by $50.00 (6.67%; no cap).",
-        "Warning: that is more than 3%. Set max_cost_rise to cap it.",
+        "pcm commits 1 unit differently: it adds 1 unit-hour.",
         "Who pays, in lost profit by participant: cheap $1,200.00.",
         "Who pays, in lost profit by fuel: coal $1,200.00.",
+        "Price takers, who are not made whole, lose $1,200.00 of that.",
     ]
-    assert "Price takers lose $1,200.00" in lines[6]
+    assert "  Warning: cost rises by more than 3%. Set max_cost_rise to cap it." in lines
+    assert not any("Netted" in line or "$0.00" in line for line in lines)
     assert sql(tmp_path, "SELECT count(*), sum(payment) FROM runs") == [(1, 800)]
     assert value(tmp_path, "SELECT payment FROM baseline_runs") == 1950
     assert "Audit passed" in succeed("audit", tmp_path)

@@ -1,24 +1,15 @@
 """compare, explain, export and the report."""
 
-import json
-import os
 import re
-import shutil
-import subprocess
 import zipfile
-from decimal import Decimal
-from html import unescape
 
 import polars as pl
 import pytest
 
 from tests.real_market import real_market
+from tests.reports import cells, charts_of, drawn, in_a_browser, needs_browser, number, report_of
 from tests.support import bids, csv, example, load, market, pcm, sql, succeed, value, write
 
-CHROMIUM = next(
-    filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])), None
-)
-needs_browser = pytest.mark.skipif(not CHROMIUM, reason="there is no browser")
 NAMES = ["<b>x</b>", "=1+1", "[red]y</script>{{1}}"]
 
 
@@ -26,7 +17,7 @@ def test_compare_shows_the_saving_and_its_cost(tmp_path):
     folder = example("example-2-uncongested", tmp_path)
     out = succeed("compare", folder)
     assert re.search(r"Payment +2,535.00 +2,535.00 +2,510.00 +2,040.00", out)
-    assert "pays $470.00 (18.7%) less" in out and "bid cost is $5.00 (0.2%) higher" in out
+    assert "same rules: $470.00 (18.73%)" in out and "Total cost rises by $5.00 (0.25%;" in out
     # Unit 11 earns (25 - 20) x 95 + (7 - 2) x 5 today, and nothing above its bid under pcm.
     assert re.search(r"unit-11 +0.00 +-500.00 +-475.00", out)
     savings = "SELECT saving_same_rule, saving_today, bid_cost_rise_today FROM comparison_results"
@@ -41,7 +32,8 @@ def test_compare_says_plainly_when_pcm_pays_more(tmp_path):
     out = succeed(
         "compare", write(tmp_path, market([50], "reserve_fraction = 0.1", units=units, bids=offers))
     )
-    assert "pcm with candidate pricing pays $800.00 (114.3%) MORE" in out
+    assert "it costs consumers $800.00 (114.29%) MORE" in out
+    assert "That is the rise in the payment, from $700.00 to $1,500.00." in out
 
 
 @pytest.fixture
@@ -85,27 +77,15 @@ def test_a_statement_holds_nobody_elses_data(tmp_path):
     assert pcm("export", folder, "--participant", "Bo Inc", "--out", tmp_path / "all").code == 2
 
 
-def cells(page, table):
-    body = re.search(rf'<table id="{table}">.*?<tbody>(.*?)</tbody>', page, re.DOTALL)[1]
-    return [
-        [unescape(c) for c in re.findall(r"<td[^>]*>(.*?)</td>", row)]
-        for row in body.split("</tr>")[:-1]
-    ]
-
-
-def number(text):
-    return Decimal(text.replace(",", ""))
-
-
-def test_every_figure_in_the_report_equals_the_sql_behind_it(awkward, tmp_path):
-    succeed("report", awkward, "--out", tmp_path / "r.html")
-    page = (tmp_path / "r.html").read_text()
+def test_every_figure_in_the_report_equals_the_sql_behind_it(awkward):
+    page = report_of(awkward)
     for name, text in (headlines := re.findall(r'<b id="(\w+)">\$(.*?)</b>', page)):
         assert number(text) == value(awkward, f"SELECT {name} FROM current_runs")
-    assert len(headlines) == 5 and "Audit passed" in page
+    assert len(headlines) == 3 and "Audit passed" in page
     totals = sql(
         awkward,
-        "SELECT * EXCLUDE (run_id, trade_date, bid_make_whole) FROM current_participant_totals",
+        "SELECT participant, total, energy, load_energy, congestion_rent "
+        "FROM current_participant_totals",
     )
     assert totals
     assert {(who, *map(number, rest)) for who, *rest in cells(page, "statements")} == set(totals)
@@ -119,41 +99,21 @@ def test_every_figure_in_the_report_equals_the_sql_behind_it(awkward, tmp_path):
             awkward, f"SELECT {name} FROM comparison_results ORDER BY pricing DESC, mechanism"
         )
         assert [(number(text),) for text in texts] == stored
-    assert cells(page, "lines") == [["line", NAMES[2], "", "1", "30.00", "20.00", "600.00"]]
+    assert cells(page, "lines") == [[NAMES[2], "line", "1", "30.00", "20.00", "600.00"]]
     changes = sql(awkward, "SELECT item, name, change FROM current_revision_changes")
     assert changes
     assert {(row[0], row[1], number(row[-1])) for row in cells(page, "changes")} == set(changes)
-    charts = json.loads(re.search(r'id="figures">(.*?)</script>', page)[1])
+    charts = charts_of(page)
     assert charts["prices"]["data"][0]["z"] == [
         list(row) for row in sql(awkward, "SELECT lmp FROM current_prices")
     ]
     assert [trace["y"] for trace in charts["dispatch"]["data"]] == [[30], [25], [55]]
 
 
-def in_a_browser(tmp_path, folder, then=""):
-    """The report's body once it is drawn, and the script `then` has run."""
-    succeed("report", folder, "--out", tmp_path / "r.html")
-    page = (tmp_path / "r.html").read_text().rpartition("</body>")[0]
-    (tmp_path / "r.html").write_text(f"{page}<script>{then}</script>")
-    flags = """--headless --disable-gpu --no-first-run --disable-background-networking
-        --disable-component-update --disable-sync --disable-quic --enable-logging=stderr
-        --virtual-time-budget=20000 --dump-dom"""
-    flags += " --no-sandbox" * (os.geteuid() == 0)
-    offline = ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}"]
-    command = [CHROMIUM, *flags.split(), *offline, (tmp_path / "r.html").as_uri()]
-    shown = subprocess.run(command, capture_output=True, text=True, timeout=120)
-    assert shown.returncode == 0 and "CONSOLE" not in shown.stderr
-    return shown.stdout.partition('<script type="application/json"')[0]
-
-
-def drawn(body):
-    return {part.partition('"')[0] for part in body.split('id="chart-')[1:] if "main-svg" in part}
-
-
 @needs_browser
 def test_the_report_draws_offline_with_no_errors_and_names_stay_text(awkward, tmp_path):
     body = in_a_browser(tmp_path, awkward)
-    everyday = {"zones", "prices", "dispatch", "commitment", "congestion"}
+    everyday = {"hourly", "zones", "prices", "dispatch", "commitment", "congestion"}
     assert drawn(body) == everyday | {"comparison", "lagrangian", "multipliers"}
     assert "<b>x</b>" not in re.sub(r'="[^"]*"', "", body)
     assert re.search(r'class="legendtext"[^>]*>&lt;b&gt;x&lt;/b&gt;<', body)
@@ -165,12 +125,12 @@ def test_the_report_of_a_real_market(tmp_path):
     succeed("clear", folder, "--pricing", "dual")
     succeed("frontier", folder, "--pricing", "dual", "--caps", "0.01,0.1")
     body = in_a_browser(tmp_path, folder)
-    assert drawn(body) >= {"storage", "buyers", "reserve", "frontier"}
-    assert 0 < body.index("SHORTAGE") < body.index("against bcm") < body.index('class="figures"')
+    assert drawn(body) >= {"storage", "buyers", "reserve-1", "reserve-2", "frontier"}
+    assert 0 < body.index("SHORTAGE") < body.index('id="chart-hourly"')
     savings = sql(folder, "SELECT saving FROM frontier_results ORDER BY max_cost_rise")
     assert len(savings) == 2
-    assert [(number(row[2]),) for row in cells(body, "frontier")] == savings
-    assert ["L4", "4", "2"] in cells(body, "skipped")
+    assert [(number(row[3]),) for row in cells(body, "frontier")[1:]] == savings
+    assert ["L4", "4", "1-2"] in cells(body, "skipped")
 
 
 @needs_browser

@@ -97,9 +97,9 @@ def own_load(who, mw):
 
 
 def test_a_participant_files_load_only_where_the_operator_names_it(folder):
-    for who in ("Ann Ltd", "Nobody"):
+    for who, cause in (("Ann Ltd", "does not name Ann Ltd at bus 1"), ("Cy", "no participant")):
         done = submit(folder, own_load(who, -40), "--participant", who)
-        assert done.code == 2 and f"does not name {who} at bus 1" in done.err
+        assert done.code == 2 and cause in done.err
     accept(folder, own_load("Town", 0))
     assert submit(folder, own_load("Town", 5), "--participant", "Town").code == 0
     assert payment(folder) == 550

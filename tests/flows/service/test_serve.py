@@ -142,6 +142,8 @@ def test_the_schedule_fires_in_the_markets_time_zone(server, tmp_path):
     )
     with Service(write(tmp_path / "cron", files), env=server.env) as service:
         service.pays(500)
+        names = {f"cron {day + timedelta(ahead)}: daily run" for ahead in (0, 1)}
+        eventually(lambda: names <= {run["name"] for run in flow_runs(server, service.folder)})
     assert value(service.folder, "SELECT created_at FROM runs") > due.replace(second=0)
     runs = flow_runs(server, service.folder)
     assert [run["auto_scheduled"] for run in runs if run["start_time"]] == [True]

@@ -30,7 +30,7 @@ def service(folder, cleared, said, monkeypatch):
     monkeypatch.setattr(supervisor, "_SAVING_SECONDS", 0)
     monkeypatch.setattr(supervisor.Supervisor, "_start_runner", start_runner)
     for needs_prefect in ("_trigger", "_end_orphans"):
-        monkeypatch.setattr(supervisor.Supervisor, needs_prefect, lambda _: None)
+        monkeypatch.setattr(supervisor.Supervisor, needs_prefect, lambda *_: None)
     running = supervisor.Supervisor(Request(folder=folder), None, said.append)
     running.tick()
     yield running

@@ -1,0 +1,173 @@
+"""What the report, `explain` and Prefect's artifact say of how a day came about."""
+
+import re
+from html import unescape
+
+import pytest
+from markdown_it import MarkdownIt
+
+from flows.analysis.differences import changed_hours
+from flows.analysis.limits import rent_by_limit
+from flows.report.artifact import message_artifact
+from tests.real_market import real_market
+from tests.reports import cells, charts_of, in_a_browser, needs_browser, number, report_of
+from tests.support import (
+    bids,
+    clear,
+    daily,
+    inputs_of,
+    load,
+    market,
+    seeds,
+    succeed,
+    with_steam,
+    write,
+)
+
+TODAY = 'uplift = "daily"\npricing = "dual"\nmax_cost_rise = "9%"\n'
+DUAL = "--mechanism", "bcm", "--pricing", "dual"
+
+
+def first_screen(page):
+    return unescape(re.sub(r"<[^>]*>", "", page.partition("<body>")[2].partition("<nav")[0]))
+
+
+def test_the_first_screen_and_how_the_saving_was_made(folder):
+    succeed("clear", write(folder, with_steam(hourly_mw=(50, 65, 65, 40), settings=TODAY)))
+    page = report_of(folder)
+    top = first_screen(page)
+    # The baseline's mean price is (90 x 10 + 130 x 30) / 220.
+    for answer in ("10.00 $/MWh", "baseline's 21.82", "$2,300.00", "rises by $100.00", "Nothing"):
+        assert answer in top
+    series = {trace["name"]: trace["y"] for trace in charts_of(page)["hourly"]["data"]}
+    assert series == {"baseline": [10, 30, 30, 10], "pcm": [10, 10, 10, 10]}
+    assert cells(page, "recommitted") == [
+        ["steam0", "1", "2-3", "30.00", "10.00", "20.00", "500.00"]
+    ]
+    assert cells(page, "changed-hours") == [
+        [hour, "steam0", "30.00", "10.00", "-1,150.00"] for hour in "23"
+    ]
+    assert re.findall(r'<b id="(\w+)"', page) == ["payment", "bid_cost"]
+    assert re.findall('href="#(.*?)"', page) == re.findall('<h2 id="(.*?)"', page)
+    assert set(charts_of(page)) == {"hourly", "recommitted", "dispatch", "commitment"}
+
+    steam, cheap = (succeed("explain", folder, "--unit", unit) for unit in ("steam0", "cheap"))
+    assert "turns it on in hours 2-3. Its LMP then averages 10.00 $/MWh" in steam
+    assert "leaves its commitment as it is" in cheap and "Its LMP differs in hours 2-3" in cheap
+    assert "surplus of $2,400.00, so that changes by -$2,400.00" in cheap
+
+
+def test_what_needs_attention_is_on_the_first_screen(folder):
+    succeed("clear", write(folder, market([50, 161], "load_shed_price = 900")), *DUAL)
+    page = report_of(folder)
+    assert "1 item\nSHORTAGE: 1 MWh of load shed in hour 2" in first_screen(page)
+    assert [band["x0"] for band in charts_of(page)["hourly"]["layout"]["shapes"]] == [1.5]
+    succeed("clear", write(folder, {"load.csv": load(50, 50)}), *DUAL)
+    assert "It replaces revision 1" in first_screen(report_of(folder))
+    assert "no longer current" in first_screen(report_of(folder, "--run", 1))
+
+
+def with_a_cable(**tables):
+    """Bus 2 needs 70 MW. The cable is full in hour 1, out in 2, derated in 3, and slack in 4."""
+    return market(
+        [0] * 4,
+        buses="bus\n1\n2\n",
+        dc_lines="dc_line,from_bus,to_bus,limit_mw\ncable,2,1,40\n",
+        units="unit,bus,p_max_mw\ncheap,1,60\ndear,2,100\n",
+        load=load(70, 70, 70, 20, bus="2"),
+        outages=daily("line,hour,derated_mw", "cable,2,", "cable,3,25"),
+        **tables,
+    )
+
+
+def test_a_dc_line_is_named_as_the_cause_of_a_price(folder):
+    succeed("clear", write(folder, with_a_cable()), *DUAL)
+    said = [succeed("explain", folder, "--bus", 2, "--hour", hour) for hour in (1, 2, 3, 4)]
+    states = "full, at 40 MW", "out of service", "derated and full, at 25 MW"
+    for text, state in zip(said, states):
+        assert f"DC line cable is {state}, so its ends differ by 20.00" in text
+    assert "cable" not in said[3]
+    assert cells(report_of(folder), "lines") == [
+        ["cable", "DC line", "1", "40.00", "20.00", "800.00"],
+        ["cable", "DC line, derated and full", "3", "25.00", "20.00", "500.00"],
+        ["cable", "DC line, out of service", "2", "0.00", "20.00", "0.00"],
+    ]
+
+
+def test_a_dc_line_beside_an_ac_line_is_named_too(folder):
+    lines = "line,from_bus,to_bus,reactance,limit_mw\nwire,1,2,0.1,5\n"
+    succeed("clear", write(folder, with_a_cable(lines=lines)), *DUAL)
+    said = succeed("explain", folder, "--bus", 2, "--hour", 1)
+    assert "line wire is at its limit" in said and "DC line cable is full" in said
+
+
+def test_rent_that_no_limit_collects_has_a_line_of_its_own(folder):
+    # The shift sends 10 MW round the loop and against the full line, so 60 MW cross at $20.
+    lines = "line,from_bus,to_bus,reactance,limit_mw,phase_shift_deg\n"
+    lines += "a,1,2,0.1,25,\nb,1,2,0.1,,-0.572957795\n"
+    files = market(
+        buses="bus\n1\n2\n",
+        lines=lines,
+        units="unit,bus,p_max_mw\ncheap,1,100\ndear,2,100\n",
+        bids=bids("cheap,energy,,100,10", "dear,energy,,100,30"),
+        load=load(90, bus="2"),
+    )
+    succeed("clear", write(folder, files), *DUAL)
+    rows = [(row[0], number(row[-1])) for row in cells(report_of(folder), "lines")]
+    assert rows == [("a", 25 * 40), ("the rest", 60 * 20 - 25 * 40)]
+
+
+@seeds(2, 20)
+def test_on_random_markets_the_limits_explain_the_rent_and_the_hours_the_prices(seed):
+    files = real_market(seed, hours=3)
+    inputs, result = inputs_of(files), clear(files, pricing="dual", gap=0.02)
+    rest = rent_by_limit(inputs, result).filter(name="the rest", kind="rounding")
+    assert abs(rest["rent"].sum()) < 0.5
+    moved = result.prices.join(result.baseline.prices, on=["hour", "bus"])
+    hours = moved.filter((moved["lmp"] - moved["lmp_right"]).abs() > 0.01)["hour"]
+    assert set(hours) <= set(changed_hours(inputs, result, result.baseline)["hour"])
+
+
+@needs_browser
+def test_the_map_shows_outages(tmp_path, folder):
+    succeed("clear", write(folder, with_a_cable()), *DUAL)
+    for hour, kind, text in ((2, "out", "out of service"), (3, "derated", "derated to 25 MW")):
+        slide = f'const s = document.getElementById("map-hour"); s.value = {hour}; s.oninput()'
+        body = in_a_browser(tmp_path, folder, slide)
+        assert f'class="{kind}"' in body and f"<li>DC line cable is {text}</li>" in body
+
+
+@needs_browser
+def test_nothing_is_wider_than_a_narrow_window_or_the_paper(tmp_path, folder):
+    succeed("clear", write(folder, real_market(0, hours=2)), *DUAL)
+    measure = """
+        const page = document.documentElement, spare = page.clientWidth - page.scrollWidth;
+        dispatchEvent(new Event("beforeprint"));
+        const widths = [...document.querySelectorAll(".chart")].map((chart) => chart.layout.width);
+        document.body.dataset.measured = [spare, Math.max(...widths)]"""
+    assert 'data-measured="0,680"' in in_a_browser(tmp_path, folder, measure, width=500)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "<b>x</b> <img src=x> &amp; **a** _b_ ~~c~~ `d` [e](f) ![g](h) \\* | i |",
+        "# a",
+        "1. a",
+        "- a",
+        "+ a",
+        "---",
+        "> a",
+        "```",
+        "<http://a.test>",
+    ],
+)
+def test_users_text_stays_text_in_an_artifact(text):
+    html = MarkdownIt().enable(["table", "strikethrough"]).render(message_artifact(text, text))
+    assert re.findall(r"<(\w+)", html) == ["h3", "ul", "li"]
+    assert unescape(re.search("<li>(.*)</li>", html)[1]).replace("\u2060", "") == text
+
+
+def test_an_address_in_an_artifact_is_no_link():
+    markdown = message_artifact("m", "www.a.test http://a.test a@b.test")
+    assert not re.search(r"www\.|://|\w@", markdown)

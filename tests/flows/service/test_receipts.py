@@ -1,0 +1,211 @@
+"""What a sender and the operator are told of each submission."""
+
+import json
+import random
+import re
+import time
+from datetime import UTC, date, datetime
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from flows.causes import rerun_cause
+from flows.intake.changes import changes
+from flows.intake.submissions import Submission, submit
+from flows.request import Request
+from tests.pcm_core.test_real_market import TWO, two_buses
+from tests.support import (
+    DAY,
+    bids,
+    daily,
+    days_of,
+    joined,
+    load,
+    market,
+    offer,
+    pcm,
+    read,
+    seeds,
+    succeed,
+    write,
+)
+
+DAY_LONG = [50] * 24
+
+
+def send(folder, text, *flags):
+    done = pcm("submit", folder, write(folder.parent, {"new.csv": text}) / "new.csv", *flags)
+    return done.code, [line.strip() for line in (done.out or done.err).splitlines()]
+
+
+def warnings(lines):
+    return [line.partition(", ")[2] for line in lines if line.startswith("Warning: on")]
+
+
+def test_a_receipt_says_what_each_unit_drops(folder):
+    more = "cheap,reserve,,5,1", "cheap,startup,,,9", "dear,reserve,3,5,1", "dear,reserve,4,5,1"
+    write(folder, market(DAY_LONG, bids=bids(*TWO, *more)))
+    sent = "cheap,energy,14,60,11", "dear,energy,,100,30", "dear,energy,7,0", "dear,reserve,4,5,2"
+    code, lines = send(folder, bids(*sent))
+    assert code == 0 and "It replaces the whole day's offer of unit cheap, unit dear." in lines
+    assert warnings(lines) == [
+        "unit cheap drops energy in 23 hours (1-13, 15-24); reserve, startup all day (24 hours).",
+        "unit dear drops energy in 1 hour (7); reserve in 1 hour (3).",
+    ]
+    assert lines[2] in (folder.parent / "new.csv.1.receipt.txt").read_text()
+    # The same again drops nothing, since it replaces the last submission and not the folder.
+    assert (
+        send(folder, bids(*sent))[1][1] == "It does not change the offer of unit cheap, unit dear."
+    )
+
+
+def test_a_receipt_for_buyers_outages_and_load(folder):
+    bid = "bus,mw,price,participant,hour"
+    files = two_buses([30, 30], demand_bids=daily(bid, "2,5,50,mill,"), outages=daily("line", "a"))
+    write(folder, files)
+    assert warnings(send(folder, daily(bid, "2,5,50,mill,2"))[1]) == [
+        "buyer mill at bus 2 drops its bid in 1 hour (1)."
+    ]
+    lines = send(folder, daily("line,hour", "a,1", "b,2"))[1]
+    assert warnings(lines) == ["line a drops its outage in 1 hour (2)."]
+    assert "It adds the outages of line b." in lines
+    assert send(folder, joined(load(35, 30, bus="2"), load(1, 2)))[1][1] == (
+        "It changes 1 row of load, from 30 MWh to 35 MWh in all, "
+        "and adds 2 rows of load, with 3 MWh."
+    )
+
+
+@seeds(3, 40)
+def test_dropped_hours_against_a_count_by_hand(seed):
+    draw = random.Random(seed)
+    day, hours = draw.choice([(DAY, 24), (date(2026, 3, 8), 23), (date(2026, 11, 1), 25)])
+
+    def random_offer():
+        rows = {hour: draw.choice([0, 60]) for hour in draw.sample(range(1, hours + 1), 6)}
+        rows |= draw.choice([{}, {"": 0}, {"": 60}, {"": 60}])
+        held = {hour for hour in range(1, hours + 1) if rows.get(hour, rows.get(""))}
+        text = bids(*(f"cheap,energy,{hour},{mw},10" for hour, mw in rows.items()), day=day)
+        zone = 'timezone = "America/Chicago"'
+        return held, read(market([], zone, bids=text, load=load(*[5] * hours, day=day)))
+
+    (before, old), (after, new) = random_offer(), random_offer()
+    said = " ".join(changes("bids", new.tables["bids"], old, new))
+    spans = re.findall(r"(\d+)(?:-(\d+))?", said.partition(" (")[2])
+    assert {h for a, b in spans for h in range(int(a), int(b or a) + 1)} == before - after
+
+
+def test_a_file_that_a_later_one_has_replaced_changes_nothing(folder, take):
+    write(folder / "inbox", {"first.csv": bids("cheap,energy,,0")})
+    time.sleep(0.02)
+    send(folder, offer(12))
+    assert take()[0].changes == ["It does not change the offer of unit cheap."]
+
+
+def test_dates_that_cannot_be_cleared_are_named(folder):
+    sent = joined(offer(11), *(offer(11, f"2025-07-{n}") for n in (14, 15, 20)))
+    assert any(
+        "no load for 2025-07-14 to 2025-07-15, 2025-07-20." in s for s in send(folder, sent)[1]
+    )
+    assert any("no bids for 2027-01-01." in s for s in send(folder, load(5, day="2027-01-01"))[1])
+    only_buyers = "trade_date,bus,mw,price\n2025-07-20,1,5,50\n"
+    assert "There is no load for 2025-07-20, only demand bids." in send(folder, only_buyers)[1]
+    assert not any("no load" in line for line in send(folder, offer(12))[1])
+
+
+def test_a_receipt_gives_the_time_that_the_gate_judged(folder):
+    write(folder, market([50], 'timezone = "Asia/Tokyo"\nhours = 1\ngate_close = "10:00"'))
+    succeed("status", folder)
+    arrived = datetime(2026, 7, 13, 9, 59, 58, tzinfo=ZoneInfo("Asia/Tokyo")).astimezone(UTC)
+    file = Submission("a.csv", offer(12).encode(), arrived_by=arrived)
+    ((_, receipt),) = submit(Request(folder=folder).store, [file])
+    assert receipt.status == "accepted"
+    assert str(receipt).endswith("It arrived at 2026-07-13 09:59:58 JST.")
+    assert "2026-07-13 09:59:58 JST" in succeed("submissions", folder)
+
+
+def places(lines):
+    return [found[1] for line in lines if (found := re.match(r"new.csv (row \d+, \w+)", line))]
+
+
+def test_a_refusal_lists_every_fault_at_once(folder):
+    units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,50,20\n"
+    write(folder, market(settings='gate_close = "10:00"', units=units))
+    rows = "chaep,energy,,60,10", "dear,enrgy,,9,9", "dear,energy,,999,9", "steam,energy,,5,9"
+    code, lines = send(folder, bids(*rows, day="2020-01-02"))
+    assert (code, places(lines)) == (
+        2,
+        ["row 2, trade_date", "row 2, unit", "row 3, product", "row 4, mw", "row 5, mw"],
+    )
+
+
+def test_a_faulty_row_draws_no_false_fault_from_the_rest_of_its_offer(folder):
+    write(folder, market(units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,20\ndear,1,100,\n"))
+    assert places(send(folder, bids("cheap,energy,,5,9", "cheap,energy,,6o,9"))[1]) == ["row 3, mw"]
+
+
+def test_a_participant_hears_every_fault_and_nothing_of_others(folder):
+    rows = "chaep,energy,,60,10", "dear,energy,,999,9", "cheap,energy,,61,x", "daer,energy,,1,1"
+    _, lines = send(folder, bids(*rows), "--participant", "Ann Ltd")
+    expected = ["row 2, unit", "row 3, unit", "row 4, mw", "row 4, price", "row 5, unit"]
+    assert sorted(places(lines)) == expected
+    assert re.findall(r"Did you mean (\w+)", str(lines)) == ["cheap"] and "100" not in str(lines)
+
+
+def test_a_participant_may_offer_its_own_store(folder):
+    storage = "unit,bus,capacity_mwh,discharge_mw,participant\nstore,1,50,20,Ann Ltd\n"
+    write(folder, market(storage=storage))
+    assert send(folder, bids("store,energy,,20,2"), "--participant", "Ann Ltd")[0] == 0
+
+
+def test_a_misspelt_folder_gets_one_suggestion(folder, take):
+    write(
+        folder / "inbox" / "Anne Ltd", {"b.csv": bids("cheap,energy,,30,9", "cheap,energy,,60,9")}
+    )
+    assert take()[0].reasons == [
+        "b.csv: it comes from Anne Ltd, who is no participant. Did you mean Ann Ltd?"
+    ]
+
+
+def test_submissions_are_listed(folder):
+    assert succeed("submissions", folder) == "No submissions.\n"
+    send(folder, offer(12), "--participant", "Ann Ltd")
+    send(folder, offer("x", "2026-07-15"))
+    succeed("void", folder, 1, "--why", "sent in error")
+    first, second = succeed("submissions", folder).splitlines()[2:4]
+    assert re.fullmatch(
+        r" 1  20\S+ \S+ UTC  Ann Ltd +new.csv  2026-07-14  void +sent in error", first
+    )
+    assert re.search(r"the operator  new.csv  2026-07-15  refused +1 fault", second)
+    found = json.loads(succeed("submissions", folder, "--date", "2026-07-15", "--format", "json"))
+    assert [(row["submission_id"], len(row["reasons"])) for row in found] == [(2, 1)]
+    assert "It was made void: sent in error" in succeed("submissions", folder, 1)
+    assert pcm("submissions", folder, 9).code == pcm("submissions", folder / "none").code == 2
+
+
+@pytest.mark.parametrize(
+    ("mw", "settings"),
+    [(161, "load_shed_price = 900"), (50, "reserve_fraction = 0.1\nreserve_shortage_price = 99")],
+)
+def test_a_shortage_needs_the_operator_until_its_day_is_final(folder, mw, settings):
+    succeed("clear", write(folder, market([mw], settings)))
+    done = pcm("status", folder, "--check", "--format", "json")
+    assert (done.code, [p["kind"] for p in json.loads(done.out)["problems"]]) == (1, ["shortage"])
+    succeed("finalize", folder)
+    succeed("status", folder, "--check")
+
+
+def test_the_cause_of_a_rerun(folder):
+    def cause(day=DAY):
+        with Request(folder=folder).store.read() as session:
+            return (rerun_cause(session, day) or [None])[0]
+
+    succeed("status", write(folder, days_of(market(), 2)[0]))
+    assert cause() is None
+    succeed("clear", folder)
+    assert cause() == "a change to the folder"
+    send(folder, offer(12))
+    send(folder, offer(13))
+    succeed("void", folder, 2, "--why", "x")
+    assert cause() == "submissions 1, 2 made void"
+    succeed("clear", folder, "--date", DAY)
+    assert cause(date(2026, 7, 15)) == "a change to 2026-07-14"

@@ -1,0 +1,39 @@
+"""The solve that begins while Prefect starts."""
+
+import pytest
+
+from flows import pipeline
+from flows.pipeline import Pipeline
+from flows.request import Request
+from tests.support import load, succeed, write
+
+
+def with_a_head_start(folder):
+    own = Pipeline(Request(folder=folder))
+    own.head_start = own.begin_first_day(*own.plan())
+    return own
+
+
+def test_its_result_is_taken_over(folder, monkeypatch):
+    own = with_a_head_start(folder)
+    monkeypatch.setattr(pipeline, "solve_day", lambda *_: pytest.fail("solved twice"))
+    assert own.clear_dates()[0].run["payment"] == 500
+
+
+def test_it_is_dropped_if_the_inputs_change_meanwhile(folder):
+    own = with_a_head_start(folder)
+    write(folder, {"load.csv": load(55)})
+    assert own.clear_dates()[0].run["payment"] == 550
+
+
+def test_its_failure_is_the_days(folder):
+    assert (
+        with_a_head_start(write(folder, {"load.csv": load(999)})).clear_dates()[0].error.exit_code
+        == 3
+    )
+
+
+def test_a_day_that_is_cleared_or_final_needs_none(folder, cleared):
+    assert with_a_head_start(folder).head_start is None
+    succeed("finalize", folder)
+    assert with_a_head_start(write(folder, {"load.csv": load(55)})).head_start is None
