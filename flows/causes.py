@@ -1,32 +1,37 @@
 """Why a cleared day is being cleared again."""
 
-from datetime import date, timedelta
+from datetime import date
 
+from flows.intake.changes import differing
 from flows.intake.receipts import Receipt, receipts
-from flows.store.inputs import current_run
+from flows.store import inputs as stored
+from flows.store.runs import run_row
 from flows.store.session import Session
 from pcm_core.day.carry_over import MOST_AGE
 from schemas.checks.faults import listed
-
-# Between a run's solve and its publication.
-_SETTLING = timedelta(seconds=2)
+from schemas.inputs import day_inputs
+from schemas.rows import DAILY
 
 
 def rerun_cause(session: Session, day: date) -> tuple[str, list[Receipt]] | None:
     """In a few words, and with any submissions behind it. None if the day has no run yet."""
-    if (run_id := current_run(session, day)) is None:
+    if (run_id := stored.current_run(session, day)) is None:
         return None
-    published, solve_seconds = session.rows(
-        """SELECT max(published_at), if(count(*) = 1, max(solve_seconds), 0)
-        FROM publications JOIN runs USING (run_id) WHERE run_id = ?""",
-        run_id,
-    )[0]
-    # It has missed what came while it was being solved.
-    since = published - timedelta(seconds=solve_seconds) - _SETTLING
-    is_new = "status = 'accepted' AND received_at > $2 OR voided_at > $2"
-    if news := receipts(session, f"list_contains(trade_dates, $1) AND ({is_new})", day, since):
-        names = [f"{r.submission_id}{' made void' if r.void_reason else ''}" for r in news]
-        return f"{'submissions' if news[1:] else 'submission'} {listed(names, 3)}", news
+    query = "SELECT max(published_at) FROM publications WHERE run_id = ?"
+    published, numbers = session.value(query, run_id), _new_submissions(session, day, run_id)
+    found = {
+        "submission": receipts(session, "list_contains(?::BIGINT[], submission_id)", numbers),
+        "void submission": receipts(
+            session, "list_contains(trade_dates, ?) AND voided_at > ?", day, published
+        ),
+    }
+    if news := [receipt for own in found.values() for receipt in own]:
+        names = (
+            f"{kind} {listed([r.submission_id for r in own], 3)}"
+            for kind, own in found.items()
+            if own
+        )
+        return " and ".join(names), news
     revised = session.value(
         """SELECT max(trade_date) FROM publications
         WHERE trade_date >= ? AND trade_date < ? AND published_at > ?""",
@@ -34,4 +39,15 @@ def rerun_cause(session: Session, day: date) -> tuple[str, list[Receipt]] | None
         day,
         published,
     )
-    return f"a change to {revised or 'the folder'}", []
+    return f"a change to {revised}" if revised else "changed inputs", []
+
+
+def _new_submissions(session: Session, day: date, run_id: int) -> list[int]:
+    """Those whose rows stand where the day's inputs now differ from the run's."""
+    market = stored.market_on(session, [day])
+    before = stored.load_inputs(session, run_row(session, run_id)["input_hash"]).tables
+    now, files = day_inputs(market, day).tables, set()
+    for name in DAILY:
+        changed, keys = differing(before[name], now[name]), stored.REPLACES[name]
+        files |= set(market.tables[name].join(changed, keys, "semi", nulls_equal=True)["file"])
+    return [number for file in files if (number := stored.submission_of(file))]

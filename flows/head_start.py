@@ -11,6 +11,9 @@ from pcm_core.solver.budget import Reporter
 from schemas.inputs import DayInputs
 from schemas.settings import Options
 
+# Prefect's start slows the solve by a few seconds, which a shorter time limit would feel.
+LEAST_TIME_LIMIT = 120
+
 
 def _job(inputs: DayInputs, options: Options, current: Current | None) -> object:
     return inputs.input_hash, inputs.starting_state, options, current and current.run_id
@@ -37,7 +40,7 @@ class HeadStart:
         self, inputs: DayInputs, options: Options, current: Current | None
     ) -> Callable[[], Solved] | None:
         """A wait for its result, if that is of this very job. The inputs may since have changed."""
-        if self._job == _job(inputs, options, current):
+        if self._job == _job(inputs, options, current) and not self._abandoned.is_set():
             return self._solved.result
         self.close()
         return None

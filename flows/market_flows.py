@@ -23,14 +23,13 @@ from flows.intake.inbox import take_inbox, waiting
 from flows.intake.readers.cells import Notify, ignore
 from flows.pipeline import Cleared, Pipeline, T
 from flows.report.artifact import day_artifact, message_artifact
-from flows.report.findings import FINDINGS
 from flows.report.page import prune_reports, write_report
-from flows.report.wording import DAILY_RUN, describe, run_name, shortages, warnings
+from flows.report.step_log import LOG_LINES
+from flows.report.wording import DAILY_RUN, RERUN, describe, headline, run_name, shortages, warnings
 from flows.request import Request
 from flows.store.inputs import clearable_dates, market_settings
 from flows.store.runs import note_failure
 from pcm_core.solver.budget import Reporter
-from schemas.checks.faults import counted
 from schemas.clock import day_after
 from schemas.errors import BadInput, Fault, PcmError, StoreError
 
@@ -89,7 +88,7 @@ class FlowPipeline(Pipeline):
         )
         def run() -> T:
             found = work()
-            get_run_logger().info("%s", FINDINGS[name](found))
+            get_run_logger().info("%s", LOG_LINES[name](found))
             return found
 
         return run()
@@ -147,17 +146,19 @@ class FlowPipeline(Pipeline):
             _artifact(message_artifact(f"{self.request.market} was not cleared", str(error)))
             raise
         if not days:
-            self._rename(f"{self._cause}, nothing to clear" if self._cause else "nothing to clear")
+            if self._cause is None:
+                self._rename("nothing to clear")
             get_run_logger().info(_UP_TO_DATE)
             _artifact(message_artifact(self.request.market, _UP_TO_DATE))
         if errors := [f"{day.day}: {day.error}" for day in days if day.error]:
             return days, Failed(message=errors[0])
-        return days, Completed(message=f"Cleared {counted(len(days), 'day')}.")
+        return days, Completed(message=" ".join(headline(day.run) for day in days[-3:] if day.run))
 
 
 def _artifact(markdown: str) -> None:
     with suppress(Exception):  # the store has the facts, whether or not the server is up
-        create_markdown_artifact(markdown, key="pcm-summary")
+        heading = markdown.partition("\n")[0].lstrip("# ")
+        create_markdown_artifact(markdown, key="pcm-summary", description=heading)
 
 
 def run_flow(pipeline: FlowPipeline) -> list[Cleared]:
@@ -178,6 +179,8 @@ def run_flow(pipeline: FlowPipeline) -> list[Cleared]:
 
 def _first_name() -> str:
     given = flow_run.parameters
+    if flow_run.name and flow_run.name.endswith((DAILY_RUN, RERUN)):  # as pcm serve named it
+        return str(flow_run.name)
     market = Request(folder=given["folder"]).market
     return run_name(market, [], DAILY_RUN if given.get("daily") else _LOOKING)
 

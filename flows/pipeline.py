@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from flows.head_start import HeadStart
+from flows.head_start import LEAST_TIME_LIMIT, HeadStart
 from flows.intake.ingest import has_changed, ingest
 from flows.intake.readers.cells import Notify, ignore
 from flows.request import Request, options_for
@@ -87,6 +87,8 @@ class Pipeline:
 
     def begin_first_day(self, dates: list[date], options: Options) -> HeadStart | None:
         """None if it needs no solve, or if its inputs have a fault, which clearing will report."""
+        if options.time_limit < LEAST_TIME_LIMIT:
+            return None
         with self.store.read() as session:
             open_days = sorted(set(dates) - runs.closed_days(session))
         with suppress(BadInput):

@@ -7,12 +7,13 @@
 The names in __all__ are the whole public API.
 """
 
+import inspect
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from datetime import date
+from datetime import date, datetime
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +55,17 @@ __all__ = [
 
 
 def _warn(notice: str) -> None:
-    warnings.warn(notice, stacklevel=2)
+    """At the caller's own line."""
+    level, frame, package = 1, inspect.currentframe(), str(Path(__file__).parent) + os.sep
+    while frame and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(notice.removeprefix("Warning: "), stacklevel=level)
+
+
+def _warn_of_unused(options: Mapping[str, Any], function: str, *names: str) -> None:
+    for name in names:
+        if options.get(name) is not None:
+            _warn(f"{name} is not used: {function} sets it for each result.")
 
 
 @contextmanager
@@ -100,6 +111,8 @@ def make_market(base: Market | None = None, /, **changes: Any) -> Market:
 
 def _day(market: Market, trade_date: date | str | None) -> DayInputs:
     _require_market("market", market)
+    if isinstance(trade_date, datetime):
+        trade_date = trade_date.date()
     days = [day for day in market.dates if trade_date is None or str(day) == str(trade_date)]
     if len(days) != 1:
         dates = ", ".join(map(str, market.dates[:10])) or "none"
@@ -139,6 +152,7 @@ def compare(
     market: Market, trade_date: date | str | None = None, **options: Any
 ) -> dict[tuple[str, str], Result]:
     """Both mechanisms under both price rules, by (mechanism, pricing)."""
+    _warn_of_unused(options, "compare", "mechanism", "pricing")
     return {pair: clear(market, trade_date, **variant_flags(options, *pair)) for pair in VARIANTS}
 
 
@@ -150,6 +164,7 @@ def frontier(
     **options: Any,
 ) -> dict[float, Result]:
     """pcm at each cap on the rise in cost, from one search. Each result has its `baseline`."""
+    _warn_of_unused(options, "frontier", "mechanism", "max_cost_rise")
     with _in_pythons_terms():
         inputs, shares = _day(market, trade_date), checked_caps(caps)
         for warning in cap_warnings("caps", shares):

@@ -1,5 +1,6 @@
 """What a command or a flow run asks for: a market, some dates, and how to clear them."""
 
+import shlex
 from collections.abc import Mapping, Sequence
 from datetime import date
 from pathlib import Path
@@ -47,6 +48,11 @@ class Request(BaseModel):
     def market(self) -> str:
         """The market's name: that of its folder."""
         return self.folder.resolve().name
+
+    @property
+    def as_arguments(self) -> str:
+        """What names this market to another command."""
+        return shlex.join([str(self.folder), *(["--db", str(self.db)] if self.db else [])])
 
     def covers(self, day: date) -> bool:
         return (self.first or day) <= day <= (self.last or day)

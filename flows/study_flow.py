@@ -15,7 +15,7 @@ from prefect.task_runners import ProcessPoolTaskRunner
 
 from flows.analysis.study import Job, Study, work
 from flows.market_flows import quieten_tasks
-from flows.report.findings import FINDINGS
+from flows.report.step_log import LOG_LINES
 from flows.report.wording import run_name
 from schemas.errors import BadInput, Fault, PcmError, Unexpected
 from schemas.results import Result
@@ -28,7 +28,7 @@ def clear(name: str, job: Job) -> Result | PcmError:
     if isinstance(found, PcmError):
         get_run_logger().error("%s", found)
     else:
-        get_run_logger().info("%s", FINDINGS["settle"](found))
+        get_run_logger().info("%s", LOG_LINES["settle"](found))
     return found
 
 

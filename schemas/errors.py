@@ -95,8 +95,13 @@ class StoreUnusable(PcmError):
     kind = "store"
 
 
-def did_you_mean(word: str, choices: Iterable[str]) -> str:
-    """A sentence naming the nearest choice, or nothing if none is near."""
+def nearest(word: str, choices: Iterable[str]) -> str | None:
+    """None if none is near."""
     by_lower = {choice.lower(): choice for choice in choices}
     near = get_close_matches(word.lower(), by_lower, n=1, cutoff=0.7)
-    return f" Did you mean {by_lower[near[0]]}?" if near else ""
+    return by_lower[near[0]] if near else None
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """A sentence naming the nearest choice, or nothing if none is near."""
+    return f" Did you mean {near}?" if (near := nearest(word, choices)) else ""

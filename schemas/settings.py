@@ -10,7 +10,7 @@ from schemas import limits
 from schemas.clock import hour_starts
 from schemas.errors import did_you_mean
 from schemas.rows import ROW_MODELS
-from schemas.shares import from_percent
+from schemas.shares import LARGEST_CAP, from_percent
 
 Mechanism = Literal["pcm", "bcm"]
 Pricing = Literal["candidate", "dual"]
@@ -18,7 +18,7 @@ Method = Literal["search", "exact", "surrogate"]
 Uplift = Literal["hourly", "daily"]
 ShortagePrice = Annotated[float, Field(gt=0, le=limits.PRICE, strict=True)]
 _OR_PERCENT = BeforeValidator(from_percent)
-Cap = Annotated[float, Field(ge=0, le=10), _OR_PERCENT]
+Cap = Annotated[float, Field(ge=0, le=LARGEST_CAP), _OR_PERCENT]
 # Each kind of shortage, and the setting whose price makes it lawful.
 SHORTAGES = {
     "shed": "load_shed_price",
@@ -41,7 +41,9 @@ class Settings(BaseModel):
     mechanism: Mechanism = "pcm"
     pricing: Pricing = "candidate"
     uplift: Uplift = "hourly"
-    max_cost_rise: Annotated[float, Field(ge=0, le=10, strict=True), _OR_PERCENT] | None = None
+    max_cost_rise: (
+        Annotated[float, Field(ge=0, le=LARGEST_CAP, strict=True), _OR_PERCENT] | None
+    ) = None
     n_minus_1: bool = False
     load_shed_price: ShortagePrice | None = None
     surplus_price: ShortagePrice | None = None

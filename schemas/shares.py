@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable
 from decimal import Decimal
 
+LARGEST_CAP = 10
+
 
 def from_percent(value: object) -> object:
     """The share that text such as "1%" means. Anything else is returned as it is."""
@@ -18,8 +20,8 @@ def percent(share: float) -> str:
 def cap_warnings(name: str, caps: Iterable[float | None]) -> list[str]:
     """A cap of 1 was most likely meant as 1%."""
     return [
-        f"Warning: {name} {cap:g} lets cost rise by {percent(cap)}. "
-        f'For {cap:g}%, write "{cap:g}%" or {cap / 100:g}.'
+        f"Warning: {name} sets a cap of {percent(cap)}. "
+        f'If you meant {cap:g}%, write "{cap:g}%" or {cap / 100:g}.'
         for cap in caps
-        if cap is not None and cap >= 1
+        if cap is not None and 1 <= cap <= LARGEST_CAP
     ]

@@ -11,6 +11,7 @@ import pytest
 
 from flows.cli.arguments import build_parser
 from flows.cli.demo import RECOMMENDED
+from flows.intake.examples import copy_example
 from schemas.settings import Settings
 from tests.doc_pages import (
     PAGES,
@@ -87,7 +88,7 @@ def serve_and_stop(words):
 @pytest.mark.slow
 def test_commands_and_queries(server, tmp_path, monkeypatch):
     shutil.copytree(DATA, tmp_path / "data")
-    shutil.copytree(DATA / "rts24", tmp_path / "demo")
+    copy_example("rts24", tmp_path / "demo", RECOMMENDED)
     write(tmp_path / "RTS-GMLC", RTS)
     offer = bids("B22-U50-1,energy,,50,3")
     monkeypatch.chdir(
@@ -116,7 +117,7 @@ def test_commands_and_queries(server, tmp_path, monkeypatch):
 
 @pytest.mark.slow
 def test_make_and_what_the_readme_shows_of_the_demo(tmp_path):
-    """In a copy of the checkout that shares its environment, with few tests and a tiny benchmark."""
+    """In a copy that shares the checkout's environment, with few tests and a tiny benchmark."""
     shutil.copy(ROOT / "Makefile", tmp_path)
     for name in (".venv", "pyproject.toml", "constraints.txt", "tests", "docs", "data"):
         (tmp_path / name).symlink_to(ROOT / name)
@@ -128,6 +129,8 @@ def test_make_and_what_the_readme_shows_of_the_demo(tmp_path):
         done = subprocess.run(words, cwd=tmp_path, env=env, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
         printed += done.stdout
+    demo = printed.partition("Then try")[0]
+    assert "Warning" not in demo and "time limit" not in demo
     (shown,) = blocks("text", [ROOT / "README.md"])
 
     def without_results(text):
@@ -142,7 +145,7 @@ def test_make_and_what_the_readme_shows_of_the_demo(tmp_path):
 @pytest.mark.parametrize("command", starting("python -m benchmarks."))
 def test_benchmark_commands(command, tmp_path):
     """On a tiny market, or briefly, in place of the page's hours."""
-    folder = write(tmp_path / "m", random_market(1, hours=24))
+    folder = write(tmp_path / "m", random_market(1, hours=24 if "store" in command else 2))
     for name in ("benchmarks", "docs", "data"):
         shutil.copytree(ROOT / name, tmp_path / name)
     if "plots" in command:

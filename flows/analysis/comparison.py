@@ -9,6 +9,7 @@ import polars as pl
 from flows.analysis.study import VARIANTS
 from flows.analysis.trade_off import SAME_RULES, TODAY, Costs, TradeOff
 from flows.store.session import Session
+from schemas.shares import percent
 
 ROWS = {
     "payment": "Payment",
@@ -57,16 +58,19 @@ class Comparison:
         found = [self._against("pcm candidate", "bcm candidate", SAME_RULES, "payment")]
         if self.totals["bcm dual"]["payment"] != self.totals["bcm dual"]["netted_payment"]:
             found.append(self._against("pcm dual", "bcm dual", SAME_RULES, "payment"))
-        return found + [
-            self._against(c, "bcm dual", TODAY, "netted_payment")
-            for c in ("pcm candidate", "pcm dual")
-        ]
+        for column in ("pcm candidate", "pcm dual"):
+            found.append(self._against(column, "bcm dual", TODAY, "netted_payment"))
+        if (cap := self.totals["pcm dual"]["max_cost_rise"]) is not None:
+            found.append(f"Each pcm day has a cap of {percent(cap)} above its own baseline.")
+            if len(self.dates) > 1:
+                found[-1] += " That starts from pcm's day before, so the total can rise by more."
+        return found
 
     def _against(self, column: str, baseline: str, name: str, paid: str) -> str:
         before, after = self.totals[baseline], self.totals[column]
         change = TradeOff(Costs.of(before, paid), Costs.of(after))
         rule = f"pcm with {column.split()[1]} pricing."
-        return " ".join([rule, *change.sentences(name, after["max_cost_rise"])])
+        return " ".join([rule, *change.sentences(name)])
 
     def gains(self) -> pl.DataFrame:
         """What pcm adds to each participant's surplus, largest gain first."""

@@ -77,6 +77,17 @@ def recommitted(hours: pl.DataFrame) -> pl.DataFrame:
     )
 
 
+def moved_reserve_prices(result: Result, baseline: Result) -> pl.DataFrame:
+    keys = ["hour", "product", "zone"]
+    before = baseline.reserve_requirements.select(*keys, baseline_price="shadow_price")
+    return (
+        before.join(result.reserve_requirements, on=keys, nulls_equal=True)
+        .select(*before.columns, price="shadow_price")
+        .filter((pl.col("price") - pl.col("baseline_price")).abs() >= MOVED_PRICE)
+        .sort(keys)
+    )
+
+
 def changed_hours(inputs: DayInputs, result: Result, baseline: Result) -> pl.DataFrame:
     """The hours in which a commitment or a price differs."""
     move = pl.col("lmp") - pl.col("baseline_lmp")
@@ -108,6 +119,7 @@ def changed_hours(inputs: DayInputs, result: Result, baseline: Result) -> pl.Dat
     has_changed = pl.any_horizontal(
         pl.col("turned_on", "turned_off").list.len() > 0,
         pl.col("buses_moved") > 0,
+        pl.col("hour").is_in(moved_reserve_prices(result, baseline)["hour"].implode()),
     )
     return (
         hourly_prices(inputs, result)

@@ -78,25 +78,28 @@ def _congestion(day: MarketDay, prices: Prices, at: int, reference: int, t: int)
             "adds": -shadow * shift + 0.0,
         }
     )
-    sections = [Section("Each binding limit adds minus shadow price x shift factor:", table)]
-    if island[at] != island[reference]:
-        rest = prices.lmp[at, t] - prices.lmp[reference, t] + shadow @ shift
-        text = f"The bus is on another island than the reference bus, which adds {rest:+,.2f}."
-        sections.append(Section(text))
-    return sections
+    heading = "Each binding limit adds minus shadow price x shift factor:"
+    if island[at] == island[reference]:
+        return [Section(heading, table)]
+    rest = prices.lmp[at, t] - prices.lmp[reference, t] + shadow @ shift
+    text = f"No AC line joins the bus to the reference bus. Its island adds {rest:+,.2f}."
+    return [Section(heading, table.filter(pl.col("shift_factor").abs() > 1e-9)), Section(text)]
 
 
 def _dc_lines_and_outages(inputs: DayInputs, result: Result, hour: int) -> list[Section]:
-    dc = dc_limits(inputs, result).filter(pl.col("difference").abs() > SAME_PRICE, hour=hour)
-    sections = [
-        Section(
-            f"DC line {r['dc_line']} is {r['state']}"
-            + ("" if r["state"] == OUT else f", at {figure(r['limit_mw'])} MW")
-            + f", so its ends differ by {abs(r['difference']):,.2f}: {r['from_lmp']:,.2f} at bus "
-            f"{r['from_bus']}, and {r['to_lmp']:,.2f} at bus {r['to_bus']}."
-        )
-        for r in dc.to_dicts()
-    ]
+    dc, sections = dc_limits(inputs, result).filter(hour=hour), []
+    for row in dc.to_dicts():
+        text = f"DC line {row['dc_line']} is {row['state']}"
+        if row["state"] != OUT:
+            text += f", at {figure(row['limit_mw'])} MW"
+        if abs(row["difference"]) > SAME_PRICE:
+            ends = (
+                f"{row[f'{end}_lmp']:,.2f} at bus {row[f'{end}_bus']}" for end in ("from", "to")
+            )
+            text += f", so its ends differ by {abs(row['difference']):,.2f}: {', and '.join(ends)}."
+        else:
+            text += ", but its ends have the same price."
+        sections.append(Section(text))
     others = outages(inputs).filter(~pl.col("line").is_in(dc["dc_line"].implode()), hour=hour)
     return [*sections, Section("Outages in this hour:", others["line", "state"])]
 

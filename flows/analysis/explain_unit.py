@@ -7,7 +7,7 @@ from flows.analysis.explain import Section, position_of
 from flows.analysis.trade_off import dollars
 from flows.analysis.who_pays import profit_changes
 from pcm_core.notes import storage_warnings
-from schemas.checks.faults import named_hours
+from schemas.checks.faults import counted, named_hours
 from schemas.inputs import DayInputs
 from schemas.limits import TOLERANCE_MW
 from schemas.results import UNIT_CHARGES, Result
@@ -22,7 +22,8 @@ def explain_unit(inputs: DayInputs, result: Result, unit: str) -> list[Section]:
         amount.filter(charge == c).sum().alias(c) for c in UNIT_CHARGES
     )
     if (own := result.schedules.filter(unit=unit)).height:
-        did = f"is on for {own['is_on'].sum()} hours and produces {own['energy_mw'].sum():,.1f} MWh"
+        hours_on = counted(int(own["is_on"].sum()), "hour")
+        did = f"is on for {hours_on} and produces {own['energy_mw'].sum():,.1f} MWh"
         own = own["hour", "is_on", "energy_mw", "reserve_mw", "bid_cost"]
     else:
         own = result.storage_schedules.filter(unit=unit)
@@ -31,17 +32,19 @@ def explain_unit(inputs: DayInputs, result: Result, unit: str) -> list[Section]:
     lmp = result.prices.filter(bus=about["bus"])["hour", "lmp"]
     hours = own.join(lmp, on="hour").join(money, on="hour", how="left").sort("hour")
     total, cost = float(paid["amount"].sum()), float(hours["bid_cost"].sum())
+    owner = "" if about["participant"] == unit else f" of {about['participant']}"
     text = (
-        f"Unit {unit} of {about['participant']}, at bus {about['bus']}, {did}. It gets "
+        f"Unit {unit}{owner}, at bus {about['bus']}, {did}. It gets "
         f"{dollars(total)} against a bid cost of {dollars(cost)}: "
-        f"a surplus of {dollars(total - cost)}."
+        f"a profit of {dollars(total - cost)}."
     )
     awards = result.reserve_awards.filter(unit=unit)["hour", "product", "mw", "price"]
     warnings = storage_warnings(inputs, result.storage_schedules.filter(unit=unit))
-    sections = [Section(text, hours), *map(Section, warnings)]
-    if result.baseline:
-        sections.append(_beside_baseline(inputs, result, result.baseline, unit))
-    return [*sections, Section("Its reserve awards:", awards)]
+    sections = [Section(text), *map(Section, warnings)]
+    if baseline := result.baseline:
+        sections.append(_beside_baseline(inputs, result, baseline, unit))
+        sections.append(_reserve_beside_baseline(result, baseline, unit))
+    return [*sections, Section("Its hours:", hours), Section("Its reserve awards:", awards)]
 
 
 def _beside_baseline(inputs: DayInputs, result: Result, baseline: Result, unit: str) -> Section:
@@ -52,7 +55,8 @@ def _beside_baseline(inputs: DayInputs, result: Result, baseline: Result, unit: 
 
     moved, redispatched = differs("lmp", MOVED_PRICE), differs("energy_mw", TOLERANCE_MW)
     changed = hours.filter(moved | redispatched | (pl.col("is_on") != pl.col("baseline_is_on")))
-    said = ["Against the baseline, pcm leaves its commitment as it is."]
+    is_store = unit in result.storage_schedules["unit"]
+    said = [] if is_store else ["Against the baseline, pcm leaves its commitment as it is."]
     for row in recommitted(hours).to_dicts():
         turns = [
             f"{way} in {named_hours(own)}" for way in ("on", "off") if (own := row[f"turned_{way}"])
@@ -65,10 +69,21 @@ def _beside_baseline(inputs: DayInputs, result: Result, baseline: Result, unit: 
         if own := hours.filter(rows)["hour"].to_list():
             said.append(f"Its {what} differs in {named_hours(own)}.")
     profits = profit_changes(inputs, result, baseline).filter(unit=unit).row(0, named=True)
-    said.append(
-        f"The baseline leaves it a surplus of {dollars(profits['baseline_profit'])}, so that "
-        f"changes by {dollars(profits['change'])}."
-    )
-    names = ["is_on"] if unit in result.schedules["unit"] else []
+    said.append(f"In the baseline, its profit is {dollars(profits['baseline_profit'])}.")
+    names = [] if is_store else ["is_on"]
     pairs = [prefix + name for name in (*names, "energy_mw", "lmp") for prefix in ("baseline_", "")]
     return Section(" ".join(said), changed.select("hour", *pairs) if changed.height else None)
+
+
+def _reserve_beside_baseline(result: Result, baseline: Result, unit: str) -> Section:
+    keys, mw, price = ["hour", "product"], pl.col("mw"), pl.col("price")
+    before = baseline.reserve_awards.filter(unit=unit).select(
+        *keys, baseline_mw="mw", baseline_price="price"
+    )
+    rows = before.join(result.reserve_awards.filter(unit=unit), on=keys, how="full", coalesce=True)
+    rows = rows.with_columns(pl.col("baseline_mw", "mw").fill_null(0)).filter(
+        ((mw - pl.col("baseline_mw")).abs() >= TOLERANCE_MW)
+        | ((price - pl.col("baseline_price")).abs() >= MOVED_PRICE)
+    )
+    shown = rows.select(*keys, "baseline_mw", "mw", "baseline_price", "price").sort(keys)
+    return Section("These of its reserve awards differ from the baseline's:", shown)

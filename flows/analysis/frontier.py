@@ -9,6 +9,8 @@ from pydantic import TypeAdapter, ValidationError
 from flows.analysis.trade_off import Costs, TradeOff
 from flows.intake.ingest import ingest
 from flows.intake.readers.cells import Notify
+from flows.intake.readers.values import explain
+from flows.report.wording import notes
 from flows.request import Request, options_for
 from flows.store import inputs as stored
 from flows.store import runs
@@ -21,18 +23,18 @@ from schemas.shares import percent
 
 CAPS = (0.001, 0.005, 0.01, 0.03)
 _MOST_CAPS = 20
-_SHARES = TypeAdapter(set[Cap])
+_SHARES = TypeAdapter(list[Cap])
 
 
 def checked_caps(caps: Iterable[float | str] | None) -> list[float]:
+    needs = f'needs a list of 1 to {_MOST_CAPS} caps, each like "1%" or 0.01.'
     try:
         shares = _SHARES.validate_python(CAPS if caps is None else caps)
-    except ValidationError:
-        shares = set()
-    if not 0 < len(shares) <= _MOST_CAPS:
-        cause = f"needs a list of 1 to {_MOST_CAPS} shares from 0 to 10, each like 1% or 0.01."
-        raise BadInput(Fault("--caps", cause))
-    return sorted(shares)
+    except ValidationError as invalid:
+        raise BadInput(Fault("--caps", f"{needs} {explain(invalid.errors()[0])}")) from None
+    if not 0 < len(set(shares)) <= _MOST_CAPS:
+        raise BadInput(Fault("--caps", needs))
+    return sorted(set(shares))
 
 
 def store_frontiers(
@@ -102,4 +104,4 @@ def cut_short(runs: Sequence[Mapping[str, Any]]) -> list[str]:
 
 
 def frontier_notes(runs: Sequence[Mapping[str, Any]]) -> list[str]:
-    return [*cut_short(runs), *dict.fromkeys(run["note"] for run in runs if run["note"])]
+    return [*cut_short(runs), *dict.fromkeys(note for run in runs for note in notes(run))]

@@ -23,7 +23,11 @@ _DC_COLUMNS = {
 def outages(inputs: DayInputs) -> pl.DataFrame:
     """Each line or DC line in each hour of an outage, with its `state` in words."""
     rows = by_hour(inputs.tables["outages"], ["line"], inputs.hours).sort("hour", "line")
-    states = [OUT if mw is None else f"derated to {figure(mw)} MW" for mw in rows["derated_mw"]]
+    dc_lines = set(inputs.tables["dc_lines"]["dc_line"])
+    states = [
+        OUT if mw is None or (not mw and line in dc_lines) else f"derated to {figure(mw)} MW"
+        for line, mw in rows["line", "derated_mw"].rows()
+    ]
     return rows.select("hour", "line", "derated_mw", state=pl.Series(states, dtype=pl.String))
 
 
@@ -33,7 +37,7 @@ def dc_limits(inputs: DayInputs, result: Result) -> pl.DataFrame:
         return pl.DataFrame(schema=_DC_COLUMNS)
     lmp, limit = result.prices["hour", "bus", "lmp"], pl.col("limit_mw")
     out = outages(inputs).rename({"line": "dc_line", "state": "outage"})
-    is_out = pl.col("outage").is_not_null() & (limit == 0)
+    is_out = pl.col("outage") == OUT
     full = pl.when(pl.col("outage").is_null()).then(pl.lit("full"))
     state = pl.when(is_out).then(pl.lit(OUT)).otherwise(full.otherwise(pl.lit("derated and full")))
     return (
@@ -62,25 +66,29 @@ def limits_reached(inputs: DayInputs, result: Result) -> pl.DataFrame:
 
 def rent_by_limit(inputs: DayInputs, result: Result) -> pl.DataFrame:
     """The rents add up to the run's congestion rent, since any rest has a row of its own."""
-    kind = pl.col("kind").replace("contingency", "line")
+    kind, shadow_price = pl.col("kind").replace("contingency", "line"), pl.col("shadow_price")
     rows = (
         limits_reached(inputs, result)
-        .group_by("name", kind, if_lost="contingency")
+        .group_by("name", kind, if_lost="contingency", limit_mw="limit_mw")
         .agg(
             hours="hour",
-            limit_mw=pl.max("limit_mw"),
-            highest_shadow_price=pl.col("shadow_price").abs().max(),
+            largest_shadow_price=shadow_price.sort_by(shadow_price.abs()).last(),
             rent=pl.sum("rent").round(2),
         )
-        .sort(-pl.col("rent"), "name", "kind", "if_lost")
+        .sort(-pl.col("rent"), "name", "kind", "if_lost", "limit_mw")
+        .select("name", "kind", "if_lost", "hours", "limit_mw", "largest_shadow_price", "rent")
     )
     shown = rows.head(_MOST_LIMITS)
     shown = shown.with_columns(hours=pl.Series(map(hour_spans, shown["hours"]), dtype=pl.String))
     rest = result.summary.congestion_rent - round(Decimal(shown["rent"].sum()), 2)
-    if not rest:
-        return shown
     causes = ["other limits"] if rows.height > shown.height else []
-    causes += ["phase shifts"] if inputs.tables["lines"]["phase_shift_deg"].abs().sum() else []
+    causes += (
+        ["phase shifts"]
+        if rows.height and inputs.tables["lines"]["phase_shift_deg"].abs().sum()
+        else []
+    )
     causes += ["surplus energy"] if "surplus" in result.shortages["kind"] else []
+    if not rest or not (causes or shown.height):
+        return shown
     last = {"name": "the rest", "kind": ", ".join([*causes, "rounding"]), "rent": float(rest)}
     return pl.concat([shown, pl.DataFrame(last)], how="diagonal")

@@ -97,20 +97,21 @@ class TradeOff:
         unmet = f"stay at {dollars(self.after.unmet)}" if is_steady else span("unmet")
         return (
             f"That is the {way} in consumer cost: the payment goes {span('payment')}, and "
-            f"unserved value and shortage cost {unmet}."
+            f"unserved value and any shortage cost {unmet}."
         )
 
-    def says_cost(self, cap: float | None) -> str:
+    def says_cost(self, cap: str | None = None) -> str:
         of_what = " of the baseline's bid cost" if self.has_unmet else ""
+        of_what += f"; {cap}" if cap else ""
         return (
             f"Total cost {'rises' if self.cost_rise >= 0 else 'falls'} by "
             f"{dollars(abs(self.cost_rise))} "
-            f"({self.cost_rise_share.lstrip('-')}{of_what}; {cap_name(cap)})."
+            f"({self.cost_rise_share.lstrip('-')}{of_what})."
         )
 
-    def sentences(self, baseline: str, cap: float | None) -> list[str]:
+    def sentences(self, baseline: str, cap: str | None = None) -> list[str]:
         if not self.saving and not self.cost_rise:
-            return [f"No saving was found against {baseline}, with {cap_name(cap)}."]
+            return [f"No saving was found against {baseline}{f', with {cap}' if cap else ''}."]
         return [self.says_saving(baseline), self.says_payments(), self.says_cost(cap)]
 
 
@@ -126,8 +127,14 @@ def steep_rise(run: Mapping[str, Any]) -> list[str]:
     return [f"Warning: cost rises by more than {_STEEP_RISE:.0%}. Set max_cost_rise to cap it."]
 
 
+def beside_practice(run: Mapping[str, Any]) -> list[str]:
+    if run["baseline_consumer_cost"] is None or baseline_name(run) == TODAY:
+        return []
+    return ["These rules can cost consumers more than today's practice. pcm compare shows whether."]
+
+
 def trade_off(run: Mapping[str, Any]) -> list[str]:
     """As sentences. Empty for a run with no baseline."""
     if run["baseline_consumer_cost"] is None:
         return []
-    return TradeOff.of(run).sentences(baseline_name(run), run["max_cost_rise"])
+    return TradeOff.of(run).sentences(baseline_name(run), cap_name(run["max_cost_rise"]))

@@ -51,7 +51,7 @@ def who_pays_most(inputs: DayInputs, result: Result) -> list[str]:
     for by in ("participant", "fuel") if changes["fuel"].n_unique() > 1 else ("participant",):
         if (losers := who_pays(changes, by).filter(pl.col("change") < 0)).height:
             named = [f"{name} ${-lost:,.2f}" for name, lost in losers[by, "change"].rows()]
-            more = f", and {len(named) - _NAMED:,} more" * (len(named) > _NAMED)
+            more = f", and {len(named) - _NAMED:,} more" if len(named) > _NAMED else ""
             lines.append(f"Who pays, in lost profit by {by}: {'; '.join(named[:_NAMED])}{more}.")
     takers = changes.filter("is_price_taker")
     if (lost := -float(takers["change"].sum())) >= 0.01:

@@ -16,11 +16,11 @@ from flows.intake.importers import run_import
 from flows.intake.inbox import waiting
 from flows.intake.readers.folder import read_market
 from flows.pipeline import Cleared, Pipeline
-from flows.report.findings import market_in_brief
-from flows.report.wording import describe, short_path
+from flows.report.wording import describe, market_in_brief, short_path
 from flows.request import Request
 from flows.service.processes import prefect_api, require_api
 from flows.store.inputs import clashes, market_on, submitted_dates
+from schemas.checks.faults import counted
 from schemas.errors import BadInput, PcmError
 
 _PARTICIPANTS_SHOWN = 8
@@ -36,7 +36,8 @@ def check_command(args: Namespace) -> int:
             if named and (faults := clashes(market_on(session, named, market))):
                 raise BadInput(faults)
     span = f", from {dates[0]} to {dates[-1]}" if dates else ""
-    say(f"No faults. {market_in_brief(market)}. {len(dates)} date(s) with load and bids{span}.")
+    size = market_in_brief(market.tables)
+    say(f"No faults. {size}. {counted(len(dates), 'date')} with load and bids{span}.")
     return 0
 
 
@@ -132,7 +133,7 @@ def frontier_command(args: Namespace) -> int:
             say(note)
         say(
             "The saving is the fall in consumer cost, and comes from generators. "
-            f"To see it drawn: pcm report --run {found[-1]['run_id']}\n"
+            f"To see it drawn: pcm report {request.as_arguments} --run {found[-1]['run_id']}\n"
         )
     return code
 

@@ -30,7 +30,7 @@ def demo_command(args: Namespace) -> int:
         rules = (
             "the paper's rules" if is_papers else "dual prices, daily uplift and a 1% cap on cost"
         )
-        say(f"Copied the 24-bus example to {args.folder}, with {rules}.")
+        say(f"Copied the 24-bus example to {args.folder}. Its market.toml has {rules}.")
     else:
         say(f"{args.folder} is already a copy of the example, so its own settings are used.")
     days = run_in_prefect(request)
@@ -51,8 +51,7 @@ def _next_steps(request: Request, run_id: int) -> dict[str, str]:
     """By what it shows, each command."""
     with request.store.read() as session:
         inputs, result = load_run(session, run_id)
-    where = shlex.join([str(request.folder), *(["--db", str(request.db)] if request.db else [])])
-    steps = {}
+    where, steps = request.as_arguments, {}
     if result.baseline:
         for unit in recommitted(unit_hours(inputs, result, result.baseline))["unit"].head(1):
             steps["a unit that pcm moved"] = f"explain {where} --unit {shlex.quote(unit)}"

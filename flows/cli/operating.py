@@ -26,7 +26,7 @@ from schemas.errors import BadInput, Fault
 
 def serve_command(args: Namespace) -> int:
     def log(text: str) -> None:
-        say(f"{datetime.now():%Y-%m-%d %H:%M:%S} {text}")
+        say(f"{datetime.now().astimezone():%F %T %Z} {text}")
 
     show_recoveries(log)
     serve(request_of(args), args.host, args.port, log)
@@ -45,6 +45,8 @@ def submit_command(args: Namespace) -> int:
     store, statuses = request.store, set()
     if missing := [path for path in args.files if not path.is_file()]:
         raise BadInput(Fault(str(path), "is not a file.") for path in missing)
+    if args.participant == "":
+        raise BadInput(Fault("--participant", "needs a name."))
     if args.late is not None and not args.late.strip():
         raise BadInput(Fault("--late", "needs a reason, which goes on record."))
     arrived = datetime.now(UTC) - timedelta(seconds=time.monotonic() - args.began)
@@ -86,7 +88,9 @@ def submissions_command(args: Namespace) -> int:
     elif args.submission is not None:
         say(str(found[0]))
     else:
-        say_table(["id", "arrived", "sender", "file", "dates", "status", ""], map(_listed, found))
+        say_table(
+            ["id", "arrived", "sender", "file", "dates", "status", "remark"], map(_listed, found)
+        )
         say("\nAdd an id to see its receipt.")
     return 0
 
@@ -139,9 +143,11 @@ def _say_status(status: dict[str, Any]) -> None:
     say(f"Submissions: {', '.join(counts)}.")
     service = "running" if status["service_running"] else "not running"
     say(f"Service: {service}." + " A day is being cleared." * status["clearing"])
+    sound = {day["date"] for day in status["days"] if day["state"] == "cleared"}
     for failure in status["failures"]:
         about, when = failure["trade_date"] or "the folder", f"{failure['failed_at']:%F %T} UTC"
-        say(f"\nLast failure of {about}, at {when}: {failure['message']}")
+        over = " (since mended)" if about in sound else ""
+        say(f"\nLast failure of {about}, at {when}{over}: {failure['message']}")
     if problems := [problem["message"] for problem in status["problems"]]:
         say("\n  ".join(["\nNeeds the operator:", *problems]))
 

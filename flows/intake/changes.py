@@ -1,4 +1,4 @@
-"""What an accepted submission changed, for its receipt."""
+"""What a submission changed, for its receipt, or a revision, for its report."""
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
@@ -8,8 +8,9 @@ from typing import Any
 import polars as pl
 
 from flows.store.inputs import REPLACES
-from schemas.checks.faults import counted, date_spans, figure, hour_spans, listed
+from schemas.checks.faults import counted, date_spans, figure, hour_spans, listed, named_hours
 from schemas.inputs import Market, table_schema
+from schemas.limits import TOLERANCE_MW
 from schemas.rows import RESERVE_PRODUCTS
 from schemas.settings import Settings
 
@@ -45,25 +46,41 @@ _WHOLE_DAY = {
 }
 
 
-def changes(name: str, sent: pl.DataFrame, before: Market, after: Market) -> Iterator[str]:
-    """Only of the rows that the file names, so a participant learns nothing of anyone else."""
+def differing(old: pl.DataFrame, new: pl.DataFrame) -> pl.DataFrame:
+    """The rows that only one of them has."""
+    pairs = (old, new), (new, old)
+    return pl.concat(a.join(b, on=old.columns, how="anti", nulls_equal=True) for a, b in pairs)
+
+
+def changes(name: str, named: pl.DataFrame, before: Market, after: Market) -> Iterator[str]:
+    """Only of the rows that `named` replaces, so a participant learns nothing of anyone else."""
     old, new = (
         market.tables[name]
-        .join(sent, on=REPLACES[name], how="semi", nulls_equal=True)
+        .join(named, on=REPLACES[name], how="semi", nulls_equal=True)
         .select(table_schema(name).names())
         for market in (before, after)
     )
-    if name in _WHOLE_DAY:
-        yield from _replaced(name, old, new)
-        yield from _dropped(_WHOLE_DAY[name], old, new, after.settings)
-    else:
+    if name not in _WHOLE_DAY:
         yield _rows_replaced(name, old, new)
+        return
+    yield from _replaced(name, old, new)
+    yield from _dropped(_WHOLE_DAY[name], old, new, after.settings)
+    if name == "bids":
+        yield from _less_energy(old, new, after.settings)
 
 
 def _rows_replaced(name: str, old: pl.DataFrame, new: pl.DataFrame) -> str:
     both = old.join(new, on=REPLACES[name], nulls_equal=True, suffix="_new")
     changed = both.filter(pl.col("mw") != pl.col("mw_new"))
-    added = new.join(old, on=REPLACES[name], how="anti", nulls_equal=True)
+    added, removed = (
+        a.join(b, on=REPLACES[name], how="anti", nulls_equal=True)
+        for a, b in ((new, old), (old, new))
+    )
+
+    def named(rows: pl.DataFrame) -> str:
+        key = "bus" if name == "load" else "product"
+        where = f"{key} {listed(rows[key].unique().sort(), 5)}; {named_hours(rows['hour'])}"
+        return f"{counted(rows.height, 'row')} of {name} ({where})"
 
     def mwh(column: pl.Series) -> str:
         return f"{figure(float(column.sum()))} MWh"
@@ -71,29 +88,54 @@ def _rows_replaced(name: str, old: pl.DataFrame, new: pl.DataFrame) -> str:
     parts = []
     if changed.height:
         sums = f"from {mwh(changed['mw'])} to {mwh(changed['mw_new'])} in all"
-        parts.append(f"changes {counted(changed.height, 'row')} of {name}, {sums}")
-    if added.height:
-        parts.append(f"adds {counted(added.height, 'row')} of {name}, with {mwh(added['mw'])}")
+        parts.append(f"changes {named(changed)}, {sums}")
+    for does, rows in (("adds", added), ("removes", removed)):
+        if rows.height:
+            parts.append(f"{does} {named(rows)}, with {mwh(rows['mw'])}")
     return f"It {', and '.join(parts) or f'changes no {name}'}."
 
 
 def _replaced(name: str, old: pl.DataFrame, new: pl.DataFrame) -> Iterator[str]:
-    table, day = _WHOLE_DAY[name], REPLACES[name]
-
-    def owners(rows: pl.DataFrame) -> set[str]:
-        return set(rows.select(table.owner).to_series())
-
-    differing = pl.concat(
-        a.join(b, on=old.columns, how="anti", nulls_equal=True) for a, b in ((old, new), (new, old))
-    )
+    table, day, changed = _WHOLE_DAY[name], REPLACES[name], differing(old, new)
     found = {
-        f"replaces the whole day's {table.noun} of": owners(differing.join(old, day, "semi")),
-        f"adds the {table.noun} of": owners(differing.join(old, day, "anti")),
-        f"does not change the {table.noun} of": owners(new) - owners(differing),
+        f"replaces the whole day's {table.noun} of": changed.join(old, day, "semi"),
+        f"adds the {table.noun} of": changed.join(old, day, "anti"),
+        f"does not change the {table.noun} of": new.join(changed, day, "anti"),
     }
-    for does, names in found.items():
-        if names:
-            yield f"It {does} {listed(sorted(names), _NAMED)}."
+    has_several_dates = new["trade_date"].n_unique() > 1
+    for does, rows in found.items():
+        if rows.height:
+            owners = rows.select(table.owner).to_series().unique().sort()
+            when = f", on {date_spans(rows['trade_date'].unique(), 3)}" if has_several_dates else ""
+            yield f"It {does} {listed(owners, _NAMED)}{when}."
+
+
+def _offered_mwh(bids: pl.DataFrame, settings: Settings) -> pl.DataFrame:
+    """For each date and unit, the most energy that it offers."""
+    day, hour, mw = ["trade_date", "unit"], pl.col("hour"), pl.col("mw")
+    lengths = {date_: settings.hours_in(date_) for date_ in bids["trade_date"].unique()}
+    length = pl.col("trade_date").replace_strict(lengths, default=0, return_dtype=pl.Int64)
+    tops = bids.filter(hour.is_null() | (hour <= length), product="energy").group_by(*day, "hour")
+    hours = pl.when(hour.is_null()).then(length - hour.count().over(day)).otherwise(1)
+    energy = tops.agg(mw.max()).with_columns(mw * hours).group_by(day).agg(mw.sum())
+    limits = bids.filter(product="daily_energy").select(*day, "mw")
+    return pl.concat([energy, limits.join(energy, day, "semi")]).group_by(day).agg(mwh=mw.min())
+
+
+def _less_energy(old: pl.DataFrame, new: pl.DataFrame, settings: Settings) -> Iterator[str]:
+    """As when only the block that changed is sent. An offer that is gone has had its line."""
+    before, after = (_offered_mwh(bids, settings) for bids in (old, new))
+    falls = (
+        before.join(after, on=["trade_date", "unit"], suffix="_new")
+        .filter(pl.col("mwh_new") < pl.col("mwh") - TOLERANCE_MW)
+        .group_by("unit")
+        .agg("trade_date", pl.sum("mwh", "mwh_new"))
+    )
+    for unit, days, mwh, new_mwh in falls.sort("unit").rows():
+        yield (
+            f"On {date_spans(days)}, unit {unit} offers {figure(new_mwh)} MWh of energy, "
+            f"down from {figure(mwh)}."
+        )
 
 
 def _hours_held(table: _WholeDay, rows: pl.DataFrame, whole: Mapping[date, int]) -> pl.DataFrame:

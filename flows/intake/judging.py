@@ -55,7 +55,7 @@ def closed_dates(
 
 
 def overlaid(market: Market, tables: list[Table]) -> Market:
-    merged = {t.name: stored.overlay(t.name, market.tables[t.name], t.frame) for t in tables}
+    merged = {t.name: stored.overlay(t.name, market.tables[t.name], t.comparable) for t in tables}
     return Market(market.settings, {**market.tables, **merged})
 
 

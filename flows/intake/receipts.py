@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo
 from flows.intake.dropbox import Dropbox
 from flows.store.inputs import market_settings
 from flows.store.session import Session
+from schemas.checks.faults import date_spans
 
 
 @dataclass(frozen=True)
@@ -34,13 +35,16 @@ class Receipt:
 
     @property
     def span(self) -> str:
-        ends = self.trade_dates[:1] + self.trade_dates[-1:]
-        return " to ".join(dict.fromkeys(map(str, ends)))
+        return date_spans(self.trade_dates, most=2)
 
     def __str__(self) -> str:
         about = f" ({self.kind} for {self.span})" if self.span else ""
         head = f"Submission {self.submission_id}, {self.file}{about}: {self.status}."
-        voided = [f"It was made void: {self.void_reason}"] if self.void_reason else []
+        voided = (
+            [f"It was made void: {self.void_reason}", "Its receipt said:"]
+            if self.void_reason
+            else []
+        )
         said = [*self.reasons, *self.changes, *self.notices]
         return "\n  ".join([head, *voided, *said, f"It arrived at {self.arrival}."])
 

@@ -10,6 +10,7 @@ from functools import partial
 import polars as pl
 
 from flows.intake.changes import changes
+from flows.intake.doubts import doubts
 from flows.intake.judging import (
     closed_dates,
     faults_in_market,
@@ -26,16 +27,12 @@ from flows.store import inputs as stored
 from flows.store.database import Store
 from flows.store.runs import closed_days
 from flows.store.session import Session
-from schemas.checks.faults import date_spans
-from schemas.checks.notices import load_gaps, nested_shortages
 from schemas.errors import BadInput, Fault
 from schemas.inputs import Market
 from schemas.rows import DAILY
 
 # How long a receipt may wait for the files behind it.
 _BATCH_SECONDS = 1.0
-_LOADED_BUSES = """SELECT trade_date, bus FROM market_load
-    UNION SELECT trade_date, bus FROM submitted_load"""
 
 
 @dataclass(frozen=True)
@@ -58,24 +55,6 @@ def _faults(session: Session, tables: list[Table], before: Market, file: Submiss
         faults += found
     faults += faults_in_market(before, tables)
     return sorted(faults, key=lambda fault: (fault.file, fault.row or 0))
-
-
-def _incomplete_days(session: Session, after: Market, dates: list[date]) -> Iterator[str]:
-    """As when the year was mistyped."""
-    without_load = set(dates) - after.dates_of("load")
-    buyers_only = without_load & after.dates_of("demand_bids")
-    if days := without_load - buyers_only:
-        yield f"There is no load for {date_spans(days)}. A day is not cleared until it has some."
-    if days := set(dates) - after.dates_of("bids"):
-        yield f"There are no bids for {date_spans(days)}. A day is not cleared until it has some."
-    if buyers_only and session.value(f"SELECT EXISTS ({_LOADED_BUSES})"):
-        yield f"There is no load for {date_spans(buyers_only)}, only demand bids."
-
-
-def _load_gaps(session: Session, tables: list[Table], dates: list[date]) -> list[str]:
-    if not any(table.name == "load" for table in tables):
-        return []
-    return load_gaps(session.frame(_LOADED_BUSES), dates)
 
 
 def _whole_days(session: Session, load: Table, tables: list[Table], notify: Notify) -> Table:
@@ -114,6 +93,8 @@ def _record(session: Session, file: Submission) -> Receipt:
         tables = _read(session, file, name, TableReader(settings, places_of(buses), notices.append))
     except BadInput as bad:
         faults = bad.faults
+        if any(fault.row for fault in faults):
+            notices.append("No rows were checked against the market, so they may have more faults.")
     dates = sorted({day for t in tables for day in t.frame["trade_date"].unique() if day})
     before = stored.market_on(session, dates)
     faults = faults or _faults(session, tables, before, replace(file, name=name))
@@ -146,11 +127,7 @@ def _record(session: Session, file: Submission) -> Receipt:
         # Read back, since a file that arrived later may already have taken this one's place.
         after = stored.market_on(session, dates)
         changed = [line for t in tables for line in changes(t.name, t.frame, before, after)]
-        notices += _incomplete_days(session, after, dates)
-        if file.participant is None:
-            notices += _load_gaps(session, tables, dates)
-            if any(table.name == "reserve" for table in tables):
-                notices += nested_shortages(after)
+        notices += doubts(session, tables, before, after, by_operator=file.participant is None)
         update = "UPDATE submissions SET changes = ?, notices = ? WHERE submission_id = ?"
         session.run(update, changed, notices, number)
     return receipts(session, "submission_id = ?", number)[0]

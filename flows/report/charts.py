@@ -20,7 +20,7 @@ from schemas.following import by_hour
 from schemas.inputs import DayInputs
 from schemas.results import UNIT_CHARGES, Result
 
-_MOST_LIMITS, _MOST_FUELS = 60, 14
+_MOST_LIMITS, _MOST_FUELS = 20, 14
 _OURS = {"color": "#0072b2", "width": 2.5}
 _PRODUCT_NAMES = {
     "regulation_up": "Regulation up",
@@ -175,7 +175,7 @@ def _recommitted(inputs: DayInputs, result: Result) -> Figure | None:
     rows = units.select("unit").join(hours, on="unit", maintain_order="left")
     state = pl.when(IS_TURNED_ON).then(1).when(IS_TURNED_OFF).then(-1).when("is_on").then(0)
     scale = [[0, "#d55e00"], [0.5, "#dcdcdc"], [1, "#0072b2"]]
-    style = {"showscale": False, "hovertemplate": "%{y}, hour %{x}<extra></extra>"}
+    style: Figure = {"showscale": False, "hovertemplate": "%{y}, hour %{x}<extra></extra>"}
     return heatmap(rows, "unit", state, "", colorscale=scale, zmin=-1, zmax=1, **style)
 
 
@@ -183,7 +183,7 @@ def _congestion(inputs: DayInputs, result: Result) -> Figure | None:
     reached, hours = limits_reached(inputs, result), inputs.hours
     priced = reached.filter(pl.col("shadow_price").abs() >= MOVED_PRICE).with_columns(
         limit=pl.concat_str(
-            "name", pl.format("if {} is lost", "contingency"), separator=" ", ignore_nulls=True
+            "name", pl.format("if {} is lost", "contingency"), separator="\n", ignore_nulls=True
         )
     )
     if not priced.height:
@@ -201,7 +201,7 @@ def _congestion(inputs: DayInputs, result: Result) -> Figure | None:
         )
     )
     scale = [[0, "#0072b2"], [0.5, "#e8e8e8"], [1, "#d55e00"]]
-    return heatmap(grid, "limit", pl.col("shadow_price"), "$/MW", colorscale=scale, zmid=0)
+    return heatmap(grid, "limit", pl.col("shadow_price"), "$/MW", 30, colorscale=scale, zmid=0)
 
 
 def _frontier(runs: pl.DataFrame) -> Figure | None:

@@ -14,8 +14,21 @@ function drawCharts() {
     Plotly.newPlot(chart, figure.data, layout, config);
   }
 }
-drawCharts();
-addEventListener("resize", drawCharts);
+
+function fitTables() {
+  for (const table of document.querySelectorAll(".scroll table")) {
+    table.classList.remove("stacked");
+    if (table.offsetWidth <= table.parentNode.clientWidth + 1) continue;
+    const labels = [...table.tHead.rows[0].cells].map((cell) => cell.textContent);
+    for (const cell of table.querySelectorAll("td")) cell.dataset.label = labels[cell.cellIndex];
+    table.classList.add("stacked");
+  }
+}
+
+for (const fit of [drawCharts, fitTables]) {
+  fit();
+  addEventListener("resize", fit);
+}
 for (const event of ["beforeprint", "afterprint"]) {
   addEventListener(event, () => {
     document.body.classList.toggle("printing", event === "beforeprint");

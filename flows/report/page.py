@@ -1,6 +1,7 @@
 """One run's report: a single HTML file that needs no network. Every figure comes from SQL."""
 
 import re
+from datetime import UTC, datetime
 from decimal import Decimal
 from importlib.resources import files
 from pathlib import Path
@@ -13,19 +14,30 @@ from markupsafe import Markup
 from flows.analysis.comparison import COLUMNS, Comparison, load_comparison
 from flows.analysis.differences import hourly_prices, mean_price
 from flows.analysis.frontier import frontier_notes, frontier_table
-from flows.analysis.trade_off import TradeOff, baseline_name, dollars, trade_off
+from flows.analysis.trade_off import (
+    TradeOff,
+    baseline_name,
+    beside_practice,
+    cap_name,
+    dollars,
+    trade_off,
+)
 from flows.drafts import write_whole
+from flows.intake.changes import changes, differing
 from flows.report import wording
 from flows.report.charts import charts, reserve_charts
 from flows.report.network_map import network_map
 from flows.report.tables import Table, table_of, tables, without_zeros
 from flows.store.database import Store
+from flows.store.inputs import load_inputs
+from flows.store.pending import Tracker
 from flows.store.runs import load_run, run_row
 from flows.store.session import Session
 from pcm_core.audit import audit
 from schemas.checks.faults import counted
-from schemas.inputs import DayInputs
+from schemas.inputs import DayInputs, Market
 from schemas.results import Result
+from schemas.rows import DAILY, ROW_MODELS, STANDING
 
 _ALERTS_SHOWN, _CHANGES_SHOWN, _REPORTS_KEPT = 3, 200, 14
 Run = dict[str, Any]
@@ -68,7 +80,7 @@ def _revision(session: Session, run_id: int) -> tuple[Run | None, Table]:
     publication, previous = max(session.rows(query, run_id), default=(None, None))
     if previous is None:
         return None, Table([], [])
-    changes = session.frame(
+    rows = session.frame(
         """SELECT item, name, hour, before, after, change FROM revision_changes
         WHERE publication_id = ?
         QUALIFY row_number() OVER (PARTITION BY item ORDER BY abs(change) DESC, name, hour) <= ?
@@ -76,14 +88,34 @@ def _revision(session: Session, run_id: int) -> tuple[Run | None, Table]:
         publication,
         _CHANGES_SHOWN,
     )
-    return run_row(session, previous), Table(changes.columns, changes.rows(), texts=2)
+    return run_row(session, previous), Table(rows.columns, rows.rows(), texts=2)
 
 
-def _first_screen(run: Run, inputs: DayInputs, result: Result) -> dict[str, Any]:
+def _new_inputs(before: DayInputs, now: DayInputs) -> list[str]:
+    old, new = (Market(day.settings, day.tables) for day in (before, now))
+    rows = {name: differing(old.tables[name], new.tables[name]) for name in ROW_MODELS}
+    lines = [s for name in DAILY if rows[name].height for s in changes(name, rows[name], old, new)]
+    others = [name for name in STANDING if rows[name].height]
+    others += ["settings"] if before.settings != now.settings else []
+    if others:
+        said = ", ".join(others).replace("units", "units or starting states")
+        lines.append(f"It has other {said}.")
+    return lines[:_CHANGES_SHOWN] or ["Its inputs are the same."]
+
+
+def _out_of_date(store: Store, session: Session, run: Run) -> list[str]:
+    if not run["is_current"]:
+        return ["This revision is no longer current."] if run["revision"] else []
+    (day,) = Tracker(store).states(session, datetime.now(UTC), only=run["trade_date"])
+    changed = "The day's inputs have changed since this run"
+    if day.state == "failed":
+        return [f"{changed}, and its rerun FAILED. pcm status says why."]
+    return [f"{changed}, and its rerun is still to come."] if day.state == "pending" else []
+
+
+def _first_screen(run: Run, inputs: DayInputs, result: Result, stale: list[str]) -> dict[str, Any]:
     hours, findings = hourly_prices(inputs, result), audit(inputs, result)
-    attention = [*findings, *wording.shortages(result.shortages)]
-    if run["revision"] and not run["is_current"]:
-        attention.append("This revision is no longer current.")
+    attention = [*findings, *stale, *wording.shortages(result.shortages)]
     attention += wording.warnings(run, result)
     if run["hit_time_limit"]:
         attention.append("The time limit stopped the search, so a better result may exist.")
@@ -96,23 +128,25 @@ def _first_screen(run: Run, inputs: DayInputs, result: Result) -> dict[str, Any]
         "change": result.baseline and TradeOff.of(run),
         "trade_off": trade_off(run),
         "baseline_name": baseline_name(run),
+        "cap": cap_name(run["max_cost_rise"]),
+        "beside_practice": beside_practice(run),
         "findings": findings,
         "attention": attention,
         "alerts_shown": _ALERTS_SHOWN,
     }
 
 
-def _context(session: Session, run_id: int) -> dict[str, Any]:
+def _context(store: Store, session: Session, run_id: int) -> dict[str, Any]:
     run, (inputs, result) = run_row(session, run_id), load_run(session, run_id)
     comparison, frontier = _comparison(session, run), _frontier(session, run)
-    previous, changes = _revision(session, run_id)
+    previous, changed = _revision(session, run_id)
     statements = session.frame(
         """SELECT participant, total, * EXCLUDE (run_id, trade_date, participant, total)
         FROM participant_totals WHERE run_id = ? ORDER BY abs(total) DESC, participant""",
         run_id,
     )
     statements = without_zeros(statements, *statements.columns[2:])
-    shown = {**tables(inputs, result), "statements": table_of(statements), "changes": changes}
+    shown = {**tables(inputs, result), "statements": table_of(statements), "changes": changed}
     if frontier.height:
         shown["frontier"] = Table(*frontier_table(frontier.to_dicts()))
     if comparison:
@@ -125,7 +159,7 @@ def _context(session: Session, run_id: int) -> dict[str, Any]:
     summaries = [own.summary for own in (result, result.baseline) if own]
     running = result.schedules.filter("is_on")["unit"].n_unique()
     return {
-        **_first_screen(run, inputs, result),
+        **_first_screen(run, inputs, result, _out_of_date(store, session, run)),
         "run": run,
         "summary": result.summary,
         "baseline": result.baseline and result.baseline.summary,
@@ -133,7 +167,7 @@ def _context(session: Session, run_id: int) -> dict[str, Any]:
         "how_it_saves": wording.how_it_saves(inputs, result),
         "proof": wording.proof(run),
         "origins": wording.origins(run),
-        "counts": {name: inputs.tables[name].height for name in ("buses", "lines", "units")},
+        "size": wording.market_in_brief(inputs.tables),
         "idle_units": inputs.tables["units"].height - running,
         "tables": shown,
         "charts": drawn,
@@ -142,6 +176,8 @@ def _context(session: Session, run_id: int) -> dict[str, Any]:
         "frontier_notes": frontier_notes(frontier.to_dicts()),
         "comparison": comparison,
         "previous": previous,
+        "new_inputs": previous
+        and _new_inputs(load_inputs(session, previous["input_hash"]), inputs),
         "changes_shown": _CHANGES_SHOWN,
     }
 
@@ -152,7 +188,7 @@ def _own_file(name: str) -> str:
 
 def write_report(store: Store, run_id: int, out: Path | None = None) -> Path:
     with store.read() as session:
-        context = _context(session, run_id)
+        context = _context(store, session, run_id)
     environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.filters |= {"cell": _cell, "dollars": dollars, "counted": counted}
     plotly = (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")

@@ -14,7 +14,7 @@ _MOST_LABELS = 45
 
 def label(text: str) -> str:
     """Plotly reads a few HTML tags in any label."""
-    return escape(text, quote=False)
+    return escape(text, quote=False).replace("\n", "<br>")
 
 
 def figure_of(
@@ -44,7 +44,9 @@ def line(name: str, x: pl.Series, y: pl.Series, **style: Any) -> Figure:
     return {**trace, "x": x.to_list(), "y": y.to_list(), **style}
 
 
-def heatmap(frame: pl.DataFrame, key: str, value: pl.Expr, unit: str, **style: Any) -> Figure:
+def heatmap(
+    frame: pl.DataFrame, key: str, value: pl.Expr, unit: str, row_px: int = 15, **style: Any
+) -> Figure:
     """A row for each id, in the frame's order. Past a few dozen, hovering names them."""
     rows = frame.group_by(key, maintain_order=True).agg(z=value.sort_by("hour"))
     trace = {
@@ -62,7 +64,7 @@ def heatmap(frame: pl.DataFrame, key: str, value: pl.Expr, unit: str, **style: A
     figure = figure_of(
         [trace],
         key.capitalize() if rows.height > 3 else "",
-        height=min(110 + 15 * rows.height, 720),
+        height=min(110 + row_px * rows.height, 720),
     )
     figure["layout"]["xaxis"]["showgrid"] = False
     figure["layout"]["yaxis"] |= {"type": "category", "autorange": "reversed", "showgrid": False}

@@ -6,7 +6,13 @@ from typing import Any
 
 import polars as pl
 
-from flows.analysis.differences import changed_hours, hourly_prices, recommitted, unit_hours
+from flows.analysis.differences import (
+    changed_hours,
+    hourly_prices,
+    moved_reserve_prices,
+    recommitted,
+    unit_hours,
+)
 from flows.analysis.limits import outages, rent_by_limit
 from flows.analysis.who_pays import profit_changes, who_pays
 from schemas.checks.faults import hour_spans, listed
@@ -112,6 +118,8 @@ def tables(inputs: DayInputs, result: Result) -> dict[str, Table]:
     if baseline := result.baseline:
         found["recommitted"] = _recommitted(inputs, result, baseline)
         found["changed-hours"] = _changed_hours(inputs, result, baseline)
+        moved = moved_reserve_prices(result, baseline)
+        found["reserve-prices"] = table_of(moved.rename({"baseline_price": "baseline's price"}), 3)
         for by in ("participant", "fuel"):
             found[f"who-pays-{by}"] = _who_pays(inputs, result, baseline, by)
     return found

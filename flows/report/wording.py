@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import polars as pl
 
 from flows.analysis.differences import hourly_prices, mean_price, recommitted, unit_hours
-from flows.analysis.trade_off import TradeOff, dollars, steep_rise, trade_off
+from flows.analysis.trade_off import TradeOff, beside_practice, dollars, steep_rise, trade_off
 from flows.analysis.who_pays import who_pays_most
 from schemas.checks.faults import counted, figure, listed, named_hours
-from schemas.inputs import DayInputs
+from schemas.inputs import DayInputs, Tables
 from schemas.results import Result, Summary
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ _SHORT = {
     "reserve": "reserve short",
     "overload": "overload",
 }
-DAILY_RUN = "daily run"
+DAILY_RUN, RERUN = "daily run", "rerun"
 # A wider gap says next to nothing about the result.
 _TELLING_GAP = 0.2
 
@@ -139,14 +139,14 @@ def _doubts_of_earlier_rules(run: Mapping[str, Any], result: Result) -> list[str
     return [" ".join(["An earlier release made this run.", *doubts, "--force solves afresh."])]
 
 
-def _notes(run: Mapping[str, Any]) -> list[str]:
+def notes(run: Mapping[str, Any]) -> list[str]:
     """Each warning of the run's note apart, after whatever else it says."""
     return [note.strip() for note in re.split("(?=Warning: )", run["note"] or "") if note]
 
 
 def warnings(run: Mapping[str, Any], result: Result) -> list[str]:
     """What needs attention, apart from shortages."""
-    lines = [*steep_rise(run), *(note for note in _notes(run) if note.startswith("Warning: "))]
+    lines = [*steep_rise(run), *(note for note in notes(run) if note.startswith("Warning: "))]
     skipped = result.skipped_contingencies.unique("contingency", keep="first").sort("contingency")
     if skipped.height:
         cuts = [
@@ -163,7 +163,7 @@ def origins(run: Mapping[str, Any]) -> list[str]:
         lines.append(
             f"This rerun started from run {run['started_from_run_id']}. --force solves afresh."
         )
-    return [*lines, *(note for note in _notes(run) if not note.startswith("Warning: "))]
+    return [*lines, *(note for note in notes(run) if not note.startswith("Warning: "))]
 
 
 def title(run: Mapping[str, Any]) -> str:
@@ -171,6 +171,11 @@ def title(run: Mapping[str, Any]) -> str:
     method = f", {run['method']}" if run["mechanism"] == "pcm" else ""
     how = f"{run['mechanism']}, {run['pricing']} pricing{method}"
     return f"{run['trade_date']} {revision} (run {run['run_id']}): {how}"
+
+
+def market_in_brief(tables: Tables) -> str:
+    nouns = {"buses": "bus", "lines": "line", "units": "unit"}
+    return ", ".join(counted(tables[name].height, noun) for name, noun in nouns.items())
 
 
 def short_path(path: Path) -> str:
@@ -204,6 +209,7 @@ def describe(cleared: "Cleared") -> str:
         *trade_off(run),
         *how_it_saves(inputs, result),
         *who_pays_most(inputs, result),
+        *beside_practice(run),
         prices_in_brief(hourly_prices(inputs, result)),
         *(f"{label:<22}{dollars(amount):>18}" for label, amount in amounts.items()),
         f"Status: {proof(run)}.",

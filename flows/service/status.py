@@ -51,13 +51,14 @@ def market_status(request: Request) -> dict[str, Any]:
             yield "folder", None, "The folder has faults. Run pcm check."
         # Work that was due, or came in, a moment ago is on its way.
         busy = clearing or (attended and _age(store.path) < PATIENCE)
+        then = "" if attended else ", then run pcm clear"
         for day in days:
             late = now - due_at(day, settings) > (PATIENCE if attended else timedelta())
             if (day,) in short and states[day] != "final":
                 advice = "Submit a correction, or accept it with pcm finalize."
                 yield "shortage", day, f"{day} has a shortage. {advice}"
             if states[day] == "failed":
-                yield "failed", day, f"{day} failed. Mend the cause, then run pcm clear."
+                yield "failed", day, f"{day} failed. Mend the cause{then}."
             elif states[day] == "pending" and (late or day in current) and not busy:
                 yield "overdue", day, f"{day} is overdue. Run pcm clear, or start the service."
         for day in sorted(d for d in last_failed if d and d not in states and d >= now.date()):

@@ -12,7 +12,7 @@ from flows.intake.inbox import take_inbox, watch_inbox
 from flows.intake.ingest import ingest, ingest_if_changed, signature_in
 from flows.intake.readers.cells import Notify
 from flows.intake.readers.files import folder_signature
-from flows.report.wording import headline, run_name
+from flows.report.wording import RERUN, headline, run_name
 from flows.request import Request, options_for
 from flows.service import history
 from flows.service.presence import Presence
@@ -257,6 +257,6 @@ class Supervisor:
                 return
             # This service's flags, not those that an earlier one registered.
             flags = {"flags": self.request.flags}
-            name = run_name(self.request.market, days, "rerun")
+            name = run_name(self.request.market, days, RERUN)
             run = client.create_flow_run_from_deployment(deployment.id, name=name, parameters=flags)
             self._flow_run, self._triggered = run.id, time.monotonic()

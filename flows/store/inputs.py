@@ -144,17 +144,23 @@ def day_before(session: Session, run_id: int) -> DayBefore:
     return DayBefore(units, schedules, storage, source_name(run_id, schedules["trade_date"][0]))
 
 
+def submission_of(file: str) -> int | None:
+    """For the `file` of a stored row."""
+    found = re.search(r"\(submission (\d+)\)$", file)
+    return int(found[1]) if found else None
+
+
 def clashes(market: Market) -> list[Fault]:
     """Each submission was sound when it came, but the folder may have changed since."""
     faults = check_market(market)
-    numbers = (re.search(r"\(submission (\d+)\)$", fault.file) for fault in faults)
     return faults + [
         Fault(
             f"submission {number}",
             "clashes with the folder as it now stands. Submit a file in its place, or set it "
             f"aside with: pcm void FOLDER {number} --why REASON",
         )
-        for number in dict.fromkeys(found[1] for found in numbers if found)
+        for number in dict.fromkeys(submission_of(fault.file) for fault in faults)
+        if number
     ]
 
 

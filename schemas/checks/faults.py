@@ -29,7 +29,8 @@ def listed(items: Collection[Any], most: int = 12) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+    plural = f"{noun}es" if noun.endswith("s") else f"{noun}s"
+    return f"{count:,} {noun if count == 1 else plural}"
 
 
 def _runs(numbers: Iterable[int]) -> list[tuple[int, int]]:
@@ -50,10 +51,10 @@ def named_hours(hours: Collection[int]) -> str:
     return f"{'hour' if len(set(hours)) == 1 else 'hours'} {hour_spans(hours)}"
 
 
-def date_spans(dates: Iterable[date]) -> str:
+def date_spans(dates: Iterable[date], most: int = 100) -> str:
     """As in "2026-07-14 to 2026-07-20, 2026-08-01"."""
     runs = ([date.fromordinal(n) for n in run] for run in _runs(d.toordinal() for d in dates))
-    return ", ".join(str(a) if a == b else f"{a} to {b}" for a, b in runs)
+    return listed([str(a) if a == b else f"{a} to {b}" for a, b in runs], most)
 
 
 def figure(amount: float) -> str:

@@ -63,9 +63,13 @@ def offers_to_follow(market: Market) -> Faults:
 
 def _demand_bids(bids: pl.DataFrame) -> Faults:
     buyer = "trade_date", "participant", "bus", "hour"
-    rows = bids.sort("mw", "row").with_columns(
-        pl.col("mw", "price").shift().over(buyer).name.prefix("earlier_"),
-        blocks=pl.len().over(buyer),
+    rows = (
+        bids.drop_nulls("trade_date")
+        .sort("mw", "row")
+        .with_columns(
+            pl.col("mw", "price").shift().over(buyer).name.prefix("earlier_"),
+            blocks=pl.len().over(buyer),
+        )
     )
     yield from each_row(
         rows.filter(pl.col("price") > pl.col("earlier_price"), pl.col("mw") > pl.col("earlier_mw")),

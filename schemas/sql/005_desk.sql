@@ -54,8 +54,8 @@ CREATE OR REPLACE VIEW comparison_results AS
         c.bid_cost - today.bid_cost AS bid_cost_rise_today,
         c.unserved_value, c.shortage_cost, c.max_cost_rise,
         today.netted_payment - c.payment AS saving_against_practice,
-        today.netted_payment + today.unmet - c.payment - c.unmet AS saving,
-        c.bid_cost + c.unmet - today.bid_cost - today.unmet AS cost_rise
+        today.netted_payment + today.unmet - c.payment - c.unmet AS consumer_cost_below_practice,
+        c.bid_cost + c.unmet - today.bid_cost - today.unmet AS total_cost_above_practice
     FROM compared c
     LEFT JOIN compared same ON (same.comparison_id, same.trade_date, same.mechanism, same.pricing)
         = (c.comparison_id, c.trade_date, 'bcm', c.pricing)
@@ -64,5 +64,7 @@ CREATE OR REPLACE VIEW comparison_results AS
 COMMENT ON VIEW comparison_results IS 'Compared runs. Today is bcm with dual; a saving below 0 costs more.';
 COMMENT ON COLUMN comparison_results.saving_against_practice
     IS '$ below the netted payment of bcm with dual prices. It leaves out what is unserved.';
-COMMENT ON COLUMN comparison_results.saving IS '$ of consumer cost below today''s practice.';
-COMMENT ON COLUMN comparison_results.cost_rise IS '$ of total cost above today''s practice.';
+COMMENT ON COLUMN comparison_results.consumer_cost_below_practice
+    IS '$ of saving against today''s practice.';
+COMMENT ON COLUMN comparison_results.total_cost_above_practice
+    IS '$ of cost rise against today''s practice.';

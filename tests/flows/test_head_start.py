@@ -1,11 +1,16 @@
 """The solve that begins while Prefect starts."""
 
+from contextlib import suppress
+
 import pytest
 
 from flows import pipeline
+from flows.head_start import HeadStart
 from flows.pipeline import Pipeline
 from flows.request import Request
-from tests.support import load, succeed, write
+from schemas.errors import OutOfTime
+from schemas.settings import Options
+from tests.support import DATA, inputs_of, load, succeed, write
 
 
 def with_a_head_start(folder):
@@ -37,3 +42,18 @@ def test_a_day_that_is_cleared_or_final_needs_none(folder, cleared):
     assert with_a_head_start(folder).head_start is None
     succeed("finalize", folder)
     assert with_a_head_start(write(folder, {"load.csv": load(55)})).head_start is None
+
+
+def test_a_short_time_limit_is_not_spent_beside_prefects_start(folder):
+    own = Pipeline(Request(folder=folder, flags={"time_limit": 5}))
+    assert own.begin_first_day(*own.plan()) is None
+
+
+def test_one_that_was_stopped_is_never_taken_over():
+    inputs, options = inputs_of(DATA / "rts24"), Options()
+    begun = HeadStart(inputs, options, None, 0, None)
+    result = begun.take_over(inputs, options, None)
+    begun.close()
+    assert begun.take_over(inputs, options, None) is None
+    with suppress(OutOfTime):
+        assert result().hit_time_limit

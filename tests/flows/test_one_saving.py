@@ -8,11 +8,27 @@ from pathlib import Path
 import pytest
 
 from flows import public
+from flows.analysis.comparison import load_comparison
+from flows.analysis.study import InThisProcess, Study
 from flows.cli import terminal
 from flows.report.wording import proof
+from flows.request import Request
 from pcm_core.solver.budget import Budget
 from tests.reports import cells, report_of
-from tests.support import DATA, daily, pcm, read, sql, succeed, value, with_steam, write
+from tests.support import (
+    DATA,
+    daily,
+    days_of,
+    joined,
+    load,
+    pcm,
+    read,
+    sql,
+    succeed,
+    value,
+    with_steam,
+    write,
+)
 
 TODAY = 'uplift = "daily"\npricing = "dual"\n'
 # At 30 the mill takes nothing, and $60 goes unserved. At 10 it takes its 3 MW.
@@ -37,7 +53,9 @@ def test_every_command_and_view_shows_the_same_saving(folder, monkeypatch):
     page = unescape(report_of(folder))
     assert 'id="saving">$1,180.00</span> <small>(58.71%)' in page
     assert page.count(PAYMENTS) == page.count(RISE) == 2 and cells(page, "frontier")[1][:-1] == row
-    compared = "comparison_results WHERE mechanism = 'pcm' AND pricing = 'dual'"
+    compared = """(SELECT consumer_cost_below_practice AS saving,
+        total_cost_above_practice AS cost_rise FROM comparison_results
+        WHERE mechanism = 'pcm' AND pricing = 'dual')"""
     for view in ("current_savings", "frontier_results", compared):
         assert sql(folder, f"SELECT saving, cost_rise FROM {view}") == [(1180, 20)]
     query = "SELECT baseline_payment, payment, saving_share, cost_rise_share FROM current_savings"
@@ -87,7 +105,7 @@ def test_a_cap_that_cannot_be_read(folder, setting, message):
 
 
 def test_a_cap_of_one_or_more_draws_a_warning(folder):
-    warning = 'lets cost rise by 200%. For 2%, write "2%" or 0.02.'
+    warning = 'sets a cap of 200%. If you meant 2%, write "2%" or 0.02.'
     assert warning in pcm("clear", folder, "--max-cost-rise", 2).err
     assert pcm("frontier", folder, "--caps", "0.99,2").err.count("Warning") == 1
     market = read(with_steam())
@@ -96,8 +114,9 @@ def test_a_cap_of_one_or_more_draws_a_warning(folder):
         (public.make_market, {"max_cost_rise": 2}),
         (public.frontier, {"caps": [2]}),
     ):
-        with pytest.warns(UserWarning, match=warning):
+        with pytest.warns(UserWarning, match=warning) as warned:
             call(market, **given)
+        assert warned[0].filename == __file__
     assert "100%" in pcm("check", write(folder, with_steam(settings="max_cost_rise = 1"))).err
 
 
@@ -135,6 +154,25 @@ def test_python_names_a_wrong_argument_in_its_own_terms(call, given, message):
 def test_python_says_what_to_do_with_a_path(call, path):
     with pytest.raises(public.BadInput, match=r"is a path.*pcm.read_market\('data/real'\)"):
         call(path)
+
+
+def test_python_warns_of_an_option_that_it_does_not_use():
+    with pytest.warns(UserWarning, match="max_cost_rise is not used"):
+        public.frontier(read(with_steam()), max_cost_rise="1%")
+
+
+def test_a_comparison_holds_no_rise_against_a_cap_on_another_baseline(folder):
+    """On day 2 pcm must keep steam on, which bcm never started."""
+    files, _ = days_of(with_steam(settings=TODAY + "max_cost_rise = 0.1"), 2)
+    files["load.csv"] = joined(load(65), load(20, day="2026-07-15"))
+    files["units.csv"] = "unit,bus,p_max_mw,p_min_mw,min_up_h\ncheap,1,60,,\ndear,1,100,,\n"
+    files["units.csv"] += "steam0,1,10,10,40\n"
+    study = Study(Request(folder=write(folder, files)), False, print)
+    study.run(InThisProcess())
+    with study.store.read() as session:
+        *_, dual, cap = load_comparison(session, study.comparison_id).verdicts()
+    assert dual.endswith("Total cost rises by $200.00 (21.05%).")
+    assert "cap of 10% above its own baseline" in cap and "can rise by more" in cap
 
 
 def test_python_names_the_time_limit_in_its_own_terms():

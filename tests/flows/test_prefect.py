@@ -64,7 +64,7 @@ def test_a_run_has_a_task_for_each_step_an_artifact_an_event_and_a_report(server
     eventually(lambda: {t["name"] for t in server.find("task_runs", flow_runs=this)} == names)
     lines = logs(server, run)
     assert len(lines) == 9 and "Finished in state Completed()" not in lines
-    for found in ("1 buses, 0 lines, 2 units", "50 MWh of load", "The payment is $500.00"):
+    for found in ("1 bus, 0 lines, 2 units", "50 MWh of load", "The payment is $500.00"):
         assert any(found in line for line in lines), found
     (artifact,) = server.find("artifacts", flow_runs=this)
     assert artifact["data"].startswith(r"### {town} \*1\* 2026-07-14 revision 1")
@@ -98,18 +98,18 @@ def test_an_infeasible_day_fails_in_prefect_and_is_not_retried(server, folder):
 def test_demo_needs_no_server_and_ignores_a_users_own_packages(tmp_path):
     for name in ("flows", "schemas"):
         write(tmp_path / name, {"__init__.py": "raise SystemExit('the wrong package')"})
-    done = process("demo", "--mechanism", "bcm", "--gap", "0.05", cwd=tmp_path)
+    done = process("demo", "--gap", "0.01", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert "Report: demo/market.duckdb.reports/2026-07-14-run-1.html" in done.stdout
     suggested = [words_of(line)[1:] for line in done.stdout.splitlines() if "  # " in line]
-    assert ["demo", "--paper"] in suggested
+    assert ["demo", "--paper"] in suggested and "--unit" in suggested[0]
     for words in suggested:
         if words[0] != "serve":
             quickly = ["--gap", "0.9"] if words[0] in ("demo", "frontier") else []
             assert process(*words, *quickly, cwd=tmp_path).returncode == 0, words
     rules = "SELECT pricing, uplift, max_cost_rise FROM current_runs"
     assert sql(tmp_path / "demo-paper", rules) == [("candidate", "hourly", None)]
-    assert sql(tmp_path / "demo", rules) == [("dual", "daily", None)]
+    assert sql(tmp_path / "demo", rules) == [("dual", "daily", 0.01)]
     assert value(tmp_path / "demo", "SELECT count(*) FROM current_prices") == 24 * 24
     assert not [p for p in psutil.process_iter(["cwd"]) if str(tmp_path) in (p.info["cwd"] or "")]
 

@@ -109,7 +109,7 @@ def assembled(
             if table.end_dates:
                 so_far = Market(reader.settings, {**tables, name: table.frame})
                 table = without_part_days(table, so_far, reader.notify)
-            tables[name], faults[name] = table.frame, faults[name] + table.faults
+            tables[name], faults[name] = table.comparable, faults[name] + table.faults
         for column in _IDS_IN_USE.get(name, ()):
             reader = replace(reader, ids_in_use={*reader.ids_in_use, *tables[name][column]})
         if name == "buses":

@@ -8,6 +8,7 @@ from functools import cache, lru_cache
 
 import polars as pl
 
+from schemas.errors import nearest
 from schemas.inputs import table_schema
 from schemas.rows import BID_FIELDS, DAILY
 
@@ -222,3 +223,14 @@ class Vocabulary:
     def words(self) -> set[str]:
         """Squeezed titles, at least one of which any header has."""
         return {*_names(self.table), *map(squeeze, self._own)}
+
+
+def likely_meant(titles: Sequence[str], words: Vocabulary) -> dict[str, str]:
+    """For each unknown title, the column that it misspells, or "". Empty if one is in doubt."""
+    absent, meant = set(table_schema(words.table)) - words.columns(titles), {}
+    for title in titles:
+        if not words.is_known(title):
+            meant[title] = nearest(title, absent) or ""
+    # Without one of these, sound rows could seem to be at fault.
+    lacking = (absent - set(meant.values())) & {"hour", "mw", "price", "p_min_mw"}
+    return {} if lacking and "" in meant.values() else meant

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cached_property, reduce
@@ -11,10 +12,10 @@ from pathlib import PurePath
 import polars as pl
 
 from flows.intake.readers.archive import is_zip, zipped_files
-from flows.intake.readers.cells import Notify, Sheet, too_many_rows
+from flows.intake.readers.cells import Notify, Sheet, ignore, too_many_rows
 from flows.intake.readers.files import is_readable
 from flows.intake.readers.grid import Grid, find_grids
-from flows.intake.readers.headers import Places, Vocabulary, columns_of, squeeze
+from flows.intake.readers.headers import Places, Vocabulary, columns_of, likely_meant, squeeze
 from flows.intake.readers.layouts import named_columns
 from flows.intake.readers.operators import operator_of, read_forecast
 from flows.intake.readers.parquet import read_parquet
@@ -31,6 +32,7 @@ from schemas.rows import DAILY, ROW_MODELS, STANDING
 from schemas.settings import Settings
 
 _MOST_ROWS = {"units": limits.UNITS, "buses": limits.BUSES, "lines": limits.LINES}
+_KEYS_WITH_A_DEFAULT = ("hour", "hours_off", "product", "zone", "participant")
 _TABLES = {squeeze(name): name for name in ROW_MODELS}
 
 
@@ -43,6 +45,16 @@ class Table:
     faults: list[Fault]
     # Of load that is timed by instants: each file's first and last date.
     end_dates: frozenset[date] = frozenset()
+
+    @property
+    def comparable(self) -> pl.DataFrame:
+        """For checks across rows. A faulty hour would pass for a blank, so its row gets no date."""
+        rows = [(f.file, f.row) for f in self.faults if f.field in _KEYS_WITH_A_DEFAULT]
+        if not rows or self.name not in DAILY:
+            return self.frame
+        places = pl.DataFrame(rows, self.frame["file", "row"].schema, orient="row").to_struct()
+        is_sound = ~pl.struct("file", "row").is_in(places.implode())
+        return self.frame.with_columns(pl.when(is_sound).then("trade_date"))
 
     def joined(self, other: "Table") -> "Table":
         if (rows := self.frame.height + other.frame.height) > limits.ROWS:
@@ -205,7 +217,7 @@ class TableReader:
             if operator:
                 parts.append(read_forecast(grid, operator, self._words[table], self.notify))
             else:
-                parts.append(named_columns(grid, self._words[table], self.notify))
+                parts.append(self._named_columns(grid, table, faults))
         texts = set(columns_of(table))
         if parts[1:]:
             parts = [p.cast({n: pl.String for n in p.columns if n in texts}) for p in parts]
@@ -225,6 +237,20 @@ class TableReader:
             return Table(table, frame, faults)
         dates = frame["trade_date"].drop_nulls().unique().sort().to_list()
         return Table(table, frame, faults, frozenset(dates[:1] + dates[-1:]))
+
+    def _named_columns(self, grid: Grid, table: str, faults: list[Fault]) -> pl.DataFrame:
+        """If it is clear what a faulty header means, the rows are still read, for their faults."""
+        words = self._words[table]
+        try:
+            return named_columns(grid, words, self.notify)
+        except BadInput as bad:
+            if meant := likely_meant(list(grid.titles.values()), words):
+                own = self.settings.columns.get(table, {}) | meant
+                with suppress(BadInput):
+                    cells = named_columns(grid, Vocabulary(table, own, self.places), ignore)
+                    faults += bad.faults
+                    return cells
+            raise
 
     def _together(
         self, rows: pl.DataFrame, table: str, sound: bool

@@ -17,7 +17,7 @@ def test_compare_shows_the_saving_and_its_cost(tmp_path):
     folder = example("example-2-uncongested", tmp_path)
     out = succeed("compare", folder)
     assert re.search(r"Payment +2,535.00 +2,535.00 +2,510.00 +2,040.00", out)
-    assert "same rules: $470.00 (18.73%)" in out and "Total cost rises by $5.00 (0.25%;" in out
+    assert "same rules: $470.00 (18.73%)" in out and "Total cost rises by $5.00 (0.25%)" in out
     # Unit 11 earns (25 - 20) x 95 + (7 - 2) x 5 today, and nothing above its bid under pcm.
     assert re.search(r"unit-11 +0.00 +-500.00 +-475.00", out)
     savings = "SELECT saving_same_rule, saving_today, bid_cost_rise_today FROM comparison_results"

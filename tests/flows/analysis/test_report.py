@@ -16,10 +16,13 @@ from tests.support import (
     clear,
     daily,
     inputs_of,
+    joined,
     load,
     market,
+    pcm,
     seeds,
     succeed,
+    value,
     with_steam,
     write,
 )
@@ -54,7 +57,7 @@ def test_the_first_screen_and_how_the_saving_was_made(folder):
     steam, cheap = (succeed("explain", folder, "--unit", unit) for unit in ("steam0", "cheap"))
     assert "turns it on in hours 2-3. Its LMP then averages 10.00 $/MWh" in steam
     assert "leaves its commitment as it is" in cheap and "Its LMP differs in hours 2-3" in cheap
-    assert "surplus of $2,400.00, so that changes by -$2,400.00" in cheap
+    assert "a profit of $0.00" in cheap and "In the baseline, its profit is $2,400.00" in cheap
 
 
 def test_what_needs_attention_is_on_the_first_screen(folder):
@@ -64,7 +67,28 @@ def test_what_needs_attention_is_on_the_first_screen(folder):
     assert [band["x0"] for band in charts_of(page)["hourly"]["layout"]["shapes"]] == [1.5]
     succeed("clear", write(folder, {"load.csv": load(50, 50)}), *DUAL)
     assert "It replaces revision 1" in first_screen(report_of(folder))
+    assert "changes 1 row of load (bus 1; hour 2), from 161 MWh to 50 MWh" in report_of(folder)
     assert "no longer current" in first_screen(report_of(folder, "--run", 1))
+
+
+def test_a_report_says_when_its_day_has_moved_on(folder, cleared):
+    succeed("status", write(folder, {"load.csv": load(999)}))
+    assert "its rerun is still to come" in first_screen(report_of(folder))
+    assert pcm("clear", folder).code == 3
+    assert "its rerun FAILED" in first_screen(report_of(folder))
+    assert "(since mended)" in succeed("status", write(folder, {"load.csv": load(50)}))
+    assert "Nothing" in first_screen(report_of(folder))
+
+
+def test_a_saving_on_reserve_shows_the_price_that_moved(folder):
+    # 10 MW are needed, and cheap has 9. Steam, for $25 at no load, spares dear's offer of 20.
+    offers = "cheap,reserve,,9,1", "dear,reserve,,9,20", "steam,reserve,,9,1", "steam,no_load,,,25"
+    units = "unit,bus,p_max_mw\ncheap,1,60\ndear,1,100\nsteam,1,10\n"
+    energy = "cheap,energy,,60,10", "dear,energy,,100,30", "steam,energy,,10,25"
+    files = market([50], TODAY + "reserve_fraction = 0.2", units=units, bids=bids(*energy, *offers))
+    succeed("clear", write(folder, files))
+    assert cells(report_of(folder), "reserve-prices") == [["1", "reserve", "20.00", "1.00"]]
+    assert re.search(r"reserve .* 20.000 +1.000", succeed("explain", folder, "--unit", "cheap"))
 
 
 def with_a_cable(**tables):
@@ -88,9 +112,9 @@ def test_a_dc_line_is_named_as_the_cause_of_a_price(folder):
         assert f"DC line cable is {state}, so its ends differ by 20.00" in text
     assert "cable" not in said[3]
     assert cells(report_of(folder), "lines") == [
-        ["cable", "DC line", "1", "40.00", "20.00", "800.00"],
-        ["cable", "DC line, derated and full", "3", "25.00", "20.00", "500.00"],
-        ["cable", "DC line, out of service", "2", "0.00", "20.00", "0.00"],
+        ["cable", "DC line", "1", "40.00", "-20.00", "800.00"],
+        ["cable", "DC line, derated and full", "3", "25.00", "-20.00", "500.00"],
+        ["cable", "DC line, out of service", "2", "0.00", "-20.00", "0.00"],
     ]
 
 
@@ -117,6 +141,17 @@ def test_rent_that_no_limit_collects_has_a_line_of_its_own(folder):
     assert rows == [("a", 25 * 40), ("the rest", 60 * 20 - 25 * 40)]
 
 
+def test_a_cent_of_rounding_is_no_binding_limit(folder):
+    files = market(
+        buses="bus\n1\n2\n",
+        lines="line,from_bus,to_bus,reactance\na,1,2,0.1\n",
+        load=joined(load(1.0004), load(1.0004, bus="2")),
+    )
+    succeed("clear", write(folder, files), *DUAL)
+    assert value(folder, "SELECT congestion_rent FROM runs") != 0
+    assert "No line reaches its limit." in report_of(folder)
+
+
 @seeds(2, 20)
 def test_on_random_markets_the_limits_explain_the_rent_and_the_hours_the_prices(seed):
     files = real_market(seed, hours=3)
@@ -141,7 +176,8 @@ def test_the_map_shows_outages(tmp_path, folder):
 def test_nothing_is_wider_than_a_narrow_window_or_the_paper(tmp_path, folder):
     succeed("clear", write(folder, real_market(0, hours=2)), *DUAL)
     measure = """
-        const page = document.documentElement, spare = page.clientWidth - page.scrollWidth;
+        const page = document.documentElement, boxes = document.querySelectorAll(".scroll");
+        const spare = Math.min(...[page, ...boxes].map((box) => box.clientWidth - box.scrollWidth));
         dispatchEvent(new Event("beforeprint"));
         const widths = [...document.querySelectorAll(".chart")].map((chart) => chart.layout.width);
         document.body.dataset.measured = [spare, Math.max(...widths)]"""

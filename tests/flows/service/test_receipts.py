@@ -70,8 +70,8 @@ def test_a_receipt_for_buyers_outages_and_load(folder):
     assert warnings(lines) == ["line a drops its outage in 1 hour (2)."]
     assert "It adds the outages of line b." in lines
     assert send(folder, joined(load(35, 30, bus="2"), load(1, 2)))[1][1] == (
-        "It changes 1 row of load, from 30 MWh to 35 MWh in all, "
-        "and adds 2 rows of load, with 3 MWh."
+        "It changes 1 row of load (bus 2; hour 1), from 30 MWh to 35 MWh in all, "
+        "and adds 2 rows of load (bus 1; hours 1-2), with 3 MWh."
     )
 
 
@@ -90,7 +90,7 @@ def test_dropped_hours_against_a_count_by_hand(seed):
 
     (before, old), (after, new) = random_offer(), random_offer()
     said = " ".join(changes("bids", new.tables["bids"], old, new))
-    spans = re.findall(r"(\d+)(?:-(\d+))?", said.partition(" (")[2])
+    spans = re.findall(r"(\d+)(?:-(\d+))?", said.partition(" (")[2].partition(".")[0])
     assert {h for a, b in spans for h in range(int(a), int(b or a) + 1)} == before - after
 
 
@@ -98,7 +98,9 @@ def test_a_file_that_a_later_one_has_replaced_changes_nothing(folder, take):
     write(folder / "inbox", {"first.csv": bids("cheap,energy,,0")})
     time.sleep(0.02)
     send(folder, offer(12))
-    assert take()[0].changes == ["It does not change the offer of unit cheap."]
+    (receipt,) = take()
+    assert receipt.changes == ["It does not change the offer of unit cheap."]
+    assert "a file that arrived later has already replaced" in receipt.notices[0]
 
 
 def test_dates_that_cannot_be_cleared_are_named(folder):
@@ -108,7 +110,7 @@ def test_dates_that_cannot_be_cleared_are_named(folder):
     )
     assert any("no bids for 2027-01-01." in s for s in send(folder, load(5, day="2027-01-01"))[1])
     only_buyers = "trade_date,bus,mw,price\n2025-07-20,1,5,50\n"
-    assert "There is no load for 2025-07-20, only demand bids." in send(folder, only_buyers)[1]
+    assert "no load for 2025-07-20, only demand bids." in str(send(folder, only_buyers))
     assert not any("no load" in line for line in send(folder, offer(12))[1])
 
 
@@ -138,9 +140,56 @@ def test_a_refusal_lists_every_fault_at_once(folder):
     )
 
 
-def test_a_faulty_row_draws_no_false_fault_from_the_rest_of_its_offer(folder):
+@pytest.mark.parametrize(
+    ("text", "faults"),
+    [
+        (bids("cheap,energy,,5,9", "cheap,energy,,6o,9"), ["row 3, mw"]),
+        (bids("cheap,energy,,60,5", "cheap,energy,x,30,50"), ["row 3, hour"]),
+        (bids("cheap,energy,98,60,5", "cheap,energy,99,60,5"), ["row 2, hour", "row 3, hour"]),
+        (daily("hour,mw,product", "1,5,foo", "1,5,bar"), ["row 2, product", "row 3, product"]),
+        (daily("bus,mw,price,hour", "1,5,10,x", "1,9,20,y"), ["row 2, hour", "row 3, hour"]),
+    ],
+)
+def test_a_faulty_row_draws_no_false_fault_on_others(folder, text, faults):
     write(folder, market(units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,20\ndear,1,100,\n"))
-    assert places(send(folder, bids("cheap,energy,,5,9", "cheap,energy,,6o,9"))[1]) == ["row 3, mw"]
+    _, lines = send(folder, text)
+    assert places(lines) == faults and len(lines) == len(faults) + 2
+    table = "bids" if "unit" in text else "reserve" if "product" in text else "demand_bids"
+    assert len(pcm("check", write(folder, {f"{table}.csv": text})).err.splitlines()) == len(faults)
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "faults"),
+    [
+        ("hour,mw,prise", "1,60,9", ["row 1, prise", "row 2, unit"]),
+        ("hour,mw,price,colour", "1,60,9,red", ["row 1, colour", "row 2, unit"]),
+        ("hour,mw,dollars", "1,60,9", ["row 1, dollars"]),
+    ],
+)
+def test_rows_are_checked_under_a_faulty_header_if_it_is_clear(folder, header, cells, faults):
+    code, lines = send(folder, daily(f"unit,product,{header}", f"chaep,energy,{cells}"))
+    assert (code, places(lines)) == (2, faults)
+    assert ("No rows were checked" in str(lines)) == (len(faults) == 1)
+
+
+@pytest.mark.parametrize(
+    ("rows", "mwh"),
+    [
+        (["cheap,energy,,20,10"], 60),
+        (["cheap,energy,,60,10", "cheap,energy,2,1,10"], 121),
+        (["cheap,energy,,60,10", "cheap,daily_energy,,0"], 0),
+    ],
+)
+def test_a_receipt_says_when_a_unit_offers_less_energy(folder, rows, mwh):
+    _, lines = send(write(folder, market([50] * 3)), bids(*rows))
+    assert f"On {DAY}, unit cheap offers {mwh} MWh of energy, down from 180." in lines
+    assert "down from" not in str(send(folder, offer(11)))
+
+
+def test_a_receipt_doubts_an_hour_that_is_not_cleared_and_a_name_that_is_nearly_known(folder):
+    write(folder, market(demand_bids=daily("bus,mw,price,participant", "1,5,50,Smelter")))
+    said = str(send(folder, daily("bus,mw,price,participant,hour", "1,5,50,Smeltr,9")))
+    assert "rows after hour 1 are not cleared" in said and "Did you mean Smelter?" in said
 
 
 def test_a_participant_hears_every_fault_and_nothing_of_others(folder):
@@ -202,10 +251,13 @@ def test_the_cause_of_a_rerun(folder):
     succeed("status", write(folder, days_of(market(), 2)[0]))
     assert cause() is None
     succeed("clear", folder)
-    assert cause() == "a change to the folder"
-    send(folder, offer(12))
-    send(folder, offer(13))
+    for sent in (offer(12), offer(13), load(50)):  # the last changes nothing
+        send(folder, sent)
     succeed("void", folder, 2, "--why", "x")
-    assert cause() == "submissions 1, 2 made void"
+    assert cause() == "submission 1 and void submission 2"
     succeed("clear", folder, "--date", DAY)
+    succeed(
+        "status", write(folder, {"bids.csv": (folder / "bids.csv").read_text().replace("30", "31")})
+    )
+    assert cause() == "changed inputs"
     assert cause(date(2026, 7, 15)) == "a change to 2026-07-14"

@@ -12,14 +12,9 @@ from schemas.inputs import DayInputs, Market
 from schemas.results import Result
 
 
-def market_in_brief(market: Market) -> str:
-    sizes = (f"{market.tables[name].height:,} {name}" for name in ("buses", "lines", "units"))
-    return ", ".join(sizes)
-
-
 def _ingested(market: Market) -> str:
-    dates = counted(len(market.dates), "date")
-    return f"The folder has no faults: {market_in_brief(market)}, and {dates} with load and bids."
+    size, dates = wording.market_in_brief(market.tables), counted(len(market.dates), "date")
+    return f"The folder has no faults: {size}, and {dates} with load and bids."
 
 
 def _assembled(inputs: DayInputs) -> str:
@@ -32,13 +27,13 @@ def _assembled(inputs: DayInputs) -> str:
 
 
 def _solved(solved: Solved) -> str:
-    on, options = solved.choice.outcome.schedule.on, solved.options
+    on, options = solved.choice.outcome.schedule.energy_mw > 0, solved.options
     units = counted(len(on), "generating unit")
     start = f", starting from run {solved.started_from}" if solved.started_from else ""
     stop = " The time limit stopped it." if solved.hit_time_limit else ""
     return (
         f"Solved by {options.mechanism} with {options.pricing} pricing in {solved.seconds:.1f} s"
-        f"{start}. It commits {on.any(axis=1).sum():,} of {units}.{stop}"
+        f"{start}. It runs {on.any(axis=1).sum():,} of {units}.{stop}"
     )
 
 
@@ -61,7 +56,7 @@ def _reported(path: Path) -> str:
     return f"Wrote {path}"
 
 
-FINDINGS: dict[str, Callable[[Any], str]] = {
+LOG_LINES: dict[str, Callable[[Any], str]] = {
     "ingest": _ingested,
     "assemble inputs": _assembled,
     "solve": _solved,
