@@ -100,7 +100,7 @@ def _new_inputs(before: DayInputs, now: DayInputs) -> list[str]:
     if others:
         said = ", ".join(others).replace("units", "units or starting states")
         lines.append(f"It has other {said}.")
-    return lines[:_CHANGES_SHOWN] or ["Its inputs are the same."]
+    return lines[:_CHANGES_SHOWN] or ["Nothing."]
 
 
 def _out_of_date(store: Store, session: Session, run: Run) -> list[str]:
@@ -162,7 +162,7 @@ def _context(store: Store, session: Session, run_id: int) -> dict[str, Any]:
         **_first_screen(run, inputs, result, _out_of_date(store, session, run)),
         "run": run,
         "summary": result.summary,
-        "baseline": result.baseline and result.baseline.summary,
+        "baseline": summaries[1] if result.summary.saving or result.summary.cost_rise else None,
         "figures": {name: wording.FIGURES[name] for name in wording.figures(*summaries)},
         "how_it_saves": wording.how_it_saves(inputs, result),
         "proof": wording.proof(run),
