@@ -240,7 +240,9 @@ def test_a_disk_that_is_really_full(disk, tmp_path):
         filler.unlink(missing_ok=True)
         with filler.open("wb") as file, suppress(OSError):
             os.posix_fallocate(file.fileno(), 0, shutil.disk_usage(disk).free - free)
-        for words in (["submit", sent], ["clear"], ["void", 1, "--why", "x"]):
+        # With room for the copy, a void can fit in its free blocks.
+        voids = [["void", 1, "--why", "x"]] if free < size else []
+        for words in (["submit", sent], ["clear"], *voids):
             done = pcm(words[0], folder, *words[1:])
             assert (done.code, done.out) == (1, "") and "No space left" in done.err, done
         assert "no room" in pcm("status", folder, "--check").out
