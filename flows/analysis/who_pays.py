@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from flows.analysis.trade_off import dollars
 from schemas.inputs import DayInputs
 from schemas.results import UNIT_CHARGES, Result
 
@@ -50,15 +51,17 @@ def who_pays_most(inputs: DayInputs, result: Result) -> list[str]:
     changes = profit_changes(inputs, result, result.baseline)
     for by in ("participant", "fuel") if changes["fuel"].n_unique() > 1 else ("participant",):
         if (losers := who_pays(changes, by).filter(pl.col("change") < 0)).height:
-            named = [f"{name} ${-lost:,.2f}" for name, lost in losers[by, "change"].rows()]
+            named = [f"{name} {dollars(-lost)}" for name, lost in losers[by, "change"].rows()]
             more = f", and {len(named) - _NAMED:,} more" if len(named) > _NAMED else ""
             lines.append(f"Who pays, in lost profit by {by}: {'; '.join(named[:_NAMED])}{more}.")
     takers = changes.filter("is_price_taker")
     if (lost := -float(takers["change"].sum())) >= 0.01:
         now, before = (
-            -float(takers[n].clip(upper_bound=0).sum()) + 0.0 for n in ("profit", "baseline_profit")
+            -float(takers[n].clip(upper_bound=0).sum()) for n in ("profit", "baseline_profit")
         )
-        lines.append(f"Price takers, who are not made whole, lose ${lost:,.2f} of that.")
+        lines.append(f"Price takers, who are not made whole, lose {dollars(lost)} of that.")
         if now >= 0.005:
-            lines[-1] += f" They are paid ${now:,.2f} below bid cost (baseline: ${before:,.2f})."
+            lines[-1] += (
+                f" They are paid {dollars(now)} below bid cost (baseline: {dollars(before)})."
+            )
     return lines

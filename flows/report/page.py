@@ -1,4 +1,4 @@
-"""One run's report: a single HTML file that needs no network. Every figure comes from SQL."""
+"""One run's report: a single HTML file that needs no network. Every figure is from the store."""
 
 import re
 from datetime import UTC, datetime

@@ -89,8 +89,7 @@ def _changed_hours(inputs: DayInputs, result: Result, baseline: Result) -> Table
     return table_of(rows, texts=3)
 
 
-def _who_pays(inputs: DayInputs, result: Result, baseline: Result, by: str) -> Table:
-    profits = profit_changes(inputs, result, baseline)
+def _who_pays(profits: pl.DataFrame, by: str) -> Table:
     if by == "fuel" and profits["fuel"].n_unique() == 1:
         return Table([], [])
     return table_of(without_zeros(who_pays(profits, by), "of_which_price_takers"))
@@ -120,6 +119,7 @@ def tables(inputs: DayInputs, result: Result) -> dict[str, Table]:
         found["changed-hours"] = _changed_hours(inputs, result, baseline)
         moved = moved_reserve_prices(result, baseline)
         found["reserve-prices"] = table_of(moved.rename({"baseline_price": "baseline's price"}), 3)
+        profits = profit_changes(inputs, result, baseline)
         for by in ("participant", "fuel"):
-            found[f"who-pays-{by}"] = _who_pays(inputs, result, baseline, by)
+            found[f"who-pays-{by}"] = _who_pays(profits, by)
     return found

@@ -45,7 +45,7 @@ class LeastCost(Incumbent):
     def report(self, stage: str) -> None:
         best = gap = None
         if self.has_outcome:
-            best, base = self.cost, max(abs(self.best.bid_cost), 1)
+            best, base = self.cost, max(abs(self.gap_base(self.best)), 1)
             gap = None if (bound := self.bound) is None else (best - bound) / base
         self.budget.report("finding the least-cost schedule", stage, best=best, gap=gap)
 
