@@ -82,12 +82,10 @@ def rent_by_limit(inputs: DayInputs, result: Result) -> pl.DataFrame:
     shown = shown.with_columns(hours=pl.Series(map(hour_spans, shown["hours"]), dtype=pl.String))
     rest = result.summary.congestion_rent - round(Decimal(shown["rent"].sum()), 2)
     causes = ["other limits"] if rows.height > shown.height else []
-    causes += (
-        ["phase shifts"]
-        if rows.height and inputs.tables["lines"]["phase_shift_deg"].abs().sum()
-        else []
-    )
-    causes += ["surplus energy"] if "surplus" in result.shortages["kind"] else []
+    if rows.height and inputs.tables["lines"]["phase_shift_deg"].abs().sum():
+        causes.append("phase shifts")
+    if "surplus" in result.shortages["kind"]:
+        causes.append("surplus energy")
     if not rest or not (causes or shown.height):
         return shown
     last = {"name": "the rest", "kind": ", ".join([*causes, "rounding"]), "rent": float(rest)}
