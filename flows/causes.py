@@ -5,9 +5,9 @@ from datetime import date
 from flows.intake.changes import differing
 from flows.intake.receipts import Receipt, receipts
 from flows.store import inputs as stored
+from flows.store.inputs import MOST_AGE
 from flows.store.runs import run_row
 from flows.store.session import Session
-from pcm_core.day.carry_over import MOST_AGE
 from schemas.checks.faults import listed
 from schemas.inputs import day_inputs
 from schemas.rows import DAILY

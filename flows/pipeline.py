@@ -20,7 +20,6 @@ from flows.store.pending import Tracker
 from flows.store.runs import note_failure
 from flows.store.session import Session
 from pcm_core.clearing import audited, settle_day, solve_day
-from pcm_core.day.carry_over import MOST_AGE
 from pcm_core.rerun import Current
 from pcm_core.solver.budget import Reporter
 from schemas.errors import BadInput, Fault, PcmError, Unexpected
@@ -118,7 +117,7 @@ class Pipeline:
         """The next cleared day, if it starts from the one that changed and is now out of date."""
         query = "SELECT min(trade_date) FROM current_runs WHERE trade_date > ? AND trade_date <= ?"
         with self.store.read() as session:
-            later = session.value(query, reached, changed + MOST_AGE)
+            later = session.value(query, reached, changed + stored.MOST_AGE)
             options = later and _own_options(session, later)
             if options and Tracker(self.store).ready(session, datetime.now(UTC), later):
                 return later, options

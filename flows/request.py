@@ -9,11 +9,9 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from flows.intake.readers.values import explain
-from flows.store.database import Store
+from flows.store.database import Store, store_in
 from schemas.errors import BadInput, Fault
 from schemas.settings import Options, Settings
-
-DATABASE = "market.duckdb"
 
 
 def options_for(base: Options | Settings, flags: Mapping[str, Any]) -> Options:
@@ -42,7 +40,7 @@ class Request(BaseModel):
 
     @property
     def store(self) -> Store:
-        return Store(self.db or self.folder / DATABASE)
+        return store_in(self.folder, self.db)
 
     @property
     def market(self) -> str:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import polars as pl
 
+from flows.analysis.formulas import SIGNED_NUMBER, STARTS_A_FORMULA
 from flows.store.session import Session
 from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.results import RESULT_TABLES
@@ -57,9 +58,7 @@ def statement(session: Session, run_id: int, participant: str) -> dict[str, pl.D
 def inert(frame: pl.DataFrame) -> pl.DataFrame:
     """For CSV: an apostrophe before any text that a spreadsheet would run as a formula."""
     text = pl.col(pl.String)
-    formula = text.str.contains(r"^\s*[=+\-@]") & ~text.str.contains(
-        r"^[+-]([0-9.]+([eE][+-]?[0-9]+)?|inf|nan)$"
-    )
+    formula = text.str.contains(STARTS_A_FORMULA) & ~text.str.contains(SIGNED_NUMBER)
     return frame.with_columns(pl.when(formula).then("'" + text).otherwise(text).name.keep())
 
 

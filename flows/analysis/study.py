@@ -12,11 +12,10 @@ from flows.intake.readers.cells import Notify
 from flows.request import Request, options_for
 from flows.store import inputs as stored
 from flows.store import runs
-from flows.store.inputs import DayBefore
+from flows.store.inputs import MOST_AGE, DayBefore
 from flows.store.kept_results import KeptResults
 from flows.store.session import Session
 from pcm_core.clearing import clear_day
-from pcm_core.day.carry_over import MOST_AGE
 from pcm_core.solver.budget import Reporter
 from schemas.errors import PcmError
 from schemas.inputs import DayInputs

@@ -1,15 +1,22 @@
 """The command line's grammar. It imports nothing heavy, so that --help is quick."""
 
-from argparse import ArgumentParser, ArgumentTypeError
+from argparse import Action, ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 from datetime import date
-from importlib.metadata import version
 from pathlib import Path
 
 from schemas.shares import from_percent
 
 Group = Callable[[ArgumentParser], object]
 _AS_SET = "default: as in market.toml"
+
+
+class _Version(Action):
+    def __call__(self, parser: ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print(f"pcm {version('pcm')}")
+        parser.exit()
 
 
 def _date(text: str) -> date:
@@ -90,7 +97,7 @@ def build_parser() -> ArgumentParser:
         description="A day-ahead electricity market that minimises what consumers pay.",
         epilog="Exit codes: 0 done, 2 bad input, 3 infeasible, 4 out of time, 1 anything else.",
     )
-    root.add_argument("--version", action="version", version=f"pcm {version('pcm')}")
+    root.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = root.add_subparsers(dest="command", metavar="COMMAND", required=True)
 
     def command(name: str, does: str, *groups: Group) -> Callable[..., object]:

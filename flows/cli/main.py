@@ -1,18 +1,21 @@
 """The entry point: runs a command, and turns each failure into a message and an exit code."""
 
+import gc
 import os
 import sys
 import time
 from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from flows.cli.arguments import build_parser
-from schemas.errors import PcmError, Unexpected
 
 _MODULES = {
     "demo": ("demo",),
-    "clearing": ("check", "clear", "run", "compare", "frontier", "import"),
+    "preparing": ("check", "import"),
+    "clearing": ("clear", "run"),
+    "studying": ("compare", "frontier"),
     "operating": (
         "serve",
         "submit",
@@ -23,8 +26,22 @@ _MODULES = {
         "backup",
         "restore",
     ),
-    "reading": ("sql", "report", "explain", "export", "audit"),
+    "sql": ("sql",),
+    "reading": ("report", "explain", "export", "audit"),
 }
+# At Python's own 700, it keeps looking through models and rows that are still being built.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
+
+
+def _load_for_good(name: str) -> ModuleType:
+    """Libraries live as long as the process, so the garbage collector need never look at them."""
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        gc.enable()
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -33,11 +50,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
     from flows.cli.terminal import show_recoveries, tell
+    from schemas.errors import PcmError, Unexpected
 
     show_recoveries(tell)
-    module = next(name for name, commands in _MODULES.items() if args.command in commands)
+    owns_the_process = argv is None
+    name = next(f"flows.cli.{name}" for name, own in _MODULES.items() if args.command in own)
     try:
-        code: int = getattr(import_module(f"flows.cli.{module}"), f"{args.command}_command")(args)
+        module = _load_for_good(name) if owns_the_process else import_module(name)
+        code: int = getattr(module, f"{args.command}_command")(args)
         return code
     except PcmError as error:
         tell(str(error))

@@ -1,56 +1,17 @@
-"""The commands that only read published runs."""
+"""The commands that only read published runs. Each loads only what it needs."""
 
-import re
-import sys
 from argparse import Namespace
 from pathlib import Path
 
-import duckdb
 import polars as pl
 
-from flows.analysis.explain import explain_price
-from flows.analysis.explain_unit import explain_unit
-from flows.analysis.export import inert, run_tables, statement, write_tables
+from flows.analysis.export import run_tables, statement, write_tables
 from flows.cli.requests import request_of
-from flows.cli.terminal import say, say_frame, say_json, say_table
-from flows.report.page import write_report
+from flows.cli.terminal import say, say_frame
 from flows.report.wording import title
 from flows.store.runs import load_run, run_row
 from flows.store.session import Session
-from pcm_core.audit import audit
 from schemas.errors import AuditFailed, BadInput, Fault
-
-
-def _only_reads(session: Session, sql: str) -> bool:
-    """A read-only connection could still detach its file, and attach it again for writing."""
-    statements = session.connection.extract_statements(sql)
-    kinds = [statement.type.name for statement in statements]
-    if kinds == ["EXPLAIN"]:
-        query, found = re.subn(r"(?is)^\s*explain(\s+analy[sz]e|\s*\([^)]*\))?", "", sql)
-        return bool(found) and _only_reads(session, query)
-    # PIVOT is parsed as MULTI. Alone, none of these three can write.
-    return set(kinds) == {"SELECT"} or kinds in (["MULTI"], ["PRAGMA"], ["CALL"])
-
-
-def sql_command(args: Namespace) -> int:
-    with request_of(args).store.read() as session:
-        try:
-            if not _only_reads(session, args.query):
-                raise BadInput(Fault("QUERY", "must be a query. pcm sql changes nothing."))
-            # A relation gives each column a name of its own, as JSON and CSV need.
-            answer = session.connection.sql(args.query)
-            if answer is None:
-                raise BadInput(Fault("QUERY", "is not a query that returns rows."))
-            answer = answer.select("*")
-            if args.format == "csv":
-                sys.stdout.write(inert(answer.select("COLUMNS(*)::TEXT").pl()).write_csv())
-            elif args.format == "json":
-                say_json([dict(zip(answer.columns, row)) for row in answer.fetchall()])
-            else:
-                say_table(answer.columns, answer.fetchall(), decimals=4)
-        except duckdb.Error as error:
-            raise BadInput(Fault("QUERY", str(error))) from None
-    return 0
 
 
 def _run_ids(session: Session, args: Namespace) -> list[int]:
@@ -65,6 +26,8 @@ def _run_ids(session: Session, args: Namespace) -> list[int]:
 
 
 def audit_command(args: Namespace) -> int:
+    from pcm_core.audit import audit
+
     failed = False
     with request_of(args).store.read() as session:
         for run_id in _run_ids(session, args):
@@ -76,6 +39,8 @@ def audit_command(args: Namespace) -> int:
 
 
 def report_command(args: Namespace) -> int:
+    from flows.report.page import write_report
+
     store = request_of(args).store
     with store.read() as session:
         run_ids = _run_ids(session, args)
@@ -85,6 +50,9 @@ def report_command(args: Namespace) -> int:
 
 
 def explain_command(args: Namespace) -> int:
+    from flows.analysis.explain import explain_price
+    from flows.analysis.explain_unit import explain_unit
+
     if (args.unit is None) == (args.bus is None) or (args.bus is not None and args.hour is None):
         raise BadInput(Fault("pcm explain", "needs either --bus and --hour, or --unit."))
     with request_of(args).store.read() as session:

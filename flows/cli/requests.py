@@ -1,10 +1,10 @@
 """From parsed arguments to a request."""
 
 from argparse import Namespace
-from pathlib import Path
 
+from flows.cli.location import folder_of
 from flows.cli.terminal import tell
-from flows.request import DATABASE, Request
+from flows.request import Request
 from schemas.errors import BadInput, Fault
 from schemas.settings import Options
 from schemas.shares import cap_warnings
@@ -19,11 +19,7 @@ def request_of(args: Namespace) -> Request:
         first = last = day
     if first and last and first > last:
         raise BadInput(Fault("--from", f"{first} is after --to {last}."))
-    folder = given.get("folder", Path())
-    nowhere = "folder" not in given and "db" not in given and not Path(DATABASE).exists()
-    if nowhere and Path("demo", DATABASE).exists():
-        folder = Path("demo")
-        tell(f"Reading {folder / DATABASE}.")
+    folder = folder_of(args)
     caps = {"--max-cost-rise": [given.get("max_cost_rise")], "--caps": given.get("caps", [])}
     for flag, own in caps.items():
         for warning in cap_warnings(flag, own):

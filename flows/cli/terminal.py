@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from decimal import Decimal
 from threading import Lock
-from typing import Any
-
-import polars as pl
-from rich.cells import cell_len
+from typing import TYPE_CHECKING, Any
 
 from flows.drafts import recoveries
-from pcm_core.solver.budget import Progress
+
+if TYPE_CHECKING:
+    import polars as pl
+
+    from pcm_core.solver.budget import Progress
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 _NUMBER = re.compile(r"[-+]?[\d,]*\.?\d*%?")
@@ -63,17 +64,25 @@ def _cell(value: Any, decimals: int) -> str:
     return "" if value is None else _printable(str(value)).replace("\n", "\\n")
 
 
+def _width(text: str) -> int:
+    if text.isascii() and text.isprintable():
+        return len(text)
+    from rich.cells import cell_len
+
+    return cell_len(text)
+
+
 def say_table(header: Sequence[str], rows: Iterable[Sequence[Any]], decimals: int = 2) -> None:
     rows = list(rows)
     cells = [[_cell(value, decimals) for value in row] for row in [header, *rows]]
     columns = []
     for n, texts in enumerate(zip(*cells)):
-        width = max(map(cell_len, texts))
+        width = max(map(_width, texts))
         numeric = all(
             isinstance(row[n], int | float | Decimal | None) or _NUMBER.fullmatch(text)
             for row, text in zip(rows[:3], texts[1:])
         )
-        padding = [" " * (width - cell_len(text)) for text in texts]
+        padding = [" " * (width - _width(text)) for text in texts]
         padded = [pad + text if numeric else text + pad for pad, text in zip(padding, texts)]
         columns.append([padded[0], "-" * width, *padded[1:]])
     say("\n".join("  ".join(line).rstrip() for line in zip(*columns)))
@@ -95,11 +104,11 @@ def say_json(value: Any) -> None:
     print(json.dumps(_json(value), indent=1))
 
 
-def say_frame(frame: pl.DataFrame, decimals: int = 2) -> None:
+def say_frame(frame: "pl.DataFrame", decimals: int = 2) -> None:
     say_table(frame.columns, frame.rows(), decimals)
 
 
-def _so_far(progress: Progress) -> str:
+def _so_far(progress: "Progress") -> str:
     if progress.best is None:
         return ""
     if progress.baseline is None:
@@ -116,7 +125,7 @@ class ProgressLine:
     def __init__(self) -> None:
         self._lock, self._logged = Lock(), 0.0
 
-    def __call__(self, progress: Progress) -> None:
+    def __call__(self, progress: "Progress") -> None:
         line = f"{progress.seconds:5.0f} s  {progress.doing}{_so_far(progress)}"
         with self._lock:
             if progress.seconds < self._logged - 1:  # a new day has begun

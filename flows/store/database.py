@@ -11,9 +11,9 @@ import shutil
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import duckdb
-from filelock import FileLock, Timeout
 
 from flows.drafts import (
     clear_abandoned,
@@ -37,6 +37,10 @@ from flows.store.session import (
 from schemas.errors import BadInput, Fault, StoreError, StoreUnusable
 from schemas.migrations import migrations
 
+if TYPE_CHECKING:
+    from filelock import FileLock
+
+DATABASE = "market.duckdb"
 _HAS_RECORDS = "SELECT EXISTS (FROM submissions) OR EXISTS (FROM closed_days)"
 
 
@@ -121,7 +125,9 @@ class Store:
             write_whole(path, secrets.token_hex(4))
             return path.read_text()
 
-    def _lock_file(self, name: str) -> FileLock:
+    def _lock_file(self, name: str) -> "FileLock":
+        from filelock import FileLock  # slow to load, and a reader takes no lock
+
         with _faults(self.state):
             make_folder(self.state)
         return FileLock(self.state / f"{name}.lock")
@@ -130,7 +136,7 @@ class Store:
         try:
             with self._lock_file(name).acquire(timeout=0):
                 return False
-        except Timeout:
+        except TimeoutError:
             return True
 
     @contextmanager
@@ -140,7 +146,7 @@ class Store:
         with _faults(self.state):
             try:
                 lock.acquire(timeout=1, poll_interval=0.02)
-            except Timeout:
+            except TimeoutError:
                 if notify:
                     notify("Waiting for another pcm process that is using this database.")
                 lock.acquire(poll_interval=0.02)
@@ -282,3 +288,7 @@ class Store:
                 clear_abandoned(descriptor)
                 if folder == self.path.parent:
                     sync(descriptor)
+
+
+def store_in(folder: Path, db: Path | None = None) -> Store:
+    return Store(db or folder / DATABASE)

@@ -9,13 +9,14 @@ from hashlib import sha256
 import polars as pl
 
 from flows.store.session import Session
-from pcm_core.day.carry_over import MOST_AGE, carry_over, carry_stored
 from schemas.checks import check_market
 from schemas.errors import BadInput, Fault
 from schemas.inputs import RESULT_SETTINGS, DayInputs, Market, day_inputs, table_schema
 from schemas.rows import DAILY, ROW_MODELS, STANDING
 from schemas.settings import Settings
 
+# A run older than this says nothing of how units start the day.
+MOST_AGE = timedelta(days=7)
 REPLACES = {name: ROW_MODELS[name].replaces or ROW_MODELS[name].key for name in DAILY}
 
 
@@ -127,6 +128,8 @@ class DayBefore:
     source: str
 
     def carry_into(self, inputs: DayInputs) -> DayInputs:
+        from pcm_core.day.carry_over import carry_over, carry_stored  # which loads SciPy
+
         inputs = carry_stored(inputs, self.storage_schedules)
         return replace(carry_over(inputs, self.units, self.schedules), starting_state=self.source)
 

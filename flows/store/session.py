@@ -5,12 +5,14 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import duckdb
-import polars as pl
 
 from schemas.errors import StoreUnusable
+
+if TYPE_CHECKING:
+    import polars as pl  # slow to load, and pcm sql does not need it
 
 _OFFLINE = {"autoinstall_known_extensions": "false", "autoload_known_extensions": "false"}
 _DAMAGE = "not a valid|corrupt|checksum|serializ|enough bytes|read all bytes|replay"
@@ -27,7 +29,7 @@ class Session:
     def run(self, sql: str, *values: Any) -> None:
         self.rows(sql, *values)  # DuckDB finishes a statement only once its result is fetched
 
-    def frame(self, sql: str, *values: Any) -> pl.DataFrame:
+    def frame(self, sql: str, *values: Any) -> "pl.DataFrame":
         return self.connection.sql(sql, params=values).pl()
 
     def rows(self, sql: str, *values: Any) -> list[tuple[Any, ...]]:
@@ -38,12 +40,12 @@ class Session:
         rows = self.rows(sql, *values)
         return rows[0][0] if rows else None
 
-    def append(self, table: str, frame: pl.DataFrame, **constants: Any) -> None:
+    def append(self, table: str, frame: "pl.DataFrame", **constants: Any) -> None:
+        columns = ", ".join(["*", *(f"? AS {name}" for name in constants)])
+        insert = f"INSERT INTO {table} BY NAME SELECT {columns} FROM incoming"
         for part in frame.iter_slices(500_000):
-            self.connection.register(
-                "incoming", part.with_columns(**_literals(constants)).to_arrow()
-            )
-            self.run(f"INSERT INTO {table} BY NAME SELECT * FROM incoming")
+            self.connection.register("incoming", part.to_arrow())
+            self.run(insert, *constants.values())
             self.connection.unregister("incoming")
 
     def insert(self, table: str, **values: Any) -> None:
@@ -52,10 +54,6 @@ class Session:
 
     def next_id(self, table: str, column: str) -> int:
         return int(self.value(f"SELECT coalesce(max({column}), 0) + 1 FROM {table}"))
-
-
-def _literals(constants: dict[str, Any]) -> dict[str, pl.Expr]:
-    return {name: pl.lit(value) for name, value in constants.items()}
 
 
 @contextmanager

@@ -2,11 +2,8 @@
 
 import numpy as np
 import polars as pl
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from schemas.checks.faults import Faults, each_row, listed
-from schemas.checks.reactances import cancelling_lines
 from schemas.inputs import Market
 
 
@@ -15,14 +12,43 @@ def _ends(buses: pl.Series, branches: pl.DataFrame) -> np.ndarray:
     return branches.select(numbered).to_numpy()
 
 
+def _island_numbers(buses: int, ends: np.ndarray) -> list[int]:
+    """By union-find. SciPy would take longer to load than this takes on the largest network."""
+    parent = list(range(buses))
+
+    def root(bus: int) -> int:
+        while parent[bus] != bus:
+            parent[bus] = parent[parent[bus]]
+            bus = parent[bus]
+        return bus
+
+    for start, end in ends.tolist():
+        parent[root(start)] = root(end)
+    return [root(bus) for bus in range(buses)]
+
+
 def islands(market: Market) -> pl.DataFrame:
     """Groups of buses that no line or DC line joins, largest first."""
     buses, tables = market.tables["buses"], market.tables
     ends = np.vstack([_ends(buses["bus"], tables[name]) for name in ("lines", "dc_lines")])
-    graph = sparse.coo_array((np.ones(len(ends)), ends.T), shape=(buses.height,) * 2)
-    numbered = buses.with_columns(island=connected_components(graph, directed=False)[1])
+    numbered = buses.with_columns(island=pl.Series(_island_numbers(buses.height, ends)))
     groups = numbered.group_by("island", maintain_order=True).agg("bus", pl.first("file", "row"))
     return groups.sort(pl.col("bus").list.len(), descending=True, maintain_order=True)
+
+
+def _cancelling(buses: pl.Series, lines: pl.DataFrame) -> Faults:
+    from schemas.checks.reactances import cancelling_lines  # which loads SciPy
+
+    ends = _ends(buses, lines)
+    cancelling = lines[cancelling_lines(ends, lines["reactance"].to_numpy())]
+    yield from each_row(
+        cancelling.sort("reactance").head(1),
+        "reactance",
+        lambda _: (
+            f"the reactances of lines {listed(cancelling['line'])} cancel, or nearly, so their "
+            "flows are undefined. Merge each series capacitor into its line."
+        ),
+    )
 
 
 def network_faults(market: Market) -> Faults:
@@ -43,16 +69,8 @@ def network_faults(market: Market) -> Faults:
                 "any unit. Add a line or a unit, or check the ids."
             ),
         )
-    ends = _ends(tables["buses"]["bus"], lines)
-    cancelling = lines[cancelling_lines(ends, lines["reactance"].to_numpy())]
-    yield from each_row(
-        cancelling.sort("reactance").head(1),
-        "reactance",
-        lambda _: (
-            f"the reactances of lines {listed(cancelling['line'])} cancel, or nearly, so their "
-            "flows are undefined. Merge each series capacitor into its line."
-        ),
-    )
+    if (lines["reactance"] < 0).any():
+        yield from _cancelling(tables["buses"]["bus"], lines)
     for name in ("limit_mw", "reverse_limit_mw"):
         given = tables["interfaces"].drop_nulls(name)
         yield from each_row(

@@ -1,0 +1,63 @@
+"""The commands that set several clearings of a day side by side."""
+
+from argparse import Namespace
+
+from flows.analysis.comparison import COLUMNS, load_comparison
+from flows.analysis.frontier import frontier_notes, frontier_table, store_frontiers
+from flows.analysis.study import InThisProcess, Study
+from flows.analysis.trade_off import baseline_name
+from flows.cli.clearing import quiet_prefect
+from flows.cli.requests import request_of
+from flows.cli.terminal import ProgressLine, say, say_frame, say_table, tell
+from flows.service.processes import prefect_api, require_api
+from schemas.errors import PcmError
+
+_PARTICIPANTS_SHOWN = 8
+
+
+def compare_command(args: Namespace) -> int:
+    request = request_of(args)
+    study = Study(request, args.independent_days, tell)
+    if len(study.dates) == 1 and not (args.first or args.last or args.dask):
+        study.run(InThisProcess(ProgressLine()))
+    else:
+        quiet_prefect()
+        with prefect_api(request.store, "prefect-study", tell):
+            require_api()
+            from flows.study_flow import run_study
+
+            run_study(study, args.dask)
+    with request.store.read() as session:
+        comparison = load_comparison(session, study.comparison_id)
+    if comparison:
+        dates, gains = comparison.dates, comparison.gains()
+        span = f"{len(dates)} days, {dates[0]} to {dates[-1]}" if dates[1:] else str(dates[0])
+        if left_out := len(study.dates) - len(dates):
+            say(f"{left_out} day(s) with a failure are left out of every column.")
+        say_table([f"{span}, $", *COLUMNS], comparison.table())
+        say("\n" + "\n".join(comparison.verdicts()))
+        say("\nWho gains (+) and loses (-), in $ of payment less bid cost, or of a smaller bill:")
+        if (hidden := gains.height - 2 * _PARTICIPANTS_SHOWN) > 0:
+            gains = gains.head(_PARTICIPANTS_SHOWN).vstack(gains.tail(_PARTICIPANTS_SHOWN))
+        say_frame(gains)
+        more = f"The other {hidden} are in the view participant_surplus. " * (hidden > 0)
+        say(f"\n{more}Stored as comparison {study.comparison_id} in the view comparison_results.")
+    return study.errors[0].exit_code if study.errors else 0
+
+
+def frontier_command(args: Namespace) -> int:
+    request, code = request_of(args), 0
+    for day, found in store_frontiers(request, args.caps, tell, ProgressLine()):
+        if isinstance(found, PcmError):
+            tell(f"{day} has no frontier. {found}")
+            code = code or found.exit_code
+            continue
+        say(f"{day}, against {baseline_name(found[0])}:")
+        say_table(*frontier_table(found))
+        for note in frontier_notes(found):
+            say(note)
+        say(
+            "The saving is the fall in consumer cost, and comes from generators. "
+            f"To see it drawn: pcm report {request.as_arguments} --run {found[-1]['run_id']}\n"
+        )
+    return code
