@@ -98,19 +98,23 @@ class Pipeline:
 
     def clear_dates(self) -> list[Cleared]:
         """The dates asked for, then any cleared day after them whose starting state changed."""
-        dates, options = self.plan()
-        with self.store.lock("clear", self.notify):
-            with self.store.read() as session:
-                closed = runs.closed_days(session)
-            if self.request.first and set(dates) <= closed:
-                raise BadInput(Fault("--date", f"{dates[0]} is final, so it cannot be cleared."))
-            if final := sorted(closed & set(dates)):
-                self.notify(f"{len(final)} final day(s) from {final[0]} were left as they are.")
-            done = [self._clear(day, options, {}) for day in dates if day not in closed]
-            while (changed := [d.day for d in done if d.changed]) and (
-                later := self._rerun_after(changed[-1], done[-1].day)
-            ):
-                done.append(self._clear(*later, {}))
+        with self.store.kept_open():
+            dates, options = self.plan()
+            with self.store.lock("clear", self.notify):
+                return self._clear_in_turn(dates, options)
+
+    def _clear_in_turn(self, dates: list[date], options: Options) -> list[Cleared]:
+        with self.store.read() as session:
+            closed = runs.closed_days(session)
+        if self.request.first and set(dates) <= closed:
+            raise BadInput(Fault("--date", f"{dates[0]} is final, so it cannot be cleared."))
+        if final := sorted(closed & set(dates)):
+            self.notify(f"{len(final)} final day(s) from {final[0]} were left as they are.")
+        done = [self._clear(day, options, {}) for day in dates if day not in closed]
+        while (changed := [d.day for d in done if d.changed]) and (
+            later := self._rerun_after(changed[-1], done[-1].day)
+        ):
+            done.append(self._clear(*later, {}))
         return done
 
     def _rerun_after(self, changed: date, reached: date) -> tuple[date, Options] | None:
@@ -130,7 +134,7 @@ class Pipeline:
     def clear_pending(self, before_each: Callable[[], None]) -> list[Cleared]:
         """Every day that is due or has changed, looking again after each, until none is left."""
         tracker, done = Tracker(self.store), list[Cleared]()
-        with self.store.lock("clear", self.notify):
+        with self.store.lock("clear", self.notify), self.store.kept_open():
             while True:
                 before_each()
                 self.ingest_if_changed()
@@ -196,6 +200,7 @@ class Pipeline:
 
     def _solve(self, inputs: DayInputs, options: Options, spent_seconds: float) -> Result:
         current = self._current(inputs.trade_date, options)
+        self.store.let_go()
         solve = partial(solve_day, inputs, options, self.reporter, spent_seconds, current)
         begun = self.head_start and self.head_start.take_over(inputs, options, current)
         solved = self.step("solve", begun or solve)

@@ -39,10 +39,12 @@ class Course:
             most[0] = min(most[0], self._limit("startup_mw"), p_min + up)
         if end < len(self.capacity_mw):
             most[-1] = min(most[-1], self._limit("shutdown_mw"), p_min + down)
-        for t in range(1, len(least)):
-            least[t] = max(least[t], least[t - 1] - down)
-        for t in range(len(least) - 1, 0, -1):
-            least[t - 1] = max(least[t - 1], least[t] - up)
+        if down < inf:
+            for t in range(1, len(least)):
+                least[t] = max(least[t], least[t - 1] - down)
+        if up < inf:
+            for t in range(len(least) - 1, 0, -1):
+                least[t - 1] = max(least[t - 1], least[t] - up)
         return sum(least) if all(a <= b + _SLACK_MW for a, b in zip(least, most)) else inf
 
     def can_be_followed(self) -> bool:
@@ -63,7 +65,8 @@ class Course:
 
         def stay_on(first: int, least_hours: float, mwh: float, continues: bool) -> None:
             for end in range(hours, first, -1):
-                if end == hours or end - first >= least_hours:
+                # It cannot stop before an hour in which it must be on.
+                if end == hours or (end - first >= least_hours and not self.must_be_on[end]):
                     off_from[end] = min(off_from[end], mwh + self._spell_mwh(first, end, continues))
                     if is_done():
                         return

@@ -1,7 +1,7 @@
 """Validated input tables: a whole market, and the frozen inputs of one day."""
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from datetime import date, datetime
 from functools import cache, cached_property
@@ -60,6 +60,13 @@ class Market:
 
     def dates_of(self, *tables: str) -> set[date]:
         return {day for name in tables for day in self.tables[name]["trade_date"].unique()}
+
+    def on(self, dates: Collection[date | None]) -> "Market":
+        """With only these dates' daily rows. None stands for the rows whose date has a fault."""
+        wanted = pl.Series(list(dates), dtype=pl.Date).implode()
+        is_wanted = pl.col("trade_date").is_in(wanted, nulls_equal=True)
+        daily = {name: self.tables[name].filter(is_wanted) for name in DAILY}
+        return Market(self.settings, {**self.tables, **daily})
 
 
 @dataclass(frozen=True, eq=False)

@@ -229,15 +229,18 @@ class Bid(Row):
 
     @model_validator(mode="after")
     def _fits_product(self) -> Self:
-        needed, unused = BID_FIELDS[self.product]
-        for field in needed[:1] if self.mw == 0 else needed:  # 0 MW needs no price
-            if getattr(self, field) is None:
-                raise _refuse(field, f"is blank, but {self.product} rows need it.")
+        row = self.__dict__  # quicker than attributes, and a year has millions of rows
+        product = row["product"]
+        needed, unused = BID_FIELDS[product]
+        for field in needed:
+            # 0 MW needs no price.
+            if row[field] is None and not (row["mw"] == 0 and "mw" in needed):
+                raise _refuse(field, f"is blank, but {product} rows need it.")
         for field in unused:
-            if getattr(self, field) is not None:
-                raise _refuse(field, f"must be blank in {self.product} rows.")
-        if self.product != "energy" and (self.price or 0) < 0:
-            raise _refuse("price", f"a {self.product} price cannot be negative.")
+            if row[field] is not None:
+                raise _refuse(field, f"must be blank in {product} rows.")
+        if product != "energy" and (row["price"] or 0) < 0:
+            raise _refuse("price", f"a {product} price cannot be negative.")
         return self
 
 

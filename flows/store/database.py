@@ -9,7 +9,8 @@ import re
 import secrets
 import shutil
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -40,6 +41,7 @@ from schemas.migrations import migrations
 if TYPE_CHECKING:
     from filelock import FileLock
 
+Stamp = tuple[int, int, int]
 DATABASE = "market.duckdb"
 _HAS_RECORDS = "SELECT EXISTS (FROM submissions) OR EXISTS (FROM closed_days)"
 
@@ -78,6 +80,17 @@ def _faults(path: Path) -> Iterator[None]:
         raise StoreError(f"Could not write {path}: {error}") from error
 
 
+@dataclass
+class _KeptOpen:
+    held: ExitStack = field(default_factory=ExitStack)
+    session: Session | None = None
+    stamp: Stamp | None = None
+
+    def close(self) -> None:
+        self.session = None
+        self.held.close()
+
+
 class Store:
     """The database file, and the folders that sit beside it."""
 
@@ -89,9 +102,10 @@ class Store:
         self._private = PrivateFile(self.state, self.path)
         # Exists once the store holds something that the market folder could not make again.
         self._has_records = self.state / "has-records"
+        self._kept: _KeptOpen | None = None
 
     @property
-    def stamp(self) -> tuple[int, int, int] | None:
+    def stamp(self) -> Stamp | None:
         """Changes whenever the file does. None if it is missing or empty."""
         try:
             about = self.path.stat()
@@ -184,6 +198,7 @@ class Store:
 
         `start_from` is a snapshot that takes the place of what is stored.
         """
+        self.let_go()
         with _faults(self.path), self.lock("store"), draft_of(self.path) as draft:
             stamp, salvage = self.stamp, Salvage()
             if start_from:
@@ -204,7 +219,7 @@ class Store:
                 if has_records:
                     self._has_records.touch()
 
-    def _publish(self, draft: Path, stamp: tuple[int, int, int] | None) -> None:
+    def _publish(self, draft: Path, stamp: Stamp | None) -> None:
         if self.stamp != stamp:
             raise StoreError(f"Another program changed {self.path} meanwhile. Try again.")
         if self.path.exists():
@@ -214,11 +229,46 @@ class Store:
         put_in_place(draft, self.path)
 
     @contextmanager
-    def read(self) -> Iterator[Session]:
-        """The store as it now is, sealed so that a query can change nothing and reach no file.
+    def kept_open(self) -> Iterator[None]:
+        """Opening takes longer than most reads. In this block they share that, until a change."""
+        if self._kept:
+            yield
+            return
+        with closing(_KeptOpen()) as self._kept:
+            try:
+                yield
+            finally:
+                self._kept = None
 
-        It is first published anew if an earlier release left it, or a client is writing to it.
-        """
+    def let_go(self) -> None:
+        """Before long work: an open file holds memory, and its disk space once it is replaced."""
+        if self._kept:
+            self._kept.close()
+
+    @contextmanager
+    def read(self) -> Iterator[Session]:
+        """The store as it now is, sealed so that a query can change nothing and reach no file."""
+        kept, self._kept = self._kept, None  # a read within this one gets a session of its own
+        if not kept:
+            with self._sealed() as session:
+                yield session
+            return
+        try:
+            if not kept.session or kept.stamp != self.stamp or log_of(self.path).exists():
+                kept.close()
+                kept.stamp = self.stamp
+                kept.session = kept.held.enter_context(self._sealed())
+            with damage_named(self.path):
+                yield kept.session
+        except BaseException:
+            kept.close()
+            raise
+        finally:
+            self._kept = kept
+
+    @contextmanager
+    def _sealed(self) -> Iterator[Session]:
+        """It is first published anew if an earlier release left it, or a client writes to it."""
         self._refuse_if_lost()
         if not self.exists:
             cause = "does not exist. Clear a day first, or name the database with --db."

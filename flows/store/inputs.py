@@ -20,21 +20,6 @@ MOST_AGE = timedelta(days=7)
 REPLACES = {name: ROW_MODELS[name].replaces or ROW_MODELS[name].key for name in DAILY}
 
 
-def stored_signature(session: Session) -> str | None:
-    signature: str | None = session.value("SELECT signature FROM market_settings")
-    return signature
-
-
-def save_market(session: Session, market: Market, signature: str) -> None:
-    session.run("DELETE FROM market_settings")
-    session.insert(
-        "market_settings", signature=signature, settings=market.settings.model_dump_json()
-    )
-    for name, frame in market.tables.items():
-        session.run(f"DELETE FROM market_{name}")
-        session.append(f"market_{name}", frame)
-
-
 def market_settings(session: Session) -> Settings:
     return Settings.model_validate_json(session.value("SELECT settings FROM market_settings"))
 

@@ -16,10 +16,20 @@ _OFFER = ("trade_date", "unit", "hour")
 _OF_STORAGE = ("energy", "daily_energy", *RESERVE_PRODUCTS)
 
 
+def _offer_number() -> pl.Expr:
+    """One for each date, hour and unit. Windows over it are far quicker than over all three."""
+    day, hour = pl.col("trade_date").cast(pl.Int64), pl.col("hour").fill_null(0)
+    unit = pl.col("unit").cast(pl.Categorical).to_physical().cast(pl.Int64)
+    return ((day * 32 + hour) * 2**32 + unit).alias("offer")
+
+
 def split_offers(table: str, bids: pl.DataFrame) -> Faults:
     """Blocks from two files must not join into an offer that nobody made."""
     offer = [name for name in ROW_MODELS[table].key if name not in ("mw", "hours_off")]
-    rows = bids.with_columns(pl.col("file", "row").first().over(offer).name.prefix("first_"))
+    files = bids.group_by("trade_date").agg(pl.col("file").n_unique())
+    shared = files.filter(pl.col("file") > 1)
+    rows = bids.join(shared, "trade_date", "semi", nulls_equal=True, maintain_order="left")
+    rows = rows.with_columns(pl.col("file", "row").first().over(offer).name.prefix("first_"))
     return each_row(
         rows.filter(pl.col("file") != pl.col("first_file")),
         None,
@@ -30,26 +40,47 @@ def split_offers(table: str, bids: pl.DataFrame) -> Faults:
     )
 
 
-def offers_to_follow(market: Market) -> Faults:
-    """Only a price taker can fail to follow its offers, since any other unit can stay off."""
-    units, bids, product = market.tables["units"], market.tables["bids"], pl.col("product")
-    if not bids.height:
-        return
+def _at_risk(units: pl.DataFrame, bids: pl.DataFrame) -> pl.DataFrame:
+    """The dates and units for which it is not plain that the offers can be followed.
+
+    Only a price taker can fail to, since any other unit can stay off. One whose hours are not tied
+    together need run only where it self-schedules, so only its daily_energy could stop it.
+    """
+    product, mw, hour = pl.col("product"), pl.col("mw"), pl.col("hour")
     day = "trade_date", "unit"
-    tied = pl.col("unit").is_in(units.filter(has_limits())["unit"].implode())
-    must_run = pl.col("unit").is_in(units.filter("must_run")["unit"].implode())
-    at_risk = (
+    units = units.select("unit", "p_min_mw", "must_run", is_tied=has_limits())
+    offers = (
         bids.lazy()
         .group_by(day)
         .agg(
-            takes=((product == "self_schedule") | must_run).any(),
-            varies=((pl.col("hour").is_not_null() & tied) | (product == "daily_energy")).any(),
+            has_hours=hour.is_not_null().any(),
+            minimum=pl.when(product == "minimum").then(mw).max(),
+            daily_mwh=pl.when(product == "daily_energy").then(mw).min(),
         )
-        .filter("takes", "varies")
-        .collect(engine="streaming")
+        .join(units.lazy(), on="unit")
     )
+    most_hours = pl.when(hour.is_null()).then(25).otherwise(1)
+    needs = (
+        bids.lazy()
+        .filter(product == "self_schedule")
+        .join(offers, on=day)
+        .group_by(day)
+        .agg(most_mwh=(pl.max_horizontal(mw, "p_min_mw", "minimum") * most_hours).sum())
+    )
+    takes = pl.col("most_mwh").is_not_null() | pl.col("must_run")
+    is_bound = pl.col("is_tied") | pl.col("must_run") | (pl.col("most_mwh") > pl.col("daily_mwh"))
+    by_ramps = pl.col("is_tied") & pl.col("has_hours")
+    by_energy = pl.col("daily_mwh").is_not_null() & is_bound
+    at_risk = offers.join(needs, on=day, how="left").filter(takes, by_ramps | by_energy)
+    return at_risk.select(day).collect(engine="streaming")
+
+
+def offers_to_follow(market: Market) -> Faults:
+    units, bids, product = market.tables["units"], market.tables["bids"], pl.col("product")
+    if not (units["must_run"].any() or (bids["product"] == "self_schedule").any()):
+        return
     for (date_,), rows in (
-        bids.join(at_risk, on=day, how="semi")
+        bids.join(_at_risk(units, bids), on=["trade_date", "unit"], how="semi")
         .sort("trade_date", "row")
         .group_by("trade_date", maintain_order=True)
     ):
@@ -110,10 +141,11 @@ def offer_prices(market: Market) -> Faults:
     yield from _demand_bids(market.tables["demand_bids"])
 
     def falling(name: str, by: str) -> pl.DataFrame:
-        rows = bids.drop_nulls(["trade_date", "unit", "price"]).filter(product == name)
-        rows = rows.with_columns(pl.col(by).fill_null(0)).sort(by, "row")
-        earlier = pl.col(by, "price").shift().over(_OFFER).name.prefix("earlier_")
-        rising = pl.col(by) > pl.col(f"earlier_{by}")
+        rows = bids.filter(product == name).drop_nulls(["trade_date", "unit", "price"])
+        rows = rows.with_columns(pl.col(by).fill_null(0), _offer_number()).sort("offer", by, "row")
+        earlier = pl.col("offer", by, "price").shift().name.prefix("earlier_")
+        is_same_offer = pl.col("offer") == pl.col("earlier_offer")
+        rising = is_same_offer & (pl.col(by) > pl.col(f"earlier_{by}"))
         return rows.with_columns(earlier).filter(rising & (price < pl.col("earlier_price")))
 
     yield from each_row(
@@ -146,9 +178,8 @@ def offer_sizes(market: Market, whole: bool) -> Faults:
     ).unique("unit", keep="first")
     bids = market.tables["bids"].join(units, on="unit")
     mw, top = pl.col("mw"), pl.col("top")
-    energy = bids.filter(pl.col("product") == "energy").with_columns(
-        top=mw.max().over(_OFFER), blocks=pl.len().over(_OFFER)
-    )
+    energy = bids.filter(pl.col("product") == "energy").with_columns(_offer_number())
+    energy = energy.with_columns(top=mw.max().over("offer"), blocks=pl.len().over("offer"))
     yield from each_row(
         energy.filter(mw > pl.col("p_max_mw") + TOLERANCE_MW),
         "mw",

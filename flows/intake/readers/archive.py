@@ -39,6 +39,14 @@ def _is_visible(entry: ZipInfo) -> bool:
     return not entry.is_dir() and not any(p.startswith((".", "~$", "__MACOSX")) for p in parts)
 
 
+def zipped_names(data: bytes, file: str) -> list[str]:
+    """Of the files at its top level, without unpacking any. Empty if it is damaged."""
+    try:
+        return [entry.filename for entry in filter(_is_visible, _opened(data, file).infolist())]
+    except _DAMAGE:
+        return []
+
+
 def zipped_files(data: bytes, file: str) -> Iterator[tuple[str, bytes]]:
     """Each file's name, as in load.zip/monday.csv, and its content. Zips within are opened too."""
     size = count = 0

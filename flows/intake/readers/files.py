@@ -6,9 +6,10 @@ from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path, PurePath
 
-from flows.intake.readers.archive import zipped_files
+from flows.intake.readers.archive import zipped_files, zipped_names
 from flows.intake.readers.settings import FILE as SETTINGS_FILE
 from flows.intake.readers.text import read_bytes
+from flows.intake.readers.version import CODE
 from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.rows import CORE_TABLES, DAILY, ROW_MODELS
 
@@ -64,9 +65,13 @@ def _table_like(path: Path) -> bool:
 def _adds_to(archive: Path, files: list[Path]) -> bool:
     """Whether a zip has a table that does not lie unpacked among these files."""
     try:
+        data, unpacked = read_bytes(archive), {path.name for path in files}
+        for entry in map(PurePath, zipped_names(data, archive.name)):
+            if entry.name not in unpacked and is_readable(entry.name, b""):  # by its name alone
+                return True
         return any(
             not any(p.name == PurePath(name).name and read_bytes(p) == content for p in files)
-            for name, content in zipped_files(read_bytes(archive), archive.name)
+            for name, content in zipped_files(data, archive.name)
             if is_readable(name, content)
         )
     except BadInput:  # reading it will say why, beside the other files' faults
@@ -105,9 +110,9 @@ class MarketFiles:
 
     @property
     def signature(self) -> str:
-        """Changes when any of the folder's files does, without reading them."""
+        """Changes when any of the folder's files does, or pcm itself, without reading them."""
         stats = [(self.name(p), p.stat().st_size, p.stat().st_ctime_ns) for p in self.own_files()]
-        return hashlib.sha256(repr(stats).encode()).hexdigest()
+        return hashlib.sha256(repr([CODE, stats]).encode()).hexdigest()
 
     def name(self, path: Path) -> str:
         return path.relative_to(self.folder).as_posix().encode(errors="replace").decode()

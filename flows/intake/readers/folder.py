@@ -11,6 +11,7 @@ from flows.intake.readers.cells import Notify, ignore
 from flows.intake.readers.files import MarketFiles
 from flows.intake.readers.headers import Places
 from flows.intake.readers.part_days import without_part_days
+from flows.intake.readers.reuse import Reuse
 from flows.intake.readers.settings import FILE as SETTINGS_FILE
 from flows.intake.readers.settings import read_settings
 from flows.intake.readers.table import SEVERAL, Table, TableReader, from_several_files, table_named
@@ -20,7 +21,7 @@ from schemas.checks import check_market
 from schemas.checks.notices import notices
 from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.inputs import Market, empty_table
-from schemas.rows import ROW_MODELS
+from schemas.rows import DAILY, ROW_MODELS
 
 _REQUIRED = ("buses", "units")
 _MOST_NAMED = 20
@@ -46,19 +47,23 @@ def places_of(buses: pl.DataFrame) -> Places:
     return Places(set(buses["bus"].drop_nulls()), zones)
 
 
-def read_market(folder: str | Path, notify: Notify = ignore) -> Market:
+def read_market(folder: str | Path, notify: Notify = ignore, reuse: Reuse | None = None) -> Market:
     """Read a market folder. Raises BadInput with every fault found."""
     files = MarketFiles(Path(folder))
     if not files.settings:
         cause = f'is missing from {folder}. It needs at least timezone = "UTC".'
         raise BadInput(Fault(SETTINGS_FILE, cause))
     settings = read_settings(read_bytes(files.settings, limits.SETTINGS_BYTES), notify)
-    reader, book = TableReader(settings, Places(), notify), files.workbook
+    reader = TableReader(settings, Places(), reuse.notify if reuse else notify)
+    book = files.workbook
     sheets = reader.sheets(read_bytes(book), book.name, ROW_MODELS) if book else []
     read = {book} if book else set()
 
     def from_file(path: Path, name: str, reader: TableReader) -> Table:
-        return reader.read(read_bytes(path), files.name(path), [name])[0]
+        data, file = read_bytes(path), files.name(path)
+        if reuse and name in DAILY:
+            return reuse.table(reader, name, file, data)
+        return reader.read(data, file, [name])[0]
 
     def sources(name: str) -> list[Callable[[TableReader], Table]]:
         if paths := files.of(name):
@@ -73,7 +78,7 @@ def read_market(folder: str | Path, notify: Notify = ignore) -> Market:
         files.refuse_misspelt(name)
         return []
 
-    market = assembled(reader, sources)
+    market = assembled(reader, sources, reuse)
     unread = [f"{book.name}: sheet {sheet.name}" for sheet in sheets if book]
     unread += files.unread(read)
     for name in unread[:_MOST_NAMED]:
@@ -86,7 +91,9 @@ def read_market(folder: str | Path, notify: Notify = ignore) -> Market:
 
 
 def assembled(
-    reader: TableReader, sources: Callable[[str], list[Callable[[TableReader], Table]]]
+    reader: TableReader,
+    sources: Callable[[str], list[Callable[[TableReader], Table]]],
+    reuse: Reuse | None = None,
 ) -> Market:
     """Each table from its sources, checked against the others."""
     tables = {name: empty_table(name) for name in ROW_MODELS}
@@ -126,7 +133,8 @@ def assembled(
         settings = settings.model_copy(update={"reference_bus": tables["buses"]["bus"][0]})
     market = Market(settings, tables)
     unsound = [name for name in ROW_MODELS if faults[name]]
-    if every := [*(f for name in unsound for f in faults[name]), *check_market(market, unsound)]:
+    across_rows = check_market(reuse.unchecked(market) if reuse else market, unsound)
+    if every := [*(fault for name in unsound for fault in faults[name]), *across_rows]:
         raise BadInput(every)
     for notice in notices(market):
         reader.notify(notice)

@@ -1,5 +1,6 @@
 """Finding a sheet's headers, and the rows under each."""
 
+import re
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -11,6 +12,8 @@ from schemas import limits
 from schemas.errors import BadInput, Fault
 
 _MOST_HEADERS = 1000
+# A number, date or hour that has no word in it.
+_BARE_FIGURE = r"^(HE ?)?[-+$.]?[0-9][-+0-9.,:/ TZ\x00]*$"
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,17 +58,26 @@ def find_grids(
     score: HeaderScore,
     words: Collection[str],
     is_header: Callable[[Sequence[str], Sequence[str]], bool],
+    figure_titles: Callable[[Sequence[str]], Collection[str]],
 ) -> list[Grid]:
-    """Empty if no early row names a column. Any later header has one of `words` in it."""
+    """Empty if no early row names a column. Any later header has one of `words` in it.
+
+    `figure_titles` picks those of a header's titles that have numbers or times under them.
+    """
     cells = sheet.cells
     top = dict(_rows(cells.head(HEADER_WITHIN_ROWS)))
     best = max(top, key=lambda row: score(top[row]), default=0)
     if not best or not score(top[best]):
         return []
     headers = {best: top[best]}
-    suspects = cells.filter(_has_one_of(cells, words)).head(100 * _MOST_HEADERS)
+    suspects = cells.filter(_has_one_of(cells, words))
+    # Products such as startup are among the words, so many rows of bids are suspects.
+    if not any(re.match(r"(he)?\d", word) for word in words):  # [columns] may map a number
+        titles = figure_titles(top[best])
+        names = [name for name, title in zip(cells.columns[1:], top[best]) if title in titles]
+        suspects = suspects.filter(~_has_bare_figures(suspects, names))
     verdicts: dict[tuple[str, ...], bool] = {}
-    for row, texts in _rows(suspects):
+    for row, texts in _rows(suspects.head(100 * _MOST_HEADERS)):
         if texts not in verdicts:
             verdicts[texts] = is_header(texts, top[best])
         if verdicts[texts]:
@@ -100,6 +112,18 @@ def _has_one_of(cells: pl.DataFrame, words: Collection[str]) -> pl.Expr:
         if titles := texts.filter(squeezed.is_in(list(words))).to_list():
             found.append(pl.col(name).is_in(titles))
     return pl.any_horizontal(found)
+
+
+def _has_bare_figures(cells: pl.DataFrame, names: Sequence[str]) -> pl.Expr:
+    """Whether a row has such a figure in these columns, and nothing else there."""
+    filled, worded = [pl.lit(False)], [pl.lit(False)]
+    for name in names:
+        texts = cells[name].unique().cast(pl.String)
+        others = texts.filter(~texts.str.contains(_BARE_FIGURE))
+        filled.append(pl.col(name).is_not_null())
+        if len(others):
+            worded.append(pl.col(name).is_in(others.to_list()).fill_null(False))
+    return pl.any_horizontal(filled) & ~pl.any_horizontal(worded)
 
 
 def _unmerged(

@@ -60,7 +60,9 @@ def named_columns(grid: Grid, words: Vocabulary, notify: Notify) -> pl.DataFrame
         _require_whole_hours(grid, named["interval_start"], named["mw"])
 
     rows = grid.cells.select(
-        "row", *_values({at: headings[at] for at in named.values()}), **_mark_totals(table, named)
+        "row",
+        *_values({at: headings[at] for at in named.values()}),
+        **_mark_totals(grid, table, named),
     )
     if wide:
         skipped = [at for at, title in grid.titles.items() if words.renamed(title) == ""]
@@ -136,7 +138,7 @@ def _values(headings: Mapping[str, Heading]) -> Iterator[pl.Expr]:
             yield pl.lit(heading.scale).alias(f"{heading.column}:scale")
 
 
-def _mark_totals(table: str, named: Mapping[str, str]) -> dict[str, pl.Expr]:
+def _mark_totals(grid: Grid, table: str, named: Mapping[str, str]) -> dict[str, pl.Expr]:
     """A row is a total if it says so, and could not be a unit or a bus that is called Total."""
     schema, fields = table_schema(table), ROW_MODELS[table].model_fields
     times = [at for n, at in named.items() if n in ("trade_date", "hour", "interval_start")]
@@ -147,11 +149,17 @@ def _mark_totals(table: str, named: Mapping[str, str]) -> dict[str, pl.Expr]:
     required = [at for at in required if at in times + ids]
 
     def says(columns: list[str]) -> pl.Expr:
-        return pl.any_horizontal(False, *(is_total(pl.col(at)) for at in columns))
+        # Distinct texts first, which are few.
+        found = (at for at in columns if _has_a_total(grid.cells[at].unique()))
+        return pl.any_horizontal(False, *(is_total(pl.col(at)) for at in found))
 
     incomplete = pl.any_horizontal(False, *(pl.col(at).is_null() for at in required))
     total = says(times) | (says(ids) & incomplete)
     return {"role": pl.when(total).then(pl.lit(TOTAL, pl.Categorical))}
+
+
+def _has_a_total(texts: pl.Series) -> bool:
+    return texts.cast(pl.String).str.contains(_TOTAL).any()
 
 
 def is_total(text: pl.Expr) -> pl.Expr:

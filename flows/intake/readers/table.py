@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import cached_property, reduce
+from functools import cache, cached_property, partial
 from itertools import islice
 from pathlib import PurePath
 
@@ -56,18 +56,19 @@ class Table:
         is_sound = ~pl.struct("file", "row").is_in(places.implode())
         return self.frame.with_columns(pl.when(is_sound).then("trade_date"))
 
-    def joined(self, other: "Table") -> "Table":
-        if (rows := self.frame.height + other.frame.height) > limits.ROWS:
-            raise too_many_rows(other.frame["file"][0], rows)
-        frame, faults = pl.concat([self.frame, other.frame]), self.faults + other.faults
-        return Table(self.name, frame, faults, self.end_dates | other.end_dates)
-
 
 def from_several_files(parts: Sequence[Table]) -> Table:
-    table = reduce(Table.joined, parts)
-    if table.name.endswith("bids") and parts[1:]:
-        return replace(table, faults=[*table.faults, *split_offers(table.name, table.frame)])
-    return table
+    if len(parts) == 1:
+        return parts[0]
+    name, rows = parts[0].name, 0
+    for part in parts:
+        if (rows := rows + part.frame.height) > limits.ROWS:
+            raise too_many_rows(part.frame["file"][0], rows)
+    frame = pl.concat(part.frame for part in parts)
+    faults = [fault for part in parts for fault in part.faults]
+    if name.endswith("bids"):
+        faults += split_offers(name, frame)
+    return Table(name, frame, faults, frozenset(day for part in parts for day in part.end_dates))
 
 
 def table_named(name: str | None) -> str | None:
@@ -100,10 +101,19 @@ class TableReader:
         return [read_text(data, file, lambda t: self._score(t, tables), encoding, self.notify)]
 
     def _grids(self, sheet: Sheet, file: str, tables: Collection[str]) -> list[Grid]:
+        is_an_operators = cache(operator_of)
+
+        @cache
+        def figure_titles(main: Sequence[str]) -> set[str]:
+            if is_an_operators(main):
+                return set()
+            return {t for t in main if any(self._words[name].holds_figures(t) for name in tables)}
+
         def is_header(titles: Sequence[str], main: Sequence[str]) -> bool:
-            if operator_of(main):  # some follow their header with a row of types
+            if is_an_operators(main):  # some follow their header with a row of types
                 return bool(operator_of(titles))
-            if self._is_data(titles, main, tables):
+            figures = [c for t, c in zip(main, titles) if c and t in figure_titles(main)]
+            if self._is_data(titles, figures, tables):
                 return False
             if titles == main:
                 return True
@@ -111,15 +121,11 @@ class TableReader:
             return score > 1 and ("load" in tables or 2 * score >= sum(map(bool, titles)))
 
         words = set().union(*(self._words[table].words for table in tables))
-        return find_grids(sheet, file, lambda row: self._score(row, tables), words, is_header)
+        score = partial(self._score, tables=tables)
+        return find_grids(sheet, file, score, words, is_header, figure_titles)
 
-    def _is_data(self, row: Sequence[str], header: Sequence[str], tables: Collection[str]) -> bool:
+    def _is_data(self, row: Sequence[str], figures: Sequence[str], tables: Collection[str]) -> bool:
         """For a row whose ids may be spelt like columns. Its figures decide, if it has any."""
-        figures = [
-            cell
-            for title, cell in zip(header, row)
-            if cell and any(self._words[table].holds_figures(title) for table in tables)
-        ]
         if figures:
             return not self._score(figures, tables) and bool(re.search(r"\d", "".join(figures)))
         return any(cell in self.ids_in_use for cell in row)

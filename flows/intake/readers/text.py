@@ -77,7 +77,8 @@ def _encoding(data: bytes, file: str, setting: str | None, notify: Notify) -> st
 
 
 def _tidy(text: str) -> str:
-    return re.sub("\r+\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a"))
+    text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n")
+    return re.sub("\r+\n?", "\n", text) if "\r" in text else text
 
 
 def decode(data: bytes, file: str, encoding: str | None, notify: Notify) -> str:

@@ -25,6 +25,8 @@ from schemas.settings import Settings
 _PRODUCTS = {squeeze(product): product for product in get_args(Product)}
 # Rows converted at once, which bounds the memory that a large file takes.
 SLICE_ROWS = 250_000
+# Few enough for their models to stay in the processor's cache.
+_BATCH_ROWS = 1000
 
 
 def explain(error: ErrorDetails) -> str:
@@ -42,6 +44,12 @@ def _column_validator(table: str, name: str) -> TypeAdapter[list[Any]]:
     spec = ROW_MODELS[table].model_fields[name]
     annotation = Annotated[spec.annotation, spec]  # type: ignore[name-defined]
     return TypeAdapter(list[annotation], config=ConfigDict(allow_inf_nan=False))
+
+
+@cache
+def _rows_validator(table: str) -> TypeAdapter[list[Any]]:
+    model = ROW_MODELS[table]
+    return TypeAdapter(list[model])  # type: ignore[valid-type]
 
 
 def _product(text: str) -> str:
@@ -92,15 +100,8 @@ class ValueReader:
         self.frame = cells.cast(dict.fromkeys(texts, pl.String)).with_columns(
             *(pl.lit(None, pl.String).alias(name) for name in absent), sound=pl.lit(True)
         )
-        role = pl.col("role")
         for name in texts:
-            text = pl.col(name)
-            unreadable = text.str.starts_with(UNREADABLE)
-            self.refuse(
-                name, pl.when(unreadable & role.ne_missing(SKIPPED)).then(text.str.slice(1))
-            )
-            label = role.eq_missing(TOTAL) & is_total(text)
-            self.frame = self.frame.with_columns(pl.when(~unreadable & ~label).then(text))
+            self._blank_what_is_no_value(name)
         if self._times:
             self._read_times(self._times)
         self._read_numbers()
@@ -112,6 +113,16 @@ class ValueReader:
             self._convert_column("zone", pl.String, _id)
         self._validate()
         return self.frame.drop("cause", "interval_start", "dst_flag", "^.*:scale$", strict=False)
+
+    def _blank_what_is_no_value(self, name: str) -> None:
+        """A cell that could not be read, and the word Total in a total's row."""
+        role, text = pl.col("role"), pl.col(name)
+        if self._is_blank("role") and not self.frame[name].str.starts_with(UNREADABLE).any():
+            return
+        unreadable = text.str.starts_with(UNREADABLE)
+        self.refuse(name, pl.when(unreadable & role.ne_missing(SKIPPED)).then(text.str.slice(1)))
+        label = role.eq_missing(TOTAL) & is_total(text)
+        self.frame = self.frame.with_columns(pl.when(~unreadable & ~label).then(text))
 
     def refuse(self, field: str | None, causes: pl.Series | pl.Expr) -> None:
         """Record a fault for each row that has a cause."""
@@ -205,7 +216,8 @@ class ValueReader:
         """Pydantic checks each field's values, then each whole row where it has such rules."""
         model, is_data = ROW_MODELS[self.table], pl.col("role").is_null()
         for name, spec in model.model_fields.items():
-            values = self.frame.filter(is_data)[name].drop_nulls().unique()
+            column = self.frame[name]
+            values = column.filter(self.frame["role"].is_null()).drop_nulls().unique()
             try:
                 _column_validator(self.table, name).validate_python(values.to_list())
             except ValidationError as invalid:
@@ -214,6 +226,8 @@ class ValueReader:
                 cause = pl.col(name).replace_strict(bad, list(causes.values()), default=None)
                 self.refuse(name, pl.when(is_data).then(cause))
                 self.frame = self.frame.with_columns(pl.when(pl.col("cause").is_null()).then(name))
+            if not self.frame[name].has_nulls():
+                continue
             blank = is_data & pl.col(name).is_null()
             if spec.is_required():
                 if name == "bus" and "zone" in self.frame.columns and "zone" not in self.schema:
@@ -226,19 +240,24 @@ class ValueReader:
                 default = pl.when(blank).then(pl.lit(spec.default)).otherwise(name)
                 self.frame = self.frame.with_columns(default.alias(name))
         self.frame = self.frame.cast(self.schema, strict=False)
-        if not model.__pydantic_decorators__.model_validators:
-            return
-        rows = self.frame.filter("sound", is_data).select("row", *self.schema)
-        for row in rows.iter_rows(named=True):
-            if self._counts[None] >= limits.FAULTS_OF_A_KIND:
-                break
-            number = row.pop("row")
+        if model.__pydantic_decorators__.model_validators:
+            self._validate_rows(self.frame.filter("sound", is_data).select("row", *self.schema))
+
+    def _validate_rows(self, rows: pl.DataFrame) -> None:
+        """As JSON, which Polars writes and Pydantic reads without a Python object for each cell."""
+        numbers, rows = rows["row"], rows.drop("row")
+        for first in range(0, rows.height, _BATCH_ROWS):
+            if (room := limits.FAULTS_OF_A_KIND - self._counts[None]) <= 0:
+                return
             try:
-                model.model_validate(row)
+                _rows_validator(self.table).validate_json(
+                    rows.slice(first, _BATCH_ROWS).write_json()
+                )
             except ValidationError as invalid:
-                error = invalid.errors()[0]
-                self.faults.append(Fault(self.file, explain(error), number, error["ctx"]["field"]))
-                self._counts[None] += 1
+                for error in invalid.errors()[:room]:
+                    row, field = numbers[first + int(error["loc"][0])], error["ctx"]["field"]
+                    self.faults.append(Fault(self.file, explain(error), row, field))
+                    self._counts[None] += 1
 
 
 def _slices(column: pl.Series) -> Iterator[pl.Series]:

@@ -1,0 +1,28 @@
+"""What is kept of a folder with no faults, so that the next reading can skip what is the same."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from datetime import date
+
+from schemas.inputs import Market
+
+
+@dataclass(frozen=True)
+class FileRead:
+    """One file of daily data. Its rows are among the market's."""
+
+    table_name: str
+    file: str
+    parts: list[str]  # what its rows have as their `file`
+    checksum: str
+    end_dates: list[date]
+    notices: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    market: Market
+    files: Mapping[str, FileRead]  # by a hash of all that decides how each is read
+    read_by: str
+    # If nothing but their rows differs from the reading before. Else None.
+    changed_dates: Collection[date | None] | None = None
