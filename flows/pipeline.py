@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
@@ -105,24 +105,27 @@ class Pipeline:
 
     def _clear_in_turn(self, dates: list[date], options: Options) -> list[Cleared]:
         with self.store.read() as session:
-            closed = runs.closed_days(session)
+            closed, cleared = runs.closed_days(session), stored.current_runs(session)
         if self.request.first and set(dates) <= closed:
             raise BadInput(Fault("--date", f"{dates[0]} is final, so it cannot be cleared."))
         if final := sorted(closed & set(dates)):
             self.notify(f"{len(final)} final day(s) from {final[0]} were left as they are.")
         done = [self._clear(day, options, {}) for day in dates if day not in closed]
         while (changed := [d.day for d in done if d.changed]) and (
-            later := self._rerun_after(changed[-1], done[-1].day)
+            later := self._rerun_after(changed[-1], done[-1].day, cleared)
         ):
             done.append(self._clear(*later, {}))
         return done
 
-    def _rerun_after(self, changed: date, reached: date) -> tuple[date, Options] | None:
+    def _rerun_after(
+        self, changed: date, reached: date, cleared: Collection[date]
+    ) -> tuple[date, Options] | None:
         """The next cleared day, if it starts from the one that changed and is now out of date."""
-        query = "SELECT min(trade_date) FROM current_runs WHERE trade_date > ? AND trade_date <= ?"
+        later = min((day for day in cleared if day > reached), default=None)
+        if not later or later - changed > stored.MOST_AGE:
+            return None
         with self.store.read() as session:
-            later = session.value(query, reached, changed + stored.MOST_AGE)
-            options = later and _own_options(session, later)
+            options = _own_options(session, later)
             if options and Tracker(self.store).ready(session, datetime.now(UTC), later):
                 return later, options
         return None

@@ -20,6 +20,11 @@ from schemas.readings import Reading
 
 def ingest(folder: Path, store: Store, notify: Notify = ignore) -> Market:
     """Read, validate and store the folder's own files. Every file's bytes are looked at."""
+    with store.kept_open():
+        return _ingest(folder, store, notify)
+
+
+def _ingest(folder: Path, store: Store, notify: Notify) -> Market:
     try:
         signature, stamp = folder_signature(folder), store.stamp
         earlier = _last_reading(store)

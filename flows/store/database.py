@@ -48,22 +48,20 @@ _HAS_RECORDS = "SELECT EXISTS (FROM submissions) OR EXISTS (FROM closed_days)"
 
 def _version(session: Session, path: Path) -> int:
     """The file's format version, 0 if it is empty. Refuses a file that is not ours to touch."""
-    tables = [name for (name,) in session.rows("SELECT table_name FROM duckdb_tables()")]
-    if not tables:
-        return 0
-    if "store_format" not in tables:
-        raise BadInput(
-            Fault(str(path), "is a database that pcm did not make. Choose another --db.")
-        )
-    version: int = session.value("SELECT version FROM store_format")
+    try:
+        version: int = session.value("SELECT version FROM store_format")
+    except duckdb.CatalogException:
+        if not session.rows("FROM duckdb_tables()"):
+            return 0
+        cause = "is a database that pcm did not make. Choose another --db."
+        raise BadInput(Fault(str(path), cause)) from None
     if version > len(migrations()):
         cause = f"has format version {version}, from a newer pcm. Upgrade pcm to open it."
         raise BadInput(Fault(str(path), cause))
     return version
 
 
-def _migrate(session: Session, path: Path) -> None:
-    version = _version(session, path)
+def _migrate(session: Session, version: int) -> None:
     for number, script in enumerate(migrations()[version:], version + 1):
         session.run(script)
         session.run("UPDATE store_format SET version = ?", number)
@@ -206,8 +204,9 @@ class Store:
             else:
                 salvage = self._copy_to(draft)
             with attached(draft, writable=True) as session:
+                version = _version(session, self.path)  # its failed query would end a transaction
                 session.run("BEGIN")
-                _migrate(session, self.path)
+                _migrate(session, version)
                 yield session
                 session.run("COMMIT")
                 # Closing would do this too, but would keep quiet if it failed.

@@ -99,7 +99,7 @@ def _run_before(current: Mapping[date, int], day: date) -> int | None:
     return next((current[other] for other in earlier if other in current), None)
 
 
-def _current_runs(session: Session) -> dict[date, int]:
+def current_runs(session: Session) -> dict[date, int]:
     return dict(session.rows("SELECT trade_date, run_id FROM current_runs"))
 
 
@@ -164,7 +164,7 @@ def assemble(session: Session, day: date, after: DayBefore | None = None) -> Day
     market = market_on(session, [day])
     if day in submitted_dates(session) and (faults := clashes(market)):
         raise BadInput(faults)
-    if after is None and (run_id := _run_before(_current_runs(session), day)):
+    if after is None and (run_id := _run_before(current_runs(session), day)):
         after = day_before(session, run_id)
     inputs = day_inputs(market, day)
     return after.carry_into(inputs) if after else inputs
@@ -179,7 +179,7 @@ def source_keys(session: Session) -> Mapping[date, str]:
         for source in ("market", "submitted")
         for name in DAILY
     ]
-    current = _current_runs(session)
+    current = current_runs(session)
     return {
         day: sha256(
             repr([standing, _run_before(current, day), [s.get(day) for s in daily]]).encode()

@@ -176,9 +176,14 @@ def offer_sizes(market: Market, whole: bool) -> Faults:
             ),
         ]
     ).unique("unit", keep="first")
-    bids = market.tables["bids"].join(units, on="unit")
+
+    # A join copies its rows, so each kind is picked out first.
+    def bids_of(*products: str) -> pl.DataFrame:
+        rows = market.tables["bids"].filter(pl.col("product").is_in(products))
+        return rows.drop("price", "hours_off").join(units, on="unit")
+
     mw, top = pl.col("mw"), pl.col("top")
-    energy = bids.filter(pl.col("product") == "energy").with_columns(_offer_number())
+    energy = bids_of("energy").with_columns(_offer_number())
     energy = energy.with_columns(top=mw.max().over("offer"), blocks=pl.len().over("offer"))
     yield from each_row(
         energy.filter(mw > pl.col("p_max_mw") + TOLERANCE_MW),
@@ -209,7 +214,7 @@ def offer_sizes(market: Market, whole: bool) -> Faults:
         lambda r: f"unit {r['unit']} offers {r['blocks']} blocks; the limit is {limits.BLOCKS}.",
     )
 
-    schedules = bids.filter(pl.col("product").is_in(["self_schedule", "minimum"]))
+    schedules = bids_of("self_schedule", "minimum")
     if not schedules.height:
         return
     days = [

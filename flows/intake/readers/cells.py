@@ -52,7 +52,8 @@ def stacked(parts: Iterable[pl.DataFrame], file: str) -> pl.DataFrame:
     types: dict[str, pl.DataType] = {}
     rows = text_bytes = 0
     for part in parts:
-        text = pl.exclude("row").str.strip_chars().str.slice(0, MOST_CHARACTERS)
+        text = pl.exclude("row")
+        part = part.with_columns(text.str.strip_chars().str.slice(0, MOST_CHARACTERS))
         part = part.select(pl.col("row").cast(pl.Int64), pl.when(text != "").then(text))
         filled = [c for c in part.drop("row").iter_columns() if c.null_count() < len(c)]
         if not filled:

@@ -161,6 +161,8 @@ class ValueReader:
             except (ValueError, OverflowError) as error:
                 rows.append((*[None] * len(targets), f"{plain(text)[:60]!r} {error}"))
         parsed = pl.DataFrame(rows, schema={**targets, "cause": pl.String}, orient="row")
+        if targets == {sources[0]: pl.String} and parsed[sources[0]].equals(distinct[sources[0]]):
+            return  # as with most ids, each is as it was written
         found = self._looked_up(distinct.rename(lambda name: f"{name}_key").hstack(parsed))
         self.refuse(sources[0], found["cause"])
         self.frame = self.frame.with_columns(found.drop("cause"))

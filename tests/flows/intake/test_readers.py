@@ -253,3 +253,16 @@ def test_damaged_files_give_only_clear_errors(name, draw):
         assert all(fault.file and fault.cause for fault in bad.faults) and bad.faults
     else:
         assert found.tables["units"].height
+
+
+def test_a_rule_of_a_row_names_its_row_however_far_down():
+    rows = [f"cheap,startup,,,5,{hours}" for hours in range(2500)]
+    rows[2222] = "cheap,no_load,,7,5"
+    with pytest.raises(BadInput, match=r"^bids.csv row 2224, mw: must be blank in no_load rows.$"):
+        read(market(bids=bids(*rows)))
+
+
+def test_a_later_header_may_be_all_numbers_that_are_mapped():
+    own = '[columns.load]\n1 = "trade_date"\n2 = "hour"\n3 = "mw"\n'
+    text = f"trade_date,hour,bus,mw\n{DAY},1,1,50\n1,3,bus,2\n{DAY},40,1,2\n"
+    assert read(market([0, 0], own, load=text)).tables["load"]["mw"].to_list() == [50, 40]

@@ -97,3 +97,17 @@ def test_someone_elses_file_is_left_alone(folder):
         before = (folder / name).read_bytes()
         assert pcm("clear", folder, "--db", folder / name).code == 2
         assert (folder / name).read_bytes() == before
+
+
+@pytest.mark.usefixtures("cleared")
+def test_reads_that_share_a_session_still_see_each_change(folder):
+    store = database.Store(folder / "market.duckdb")
+
+    def look():
+        with store.read() as session:
+            return session, session.value("SELECT payment FROM current_runs")
+
+    with store.kept_open():
+        assert look() == look()
+        succeed("clear", write(folder, {"load.csv": load(70)}))
+        assert look()[1] == 2100

@@ -1,0 +1,258 @@
+"""Skipping what has not changed must give just what reading the whole folder afresh gives."""
+
+import io
+import os
+import random
+import shutil
+import zipfile
+import zoneinfo
+from datetime import timedelta
+from importlib.resources import files
+
+import pytest
+
+from flows.intake import ingest as ingesting
+from flows.intake.ingest import has_changed, ingest
+from flows.intake.readers import files as market_files
+from flows.intake.readers import folder as folder_reader
+from flows.intake.readers import version
+from flows.intake.readers.folder import read_market
+from flows.intake.readers.table import TableReader
+from flows.store.database import Store
+from schemas.errors import BadInput
+from schemas.rows import ROW_MODELS
+from tests.support import DAY, HARMS, answers, bids, csv, joined, load, offer, pcm, seeds, write
+
+DAYS = [DAY + timedelta(n) for n in range(4)]
+SETTINGS = 'timezone = "UTC"\nhours = 2\n'
+UNITS = "unit,bus,p_max_mw\ncheap,1,60\ndear,1,100\n"
+
+
+def daily_files():
+    files = {"market.toml": SETTINGS, "buses.csv": "bus\n1\n", "units.csv": UNITS}
+    for day in DAYS[:2]:
+        files |= {f"bids/{day}.csv": offer(10, day), f"load/{day}.csv": load(50, 40, day=day)}
+    return files
+
+
+def zipped(members):
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        for name, text in members.items():
+            archive.writestr(name, text)
+    return content.getvalue()
+
+
+def at_hour(hour, day=DAYS[3]):
+    """Half of the day's load, which alone is a part day."""
+    return csv("interval_start,bus,mw", (f"{day} {hour:02}:00Z", 1, 30))
+
+
+def in_order(rows):
+    return sorted(rows, key=repr)
+
+
+def outcome(read):
+    """The notices, and then the faults or each table's rows."""
+    notices = []
+    try:
+        market = read(notices.append)
+    except BadInput as bad:
+        return notices, str(bad)
+    return notices, {name: in_order(rows.rows()) for name, rows in market.tables.items()}
+
+
+def stored_rows(folder):
+    queries = [
+        f"""SELECT {", ".join(f'"{name}"' for name in model.model_fields)}, file, "row"
+        FROM market_{table}"""
+        for table, model in ROW_MODELS.items()
+    ]
+    return dict(zip(ROW_MODELS, map(in_order, answers(folder, queries))))
+
+
+def assert_as_if_read_afresh(folder):
+    """Returns the faults, if there are any."""
+    found = outcome(lambda notify: ingest(folder, Store(folder / "market.duckdb"), notify))
+    notices, rows_or_faults = outcome(lambda notify: read_market(folder, notify))
+    assert found == (notices, rows_or_faults)
+    if isinstance(rows_or_faults, str):
+        return rows_or_faults
+    assert stored_rows(folder) == rows_or_faults
+    return ""
+
+
+@pytest.fixture(scope="module")
+def read_once(tmp_path_factory):
+    folder = write(tmp_path_factory.mktemp("read"), daily_files())
+    ingest(folder, Store(folder / "market.duckdb"))
+    return folder
+
+
+@pytest.fixture
+def folder(read_once, tmp_path):
+    return shutil.copytree(read_once, tmp_path / "market")
+
+
+@pytest.fixture
+def work(monkeypatch):
+    """Ingests a folder, and gives the daily files that it read and the dates that it checked."""
+
+    def of(folder):
+        read, checked = [], set()
+        real_read, real_check = TableReader.read, folder_reader.check_market
+
+        def noting_file(reader, data, file, tables):
+            read.append(file)
+            return real_read(reader, data, file, tables)
+
+        def noting_dates(market, unsound):
+            checked.update(market.dates_of("bids", "load"))
+            return real_check(market, unsound)
+
+        with monkeypatch.context() as patch:
+            patch.setattr(TableReader, "read", noting_file)
+            patch.setattr(folder_reader, "check_market", noting_dates)
+            ingest(folder, Store(folder / "market.duckdb"))
+        return [file for file in read if "/" in file], checked
+
+    return of
+
+
+def test_only_what_changed_is_read_checked_and_written(folder, work):
+    assert work(folder) == ([], set())
+    stamp = Store(folder / "market.duckdb").stamp
+    assert work(folder) == ([], set())
+    assert Store(folder / "market.duckdb").stamp == stamp
+    write(folder, {"bids/new.csv": offer(11, DAYS[2])})
+    assert work(folder) == (["bids/new.csv"], {DAYS[2]})
+    write(folder, {"units.csv": UNITS + "third,1,5\n"})
+    assert work(folder) == ([], set(DAYS[:3]))
+
+
+def test_a_change_that_no_time_or_size_shows_is_noticed(folder, monkeypatch):
+    monkeypatch.setattr(ingesting, "folder_signature", lambda _: "the same")
+    assert_as_if_read_afresh(folder)
+    before = (path := folder / f"bids/{DAY}.csv").stat()
+    path.write_text(offer(19))
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert not assert_as_if_read_afresh(folder)
+
+
+@pytest.mark.parametrize(
+    ("change", "fault"),
+    [
+        ({"bids/new.csv": bids("cheap,energy,,30,5")}, f"is also in bids/{DAY}.csv row 2"),
+        ({"load/new.csv": load(1)}, f"is a duplicate of load/{DAY}.csv row 2"),
+        ({"units.csv": UNITS.replace("60", "59")}, f"bids/{DAY}.csv row 2, mw"),
+        ({"market.toml": SETTINGS + "price_cap = 9"}, "is above price_cap"),
+        ({"market.toml": SETTINGS + '[columns.load]\nmw = ""'}, "required column is missing"),
+    ],
+)
+def test_a_change_elsewhere_can_put_an_unchanged_file_at_fault(folder, change, fault):
+    assert fault in assert_as_if_read_afresh(write(folder, change))
+
+
+def test_a_file_keeps_its_notices_and_its_part_days(folder):
+    titled = {"bids/titled.csv": "Offers\n" + offer(12, DAYS[2])}
+    write(folder, {**titled, "load/a.csv": at_hour(0), "load/b.csv": at_hour(1)})
+    assert not assert_as_if_read_afresh(folder)
+    (folder / "load/b.csv").unlink()
+    assert not assert_as_if_read_afresh(folder)
+    assert not assert_as_if_read_afresh(write(folder, {"load/b.csv": at_hour(1)}))
+
+
+def test_new_buses_change_how_an_unchanged_file_reads(folder):
+    by_zone = {"load/zonal.csv": f"trade_date,hour,zone,mw\n{DAYS[2]},1,z,8\n{DAYS[2]},2,z,8\n"}
+    lines = {"lines.csv": "line,from_bus,to_bus,reactance\nl,1,2,1\n"}
+    for shares in ((0.5, 0.5), (0.25, 0.75)):
+        buses = "bus,zone,load_share\n1,z,{}\n2,z,{}\n".format(*shares)
+        assert not assert_as_if_read_afresh(write(folder, {"buses.csv": buses} | by_zone | lines))
+
+
+def test_another_version_of_pcm_reads_everything_again(folder, work, monkeypatch):
+    work(folder)
+    for module in (version, market_files):
+        monkeypatch.setattr(module, "CODE", "another")
+    assert has_changed(folder, Store(folder / "market.duckdb"))
+    read, checked = work(folder)
+    assert (len(read), checked) == (4, set(DAYS[:2]))
+
+
+def test_so_do_new_rules_for_its_time_zone(folder, work, monkeypatch, tmp_path):
+    write(tmp_path / "zones", {"UTC": (files("tzdata") / "zoneinfo/Asia/Tokyo").read_bytes()})
+    monkeypatch.setattr(zoneinfo, "TZPATH", (str(tmp_path / "zones"),))
+    assert len(work(folder)[0]) == 4
+
+
+@pytest.mark.parametrize(
+    "harm",
+    ["UPDATE market_bids SET price = 1", "DELETE FROM market_files", "DELETE FROM market_load"],
+)
+def test_stored_rows_that_are_not_the_files_are_not_trusted(folder, harm):
+    with Store(folder / "market.duckdb").change() as session:
+        session.run(harm)
+    assert not assert_as_if_read_afresh(folder)
+
+
+@pytest.mark.parametrize("harm", HARMS)
+def test_a_folders_faults_are_told_although_the_store_is_damaged(folder, harm):
+    HARMS[harm](folder / "market.duckdb")
+    done = pcm("clear", write(folder, {"bids/new.csv": offer("ten", DAYS[2])}))
+    assert (done.code, "bids/new.csv row 2, price" in done.err) == (2, True)
+
+
+def test_what_another_process_stored_meanwhile_is_replaced(folder, tmp_path):
+    other = write(tmp_path / "other", daily_files() | {f"bids/{DAY}.csv": offer(99)})
+    write(folder, {"bids/new.csv": offer(11, DAYS[2])})
+    database = folder / "market.duckdb"
+    # The new day has no load, so there is a notice between the reading and the storing.
+    ingest(folder, Store(database), lambda _: ingest(other, Store(database)))
+    assert stored_rows(folder) == outcome(lambda _: read_market(folder))[1]
+
+
+def random_edit(draw, present):
+    """Files to write, with None for those to remove."""
+    day, other = draw.sample(DAYS, 2)
+    name, price, unit = draw.choice("abc"), draw.randint(5, 40), draw.choice(["cheap", "dear"])
+    offers = [bids(f"{unit},energy,,{draw.choice([40, 60])},{price}", day=d) for d in (day, other)]
+    old = draw.choice(sorted(name for name in present if "/" in name) or ["bids/none.csv"])
+    zone, setting = draw.choice(["UTC", "UTC", "Etc/GMT+1"]), draw.choice(["", "price_cap = 30"])
+    columns = draw.choice(["", '[columns.bids]\ncost = "price"'])
+    return draw.choice(
+        [
+            {f"bids/{name}.csv": offers[0]},
+            {f"bids/{name}.csv": joined(*offers)},
+            {f"bids/{name}.csv": "A title\n" + offers[0]},
+            {f"bids/{name}.csv": offers[0].replace("price", "cost")},
+            {f"bids/{name}.csv": offers[0].replace(str(day), "someday")},
+            {f"bids/{name}.csv": bids(f"{unit},energy,x,5,5", f"{unit},no_load,,5,5", day=day)},
+            {f"bids/{name}.zip": zipped({"z.csv": offers[0], "y.csv": offers[1], "x.pdf": ""})},
+            {f"load/{name}.csv": load(price, 40, day=day)},
+            {f"load/{name}.csv": load(price, day=day)},
+            {f"load/{name}.csv": f"trade_date,hour,load (GW),bus\n{day},1,1,1\n{day},2,1,1\n"},
+            {"load/first.csv": at_hour(0)},
+            {"load/second.csv": at_hour(1)},
+            {"reserve.csv": f"trade_date,hour,mw\n{day},1,{price}\n"},
+            {f"{name}.csv": "not,read,here\n"},
+            {old: None},
+            {old: None},
+            {old: None, old.replace("/", f"/{name}"): present.get(old)},
+            {"units.csv": UNITS.replace("60", draw.choice(["50", "70"]))},
+            {"market.toml": f'timezone = "{zone}"\nhours = 2\n{setting}\n{columns}'},
+        ]
+    )
+
+
+@seeds(1, 25)
+def test_any_sequence_of_edits(folder, seed):
+    draw, present = random.Random(seed), daily_files()
+    sound = present
+    for _ in range(40 if seed else 10):
+        # Most faults are undone, or the folder would seldom be sound.
+        edited = sound if draw.random() < 0.8 else present
+        edited = edited | random_edit(draw, edited)
+        for name in present:
+            (folder / name).unlink()
+        present = {name: content for name, content in edited.items() if content is not None}
+        if not assert_as_if_read_afresh(write(folder, present)):
+            sound = present
