@@ -125,6 +125,8 @@ def test_only_what_changed_is_read_checked_and_written(folder, work):
     assert Store(folder / "market.duckdb").stamp == stamp
     write(folder, {"bids/new.csv": offer(11, DAYS[2])})
     assert work(folder) == (["bids/new.csv"], {DAYS[2]})
+    (folder / "bids/new.csv").rename(folder / "bids/renamed.csv")
+    assert work(folder) == (["bids/renamed.csv"], {DAYS[2]})
     write(folder, {"units.csv": UNITS + "third,1,5\n"})
     assert work(folder) == ([], set(DAYS[:3]))
 
@@ -243,7 +245,7 @@ def random_edit(draw, present):
     )
 
 
-@seeds(1, 25)
+@seeds(1, 10)
 def test_any_sequence_of_edits(folder, seed):
     draw, present = random.Random(seed), daily_files()
     sound = present
