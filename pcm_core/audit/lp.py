@@ -1,11 +1,11 @@
-"""The audit's own small linear programs, solved through SciPy."""
+"""The audit's own small linear programs, handed straight to HiGHS."""
 
 from collections.abc import Sequence
 
+import highspy
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.optimize import milp
 
 # Variable numbers, and their coefficients. The first axes run over the rows being added.
 Term = tuple[np.ndarray, ArrayLike]
@@ -121,8 +121,8 @@ def _solution(
     high: np.ndarray,
     bounds: np.ndarray,
 ) -> np.ndarray | None:
-    # SciPy is slow to hand variables over, so fixed ones are taken out. So is one that can be 0,
-    # if raising it would help no row and not the cost.
+    # Most variables are fixed, and are taken out to save time. So is one that can be 0, if raising
+    # it would help no row and not the cost.
     helps = (matrix > 0).T @ np.isfinite(low) | (matrix < 0).T @ np.isfinite(high) | (cost < 0)
     bounds = np.where((~helps & (bounds[:, 0] == 0))[:, None], 0, bounds)
     free = bounds[:, 0] < bounds[:, 1]
@@ -133,16 +133,47 @@ def _solution(
         return None
     if not free.any():
         return fixed
-    limits = (matrix[kept], (low - shift)[kept], (high - shift)[kept]) if kept.any() else None
+    program = cost[free], matrix[kept], (low - shift)[kept], (high - shift)[kept], bounds[free]
     # Presolve can call a barely feasible program infeasible, and either way can stall on one.
-    for presolve, seconds in ((True, 10), (False, 30), (True, np.inf), (False, np.inf)):
-        found = milp(
-            cost[free],
-            bounds=bounds[free].T,
-            constraints=limits,
-            options={"presolve": presolve, "time_limit": seconds},
-        )
-        if found.status == 0:
-            fixed[free] = found.x
+    for presolve, seconds in (("on", 10.0), ("off", 30.0), ("on", np.inf), ("off", np.inf)):
+        highs = _loaded(*program)
+        highs.setOptionValue("presolve", presolve)
+        highs.setOptionValue("time_limit", seconds)
+        # A thread's pool has the size that its first solve asked for, ours or the user's own.
+        highs.resetGlobalScheduler(True)
+        highs.run()
+        highs.resetGlobalScheduler(True)
+        if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            fixed[free] = highs.getSolution().col_value
             return fixed
     return None
+
+
+def _loaded(
+    cost: np.ndarray,
+    matrix: sparse.csr_array,
+    low: np.ndarray,
+    high: np.ndarray,
+    bounds: np.ndarray,
+) -> highspy.Highs:
+    if not np.isfinite(cost).all():  # HiGHS would take it, and could call anything optimal
+        raise ValueError("The audit met a price that is not a number.")
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("threads", 1)
+    highs.passModel(
+        *matrix.shape[::-1],
+        matrix.nnz,
+        int(highspy.MatrixFormat.kRowwise),
+        int(highspy.ObjSense.kMinimize),
+        0.0,
+        cost,
+        *bounds.T.copy(),
+        low,
+        high,
+        matrix.indptr.astype(np.int32),
+        matrix.indices.astype(np.int32),
+        matrix.data,
+        np.zeros(len(cost), np.int32),  # none is an integer
+    )
+    return highs

@@ -16,6 +16,7 @@ SOLVING = {"scipy", "pulp", "highspy", "prefect", "plotly"}
         (["--help"], {*SOLVING, "polars", "pydantic", "duckdb"}),
         (["sql", "FROM runs", "--format", "csv"], {*SOLVING, "polars", "pydantic", "numpy"}),
         (["check", "."], SOLVING),
+        (["clear", ".", "--force"], {"scipy.optimize", "pandas", "prefect", "plotly"}),
         (["status", "."], SOLVING),
     ],
 )
