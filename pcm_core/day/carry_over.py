@@ -7,9 +7,6 @@ import polars as pl
 
 from schemas.inputs import DayInputs
 
-# A run older than this says nothing of how units start the day.
-MOST_AGE = timedelta(days=7)
-
 
 def carry_over(
     inputs: DayInputs, earlier_units: pl.DataFrame, schedules: pl.DataFrame
