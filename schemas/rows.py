@@ -37,7 +37,8 @@ def _refuse(field: str, cause: str) -> PydanticCustomError:
 
 
 class Row(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    # Built when first used, since most folders have few of the tables.
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     # The columns that no two rows may share.
     key: ClassVar[tuple[str, ...]]

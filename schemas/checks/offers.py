@@ -79,8 +79,10 @@ def offers_to_follow(market: Market) -> Faults:
     units, bids, product = market.tables["units"], market.tables["bids"], pl.col("product")
     if not (units["must_run"].any() or (bids["product"] == "self_schedule").any()):
         return
+    at_risk = _at_risk(units, bids)
+    units = units.join(at_risk, on="unit", how="semi", maintain_order="left")
     for (date_,), rows in (
-        bids.join(_at_risk(units, bids), on=["trade_date", "unit"], how="semi")
+        bids.join(at_risk, on=["trade_date", "unit"], how="semi")
         .sort("trade_date", "row")
         .group_by("trade_date", maintain_order=True)
     ):
@@ -142,11 +144,14 @@ def offer_prices(market: Market) -> Faults:
 
     def falling(name: str, by: str) -> pl.DataFrame:
         rows = bids.filter(product == name).drop_nulls(["trade_date", "unit", "price"])
-        rows = rows.with_columns(pl.col(by).fill_null(0), _offer_number()).sort("offer", by, "row")
+        rows = rows.with_columns(pl.col(by).fill_null(0), _offer_number())
+        # Sorting only the figures is far quicker than sorting whole rows.
+        figures = rows.select("offer", by, "price", "row").with_row_index().sort("offer", by, "row")
         earlier = pl.col("offer", by, "price").shift().name.prefix("earlier_")
         is_same_offer = pl.col("offer") == pl.col("earlier_offer")
         rising = is_same_offer & (pl.col(by) > pl.col(f"earlier_{by}"))
-        return rows.with_columns(earlier).filter(rising & (price < pl.col("earlier_price")))
+        found = figures.with_columns(earlier).filter(rising & (price < pl.col("earlier_price")))
+        return rows[found["index"]].hstack(found.select("^earlier_.*$"))
 
     yield from each_row(
         falling("energy", "mw"),

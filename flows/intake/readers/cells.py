@@ -59,9 +59,10 @@ def stacked(parts: Iterable[pl.DataFrame], file: str) -> pl.DataFrame:
         if not filled:
             continue
         for column in filled:
-            repeats = len(column) > 10_000 and column.n_unique() < len(column) / 4
-            dtype = types.setdefault(column.name, pl.Categorical() if repeats else pl.String())
-            text_bytes += len(column) * (16 if dtype == pl.String else 4)
+            if column.name not in types:
+                repeats = len(column) > 10_000 and column.n_unique() < len(column) / 4
+                types[column.name] = pl.Categorical() if repeats else pl.String()
+            text_bytes += len(column) * (16 if types[column.name] == pl.String else 4)
         rows += part.height
         check_size(file, rows, len(types))
         if text_bytes > limits.TEXT_BYTES:

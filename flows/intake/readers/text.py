@@ -77,7 +77,9 @@ def _encoding(data: bytes, file: str, setting: str | None, notify: Notify) -> st
 
 
 def _tidy(text: str) -> str:
-    text = text.replace("\ufeff", "").rstrip("\x1a").replace("\r\n", "\n")
+    text = text.replace("\ufeff", "").rstrip("\x1a")
+    if "\r" in text:  # far quicker to look for than a pair
+        text = text.replace("\r\n", "\n")
     return re.sub("\r+\n?", "\n", text) if "\r" in text else text
 
 
@@ -85,12 +87,12 @@ def decode(data: bytes, file: str, encoding: str | None, notify: Notify) -> str:
     return _tidy(data.decode(_encoding(data, file, encoding, notify)))
 
 
-def _pieces(data: bytes, encoding: str, file: str) -> Iterator[list[str]]:
+def _pieces(data: bytes, encoding: str, file: str) -> Iterator[pl.Series]:
     """The lines, some megabytes at a time."""
     stream, count = io.TextIOWrapper(io.BytesIO(data), encoding, newline=""), 0
     while piece := stream.read(_PIECE):
         rest = stream.readline(_PIECE)
-        lines = _tidy(piece + rest).removesuffix("\n").split("\n")
+        lines = pl.Series([_tidy(piece + rest).removesuffix("\n")]).str.split("\n")[0]
         check_size(file, count := count + len(lines))
         if len(rest) == _PIECE:
             raise BadInput(Fault(file, f"is longer than the limit of {_PIECE:,} letters.", count))
@@ -101,7 +103,7 @@ def read_text(
     data: bytes, file: str, score: HeaderScore, encoding: str | None, notify: Notify
 ) -> Sheet:
     pieces = _pieces(data, _encoding(data, file, encoding, notify), file)
-    lines = next(pieces, [])
+    lines = next(pieces, pl.Series(dtype=pl.String))
 
     def leniently(delimiter: str) -> list[list[str]]:
         top = [line[:100_000] for line in lines[:HEADER_WITHIN_ROWS]]
@@ -116,7 +118,7 @@ def read_text(
         [_as_series(leniently(delimiter)[:first])] if first else [],
         _quoted_records(body, delimiter, first, file)
         if b'"' in data
-        else (pl.Series(piece, dtype=pl.String).str.split(delimiter) for piece in body),
+        else (piece.str.split(delimiter) for piece in body),
     )
     return Sheet(stacked(_as_columns(records, file), file), delimiter=delimiter)
 
@@ -141,7 +143,7 @@ def _as_columns(parts: Iterable[pl.Series], file: str) -> Iterator[pl.DataFrame]
 
 
 def _quoted_records(
-    pieces: Iterable[list[str]], delimiter: str, first: int, file: str
+    pieces: Iterable[pl.Series], delimiter: str, first: int, file: str
 ) -> Iterator[pl.Series]:
     """Parse strictly: an unclosed quote must not swallow the rows after it."""
     after_quote = re.compile(f'" +(?={re.escape(delimiter)}|$)')

@@ -26,7 +26,7 @@ _PRODUCTS = {squeeze(product): product for product in get_args(Product)}
 # Rows converted at once, which bounds the memory that a large file takes.
 SLICE_ROWS = 250_000
 # Few enough for their models to stay in the processor's cache.
-_BATCH_ROWS = 1000
+_BATCH_ROWS = 250
 
 
 def explain(error: ErrorDetails) -> str:
@@ -84,7 +84,7 @@ class ValueReader:
             n for n, dtype in self.schema.items() if dtype.is_numeric() and n != "hour"
         ]
         texts = (
-            part.cast(pl.String)
+            part.unique().cast(pl.String)
             for name in self._numeric
             if name in cells.columns
             for part in _slices(cells[name])
@@ -247,7 +247,7 @@ class ValueReader:
 
     def _validate_rows(self, rows: pl.DataFrame) -> None:
         """As JSON, which Polars writes and Pydantic reads without a Python object for each cell."""
-        numbers, rows = rows["row"], rows.drop("row")
+        numbers, rows = rows["row"], rows.drop("row").rechunk()
         for first in range(0, rows.height, _BATCH_ROWS):
             if (room := limits.FAULTS_OF_A_KIND - self._counts[None]) <= 0:
                 return
