@@ -16,6 +16,7 @@ from flows.intake.readers.cells import Notify, ignore
 from flows.request import Request, options_for
 from flows.store import inputs as stored
 from flows.store import runs
+from flows.store.database import Store
 from flows.store.pending import Tracker
 from flows.store.runs import note_failure
 from flows.store.session import Session
@@ -78,7 +79,7 @@ class Pipeline:
     def plan(self) -> tuple[list[date], Options]:
         """Ingest the folder, and work out the dates and options that the request means."""
         request, began = self.request, time.monotonic()
-        self.step("ingest", partial(ingest, request.folder, self.store, self.notify))
+        self.step("ingest", self._ingest)
         self.spent_seconds += time.monotonic() - began
         with self.store.read() as session:
             dates = request.among(stored.clearable_dates(session))
@@ -132,7 +133,7 @@ class Pipeline:
 
     def ingest_if_changed(self) -> None:
         if has_changed(self.request.folder, self.store):
-            self.step("ingest", partial(ingest, self.request.folder, self.store, self.notify))
+            self.step("ingest", self._ingest)
 
     def clear_pending(self, before_each: Callable[[], None]) -> list[Cleared]:
         """Every day that is due or has changed, looking again after each, until none is left."""
@@ -175,6 +176,11 @@ class Pipeline:
             note_failure(self.store, error, day=day, input_hash=key, options=options, inputs=inputs)
             cleared = Cleared(day, error=error)
         return self.finished(cleared)
+
+    def _ingest(self) -> Store:
+        """The store is this step's outcome, which a flow's log describes."""
+        ingest(self.request.folder, self.store, self.notify)
+        return self.store
 
     def _assemble(self, day: date) -> DayInputs:
         with self.store.read() as session:

@@ -4,6 +4,8 @@ FILE_BYTES = 500_000_000
 ZIPPED_FILES = 10_000
 SETTINGS_BYTES = 1_000_000
 ROWS = 10_000_000
+# Of a table in a folder of files. A year of New England's bids is 11 million, and takes 3 GB.
+TABLE_ROWS = 20_000_000
 COLUMNS = 200_000
 # These keep the reading of any one file under 2 GB of memory.
 CELLS = 80_000_000

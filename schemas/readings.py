@@ -14,7 +14,7 @@ class FileRead:
     table_name: str
     file: str
     parts: list[str]  # what its rows have as their `file`
-    checksum: str
+    row_count: int
     end_dates: list[date]
     notices: list[str]
 
@@ -23,6 +23,16 @@ class FileRead:
 class Reading:
     market: Market
     files: Mapping[str, FileRead]  # by a hash of all that decides how each is read
-    read_by: str
     # If nothing but their rows differs from the reading before. Else None.
     changed_dates: Collection[date | None] | None = None
+
+
+@dataclass(frozen=True)
+class Visit:
+    """What the folder was when it was read, and what was said of it."""
+
+    signature: str
+    digest: str | None  # None if it changed while it was read
+    timezone: str
+    read_by: str
+    notices: list[str]

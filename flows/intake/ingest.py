@@ -1,52 +1,84 @@
 """Bringing a market folder's own files into the store."""
 
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeVar
 
 import duckdb
 
 from flows.intake.readers.cells import Notify, ignore
-from flows.intake.readers.files import folder_signature
+from flows.intake.readers.files import folder_digest, folder_signature
 from flows.intake.readers.folder import read_market
 from flows.intake.readers.reuse import Reuse
+from flows.intake.readers.version import read_by
 from flows.store import folder as stored
 from flows.store.database import Store
 from flows.store.runs import note_failure
+from flows.store.session import Session
 from schemas.errors import BadInput, PcmError
-from schemas.inputs import Market
-from schemas.readings import Reading
+from schemas.readings import Visit
+
+T = TypeVar("T")
 
 
-def ingest(folder: Path, store: Store, notify: Notify = ignore) -> Market:
+def ingest(folder: Path, store: Store, notify: Notify = ignore) -> None:
     """Read, validate and store the folder's own files. Every file's bytes are looked at."""
     with store.kept_open():
-        return _ingest(folder, store, notify)
+        _ingest(folder, store, notify)
 
 
-def _ingest(folder: Path, store: Store, notify: Notify) -> Market:
+def _ingest(folder: Path, store: Store, notify: Notify) -> None:
+    with _faults_on_record(store):
+        signature, digest = folder_signature(folder), folder_digest(folder)
+    stamp, last = store.stamp, _recalled(store, stored.last_visit)
+    if last and last.read_by != read_by(last.timezone):
+        last = None
+    if last and last.digest == digest:
+        for notice in last.notices:
+            notify(notice)
+        if last.signature != signature:
+            with store.change() as session:
+                stored.renew_signature(session, digest, signature)
+        return
+
+    notices: list[str] = []
+
+    def keep_and_notify(notice: str) -> None:
+        notices.append(notice)
+        notify(notice)
+
+    earlier = _recalled(store, stored.last_reading) if last else None
+    # Only the store that last_visit looked at is known to be as pcm left it.
+    reuse = Reuse(earlier if store.stamp == stamp else None, keep_and_notify)
+    with _faults_on_record(store):
+        reading = reuse.reading(read_market(folder, keep_and_notify, reuse))
+        # If a file changed meanwhile, the rows may not be of the bytes that the digest is of.
+        held_still = folder_signature(folder) == signature and folder_digest(folder) == digest
+    timezone = reading.market.settings.timezone
+    visit = Visit(signature, digest if held_still else None, timezone, read_by(timezone), notices)
+    signature_in(store)  # which now tells any fault of the store, before a change is begun
+    with store.change() as session:
+        if store.stamp != stamp:  # another process may have stored another reading
+            reading = replace(reading, changed_dates=None)
+        stored.save_reading(session, reading, visit)
+
+
+@contextmanager
+def _faults_on_record(store: Store) -> Iterator[None]:
     try:
-        signature, stamp = folder_signature(folder), store.stamp
-        earlier = _last_reading(store)
-        reuse = Reuse(earlier, notify)
-        reading = reuse.reading(read_market(folder, notify, reuse))
+        yield
     except BadInput as bad:
         if store.exists:
             note_failure(store, bad)
         raise
-    is_same = earlier and reading.changed_dates == set() and reading.files == earlier.files
-    if signature_in(store) != signature or not is_same:
-        with store.change() as session:
-            if store.stamp != stamp:  # another process may have stored another reading
-                reading = replace(reading, changed_dates=None)
-            stored.save_reading(session, reading, signature)
-    return reading.market
 
 
-def _last_reading(store: Store) -> Reading | None:
+def _recalled(store: Store, recall: Callable[[Session], T]) -> T | None:
     """It only saves time. If the store is at fault, that is told after the folder's faults."""
     with suppress(PcmError, duckdb.Error, ValueError), store.read() as session:
-        return stored.last_reading(session)
+        return recall(session)
     return None
 
 

@@ -6,14 +6,18 @@ from typing import Any
 
 from flows.analysis.trade_off import dollars, trade_off
 from flows.report import wording
+from flows.store.database import Store
+from flows.store.inputs import clearable_dates, standing_tables
 from pcm_core.result import Solved
 from schemas.checks.faults import counted, figure
-from schemas.inputs import DayInputs, Market
+from schemas.inputs import DayInputs
 from schemas.results import Result
 
 
-def _ingested(market: Market) -> str:
-    size, dates = wording.market_in_brief(market.tables), counted(len(market.dates), "date")
+def _ingested(store: Store) -> str:
+    with store.read() as session:
+        size = wording.market_in_brief(standing_tables(session))
+        dates = counted(len(clearable_dates(session, with_submissions=False)), "date")
     return f"The folder has no faults: {size}, and {dates} with load and bids."
 
 

@@ -24,12 +24,17 @@ def market_settings(session: Session) -> Settings:
     return Settings.model_validate_json(session.value("SELECT settings FROM market_settings"))
 
 
-def clearable_dates(session: Session) -> list[date]:
+def standing_tables(session: Session) -> dict[str, pl.DataFrame]:
+    return {name: session.frame(f"FROM market_{name}") for name in STANDING}
+
+
+def clearable_dates(session: Session, with_submissions: bool = True) -> list[date]:
     """The dates that have both load and bids, in the folder or in submissions."""
+    kinds = ("market", "submitted") if with_submissions else ("market",)
 
     def dates(*tables: str) -> str:
-        sources = (f"{source}_{name}" for name in tables for source in ("market", "submitted"))
-        return " UNION ".join(f"SELECT trade_date FROM {source}" for source in sources)
+        sources = (f"{kind}_{name}" for name in tables for kind in kinds)
+        return " UNION ".join(f"SELECT DISTINCT trade_date FROM {source}" for source in sources)
 
     query = f"({dates('load', 'demand_bids')}) INTERSECT ({dates('bids')}) ORDER BY 1"
     return [day for (day,) in session.rows(query)]
@@ -46,14 +51,16 @@ def market_on(session: Session, dates: list[date], folder: Market | None = None)
     The folder is as it was last stored, unless it is given.
     """
 
-    def own(name: str, rows: str = "", *values: object) -> pl.DataFrame:
-        if folder is None:
-            return session.frame(f"FROM market_{name} {rows}", *values)
-        return folder.tables[name].filter(pl.col("trade_date").is_in(dates) if rows else True)
-
-    tables = {name: own(name) for name in STANDING}
+    on_dates = "WHERE trade_date IN (SELECT unnest(?::DATE[]))"
+    if folder is None:
+        daily = {name: session.frame(f"FROM market_{name} {on_dates}", dates) for name in DAILY}
+        folder = Market(market_settings(session), standing_tables(session) | daily)
+    else:
+        folder = folder.on(dates)
+    if not session.value("SELECT EXISTS (FROM submissions)"):
+        return folder
+    tables = dict(folder.tables)
     for name in DAILY:
-        on_dates = "WHERE trade_date IN (SELECT unnest(?::DATE[]))"
         latest = session.frame(
             f"""SELECT s.* EXCLUDE (submission_id) FROM submitted_{name} s
             JOIN (SELECT submission_id, arrived_at FROM submissions) USING (submission_id)
@@ -61,8 +68,8 @@ def market_on(session: Session, dates: list[date], folder: Market | None = None)
                 ORDER BY arrived_at DESC, submission_id DESC)""",
             dates,
         )
-        tables[name] = overlay(name, own(name, on_dates, dates), latest)
-    return Market(folder.settings if folder else market_settings(session), tables)
+        tables[name] = overlay(name, tables[name], latest)
+    return Market(folder.settings, tables)
 
 
 def current_run(session: Session, day: date) -> int | None:

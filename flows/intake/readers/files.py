@@ -78,6 +78,13 @@ def _adds_to(archive: Path, files: list[Path]) -> bool:
         return True
 
 
+def _hash_of(path: Path) -> str | None:
+    try:
+        return hashlib.sha256(read_bytes(path)).hexdigest()
+    except BadInput:  # reading it will say why, if it is needed
+        return None
+
+
 class MarketFiles:
     def __init__(self, folder: Path) -> None:
         if not folder.is_dir():
@@ -102,17 +109,26 @@ class MarketFiles:
         ]
         self.workbook = books[-1] if books else None
 
-    def own_files(self) -> list[Path]:
-        """The settings, and everything that is or could be a table."""
+    def _candidates(self) -> list[Path]:
         inner = [path for folder in self._folders.values() for path in _below(folder)]
         paths = self.settings, *self._tables, *self.zips.values(), *inner
-        return sorted(p for p in paths if p and p.exists())
+        return sorted(filter(None, paths))
+
+    def own_files(self) -> list[Path]:
+        """The settings, and everything that is or could be a table."""
+        return [path for path in self._candidates() if path.exists()]
 
     @property
     def signature(self) -> str:
         """Changes when any of the folder's files does, or pcm itself, without reading them."""
         stats = [(self.name(p), p.stat().st_size, p.stat().st_ctime_ns) for p in self.own_files()]
         return hashlib.sha256(repr([CODE, stats]).encode()).hexdigest()
+
+    @property
+    def digest(self) -> str:
+        """Of all in the folder that a reading looks at, or gives a notice of."""
+        contents = [(self.name(path), _hash_of(path)) for path in self._candidates()]
+        return hashlib.sha256(repr([contents, list(self.unread(set()))]).encode()).hexdigest()
 
     def name(self, path: Path) -> str:
         return path.relative_to(self.folder).as_posix().encode(errors="replace").decode()
@@ -152,3 +168,7 @@ class MarketFiles:
 
 def folder_signature(folder: Path) -> str:
     return MarketFiles(folder).signature
+
+
+def folder_digest(folder: Path) -> str:
+    return MarketFiles(folder).digest

@@ -90,6 +90,14 @@ def read_market(folder: str | Path, notify: Notify = ignore, reuse: Reuse | None
     return market
 
 
+def _too_many_rows(last: Table, rows: int) -> BadInput:
+    cause = (
+        f"brings {last.name} to {rows:,} rows, above the limit of {limits.TABLE_ROWS:,} for a "
+        "table. Move the files of earlier days out of the folder."
+    )
+    return BadInput(Fault(last.frame["file"][0], cause))
+
+
 def assembled(
     reader: TableReader,
     sources: Callable[[str], list[Callable[[TableReader], Table]]],
@@ -99,7 +107,7 @@ def assembled(
     tables = {name: empty_table(name) for name in ROW_MODELS}
     faults: dict[str, list[Fault]] = {name: [] for name in ROW_MODELS}
     for name in _READING_ORDER:
-        parts = []
+        parts, rows = [], 0
         try:
             found = sources(name)
         except BadInput as bad:
@@ -111,6 +119,10 @@ def assembled(
                 parts.append(source(reader))
             except BadInput as bad:
                 faults[name] += bad.faults
+                continue
+            # Told before the next file takes more memory.
+            if (rows := rows + parts[-1].frame.height) > limits.TABLE_ROWS:
+                raise _too_many_rows(parts[-1], rows)
         if parts:
             table = from_several_files(parts)
             if table.end_dates:

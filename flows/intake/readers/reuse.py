@@ -1,6 +1,7 @@
 """Skipping the files that an earlier reading read, and the dates that it checked."""
 
 import json
+from collections import defaultdict
 from datetime import date
 from functools import cached_property
 from hashlib import sha256
@@ -9,15 +10,10 @@ import polars as pl
 
 from flows.intake.readers.cells import Notify
 from flows.intake.readers.table import Table, TableReader
-from flows.intake.readers.version import read_by
+from flows.intake.readers.values import SLICE_ROWS
 from schemas.inputs import Market, empty_table
 from schemas.readings import FileRead, Reading
 from schemas.rows import DAILY, STANDING
-
-
-def _checksum(rows: pl.DataFrame) -> str:
-    """In any order, since the store replaces rows a date at a time."""
-    return sha256(rows.hash_rows().sort().to_numpy().tobytes()).hexdigest()
 
 
 def _surroundings(reader: TableReader) -> str:
@@ -27,23 +23,20 @@ def _surroundings(reader: TableReader) -> str:
     return json.dumps([reader.settings.model_dump_json(), ids, places.zones, places.implied])
 
 
-def _changed_dates(name: str, old: Market, new: Market) -> set[date | None]:
-    """Those on which a daily table differs at all. A faulty row may have None for its date."""
-    frames = old.tables[name], new.tables[name]
-    if frames[0].equals(frames[1]):
-        return set()
-    before, after = (frame.partition_by("trade_date", as_dict=True) for frame in frames)
+def _differing_dates(old: pl.DataFrame, new: pl.DataFrame) -> set[date | None]:
+    """A faulty row may have None for its date."""
+    before, after = (rows.partition_by("trade_date", as_dict=True) for rows in (old, new))
     same = {key for key in before.keys() & after.keys() if before[key].equals(after[key])}
     return {day for (day,) in (before.keys() | after.keys()) - same}
 
 
 class Reuse:
-    """One reading of a folder, in the light of an earlier one that found no faults."""
+    """One reading of a folder, in the light of an earlier one by this code that found no faults."""
 
     def __init__(self, earlier: Reading | None, notify: Notify) -> None:
-        is_usable = earlier and earlier.read_by == read_by(earlier.market.settings.timezone)
-        self._earlier = earlier if is_usable else None
+        self._earlier = earlier
         self._files: dict[str, FileRead] = {}
+        self._same_parts: dict[str, set[str]] = {name: set() for name in DAILY}
         self._context: tuple[TableReader, str] | None = None
         self._notify, self._notices = notify, list[str]()
         self._changed_dates: set[date | None] | None = None
@@ -54,13 +47,17 @@ class Reuse:
         self._notify(notice)
 
     @cached_property
-    def _earlier_rows(self) -> dict[tuple[str, str], pl.DataFrame]:
+    def _earlier_rows(self) -> dict[tuple[str, str], list[pl.DataFrame]]:
+        """By table and part. Slices, since a copy of a year's rows takes seconds."""
         tables = self._earlier.market.tables if self._earlier else {}
-        return {
-            (name, part): rows
-            for name in tables.keys() & DAILY
-            for (part,), rows in tables[name].partition_by("file", as_dict=True).items()
-        }
+        found = defaultdict(list)
+        for name in tables.keys() & DAILY:
+            for chunk in tables[name].iter_slices(SLICE_ROWS):
+                first = 0
+                for length, part in chunk["file"].rle().struct.unnest().rows():
+                    found[name, part].append(chunk.slice(first, length))
+                    first += length
+        return found
 
     def _key(self, reader: TableReader, name: str, file: str, data: bytes) -> str:
         if not self._context or self._context[0] is not reader:
@@ -69,11 +66,11 @@ class Reuse:
         return sha256(json.dumps(about).encode()).hexdigest()
 
     def _as_it_was(self, known: FileRead) -> Table | None:
-        """None unless the rows are just those that were read. A part day's are not kept."""
+        """None unless all its rows were stored. A part day's are not."""
         name = known.table_name
-        parts = [self._earlier_rows.get((name, part), empty_table(name)) for part in known.parts]
+        parts = [rows for part in known.parts for rows in self._earlier_rows[name, part]]
         rows = pl.concat(parts or [empty_table(name)])
-        if _checksum(rows) != known.checksum:
+        if rows.height != known.row_count:
             return None
         return Table(name, rows, [], frozenset(known.end_dates))
 
@@ -85,14 +82,24 @@ class Reuse:
             for notice in known.notices:
                 self._notify(notice)
             self._files[key] = known
+            if not known.end_dates:  # another file can make one of those a part day
+                self._same_parts[name].update(known.parts)
             return table
         self._notices = []
         table = reader.read(data, file, [name])[0]
         if not table.faults:
             parts = table.frame["file"].unique(maintain_order=True).to_list()
-            checksum, ends = _checksum(table.frame), sorted(table.end_dates)
-            self._files[key] = FileRead(name, file, parts, checksum, ends, [*self._notices])
+            count, ends = table.frame.height, sorted(table.end_dates)
+            self._files[key] = FileRead(name, file, parts, count, ends, [*self._notices])
         return table
+
+    def _dates_changed_in(self, name: str, old: Market, new: Market) -> set[date | None]:
+        is_same = pl.col("file").is_in(list(self._same_parts[name]))
+        before, after = old.tables[name], new.tables[name]
+        rest_before, rest_after = before.filter(~is_same), after.filter(~is_same)
+        if before.height - rest_before.height != after.height - rest_after.height:
+            return _differing_dates(before, after)  # a new part has the name of an old one
+        return _differing_dates(rest_before, rest_after)
 
     def unchecked(self, market: Market) -> Market:
         """Without the dates that are as they were. No check looks at two dates together."""
@@ -101,10 +108,10 @@ class Reuse:
             return market
         if not all(old.tables[name].equals(market.tables[name]) for name in STANDING):
             return market
-        dates = set().union(*(_changed_dates(name, old, market) for name in DAILY))
+        dates = set().union(*(self._dates_changed_in(name, old, market) for name in DAILY))
         self._changed_dates = dates
         return market.on(dates)
 
     def reading(self, market: Market) -> Reading:
         """Once it has passed its checks."""
-        return Reading(market, self._files, read_by(market.settings.timezone), self._changed_dates)
+        return Reading(market, self._files, self._changed_dates)

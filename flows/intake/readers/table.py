@@ -60,11 +60,7 @@ class Table:
 def from_several_files(parts: Sequence[Table]) -> Table:
     if len(parts) == 1:
         return parts[0]
-    name, rows = parts[0].name, 0
-    for part in parts:
-        if (rows := rows + part.frame.height) > limits.ROWS:
-            raise too_many_rows(part.frame["file"][0], rows)
-    frame = pl.concat(part.frame for part in parts)
+    name, frame = parts[0].name, pl.concat(part.frame for part in parts)
     faults = [fault for part in parts for fault in part.faults]
     if name.endswith("bids"):
         faults += split_offers(name, frame)

@@ -7,6 +7,7 @@ import shutil
 import zipfile
 import zoneinfo
 from datetime import timedelta
+from functools import partial
 from importlib.resources import files
 
 import pytest
@@ -16,9 +17,12 @@ from flows.intake.ingest import has_changed, ingest
 from flows.intake.readers import files as market_files
 from flows.intake.readers import folder as folder_reader
 from flows.intake.readers import version
+from flows.intake.readers.cells import ignore
 from flows.intake.readers.folder import read_market
 from flows.intake.readers.table import TableReader
 from flows.store.database import Store
+from flows.store.session import Session
+from schemas import limits
 from schemas.errors import BadInput
 from schemas.rows import ROW_MODELS
 from tests.support import DAY, HARMS, answers, bids, csv, joined, load, offer, pcm, seeds, write
@@ -55,10 +59,20 @@ def outcome(read):
     """The notices, and then the faults or each table's rows."""
     notices = []
     try:
-        market = read(notices.append)
+        rows = read(notices.append)
     except BadInput as bad:
         return notices, str(bad)
-    return notices, {name: in_order(rows.rows()) for name, rows in market.tables.items()}
+    return notices, rows
+
+
+def fresh_rows(folder, notify=ignore):
+    tables = read_market(folder, notify).tables
+    return {name: in_order(rows.rows()) for name, rows in tables.items()}
+
+
+def ingested_rows(folder, notify):
+    ingest(folder, Store(folder / "market.duckdb"), notify)
+    return stored_rows(folder)
 
 
 def stored_rows(folder):
@@ -71,14 +85,11 @@ def stored_rows(folder):
 
 
 def assert_as_if_read_afresh(folder):
-    """Returns the faults, if there are any."""
-    found = outcome(lambda notify: ingest(folder, Store(folder / "market.duckdb"), notify))
-    notices, rows_or_faults = outcome(lambda notify: read_market(folder, notify))
-    assert found == (notices, rows_or_faults)
-    if isinstance(rows_or_faults, str):
-        return rows_or_faults
-    assert stored_rows(folder) == rows_or_faults
-    return ""
+    """Twice, the second time with nothing changed. Returns the faults, if there are any."""
+    fresh = outcome(partial(fresh_rows, folder))
+    assert outcome(partial(ingested_rows, folder)) == fresh
+    assert outcome(partial(ingested_rows, folder)) == fresh
+    return fresh[1] if isinstance(fresh[1], str) else ""
 
 
 @pytest.fixture(scope="module")
@@ -129,6 +140,59 @@ def test_only_what_changed_is_read_checked_and_written(folder, work):
     assert work(folder) == (["bids/renamed.csv"], {DAYS[2]})
     write(folder, {"units.csv": UNITS + "third,1,5\n"})
     assert work(folder) == ([], set(DAYS[:3]))
+
+
+def test_an_unchanged_folder_repeats_its_notices_and_loads_no_rows(folder, monkeypatch):
+    write(folder, {"bids/titled.csv": "Offers\n" + offer(12, DAYS[2]), "stray.csv": "a,b,c\n"})
+    store, first, again = Store(folder / "market.duckdb"), [], []
+    ingest(folder, store, first.append)
+    monkeypatch.delattr(ingesting, "read_market")
+    monkeypatch.delattr(Session, "frame")
+    (folder / "units.csv").write_text(UNITS)  # the same bytes at a new time
+    ingest(folder, store, again.append)
+    assert len(first) > 1 and again == first
+    assert not has_changed(folder, store)
+
+
+@pytest.mark.parametrize("name", ["notes.json", "old/bids.csv", "bids/more.ods"])
+def test_a_file_that_is_not_read_still_changes_the_notices(folder, name):
+    assert not assert_as_if_read_afresh(write(folder, {name: "x"}))
+    (folder / name).unlink()
+    assert not assert_as_if_read_afresh(folder)
+
+
+def test_a_link_to_nothing_is_a_fault_of_an_otherwise_unchanged_folder(folder):
+    (folder / "reserve.txt").symlink_to("gone")
+    assert "cannot be read" in assert_as_if_read_afresh(folder)
+
+
+def test_a_file_that_changed_while_it_was_read_is_read_again(folder, monkeypatch):
+    def after_a_change(*arguments):
+        write(folder, {"bids/new.csv": offer(22, DAYS[2])})
+        return read_market(*arguments)
+
+    write(folder, {"bids/new.csv": offer(11, DAYS[2])})
+    with monkeypatch.context() as patch:
+        patch.setattr(ingesting, "read_market", after_a_change)
+        ingest(folder, Store(folder / "market.duckdb"))
+    assert not assert_as_if_read_afresh(write(folder, {"bids/new.csv": offer(11, DAYS[2])}))
+
+
+def test_a_folder_may_hold_more_rows_than_a_file_or_a_zip(folder, monkeypatch):
+    more = {f"{day}.csv": offer(10, day) for day in DAYS}
+    monkeypatch.setattr(limits, "ROWS", 3)
+    write(folder, {f"bids/{name}": text for name, text in more.items()})
+    assert not assert_as_if_read_afresh(folder)
+    write(folder, {"bids/z.zip": zipped({f"z{name}": text for name, text in more.items()})})
+    assert "z.zip: makes 4 rows, above the limit of 3" in assert_as_if_read_afresh(folder)
+
+
+def test_no_file_is_read_once_a_table_has_too_many_rows(folder, monkeypatch):
+    monkeypatch.setattr(limits, "TABLE_ROWS", 2)
+    write(folder, {"bids/x.csv": offer(10, DAYS[2])})
+    (folder / "bids/y.csv").write_bytes("\u00e9\n".encode("cp1252") + offer(10, DAYS[3]).encode())
+    assert "bids/x.csv: brings bids to 3 rows" in assert_as_if_read_afresh(folder)
+    assert not outcome(partial(fresh_rows, folder))[0]  # y.csv would have drawn a notice
 
 
 def test_a_change_that_no_time_or_size_shows_is_noticed(folder, monkeypatch):
@@ -188,7 +252,14 @@ def test_so_do_new_rules_for_its_time_zone(folder, work, monkeypatch, tmp_path):
 
 @pytest.mark.parametrize(
     "harm",
-    ["UPDATE market_bids SET price = 1", "DELETE FROM market_files", "DELETE FROM market_load"],
+    [
+        "UPDATE market_bids SET price = 1",
+        "UPDATE market_bids SET price = (SELECT sum(price) / 2 FROM market_bids) - price",
+        "UPDATE market_units SET p_max_mw = 1",
+        "UPDATE market_settings SET notices = ['made up']",
+        "DELETE FROM market_files",
+        "DELETE FROM market_load",
+    ],
 )
 def test_stored_rows_that_are_not_the_files_are_not_trusted(folder, harm):
     with Store(folder / "market.duckdb").change() as session:
@@ -209,7 +280,7 @@ def test_what_another_process_stored_meanwhile_is_replaced(folder, tmp_path):
     database = folder / "market.duckdb"
     # The new day has no load, so there is a notice between the reading and the storing.
     ingest(folder, Store(database), lambda _: ingest(other, Store(database)))
-    assert stored_rows(folder) == outcome(lambda _: read_market(folder))[1]
+    assert stored_rows(folder) == fresh_rows(folder)
 
 
 def random_edit(draw, present):
@@ -236,6 +307,7 @@ def random_edit(draw, present):
             {"load/second.csv": at_hour(1)},
             {"reserve.csv": f"trade_date,hour,mw\n{day},1,{price}\n"},
             {f"{name}.csv": "not,read,here\n"},
+            {f"{name}.json": "{}"},
             {old: None},
             {old: None},
             {old: None, old.replace("/", f"/{name}"): present.get(old)},
