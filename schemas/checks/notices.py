@@ -110,7 +110,7 @@ def notices(market: Market) -> list[str]:
     if alike := sorted(names.filter(plain.is_duplicated())):
         found.append(f"Participants {listed(alike, 6)} look alike, but are settled separately.")
     product = pl.col("product")
-    offers = tables["bids"].group_by("trade_date", "unit").agg((product == "energy").any())
-    if idle := sorted(set(offers.filter(~product)["unit"])):
+    offers = tables["bids"].lazy().group_by("trade_date", "unit").agg((product == "energy").any())
+    if idle := sorted(set(offers.filter(~product).collect(engine="streaming")["unit"])):
         found.append(f"Unit {listed(idle, 5)} bid no energy on some date, and so stays off then.")
     return found

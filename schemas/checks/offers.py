@@ -26,8 +26,8 @@ def _offer_number() -> pl.Expr:
 def split_offers(table: str, bids: pl.DataFrame) -> Faults:
     """Blocks from two files must not join into an offer that nobody made."""
     offer = [name for name in ROW_MODELS[table].key if name not in ("mw", "hours_off")]
-    files = bids.group_by("trade_date").agg(pl.col("file").n_unique())
-    shared = files.filter(pl.col("file") > 1)
+    files = bids.lazy().select("trade_date", "file").unique().collect(engine="streaming")
+    shared = files.filter(pl.col("trade_date").is_duplicated())
     rows = bids.join(shared, "trade_date", "semi", nulls_equal=True, maintain_order="left")
     rows = rows.with_columns(pl.col("file", "row").first().over(offer).name.prefix("first_"))
     return each_row(
