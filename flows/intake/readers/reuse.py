@@ -82,8 +82,7 @@ class Reuse:
             for notice in known.notices:
                 self._notify(notice)
             self._files[key] = known
-            if not known.end_dates:  # another file can make one of those a part day
-                self._same_parts[name].update(known.parts)
+            self._same_parts[name].update(known.parts)
             return table
         self._notices = []
         table = reader.read(data, file, [name])[0]
@@ -97,8 +96,9 @@ class Reuse:
         is_same = pl.col("file").is_in(list(self._same_parts[name]))
         before, after = old.tables[name], new.tables[name]
         rest_before, rest_after = before.filter(~is_same), after.filter(~is_same)
+        # An unchanged file loses rows if another file's change leaves it with a part day.
         if before.height - rest_before.height != after.height - rest_after.height:
-            return _differing_dates(before, after)  # a new part has the name of an old one
+            return _differing_dates(before, after)
         return _differing_dates(rest_before, rest_after)
 
     def unchecked(self, market: Market) -> Market:
