@@ -96,7 +96,7 @@ class Reuse:
         is_same = pl.col("file").is_in(list(self._same_parts[name]))
         before, after = old.tables[name], new.tables[name]
         rest_before, rest_after = before.filter(~is_same), after.filter(~is_same)
-        # An unchanged file loses rows if another file's change leaves it with a part day.
+        # An unchanged file may have lost a part day, or a new one may have a name spelt alike.
         if before.height - rest_before.height != after.height - rest_after.height:
             return _differing_dates(before, after)
         return _differing_dates(rest_before, rest_after)

@@ -4,6 +4,7 @@ import io
 import os
 import random
 import shutil
+import sys
 import zipfile
 import zoneinfo
 from datetime import timedelta
@@ -225,6 +226,12 @@ def test_a_file_keeps_its_notices_and_its_part_days(folder):
     (folder / "load/b.csv").unlink()
     assert not assert_as_if_read_afresh(folder)
     assert not assert_as_if_read_afresh(write(folder, {"load/b.csv": at_hour(1)}))
+
+
+@pytest.mark.skipif(sys.platform == "darwin", reason="names must be UTF-8 there")
+def test_files_whose_names_are_shown_alike(folder):
+    assert not assert_as_if_read_afresh(write(folder, {"bids/\udcfe.csv": offer(11, DAYS[2])}))
+    assert not assert_as_if_read_afresh(write(folder, {"bids/\udcff.csv": offer(12, DAYS[3])}))
 
 
 def test_new_buses_change_how_an_unchanged_file_reads(folder):
