@@ -238,9 +238,9 @@ def offer_sizes(market: Market, whole: bool) -> Faults:
 
     capacity = hourly(tops.select(*_OFFER, "top").join(schedules, on=_OFFER[:2], how="semi"))
     does = {"minimum": "has a minimum of", "self_schedule": "self-schedules"}
-    both = hourly(schedules, "product").join(capacity, on=_OFFER).sort("hour")
+    both = hourly(schedules, "product").join(capacity, on=_OFFER)
     yield from each_row(
-        both.filter((top > 0) & (mw > top + TOLERANCE_MW)),
+        both.filter((top > 0) & (mw > top + TOLERANCE_MW)).sort("hour"),
         "mw",
         lambda r: (
             f"unit {r['unit']} {does[r['product']]} "
