@@ -1,6 +1,7 @@
 """What a capped pcm saves against today's practice, and how much of that is noise.
 
-python -m benchmarks.savings frontier FOLDER... | security FOLDER... | months RTS-GMLC
+python -m benchmarks.savings frontier|caps|security FOLDER...
+python -m benchmarks.savings months RTS-GMLC
 """
 
 import tempfile
@@ -27,6 +28,7 @@ from schemas.inputs import Market, day_inputs
 from schemas.results import Result
 
 _GAP, _TRIES = 0.001, 8
+_TWO_CAPS = [0.001, 0.01]
 
 
 def _practice(folder: Path, **settings: object) -> Market:
@@ -35,6 +37,10 @@ def _practice(folder: Path, **settings: object) -> Market:
 
 def _saving(result: Result) -> float:
     return float(1 - result.summary.consumer_cost / (result.summary.baseline_consumer_cost or 1))
+
+
+def _solve_s(result: Result) -> str:
+    return f"{result.summary.solve_seconds:.0f}" + "*" * result.summary.hit_time_limit
 
 
 def _frontier(market: Market, caps: list[float], args: Namespace) -> list[Result]:
@@ -47,8 +53,21 @@ def frontier(args: Namespace) -> None:
     for folder in args.folders:
         results = _frontier(_practice(folder), list(CAPS), args)
         run, savings = results[0].summary, (f"{_saving(result):.1%}" for result in results)
-        solve = f"{run.solve_seconds:.0f}" + "*" * run.hit_time_limit
-        print_row(folder.name, f"{run.baseline_consumer_cost:,.0f}", *savings, solve)
+        print_row(folder.name, f"{run.baseline_consumer_cost:,.0f}", *savings, _solve_s(results[0]))
+
+
+def caps(args: Namespace) -> None:
+    """A run of its own at each of two caps, and then a frontier with the time of both."""
+    names = "pays $", "saving", "solve s", "frontier's saving"
+    print_header("market", "cap", "today's payment $", *names)
+    for folder in args.folders:
+        market, both = _practice(folder), Namespace(**vars(args))
+        both.time_limit *= len(_TWO_CAPS)
+        for cap, shared in zip(_TWO_CAPS, _frontier(market, _TWO_CAPS, both)):
+            (own,) = _frontier(market, [cap], args)
+            run, savings = own.summary, [f"{_saving(result):.1%}" for result in (own, shared)]
+            costs = f"{run.baseline_consumer_cost:,.0f}", f"{run.consumer_cost:,.0f}"
+            print_row(folder.name, f"{cap:.1%}", *costs, savings[0], _solve_s(own), savings[1])
 
 
 def security(args: Namespace) -> None:
@@ -87,7 +106,7 @@ def months(args: Namespace) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         for day in (date(2020, month, 15) for month in range(1, 13)):
             run_import("rts-gmlc", args.folders[0], folder := Path(scratch) / str(day), day, day)
-            results = _frontier(market := _practice(folder), [0.001, 0.01], args)
+            results = _frontier(market := _practice(folder), _TWO_CAPS, args)
             luck = [0.0, *_as_cheap(market, results[0])]
             rows.append([*map(_saving, results), max(luck)])
             run, savings = results[0].summary, (f"{saving:.1%}" for saving in rows[-1][:2])
@@ -102,7 +121,7 @@ def months(args: Namespace) -> None:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (frontier, security, months)}
+    studies = {study.__name__: study for study in (frontier, caps, security, months)}
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("folders", nargs="+", type=Path)

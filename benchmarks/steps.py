@@ -20,7 +20,7 @@ from pcm_core.mechanisms import search
 from pcm_core.mechanisms.bcm import close_gap, first_schedule
 from pcm_core.mechanisms.goal import Goal
 from pcm_core.mechanisms.payment import Search
-from pcm_core.mechanisms.search import moves, splicing, windows
+from pcm_core.mechanisms.search import annealing, moves, splicing, windows
 from pcm_core.mechanisms.search.hours_alone import HourAlone
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.rules import RULES
@@ -35,16 +35,18 @@ def _replaced(owner: object, name: str, stand_in: object = lambda *_: None) -> W
     return partial(patch.object, owner, name, stand_in)
 
 
-_CLOSING_IN = _replaced(search, "close_in_on_prices")
 _UNDER_CANDIDATE = {
-    "closing in": _CLOSING_IN,
+    "closing in": _replaced(search, "close_in_on_prices"),
     "hours alone": _replaced(search, "hours_alone", lambda own: [HourAlone()] * own.day.hours),
     "the whole day": _replaced(windows.PatternPool, "whole_day"),
     "windows": _replaced(windows.PatternPool, "windows"),
     "joining windows": _replaced(windows, "_joined", lambda schedule, *_: schedule),
 }
 _UNDER_DUAL = {
-    "splicing": _replaced(search, "splice_trials"),
+    "annealing": _replaced(annealing.Annealing, "commitments", lambda *_: []),
+    "credit for a fall": _replaced(annealing, "_CREDIT_ENDS", 1e-9),
+    "moves": _replaced(moves.Moves, "commitments", lambda *_: []),
+    "the splice": _replaced(splicing, "splice"),
     "twins": _replaced(moves.Moves, "_with_twins", lambda _, drawn, __: drawn),
 }
 
@@ -61,9 +63,7 @@ def _measure(folder: Path, kind: str, seconds: float, seeds: int) -> None:
     steps: dict[str, Without] = {"nothing": nullcontext}
     steps |= _UNDER_DUAL if rule.fixes_dispatch else _UNDER_CANDIDATE
     if cap is not None:
-        steps["weights on cost"] = _replaced(splicing, "_COST_WEIGHTS", (0,))
-    if rule.fixes_dispatch and model.day.network.is_one_price:
-        steps["closing in"] = _CLOSING_IN
+        steps["weights on cost"] = _replaced(splicing, "_WEIGHT_SHARES", (0,))
     goal = Goal(model, rule, least.best, cap)
     for name, without in steps.items():
         savings, elapsed, is_cut = [], [], False

@@ -106,13 +106,9 @@ def starts(day: MarketDay, on: np.ndarray) -> np.ndarray:
 
 
 def startup_costs(day: MarketDay, on: np.ndarray) -> np.ndarray:
-    """Each start costs the tier for the hours the unit has been off."""
-    last_on = np.maximum.accumulate(np.where(on, np.arange(day.hours), -1), axis=1)
-    costs, initial = np.zeros(on.shape), day.units.initial_hours
-    for unit, hour in np.argwhere(starts(day, on)).tolist():
-        last = last_on[unit, hour - 1] if hour else -1
-        off = hour - last - 1 + (max(-initial[unit], 0) if last < 0 else 0)
-        costs[unit, hour] = day.units.startup_cost(unit, hour, off)
+    costs = np.zeros(on.shape)
+    for unit in np.flatnonzero(starts(day, on).any(axis=1)).tolist():
+        costs[unit] = day.units.startup_costs(unit, on[unit])
     return costs
 
 

@@ -66,6 +66,15 @@ class Units(Blocks):
         tiers = self.startup_tiers[unit][hour]
         return next((cost for hours, cost in tiers[::-1] if hours <= hours_off), tiers[0][1])
 
+    def startup_costs(self, unit: int, on: np.ndarray) -> list[float]:
+        """By hour, for a unit that is on in these hours."""
+        costs, hours_off = [0.0] * len(on), max(-self.initial_hours[unit], 0)
+        for hour, is_on in enumerate(on.tolist()):
+            if is_on and hours_off:
+                costs[hour] = self.startup_cost(unit, hour, hours_off)
+            hours_off = 0 if is_on else hours_off + 1
+        return costs
+
     def hour_alone(self, hour: int) -> "Units":
         """A relaxation of one hour, tied to no other and limited only by the initial state."""
         one = slice(hour, hour + 1)

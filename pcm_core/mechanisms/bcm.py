@@ -10,17 +10,15 @@ from pcm_core.mechanisms.fallback import by_merit
 from pcm_core.mechanisms.incumbent import Incumbent, Start
 from pcm_core.model.limits import Limits
 from pcm_core.model.market import MarketModel
-from pcm_core.model.rounding import is_fractional, neighbourhood, undecided
+from pcm_core.model.rounding import is_fractional, round_nearby, undecided
 from pcm_core.pricing import rules
 from pcm_core.schedule import Outcome
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Solution
-from pcm_core.solver.solve import PROVING, within_nodes
+from pcm_core.solver.solve import PROVING
 from schemas.errors import Infeasible, OutOfTime, PcmError
 
 _STAGE = "least cost"
-# Units that can run for this few hours are the ones that fill gaps.
-_QUICK_HOURS = 4
 # As a gap, this ends a solve at its first solution.
 _ANY_DOLLARS = 1e15
 
@@ -120,8 +118,8 @@ def _near_relaxation(least: LeastCost, budget: Budget) -> None:
     least.add_bound("the linear relaxation", relaxed.objective)
     if least.proven:
         return
-    is_open = undecided(model, relaxed.values)
-    if not is_open.any() and not is_fractional(relaxed.values[model.program.integer]).any():
+    is_open = undecided(model, relaxed.values).any()
+    if not is_open and not is_fractional(relaxed.values[model.program.integer]).any():
         if model.day.network.dc_lines:  # which it may use more than it must
             return least.offer(least.price(relaxed.values), _STAGE)
         with suppress(OutOfTime):  # it is its own commitment's dispatch
@@ -130,29 +128,14 @@ def _near_relaxation(least: LeastCost, budget: Budget) -> None:
                 rules.as_published(least.rule, model, dispatch, budget.to_the_end()), _STAGE
             )
         return
-    found = _branch_nearby(least, relaxed.values, is_open, budget.share(0.8))  # pricing follows
+    least.report(_STAGE)
+    gap_dollars = budget.gap * abs((model.program.cost - model.unmet_cost) @ relaxed.values)
+    nodes, before_pricing = budget.effort.least_cost_nodes, budget.share(0.8)
+    found = round_nearby(
+        least.limits, model.program, relaxed.values, before_pricing, gap_dollars / 4, nodes
+    )
     if found.objective < least.cost:
         least.offer(least.price(found.values), _STAGE)
-
-
-def _branch_nearby(
-    least: LeastCost, relaxed: np.ndarray, is_open: np.ndarray, budget: Budget
-) -> Solution:
-    """Branch on the open units, and if that misses the gap, on quick ones in open hours too."""
-    model, best = least.model, Solution("stopped")
-    open_units = is_open.any(axis=1, keepdims=True)
-    quick = (model.day.units.min_up_h[:, None] <= _QUICK_HOURS) & is_open.any(axis=0)
-    gap_dollars = budget.gap * abs((model.program.cost - model.unmet_cost) @ relaxed)
-    for free in (open_units, open_units | quick):
-        least.report(_STAGE)
-        near = neighbourhood(model, model.program, relaxed, free)
-        tuning = within_nodes(budget.effort.least_cost_nodes)
-        found = least.limits.solve_integer(near, budget, gap_dollars / 4, best.values, tuning)
-        if found.objective < best.objective:
-            best = found
-        if best.objective - model.program.cost @ relaxed <= gap_dollars:
-            break
-    return best
 
 
 def _raise_if_infeasible(least: LeastCost, solution: Solution) -> None:

@@ -95,33 +95,32 @@ def _improve(
     earlier: Earlier | None,
     outdated: Sequence[_Found] = (),
 ) -> list[_Found]:
-    """Each cap has an equal share of the time left, and starts from what the others found.
+    """Each cap has an equal share of the time left, and then sees what the others found.
 
+    It searches as a run of its own would, so that with as much time it saves no less.
     `outdated` has the same caps' searches against a baseline that has since been beaten.
     """
     found: list[_Found] = []
-    limits = least.limits
     for number, cap in enumerate(caps):
         goal = Goal(least.model, least.rule, least.chosen, cap)
-        search = Search(goal, limits.copy(), budget.share(1 / (len(caps) - number)))
+        search = Search(goal, least.limits.copy(), budget.share(1 / (len(caps) - number)))
         _set_bound_from_cost(search, least)
         if earlier:
             search.resume(earlier.result)
         if outdated:
             search.notes += _disproofs(outdated[number].search)
             _offer_again(search, outdated[number].search.efficient)
+        _offer_again(search, [o for o in least.offered if o.consumer_cost < search.cost])
         for lower in found:
-            search.offer_finds_of(lower.search, "another cap")
             search.uncapped_bounds |= lower.search.uncapped_bounds
 
         is_due = _is_worth_searching(search, options, earlier)
         trace = METHODS[options.method](search) if is_due else None
 
-        _offer_again(search, [o for o in least.offered if o.consumer_cost < search.cost])
         for lower in found:
+            search.offer_finds_of(lower.search, "another cap")
             lower.search.offer_finds_of(search, "another cap")
         least.witness(search.cheapest)
-        limits = search.limits
         found.append(_Found(search, trace))
     return found
 

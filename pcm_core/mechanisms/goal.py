@@ -24,7 +24,7 @@ class Goal:
     baseline: Outcome
     max_cost_rise: float | None = None
 
-    @property
+    @cached_property
     def most_cost(self) -> float:
         """The greatest total cost that is within the cap when all are written in whole cents."""
         if self.max_cost_rise is None:
@@ -33,6 +33,11 @@ class Goal:
         most_cents = floor(100 * (total + self.max_cost_rise * abs(bid)) + 1e-4)
         # Any cost that rounds to that many cents will do.
         return max(most_cents / 100 + 0.99 * HALF_CENT, self.baseline.total_cost)
+
+    @property
+    def room(self) -> float:
+        """The dollars that the cap allows, and at least one, since they are divided by."""
+        return max(self.most_cost - self.baseline.total_cost, 1)
 
     def allows_shortage(self, shortage_mw: np.ndarray) -> np.ndarray:
         """By hour."""

@@ -1,7 +1,5 @@
 """Turning a linear relaxation's solution into a lawful schedule, without one hard MILP."""
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -15,8 +13,6 @@ from pcm_core.solver.solve import within_nodes
 # A rough rounding commits what is on by more than this. A low one is the likeliest to be lawful,
 # so it comes first, and a high one to be within a cap.
 _THRESHOLDS = (0.001, 0.25, 0.5, 0.75)
-# Some binaries, and the side to fix each at.
-_Fixing = tuple[np.ndarray, np.ndarray]
 
 
 def is_fractional(values: np.ndarray) -> np.ndarray:
@@ -59,12 +55,17 @@ def rough_commitments(model: MarketModel, relaxed: np.ndarray) -> list[Schedule]
 
 
 def round_nearby(
-    limits: Limits, program: Program, relaxed: np.ndarray, budget: Budget, gap_dollars: float
+    limits: Limits,
+    program: Program,
+    relaxed: np.ndarray,
+    budget: Budget,
+    gap_dollars: float,
+    nodes: int | None = None,
 ) -> Solution:
     """Branch on the units that a relaxed solution leaves open, with all others as it has them."""
     open_units = undecided(limits.model, relaxed).any(axis=1, keepdims=True)
     near = neighbourhood(limits.model, program, relaxed, open_units)
-    tuning = within_nodes(budget.effort.rounding_nodes)
+    tuning = within_nodes(nodes or budget.effort.rounding_nodes)
     return limits.solve_integer(near, budget, gap_dollars, None, tuning)
 
 
@@ -91,51 +92,20 @@ def round_up(relaxation: Relaxation, budget: Budget) -> Solution:
 
     Rounding up keeps capacity, so it seldom leads to a dead end, unless there is a cap on cost.
     """
-
-    def fullest(columns: np.ndarray, values: np.ndarray) -> _Fixing:
-        batch = columns[np.argsort(-values, kind="stable")][: max(len(columns) // 4, 1)]
-        return batch, np.ones(len(batch))
-
     columns = np.union1d(relaxation.model.on, relaxation.model.generating)
-    return _dive(relaxation, columns, fullest, budget)
-
-
-def round_largest_first(relaxation: Relaxation, budget: Budget) -> Solution:
-    """Round one unit at a time to its nearest commitment. Smaller ones make up the difference."""
-    model = relaxation.model
-
-    def first_unit(columns: np.ndarray, values: np.ndarray) -> _Fixing:
-        is_own = model.unit_of[columns] == model.unit_of[columns[0]]
-        return columns[is_own], values[is_own].round()
-
-    by_size = np.argsort(-model.day.units.capacity_mw.max(axis=1), kind="stable")
-    columns = np.hstack([model.on, model.generating])[by_size].ravel()
-    return _dive(relaxation, columns, first_unit, budget)
-
-
-def _dive(
-    relaxation: Relaxation,
-    columns: np.ndarray,
-    pick: Callable[[np.ndarray, np.ndarray], _Fixing],
-    budget: Budget,
-) -> Solution:
-    """Fix what `pick` takes from the fractional columns and their values, until none is left."""
     solution = relaxation.solve(budget)
     while solution.values is not None:
         fractional = columns[is_fractional(solution.values[columns])]
         if not len(fractional):
             break
-        chosen, sides = pick(fractional, solution.values[fractional])
-        solution = _fix_binaries(relaxation, chosen, sides, budget)
+        fullest_first = fractional[np.argsort(-solution.values[fractional], kind="stable")]
+        solution = _switch_on(relaxation, fullest_first[: max(len(fractional) // 4, 1)], budget)
     return solution
 
 
-def _fix_binaries(
-    relaxation: Relaxation, columns: np.ndarray, sides: np.ndarray, budget: Budget
-) -> Solution:
-    """At a dead end only the first is fixed: at its side, or failing that at the other."""
-    first, its_side = columns[:1], sides[:1]
-    for chosen, side in ((columns, sides), (first, its_side), (first, 1 - its_side)):
+def _switch_on(relaxation: Relaxation, columns: np.ndarray, budget: Budget) -> Solution:
+    """At a dead end only the first is fixed: on, or failing that off."""
+    for chosen, side in ((columns, 1), (columns[:1], 1), (columns[:1], 0)):
         relaxation.set_limits(chosen, side, side)
         solution = relaxation.solve(budget)
         if solution.status != "infeasible":

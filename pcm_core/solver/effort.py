@@ -20,6 +20,8 @@ class Effort:
     large_unit_hours: int = 6000
     # From this many open commitments, the relaxation alone can outlast a short time limit.
     fallback_binaries: int = 15_000
+    # A MILP with fewer rows than this takes HiGHS longer to presolve than that saves.
+    presolved_rows: int = 50_000
     # Each commitment takes milliseconds to price: 2^6 of them for `search`, and 2^16 for `exact`.
     search_binaries: int = 6
     exact_binaries: int = 16
@@ -57,14 +59,17 @@ class Effort:
     idle_window_passes: int = 2
     # The trust region narrows by 2.5 in a round, so this lets it travel and still close in.
     region_rounds: int = 12
-    # For each splice. Trials take milliseconds each, but its MILP grows with them.
-    trials: int = 60
+    # For each splice: sweeps of annealing, and trials that are drawn anew or kept from earlier
+    # rounds. Each takes milliseconds, but the splice's MILP grows with its trials.
+    sweeps: int = 120
+    trials: int = 30
+    kept_trials: int = 30
+    # Of their hours. With more, the MILP is slower and finds no more.
+    splice_swaps: int = 200
     # Any seed would do. Benchmarks vary it, to separate a step's gain from luck.
     trial_seed: int = 0
-    # Trials are drawn at random, so one splice that gains nothing says little. Stop after this many
-    # in a row at each of the four weights on cost. With no cap there is one weight, so allow 4 x 3.
-    idle_splices: int = 3
-    uncapped_idle_splices: int = 12
+    # Rounds are random, so one that gains nothing says little. Stop after this many in a row.
+    idle_rounds: int = 10
     # Subgradient steps for the one-price bound, which shrink by 4% each.
     toll_steps: int = 120
     # The surrogate method's iterations: as unit-hours solved, and as the fewest and the most.

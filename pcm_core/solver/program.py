@@ -98,6 +98,14 @@ class Program:
         arrays = {name: getattr(self, name)[kept] for name in ("cost", "lower", "upper", "integer")}
         return replace(self, matrix=self.matrix[:, kept], **arrays)
 
+    def with_forced_columns_fixed(self) -> "Program":
+        """Where a row's least sum is already its upper limit, none of its columns can move."""
+        entries = self.matrix.tocoo()
+        least_at = np.where(entries.data > 0, self.lower[entries.col], self.upper[entries.col])
+        least_sum = np.bincount(entries.row, entries.data * least_at, len(self.row_upper))
+        is_forced = (least_sum == self.row_upper)[entries.row] & (np.abs(entries.data) > 1e-9)
+        return self.with_fixed(entries.col[is_forced], least_at[is_forced])
+
     def without_fixed_columns(self) -> tuple["Program", np.ndarray] | None:
         """The smaller program that remains and its columns, or None if plainly infeasible."""
         if (self.lower > self.upper + 1e-9).any():

@@ -83,6 +83,9 @@ class Highs:
     def set_limits(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
         self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
 
+    def set_row_limits(self, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper)
+
     def add_rows(self, rows: sparse.csr_array, lower: np.ndarray, upper: np.ndarray) -> None:
         starts, columns = rows.indptr[:-1].astype(np.int32), rows.indices.astype(np.int32)
         self._highs.addRows(rows.shape[0], lower, upper, rows.nnz, starts, columns, rows.data)
@@ -105,11 +108,11 @@ class Highs:
 
     def pin_optimum(self) -> None:
         """Leave only the optimal solutions of the linear program just solved."""
-        highs, lp = self._highs, self._highs.getLp()
+        lp = self._highs.getLp()
         columns = pinned(self.reduced_costs(), np.array(lp.col_lower_), np.array(lp.col_upper_))
         rows = pinned(self.row_duals(), np.array(lp.row_lower_), np.array(lp.row_upper_))
         self.set_limits(np.arange(lp.num_col_), *columns)
-        highs.changeRowsBounds(lp.num_row_, np.arange(lp.num_row_, dtype=np.int32), *rows)
+        self.set_row_limits(np.arange(lp.num_row_), *rows)
 
     def run(self, budget: Budget | None = None) -> Solution:
         highs = self._highs
@@ -177,6 +180,9 @@ def _solve_free_columns(
     start: np.ndarray | None = None,
     tuning: Tuning | None = None,
 ) -> Solution:
+    if program.integer.any() and len(program.row_lower) < budget.effort.presolved_rows:
+        program = program.with_forced_columns_fixed()
+        tuning = {"presolve": "off", **(tuning or {})}
     reduced = program.without_fixed_columns()
     if reduced is None:
         return Solution("infeasible", bound=np.inf)

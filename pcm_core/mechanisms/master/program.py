@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from enum import Enum, auto
 
 import numpy as np
 
@@ -20,14 +19,6 @@ from pcm_core.solver.solve import within_nodes
 TIE_BREAK = 0.02
 
 
-class AboveLmp(Enum):
-    """When a unit may run at a floor that is offered above its LMP."""
-
-    IF_PIVOTAL = auto()  # as the candidate rule has it
-    NEVER = auto()  # which is quicker
-    ALWAYS = auto()  # which makes the objective a guess at a payment under `dual`
-
-
 @dataclass(frozen=True, eq=False)
 class PriceChoices:
     """The prices that one hour may choose from."""
@@ -39,7 +30,8 @@ class PriceChoices:
 class Master(PaymentProgram):
     """Over `program`'s schedules. It prices only the hours in `choices`, and proves nothing.
 
-    Its objective is their payment, plus `cost_weight` x the total cost.
+    Its objective is their payment, plus `cost_weight` x the total cost. It is quicker if no unit
+    may be pivotal, and so run at a floor that is offered above its LMP.
     """
 
     def __init__(
@@ -47,8 +39,8 @@ class Master(PaymentProgram):
         search: Search,
         program: Program,
         choices: Mapping[int, PriceChoices],
-        above_lmp: AboveLmp,
         cost_weight: float = 0.0,
+        may_be_pivotal: bool = False,
     ) -> None:
         super().__init__(search.model, program, search.best.schedule.energy_mw.sum(axis=0))
         self._search, self._choices, self._cost_weight = search, choices, cost_weight
@@ -71,9 +63,7 @@ class Master(PaymentProgram):
         )
 
         self.bar_dear_blocks(reach[:, :, 1:])
-        may_be_owed = self.is_free(self.model.generating)
-        if above_lmp is not AboveLmp.ALWAYS:
-            may_be_owed = self.bar_dear_floors(reach[:, :, 0], above_lmp is AboveLmp.IF_PIVOTAL)
+        may_be_owed = self.bar_dear_floors(reach[:, :, 0], may_be_pivotal)
         if day.daily_uplift:
             self._daily_make_whole()
         else:

@@ -7,7 +7,7 @@ from pcm_core.mechanisms.exact import inexact_because, solve_exactly, try_every_
 from pcm_core.mechanisms.payment import Search
 from pcm_core.mechanisms.search.hours_alone import hours_alone, propose_pattern
 from pcm_core.mechanisms.search.one_price_bound import one_price_bound
-from pcm_core.mechanisms.search.splicing import splice_once, splice_trials
+from pcm_core.mechanisms.search.splicing import splice_trials
 from pcm_core.mechanisms.search.trust_region import CLOSING_IN, close_in_on_prices, close_in_once
 from pcm_core.mechanisms.search.windows import PatternPool
 from pcm_core.solver.solve import within_nodes
@@ -34,9 +34,7 @@ def one_step_gains(search: Search) -> bool:
     if day.unit_hours <= effort.small_unit_hours:
         return True
     if search.rule.fixes_dispatch:
-        return search.gains(partial(splice_once, search)) or (
-            day.network.is_one_price and search.gains(partial(close_in_once, search))
-        )
+        return search.gains(partial(splice_trials, search, most_idle=1))
     if day.unit_hours > effort.large_unit_hours:
         return search.gains(partial(close_in_once, search))
     return search.gains(PatternPool(search, [None] * day.hours).windows)
@@ -92,7 +90,4 @@ def _improve_commitment(search: Search) -> None:
     """For a rule that fixes the dispatch."""
     if try_every_commitment(search, search.effort.search_binaries):
         return
-    # One price for all buses is a poor guide on a network, and its programs are slow there.
-    if search.day.network.is_one_price:
-        close_in_on_prices(search)
-    splice_trials(search)
+    splice_trials(search, search.effort.idle_rounds)

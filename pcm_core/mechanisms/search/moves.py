@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pcm_core.model.alone import UnitAlone
-from pcm_core.model.market import MarketModel
+from pcm_core.day.units import Units
+from pcm_core.mechanisms.search.spells import Spells
 
 # How many units a trial switches, and how slowly a unit's chance falls with its rank.
 _SIZES, _RANK_OFFSET = (1, 1, 1, 2, 2, 3), 4
@@ -13,42 +13,43 @@ _SIZES, _RANK_OFFSET = (1, 1, 1, 2, 2, 3), 4
 _TWINS_EVERY = 4
 # A start-up is spread over the unit's minimum up time, or over this many hours if that is more.
 _SHORT_RUN_H = 4
+# So that a unit with little daily energy tries other hours in each round.
+_PRICE_NOISE = 0.15
 
 
 class Moves:
     """Move n switches unit n on, and move n + the number of units switches it off."""
 
-    def __init__(self, model: MarketModel, seed: int) -> None:
-        self.model, self.units, self._draw = model, model.day.units, np.random.default_rng(seed)
-        self._hours_on: dict[int, np.ndarray | None] = {}
+    def __init__(self, units: Units, draw: np.random.Generator) -> None:
+        self.units, self._draw = units, draw
+        self._spells = Spells(units)
         sizes_mw = np.column_stack([self.units.p_min_mw, self.units.capacity_mw.max(axis=1)])
         size = np.unique(sizes_mw, axis=0, return_inverse=True)[1]
         self._twin_group = np.append(size, size + len(size))
 
     def commitments(self, on: np.ndarray, lmp: np.ndarray, count: int) -> list[np.ndarray]:
         """At most `count` that are near `on`, and all different."""
-        found = {}
-        for moves in list(self._drawn(self._chances(on, lmp[self.units.bus]), 3 * count)):
+        found, hours_on = {}, np.vstack([self._most_hours(lmp), self._on_only_in(0 * on)])
+        for moves in list(self._drawn(self._chances(on, lmp), 3 * count)):
             tried = on.copy()
             for move in moves:
-                if (hours := self._hours_on_after(move)) is not None:
-                    tried[move % len(on)] = hours
+                tried[move % len(on)] = hours_on[move]
             if (tried != on).any():
                 found[tried.tobytes()] = tried
             if len(found) == count:
                 break
         return list(found.values())
 
-    def _hours_on_after(self, move: int) -> np.ndarray | None:
-        """The most hours that the unit can be on, or the fewest."""
-        if move not in self._hours_on:
-            is_off, unit = divmod(move, len(self.model.on))
-            columns = self.model.unit_columns[unit]
-            on, cost = self.model.on[unit] - columns.start, np.zeros(columns.stop - columns.start)
-            cost[on] = 1 if is_off else -1
-            values = UnitAlone(self.model, unit).cheapest(cost)
-            self._hours_on[move] = None if values is None else values[on] > 0.5
-        return self._hours_on[move]
+    def _most_hours(self, lmp: np.ndarray) -> np.ndarray:
+        """All day. Or if its daily energy would not last, in some of its dearer hours."""
+        units, draw = self.units, self._draw
+        rank = np.argsort(-lmp * draw.lognormal(0, _PRICE_NOISE, lmp.shape), axis=1).argsort(axis=1)
+        lasts_h = units.daily_mwh / units.floor_mw.max(axis=1).clip(min=1e-3)
+        return self._on_only_in(rank + 1 <= lasts_h[:, None])
+
+    def _on_only_in(self, is_wanted: np.ndarray) -> np.ndarray:
+        """Or as nearly as each unit's minimum times allow."""
+        return self._spells.cheapest(np.where(is_wanted, -1, 2), np.zeros(is_wanted.shape))[1]
 
     def _chances(self, on: np.ndarray, lmp: np.ndarray) -> np.ndarray:
         """By move. In each hour, the units that lose least for each MW switched rank first."""

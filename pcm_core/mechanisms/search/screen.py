@@ -6,13 +6,15 @@ import numpy as np
 
 from pcm_core.mechanisms.goal import Goal
 from pcm_core.model.limits import Limits
+from pcm_core.model.market import MarketModel
 from pcm_core.schedule import Schedule, may_be_made_whole, startup_costs, units_made_whole_daily
 from pcm_core.solver.budget import Budget
+from pcm_core.solver.parametric import Parametric
 from pcm_core.solver.program import Extension, Program, values_at
-from pcm_core.solver.solve import Highs
 
-# With a little less load, the solver finds the lowest of several duals, as the rule would.
-_LESS_MW = 2e-5
+# Free to buy or sell a sliver at the lowest offer, the solver finds the dual nearest to that offer,
+# as the rule would.
+_SLIVER_MW = 2e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,11 @@ class Trial:
     """A commitment's estimated figures. Hourly ones leave out start-ups and daily make-whole."""
 
     on: np.ndarray
+    values: np.ndarray  # its dispatch, as a solution
+    # By column: what it costs other hours, through ramps, stored energy and daily energy limits.
+    cost_to_other_hours: np.ndarray
+    energy_mw: np.ndarray  # by unit and hour
+    lmp: np.ndarray  # the same
     hourly_consumer_cost: np.ndarray
     hourly_total_cost: np.ndarray
     is_lawful: np.ndarray  # by hour
@@ -48,7 +55,11 @@ class Screen:
         self._limit_is_in_hour = limit_hour[:, None] == np.arange(day.hours)
 
         self._is_commitment = model.column_mask(model.on, model.generating, model.start, model.stop)
-        self._load(self._dispatch_program(balances))
+        program = self._dispatch_program(balances)
+        self._spans_hours = _spans_hours(model, program)
+        self._rows_across_hours = program.matrix[self._spans_hours][:, : model.width]
+        slacks = len(program.cost) - model.width
+        self._dispatch = Parametric(program, np.pad(self._is_commitment, (0, slacks)))
 
     def _dispatch_program(self, balances: np.ndarray) -> Program:
         """A commitment with no lawful dispatch shows as dear slack in the market's rows."""
@@ -66,47 +77,26 @@ class Screen:
 
         lp = Extension(replace(program.only_rows(own_rows), cost=program.cost * model.is_quantity))
         market = program.only_rows(market_rows)
-        less_mw = np.where(np.arange(len(market_rows)) < len(balances), _LESS_MW, 0)
-        rows = lp.rows(len(market_rows), market.row_lower - less_mw, market.row_upper - less_mw)
+        rows = lp.rows(len(market_rows), market.row_lower, market.row_upper)
         lp.put_matrix(rows, market.matrix)
         ruinous = 5 * max([day.price_cap, *day.shortage_price.values()])
         for sign in (1, -1):
             lp.put(rows, lp.columns(len(rows), cost=ruinous), sign)
+        lowest_offer = day.units.lowest_offer[self._row_hour[: len(balances)]]
+        slivers = lp.columns(len(balances), lowest_offer, -_SLIVER_MW, _SLIVER_MW)
+        lp.put(rows[: len(balances)], slivers, 1)
         return lp.program()
-
-    def _load(self, program: Program) -> None:
-        """Fixed columns are taken out, but no row is, so that the duals stay in their places."""
-        self._free = program.lower < program.upper
-        self._values = np.where(self._free, 0, program.lower)  # then those of the latest trial
-        self._position = self._free.cumsum() - 1
-        shift = program.matrix @ self._values
-        smaller = program.only_columns(self._free)
-        self._highs = Highs(
-            replace(
-                smaller, row_lower=program.row_lower - shift, row_upper=program.row_upper - shift
-            )
-        )
-        self._is_commitment &= self._free[: self.model.width]
-        self._loaded = np.full(self.model.width, -1.0)
 
     def trial(self, commitment: Schedule, budget: Budget) -> Trial | None:
         """None if a unit could not follow the commitment, or time is up."""
-        wanted = self.model.warm_start(commitment, self.model.width)
-        changed = np.flatnonzero(self._is_commitment & (wanted != self._loaded))
-        self._highs.set_limits(self._position[changed], wanted[changed], wanted[changed])
-        self._loaded = wanted
-        if (solved := self._highs.run(budget).values) is None:
+        given = self.model.warm_start(commitment, self.model.width)[self._is_commitment]
+        if (values := self._dispatch.solve(given, budget)) is None:
             return None
-        self._values[self._free] = solved
-        return self._settle(commitment, self._values, *self._prices())
+        return self._settle(commitment, values, self._dispatch.row_duals())
 
-    def watch_broken_limits(self) -> bool:
-        """Add to `limits` those that the latest trial broke. Only a new screen heeds them."""
-        return bool(len(self.limits.add_broken(self._values)))
-
-    def _prices(self) -> tuple[np.ndarray, np.ndarray]:
+    def _prices(self, duals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each resource's LMP, and the price of each of its awards."""
-        duals = self._highs.row_duals()[-len(self._row_hour) :]
+        duals = duals[-len(self._row_hour) :]
         island, requirement, shadow = np.split(duals, [self._first_requirement, self._first_limit])
         congestion = self._resource_factors.T @ (shadow[:, None] * self._limit_is_in_hour)
         is_required = self.day.reserve.is_required  # an empty row may have any dual
@@ -114,9 +104,8 @@ class Screen:
         lmp = island[self._resource_island] + congestion
         return lmp, self.day.reserve.price_of_awards(requirement_price)
 
-    def _settle(
-        self, commitment: Schedule, values: np.ndarray, lmp: np.ndarray, award_price: np.ndarray
-    ) -> Trial:
+    def _settle(self, commitment: Schedule, values: np.ndarray, duals: np.ndarray) -> Trial:
+        lmp, award_price = self._prices(duals)
         model, day, units = self.model, self.day, np.s_[: len(self.model.on)]
         energy_mw, award_mw = model.energy_mw(values), values_at(values, model.awards).sum(axis=3)
         stores_mw = values_at(values, model.discharge).sum(axis=2) - values_at(values, model.charge)
@@ -146,6 +135,10 @@ class Screen:
         total_cost = cost.sum(axis=0) + unmet
         return Trial(
             on=commitment.on,
+            values=values[: model.width],
+            cost_to_other_hours=-duals[self._spans_hours] @ self._rows_across_hours,
+            energy_mw=energy_mw,
+            lmp=lmp[units],
             hourly_consumer_cost=paid,
             hourly_total_cost=total_cost,
             is_lawful=self._is_lawful(values),
@@ -157,8 +150,18 @@ class Screen:
 
     def _is_lawful(self, values: np.ndarray) -> np.ndarray:
         model = self.model
-        slack_mw = np.bincount(np.tile(self._row_hour, 2), values[model.width :], self.day.hours)
+        slack_hour = np.tile(self._row_hour, 2)
+        slack_mw = np.bincount(slack_hour, values[model.width :][: len(slack_hour)], self.day.hours)
         shortage_mw = [
             values_at(values, columns).sum(axis=0) for columns in model.shortages.values()
         ]
-        return (slack_mw < 10 * _LESS_MW) & self.goal.allows_shortage(np.array(shortage_mw))
+        return (slack_mw < _SLIVER_MW / 10) & self.goal.allows_shortage(np.array(shortage_mw))
+
+
+def _spans_hours(model: MarketModel, program: Program) -> np.ndarray:
+    """Marks the rows with quantities of more than one hour."""
+    entries = program.matrix[:, np.flatnonzero(model.is_quantity)].tocoo()
+    hour = model.hour_of[model.is_quantity][entries.col]
+    one_of_its_hours = np.zeros(entries.shape[0], int)
+    one_of_its_hours[entries.row] = hour
+    return np.bincount(entries.row, hour != one_of_its_hours[entries.row], entries.shape[0]) > 0

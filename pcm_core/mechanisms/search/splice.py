@@ -1,7 +1,8 @@
 """The splice: a small MILP that takes each hour from whichever trial commitment serves it best.
 
 It minimises consumer cost + weight x total cost, as changes from a centre trial. A **swap** is one
-hour of one trial, and has a binary. It rests on estimates, and proves nothing.
+hour of one trial, and has a binary. Its linear relaxation first picks the swaps that are worth
+branching on. It rests on estimates, and proves nothing.
 """
 
 from collections.abc import Sequence
@@ -13,51 +14,101 @@ from pcm_core.mechanisms.payment import Search
 from pcm_core.mechanisms.search.screen import Trial
 from pcm_core.schedule import whole_by_the_day
 from pcm_core.solver.program import Extension, Program
-from pcm_core.solver.solve import solve, within_nodes
+from pcm_core.solver.solve import Highs, Tuning, solve, within_nodes
 
 # A unit is near breaking even if this share of the most that swaps could move its profit would do.
 _LIKELY_SWING = 0.3
+# Presolving this program takes many times longer than solving it.
+_PLAIN: Tuning = {"presolve": "off", "mip_detect_symmetry": False}
 
 
-class Splice:
+def splice(
+    search: Search, centre: Trial, trials: Sequence[Trial], weight: float
+) -> np.ndarray | None:
+    """Which units are on in each hour. None if that is as in the centre."""
+    differs = [(trial.on != centre.on).any(axis=0) & trial.is_lawful for trial in trials]
+    is_offered = np.column_stack(differs)
+    if not is_offered.any():
+        return None
+    promising = _Splice(search, centre, trials, weight, is_offered).promising()
+    return _Splice(search, centre, trials, weight, promising).solve() if promising.any() else None
+
+
+class _Splice:
+    """`is_offered` marks the swaps, by hour and trial."""
+
     def __init__(
-        self, search: Search, centre: Trial, trials: Sequence[Trial], weight: float
+        self,
+        search: Search,
+        centre: Trial,
+        trials: Sequence[Trial],
+        weight: float,
+        is_offered: np.ndarray,
     ) -> None:
         self.search, self.model, self.day, self.centre = search, search.model, search.day, centre
-        on = np.stack([trial.on for trial in trials], axis=2)
-        is_lawful = np.column_stack([trial.is_lawful for trial in trials])
-        self._hour, self._trial = np.nonzero(is_lawful & (on != centre.on[:, :, None]).any(axis=0))
-        self._trials = trials
+        self._commitment = replace(search.best.schedule, on=centre.on, generating=centre.on)
+        self._hour, self._trial = np.nonzero(is_offered)
+        self._trials, self._weight = trials, weight
         self._switch = self._change("on")  # by unit and swap: 1 for on, and -1 for off
         self._is_switched = self._switch.any(axis=1)
 
         self._lp = Extension(self._statuses(weight))
-        profit, added_cost = self._change("profit"), self._change("hourly_total_cost")
+        profit, added_cost = self._change("profit"), self._added_cost()
         is_near_even, is_losing = self._made_whole(profit)
         paid = self._change("hourly_consumer_cost") - profit[is_losing].sum(axis=0)
         score = paid + weight * added_cost
         self._chosen = self._lp.columns(len(score), score, upper=1, integer=True)
         self._one_swap_an_hour()
         self._follow_swaps()
+        self._daily_energy()
         self._make_whole(np.flatnonzero(is_near_even), profit)
         self._cap(added_cost)
 
+    def _program(self) -> Program:
+        return self._lp.program().with_forced_columns_fixed()
+
+    def promising(self) -> np.ndarray:
+        """Marks the swaps that the linear relaxation takes, and those that it comes nearest to."""
+        is_promising = np.zeros((self.day.hours, len(self._trials)), bool)
+        if (reduced := self._program().relaxed().without_fixed_columns()) is None:
+            return is_promising
+        smaller, is_free = reduced
+        highs = Highs(smaller, _PLAIN)
+        if (values := highs.run(self.search.budget).values) is not None:
+            regret = np.full(len(is_free), np.inf)
+            regret[is_free] = np.where(values > 1e-6, -1, highs.reduced_costs())
+            best = np.argsort(regret[self._chosen], kind="stable")[
+                : self.search.effort.splice_swaps
+            ]
+            is_promising[self._hour[best], self._trial[best]] = True
+        return is_promising
+
     def solve(self) -> np.ndarray | None:
-        """Which units are on in each hour. None if that is as in the centre."""
-        search, program, on = self.search, self._lp.program(), self.centre.on
-        centre = replace(search.best.schedule, on=on, generating=on)
+        search, program = self.search, self._program()
         start = np.full(len(program.cost), np.nan)
-        start[: len(self._columns)] = self.model.warm_start(centre, self.model.width)[self._columns]
+        start[: len(self._columns)] = self.model.warm_start(self._commitment, self.model.width)[
+            self._columns
+        ]
         start[self._chosen] = 0
-        gap_dollars = 1e-4 * abs(search.best.payment)
-        # Presolving this program takes many times longer than solving it.
-        tuning = {**within_nodes(search.effort.splice_nodes), "presolve": "off"}
+        gap_dollars = 1e-4 * (1 + self._weight) * abs(search.best.payment)
+        tuning = {**within_nodes(search.effort.splice_nodes), **_PLAIN}
         values = solve(program, search.budget, gap_dollars, start, tuning).values
         if values is None or not (is_chosen := values[self._chosen] > 0.5).any():
             return None
-        spliced = on.copy()
+        spliced = self.centre.on.copy()
         spliced[:, self._hour[is_chosen]] ^= self._switch[:, is_chosen] != 0
         return spliced
+
+    def _added_cost(self) -> np.ndarray:
+        """By swap. Energy that it draws from other hours counts at its worth in the centre."""
+        model, centre = self.model, self.centre
+        hour = model.hour_of.copy()
+        hour[model.generating] = np.arange(self.day.hours)
+        tied = np.flatnonzero((centre.cost_to_other_hours != 0) & (hour >= 0))
+        is_in_hour = hour[tied] == np.arange(self.day.hours)[:, None]
+        moved = np.column_stack([(trial.values - centre.values)[tied] for trial in self._trials])
+        drawn = (is_in_hour * centre.cost_to_other_hours[tied]) @ moved
+        return self._change("hourly_total_cost") + drawn[self._hour, self._trial]
 
     def _change(self, figure: str) -> np.ndarray:
         """What each swap adds to one of a trial's hourly figures. Swaps are the last axis."""
@@ -74,6 +125,9 @@ class Splice:
         self._start_cost = without_no_load[is_status]
         rows = own.rows_with(is_status) & ~own.rows_with(model.is_quantity)
         paid_share = 0 if self.day.daily_uplift else 1
+        is_swapped = np.zeros(self.centre.on.shape, bool)
+        np.logical_or.at(is_swapped.T, self._hour, self._switch.T != 0)
+        own = model.fix_commitment(own, self._commitment, ~is_swapped)
         statuses = own.only_rows(rows).only_columns(is_status)
         return replace(statuses, cost=self._start_cost * (paid_share + weight))
 
@@ -97,6 +151,14 @@ class Splice:
         rows = lp.rows(was_on.size, was_on.ravel(), was_on.ravel()).reshape(was_on.shape)
         lp.put(rows, np.searchsorted(self._columns, self.model.on[units]), 1)
         lp.put(rows[:, self._hour], self._chosen, -self._switch[units])
+
+    def _daily_energy(self) -> None:
+        """sum of floor x on <= the daily energy limit"""
+        lp, units = self._lp, self.day.units
+        is_limited = self._is_switched & (units.daily_mwh < units.floor_mw.sum(axis=1))
+        rows = lp.rows(int(is_limited.sum()), upper=units.daily_mwh[is_limited])
+        on = np.searchsorted(self._columns, self.model.on[is_limited])
+        lp.put(rows[:, None], on, (units.floor_mw * ~units.may_idle)[is_limited])
 
     def _make_whole(self, units: np.ndarray, profit: np.ndarray) -> None:
         """make-whole >= start-ups - the centre's profit - sum of change in profit x chosen"""

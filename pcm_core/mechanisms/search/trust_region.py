@@ -1,4 +1,4 @@
-"""Closing in on prices by linear programs alone. It is all the search that a large market gets.
+"""Closing in on `candidate` prices by linear programs. It is all the search a large market gets.
 
 Each hour chooses among a few levels of price, with and without its present congestion. The
 relaxation mixes them; the next round centres its choices on that mix and narrows them. At the end
@@ -13,13 +13,12 @@ import numpy as np
 
 from pcm_core.mechanisms.master.patterns import distinct, merit_order, pattern_of, uniform
 from pcm_core.mechanisms.master.price_rows import reserve_levels
-from pcm_core.mechanisms.master.program import TIE_BREAK, AboveLmp, Master, PriceChoices
+from pcm_core.mechanisms.master.program import TIE_BREAK, Master, PriceChoices
 from pcm_core.mechanisms.payment import Search
 from pcm_core.model.limits import Relaxation
 from pcm_core.model.rounding import (
     neighbourhood,
     rough_commitments,
-    round_largest_first,
     round_nearby,
     round_up,
 )
@@ -115,9 +114,6 @@ class TrustRegion:
             nearby = replace(program, integer=only_commitments)
             rounded = round_nearby(self._limits, nearby, relaxed, budget, search.gap_dollars / 4)
         self._offer(rounded)
-        # The objective only guesses at this rule's payment, so another rounding may pay less.
-        if search.rule.fixes_dispatch:
-            self._offer(round_largest_first(Relaxation(self._limits, program), budget))
         return rounded.values is not None
 
     def round_roughly(self) -> None:
@@ -154,9 +150,7 @@ class TrustRegion:
                 supply_mw, self._centre_mw[t] + steps[t] * abs(output_mw) - 1e-6
             )
             level[steps[t] < 0] -= 1  # a step down rounds down
-            # Only floors that run above the LMP can take it below the merit order's price.
-            if not self.search.rule.fixes_dispatch:
-                level = np.maximum(level, np.searchsorted(supply_mw, output_mw - 1e-4))
+            level = np.maximum(level, np.searchsorted(supply_mw, output_mw - 1e-4))
             level = level.clip(0, len(levels) - 1)
             patterns = [uniform(day, price) for price in levels[np.unique(level)]]
 
@@ -178,5 +172,4 @@ class TrustRegion:
         is_cheap = self.day.units.floor_price <= lowest
         stays_on = (is_cheap & (self._values[model.on] > 1 - 1e-6)).all(axis=1, keepdims=True)
         program = neighbourhood(model, search.goal.program, self._values, ~stays_on)
-        above_lmp = AboveLmp.ALWAYS if search.rule.fixes_dispatch else AboveLmp.NEVER
-        return Master(search, program, choices, above_lmp, TIE_BREAK)
+        return Master(search, program, choices, TIE_BREAK)

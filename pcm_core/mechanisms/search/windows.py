@@ -16,12 +16,13 @@ from pcm_core.mechanisms.master.patterns import (
     uniform,
 )
 from pcm_core.mechanisms.master.price_rows import reserve_levels
-from pcm_core.mechanisms.master.program import TIE_BREAK, AboveLmp, Master, PriceChoices
+from pcm_core.mechanisms.master.program import TIE_BREAK, Master, PriceChoices
 from pcm_core.mechanisms.payment import Search
 from pcm_core.schedule import Outcome, Schedule
 
 # Each pass of windows: their length in hours, and where the first one starts.
-_CUTS = ((3, 0), (3, -1), (4, -2), (3, -2))
+# Long ones let a unit with a long minimum time change.
+_CUTS = ((3, 0), (8, -4), (3, -1), (4, -2), (8, 0), (3, -2))
 # An hour's choices: prices spread below the incumbent's, and every one either side of it.
 _SPREAD_LEVELS, _NEAR_LEVELS = 10, 3
 _RESERVE_LEVELS = 6
@@ -45,7 +46,7 @@ class PatternPool:
             t: PriceChoices(self._patterns(t), reserve_levels(day, t)[-1:])
             for t in range(day.hours)
         }
-        outcome = Master(search, search.goal.program, choices, AboveLmp.NEVER, TIE_BREAK).solve()
+        outcome = Master(search, search.goal.program, choices, TIE_BREAK).solve()
         self.offer(outcome, stage)
 
     def offer(self, outcome: Outcome | None, stage: str) -> None:
@@ -88,7 +89,7 @@ class PatternPool:
         choices = {
             t: self._choices(t) if inside[t] else self._no_choice(t) for t in hours[near].tolist()
         }
-        master = Master(search, program, choices, AboveLmp.IF_PIVOTAL)
+        master = Master(search, program, choices, may_be_pivotal=True)
         return master.solve(search.effort.window_nodes)
 
     def _patterns(self, hour: int) -> list[Pattern]:

@@ -15,7 +15,7 @@ def run_surrogate(search: Search) -> Trace:
     recovered = recover(search, trace)
     search.offer(recovered, "recovering a schedule")
     if recovered is None or search.cost_of(recovered) > search.cost + HALF_CENT:
-        start = "bcm" if search.chosen is search.goal.baseline else "earlier"
+        start = "earlier" if search.stands_by_earlier_run else "bcm"
         search.notes.append(
             f"Recovery found nothing that pays less, so it fell back on the {start} schedule."
         )

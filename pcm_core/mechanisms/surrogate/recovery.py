@@ -14,7 +14,7 @@ from pcm_core.mechanisms.master.patterns import (
     uniform,
 )
 from pcm_core.mechanisms.master.price_rows import reserve_levels
-from pcm_core.mechanisms.master.program import TIE_BREAK, AboveLmp, Master, PriceChoices
+from pcm_core.mechanisms.master.program import TIE_BREAK, Master, PriceChoices
 from pcm_core.mechanisms.payment import Search
 from pcm_core.mechanisms.search import PatternPool, propose_pattern
 from pcm_core.mechanisms.surrogate.iterations import Trace
@@ -65,9 +65,9 @@ def recover(search: Search, trace: Trace) -> Outcome | None:
     choices = {t: _hour_choices(search, trace, t, balancing) for t in hours}
     search.report("recovering a schedule")
     if day.unit_hours <= effort.small_unit_hours:
-        master, nodes = Master(search, program, choices, AboveLmp.IF_PIVOTAL), effort.recovery_nodes
+        master, nodes = Master(search, program, choices, may_be_pivotal=True), effort.recovery_nodes
     else:
-        master, nodes = Master(search, program, choices, AboveLmp.NEVER, TIE_BREAK), 0
+        master, nodes = Master(search, program, choices, TIE_BREAK), 0
     outcome = master.solve(nodes) or _rounded_up(search, master)
     if not outcome or search.cost_of(outcome) == np.inf or day.unit_hours > effort.large_unit_hours:
         return outcome

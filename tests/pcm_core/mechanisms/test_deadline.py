@@ -10,10 +10,10 @@ from pcm_core.clearing import audited, settle_day, solve_caps, solve_day
 from pcm_core.mechanisms import bcm, search
 from pcm_core.mechanisms.methods import METHODS
 from pcm_core.mechanisms.payment import Search
-from pcm_core.mechanisms.search import trust_region
+from pcm_core.mechanisms.search import splicing, trust_region
+from pcm_core.mechanisms.search.merit_order import MeritOrder
 from pcm_core.mechanisms.search.screen import Screen
-from pcm_core.mechanisms.search.splice import Splice
-from pcm_core.mechanisms.search.splicing import Splicing
+from pcm_core.mechanisms.search.screens import Screens
 from pcm_core.mechanisms.search.trust_region import TrustRegion
 from pcm_core.model.rounding import rough_commitments
 from pcm_core.pricing.rules import RULES, as_published
@@ -122,35 +122,10 @@ def test_each_cap_has_an_equal_share_of_the_time_left(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("first", "later", "due", "is_cut"),
-    [
-        (0.01, 0.01, [30, 30, 10, 10, 3, 3, 0, 0], False),
-        (0.1, 0.1, [30, 30, 10, 10, 3, 3, 0, 0], False),
-        (0.21, 0.21, [30, 3, 3, 0, 0], True),
-        (0.35, 0.35, [30, 0, 0], True),
-        (0.35, 0.09, [30, 0, 0], True),
-        (0.35, 0.01, [30, 0, 0, 30, 30, 10, 10, 3, 3, 0, 0], True),
-    ],
+    ("owner", "method", "share"),
+    [(MeritOrder, "costs_of_being_on", 0.7), (Screen, "_settle", 0.09), (splicing, "splice", 0.99)],
 )
-def test_weights_on_cost_give_way_when_time_is_short(monkeypatch, jumps, first, later, due, is_cut):
-    """The splices take those shares of the time limit, and gain nothing."""
-    weights = []
-
-    def step(_, weight):
-        jumps.append(later if weights else first)
-        weights.append(weight)
-        return 0
-
-    monkeypatch.setattr(Splicing, "step", step)
-    options = {"pricing": "dual", "max_cost_rise": 0.01, "time_limit": LIMIT}
-    run = clear(random_market(1), effort=replace(SEARCHES, idle_splices=2), **options).summary
-    assert (weights, run.hit_time_limit) == (due, is_cut)
-
-
-@pytest.mark.parametrize(
-    ("owner", "method", "share"), [(Screen, "_settle", 0.09), (Splice, "solve", 0.99)]
-)
-def test_a_splice_that_time_cuts_short_still_counts(monkeypatch, jumps, owner, method, share):
+def test_a_round_that_time_cuts_short_still_counts(monkeypatch, jumps, owner, method, share):
     """Each call takes that share of the time limit."""
     work = getattr(owner, method)
 
@@ -160,7 +135,6 @@ def test_a_splice_that_time_cuts_short_still_counts(monkeypatch, jumps, owner, m
         return done
 
     monkeypatch.setattr(owner, method, slowly)
-    monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
     run = clear(
         with_steam(count=8), pricing="dual", effort=SEARCHES, time_limit=LIMIT, threads=1
     ).summary
@@ -171,7 +145,7 @@ def test_a_splice_that_time_cuts_short_still_counts(monkeypatch, jumps, owner, m
 def close_in_slowly(monkeypatch, jumps):
     """Each call of a method takes the next share of the time limit. It gives each cap's payment.
 
-    Only the lowest cap searches, and only by closing in.
+    Only the lowest cap searches, and only by closing in. With steam on, the price is 25 and not 30.
     """
 
     def run(method, shares, caps):
@@ -188,7 +162,7 @@ def close_in_slowly(monkeypatch, jumps):
 
         monkeypatch.setattr(TrustRegion, method, slowly)
         monkeypatch.setitem(METHODS, "search", close_in)
-        inputs, options = inputs_of(with_steam()), Options(pricing="dual", time_limit=LIMIT)
+        inputs, options = inputs_of(with_steam()), Options(time_limit=LIMIT)
         solved = solve_caps(inputs, options, caps, effort=replace(SEARCHES, region_rounds=2))
         return [audited(inputs, settle_day(own)).summary.payment for own in solved]
 
@@ -198,13 +172,13 @@ def close_in_slowly(monkeypatch, jumps):
 @pytest.mark.parametrize(
     ("method", "shares", "caps", "due"),
     [
-        pytest.param("_master", [0.6, 0.385], [0.5], [800], id="the first round may take long"),
-        pytest.param("_master", [0.4], [0.5, 1, 2, 3], [800] * 4, id="and later caps' time"),
+        pytest.param("_master", [0.6, 0.385], [0.5], [1625], id="the first round may take long"),
+        pytest.param("_master", [0.4], [0.5, 1, 2, 3], [1625] * 4, id="and later caps' time"),
         pytest.param("_master", [0.6], [0.5, 1, 2, 3], [1950] * 4, id="but only half of it"),
-        pytest.param("narrow", [0.985], [0.5], [800], id="no time to start rounding"),
-        pytest.param("_master", [0, 0.6, 0.385], [0.5], [800], id="no time to finish rounding"),
-        pytest.param("narrow", [0.6], [0.5, 1], [800, 800], id="a cap's share ends"),
-        pytest.param("narrow", [0.6], [0.02, 1], [1950, 800], id="only a higher cap allows it"),
+        pytest.param("narrow", [0.985], [0.5], [1625], id="no time to start rounding"),
+        pytest.param("_master", [0, 0.6, 0.385], [0.5], [1625], id="no time to finish rounding"),
+        pytest.param("narrow", [0.6], [0.5, 1], [1625, 1625], id="a cap's share ends"),
+        pytest.param("narrow", [0.6], [0.02, 1], [1950, 1625], id="only a higher cap allows it"),
         pytest.param("narrow", [1.1], [0.5], [1950], id="past the limit"),
     ],
 )
@@ -231,7 +205,7 @@ def test_the_steps_of_a_first_pass(monkeypatch, close_in_slowly, method, shares,
     for name, step in {"_mixed_mw": "round", "round": "rounding", "round_roughly": "rough"}.items():
         note(name, step)
     monkeypatch.setattr(trust_region, "close_in_once", lambda _: None)
-    assert close_in_slowly(method, shares, [0.5]) == [800]
+    assert close_in_slowly(method, shares, [0.5]) == [1625]
     assert steps == due
 
 
@@ -240,18 +214,18 @@ def test_a_second_pass_takes_none_of_later_caps_time(monkeypatch, close_in_slowl
     """The first pass has two rounds and a rounding. The next round takes that share."""
     work, ended = TrustRegion._mixed_mw, []
     monkeypatch.setattr(TrustRegion, "_mixed_mw", lambda *given: ended.append(1) or work(*given))
-    assert close_in_slowly("_master", [0, 0, 0, share], [0.5, 1, 2, 3]) == [800] * 4
+    assert close_in_slowly("_master", [0, 0, 0, share], [0.5, 1, 2, 3]) == [1625] * 4
     assert len(ended) == rounds
 
 
-def test_a_dead_end_is_mended_before_another_rounding_takes_the_time(monkeypatch, close_in_slowly):
-    due, tried = ["round_up", "round_nearby", "round_largest_first"], []
+def test_a_dead_end_is_mended_before_a_rough_rounding_stands_in(monkeypatch, close_in_slowly):
+    due, tried = ["round_up", "round_nearby"], []
     for name in due:
         monkeypatch.setattr(
             trust_region, name, lambda *_, name=name: tried.append(name) or Solution("infeasible")
         )
-    assert close_in_slowly("narrow", [], [0.5]) == [800]
-    assert tried[:3] == due
+    assert close_in_slowly("narrow", [], [0.5]) == [1625]
+    assert tried[:2] == due
 
 
 @pytest.mark.parametrize("effort", [MEDIUM, LARGE], ids=["medium", "large"])
@@ -296,8 +270,7 @@ def test_a_rough_rounding_keeps_what_rounding_up_had_decided(monkeypatch, close_
         return relaxation.solve(budget.Budget(0))
 
     monkeypatch.setattr(trust_region, "round_up", stopped_after_one_step)
-    for other in ("round_nearby", "round_largest_first"):
-        monkeypatch.setattr(trust_region, other, lambda *_: Solution("stopped"))
+    monkeypatch.setattr(trust_region, "round_nearby", lambda *_: Solution("stopped"))
     assert close_in_slowly("narrow", [], [0.5]) == [1950]  # steam stays off
 
 
@@ -325,23 +298,16 @@ def test_the_incumbent_is_not_priced_again_if_no_round_ended(monkeypatch, close_
 
 
 def test_a_splice_that_breaks_a_limit_too_late_is_dropped(monkeypatch, jumps):
-    watch, splice = Screen.watch_broken_limits, Splicing._best_within_limits
-    broke, spliced = [], []
+    watch, broke = Screens.watch_limits_broken_by, []
 
-    def late(screen):
-        broke.append(watch(screen))
+    def late(screens, trials):
+        broke.append(watch(screens, trials))
         jumps.append(0.99 * broke[-1])
         return broke[-1]
 
-    def noted(splicing, *arguments):
-        monkeypatch.setattr(splicing, "_load_screens", lambda: pytest.fail("loaded too late"))
-        spliced.append(splice(splicing, *arguments))
-        return spliced[-1]
-
-    monkeypatch.setattr(Screen, "watch_broken_limits", late)
-    monkeypatch.setattr(Splicing, "_best_within_limits", noted)
+    monkeypatch.setattr(Screens, "watch_limits_broken_by", late)
     run = clear(with_an_idle_limit(), pricing="dual", effort=SEARCHES, time_limit=LIMIT).summary
-    assert (broke, spliced, run.payment, run.hit_time_limit) == ([True], [None], 3850, True)
+    assert (broke, run.payment, run.hit_time_limit) == ([True], 3850, True)
 
 
 def test_pcm_pays_no_more_than_a_schedule_that_bcm_passed_on_its_way(monkeypatch):

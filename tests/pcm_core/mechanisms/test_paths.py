@@ -4,19 +4,20 @@ from dataclasses import replace
 
 import pytest
 
-from pcm_core.mechanisms import search
 from pcm_core.mechanisms.methods import METHODS
-from pcm_core.mechanisms.search import PatternPool, trust_region
-from pcm_core.mechanisms.search.splice import Splice
-from pcm_core.mechanisms.search.splicing import Splicing
+from pcm_core.mechanisms.search import PatternPool, splicing, trust_region
+from pcm_core.mechanisms.search.screens import Screens
 from pcm_core.solver.effort import Effort
 from pcm_core.solver.program import Solution
 from tests.brute_force import congested, one_bus
 from tests.real_market import real_market
 from tests.support import bids, clear, daily, joined, load, market, random_market, seeds, with_steam
 
-MEDIUM = Effort(small_unit_hours=0, search_binaries=-1, exact_binaries=-1, uncapped_idle_splices=3)
-LARGE = replace(MEDIUM, large_unit_hours=0, fallback_binaries=0, many_buses=0, many_lmps=0)
+MEDIUM = Effort(small_unit_hours=0, search_binaries=-1, exact_binaries=-1, idle_rounds=3)
+TRIALS_ALONE, ANNEALING_ALONE = replace(MEDIUM, sweeps=0), replace(MEDIUM, trials=0)
+LARGE = replace(
+    MEDIUM, large_unit_hours=0, fallback_binaries=0, many_buses=0, many_lmps=0, presolved_rows=0
+)
 # Each path, and stages that it must report.
 CANDIDATE = {
     "many buses": (Effort(small_buses=0), []),
@@ -25,7 +26,7 @@ CANDIDATE = {
     "large": (LARGE, ["a first schedule", "closing in on prices", "rounding the relaxation"]),
 }
 CAPS = None, 0.1
-ROUNDINGS = "round_up", "round_largest_first", "round_nearby", "rough_commitments"
+ROUNDINGS = "round_up", "round_nearby", "rough_commitments"
 
 
 def against_brute_force(tiny, cap, **options):
@@ -88,21 +89,17 @@ def test_the_search_under_dual(uplift, cap):
         )
         for n in range(5)
     ]
-    assert "closing in on prices" in stages and "trying every commitment" not in stages
+    assert "splicing trial commitments" in stages and "trying every commitment" not in stages
     assert share_found(savings) > 0.8
 
 
 @pytest.mark.parametrize("cap", CAPS)
-def test_splicing_alone_finds_savings(cap, monkeypatch):
-    monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
-    effort, stages = MEDIUM, set()
+@pytest.mark.parametrize("effort", [TRIALS_ALONE, ANNEALING_ALONE], ids=["trials", "annealing"])
+def test_each_source_of_trials_finds_savings_alone(effort, cap):
     savings = [
-        against_brute_force(
-            one_bus(n, "dual", "daily"), cap, pricing="dual", effort=effort, stages=stages
-        )
+        against_brute_force(one_bus(n, "dual", "daily"), cap, pricing="dual", effort=effort)
         for n in range(5)
     ]
-    assert "splicing trial commitments" in stages and "closing in on prices" not in stages
     assert share_found(savings) > 0.8
 
 
@@ -122,7 +119,7 @@ def with_an_idle_limit(settings=""):
 
 @pytest.mark.parametrize("settings", ["", "overload_price = 5000"])
 def test_a_splice_heeds_a_limit_that_was_idle_until_it_switched_a_unit_off(settings):
-    no_second_chance = replace(MEDIUM, uncapped_idle_splices=1)
+    no_second_chance = replace(MEDIUM, idle_rounds=1)
     run = clear(with_an_idle_limit(settings), pricing="dual", effort=no_second_chance).summary
     assert run.baseline_consumer_cost == 50 * 10 + 95 * 30 + 2 * 250
     assert run.payment == (50 + 95) * 10 + 2 * 250 + 10 * (25 - 10)
@@ -133,36 +130,36 @@ def test_a_trial_that_takes_the_place_of_a_splice_heeds_an_idle_limit(monkeypatc
 
     The best trial switches both off, and takes the line over its limit.
     """
-    monkeypatch.setattr(Splice, "solve", lambda splice: splice.centre.on)
+    monkeypatch.setattr(splicing, "splice", lambda *_: None)
     offers = "far,energy,,30,0", "far,no_load,,,200", "local,energy,,30,0", "local,no_load,,,250"
     files = with_an_idle_limit() | {
         "units.csv": "unit,bus,p_max_mw,p_min_mw\ncheap,1,200,\nfar,1,30,30\nlocal,2,30,30\n",
         "bids.csv": bids("cheap,energy,,200,10", *offers),
         "load.csv": joined(load(65, 65), load(30, 30, bus="2")),
     }
-    run = clear(files, pricing="dual", effort=replace(MEDIUM, uncapped_idle_splices=1)).summary
+    run = clear(files, pricing="dual", effort=replace(MEDIUM, idle_rounds=1)).summary
     assert run.baseline_consumer_cost == 2 * (95 * 10 + 200 + 250)
     assert run.payment == 2 * (95 * 10 + 250)
 
 
 @pytest.mark.parametrize("uplift", ["hourly", "daily"])
 @pytest.mark.parametrize(("cap_dollars", "rise"), [(106, 7 + 50), (108, 7 + 2 * 50)])
-def test_a_splice_counts_start_ups_against_the_cap(monkeypatch, uplift, cap_dollars, rise):
+def test_a_splice_counts_start_ups_against_the_cap(uplift, cap_dollars, rise):
     """Steam starts for 7, and costs 50 more in each hour that it runs."""
-    monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
     starts = "steam0,startup,,,7", "cheap,startup,,,100"
     files = with_steam(*starts, hourly_mw=[65, 65], settings=f'uplift = "{uplift}"')
     least = 100 + 2 * (60 * 10 + 5 * 30)
-    run = clear(files, pricing="dual", max_cost_rise=cap_dollars / least, effort=MEDIUM).summary
+    run = clear(
+        files, pricing="dual", max_cost_rise=cap_dollars / least, effort=TRIALS_ALONE
+    ).summary
     assert (run.baseline_total_cost, run.total_cost) == (least, least + rise)
 
 
-def test_a_splice_that_a_ramp_takes_past_the_cap_gives_way_to_a_trial(monkeypatch):
+def test_a_splice_that_a_ramp_takes_past_the_cap_gives_way_to_a_trial():
     """The cap is 128.70. The splice picks `steam` in hour 1, which saves most and seems to cost 90.
 
     But `cheap` could not ramp back up after it, which costs another 50. `late` costs 60 in hour 2.
     """
-    monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
     units = "cheap,1,60,,5.5,1", "dear,1,100,,,", "steam,1,10,10,,", "late,1,10,10,,"
     dear = "dear,energy,1,100,40", "dear,energy,2,100,30"
     files = market(
@@ -170,32 +167,37 @@ def test_a_splice_that_a_ramp_takes_past_the_cap_gives_way_to_a_trial(monkeypatc
         units="\n".join(["unit,bus,p_max_mw,p_min_mw,ramp_up_mw,initial_hours", *units]),
         bids=bids("cheap,energy,,60,10", *dear, "steam,energy,,10,25", "late,energy,2,10,26"),
     )
-    run = clear(files, pricing="dual", max_cost_rise=0.09, effort=MEDIUM).summary
+    run = clear(files, pricing="dual", max_cost_rise=0.09, effort=TRIALS_ALONE).summary
     assert (run.baseline_total_cost, run.payment) == (1430, 62 * 40 + 65 * 10 + 10 * (26 - 10))
 
 
-@pytest.mark.parametrize(("cap", "due"), [(None, [0] * 5), (0.01, [30, 30, 10, 10, 3, 3, 0, 0])])
-def test_how_many_splices_in_a_row_may_gain_nothing(monkeypatch, cap, due):
-    weights = []
-    monkeypatch.setattr(Splicing, "step", lambda _, weight: weights.append(weight) or 0)
-    effort = replace(MEDIUM, idle_splices=2, uncapped_idle_splices=5)
-    clear(random_market(1), pricing="dual", max_cost_rise=cap, effort=effort)
-    assert weights == due
+@pytest.mark.parametrize(("cap", "dollars_each"), [(None, 0), (0.1, (1950 - 800) / 75)])
+def test_the_weights_on_cost_and_how_many_rounds_may_gain_nothing(monkeypatch, cap, dollars_each):
+    """The first round saves all that there is. A cap of 10% is 75."""
+    work, weights = splicing.splice, []
+    monkeypatch.setattr(
+        splicing, "splice", lambda *given: weights.append(given[-1]) or work(*given)
+    )
+    clear(with_steam(), pricing="dual", max_cost_rise=cap, effort=replace(MEDIUM, idle_rounds=4))
+    assert weights == pytest.approx([n * dollars_each for n in (0, 0.7, 0.3, 0, 0.7)], rel=1e-3)
 
 
 def test_the_seed_decides_which_trials_are_drawn(monkeypatch):
+    work = Screens.trials
+
     def drawn(seed):
         tried = []
-        monkeypatch.setattr(Splicing, "_try", lambda _, moved: tried.extend(moved))
+        monkeypatch.setattr(
+            Screens, "trials", lambda *given: tried.extend(given[1]) or work(*given)
+        )
         clear(random_market(1), pricing="dual", effort=replace(MEDIUM, trial_seed=seed))
         return [on.tolist() for on in tried]
 
     assert drawn(0) == drawn(0) != drawn(1)
 
 
-def test_a_trial_puts_no_price_on_a_requirement_of_nothing(monkeypatch):
+def test_a_trial_puts_no_price_on_a_requirement_of_nothing():
     """Regulation would count toward spinning reserve."""
-    monkeypatch.setattr(search, "close_in_on_prices", lambda _: None)
     requirement = daily("hour,mw,product", "1,5,regulation_up")
     files = with_steam("dear,regulation_up,,20,2", reserve=requirement)
     run = clear(files, pricing="dual", effort=MEDIUM).summary
@@ -203,29 +205,30 @@ def test_a_trial_puts_no_price_on_a_requirement_of_nothing(monkeypatch):
 
 
 @pytest.mark.parametrize("rounding", ROUNDINGS)
-def test_closing_in_can_take_a_dual_price_below_the_merit_orders(monkeypatch, rounding):
-    """By merit, `dear` sets 20. With `steam` on, `cheap` sets 10: 690, and 110 made whole."""
-    monkeypatch.setattr(search, "splice_trials", lambda _: None)
+def test_each_rounding_alone_ends_a_closing_in(monkeypatch, rounding):
     for other in set(ROUNDINGS) - {rounding}:
         nothing = [] if other == "rough_commitments" else Solution("infeasible")
         monkeypatch.setattr(trust_region, other, lambda *_, nothing=nothing: nothing)
+    run = clear(with_steam(), effort=LARGE).summary
+    assert (run.baseline_consumer_cost, run.payment) == (65 * 30, 65 * 25)
+
+
+def test_annealing_can_take_a_dual_price_below_the_merit_orders():
+    """By merit, `dear` sets 20. With `steam` on, `cheap` sets 10: 690, and 110 made whole."""
     files = market(
         [69],
         units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n",
         bids=bids("cheap,energy,,60,10", "dear,energy,,10,20", "steam,energy,,10,21"),
     )
-    run = clear(files, pricing="dual", effort=MEDIUM).summary
+    run = clear(files, pricing="dual", effort=ANNEALING_ALONE).summary
     assert (run.baseline_consumer_cost, run.payment) == (1380, 800)
 
 
 @pytest.mark.parametrize("cap", CAPS)
-@pytest.mark.parametrize("pricing", ["candidate", "dual"])
-def test_rough_roundings_alone_find_lawful_savings(monkeypatch, pricing, cap):
-    monkeypatch.setattr(search, "splice_trials", lambda _: None)
+def test_rough_roundings_alone_find_lawful_savings(monkeypatch, cap):
     monkeypatch.setattr(trust_region.TrustRegion, "round", lambda _: False)
     savings = [
-        against_brute_force(one_bus(n, pricing, "hourly"), cap, pricing=pricing, effort=LARGE)
-        for n in range(5)
+        against_brute_force(one_bus(n, "candidate", "hourly"), cap, effort=LARGE) for n in range(5)
     ]
     assert share_found(savings) > 0
 
@@ -283,7 +286,8 @@ def test_a_large_markets_paths_with_every_feature(pricing, seed):
 def test_threads_change_no_result(pricing, buses, effort, stage):
     files, stages = random_market(5, units=5, buses=buses, hours=6), set()
     options = {"pricing": pricing, "effort": effort, "max_cost_rise": 0.05, "stages": stages}
-    one, many = (clear(files, threads=n, **options) for n in (1, 4))
+    one, *others = (clear(files, threads=n, **options) for n in (1, 2, 4))
     assert stage in stages
-    assert many.schedules.equals(one.schedules) and many.prices.equals(one.prices)
-    assert many.summary.bound == one.summary.bound
+    for many in others:
+        assert many.schedules.equals(one.schedules) and many.prices.equals(one.prices)
+        assert many.summary.bound == one.summary.bound

@@ -21,8 +21,8 @@ HASTY = Effort(
     small_buses=0,
     search_binaries=-1,
     trials=4,
-    idle_splices=1,
-    uncapped_idle_splices=1,
+    sweeps=0,
+    idle_rounds=1,
     idle_window_passes=0,
 )
 

@@ -4,34 +4,17 @@ import pytest
 from pcm_core.day import build_day
 from pcm_core.model.limits import Limits, Relaxation
 from pcm_core.model.market import MarketModel
-from pcm_core.model.rounding import rough_commitments, round_largest_first, round_up
+from pcm_core.model.rounding import rough_commitments, round_up
 from pcm_core.solver.budget import Budget
 from tests.pcm_core.mechanisms.test_deadline import NEEDS_THE_MILP
-from tests.support import bids, daily, inputs_of, market, with_steam
+from tests.support import bids, inputs_of, market, with_steam
 
 
-@pytest.mark.parametrize(
-    ("rounding", "most_cost", "cost"),
-    [(round_up, 2000, 1500), (round_up, 1400, 1250), (round_largest_first, 2000, 1250)],
-)
-def test_each_rounding_ends_at_a_whole_commitment(rounding, most_cost, cost):
+@pytest.mark.parametrize(("most_cost", "cost"), [(2000, 1500), (1400, 1250)])
+def test_rounding_up_ends_at_a_whole_commitment(most_cost, cost):
     model = MarketModel(build_day(inputs_of(NEEDS_THE_MILP)))
     relaxation = Relaxation(Limits(model), model.with_cost_at_most(model.program, most_cost))
-    assert rounding(relaxation, Budget()).objective == pytest.approx(cost)
-
-
-def test_smaller_units_make_up_for_the_largest():
-    # The relaxation has big at 0.6 for its reserve, and small at 0.6 for the rest of the energy.
-    offers = "big,energy,,100,20", "big,reserve,,50,0", "small,energy,,50,10", "spare,energy,,99,90"
-    files = market(
-        [60],
-        units="unit,bus,p_max_mw,p_min_mw\nbig,1,100,50\nsmall,1,50,50\nspare,1,99,\n",
-        bids=bids(*offers, "spare,reserve,,50,50"),
-        reserve=daily("hour,mw", "1,30"),
-    )
-    model = MarketModel(build_day(inputs_of(files)))
-    rounded = round_largest_first(Relaxation(Limits(model), model.program), Budget())
-    assert rounded.objective == pytest.approx(60 * 20)
+    assert round_up(relaxation, Budget()).objective == pytest.approx(cost)
 
 
 @pytest.mark.parametrize(

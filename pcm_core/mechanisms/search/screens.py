@@ -1,0 +1,49 @@
+"""Several screens, which share out the trial commitments."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pcm_core.mechanisms.payment import Search
+from pcm_core.mechanisms.search.screen import Screen, Trial
+from pcm_core.schedule import Schedule
+from pcm_core.solver.budget import Budget
+
+# Only the best trials are held against every limit, so screens start with all that are this full.
+_SCREENED_LIMITS = 0.7
+
+
+class Screens:
+    def __init__(self, search: Search) -> None:
+        self._search = search
+        self._limits = search.limits.with_those_near(search.best.schedule, _SCREENED_LIMITS)
+        self._screens = self._loaded()
+
+    def _loaded(self) -> list[Screen]:
+        search = self._search
+        return [Screen(self._limits, search.goal) for _ in range(search.effort.side_by_side)]
+
+    def trials(self, commitments: Sequence[np.ndarray], budget: Budget) -> list[Trial]:
+        """Of those that the units can follow, and that there is time for."""
+
+        def on_one_screen(number: int) -> list[Trial | None]:
+            own = commitments[number :: len(self._screens)]
+            return [self._screens[number].trial(self.schedule(on), budget) for on in own]
+
+        in_use = range(min(len(self._screens), len(commitments)))
+        return [
+            trial for own in budget.side_by_side(on_one_screen, in_use) for trial in own if trial
+        ]
+
+    def watch_limits_broken_by(self, trials: Sequence[Trial]) -> bool:
+        """Returns whether there were any. Only later trials heed them."""
+        broken = [self._limits.add_broken(trial.values) for trial in trials]
+        if is_any := any(len(limits) for limits in broken):
+            self._screens = self._loaded()
+        return is_any
+
+    def schedule(self, on: np.ndarray) -> Schedule:
+        """A condenser whose status stays as it is in the incumbent goes on idling or generating."""
+        best = self._search.best.schedule
+        return replace(best, on=on, generating=np.where(on == best.on, best.generating, on))

@@ -1,0 +1,185 @@
+"""The parts of the search under `dual`, each against a slower and plainer way to its answer."""
+
+import random
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pytest
+
+from pcm_core.clearing import solve_caps, solve_day
+from pcm_core.day import build_day
+from pcm_core.mechanisms.goal import Goal
+from pcm_core.mechanisms.payment import Search
+from pcm_core.mechanisms.search.merit_order import MeritOrder
+from pcm_core.mechanisms.search.screens import Screens
+from pcm_core.mechanisms.search.spells import Spells
+from pcm_core.mechanisms.search.splice import splice
+from pcm_core.model.alone import UnitAlone
+from pcm_core.model.limits import Limits
+from pcm_core.model.market import MarketModel
+from pcm_core.pricing.rules import RULES
+from pcm_core.solver.budget import Budget
+from schemas.settings import Options
+from tests.pcm_core.mechanisms.test_paths import MEDIUM
+from tests.support import bids, clear, csv, inputs_of, market, random_market, seeds, with_steam
+
+
+def fleet(seed, hours=5, settings=""):
+    """One bus with minimum times, tiers and gaps in offers, but no ramps or reserve."""
+    draw, units, offers = random.Random(seed), [], ["peak,energy,,400,90", "base,energy,,60,3"]
+    for name in (f"u{n}" for n in range(5)):
+        floor_mw, price = draw.randrange(5, 20), draw.randrange(5, 60)
+        times = draw.randint(1, 4), draw.randint(1, 4), draw.choice([None, -2, -1, 1, 2, 9])
+        units.append((name, 1, 50, floor_mw, *times))
+        offers += [
+            f"{name},energy,,30,{price}",
+            f"{name},energy,,50,{price + draw.randrange(1, 9)}",
+        ]
+        offers += [f"{name},startup,,,{draw.randrange(90)},1", f"{name},startup,,,150,3"]
+        offers.append(f"{name},no_load,,,{draw.randrange(60)}")
+        if draw.random() < 0.3:
+            offers.append(f"{name},energy,{draw.randint(2, hours)},0,0")
+    units += [("peak", 1, 400, *[None] * 4), ("base", 1, 60, *[None] * 4)]
+    return market(
+        [draw.randrange(100, 250) + 0.5 for _ in range(hours)],
+        settings,
+        units=csv("unit,bus,p_max_mw,p_min_mw,min_up_h,min_down_h,initial_hours", *units),
+        bids=bids(*offers),
+    )
+
+
+def searching(files, cap=None):
+    """A search at its baseline, and its screens."""
+    solved = solve_day(inputs_of(files), Options(mechanism="bcm", pricing="dual", gap=0))
+    goal = Goal(solved.model, RULES["dual"], solved.choice.outcome, cap)
+    search = Search(goal, Limits(solved.model), Budget(threads=1))
+    return search, Screens(search)
+
+
+def trial(screens, on):
+    (found,) = screens.trials([np.array(on, bool)], Budget(threads=1))
+    return found
+
+
+@seeds(6, 200)
+def test_spells_cost_as_little_as_the_unit_commitments_own_rows_allow(seed):
+    model, draw = MarketModel(build_day(inputs_of(fleet(seed)))), np.random.default_rng(seed)
+    on_cost, start_cost = draw.normal(0, 10, model.on.shape), draw.uniform(0, 9, model.on.shape)
+    spells = Spells(model.day.units)
+    least, on = spells.cheapest(on_cost, start_cost)
+    assert spells.cost_of(on, on_cost, start_cost) == pytest.approx(least)
+
+    cost = np.zeros(model.width + 1)  # with a place for the starts that have no column
+    cost[model.on], cost[model.start] = on_cost, start_cost
+    for unit, columns in enumerate(model.unit_columns):
+        values = UnitAlone(model, unit).cheapest(cost[columns])
+        assert least[unit] == pytest.approx(cost[columns] @ values, abs=1e-5)
+        assert (values[model.on[unit] - columns.start] > 0.5).tolist() == on[unit].tolist()
+
+
+@pytest.mark.parametrize("settings", ["", 'uplift = "daily"', "make_whole = false"])
+@seeds(3, 60)
+def test_with_one_price_and_no_ramps_the_merit_order_is_exact(seed, settings):
+    search, screens = searching(fleet(seed, settings=settings))
+    baseline, draw = search.best, np.random.default_rng(seed)
+    merit = MeritOrder(search.day, trial(screens, baseline.schedule.on), False)
+    first = now = merit.estimate(baseline.schedule.on)
+    shape = baseline.schedule.on.shape
+    hours_on = Spells(search.day.units).cheapest(draw.normal(size=shape), np.zeros(shape))[1]
+    for unit in merit.movable:
+        now = merit.with_unit(now, unit, hours_on[unit])
+        priced = search.price(screens.schedule(now.on))
+        for figure in ("consumer_cost", "total_cost"):
+            due = getattr(priced, figure) - getattr(baseline, figure)
+            assert getattr(now, figure) - getattr(first, figure) == pytest.approx(due, abs=0.02)
+    assert (now.on != first.on).any()
+
+
+@seeds(3, 60)
+def test_what_an_hour_on_adds_is_what_switching_it_changes(seed):
+    search, screens = searching(fleet(seed))
+    merit = MeritOrder(search.day, trial(screens, search.best.schedule.on), False)
+    now, hours = merit.estimate(search.best.schedule.on), np.arange(search.day.hours)
+    on_cost, _ = merit.costs_of_being_on(now, merit.movable, 3, np.ones(len(hours)))
+
+    def score(estimate):
+        """It leaves start-ups out, which hourly uplift pays in full."""
+        return estimate.consumer_cost + 3 * estimate.total_cost - 4 * estimate.start_cost.sum()
+
+    for (n, unit), hour in product(enumerate(merit.movable), hours):
+        if now.uplift[unit] > 0 or not now.on[unit].any():  # else its own uplift is left out
+            change = score(merit.with_unit(now, unit, now.on[unit] ^ (hours == hour))) - score(now)
+            assert on_cost[n, hour] == pytest.approx(-change if now.on[unit, hour] else change)
+
+
+@pytest.mark.parametrize(
+    ("hourly_mw", "limit", "hours_on"),
+    [([5, 65], 99, [1, 0]), ([65, 65], 19, [1, 1])],
+    ids=["floors above the load", "floors above the daily energy"],
+)
+def test_the_merit_order_refuses_what_could_not_be_dispatched(hourly_mw, limit, hours_on):
+    search, screens = searching(with_steam(f"steam0,daily_energy,,{limit}", hourly_mw=hourly_mw))
+    merit = MeritOrder(search.day, trial(screens, search.best.schedule.on), False)
+    now = merit.estimate(search.best.schedule.on)
+    assert merit.with_unit(now, 2, np.array([False, True]))
+    assert merit.with_unit(now, 2, np.array(hours_on, bool)) is None
+
+
+def test_a_trial_whose_floors_just_meet_the_load_has_the_lowest_offer_for_its_price():
+    _, screens = searching(with_steam(hourly_mw=[10]))
+    found = trial(screens, [[1], [1], [1]])
+    assert found.is_lawful.all() and found.lmp == pytest.approx(10)
+
+
+def test_a_splice_keeps_floors_within_the_daily_energy():
+    search, screens = searching(with_steam("steam0,daily_energy,,15", hourly_mw=[65, 66]))
+    centre, first, second = (
+        trial(screens, [[1, 1], [1, 1], steam]) for steam in ([0, 0], [1, 0], [0, 1])
+    )
+    assert splice(search, centre, [first, second], 0)[2].tolist() == [False, True]
+
+
+def test_a_splice_counts_the_energy_that_a_swap_leaves_for_other_hours():
+    """Steam costs 250 in hour 1, where it spares only hydro. In hour 2 that spares 200 of dear."""
+    offers = "cheap,energy,,60,10", "dear,energy,1,100,30", "dear,energy,2,100,20"
+    offers += "steam,energy,1,10,25", "hydro,energy,,40,0", "hydro,daily_energy,,12"
+    units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nhydro,1,40,\nsteam,1,10,10\n"
+    files = market([69, 90], units=units, bids=bids(*offers))
+    least = 120 * 10 + 27 * 20
+    for cap_dollars, is_spliced in ((65, True), (55, False)):
+        search, screens = searching(files, cap_dollars / least)
+        centre, with_it = (trial(screens, [[1, 1]] * 3 + [[on, 0]]) for on in (0, 1))
+        assert with_it.total_cost - centre.total_cost == pytest.approx(60, abs=0.01)
+        assert (splice(search, centre, [with_it], 0) is not None) == is_spliced
+
+
+def needs_many_units(count=6):
+    """The price falls from 30 to 10 only with every steam unit on, and each runs for 3 hours."""
+    steam = [(f"steam{n}", 1, 10 + n, 10 + n, 3) for n in range(count)]
+    peak_mw = 95 + sum(mw for _, _, mw, *_ in steam)
+    offers = [f"{name},energy,,{mw},31" for name, _, mw, *_ in steam]
+    units = ("cheap", 1, 100, None, None), ("dear", 1, 200, None, None), *steam
+    return market(
+        [90, peak_mw, peak_mw, peak_mw, 90, 90],
+        units=csv("unit,bus,p_max_mw,p_min_mw,min_up_h", *units),
+        bids=bids("cheap,energy,,100,10", "dear,energy,,200,30", *offers),
+    )
+
+
+@pytest.mark.parametrize("cap", [None, 0.1])
+def test_a_price_that_only_many_units_together_can_move(cap):
+    run = clear(needs_many_units(), pricing="dual", max_cost_rise=cap).summary
+    assert run.baseline_consumer_cost == 3 * 90 * 10 + 3 * 170 * 30
+    assert run.payment == 3 * 90 * 10 + 3 * 170 * 10 + 3 * 75 * (31 - 10)
+
+
+@pytest.mark.parametrize("pricing", RULES)
+@seeds(2, 30)
+def test_a_frontier_pays_no_more_than_a_run_at_each_of_its_caps(seed, pricing):
+    inputs, caps = inputs_of(random_market(seed, units=6, buses=1, hours=4)), [0.01, 0.05]
+    effort = replace(MEDIUM, idle_rounds=1, trials=3, sweeps=3, idle_window_passes=0)
+    together = solve_caps(inputs, Options(pricing=pricing), caps, effort=effort)
+    for cap, shared in zip(caps, together):
+        alone = solve_day(inputs, Options(pricing=pricing, max_cost_rise=cap), effort=effort)
+        assert shared.choice.outcome.consumer_cost <= alone.choice.outcome.consumer_cost
