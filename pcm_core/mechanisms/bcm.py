@@ -8,14 +8,14 @@ import numpy as np
 
 from pcm_core.mechanisms.fallback import by_merit
 from pcm_core.mechanisms.incumbent import Incumbent, Start
-from pcm_core.model.limits import Limits
+from pcm_core.model.limits import Limits, Relaxation
 from pcm_core.model.market import MarketModel
-from pcm_core.model.rounding import is_fractional, round_nearby, undecided
+from pcm_core.model.rounding import is_fractional, near_the_margin, round_nearby, undecided
 from pcm_core.pricing import rules
 from pcm_core.schedule import Outcome
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Solution
-from pcm_core.solver.solve import PROVING
+from pcm_core.solver.solve import PROVING, presolving
 from schemas.errors import Infeasible, OutOfTime, PcmError
 
 _STAGE = "least cost"
@@ -111,7 +111,8 @@ def _fallback(own: LeastCost) -> Outcome | None:
 def _near_relaxation(least: LeastCost, budget: Budget) -> None:
     model = least.model
     least.report("linear relaxation")
-    relaxed = least.limits.solve_linear(model.program, budget)
+    relaxation = Relaxation(least.limits, model.program, presolving(model.program, budget.effort))
+    relaxed = relaxation.solve(budget)
     _raise_if_infeasible(least, relaxed)
     if relaxed.values is None:
         return
@@ -129,13 +130,22 @@ def _near_relaxation(least: LeastCost, budget: Budget) -> None:
             )
         return
     least.report(_STAGE)
-    gap_dollars = budget.gap * abs((model.program.cost - model.unmet_cost) @ relaxed.values)
-    nodes, before_pricing = budget.effort.least_cost_nodes, budget.share(0.8)
-    found = round_nearby(
-        least.limits, model.program, relaxed.values, before_pricing, gap_dollars / 4, nodes
-    )
+    found = _branch_nearby(relaxation, budget.share(0.8))  # pricing follows
     if found.objective < least.cost:
         least.offer(least.price(found.values), _STAGE)
+
+
+def _branch_nearby(relaxation: Relaxation, budget: Budget) -> Solution:
+    """Most MW are far from the margin, and move only if there is no schedule otherwise."""
+    model, relaxed, effort = relaxation.model, relaxation.latest_values, budget.effort
+    gap_dollars = budget.gap * abs((model.program.cost - model.unmet_cost) @ relaxed) / 4
+    for program in (near_the_margin(relaxation, effort.marginal_share), model.program):
+        found = round_nearby(
+            relaxation.limits, program, relaxed, budget, gap_dollars, effort.least_cost_nodes
+        )
+        if found.values is not None:
+            break
+    return found
 
 
 def _raise_if_infeasible(least: LeastCost, solution: Solution) -> None:

@@ -151,7 +151,7 @@ class Relaxation:
 
     latest_values: np.ndarray  # of the last solve that gave any
 
-    def __init__(self, limits: Limits, program: Program) -> None:
+    def __init__(self, limits: Limits, program: Program, tuning: Tuning | None = None) -> None:
         self.model, self.program, self.limits = limits.model, program, limits
         reduced = limits.within(program.relaxed()).without_fixed_columns()
         self._feasible = reduced is not None
@@ -160,7 +160,7 @@ class Relaxation:
             self._offset = smaller.offset
             self._fixed = np.where(self._free, 0, program.lower)
             self._position = self._free.cumsum() - 1
-            self._highs = Highs(smaller)
+            self._highs = Highs(smaller, tuning)
 
     def set_limits(self, columns: np.ndarray, lower: ArrayLike, upper: ArrayLike) -> None:
         """Change the limits of columns that were not fixed at the start."""
@@ -169,6 +169,12 @@ class Relaxation:
         self.program = replace(self.program, lower=low, upper=high)
         columns = np.unique(columns)
         self._highs.set_limits(self._position[columns], low[columns], high[columns])
+
+    def reduced_costs(self) -> np.ndarray:
+        """Of the latest solve. It is 0 for a column that was fixed at the start."""
+        costs = np.zeros(len(self._free))
+        costs[self._free] = self._highs.reduced_costs()
+        return costs
 
     def solve_among_optima(self, cost: np.ndarray, budget: Budget) -> Solution:
         """Of the solutions that are as good as the last, one that is best by another cost."""

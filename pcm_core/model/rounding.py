@@ -42,6 +42,19 @@ def neighbourhood(
     return model.fix_commitment(program, model.schedule(values), np.logical_not(free))
 
 
+def near_the_margin(relaxation: Relaxation, free_share: float) -> Program:
+    """The program with decided units' MW fixed as relaxed, but for the share cheapest to move."""
+    model, values = relaxation.model, relaxation.latest_values
+    decided = np.flatnonzero(~undecided(model, values).any(axis=1))
+    cost_to_move = np.abs(relaxation.reduced_costs())
+    at_a_limit = np.isin(model.unit_of, decided) & model.is_quantity & (cost_to_move > 1e-7)
+    if not at_a_limit.any():
+        return relaxation.program
+    far = at_a_limit & (cost_to_move > np.quantile(cost_to_move[at_a_limit], free_share))
+    within_limits = values.clip(relaxation.program.lower, relaxation.program.upper)
+    return relaxation.program.with_fixed(np.flatnonzero(far), within_limits[far])
+
+
 def rough_commitments(model: MarketModel, relaxed: np.ndarray) -> list[Schedule]:
     """One for each threshold that makes a difference. They may be unlawful."""
     commitments: list[Schedule] = []

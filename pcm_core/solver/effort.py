@@ -20,8 +20,11 @@ class Effort:
     large_unit_hours: int = 6000
     # From this many open commitments, the relaxation alone can outlast a short time limit.
     fallback_binaries: int = 15_000
-    # A MILP with fewer rows than this takes HiGHS longer to presolve than that saves.
+    # A program with fewer rows than this takes HiGHS longer to presolve than that saves.
     presolved_rows: int = 50_000
+    # In rounding for least cost, this share of the decided units' blocks and awards may move.
+    # With all of them, a large market's MILP is several times slower, and finds no more.
+    marginal_share: float = 0.15
     # Each commitment takes milliseconds to price: 2^6 of them for `search`, and 2^16 for `exact`.
     search_binaries: int = 6
     exact_binaries: int = 16
