@@ -194,7 +194,7 @@ def operate(
     pipeline = FlowPipeline(request, DAILY_RUN if daily else None)
 
     def work() -> list[Cleared]:
-        pipeline.ingest_if_changed()
+        pipeline.ingest()
         if not request.store.is_locked("serve"):
             (request.store.state / "swept").touch()  # tells pcm status that a work pool is at it
         days = pipeline.clear_pending(partial(_wait_for_quiet, pipeline))

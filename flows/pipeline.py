@@ -79,7 +79,7 @@ class Pipeline:
     def plan(self) -> tuple[list[date], Options]:
         """Ingest the folder, and work out the dates and options that the request means."""
         request, began = self.request, time.monotonic()
-        self.step("ingest", self._ingest)
+        self.ingest()
         self.spent_seconds += time.monotonic() - began
         with self.store.read() as session:
             dates = request.among(stored.clearable_dates(session))
@@ -131,9 +131,8 @@ class Pipeline:
                 return later, options
         return None
 
-    def ingest_if_changed(self) -> None:
-        if has_changed(self.request.folder, self.store):
-            self.step("ingest", self._ingest)
+    def ingest(self) -> None:
+        self.step("ingest", self._ingest)
 
     def clear_pending(self, before_each: Callable[[], None]) -> list[Cleared]:
         """Every day that is due or has changed, looking again after each, until none is left."""
@@ -141,7 +140,8 @@ class Pipeline:
         with self.store.lock("clear", self.notify), self.store.kept_open():
             while True:
                 before_each()
-                self.ingest_if_changed()
+                if has_changed(self.request.folder, self.store):
+                    self.ingest()
                 # A failure may not have got on record, so it is the next run's to retry.
                 failed = {cleared.day for cleared in done if cleared.error}
                 with self.store.read() as session:

@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 
@@ -26,14 +27,21 @@ def pytest_configure():
         clearing.usable_cores = lambda: len(cores)  # a clearing still has its usual threads
 
 
+def pytest_collection_finish():
+    """As in the command, the garbage collector leaves the libraries alone."""
+    gc.freeze()
+    gc.set_threshold(50_000)
+
+
 @pytest.fixture(autouse=True)
 def no_bound_is_disproved(monkeypatch):
     """In use that is a warning on the run. Here it is a failure."""
     monkeypatch.setattr(choose, "disproof", lambda *claim: pytest.fail(f"disproved: {claim}"))
 
 
-@pytest.fixture(scope="session")
+@pytest.fixture(scope="module")
 def server(tmp_path_factory):
+    """Even when idle it takes an eighth of a core, so it does not outlive its module."""
     started = Server(tmp_path_factory.mktemp("prefect"))
     yield started
     started.stop()

@@ -77,7 +77,8 @@ def dask_cluster(env, cwd):
 
 
 def answers(url):
+    """Plain HTTP needs no certificates, which take longer to load than a poll lasts."""
     try:
-        return httpx.get(f"{url}/health").is_success
+        return httpx.get(f"{url}/health", verify=False).is_success
     except httpx.TransportError:
         return False

@@ -18,7 +18,7 @@ from flows.store.database import Store
 from flows.store.runs import note_failure
 from flows.store.session import Session
 from schemas.errors import BadInput, PcmError
-from schemas.readings import Visit
+from schemas.readings import Reading, Visit
 
 T = TypeVar("T")
 
@@ -26,43 +26,57 @@ T = TypeVar("T")
 def ingest(folder: Path, store: Store, notify: Notify = ignore) -> None:
     """Read, validate and store the folder's own files. Every file's bytes are looked at."""
     with store.kept_open():
-        _ingest(folder, store, notify)
+        with _faults_on_record(store):
+            signature, digest = folder_signature(folder), folder_digest(folder)
+        stamp, last = store.stamp, _recalled(store, stored.last_visit)
+        if last and last.read_by != read_by(last.timezone):
+            last = None
+        if last and last.digest == digest:
+            return _repeat(last, store, signature, notify)
+
+        earlier = _recalled(store, stored.last_reading) if last else None
+        if store.stamp != stamp:  # only the store that last_visit saw is as pcm left it
+            earlier = None
+        with _faults_on_record(store):
+            reading, visit = _read(folder, signature, digest, earlier, notify)
+        _raise_if_unusable(store)
+        with store.change() as session:
+            if store.stamp != stamp:  # another process may have stored another reading
+                reading = replace(reading, changed_dates=None)
+            stored.save_reading(session, reading, visit)
 
 
-def _ingest(folder: Path, store: Store, notify: Notify) -> None:
-    with _faults_on_record(store):
-        signature, digest = folder_signature(folder), folder_digest(folder)
-    stamp, last = store.stamp, _recalled(store, stored.last_visit)
-    if last and last.read_by != read_by(last.timezone):
-        last = None
-    if last and last.digest == digest:
-        for notice in last.notices:
-            notify(notice)
-        if last.signature != signature:
-            with store.change() as session:
-                stored.renew_signature(session, digest, signature)
-        return
+def _repeat(last: Visit, store: Store, signature: str, notify: Notify) -> None:
+    """For a folder with the same bytes as before, though perhaps with other times."""
+    for notice in last.notices:
+        notify(notice)
+    if last.signature != signature:
+        with store.change() as session:
+            stored.renew_signature(session, last.digest, signature)
 
+
+def _read(
+    folder: Path, signature: str, digest: str, earlier: Reading | None, notify: Notify
+) -> tuple[Reading, Visit]:
     notices: list[str] = []
 
     def keep_and_notify(notice: str) -> None:
         notices.append(notice)
         notify(notice)
 
-    earlier = _recalled(store, stored.last_reading) if last else None
-    # Only the store that last_visit looked at is known to be as pcm left it.
-    reuse = Reuse(earlier if store.stamp == stamp else None, keep_and_notify)
-    with _faults_on_record(store):
-        reading = reuse.reading(read_market(folder, keep_and_notify, reuse))
-        # If a file changed meanwhile, the rows may not be of the bytes that the digest is of.
-        held_still = folder_signature(folder) == signature and folder_digest(folder) == digest
-    timezone = reading.market.settings.timezone
-    visit = Visit(signature, digest if held_still else None, timezone, read_by(timezone), notices)
-    signature_in(store)  # which now tells any fault of the store, before a change is begun
-    with store.change() as session:
-        if store.stamp != stamp:  # another process may have stored another reading
-            reading = replace(reading, changed_dates=None)
-        stored.save_reading(session, reading, visit)
+    reuse = Reuse(earlier, keep_and_notify)
+    reading = reuse.reading(read_market(folder, keep_and_notify, reuse))
+    # If a file changed meanwhile, the rows may not be of the bytes that the digest is of.
+    held_still = folder_signature(folder) == signature and folder_digest(folder) == digest
+    zone = reading.market.settings.timezone
+    return reading, Visit(signature, digest if held_still else None, zone, read_by(zone), notices)
+
+
+def _raise_if_unusable(store: Store) -> None:
+    """A read names a store's fault better than a change that has begun."""
+    if store.exists:
+        with store.read():
+            pass
 
 
 @contextmanager

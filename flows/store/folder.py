@@ -24,7 +24,7 @@ def stored_signature(session: Session) -> str | None:
     return signature
 
 
-def renew_signature(session: Session, digest: str, signature: str) -> None:
+def renew_signature(session: Session, digest: str | None, signature: str) -> None:
     session.run("UPDATE market_settings SET signature = ? WHERE digest = ?", signature, digest)
 
 

@@ -99,7 +99,8 @@ class Case:
 
     def unit(self, column: str, blank: float = np.inf) -> np.ndarray:
         """A column of units.csv or storage.csv, shaped to broadcast over hours."""
-        return self._resources[column].cast(pl.Float64).fill_null(blank).to_numpy()[:, None]
+        figures = self._resources[column].cast(pl.Float64).to_numpy()
+        return np.where(np.isnan(figures), blank, figures)[:, None]
 
     def by_bus(self, mw: np.ndarray, bus: np.ndarray | None = None) -> np.ndarray:
         total = np.zeros(self.load.shape)

@@ -18,7 +18,7 @@ from schemas.rows import ROW_MODELS
 def check_market(market: Market, unsound: Collection[str] = ()) -> list[Fault]:
     """Every fault. `unsound` tables had faults of their own, so gaps in them prove nothing.
 
-    No check may look at two dates together, since a folder's unchanged dates are left out.
+    Each must show from one date's rows and the standing data, as unchanged dates are left out.
     """
     tables = market.tables
     checks = [duplicates(name, tables[name]) for name in ROW_MODELS]

@@ -7,6 +7,7 @@ import httpx
 import psutil
 import pytest
 
+from flows.store.database import Store
 from tests.doc_pages import words_of
 from tests.servers import dask_cluster
 from tests.support import (
@@ -75,11 +76,16 @@ def test_a_run_has_a_task_for_each_step_an_artifact_an_event_and_a_report(server
 
 def test_a_rerun_is_named_for_its_submission_and_logs_the_receipt(server, folder, cleared):
     succeed("submit", folder, write(folder.parent, {"new.csv": offer(12)}) / "new.csv")
+    with Store(folder / "market.duckdb").change() as session:
+        session.run(
+            "UPDATE market_load SET mw = 1"
+        )  # which the flow must not take for the folder's
     script = "import sys; from flows.market_flows import operate; operate(sys.argv[1])"
     subprocess.run([sys.executable, "-c", script, folder], env=server.env, check=True)
     run, _ = flow_run(server, folder)
     assert run["name"] == "market 2026-07-14: rerun for submission 1"
     assert any("whole day's offer of unit cheap" in line for line in logs(server, run))
+    assert value(folder, "SELECT payment FROM current_runs") == 50 * 12
 
 
 def test_an_infeasible_day_fails_in_prefect_and_is_not_retried(server, folder):

@@ -9,7 +9,6 @@ from pathlib import Path, PurePath
 from flows.intake.readers.archive import zipped_files, zipped_names
 from flows.intake.readers.settings import FILE as SETTINGS_FILE
 from flows.intake.readers.text import read_bytes
-from flows.intake.readers.version import CODE
 from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.rows import CORE_TABLES, DAILY, ROW_MODELS
 
@@ -120,9 +119,9 @@ class MarketFiles:
 
     @property
     def signature(self) -> str:
-        """Changes when any of the folder's files does, or pcm itself, without reading them."""
+        """Changes when any of the folder's files does, without reading them."""
         stats = [(self.name(p), p.stat().st_size, p.stat().st_ctime_ns) for p in self.own_files()]
-        return hashlib.sha256(repr([CODE, stats]).encode()).hexdigest()
+        return hashlib.sha256(repr(stats).encode()).hexdigest()
 
     @property
     def digest(self) -> str:

@@ -145,7 +145,8 @@ def assembled(
         settings = settings.model_copy(update={"reference_bus": tables["buses"]["bus"][0]})
     market = Market(settings, tables)
     unsound = [name for name in ROW_MODELS if faults[name]]
-    across_rows = check_market(reuse.unchecked(market) if reuse else market, unsound)
+    changed = reuse.compare(market) if reuse else None
+    across_rows = check_market(market if changed is None else market.on(changed), unsound)
     if every := [*(fault for name in unsound for fault in faults[name]), *across_rows]:
         raise BadInput(every)
     for notice in notices(market):

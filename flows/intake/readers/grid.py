@@ -103,15 +103,13 @@ def find_grids(
 
 
 def _has_one_of(cells: pl.DataFrame, words: Collection[str]) -> pl.Expr:
-    found = [pl.lit(False)]
-    for name in cells.columns[1:21]:
-        column = cells[name] if cells[name].dtype == pl.String else cells[name].unique()
-        texts = column.cast(pl.String)
-        texts = texts.filter(texts.str.contains(r"\p{L}")).unique()
-        squeezed = texts.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\W_]", "")
-        if titles := texts.filter(squeezed.is_in(list(words))).to_list():
-            found.append(pl.col(name).is_in(titles))
-    return pl.any_horizontal(found)
+    columns = cells.get_columns()[1:21]
+    fewer = (column if column.dtype == pl.String else column.unique() for column in columns)
+    texts = pl.concat([column.cast(pl.String) for column in fewer], rechunk=False)
+    texts = texts.filter(texts.str.contains(r"\p{L}")).unique()
+    squeezed = texts.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\W_]", "")
+    titles = texts.filter(squeezed.is_in(list(words))).to_list()
+    return pl.any_horizontal(pl.col(column.name).is_in(titles) for column in columns)
 
 
 def _has_bare_figures(cells: pl.DataFrame, names: Sequence[str]) -> pl.Expr:

@@ -7,6 +7,8 @@ import polars as pl
 from flows.intake.readers.cells import STORED_NUMBER
 
 _CURRENCY = r"(?i)US\$|USD|EUR|GBP|[$€£]"
+# Most numbers. With three decimals, the point could be a mark for thousands.
+_PLAIN = r"^-?[0-9]+(\.([0-9]{1,2}|[0-9]{4,}))?$"
 _SCIENTIFIC = r"([eE][+-]?[0-9]+)?"
 
 
@@ -19,6 +21,18 @@ def _pattern(decimal: str) -> str:
 
 def _readings(texts: pl.Series) -> pl.DataFrame:
     """Each distinct text's value with a decimal point and with a decimal comma, or null."""
+    text, distinct = pl.col("text"), texts.drop_nulls().unique()
+    is_plain = distinct.str.contains(_PLAIN)
+    number = text.cast(pl.Float64)
+    if_whole = pl.when(~text.str.contains(".", literal=True)).then(number)
+    plain = distinct.filter(is_plain).to_frame("text")
+    plain = plain.with_columns(number.alias("."), if_whole.alias(","))
+    if is_plain.all():
+        return plain
+    return pl.concat([plain, _other_readings(distinct.filter(~is_plain))])
+
+
+def _other_readings(distinct: pl.Series) -> pl.DataFrame:
     text = pl.col("text")
     tidy = (
         text.str.replace(_CURRENCY, "")
@@ -38,7 +52,7 @@ def _readings(texts: pl.Series) -> pl.DataFrame:
         number = pl.when(pl.col("tidy").str.ends_with("%")).then(number / 100).otherwise(number)
         return pl.when(pl.col("tidy").str.contains(_pattern(decimal))).then(number).alias(decimal)
 
-    frame = texts.drop_nulls().unique().to_frame("text")
+    frame = distinct.to_frame("text")
     stored = frame.filter(text.str.ends_with(STORED_NUMBER))
     number = text.str.strip_suffix(STORED_NUMBER).cast(pl.Float64, strict=False)
     written = frame.filter(~text.str.ends_with(STORED_NUMBER)).with_columns(tidy=tidy)

@@ -1,7 +1,7 @@
 """Skipping the files that an earlier reading read, and the dates that it checked."""
 
 import json
-from collections import defaultdict
+from collections import Counter, defaultdict
 from datetime import date
 from functools import cached_property
 from hashlib import sha256
@@ -59,6 +59,12 @@ class Reuse:
                     first += length
         return found
 
+    @cached_property
+    def _files_with_part(self) -> Counter[tuple[str, str]]:
+        """More than one where names are shown alike, as those that are not UTF-8 can be."""
+        files = self._earlier.files.values() if self._earlier else []
+        return Counter((file.table_name, part) for file in files for part in file.parts)
+
     def _key(self, reader: TableReader, name: str, file: str, data: bytes) -> str:
         if not self._context or self._context[0] is not reader:
             self._context = reader, sha256(_surroundings(reader).encode()).hexdigest()
@@ -66,8 +72,10 @@ class Reuse:
         return sha256(json.dumps(about).encode()).hexdigest()
 
     def _as_it_was(self, known: FileRead) -> Table | None:
-        """None unless all its rows were stored. A part day's are not."""
+        """None unless the rows under its name are its own, and all there. A part day's are not."""
         name = known.table_name
+        if any(self._files_with_part[name, part] > 1 for part in known.parts):
+            return None
         parts = [rows for part in known.parts for rows in self._earlier_rows[name, part]]
         rows = pl.concat(parts or [empty_table(name)])
         if rows.height != known.row_count:
@@ -101,16 +109,16 @@ class Reuse:
             return _differing_dates(before, after)
         return _differing_dates(rest_before, rest_after)
 
-    def unchecked(self, market: Market) -> Market:
-        """Without the dates that are as they were. No check looks at two dates together."""
+    def compare(self, market: Market) -> set[date | None] | None:
+        """Note the dates that differ, for `reading`, and return them. None if more than that."""
         old = self._earlier.market if self._earlier else None
         if not old or old.settings != market.settings:
-            return market
+            return None
         if not all(old.tables[name].equals(market.tables[name]) for name in STANDING):
-            return market
-        dates = set().union(*(self._dates_changed_in(name, old, market) for name in DAILY))
-        self._changed_dates = dates
-        return market.on(dates)
+            return None
+        by_table = (self._dates_changed_in(name, old, market) for name in DAILY)
+        self._changed_dates = set().union(*by_table)
+        return self._changed_dates
 
     def reading(self, market: Market) -> Reading:
         """Once it has passed its checks."""

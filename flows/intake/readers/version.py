@@ -3,18 +3,18 @@
 import sys
 import zoneinfo
 from hashlib import sha256
+from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 
-import polars as pl
-import pydantic
-
 import schemas
+
+_LIBRARIES = "polars", "pyarrow", "pydantic", "xlrd"
 
 
 def _code_hash() -> str:
     """Of the source, since not every change of it comes with a new version number."""
-    digest = sha256(repr([sys.version, pl.__version__, pydantic.VERSION]).encode())
+    digest = sha256(repr([sys.version, *map(version, _LIBRARIES)]).encode())
     for package in (Path(__file__).parent, Path(schemas.__file__).parent):
         for path in sorted(package.rglob("*.py")):
             digest.update(path.read_bytes())

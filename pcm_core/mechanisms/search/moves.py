@@ -30,7 +30,7 @@ class Moves:
     def commitments(self, on: np.ndarray, lmp: np.ndarray, count: int) -> list[np.ndarray]:
         """At most `count` that are near `on`, and all different."""
         found, hours_on = {}, np.vstack([self._most_hours(lmp), self._on_only_in(0 * on)])
-        for moves in list(self._drawn(self._chances(on, lmp), 3 * count)):
+        for moves in self._drawn(self._chances(on, lmp), 3 * count):
             tried = on.copy()
             for move in moves:
                 tried[move % len(on)] = hours_on[move]
@@ -71,12 +71,13 @@ class Moves:
         draw, possible = self._draw, np.flatnonzero(chance)
         if not len(possible):
             return
-        for number in range(count):
-            size = min(draw.choice(_SIZES), len(possible))
-            moves = draw.choice(len(chance), size, replace=False, p=chance / chance.sum()).tolist()
+        for number, size in enumerate(draw.choice(_SIZES, count)):
+            # The first of some exponential clocks to ring are a weighted draw with no repeats.
+            rings_at = draw.exponential(size=len(possible)) / chance[possible]
+            moves = possible[rings_at.argsort()[:size]].tolist()
             yield self._with_twins(moves, possible) if number % _TWINS_EVERY == 0 else moves
 
     def _with_twins(self, moves: list[int], possible: np.ndarray) -> list[int]:
         """All units of one size take the place of the first two."""
-        group = self._twin_group[self._draw.choice(possible)]
+        group = self._twin_group[possible[self._draw.integers(len(possible))]]
         return [*moves[2:], *possible[self._twin_group[possible] == group].tolist()]

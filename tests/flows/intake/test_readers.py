@@ -1,6 +1,7 @@
 """An ordinary file reads as the clean one does. An ambiguous or wrong one names its fault."""
 
 import io
+import random
 from datetime import UTC, datetime
 
 import polars as pl
@@ -8,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from flows.intake.readers import numbers
 from flows.intake.readers.folder import read_market
 from schemas import limits
 from schemas.errors import BadInput
@@ -266,3 +268,12 @@ def test_a_later_header_may_be_all_numbers_that_are_mapped():
     own = '[columns.load]\n1 = "trade_date"\n2 = "hour"\n3 = "mw"\n'
     text = f"trade_date,hour,bus,mw\n{DAY},1,1,50\n1,3,bus,2\n{DAY},40,1,2\n"
     assert read(market([0, 0], own, load=text)).tables["load"]["mw"].to_list() == [50, 40]
+
+
+def test_plain_numbers_are_read_as_the_rules_for_any_number_read_them():
+    draw = random.Random(0)
+    texts = ["".join(draw.choices("0019..-,", k=draw.randint(1, 8))) for _ in range(5000)]
+    distinct = pl.Series(sorted({*texts, "9" * 400, "1.234", "-0"}))
+    assert distinct.str.contains(numbers._PLAIN).sum() > 300
+    quick, general = numbers._readings(distinct), numbers._other_readings(distinct)
+    assert quick.sort("text").equals(general.sort("text"))

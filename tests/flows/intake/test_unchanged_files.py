@@ -4,6 +4,7 @@ import io
 import os
 import random
 import shutil
+import subprocess
 import sys
 import zipfile
 import zoneinfo
@@ -15,7 +16,6 @@ import pytest
 
 from flows.intake import ingest as ingesting
 from flows.intake.ingest import has_changed, ingest
-from flows.intake.readers import files as market_files
 from flows.intake.readers import folder as folder_reader
 from flows.intake.readers import version
 from flows.intake.readers.cells import ignore
@@ -29,6 +29,7 @@ from schemas.rows import ROW_MODELS
 from tests.support import DAY, HARMS, answers, bids, csv, joined, load, offer, pcm, seeds, write
 
 DAYS = [DAY + timedelta(n) for n in range(4)]
+EARLIER, LATER = DAY - timedelta(9), DAY + timedelta(9)
 SETTINGS = 'timezone = "UTC"\nhours = 2\n'
 UNITS = "unit,bus,p_max_mw\ncheap,1,60\ndear,1,100\n"
 
@@ -234,6 +235,17 @@ def test_files_whose_names_are_shown_alike(folder):
     assert not assert_as_if_read_afresh(write(folder, {"bids/\udcff.csv": offer(12, DAYS[3])}))
 
 
+@pytest.mark.skipif(sys.platform == "darwin", reason="names must be UTF-8 there")
+def test_a_deleted_files_rows_do_not_pass_for_those_that_its_namesake_lost(folder):
+    """The first has as many rows in part days as the second has in all."""
+    whole_and_parts = [at_hour(0, DAYS[2]), at_hour(1, DAYS[2]), at_hour(0), at_hour(0, LATER)]
+    first, second = "load/\udcfe.csv", "load/\udcff.csv"
+    namesakes = {first: joined(*whole_and_parts), second: load(5, 5, day=EARLIER)}
+    assert not assert_as_if_read_afresh(write(folder, namesakes))
+    (folder / second).unlink()
+    assert not assert_as_if_read_afresh(folder)
+
+
 def test_new_buses_change_how_an_unchanged_file_reads(folder):
     by_zone = {"load/zonal.csv": f"trade_date,hour,zone,mw\n{DAYS[2]},1,z,8\n{DAYS[2]},2,z,8\n"}
     lines = {"lines.csv": "line,from_bus,to_bus,reactance\nl,1,2,1\n"}
@@ -244,11 +256,20 @@ def test_new_buses_change_how_an_unchanged_file_reads(folder):
 
 def test_another_version_of_pcm_reads_everything_again(folder, work, monkeypatch):
     work(folder)
-    for module in (version, market_files):
-        monkeypatch.setattr(module, "CODE", "another")
-    assert has_changed(folder, Store(folder / "market.duckdb"))
+    monkeypatch.setattr(version, "CODE", "another")
     read, checked = work(folder)
     assert (len(read), checked) == (4, set(DAYS[:2]))
+
+
+def test_another_install_can_look_at_a_served_market_and_write_nothing(folder):
+    store = Store(folder / "market.duckdb")
+    ingest(folder, store)
+    stamp = store.stamp
+    program = f"""import sys; sys.version += "another"
+from flows.cli.main import main
+sys.exit(main(["status", {str(folder)!r}]))"""
+    subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
+    assert store.stamp == stamp
 
 
 def test_so_do_new_rules_for_its_time_zone(folder, work, monkeypatch, tmp_path):
