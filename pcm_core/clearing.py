@@ -54,7 +54,8 @@ def solve_caps(
         model = MarketModel(build_day(inputs), effort.many_buses)
         # Pricing, settling and the audit follow the search, and scale as building does.
         results = len(caps) + 1 if options.mechanism == "pcm" else 1
-        afterwards = 0.02 * options.time_limit + 1.5 * results * budget.elapsed
+        each_seconds = budget.elapsed * (1.5 if model.day.network.has_limits else 0.5)
+        afterwards = 0.02 * options.time_limit + results * each_seconds
         budget = budget.keep_back(min(afterwards, seconds / 2))
         earlier = earlier_run(model.day, inputs, options, current) if current else None
         model, choices = choose(model, options, budget, caps, earlier)

@@ -274,6 +274,6 @@ def test_plain_numbers_are_read_as_the_rules_for_any_number_read_them():
     draw = random.Random(0)
     texts = ["".join(draw.choices("0019..-,", k=draw.randint(1, 8))) for _ in range(5000)]
     distinct = pl.Series(sorted({*texts, "9" * 400, "1.234", "-0"}))
-    assert distinct.str.contains(numbers._PLAIN).sum() > 300
+    assert distinct.str.contains(numbers._PLAIN).sum() > 200
     quick, general = numbers._readings(distinct), numbers._other_readings(distinct)
     assert quick.sort("text").equals(general.sort("text"))

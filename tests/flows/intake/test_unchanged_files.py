@@ -238,9 +238,9 @@ def test_files_whose_names_are_shown_alike(folder):
 @pytest.mark.skipif(sys.platform == "darwin", reason="names must be UTF-8 there")
 def test_a_deleted_files_rows_do_not_pass_for_those_that_its_namesake_lost(folder):
     """The first has as many rows in part days as the second has in all."""
-    whole_and_parts = [at_hour(0, DAYS[2]), at_hour(1, DAYS[2]), at_hour(0), at_hour(0, LATER)]
+    whole_and_parts = [at_hour(1, EARLIER), at_hour(0), at_hour(1), at_hour(0, LATER)]
     first, second = "load/\udcfe.csv", "load/\udcff.csv"
-    namesakes = {first: joined(*whole_and_parts), second: load(5, 5, day=EARLIER)}
+    namesakes = {first: joined(*whole_and_parts), second: load(5, 5, day=DAYS[2])}
     assert not assert_as_if_read_afresh(write(folder, namesakes))
     (folder / second).unlink()
     assert not assert_as_if_read_afresh(folder)
