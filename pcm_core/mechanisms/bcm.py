@@ -15,7 +15,7 @@ from pcm_core.pricing import rules
 from pcm_core.schedule import Outcome
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Solution
-from pcm_core.solver.solve import PROVING, presolving
+from pcm_core.solver.solve import PROVING, Tuning, within_nodes
 from schemas.errors import Infeasible, OutOfTime, PcmError
 
 _STAGE = "least cost"
@@ -89,18 +89,23 @@ def first_schedule(
 
 def close_gap(least: LeastCost, budget: Budget) -> None:
     """Solve the whole MILP from the best schedule so far, until the gap is met or time is up."""
-    model = least.model
+    model, tuning = least.model, {**PROVING, **_presolving(least.model, budget)}
 
     def solve(gap_dollars: float) -> Solution:
         least.report("closing the gap")
         start = model.warm_start(least.best.schedule, model.width)
-        found = least.limits.solve_integer(model.program, budget, gap_dollars, start, PROVING)
+        found = least.limits.solve_integer(model.program, budget, gap_dollars, start, tuning)
         least.add_bound("the unit commitment", found.bound)
         if found.objective < least.cost:
             least.offer(least.price(found.values), "closing the gap")
         return found
 
     least.solve_until_proven(solve)
+
+
+def _presolving(model: MarketModel, budget: Budget) -> Tuning:
+    is_large = len(model.program.row_lower) >= budget.effort.presolved_rows
+    return {} if is_large else {"presolve": "off"}
 
 
 def _fallback(own: LeastCost) -> Outcome | None:
@@ -111,7 +116,7 @@ def _fallback(own: LeastCost) -> Outcome | None:
 def _near_relaxation(least: LeastCost, budget: Budget) -> None:
     model = least.model
     least.report("linear relaxation")
-    relaxation = Relaxation(least.limits, model.program, presolving(model.program, budget.effort))
+    relaxation = Relaxation(least.limits, model.program, _presolving(model, budget))
     relaxed = relaxation.solve(budget)
     _raise_if_infeasible(least, relaxed)
     if relaxed.values is None:
@@ -139,10 +144,9 @@ def _branch_nearby(relaxation: Relaxation, budget: Budget) -> Solution:
     """Most MW are far from the margin, and move only if there is no schedule otherwise."""
     model, relaxed, effort = relaxation.model, relaxation.latest_values, budget.effort
     gap_dollars = budget.gap * abs((model.program.cost - model.unmet_cost) @ relaxed) / 4
+    tuning = {**within_nodes(effort.least_cost_nodes), **_presolving(model, budget)}
     for program in (near_the_margin(relaxation, effort.marginal_share), model.program):
-        found = round_nearby(
-            relaxation.limits, program, relaxed, budget, gap_dollars, effort.least_cost_nodes
-        )
+        found = round_nearby(relaxation.limits, program, relaxed, budget, gap_dollars, tuning)
         if found.values is not None:
             break
     return found

@@ -35,8 +35,8 @@ class Goal:
         return max(most_cents / 100 + 0.99 * HALF_CENT, self.baseline.total_cost)
 
     @property
-    def room(self) -> float:
-        """The dollars that the cap allows, and at least one, since they are divided by."""
+    def room_dollars(self) -> float:
+        """What the cap allows, and at least $1, since it is divided by."""
         return max(self.most_cost - self.baseline.total_cost, 1)
 
     def allows_shortage(self, shortage_mw: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from pcm_core.model.market import MarketModel
 from pcm_core.schedule import Schedule
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Program, Solution, values_at
-from pcm_core.solver.solve import within_nodes
+from pcm_core.solver.solve import Tuning, within_nodes
 
 # A rough rounding commits what is on by more than this. A low one is the likeliest to be lawful,
 # so it comes first, and a high one to be within a cap.
@@ -73,12 +73,12 @@ def round_nearby(
     relaxed: np.ndarray,
     budget: Budget,
     gap_dollars: float,
-    nodes: int | None = None,
+    tuning: Tuning | None = None,
 ) -> Solution:
     """Branch on the units that a relaxed solution leaves open, with all others as it has them."""
     open_units = undecided(limits.model, relaxed).any(axis=1, keepdims=True)
     near = neighbourhood(limits.model, program, relaxed, open_units)
-    tuning = within_nodes(nodes or budget.effort.rounding_nodes)
+    tuning = tuning or within_nodes(budget.effort.rounding_nodes)
     return limits.solve_integer(near, budget, gap_dollars, None, tuning)
 
 

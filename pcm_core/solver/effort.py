@@ -20,7 +20,7 @@ class Effort:
     large_unit_hours: int = 6000
     # From this many open commitments, the relaxation alone can outlast a short time limit.
     fallback_binaries: int = 15_000
-    # A program with fewer rows than this takes HiGHS longer to presolve than that saves.
+    # A unit commitment with fewer rows takes HiGHS longer to presolve than that saves.
     presolved_rows: int = 50_000
     # In rounding for least cost, this share of the decided units' blocks and awards may move.
     # With all of them, a large market's MILP is several times slower, and finds no more.

@@ -32,6 +32,8 @@ class Parametric:
         program = self._program
         values = np.where(self._is_free, 0, program.lower)
         values[self._is_given] = given
+        if ((values < program.lower) | (values > program.upper))[self._is_given].any():
+            return None
         shift = program.matrix @ values
         row_lower, row_upper = program.row_lower - shift, program.row_upper - shift
         lower, upper = self._column_limits(row_lower[self._is_lone], row_upper[self._is_lone])

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from pcm_core.solver.budget import Budget
-from pcm_core.solver.effort import Effort
 from pcm_core.solver.others import solve_with_pulp
 from pcm_core.solver.program import HALF_CENT, Program, Solution
 
@@ -41,10 +40,6 @@ _Status = highspy.HighsModelStatus
 def within_nodes(nodes: int) -> Tuning:
     """A limit on work, which unlike one on time gives the same answer on every run."""
     return {**PLAIN_BRANCHING, "mip_max_nodes": nodes}
-
-
-def presolving(program: Program, effort: Effort) -> Tuning:
-    return {"presolve": "off"} if len(program.row_lower) < effort.presolved_rows else {}
 
 
 def pinned(dual: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -185,8 +180,7 @@ def _solve_free_columns(
     start: np.ndarray | None = None,
     tuning: Tuning | None = None,
 ) -> Solution:
-    if program.integer.any():
-        tuning = {**presolving(program, budget.effort), **(tuning or {})}
+    if program.integer.any():  # the part of presolving that always pays
         program = program.with_forced_columns_fixed()
     reduced = program.without_fixed_columns()
     if reduced is None:

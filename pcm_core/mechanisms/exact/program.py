@@ -85,7 +85,6 @@ class ExactModel(PaymentProgram):
         leeway = np.array([self.leeway])
         warm = None if start is None else self.model.warm_start(start, len(program.cost))
         lenient = program.with_fixed(leeway, TOLERANCE_MW)
-        tuning = {"presolve": "on", **tuning}  # it takes many nodes, so that pays at any size
         found = limits.solve_integer(lenient, budget, gap_dollars, warm, tuning)
         if found.values is None:
             return found

@@ -12,7 +12,7 @@ import numpy as np
 from pcm_core.day.units import Units
 from pcm_core.mechanisms.goal import Goal
 from pcm_core.mechanisms.search.merit_order import Estimate, MeritOrder
-from pcm_core.mechanisms.search.screen import Trial
+from pcm_core.mechanisms.search.screen import IDLE, Trial
 from pcm_core.mechanisms.search.spells import Spells
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import HALF_CENT
@@ -44,22 +44,27 @@ class Annealing:
         self._weight = _FIRST_WEIGHT if self._is_capped else 0.0  # it carries on between walks
 
     def commitments(self, start: Trial, budget: Budget) -> list[np.ndarray]:
-        """The best that one walk passes, for each aim. They are all different."""
+        """As statuses, the best that one walk passes for each aim. They are all different."""
         goal, draw = self._goal, self._draw
         merit = MeritOrder(self._day, start, prices_daily_energy=draw.random() < 0.5)
-        units = merit.movable[draw.random(len(merit.movable)) > draw.uniform(0, _MOST_LEFT_ALONE)]
+        # Half of the walks leave none alone, since a fall in price may need every one.
+        left_alone = draw.uniform(0, _MOST_LEFT_ALONE) if draw.random() < 0.5 else 0
+        units = merit.movable[draw.random(len(merit.movable)) >= left_alone]
         if not len(units):
             return []
         first = merit.estimate(start.on)
         most_cost = goal.most_cost - start.total_cost + first.total_cost
-        aims = most_cost + (_AIMS - 1) * goal.room if self._is_capped else np.array([np.inf])
+        aims = (
+            most_cost + (_AIMS - 1) * goal.room_dollars if self._is_capped else np.array([np.inf])
+        )
         best: dict[int, np.ndarray] = {}
         least_paid = np.full(len(aims), np.inf)
         for passed in self._walk(merit, units, first, most_cost, budget):
             is_better = (passed.total_cost <= aims) & (passed.consumer_cost < least_paid)
             least_paid[is_better] = passed.consumer_cost
             best |= dict.fromkeys(np.flatnonzero(is_better).tolist(), passed.on)
-        return list({on.tobytes(): on for _, on in sorted(best.items())}.values())
+        distinct = {on.tobytes(): on for _, on in sorted(best.items())}.values()
+        return [np.where(start.status == IDLE, IDLE, on) for on in distinct]  # no walk moves those
 
     def _walk(
         self, merit: MeritOrder, units: np.ndarray, now: Estimate, most_cost: float, budget: Budget
@@ -107,7 +112,8 @@ class Annealing:
     def _score(self, estimate: Estimate, weight: float, most_cost: float) -> float:
         """Cost counts for more, the further it is over the cap."""
         excess = max(estimate.total_cost - most_cost, 0)
-        return estimate.consumer_cost + weight * (estimate.total_cost + excess**2 / self._goal.room)
+        counted_cost = estimate.total_cost + excess**2 / self._goal.room_dollars
+        return estimate.consumer_cost + weight * counted_cost
 
 
 def _likely_start_costs(units: Units, on: np.ndarray) -> np.ndarray:

@@ -83,7 +83,10 @@ class MeritOrder:
             self._owed = no_load + energy_loss.clip(min=0) * may_be_made_whole(day)[:, :, None]
 
     def _set_room(self, on: np.ndarray, is_free: np.ndarray) -> None:
-        """capacity >= load + reserve, and -floors >= -load, or as near as the centre comes"""
+        """Room to rise and room to fall, on an axis of their own, or as near as the centre comes.
+
+        sum of capacity >= load + reserve, and -sum of floors >= -load
+        """
         units = self.day.units
         self._room_mw = np.stack([units.capacity_mw, -units.floor_mw], 1) * is_free[:, None, None]
         needed_mw = np.stack([self._load_mw + self.day.reserve.online_mw, -self._load_mw])
@@ -100,7 +103,7 @@ class MeritOrder:
         """With one unit on in other hours. None if it or the market could not follow that."""
         units, switch = self.day.units, hours_on.astype(float) - now.on[unit]
         room_mw = now.room_mw + switch * self._room_mw[unit]
-        is_over_limit = units.floor_mw[unit] @ hours_on > units.daily_mwh[unit]
+        is_over_limit = units.floor_mw[unit] @ hours_on > units.daily_mwh[unit] + _NOISE_MW
         if is_over_limit or (room_mw < self._least_room_mw).any():
             return None
         on, start_cost = now.on.copy(), now.start_cost.copy()

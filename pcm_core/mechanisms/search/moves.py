@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from pcm_core.day.units import Units
+from pcm_core.mechanisms.search.screen import GENERATING, IDLE, Trial
 from pcm_core.mechanisms.search.spells import Spells
+from schemas.limits import TOLERANCE_MW
 
 # How many units a trial switches, and how slowly a unit's chance falls with its rank.
 _SIZES, _RANK_OFFSET = (1, 1, 1, 2, 2, 3), 4
@@ -18,7 +20,7 @@ _PRICE_NOISE = 0.15
 
 
 class Moves:
-    """Move n switches unit n on, and move n + the number of units switches it off."""
+    """Move n switches unit n on, and move n + the number of units switches it off, or to idle."""
 
     def __init__(self, units: Units, draw: np.random.Generator) -> None:
         self.units, self._draw = units, draw
@@ -27,14 +29,15 @@ class Moves:
         size = np.unique(sizes_mw, axis=0, return_inverse=True)[1]
         self._twin_group = np.append(size, size + len(size))
 
-    def commitments(self, on: np.ndarray, lmp: np.ndarray, count: int) -> list[np.ndarray]:
-        """At most `count` that are near `on`, and all different."""
-        found, hours_on = {}, np.vstack([self._most_hours(lmp), self._on_only_in(0 * on)])
-        for moves in self._drawn(self._chances(on, lmp), 3 * count):
-            tried = on.copy()
+    def commitments(self, centre: Trial, count: int) -> list[np.ndarray]:
+        """As statuses, at most `count` that are near the centre, and all different."""
+        most_hours = self._most_hours(centre.lmp)
+        found, after_move = {}, np.vstack([most_hours, self._least_output(most_hours)])
+        for moves in self._drawn(self._chances(centre), 3 * count):
+            tried = centre.status.copy()
             for move in moves:
-                tried[move % len(on)] = hours_on[move]
-            if (tried != on).any():
+                tried[move % len(tried)] = after_move[move]
+            if (tried != centre.status).any():
                 found[tried.tobytes()] = tried
             if len(found) == count:
                 break
@@ -44,26 +47,36 @@ class Moves:
         """All day. Or if its daily energy would not last, in some of its dearer hours."""
         units, draw = self.units, self._draw
         rank = np.argsort(-lmp * draw.lognormal(0, _PRICE_NOISE, lmp.shape), axis=1).argsort(axis=1)
-        lasts_h = units.daily_mwh / units.floor_mw.max(axis=1).clip(min=1e-3)
+        lasts_h = (units.daily_mwh + TOLERANCE_MW) / units.floor_mw.max(axis=1).clip(min=1e-3)
         return self._on_only_in(rank + 1 <= lasts_h[:, None])
+
+    def _least_output(self, most_hours: np.ndarray) -> np.ndarray:
+        """Off where it may be. A condenser idles where it may not, and half the time all day."""
+        may_idle = self.units.may_idle
+        stays_on = may_idle.any(axis=1) & (self._draw.random(len(may_idle)) < 0.5)
+        on = np.where(stays_on[:, None], most_hours, self._on_only_in(np.zeros_like(most_hours)))
+        return np.where(on & may_idle, IDLE, on)
 
     def _on_only_in(self, is_wanted: np.ndarray) -> np.ndarray:
         """Or as nearly as each unit's minimum times allow."""
         return self._spells.cheapest(np.where(is_wanted, -1, 2), np.zeros(is_wanted.shape))[1]
 
-    def _chances(self, on: np.ndarray, lmp: np.ndarray) -> np.ndarray:
+    def _chances(self, centre: Trial) -> np.ndarray:
         """By move. In each hour, the units that lose least for each MW switched rank first."""
-        units = self.units
+        units, on, lmp = self.units, centre.on, centre.lmp
+        is_generating = centre.status == GENERATING
         margin = np.maximum(lmp[:, :, None] - units.block_price, 0)
         supply_mw = units.floor_mw + (units.block_width_mw * (margin > 0)).sum(axis=2)
         at_floor = lmp * units.floor_mw - units.floor_cost - units.no_load_cost
         hot_start = units.hot_start_cost[:, 0]
         start = np.where(on.any(axis=1), 0, hot_start) / np.maximum(units.min_up_h, _SHORT_RUN_H)
         profit = (margin * units.block_width_mw).sum(axis=2) + at_floor - start[:, None]
-        loss_per_mw = np.where(on, profit, -profit) / np.maximum(supply_mw, 1e-3)
+        loss_per_mw = np.where(is_generating, profit, -profit) / np.maximum(supply_mw, 1e-3)
 
-        must_be_on, may_be_on = units.must_be_on, units.may_be_on
-        movable = np.stack([may_be_on & ~on, on & ~must_be_on])  # by direction, unit and hour
+        may_stop = (on & ~units.must_be_on) | (units.may_idle & (centre.status != IDLE))
+        movable = np.stack(
+            [units.may_be_on & ~is_generating, may_stop]
+        )  # by direction, unit and hour
         rank = np.where(movable, loss_per_mw, np.inf).argsort(axis=1, kind="stable").argsort(axis=1)
         return np.asarray((movable / (rank + _RANK_OFFSET) ** 1.5).sum(axis=2).ravel())
 

@@ -15,6 +15,12 @@ from pcm_core.solver.program import Extension, Program, values_at
 # Free to buy or sell a sliver at the lowest offer, the solver finds the dual nearest to that offer,
 # as the rule would.
 _SLIVER_MW = 2e-5
+# A unit's status in an hour. Only a condenser is ever idle, and plain `on` serves for the others.
+OFF, GENERATING, IDLE = np.arange(3, dtype=np.int8)
+
+
+def status_of(commitment: Schedule) -> np.ndarray:
+    return np.where(commitment.generating, GENERATING, IDLE * commitment.on)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +28,7 @@ class Trial:
     """A commitment's estimated figures. Hourly ones leave out start-ups and daily make-whole."""
 
     on: np.ndarray
+    status: np.ndarray
     values: np.ndarray  # its dispatch, as a solution
     # By column: what it costs other hours, through ramps, stored energy and daily energy limits.
     cost_to_other_hours: np.ndarray
@@ -135,6 +142,7 @@ class Screen:
         total_cost = cost.sum(axis=0) + unmet
         return Trial(
             on=commitment.on,
+            status=status_of(commitment),
             values=values[: model.width],
             cost_to_other_hours=-duals[self._spans_hours] @ self._rows_across_hours,
             energy_mw=energy_mw,

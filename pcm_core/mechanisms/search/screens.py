@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pcm_core.mechanisms.payment import Search
-from pcm_core.mechanisms.search.screen import Screen, Trial
+from pcm_core.mechanisms.search.screen import GENERATING, OFF, Screen, Trial
 from pcm_core.schedule import Schedule
 from pcm_core.solver.budget import Budget
 
@@ -25,11 +25,11 @@ class Screens:
         return [Screen(self._limits, search.goal) for _ in range(search.effort.side_by_side)]
 
     def trials(self, commitments: Sequence[np.ndarray], budget: Budget) -> list[Trial]:
-        """Of those that the units can follow, and that there is time for."""
+        """From statuses. Only of those that the units can follow, and that there is time for."""
 
         def on_one_screen(number: int) -> list[Trial | None]:
             own = commitments[number :: len(self._screens)]
-            return [self._screens[number].trial(self.schedule(on), budget) for on in own]
+            return [self._screens[number].trial(self.schedule(each), budget) for each in own]
 
         in_use = range(min(len(self._screens), len(commitments)))
         return [
@@ -43,7 +43,7 @@ class Screens:
             self._screens = self._loaded()
         return is_any
 
-    def schedule(self, on: np.ndarray) -> Schedule:
-        """A condenser whose status stays as it is in the incumbent goes on idling or generating."""
+    def schedule(self, status: np.ndarray) -> Schedule:
+        """Only its commitment has any meaning."""
         best = self._search.best.schedule
-        return replace(best, on=on, generating=np.where(on == best.on, best.generating, on))
+        return replace(best, on=status != OFF, generating=status == GENERATING)

@@ -4,9 +4,8 @@ import numpy as np
 
 from pcm_core.day.units import Units
 
-# Too low a cost would let a barred hour through, and too high a one would blur the sums.
-BARRED = 1e8
 _OFF, _ON = 0, 1
+_OTHER_STATE = [_ON, _OFF]
 
 
 class Spells:
@@ -25,6 +24,9 @@ class Spells:
         carries_on = np.stack([~self._was_on, self._was_on]) | units.released[chosen]
         self._latest = np.where(carries_on, self._latest.clip(min=0), self._latest)
         self._latest[-1] = units.hours - 1  # and midnight cuts any spell short
+        # The same as places in a flattened table, which is quicker. Its last hour means "never".
+        hour = np.where(self._latest < 0, units.hours, self._latest)
+        self._at_latest = np.ravel_multi_index((hour, *np.indices(hour.shape[1:])), hour.shape)
 
     def cost_of(self, on: np.ndarray, on_cost: np.ndarray, start_cost: np.ndarray) -> np.ndarray:
         is_start = on & ~np.column_stack([self._was_on, on[:, :-1]])
@@ -35,19 +37,20 @@ class Spells:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each unit's least cost for the day, and when it is then on. Both take unit by hour."""
         hours, _, count = self._is_barred.shape
-        hourly = np.where(self._is_barred, BARRED, [[0], [1]] * on_cost.T[:, None])
+        # A barred hour costs more than any other choice could, and no more, which would blur sums.
+        barred = 1 + (np.abs(on_cost) + np.abs(start_cost)).sum(axis=1)
+        hourly = np.where(self._is_barred, barred, _only_when_on(on_cost))
         so_far = np.concatenate([np.zeros((1, 2, count)), hourly.cumsum(axis=0)])
-        to_begin = [[0], [1]] * start_cost.T[:, None] - so_far[:-1]
+        to_begin = _only_when_on(start_cost) - so_far[:-1]
         to_begin[0, _ON, self._was_on] = 0
 
         # A spell from `first` to `end` brings the cost to to_begin[first] + so_far[end].
-        # least_by[t] is the least to_begin up to hour t, and its last place serves for "never".
+        # least_by[t] is the least to_begin up to hour t.
         least_by = np.full(so_far.shape, np.inf)
-        cells = np.arange(2 * count).reshape(2, count)
-        at_latest = np.where(self._latest < 0, hours, self._latest) * cells.size + cells
         least_by[0] = to_begin[0]
         for t in range(1, hours):
-            to_begin[t] += (least_by.take(at_latest[t]) + so_far[t])[::-1]
+            to_end = least_by.take(self._at_latest[t]) + so_far[t]
+            to_begin[t] += to_end[_OTHER_STATE]
             np.minimum(least_by[t - 1], to_begin[t], out=least_by[t])
         least = least_by[hours - 1] + so_far[hours]
 
@@ -64,3 +67,8 @@ class Spells:
             first = best_first[self._latest[end, state, unit].clip(min=0), state, unit]
             end, state = np.where(end > 0, first, 0), 1 - state
         return on
+
+
+def _only_when_on(cost: np.ndarray) -> np.ndarray:
+    """From unit by hour, to hour by state by unit."""
+    return np.stack([np.zeros(cost.T.shape), cost.T], axis=1)

@@ -25,8 +25,8 @@ _PLAIN: Tuning = {"presolve": "off", "mip_detect_symmetry": False}
 def splice(
     search: Search, centre: Trial, trials: Sequence[Trial], weight: float
 ) -> np.ndarray | None:
-    """Which units are on in each hour. None if that is as in the centre."""
-    differs = [(trial.on != centre.on).any(axis=0) & trial.is_lawful for trial in trials]
+    """Each unit's status in each hour. None if that is as in the centre."""
+    differs = [(trial.status != centre.status).any(axis=0) & trial.is_lawful for trial in trials]
     is_offered = np.column_stack(differs)
     if not is_offered.any():
         return None
@@ -77,26 +77,25 @@ class _Splice:
         if (values := highs.run(self.search.budget).values) is not None:
             regret = np.full(len(is_free), np.inf)
             regret[is_free] = np.where(values > 1e-6, -1, highs.reduced_costs())
-            best = np.argsort(regret[self._chosen], kind="stable")[
-                : self.search.effort.splice_swaps
-            ]
+            best_first = np.argsort(regret[self._chosen], kind="stable")
+            best = best_first[: self.search.effort.splice_swaps]
             is_promising[self._hour[best], self._trial[best]] = True
         return is_promising
 
     def solve(self) -> np.ndarray | None:
         search, program = self.search, self._program()
         start = np.full(len(program.cost), np.nan)
-        start[: len(self._columns)] = self.model.warm_start(self._commitment, self.model.width)[
-            self._columns
-        ]
+        in_centre = self.model.warm_start(self._commitment, self.model.width)
+        start[: len(self._columns)] = in_centre[self._columns]
         start[self._chosen] = 0
         gap_dollars = 1e-4 * (1 + self._weight) * abs(search.best.payment)
         tuning = {**within_nodes(search.effort.splice_nodes), **_PLAIN}
         values = solve(program, search.budget, gap_dollars, start, tuning).values
         if values is None or not (is_chosen := values[self._chosen] > 0.5).any():
             return None
-        spliced = self.centre.on.copy()
-        spliced[:, self._hour[is_chosen]] ^= self._switch[:, is_chosen] != 0
+        spliced = self.centre.status.copy()
+        for hour, trial in zip(self._hour[is_chosen], self._trial[is_chosen]):
+            spliced[:, hour] = self._trials[trial].status[:, hour]
         return spliced
 
     def _added_cost(self) -> np.ndarray:

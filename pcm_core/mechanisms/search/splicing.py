@@ -12,7 +12,7 @@ import numpy as np
 from pcm_core.mechanisms.payment import Search
 from pcm_core.mechanisms.search.annealing import Annealing
 from pcm_core.mechanisms.search.moves import Moves
-from pcm_core.mechanisms.search.screen import Trial
+from pcm_core.mechanisms.search.screen import Trial, status_of
 from pcm_core.mechanisms.search.screens import Screens
 from pcm_core.mechanisms.search.splice import splice
 
@@ -22,18 +22,20 @@ _STAGE = "splicing trial commitments"
 _WEIGHT_SHARES = (0, 0.7, 0.3)
 # The share of the time left that annealing or trials may take. They need the work that follows.
 _STEP_SHARE = 0.6
+# Each round that gains nothing adds this share to the moves that the next one draws.
+_MORE_AFTER_IDLE = 0.5
 
 
 def splice_trials(search: Search, most_idle: int) -> None:
-    """Until that many rounds in a row gain no more than the gap. Each of those draws more moves."""
+    """Until that many rounds in a row gain no more than the gap."""
     if search.done():
         return
     screens = Screens(search)
-    if not (first := screens.trials([search.best.schedule.on], search.budget)):
+    if not (first := screens.trials([status_of(search.best.schedule)], search.budget)):
         return
     splicing, idle = Splicing(search, screens, first[0]), 0
     while idle < most_idle and not search.done():
-        moves = search.effort.trials * (2 + idle) // 2
+        moves = int(search.effort.trials * (1 + _MORE_AFTER_IDLE * idle))
         idle = 0 if search.gains(partial(splicing.round, moves)) else idle + 1
 
 
@@ -44,7 +46,7 @@ class Splicing:
         self._search, self._screens = search, screens
         self._first = self._centre = first
         self._kept: list[Trial] = []  # annealed trials and old centres, whose hours may serve yet
-        self._priced = {first.on.tobytes()}
+        self._priced = {first.status.tobytes()}
         self._draw = np.random.default_rng(search.effort.trial_seed)
         self._annealing = Annealing(search.goal, self._draw)
         self._moves = Moves(search.day.units, self._draw)
@@ -55,8 +57,8 @@ class Splicing:
         search.report(_STAGE)
         annealed = self._annealing.commitments(self._start(), search.budget.share(_STEP_SHARE))
         self._keep(self._try(annealed))
-        moved = self._moves.commitments(centre.on, centre.lmp, moves)
-        saved_per_dollar = (goal.baseline.consumer_cost - search.cost) / goal.room
+        moved = self._moves.commitments(centre, moves)
+        saved_per_dollar = (goal.baseline.consumer_cost - search.cost) / goal.room_dollars
         weight = next(self._weight_shares) * saved_per_dollar
 
         best, cheapest = self._best_within_limits(moved, weight)
@@ -64,8 +66,8 @@ class Splicing:
             self._centre = best
             self._keep([centre])
         if cheapest:
-            self._priced.add(cheapest.on.tobytes())
-            search.offer(search.price(self._screens.schedule(cheapest.on)), _STAGE)
+            self._priced.add(cheapest.status.tobytes())
+            search.offer(search.price(self._screens.schedule(cheapest.status)), _STAGE)
 
     def _start(self) -> Trial:
         """Annealing starts from the centre half of the time. Other starts find other hours."""
@@ -83,19 +85,19 @@ class Splicing:
         search, centre = self._search, self._centre
         while True:
             trials = [centre, *self._kept, *self._try(moved)]
-            if (on := splice(search, centre, trials, weight)) is not None:
-                trials += self._screens.trials([on], search.budget.to_the_end())
+            if (spliced := splice(search, centre, trials, weight)) is not None:
+                trials += self._screens.trials([spliced], search.budget.to_the_end())
             best = min(trials, key=partial(self._score, weight=weight))
             cheapest = self._cheapest_unpriced(trials)
             if not self._screens.watch_limits_broken_by([best, cheapest or best]):
                 return best, cheapest
             if search.budget.spent():
                 return centre, None
-            self._kept = self._try([trial.on for trial in self._kept])
+            self._kept = self._try([trial.status for trial in self._kept])
 
     def _cheapest_unpriced(self, trials: list[Trial]) -> Trial | None:
         hopeful = [trial for trial in trials if self._score(trial, weight=0) < self._search.cost]
-        unpriced = [trial for trial in hopeful if trial.on.tobytes() not in self._priced]
+        unpriced = [trial for trial in hopeful if trial.status.tobytes() not in self._priced]
         return min(unpriced, key=lambda trial: trial.consumer_cost, default=None)
 
     def _try(self, commitments: list[np.ndarray]) -> list[Trial]:

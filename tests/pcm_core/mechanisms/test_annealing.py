@@ -21,8 +21,18 @@ from pcm_core.model.market import MarketModel
 from pcm_core.pricing.rules import RULES
 from pcm_core.solver.budget import Budget
 from schemas.settings import Options
-from tests.pcm_core.mechanisms.test_paths import MEDIUM
-from tests.support import bids, clear, csv, inputs_of, market, random_market, seeds, with_steam
+from tests.pcm_core.mechanisms.test_paths import ANNEALING_ALONE, MEDIUM, TRIALS_ALONE
+from tests.support import (
+    bids,
+    clear,
+    column,
+    csv,
+    inputs_of,
+    market,
+    random_market,
+    seeds,
+    with_steam,
+)
 
 
 def fleet(seed, hours=5, settings=""):
@@ -124,6 +134,34 @@ def test_the_merit_order_refuses_what_could_not_be_dispatched(hourly_mw, limit, 
     now = merit.estimate(search.best.schedule.on)
     assert merit.with_unit(now, 2, np.array([False, True]))
     assert merit.with_unit(now, 2, np.array(hours_on, bool)) is None
+
+
+def test_a_unit_stays_on_while_it_must_however_dear_that_is():
+    units = "unit,bus,p_max_mw,p_min_mw,min_up_h,initial_hours\nheld,1,60,10,3,1\n"
+    day = build_day(inputs_of(market([50] * 3, units=units, bids=bids("held,energy,,60,10"))))
+    least, on = Spells(day.units).cheapest(np.full((1, 3), 1e10), np.zeros((1, 3)))
+    assert (least.tolist(), on.tolist()) == ([2e10], [[True, True, False]])
+
+
+def test_floors_may_use_up_the_daily_energy_to_the_last_digit():
+    """Three times 1.1 is a little over 3.3 in binary."""
+    units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,1.1,1.1\n"
+    offers = "cheap,energy,,60,10", "dear,energy,,100,30", "steam,energy,,1.1,40"
+    files = market([61] * 3, units=units, bids=bids(*offers, "steam,daily_energy,,3.3"))
+    for effort in (TRIALS_ALONE, ANNEALING_ALONE):
+        run = clear(files, pricing="dual", effort=replace(effort, idle_rounds=1)).summary
+        assert run.payment == 3 * (61 * 10 + 33)
+
+
+def test_a_condenser_that_must_stay_on_generates_only_where_that_lowers_the_price():
+    """At least cost it idles in both hours."""
+    header = "unit,bus,p_max_mw,p_min_mw,min_up_h,initial_hours,condenser"
+    units = f"{header}\ncheap,1,60,,,,\ndear,1,100,,,,\nhydro,1,10,10,5,1,true\n"
+    offers = bids("cheap,energy,,60,10", "dear,energy,,100,30", "hydro,energy,,10,35")
+    files = market([80, 65], units=units, bids=offers)
+    result = clear(files, pricing="dual", effort=MEDIUM)
+    assert column(result.schedules, "energy_mw")["hydro"] == [0, 10]
+    assert result.summary.payment == 80 * 30 + 65 * 10 + 10 * (35 - 10)
 
 
 def test_a_trial_whose_floors_just_meet_the_load_has_the_lowest_offer_for_its_price():

@@ -38,6 +38,14 @@ def test_a_parametric_program_gives_what_a_fresh_solve_does(seed):
         assert (None if values is None else pytest.approx(program.cost @ values)) == due
 
 
+def test_a_given_value_must_be_within_its_limits():
+    lp = Extension()
+    lp.put(lp.rows(1, lower=1), lp.columns(3, cost=1, lower=[1, 0, 0], upper=2), 1)
+    parametric = Parametric(lp.program(), np.array([True, False, False]))
+    solved = [parametric.solve(np.array([given]), Budget()) is not None for given in range(4)]
+    assert solved == [False, True, True, False]
+
+
 def test_fixing_forced_columns_changes_no_optimum():
     draw, forced = np.random.default_rng(0), 0
     for program in (sparse_program(draw) for _ in range(60)):
