@@ -118,8 +118,11 @@ def test_what_an_hour_on_adds_is_what_switching_it_changes(seed):
         return estimate.consumer_cost + 3 * estimate.total_cost - 4 * estimate.start_cost.sum()
 
     for (n, unit), hour in product(enumerate(merit.movable), hours):
-        if now.uplift[unit] > 0 or not now.on[unit].any():  # else its own uplift is left out
-            change = score(merit.with_unit(now, unit, now.on[unit] ^ (hours == hour))) - score(now)
+        after = merit.with_unit(now, unit, now.on[unit] ^ (hours == hour))
+        # The uplift of a unit that runs, and is owed none now, is left out.
+        is_counted = (now.uplift > 0) | ~now.on.any(axis=1)
+        if is_counted[unit] and not after.uplift[~is_counted].any():
+            change = score(after) - score(now)
             assert on_cost[n, hour] == pytest.approx(-change if now.on[unit, hour] else change)
 
 
@@ -215,7 +218,9 @@ def test_a_price_that_only_many_units_together_can_move(cap):
 @pytest.mark.parametrize("pricing", RULES)
 @seeds(2, 30)
 def test_a_frontier_pays_no_more_than_a_run_at_each_of_its_caps(seed, pricing):
-    inputs, caps = inputs_of(random_market(seed, units=6, buses=1, hours=4)), [0.01, 0.05]
+    files = random_market(seed, units=6, buses=1, hours=4)
+    files["market.toml"] += "surplus_price = 500"  # for floors that the load cannot take
+    inputs, caps = inputs_of(files), [0.01, 0.05]
     effort = replace(MEDIUM, idle_rounds=1, trials=3, sweeps=3, idle_window_passes=0)
     together = solve_caps(inputs, Options(pricing=pricing), caps, effort=effort)
     for cap, shared in zip(caps, together):

@@ -268,11 +268,12 @@ def test_exact_says_when_it_had_to_search(pricing, effort, note):
 def test_a_large_markets_paths_with_every_feature(pricing, seed):
     """The audit judges these, and a small market's own path judges the bound."""
     files = real_market(seed, units=3, hours=2, ramps=True, meshed=seed % 3 > 0)
-    small, large = (
-        clear(files, pricing=pricing, gap=0, effort=e).summary for e in (Effort(), LARGE)
-    )
+    one, other = (clear(files, pricing=pricing, gap=0, effort=e) for e in (Effort(), LARGE))
+    small, large = one.summary, other.summary
     assert abs(large.baseline_total_cost - small.baseline_total_cost) < 0.011
-    assert large.bound is None or large.bound <= float(small.consumer_cost) + 0.1
+    # Under candidate a bound is for the baseline's buyers' MW, in which two baselines can tie.
+    if pricing == "dual" or one.demand_awards.equals(other.demand_awards):
+        assert large.bound is None or large.bound <= float(small.consumer_cost) + 0.1
 
 
 @pytest.mark.parametrize(
