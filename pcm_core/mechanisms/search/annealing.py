@@ -54,9 +54,7 @@ class Annealing:
             return []
         first = merit.estimate(start.on)
         most_cost = goal.most_cost - start.total_cost + first.total_cost
-        aims = (
-            most_cost + (_AIMS - 1) * goal.room_dollars if self._is_capped else np.array([np.inf])
-        )
+        aims = self._aims(most_cost)
         best: dict[int, np.ndarray] = {}
         least_paid = np.full(len(aims), np.inf)
         for passed in self._walk(merit, units, first, most_cost, budget):
@@ -65,6 +63,11 @@ class Annealing:
             best |= dict.fromkeys(np.flatnonzero(is_better).tolist(), passed.on)
         distinct = {on.tobytes(): on for _, on in sorted(best.items())}.values()
         return [np.where(start.status == IDLE, IDLE, on) for on in distinct]  # no walk moves those
+
+    def _aims(self, most_cost: float) -> np.ndarray:
+        if not self._is_capped:
+            return np.array([np.inf])
+        return np.asarray(most_cost + (_AIMS - 1) * self._goal.room_dollars)
 
     def _walk(
         self, merit: MeritOrder, units: np.ndarray, now: Estimate, most_cost: float, budget: Budget

@@ -73,10 +73,9 @@ class Moves:
         profit = (margin * units.block_width_mw).sum(axis=2) + at_floor - start[:, None]
         loss_per_mw = np.where(is_generating, profit, -profit) / np.maximum(supply_mw, 1e-3)
 
+        may_start = units.may_be_on & ~is_generating
         may_stop = (on & ~units.must_be_on) | (units.may_idle & (centre.status != IDLE))
-        movable = np.stack(
-            [units.may_be_on & ~is_generating, may_stop]
-        )  # by direction, unit and hour
+        movable = np.stack([may_start, may_stop])  # by direction, unit and hour
         rank = np.where(movable, loss_per_mw, np.inf).argsort(axis=1, kind="stable").argsort(axis=1)
         return np.asarray((movable / (rank + _RANK_OFFSET) ** 1.5).sum(axis=2).ravel())
 

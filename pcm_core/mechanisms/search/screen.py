@@ -1,6 +1,8 @@
 """A dispatch kept loaded, whose raw duals estimate a commitment's payment in milliseconds."""
 
+from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -27,7 +29,6 @@ def status_of(commitment: Schedule) -> np.ndarray:
 class Trial:
     """A commitment's estimated figures. Hourly ones leave out start-ups and daily make-whole."""
 
-    on: np.ndarray
     status: np.ndarray
     values: np.ndarray  # its dispatch, as a solution
     # By column: what it costs other hours, through ramps, stored energy and daily energy limits.
@@ -41,6 +42,10 @@ class Trial:
     start_cost: np.ndarray  # by unit
     consumer_cost: float
     total_cost: float
+
+    @property
+    def on(self) -> np.ndarray:
+        return np.asarray(self.status != OFF)
 
 
 class Screen:
@@ -66,7 +71,14 @@ class Screen:
         self._spans_hours = _spans_hours(model, program)
         self._rows_across_hours = program.matrix[self._spans_hours][:, : model.width]
         slacks = len(program.cost) - model.width
-        self._dispatch = Parametric(program, np.pad(self._is_commitment, (0, slacks)))
+        self._new_dispatch = partial(Parametric, program, np.pad(self._is_commitment, (0, slacks)))
+        self._dispatch = self._new_dispatch()
+
+    def another(self) -> "Screen":
+        """It shares all but the solver, so another thread may use it."""
+        other = copy(self)
+        other._dispatch = self._new_dispatch()
+        return other
 
     def _dispatch_program(self, balances: np.ndarray) -> Program:
         """A commitment with no lawful dispatch shows as dear slack in the market's rows."""
@@ -141,7 +153,6 @@ class Screen:
             paid, not_by_hour = paid + (loss + no_load).sum(axis=0), start_cost.sum()
         total_cost = cost.sum(axis=0) + unmet
         return Trial(
-            on=commitment.on,
             status=status_of(commitment),
             values=values[: model.width],
             cost_to_other_hours=-duals[self._spans_hours] @ self._rows_across_hours,

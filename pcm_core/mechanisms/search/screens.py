@@ -21,8 +21,8 @@ class Screens:
         self._screens = self._loaded()
 
     def _loaded(self) -> list[Screen]:
-        search = self._search
-        return [Screen(self._limits, search.goal) for _ in range(search.effort.side_by_side)]
+        first = Screen(self._limits, self._search.goal)
+        return [first, *(first.another() for _ in range(self._search.effort.side_by_side - 1))]
 
     def trials(self, commitments: Sequence[np.ndarray], budget: Budget) -> list[Trial]:
         """From statuses. Only of those that the units can follow, and that there is time for."""

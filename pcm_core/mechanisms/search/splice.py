@@ -64,13 +64,11 @@ class _Splice:
         self._make_whole(np.flatnonzero(is_near_even), profit)
         self._cap(added_cost)
 
-    def _program(self) -> Program:
-        return self._lp.program().with_forced_columns_fixed()
-
     def promising(self) -> np.ndarray:
         """Marks the swaps that the linear relaxation takes, and those that it comes nearest to."""
         is_promising = np.zeros((self.day.hours, len(self._trials)), bool)
-        if (reduced := self._program().relaxed().without_fixed_columns()) is None:
+        relaxed = self._lp.program().with_forced_columns_fixed().relaxed()
+        if (reduced := relaxed.without_fixed_columns()) is None:
             return is_promising
         smaller, is_free = reduced
         highs = Highs(smaller, _PLAIN)
@@ -83,7 +81,7 @@ class _Splice:
         return is_promising
 
     def solve(self) -> np.ndarray | None:
-        search, program = self.search, self._program()
+        search, program = self.search, self._lp.program()
         start = np.full(len(program.cost), np.nan)
         in_centre = self.model.warm_start(self._commitment, self.model.width)
         start[: len(self._columns)] = in_centre[self._columns]
