@@ -5,6 +5,7 @@ python -m benchmarks.savings months RTS-GMLC
 """
 
 import tempfile
+import warnings
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from dataclasses import replace
@@ -128,6 +129,7 @@ def main() -> None:
     parser.add_argument("--time-limit", type=float, default=180)
     parser.add_argument("--threads", type=int)
     args = parser.parse_args()
+    warnings.filterwarnings("ignore", "the time limit")  # the tables mark those runs
     studies[args.study](args)
 
 
