@@ -40,6 +40,10 @@ def _saving(result: Result) -> float:
     return float(1 - result.summary.consumer_cost / (result.summary.baseline_consumer_cost or 1))
 
 
+def _marked_saving(result: Result) -> str:
+    return f"{_saving(result):.1%}" + "*" * result.summary.hit_time_limit
+
+
 def _solve_s(result: Result) -> str:
     return f"{result.summary.solve_seconds:.0f}" + "*" * result.summary.hit_time_limit
 
@@ -66,7 +70,7 @@ def caps(args: Namespace) -> None:
         both.time_limit *= len(_TWO_CAPS)
         for cap, shared in zip(_TWO_CAPS, _frontier(market, _TWO_CAPS, both)):
             (own,) = _frontier(market, [cap], args)
-            run, savings = own.summary, [f"{_saving(result):.1%}" for result in (own, shared)]
+            run, savings = own.summary, [_marked_saving(result) for result in (own, shared)]
             costs = f"{run.baseline_consumer_cost:,.0f}", f"{run.consumer_cost:,.0f}"
             print_row(folder.name, f"{cap:.1%}", *costs, savings[0], _solve_s(own), savings[1])
 
@@ -79,7 +83,7 @@ def security(args: Namespace) -> None:
             (result,) = _frontier(_practice(folder, **changes), [0.01], args)
             run = result.summary
             costs = f"{run.baseline_total_cost:,.0f}", f"{run.baseline_consumer_cost:,.0f}"
-            print_row(folder.name, "yes" if secure else "no", *costs, f"{_saving(result):.1%}")
+            print_row(folder.name, "yes" if secure else "no", *costs, _marked_saving(result))
 
 
 def _as_cheap(market: Market, result: Result) -> Iterator[float]:
