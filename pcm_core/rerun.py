@@ -1,6 +1,6 @@
 """What a rerun takes from the day's current run: two starting points, and no claim."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -62,6 +62,8 @@ def _only_untaken_offers_rose(before: MarketDay, now: MarketDay, result: Result)
     if before.reserve.products != now.reserve.products:
         return False
     schedule = read_back(before, result).schedule
+    if result.pricing_dispatch.height:  # a pricing run may take any MW of a unit that is on
+        schedule = replace(schedule, energy_mw=before.units.capacity_mw * schedule.on)
     return (
         _is_offered_as_before(before, now, schedule)
         and _energy_is_no_cheaper(before.units, now.units)

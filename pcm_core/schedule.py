@@ -1,6 +1,6 @@
 """A schedule, its prices, and what they cost before rounding to cents."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,11 +42,12 @@ class Prices:
     requirement_price: np.ndarray  # requirement, hour
     limits: np.ndarray  # those that bind
     shadow_price: np.ndarray  # of each, never negative
+    pricing_run: Schedule | None = None  # the dispatch that they are duals of, if not the real one
 
     def rounded(self) -> "Prices":
         """Money is worked out from prices as published, so that anyone can redo it."""
-        lmp, requirement_price = rounded(self.lmp), rounded(self.requirement_price)
-        return Prices(lmp, requirement_price, self.limits, rounded(self.shadow_price))
+        names = "lmp", "requirement_price", "shadow_price"
+        return replace(self, **{name: rounded(getattr(self, name)) for name in names})
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ import polars as pl
 from pcm_core.day import MarketDay, build_day
 from pcm_core.day.network import LimitParts, Network
 from pcm_core.mechanisms.incumbent import Start
+from pcm_core.quantities import holders, quantities_mw, with_quantities
 from pcm_core.schedule import Prices, Schedule
 from schemas.inputs import DayInputs
 from schemas.limits import TOLERANCE_MW
@@ -29,6 +30,15 @@ def _grid(
 
 def read_back(day: MarketDay, result: Result) -> Start:
     return Start(_schedule(day, result), _prices(day, result))
+
+
+def pricing_run_of(day: MarketDay, result: Result, commitment: Schedule) -> Schedule:
+    """The MW of a `fast_start` result's pricing run. `commitment` has the real ones."""
+    mw = {kind: own.copy() for kind, own in quantities_mw(day, commitment).items()}
+    number = {kind: {who: n for n, who in enumerate(holders(day, kind))} for kind in mw}
+    for row in result.pricing_dispatch.iter_rows(named=True):
+        mw[row["kind"]][number[row["kind"]][row["name"], row["bus"]], row["hour"] - 1] = row["mw"]
+    return with_quantities(day, commitment, mw)
 
 
 def as_cleared(inputs: DayInputs, result: Result) -> MarketDay:
@@ -53,7 +63,7 @@ def _schedule(day: MarketDay, result: Result) -> Schedule:
     on = (grid(result.schedules, "is_on", units.ids, "unit") > 0) & may_be_on | must_be_on
     energy_mw = grid(result.schedules, "energy_mw", units.ids, "unit") * on
     awards = [result.reserve_awards.filter(product=product) for product in day.reserve.products]
-    buyers = [(who, network.buses[bus]) for who, bus in zip(day.buyers.ids, day.buyers.bus)]
+    buyers = holders(day, "served")
     return Schedule(
         on=on,
         generating=on & ~(units.may_idle & (energy_mw <= TOLERANCE_MW)),

@@ -8,6 +8,7 @@ import polars as pl
 from pcm_core.day import MarketDay
 from pcm_core.mechanisms.surrogate import Trace
 from pcm_core.pricing.candidate import is_candidate
+from pcm_core.quantities import holders, quantities_mw
 from pcm_core.schedule import (
     Outcome,
     Schedule,
@@ -21,6 +22,9 @@ from schemas.inputs import DayInputs
 
 _SKIPPED = pl.Schema(
     {"hour": pl.Int64(), "contingency": pl.String(), "cut_off_buses": pl.List(pl.String)}
+)
+_PRICING_DISPATCH = pl.Schema(
+    {"hour": pl.Int64(), **dict.fromkeys(("kind", "name", "bus"), pl.String()), "mw": pl.Float64()}
 )
 
 
@@ -102,6 +106,7 @@ def hourly_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict[s
         **_reserve_tables(inputs, day, outcome),
         **_network_tables(day, outcome),
         "shortages": _shortages(day, schedule),
+        "pricing_dispatch": _pricing_dispatch(day, schedule, prices.pricing_run or schedule),
     }
 
 
@@ -198,6 +203,16 @@ def _shortages(day: MarketDay, schedule: Schedule) -> pl.DataFrame:
         for ids, (kind, mw) in zip(names, shortages_mw(day, schedule).items())
     )
     return pl.concat(kinds).filter(pl.col("mw") > 0).sort("hour", "kind", "name")
+
+
+def _pricing_dispatch(day: MarketDay, real: Schedule, pricing_run: Schedule) -> pl.DataFrame:
+    """Only the MW that differ."""
+    rows, real_mw = [], quantities_mw(day, real)
+    for kind, mw in quantities_mw(day, pricing_run).items():
+        who = holders(day, kind)
+        differing = np.argwhere(mw != real_mw[kind]).tolist()
+        rows += [(t + 1, kind, *who[n], mw[n, t]) for n, t in differing]
+    return pl.DataFrame(rows, _PRICING_DISPATCH, orient="row").sort("hour", "kind", "name", "bus")
 
 
 def surrogate_tables(

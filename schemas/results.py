@@ -93,6 +93,7 @@ class Result:
     shortages: pl.DataFrame = field(default_factory=pl.DataFrame)
     skipped_contingencies: pl.DataFrame = field(default_factory=pl.DataFrame)
     baseline: "Result | None" = None  # for pcm: what bcm gives under the same rules
+    pricing_dispatch: pl.DataFrame = field(default_factory=pl.DataFrame)
 
 
 RESULT_TABLES = tuple(f.name for f in fields(Result) if f.type is pl.DataFrame)

@@ -136,6 +136,7 @@ class Interface(Row):
 class Unit(Row):
     key = ("unit",)
     refers: ClassVar = {"bus": "buses"}
+    added = ("fast_start",)
 
     unit: Id
     bus: Id
@@ -153,6 +154,7 @@ class Unit(Row):
     initial_mw: Mw | None = None
     must_run: bool = False
     condenser: bool = False
+    fast_start: bool = False
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

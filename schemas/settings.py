@@ -13,7 +13,7 @@ from schemas.rows import ROW_MODELS
 from schemas.shares import LARGEST_CAP, from_percent
 
 Mechanism = Literal["pcm", "bcm"]
-Pricing = Literal["candidate", "dual"]
+Pricing = Literal["candidate", "dual", "fast_start"]
 Method = Literal["search", "exact", "surrogate"]
 Uplift = Literal["hourly", "daily"]
 ShortagePrice = Annotated[float, Field(gt=0, le=limits.PRICE, strict=True)]

@@ -9,6 +9,7 @@ from schemas.shares import from_percent
 
 Group = Callable[[ArgumentParser], object]
 _AS_SET = "default: as in market.toml"
+_RULES = "candidate", "dual", "fast_start"
 
 
 class _Version(Action):
@@ -64,7 +65,7 @@ def _mechanism(parser: ArgumentParser) -> None:
 
 
 def _pricing(parser: ArgumentParser) -> None:
-    parser.add_argument("--pricing", choices=("candidate", "dual"), help=_AS_SET)
+    parser.add_argument("--pricing", choices=_RULES, help=_AS_SET)
 
 
 def _cap(parser: ArgumentParser) -> None:

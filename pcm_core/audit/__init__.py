@@ -10,6 +10,7 @@ from pcm_core.audit.money import check_money
 from pcm_core.audit.network import Grid
 from pcm_core.audit.physics import check_schedule
 from pcm_core.audit.prices import check_candidate_prices, check_price_structure
+from pcm_core.audit.pricing_run import check_fast_start_prices
 from pcm_core.audit.reserve import Requirements
 from pcm_core.audit.response import Response, check_lost_opportunity
 from schemas.inputs import DayInputs
@@ -32,20 +33,24 @@ def audit(inputs: DayInputs, result: Result, baseline_too: bool = True) -> list[
 def _findings(inputs: DayInputs, result: Result) -> Findings:
     case = Case(inputs, result)
     grid, needs = Grid(case), Requirements(case)
-    basic = chain(
-        check_schedule(case), needs.check(), grid.check(), check_price_structure(case, grid)
-    )
+    basic = chain(check_schedule(case), needs.check(), grid.check())
+    if not case.has_pricing_run:
+        basic = chain(basic, check_price_structure(case, grid))
+        if result.pricing_dispatch.height:
+            yield "pricing_dispatch has rows, but this rule has no pricing run"
     if found := list(islice(basic, _MOST_FINDINGS)):  # the rest take a lawful schedule for granted
         yield from found
         return
     response = Response(case, needs)
-    if result.summary.pricing == "dual":
+    if case.has_pricing_run:
+        yield from check_fast_start_prices(case, grid)
+    elif result.summary.pricing == "dual":
         yield from check_dual_prices(case, grid, needs, response)
     else:
         yield from check_candidate_prices(case, grid, needs)
     if result.summary.rules_version >= 3:  # no run is held to a check that came after it
         yield from check_ties(case, response)
-        if result.summary.pricing == "candidate":  # dual prices have proven it already
+        if result.summary.pricing != "dual":  # dual prices have proven it already
             yield from check_least_cost(case, grid, needs, response)
     if result.summary.rules_version >= 4:
         yield from check_dc_lines(case, grid)

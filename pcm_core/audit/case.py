@@ -1,7 +1,8 @@
 """The audit's own reading of a day's inputs and of the result under audit."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Any
 
@@ -90,6 +91,7 @@ class Case:
         self.bus = self.at(self._resources["bus"])
         self.reference = self.bus_number[self.settings.reference_bus or self.buses[0]]
         self.penalty = {kind: getattr(self.settings, name) for kind, name in SHORTAGES.items()}
+        self.has_pricing_run = result.summary.pricing == "fast_start"
         self._read_demand()
         self._read_offers()
         self._read_result()
@@ -133,6 +135,7 @@ class Case:
         def curves(product: str) -> Curves:
             return Curves(self.units, self.hours, offers[product])
 
+        self.energy_rows = offers["energy"]
         self.offer, self.starts = curves("energy"), curves("startup")
         self.capacity, self.no_load = self.offer.top, curves("no_load").price[:, :, 0]
         self.self_schedule, self.minimum = curves("self_schedule").top, curves("minimum").top
@@ -145,10 +148,14 @@ class Case:
             np.maximum(self.unit("p_min_mw", 0), self.minimum), self.self_schedule
         )
         self.price_taker = (self.unit("must_run", 0) > 0) | (self.self_schedule > 0)
-        first = np.where(
-            (self.capacity > 0) & ~self.is_store, self.offer.price[:, :, 0], np.inf
-        ).min(axis=0)
-        self.lowest_offer = np.where(np.isinf(first), 0, first)
+        # Where a pricing run lifts a unit's floor, and its ramp, start-up and shut-down limits.
+        self.is_freed = np.zeros(self.floor.shape, bool)
+
+    @property
+    def lowest_offer(self) -> np.ndarray:
+        is_offered = (self.capacity > 0) & ~self.is_store
+        first = np.where(is_offered, self.offer.price[:, :, 0], np.inf).min(axis=0)
+        return np.where(np.isinf(first), 0, first)
 
     def _read_result(self) -> None:
         count = self.inputs.tables["units"].height
@@ -167,8 +174,6 @@ class Case:
             awards[n].reshape(4, -1, self.hours) for n in ("mw", "price")
         )
         self.shed, self.surplus = (self.shortage(kind, self.buses) for kind in ("shed", "surplus"))
-        self.taken = self.load - self.shed + self.by_bus(self.served, self.buyer_bus)
-        self.sold = self.by_bus(self.energy - self.charge)
 
         self.was_on = np.hstack([self.unit("initial_hours", -1) > 0, self.on[:, :-1]])
         self.released = np.isin(self.units, self.inputs.released)[:, None]
@@ -176,6 +181,24 @@ class Case:
         self.unbound = self.released & (np.arange(self.hours) == 0)
         self.idle = self.on & (self.unit("condenser", 0) > 0) & (self.energy <= NEAR_MW)
         self.idle &= (self.floor > NEAR_MW) & (self.self_schedule == 0)
+        self._add_up()
+
+    def redispatched(self, offer: Curves, is_freed: np.ndarray, **mw: np.ndarray) -> "Case":
+        """A pricing run: the same commitment and prices, with other offers and MW."""
+        other = copy(self)
+        other.offer, other.is_freed = offer, is_freed
+        other.floor, other.idle = self.floor * ~is_freed, self.idle & ~is_freed
+        vars(other).update(mw)
+        other._add_up()
+        return other
+
+    def _add_up(self) -> None:
+        self.taken = self.load - self.shed + self.by_bus(self.served, self.buyer_bus)
+        self.sold = self.by_bus(self.energy - self.charge)
+        self.energy_cost = self.offer.value(self.energy)
+        # Under hourly uplift.
+        self.made_whole = ~self.price_taker & ~self.is_store & (self.energy > 0)
+        self.made_whole &= self.settings.make_whole
         # What the limits of a unit that is on count as its reserve.
         regulation_up, spinning, non_spinning, self.downward = self.awards
         self.upward = regulation_up + spinning + non_spinning * self.on
@@ -220,6 +243,10 @@ class Case:
                     raise Incomplete(f"{table}.{name} has a missing or infinite value")
         return grids
 
+    def refuse_other_kinds(self, table: str, kinds: Collection[str]) -> None:
+        if others := sorted(set(getattr(self.result, table)["kind"]) - set(kinds)):
+            raise Incomplete(f"{table} has a row of the unknown kind {others[0]}")
+
     def check_times(self, table: str) -> None:
         times = getattr(self.result, table)["trade_date", "hour", "interval_start"].unique()
         starts = enumerate(self.inputs.interval_starts, 1)
@@ -235,15 +262,6 @@ class Case:
         # It gave way only to what charging all day would reach.
         charged = offered_hours * self.unit("charge_mw", 0) * self.unit("charge_efficiency", 1)
         return np.minimum(own_mwh, self.unit("initial_mwh", 0) + charged)
-
-    @cached_property
-    def energy_cost(self) -> np.ndarray:
-        return self.offer.value(self.energy)
-
-    @cached_property
-    def made_whole(self) -> np.ndarray:
-        """Under hourly uplift."""
-        return ~self.price_taker & ~self.is_store & (self.energy > 0) & self.settings.make_whole
 
     @cached_property
     def candidate(self) -> np.ndarray:

@@ -20,6 +20,11 @@ _UNSHARED_MW = 10 * NEAR_MW
 _STEP_MW = 10 * NEAR_MW
 
 
+def _keeps_prices(case: Case) -> bool:
+    """Whether the dispatch was chosen to suit the prices, and not for least cost alone."""
+    return (case.result.summary.mechanism, case.result.summary.pricing) == ("pcm", "candidate")
+
+
 def check_ties(case: Case, response: Response) -> Findings:
     """No unit could hand MW to one with a smaller share of its tied block, all else unchanged."""
     offer, generating = case.offer, case.on & ~case.idle & ~case.is_store
@@ -56,14 +61,13 @@ def check_least_cost(case: Case, grid: Grid, needs: Requirements, response: Resp
     if gain is None:
         yield "the least-cost dispatch could not be worked out"
     elif gain > response.allowance + 1e-7 * abs(float(case.result.summary.total_cost)):
-        kept = " and these prices" if case.result.summary.mechanism == "pcm" else ""
+        kept = " and these prices" if _keeps_prices(case) else ""
         yield f"another dispatch with this commitment{kept} costs up to {gain:,.2f} less"
 
 
 def check_dc_lines(case: Case, grid: Grid) -> Findings:
     """They could not carry less with all other MW unchanged. For pcm, at the same prices too."""
-    run = case.result.summary
-    keeps_prices = (run.mechanism, run.pricing) == ("pcm", "candidate")
+    keeps_prices = _keeps_prices(case)
     priced = shadow_prices(grid)[0] if keeps_prices else {}
     (start, end), buses = grid.dc_ends, np.arange(len(case.buses))[:, None]
     injects = 1.0 * (buses == end) - (buses == start)
@@ -112,7 +116,7 @@ class _Changes:
 
     def __init__(self, case: Case, grid: Grid, needs: Requirements, response: Response) -> None:
         self.case, self.grid, self.lp = case, grid, Lp()
-        self.keeps_prices = case.result.summary.mechanism == "pcm"
+        self.keeps_prices = _keeps_prices(case)
         self.cost: list[tuple[np.ndarray, np.ndarray | float]] = []
         self.injects: list[tuple[np.ndarray, np.ndarray, float]] = []  # variables, their bus, sign
         awards = self._resources(response, needs)

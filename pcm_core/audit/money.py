@@ -7,7 +7,7 @@ import polars as pl
 
 from pcm_core.audit.case import NEAR_MW, Case, Findings, where
 from pcm_core.audit.network import Grid
-from pcm_core.audit.physics import hours_in_state
+from pcm_core.audit.physics import startup_costs
 from pcm_core.audit.reserve import Requirements
 from schemas.results import UNIT_CHARGES
 
@@ -20,13 +20,6 @@ _POOLS = {
     "load_uplift": ("startup", "no_load", "make_whole", "bid_make_whole"),
     "congestion_rent": ("energy", "load_energy"),
 }
-
-
-def _startup_costs(case: Case) -> np.ndarray:
-    tiers = case.starts
-    reached = tiers.real & (tiers.to <= hours_in_state(case)[:, :, None])
-    cost = np.maximum((tiers.price * reached).max(axis=2), tiers.price[:, :, 0])
-    return cost * (case.on & ~case.was_on)
 
 
 def _due(
@@ -84,7 +77,7 @@ class _Earnings:
     def __init__(self, case: Case, needs: Requirements) -> None:
         self.energy = case.lmp[case.bus] * (case.energy - case.charge)
         self.reserve = (case.awards * needs.award_price).sum(axis=0)
-        self.startup, self.no_load = _startup_costs(case), case.no_load * case.on
+        self.startup, self.no_load = startup_costs(case), case.no_load * case.on
         awards_cost = (case.awards * case.reserve_offer).sum(axis=0)
         self.cost = case.energy_cost + awards_cost + self.startup + self.no_load
 

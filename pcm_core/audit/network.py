@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -120,6 +121,27 @@ class Grid:
         self.circuit = [circuits[live.tobytes()] for live in self.limit.T > 0]
         self.skipped: dict[tuple[int, str], np.ndarray] = {}  # the pieces that each would leave
         self._unsound: list[str] = []
+        self._real: Grid | None = None
+
+    @property
+    def real(self) -> "Grid":
+        """The real dispatch's, if this is a pricing run's."""
+        return self._real or self
+
+    def redispatched(self, case: Case, dc_mw: np.ndarray) -> "Grid":
+        """A pricing run's. Its flows are the real ones, and those that its changes cause."""
+        other = copy(self)
+        for worked_out in ("reached", "overload", "binding", "surely_binding"):
+            vars(other).pop(worked_out, None)
+        other.case, other.dc, other.flow, other._real = case, dc_mw, self.flow.copy(), self
+        change = other._injection() - self._injection()
+        for hours in self._hours.values():
+            circuit = self.circuit[hours[0]]
+            other.flow[:, hours] += circuit.branches @ circuit.angles(change[:, hours])
+        return other
+
+    def flow_of(self, limit: Limit) -> float:
+        return float(sum(weight * self.flow[line, limit.hour] for line, weight in limit.weights))
 
     @cached_property
     def reached(self) -> list[Limit]:
@@ -251,19 +273,33 @@ class Grid:
         circuit = self.circuit[limits[0].hour if limits else 0]
         return circuit.angles(circuit.branches.T @ weights)
 
-    def check(self) -> Findings:
+    def _injection(self) -> np.ndarray:
         case = self.case
         linked = case.by_bus(self.dc, self.dc_ends[1]) - case.by_bus(self.dc, self.dc_ends[0])
-        injection = case.sold - case.taken - case.surplus + linked
+        return np.asarray(case.sold - case.taken - case.surplus + linked)
+
+    def check_balance_and_limits(self) -> Findings:
+        injection = self._injection()
+        for t, circuit in enumerate(self.circuit):
+            if (np.abs(np.bincount(circuit.island, injection[:, t])) > NEAR_MW).any():
+                yield f"hour {t + 1}: energy does not equal load"
+        is_over = np.abs(self.dc) > self.dc_limit + NEAR_MW
+        yield from where(is_over, "DC line", self.links, "the flow exceeds its limit")
+        for passed in self.reached:
+            if passed.excess_mw > NEAR_MW and not self.case.penalty["overload"]:
+                kind, name, lost = passed.key
+                after = f" if {lost} is lost" if kind == "contingency" else ""
+                yield f"{name}, hour {passed.hour + 1}: the flow exceeds its limit{after}"
+
+    def check(self) -> Findings:
+        yield from self.check_balance_and_limits()
+        case, injection = self.case, self._injection()
         error = np.abs(self.flow)  # which stands for a line that is out of service
         shift = np.radians(case.inputs.tables["lines"]["phase_shift_deg"].to_numpy())
         for hours in self._hours.values():
             circuit = self.circuit[hours[0]]
             drop = self.flow[:, hours] * self.reactance[:, None] + 100 * shift[:, None]
             error[np.ix_(circuit.live, np.array(hours))] = circuit.loop_error_mw(drop)[circuit.live]
-            for t in hours:
-                if (np.abs(np.bincount(circuit.island, injection[:, t])) > NEAR_MW).any():
-                    yield f"hour {t + 1}: energy does not equal load"
         unbalanced = np.abs(self.incidence.T @ self.flow - injection) > NEAR_MW
         yield from where(
             unbalanced, "bus", case.buses, "its flows do not add up to what it injects"
@@ -271,23 +307,12 @@ class Grid:
         yield from where(
             error > NEAR_MW, "line", self.lines, "the published flow is not the DC flow"
         )
-        yield from where(
-            np.abs(self.dc) > self.dc_limit + NEAR_MW,
-            "DC line",
-            self.links,
-            "the flow exceeds its limit",
-        )
         for names, table, limit in (
             (self.lines, self.line_flows, self.limit),
             (self.links, self.dc_flows, self.dc_limit),
         ):
             wrong = np.where(np.isnan(table["limit_mw"]), np.inf, table["limit_mw"]) != limit
             yield from where(wrong, "line", names, "the published limit is not the line's")
-        for passed in self.reached:
-            if passed.excess_mw > NEAR_MW and not case.penalty["overload"]:
-                kind, name, lost = passed.key
-                after = f" if {lost} is lost" if kind == "contingency" else ""
-                yield f"{name}, hour {passed.hour + 1}: the flow exceeds its limit{after}"
         names = sorted({*self.lines, *case.inputs.tables["interfaces"]["interface"]})
         published = case.shortage("overload", names)
         for (hour, _, name), mw in self.overload.items():

@@ -15,6 +15,13 @@ def hours_in_state(case: Case) -> np.ndarray:
     return held
 
 
+def startup_costs(case: Case) -> np.ndarray:
+    tiers = case.starts
+    reached = tiers.real & (tiers.to <= hours_in_state(case)[:, :, None])
+    cost = np.maximum((tiers.price * reached).max(axis=2), tiers.price[:, :, 0])
+    return cost * (case.on & ~case.was_on)
+
+
 def initial_above_minimum(case: Case) -> np.ndarray:
     """Output above p_min before hour 1: 0 if off, NaN if on at an unknown output."""
     above = np.maximum(case.unit("initial_mw", np.nan) - case.unit("p_min_mw", 0), 0)
@@ -38,6 +45,10 @@ def check_schedule(case: Case) -> Findings:
     yield from _check_storage(case)
     yield from _check_lowered_final(case)
     yield from _check_both_ways(case)
+    yield from check_buyers_and_shortages(case)
+
+
+def check_buyers_and_shortages(case: Case) -> Findings:
     outside = (case.served < 0) | (case.served > case.bids.top + NEAR_MW)
     yield from where(outside, "buyer", [who for who, _ in case.buyers], "is served outside its bid")
     for kind, mw, most in (

@@ -11,21 +11,25 @@ from pcm_core.audit.reserve import Requirements
 
 
 def shadow_prices(grid: Grid) -> tuple[dict[Limit, float], list[str]]:
-    """The size of each published shadow price, and what is wrong with binding_limits."""
-    binding, findings = {(x.hour, x.key, x.sign): x for x in grid.binding}, []
+    """The size of each published shadow price, and what is wrong with binding_limits.
+
+    A limit with a price binds in the dispatch that is priced. All else is of the real dispatch.
+    """
+    real, findings = grid.real, []
+    priced, unpriced = ({(x.hour, x.key, x.sign): x for x in own.binding} for own in (grid, real))
     sizes: dict[Limit, float] = {}
     of_lines = np.zeros(grid.flow.shape)
     columns = "hour", "kind", "name", "contingency", "flow_mw", "limit_mw", "shadow_price"
     for hour, kind, name, lost, flow, most, price in grid.case.result.binding_limits[
         columns
     ].rows():
-        sides = [int(np.sign(price))] if price else [1, -1]
+        binding, sides = (priced, [int(np.sign(price))]) if price else (unpriced, [1, -1])
         found = [
             binding[key]
             for side in sides
             if (key := (hour - 1, (kind, name, lost), side)) in binding
         ]
-        if not any(abs(x.flow_mw - flow) <= NEAR_MW and x.limit_mw == most for x in found):
+        if not any(abs(real.flow_of(x) - flow) <= NEAR_MW and x.limit_mw == most for x in found):
             findings.append(f"{name}, hour {hour}: has a shadow price but is not at that limit")
         elif price:
             sizes[found[0]] = sizes.get(found[0], 0) + abs(price)
@@ -35,7 +39,7 @@ def shadow_prices(grid: Grid) -> tuple[dict[Limit, float], list[str]]:
         (hour - 1, kind == "interface", name)
         for hour, kind, name in grid.case.result.binding_limits[columns[:3]].rows()
     }
-    for hour, _, name in sorted({x.element for x in grid.binding if x.excess_mw > -1e-4} - listed):
+    for hour, _, name in sorted({x.element for x in real.binding if x.excess_mw > -1e-4} - listed):
         findings.append(f"{name}, hour {hour + 1}: is at a limit, but not in binding_limits")
     differs = of_lines != grid.line_flows["shadow_price"]
     return sizes, [

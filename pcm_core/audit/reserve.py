@@ -48,13 +48,22 @@ class Requirements:
         """For each award, the sum over the requirements that it counts toward."""
         return np.einsum("npr,nt->prt", self.counts, values)
 
+    def check_met_and_priced(self) -> Findings:
+        """Of the dispatch that the prices belong to."""
+        yield from self._check_met()
+        is_unearned = (self.price < 0) | ((self.price > 0) & ~self.tight)
+        yield from where(is_unearned, "requirement", self.names, "has a price, and MW to spare")
+
+    def _check_met(self) -> Findings:
+        is_unmet = (self.short > 0) & (self.case.penalty["reserve"] is None)
+        yield from where(
+            is_unmet, "requirement", self.names, "reserve does not meet the requirement"
+        )
+
     def check(self) -> Findings:
         case, published = self.case, self.published
+        yield from self._check_met() if case.has_pricing_run else self.check_met_and_priced()
         for broken, rule in (
-            (
-                (self.short > 0) & (case.penalty["reserve"] is None),
-                "reserve does not meet the requirement",
-            ),
             (
                 np.abs(case.shortage("reserve", self.names) - self.short) > NEAR_MW,
                 "the published shortage is not its shortfall",
@@ -64,7 +73,6 @@ class Requirements:
                 | (np.abs(published["requirement_mw"] - self.mw) > NEAR_MW),
                 "the published requirement is not the market's",
             ),
-            ((self.price < 0) | ((self.price > 0) & ~self.tight), "has a price, and MW to spare"),
         ):
             yield from where(broken, "requirement", self.names, rule)
         for broken, rule in (

@@ -53,6 +53,7 @@ class Response:
         edge = np.minimum(
             _only(is_first, case.unit("startup_mw")), _only(is_last, case.unit("shutdown_mw"))
         )
+        edge = _only(~case.is_freed, edge)
         can_bind = on & (self._most_awards[:_DOWN].any(axis=0) | (edge < case.capacity))
         lp.at_most(
             [(self.blocks, 1.0), (self._up, 1.0), (self.charge, -1.0)],
@@ -71,6 +72,7 @@ class Response:
         step = minimum - np.hstack([-initial_above_minimum(case), minimum[:, :-1]])
         in_service = (case.capacity > 0).any(axis=1, keepdims=True)
         applies = (on | case.was_on) & ~np.isnan(step) & in_service
+        applies &= ~case.is_freed & ~np.hstack([case.is_freed[:, :1], case.is_freed[:, :-1]])
         before, counts = np.roll(self.blocks, 1, axis=1), self._has_hour_before[:, :, None]
         rise: list[Term] = [(self.blocks, 1.0), (self._up, 1.0 * on[:, :, None]), (before, -counts)]
         self.lp.at_most(rise, _only(applies, case.unit("ramp_up_mw") + step))

@@ -40,6 +40,8 @@ class Units(Blocks):
     price_taker: np.ndarray
     always_on: np.ndarray
     may_idle: np.ndarray  # may be on at 0 MW although it has a floor
+    is_fast: np.ndarray  # a fast-start unit that has an offer and is not a price taker
+    moves_freely: np.ndarray  # with no ramp, start-up or shut-down limit: only in a pricing run
 
     @cached_property
     def lowest_offer(self) -> np.ndarray:
@@ -100,6 +102,8 @@ class Units(Blocks):
             price_taker=self.price_taker[:, one],
             always_on=self.must_be_on[:, one],
             may_idle=self.may_idle[:, one],
+            is_fast=self.is_fast[:, one],
+            moves_freely=self.moves_freely[:, one],
             block_top_mw=self.block_top_mw[:, one],
             block_price=self.block_price[:, one],
         )
@@ -224,6 +228,8 @@ def build_units(inputs: DayInputs, network: Network) -> Units:
         price_taker=price_taker,
         always_on=always_on,
         may_idle=condenser[:, None] & (floor > 0) & (self_schedule == 0),
+        is_fast=units["fast_start"].to_numpy()[:, None] & offered & ~price_taker,
+        moves_freely=np.zeros(offered.shape, bool),
         daily_mwh=bids.daily_mwh(),
         **blocks,
     )

@@ -13,6 +13,8 @@ def bound_from_cost(
     """consumer cost >= a bound on total cost - the most that could be lost and not made whole"""
     if least_cost is None:
         return None
+    if rule.has_pricing_run and _may_lose_to_a_pricing_run(day):
+        return None
     lost = _lost_at_any_price(day) if rule.fixes_dispatch else _lost_at_floors(day, baseline)
     return least_cost - lost
 
@@ -41,3 +43,9 @@ def _lost_at_any_price(day: MarketDay) -> float:
     """Storage can stay idle, and so loses nothing, unless it has to end the day fuller."""
     must_fill = day.storage.final_mwh > day.storage.initial_mwh
     return np.inf if _may_lose(day).any() or must_fill.any() else 0.0
+
+
+def _may_lose_to_a_pricing_run(day: MarketDay) -> bool:
+    """Its prices need not cover what a store really does, nor the offer of a real award."""
+    has_reserve_cost = day.reserve.offer_price[day.reserve.wanted].any()
+    return bool(day.storage.capacity_mw.any() or (has_reserve_cost and not day.daily_uplift))

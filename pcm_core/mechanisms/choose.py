@@ -15,7 +15,7 @@ from pcm_core.mechanisms.payment import Search
 from pcm_core.mechanisms.search import one_step_gains
 from pcm_core.mechanisms.surrogate import Trace, refuse_beyond_the_paper
 from pcm_core.model.market import MarketModel
-from pcm_core.pricing.rules import RULES
+from pcm_core.pricing.rules import rule_for
 from pcm_core.schedule import Outcome
 from pcm_core.solver.budget import Budget
 from schemas.settings import Options
@@ -65,7 +65,7 @@ def choose(
     """The model with the `final_mwh` that stands, and a choice for each cap, in rising order."""
     if options.method == "surrogate":
         refuse_beyond_the_paper(model.day)
-    rule, starts = RULES[options.pricing], [earlier.baseline] if earlier else []
+    rule, starts = rule_for(model.day, options.pricing), [earlier.baseline] if earlier else []
     if options.mechanism == "bcm":
         least = least_cost(model, rule, budget, starts)
         return least.model, [_choice(least)]

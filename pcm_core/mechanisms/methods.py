@@ -13,7 +13,7 @@ def run_exact(search: Search) -> None:
     if search.rule.fixes_dispatch:
         if not exact.try_every_commitment(search, search.effort.exact_binaries):
             search.notes.append(
-                "Too many commitments to try them all under dual pricing, "
+                "Too many commitments to try them all under this price rule, "
                 "so the search ran instead."
             )
             run_search(search)

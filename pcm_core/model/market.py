@@ -1,5 +1,7 @@
 """The whole market's lawful schedules as one program, with limits added when needed."""
 
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -8,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pcm_core.day import MarketDay
+from pcm_core.day.fast_start import pricing_day
 from pcm_core.model.reserve import reserve_requirements
 from pcm_core.model.storage import StorageModel
 from pcm_core.model.unit import UnitModel
@@ -26,7 +29,7 @@ class MarketModel:
 
     @uncollected()
     def __init__(self, day: MarketDay, many_buses: int = Effort.many_buses) -> None:
-        self.day, model = day, Model()
+        self.day, self._many_buses, model = day, many_buses, Model()
         self._add_resources(model)
         self._add_slack(model)
         self.width = len(model.variables)
@@ -141,6 +144,19 @@ class MarketModel:
         )
         for terms, mw in zip(_terms(member @ self.injection), member @ self.day.demand_mw.ravel()):
             model.equal(terms, mw)
+
+    @cached_property
+    def _pricing_model(self) -> "MarketModel":
+        return MarketModel(pricing_day(self.day, np.zeros(self.on.shape, bool)), self._many_buses)
+
+    def for_pricing(self, on: np.ndarray) -> "MarketModel":
+        """The model of a commitment's pricing run. It is built once, and then given other costs."""
+        model = copy(self._pricing_model)
+        model.day, cost = pricing_day(self.day, on), model.program.cost.copy()
+        is_block = model.blocks != NO_COLUMN
+        cost[model.blocks[is_block]] = model.day.units.block_price[is_block]
+        model.program = replace(model.program, cost=cost)
+        return model
 
     @cached_property
     def resources_alone(self) -> Program:

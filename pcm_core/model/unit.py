@@ -24,6 +24,7 @@ class UnitModel:
         in_service = any(self.capacity)
         self.was_on = in_service and bool(units.initial_hours[unit] > 0)
         self.released = bool(units.released[unit])
+        self.moves_freely: list[bool] = units.moves_freely[unit].tolist()
         # Ramps count from p_min, so they also limit the first and last hour on.
         self.first_hour_mw = min(float(units.startup_mw[unit]), self.p_min + self.ramp_up)
         self.last_hour_mw = float(units.shutdown_mw[unit])
@@ -154,7 +155,7 @@ class UnitModel:
         for block, top, width in zip(self.blocks[t], tops, widths):
             if block != NO_COLUMN:
                 at_start, at_stop = (
-                    0 if idles else min(max(top - limit, 0), width)
+                    0 if idles or self.moves_freely[t] else min(max(top - limit, 0), width)
                     for limit in (self.first_hour_mw, self.last_energy_mw)
                 )
                 if stays_on and not (idles or at_start or at_stop):
@@ -167,14 +168,17 @@ class UnitModel:
     def capacity_limit(self, t: int) -> None:
         """Equation (6): energy and reserve share the capacity of a unit that is on."""
         capacity, reserve = self.capacity[t], self.awards.upward(t)
-        at_start = max(capacity - self.first_hour_mw, 0)
-        at_stop = max(capacity - self.last_hour_mw, 0)
+        at_start, at_stop = (
+            0 if self.moves_freely[t] else max(capacity - limit, 0)
+            for limit in (self.first_hour_mw, self.last_hour_mw)
+        )
         if not reserve and not (at_start or at_stop):
             return
         used = [*self.energy(t), *reserve]
         # A unit that started a few hours ago is still climbing.
         for ago in range(1, min(self.min_up - 1, t if self.released else t + 1)):
-            if (short := capacity - self.first_hour_mw - ago * self.ramp_up) > 0:
+            short = capacity - self.first_hour_mw - ago * self.ramp_up
+            if short > 0 and not any(self.moves_freely[t - ago : t + 1]):
                 used.append((self.start[t - ago], short))
         name = "the capacity it can reach"
         if reserve:
@@ -203,6 +207,8 @@ class UnitModel:
 
     def ramp_limits(self, t: int) -> None:
         """Output above p_min, with reserve on the way up, moves no faster than the ramps."""
+        if self.moves_freely[t] or (t and self.moves_freely[t - 1]):
+            return
         initial = float(self.units.initial_mw[self.unit])
         if t == 0 and (not self.was_on or isnan(initial)):
             return  # a start in hour 1 is held by capacity_limit

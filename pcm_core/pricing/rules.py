@@ -16,6 +16,7 @@ from pcm_core.model.market import MarketModel
 from pcm_core.model.ties import share_ties
 from pcm_core.pricing.candidate import candidate_prices
 from pcm_core.pricing.dual import dual_prices
+from pcm_core.pricing.fast_start import fast_start_prices
 from pcm_core.pricing.redispatch import cheapest_at_prices
 from pcm_core.schedule import Outcome, Prices, Schedule, priced, total_cost
 from pcm_core.solver.budget import Budget
@@ -27,12 +28,21 @@ class PriceRule:
     prices: Callable[[MarketModel, Schedule, Budget], Prices | None]
     # At least cost, which leaves pcm only the commitment to choose.
     fixes_dispatch: bool
+    # Its prices are then the duals of another dispatch than the one that is paid.
+    has_pricing_run: bool = False
 
 
 RULES = {
     "candidate": PriceRule(candidate_prices, fixes_dispatch=False),
     "dual": PriceRule(dual_prices, fixes_dispatch=True),
+    "fast_start": PriceRule(fast_start_prices, fixes_dispatch=True, has_pricing_run=True),
 }
+
+
+def rule_for(day: MarketDay, pricing: str) -> PriceRule:
+    """With no fast-start unit, `fast_start` is `dual`, in its search and its proofs too."""
+    is_dual = pricing == "fast_start" and not day.units.is_fast.any()
+    return RULES["dual" if is_dual else pricing]
 
 
 def as_published(
