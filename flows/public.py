@@ -10,7 +10,7 @@ The names in __all__ are the whole public API.
 import inspect
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from datetime import date, datetime
@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any
 
 from flows.analysis.frontier import checked_caps, cut_short
-from flows.analysis.study import VARIANTS, variant_flags
+from flows.analysis.variants import USUAL_RULES, checked_rules, variant_flags, variants
 from flows.intake.readers import folder as _folder
 from flows.intake.readers.frames import market_from_frames
 from flows.request import options_for
@@ -151,9 +151,26 @@ def clear(market: Market, trade_date: date | str | None = None, **options: Any) 
 def compare(
     market: Market, trade_date: date | str | None = None, **options: Any
 ) -> dict[tuple[str, str], Result]:
-    """Both mechanisms under both price rules, by (mechanism, pricing)."""
-    _warn_of_unused(options, "compare", "mechanism", "pricing")
-    return {pair: clear(market, trade_date, **variant_flags(options, *pair)) for pair in VARIANTS}
+    """Both mechanisms under some price rules, by (mechanism, pricing).
+
+    `pricing` is a list of rules. The default is ["dual", "candidate"].
+    """
+    _warn_of_unused(options, "compare", "mechanism")
+    with _in_pythons_terms():
+        rules = checked_rules(_named_rules(options.get("pricing")))
+    return {
+        pair: clear(market, trade_date, **variant_flags(options, rules, *pair))
+        for pair in variants(rules)
+    }
+
+
+def _named_rules(pricing: object) -> Iterable[object] | None:
+    if not isinstance(pricing, str):
+        return pricing if pricing is None or isinstance(pricing, Iterable) else [pricing]
+    if pricing in USUAL_RULES:  # released programs pass these, and read all four results
+        _warn(f"pricing is not used unless it is a list, such as [{pricing!r}].")
+        return None
+    return pricing.split(",")
 
 
 def frontier(

@@ -130,8 +130,8 @@ def run_study(study: Study, dask_address: str | None) -> None:
                 ProcessWorkers(study.market, max((os.cpu_count() or 2) // 2, 2))
             ) as workers:
                 study.run(workers)
-        return Failed(message=str(study.errors[0])) if study.errors else Completed()
+        return Failed(message=str(study.failures[0].error)) if study.failures else Completed()
 
     state = compare(str(study.dates[0]), str(study.dates[-1]), return_state=True)
-    if not study.errors and not state.is_completed():
+    if not study.failures and not state.is_completed():
         state.result()  # raises what the flow raised

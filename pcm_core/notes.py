@@ -36,6 +36,14 @@ def run_warnings(
         yield "Warning: time ran out, so final_mwh may have given way too little or too far."
 
 
+def pricing_warnings(pricing: str, units: pl.DataFrame) -> Iterator[str]:
+    if pricing == "fast_start" and not units["fast_start"].any():
+        yield (
+            "Warning: no unit is fast_start, so these are dual prices. Mark units in the "
+            "fast_start column of units.csv."
+        )
+
+
 def storage_warnings(inputs: DayInputs, schedules: pl.DataFrame) -> Iterator[str]:
     """For the stores in these rows of `storage_schedules`."""
     rows = schedules.join(inputs.tables["storage"], on="unit").sort("unit", "hour")

@@ -8,7 +8,7 @@ import polars as pl
 from pcm_core.mechanisms.choose import Choice
 from pcm_core.mechanisms.incumbent import meets
 from pcm_core.model.market import MarketModel
-from pcm_core.notes import run_warnings
+from pcm_core.notes import pricing_warnings, run_warnings
 from pcm_core.pricing.opportunity import lost_opportunity_cost
 from pcm_core.schedule import payment
 from pcm_core.settlement import settle
@@ -50,7 +50,10 @@ def _dollars(amount: float) -> Decimal:
 def _summary(solved: Solved, tables: Tables, baseline: Summary | None) -> Summary:
     inputs, options, choice = solved.inputs, solved.options, solved.choice
     day, outcome, settlements = solved.model.day, choice.outcome, tables["settlements"]
-    warnings = run_warnings(inputs, tables, baseline, solved.hit_time_limit)
+    warnings = [
+        *pricing_warnings(options.pricing, inputs.tables["units"]),
+        *run_warnings(inputs, tables, baseline, solved.hit_time_limit),
+    ]
 
     def total(*charges: str) -> Decimal:
         return Decimal(settlements.filter(pl.col("charge").is_in(charges))["amount"].sum())

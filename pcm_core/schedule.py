@@ -1,6 +1,6 @@
 """A schedule, its prices, and what they cost before rounding to cents."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -46,8 +46,8 @@ class Prices:
 
     def rounded(self) -> "Prices":
         """Money is worked out from prices as published, so that anyone can redo it."""
-        names = "lmp", "requirement_price", "shadow_price"
-        return replace(self, **{name: rounded(getattr(self, name)) for name in names})
+        lmp, requirement_price = rounded(self.lmp), rounded(self.requirement_price)
+        return Prices(lmp, requirement_price, self.limits, rounded(self.shadow_price))
 
 
 @dataclass(frozen=True, eq=False)

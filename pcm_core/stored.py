@@ -10,6 +10,7 @@ import polars as pl
 from pcm_core.day import MarketDay, build_day
 from pcm_core.day.network import LimitParts, Network
 from pcm_core.mechanisms.incumbent import Start
+from pcm_core.pricing.fast_start import pricing_commitment
 from pcm_core.quantities import holders, quantities_mw, with_quantities
 from pcm_core.schedule import Prices, Schedule
 from schemas.inputs import DayInputs
@@ -32,13 +33,13 @@ def read_back(day: MarketDay, result: Result) -> Start:
     return Start(_schedule(day, result), _prices(day, result))
 
 
-def pricing_run_of(day: MarketDay, result: Result, commitment: Schedule) -> Schedule:
-    """The MW of a `fast_start` result's pricing run. `commitment` has the real ones."""
-    mw = {kind: own.copy() for kind, own in quantities_mw(day, commitment).items()}
+def pricing_run_of(day: MarketDay, result: Result, real: Schedule) -> Schedule:
+    """The dispatch that a `fast_start` result's prices come from."""
+    mw = {kind: own.copy() for kind, own in quantities_mw(day, real).items()}
     number = {kind: {who: n for n, who in enumerate(holders(day, kind))} for kind in mw}
     for row in result.pricing_dispatch.iter_rows(named=True):
         mw[row["kind"]][number[row["kind"]][row["name"], row["bus"]], row["hour"] - 1] = row["mw"]
-    return with_quantities(day, commitment, mw)
+    return with_quantities(day, pricing_commitment(day, real), mw)
 
 
 def as_cleared(inputs: DayInputs, result: Result) -> MarketDay:

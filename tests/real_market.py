@@ -157,9 +157,16 @@ def least_cost_and_shed(tables, hours=3):
     m, t = Milp(), defaultdict(list, tables)
     injected, awards = defaultdict(list), []
     for row in (*t["units"], *t["storage"]):
-        _resource(
+        resource(
             m, row, [b for b in t["bids"] if b["unit"] == row["unit"]], hours, injected, awards
         )
+    balance(m, t, hours, injected, awards)
+    found = m.least()
+    return (found.fun, found.x[m.shed].sum()) if found.success else (inf, inf)
+
+
+def balance(m, t, hours, injected, awards):
+    """Buyers, shortages, requirements and the network, about what the resources give."""
     zones = {bus["bus"]: bus["zone"] for bus in t["buses"]}
     for hour in range(1, hours + 1):
         demand = {row["bus"]: row["mw"] for row in t["load"] if row["hour"] == hour}
@@ -183,11 +190,9 @@ def least_cost_and_shed(tables, hours=3):
             ]
             m.keep(mw, [*counted, (m.new(cost=PRICES["reserve_shortage"]), 1)], inf)
         _network(m, t, hour, {bus: injected[bus, hour] for bus in zones}, demand)
-    found = m.least()
-    return (found.fun, found.x[m.shed].sum()) if found.success else (inf, inf)
 
 
-def _resource(m, unit, bids, hours, injected, awards):
+def resource(m, unit, bids, hours, injected, awards):
     is_store, output = "capacity_mwh" in unit, []
     was = unit["initial_mwh"] if is_store else int(unit["initial_hours"] > 0)
     before = m.new(was, was)

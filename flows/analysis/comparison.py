@@ -1,13 +1,14 @@
 """A stored comparison's totals, its verdict, and who gains and loses."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
 import polars as pl
 
-from flows.analysis.study import VARIANTS
-from flows.analysis.trade_off import SAME_RULES, TODAY, Costs, TradeOff
+from flows.analysis.trade_off import SAME_RULES, Costs, TradeOff, practice
+from flows.analysis.variants import PRACTICE_RULES, variants
 from flows.store.session import Session
 from schemas.shares import percent
 
@@ -25,19 +26,53 @@ ROWS = {
     "congestion_rent": "Congestion rent",
     "lost_opportunity_cost": "Lost opportunity cost",
 }
-COLUMNS = [f"{mechanism} {pricing}" for mechanism, pricing in VARIANTS]
+
+
+@dataclass(frozen=True)
+class Pair:
+    """pcm under one price rule, and the bcm that it is set against."""
+
+    rule: str
+    baseline_rule: str
+    # Today's practice is bcm's netted payment, whatever `uplift` is.
+    is_practice: bool
+
+    @property
+    def column(self) -> str:
+        return f"pcm {self.rule}"
+
+    @property
+    def baseline(self) -> str:
+        return f"bcm {self.baseline_rule}"
+
+    @property
+    def name(self) -> str:
+        return practice(self.baseline_rule) if self.is_practice else SAME_RULES
+
+    def trade_off(self, before: Mapping[str, Any], after: Mapping[str, Any]) -> TradeOff:
+        paid = "netted_payment" if self.is_practice else "payment"
+        return TradeOff(Costs.of(before, paid), Costs.of(after))
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    dates: list[date]  # those on which all four were cleared
+    rules: Sequence[str]
+    runs: pl.DataFrame  # in order of date, of the days on which every column was cleared
     totals: dict[str, dict[str, Any]]  # by column, then figure
     # Each participant's surplus under each column. For a load that is minus its bill.
     participants: pl.DataFrame
 
+    @property
+    def columns(self) -> list[str]:
+        return _columns(self.rules)
+
+    @property
+    def dates(self) -> list[date]:
+        return self.runs["trade_date"].unique(maintain_order=True).to_list()
+
     def table(self) -> list[list[str]]:
         """Without the rows that hold only zeros, or that repeat the payment."""
-        totals = [self.totals[column] for column in COLUMNS]
+        totals = [self.totals[column] for column in self.columns]
         amounts = {name: [t[name] or 0 for t in totals] for name in ROWS}
         if amounts["netted_payment"] == amounts["payment"]:
             del amounts["netted_payment"]
@@ -53,45 +88,86 @@ class Comparison:
             ["Days cut short by the time limit", *(str(t["hit_time_limit"]) for t in totals)],
         ]
 
-    def verdicts(self) -> list[str]:
-        """Today's practice is the netted payment of bcm with dual prices, whatever `uplift` is."""
-        found = [self._against("pcm candidate", "bcm candidate", SAME_RULES, "payment")]
-        if self.totals["bcm dual"]["payment"] != self.totals["bcm dual"]["netted_payment"]:
-            found.append(self._against("pcm dual", "bcm dual", SAME_RULES, "payment"))
-        for column in ("pcm candidate", "pcm dual"):
-            found.append(self._against(column, "bcm dual", TODAY, "netted_payment"))
-        if (cap := self.totals["pcm dual"]["max_cost_rise"]) is not None:
-            found.append(f"Each pcm day has a cap of {percent(cap)} above its own baseline.")
-            if len(self.dates) > 1:
-                found[-1] += " That starts from pcm's day before, so the total can rise by more."
-        return found
+    def main_pairs(self) -> list[Pair]:
+        """Each rule against today's practice. `candidate` alone has only its own bcm."""
+        practices = [rule for rule in self.rules if rule in PRACTICE_RULES]
+        pairs = [Pair(rule, rule, is_practice=True) for rule in practices]
+        if "candidate" in self.rules:
+            is_practice = bool(practices)
+            pairs.insert(0, Pair("candidate", [*practices, "candidate"][0], is_practice))
+        return pairs
 
-    def _against(self, column: str, baseline: str, name: str, paid: str) -> str:
-        before, after = self.totals[baseline], self.totals[column]
-        change = TradeOff(Costs.of(before, paid), Costs.of(after))
-        rule = f"pcm with {column.split()[1]} pricing."
-        return " ".join([rule, *change.sentences(name)])
+    def _is_settled_as_today(self, rule: str) -> bool:
+        total = self.totals[f"bcm {rule}"]
+        return rule in PRACTICE_RULES and total["payment"] == total["netted_payment"]
+
+    def trade_off(self, pair: Pair) -> TradeOff:
+        return pair.trade_off(self.totals[pair.baseline], self.totals[pair.column])
+
+    def by_day(self, pair: Pair) -> dict[date, TradeOff]:
+        before, after = (self.runs.filter(variant=own) for own in (pair.baseline, pair.column))
+        return dict(zip(self.dates, map(pair.trade_off, before.to_dicts(), after.to_dicts())))
+
+    def verdicts(self) -> list[str]:
+        rules = sorted(rule for rule in self.rules if not self._is_settled_as_today(rule))
+        under_same_rules = [Pair(rule, rule, is_practice=False) for rule in rules]
+        pairs = dict.fromkeys([*under_same_rules, *self.main_pairs()])
+        return [*map(self._verdict, pairs), *self.says_cap()]
+
+    def _verdict(self, pair: Pair) -> str:
+        said = self.trade_off(pair).sentences(pair.name)
+        return " ".join([f"pcm with {pair.rule} pricing.", *said, self.says_days(pair)]).rstrip()
+
+    def says_days(self, pair: Pair) -> str:
+        """Empty for a single day."""
+        if len(self.dates) == 1:
+            return ""
+        savings = [change.saving for change in self.by_day(pair).values()]
+        less, more = sum(own > 0 for own in savings), sum(own < 0 for own in savings)
+        return f"Consumers are better off on {less} of {len(savings)} days, and worse on {more}."
+
+    def says_cap(self) -> list[str]:
+        if (cap := self.totals[f"pcm {self.rules[0]}"]["max_cost_rise"]) is None:
+            return []
+        said = f"Each pcm day has a cap of {percent(cap)} above its own baseline."
+        if len(self.dates) > 1:
+            said += " That starts from pcm's day before, so the total can rise by more, or by less."
+        return [said]
 
     def gains(self) -> pl.DataFrame:
         """What pcm adds to each participant's surplus, largest gain first."""
-        return self.participants.select(
-            "participant",
-            (pl.col("pcm dual") - pl.col("bcm dual")).alias("pcm vs bcm, dual"),
-            (pl.col("pcm candidate") - pl.col("bcm dual")).alias("pcm candidate vs bcm dual"),
-            (pl.col("pcm candidate") - pl.col("bcm candidate")).alias("pcm vs bcm, candidate"),
-        ).sort("pcm candidate vs bcm dual", "participant", descending=[True, False])
+
+        def gain(pair: Pair) -> pl.Expr:
+            name = f"{pair.column} vs {pair.baseline}"
+            if pair.rule == pair.baseline_rule:
+                name = f"pcm vs bcm, {pair.rule}"
+            return (pl.col(pair.column) - pl.col(pair.baseline)).alias(name)
+
+        main = self.main_pairs()
+        pairs = sorted(main, key=lambda pair: self.rules.index(pair.rule))
+        if "candidate" in self.rules and len(self.rules) > 1:
+            pairs.append(Pair("candidate", "candidate", is_practice=False))
+        ordered = self.participants.sort(gain(main[0]), "participant", descending=[True, False])
+        return ordered.select("participant", *map(gain, pairs))
+
+
+def _columns(rules: Sequence[str]) -> list[str]:
+    return [f"{mechanism} {pricing}" for mechanism, pricing in variants(rules)]
 
 
 def load_comparison(
-    session: Session, comparison_id: int, day: date | None = None
+    session: Session, comparison_id: int, rules: Sequence[str], day: date | None = None
 ) -> Comparison | None:
-    """None if no day has all four results."""
+    """None if no day has the results of both mechanisms under all these rules."""
     rows = session.frame(
-        """SELECT *, mechanism || ' ' || pricing AS variant FROM comparison_results
-        WHERE comparison_id = ? AND trade_date = coalesce(?, trade_date)
-        QUALIFY count(*) OVER (PARTITION BY trade_date) = 4""",
+        """SELECT c.*, mechanism || ' ' || pricing AS variant, note
+        FROM comparison_results c JOIN (SELECT run_id, note FROM runs) USING (run_id)
+        WHERE comparison_id = ? AND trade_date = coalesce(?, trade_date) AND pricing IN ?
+        QUALIFY count(*) OVER (PARTITION BY trade_date) = ? ORDER BY trade_date, variant""",
         comparison_id,
         day,
+        list(rules),
+        2 * len(rules),
     )
     if not rows.height:
         return None
@@ -104,10 +180,7 @@ def load_comparison(
     ).join(rows["run_id", "variant"], on="run_id")
     participants = surplus.group_by("participant").agg(
         pl.col("surplus").filter(pl.col("variant") == column).sum().alias(column)
-        for column in COLUMNS
+        for column in _columns(rules)
     )
-    return Comparison(
-        rows["trade_date"].unique().sort().to_list(),
-        {row["variant"]: row for row in totals.iter_rows(named=True)},
-        participants,
-    )
+    by_column = {row["variant"]: row for row in totals.iter_rows(named=True)}
+    return Comparison(rules, rows, by_column, participants)

@@ -7,13 +7,15 @@ import polars as pl
 
 from flows.analysis.limits import OUT, dc_limits, outages
 from pcm_core.day import MarketDay
+from pcm_core.day.fast_start import pricing_day
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.candidate import is_candidate
+from pcm_core.pricing.fast_start import has_pricing_run
 from pcm_core.pricing.holds import SAME_PRICE, Holds
 from pcm_core.pricing.makeup import Source, makeup
 from pcm_core.schedule import Prices, Schedule
 from pcm_core.solver.program import NO_COLUMN
-from pcm_core.stored import as_cleared, read_back
+from pcm_core.stored import as_cleared, pricing_run_of, read_back
 from schemas.checks.faults import figure
 from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.inputs import DayInputs
@@ -35,13 +37,18 @@ def position_of(flag: str, id_: str, ids: list[str]) -> int:
 
 def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> list[Section]:
     day = as_cleared(inputs, result)
-    buses, t, dual = day.network.buses, hour - 1, result.summary.pricing == "dual"
+    buses, t, dual = day.network.buses, hour - 1, result.summary.pricing != "candidate"
     at = position_of("--bus", bus, buses)
     if not 1 <= hour <= day.hours:
         raise BadInput(Fault("--hour", f"this day has hours 1 to {day.hours}."))
     stored, reference = read_back(day, result), inputs.settings.reference_bus or buses[0]
     schedule, prices = stored.schedule, stored.prices
     lmp, energy = prices.lmp[[at, buses.index(reference)], t]
+    changes = []
+    if result.summary.pricing == "fast_start" and has_pricing_run(day, schedule):
+        real_day, real = day, schedule
+        day, schedule = pricing_day(day, real.on), pricing_run_of(day, result, real)
+        changes = _pricing_run(real_day, real, day, schedule, t)
     holds = Holds(MarketModel(day), schedule, prices if dual else None)
     terms = makeup(holds, schedule, prices, dual, at, t)
     setters = {s.name for s, _ in terms or () if (s.hour, s.what) == (t, "energy")}
@@ -50,12 +57,43 @@ def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> lis
             f"The LMP at bus {bus} in hour {hour} is {lmp:,.2f} $/MWh: {energy:,.2f} at "
             f"reference bus {reference}, and {lmp - energy:+,.2f} for congestion."
         ),
+        *changes,
         *_congestion(day, prices, at, buses.index(reference), t),
         *_dc_lines_and_outages(inputs, result, hour),
         _arithmetic(terms, dual),
         Section(
             "These units are on but set no price here:",
             _other_units(holds, schedule, prices, dual, t).filter(~pl.col("unit").is_in(setters)),
+        ),
+    ]
+
+
+def _pricing_run(
+    real_day: MarketDay, real: Schedule, day: MarketDay, schedule: Schedule, t: int
+) -> list[Section]:
+    """What it changes in the hour: each fast-start unit that is on, and all other output."""
+    units, is_fast = real_day.units, real_day.units.is_fast[:, t] & real.on[:, t]
+    table = pl.DataFrame(
+        {
+            "unit": units.ids,
+            "fast_start": is_fast,
+            "real_mw": real.energy_mw[:, t],
+            "pricing_mw": schedule.energy_mw[:, t],
+            "real_offer": units.last_block_price(real.energy_mw)[:, t],
+            "pricing_offer": day.units.last_block_price(schedule.energy_mw)[:, t],
+        }
+    )
+    has_moved = (pl.col("real_mw") - pl.col("pricing_mw")).abs() > TOLERANCE_MW
+    shown = table.filter(pl.col("fast_start") | has_moved)
+    return [
+        Section(
+            "It comes from the pricing run, in which a fast-start unit that is on has no floor, "
+            "and its offer covers its no-load and start-up too. The MW, offers and limits below "
+            "are that run's. Units are paid for their real MW."
+        ),
+        Section(
+            "These units are fast-start and on, or have other MW in the pricing run:",
+            shown.sort("pricing_offer", "unit", descending=[True, False]),
         ),
     ]
 

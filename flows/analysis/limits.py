@@ -12,6 +12,12 @@ from schemas.limits import TOLERANCE_MW
 from schemas.results import Result
 
 OUT = "out of service"
+# What to say after "is at its limit", for a row with a real flow and its limit.
+WHERE_REACHED = (
+    pl.when(pl.col("flow_mw").abs() < pl.col("limit_mw") - TOLERANCE_MW)
+    .then(pl.lit(" in the pricing run"))
+    .otherwise(pl.lit(""))
+)
 _MOST_LIMITS = 1000
 _DC_COLUMNS = {
     "hour": pl.Int64,
@@ -32,16 +38,23 @@ def outages(inputs: DayInputs) -> pl.DataFrame:
 
 
 def dc_limits(inputs: DayInputs, result: Result) -> pl.DataFrame:
-    """Each DC line in each hour in which it is full, or is out while its ends' prices differ."""
+    """Each DC line in each hour in which it is full, or is out while its ends' prices differ.
+
+    Under `fast_start` it is the pricing run that must fill it. `flow_mw` is the real flow.
+    """
     if not result.dc_flows.height:
         return pl.DataFrame(schema=_DC_COLUMNS)
     lmp, limit = result.prices["hour", "bus", "lmp"], pl.col("limit_mw")
     out = outages(inputs).rename({"line": "dc_line", "state": "outage"})
     is_out = pl.col("outage") == OUT
-    full = pl.when(pl.col("outage").is_null()).then(pl.lit("full"))
-    state = pl.when(is_out).then(pl.lit(OUT)).otherwise(full.otherwise(pl.lit("derated and full")))
+    derated = pl.when(pl.col("outage").is_null()).then(pl.lit("")).otherwise(pl.lit("derated and "))
+    state = pl.when(is_out).then(pl.lit(OUT)).otherwise(derated + "full" + WHERE_REACHED)
+    pricing_run = result.pricing_dispatch.filter(kind="dc_flow").select(
+        "hour", "mw", dc_line="name"
+    )
     return (
-        result.dc_flows.filter(pl.col("flow_mw").abs() >= limit - TOLERANCE_MW)
+        result.dc_flows.join(pricing_run, on=["hour", "dc_line"], how="left")
+        .filter(pl.coalesce("mw", "flow_mw").abs() >= limit - TOLERANCE_MW)
         .join(inputs.tables["dc_lines"].drop("limit_mw"), on="dc_line")
         .join(lmp.rename({"bus": "from_bus", "lmp": "from_lmp"}), on=["hour", "from_bus"])
         .join(lmp.rename({"bus": "to_bus", "lmp": "to_lmp"}), on=["hour", "to_bus"])

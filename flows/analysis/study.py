@@ -1,12 +1,14 @@
-"""Comparing both mechanisms under both price rules, over one day or many."""
+"""Comparing both mechanisms under some price rules, over one day or many."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from itertools import pairwise
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
+from flows.analysis.pace import Pace
+from flows.analysis.variants import USUAL_RULES, variant_flags, variants
 from flows.intake.ingest import ingest
 from flows.intake.readers.cells import Notify
 from flows.request import Request, options_for
@@ -22,9 +24,6 @@ from schemas.inputs import DayInputs
 from schemas.results import Result
 from schemas.settings import Options
 
-# The first, with its payment netted over the day, is today's practice.
-VARIANTS = (("bcm", "dual"), ("pcm", "dual"), ("bcm", "candidate"), ("pcm", "candidate"))
-
 
 class Job:
     """Not a dataclass, which Prefect and Dask would take apart in search of futures."""
@@ -34,6 +33,13 @@ class Job:
 
     def __str__(self) -> str:
         return f"{self.inputs.trade_date} {self.options.mechanism} {self.options.pricing}"
+
+
+class Failure(NamedTuple):
+    day: date
+    mechanism: str
+    pricing: str
+    error: PcmError
 
 
 def work(job: Job, reporter: Reporter | None = None) -> Result | PcmError:
@@ -105,26 +111,33 @@ class Study:
     # Runs stored with one copy of the store. Submissions wait while a batch is written.
     _BATCH = 12
 
-    def __init__(self, request: Request, independent_days: bool, notify: Notify) -> None:
+    def __init__(
+        self,
+        request: Request,
+        independent_days: bool,
+        notify: Notify,
+        rules: Sequence[str] = USUAL_RULES,
+    ) -> None:
         self.store, self.notify, self._request = request.store, notify, request
-        self.market = request.market
-        self.errors: list[PcmError] = []
+        self.market, self.rules = request.market, rules
+        self.failures: list[Failure] = []
         ingest(request.folder, self.store, notify)
         with self.store.read() as session:
             self.dates = request.among(stored.clearable_dates(session))
             settings = stored.market_settings(session)
         self._options = [
-            options_for(settings, variant_flags(request.flags, mechanism, pricing))
-            for mechanism, pricing in VARIANTS
+            options_for(settings, variant_flags(request.flags, rules, mechanism, pricing))
+            for mechanism, pricing in variants(rules)
         ]
         pairs = () if independent_days else pairwise(self.dates)
         self._next = {day: later for day, later in pairs if later - day <= MOST_AGE}
-        self.comparison_id = 0
+        self.is_chained, self.comparison_id = bool(self._next), 0
+        self._pace = Pace(self._options, len(self.dates))
         self._kept = KeptResults(self.store.study)
         self._ready = deque[tuple[Options, _Run]]()
         self._in_flight: dict[Job, _Run] = {}
         self._unstored: list[_Run] = []
-        self._failures: list[tuple[Job, PcmError]] = []
+        self._unstored_failures: list[tuple[Job, PcmError]] = []
 
     def run(self, workers: Workers) -> None:
         firsts = [day for day in self.dates if day not in self._next.values()]
@@ -158,14 +171,16 @@ class Study:
             self._go_on(job, run, "already solved")
         else:
             self._in_flight[job] = run
+            self._pace.start()
             workers.submit(job)
 
     def _finish(self, job: Job, result: Result | PcmError) -> None:
         run = self._in_flight.pop(job)
         if isinstance(result, PcmError):
-            self.errors.append(result)
-            self._failures.append((job, result))
-            self.notify(f"{job} failed. {result}")
+            options = job.options
+            self.failures.append(Failure(run.day, options.mechanism, options.pricing, result))
+            self._unstored_failures.append((job, result))
+            self._report(job, f" failed. {result}", solved=False)
             self._queue_next_day(job, run.after)
         else:
             self._kept.keep(job.inputs, job.options, result)
@@ -175,8 +190,12 @@ class Study:
     def _go_on(self, job: Job, run: _Run, outcome: str) -> None:
         self._unstored.append(run)
         note = run.solved[1].summary.note if run.solved else None
-        self.notify(f"{job}: {outcome}. {note}" if note else f"{job}: {outcome}.")
+        self._report(job, f": {outcome}. {note or ''}".rstrip(), solved=outcome == "solved")
         self._queue_next_day(job, run)
+
+    def _report(self, job: Job, text: str, solved: bool) -> None:
+        self._pace.count(job.options, solved)
+        self.notify(f"[{self._pace}] {job}{text}")
 
     def _queue_next_day(self, job: Job, latest: _Run | None) -> None:
         if later := self._next.get(job.inputs.trade_date):
@@ -185,13 +204,13 @@ class Study:
 
     def _is_batch_full(self) -> bool:
         solved = sum(run.solved is not None for run in self._unstored)
-        return solved + len(self._failures) >= self._BATCH
+        return solved + len(self._unstored_failures) >= self._BATCH
 
     def _store_batch(self) -> None:
-        batch, failures = self._unstored, self._failures
+        batch, failures = self._unstored, self._unstored_failures
         if not batch and not failures:
             return
-        self._unstored, self._failures = [], []
+        self._unstored, self._unstored_failures = [], []
         with self.store.change() as session:
             number = self.comparison_id or session.next_id("comparisons", "comparison_id")
             for run in batch:
@@ -213,11 +232,3 @@ class Study:
                 job, _ = run.solved
                 self._kept.discard(job.inputs, job.options)
             run.solved = run.after = None
-
-
-def variant_flags(given: Mapping[str, object], mechanism: str, pricing: str) -> dict[str, object]:
-    flags = {**given, "mechanism": mechanism, "pricing": pricing}
-    surrogate = flags.get("method") == "surrogate"
-    if mechanism == "bcm" or (surrogate and pricing == "dual"):
-        flags.pop("method", None)
-    return flags

@@ -5,16 +5,21 @@ from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
+from flows.analysis.variants import PRACTICE_RULES
 from schemas.shares import percent
 
-TODAY = "today's practice (bcm, dual prices, daily uplift)"
 SAME_RULES = "bcm under the same rules"
 # An uncapped rise in cost above this draws a warning.
 _STEEP_RISE = 0.03
 
 
+def practice(pricing: str) -> str:
+    return f"today's practice (bcm, {pricing} prices, daily uplift)"
+
+
 def baseline_name(run: Mapping[str, Any]) -> str:
-    return TODAY if (run["pricing"], run["uplift"]) == ("dual", "daily") else SAME_RULES
+    is_practice = run["pricing"] in PRACTICE_RULES and run["uplift"] == "daily"
+    return practice(run["pricing"]) if is_practice else SAME_RULES
 
 
 def share(amount: Decimal, of: Decimal) -> str:
@@ -128,7 +133,7 @@ def steep_rise(run: Mapping[str, Any]) -> list[str]:
 
 
 def beside_practice(run: Mapping[str, Any]) -> list[str]:
-    if run["baseline_consumer_cost"] is None or baseline_name(run) == TODAY:
+    if run["baseline_consumer_cost"] is None or baseline_name(run) != SAME_RULES:
         return []
     return ["These rules can cost consumers more than today's practice. pcm compare shows whether."]
 

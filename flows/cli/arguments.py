@@ -153,8 +153,16 @@ def build_parser() -> ArgumentParser:
     add("--force", action="store_true", help="even if work is pending")
 
     add = command(
-        "compare", "both mechanisms under both price rules", _folder, _dates, _cap, _solving, _force
+        "compare", "both mechanisms under some price rules", _folder, _dates, _cap, _solving, _force
     )
+    add(
+        "--pricing",
+        dest="rules",
+        type=lambda text: text.split(","),
+        metavar="RULE,...",
+        help=f"of {', '.join(_RULES)}; default: dual,candidate",
+    )
+    add("--out", type=Path, metavar="FILE", help="write the study's HTML report")
     add("--independent-days", action="store_true", help="carry no unit states between days")
     add("--dask", metavar="ADDRESS", help="run on this Dask scheduler")
 

@@ -1,23 +1,28 @@
 """The commands that set several clearings of a day side by side."""
 
+import os
 from argparse import Namespace
+from pathlib import Path
 
-from flows.analysis.comparison import COLUMNS, load_comparison
+from flows.analysis.comparison import load_comparison
 from flows.analysis.frontier import frontier_notes, frontier_table, store_frontiers
 from flows.analysis.study import InThisProcess, Study
 from flows.analysis.trade_off import baseline_name
+from flows.analysis.variants import checked_rules
 from flows.cli.clearing import quiet_prefect
 from flows.cli.requests import request_of
 from flows.cli.terminal import ProgressLine, say, say_frame, say_table, tell
 from flows.service.processes import prefect_api, require_api
-from schemas.errors import PcmError
+from schemas.errors import BadInput, Fault, PcmError
 
 _PARTICIPANTS_SHOWN = 8
 
 
 def compare_command(args: Namespace) -> int:
-    request = request_of(args)
-    study = Study(request, args.independent_days, tell)
+    request, rules = request_of(args), checked_rules(args.rules)
+    if args.out:
+        _refuse_unwritable(args.out)
+    study = Study(request, args.independent_days, tell, rules)
     if len(study.dates) == 1 and not (args.first or args.last or args.dask):
         study.run(InThisProcess(ProgressLine()))
     else:
@@ -28,13 +33,13 @@ def compare_command(args: Namespace) -> int:
 
             run_study(study, args.dask)
     with request.store.read() as session:
-        comparison = load_comparison(session, study.comparison_id)
+        comparison = load_comparison(session, study.comparison_id, rules)
     if comparison:
         dates, gains = comparison.dates, comparison.gains()
         span = f"{len(dates)} days, {dates[0]} to {dates[-1]}" if dates[1:] else str(dates[0])
         if left_out := len(study.dates) - len(dates):
             say(f"{left_out} day(s) with a failure are left out of every column.")
-        say_table([f"{span}, $", *COLUMNS], comparison.table())
+        say_table([f"{span}, $", *comparison.columns], comparison.table())
         say("\n" + "\n".join(comparison.verdicts()))
         say("\nWho gains (+) and loses (-), in $ of payment less bid cost, or of a smaller bill:")
         if (hidden := gains.height - 2 * _PARTICIPANTS_SHOWN) > 0:
@@ -42,7 +47,21 @@ def compare_command(args: Namespace) -> int:
         say_frame(gains)
         more = f"The other {hidden} are in the view participant_surplus. " * (hidden > 0)
         say(f"\n{more}Stored as comparison {study.comparison_id} in the view comparison_results.")
-    return study.errors[0].exit_code if study.errors else 0
+    if args.out:
+        from flows.report.study_page import write_study_report
+
+        write_study_report(study, args.out)
+        say(f"Wrote {args.out}")
+    return study.failures[0].error.exit_code if study.failures else 0
+
+
+def _refuse_unwritable(out: Path) -> None:
+    """Before a study that may take hours."""
+    folder = next(parent for parent in out.absolute().parents if parent.exists())
+    if out.is_dir():
+        raise BadInput(Fault("--out", f"{out} is a folder. Name a file, such as study.html."))
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise BadInput(Fault("--out", f"{folder} is not a folder that can be written in."))
 
 
 def frontier_command(args: Namespace) -> int:

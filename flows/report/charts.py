@@ -4,7 +4,7 @@ import re
 
 import polars as pl
 
-from flows.analysis.comparison import COLUMNS, ROWS, Comparison
+from flows.analysis.comparison import ROWS, Comparison
 from flows.analysis.differences import (
     IS_TURNED_OFF,
     IS_TURNED_ON,
@@ -226,12 +226,14 @@ def _frontier(runs: pl.DataFrame) -> Figure | None:
     return figure_of([trace], "Saving, %", cost)
 
 
-def _comparison(comparison: Comparison) -> Figure:
+def comparison_chart(comparison: Comparison) -> Figure:
+    columns = comparison.columns
+
     def figures(name: str) -> list[float]:
-        return [float(comparison.totals[column][name] or 0) for column in COLUMNS]
+        return [float(comparison.totals[column][name] or 0) for column in columns]
 
     data: list[Figure] = [
-        {"type": "bar", "name": ROWS[charge].strip(), "x": COLUMNS, "y": figures(charge)}
+        {"type": "bar", "name": ROWS[charge].strip(), "x": columns, "y": figures(charge)}
         for charge in UNIT_CHARGES
         if any(figures(charge))
     ]
@@ -243,7 +245,7 @@ def _comparison(comparison: Comparison) -> Figure:
     }
     cost = {"type": "scatter", "mode": "markers", "name": "bid cost", "marker": marker}
     return figure_of(
-        [*data, {**cost, "x": COLUMNS, "y": figures("bid_cost")}], "$", "", barmode="relative"
+        [*data, {**cost, "x": columns, "y": figures("bid_cost")}], "$", "", barmode="relative"
     )
 
 
@@ -287,7 +289,7 @@ def charts(
         "buyers": _buyers(inputs, result),
         "congestion": _congestion(inputs, result),
         "frontier": _frontier(frontier),
-        "comparison": comparison and _comparison(comparison),
+        "comparison": comparison and comparison_chart(comparison),
         **(_convergence(result) if result.surrogate_iterations.height else {}),
     }
     return {name: figure for name, figure in found.items() if figure}

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import laplacian, shortest_path
 from scipy.sparse.linalg import spsolve
 
-from flows.analysis.limits import OUT, dc_limits, outages
+from flows.analysis.limits import OUT, WHERE_REACHED, dc_limits, outages
 from schemas.inputs import DayInputs
 from schemas.results import Result
 
@@ -76,7 +76,8 @@ def network_map(inputs: DayInputs, result: Result) -> dict[str, Any] | None:
     number = {line: n for n, line in enumerate(lines["line"])}
     members = dict(tables["interfaces"].group_by("interface").agg("line").rows())
     limits: list[list[Any]] = [[] for _ in range(inputs.hours)]
-    binding = result.binding_limits.sort(-pl.col("shadow_price").abs(), "name", "contingency")
+    binding = result.binding_limits.with_columns(where=WHERE_REACHED)
+    binding = binding.sort(-pl.col("shadow_price").abs(), "name", "contingency")
     for row in binding.unique(
         ["hour", "kind", "name"], keep="first", maintain_order=True
     ).to_dicts():
@@ -84,7 +85,7 @@ def network_map(inputs: DayInputs, result: Result) -> dict[str, Any] | None:
         rating = (
             f"emergency rating if {row['contingency']} is lost" if row["contingency"] else "limit"
         )
-        text = f"{'Interface' if is_interface else 'Line'} {name} is at its {rating}"
+        text = f"{'Interface' if is_interface else 'Line'} {name} is at its {rating}{row['where']}"
         own = [number[line] for line in (members[name] if is_interface else [name])]
         limits[row["hour"] - 1].append([own, f"{text}: {row['shadow_price']:,.2f} $/MW"])
     for hour, name, state in dc_limits(inputs, result)["hour", "dc_line", "state"].rows():

@@ -1,17 +1,13 @@
-"""One run's report: a single HTML file that needs no network. Every figure is from the store."""
+"""One run's report. Every figure is from the store."""
 
 import re
 from datetime import UTC, datetime
-from decimal import Decimal
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
 import polars as pl
-from jinja2 import Environment, StrictUndefined
-from markupsafe import Markup
 
-from flows.analysis.comparison import COLUMNS, Comparison, load_comparison
+from flows.analysis.comparison import Comparison, load_comparison
 from flows.analysis.differences import hourly_prices, mean_price
 from flows.analysis.frontier import frontier_notes, frontier_table
 from flows.analysis.trade_off import (
@@ -19,14 +15,14 @@ from flows.analysis.trade_off import (
     baseline_name,
     beside_practice,
     cap_name,
-    dollars,
     trade_off,
 )
-from flows.drafts import write_whole
+from flows.analysis.variants import checked_rules
 from flows.intake.changes import changes, differing
 from flows.report import wording
 from flows.report.charts import charts, reserve_charts
 from flows.report.network_map import network_map
+from flows.report.rendering import render
 from flows.report.tables import Table, table_of, tables, without_zeros
 from flows.store.database import Store
 from flows.store.inputs import load_inputs
@@ -34,7 +30,6 @@ from flows.store.pending import Tracker
 from flows.store.runs import load_run, run_row
 from flows.store.session import Session
 from pcm_core.audit import audit
-from schemas.checks.faults import counted
 from schemas.inputs import DayInputs, Market
 from schemas.results import Result
 from schemas.rows import DAILY, ROW_MODELS, STANDING
@@ -43,22 +38,19 @@ _ALERTS_SHOWN, _CHANGES_SHOWN, _REPORTS_KEPT = 3, 200, 14
 Run = dict[str, Any]
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, Decimal | float):
-        return f"{round(Decimal(value), 2) + 0:,.2f}"
-    return "" if value is None else str(value)
-
-
 def _comparison(session: Session, run: Run) -> Comparison | None:
     """Only a comparison on these very inputs says anything about this run."""
-    compared = session.value(
-        """SELECT max(comparison_id) FROM (
-            SELECT comparison_id FROM comparisons c JOIN runs r USING (run_id)
-            WHERE c.trade_date = ? GROUP BY 1 HAVING count(*) = 4 AND bool_or(input_hash = ?))""",
+    compared = session.frame(
+        """SELECT comparison_id, pricing FROM comparisons c JOIN runs r USING (run_id)
+        WHERE c.trade_date = ? GROUP BY 1, 2 HAVING count(*) = 2
+        QUALIFY bool_or(bool_or(input_hash = ?)) OVER (PARTITION BY comparison_id)""",
         run["trade_date"],
         run["input_hash"],
-    )
-    return load_comparison(session, compared, run["trade_date"]) if compared else None
+    ).filter(pl.col("comparison_id") == pl.max("comparison_id"))
+    if not compared.height:
+        return None
+    rules = checked_rules(compared["pricing"])
+    return load_comparison(session, compared["comparison_id"][0], rules, run["trade_date"])
 
 
 def _frontier(session: Session, run: Run) -> pl.DataFrame:
@@ -150,7 +142,7 @@ def _context(store: Store, session: Session, run_id: int) -> dict[str, Any]:
     if frontier.height:
         shown["frontier"] = Table(*frontier_table(frontier.to_dicts()))
     if comparison:
-        shown["comparison"] = Table(["$", *COLUMNS], comparison.table())
+        shown["comparison"] = Table(["$", *comparison.columns], comparison.table())
         shown["gains"] = table_of(comparison.gains())
 
     zonal = session.frame("FROM zonal_prices WHERE run_id = ?", run_id)
@@ -182,21 +174,11 @@ def _context(store: Store, session: Session, run_id: int) -> dict[str, Any]:
     }
 
 
-def _own_file(name: str) -> str:
-    return (files("flows.report") / name).read_text("utf-8")
-
-
 def write_report(store: Store, run_id: int, out: Path | None = None) -> Path:
     with store.read() as session:
         context = _context(store, session, run_id)
-    environment = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True)
-    environment.filters |= {"cell": _cell, "dollars": dollars, "counted": counted}
-    plotly = (files("plotly") / "package_data" / "plotly.min.js").read_text("utf-8")
-    context["script"] = Markup(";\n".join([plotly, _own_file("map.js"), _own_file("page.js")]))
-    context["style"] = Markup(_own_file("page.css"))
     out = out or store.reports / f"{context['run']['trade_date']}-run-{run_id}.html"
-    out.parent.mkdir(parents=True, exist_ok=True)
-    write_whole(out, environment.from_string(_own_file("page.html")).render(context).lstrip())
+    render("page.html", context, out)
     return out
 
 

@@ -107,10 +107,24 @@ def _skipped(result: Result) -> Table:
     return Table(["contingency", "cuts off buses", "in hours"], rows, texts=3)
 
 
+def _pricing_run(inputs: DayInputs, result: Result) -> Table:
+    fast = inputs.tables["units"].filter("fast_start")["unit", "bus"]
+    moved = result.pricing_dispatch.filter(kind="energy").select("hour", "mw", unit="name")
+    units = (
+        moved.join(fast, on="unit")
+        .join(result.schedules, on=["hour", "unit"])
+        .group_by("unit", "bus")
+        .agg("hour", pl.sum("energy_mw", "mw"))
+    )
+    rows = [(unit, bus, hour_spans(hours), *mwh) for unit, bus, hours, *mwh in units.rows()]
+    return Table(["unit", "bus", "hours", "real MWh", "in the pricing run"], sorted(rows), texts=3)
+
+
 def tables(inputs: DayInputs, result: Result) -> dict[str, Table]:
     found = {
         "hourly": _hourly(inputs, result),
         "lines": table_of(rent_by_limit(inputs, result), texts=4),
+        "pricing-run": _pricing_run(inputs, result),
         "outages": _outages(inputs),
         "skipped": _skipped(result),
     }

@@ -4,7 +4,7 @@ The run publishes the pricing run's MW. Prices that leave nobody there anything 
 those MW cost least, so the audit need not solve for them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -55,7 +55,7 @@ def _pricing_run(real: Case, grid: Grid) -> tuple[Case, np.ndarray]:
     """The case with the pricing run's offers and MW, and the flows on DC lines."""
     is_changed = (real.unit("fast_start", 0) > 0) & real.on & ~real.price_taker
     rows = real.result.pricing_dispatch
-    kinds = {
+    kinds: dict[str, tuple[np.ndarray, Sequence[object]]] = {
         "energy": (real.energy, real.units),
         "charge": (real.charge, real.units),
         **{product: (mw, real.units) for product, mw in zip(RESERVE_PRODUCTS, real.awards)},

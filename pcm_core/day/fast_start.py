@@ -24,7 +24,7 @@ class FastStartOffers:
         at_floor = units.floor_cost + units.no_load_cost
         self._cost_at_edge = at_floor[:, :, None] + above_floor.cumsum(axis=2)
 
-    def least_average(self, units: np.ndarray, start_share: np.ndarray) -> np.ndarray:
+    def least_average(self, units: np.ndarray | int, start_share: np.ndarray) -> np.ndarray:
         """For some units, by hour, in $/MWh. Infinite with no offer."""
         edge_mw, cost = self._edge_mw[units], self._cost_at_edge[units] + start_share[..., None]
         averages = np.divide(cost, edge_mw, out=np.full(cost.shape, np.inf), where=edge_mw > 0)
@@ -39,7 +39,7 @@ class FastStartOffers:
                 shares[spread] = cost / min_up_h * np.logical_and.accumulate(on[spread])
         return shares
 
-    def first_prices(self, on: np.ndarray) -> np.ndarray:
+    def _first_prices(self, on: np.ndarray) -> np.ndarray:
         """By unit and hour: where each offer starts under a commitment."""
         is_changed = self._units.is_fast & on
         prices, changed = self._units.block_price[:, :, 0].copy(), is_changed.any(axis=1)
@@ -48,10 +48,19 @@ class FastStartOffers:
             prices[is_changed] = self.least_average(units, shares)[is_changed[changed]]
         return prices
 
-    def units(self, first_prices: np.ndarray) -> Units:
-        """Only the blocks' prices depend on the commitment, so one model serves for all."""
-        units, first = self._units, first_prices[:, :, None]
-        is_fast = units.is_fast
+    def _block_prices_from(self, first_prices: np.ndarray) -> np.ndarray:
+        first = first_prices[:, :, None]
+        return np.concatenate([first, np.maximum(self._units.block_price, first)], axis=2)
+
+    def block_prices(self, on: np.ndarray) -> np.ndarray:
+        """Only these depend on the commitment, so one model serves for all."""
+        return self._block_prices_from(self._first_prices(on))
+
+    def units(self, on: np.ndarray) -> Units:
+        return self.units_from(self._first_prices(on))
+
+    def units_from(self, first_prices: np.ndarray) -> Units:
+        units, is_fast = self._units, self._units.is_fast
         # Other units get a first block of no width, so that all have as many.
         own_top_mw = np.insert(units.block_top_mw, 0, 0, axis=2)
         return replace(
@@ -60,10 +69,9 @@ class FastStartOffers:
             may_idle=units.may_idle & ~is_fast,
             moves_freely=is_fast,
             block_top_mw=np.where(is_fast[:, :, None], self._edge_mw, own_top_mw),
-            block_price=np.concatenate([first, np.maximum(units.block_price, first)], axis=2),
+            block_price=self._block_prices_from(first_prices),
         )
 
 
 def pricing_day(day: MarketDay, on: np.ndarray) -> MarketDay:
-    offers = FastStartOffers(day.units)
-    return replace(day, units=offers.units(offers.first_prices(on)))
+    return replace(day, units=FastStartOffers(day.units).units(on))

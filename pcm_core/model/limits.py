@@ -31,6 +31,10 @@ class Limits:
         """For a solve beside others, whose results must not depend on which ends first."""
         return Limits(self.model, self.watched)
 
+    def for_pricing(self, on: np.ndarray) -> "Limits":
+        """The same limits, in a commitment's pricing run."""
+        return Limits(self.model.for_pricing(on), self.watched)
+
     def with_those_near(self, schedule: Schedule, share: float) -> "Limits":
         """Also watch the limits that a schedule fills to this share."""
         if not self.network.has_limits:

@@ -3,9 +3,11 @@
 import numpy as np
 from scipy import sparse
 
+from pcm_core.day import MarketDay
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.space import PriceSpace
 from pcm_core.schedule import (
+    Outcome,
     Prices,
     Schedule,
     bid_costs,
@@ -100,16 +102,21 @@ class Duals(PriceSpace):
 
 
 class _Ranking(Duals):
-    """The objectives by which one set of duals is chosen, each as columns and their weights."""
+    """The objectives by which one set of duals is chosen, each as columns and their weights.
 
-    def __init__(self, model: MarketModel, schedule: Schedule) -> None:
+    Payments are for the dispatch that is priced, unless another day and its dispatch are `paid`.
+    """
+
+    def __init__(
+        self, model: MarketModel, schedule: Schedule, paid: tuple[MarketDay, Schedule] | None = None
+    ) -> None:
         super().__init__(model, schedule)
-        self._day, self._schedule = model.day, schedule
-        self._sold_mw = model.day.by_bus(schedule.sold_mw, model.day.resource_bus)
+        self._day, self._schedule = paid or (model.day, schedule)
+        self._sold_mw = self._day.by_bus(self._schedule.sold_mw, self._day.resource_bus)
 
     def stray(self) -> Objective:
         """lowest offer <= lmp + below - above <= price cap"""
-        day = self._day
+        day = self._model.day
         lmp, first_cell, buses = np.unique(self.lmp, return_index=True, return_counts=True)
         below, above = self.columns(len(lmp)), self.columns(len(lmp))
         rows = self.rows(len(lmp), day.units.lowest_offer[first_cell % day.hours], day.price_cap)
@@ -171,10 +178,12 @@ def dual_prices(model: MarketModel, schedule: Schedule, budget: Budget) -> Price
 
 
 def least_payment_at_any_duals(
-    model: MarketModel, schedule: Schedule, least_mw: np.ndarray, budget: Budget
+    model: MarketModel, outcome: Outcome, least_mw: np.ndarray, budget: Budget
 ) -> float:
     """Of those that stray least. Hourly make-whole is reckoned on only `least_mw`."""
-    day, lp = model.day, _Ranking(model, schedule)
+    day, schedule, pricing_run = model.day, outcome.schedule, outcome.prices.pricing_run
+    priced = model.for_pricing(schedule.on) if pricing_run else model
+    lp = _Ranking(priced, pricing_run or schedule, paid=(day, schedule))
     stray, fixed_costs = lp.stray(), 0.0
     if day.daily_uplift:
         payment = lp.revenue() + lp.daily_make_whole()

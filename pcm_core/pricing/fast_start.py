@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pcm_core.day import MarketDay
 from pcm_core.model.limits import Limits
 from pcm_core.model.market import MarketModel
 from pcm_core.model.ties import share_ties
@@ -15,24 +16,24 @@ from pcm_core.solver.budget import Budget
 _LIKELY_TO_BIND = 0.95
 
 
-def has_pricing_run(model: MarketModel, commitment: Schedule) -> bool:
+def has_pricing_run(day: MarketDay, commitment: Schedule) -> bool:
     """With no fast-start unit on, it would be the real dispatch over again."""
-    return bool((model.day.units.is_fast & commitment.on).any())
+    return bool((day.units.is_fast & commitment.on).any())
 
 
-def pricing_commitment(model: MarketModel, commitment: Schedule) -> Schedule:
+def pricing_commitment(day: MarketDay, commitment: Schedule) -> Schedule:
     """With a floor of 0, a condenser that idles is simply on."""
-    generating = commitment.generating | (commitment.on & model.day.units.is_fast)
+    generating = commitment.generating | (commitment.on & day.units.is_fast)
     return replace(commitment, generating=generating)
 
 
 def fast_start_prices(model: MarketModel, schedule: Schedule, budget: Budget) -> Prices | None:
     """Their limits are those with a shadow price, and those that the real dispatch reaches."""
-    if not has_pricing_run(model, schedule):
+    if not has_pricing_run(model.day, schedule):
         return dual_prices(model, schedule, budget)
     pricing_model, day = model.for_pricing(schedule.on), model.day
     limits = Limits(pricing_model).with_those_near(schedule, _LIKELY_TO_BIND)
-    dispatch = limits.dispatch(pricing_model.program, pricing_commitment(model, schedule), budget)
+    dispatch = limits.dispatch(pricing_model.program, pricing_commitment(day, schedule), budget)
     if dispatch is None:
         return None
     pricing_run = share_ties(pricing_model, dispatch, budget)
@@ -44,4 +45,4 @@ def fast_start_prices(model: MarketModel, schedule: Schedule, budget: Budget) ->
     listed = np.union1d(priced, day.network.binding(flows_mw(day, schedule))[0])
     shadow_price = np.zeros(len(listed))
     shadow_price[listed.searchsorted(priced)] = prices.shadow_price[is_priced]
-    return replace(prices, limits=listed, shadow_price=shadow_price, pricing_run=pricing_run)
+    return Prices(prices.lmp, prices.requirement_price, listed, shadow_price, pricing_run)

@@ -27,6 +27,11 @@ class Parametric:
         self._loaded = smaller.only_rows(self._is_kept)
         self._highs = Highs(self._loaded)
 
+    def set_cost(self, columns: np.ndarray, cost: np.ndarray) -> None:
+        whole = self._program.cost.copy()
+        whole[columns] = cost
+        self._highs.set_cost(whole[self._is_free])
+
     def solve(self, given: np.ndarray, budget: Budget) -> np.ndarray | None:
         """`given` has a value for each column that is. None if infeasible, or if time is up."""
         program = self._program

@@ -78,6 +78,8 @@ def notices(market: Market) -> list[str]:
         f"No line or DC line connects bus {listed(buses, 6)} to the rest. It is an island."
         for buses in islands(market)["bus"][1:11]
     ]
+    if settings.pricing == "fast_start" and not tables["units"]["fast_start"].any():
+        found.append("pricing is fast_start, but no unit in units.csv is. Prices will be dual's.")
     if tables["lines"].filter(pl.col("emergency_mw") < pl.col("limit_mw")).height:
         found.append("Some line's emergency_mw is below its limit_mw.")
     for dates, has, lacks in ((load - bids, "load", "bids"), (bids - load, "bids", "load")):

@@ -170,8 +170,9 @@ def test_a_comparison_holds_no_rise_against_a_cap_on_another_baseline(folder):
     study = Study(Request(folder=write(folder, files)), False, print)
     study.run(InThisProcess())
     with study.store.read() as session:
-        *_, dual, cap = load_comparison(session, study.comparison_id).verdicts()
-    assert dual.endswith("Total cost rises by $200.00 (21.05%).")
+        *_, dual, cap = load_comparison(session, study.comparison_id, study.rules).verdicts()
+    assert "Total cost rises by $200.00 (21.05%)." in dual
+    assert dual.endswith("Consumers are better off on 1 of 2 days, and worse on 1.")
     assert "cap of 10% above its own baseline" in cap and "can rise by more" in cap
 
 

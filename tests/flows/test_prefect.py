@@ -195,7 +195,7 @@ from flows.study_flow import run_study
 study = Study(Request(folder=sys.argv[1]), False, print)
 study.cannot_be_pickled = threading.Lock()
 run_study(study, None)
-assert not study.errors, study.errors
+assert not study.failures, study.failures
 """
     subprocess.run([sys.executable, "-c", script, folder], env=server.env, check=True)
     assert len(sql(folder, RESULTS)) == 4

@@ -21,6 +21,7 @@ from schemas.settings import Settings
 _BUS, _TIMEZONE = "system", "America/New_York"
 _HOUR, _STATUS = "Trading Interval", "Unit Status"
 _LEAST, _MOST, _DAILY = "Economic Minimum", "Economic Maximum", "Maximum Daily Energy Available"
+_CLAIMS = "Claim 10", "Claim 30"
 _ASSUMED = (
     "The report has no network, so there is one bus",
     "It gives no ramps, minimum times or state, so units have none and start the first day on",
@@ -40,6 +41,7 @@ class _Offer(NamedTuple):
     startup: float
     no_load: float
     daily_mwh: float  # 0 is no limit
+    claims_reserve: bool  # that it can give from cold within 10 or 30 minutes
 
 
 # By hour, from 1. None where the asset is unavailable.
@@ -131,6 +133,7 @@ def _offer(draft: Draft, row: SourceRow) -> _Offer | None:
         startup=0 if must_run else row.number("Hot Startup Price"),
         no_load=0 if must_run else row.number("No Load Price"),
         daily_mwh=row.number(_DAILY) if row.has(_DAILY) else 0,
+        claims_reserve=any(row.has(claim) and row.number(claim) > 0 for claim in _CLAIMS),
     )
 
 
@@ -163,6 +166,8 @@ def _unit(draft: Draft, unit: str, days: dict[date, _Day]) -> None:
         return
     if len({offer.participant for offer in offers}) > 1:
         draft.note("Gave an asset that changed hands to its last lead participant", unit)
+    if is_fast := any(offer.claims_reserve for offer in offers):
+        draft.note("Marked as fast_start the assets that ever claim 10- or 30-minute reserve", unit)
     p_min_mw = min(offer.least_mw for offer in offers)
     draft.add(
         "units",
@@ -172,6 +177,7 @@ def _unit(draft: Draft, unit: str, days: dict[date, _Day]) -> None:
         p_min_mw=p_min_mw,
         p_max_mw=max(offer.blocks[-1][0] for offer in offers),
         initial_hours=24,
+        fast_start=is_fast,
     )
     for day in sorted(days):
         hourly = [days[day].get(hour) for hour in range(1, _hours(day) + 1)]

@@ -219,6 +219,8 @@ def _thermal(draft: Draft, days: Sequence[date], gen: SourceRow, about: dict[str
     min_up, min_down = (max(ceil(hours), 1) for hours in times)
     ramp = 60 * gen.number("Ramp Rate MW/Min")
     draft.note("Thermal units start the first day on, and free to stop or to move")
+    if is_fast := gen.number("Start Time Cold Hr") <= 1 and min_up == 1:
+        draft.note("Marked as fast_start the units that start within an hour and may run one", unit)
     draft.add(
         "units",
         **about,
@@ -229,6 +231,7 @@ def _thermal(draft: Draft, days: Sequence[date], gen: SourceRow, about: dict[str
         min_up_h=min_up,
         min_down_h=min_down,
         initial_hours=min_up,
+        fast_start=is_fast,
     )
     fuel, running = gen.number("Fuel Price $/MMBTU"), gen.number("VOM")
 

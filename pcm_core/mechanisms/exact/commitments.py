@@ -1,4 +1,4 @@
-"""Trying every commitment. Under `dual` that gives a bound, since pcm chooses nothing else."""
+"""Trying every commitment. That gives a bound under a rule that leaves pcm no other choice."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -54,10 +54,37 @@ def _commitments(search: Search) -> Iterator[Schedule]:
 def _least_consumer_cost(search: Search, outcome: Outcome) -> float:
     """Of all least-cost dispatches of an outcome's commitment, at all duals that could be chosen.
 
-    At given duals they differ only in hourly make-whole, which grows with a losing unit's MW.
+    At their own duals they differ only in hourly make-whole, which grows with a losing unit's MW.
+    At a pricing run's they can differ in every amount, so a tie among them leaves no bound.
     """
-    day, schedule, budget = search.day, outcome.schedule, search.budget
-    least_mw = day.units.floor_mw * schedule.generating
+    if not outcome.prices.pricing_run:
+        least_mw = _least_made_whole_mw(search, outcome)
+    elif _has_one_dispatch(search, outcome.schedule):
+        least_mw = outcome.schedule.energy_mw
+    else:
+        return -np.inf
+    paid = least_payment_at_any_duals(search.model, outcome, least_mw, search.budget)
+    return paid + outcome.unserved_value + outcome.shortage_cost
+
+
+def _has_one_dispatch(search: Search, commitment: Schedule) -> bool:
+    """Whether the least-cost dispatches have no width, in a direction that is drawn at random."""
+    model = search.model
+    program = model.fix_commitment(model.program, commitment)
+    is_paid = model.column_mask(model.blocks, model.awards, model.charge, model.discharge)
+    direction = np.random.default_rng(0).normal(size=model.width) * is_paid
+    one, other = (
+        search.limits.copy().solve_in_order(program, [program.cost, own], search.budget)
+        for own in (direction, -direction)
+    )
+    return (
+        one is not None and other is not None and np.allclose(one[is_paid], other[is_paid], 0, 1e-6)
+    )
+
+
+def _least_made_whole_mw(search: Search, outcome: Outcome) -> np.ndarray:
+    day, schedule = search.day, outcome.schedule
+    least_mw: np.ndarray = day.units.floor_mw * schedule.generating
     revenue = outcome.prices.lmp[day.units.bus] * schedule.energy_mw
     is_losing = may_be_made_whole(day) & (
         day.units.energy_cost(schedule.energy_mw) > revenue + 1e-6
@@ -65,8 +92,7 @@ def _least_consumer_cost(search: Search, outcome: Outcome) -> float:
     is_doubtful = is_losing & (schedule.energy_mw > least_mw)
     if not day.daily_uplift and 0 < is_doubtful.sum() <= search.effort.doubtful_unit_hours:
         least_mw[is_doubtful] = list(_least_outputs_mw(search, outcome, is_doubtful))
-    paid = least_payment_at_any_duals(search.model, schedule, least_mw, budget)
-    return paid + outcome.unserved_value + outcome.shortage_cost
+    return least_mw
 
 
 def _least_outputs_mw(search: Search, outcome: Outcome, asked: np.ndarray) -> Iterator[float]:

@@ -11,6 +11,7 @@ import numpy as np
 
 from pcm_core.day.units import Units
 from pcm_core.mechanisms.goal import Goal
+from pcm_core.mechanisms.search.fast_start_order import FastStartOrder
 from pcm_core.mechanisms.search.merit_order import Estimate, MeritOrder
 from pcm_core.mechanisms.search.screen import IDLE, Trial
 from pcm_core.mechanisms.search.spells import Spells
@@ -46,7 +47,8 @@ class Annealing:
     def commitments(self, start: Trial, budget: Budget) -> list[np.ndarray]:
         """As statuses, the best that one walk passes for each aim. They are all different."""
         goal, draw = self._goal, self._draw
-        merit = MeritOrder(self._day, start, prices_daily_energy=draw.random() < 0.5)
+        order = FastStartOrder if start.pricing_run else MeritOrder
+        merit = order(self._day, start, prices_daily_energy=draw.random() < 0.5)
         # Half of the walks leave none alone, since a fall in price may need every one.
         left_alone = draw.uniform(0, _MOST_LEFT_ALONE) if draw.random() < 0.5 else 0
         units = merit.movable[draw.random(len(merit.movable)) >= left_alone]
@@ -83,11 +85,16 @@ class Annealing:
                 return
             weight = self._weight * draw.lognormal(sigma=_WEIGHT_NOISE)
             load_factor = draw.normal(1, draw.uniform(0, _LOAD_NOISE), self._day.hours)
-            on_cost, start_share = merit.costs_of_being_on(now, units, weight, load_factor)
+            on_cost, start_share, by_starting = merit.costs_of_being_on(
+                now, units, weight, load_factor
+            )
             credit = np.zeros(on_cost.shape)
             if has_credit and share_done < _CREDIT_ENDS:
                 credit = (1 - share_done / _CREDIT_ENDS) * merit.shares_of_a_fall(now, units, reach)
-            costs, was_on = (on_cost - credit, start_cost * start_share), now.on[units]
+            costs, was_on = (
+                (on_cost - credit, start_cost * start_share + by_starting),
+                now.on[units],
+            )
             least, hours_on = spells.cheapest(*costs)
             credited = (credit * hours_on).sum(axis=1) - (credit * was_on).sum(axis=1)
 

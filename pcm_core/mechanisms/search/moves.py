@@ -31,7 +31,7 @@ class Moves:
 
     def commitments(self, centre: Trial, count: int) -> list[np.ndarray]:
         """As statuses, at most `count` that are near the centre, and all different."""
-        most_hours = self._most_hours(centre.lmp)
+        most_hours = self._most_hours(centre.dispatch.lmp)
         found, after_move = {}, np.vstack([most_hours, self._least_output(most_hours)])
         for moves in self._drawn(self._chances(centre), 3 * count):
             tried = centre.status.copy()
@@ -63,7 +63,7 @@ class Moves:
 
     def _chances(self, centre: Trial) -> np.ndarray:
         """By move. In each hour, the units that lose least for each MW switched rank first."""
-        units, on, lmp = self.units, centre.on, centre.lmp
+        units, on, lmp = self.units, centre.on, centre.dispatch.lmp
         is_generating = centre.status == GENERATING
         margin = np.maximum(lmp[:, :, None] - units.block_price, 0)
         supply_mw = units.floor_mw + (units.block_width_mw * (margin > 0)).sum(axis=2)

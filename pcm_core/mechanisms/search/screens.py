@@ -38,7 +38,12 @@ class Screens:
 
     def watch_limits_broken_by(self, trials: Sequence[Trial]) -> bool:
         """Returns whether there were any. Only later trials heed them."""
-        broken = [self._limits.add_broken(trial.values) for trial in trials]
+        broken = [self._limits.add_broken(trial.dispatch.values) for trial in trials]
+        for trial in trials:
+            if trial.pricing_run and self._limits.network.has_limits:
+                for_pricing = self._limits.for_pricing(trial.on)
+                broken.append(for_pricing.add_broken(trial.pricing_run.values))
+                self._limits.watched = for_pricing.watched
         if is_any := any(len(limits) for limits in broken):
             self._screens = self._loaded()
         return is_any

@@ -98,12 +98,14 @@ class _Splice:
 
     def _added_cost(self) -> np.ndarray:
         """By swap. Energy that it draws from other hours counts at its worth in the centre."""
-        model, centre = self.model, self.centre
+        model, centre = self.model, self.centre.dispatch
         hour = model.hour_of.copy()
         hour[model.generating] = np.arange(self.day.hours)
         tied = np.flatnonzero((centre.cost_to_other_hours != 0) & (hour >= 0))
         is_in_hour = hour[tied] == np.arange(self.day.hours)[:, None]
-        moved = np.column_stack([(trial.values - centre.values)[tied] for trial in self._trials])
+        moved = np.column_stack(
+            [(own.dispatch.values - centre.values)[tied] for own in self._trials]
+        )
         drawn = (is_in_hour * centre.cost_to_other_hours[tied]) @ moved
         return self._change("hourly_total_cost") + drawn[self._hour, self._trial]
 

@@ -11,6 +11,7 @@ from pcm_core.clearing import solve_caps, solve_day
 from pcm_core.day import build_day
 from pcm_core.mechanisms.goal import Goal
 from pcm_core.mechanisms.payment import Search
+from pcm_core.mechanisms.search.fast_start_order import FastStartOrder
 from pcm_core.mechanisms.search.merit_order import MeritOrder
 from pcm_core.mechanisms.search.screens import Screens
 from pcm_core.mechanisms.search.spells import Spells
@@ -59,10 +60,27 @@ def fleet(seed, hours=5, settings=""):
     )
 
 
-def searching(files, cap=None):
+def with_fast_units(files, seed):
+    """One tier of start-up, which is all that the merit order has levels for."""
+    header, *rows = files["units.csv"].splitlines()
+    marked = [f"{row},{(n + seed) % 3 > 0}" for n, row in enumerate(rows)]
+    offers = [row for row in files["bids.csv"].splitlines() if not row.endswith(",150,3")]
+    units = "\n".join([f"{header},fast_start", *marked])
+    return {**files, "units.csv": units, "bids.csv": "\n".join(offers)}
+
+
+def merit_order(seed, pricing, settings=""):
+    """About a fleet's baseline, with the search and its screens."""
+    files, is_fast = fleet(seed, settings=settings), pricing == "fast_start"
+    search, screens = searching(with_fast_units(files, seed) if is_fast else files, None, pricing)
+    order = FastStartOrder if is_fast else MeritOrder
+    return order(search.day, trial(screens, search.best.schedule.on), False), search, screens
+
+
+def searching(files, cap=None, pricing="dual"):
     """A search at its baseline, and its screens."""
-    solved = solve_day(inputs_of(files), Options(mechanism="bcm", pricing="dual", gap=0))
-    goal = Goal(solved.model, RULES["dual"], solved.choice.outcome, cap)
+    solved = solve_day(inputs_of(files), Options(mechanism="bcm", pricing=pricing, gap=0))
+    goal = Goal(solved.model, RULES[pricing], solved.choice.outcome, cap)
     search = Search(goal, Limits(solved.model), Budget(threads=1))
     return search, Screens(search)
 
@@ -89,11 +107,11 @@ def test_spells_cost_as_little_as_the_unit_commitments_own_rows_allow(seed):
 
 
 @pytest.mark.parametrize("settings", ["", 'uplift = "daily"', "make_whole = false"])
-@seeds(3, 60)
-def test_with_one_price_and_no_ramps_the_merit_order_is_exact(seed, settings):
-    search, screens = searching(fleet(seed, settings=settings))
+@pytest.mark.parametrize("pricing", ["dual", "fast_start"])
+@seeds(2, 60)
+def test_with_one_price_and_no_ramps_the_estimates_are_exact(seed, pricing, settings):
+    merit, search, screens = merit_order(seed, pricing, settings)
     baseline, draw = search.best, np.random.default_rng(seed)
-    merit = MeritOrder(search.day, trial(screens, baseline.schedule.on), False)
     first = now = merit.estimate(baseline.schedule.on)
     shape = baseline.schedule.on.shape
     hours_on = Spells(search.day.units).cheapest(draw.normal(size=shape), np.zeros(shape))[1]
@@ -103,6 +121,8 @@ def test_with_one_price_and_no_ramps_the_merit_order_is_exact(seed, settings):
         for figure in ("consumer_cost", "total_cost"):
             due = getattr(priced, figure) - getattr(baseline, figure)
             assert getattr(now, figure) - getattr(first, figure) == pytest.approx(due, abs=0.02)
+            screened = getattr(trial(screens, now.on), figure)
+            assert screened == pytest.approx(getattr(priced, figure), abs=0.05)
     assert (now.on != first.on).any()
 
 
@@ -111,7 +131,7 @@ def test_what_an_hour_on_adds_is_what_switching_it_changes(seed):
     search, screens = searching(fleet(seed))
     merit = MeritOrder(search.day, trial(screens, search.best.schedule.on), False)
     now, hours = merit.estimate(search.best.schedule.on), np.arange(search.day.hours)
-    on_cost, _ = merit.costs_of_being_on(now, merit.movable, 3, np.ones(len(hours)))
+    on_cost, *_ = merit.costs_of_being_on(now, merit.movable, 3, np.ones(len(hours)))
 
     def score(estimate):
         """It leaves start-ups out, which hourly uplift pays in full."""
@@ -124,6 +144,27 @@ def test_what_an_hour_on_adds_is_what_switching_it_changes(seed):
         if is_counted[unit] and not after.uplift[~is_counted].any():
             change = score(after) - score(now)
             assert on_cost[n, hour] == pytest.approx(-change if now.on[unit, hour] else change)
+
+
+@seeds(3, 60)
+def test_under_fast_start_a_lone_hour_on_adds_its_start_to_the_price(seed):
+    merit, search, _ = merit_order(seed, "fast_start", "make_whole = false")
+    now, units = merit.estimate(search.best.schedule.on), search.day.units
+    hours, compared = np.arange(search.day.hours), 0
+
+    def score(estimate):
+        return estimate.consumer_cost + 3 * estimate.total_cost - 4 * estimate.start_cost.sum()
+
+    for unit in merit.movable[units.initial_hours[merit.movable] < 0]:
+        idle = merit.with_unit(now, unit, hours < 0)
+        on_cost, _, by_starting = merit.costs_of_being_on(idle, np.array([unit]), 3, hours * 0 + 1)
+        for first in hours:
+            run = (first <= hours) & (hours < first + units.min_up_h[unit])
+            if units.may_be_on[unit, run].all():
+                due = score(merit.with_unit(idle, unit, run)) - score(idle)
+                assert on_cost[0, run].sum() + by_starting[0, first] == pytest.approx(due)
+                compared += 1
+    assert compared or seed > 2
 
 
 @pytest.mark.parametrize(
@@ -170,7 +211,7 @@ def test_a_condenser_that_must_stay_on_generates_only_where_that_lowers_the_pric
 def test_a_trial_whose_floors_just_meet_the_load_has_the_lowest_offer_for_its_price():
     _, screens = searching(with_steam(hourly_mw=[10]))
     found = trial(screens, [[1], [1], [1]])
-    assert found.is_lawful.all() and found.lmp == pytest.approx(10)
+    assert found.is_lawful.all() and found.dispatch.lmp == pytest.approx(10)
 
 
 def test_a_splice_keeps_floors_within_the_daily_energy():
