@@ -7,28 +7,20 @@ python -m benchmarks.savings months RTS-GMLC
 import tempfile
 import warnings
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
-from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.as_cheap import as_cheap
 from benchmarks.measure import print_header, print_row
 from flows import public
 from flows.analysis.frontier import CAPS
 from flows.intake.importers import run_import
 from flows.intake.readers.folder import read_market
-from pcm_core.day import build_day
-from pcm_core.model.limits import Limits
-from pcm_core.model.market import MarketModel
-from pcm_core.model.rounding import round_nearby
-from pcm_core.pricing.rules import RULES, at_least_cost
-from pcm_core.solver.budget import Budget
 from schemas.inputs import Market, day_inputs
 from schemas.results import Result
 
-_GAP, _TRIES = 0.001, 8
 _TWO_CAPS = [0.001, 0.01]
 
 
@@ -86,23 +78,11 @@ def security(args: Namespace) -> None:
             print_row(folder.name, "yes" if secure else "no", *costs, _marked_saving(result))
 
 
-def _as_cheap(market: Market, result: Result) -> Iterator[float]:
-    """Savings by luck: of other schedules within bcm's gap, found by jittering commitment costs."""
-    model = MarketModel(build_day(day_inputs(market, market.dates[0])))
-    limits, draw, run = Limits(model), np.random.default_rng(0), result.summary
-    for _ in range(_TRIES):
-        cost = model.program.cost.copy()
-        cost[model.on] *= 1 + draw.normal(0, 0.01, (len(model.on), 1))
-        program, budget = replace(model.program, cost=cost), Budget(5)
-        relaxed = limits.solve_linear(program, budget).values
-        if relaxed is None:
-            continue
-        gap_dollars = _GAP / 4 * float(run.baseline_bid_cost or 0)
-        if (values := round_nearby(limits, program, relaxed, budget, gap_dollars).values) is None:
-            continue
-        found = at_least_cost(RULES["dual"], limits, model.schedule(values), Budget())
-        if found and found.total_cost <= (1 + _GAP) * float(run.baseline_total_cost or 0):
-            yield 1 - found.consumer_cost / float(run.baseline_consumer_cost or 1)
+def _savings_by_luck(market: Market, result: Result) -> list[float]:
+    assert result.baseline
+    bcm = result.baseline.summary
+    others = as_cheap(day_inputs(market, market.dates[0]), bcm, ["dual"])
+    return [1 - paid["dual"] / float(bcm.consumer_cost) for paid in others]
 
 
 def months(args: Namespace) -> None:
@@ -112,7 +92,7 @@ def months(args: Namespace) -> None:
         for day in (date(2020, month, 15) for month in range(1, 13)):
             run_import("rts-gmlc", args.folders[0], folder := Path(scratch) / str(day), day, day)
             results = _frontier(market := _practice(folder), _TWO_CAPS, args)
-            luck = [0.0, *_as_cheap(market, results[0])]
+            luck = [0.0, *_savings_by_luck(market, results[0])]
             rows.append([*map(_saving, results), max(luck)])
             run, savings = results[0].summary, (f"{saving:.1%}" for saving in rows[-1][:2])
             paid = f"{run.baseline_consumer_cost:,.0f}" + "*" * run.hit_time_limit

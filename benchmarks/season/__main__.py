@@ -1,0 +1,60 @@
+"""Replays a season of ISO New England's offers, and prints the tables of docs/season.md.
+
+python -m benchmarks.season FOLDER
+
+FOLDER has the offer reports, load.csv and published_prices.csv. Run it again to resume.
+"""
+
+from argparse import ArgumentParser, Namespace
+from datetime import date
+from pathlib import Path
+
+from benchmarks.season import CAPS, accuracy, chained, luck, what_ifs
+from benchmarks.season.ledger import Ledger
+from flows.intake.importers import run_import
+from flows.store.database import store_in
+from schemas.errors import PcmError
+
+
+def _import(args: Namespace, folder: Path) -> list[str]:
+    notes = run_import("isone", args.folder, folder, args.first, args.last)
+    with (folder / "market.toml").open("a") as settings:
+        settings.write('uplift = "daily"\n')
+    return notes
+
+
+def replay(args: Namespace) -> None:
+    published = accuracy.read_published(args.folder / "published_prices.csv")
+    asked = f"{args.folder.resolve()}, {args.first} to {args.last}, {args.time_limit:g} s"
+    ledger, folder = Ledger(args.work, asked), args.work / "market"
+    if ledger.get("import") is None:
+        ledger.put("import", _import(args, folder))
+    store = store_in(folder)
+    seasons = {cap: chained.replay(folder, cap, args.time_limit, ledger) for cap in CAPS}
+    tried = what_ifs.try_all(folder, seasons, args.time_limit, ledger)
+    draws = luck.draw_all(store, seasons[CAPS[0]], ledger)
+
+    accuracy.show(store, seasons[CAPS[0]], published, args.work / "season.png")
+    chained.show(seasons, ledger)
+    what_ifs.show(tried)
+    luck.show(draws, seasons)
+    print(f"\nThe plot, each cap's report and the store are in {args.work}.")
+
+
+def main() -> None:
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--work", type=Path, default=Path("build/season"))
+    parser.add_argument("--time-limit", type=float, default=15, help="seconds for each clearing")
+    parser.add_argument("--from", dest="first", type=date.fromisoformat)
+    parser.add_argument("--to", dest="last", type=date.fromisoformat)
+    try:
+        replay(parser.parse_args())
+    except PcmError as error:
+        raise SystemExit(str(error)) from None
+    except KeyboardInterrupt:
+        raise SystemExit("Stopped. Run it again to resume.") from None
+
+
+if __name__ == "__main__":
+    main()

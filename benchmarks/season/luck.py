@@ -1,0 +1,76 @@
+"""How much of the saving is luck in the baseline: what other schedules within bcm's gap pay."""
+
+from functools import partial
+from pathlib import Path
+
+import polars as pl
+
+from benchmarks.as_cheap import as_cheap
+from benchmarks.measure import print_header, print_row
+from benchmarks.season import CASES
+from benchmarks.season.chained import Seasons
+from benchmarks.season.ledger import Ledger
+from flows.analysis.comparison import Comparison
+from flows.analysis.variants import PRACTICE_RULES
+from flows.store.database import Store
+from flows.store.runs import load_run
+from schemas.shares import percent
+
+
+def _draw(path: Path, run_id: int) -> list[dict[str, object]]:
+    """The price rule does not change bcm's schedule, so one run's draws serve for both."""
+    with Store(path).read() as session:
+        inputs, result = load_run(session, run_id)
+    return [
+        {"day": str(inputs.trade_date), "rule": rule, "paid": paid}
+        for by_rule in as_cheap(inputs, result.summary, PRACTICE_RULES)
+        for rule, paid in by_rule.items()
+    ]
+
+
+def draw_all(store: Store, season: Comparison, ledger: Ledger) -> pl.DataFrame:
+    """With bcm's own schedule among each day's."""
+    baselines = season.runs.filter(mechanism="bcm")
+    jobs = {
+        f"{day}: schedules as cheap as bcm's": partial(_draw, store.path, run_id)
+        for day, run_id in baselines.filter(pricing="dual")["trade_date", "run_id"].rows()
+    }
+    own = baselines.select(
+        day=pl.col("trade_date").cast(str),
+        rule="pricing",
+        paid=pl.sum_horizontal("payment", "unserved_value", "shortage_cost").cast(float),
+    )
+    drawn = [row for rows in ledger.work_through(jobs) for row in rows]
+    return pl.concat([own, pl.DataFrame(drawn, own.schema)])
+
+
+def show(draws: pl.DataFrame, seasons: Seasons) -> None:
+    paid = pl.col("paid")
+    days = draws.group_by("rule", "day").agg(
+        ours=paid.first(), mean=paid.mean(), least=paid.min(), most=paid.max(), count=pl.len()
+    )
+    names = {
+        "ours": "`bcm`'s own",
+        "mean": "The mean of each day's",
+        "least": "Each day's luckiest",
+        "most": "Each day's unluckiest",
+    }
+    print()
+    print_header("Saving against", *(f"`{rule}`, {percent(cap)}" for rule, cap in CASES))
+    for figure, name in names.items():
+        savings = []
+        for rule, cap in CASES:
+            total = seasons[cap].totals[f"pcm {rule}"]
+            cost = float(total["payment"] + total["unserved_value"] + total["shortage_cost"])
+            savings.append(1 - cost / float(days.filter(rule=rule)[figure].sum()))
+        print_row(name, *(f"{saving:.1%}" for saving in savings))
+    for rule in PRACTICE_RULES:
+        own = days.filter(rule=rule).with_columns(
+            spread=(pl.col("most") - pl.col("least")) / pl.col("ours")
+        )
+        widest = own.sort("spread").row(-1, named=True)
+        print(
+            f"\nUnder {rule}, {own['count'].sum()} schedules. A day's payments differ by "
+            f"{own['spread'].median():.1%} at the median, and by {widest['spread']:.1%} on "
+            f"{widest['day']}."
+        )
