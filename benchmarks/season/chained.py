@@ -6,8 +6,8 @@ import time
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from statistics import median
 
-import polars as pl
 import psutil
 
 from benchmarks.measure import PCM, print_header, print_row
@@ -86,7 +86,7 @@ def show(seasons: Seasons, ledger: Ledger) -> None:
             f"{change.saving / change.before.consumer_cost:.1%}",
             f"{change.cost_rise / 10**6:,.2f}",
             change.cost_rise_share,
-            f"{daily.min():.1%} to {daily.max():.1%}, median {daily.median():.1%}",
+            f"{min(daily):.1%} to {max(daily):.1%}, median {median(daily):.1%}",
             ", ".join(millions(totals[own]["make_whole"]) for own in (pair.baseline, pair.column)),
             f"{totals[pair.column]['hit_time_limit']} of {len(daily)}",
         )

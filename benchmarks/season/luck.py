@@ -2,6 +2,7 @@
 
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 import polars as pl
 
@@ -71,6 +72,6 @@ def show(draws: pl.DataFrame, seasons: Seasons) -> None:
         widest = own.sort("spread").row(-1, named=True)
         print(
             f"\nUnder {rule}, {own['count'].sum()} schedules. A day's payments differ by "
-            f"{own['spread'].median():.1%} at the median, and by {widest['spread']:.1%} on "
+            f"{median(own['spread']):.1%} at the median, and by {widest['spread']:.1%} on "
             f"{widest['day']}."
         )
