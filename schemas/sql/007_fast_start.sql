@@ -23,6 +23,13 @@ COMMENT ON VIEW current_pricing_dispatch IS 'For the current run of each date.';
 CREATE TABLE baseline_pricing_dispatch AS FROM pricing_dispatch LIMIT 0;
 COMMENT ON TABLE baseline_pricing_dispatch IS 'For the baseline of the pcm run run_id.';
 
+-- A line that only the pricing run fills has a shadow price, and so a rent.
+
+CREATE OR REPLACE VIEW binding_lines AS
+    SELECT *, shadow_price * flow_mw + 0 AS rent FROM line_flows
+    WHERE abs(flow_mw) >= limit_mw - 0.001 OR shadow_price <> 0;
+COMMENT ON VIEW binding_lines IS 'Lines at their limit or with a shadow price, and their rent.';
+
 -- Today's practice may have either price rule.
 
 CREATE OR REPLACE VIEW comparison_results AS
