@@ -39,12 +39,14 @@ def _units(draw, count, buses, largest_mw):
 
 
 def _files(units, offers, hourly_mw, settings, **tables):
-    rows = [(n, u["bus"], u["top"], u["low"], u["min_up"]) for n, u in enumerate(units)]
+    rows = [
+        (n, u["bus"], u["top"], u["low"], u["min_up"], u.get("fast")) for n, u in enumerate(units)
+    ]
     return market(
         [0] * len(hourly_mw),
         settings,
         buses=csv("bus", *zip(range(len(hourly_mw[0])))),
-        units=csv("unit,bus,p_max_mw,p_min_mw,min_up_h", *rows),
+        units=csv("unit,bus,p_max_mw,p_min_mw,min_up_h,fast_start", *rows),
         bids=bids(*(offer.format(n=n, **u) for n, u in enumerate(units) for offer in offers)),
         load=joined(*(load(*mw, bus=bus) for bus, mw in enumerate(zip(*hourly_mw)))),
         **tables,
@@ -124,8 +126,10 @@ def _dispatches(units, on, loads, limit, make_whole):
 
 @_with_a_saving
 def one_bus(draw, pricing, uplift):
-    """With no reserve and no ties, both rules dispatch a commitment in merit order."""
+    """With no reserve and no ties, every rule dispatches a commitment in merit order."""
     units = _units(draw, 5, 1, 12)
+    for unit in units[::2] * (pricing == "fast_start"):  # each MW's share of a start is whole
+        unit |= {"fast": True, "start": unit["top"] * unit["min_up"] * draw.randint(1, 4)}
     # Half a MW puts one unit inside its block, so that the dual is unique.
     loads = [draw.randint(4, sum(u["top"] for u in units) * 2 // 3) + 0.5 for _ in range(2)]
     results = set()
@@ -133,6 +137,10 @@ def one_bus(draw, pricing, uplift):
         hours = [_in_merit_order(units, *own, pricing) for own in zip(statuses, loads)]
         if None in hours:
             continue
+        if pricing == "fast_start":
+            runs = [_in_pricing_run(units, statuses, t) for t in (0, 1)]
+            lmps = [_in_merit_order(*own, "dual")[1] for own in zip(runs, statuses, loads)]
+            hours = [(mw, lmp) for (mw, _), lmp in zip(hours, lmps)]
         paid = cost = 0
         for n, unit in enumerate(units):
             offered = [unit["price"] * mw[n] for mw, _ in hours]
@@ -148,6 +156,18 @@ def one_bus(draw, pricing, uplift):
     return Tiny(files, frozenset(results))
 
 
+def _in_pricing_run(units, statuses, hour):
+    """With one block, the least average cost is at capacity."""
+    changed = []
+    for unit, was_on in zip(units, statuses[0]):
+        is_starting = hour == 0 or not was_on or unit["min_up"] > 1
+        share = unit["start"] / unit["min_up"] / unit["top"] * is_starting
+        changed.append(
+            unit | {"low": 0, "price": unit["price"] + share} if "fast" in unit else unit
+        )
+    return changed
+
+
 def _in_merit_order(units, on, load_mw, pricing):
     mw = [u["low"] * is_on for u, is_on in zip(units, on)]
     spare = sum(u["top"] * is_on for u, is_on in zip(units, on)) - load_mw
@@ -155,6 +175,6 @@ def _in_merit_order(units, on, load_mw, pricing):
         return None
     for n in sorted(range(len(units)), key=lambda n: units[n]["price"]):
         mw[n] += min(load_mw - sum(mw), units[n]["top"] * on[n] - mw[n])
-    if pricing == "dual":
+    if pricing != "candidate":
         return mw, max(u["price"] for u, p in zip(units, mw) if p > u["low"])
     return mw, max(u["price"] for u, p in zip(units, mw) if _sets_price(u, p, spare))

@@ -42,8 +42,11 @@ def number(text):
 def in_a_browser(tmp_path, folder, then="", width=1280):
     """The report's body once it is drawn, and the script `then` has run."""
     succeed("report", folder, "--out", tmp_path / "r.html")
-    page = (tmp_path / "r.html").read_text().rpartition("</body>")[0]
-    (tmp_path / "r.html").write_text(f"{page}<script>{then}</script>")
+    return page_in_a_browser(tmp_path, (tmp_path / "r.html").read_text(), then, width)
+
+
+def page_in_a_browser(tmp_path, page, then="", width=1280):
+    (tmp_path / "r.html").write_text(f"{page.rpartition('</body>')[0]}<script>{then}</script>")
     flags = """--headless --disable-gpu --no-first-run --disable-background-networking
         --disable-component-update --disable-sync --disable-quic --enable-logging=stderr
         --virtual-time-budget=20000 --dump-dom"""

@@ -7,8 +7,10 @@ import polars as pl
 import pytest
 
 from pcm_core.audit import audit
+from pcm_core.clearing import Current, clear_caps
 from schemas.errors import BadInput
 from schemas.results import RESULT_TABLES
+from schemas.settings import Options
 from tests.pricing_run import fast_tables, pricing_run_cost
 from tests.real_market import files_of, real_market
 from tests.support import bids, clear, column, csv, inputs_of, load, market, random_market, seeds
@@ -205,3 +207,36 @@ def test_a_pricing_run_that_is_not_lawful_fails_the_audit(rows, finding):
 def test_the_surrogate_method_refuses_it():
     with pytest.raises(BadInput, match="only for pcm with candidate pricing"):
         clear(with_peaker([110]), pricing="fast_start", method="surrogate")
+
+
+def with_two_steam_units(hourly_mw=65):
+    """Under `dual` either takes the price from 30 to 10: `ct` for $50, and `slow` for $80."""
+    units = "unit,bus,p_max_mw,p_min_mw,fast_start\ncheap,1,60,,\ndear,1,100,,\n"
+    units += "ct,1,10,10,true\nslow,1,10,10,\n"
+    offers = "cheap,energy,,60,10", "dear,energy,,100,30", "ct,energy,,10,25", "slow,energy,,10,28"
+    return market([hourly_mw], 'uplift = "daily"', units=units, bids=bids(*offers))
+
+
+def test_pcm_turns_to_a_unit_that_sets_no_price_if_the_cap_allows():
+    options = Options(pricing="fast_start")
+    runs = [r.summary for r in clear_caps(inputs_of(with_two_steam_units()), options, [0.07, 0.11])]
+    assert [(run.payment, run.cost_rise) for run in runs] == [(65 * 25, 50), (650 + 180, 80)]
+    assert {run.status for run in runs} == {"optimal"}
+    assert clear(with_two_steam_units(), pricing="dual").summary.payment == 650 + 150
+
+
+def test_a_rerun_prices_the_kept_commitment_by_the_units_as_they_now_are():
+    files = with_peaker([110])
+    earlier = Current(7, inputs_of(files), clear(files, pricing="fast_start"))
+    dearer = with_peaker([110], "no_load,,,200")
+    slow = with_peaker([110], fast_start=False)
+    for changed, lmp in ((dearer, 60), (slow, 20)):
+        result = clear(changed, current=earlier, pricing="fast_start")
+        assert (result.summary.started_from_run_id, *result.prices["lmp"]) == (7, lmp)
+
+
+def test_the_worked_example_in_the_rules():
+    units = "unit,bus,p_max_mw,p_min_mw,fast_start\ncheap,1,60,,\ndear,1,100,20,true\n"
+    offers = bids("cheap,energy,,60,10", "dear,energy,,100,30", "dear,no_load,,,200")
+    files = market([70], units=units, bids=offers)
+    assert (lmps(files, pricing="dual"), lmps(files)) == ([10], [32])

@@ -5,8 +5,10 @@ import re
 import pytest
 
 from flows.analysis.explain import explain_price
+from tests.pcm_core.test_fast_start import with_peaker
 from tests.pcm_core.test_real_market import TWO, two_buses
-from tests.real_market import real_market
+from tests.pricing_run import fast_tables
+from tests.real_market import files_of, real_market
 from tests.support import bids, clear, daily, example, inputs_of, market, pcm, succeed, write
 
 
@@ -72,11 +74,20 @@ def test_a_store_a_buyer_and_shed_load(tmp_path):
     assert re.search("load shed +1.000 +900.000", explained(tmp_path / "c", files))
 
 
-@pytest.mark.parametrize("pricing", ["candidate", "dual"])
+@pytest.mark.parametrize("pricing", ["candidate", "dual", "fast_start"])
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 def test_the_sum_is_the_price_on_random_markets(pricing, seed):
-    files = real_market(seed, ramps=True)
+    files = (
+        files_of(fast_tables(seed)) if pricing == "fast_start" else real_market(seed, ramps=True)
+    )
     result, inputs = clear(files, mechanism="bcm", pricing=pricing), inputs_of(files)
     for bus, hour, lmp in result.prices["bus", "hour", "lmp"].gather_every(2).rows():
         *_, arithmetic, _ = explain_price(inputs, result, bus, hour)
         assert arithmetic.table["adds"].sum() == pytest.approx(lmp, abs=0.005)
+
+
+def test_a_price_from_the_pricing_run(tmp_path):
+    out = explained(tmp_path, with_peaker([110], "no_load,,,200"), pricing="fast_start")
+    assert "is 60.00 $/MWh" in out and "It comes from the pricing run" in out
+    assert re.search(r"ct +True +20.000 +10.000 +50.000 +60.000", out)
+    assert "Audit passed" in succeed("audit", tmp_path)

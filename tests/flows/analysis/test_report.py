@@ -9,6 +9,7 @@ from markdown_it import MarkdownIt
 from flows.analysis.differences import changed_hours
 from flows.analysis.limits import rent_by_limit
 from flows.report.artifact import message_artifact
+from tests.pcm_core.test_fast_start import with_peaker
 from tests.real_market import real_market
 from tests.reports import cells, charts_of, in_a_browser, needs_browser, number, report_of
 from tests.support import (
@@ -21,6 +22,7 @@ from tests.support import (
     market,
     pcm,
     seeds,
+    sql,
     succeed,
     value,
     with_steam,
@@ -123,6 +125,26 @@ def test_a_dc_line_beside_an_ac_line_is_named_too(folder):
     succeed("clear", write(folder, with_a_cable(lines=lines)), *DUAL)
     said = succeed("explain", folder, "--bus", 2, "--hour", 1)
     assert "line wire is at its limit" in said and "DC line cable is full" in said
+
+
+def test_limits_that_only_the_pricing_run_reaches_have_their_rent(folder):
+    """Really 90 MW cross. With no floor, `ct` would let 95 MW do so."""
+    files = with_peaker([110]) | {"buses.csv": "bus\n1\n2\n", "load.csv": load(110, bus="2")}
+    files["units.csv"] = files["units.csv"].replace("ct,1", "ct,2")
+    fast = "--mechanism", "bcm", "--pricing", "fast_start"
+    line = {"lines.csv": "line,from_bus,to_bus,reactance,limit_mw\ntie,1,2,0.1,95\n"}
+    succeed("clear", write(folder, files | line), *fast)
+    assert sql(folder, "SELECT flow_mw, rent FROM current_binding_lines") == [(90, 90 * 30)]
+    assert "Line tie is at its limit in the pricing run" in (page := report_of(folder))
+    assert cells(page, "pricing-run") == [["ct", "2", "1", "20.00", "15.00"]]
+
+    cable = {"dc_lines.csv": "dc_line,from_bus,to_bus,limit_mw\ncable,1,2,95\n"}
+    succeed("clear", other := write(folder.with_name("dc"), files | cable), *fast)
+    assert cells(report_of(other), "lines") == [
+        ["cable", "DC line, full in the pricing run", "1", "95.00", "30.00", "2,700.00"]
+    ]
+    said = succeed("explain", other, "--bus", 2, "--hour", 1)
+    assert "cable is full in the pricing run, at 95 MW, so its ends differ by 30.00" in said
 
 
 def test_rent_that_no_limit_collects_has_a_line_of_its_own(folder):

@@ -239,3 +239,15 @@ def test_damaged_sources_give_only_clear_errors(format_, draw):
         assert run(
             Path(folder), format_, files={**files, name: damaged(files[name], draw)}
         ).code in (0, 2)
+
+
+def test_rts_gmlc_marks_units_that_start_within_an_hour_and_may_run_for_one(tmp_path):
+    rest = "10,20,30,5,2,1,0.4,1,NA,12000,9000,NA"
+    hours = {"quick": (1, 1), "slow to start": (1, 2), "long to run": (2.2, 1)}
+    more = [
+        f"{n},1,CT,Oil CT,Oil,20,8,{up},1,2,0,0,{cold},{rest}" for n, (up, cold) in hours.items()
+    ]
+    files = RTS | {"gen.csv": GEN + "\n".join(more)}
+    notes_of(run(tmp_path, "rts-gmlc", "--date", "2020-01-01", files=files))
+    units = read_market(tmp_path / "out").tables["units"]
+    assert units.filter("fast_start")["unit"].to_list() == ["quick"]

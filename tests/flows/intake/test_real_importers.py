@@ -343,3 +343,16 @@ def test_the_lmps_that_unitcommitment_jl_publishes(tmp_path, number, lmps):
     source = SHARED / "raw" / "UnitCommitment.jl" / f"lmp_simple_test_{number}.json"
     succeed("import", "unitcommitment-jl", source, tmp_path)
     assert clear(tmp_path, **BCM).prices["lmp"].to_list() == lmps
+
+
+def test_an_asset_that_ever_claims_reserve_is_fast_start(tmp_path):
+    claims = {("11", 3): "9,0", ("22", 24): ",5"}
+    rows = [
+        f"07/14/2026,{hour},7,{unit},0,50,10,90,4,20,50,,,ECONOMIC,{claims.get((unit, hour), '0,')}"
+        for unit in ("11", "22", "33")
+        for hour in range(1, 25)
+    ]
+    done = imported(tmp_path, "isone", "\n".join([f"{TITLES},Claim 10,Claim 30", *rows]))
+    assert "30-minute reserve: 11, 22." in notes_of(done) and "Claim" not in done.out
+    units = read_market(tmp_path / "out").tables["units"]
+    assert units["unit", "fast_start"].rows() == [("11", True), ("22", True), ("33", False)]

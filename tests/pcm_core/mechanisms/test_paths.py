@@ -59,10 +59,11 @@ def test_a_small_market_is_solved_outright(seed):
     assert capped.payment == tiny.least_payment(cap)
 
 
+@pytest.mark.parametrize("pricing", ["dual", "fast_start"])
 @seeds(2, 40)
-def test_trying_every_commitment_finds_the_least_payment(seed):
-    tiny = one_bus(seed, "dual", ["hourly", "daily"][seed % 2])
-    run = clear(tiny.files, pricing="dual", method="exact", gap=0).summary
+def test_trying_every_commitment_finds_the_least_payment(seed, pricing):
+    tiny = one_bus(seed, pricing, ["hourly", "daily"][seed % 2])
+    run = clear(tiny.files, pricing=pricing, method="exact", gap=0).summary
     assert (run.payment, run.status) == (tiny.least_payment(), "optimal")
 
 
@@ -90,6 +91,15 @@ def test_the_search_under_dual(uplift, cap):
         for n in range(5)
     ]
     assert "splicing trial commitments" in stages and "trying every commitment" not in stages
+    assert share_found(savings) > 0.8
+
+
+def test_the_search_under_fast_start():
+    markets = [one_bus(n, "fast_start", ["hourly", "daily"][n % 2]) for n in range(4)]
+    savings = [
+        against_brute_force(tiny, CAPS[n // 2], pricing="fast_start", effort=LARGE)
+        for n, tiny in enumerate(markets)
+    ]
     assert share_found(savings) > 0.8
 
 
