@@ -1,15 +1,16 @@
 """What a rerun takes from the day's current run: two starting points, and no claim."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from pcm_core.day import MarketDay, build_day
+from pcm_core.day.fast_start import pricing_day
 from pcm_core.day.storage import Storage
 from pcm_core.day.units import Units
 from pcm_core.mechanisms.choose import Earlier, SearchAgain
 from pcm_core.schedule import Schedule, bid_costs
-from pcm_core.stored import read_back
+from pcm_core.stored import pricing_run_of, read_back
 from schemas.inputs import RESULT_SETTINGS, DayInputs
 from schemas.limits import TOLERANCE_MW
 from schemas.results import Result
@@ -62,10 +63,9 @@ def _only_untaken_offers_rose(before: MarketDay, now: MarketDay, result: Result)
     if before.reserve.products != now.reserve.products:
         return False
     schedule = read_back(before, result).schedule
-    if result.pricing_dispatch.height:  # a pricing run may take any MW of a unit that is on
-        schedule = replace(schedule, energy_mw=before.units.capacity_mw * schedule.on)
     return (
         _is_offered_as_before(before, now, schedule)
+        and _has_the_same_pricing_run(before, now, result, schedule)
         and _energy_is_no_cheaper(before.units, now.units)
         and _energy_is_no_cheaper(before.storage, now.storage)
         and _commitment_is_no_cheaper(before.units, now.units)
@@ -82,6 +82,15 @@ def _is_offered_as_before(before: MarketDay, now: MarketDay, schedule: Schedule)
         and (schedule.discharge_mw <= now.storage.capacity_mw + TOLERANCE_MW).all()
         and (schedule.reserve_mw <= now.reserve.offer_mw + TOLERANCE_MW).all()
     )
+
+
+def _has_the_same_pricing_run(
+    before: MarketDay, now: MarketDay, result: Result, real: Schedule
+) -> bool:
+    """It takes other MW, and a fast-start unit's offer in it rests on all of that unit's blocks."""
+    if (run := pricing_run_of(before, result, real)) is None:
+        return True
+    return _is_offered_as_before(pricing_day(before, real.on), pricing_day(now, real.on), run)
 
 
 def _energy_is_no_cheaper(old: Units | Storage, new: Units | Storage) -> bool:

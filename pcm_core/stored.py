@@ -10,7 +10,7 @@ import polars as pl
 from pcm_core.day import MarketDay, build_day
 from pcm_core.day.network import LimitParts, Network
 from pcm_core.mechanisms.incumbent import Start
-from pcm_core.pricing.fast_start import pricing_commitment
+from pcm_core.pricing.fast_start import has_fast_unit_on, pricing_commitment
 from pcm_core.quantities import holders, quantities_mw, with_quantities
 from pcm_core.schedule import Prices, Schedule
 from schemas.inputs import DayInputs
@@ -33,8 +33,10 @@ def read_back(day: MarketDay, result: Result) -> Start:
     return Start(_schedule(day, result), _prices(day, result))
 
 
-def pricing_run_of(day: MarketDay, result: Result, real: Schedule) -> Schedule:
-    """The dispatch that a `fast_start` result's prices come from."""
+def pricing_run_of(day: MarketDay, result: Result, real: Schedule) -> Schedule | None:
+    """The dispatch that a result's prices come from. None if that is the real one."""
+    if result.summary.pricing != "fast_start" or not has_fast_unit_on(day, real):
+        return None
     mw = {kind: own.copy() for kind, own in quantities_mw(day, real).items()}
     number = {kind: {who: n for n, who in enumerate(holders(day, kind))} for kind in mw}
     for row in result.pricing_dispatch.iter_rows(named=True):

@@ -10,7 +10,6 @@ from pcm_core.day import MarketDay
 from pcm_core.day.fast_start import pricing_day
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.candidate import is_candidate
-from pcm_core.pricing.fast_start import has_pricing_run
 from pcm_core.pricing.holds import SAME_PRICE, Holds
 from pcm_core.pricing.makeup import Source, makeup
 from pcm_core.schedule import Prices, Schedule
@@ -45,9 +44,9 @@ def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> lis
     schedule, prices = stored.schedule, stored.prices
     lmp, energy = prices.lmp[[at, buses.index(reference)], t]
     changes = []
-    if result.summary.pricing == "fast_start" and has_pricing_run(day, schedule):
+    if pricing_run := pricing_run_of(day, result, schedule):
         real_day, real = day, schedule
-        day, schedule = pricing_day(day, real.on), pricing_run_of(day, result, real)
+        day, schedule = pricing_day(day, real.on), pricing_run
         changes = _pricing_run(real_day, real, day, schedule, t)
     holds = Holds(MarketModel(day), schedule, prices if dual else None)
     terms = makeup(holds, schedule, prices, dual, at, t)
@@ -71,7 +70,7 @@ def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> lis
 def _pricing_run(
     real_day: MarketDay, real: Schedule, day: MarketDay, schedule: Schedule, t: int
 ) -> list[Section]:
-    """What it changes in the hour: each fast-start unit that is on, and all other output."""
+    """What it changes in the hour: each fast-start unit that is on, other output, and shortages."""
     units, is_fast = real_day.units, real_day.units.is_fast[:, t] & real.on[:, t]
     table = pl.DataFrame(
         {
@@ -82,6 +81,15 @@ def _pricing_run(
             "real_offer": units.last_block_price(real.energy_mw)[:, t],
             "pricing_offer": day.units.last_block_price(schedule.energy_mw)[:, t],
         }
+    )
+    shortages = pl.concat(
+        pl.DataFrame(
+            {"bus": day.network.buses, "real_mw": mw[:, t], "pricing_mw": priced[:, t]}
+        ).select(pl.lit(kind).alias("shortage"), pl.all())
+        for kind, mw, priced in (
+            ("shed", real.shed_mw, schedule.shed_mw),
+            ("surplus", real.surplus_mw, schedule.surplus_mw),
+        )
     )
     has_moved = (pl.col("real_mw") - pl.col("pricing_mw")).abs() > TOLERANCE_MW
     shown = table.filter(pl.col("fast_start") | has_moved)
@@ -95,6 +103,7 @@ def _pricing_run(
             "These units are fast-start and on, or have other MW in the pricing run:",
             shown.sort("pricing_offer", "unit", descending=[True, False]),
         ),
+        Section("Only the pricing run's shortages set prices:", shortages.filter(has_moved)),
     ]
 
 

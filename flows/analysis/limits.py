@@ -40,7 +40,7 @@ def outages(inputs: DayInputs) -> pl.DataFrame:
 def dc_limits(inputs: DayInputs, result: Result) -> pl.DataFrame:
     """Each DC line in each hour in which it is full, or is out while its ends' prices differ.
 
-    Under `fast_start` it is the pricing run that must fill it. `flow_mw` is the real flow.
+    It counts as full if only a pricing run fills it. `flow_mw` is the real flow.
     """
     if not result.dc_flows.height:
         return pl.DataFrame(schema=_DC_COLUMNS)
@@ -54,7 +54,7 @@ def dc_limits(inputs: DayInputs, result: Result) -> pl.DataFrame:
     )
     return (
         result.dc_flows.join(pricing_run, on=["hour", "dc_line"], how="left")
-        .filter(pl.coalesce("mw", "flow_mw").abs() >= limit - TOLERANCE_MW)
+        .filter(pl.max_horizontal(pl.col("mw", "flow_mw").abs()) >= limit - TOLERANCE_MW)
         .join(inputs.tables["dc_lines"].drop("limit_mw"), on="dc_line")
         .join(lmp.rename({"bus": "from_bus", "lmp": "from_lmp"}), on=["hour", "from_bus"])
         .join(lmp.rename({"bus": "to_bus", "lmp": "to_lmp"}), on=["hour", "to_bus"])

@@ -28,7 +28,8 @@ def check_fast_start_prices(real: Case, real_grid: Grid) -> Findings:
     findings = [
         *_check_resources(case, response),
         *check_buyers_and_shortages(case),
-        *needs.check_met_and_priced(),
+        *needs.check_met(),
+        *needs.check_priced(),
         *grid.check_balance_and_limits(),
         *check_price_structure(case, grid),
     ]

@@ -48,13 +48,12 @@ class Requirements:
         """For each award, the sum over the requirements that it counts toward."""
         return np.einsum("npr,nt->prt", self.counts, values)
 
-    def check_met_and_priced(self) -> Findings:
+    def check_priced(self) -> Findings:
         """Of the dispatch that the prices belong to."""
-        yield from self._check_met()
         is_unearned = (self.price < 0) | ((self.price > 0) & ~self.tight)
         yield from where(is_unearned, "requirement", self.names, "has a price, and MW to spare")
 
-    def _check_met(self) -> Findings:
+    def check_met(self) -> Findings:
         is_unmet = (self.short > 0) & (self.case.penalty["reserve"] is None)
         yield from where(
             is_unmet, "requirement", self.names, "reserve does not meet the requirement"
@@ -62,7 +61,7 @@ class Requirements:
 
     def check(self) -> Findings:
         case, published = self.case, self.published
-        yield from self._check_met() if case.has_pricing_run else self.check_met_and_priced()
+        yield from self.check_met()
         for broken, rule in (
             (
                 np.abs(case.shortage("reserve", self.names) - self.short) > NEAR_MW,
@@ -75,6 +74,8 @@ class Requirements:
             ),
         ):
             yield from where(broken, "requirement", self.names, rule)
+        if not case.has_pricing_run:
+            yield from self.check_priced()
         for broken, rule in (
             (
                 (case.awards > NEAR_MW) & (self.toward(1.0 * self.tight) == 0),

@@ -16,8 +16,8 @@ from pcm_core.solver.budget import Budget
 _LIKELY_TO_BIND = 0.95
 
 
-def has_pricing_run(day: MarketDay, commitment: Schedule) -> bool:
-    """With no fast-start unit on, it would be the real dispatch over again."""
+def has_fast_unit_on(day: MarketDay, commitment: Schedule) -> bool:
+    """With none, the pricing run would be the real dispatch over again."""
     return bool((day.units.is_fast & commitment.on).any())
 
 
@@ -29,7 +29,7 @@ def pricing_commitment(day: MarketDay, commitment: Schedule) -> Schedule:
 
 def fast_start_prices(model: MarketModel, schedule: Schedule, budget: Budget) -> Prices | None:
     """Their limits are those with a shadow price, and those that the real dispatch reaches."""
-    if not has_pricing_run(model.day, schedule):
+    if not has_fast_unit_on(model.day, schedule):
         return dual_prices(model, schedule, budget)
     pricing_model, day = model.for_pricing(schedule.on), model.day
     limits = Limits(pricing_model).with_those_near(schedule, _LIKELY_TO_BIND)

@@ -28,6 +28,8 @@ COMMENT ON TABLE baseline_pricing_dispatch IS 'For the baseline of the pcm run r
 CREATE OR REPLACE VIEW binding_lines AS
     SELECT *, shadow_price * flow_mw + 0 AS rent FROM line_flows
     WHERE abs(flow_mw) >= limit_mw - 0.001 OR shadow_price <> 0;
+COMMENT ON TABLE binding_limits
+    IS 'Each limit reached, really or in a pricing run: of a line, under a contingency, or of an interface.';
 COMMENT ON VIEW binding_lines IS 'Lines at their limit or with a shadow price, and their rent.';
 
 -- Today's practice may have either price rule.

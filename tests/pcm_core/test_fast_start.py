@@ -8,6 +8,7 @@ import pytest
 
 from pcm_core.audit import audit
 from pcm_core.clearing import Current, clear_caps
+from pcm_core.solver.effort import Effort
 from schemas.errors import BadInput
 from schemas.results import RESULT_TABLES
 from schemas.settings import Options
@@ -240,3 +241,27 @@ def test_the_worked_example_in_the_rules():
     offers = bids("cheap,energy,,60,10", "dear,energy,,100,30", "dear,no_load,,,200")
     files = market([70], units=units, bids=offers)
     assert (lmps(files, pricing="dual"), lmps(files)) == ([10], [32])
+
+
+def test_a_rerun_searches_again_if_an_untaken_block_raises_the_price():
+    """`ct` gives 10 MW. Its top block sets its least average cost: 60.80, and then 100."""
+    header = "unit,bus,p_max_mw,p_min_mw,fast_start,must_run"
+    units = f"{header}\nbase,1,100,,,true\nct,1,60,5,true,\nsteam,1,60,5,,\n"
+    offers = "base,energy,,100,20", "steam,energy,,60,80", "steam,no_load,,,400"
+    offers += "ct,no_load,,,600", "ct,energy,,12,50"
+    before, now = (
+        market([110], units=units, bids=bids(*offers, f"ct,energy,,60,{top}")) for top in (51, 500)
+    )
+    unproven = {"pricing": "fast_start", "effort": Effort(search_binaries=-1, idle_rounds=2)}
+    first = clear(before, **unproven)
+    result = clear(now, current=Current(7, inputs_of(before), first), **unproven)
+    assert [*first.prices["lmp"], *result.prices["lmp"]] == [60.8, 80]
+
+
+def test_exact_says_when_a_tie_leaves_no_proof():
+    units = "unit,bus,p_max_mw,p_min_mw,fast_start,must_run\na,1,50,,,true\nb,1,50,,,\nct,1,20,20,true,\n"
+    offers = bids("a,energy,,50,20", "b,energy,,50,20", "ct,energy,,20,50")
+    run = clear(
+        market([110], units=units, bids=offers), pricing="fast_start", method="exact"
+    ).summary
+    assert run.bound is None and "dispatches tie" in run.note

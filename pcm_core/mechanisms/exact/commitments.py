@@ -29,6 +29,10 @@ def try_every_commitment(search: Search, most_binaries: int) -> bool:
             if search.rule.fixes_dispatch and outcome and search.cost_of(outcome) < np.inf:
                 bound = min(bound, _least_consumer_cost(search, outcome))
         search.add_bound(_STAGE, bound)
+        if search.rule.has_pricing_run and bound == -np.inf:
+            search.notes.append(
+                "Every commitment was tried, but dispatches tie, so that is no proof."
+            )
     return True
 
 

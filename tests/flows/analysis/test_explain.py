@@ -91,3 +91,11 @@ def test_a_price_from_the_pricing_run(tmp_path):
     assert "is 60.00 $/MWh" in out and "It comes from the pricing run" in out
     assert re.search(r"ct +True +20.000 +10.000 +50.000 +60.000", out)
     assert "Audit passed" in succeed("audit", tmp_path)
+
+
+def test_load_that_only_the_real_dispatch_sheds(tmp_path):
+    """Really `ct` can give only 20 MW in its first hour."""
+    settings = "load_shed_price = 5000"
+    files = with_peaker([150], energy=("60,50",), settings=settings, startup_mw=20)
+    out = explained(tmp_path, files, pricing="fast_start")
+    assert "is 50.00 $/MWh" in out and re.search(r"shed +1 +30.000 +0.000", out)

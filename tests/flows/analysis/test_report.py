@@ -147,6 +147,14 @@ def test_limits_that_only_the_pricing_run_reaches_have_their_rent(folder):
     assert "cable is full in the pricing run, at 95 MW, so its ends differ by 30.00" in said
 
 
+def test_a_dc_line_that_only_the_real_dispatch_fills_is_listed(folder):
+    cable = "dc_line,from_bus,to_bus,limit_mw\ncable,2,1,20\n"
+    files = with_peaker([110]) | {"buses.csv": "bus\n1\n2\n", "dc_lines.csv": cable}
+    files["units.csv"] = files["units.csv"].replace("ct,1", "ct,2")
+    succeed("clear", write(folder, files), "--mechanism", "bcm", "--pricing", "fast_start")
+    assert cells(report_of(folder), "lines") == [["cable", "DC line", "1", "20.00", "0.00", "0.00"]]
+
+
 def test_rent_that_no_limit_collects_has_a_line_of_its_own(folder):
     # The shift sends 10 MW round the loop and against the full line, so 60 MW cross at $20.
     lines = "line,from_bus,to_bus,reactance,limit_mw,phase_shift_deg\n"

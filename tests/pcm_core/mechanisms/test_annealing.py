@@ -1,6 +1,7 @@
 """The parts of the search under `dual`, each against a slower and plainer way to its answer."""
 
 import random
+import re
 from dataclasses import replace
 from itertools import product
 
@@ -61,10 +62,11 @@ def fleet(seed, hours=5, settings=""):
 
 
 def with_fast_units(files, seed):
-    """One tier of start-up, which is all that the merit order has levels for."""
+    """With no ties, and one tier of start-up, which is all that the merit order has levels for."""
     header, *rows = files["units.csv"].splitlines()
     marked = [f"{row},{(n + seed) % 3 > 0}" for n, row in enumerate(rows)]
     offers = [row for row in files["bids.csv"].splitlines() if not row.endswith(",150,3")]
+    offers = [re.sub(r"u(\d),energy,,\d+,\d+", r"\g<0>.\1", row) for row in offers]
     units = "\n".join([f"{header},fast_start", *marked])
     return {**files, "units.csv": units, "bids.csv": "\n".join(offers)}
 

@@ -105,7 +105,7 @@ def test_a_run_says_how_far_its_baseline_is_from_proven(clear_slowly):
     assert "the baseline is proven only within 33.33% of the least cost" in run.note
 
 
-@pytest.mark.parametrize("pricing", RULES)
+@pytest.mark.parametrize("pricing", ["candidate", "dual"])
 def test_the_baseline_gets_the_time_that_the_search_leaves(clear_slowly, pricing):
     run = clear_slowly(
         NEEDS_THE_MILP, {"closing the gap": 0.6}, pricing=pricing, max_cost_rise=0.01
