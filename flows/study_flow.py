@@ -1,9 +1,14 @@
 """A long comparison as a Prefect flow, on local processes or a Dask cluster."""
 
+import multiprocessing
 import os
+import signal
 from collections import deque
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from functools import cache
 from queue import SimpleQueue
+from threading import Thread
 from typing import Any
 
 from prefect import flow, get_run_logger, task
@@ -21,8 +26,31 @@ from schemas.errors import BadInput, Fault, PcmError, Unexpected
 from schemas.results import Result
 
 
+@cache
+def _end_with_the_parent() -> None:
+    """A worker would otherwise wait for its next job for ever."""
+    if parent := multiprocessing.parent_process():
+
+        def watch() -> None:
+            parent.join()
+            os._exit(1)
+
+        Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """For good, in the processes that start meanwhile. One that is interrupted hangs its pool."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 @task(name="clear", task_run_name="{name}", cache_policy=NO_CACHE, persist_result=False)
 def clear(name: str, job: Job) -> Result | PcmError:
+    _end_with_the_parent()
     found = work(job)
     quieten_tasks()
     if isinstance(found, PcmError):
@@ -75,7 +103,8 @@ class ProcessWorkers(TaskWorkers):
             job = self._queued.popleft()
             pool = self._idle.pop() if self._idle else ProcessPoolTaskRunner(1).__enter__()
             self._busy[job] = pool
-            self._watch(job, pool.submit(clear, {"name": self._name(job), "job": job}))
+            with _deaf_to_ctrl_c():
+                self._watch(job, pool.submit(clear, {"name": self._name(job), "job": job}))
         job, result = super().next_finished()
         if not isinstance(result, Unexpected):
             self._idle.append(self._busy.pop(job))
@@ -88,6 +117,9 @@ class ProcessWorkers(TaskWorkers):
         return self.next_finished()
 
     def close(self) -> None:
+        if self._busy:  # the study was stopped, and would not keep their results
+            for worker in multiprocessing.active_children():
+                worker.kill()
         for pool in (*self._idle, *self._busy.values()):
             pool.__exit__(None, None, None)
 

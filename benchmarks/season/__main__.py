@@ -10,7 +10,7 @@ from datetime import date
 from pathlib import Path
 
 from benchmarks.season import CAPS, accuracy, chained, luck, what_ifs
-from benchmarks.season.ledger import Ledger
+from benchmarks.season.ledger import Ledger, digest
 from flows.intake.importers import run_import
 from flows.store.database import store_in
 from schemas.errors import PcmError
@@ -25,19 +25,18 @@ def _import(args: Namespace, folder: Path) -> list[str]:
 
 def replay(args: Namespace) -> None:
     published = accuracy.read_published(args.folder / "published_prices.csv")
-    asked = f"{args.folder.resolve()}, {args.first} to {args.last}, {args.time_limit:g} s"
+    asked = (
+        f"data {digest(args.folder.rglob('*'))}, {args.first} to {args.last}, {args.time_limit:g} s"
+    )
     ledger, folder = Ledger(args.work, asked), args.work / "market"
     if ledger.get("import") is None:
         ledger.put("import", _import(args, folder))
     store = store_in(folder)
     seasons = {cap: chained.replay(folder, cap, args.time_limit, ledger) for cap in CAPS}
-    tried = what_ifs.try_all(folder, seasons, args.time_limit, ledger)
-    draws = luck.draw_all(store, seasons[CAPS[0]], ledger)
-
     accuracy.show(store, seasons[CAPS[0]], published, args.work / "season.png")
     chained.show(seasons, ledger)
-    what_ifs.show(tried)
-    luck.show(draws, seasons)
+    what_ifs.show(what_ifs.try_all(folder, seasons, args.time_limit, ledger))
+    luck.show(luck.draw_all(store, seasons[CAPS[0]], ledger), seasons)
     print(f"\nThe plot, each cap's report and the store are in {args.work}.")
 
 

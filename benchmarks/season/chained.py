@@ -5,17 +5,19 @@ import sys
 import time
 from collections.abc import Mapping
 from contextlib import suppress
+from decimal import Decimal
 from pathlib import Path
 from statistics import median
 
 import psutil
 
 from benchmarks.measure import PCM, print_header, print_row
-from benchmarks.season import CASES
+from benchmarks.season import CAPS, CASES
 from benchmarks.season.ledger import Ledger
 from flows.analysis.comparison import Comparison, Pair, load_comparison
 from flows.analysis.variants import PRACTICE_RULES
 from flows.store.database import store_in
+from schemas.errors import Infeasible, OutOfTime
 from schemas.shares import percent
 
 Seasons = Mapping[float, Comparison]  # by cap
@@ -41,7 +43,8 @@ def _run_watched(command: list[object], ledger: Ledger, key: str) -> None:
             time.sleep(1)
             peak_gb = max(used["peak_gb"], _memory_gb(process.pid))
             ledger.put(key, used := {"seconds": time.monotonic() - began, "peak_gb": peak_gb})
-    if process.returncode:
+    # A day that cannot be cleared is left out, and the study's report names it.
+    if process.returncode not in (0, Infeasible.exit_code, OutOfTime.exit_code):
         raise SystemExit(f"pcm compare ended with code {process.returncode}, so the season stops.")
 
 
@@ -58,16 +61,13 @@ def replay(folder: Path, cap: float, time_limit: float, ledger: Ledger) -> Compa
         ledger.put(f"comparison {name}", latest)
     with store.read() as session:
         comparison = load_comparison(session, ledger.get(f"comparison {name}"), PRACTICE_RULES)
-    assert comparison
+    if comparison is None:
+        raise SystemExit("No day could be cleared.")
     return comparison
 
 
-def against_practice(rule: str) -> Pair:
-    return Pair(rule, rule, is_practice=True)
-
-
-def millions(dollars: float) -> str:
-    return f"{dollars / 1e6:,.1f}"
+def _millions(dollars: Decimal) -> str:
+    return f"{dollars / 10**6:,.1f}"
 
 
 def show(seasons: Seasons, ledger: Ledger) -> None:
@@ -75,26 +75,28 @@ def show(seasons: Seasons, ledger: Ledger) -> None:
     names = "bcm pays $M", "Saving $M", "Saving", "Cost rise $M", "Cost rise", "Daily saving"
     print_header("Prices", "Cap", *names, "Uplift $M, bcm and pcm", "Days cut short")
     for rule, cap in CASES:
-        season, pair = seasons[cap], against_practice(rule)
+        season, pair = seasons[cap], Pair(rule, rule, is_practice=True)
         change, totals = season.trade_off(pair), season.totals
         daily = [own.saving / own.before.consumer_cost for own in season.by_day(pair).values()]
         print_row(
             f"`{rule}`",
             percent(cap),
-            millions(float(change.before.consumer_cost)),
-            millions(float(change.saving)),
+            _millions(change.before.consumer_cost),
+            _millions(change.saving),
             f"{change.saving / change.before.consumer_cost:.1%}",
             f"{change.cost_rise / 10**6:,.2f}",
             change.cost_rise_share,
             f"{min(daily):.1%} to {max(daily):.1%}, median {median(daily):.1%}",
-            ", ".join(millions(totals[own]["make_whole"]) for own in (pair.baseline, pair.column)),
+            ", ".join(_millions(totals[own]["make_whole"]) for own in (pair.baseline, pair.column)),
             f"{totals[pair.column]['hit_time_limit']} of {len(daily)}",
         )
     for cap, season in seasons.items():
         used, runs = ledger.get(f"used {percent(cap)}"), season.runs
         baselines = runs.filter(mechanism="bcm")
         print(
-            f"\nBoth rules at {percent(cap)}: {used['seconds'] / 60:.1f} min, "
+            f"\n{len(season.dates)} days of both rules at {percent(cap)}"
+            f"{'' if cap == CAPS[0] else ', with bcm already solved'}: "
+            f"{used['seconds'] / 60:.1f} min, "
             f"{used['peak_gb']:.1f} GB. Runs with a shortage: {(runs['shortage_cost'] > 0).sum()}. "
             f"bcm runs cut short: {baselines['hit_time_limit'].sum()}."
         )

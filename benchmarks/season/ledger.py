@@ -3,7 +3,7 @@
 import hashlib
 import json
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from multiprocessing import get_context
 from pathlib import Path
@@ -14,13 +14,19 @@ from pcm_core.solver.budget import usable_cores
 from schemas.errors import BadInput, Fault
 
 _ROOT = Path(__file__).parents[2]
-# The code that figures depend on.
-_SOURCES = "pcm_core", "schemas", "flows/intake", "flows/store", "benchmarks/season"
+_CODE = "pcm_core", "schemas", "flows", "benchmarks"
+
+
+def digest(paths: Iterable[Path]) -> str:
+    hashed = hashlib.sha256()
+    for path in sorted(filter(Path.is_file, paths)):
+        hashed.update(path.read_bytes())
+    return hashed.hexdigest()[:12]
 
 
 def _code() -> str:
-    paths = sorted(path for source in _SOURCES for path in (_ROOT / source).rglob("*.py"))
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:12]
+    paths = (path for folder in _CODE for path in (_ROOT / folder).rglob("*"))
+    return digest(path for path in paths if path.suffix in (".py", ".sql"))
 
 
 class Ledger:

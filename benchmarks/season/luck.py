@@ -29,20 +29,25 @@ def _draw(path: Path, run_id: int) -> list[dict[str, object]]:
     ]
 
 
-def draw_all(store: Store, season: Comparison, ledger: Ledger) -> pl.DataFrame:
-    """With bcm's own schedule among each day's."""
-    baselines = season.runs.filter(mechanism="bcm")
-    jobs = {
-        f"{day}: schedules as cheap as bcm's": partial(_draw, store.path, run_id)
-        for day, run_id in baselines.filter(pricing="dual")["trade_date", "run_id"].rows()
-    }
-    own = baselines.select(
+def _paid(season: Comparison, mechanism: str) -> pl.DataFrame:
+    return season.runs.filter(mechanism=mechanism).select(
         day=pl.col("trade_date").cast(str),
         rule="pricing",
         paid=pl.sum_horizontal("payment", "unserved_value", "shortage_cost").cast(float),
     )
+
+
+def draw_all(store: Store, season: Comparison, ledger: Ledger) -> pl.DataFrame:
+    """Each day's schedules, bcm's own first. Those that pay the same to $10 count as one."""
+    baselines = season.runs.filter(variant="bcm dual")
+    jobs = {
+        f"{day}: schedules as cheap as bcm's": partial(_draw, store.path, run_id)
+        for day, run_id in baselines["trade_date", "run_id"].rows()
+    }
+    own = _paid(season, "bcm")
     drawn = [row for rows in ledger.work_through(jobs) for row in rows]
-    return pl.concat([own, pl.DataFrame(drawn, own.schema)])
+    every = pl.concat([own, pl.DataFrame(drawn, own.schema)])
+    return every.filter(pl.struct("day", "rule", pl.col("paid") // 10).is_first_distinct())
 
 
 def show(draws: pl.DataFrame, seasons: Seasons) -> None:
@@ -52,18 +57,17 @@ def show(draws: pl.DataFrame, seasons: Seasons) -> None:
     )
     names = {
         "ours": "`bcm`'s own",
-        "mean": "The mean of each day's",
-        "least": "Each day's luckiest",
-        "most": "Each day's unluckiest",
+        "mean": "The mean of each day's schedules",
+        "least": "The one that pays least each day",
+        "most": "The one that pays most",
     }
     print()
     print_header("Saving against", *(f"`{rule}`, {percent(cap)}" for rule, cap in CASES))
     for figure, name in names.items():
         savings = []
         for rule, cap in CASES:
-            total = seasons[cap].totals[f"pcm {rule}"]
-            cost = float(total["payment"] + total["unserved_value"] + total["shortage_cost"])
-            savings.append(1 - cost / float(days.filter(rule=rule)[figure].sum()))
+            both = _paid(seasons[cap], "pcm").join(days, on=["rule", "day"]).filter(rule=rule)
+            savings.append(both.select(1 - paid.sum() / pl.sum(figure)).item())
         print_row(name, *(f"{saving:.1%}" for saving in savings))
     for rule in PRACTICE_RULES:
         own = days.filter(rule=rule).with_columns(

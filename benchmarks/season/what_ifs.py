@@ -78,7 +78,7 @@ _CHANGES: dict[str, Callable[[Honest], pcm.Market]] = {
 }
 # Each row of the table: its name, its change, and the bcm that it is set against.
 _ROWS = [
-    ("As offered", "as offered", "own_bcm"),
+    ("As offered", "as offered", "honest_bcm"),
     ("Slow units have six-hour minimum times", "minimum times", "own_bcm"),
     ("Every unit is `fast_start`", "all fast", "own_bcm"),
     ("Ten owners withdraw their idle units", "withdrawn", "honest_bcm"),
@@ -96,17 +96,20 @@ def _biggest_losers(season: Comparison, rule: str) -> list[str]:
 def _try(
     market: pcm.Market, change: str, rule: str, cap: float, losers: list[str], time_limit: float
 ) -> dict[str, object]:
-    honest = Honest(market, pcm.clear(market, mechanism="bcm", pricing=rule, threads=1), losers)
-    run = pcm.clear(
-        _CHANGES[change](honest), pricing=rule, max_cost_rise=cap, time_limit=time_limit, threads=1
-    ).summary
-    return {
-        "change": change,
-        "rule": rule,
-        "cap": cap,
+    case = {"day": str(market.dates[0]), "change": change, "rule": rule, "cap": cap}
+    try:
+        bcm = pcm.clear(market, mechanism="bcm", pricing=rule, threads=1)
+        changed = _CHANGES[change](Honest(market, bcm, losers))
+        run = pcm.clear(
+            changed, pricing=rule, max_cost_rise=cap, time_limit=time_limit, threads=1
+        ).summary
+    except pcm.PcmError as error:
+        return case | {"failure": str(error)}
+    return case | {
+        "failure": "",
         "pcm": float(run.consumer_cost),
         "own_bcm": float(run.consumer_cost + (run.saving or 0)),
-        "honest_bcm": float(honest.bcm.summary.consumer_cost),
+        "honest_bcm": float(bcm.summary.consumer_cost),
         "cut_short": run.hit_time_limit,
     }
 
@@ -122,12 +125,17 @@ def try_all(folder: Path, seasons: Seasons, time_limit: float, ledger: Ledger) -
                 if (change, rule) != ("all fast", "dual"):  # which takes no notice of it
                     job = partial(_try, market, change, rule, cap, losers, time_limit)
                     jobs[f"{day} {rule} {percent(cap)}: {change}"] = job
-    return pl.DataFrame(ledger.work_through(jobs))
+    return pl.DataFrame(ledger.work_through(jobs), infer_schema_length=None)
 
 
 def show(tried: pl.DataFrame) -> None:
+    failed = tried.filter(pl.col("failure") != "").unique("day", maintain_order=True)
+    for day, change, failure in failed["day", "change", "failure"].rows():
+        print(f"\n{day} is left out of every row, since it failed with {change}: {failure}")
+    tried = tried.join(failed, on="day", how="anti")
+    if not (days := tried["day"].n_unique()):
+        return
     print()
-    days = tried.filter(change="as offered").height // len(CASES)
     print_header(f"Saving on {days} days", *(f"`{rule}`, {percent(cap)}" for rule, cap in CASES))
     for name, change, baseline in _ROWS:
         saving = 1 - pl.sum("pcm") / pl.sum(baseline)

@@ -70,6 +70,10 @@ class Comparison:
     def dates(self) -> list[date]:
         return self.runs["trade_date"].unique(maintain_order=True).to_list()
 
+    @property
+    def cap(self) -> float | None:
+        return self.totals[f"pcm {self.rules[0]}"]["max_cost_rise"]
+
     def table(self) -> list[list[str]]:
         """Without the rows that hold only zeros, or that repeat the payment."""
         totals = [self.totals[column] for column in self.columns]
@@ -89,13 +93,20 @@ class Comparison:
         ]
 
     def main_pairs(self) -> list[Pair]:
-        """Each rule against today's practice. `candidate` alone has only its own bcm."""
-        practices = [rule for rule in self.rules if rule in PRACTICE_RULES]
-        pairs = [Pair(rule, rule, is_practice=True) for rule in practices]
+        """Each rule against today's practice, which for `candidate` needs `dual` to be compared."""
+        pairs = [
+            Pair(rule, rule, is_practice=True) for rule in self.rules if rule in PRACTICE_RULES
+        ]
         if "candidate" in self.rules:
-            is_practice = bool(practices)
-            pairs.insert(0, Pair("candidate", [*practices, "candidate"][0], is_practice))
+            has_dual = "dual" in self.rules
+            pairs.insert(0, Pair("candidate", "dual" if has_dual else "candidate", has_dual))
         return pairs
+
+    def under_same_rules(self, pair: Pair) -> TradeOff | None:
+        """None unless the pair's two sides also differ in their prices or uplift."""
+        if not pair.is_practice or self._is_settled_as_today(pair.rule):
+            return None
+        return self.trade_off(Pair(pair.rule, pair.rule, is_practice=False))
 
     def _is_settled_as_today(self, rule: str) -> bool:
         total = self.totals[f"bcm {rule}"]
@@ -127,7 +138,7 @@ class Comparison:
         return f"Consumers are better off on {less} of {len(savings)} days, and worse on {more}."
 
     def says_cap(self) -> list[str]:
-        if (cap := self.totals[f"pcm {self.rules[0]}"]["max_cost_rise"]) is None:
+        if (cap := self.cap) is None:
             return []
         said = f"Each pcm day has a cap of {percent(cap)} above its own baseline."
         if len(self.dates) > 1:
@@ -145,7 +156,7 @@ class Comparison:
 
         main = self.main_pairs()
         pairs = sorted(main, key=lambda pair: self.rules.index(pair.rule))
-        if "candidate" in self.rules and len(self.rules) > 1:
+        if {"candidate", "dual"} <= set(self.rules):
             pairs.append(Pair("candidate", "candidate", is_practice=False))
         ordered = self.participants.sort(gain(main[0]), "participant", descending=[True, False])
         return ordered.select("participant", *map(gain, pairs))
@@ -160,8 +171,10 @@ def load_comparison(
 ) -> Comparison | None:
     """None if no day has the results of both mechanisms under all these rules."""
     rows = session.frame(
-        """SELECT c.*, mechanism || ' ' || pricing AS variant, note
-        FROM comparison_results c JOIN (SELECT run_id, note FROM runs) USING (run_id)
+        """SELECT *, mechanism || ' ' || pricing AS variant
+        FROM comparison_results JOIN (
+            SELECT run_id, note, uplift, COLUMNS('^baseline_') FROM runs
+        ) USING (run_id)
         WHERE comparison_id = ? AND trade_date = coalesce(?, trade_date) AND pricing IN ?
         QUALIFY count(*) OVER (PARTITION BY trade_date) = ? ORDER BY trade_date, variant""",
         comparison_id,

@@ -24,7 +24,7 @@ def request_of(args: Namespace) -> Request:
     for flag, own in caps.items():
         for warning in cap_warnings(flag, own):
             tell(warning)
-    return Request(
+    request = Request(
         folder=folder,
         db=given.get("db"),
         first=first,
@@ -32,3 +32,6 @@ def request_of(args: Namespace) -> Request:
         flags={name: given[name] for name in Options.model_fields if name in given},
         force=given.get("force", False),
     )
+    if "out" in given and given["out"].resolve() == request.store.path.resolve():
+        raise BadInput(Fault("--out", f"{given['out']} is the store. Name another file."))
+    return request

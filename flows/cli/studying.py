@@ -57,9 +57,9 @@ def compare_command(args: Namespace) -> int:
 
 def _refuse_unwritable(out: Path) -> None:
     """Before a study that may take hours."""
-    folder = next(parent for parent in out.absolute().parents if parent.exists())
     if out.is_dir():
         raise BadInput(Fault("--out", f"{out} is a folder. Name a file, such as study.html."))
+    folder = next(parent for parent in out.absolute().parents if parent.exists())
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise BadInput(Fault("--out", f"{folder} is not a folder that can be written in."))
 

@@ -39,18 +39,23 @@ Run = dict[str, Any]
 
 
 def _comparison(session: Session, run: Run) -> Comparison | None:
-    """Only a comparison on these very inputs says anything about this run."""
+    """Only a comparison on these very inputs says anything about this run.
+
+    It is the latest that has the run's own price rule, if any has.
+    """
     compared = session.frame(
         """SELECT comparison_id, pricing FROM comparisons c JOIN runs r USING (run_id)
         WHERE c.trade_date = ? GROUP BY 1, 2 HAVING count(*) = 2
         QUALIFY bool_or(bool_or(input_hash = ?)) OVER (PARTITION BY comparison_id)""",
         run["trade_date"],
         run["input_hash"],
-    ).filter(pl.col("comparison_id") == pl.max("comparison_id"))
+    )
     if not compared.height:
         return None
-    rules = checked_rules(compared["pricing"])
-    return load_comparison(session, compared["comparison_id"][0], rules, run["trade_date"])
+    in_order = compared.sort(pl.col("pricing") == run["pricing"], "comparison_id")
+    chosen = in_order["comparison_id"][-1]
+    rules = checked_rules(compared.filter(comparison_id=chosen)["pricing"])
+    return load_comparison(session, chosen, rules, run["trade_date"])
 
 
 def _frontier(session: Session, run: Run) -> pl.DataFrame:
@@ -143,7 +148,8 @@ def _context(store: Store, session: Session, run_id: int) -> dict[str, Any]:
         shown["frontier"] = Table(*frontier_table(frontier.to_dicts()))
     if comparison:
         shown["comparison"] = Table(["$", *comparison.columns], comparison.table())
-        shown["gains"] = table_of(comparison.gains())
+        gains = comparison.gains()
+        shown["gains"] = Table(gains.columns, gains.rows())
 
     zonal = session.frame("FROM zonal_prices WHERE run_id = ?", run_id)
     drawn, reserve = charts(inputs, result, zonal, comparison, frontier), reserve_charts(result)

@@ -9,12 +9,12 @@ import polars as pl
 from flows.analysis.comparison import Comparison, Pair, load_comparison
 from flows.analysis.differences import mean_price
 from flows.analysis.study import Study
-from flows.analysis.trade_off import share
+from flows.analysis.trade_off import share, steep_rise
 from flows.report import wording
 from flows.report.charts import comparison_chart
 from flows.report.plots import COLOURS, Figure, bars, figure_of, label, line
 from flows.report.rendering import render
-from flows.report.tables import Table, table_of
+from flows.report.tables import Table
 from flows.store.session import Session
 from schemas.checks.faults import counted, date_spans
 
@@ -157,7 +157,7 @@ def _warnings(runs: pl.DataFrame) -> Table:
     said = [
         (note, run["variant"], run["trade_date"])
         for run in runs.iter_rows(named=True)
-        for note in wording.notes(run)
+        for note in (*wording.notes(run), *steep_rise(run))
         if note.startswith("Warning: ")
     ]
     frame = pl.DataFrame(said, {"warning": str, "run": str, "day": pl.Date}, orient="row")
@@ -192,11 +192,12 @@ def _attention(study: Study, runs: pl.DataFrame | None) -> dict[str, tuple[str, 
 def _compared(
     comparison: Comparison, pairs: Sequence[Pair], prices: pl.DataFrame
 ) -> tuple[dict[str, Table], dict[str, Figure]]:
+    gains = comparison.gains()
     tables = {
         "comparison": Table(["$", *comparison.columns], comparison.table()),
         "prices": _price_table(comparison, prices),
         "uplift": _uplift_table(comparison),
-        "gains": table_of(comparison.gains().reverse()),
+        "gains": Table(gains.columns, gains.reverse().rows()),
         **{f"days-{n}": _daily_table(comparison, pair) for n, pair in enumerate(pairs, 1)},
     }
     charts = {
@@ -221,6 +222,7 @@ def write_study_report(study: Study, out: Path) -> None:
         "study": study,
         "comparison": comparison,
         "pairs": pairs,
+        "has_hourly_uplift": comparison and "hourly" in comparison.runs["uplift"],
         "attention": {name: text for name, (text, _) in attention.items()},
         "tables": tables | {name: table for name, (_, table) in attention.items()},
         "charts": charts,

@@ -1,7 +1,10 @@
 """`pcm run` and `pcm compare` against a real Prefect server."""
 
+import os
+import signal
 import subprocess
 import sys
+from contextlib import suppress
 
 import httpx
 import psutil
@@ -181,6 +184,36 @@ def test_a_local_study_survives_a_lost_worker(server, tmp_path):
         next(p for p in children if "spawn_main" in " ".join(p.cmdline())).kill()
         assert len(list(solved)) == 15
     assert (study.returncode, len(sql(tmp_path, RESULTS))) == (0, 16)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("stop", ["Ctrl-C", "kill"])
+def test_a_study_that_is_stopped_leaves_no_worker_and_resumes(server, tmp_path, stop):
+    files, span = days_of(random_market(5, hours=4), 4)
+    command = [*PCM, "compare", write(tmp_path, files), *span]
+    with subprocess.Popen(
+        command,
+        env=server.env,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    ) as study:
+        try:
+            assert any(line.startswith("[6 of") for line in study.stderr)
+            family = psutil.Process(study.pid).children(recursive=True)
+            if stop == "kill":
+                study.kill()
+            else:
+                os.killpg(study.pid, signal.SIGINT)
+            said = study.communicate(timeout=30)[1]
+            assert not psutil.wait_procs(family, timeout=30)[1]
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(study.pid, signal.SIGKILL)
+    assert stop == "kill" or (study.returncode, "Traceback" in said) == (130, False), said
+    again = process(*command[len(PCM) :], env=server.env)
+    assert again.returncode == 0 and again.stderr.count("already solved") >= 6
 
 
 @pytest.mark.slow

@@ -259,7 +259,8 @@ def test_a_rerun_searches_again_if_an_untaken_block_raises_the_price():
 
 
 def test_exact_says_when_a_tie_leaves_no_proof():
-    units = "unit,bus,p_max_mw,p_min_mw,fast_start,must_run\na,1,50,,,true\nb,1,50,,,\nct,1,20,20,true,\n"
+    units = "unit,bus,p_max_mw,p_min_mw,fast_start,must_run\n"
+    units += "a,1,50,,,true\nb,1,50,,,\nct,1,20,20,true,\n"
     offers = bids("a,energy,,50,20", "b,energy,,50,20", "ct,energy,,20,50")
     run = clear(
         market([110], units=units, bids=offers), pricing="fast_start", method="exact"

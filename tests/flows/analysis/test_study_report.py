@@ -11,8 +11,8 @@ from flows.analysis.study import InThisProcess, Study
 from flows.report.study_page import write_study_report
 from flows.request import Request
 from tests.pcm_core.test_fast_start import with_two_steam_units
-from tests.reports import cells, charts_of, drawn, needs_browser, page_in_a_browser
-from tests.support import DAY, days_of, joined, load, pcm, read, sql, succeed, write
+from tests.reports import cells, charts_of, drawn, needs_browser, page_in_a_browser, report_of
+from tests.support import DAY, bids, days_of, joined, load, market, pcm, read, sql, succeed, write
 
 pytestmark = pytest.mark.xdist_group("study report")
 NAME = "<b>x</b>"
@@ -50,6 +50,7 @@ def test_the_report_has_the_ranges_figures(studied):
     assert cells(page, "gains")[0] == [NAME, "-2,400.00", "-2,400.00"]
     curves = {line["name"]: line["y"] for line in charts_of(page)["duration"]["data"]}
     assert (curves["bcm fast_start"], curves["pcm fast_start"]) == ([30, 30], [10, 10])
+    assert "cost rises by more than 3%" in cells(page, "warnings")[0][2]
     assert {row[0] for row in cells(page, "failed")} == {"2026-07-16"}
     by_rule = """SELECT sum(consumer_cost_below_practice) FROM comparison_results
         WHERE mechanism = 'pcm' GROUP BY pricing ORDER BY pricing"""
@@ -90,29 +91,48 @@ def test_only_the_rules_that_are_named_run(folder):
     assert "no unit is fast_start" in warning[2]
 
 
+def test_the_report_tells_the_mechanisms_part_from_the_uplifts(folder):
+    """Hourly uplift pays `cheap`'s no-load of 100 under both mechanisms, and netting does not."""
+    offers = "cheap,energy,,60,10", "cheap,no_load,,,100", "dear,energy,,100,30"
+    write(folder, market([70], bids=bids(*offers, "cheap,self_schedule,,1")))
+    succeed("compare", folder, "--pricing", "dual", "--out", out := folder / "s.html")
+    page = out.read_text()
+    assert 'id="saving-1">-$100.00<' in page and "under the same rules: $0.00 (0.00%)" in page
+    assert "pays uplift by the hour" in page and "had no cap" in page
+
+
+def test_a_runs_report_shows_the_comparison_of_its_own_rule(folder):
+    for rules in ("dual", "fast_start,candidate"):
+        out = succeed("compare", folder, "--pricing", rules)
+    assert "pcm with candidate pricing. No saving was found against bcm under the same" in out
+    assert "pcm with dual pricing." in report_of(folder, "--run", 2)
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
         (["--pricing", "dual,faststart"], "'faststart' is not a price rule. Did you mean"),
         (["--pricing", ""], "'' is not a price rule"),
-        (["--out", "."], "is a folder"),
+        (["--out", "/"], "is a folder"),
+        (["--out", "market.duckdb"], "is the store"),
     ],
 )
-def test_a_bad_request_is_refused_before_any_work(folder, flags, cause):
+def test_a_bad_request_is_refused_before_any_work(folder, monkeypatch, flags, cause):
+    monkeypatch.chdir(folder)
     done = pcm("compare", folder, *flags)
     assert done.code == 2 and cause in done.err
     assert not (folder / "market.duckdb").exists()
 
 
 def test_a_notebook_names_its_rules():
-    market = read(with_two_steam_units())
-    results = public.compare(market, pricing=["fast_start"])
+    steam = read(with_two_steam_units())
+    results = public.compare(steam, pricing=["fast_start"])
     assert {pair: own.summary.payment for pair, own in results.items()} == {
         ("bcm", "fast_start"): 1950,
         ("pcm", "fast_start"): 830,
     }
     with pytest.raises(public.BadInput, match="pricing: 'fast' is not a price rule"):
-        public.compare(market, pricing=["fast"])
+        public.compare(steam, pricing=["fast"])
 
 
 def test_check_says_when_the_rule_has_no_unit_to_act_on(folder):
