@@ -16,6 +16,7 @@ from benchmarks.season.chained import Seasons
 from benchmarks.season.ledger import Ledger
 from flows import public as pcm
 from flows.analysis.comparison import Comparison
+from schemas.checks.faults import counted
 from schemas.shares import percent
 
 _EVERY_DAYS, _OWNERS, _MINIMUM_H, _MARKUP = 10, 10, 6, 0.1
@@ -136,7 +137,9 @@ def show(tried: pl.DataFrame) -> None:
     if not (days := tried["day"].n_unique()):
         return
     print()
-    print_header(f"Saving on {days} days", *(f"`{rule}`, {percent(cap)}" for rule, cap in CASES))
+    print_header(
+        f"Saving on {counted(days, 'day')}", *(f"`{rule}`, {percent(cap)}" for rule, cap in CASES)
+    )
     for name, change, baseline in _ROWS:
         saving = 1 - pl.sum("pcm") / pl.sum(baseline)
         cases = (tried.filter(change=change, rule=rule, cap=cap) for rule, cap in CASES)

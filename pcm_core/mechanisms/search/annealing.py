@@ -44,7 +44,7 @@ class Annealing:
         self._is_capped = goal.max_cost_rise is not None
         self._weight = _FIRST_WEIGHT if self._is_capped else 0.0  # it carries on between walks
 
-    def commitments(self, start: Trial, budget: Budget) -> list[np.ndarray]:
+    def commitments(self, start: Trial, most_sweeps: int, budget: Budget) -> list[np.ndarray]:
         """As statuses, the best that one walk passes for each aim. They are all different."""
         goal, draw = self._goal, self._draw
         order = FastStartOrder if start.pricing_run else MeritOrder
@@ -59,7 +59,8 @@ class Annealing:
         aims = self._aims(most_cost)
         best: dict[int, np.ndarray] = {}
         least_paid = np.full(len(aims), np.inf)
-        for passed in self._walk(merit, units, first, most_cost, budget):
+        sweeps = min(most_sweeps, _SWEEPS_PER_UNIT * len(units))
+        for passed in self._walk(merit, units, first, most_cost, sweeps, budget):
             is_better = (passed.total_cost <= aims) & (passed.consumer_cost < least_paid)
             least_paid[is_better] = passed.consumer_cost
             best |= dict.fromkeys(np.flatnonzero(is_better).tolist(), passed.on)
@@ -72,12 +73,17 @@ class Annealing:
         return np.asarray(most_cost + (_AIMS - 1) * self._goal.room_dollars)
 
     def _walk(
-        self, merit: MeritOrder, units: np.ndarray, now: Estimate, most_cost: float, budget: Budget
+        self,
+        merit: MeritOrder,
+        units: np.ndarray,
+        now: Estimate,
+        most_cost: float,
+        sweeps: int,
+        budget: Budget,
     ) -> Iterator[Estimate]:
         """Every commitment that is tried, whether or not the walk goes on from it."""
         draw, spells = self._draw, Spells(self._day.units, units)
         start_cost = _likely_start_costs(self._day.units, now.on)[units]
-        sweeps = min(budget.effort.sweeps, _SWEEPS_PER_UNIT * len(units))
         first_heat = draw.uniform(0, _MOST_HEAT) * abs(self._goal.baseline.consumer_cost)
         has_credit, reach = draw.random() < 0.5, 10 ** draw.uniform(*np.log10(_REACH))
         for share_done in np.linspace(0, 1, sweeps):
@@ -91,10 +97,8 @@ class Annealing:
             credit = np.zeros(on_cost.shape)
             if has_credit and share_done < _CREDIT_ENDS:
                 credit = (1 - share_done / _CREDIT_ENDS) * merit.shares_of_a_fall(now, units, reach)
-            costs, was_on = (
-                (on_cost - credit, start_cost * start_share + by_starting),
-                now.on[units],
-            )
+            costs = on_cost - credit, start_cost * start_share + by_starting
+            was_on = now.on[units]
             least, hours_on = spells.cheapest(*costs)
             credited = (credit * hours_on).sum(axis=1) - (credit * was_on).sum(axis=1)
 

@@ -1,4 +1,4 @@
-"""The search under `dual`: rounds of trial commitments, whose best hours are spliced together.
+"""The search over commitments: rounds of trials, whose best hours are spliced together.
 
 Once the commitment is fixed, hours are nearly independent. So one dispatch tries a change in all
 hours at once, and the splice takes each hour from whichever trial serves it best.
@@ -6,6 +6,7 @@ hours at once, and the splice takes each hour from whichever trial serves it bes
 
 from functools import partial
 from itertools import cycle
+from math import ceil
 
 import numpy as np
 
@@ -24,6 +25,9 @@ _WEIGHT_SHARES = (0, 0.7, 0.3)
 _STEP_SHARE = 0.6
 # Each round that gains nothing adds this share to the moves that the next one draws.
 _MORE_AFTER_IDLE = 0.5
+# A pricing run doubles the time of a sweep or a trial. Short time limits do better with as many
+# rounds as ever, so each is this much of one.
+_ROUND_WITH_A_PRICING_RUN = 0.5
 
 
 def splice_trials(search: Search, most_idle: int) -> None:
@@ -33,10 +37,12 @@ def splice_trials(search: Search, most_idle: int) -> None:
     screens = Screens(search)
     if not (first := screens.trials([status_of(search.best.schedule)], search.budget)):
         return
-    splicing, idle = Splicing(search, screens, first[0]), 0
+    splicing, idle = Splicing(search, screens, first[0]), 0.0
+    size = _ROUND_WITH_A_PRICING_RUN if search.rule.has_pricing_run else 1
+    sweeps = ceil(size * search.effort.sweeps)
     while idle < most_idle and not search.done():
-        moves = int(search.effort.trials * (1 + _MORE_AFTER_IDLE * idle))
-        idle = 0 if search.gains(partial(splicing.round, moves)) else idle + 1
+        moves = int(size * search.effort.trials * (1 + _MORE_AFTER_IDLE * idle))
+        idle = 0 if search.gains(partial(splicing.round, sweeps, moves)) else idle + size
 
 
 class Splicing:
@@ -52,10 +58,12 @@ class Splicing:
         self._moves = Moves(search.day.units, self._draw)
         self._weight_shares = cycle(_WEIGHT_SHARES)
 
-    def round(self, moves: int) -> None:
+    def round(self, sweeps: int, moves: int) -> None:
         search, goal, centre = self._search, self._search.goal, self._centre
         search.report(_STAGE)
-        annealed = self._annealing.commitments(self._start(), search.budget.share(_STEP_SHARE))
+        annealed = self._annealing.commitments(
+            self._start(), sweeps, search.budget.share(_STEP_SHARE)
+        )
         self._keep(self._try(annealed))
         moved = self._moves.commitments(centre, moves)
         saved_per_dollar = (goal.baseline.consumer_cost - search.cost) / goal.room_dollars
