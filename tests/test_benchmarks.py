@@ -1,9 +1,13 @@
 import sys
 
+import numpy as np
 import pytest
 
 from benchmarks import markets, pipeline
 from benchmarks.measure import Measured
+from benchmarks.season import accuracy
+from benchmarks.season.ledger import Ledger
+from schemas.errors import BadInput
 from tests.support import pcm
 
 
@@ -30,3 +34,15 @@ def test_the_days_that_are_checked_are_sound_in_either_layout(
     monkeypatch.setattr(pipeline, "_CHECKED_ROWS", 6)
     pipeline.check(tmp_path, folder)
     assert "| one file | 6 | 1.0 |" in capsys.readouterr().out
+
+
+def test_price_errors_of_opposite_signs_cancel_only_in_the_bias():
+    ours, published = np.array([14.0, 34, 24]), np.array([10.0, 20, 30])
+    assert accuracy.errors(ours, published) == pytest.approx((4 / 20, 8 / 20, 0.5))
+
+
+def test_a_season_resumes_only_for_the_same_request(tmp_path):
+    Ledger(tmp_path, "15 s").put("a day", 7)
+    assert Ledger(tmp_path, "15 s").work_through({"a day": pytest.fail}) == [7]
+    with pytest.raises(BadInput, match="holds another run"):
+        Ledger(tmp_path, "20 s")

@@ -148,8 +148,12 @@ def test_benchmark_commands(command, tmp_path):
     folder = write(tmp_path / "m", random_market(1, hours=24 if "store" in command else 2))
     for name in ("benchmarks", "docs", "data"):
         shutil.copytree(ROOT / name, tmp_path / name)
-    if "plots" in command:
+    if "plots" in command or "season" in command:
         pytest.importorskip("matplotlib")
+    if "season" in command:
+        if not (folder := SHARED / "raw" / "ISO-NE" / "2014").is_dir():
+            pytest.skip("the data set is absent")
+        command += " --from 2014-11-01 --to 2014-11-02 --time-limit 6"
     words = words_of(command.replace("...", "").replace("SECONDS", "20"))
     words = [word.replace("FOLDER", str(folder)) for word in words]
     if "RTS-GMLC" in words:
