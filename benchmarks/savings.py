@@ -1,6 +1,6 @@
 """What a capped pcm saves against today's practice, and how much of that is noise.
 
-python -m benchmarks.savings frontier|caps|security FOLDER...
+python -m benchmarks.savings frontier|caps|repriced|security FOLDER...
 python -m benchmarks.savings months RTS-GMLC
 """
 
@@ -18,6 +18,11 @@ from flows import public
 from flows.analysis.frontier import CAPS
 from flows.intake.importers import run_import
 from flows.intake.readers.folder import read_market
+from pcm_core.day import build_day
+from pcm_core.model.market import MarketModel
+from pcm_core.pricing.rules import as_published, rule_for
+from pcm_core.solver.budget import Budget
+from pcm_core.stored import read_back
 from schemas.inputs import Market, day_inputs
 from schemas.results import Result
 
@@ -67,6 +72,29 @@ def caps(args: Namespace) -> None:
             print_row(folder.name, f"{cap:.1%}", *costs, savings[0], _solve_s(own), savings[1])
 
 
+def _cost_under_fast_start(market: Market, result: Result) -> float:
+    day = build_day(day_inputs(market, market.dates[0]))
+    schedule = read_back(day, result).schedule
+    outcome = as_published(rule_for(day, "fast_start"), MarketModel(day), schedule, Budget())
+    assert outcome
+    return outcome.consumer_cost
+
+
+def repriced(args: Namespace) -> None:
+    """What a schedule found under dual saves at fast_start's prices, beside that rule's own."""
+    print_header("market", "cap", "dual", "repriced", "fast_start", "it pays, over repriced")
+    for folder in args.folders:
+        market = _practice(folder)
+        for cap in _TWO_CAPS:
+            (dual,) = _frontier(market, [cap], args)
+            (fast,) = _frontier(public.make_market(market, pricing="fast_start"), [cap], args)
+            paid, run = _cost_under_fast_start(market, dual), fast.summary
+            kept = 1 - paid / float(run.baseline_consumer_cost or 1)
+            savings = _marked_saving(dual), f"{kept:.1%}", _marked_saving(fast)
+            excess = float(run.consumer_cost) / paid - 1
+            print_row(folder.name, f"{cap:.1%}", *savings, f"{excess:+.2%}")
+
+
 def security(args: Namespace) -> None:
     print_header("market", "N-1", "bcm total cost $", "today's payment $", "saving at 1%")
     for folder in args.folders:
@@ -106,7 +134,7 @@ def months(args: Namespace) -> None:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (frontier, caps, security, months)}
+    studies = {study.__name__: study for study in (frontier, caps, repriced, security, months)}
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("folders", nargs="+", type=Path)
