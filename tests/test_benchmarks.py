@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks import markets, pipeline
 from benchmarks.measure import Measured
-from benchmarks.season import accuracy
+from benchmarks.season import accuracy, market
 from benchmarks.season.ledger import Ledger
 from schemas.errors import BadInput
 from tests.support import pcm
@@ -46,3 +46,19 @@ def test_a_season_resumes_only_for_the_same_request(tmp_path):
     assert Ledger(tmp_path, "15 s").work_through({"a day": pytest.fail}) == [7]
     with pytest.raises(BadInput, match="holds another run"):
         Ledger(tmp_path, "20 s")
+
+
+def test_imports_are_cut_only_where_must_run_output_exceeds_the_load(tmp_path):
+    (tmp_path / "load.csv").write_text(
+        "trade_date,hour,mw\n2014-11-24,1,70\n2014-11-24,2,70\n2014-11-25,2,5\n"
+    )
+    (tmp_path / "bids.csv").write_text(
+        "trade_date,unit,product,hour,mw,price\n"
+        "2014-11-24,all_day,self_schedule,,60,\n"
+        "2014-11-24,one_hour,self_schedule,2,12.5,\n"
+        "2014-11-24,free,energy,,900,20\n"
+    )
+    (change,) = market.cut_imports(tmp_path)
+    assert change.startswith("2014-11-24 hour 2: cut imports by 2.5 MW")
+    rows = (tmp_path / "load.csv").read_text().split()[1:]
+    assert rows == ["2014-11-24,1,70.0", "2014-11-24,2,72.5", "2014-11-25,2,5.0"]

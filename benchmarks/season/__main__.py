@@ -9,18 +9,10 @@ from argparse import ArgumentParser, Namespace
 from datetime import date
 from pathlib import Path
 
-from benchmarks.season import CAPS, accuracy, chained, luck, what_ifs
+from benchmarks.season import CAPS, accuracy, chained, luck, market, what_ifs
 from benchmarks.season.ledger import Ledger, digest
-from flows.intake.importers import run_import
 from flows.store.database import store_in
 from schemas.errors import PcmError
-
-
-def _import(args: Namespace, folder: Path) -> list[str]:
-    notes = run_import("isone", args.folder, folder, args.first, args.last)
-    with (folder / "market.toml").open("a") as settings:
-        settings.write('uplift = "daily"\n')
-    return notes
 
 
 def replay(args: Namespace) -> None:
@@ -30,7 +22,9 @@ def replay(args: Namespace) -> None:
     )
     ledger, folder = Ledger(args.work, asked), args.work / "market"
     if ledger.get("import") is None:
-        ledger.put("import", _import(args, folder))
+        ledger.put("import", market.write(args.folder, folder, args.first, args.last))
+    for change in ledger.get("import"):
+        print(change, end="\n\n")
     store = store_in(folder)
     seasons = {cap: chained.replay(folder, cap, args.time_limit, ledger) for cap in CAPS}
     accuracy.show(store, seasons[CAPS[0]], published, args.work / "season.png")
