@@ -16,7 +16,8 @@ LEAST_TIME_LIMIT = 120
 
 
 def _job(inputs: DayInputs, options: Options, current: Current | None) -> object:
-    return inputs.input_hash, inputs.starting_state, options, current and current.run_id
+    hashes = inputs.input_hash, inputs.next_date_hash
+    return hashes, inputs.starting_state, options, current and current.run_id
 
 
 class HeadStart:

@@ -190,7 +190,7 @@ class Pipeline:
         if self.request.force:
             return None
         with self.store.read() as session:
-            return runs.find_run(session, inputs.input_hash, options)
+            return runs.find_run(session, inputs, options)
 
     def _current(self, day: date, options: Options) -> Current | None:
         """The run that a rerun starts from. One with other options was after something else."""

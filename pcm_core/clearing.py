@@ -6,7 +6,9 @@ from threading import Event
 
 from pcm_core.audit import audit
 from pcm_core.day import build_day
+from pcm_core.look_ahead import Baselines
 from pcm_core.mechanisms.choose import choose
+from pcm_core.mechanisms.surrogate import refuse_beyond_the_paper
 from pcm_core.model.market import MarketModel
 from pcm_core.rerun import Current, earlier_run
 from pcm_core.result import Solved, result_of
@@ -57,14 +59,18 @@ def solve_caps(
         each_seconds = budget.elapsed * (1.5 if model.day.network.has_limits else 0.5)
         afterwards = 0.02 * options.time_limit + results * each_seconds
         budget = budget.keep_back(min(afterwards, seconds / 2))
-        earlier = earlier_run(model.day, inputs, options, current) if current else None
-        model, choices = choose(model, options, budget, caps, earlier)
+        if options.method == "surrogate":
+            refuse_beyond_the_paper(model.day)
+        least, ahead = Baselines(inputs, model, options, budget, current).chosen()
+        earlier = current and earlier_run(least.day, inputs, options, current, ahead.handovers)
+        choices = choose(least, options, budget, caps, earlier)
     return [
         Solved(
             inputs,
             options.model_copy(update={"max_cost_rise": cap}),
-            model,
+            least.model,
             choice,
+            ahead,
             seconds=budget.elapsed,
             hit_time_limit=budget.cut_short.is_set(),
             started_from=current.run_id if current else None,

@@ -29,10 +29,10 @@ def run_warnings(
             "starting state, so it carried no minimum time, ramp, start-up or shut-down limit "
             "into hour 1."
         )
-    stores = tables["storage_schedules"]
-    yield from storage_warnings(inputs, stores)
+    stores, handovers = tables["storage_schedules"], tables["handovers"]
+    yield from storage_warnings(inputs, stores, handovers)
     is_short = "shed" in tables["shortages"]["kind"] or stores["lowered_final_mwh"].count()
-    if hit_time_limit and is_short and inputs.tables["storage"]["final_mwh"].sum():
+    if hit_time_limit and is_short and inputs.storage_under(handovers)["final_mwh"].sum():
         yield "Warning: time ran out, so final_mwh may have given way too little or too far."
 
 
@@ -44,9 +44,11 @@ def pricing_warnings(pricing: str, units: pl.DataFrame) -> Iterator[str]:
         )
 
 
-def storage_warnings(inputs: DayInputs, schedules: pl.DataFrame) -> Iterator[str]:
+def storage_warnings(
+    inputs: DayInputs, schedules: pl.DataFrame, handovers: pl.DataFrame
+) -> Iterator[str]:
     """For the stores in these rows of `storage_schedules`."""
-    rows = schedules.join(inputs.tables["storage"], on="unit").sort("unit", "hour")
+    rows = schedules.join(inputs.storage_under(handovers), on="unit").sort("unit", "hour")
     purpose = "to clear the day"
     if inputs.settings.load_shed_price:
         purpose += " with the least shed load"

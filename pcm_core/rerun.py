@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import polars as pl
 
 from pcm_core.day import MarketDay, build_day
 from pcm_core.day.fast_start import pricing_day
@@ -25,14 +26,19 @@ class Current:
     inputs: DayInputs
     result: Result
 
+    @property
+    def baseline(self) -> Result:
+        return self.result.baseline or self.result
 
-def earlier_run(day: MarketDay, inputs: DayInputs, options: Options, current: Current) -> Earlier:
-    result = current.result
-    start = read_back(day, result)
-    if not result.baseline:  # bcm, or pcm from the first release
-        return Earlier(start, start, SearchAgain.IN_FULL)
-    again = _search_again(day, inputs, options, current)
-    return Earlier(read_back(day, result.baseline), start, again)
+
+def earlier_run(
+    day: MarketDay, inputs: DayInputs, options: Options, current: Current, handovers: pl.DataFrame
+) -> Earlier:
+    result, again = current.result, SearchAgain.IN_FULL
+    # bcm has no baseline, and nor has pcm from the first release.
+    if result.baseline and result.handovers.rows() == handovers.rows():
+        again = _search_again(day, inputs, options, current)
+    return Earlier(read_back(day, result), again)
 
 
 def _search_again(

@@ -5,6 +5,7 @@ from decimal import Decimal
 
 import polars as pl
 
+from pcm_core.look_ahead import LookAhead
 from pcm_core.mechanisms.choose import Choice
 from pcm_core.mechanisms.incumbent import meets
 from pcm_core.model.market import MarketModel
@@ -26,6 +27,7 @@ class Solved:
     options: Options
     model: MarketModel
     choice: Choice
+    look_ahead: LookAhead
     seconds: float
     hit_time_limit: bool
     started_from: int | None = None
@@ -40,6 +42,7 @@ def result_of(solved: Solved, baseline: Result | None = None) -> Result:
         **{name: with_intervals(inputs, frame) for name, frame in tables.items()},
         **surrogate_tables(inputs, day, solved.choice.trace),
         baseline=baseline,
+        handovers=solved.look_ahead.handovers,
     )
 
 
@@ -48,11 +51,14 @@ def _dollars(amount: float) -> Decimal:
 
 
 def _summary(solved: Solved, tables: Tables, baseline: Summary | None) -> Summary:
-    inputs, options, choice = solved.inputs, solved.options, solved.choice
+    inputs, options, choice, ahead = solved.inputs, solved.options, solved.choice, solved.look_ahead
     day, outcome, settlements = solved.model.day, choice.outcome, tables["settlements"]
     warnings = [
         *pricing_warnings(options.pricing, inputs.tables["units"]),
-        *run_warnings(inputs, tables, baseline, solved.hit_time_limit),
+        *run_warnings(
+            inputs, {**tables, "handovers": ahead.handovers}, baseline, solved.hit_time_limit
+        ),
+        *ahead.warnings,
     ]
 
     def total(*charges: str) -> Decimal:
@@ -87,12 +93,13 @@ def _summary(solved: Solved, tables: Tables, baseline: Summary | None) -> Summar
         solve_seconds=round(solved.seconds, 3),
         gap_target=options.gap,
         hit_time_limit=solved.hit_time_limit,
-        note=" ".join([*choice.notes, *warnings]) or None,
+        note=" ".join([*ahead.notes, *choice.notes, *warnings]) or None,
         starting_state=inputs.starting_state,
         uplift=inputs.settings.uplift,
         baseline_total_cost=baseline.total_cost if baseline else None,
         baseline_bid_cost=baseline.bid_cost if baseline else None,
         baseline_consumer_cost=baseline.consumer_cost if baseline else None,
+        next_date_hash=ahead.next_date_hash,
         started_from_run_id=solved.started_from,
         **options.model_dump(exclude={"gap", "threads"}),
     )

@@ -141,7 +141,9 @@ def units_made_whole_daily(day: MarketDay) -> np.ndarray:
 
 
 def stores_made_whole(day: MarketDay) -> np.ndarray:
-    return (day.storage.final_mwh <= day.storage.initial_mwh) & day.make_whole
+    """But for those that asked to end the day fuller. A handover is not their asking."""
+    own_mwh = np.fmin(day.storage.own_final_mwh, day.storage.lowered_final_mwh)
+    return (own_mwh <= day.storage.initial_mwh) & day.make_whole
 
 
 def whole_by_the_day(day: MarketDay) -> np.ndarray:

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from pcm_core.day import MarketDay, build_day
+from pcm_core.day.handover import handing_over
 from pcm_core.day.network import LimitParts, Network
 from pcm_core.mechanisms.incumbent import Start
 from pcm_core.pricing.fast_start import has_fast_unit_on, pricing_commitment
@@ -47,6 +48,8 @@ def pricing_run_of(day: MarketDay, result: Result, real: Schedule) -> Schedule |
 def as_cleared(inputs: DayInputs, result: Result) -> MarketDay:
     """The day as that run had it. Earlier rules required more reserve, and less security."""
     day = build_day(inputs)
+    if result.handovers.height:
+        day = handing_over(day, result.handovers) or day
     rows, names = result.reserve_requirements, day.reserve.requirements
     required_mw = _grid(day.hours, rows, "requirement_mw", names, "product", "zone")
     day = replace(day, reserve=replace(day.reserve, required_mw=required_mw))

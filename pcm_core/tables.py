@@ -57,13 +57,6 @@ def _reference(inputs: DayInputs, day: MarketDay) -> int:
     return buses.index(inputs.settings.reference_bus or buses[0])
 
 
-def _lowered_final_mwh(inputs: DayInputs, day: MarketDay) -> np.ndarray:
-    """NaN for a store whose own figure stands."""
-    stores, own_mwh = day.storage, inputs.tables["storage"]["final_mwh"].to_numpy()
-    has_given_way = stores.capacity_mw.any(axis=1) & (stores.final_mwh < own_mwh)
-    return np.where(has_given_way, stores.final_mwh, np.nan)
-
-
 def hourly_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict[str, pl.DataFrame]:
     schedule, prices, units, stores = outcome.schedule, outcome.prices, day.units, day.storage
     energy, count, hours = prices.lmp[_reference(inputs, day)], len(units.ids), day.hours
@@ -98,7 +91,7 @@ def hourly_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict[s
             discharge_mw=schedule.discharge_mw,
             stored_mwh=rounded(stores.stored_mwh(schedule.charge_mw, schedule.discharge_mw)),
             bid_cost=cost[count:],
-            lowered_final_mwh=_lowered_final_mwh(inputs, day)[:, None],
+            lowered_final_mwh=stores.lowered_final_mwh[:, None],
         ).with_columns(pl.col("lowered_final_mwh").fill_nan(None)),
         "demand_awards": buyers.with_columns(
             bus=pl.Series(day.network.buses).gather(buyers["bus"])

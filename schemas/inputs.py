@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from functools import cache, cached_property
 from typing import Any, get_args
 
@@ -18,7 +18,7 @@ Tables = Mapping[str, pl.DataFrame]
 
 # The settings that can change a day's result, whatever the options.
 _CORE_SETTINGS = "timezone", "reference_bus", "reserve_fraction", "price_cap", "make_whole", "hours"
-RESULT_SETTINGS = (*_CORE_SETTINGS, "uplift", "n_minus_1", *SHORTAGES.values())
+RESULT_SETTINGS = (*_CORE_SETTINGS, "uplift", "n_minus_1", "look_ahead_hours", *SHORTAGES.values())
 
 
 def _column_type(annotation: Any) -> type[pl.DataType]:
@@ -68,6 +68,10 @@ class Market:
         daily = {name: self.tables[name].filter(is_wanted) for name in DAILY}
         return Market(self.settings, {**self.tables, **daily})
 
+    def without(self, dates: Collection[date]) -> "Market":
+        """Nor with the rows whose date has a fault."""
+        return self.on(self.dates_of(*DAILY) - {*dates, None})
+
 
 @dataclass(frozen=True, eq=False)
 class DayInputs:
@@ -77,6 +81,14 @@ class DayInputs:
     settings: Settings
     tables: Tables
     starting_state: str = "units.csv"  # where that state came from
+    # With look-ahead: the next date as it stands, or its faults. `input_hash` leaves both out, so
+    # that a change to them alone starts no rerun.
+    next_date: "DayInputs | None" = None
+    next_date_faults: tuple[str, ...] = ()
+
+    @property
+    def next_date_hash(self) -> str | None:
+        return self.next_date.input_hash if self.next_date else None
 
     @property
     def hours(self) -> int:
@@ -92,6 +104,11 @@ class DayInputs:
         units = self.tables["units"].select("unit", "bus", "participant", "fuel")
         stores = self.tables["storage"].select(*units.columns[:3], fuel=pl.lit("storage"))
         return pl.concat([units, stores])
+
+    def storage_under(self, handovers: pl.DataFrame) -> pl.DataFrame:
+        """The stores, each with any handover as its `final_mwh`."""
+        handed_over = handovers.select("unit", final_mwh="stored_mwh")
+        return self.tables["storage"].update(handed_over, on="unit")
 
     @cached_property
     def courses(self) -> dict[str, Course]:
@@ -122,6 +139,18 @@ class DayInputs:
 
 
 def day_inputs(market: Market, day: date) -> DayInputs:
+    """With look-ahead it has the next date too, if that has load."""
+    inputs = _one_date(market, day)
+    if not market.settings.look_ahead_hours:
+        return inputs
+    next_date = _one_date(market, day + timedelta(days=1))
+    # A buyer's early bid is no forecast, unless buyers are all the load that there is.
+    load = "load" if inputs.tables["load"].height else "demand_bids"
+    has_load = next_date.tables["load"].height or next_date.tables[load].height
+    return replace(inputs, next_date=next_date) if has_load else inputs
+
+
+def _one_date(market: Market, day: date) -> DayInputs:
     """One date's rows, in canonical order, without the hours past the market's horizon."""
     tables = dict(market.tables)
     in_horizon = (pl.col("hour") <= market.settings.hours_in(day)).fill_null(True)

@@ -1,9 +1,10 @@
-"""What is kept of a folder with no faults, so that the next reading can skip what is the same."""
+"""What is kept of a folder that was read, so that the next reading can skip what is the same."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 
+from schemas.errors import Fault
 from schemas.inputs import Market
 
 
@@ -19,12 +20,22 @@ class FileRead:
     notices: list[str]
 
 
+@dataclass(frozen=True)
+class FaultyDate:
+    """Its rows are not among the market's."""
+
+    day: date
+    faults: Sequence[Fault]
+    has_load_and_bids: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Reading:
     market: Market
     files: Mapping[str, FileRead]  # by a hash of all that decides how each is read
     # If nothing but their rows differs from the reading before. Else None.
     changed_dates: Collection[date | None] | None = None
+    faulty_dates: Sequence[FaultyDate] = ()
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,16 @@ UNIT_CHARGES = ("energy", "reserve", "startup", "no_load", "make_whole")
 MONEY = pl.Decimal(24, 2)
 # It rises with each release that changes a rule or adds a check. docs/rules.md lists the changes.
 RULES_VERSION = 4
+# A store has only stored_mwh, and a generating unit only the two before it.
+HANDOVERS = pl.Schema(
+    {
+        "trade_date": pl.Date(),
+        "unit": pl.String(),
+        "is_on": pl.Boolean(),
+        "hours_owed": pl.Int64(),
+        "stored_mwh": pl.Float64(),
+    }
+)
 
 
 class Summary(BaseModel):
@@ -50,6 +60,7 @@ class Summary(BaseModel):
     started_from_run_id: int | None = None
     baseline_bid_cost: Decimal | None = None
     rules_version: int = RULES_VERSION
+    next_date_hash: str | None = None
 
     @property
     def total_cost(self) -> Decimal:
@@ -94,6 +105,7 @@ class Result:
     skipped_contingencies: pl.DataFrame = field(default_factory=pl.DataFrame)
     baseline: "Result | None" = None  # for pcm: what bcm gives under the same rules
     pricing_dispatch: pl.DataFrame = field(default_factory=pl.DataFrame)
+    handovers: pl.DataFrame = field(default_factory=HANDOVERS.to_frame)
 
 
 RESULT_TABLES = tuple(f.name for f in fields(Result) if f.type is pl.DataFrame)

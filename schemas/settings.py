@@ -50,6 +50,7 @@ class Settings(BaseModel):
     reserve_shortage_price: ShortagePrice | None = None
     overload_price: ShortagePrice | None = None
     hours: Annotated[int, Field(ge=1, le=25, strict=True)] | None = None
+    look_ahead_hours: Annotated[int, Field(ge=0, le=24, strict=True)] = 0
     daily_run: str = "10:00"
     gate_close: str | None = None
     bid_window_days: Annotated[int, Field(ge=0, le=100_000, strict=True)] | None = None
@@ -66,6 +67,13 @@ class Settings(BaseModel):
         if uplift == "daily" and info.data.get("make_whole") is False:
             raise ValueError("daily uplift is paid as make-whole, so it needs make_whole = true.")
         return uplift
+
+    @field_validator("look_ahead_hours")
+    @classmethod
+    def _follows_a_whole_day(cls, ahead: int, info: ValidationInfo) -> int:
+        if ahead and (hours := info.data.get("hours") or 24) < 24:
+            raise ValueError(f"it needs whole days, but hours is {hours}. Remove one of the two.")
+        return ahead
 
     @field_validator("columns")
     @classmethod

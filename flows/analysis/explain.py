@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from flows.analysis.handover import handover_in_hour
 from flows.analysis.limits import OUT, dc_limits, outages
 from pcm_core.day import MarketDay
 from pcm_core.day.fast_start import pricing_day
@@ -64,6 +65,7 @@ def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> lis
             "These units are on but set no price here:",
             _other_units(holds, schedule, prices, dual, t).filter(~pl.col("unit").is_in(setters)),
         ),
+        *map(Section, handover_in_hour(inputs, result, hour)),
     ]
 
 

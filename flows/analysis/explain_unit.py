@@ -4,6 +4,7 @@ import polars as pl
 
 from flows.analysis.differences import MOVED_PRICE, recommitted, unit_hours
 from flows.analysis.explain import Section, position_of
+from flows.analysis.handover import handover_of
 from flows.analysis.trade_off import dollars
 from flows.analysis.who_pays import profit_changes
 from pcm_core.notes import storage_warnings
@@ -39,8 +40,10 @@ def explain_unit(inputs: DayInputs, result: Result, unit: str) -> list[Section]:
         f"a profit of {dollars(total - cost)}."
     )
     awards = result.reserve_awards.filter(unit=unit)["hour", "product", "mw", "price"]
-    warnings = storage_warnings(inputs, result.storage_schedules.filter(unit=unit))
-    sections = [Section(text), *map(Section, warnings)]
+    warnings = storage_warnings(
+        inputs, result.storage_schedules.filter(unit=unit), result.handovers
+    )
+    sections = [Section(text), *map(Section, [*handover_of(inputs, result, unit), *warnings])]
     if baseline := result.baseline:
         sections.append(_beside_baseline(inputs, result, baseline, unit))
         sections.append(_reserve_beside_baseline(result, baseline, unit))

@@ -44,6 +44,7 @@ def statement(session: Session, run_id: int, participant: str) -> dict[str, pl.D
     if_any = {
         "storage_schedules": theirs,
         "reserve_awards": theirs,
+        "handovers": theirs,
         "demand_awards": "participant = $2",
     }
     tables = {

@@ -19,7 +19,7 @@ from flows.store.kept_results import KeptResults
 from flows.store.session import Session
 from pcm_core.clearing import clear_day
 from pcm_core.solver.budget import Reporter
-from schemas.errors import PcmError
+from schemas.errors import BadInput, PcmError
 from schemas.inputs import DayInputs
 from schemas.results import Result
 from schemas.settings import Options
@@ -125,6 +125,8 @@ class Study:
         with self.store.read() as session:
             self.dates = request.among(stored.clearable_dates(session))
             settings = stored.market_settings(session)
+            if faults := stored.folder_faults(session, self.dates):
+                raise BadInput(faults)
         self._options = [
             options_for(settings, variant_flags(request.flags, rules, mechanism, pricing))
             for mechanism, pricing in variants(rules)
@@ -160,7 +162,7 @@ class Study:
         with self.store.read() as session:
             after = run.after.as_day_before(session) if run.after else None
             job = Job(stored.assemble(session, run.day, after), options)
-            earlier = runs.find_run(session, job.inputs.input_hash, options, comparison=True)
+            earlier = runs.find_run(session, job.inputs, options, comparison=True)
         may_reuse = not self._request.force
         if may_reuse and earlier:
             run.run_id = earlier

@@ -1,6 +1,7 @@
 """What each of the report's charts shows."""
 
 import re
+from typing import Any
 
 import polars as pl
 
@@ -15,7 +16,7 @@ from flows.analysis.differences import (
 )
 from flows.analysis.limits import limits_reached
 from flows.analysis.trade_off import cap_name
-from flows.report.plots import Figure, bars, figure_of, heatmap, line, second_axis
+from flows.report.plots import Figure, bars, figure_of, heatmap, label, line, second_axis
 from schemas.following import by_hour
 from schemas.inputs import DayInputs
 from schemas.results import UNIT_CHARGES, Result
@@ -76,6 +77,12 @@ def _dispatch(inputs: DayInputs, result: Result) -> Figure:
     return figure_of(data, "MW", barmode="stack")
 
 
+def _handed_over(last_hour: int, y: list[Any], **style: Any) -> Figure:
+    marker = {"symbol": "triangle-right", "size": 10, "color": "#e69f00"}
+    trace = {"type": "scatter", "mode": "markers", "marker": marker, "name": "handed over"}
+    return {**trace, "x": [last_hour] * len(y), "y": y, **style}
+
+
 def _storage(result: Result) -> Figure | None:
     if not (own := _by_hour(result.storage_schedules)).height:
         return None
@@ -84,6 +91,9 @@ def _storage(result: Result) -> Figure | None:
         bars("charge, MW", own["hour"], -own["charge_mw"], "#cdbcf0"),
         line("stored, MWh", own["hour"], own["stored_mwh"], yaxis="y2", line={"color": "#111"}),
     ]
+    if result.handovers.height:
+        stored_mwh = result.handovers["stored_mwh"].sum()
+        data.append(_handed_over(own.height, [stored_mwh], yaxis="y2"))
     return figure_of(data, "MW", height=280, barmode="relative", **second_axis("MWh"))
 
 
@@ -115,7 +125,10 @@ def _commitment(inputs: DayInputs, result: Result) -> Figure:
     share = (100 * pl.col("energy_mw") / pl.col("p_max_mw")).round(1)
     scale = [[0, "#c6dbef"], [1, "#08306b"]]
     on = pl.when("is_on").then(share)
-    return heatmap(ran, "unit", on, "% of max", colorscale=scale, zmin=0, zmax=100)
+    figure = heatmap(ran, "unit", on, "% of max", colorscale=scale, zmin=0, zmax=100)
+    if units := result.handovers.filter("is_on")["unit"].to_list():
+        figure["data"].append(_handed_over(inputs.hours, [*map(label, units)], showlegend=False))
+    return figure
 
 
 def reserve_charts(result: Result) -> dict[str, Figure]:

@@ -46,9 +46,11 @@ def _comparison(session: Session, run: Run) -> Comparison | None:
     compared = session.frame(
         """SELECT comparison_id, pricing FROM comparisons c JOIN runs r USING (run_id)
         WHERE c.trade_date = ? GROUP BY 1, 2 HAVING count(*) = 2
-        QUALIFY bool_or(bool_or(input_hash = ?)) OVER (PARTITION BY comparison_id)""",
+        QUALIFY bool_or(bool_or(input_hash = ? AND next_date_hash IS NOT DISTINCT FROM ?))
+            OVER (PARTITION BY comparison_id)""",
         run["trade_date"],
         run["input_hash"],
+        run["next_date_hash"],
     )
     if not compared.height:
         return None
@@ -62,10 +64,12 @@ def _frontier(session: Session, run: Run) -> pl.DataFrame:
     """The run's own frontier, or else the latest on its inputs."""
     return session.frame(
         """SELECT f.saving, f.cost_rise, r.* FROM frontier_results f JOIN runs r USING (run_id)
-        WHERE input_hash = ? AND r.pricing = ? QUALIFY frontier_id = coalesce(
+        WHERE input_hash = ? AND next_date_hash IS NOT DISTINCT FROM ? AND r.pricing = ?
+        QUALIFY frontier_id = coalesce(
             max(frontier_id) FILTER (run_id = ?) OVER (), max(frontier_id) OVER ())
         ORDER BY max_cost_rise""",
         run["input_hash"],
+        run["next_date_hash"],
         run["pricing"],
         run["run_id"],
     )
@@ -167,6 +171,7 @@ def _context(store: Store, session: Session, run_id: int) -> dict[str, Any]:
         "origins": wording.origins(run),
         "size": wording.market_in_brief(inputs.tables),
         "idle_units": inputs.tables["units"].height - running,
+        "hands_over": bool(result.handovers.height),
         "tables": shown,
         "charts": drawn,
         "reserve": list(reserve),

@@ -120,6 +120,19 @@ def _pricing_run(inputs: DayInputs, result: Result) -> Table:
     return Table(["unit", "bus", "hours", "real MWh", "in the pricing run"], sorted(rows), texts=3)
 
 
+def _handover(result: Result) -> Table:
+    """Units that end the day off and owe nothing are left out."""
+    is_on, owed_h = pl.col("is_on"), pl.col("hours_owed")
+    rows = result.handovers.filter(is_on.fill_null(True) | (owed_h > 0))
+    columns: dict[str, Any] = {
+        "ends the day": is_on.replace_strict({True: "on", False: "off"}, return_dtype=pl.String),
+        "most hours owed": owed_h,
+        "least MWh stored": "stored_mwh",
+    }
+    in_order = rows.sort("hours_owed", "unit", descending=[True, False])
+    return table_of(in_order.select("unit", **columns), texts=2)
+
+
 def tables(inputs: DayInputs, result: Result) -> dict[str, Table]:
     found = {
         "hourly": _hourly(inputs, result),
@@ -127,6 +140,7 @@ def tables(inputs: DayInputs, result: Result) -> dict[str, Table]:
         "pricing-run": _pricing_run(inputs, result),
         "outages": _outages(inputs),
         "skipped": _skipped(result),
+        "handover": _handover(result),
     }
     if baseline := result.baseline:
         found["recommitted"] = _recommitted(inputs, result, baseline)

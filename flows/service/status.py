@@ -11,7 +11,7 @@ from flows.intake.ingest import ingest_if_changed
 from flows.report.wording import shortages
 from flows.request import Request
 from flows.service.presence import should_be_served
-from flows.store.inputs import market_settings
+from flows.store.inputs import folder_faults, market_settings
 from flows.store.pending import Tracker, due_at
 from schemas.errors import BadInput
 
@@ -32,6 +32,7 @@ def market_status(request: Request) -> dict[str, Any]:
         faults = [str(fault) for fault in bad.faults]
     with store.read() as session:
         settings = market_settings(session)
+        faults = faults or [str(fault) for fault in folder_faults(session)]
         states = {s.day: s.state for s in Tracker(store).states(session, now)}
         runs = session.rows(f"SELECT trade_date, {', '.join(_RUN)} FROM current_runs")
         failures = session.frame(

@@ -17,6 +17,7 @@ _FILES = {
     **dict.fromkeys(("parts", "notices"), pl.List(pl.String)),
     "end_dates": pl.List(pl.Date),
 }
+_FAULTS = {**dict.fromkeys(("file", "cause", "field"), pl.String()), "row": pl.Int64()}
 
 
 def stored_signature(session: Session) -> str | None:
@@ -30,7 +31,7 @@ def renew_signature(session: Session, digest: str | None, signature: str) -> Non
 
 def _checksum(session: Session) -> str:
     """Shows what another client has changed. Any order will do, as dates are replaced singly."""
-    sources = [f"market_{name}" for name in (*ROW_MODELS, "files")]
+    sources = [f"market_{name}" for name in (*ROW_MODELS, "files", "faults")]
     sources.append("(SELECT settings, digest, read_by, notices FROM market_settings)")
     sums = ", ".join(f"(SELECT sum(hash(t)) FROM {source} t)" for source in sources)
     return sha256(repr(session.rows(f"SELECT {sums}")).encode()).hexdigest()
@@ -59,7 +60,7 @@ def last_reading(session: Session) -> Reading:
 def save_reading(session: Session, reading: Reading, visit: Visit) -> None:
     """If it names its changed dates, the store must hold the reading that it was compared with."""
     market, dates = reading.market, reading.changed_dates
-    session.run("DELETE FROM market_settings; DELETE FROM market_files")
+    session.run("DELETE FROM market_settings; DELETE FROM market_files; DELETE FROM market_faults")
     session.insert(
         "market_settings",
         settings=market.settings.model_dump_json(),
@@ -70,6 +71,10 @@ def save_reading(session: Session, reading: Reading, visit: Visit) -> None:
     )
     files = [{"reading_key": key, **asdict(file)} for key, file in reading.files.items()]
     session.append("market_files", pl.DataFrame(files, _FILES))
+    for own in reading.faulty_dates:
+        faults = pl.DataFrame(map(asdict, own.faults), _FAULTS).with_row_index("number", 1)
+        about = {"trade_date": own.day, "has_load_and_bids": own.has_load_and_bids}
+        session.append("market_faults", faults, **about)
     if dates is None:
         for name, frame in market.tables.items():
             session.run(f"DELETE FROM market_{name}")

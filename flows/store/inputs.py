@@ -36,8 +36,15 @@ def clearable_dates(session: Session, with_submissions: bool = True) -> list[dat
         sources = (f"{kind}_{name}" for name in tables for kind in kinds)
         return " UNION ".join(f"SELECT DISTINCT trade_date FROM {source}" for source in sources)
 
-    query = f"({dates('load', 'demand_bids')}) INTERSECT ({dates('bids')}) ORDER BY 1"
+    query = f"""(({dates("load", "demand_bids")}) INTERSECT ({dates("bids")}))
+        UNION SELECT trade_date FROM market_faults WHERE has_load_and_bids ORDER BY 1"""
     return [day for (day,) in session.rows(query)]
+
+
+def folder_faults(session: Session, dates: list[date] | None = None) -> list[Fault]:
+    """Of the dates that are set aside, or of those among these."""
+    query = 'SELECT trade_date, file, cause, "row", field FROM market_faults ORDER BY 1, number'
+    return [Fault(*own) for day, *own in session.rows(query) if dates is None or day in dates]
 
 
 def overlay(name: str, rows: pl.DataFrame, newer: pl.DataFrame) -> pl.DataFrame:
@@ -166,14 +173,24 @@ def submitted_dates(session: Session) -> list[date]:
     return [day for (day,) in session.rows(query)]
 
 
+def _faults_on(session: Session, market: Market, day: date) -> list[Fault]:
+    if faults := folder_faults(session, [day]):
+        return faults
+    return clashes(market.on([day])) if day in submitted_dates(session) else []
+
+
 def assemble(session: Session, day: date, after: DayBefore | None = None) -> DayInputs:
     """A day's inputs as they now stand. Units start from `after`, or the latest current run."""
-    market = market_on(session, [day])
-    if day in submitted_dates(session) and (faults := clashes(market)):
+    next_day = day + timedelta(days=1)
+    looks_ahead = market_settings(session).look_ahead_hours
+    market = market_on(session, [day, next_day] if looks_ahead else [day])
+    if faults := _faults_on(session, market, day):
         raise BadInput(faults)
     if after is None and (run_id := _run_before(current_runs(session), day)):
         after = day_before(session, run_id)
     inputs = day_inputs(market, day)
+    if looks_ahead and (faults := _faults_on(session, market, next_day)):
+        inputs = replace(inputs, next_date=None, next_date_faults=tuple(map(str, faults)))
     return after.carry_into(inputs) if after else inputs
 
 
@@ -181,10 +198,10 @@ def source_keys(session: Session) -> Mapping[date, str]:
     """For each date, a cheap value that changes whenever its inputs might have."""
     standing = [session.value("SELECT settings FROM market_settings")]
     standing += [session.value(f"SELECT sum(hash(t)) FROM market_{name} t") for name in STANDING]
+    tables = [f"{source}_{name}" for source in ("market", "submitted") for name in DAILY]
     daily = [
-        dict(session.rows(f"SELECT trade_date, sum(hash(t)) FROM {source}_{name} t GROUP BY 1"))
-        for source in ("market", "submitted")
-        for name in DAILY
+        dict(session.rows(f"SELECT trade_date, sum(hash(t)) FROM {table} t GROUP BY 1"))
+        for table in (*tables, "market_faults")
     ]
     current = current_runs(session)
     return {
@@ -196,6 +213,8 @@ def source_keys(session: Session) -> Mapping[date, str]:
 
 
 def save_inputs(session: Session, inputs: DayInputs) -> None:
+    if inputs.next_date:
+        save_inputs(session, inputs.next_date)
     key = inputs.input_hash
     if session.value("SELECT 1 FROM input_settings WHERE input_hash = ?", key):
         return

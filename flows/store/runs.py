@@ -59,16 +59,20 @@ def make_current(session: Session, day: date, run_id: int) -> bool:
 
 
 def find_run(
-    session: Session, input_hash: str, options: Options, comparison: bool = False
+    session: Session, inputs: DayInputs, options: Options, comparison: bool = False
 ) -> int | None:
-    """An earlier result for these inputs and options, unless more time could improve on it."""
+    """An earlier result for these inputs and options, unless more time could improve on it.
+
+    A published run stands whatever the next date now holds. A study's runs must all see the same.
+    """
     run_id: int | None = session.value(
         """SELECT run_id FROM runs
         WHERE input_hash = ? AND mechanism = ? AND pricing = ? AND method = ? AND solver = ?
             AND gap_target = ? AND (NOT hit_time_limit OR time_limit >= ?)
             AND (revision IS NULL) = ? AND max_cost_rise IS NOT DISTINCT FROM ?
+            AND (revision IS NOT NULL OR next_date_hash IS NOT DISTINCT FROM ?)
         ORDER BY is_current DESC, run_id DESC""",
-        input_hash,
+        inputs.input_hash,
         options.mechanism,
         options.pricing,
         options.method,
@@ -77,6 +81,7 @@ def find_run(
         options.time_limit,
         comparison,
         options.max_cost_rise,
+        inputs.next_date_hash,
     )
     return run_id
 

@@ -6,6 +6,7 @@ from pcm_core.audit.case import Case, Findings, Incomplete
 from pcm_core.audit.claims import check_baseline, check_status
 from pcm_core.audit.dispatch import check_dc_lines, check_giving_way, check_least_cost, check_ties
 from pcm_core.audit.duals import check_dual_prices
+from pcm_core.audit.handover import check_handover
 from pcm_core.audit.money import check_money
 from pcm_core.audit.network import Grid
 from pcm_core.audit.physics import check_schedule
@@ -33,7 +34,7 @@ def audit(inputs: DayInputs, result: Result, baseline_too: bool = True) -> list[
 def _findings(inputs: DayInputs, result: Result) -> Findings:
     case = Case(inputs, result)
     grid, needs = Grid(case), Requirements(case)
-    basic = chain(check_schedule(case), needs.check(), grid.check())
+    basic = chain(check_handover(case), check_schedule(case), needs.check(), grid.check())
     if not case.has_pricing_run:
         basic = chain(basic, check_price_structure(case, grid))
         if result.pricing_dispatch.height:

@@ -253,10 +253,21 @@ class Case:
         if not set(times.rows()) <= {(self.inputs.trade_date, *start) for start in starts}:
             raise Incomplete(f"{table} has a date or interval_start that is not its hour's")
 
+    def handed_over(self, column: str) -> np.ndarray:
+        """A column of `handovers`, shaped to broadcast over hours. NaN where it has no value."""
+        given = dict(self.result.handovers.select("unit", pl.col(column).cast(pl.Float64)).rows())
+        return np.array([[given.get(unit)] for unit in self.units], float)
+
+    @cached_property
+    def asked_final_mwh(self) -> np.ndarray:
+        """Before it gives way."""
+        handed_mwh = self.handed_over("stored_mwh")
+        return np.where(np.isnan(handed_mwh), self.unit("final_mwh", 0), handed_mwh)
+
     @cached_property
     def final_mwh(self) -> np.ndarray:
         """What stands for the day, shaped to broadcast over hours."""
-        own_mwh, offered_hours = self.unit("final_mwh", 0), self.on.sum(axis=1, keepdims=True)
+        own_mwh, offered_hours = self.asked_final_mwh, self.on.sum(axis=1, keepdims=True)
         if self.result.summary.rules_version >= 4:
             return np.fmin(own_mwh, self.lowered_final_mwh[:, :1]) * (offered_hours > 0)
         # It gave way only to what charging all day would reach.

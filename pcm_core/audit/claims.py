@@ -45,6 +45,8 @@ def check_baseline(result: Result) -> Findings:
         yield "the baseline's figures are not those of bcm under the same rule"
     if run.consumer_cost > base.consumer_cost:
         yield "the run costs consumers more than its baseline"
+    if set(result.handovers.rows()) != set(baseline.handovers.rows()):
+        yield "the run's handover is not its baseline's"
     yield from _check_cap(run, base)
     if run.rules_version >= 3:
         yield from _check_baseline_proof(run, base)

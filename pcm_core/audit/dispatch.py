@@ -97,7 +97,7 @@ def check_giving_way(case: Case, grid: Grid, needs: Requirements, response: Resp
 
     Where it may, keeping more can bring another commitment that sheds, and that is not checked.
     """
-    is_lowered = case.lowered_final_mwh[:, 0] < case.unit("final_mwh", 0)[:, 0] - _STEP_MW
+    is_lowered = case.lowered_final_mwh[:, 0] < case.asked_final_mwh[:, 0] - _STEP_MW
     if case.penalty["shed"] or not is_lowered.any():
         return
     changes = _Changes(case, grid, needs, response)

@@ -82,7 +82,10 @@ class _Earnings:
         self.cost = case.energy_cost + awards_cost + self.startup + self.no_load
 
         lost = self.cost - self.energy - self.reserve
-        must_fill = case.final_mwh > case.unit("initial_mwh", 0)
+        own_final_mwh = case.final_mwh
+        if case.result.handovers.height:  # which is not the store's own asking
+            own_final_mwh = np.fmin(case.unit("final_mwh", 0), case.lowered_final_mwh[:, :1])
+        must_fill = own_final_mwh > case.unit("initial_mwh", 0)
         gets_none = case.price_taker.any(axis=1, keepdims=True) | must_fill
         lost_in_all = lost.sum(axis=1, keepdims=True)
         if case.result.summary.rules_version >= 3:

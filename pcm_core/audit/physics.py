@@ -146,7 +146,7 @@ def _check_lowered_final(case: Case) -> Findings:
     lowered_mwh, note = case.lowered_final_mwh, case.result.summary.note or ""
     is_lowered = ~np.isnan(lowered_mwh).all(axis=1, keepdims=True)
     is_one_figure = (lowered_mwh == lowered_mwh[:, :1]).all(axis=1, keepdims=True)
-    is_lower = (lowered_mwh[:, :1] >= 0) & (lowered_mwh[:, :1] < case.unit("final_mwh", 0))
+    is_lower = (lowered_mwh[:, :1] >= 0) & (lowered_mwh[:, :1] < case.asked_final_mwh)
     is_named = np.array([["final_mwh" in note and f"unit {unit} " in note] for unit in case.units])
     for broken, rule in (
         (~(is_one_figure & is_lower), "lowered_final_mwh is not one figure below its final_mwh"),

@@ -26,6 +26,8 @@ class MarketDay:
     make_whole: bool
     daily_uplift: bool
     shortage_price: dict[str, float]  # of the kinds that are lawful
+    # Only in a plan: the next date's hours, and each resource's daily_energy in them.
+    next_date: tuple[range, np.ndarray] | None = None
 
     @property
     def hours(self) -> int:
@@ -56,6 +58,14 @@ class MarketDay:
         total = np.zeros(self.load_mw.shape)
         np.add.at(total, bus, mw)
         return total
+
+    def daily_limits(self, resource: int) -> list[tuple[range, float]]:
+        """Each date's hours, and the most MWh that a resource gives in them."""
+        most_mwh = np.append(self.units.daily_mwh, self.storage.daily_mwh)[resource]
+        if self.next_date is None:
+            return [(range(self.hours), most_mwh)]
+        later_hours, later_mwh = self.next_date
+        return [(range(later_hours.start), most_mwh), (later_hours, later_mwh[resource])]
 
     def with_final_mwh(self, final_mwh: np.ndarray) -> "MarketDay":
         return replace(self, storage=replace(self.storage, final_mwh=final_mwh))

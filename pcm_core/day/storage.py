@@ -1,6 +1,6 @@
 """Storage units, whose blocks offer their discharge."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,8 +18,15 @@ class Storage(Blocks):
     charge_efficiency: np.ndarray
     discharge_efficiency: np.ndarray
     initial_mwh: np.ndarray
-    final_mwh: np.ndarray
     daily_mwh: np.ndarray
+    own_final_mwh: np.ndarray
+    asked_final_mwh: np.ndarray  # its own, or a handover's
+    final_mwh: np.ndarray  # what stands of that, once it has given way
+
+    @property
+    def lowered_final_mwh(self) -> np.ndarray:
+        """NaN where it has not given way."""
+        return np.where(self.final_mwh < self.asked_final_mwh, self.final_mwh, np.nan)
 
     def stored_mwh(self, charge_mw: np.ndarray, discharge_mw: np.ndarray) -> np.ndarray:
         gain = charge_mw.T * self.charge_efficiency - discharge_mw.T / self.discharge_efficiency
@@ -36,13 +43,16 @@ class Storage(Blocks):
 def build_storage(inputs: DayInputs, network: Network) -> Storage:
     stores = inputs.tables["storage"]
     bids = BidRows(inputs.tables["bids"], stores.select("unit"), inputs.hours)
-    own = stores.drop("unit", "bus", "participant")
-    storage = Storage(
+    own, blocks = stores.drop("unit", "bus", "participant", "final_mwh"), bids.blocks()
+    # One that offers in no hour owes nothing at the day's end.
+    final_mwh = stores["final_mwh"].to_numpy() * blocks["block_top_mw"].any(axis=(1, 2))
+    return Storage(
         ids=stores["unit"].to_list(),
         bus=network.index(stores["bus"]),
         daily_mwh=bids.daily_mwh(),
-        **bids.blocks(),
+        own_final_mwh=final_mwh,
+        asked_final_mwh=final_mwh,
+        final_mwh=final_mwh,
+        **blocks,
         **{column.name: column.to_numpy() for column in own},
     )
-    # One that offers in no hour owes nothing at the day's end.
-    return replace(storage, final_mwh=storage.final_mwh * storage.capacity_mw.any(axis=1))

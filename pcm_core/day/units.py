@@ -30,7 +30,7 @@ class Units(Blocks):
     min_down_h: np.ndarray
     initial_hours: np.ndarray
     initial_mw: np.ndarray
-    released: np.ndarray  # from every limit that its starting state would bring into hour 1
+    final_hours: np.ndarray  # for how long a handover has it end the day on (+) or off (-), or 0
     daily_mwh: np.ndarray
 
     # By unit and hour.
@@ -42,6 +42,8 @@ class Units(Blocks):
     may_idle: np.ndarray  # may be on at 0 MW although it has a floor
     is_fast: np.ndarray  # a fast-start unit that has an offer and is not a price taker
     moves_freely: np.ndarray  # with no ramp, start-up or shut-down limit: only in a pricing run
+    # From every limit that earlier hours would bring into this one: only in a date's first hour.
+    is_released: np.ndarray
 
     @cached_property
     def lowest_offer(self) -> np.ndarray:
@@ -94,7 +96,8 @@ class Units(Blocks):
             min_down_h=np.where(self.may_be_on[:, hour], 1, 2),
             initial_hours=np.full(count, -1.0),
             initial_mw=np.zeros(count),
-            released=np.zeros(count, bool),
+            final_hours=np.zeros(count, int),
+            is_released=np.zeros((count, 1), bool),
             startup_tiers=[[_FREE_START]] * count,
             daily_mwh=unlimited,
             no_load_cost=self.no_load_cost[:, one],
@@ -116,9 +119,10 @@ class Units(Blocks):
         initial = np.maximum(
             np.where(np.isnan(self.initial_mw), np.inf, self.initial_mw), self.p_min_mw
         )
-        before = np.where(self.released, np.inf, np.where(self.initial_hours > 0, initial, np.nan))
+        before = np.where(self.initial_hours > 0, initial, np.nan)
         reachable = np.zeros(may_be_on.shape)
         for t in range(self.hours):
+            before = np.where(self.is_released[:, t], np.inf, before)
             climbed = np.fmax(before + self.ramp_up_mw, first_hour)
             reachable[:, t] = np.minimum(climbed, self.capacity_mw[:, t]) * may_be_on[:, t]
             before = np.where(may_be_on[:, t], reachable[:, t], np.nan)
@@ -134,22 +138,28 @@ class Units(Blocks):
         """No unit has a choice of when to be on."""
         return not self.is_open.any()
 
+    def _still_owed(self, owed_h: np.ndarray) -> np.ndarray:
+        """Marks each unit's first hours, up to any that releases it."""
+        return (np.arange(self.hours) < owed_h[:, None]) & (self.is_released.cumsum(axis=1) == 0)
+
+    def _last(self, count_h: np.ndarray) -> np.ndarray:
+        return np.arange(self.hours) >= self.hours - count_h[:, None]
+
     @cached_property
     def must_be_on(self) -> np.ndarray:
-        """From its offers and its initial state."""
+        """From its offers, its initial state and its handover."""
         was_on = self.initial_hours > 0
-        owed_h = np.where(was_on & ~self.released, self.min_up_h - self.initial_hours, 0)
-        held = np.arange(self.hours) < owed_h[:, None]
+        held = self._still_owed(np.where(was_on, self.min_up_h - self.initial_hours, 0))
         held[:, 0] |= was_on & (self.initial_mw > self.shutdown_mw + TOLERANCE_MW)
         in_service = (self.capacity_mw > 0).any(axis=1, keepdims=True)
-        return self.always_on | (held & in_service)
+        return self.always_on | (held & in_service) | self._last(self.final_hours)
 
     @cached_property
     def may_be_on(self) -> np.ndarray:
-        """From its offers and its initial state."""
+        """From its offers, its initial state and its handover."""
         was_off = self.initial_hours < 0
-        owed_h = np.where(was_off & ~self.released, self.min_down_h + self.initial_hours, 0)
-        return (self.capacity_mw > 0) & (np.arange(self.hours) >= owed_h[:, None])
+        held = self._still_owed(np.where(was_off, self.min_down_h + self.initial_hours, 0))
+        return (self.capacity_mw > 0) & ~held & ~self._last(-self.final_hours)
 
     @cached_property
     def hot_start_cost(self) -> np.ndarray:
@@ -221,7 +231,8 @@ def build_units(inputs: DayInputs, network: Network) -> Units:
         min_down_h=np.maximum(units["min_down_h"].to_numpy(), 1),
         initial_hours=column("initial_hours", -np.inf),
         initial_mw=np.where(released, np.nan, column("initial_mw", np.nan)),
-        released=released,
+        final_hours=np.zeros(units.height, int),
+        is_released=released[:, None] & (np.arange(hours) == 0),
         no_load_cost=no_load,
         startup_tiers=tiers,
         floor_mw=floor,

@@ -22,33 +22,36 @@ from schemas.limits import TOLERANCE_MW
 _ALL_TRIALS, _ONE_TRIAL = 0.8, 0.3
 
 
-def least_cost(
-    model: MarketModel,
-    rule: PriceRule,
-    budget: Budget,
-    starts: Sequence[Start] = (),
-    proof_share: float = 1.0,
-) -> LeastCost:
-    """Its model has the `final_mwh` that then stands. Raises Infeasible, with the cause."""
-    baseline = _Baseline(model, rule, budget, starts)
-    if not baseline.may_give_way:
-        close_gap(baseline.least, budget.share(proof_share))
-    if baseline.may_give_way:  # proving it may have brought shed load
-        with suppress(OutOfTime):
-            baseline.give_way(budget.share(proof_share * _ALL_TRIALS))
-        close_gap(baseline.least, budget.share(proof_share))
-    return baseline.least
+def why_infeasible(model: MarketModel, budget: Budget) -> str:
+    """`final_mwh` would have given way, so the cause is another."""
+    budget.report("explaining why no schedule exists")
+    if (final_mwh := model.day.storage.final_mwh).any():
+        model = MarketModel(model.day.with_final_mwh(0 * final_mwh), budget.effort.many_buses)
+    return explain_infeasibility(model, budget.to_the_end())
 
 
-class _Baseline:
-    """`least` is the least-cost schedule under the best figures for `final_mwh` so far."""
+class Baseline:
+    """`least` is the least-cost schedule under the best figures for `final_mwh` so far.
+
+    It has a first schedule at once, or raises Infeasible, without the cause.
+    """
 
     def __init__(
-        self, model: MarketModel, rule: PriceRule, budget: Budget, starts: Sequence[Start]
+        self, model: MarketModel, rule: PriceRule, budget: Budget, starts: Sequence[Start] = ()
     ) -> None:
         self.model, self.rule, self.budget, self.starts = model, rule, budget, starts
         self.own_mwh = model.day.storage.final_mwh
         self.least = self._first_schedule(model, starts) or self._made_feasible()
+
+    def proven(self, share: float = 1.0) -> LeastCost:
+        """As far as this share of the time allows. Its model has the `final_mwh` that stands."""
+        if not self._may_give_way:
+            close_gap(self.least, self.budget.share(share))
+        if self._may_give_way:  # proving it may have brought shed load
+            with suppress(OutOfTime):
+                self._give_way(self.budget.share(share * _ALL_TRIALS))
+            close_gap(self.least, self.budget.share(share))
+        return self.least
 
     @cached_property
     def _giving_way(self) -> GivingWay:
@@ -59,7 +62,7 @@ class _Baseline:
         return self.least.day.storage.final_mwh
 
     @property
-    def may_give_way(self) -> bool:
+    def _may_give_way(self) -> bool:
         has_given_way = (self._standing_mwh < self.own_mwh).any()
         return bool(has_given_way or (self.own_mwh.any() and _shed_mwh(self.least) > TOLERANCE_MW))
 
@@ -72,18 +75,15 @@ class _Baseline:
         return None
 
     def _made_feasible(self) -> LeastCost:
-        model, budget = self.model, self.budget
         if self.own_mwh.any():
-            budget.report("lowering final_mwh")
-            final_mwh = self._giving_way.for_any_schedule(budget)
+            self.budget.report("lowering final_mwh")
+            final_mwh = self._giving_way.for_any_schedule(self.budget)
             lowered = None if final_mwh is None else self._model_with(final_mwh)
             if lowered and (least := self._first_schedule(lowered, self.starts)):
                 return least
-            model = self._model_with(0 * self.own_mwh)  # so that the cause given is another
-        budget.report("explaining why no schedule exists")
-        raise Infeasible(explain_infeasibility(model, budget.to_the_end()))
+        raise Infeasible("No lawful schedule exists.")
 
-    def give_way(self, time: Budget) -> None:
+    def _give_way(self, time: Budget) -> None:
         """Raises OutOfTime, and `least` is then the best so far."""
         close_gap(self.least, time.share(_ONE_TRIAL))
         self._suit_the_commitment(time)

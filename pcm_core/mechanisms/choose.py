@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import NamedTuple
 
-from pcm_core.mechanisms.baseline import least_cost
 from pcm_core.mechanisms.bcm import LeastCost, close_gap
 from pcm_core.mechanisms.bounds import bound_from_cost
 from pcm_core.mechanisms.goal import Goal
@@ -13,9 +12,7 @@ from pcm_core.mechanisms.incumbent import Incumbent, Start
 from pcm_core.mechanisms.methods import METHODS
 from pcm_core.mechanisms.payment import Search
 from pcm_core.mechanisms.search import one_step_gains
-from pcm_core.mechanisms.surrogate import Trace, refuse_beyond_the_paper
-from pcm_core.model.market import MarketModel
-from pcm_core.pricing.rules import rule_for
+from pcm_core.mechanisms.surrogate import Trace
 from pcm_core.schedule import Outcome
 from pcm_core.solver.budget import Budget
 from schemas.settings import Options
@@ -36,7 +33,6 @@ class SearchAgain(Enum):
 class Earlier:
     """The run that a rerun starts from."""
 
-    baseline: Start
     result: Start
     search_again: SearchAgain
 
@@ -55,22 +51,21 @@ class _Found(NamedTuple):
     trace: Trace | None
 
 
+def first_proof_share(options: Options) -> float:
+    return _FIRST_PROOF if options.mechanism == "pcm" else 1.0
+
+
 def choose(
-    model: MarketModel,
+    least: LeastCost,
     options: Options,
     budget: Budget,
     caps: Sequence[float | None],
     earlier: Earlier | None = None,
-) -> tuple[MarketModel, list[Choice]]:
-    """The model with the `final_mwh` that stands, and a choice for each cap, in rising order."""
-    if options.method == "surrogate":
-        refuse_beyond_the_paper(model.day)
-    rule, starts = rule_for(model.day, options.pricing), [earlier.baseline] if earlier else []
+) -> list[Choice]:
+    """A choice for each cap, in rising order, from a baseline that has had its first proof."""
     if options.mechanism == "bcm":
-        least = least_cost(model, rule, budget, starts)
-        return least.model, [_choice(least)]
+        return [_choice(least)]
 
-    least = least_cost(model, rule, budget, starts, _FIRST_PROOF)
     baseline = least.chosen
     found = _improve(least, options, budget, caps, earlier)
     if not least.proven and not budget.spent():  # the search has left the baseline some time
@@ -84,7 +79,7 @@ def choose(
         _set_bound_from_cost(search, least)
         notes = (*search.notes, *_disproofs(search), *_disproofs(least))
         choices.append(Choice(search.chosen, search.bound, notes, trace, _choice(least)))
-    return least.model, choices
+    return choices
 
 
 def _improve(

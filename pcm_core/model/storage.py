@@ -30,9 +30,9 @@ class StorageModel:
             if offers[t]:
                 self.shared_hour(t)
                 self.reserve_room(t)
-        if stores.daily_mwh[store] < stores.capacity_mw[store].sum():
-            discharge = [term for t in range(day.hours) for term in self.discharge(t)]
-            model.at_most(discharge, stores.daily_mwh[store])
+        for hours, most_mwh in day.daily_limits(len(day.units.ids) + store):
+            if most_mwh < stores.capacity_mw[store, hours].sum():
+                model.at_most([term for t in hours for term in self.discharge(t)], most_mwh)
 
     def discharge(self, t: int) -> Terms:
         return [(block, 1.0) for block in self.blocks[t]]

@@ -1,5 +1,6 @@
 """One unit's variables and constraints for the day, in a tight three-binary form."""
 
+from itertools import compress
 from math import isnan
 
 from pcm_core.day import MarketDay
@@ -23,7 +24,7 @@ class UnitModel:
         self.min_up = int(units.min_up_h[unit])
         in_service = any(self.capacity)
         self.was_on = in_service and bool(units.initial_hours[unit] > 0)
-        self.released = bool(units.released[unit])
+        self.is_released: list[bool] = units.is_released[unit].tolist()
         self.moves_freely: list[bool] = units.moves_freely[unit].tolist()
         # Ramps count from p_min, so they also limit the first and last hour on.
         self.first_hour_mw = min(float(units.startup_mw[unit]), self.p_min + self.ramp_up)
@@ -89,12 +90,16 @@ class UnitModel:
             change = [(self.on[t], 1.0), *before, (self.start[t], -1.0), (self.stop[t], 1.0)]
             self.model.equal(change, 0 if t else self.was_on)
 
+    def _first_that_holds(self, t: int) -> int:
+        """The first hour whose start or stop counts in hour t. One at a release holds no longer."""
+        release = max(compress(range(t + 1), self.is_released), default=-1)
+        return min(release + 1, t)
+
     def minimum_times(self) -> None:
         """A recent start keeps the unit on, and a recent stop keeps it off."""
         min_down = int(self.units.min_down_h[self.unit])
         for t in self.hours:
-            # A released unit's change in hour 1 holds it no longer.
-            first = 1 if self.released and t else 0
+            first = self._first_that_holds(t)
             starts = self.start[max(t - self.min_up + 1, first) : t + 1]
             stops = self.stop[max(t - min_down + 1, first) : t + 1]
             if max(starts) != NO_COLUMN:
@@ -114,7 +119,8 @@ class UnitModel:
         for t, start in enumerate(self.start):
             rebates = []
             for stopped in stop_times:
-                rest = 1 if self.released and stopped <= 0 else units.min_down_h[unit]
+                is_released = any(self.is_released[int(max(stopped, 0)) : t + 1])
+                rest = 1 if is_released else units.min_down_h[unit]
                 if start == NO_COLUMN or t - stopped < rest:
                     continue
                 if saving := coldest[t] - units.startup_cost(unit, t, t - stopped):
@@ -132,8 +138,9 @@ class UnitModel:
         self, t: int, used: Terms, limit: Terms, at_start: float, at_stop: float, name: str
     ) -> None:
         """used <= limit, less the MW out of reach in a first or last hour on."""
-        stop = self.stop[t + 1] if t + 1 < len(self.hours) else NO_COLUMN
-        if self.start[t] == NO_COLUMN or (self.released and t == 0):
+        is_tied_to_next = t + 1 < len(self.hours) and not self.is_released[t + 1]
+        stop = self.stop[t + 1] if is_tied_to_next else NO_COLUMN
+        if self.start[t] == NO_COLUMN or self.is_released[t]:
             at_start = 0
         if stop == NO_COLUMN:
             at_stop = 0
@@ -176,7 +183,7 @@ class UnitModel:
             return
         used = [*self.energy(t), *reserve]
         # A unit that started a few hours ago is still climbing.
-        for ago in range(1, min(self.min_up - 1, t if self.released else t + 1)):
+        for ago in range(1, min(self.min_up - 1, t + 1 - self._first_that_holds(t))):
             short = capacity - self.first_hour_mw - ago * self.ramp_up
             if short > 0 and not any(self.moves_freely[t - ago : t + 1]):
                 used.append((self.start[t - ago], short))
@@ -201,13 +208,14 @@ class UnitModel:
             self.model.at_most([*downward, *room_below], 0, "its regulation_down")
 
     def daily_energy(self) -> None:
-        if (most := self.units.daily_mwh[self.unit]) < sum(self.capacity):
-            energy = [term for t in self.hours for term in self.energy(t)]
-            self.model.at_most(energy, most, "its daily energy limit")
+        for hours, most_mwh in self.day.daily_limits(self.unit):
+            if most_mwh < sum(self.capacity[t] for t in hours):
+                energy = [term for t in hours for term in self.energy(t)]
+                self.model.at_most(energy, most_mwh, "its daily energy limit")
 
     def ramp_limits(self, t: int) -> None:
         """Output above p_min, with reserve on the way up, moves no faster than the ramps."""
-        if self.moves_freely[t] or (t and self.moves_freely[t - 1]):
+        if self.is_released[t] or self.moves_freely[t] or (t and self.moves_freely[t - 1]):
             return
         initial = float(self.units.initial_mw[self.unit])
         if t == 0 and (not self.was_on or isnan(initial)):

@@ -41,6 +41,10 @@ class Effort:
     # From this many congested LMPs, it is quicker to solve for the shadow prices alone.
     many_lmps: int = 300
 
+    # With less time left than this many builds of the model would take, a day finds a schedule of
+    # its own before it plans, lest the plan take the time that it needs.
+    ample_builds: float = 200
+
     # Branch-and-bound nodes
 
     # Near a relaxation's solution, the root and a few nodes find nearly all that there is.

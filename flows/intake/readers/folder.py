@@ -8,6 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from flows.intake.readers.cells import Notify, ignore
+from flows.intake.readers.faulty_dates import faulty_dates
 from flows.intake.readers.files import MarketFiles
 from flows.intake.readers.headers import Places
 from flows.intake.readers.part_days import without_part_days
@@ -106,6 +107,7 @@ def assembled(
     """Each table from its sources, checked against the others."""
     tables = {name: empty_table(name) for name in ROW_MODELS}
     faults: dict[str, list[Fault]] = {name: [] for name in ROW_MODELS}
+    read: list[Table] = []
     for name in _READING_ORDER:
         parts, rows = [], 0
         try:
@@ -129,6 +131,7 @@ def assembled(
                 so_far = Market(reader.settings, {**tables, name: table.frame})
                 table = without_part_days(table, so_far, reader.notify)
             tables[name], faults[name] = table.comparable, faults[name] + table.faults
+            read.append(table)
         for column in _IDS_IN_USE.get(name, ()):
             reader = replace(reader, ids_in_use={*reader.ids_in_use, *tables[name][column]})
         if name == "buses":
@@ -147,8 +150,17 @@ def assembled(
     unsound = [name for name in ROW_MODELS if faults[name]]
     changed = reuse.compare(market) if reuse else None
     across_rows = check_market(market if changed is None else market.on(changed), unsound)
-    if every := [*(fault for name in unsound for fault in faults[name]), *across_rows]:
-        raise BadInput(every)
+    in_rows = [fault for name in unsound for fault in faults[name]]
+    if every := [*in_rows, *across_rows]:
+        if not (reuse and settings.look_ahead_hours):  # only a store can keep a date's faults
+            raise BadInput(every)
+        if not (aside := faulty_dates(market, read, in_rows, every)):
+            raise BadInput(every)
+        reuse.set_aside(aside)
+        market = market.without([own.day for own in aside])
+        for own in aside:
+            said = f"{own.day} is set aside until pcm check finds no fault in it."
+            reader.notify(f"Warning: {said} {own.faults[0]}")
     for notice in notices(market):
         reader.notify(notice)
     return market

@@ -12,7 +12,7 @@ from flows.intake.readers.cells import Notify
 from flows.intake.readers.table import Table, TableReader
 from flows.intake.readers.values import SLICE_ROWS
 from schemas.inputs import Market, empty_table
-from schemas.readings import FileRead, Reading
+from schemas.readings import FaultyDate, FileRead, Reading
 from schemas.rows import DAILY, STANDING
 
 
@@ -40,6 +40,7 @@ class Reuse:
         self._context: tuple[TableReader, str] | None = None
         self._notify, self._notices = notify, list[str]()
         self._changed_dates: set[date | None] | None = None
+        self._faulty_dates: list[FaultyDate] = []
 
     def notify(self, notice: str) -> None:
         """The reader must tell its notices here, so that they are kept with their file."""
@@ -120,6 +121,12 @@ class Reuse:
         self._changed_dates = set().union(*by_table)
         return self._changed_dates
 
+    def set_aside(self, faulty_dates: list[FaultyDate]) -> None:
+        """The next reading finds their rows missing, and so reads and checks them again."""
+        self._faulty_dates = faulty_dates
+        if self._changed_dates is not None:
+            self._changed_dates |= {own.day for own in faulty_dates}
+
     def reading(self, market: Market) -> Reading:
         """Once it has passed its checks."""
-        return Reading(market, self._files, self._changed_dates)
+        return Reading(market, self._files, self._changed_dates, self._faulty_dates)

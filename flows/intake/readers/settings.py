@@ -15,6 +15,7 @@ from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.settings import Settings
 
 FILE = "market.toml"
+_NUMBERS = "reserve_fraction", "hours", "look_ahead_hours", "bid_window_days", "max_cost_rise"
 
 
 def _as_meant(name: str, value: Any) -> Any:
@@ -26,7 +27,7 @@ def _as_meant(name: str, value: Any) -> Any:
     if not isinstance(value, str):
         return value
     value = value.strip()
-    if name in ("reserve_fraction", "hours", "bid_window_days", "max_cost_rise") or "price" in name:
+    if name in _NUMBERS or "price" in name:
         if re.fullmatch(r"[0-9]{1,9}", value):
             return int(value)
         return float(value) if re.fullmatch(r"0\.[0-9]+|[0-9]+\.[0-9]{1,2}", value) else value

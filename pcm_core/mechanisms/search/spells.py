@@ -21,7 +21,7 @@ class Spells:
         # For a spell that ends before each hour, the last hour in which it may have begun.
         self._latest = np.arange(units.hours + 1)[:, None, None] - shortest_h
         # One that carries on from yesterday may end at once: `must_be_on` has what it owes.
-        carries_on = np.stack([~self._was_on, self._was_on]) | units.released[chosen]
+        carries_on = np.stack([~self._was_on, self._was_on]) | units.is_released[chosen, 0]
         self._latest = np.where(carries_on, self._latest.clip(min=0), self._latest)
         self._latest[-1] = units.hours - 1  # and midnight cuts any spell short
         # The same as places in a flattened table, which is quicker. Its last hour means "never".

@@ -4,13 +4,14 @@ import polars as pl
 import pytest
 
 from pcm_core.day import build_day
-from pcm_core.mechanisms import choose, surrogate
+from pcm_core.mechanisms import surrogate
+from pcm_core.mechanisms.baseline import Baseline
 from pcm_core.mechanisms.master.program import Master
 from pcm_core.mechanisms.surrogate.iterations import iterate
 from pcm_core.model.market import MarketModel
+from pcm_core.pricing.rules import RULES
 from pcm_core.solver.budget import Budget
 from schemas.errors import BadInput
-from schemas.settings import Options
 from tests.support import DATA, clear, example, inputs_of, random_market
 
 
@@ -32,7 +33,7 @@ def test_example_2_converges_to_the_papers_multipliers(tmp_path, reference, ener
 
 def test_too_high_an_estimate_is_detected_and_lowered():
     model = MarketModel(build_day(inputs_of(DATA / "example-2")))
-    feasible = choose.choose(model, Options(mechanism="bcm"), Budget(), [None])[1][0].outcome
+    feasible = Baseline(model, RULES["candidate"], Budget()).proven().chosen
     history = iterate(model, replace(feasible, payment=6000), Budget()).iterations
     assert any(iteration.restarted for iteration in history)
     assert history[-1].lagrangian == pytest.approx(2060, rel=0.01)

@@ -1,0 +1,54 @@
+"""What a handover holds, in words."""
+
+import polars as pl
+
+from schemas.checks.faults import counted, figure, listed, named_hours
+from schemas.inputs import DayInputs
+from schemas.limits import TOLERANCE_MW
+from schemas.results import Result
+
+_NAME = "The look-ahead's handover"
+
+
+def handover_of(inputs: DayInputs, result: Result, unit: str) -> list[str]:
+    if not (rows := result.handovers.filter(unit=unit)).height:
+        return []
+    is_on, owed_h, stored_mwh = rows["is_on", "hours_owed", "stored_mwh"].row(0)
+    if is_on is None:
+        return [f"{_NAME} has it end the day with at least {figure(stored_mwh)} MWh."]
+    minimum_h = inputs.tables["units"].filter(unit=unit)["min_up_h" if is_on else "min_down_h"][0]
+    held_h = min(max(minimum_h - owed_h, 1), inputs.hours)
+    hours = named_hours(range(inputs.hours - held_h + 1, inputs.hours + 1))
+    said = f"{_NAME} holds it {'on' if is_on else 'off'} in {hours}"
+    if minimum_h > 1:
+        owes = f"at most {counted(owed_h, 'hour')}" if owed_h else "none"
+        said += (
+            f", so that it owes the next day {owes} of its minimum {'up' if is_on else 'down'} time"
+        )
+    return [f"{said}."]
+
+
+def handover_in_hour(inputs: DayInputs, result: Result, hour: int) -> list[str]:
+    """The units that lose money on their way to it, and the stores that end with no more."""
+    said = []
+    lmp = result.prices.filter(hour=hour).join(inputs.resources, on="bus")["unit", "lmp"]
+    stays_on = result.schedules.filter(pl.col("hour") >= hour).filter(
+        pl.col("is_on").all().over("unit"), pl.col("hour") == hour
+    )
+    losing = stays_on.join(result.handovers.filter("is_on"), on="unit").join(lmp, on="unit")
+    losing = losing.filter(pl.col("bid_cost") > pl.col("lmp") * pl.col("energy_mw") + 0.005)
+    if losing.height:
+        said.append(
+            f"{_NAME} holds these units on at midnight. They run from this hour until then, "
+            f"although its LMP does not cover their bid cost: {listed(losing['unit'].sort())}."
+        )
+    ends = result.storage_schedules.filter(hour=inputs.hours).select("unit", end_mwh="stored_mwh")
+    full = ends.join(result.handovers, on="unit").filter(
+        pl.col("stored_mwh") > TOLERANCE_MW, pl.col("end_mwh") < pl.col("stored_mwh") + TOLERANCE_MW
+    )
+    if full.height:
+        held = [
+            f"{unit} ({figure(mwh)} MWh)" for unit, mwh in sorted(full["unit", "end_mwh"].rows())
+        ]
+        said.append(f"{_NAME} holds energy in these stores for the next day: {listed(held)}.")
+    return said

@@ -1,0 +1,52 @@
+"""Look-ahead has users bring later dates early. Their faults must not stop an earlier day."""
+
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+from datetime import date
+
+import polars as pl
+
+from flows.intake.readers.table import Table
+from schemas import limits
+from schemas.checks import check_market
+from schemas.errors import Fault
+from schemas.inputs import Market
+from schemas.readings import FaultyDate
+from schemas.rows import DAILY
+
+
+def faulty_dates(
+    market: Market, tables: Collection[Table], in_rows: Sequence[Fault], every: Sequence[Fault]
+) -> list[FaultyDate] | None:
+    """The dates without which the market is sound. None if that would save no earlier day.
+
+    `in_rows` are the faults that reading found, which no later check would find again.
+    """
+    places = [t.frame["file", "row", "trade_date"] for t in tables if t.name in DAILY]
+    if not places or len(in_rows) >= limits.FAULTS_OF_A_KIND:  # past that, not all are listed
+        return None
+    rows = pl.concat(places)
+    if not all(own and None not in own for own in _dates_of(in_rows, rows)):
+        return None
+    by_date: dict[date, list[Fault]] = defaultdict(list)
+    while every:  # some checks wait until the others pass
+        known = len(by_date)
+        for fault, dates in zip(every, _dates_of(every, rows)):
+            for day in filter(None, dates):
+                by_date[day].append(fault)
+        if len(by_date) == known:
+            return None
+        rest = market.without(by_date)
+        every = check_market(rest)
+    if not rest.dates or min(by_date) < rest.dates[0]:
+        return None
+    return [FaultyDate(day, by_date[day], day in market.dates) for day in sorted(by_date)]
+
+
+def _dates_of(faults: Sequence[Fault], rows: pl.DataFrame) -> list[set[date | None]]:
+    """Of the row that each fault names. A wide row can have several."""
+    named = rows.filter(pl.col("row").is_in([fault.row for fault in faults if fault.row]))
+    dates = defaultdict(set)
+    for file, row, day in named.unique().rows():
+        dates[file, row].add(day)
+    return [dates[fault.file, fault.row] for fault in faults]

@@ -1,0 +1,56 @@
+"""How a day ends, as a table of `handovers` and as conditions on its schedule."""
+
+from dataclasses import replace
+from datetime import date
+
+import numpy as np
+import polars as pl
+
+from pcm_core.day import MarketDay
+from pcm_core.day.units import Units
+from schemas.results import HANDOVERS
+
+
+def _minimum_h(units: Units, is_on: np.ndarray) -> np.ndarray:
+    return np.where(is_on, units.min_up_h, units.min_down_h)
+
+
+def _hours_before_the_day(units: Units, is_on: np.ndarray) -> np.ndarray:
+    """How long each unit had been in that state when the day began."""
+    return np.where(is_on, units.initial_hours, -units.initial_hours).clip(0)
+
+
+def handovers_of(
+    trade_date: date, day: MarketDay, on: np.ndarray, stored_mwh: np.ndarray
+) -> pl.DataFrame:
+    """For units that are on in these hours, and stores that hold this at midnight."""
+    units, is_on = day.units, on[:, -1]
+    spell_h = np.logical_and.accumulate(on[:, ::-1] == is_on[:, None], axis=1).sum(axis=1)
+    spell_h = spell_h + np.where(spell_h == day.hours, _hours_before_the_day(units, is_on), 0)
+    owed_h = (_minimum_h(units, is_on) - spell_h).clip(0)
+    rows = [(trade_date, *own, None) for own in zip(units.ids, is_on.tolist(), map(int, owed_h))]
+    rows += [(trade_date, id_, None, None, mwh) for id_, mwh in zip(day.storage.ids, stored_mwh)]
+    return pl.DataFrame(rows, HANDOVERS, orient="row").sort("unit")
+
+
+def handing_over(day: MarketDay, handovers: pl.DataFrame) -> MarketDay | None:
+    """The day with that one more condition. None if a unit is new, or could not meet it.
+
+    To owe at most `hours_owed`, a unit is in its last state for the rest of its minimum time.
+    """
+    ids = pl.DataFrame({"unit": day.units.ids + day.storage.ids})
+    rows = ids.join(handovers, on="unit", how="left", maintain_order="left")
+    of_units, of_stores = rows[: len(day.units.ids)], rows[len(day.units.ids) :]
+    if of_units["is_on"].has_nulls() or of_stores["stored_mwh"].has_nulls():
+        return None
+    is_on, final_mwh = of_units["is_on"].to_numpy(), of_stores["stored_mwh"].to_numpy()
+    spell_h = (_minimum_h(day.units, is_on) - of_units["hours_owed"].to_numpy()).clip(1)
+    units = replace(day.units, final_hours=np.where(is_on, spell_h, -spell_h))
+    if (
+        (spell_h > day.hours + _hours_before_the_day(units, is_on)).any()
+        or (units.must_be_on & ~units.may_be_on).any()
+        or (final_mwh > day.storage.capacity_mwh).any()
+    ):
+        return None
+    storage = replace(day.storage, asked_final_mwh=final_mwh, final_mwh=final_mwh)
+    return replace(day, units=units, storage=storage)

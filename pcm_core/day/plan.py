@@ -1,0 +1,104 @@
+"""The day that a plan is made for: today, and then the first hours of the next date."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from pcm_core.day import MarketDay, build_day
+from pcm_core.day.offers import BidRows
+from pcm_core.day.units import Units
+from schemas.following import by_hour
+from schemas.inputs import DayInputs
+from schemas.rows import DAILY
+
+# What makes a blank-hour row give way to the rows for an hour. Other tables have no blank hours.
+_SERIES = {"bids": ["unit", "product"], "demand_bids": ["participant", "bus"], "outages": ["line"]}
+_BIDDERS = {"bids": ["unit"], "demand_bids": ["participant", "bus"]}
+# As initial_hours: off, but not yet for a whole hour.
+_JUST_STOPPED = -0.5
+
+
+@dataclass(frozen=True, eq=False)
+class _BothDates(DayInputs):
+    """The next date's hours count on from today's."""
+
+    hours: int = 0
+
+
+def plan_day(inputs: DayInputs, next_date: DayInputs, today: MarketDay) -> MarketDay:
+    ahead = min(inputs.settings.look_ahead_hours, next_date.hours)
+    later_hours = range(inputs.hours, inputs.hours + ahead)
+    later = {name: _with_stand_ins(name, inputs, next_date) for name in DAILY}
+    tables = dict(inputs.tables)
+    for name in DAILY:
+        shifted = _hourly(name, later[name], ahead).with_columns(pl.col("hour") + inputs.hours)
+        tables[name] = pl.concat([_hourly(name, inputs.tables[name], inputs.hours), shifted])
+    # A daily_energy holds for one date, so it is set apart.
+    tables["bids"] = tables["bids"].filter(pl.col("product") != "daily_energy")
+    both = _BothDates(inputs.trade_date, inputs.settings, tables, hours=later_hours.stop)
+
+    plan = build_day(both)
+    later_mwh = BidRows(later["bids"], inputs.resources.select("unit"), 1).daily_mwh()
+    units = _under_todays_rules(plan.units, today.units)
+    return replace(
+        plan,
+        units=_released_at_midnight(units, both, later["bids"], later_hours.start),
+        storage=replace(plan.storage, daily_mwh=today.storage.daily_mwh),
+        next_date=(later_hours, later_mwh),
+    )
+
+
+def _hourly(name: str, rows: pl.DataFrame, hours: int) -> pl.DataFrame:
+    return by_hour(rows, _SERIES.get(name, []), hours)
+
+
+def _with_stand_ins(name: str, inputs: DayInputs, next_date: DayInputs) -> pl.DataFrame:
+    """Whoever has no row on the next date repeats today's, and today's last hour beyond that."""
+    rows = next_date.tables[name]
+    if name not in _BIDDERS:
+        return rows
+    repeated = inputs.tables[name].join(rows, on=_BIDDERS[name], how="anti")
+    last = repeated.filter(hour=inputs.hours)
+    beyond = range(inputs.hours + 1, next_date.hours + 1)
+    return pl.concat([rows, repeated, *(last.with_columns(hour=pl.lit(h, int)) for h in beyond)])
+
+
+def _under_todays_rules(units: Units, today: Units) -> Units:
+    """How units start the day, and which cost nothing to keep on, are judged on today alone."""
+    # Whether minimum times let such a unit be on tomorrow is for the plan to find.
+    has_minimum_times = (units.min_up_h > 1) | (units.min_down_h > 1)
+    always_on = units.always_on & (units.price_taker | ~has_minimum_times[:, None])
+    always_on[:, : today.hours] = today.always_on
+    is_taken_out = (today.initial_hours > 0) & ~today.capacity_mw.any(axis=1)
+    return replace(
+        units,
+        always_on=always_on,
+        is_released=np.pad(today.is_released, [(0, 0), (0, units.hours - today.hours)]),
+        initial_hours=np.where(is_taken_out, _JUST_STOPPED, today.initial_hours),
+        initial_mw=today.initial_mw,
+        daily_mwh=today.daily_mwh,
+    )
+
+
+def _released_at_midnight(
+    units: Units, both: DayInputs, later_bids: pl.DataFrame, midnight: int
+) -> Units:
+    """So that one unit never stops the plan, just as it would not stop the next clearing.
+
+    A unit is released if it is out of service on the next date, or cannot follow both dates.
+    """
+    in_service = set(later_bids.filter(pl.col("mw") > 0, product="energy")["unit"])
+    is_released = units.is_released.copy()
+    for unit, name in enumerate(units.ids):
+        if name not in in_service:
+            is_released[unit, midnight] = True
+        elif course := both.courses.get(name):
+            course = replace(
+                course,
+                unit={**course.unit, "initial_hours": units.initial_hours[unit]},
+                must_be_on=units.always_on[unit].tolist(),
+                released=is_released[unit, 0],
+            )
+            is_released[unit, midnight] = not course.can_be_followed()
+    return replace(units, is_released=is_released)

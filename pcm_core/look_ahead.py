@@ -1,0 +1,209 @@
+"""Which handover a day clears under: the earlier run's, else a new plan's, else none."""
+
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+
+from pcm_core.day.handover import handing_over
+from pcm_core.day.plan import plan_day
+from pcm_core.mechanisms.baseline import Baseline, why_infeasible
+from pcm_core.mechanisms.bcm import LeastCost
+from pcm_core.mechanisms.choose import first_proof_share
+from pcm_core.mechanisms.plan import Plan, make_plan
+from pcm_core.model.market import MarketModel
+from pcm_core.pricing.rules import rule_for
+from pcm_core.rerun import Current
+from pcm_core.solver.budget import Budget
+from pcm_core.stored import read_back
+from schemas.checks.faults import counted
+from schemas.clock import hour_starts
+from schemas.errors import Infeasible, OutOfTime
+from schemas.inputs import DayInputs
+from schemas.limits import TOLERANCE_MW
+from schemas.results import HANDOVERS
+from schemas.settings import SHORTAGES, Options
+
+# Of the time that the baseline's first proof would have had.
+_PLAN_SHARE = 0.5
+# A plan may take any shortage that is priced, but sheds none of today's load for tomorrow's sake.
+_ANY_BUT_SHED_MWH = np.where(np.array(list(SHORTAGES)) == "shed", 0, np.inf)
+_PLANNING = "planning the least cost past midnight"
+_OUT_OF_TIME = "the plan ran out of time. Raise --time-limit."
+_LATER = "A change to that date starts no rerun, but --force takes it up."
+
+
+@dataclass(frozen=True, eq=False)
+class LookAhead:
+    """What a run keeps of it."""
+
+    handovers: pl.DataFrame = field(default_factory=HANDOVERS.to_frame)
+    next_date_hash: str | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+class _Dropped(Exception):
+    """Why the day cannot look ahead."""
+
+
+class Baselines:
+    """One day's baselines, under one handover or another. `model` is of the day alone."""
+
+    def __init__(
+        self,
+        inputs: DayInputs,
+        model: MarketModel,
+        options: Options,
+        budget: Budget,
+        current: Current | None,
+    ) -> None:
+        self.inputs, self.model, self.budget, self.current = inputs, model, budget, current
+        self._rule, self._share = rule_for(model.day, options.pricing), first_proof_share(options)
+        self._next_day = inputs.trade_date + timedelta(days=1)
+
+    def chosen(self) -> tuple[LeastCost, LookAhead]:
+        """Raises only what the day alone would."""
+        if not self.inputs.settings.look_ahead_hours:
+            return self._alone, LookAhead()
+        if self.budget.remaining < self.budget.effort.ample_builds * self.budget.elapsed:
+            self._make_sure_of_today()
+        try:
+            return self._with_earlier_handover() or self._with_new_plan()
+        except _Dropped as cause:
+            warning = f"Warning: the day was cleared without look-ahead, because {cause}"
+            hashed = self.inputs.next_date_hash
+            return self._alone, LookAhead(next_date_hash=hashed, warnings=(warning,))
+
+    def _baseline(self, model: MarketModel, plan: Plan | None = None) -> Baseline:
+        starts = [read_back(model.day, self.current.baseline)] if self.current else []
+        if plan:
+            starts.append(plan.start_for(model))
+        return Baseline(model, self._rule, self.budget, starts)
+
+    @cached_property
+    def _first_alone(self) -> Baseline:
+        try:
+            return self._baseline(self.model)
+        except Infeasible:
+            raise Infeasible(why_infeasible(self.model, self.budget)) from None
+
+    @cached_property
+    def _alone(self) -> LeastCost:
+        return self._first_alone.proven(self._share)
+
+    def _make_sure_of_today(self) -> Baseline:
+        return self._first_alone
+
+    def _under(
+        self, handovers: pl.DataFrame, allowed_mwh: np.ndarray, plan: Plan | None = None
+    ) -> LeastCost:
+        """It may bring the shortages allowed, and any that the day would have without it."""
+        if (day := handing_over(self.model.day, handovers)) is None:
+            raise _Dropped("the day cannot end as the plan does.")
+        try:
+            baseline = self._baseline(MarketModel(day, self.budget.effort.many_buses), plan)
+        except Infeasible:
+            raise _Dropped("the day cannot end as the plan does.") from None
+        except OutOfTime:
+            raise _Dropped(_OUT_OF_TIME) from None
+        with suppress(OutOfTime):
+            if _exceeds(baseline.least, allowed_mwh):
+                self._make_sure_of_today()  # before the proof can take all the time
+        least = baseline.proven(self._share)
+        with suppress(OutOfTime):
+            if _exceeds(least, allowed_mwh) and _exceeds(
+                least, np.maximum(allowed_mwh, _shortage_mwh(self._alone))
+            ):
+                raise _Dropped("the plan would shed more of today's load.")
+        return least
+
+    def _with_earlier_handover(self) -> tuple[LeastCost, LookAhead] | None:
+        """None if there is none, or if keeping it would leave a store or the market any shorter."""
+        current, ahead_h = self.current, self.inputs.settings.look_ahead_hours
+        if not current or current.inputs.settings.look_ahead_hours != ahead_h:
+            return None
+        earlier = current.baseline
+        handovers = earlier.handovers.join(self.inputs.resources, on="unit", how="semi")
+        short_mwh = [earlier.shortages.filter(kind=kind)["mw"].sum() for kind in SHORTAGES]
+        try:
+            least = self._under(handovers.cast(HANDOVERS).sort("unit"), np.array(short_mwh))
+        except _Dropped:
+            return None
+        stores = least.day.storage
+        lowered = earlier.storage_schedules.drop_nulls("lowered_final_mwh")
+        stood_mwh = dict(handovers["unit", "stored_mwh"].rows()) | dict(
+            lowered["unit", "lowered_final_mwh"].rows()
+        )
+        if (stores.final_mwh + TOLERANCE_MW < [stood_mwh[unit] for unit in stores.ids]).any():
+            return None
+        note = f"It keeps the handover of run {current.run_id}."
+        return least, LookAhead(
+            handovers.cast(HANDOVERS).sort("unit"), earlier.summary.next_date_hash, (note,)
+        )
+
+    def _with_new_plan(self) -> tuple[LeastCost, LookAhead]:
+        plan = self._plan()
+        least = self._under(plan.handovers, _ANY_BUT_SHED_MWH, plan)
+        hours = counted(plan.least.day.hours - self.inputs.hours, "hour")
+        notes = [f"It hands over as a plan that looks {hours} into {self._next_day}."]
+        if self.current and self.current.result.handovers.height:
+            notes.append(f"The handover of run {self.current.run_id} no longer fits.")
+        warnings = () if plan.least.proven else (_unproven(plan.least),)
+        return least, LookAhead(plan.handovers, self.inputs.next_date_hash, (*notes,), warnings)
+
+    def _plan(self) -> Plan:
+        inputs, today = self.inputs, self.model.day
+        if faults := inputs.next_date_faults:
+            raise _Dropped(
+                f"{self._next_day} has {counted(len(faults), 'fault')}. {faults[0]} {_LATER}"
+            )
+        if inputs.next_date is None:
+            raise _Dropped(f"{self._next_day} has no load. {_LATER}")
+        if inputs.hours < len(hour_starts(inputs.trade_date, inputs.settings.timezone)):
+            raise _Dropped("the setting hours ends it before midnight.")
+        budget = _for_the_plan(self.budget, _PLAN_SHARE * self._share)
+        budget.report("building the model")
+        model = MarketModel(plan_day(inputs, inputs.next_date, today), budget.effort.many_buses)
+        try:
+            return make_plan(inputs, today, model, budget)
+        except OutOfTime:
+            raise _Dropped(_OUT_OF_TIME) from None
+        except Infeasible:
+            cause = self._by_date(why_infeasible(model, budget).splitlines()[1].strip())
+            raise _Dropped(f"the plan has no lawful schedule. {cause}") from None
+
+    def _by_date(self, cause: str) -> str:
+        """A plan's hours count on from today's."""
+        found = re.match(r"Hour (\d+)", cause)
+        if found and (hour := int(found[1]) - self.inputs.hours) > 0:
+            return cause.replace(found[0], f"Hour {hour} of {self._next_day}", 1)
+        return cause
+
+
+def _for_the_plan(budget: Budget, share: float) -> Budget:
+    """Even a first schedule may take no more than that share."""
+    own = replace(budget.share(share), pricing_seconds=0).share(0.9)
+    if not (reporter := budget.reporter):
+        return own
+    return replace(own, reporter=lambda said: reporter(replace(said, doing=_PLANNING)))
+
+
+def _shortage_mwh(least: LeastCost) -> np.ndarray:
+    """By kind."""
+    return np.asarray(least.chosen.shortage_mw.sum(axis=1))
+
+
+def _exceeds(least: LeastCost, most_mwh: np.ndarray) -> bool:
+    return bool((_shortage_mwh(least) > most_mwh + TOLERANCE_MW).any())
+
+
+def _unproven(plan: LeastCost) -> str:
+    known = "not proven"
+    if (bound := plan.bound) is not None:
+        known = f"proven only within {(plan.cost - bound) / max(abs(plan.best.bid_cost), 1):.2%} of"
+    return f"Warning: the plan is {known} the least cost. Raise --time-limit, with --force."

@@ -1,0 +1,71 @@
+"""The plan: the least total cost of today and the next date's first hours. It is never priced."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from pcm_core.day import MarketDay
+from pcm_core.day.handover import handovers_of
+from pcm_core.day.network import NO_LIMITS
+from pcm_core.mechanisms.baseline import Baseline
+from pcm_core.mechanisms.bcm import LeastCost
+from pcm_core.mechanisms.incumbent import Start
+from pcm_core.model.market import MarketModel
+from pcm_core.pricing.rules import PriceRule
+from pcm_core.schedule import Prices, rounded
+from pcm_core.solver.budget import Budget
+from pcm_core.solver.program import Extension
+from schemas.errors import Infeasible
+from schemas.inputs import DayInputs
+
+
+def _zero_prices(day: MarketDay, limits: np.ndarray = NO_LIMITS) -> Prices:
+    return Prices(0 * day.load_mw, 0 * day.reserve.required_mw, limits, np.zeros(len(limits)))
+
+
+_UNPRICED = PriceRule(lambda model, *_: _zero_prices(model.day), fixes_dispatch=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    least: LeastCost
+    handovers: pl.DataFrame
+
+    def start_for(self, today: MarketModel) -> Start:
+        """Its commitment for today, and the limits that it had to watch."""
+        planned, network, hours = self.least.chosen.schedule, today.day.network, today.day.hours
+        commitment = replace(
+            today.schedule(np.zeros(today.width)),
+            on=planned.on[:, :hours],
+            generating=planned.generating[:, :hours],
+        )
+        limits = self.least.limits.watched
+        limits = limits[self.least.day.network.parts(limits).hour < hours]
+        return Start(commitment, _zero_prices(today.day, limits[network.is_in_force(limits)]))
+
+
+def make_plan(inputs: DayInputs, today: MarketDay, model: MarketModel, budget: Budget) -> Plan:
+    """`model` is of both dates. Raises Infeasible, without the cause, or OutOfTime."""
+    least = Baseline(model, _UNPRICED, budget).proven()
+    on = least.chosen.schedule.on[:, : today.hours]
+    stored_mwh = _stored_at_midnight(least, today) if today.storage.ids else np.zeros(0)
+    return Plan(least, handovers_of(inputs.trade_date, today, on, stored_mwh))
+
+
+def _stored_at_midnight(least: LeastCost, today: MarketDay) -> np.ndarray:
+    """Where it costs nothing, stores end the day as near as they can to their own `final_mwh`."""
+    model, own_mwh = least.model, today.storage.own_final_mwh
+    stored = model.stored[:, today.hours - 1]
+    # distance >= stored - own, and distance >= own - stored
+    lp = Extension(model.fix_commitment(model.program, least.chosen.schedule))
+    distance = lp.columns(len(stored))
+    for sign in (1, -1):
+        lp.put(lp.rows(len(stored), lower=sign * own_mwh), [distance, stored], [[1], [sign]])
+    program = lp.program()
+    objectives = program.cost, program.sum_of(distance)
+    values = least.limits.solve_in_order(program, objectives, least.budget.to_the_end())
+    if values is None:
+        raise Infeasible("No lawful schedule exists.")
+    # Down to the six decimals that are published, so that the day can reach it.
+    return rounded(np.floor(values[stored] * 1e6 + 0.01) / 1e6).clip(0, today.storage.capacity_mwh)
