@@ -5,6 +5,7 @@ import pytest
 
 from benchmarks import markets, pipeline
 from benchmarks.measure import Measured
+from benchmarks.season import __main__ as season
 from benchmarks.season import accuracy, market
 from benchmarks.season.ledger import Ledger
 from schemas.errors import BadInput
@@ -62,3 +63,19 @@ def test_imports_are_cut_only_where_must_run_output_exceeds_the_load(tmp_path):
     assert change.startswith("2014-11-24 hour 2: cut imports by 2.5 MW")
     rows = (tmp_path / "load.csv").read_text().split()[1:]
     assert rows == ["2014-11-24,1,70.0", "2014-11-24,2,72.5", "2014-11-25,2,5.0"]
+
+
+def test_a_season_names_each_missing_file_before_it_writes_any(monkeypatch, tmp_path):
+    monkeypatch.setattr(sys, "argv", ["season", str(tmp_path), "--work", str(tmp_path / "work")])
+    with pytest.raises(SystemExit, match=r"load.csv: is missing.\n.*published_prices.csv: is miss"):
+        season.main()
+    assert not (tmp_path / "work").exists()
+
+
+def test_a_season_replaces_no_market_but_its_own(tmp_path):
+    Ledger(tmp_path / "own", "15 s")
+    for work in ("own", "other"):
+        (tmp_path / work / "market").mkdir(parents=True)
+    Ledger(tmp_path / "own", "15 s")
+    with pytest.raises(BadInput, match="a market of another origin"):
+        Ledger(tmp_path / "other", "15 s")

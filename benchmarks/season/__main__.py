@@ -12,10 +12,13 @@ from pathlib import Path
 from benchmarks.season import CAPS, accuracy, chained, luck, market, what_ifs
 from benchmarks.season.ledger import Ledger, digest
 from flows.store.database import store_in
-from schemas.errors import PcmError
+from schemas.errors import BadInput, Fault, PcmError
 
 
 def replay(args: Namespace) -> None:
+    needed = args.folder / "load.csv", args.folder / "published_prices.csv"
+    if missing := [path for path in needed if not path.is_file()]:
+        raise BadInput(Fault(str(path), "is missing.") for path in missing)
     published = accuracy.read_published(args.folder / "published_prices.csv")
     asked = (
         f"data {digest(args.folder.rglob('*'))}, {args.first} to {args.last}, {args.time_limit:g} s"

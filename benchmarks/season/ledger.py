@@ -36,9 +36,12 @@ class Ledger:
         folder.mkdir(parents=True, exist_ok=True)
         self._path, run = folder / "ledger.json", f"{asked}, code {_code()}"
         self._entries = json.loads(self._path.read_text()) if self._path.exists() else {"run": run}
+        if not self._path.exists() and (folder / "market").exists():
+            raise BadInput(Fault("--work", f"{folder} holds a market of another origin."))
         if (earlier := self._entries["run"]) != run:
             cause = f"{folder} holds another run ({earlier}). Remove it, or name another folder."
             raise BadInput(Fault("--work", cause))
+        self.put("run", run)
 
     def get(self, key: str) -> Any:
         return self._entries.get(key)

@@ -1,5 +1,6 @@
 """The market folder that the season clears."""
 
+import shutil
 from datetime import date
 from pathlib import Path
 
@@ -40,8 +41,12 @@ def cut_imports(folder: Path) -> list[str]:
 
 
 def write(source: Path, folder: Path, first: date | None, last: date | None) -> list[str]:
-    """Returns what was changed in the load."""
+    """Returns what was changed in the load. It replaces what a stopped attempt left."""
+    shutil.rmtree(folder, ignore_errors=True)
     run_import("isone", source, folder, first, last)
     with (folder / "market.toml").open("a") as settings:
         settings.write('uplift = "daily"\n')
-    return cut_imports(folder)
+    changes = cut_imports(folder)
+    with (folder / "ORIGIN.txt").open("a") as origin:
+        origin.writelines(f"- {change}\n" for change in changes)
+    return changes
