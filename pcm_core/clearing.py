@@ -62,7 +62,9 @@ def solve_caps(
         if options.method == "surrogate":
             refuse_beyond_the_paper(model.day)
         least, ahead = Baselines(inputs, model, options, budget, current).chosen()
-        earlier = current and earlier_run(least.day, inputs, options, current, ahead.handovers)
+        earlier = None
+        if current:
+            earlier = earlier_run(least.day, inputs, options, current, ahead.handovers)
         choices = choose(least, options, budget, caps, earlier)
     return [
         Solved(

@@ -11,6 +11,7 @@ import polars as pl
 
 from pcm_core.day.handover import handing_over
 from pcm_core.day.plan import plan_day
+from pcm_core.day.storage import Storage
 from pcm_core.mechanisms.baseline import Baseline, why_infeasible
 from pcm_core.mechanisms.bcm import LeastCost
 from pcm_core.mechanisms.choose import first_proof_share
@@ -25,7 +26,7 @@ from schemas.clock import hour_starts
 from schemas.errors import Infeasible, OutOfTime
 from schemas.inputs import DayInputs
 from schemas.limits import TOLERANCE_MW
-from schemas.results import HANDOVERS
+from schemas.results import HANDOVERS, Result
 from schemas.settings import SHORTAGES, Options
 
 # Of the time that the baseline's first proof would have had.
@@ -34,6 +35,8 @@ _PLAN_SHARE = 0.5
 _ANY_BUT_SHED_MWH = np.where(np.array(list(SHORTAGES)) == "shed", 0, np.inf)
 _PLANNING = "planning the least cost past midnight"
 _OUT_OF_TIME = "the plan ran out of time. Raise --time-limit."
+_CUT_SHORT = "Warning: the plan did not reach its gap. Raise --time-limit, with --force."
+_UNREACHABLE = "the day cannot end as the plan does."
 _LATER = "A change to that date starts no rerun, but --force takes it up."
 
 
@@ -65,13 +68,14 @@ class Baselines:
         self.inputs, self.model, self.budget, self.current = inputs, model, budget, current
         self._rule, self._share = rule_for(model.day, options.pricing), first_proof_share(options)
         self._next_day = inputs.trade_date + timedelta(days=1)
+        self._first_alone: Baseline | None = None
 
     def chosen(self) -> tuple[LeastCost, LookAhead]:
         """Raises only what the day alone would."""
         if not self.inputs.settings.look_ahead_hours:
             return self._alone, LookAhead()
         if self.budget.remaining < self.budget.effort.ample_builds * self.budget.elapsed:
-            self._make_sure_of_today()
+            self._start_alone()
         try:
             return self._with_earlier_handover() or self._with_new_plan()
         except _Dropped as cause:
@@ -85,75 +89,71 @@ class Baselines:
             starts.append(plan.start_for(model))
         return Baseline(model, self._rule, self.budget, starts)
 
-    @cached_property
-    def _first_alone(self) -> Baseline:
+    def _start_alone(self) -> Baseline:
+        """Find a first schedule with no handover, once."""
         try:
-            return self._baseline(self.model)
+            self._first_alone = self._first_alone or self._baseline(self.model)
         except Infeasible:
             raise Infeasible(why_infeasible(self.model, self.budget)) from None
+        return self._first_alone
 
     @cached_property
     def _alone(self) -> LeastCost:
-        return self._first_alone.proven(self._share)
-
-    def _make_sure_of_today(self) -> Baseline:
-        return self._first_alone
+        return self._start_alone().proven(self._share)
 
     def _under(
         self, handovers: pl.DataFrame, allowed_mwh: np.ndarray, plan: Plan | None = None
     ) -> LeastCost:
-        """It may bring the shortages allowed, and any that the day would have without it."""
+        """It may have the shortages allowed, by kind, and any that the day alone has."""
         if (day := handing_over(self.model.day, handovers)) is None:
-            raise _Dropped("the day cannot end as the plan does.")
+            raise _Dropped(_UNREACHABLE)
         try:
             baseline = self._baseline(MarketModel(day, self.budget.effort.many_buses), plan)
         except Infeasible:
-            raise _Dropped("the day cannot end as the plan does.") from None
+            raise _Dropped(_UNREACHABLE) from None
         except OutOfTime:
             raise _Dropped(_OUT_OF_TIME) from None
-        with suppress(OutOfTime):
-            if _exceeds(baseline.least, allowed_mwh):
-                self._make_sure_of_today()  # before the proof can take all the time
+        if _exceeds(baseline.least, allowed_mwh):
+            with suppress(OutOfTime):
+                self._start_alone()  # before the proof can take all the time
         least = baseline.proven(self._share)
-        with suppress(OutOfTime):
-            if _exceeds(least, allowed_mwh) and _exceeds(
-                least, np.maximum(allowed_mwh, _shortage_mwh(self._alone))
-            ):
-                raise _Dropped("the plan would shed more of today's load.")
+        if _exceeds(least, allowed_mwh):
+            with suppress(OutOfTime):
+                if _exceeds(least, np.maximum(allowed_mwh, _shortage_mwh(self._alone))):
+                    raise _Dropped("the plan would shed more of today's load.")
         return least
 
     def _with_earlier_handover(self) -> tuple[LeastCost, LookAhead] | None:
-        """None if there is none, or if keeping it would leave a store or the market any shorter."""
+        """None if there is none, or if the day would now fall short of it or because of it."""
         current, ahead_h = self.current, self.inputs.settings.look_ahead_hours
         if not current or current.inputs.settings.look_ahead_hours != ahead_h:
             return None
         earlier = current.baseline
         handovers = earlier.handovers.join(self.inputs.resources, on="unit", how="semi")
+        handovers = handovers.sort("unit")
         short_mwh = [earlier.shortages.filter(kind=kind)["mw"].sum() for kind in SHORTAGES]
         try:
-            least = self._under(handovers.cast(HANDOVERS).sort("unit"), np.array(short_mwh))
+            least = self._under(handovers, np.array(short_mwh))
         except _Dropped:
             return None
-        stores = least.day.storage
-        lowered = earlier.storage_schedules.drop_nulls("lowered_final_mwh")
-        stood_mwh = dict(handovers["unit", "stored_mwh"].rows()) | dict(
-            lowered["unit", "lowered_final_mwh"].rows()
-        )
-        if (stores.final_mwh + TOLERANCE_MW < [stood_mwh[unit] for unit in stores.ids]).any():
+        if _gives_way_further(least.day.storage, earlier):
             return None
         note = f"It keeps the handover of run {current.run_id}."
-        return least, LookAhead(
-            handovers.cast(HANDOVERS).sort("unit"), earlier.summary.next_date_hash, (note,)
-        )
+        return least, LookAhead(handovers, earlier.summary.next_date_hash, (note,))
 
     def _with_new_plan(self) -> tuple[LeastCost, LookAhead]:
         plan = self._plan()
         least = self._under(plan.handovers, _ANY_BUT_SHED_MWH, plan)
         hours = counted(plan.least.day.hours - self.inputs.hours, "hour")
-        notes = [f"It hands over as a plan that looks {hours} into {self._next_day}."]
+        gap = plan.least.gap
+        known = "not proven to have" if gap is None else f"proven within {gap:.2%} of"
+        notes = [
+            f"It hands over as a plan that looks {hours} into {self._next_day}, and is {known} the "
+            "least cost."
+        ]
         if self.current and self.current.result.handovers.height:
             notes.append(f"The handover of run {self.current.run_id} no longer fits.")
-        warnings = () if plan.least.proven else (_unproven(plan.least),)
+        warnings = () if plan.least.proven else (_CUT_SHORT,)
         return least, LookAhead(plan.handovers, self.inputs.next_date_hash, (*notes,), warnings)
 
     def _plan(self) -> Plan:
@@ -202,8 +202,8 @@ def _exceeds(least: LeastCost, most_mwh: np.ndarray) -> bool:
     return bool((_shortage_mwh(least) > most_mwh + TOLERANCE_MW).any())
 
 
-def _unproven(plan: LeastCost) -> str:
-    known = "not proven"
-    if (bound := plan.bound) is not None:
-        known = f"proven only within {(plan.cost - bound) / max(abs(plan.best.bid_cost), 1):.2%} of"
-    return f"Warning: the plan is {known} the least cost. Raise --time-limit, with --force."
+def _gives_way_further(stores: Storage, earlier: Result) -> bool:
+    lowered = earlier.storage_schedules.drop_nulls("lowered_final_mwh")
+    lowered_mwh = dict(lowered["unit", "lowered_final_mwh"].rows())
+    stood_mwh = [lowered_mwh.get(*own) for own in zip(stores.ids, stores.asked_final_mwh)]
+    return bool((stores.final_mwh + TOLERANCE_MW < stood_mwh).any())

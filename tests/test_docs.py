@@ -161,6 +161,8 @@ def test_benchmark_commands(command, tmp_path):
             pytest.skip("the data set is absent")
         words[words.index("RTS-GMLC")] = SHARED / "raw" / "RTS-GMLC"
         words += ["--time-limit", "8"]
+    if "benchmarks.look_ahead" in words:
+        words += ["--days", "2"]
     if "benchmarks.store" in words:
         words += ["--days", "1"]
     done = subprocess.run([sys.executable, *words[1:]], cwd=tmp_path, capture_output=True)

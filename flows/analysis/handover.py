@@ -22,9 +22,8 @@ def handover_of(inputs: DayInputs, result: Result, unit: str) -> list[str]:
     said = f"{_NAME} holds it {'on' if is_on else 'off'} in {hours}"
     if minimum_h > 1:
         owes = f"at most {counted(owed_h, 'hour')}" if owed_h else "none"
-        said += (
-            f", so that it owes the next day {owes} of its minimum {'up' if is_on else 'down'} time"
-        )
+        way = "up" if is_on else "down"
+        said += f", so that it owes the next day {owes} of its minimum {way} time"
     return [f"{said}."]
 
 

@@ -43,7 +43,8 @@ class KeptResults:
 
     def _path(self, inputs: DayInputs, options: Options) -> Path:
         asked = options.model_dump_json(exclude={"threads"})
-        key = f"{inputs.input_hash} {inputs.next_date_hash} {asked} {RULES_VERSION} {len(migrations())}"
+        hashes = inputs.input_hash, inputs.next_date_hash
+        key = f"{hashes} {asked} {RULES_VERSION} {len(migrations())}"
         return self._folder / f"{inputs.trade_date}-{sha256(key.encode()).hexdigest()[:32]}.result"
 
     def keep(self, inputs: DayInputs, options: Options, result: Result) -> None:

@@ -28,8 +28,10 @@ def handovers_of(
     spell_h = np.logical_and.accumulate(on[:, ::-1] == is_on[:, None], axis=1).sum(axis=1)
     spell_h = spell_h + np.where(spell_h == day.hours, _hours_before_the_day(units, is_on), 0)
     owed_h = (_minimum_h(units, is_on) - spell_h).clip(0)
-    rows = [(trade_date, *own, None) for own in zip(units.ids, is_on.tolist(), map(int, owed_h))]
-    rows += [(trade_date, id_, None, None, mwh) for id_, mwh in zip(day.storage.ids, stored_mwh)]
+    rows = [
+        *((trade_date, *own, None) for own in zip(units.ids, is_on.tolist(), map(int, owed_h))),
+        *((trade_date, id_, None, None, mwh) for id_, mwh in zip(day.storage.ids, stored_mwh)),
+    ]
     return pl.DataFrame(rows, HANDOVERS, orient="row").sort("unit")
 
 

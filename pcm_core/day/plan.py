@@ -61,7 +61,9 @@ def _with_stand_ins(name: str, inputs: DayInputs, next_date: DayInputs) -> pl.Da
     repeated = inputs.tables[name].join(rows, on=_BIDDERS[name], how="anti")
     last = repeated.filter(hour=inputs.hours)
     beyond = range(inputs.hours + 1, next_date.hours + 1)
-    return pl.concat([rows, repeated, *(last.with_columns(hour=pl.lit(h, int)) for h in beyond)])
+    return pl.concat(
+        [rows, repeated, *(last.with_columns(hour=pl.lit(h, pl.Int64)) for h in beyond)]
+    )
 
 
 def _under_todays_rules(units: Units, today: Units) -> Units:

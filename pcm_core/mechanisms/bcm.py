@@ -28,6 +28,7 @@ class LeastCost(Incumbent):
         super().__init__(rule, limits, budget)
         # Schedules of almost the same cost can pay very differently, so pcm considers them all.
         self.offered: list[Outcome] = []
+        self.relaxed: np.ndarray | None = None  # the linear relaxation's solution
 
     def offer(self, outcome: Outcome | None, stage: str) -> None:
         super().offer(outcome, stage)
@@ -41,11 +42,14 @@ class LeastCost(Incumbent):
         return outcome.bid_cost
 
     def report(self, stage: str) -> None:
-        best = gap = None
-        if self.has_outcome:
-            best, base = self.cost, max(abs(self.gap_base(self.best)), 1)
-            gap = None if (bound := self.bound) is None else (best - bound) / base
+        best, gap = (self.cost, self.gap) if self.has_outcome else (None, None)
         self.budget.report("finding the least-cost schedule", stage, best=best, gap=gap)
+
+    @property
+    def gap(self) -> float | None:
+        """What is proven of the best schedule."""
+        bound, base = self.bound, max(abs(self.gap_base(self.best)), 1)
+        return None if bound is None else (self.cost - bound) / base
 
     def price(self, values: np.ndarray | None) -> Outcome | None:
         """None for no solution, and past the deadline."""
@@ -66,7 +70,11 @@ def first_schedule(
     limits = Limits(model, starts[-1].prices.limits) if starts else Limits(model)
     least = LeastCost(rule, limits, budget)
     for start in starts:
-        least.keep(rules.at_least_cost_again(rule, limits, start.schedule, budget.to_the_end()))
+        if start.is_kept:
+            least.keep(rules.at_least_cost_again(rule, limits, start.schedule, budget.to_the_end()))
+        else:
+            outcome = rules.at_least_cost(rule, limits, start.schedule, budget.to_the_end())
+            least.offer(outcome, _STAGE)
 
     if least.has_outcome:
         _near_relaxation(least, budget)
@@ -121,6 +129,7 @@ def _near_relaxation(least: LeastCost, budget: Budget) -> None:
     _raise_if_infeasible(least, relaxed)
     if relaxed.values is None:
         return
+    least.relaxed = relaxed.values
     least.add_bound("the linear relaxation", relaxed.objective)
     if least.proven:
         return

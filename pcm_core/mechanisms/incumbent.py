@@ -23,10 +23,11 @@ _LIKELY_TO_BIND = 0.95
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """What an earlier run published. It may no longer be lawful."""
+    """What an earlier run published, or a plan has. It may not be lawful now."""
 
     schedule: Schedule
     prices: Prices
+    is_kept: bool = True  # until another is better by more than the gap
 
 
 def meets(cost: float, bound: float) -> bool:

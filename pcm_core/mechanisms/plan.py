@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
+from scipy.ndimage import binary_dilation
 
 from pcm_core.day import MarketDay
 from pcm_core.day.handover import handovers_of
@@ -16,8 +17,14 @@ from pcm_core.pricing.rules import PriceRule
 from pcm_core.schedule import Prices, rounded
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Extension
+from pcm_core.solver.solve import PROVING, Tuning, within_nodes
 from schemas.errors import Infeasible
 from schemas.inputs import DayInputs
+
+# A start or a stop may move by this much. A day's last hours are those that bear on its handover.
+_NEARBY_H, _EVENING_H = 2, 6
+# With every unit free, it is the root's heuristics that find a better commitment.
+_AT_THE_ROOT: Tuning = {**PROVING, "mip_max_nodes": 1, "mip_pscost_minreliable": 0}
 
 
 def _zero_prices(day: MarketDay, limits: np.ndarray = NO_LIMITS) -> Prices:
@@ -42,15 +49,48 @@ class Plan:
         )
         limits = self.least.limits.watched
         limits = limits[self.least.day.network.parts(limits).hour < hours]
-        return Start(commitment, _zero_prices(today.day, limits[network.is_in_force(limits)]))
+        prices = _zero_prices(today.day, limits[network.is_in_force(limits)])
+        return Start(commitment, prices, is_kept=False)
 
 
 def make_plan(inputs: DayInputs, today: MarketDay, model: MarketModel, budget: Budget) -> Plan:
     """`model` is of both dates. Raises Infeasible, without the cause, or OutOfTime."""
-    least = Baseline(model, _UNPRICED, budget).proven()
+    effort = budget.effort
+    if model.day.units.is_open.sum() <= effort.proven_plan_binaries:
+        baseline = Baseline(model, _UNPRICED, budget)
+    else:
+        loosely = replace(budget, gap=effort.plan_proven_gaps * budget.gap)
+        baseline = Baseline(model, _UNPRICED, loosely)
+        _improve(baseline.least, today.hours, budget)
+    least = baseline.proven()
     on = least.chosen.schedule.on[:, : today.hours]
     stored_mwh = _stored_at_midnight(least, today) if today.storage.ids else np.zeros(0)
     return Plan(least, handovers_of(inputs.trade_date, today, on, stored_mwh))
+
+
+def _improve(least: LeastCost, midnight: int, budget: Budget) -> None:
+    """Solve again where the relaxation disagrees, and then where the handover is decided."""
+    model, effort = least.model, budget.effort
+    if least.relaxed is not None:
+        disagrees = np.abs(least.relaxed[model.on] - least.best.schedule.on) > 1e-4
+        nearby = binary_dilation(disagrees, np.ones((1, 2 * _NEARBY_H + 1), bool))
+        _solve_again(least, nearby, within_nodes(effort.least_cost_nodes), budget)
+    _solve_again(least, np.arange(model.day.hours) >= midnight - _EVENING_H, _AT_THE_ROOT, budget)
+
+
+def _solve_again(least: LeastCost, is_free: np.ndarray, tuning: Tuning, budget: Budget) -> None:
+    """With the rest of the commitment fixed."""
+    if least.gap is not None and least.gap <= budget.effort.plan_good_gaps * budget.gap:
+        return
+    model, best = least.model, least.best
+    program = model.fix_commitment(model.program, best.schedule, ~is_free)
+    start, gap_dollars = (
+        model.warm_start(best.schedule, model.width),
+        budget.gap * abs(best.bid_cost),
+    )
+    found = least.limits.solve_integer(program, budget, gap_dollars, start, tuning)
+    if found.objective < least.cost:
+        least.offer(least.price(found.values), "improving the plan")
 
 
 def _stored_at_midnight(least: LeastCost, today: MarketDay) -> np.ndarray:

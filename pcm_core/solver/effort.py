@@ -41,6 +41,11 @@ class Effort:
     # From this many congested LMPs, it is quicker to solve for the shadow prices alone.
     many_lmps: int = 300
 
+    # With more open commitments, proving a plan to the gap takes several times as long as the day.
+    # It is then improved unless it is within 3 gaps, and proven to 10.
+    proven_plan_binaries: int = 500
+    plan_good_gaps: float = 3
+    plan_proven_gaps: float = 10
     # With less time left than this many builds of the model would take, a day finds a schedule of
     # its own before it plans, lest the plan take the time that it needs.
     ample_builds: float = 200
