@@ -23,7 +23,7 @@ from pcm_core.solver.budget import Budget
 from pcm_core.stored import read_back
 from schemas.checks.faults import counted
 from schemas.clock import hour_starts
-from schemas.errors import Infeasible, OutOfTime
+from schemas.errors import Infeasible, OutOfTime, PcmError
 from schemas.inputs import DayInputs
 from schemas.limits import TOLERANCE_MW
 from schemas.results import HANDOVERS, Result
@@ -159,9 +159,8 @@ class Baselines:
     def _plan(self) -> Plan:
         inputs, today = self.inputs, self.model.day
         if faults := inputs.next_date_faults:
-            raise _Dropped(
-                f"{self._next_day} has {counted(len(faults), 'fault')}. {faults[0]} {_LATER}"
-            )
+            count = counted(len(faults), "fault")
+            raise _Dropped(f"{self._next_day} has {count}. {faults[0]} {_LATER}")
         if inputs.next_date is None:
             raise _Dropped(f"{self._next_day} has no load. {_LATER}")
         if inputs.hours < len(hour_starts(inputs.trade_date, inputs.settings.timezone)):
@@ -176,6 +175,8 @@ class Baselines:
         except Infeasible:
             cause = self._by_date(why_infeasible(model, budget).splitlines()[1].strip())
             raise _Dropped(f"the plan has no lawful schedule. {cause}") from None
+        except PcmError as error:
+            raise _Dropped(f"the plan failed. {error}") from None
 
     def _by_date(self, cause: str) -> str:
         """A plan's hours count on from today's."""

@@ -84,10 +84,8 @@ def _solve_again(least: LeastCost, is_free: np.ndarray, tuning: Tuning, budget: 
         return
     model, best = least.model, least.best
     program = model.fix_commitment(model.program, best.schedule, ~is_free)
-    start, gap_dollars = (
-        model.warm_start(best.schedule, model.width),
-        budget.gap * abs(best.bid_cost),
-    )
+    start = model.warm_start(best.schedule, model.width)
+    gap_dollars = budget.gap * abs(best.bid_cost)
     found = least.limits.solve_integer(program, budget, gap_dollars, start, tuning)
     if found.objective < least.cost:
         least.offer(least.price(found.values), "improving the plan")

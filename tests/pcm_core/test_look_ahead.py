@@ -12,7 +12,7 @@ from pcm_core.audit import audit
 from pcm_core.clearing import USUAL_EFFORT, audited, settle_day, solve_day
 from pcm_core.rerun import Current
 from schemas.clock import hour_starts
-from schemas.errors import BadInput, Infeasible, OutOfTime
+from schemas.errors import BadInput, Infeasible, OutOfTime, PcmError
 from schemas.inputs import day_inputs
 from schemas.settings import Options
 from tests.real_market import real_market
@@ -231,10 +231,11 @@ def test_a_plan_has_only_a_share_of_the_time(monkeypatch):
     assert "the plan ran out of time" in result.summary.note
 
 
-def test_with_little_time_the_day_has_a_schedule_before_it_plans(monkeypatch):
+@pytest.mark.parametrize("error", [OutOfTime(), PcmError("The solver stopped.")])
+def test_with_little_time_the_day_has_a_schedule_before_it_plans(monkeypatch, error):
     def take_all_the_time(inputs, today, model, budget):
         budget.abandoned.set()
-        raise OutOfTime
+        raise error
 
     monkeypatch.setattr(look_ahead, "make_plan", take_all_the_time)
     result = clear(windy_night(), effort=replace(USUAL_EFFORT, ample_builds=1e9), **BCM)
