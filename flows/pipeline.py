@@ -193,18 +193,17 @@ class Pipeline:
             return runs.find_run(session, inputs, options)
 
     def _current(self, day: date, options: Options) -> Current | None:
-        """The run that a rerun starts from. One with other options was after something else."""
+        """The run that a rerun starts from, or only takes its handover from."""
         if self.request.force:
             return None
         with self.store.read() as session:
             run_id, own = stored.current_run(session, day), _own_options(session, day)
+            if not (run_id and own):
+                return None
             aside = {"time_limit", "threads"}
-            if (
-                run_id
-                and own
-                and own.model_dump(exclude=aside) == options.model_dump(exclude=aside)
-            ):
-                return Current(run_id, *runs.load_run(session, run_id))
+            is_start = own.model_dump(exclude=aside) == options.model_dump(exclude=aside)
+            if is_start or stored.market_settings(session).look_ahead_hours:
+                return Current(run_id, *runs.load_run(session, run_id), is_start)
         return None
 
     def _solve(self, inputs: DayInputs, options: Options, spent_seconds: float) -> Result:

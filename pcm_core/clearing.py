@@ -62,9 +62,10 @@ def solve_caps(
         if options.method == "surrogate":
             refuse_beyond_the_paper(model.day)
         least, ahead = Baselines(inputs, model, options, budget, current).chosen()
-        earlier = None
-        if current:
+        earlier = started_from = None
+        if current and current.is_start:
             earlier = earlier_run(least.day, inputs, options, current, ahead.handovers)
+            started_from = current.run_id
         choices = choose(least, options, budget, caps, earlier)
     return [
         Solved(
@@ -75,7 +76,7 @@ def solve_caps(
             ahead,
             seconds=budget.elapsed,
             hit_time_limit=budget.cut_short.is_set(),
-            started_from=current.run_id if current else None,
+            started_from=started_from,
         )
         for cap, choice in zip(caps, choices)
     ]

@@ -37,7 +37,7 @@ _PLANNING = "planning the least cost past midnight"
 _OUT_OF_TIME = "the plan ran out of time. Raise --time-limit."
 _CUT_SHORT = "Warning: the plan did not reach its gap. Raise --time-limit, with --force."
 _UNREACHABLE = "the day cannot end as the plan does."
-_LATER = "A change to that date starts no rerun, but --force takes it up."
+_LATER = "A published day takes up a change to that date only with --force."
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,8 @@ class Baselines:
             return self._alone, LookAhead(next_date_hash=hashed, warnings=(warning,))
 
     def _baseline(self, model: MarketModel, plan: Plan | None = None) -> Baseline:
-        starts = [read_back(model.day, self.current.baseline)] if self.current else []
+        current = self.current
+        starts = [read_back(model.day, current.baseline)] if current and current.is_start else []
         if plan:
             starts.append(plan.start_for(model))
         return Baseline(model, self._rule, self.budget, starts)
@@ -104,7 +105,7 @@ class Baselines:
     def _under(
         self, handovers: pl.DataFrame, allowed_mwh: np.ndarray, plan: Plan | None = None
     ) -> LeastCost:
-        """It may have the shortages allowed, by kind, and any that the day alone has."""
+        """Dropped if a kind of shortage is above both `allowed_mwh` and the day alone's."""
         if (day := handing_over(self.model.day, handovers)) is None:
             raise _Dropped(_UNREACHABLE)
         try:
@@ -187,7 +188,7 @@ class Baselines:
 
 
 def _for_the_plan(budget: Budget, share: float) -> Budget:
-    """Even a first schedule may take no more than that share."""
+    """Even a first schedule may take no more than that share. Its last tenth is for dispatch."""
     own = replace(budget.share(share), pricing_seconds=0).share(0.9)
     if not (reporter := budget.reporter):
         return own
@@ -206,5 +207,6 @@ def _exceeds(least: LeastCost, most_mwh: np.ndarray) -> bool:
 def _gives_way_further(stores: Storage, earlier: Result) -> bool:
     lowered = earlier.storage_schedules.drop_nulls("lowered_final_mwh")
     lowered_mwh = dict(lowered["unit", "lowered_final_mwh"].rows())
-    stood_mwh = [lowered_mwh.get(*own) for own in zip(stores.ids, stores.asked_final_mwh)]
+    asked_mwh = zip(stores.ids, stores.asked_final_mwh)
+    stood_mwh = [lowered_mwh.get(store, mwh) for store, mwh in asked_mwh]
     return bool((stores.final_mwh + TOLERANCE_MW < stood_mwh).any())

@@ -1,4 +1,4 @@
-"""What a rerun takes from the day's current run: two starting points, and no claim."""
+"""What a rerun takes from the day's current run: its handover, two starts, and no claim."""
 
 from dataclasses import dataclass
 
@@ -25,6 +25,7 @@ class Current:
     run_id: int
     inputs: DayInputs
     result: Result
+    is_start: bool = True  # one with other options was after something else
 
     @property
     def baseline(self) -> Result:

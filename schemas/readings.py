@@ -26,7 +26,8 @@ class FaultyDate:
 
     day: date
     faults: Sequence[Fault]
-    has_load_and_bids: bool
+    has_load: bool
+    has_bids: bool
 
 
 @dataclass(frozen=True, eq=False)

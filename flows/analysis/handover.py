@@ -2,6 +2,7 @@
 
 import polars as pl
 
+from pcm_core.day import build_day
 from schemas.checks.faults import counted, figure, listed, named_hours
 from schemas.inputs import DayInputs
 from schemas.limits import TOLERANCE_MW
@@ -16,7 +17,11 @@ def handover_of(inputs: DayInputs, result: Result, unit: str) -> list[str]:
     is_on, owed_h, stored_mwh = rows["is_on", "hours_owed", "stored_mwh"].row(0)
     if is_on is None:
         return [f"{_NAME} has it end the day with at least {figure(stored_mwh)} MWh."]
-    minimum_h = inputs.tables["units"].filter(unit=unit)["min_up_h" if is_on else "min_down_h"][0]
+    units = build_day(inputs).units
+    at = units.ids.index(unit)
+    if units.always_on[at, -1] or not units.capacity_mw[at, -1]:
+        return []  # it had no choice to make
+    minimum_h = int((units.min_up_h if is_on else units.min_down_h)[at])
     held_h = min(max(minimum_h - owed_h, 1), inputs.hours)
     hours = named_hours(range(inputs.hours - held_h + 1, inputs.hours + 1))
     said = f"{_NAME} holds it {'on' if is_on else 'off'} in {hours}"
@@ -28,18 +33,26 @@ def handover_of(inputs: DayInputs, result: Result, unit: str) -> list[str]:
 
 
 def handover_in_hour(inputs: DayInputs, result: Result, hour: int) -> list[str]:
-    """The units that lose money on their way to it, and the stores that end with no more."""
+    """The units that earn nothing on their way to it, and the stores that end with no more."""
+    if not result.handovers.height:
+        return []
     said = []
     lmp = result.prices.filter(hour=hour).join(inputs.resources, on="bus")["unit", "lmp"]
     stays_on = result.schedules.filter(pl.col("hour") >= hour).filter(
         pl.col("is_on").all().over("unit"), pl.col("hour") == hour
     )
-    losing = stays_on.join(result.handovers.filter("is_on"), on="unit").join(lmp, on="unit")
-    losing = losing.filter(pl.col("bid_cost") > pl.col("lmp") * pl.col("energy_mw") + 0.005)
+    units = build_day(inputs).units
+    floors = pl.DataFrame({"unit": units.ids, "floor_mw": units.floor_mw[:, hour - 1]})
+    on = stays_on.join(result.handovers.filter("is_on"), on="unit").join(lmp, on="unit")
+    on = on.join(floors.filter(~units.always_on[:, hour - 1]), on="unit")
+    profit = pl.col("lmp") * pl.col("energy_mw") - pl.col("bid_cost")
+    # Under candidate, a unit that is held at its floor may set the price, and so lose nothing.
+    is_at_floor = pl.col("energy_mw").is_between(TOLERANCE_MW, pl.col("floor_mw") + TOLERANCE_MW)
+    losing = on.filter((profit < -0.005) | (is_at_floor & (profit < 0.005)))
     if losing.height:
         said.append(
             f"{_NAME} holds these units on at midnight. They run from this hour until then, "
-            f"although its LMP does not cover their bid cost: {listed(losing['unit'].sort())}."
+            f"although its LMP pays no more than their bid cost: {listed(losing['unit'].sort())}."
         )
     ends = result.storage_schedules.filter(hour=inputs.hours).select("unit", end_mwh="stored_mwh")
     full = ends.join(result.handovers, on="unit").filter(

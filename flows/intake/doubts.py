@@ -7,7 +7,7 @@ import polars as pl
 
 from flows.intake.changes import differing
 from flows.intake.readers.table import Table
-from flows.store.inputs import REPLACES
+from flows.store.inputs import REPLACES, dates_set_aside
 from flows.store.session import Session
 from schemas.checks.faults import date_spans
 from schemas.checks.notices import load_gaps, nested_shortages
@@ -23,7 +23,7 @@ def doubts(
 ) -> Iterator[str]:
     """The markets hold the file's dates. Only the operator hears of what is not its own."""
     dates = {day for table in tables for day in table.frame["trade_date"].unique()}
-    yield from _incomplete_days(session, after, dates)
+    yield from _incomplete_days(session, after, dates - dates_set_aside(session))
     for table in tables:
         rows, hours = table.frame, after.settings.hours
         if hours and (rows["hour"] > hours).any():

@@ -27,6 +27,7 @@ from flows.store import inputs as stored
 from flows.store.database import Store
 from flows.store.runs import closed_days
 from flows.store.session import Session
+from schemas.checks.faults import date_spans
 from schemas.errors import BadInput, Fault
 from schemas.inputs import Market
 from schemas.rows import DAILY
@@ -98,6 +99,11 @@ def _record(session: Session, file: Submission) -> Receipt:
     dates = sorted({day for t in tables for day in t.frame["trade_date"].unique() if day})
     before = stored.market_on(session, dates)
     faults = faults or _faults(session, tables, before, replace(file, name=name))
+    if aside := stored.dates_set_aside(session).intersection(dates):
+        notices.append(
+            f"Warning: it was checked without the folder's rows for {date_spans(aside)}, which "
+            "have faults. Until they are mended, load or reserve must be sent for every hour."
+        )
     if is_late := not faults and lateness(dates[0], settings, file.arrived_by):
         notices.append(f"Taken after gate_close: {_storable(file.late_reason)}")
 

@@ -73,7 +73,7 @@ def save_reading(session: Session, reading: Reading, visit: Visit) -> None:
     session.append("market_files", pl.DataFrame(files, _FILES))
     for own in reading.faulty_dates:
         faults = pl.DataFrame(map(asdict, own.faults), _FAULTS).with_row_index("number", 1)
-        about = {"trade_date": own.day, "has_load_and_bids": own.has_load_and_bids}
+        about = {"trade_date": own.day, "has_load": own.has_load, "has_bids": own.has_bids}
         session.append("market_faults", faults, **about)
     if dates is None:
         for name, frame in market.tables.items():

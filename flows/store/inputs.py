@@ -33,11 +33,11 @@ def clearable_dates(session: Session, with_submissions: bool = True) -> list[dat
     kinds = ("market", "submitted") if with_submissions else ("market",)
 
     def dates(*tables: str) -> str:
-        sources = (f"{kind}_{name}" for name in tables for kind in kinds)
+        sources = [f"{kind}_{name}" for name in tables for kind in kinds]
+        sources.append(f"market_faults WHERE has_{tables[0]}")  # set aside, so it fails aloud
         return " UNION ".join(f"SELECT DISTINCT trade_date FROM {source}" for source in sources)
 
-    query = f"""(({dates("load", "demand_bids")}) INTERSECT ({dates("bids")}))
-        UNION SELECT trade_date FROM market_faults WHERE has_load_and_bids ORDER BY 1"""
+    query = f"({dates('load', 'demand_bids')}) INTERSECT ({dates('bids')}) ORDER BY 1"
     return [day for (day,) in session.rows(query)]
 
 
@@ -45,6 +45,10 @@ def folder_faults(session: Session, dates: list[date] | None = None) -> list[Fau
     """Of the dates that are set aside, or of those among these."""
     query = 'SELECT trade_date, file, cause, "row", field FROM market_faults ORDER BY 1, number'
     return [Fault(*own) for day, *own in session.rows(query) if dates is None or day in dates]
+
+
+def dates_set_aside(session: Session) -> set[date]:
+    return {day for (day,) in session.rows("SELECT DISTINCT trade_date FROM market_faults")}
 
 
 def overlay(name: str, rows: pl.DataFrame, newer: pl.DataFrame) -> pl.DataFrame:
@@ -222,6 +226,12 @@ def save_inputs(session: Session, inputs: DayInputs) -> None:
     session.insert("input_settings", input_hash=key, trade_date=inputs.trade_date, **settings)
     for name, frame in inputs.tables.items():
         session.append(f"input_{name}", frame, input_hash=key)
+
+
+def holds_inputs(session: Session, input_hash: str) -> bool:
+    """Whether what is stored under that hash still has it."""
+    is_there = session.value("SELECT 1 FROM input_settings WHERE input_hash = ?", input_hash)
+    return bool(is_there) and load_inputs(session, input_hash).input_hash == input_hash
 
 
 def load_inputs(session: Session, input_hash: str) -> DayInputs:

@@ -61,16 +61,12 @@ def make_current(session: Session, day: date, run_id: int) -> bool:
 def find_run(
     session: Session, inputs: DayInputs, options: Options, comparison: bool = False
 ) -> int | None:
-    """An earlier result for these inputs and options, unless more time could improve on it.
-
-    A published run stands whatever the next date now holds. A study's runs must all see the same.
-    """
-    run_id: int | None = session.value(
-        """SELECT run_id FROM runs
+    """An earlier result for these inputs and options, unless more time could improve on it."""
+    found = session.rows(
+        """SELECT run_id, next_date_hash FROM runs
         WHERE input_hash = ? AND mechanism = ? AND pricing = ? AND method = ? AND solver = ?
             AND gap_target = ? AND (NOT hit_time_limit OR time_limit >= ?)
             AND (revision IS NULL) = ? AND max_cost_rise IS NOT DISTINCT FROM ?
-            AND (revision IS NOT NULL OR next_date_hash IS NOT DISTINCT FROM ?)
         ORDER BY is_current DESC, run_id DESC""",
         inputs.input_hash,
         options.mechanism,
@@ -81,9 +77,23 @@ def find_run(
         options.time_limit,
         comparison,
         options.max_cost_rise,
-        inputs.next_date_hash,
     )
-    return run_id
+    looks_ahead = inputs.settings.look_ahead_hours
+    current = current_run(session, inputs.trade_date) if looks_ahead and not comparison else None
+    kept = _handovers(session, current) if current else []
+
+    def fits(run_id: int, next_date_hash: str | None) -> bool:
+        """The current run and its handover stand, whatever the next date now holds."""
+        if kept:
+            return _handovers(session, run_id) == kept
+        return run_id == current or next_date_hash == inputs.next_date_hash
+
+    return next((run_id for run_id, next_date_hash in found if fits(run_id, next_date_hash)), None)
+
+
+def _handovers(session: Session, run_id: int) -> list[tuple[Any, ...]]:
+    query = "SELECT * EXCLUDE (run_id) FROM handovers WHERE run_id = ? ORDER BY unit"
+    return session.rows(query, run_id)
 
 
 def run_row(session: Session, run_id: int) -> dict[str, Any]:

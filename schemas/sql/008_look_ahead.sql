@@ -26,8 +26,8 @@ CREATE TABLE baseline_handovers AS FROM handovers LIMIT 0;
 COMMENT ON TABLE baseline_handovers IS 'For the baseline of the pcm run run_id.';
 
 CREATE TABLE market_faults (
-    trade_date DATE NOT NULL, has_load_and_bids BOOLEAN NOT NULL, number BIGINT NOT NULL,
-    file TEXT NOT NULL, cause TEXT NOT NULL, "row" BIGINT, field TEXT
+    trade_date DATE NOT NULL, has_load BOOLEAN NOT NULL, has_bids BOOLEAN NOT NULL,
+    number BIGINT NOT NULL, file TEXT NOT NULL, cause TEXT NOT NULL, "row" BIGINT, field TEXT
 );
 COMMENT ON TABLE market_faults
     IS 'With look-ahead: the faults for which a date of the folder is set aside.';

@@ -63,11 +63,38 @@ def test_a_change_to_the_next_date_starts_no_rerun_until_it_is_forced(copy):
     assert all("Audit passed" in succeed("audit", copy, "--run", run) for run in (1, 2, 3))
 
 
-def test_the_audit_reads_the_stored_handover(copy):
+def test_a_rerun_with_other_options_keeps_the_handover_but_not_the_start(copy):
+    write(copy, morning_peak(more=BCM, next_mw=[64] + [40] * 23))
+    said = succeed("clear", copy, *TODAY, "--gap", 0.002)
+    assert "keeps the handover of run 1" in said and "started from" not in said
+    assert (value(copy, HANDED_MWH), value(copy, PEAK_SEEN)) == (15, 75)
+
+
+def test_going_back_to_earlier_offers_keeps_the_current_handover(copy):
+    def cleared(dear_price, *flags):
+        offers = [*STORE[::2], f"dear,energy,,100,{dear_price}"]
+        write(copy, morning_peak(offers, more=BCM, next_mw=[64] + [40] * 23))
+        return succeed("clear", copy, *TODAY, *flags)
+
+    cleared(31, "--force")
+    assert "keeps the handover of run 2" in cleared(30)
+    assert value(copy, HANDED_MWH) == 4
+    assert "nothing was solved" in cleared(31)
+
+
+@pytest.mark.parametrize(
+    ("change", "finding"),
+    [
+        ("UPDATE handovers SET is_on = false WHERE unit = 'cheap'", "cheap, hour 24: is not on"),
+        ("UPDATE runs SET next_date_hash = 'other'", "the next date's data"),
+        (f"DELETE FROM input_load WHERE trade_date = '{NEXT}'", "the next date's data"),
+    ],
+)
+def test_the_audit_reads_the_stored_handover_and_its_data(copy, change, finding):
     with Request(folder=copy).store.change() as session:
-        session.run("UPDATE handovers SET is_on = false WHERE unit = 'cheap'")
+        session.run(change)
     done = pcm("audit", copy)
-    assert done.code == 1 and "unit cheap, hour 24: is not on or off as its handover" in done.out
+    assert done.code == 1 and finding in done.out
 
 
 def test_explain_and_the_report_name_a_full_store(stored_up):
@@ -87,11 +114,13 @@ def test_the_report_draws_its_marks(stored_up, tmp_path):
     assert {"storage", "commitment"} <= drawn(in_a_browser(tmp_path, stored_up))
 
 
-def test_explain_names_a_unit_that_is_held_on(tmp_path):
-    succeed("clear", write(tmp_path, windy_night(more=BCM)), *TODAY)
+@pytest.mark.parametrize("pricing", ["dual", "candidate"])
+def test_explain_names_a_unit_that_is_held_on(tmp_path, pricing):
+    succeed("clear", write(tmp_path, windy_night(more=BCM)), *TODAY, "--pricing", pricing)
+    assert "handover" not in succeed("explain", tmp_path, "--unit", "wind")
     assert "handover holds it on in hour 24" in succeed("explain", tmp_path, "--unit", "base")
     held, free = (succeed("explain", tmp_path, "--bus", 1, "--hour", hour) for hour in (23, 9))
-    assert "does not cover their bid cost: base." in held and "handover" not in free
+    assert "no more than their bid cost: base." in held and "handover" not in free
 
 
 @pytest.mark.parametrize(
@@ -99,6 +128,7 @@ def test_explain_names_a_unit_that_is_held_on(tmp_path):
     [
         ({"next_offers": ["dear,energy,,100,oops"]}, "bids.csv row 5, price", 2),
         ({"next_offers": ["nobody,energy,,100,1"]}, "bids.csv row 5, unit", 2),
+        ({"next_offers": ["dear,energy,,1,000,1,500", STORE[0]]}, "bids.csv row 5: has more", 2),
         ({"next_offers": [], "next_mw": [75] * 8}, "load.csv row 26, hour", 0),
     ],
 )
@@ -119,8 +149,8 @@ def test_faults_in_the_next_date_set_only_that_date_aside(tmp_path, changes, fau
     "changes",
     [
         {"ahead": 0, "next_offers": ["dear,energy,,100,oops"]},
-        {"offers": [*STORE, "dear,reserve,,10,oops"], "next_offers": STORE},
         {"store": "15,15,oops,0"},
+        {"next_offers": [f"dear,energy,,100,30,{DAY},dear,reserve,,10,1"]},
         {"outages": "trade_date,line\nsome day,L\n"},
     ],
 )
@@ -128,6 +158,23 @@ def test_other_faults_refuse_the_whole_folder(tmp_path, changes):
     done = pcm("clear", write(tmp_path, morning_peak(**changes)))
     assert done.code == 2 and "set aside" not in done.err
     assert not (tmp_path / "market.duckdb").exists()
+
+
+def test_a_fault_in_today_stops_today(tmp_path):
+    files = morning_peak([*STORE, "dear,reserve,,10,oops"], next_offers=STORE)
+    done = pcm("clear", write(tmp_path, files), *TODAY)
+    assert done.code == 2 and "bids.csv row 5, price" in done.err
+    assert sql(tmp_path, "FROM runs") == []
+
+
+def test_a_date_is_set_aside_when_the_bids_come_by_submission(tmp_path):
+    files = morning_peak(more=BCM, next_offers=STORE, next_mw=["oops"] + [40] * 23)
+    sent = write(tmp_path, {"b.csv": files.pop("bids.csv")}) / "b.csv"
+    receipt = succeed("submit", folder := write(tmp_path / "m", files), sent)
+    assert f"without the folder's rows for {NEXT}" in receipt and "no load" not in receipt
+    done = pcm("clear", folder)
+    assert done.code == 2 and "load.csv row 26, mw" in done.err
+    assert sql(folder, "SELECT trade_date, bid_cost FROM current_runs") == [(DAY, 9600)]
 
 
 def test_a_submission_that_clashes_with_the_next_date_does_not_stop_today(copy):

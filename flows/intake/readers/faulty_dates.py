@@ -18,11 +18,11 @@ from schemas.rows import DAILY
 def faulty_dates(
     market: Market, tables: Collection[Table], in_rows: Sequence[Fault], every: Sequence[Fault]
 ) -> list[FaultyDate] | None:
-    """The dates without which the market is sound. None if that would save no earlier day.
+    """The dates without which the market is sound. None if a fault is of no known date.
 
     `in_rows` are the faults that reading found, which no later check would find again.
     """
-    places = [t.frame["file", "row", "trade_date"] for t in tables if t.name in DAILY]
+    places = [table.dates_by_row for table in tables if table.name in DAILY]
     if not places or len(in_rows) >= limits.FAULTS_OF_A_KIND:  # past that, not all are listed
         return None
     rows = pl.concat(places)
@@ -36,11 +36,9 @@ def faulty_dates(
                 by_date[day].append(fault)
         if len(by_date) == known:
             return None
-        rest = market.without(by_date)
-        every = check_market(rest)
-    if not rest.dates or min(by_date) < rest.dates[0]:
-        return None
-    return [FaultyDate(day, by_date[day], day in market.dates) for day in sorted(by_date)]
+        every = check_market(market.without(by_date))
+    with_load, with_bids = market.dates_of("load", "demand_bids"), market.dates_of("bids")
+    return [FaultyDate(d, by_date[d], d in with_load, d in with_bids) for d in sorted(by_date)]
 
 
 def _dates_of(faults: Sequence[Fault], rows: pl.DataFrame) -> list[set[date | None]]:

@@ -45,6 +45,12 @@ class Table:
     faults: list[Fault]
     # Of load that is timed by instants: each file's first and last date.
     end_dates: frozenset[date] = frozenset()
+    # Rows that are left out of `frame` for a stray cell, as they read without it.
+    strays: Sequence[pl.DataFrame] = ()
+
+    @property
+    def dates_by_row(self) -> pl.DataFrame:
+        return pl.concat(rows["file", "row", "trade_date"] for rows in (self.frame, *self.strays))
 
     @property
     def comparable(self) -> pl.DataFrame:
@@ -64,7 +70,8 @@ def from_several_files(parts: Sequence[Table]) -> Table:
     faults = [fault for part in parts for fault in part.faults]
     if name.endswith("bids"):
         faults += split_offers(name, frame)
-    return Table(name, frame, faults, frozenset(day for part in parts for day in part.end_dates))
+    end_dates = frozenset(day for part in parts for day in part.end_dates)
+    return Table(name, frame, faults, end_dates, [rows for part in parts for rows in part.strays])
 
 
 def table_named(name: str | None) -> str | None:
@@ -209,13 +216,14 @@ class TableReader:
         count = sum(grid.cells.height for grid in grids)
         if count > (most := _MOST_ROWS.get(table, limits.ROWS)):
             raise BadInput(Fault(file, f"has {count:,} rows of {table}; the limit is {most:,}."))
-        parts = []
+        parts, strays = [], []
         for grid in grids:
             operator = operator_of(list(grid.titles.values())) if table == "load" else None
             if stray := list(islice(grid.stray_cells(), limits.FAULTS_OF_A_KIND)):
                 faults += stray
-                kept = grid.cells.filter(~pl.col("row").is_in([fault.row for fault in stray]))
-                grid = replace(grid, cells=kept)
+                is_stray = pl.col("row").is_in([fault.row for fault in stray])
+                strays += self._without_stray_cells(grid, is_stray, table)
+                grid = replace(grid, cells=grid.cells.filter(~is_stray))
             if operator:
                 parts.append(read_forecast(grid, operator, self._words[table], self.notify))
             else:
@@ -236,9 +244,18 @@ class TableReader:
         frame = rows.select(*table_schema(table), "file", "row")
         faults = sorted({*faults, *reader.faults, *more}, key=lambda f: (f.row or 0, str(f)))
         if table != "load" or "interval_start" not in cells.columns:
-            return Table(table, frame, faults)
+            return Table(table, frame, faults, strays=strays)
         dates = frame["trade_date"].drop_nulls().unique().sort().to_list()
-        return Table(table, frame, faults, frozenset(dates[:1] + dates[-1:]))
+        return Table(table, frame, faults, frozenset(dates[:1] + dates[-1:]), strays)
+
+    def _without_stray_cells(self, grid: Grid, is_stray: pl.Expr, table: str) -> list[pl.DataFrame]:
+        """Nothing if so many are stray that two rows may have run together."""
+        rows = grid.cells.filter(is_stray)
+        titled = replace(grid, cells=rows.select("row", *grid.titles))
+        if 2 * (rows.width - titled.cells.width) < len(grid.titles):
+            with suppress(BadInput):
+                return [replace(self, notify=ignore)._read_grids([titled], table).frame]
+        return []
 
     def _named_columns(self, grid: Grid, table: str, faults: list[Fault]) -> pl.DataFrame:
         """If it is clear what a faulty header means, the rows are still read, for their faults."""
