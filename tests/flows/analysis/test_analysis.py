@@ -134,6 +134,7 @@ def test_the_report_of_a_real_market(tmp_path):
 
 
 @needs_browser
+@pytest.mark.slow
 def test_the_map_follows_its_slider_at_2000_buses(tmp_path):
     lines = [(f"L{n}", n // 2, n, 0.1, 30 if n == 2 else None) for n in range(2, 2001)]
     files = market(

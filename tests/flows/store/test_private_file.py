@@ -58,7 +58,9 @@ def submitted(folder):
     return done.out.split()[1:], done.err
 
 
-@pytest.mark.parametrize("moment", ["logged-2", "checkpointed-2"])
+@pytest.mark.parametrize(
+    "moment", ["logged-2", pytest.param("checkpointed-2", marks=pytest.mark.slow)]
+)
 def test_unpublished_changes_are_taken_in(left, moment, caplog):
     folder = left(moment)
     with pytest.raises(BadInput):

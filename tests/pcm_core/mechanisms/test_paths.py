@@ -60,7 +60,7 @@ def test_a_small_market_is_solved_outright(seed):
 
 
 @pytest.mark.parametrize("pricing", ["dual", "fast_start"])
-@seeds(2, 40)
+@seeds(1, 40)
 def test_trying_every_commitment_finds_the_least_payment(seed, pricing):
     tiny = one_bus(seed, pricing, ["hourly", "daily"][seed % 2])
     run = clear(tiny.files, pricing=pricing, method="exact", gap=0).summary

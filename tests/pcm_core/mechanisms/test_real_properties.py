@@ -86,7 +86,7 @@ def test_final_mwh_gives_way_as_far_as_that_lessens_shed_load_and_no_further(see
 
 
 @RULES
-@seeds(3, 200)
+@seeds(2, 200)
 def test_no_bound_is_above_a_result_that_any_method_finds(pricing, seed):
     files = real_market(seed, rules_of(seed), meshed=seed % 3 > 0, **SMALL)
     options = {"pricing": pricing, "gap": 0, "max_cost_rise": 0.01 if seed // 2 % 2 else None}

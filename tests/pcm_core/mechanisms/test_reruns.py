@@ -230,7 +230,7 @@ def files_of(units, hourly_mw, uplift):
 
 
 @RULES
-@seeds(2, 80)
+@seeds(1, 80)
 def test_every_claim_holds_through_a_sequence_of_submissions(pricing, seed):
     draw, cap, gap = random.Random(seed), 0.01, [0.001, 0.02][(seed + 1) // 2 % 2]
     units, hourly_mw = fleet(draw), [draw.randint(110, 190) for _ in range(3)]
