@@ -85,7 +85,10 @@ def test_going_back_to_earlier_offers_keeps_the_current_handover(copy):
 @pytest.mark.parametrize(
     ("change", "finding"),
     [
-        ("UPDATE handovers SET is_on = false WHERE unit = 'cheap'", "cheap, hour 24: is not on"),
+        (
+            "UPDATE handovers SET is_on = false WHERE unit = 'cheap'",
+            "unit cheap, hour 24: is not on or off as its handover",
+        ),
         ("UPDATE runs SET next_date_hash = 'other'", "the next date's data"),
         (f"DELETE FROM input_load WHERE trade_date = '{NEXT}'", "the next date's data"),
     ],
