@@ -20,7 +20,7 @@ from flows.store.database import Store
 from flows.store.pending import Tracker
 from flows.store.runs import note_failure
 from flows.store.session import Session
-from pcm_core.clearing import audited, settle_day, solve_day
+from pcm_core.clearing import audited, checked, settle_day, solve_day
 from pcm_core.rerun import Current
 from pcm_core.solver.budget import Reporter
 from schemas.errors import BadInput, Fault, PcmError, Unexpected
@@ -47,7 +47,13 @@ class Cleared:
 
 def _own_options(session: Session, day: date) -> Options | None:
     run_id = stored.current_run(session, day)
-    return None if run_id is None else runs.options_of(runs.run_row(session, run_id))
+    if run_id is None:
+        return None
+    own = runs.options_of(runs.run_row(session, run_id))
+    if own.mechanism == "pcm":
+        return own
+    # bcm has no cap, so a flag that turns the day to pcm must not leave it uncapped.
+    return own.model_copy(update={"max_cost_rise": stored.market_settings(session).max_cost_rise})
 
 
 class Pipeline:
@@ -201,7 +207,7 @@ class Pipeline:
             if not (run_id and own):
                 return None
             aside = {"time_limit", "threads"}
-            is_start = own.model_dump(exclude=aside) == options.model_dump(exclude=aside)
+            is_start = checked(own).model_dump(exclude=aside) == options.model_dump(exclude=aside)
             if is_start or stored.market_settings(session).look_ahead_hours:
                 return Current(run_id, *runs.load_run(session, run_id), is_start)
         return None

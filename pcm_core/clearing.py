@@ -27,7 +27,11 @@ def checked(options: Options) -> Options:
     """The options with the solver's own name. Refuses those that do not go together."""
     is_the_papers = options.mechanism == "pcm" and options.pricing == "candidate"
     if options.method == "surrogate" and not is_the_papers:
-        raise BadInput(Fault("--method", "surrogate is only for pcm with candidate pricing."))
+        cause = (
+            'surrogate needs mechanism = "pcm" and pricing = "candidate". The paper\'s market also '
+            'has uplift = "hourly" and max_cost_rise = "none".'
+        )
+        raise BadInput(Fault("--method", cause))
     cap = options.max_cost_rise if options.mechanism == "pcm" else None
     return options.model_copy(update={"solver": solver_name(options.solver), "max_cost_rise": cap})
 

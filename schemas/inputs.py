@@ -18,7 +18,10 @@ Tables = Mapping[str, pl.DataFrame]
 
 # The settings that can change a day's result, whatever the options.
 _CORE_SETTINGS = "timezone", "reference_bus", "reserve_fraction", "price_cap", "make_whole", "hours"
-RESULT_SETTINGS = (*_CORE_SETTINGS, "uplift", "n_minus_1", "look_ahead_hours", *SHORTAGES.values())
+# Each of the others, with the value that an input hash leaves out. A new default changes no hash.
+_NEWER_SETTINGS = {"uplift": "hourly", "n_minus_1": False, "look_ahead_hours": 0}
+_NEWER_SETTINGS |= dict.fromkeys(SHORTAGES.values())
+RESULT_SETTINGS = (*_CORE_SETTINGS, *_NEWER_SETTINGS)
 
 
 def _column_type(annotation: Any) -> type[pl.DataType]:
@@ -125,9 +128,9 @@ class DayInputs:
         """What the first release did not know counts only where it is used."""
         digest = hashlib.sha256(self.trade_date.isoformat().encode())
         digest.update(repr([getattr(self.settings, name) for name in _CORE_SETTINGS]).encode())
-        newer = set(RESULT_SETTINGS) - set(_CORE_SETTINGS)
-        if used := self.settings.model_dump(include=newer, exclude_defaults=True):
-            digest.update(repr(sorted(used.items())).encode())
+        newer = ((name, getattr(self.settings, name)) for name in _NEWER_SETTINGS)
+        if used := sorted(pair for pair in newer if pair[1] != _NEWER_SETTINGS[pair[0]]):
+            digest.update(repr(used).encode())
         for name, row in ROW_MODELS.items():
             frame, fields = self.tables[name], row.model_fields
             if all(frame[column].eq_missing(fields[column].default).all() for column in row.added):

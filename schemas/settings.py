@@ -10,7 +10,7 @@ from schemas import limits
 from schemas.clock import hour_starts
 from schemas.errors import did_you_mean
 from schemas.rows import ROW_MODELS
-from schemas.shares import LARGEST_CAP, from_percent
+from schemas.shares import LARGEST_CAP, from_percent, is_no_cap
 
 Mechanism = Literal["pcm", "bcm"]
 Pricing = Literal["candidate", "dual", "fast_start"]
@@ -19,6 +19,10 @@ Uplift = Literal["hourly", "daily"]
 ShortagePrice = Annotated[float, Field(gt=0, le=limits.PRICE, strict=True)]
 _OR_PERCENT = BeforeValidator(from_percent)
 Cap = Annotated[float, Field(ge=0, le=LARGEST_CAP), _OR_PERCENT]
+_OR_NONE = BeforeValidator(lambda value: None if is_no_cap(value) else value)
+
+# Today's practice may already be this far from the least cost, so it is the default cap too.
+USUAL_GAP = 0.001
 # Each kind of shortage, and the setting whose price makes it lawful.
 SHORTAGES = {
     "shed": "load_shed_price",
@@ -39,11 +43,13 @@ class Settings(BaseModel):
     price_cap: Annotated[float, Field(gt=0, le=limits.PRICE, strict=True)] = 2000.0
     make_whole: bool = True
     mechanism: Mechanism = "pcm"
-    pricing: Pricing = "candidate"
-    uplift: Uplift = "hourly"
-    max_cost_rise: (
-        Annotated[float, Field(ge=0, le=LARGEST_CAP, strict=True), _OR_PERCENT] | None
-    ) = None
+    pricing: Pricing = "dual"
+    uplift: Uplift = Field(
+        default_factory=lambda given: "daily" if given.get("make_whole") else "hourly"
+    )
+    max_cost_rise: Annotated[
+        Annotated[float, Field(ge=0, le=LARGEST_CAP, strict=True), _OR_PERCENT] | None, _OR_NONE
+    ] = USUAL_GAP
     n_minus_1: bool = False
     load_shed_price: ShortagePrice | None = None
     surplus_price: ShortagePrice | None = None
@@ -127,10 +133,10 @@ class Options(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     mechanism: Mechanism = "pcm"
-    pricing: Pricing = "candidate"
+    pricing: Pricing = "dual"
     method: Method = "search"
-    gap: Annotated[float, Field(ge=0, lt=1), _OR_PERCENT] = 0.001
+    gap: Annotated[float, Field(ge=0, lt=1), _OR_PERCENT] = USUAL_GAP
     time_limit: Annotated[float, Field(gt=0, le=1e7)] = 300.0
     solver: str = "HiGHS"
-    max_cost_rise: Cap | None = None
+    max_cost_rise: Annotated[Cap | None, _OR_NONE] = USUAL_GAP
     threads: Annotated[int, Field(ge=1, le=1024)] | None = None  # which change no result

@@ -3,6 +3,7 @@
 import io
 import os
 import random
+import re
 import shutil
 import subprocess
 import sys
@@ -29,6 +30,7 @@ SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference cases are absent")
 DAY = date(2026, 7, 14)
 PCM = [sys.executable, "-P", "-m", "flows.cli.main"]
+PAPERS_RULES = {"pricing": "candidate", "uplift": "hourly", "max_cost_rise": "none"}
 BID_COLUMNS = "trade_date,unit,product,hour,mw,price,hours_off"
 
 
@@ -60,8 +62,22 @@ def joined(*tables):
     return tables[0] + "".join(table.partition("\n")[2] for table in tables[1:])
 
 
-def market(hourly_mw=(50,), settings="", **tables):
-    """A cheap and a dear unit at one bus, with any table replaced."""
+def papers_options(**options):
+    return Options(**{"pricing": "candidate", "max_cost_rise": None, **options})
+
+
+def or_the_papers(toml):
+    """With the paper's rules for whichever of its three settings the text leaves out."""
+    unset = [name for name in PAPERS_RULES if not re.search(rf"(?m)^\s*{name}\b", toml)]
+    top, *tables = re.split(r"(?m)^(?=\[)", toml)
+    return "\n".join([top, *(f'{name} = "{PAPERS_RULES[name]}"' for name in unset), *tables, ""])
+
+
+def market(hourly_mw=(50,), settings="", papers=True, **tables):
+    """A cheap and a dear unit at one bus, with any table replaced.
+
+    It has the paper's rules, or with `papers=False` the defaults, unless `settings` has others.
+    """
     files = {
         "buses": "bus\n1\n",
         "units": "unit,bus,p_max_mw,participant\ncheap,1,60,Ann Ltd\ndear,1,100,Bo Inc\n",
@@ -74,6 +90,7 @@ def market(hourly_mw=(50,), settings="", **tables):
         if "timezone" in settings
         else f'timezone = "UTC"\nhours = {len(hourly_mw)}\n{settings}'
     )
+    toml = or_the_papers(toml) if papers else toml
     return {"market.toml": toml, **{f"{name}.csv": text for name, text in files.items() if text}}
 
 
@@ -127,7 +144,7 @@ def clear(source, current=None, effort=USUAL_EFFORT, stages=None, **options):
     """`stages` is a set that collects what the run reports."""
     inputs = inputs_of(source)
     reporter = None if stages is None else lambda progress: stages.add(progress.stage)
-    solved = solve_day(inputs, Options(**options), reporter, current=current, effort=effort)
+    solved = solve_day(inputs, papers_options(**options), reporter, current=current, effort=effort)
     return audited(inputs, settle_day(solved))
 
 

@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from flows.cli.arguments import build_parser
-from flows.cli.demo import RECOMMENDED
+from flows.cli.demo import DEMO_SETTINGS
 from flows.intake.examples import copy_example
 from schemas.settings import Settings
 from tests.doc_pages import (
@@ -88,7 +88,7 @@ def serve_and_stop(words):
 @pytest.mark.slow
 def test_commands_and_queries(server, tmp_path, monkeypatch):
     shutil.copytree(DATA, tmp_path / "data")
-    copy_example("rts24", tmp_path / "demo", RECOMMENDED)
+    copy_example("rts24", tmp_path / "demo", DEMO_SETTINGS)
     write(tmp_path / "RTS-GMLC", RTS)
     offer = bids("B22-U50-1,energy,,50,3")
     monkeypatch.chdir(
@@ -171,7 +171,7 @@ def test_benchmark_commands(command, tmp_path):
 
 
 def test_the_readmes_settings_are_the_demos():
-    assert blocks("toml", [ROOT / "README.md"]) == [RECOMMENDED.lstrip()]
+    assert blocks("toml", [ROOT / "README.md"]) == [DEMO_SETTINGS.lstrip()]
 
 
 def test_the_python_example():

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from datetime import date
 from pathlib import Path
 
-from schemas.shares import from_percent
+from schemas.shares import NO_CAP, from_percent, is_no_cap
 
 Group = Callable[[ArgumentParser], object]
 _AS_SET = "default: as in market.toml"
@@ -70,7 +70,10 @@ def _pricing(parser: ArgumentParser) -> None:
 
 def _cap(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--max-cost-rise", type=_share, metavar="SHARE", help=f"as 1%% or 0.01; {_AS_SET}"
+        "--max-cost-rise",
+        type=lambda text: NO_CAP if is_no_cap(text) else _share(text),
+        metavar="SHARE",
+        help=f"as 1%%, 0.01 or none; {_AS_SET}",
     )
 
 

@@ -1,4 +1,4 @@
-"""The first run: the 24-bus example with the settings that we recommend, and what to try next."""
+"""The first run: the 24-bus example with a cap of 1%, and what to try next."""
 
 import shlex
 import shutil
@@ -15,10 +15,10 @@ from flows.report.wording import short_path
 from flows.request import Request
 from flows.store.runs import load_run
 
-RECOMMENDED = """
-pricing = "dual"       # today's prices
-uplift = "daily"       # today's make-whole
-max_cost_rise = "1%"   # at most 1% above the least cost
+DEMO_SETTINGS = """\
+pricing = "dual"       # today's prices, as by default
+uplift = "daily"       # today's make-whole, as by default
+max_cost_rise = "1%"   # ten times the default cap on the rise in cost
 """
 
 
@@ -26,7 +26,7 @@ def demo_command(args: Namespace) -> int:
     is_papers = args.paper or args.method == "surrogate"  # which needs the paper's rules
     args.folder = args.folder or Path("demo-paper" if args.paper else "demo")
     request = request_of(args)
-    if copy_example("rts24", args.folder, "" if is_papers else RECOMMENDED):
+    if copy_example("rts24", args.folder, "" if is_papers else DEMO_SETTINGS):
         rules = (
             "the paper's rules" if is_papers else "dual prices, daily uplift and a 1% cap on cost"
         )

@@ -1,6 +1,7 @@
 """The example markets that ship with pcm."""
 
 import shutil
+import tomllib
 from pathlib import Path
 
 from schemas.errors import BadInput, Fault
@@ -10,8 +11,11 @@ _HERE = Path(__file__).parents[1]
 EXAMPLES = _HERE / "examples" if (_HERE / "examples").is_dir() else _HERE.parent / "data"
 
 
-def copy_example(name: str, folder: Path, more_settings: str = "") -> bool:
-    """Returns False if the folder is an earlier copy, which is left as the user has it."""
+def copy_example(name: str, folder: Path, settings: str = "") -> bool:
+    """Returns False if the folder is an earlier copy, which is left as the user has it.
+
+    `settings` are lines of market.toml, which replace the example's own.
+    """
     source, origin = EXAMPLES / name, folder / "ORIGIN.txt"
     if origin.is_file() and origin.read_bytes() == (source / origin.name).read_bytes():
         return False
@@ -20,7 +24,9 @@ def copy_example(name: str, folder: Path, more_settings: str = "") -> bool:
     folder.mkdir(parents=True, exist_ok=True)
     for path in sorted(source.iterdir(), key=lambda path: path.name == origin.name):
         if path.suffix == ".toml":
-            (folder / path.name).write_text(path.read_text("utf-8") + more_settings, "utf-8")
+            lines, replaced = path.read_text("utf-8").splitlines(True), tomllib.loads(settings)
+            kept = [line for line in lines if line.partition(" =")[0] not in replaced]
+            (folder / path.name).write_text("".join(kept) + settings, "utf-8")
         elif path.suffix in (".csv", ".txt"):
             shutil.copyfile(path, folder / path.name)
     return True

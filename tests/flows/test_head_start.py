@@ -9,8 +9,7 @@ from flows.head_start import HeadStart
 from flows.pipeline import Pipeline
 from flows.request import Request
 from schemas.errors import OutOfTime
-from schemas.settings import Options
-from tests.support import DATA, inputs_of, load, succeed, write
+from tests.support import DATA, inputs_of, load, papers_options, succeed, write
 
 
 def with_a_head_start(folder):
@@ -50,7 +49,7 @@ def test_a_short_time_limit_is_not_spent_beside_prefects_start(folder):
 
 
 def test_one_that_was_stopped_is_never_taken_over():
-    inputs, options = inputs_of(DATA / "rts24"), Options()
+    inputs, options = inputs_of(DATA / "rts24"), papers_options()
     begun = HeadStart(inputs, options, None, 0, None)
     result = begun.take_over(inputs, options, None)
     begun.close()

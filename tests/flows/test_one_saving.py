@@ -134,7 +134,7 @@ def test_a_cap_of_one_or_more_draws_a_warning(folder):
             {"uplift": "daily"},
             "uplift: no such option. It is a setting: use pcm.make",
         ),
-        (public.clear, {"method": "surrogate", "pricing": "dual"}, "method: surrogate is only"),
+        (public.clear, {"method": "surrogate", "pricing": "dual"}, "method: surrogate needs"),
         (public.compare, {"solver": "none"}, "solver: "),
         (public.frontier, {"caps": 0.01}, "caps: needs a list"),
         (public.frontier, {"caps": ["x"]}, "caps: needs a list"),

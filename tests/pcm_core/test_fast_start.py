@@ -11,10 +11,20 @@ from pcm_core.clearing import Current, clear_caps
 from pcm_core.solver.effort import Effort
 from schemas.errors import BadInput
 from schemas.results import RESULT_TABLES
-from schemas.settings import Options
 from tests.pricing_run import fast_tables, pricing_run_cost
 from tests.real_market import files_of, real_market
-from tests.support import bids, clear, column, csv, inputs_of, load, market, random_market, seeds
+from tests.support import (
+    bids,
+    clear,
+    column,
+    csv,
+    inputs_of,
+    load,
+    market,
+    papers_options,
+    random_market,
+    seeds,
+)
 
 FAST = {"mechanism": "bcm", "pricing": "fast_start", "gap": 0}
 STEP_MW = 0.01
@@ -206,7 +216,7 @@ def test_a_pricing_run_that_is_not_lawful_fails_the_audit(rows, finding):
 
 
 def test_the_surrogate_method_refuses_it():
-    with pytest.raises(BadInput, match="only for pcm with candidate pricing"):
+    with pytest.raises(BadInput, match='surrogate needs .* pricing = "candidate"'):
         clear(with_peaker([110]), pricing="fast_start", method="surrogate")
 
 
@@ -219,7 +229,7 @@ def with_two_steam_units(hourly_mw=65):
 
 
 def test_pcm_turns_to_a_unit_that_sets_no_price_if_the_cap_allows():
-    options = Options(pricing="fast_start")
+    options = papers_options(pricing="fast_start")
     runs = [r.summary for r in clear_caps(inputs_of(with_two_steam_units()), options, [0.07, 0.11])]
     assert [(run.payment, run.cost_rise) for run in runs] == [(65 * 25, 50), (650 + 180, 80)]
     assert {run.status for run in runs} == {"optimal"}

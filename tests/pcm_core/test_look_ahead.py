@@ -14,9 +14,19 @@ from pcm_core.rerun import Current
 from schemas.clock import hour_starts
 from schemas.errors import BadInput, Infeasible, OutOfTime, PcmError
 from schemas.inputs import day_inputs
-from schemas.settings import Options
 from tests.real_market import real_market
-from tests.support import DAY, clear, column, csv, inputs_of, joined, market, read, seeds
+from tests.support import (
+    DAY,
+    clear,
+    column,
+    csv,
+    inputs_of,
+    joined,
+    market,
+    papers_options,
+    read,
+    seeds,
+)
 from tests.two_days import (
     BASE,
     BASE_UNITS,
@@ -43,7 +53,7 @@ def in_turn(files, effort=USUAL_EFFORT, **options):
     for day in found.dates:
         inputs = day_inputs(found, day)
         inputs = before.carry_into(inputs) if before else inputs
-        solved = solve_day(inputs, Options(**options), effort=effort)
+        solved = solve_day(inputs, papers_options(**options), effort=effort)
         results.append(result := audited(inputs, settle_day(solved)))
         before = DayBefore(inputs.tables["units"], result.schedules, result.storage_schedules, "")
     return results

@@ -8,7 +8,6 @@ from pcm_core.audit import audit
 from pcm_core.clearing import settle_day, solve_day
 from pcm_core.rerun import Current
 from schemas.errors import BadInput, Infeasible
-from schemas.settings import Options
 from tests.pcm_core.test_real_market import BCM, lmps, output, paid, two_buses
 from tests.support import (
     bids,
@@ -19,6 +18,7 @@ from tests.support import (
     joined,
     load,
     market,
+    papers_options,
     pcm,
     read,
     succeed,
@@ -169,7 +169,7 @@ def test_a_day_that_fails_even_so_names_the_true_shortfall_and_no_setting_that_i
 
 def test_the_audit_holds_a_run_to_what_had_to_give_way():
     needless = with_stores([60], "", ["s,1,100,50,80,70,"])
-    result = settle_day(solve_day(inputs_of(needless), Options(**BCM)))
+    result = settle_day(solve_day(inputs_of(needless), papers_options(**BCM)))
     inputs = inputs_of(with_stores([60], ""))
     summary = result.summary.model_copy(update={"input_hash": inputs.input_hash})
     result = replace(result, summary=summary)

@@ -51,11 +51,12 @@ def market_from_frames(base: Market | None, changes: Mapping[str, Any], notify: 
             Fault(n, f"no such table or setting.{did_you_mean(n, known)}") for n in unknown
         )
     given = {
-        **(base.settings.model_dump() if base else {}),
+        **(base.settings.model_dump(exclude_unset=True) if base else {}),
         **(base.tables if base else {}),
         **changes,
     }
-    settings = {k: v for k, v in given.items() if k not in ROW_MODELS and v is not None}
+    unset = [name for name, value in changes.items() if value is None]
+    settings = {name: value for name, value in given.items() if name not in (*ROW_MODELS, *unset)}
 
     def sources(name: str) -> list[Callable[[TableReader], Table]]:
         if (frame := given.get(name)) is None:

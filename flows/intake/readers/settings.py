@@ -72,7 +72,8 @@ def checked_settings(raw: dict[str, Any], file: str, text: str = "") -> Settings
             name = str(problem["loc"][0])
             missing = 'is required, as in timezone = "America/New_York".'
             cause = missing if problem["type"] == "missing" else explain(problem)
-            faults.append(Fault(file, cause, rows.get(name), name))
+            if problem["type"] != "default_factory_not_called":  # which only echoes another
+                faults.append(Fault(file, cause, rows.get(name), name))
     else:
         for table, own in settings.columns.items():
             words = Vocabulary(table, {}, Places())

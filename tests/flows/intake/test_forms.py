@@ -213,7 +213,7 @@ def test_own_column_names(bring):
 
 def test_own_column_names_are_checked():
     with pytest.raises(
-        BadInput, match=r"row 4, Plant: units has no column unt\. Did you mean unit"
+        BadInput, match=r"row 8, Plant: units has no column unt\. Did you mean unit"
     ):
         read(market(settings='[columns.units]\nPlant = "unt"'))
 

@@ -28,7 +28,7 @@ from tests.support import (
 
 UNITS = "unit,bus,p_max_mw,must_run\nÉole,1,1500.5,true\ndear,1,100,false\n"
 LOAD = "trade_date,hour,bus,mw\n2026-07-14,1,1,1234.5\n2026-07-14,2,1,-3.25\n"
-CLEAN = market([0, 0], units=UNITS, bids=bids("Éole,energy,,1500.5,10.25"), load=LOAD)
+CLEAN = market([0, 0], units=UNITS, bids=bids("Éole,energy,,1500.5,10.25"), load=LOAD, papers=False)
 
 
 def replacing(name, content, files=CLEAN):

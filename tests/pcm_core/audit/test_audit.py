@@ -9,15 +9,14 @@ import pytest
 
 from pcm_core.audit import audit
 from pcm_core.clearing import clear_day
-from schemas.settings import Options
 from tests.real_market import real_market
-from tests.support import DATA, bids, inputs_of, load, market
+from tests.support import DATA, bids, inputs_of, load, market, papers_options
 
 
 @cache
 def sound(pricing="candidate", name="example-2"):
     inputs = inputs_of(DATA / name)
-    return inputs, clear_day(inputs, Options(pricing=pricing))
+    return inputs, clear_day(inputs, papers_options(pricing=pricing))
 
 
 def changed(result, table, **columns):
@@ -130,14 +129,14 @@ def test_a_schedule_that_ignores_a_units_limit(column, setting, word):
             [50, 5, 50], units=units, bids=bids("cheap,energy,,60,10", "dear,energy,,100,30")
         )
 
-    unlimited = clear_day(inputs_of(files("")), Options(mechanism="bcm"))
+    unlimited = clear_day(inputs_of(files("")), papers_options(mechanism="bcm"))
     assert word in findings(inputs_of(files(setting)), unlimited)
 
 
 def test_flows_that_add_up_at_every_bus_but_are_not_the_dc_flows():
     lines = "line,from_bus,to_bus,reactance,limit_mw\na,1,2,0.1,30\nb,1,2,0.1,\n"
     inputs = inputs_of(market(buses="bus\n1\n2\n", lines=lines, load=load(50, bus="2")))
-    result = clear_day(inputs, Options())
+    result = clear_day(inputs, papers_options())
     assert "not the DC flow" in findings(inputs, changed(result, "line_flows", flow_mw=[24, 26]))
     assert "exceeds its limit" in findings(inputs, changed(result, "line_flows", flow_mw=[31, 19]))
 
@@ -146,7 +145,7 @@ def test_flows_that_add_up_at_every_bus_but_are_not_the_dc_flows():
 def real(pricing):
     """Between them, these have rows in every table."""
     markets = [inputs_of(real_market(seed, 'uplift = "daily"', hours=2)) for seed in range(4)]
-    return [(i, clear_day(i, Options(mechanism="bcm", pricing=pricing))) for i in markets]
+    return [(i, clear_day(i, papers_options(mechanism="bcm", pricing=pricing))) for i in markets]
 
 
 NEW = {

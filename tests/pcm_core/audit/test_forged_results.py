@@ -11,7 +11,6 @@ from pcm_core.clearing import settle_day, solve_day
 from pcm_core.day.storage import Storage
 from pcm_core.mechanisms.choose import Choice
 from pcm_core.schedule import priced
-from schemas.settings import Options
 from tests.pcm_core.audit.markets import SPINNING, linked, needing, offering, storing
 from tests.pcm_core.test_real_market import (
     RING,
@@ -20,13 +19,13 @@ from tests.pcm_core.test_real_market import (
     short_of_regulation,
     two_buses,
 )
-from tests.support import bids, clear, daily, inputs_of, market
+from tests.support import bids, clear, daily, inputs_of, market, papers_options
 
 
 def forged(files, changes, **options):
     """A result with other MW or prices, and with all its money worked out from those."""
     inputs = inputs_of(files)
-    solved = solve_day(inputs, Options(**options))
+    solved = solve_day(inputs, papers_options(**options))
     outcome = solved.choice.outcome
     schedule, prices = (
         replace(

@@ -22,7 +22,6 @@ from pcm_core.model.limits import Limits
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.rules import RULES
 from pcm_core.solver.budget import Budget
-from schemas.settings import Options
 from tests.pcm_core.mechanisms.test_paths import ANNEALING_ALONE, MEDIUM, TRIALS_ALONE
 from tests.support import (
     bids,
@@ -31,6 +30,7 @@ from tests.support import (
     csv,
     inputs_of,
     market,
+    papers_options,
     random_market,
     seeds,
     with_steam,
@@ -81,7 +81,7 @@ def merit_order(seed, pricing, settings=""):
 
 def searching(files, cap=None, pricing="dual"):
     """A search at its baseline, and its screens."""
-    solved = solve_day(inputs_of(files), Options(mechanism="bcm", pricing=pricing, gap=0))
+    solved = solve_day(inputs_of(files), papers_options(mechanism="bcm", pricing=pricing, gap=0))
     goal = Goal(solved.model, RULES[pricing], solved.choice.outcome, cap)
     search = Search(goal, Limits(solved.model), Budget(threads=1))
     return search, Screens(search)
@@ -265,7 +265,7 @@ def test_a_frontier_pays_no_more_than_a_run_at_each_of_its_caps(seed, pricing):
     files["market.toml"] += "surplus_price = 500"  # for floors that the load cannot take
     inputs, caps = inputs_of(files), [0.01, 0.05]
     effort = replace(MEDIUM, idle_rounds=1, trials=3, sweeps=3, idle_window_passes=0)
-    together = solve_caps(inputs, Options(pricing=pricing), caps, effort=effort)
+    together = solve_caps(inputs, papers_options(pricing=pricing), caps, effort=effort)
     for cap, shared in zip(caps, together):
-        alone = solve_day(inputs, Options(pricing=pricing, max_cost_rise=cap), effort=effort)
+        alone = solve_day(inputs, papers_options(pricing=pricing, max_cost_rise=cap), effort=effort)
         assert shared.choice.outcome.consumer_cost <= alone.choice.outcome.consumer_cost

@@ -16,8 +16,7 @@ from pcm_core.pricing.rules import RULES as PRICE_RULES
 from pcm_core.schedule import priced
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.effort import Effort
-from schemas.settings import Options
-from tests.support import bids, clear, column, csv, daily, inputs_of, load, market
+from tests.support import bids, clear, column, csv, daily, inputs_of, load, market, papers_options
 
 RULES = pytest.mark.parametrize("pricing", ["candidate", "dual"])
 UNITS = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n"
@@ -183,7 +182,7 @@ def test_a_bound_allows_for_power_that_a_dc_line_sends_round_a_loop(limit_mw):
 def test_a_shortage_that_can_move_at_no_cost_rules_out_no_commitment():
     offers = bids("cheap,energy,,60,10", "cheap,daily_energy,,90")
     inputs = inputs_of(market([50, 50], "load_shed_price = 900", bids=offers))
-    solved = solve_day(inputs, Options(mechanism="bcm", pricing="dual"))
+    solved = solve_day(inputs, papers_options(mechanism="bcm", pricing="dual"))
     model, baseline = solved.model, solved.choice.outcome
     for shed_mw in ([[10, 0]], [[0, 10]]):
         schedule = replace(baseline.schedule, shed_mw=np.array(shed_mw, float))

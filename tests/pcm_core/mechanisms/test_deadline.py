@@ -21,10 +21,9 @@ from pcm_core.solver import budget
 from pcm_core.solver.effort import Effort
 from pcm_core.solver.program import Solution
 from schemas.errors import OutOfTime
-from schemas.settings import Options
 from tests.brute_force import congested, one_bus
 from tests.pcm_core.mechanisms.test_paths import LARGE, MEDIUM, with_an_idle_limit
-from tests.support import bids, clear, inputs_of, market, random_market, with_steam
+from tests.support import bids, clear, inputs_of, market, papers_options, random_market, with_steam
 
 LIMIT = 10_000
 SEARCHES = Effort(small_unit_hours=0, search_binaries=-1)
@@ -55,7 +54,7 @@ def clear_slowly(jumps):
         inputs, left = inputs_of(files), dict(shares)
         solved = solve_day(
             inputs,
-            Options(time_limit=LIMIT, **options),
+            papers_options(time_limit=LIMIT, **options),
             lambda progress: jumps.append(left.pop(progress.stage, 0)),
             effort=effort,
         )
@@ -93,7 +92,7 @@ def test_a_rough_schedule_that_fails_stops_nothing(monkeypatch):
 @pytest.mark.parametrize("pricing", RULES)
 def test_pricing_stops_at_the_deadline(pricing):
     files = random_market(1)
-    solved = solve_day(inputs_of(files), Options(mechanism="bcm", pricing=pricing))
+    solved = solve_day(inputs_of(files), papers_options(mechanism="bcm", pricing=pricing))
     assert len(solved.choice.outcome.prices.limits)
     with pytest.raises(OutOfTime):
         as_published(RULES[pricing], solved.model, solved.choice.outcome.schedule, budget.Budget(0))
@@ -116,7 +115,7 @@ def test_the_baseline_gets_the_time_that_the_search_leaves(clear_slowly, pricing
 def test_each_cap_has_an_equal_share_of_the_time_left(monkeypatch):
     allowed = []
     monkeypatch.setitem(METHODS, "search", lambda search: allowed.append(search.budget.remaining))
-    solve_caps(inputs_of(market()), Options(time_limit=LIMIT), [0.001, 0.005, 0.01, 0.03])
+    solve_caps(inputs_of(market()), papers_options(time_limit=LIMIT), [0.001, 0.005, 0.01, 0.03])
     shares = [seconds / allowed[-1] for seconds in allowed]
     assert shares == pytest.approx([1 / 4, 1 / 3, 1 / 2, 1], abs=0.02)
 
@@ -162,7 +161,7 @@ def close_in_slowly(monkeypatch, jumps):
 
         monkeypatch.setattr(TrustRegion, method, slowly)
         monkeypatch.setitem(METHODS, "search", close_in)
-        inputs, options = inputs_of(with_steam()), Options(time_limit=LIMIT)
+        inputs, options = inputs_of(with_steam()), papers_options(time_limit=LIMIT)
         solved = solve_caps(inputs, options, caps, effort=replace(SEARCHES, region_rounds=2))
         return [audited(inputs, settle_day(own)).summary.payment for own in solved]
 
@@ -243,7 +242,9 @@ def test_under_candidate_a_rough_rounding_serves_a_higher_cap(monkeypatch, jumps
 
     monkeypatch.setattr(TrustRegion, "narrow", slowly)
     monkeypatch.setitem(METHODS, "search", only_the_lowest)
-    solved = solve_caps(inputs_of(tiny.files), Options(time_limit=LIMIT), [0.03, 5], effort=effort)
+    solved = solve_caps(
+        inputs_of(tiny.files), papers_options(time_limit=LIMIT), [0.03, 5], effort=effort
+    )
     low, high = (own.choice.outcome for own in solved)
     assert high.payment < low.payment
     assert (round(high.payment, 2), round(high.bid_cost, 2)) in tiny.results
@@ -258,7 +259,10 @@ def test_a_frontier_works_out_the_one_price_bound_once_and_in_later_caps_time(mo
         return work(day, baseline, own_budget)
 
     monkeypatch.setattr(search, "one_price_bound", slowly)
-    inputs, options = inputs_of(one_bus(0, "candidate", "hourly").files), Options(time_limit=LIMIT)
+    inputs, options = (
+        inputs_of(one_bus(0, "candidate", "hourly").files),
+        papers_options(time_limit=LIMIT),
+    )
     solved = solve_caps(inputs, options, [0.001, 0.005, 0.01, 0.03], effort=LARGE)
     assert [own.choice.bound for own in solved] == bounds * 4
 

@@ -8,7 +8,6 @@ import pytest
 from pcm_core.clearing import audited, clear_caps, settle_day, solve_day
 from pcm_core.mechanisms.search.one_price_bound import one_price_bound
 from pcm_core.solver.budget import Budget
-from schemas.settings import Options
 from tests.real_market import (
     files_of,
     least_cost_and_shed,
@@ -22,6 +21,7 @@ from tests.support import (
     clear,
     inputs_of,
     needs_shared,
+    papers_options,
     random_market,
     seeds,
     succeed,
@@ -91,7 +91,7 @@ def test_no_bound_is_above_a_result_that_any_method_finds(pricing, seed):
     files = real_market(seed, rules_of(seed), meshed=seed % 3 > 0, **SMALL)
     options = {"pricing": pricing, "gap": 0, "max_cost_rise": 0.01 if seed // 2 % 2 else None}
     solved = [
-        solve_day(inputs_of(files), Options(method=method, **options))
+        solve_day(inputs_of(files), papers_options(method=method, **options))
         for method in ("search", "exact")
     ]
     costs = [float(audited(s.inputs, settle_day(s)).summary.consumer_cost) for s in solved]
@@ -108,7 +108,7 @@ def test_the_one_price_bound_is_never_above_the_optimum(seed):
         files["market.toml"] += (
             "load_shed_price = 900\nsurplus_price = 900\nreserve_shortage_price = 900"
         )
-    solved = solve_day(inputs_of(files), Options(method="exact", gap=0))
+    solved = solve_day(inputs_of(files), papers_options(method="exact", gap=0))
     bound = one_price_bound(solved.model.day, solved.choice.baseline.outcome, Budget())
     if solved.choice.baseline.outcome.shortage_mw.any():
         assert bound is None
@@ -134,7 +134,9 @@ def test_the_referee_agrees(tmp_path, pricing, seed):
 @RULES
 def test_a_larger_cap_never_pays_more(pricing):
     caps = [0, 0.01, 0.05, 0.5]
-    results = clear_caps(inputs_of(random_market(3, 4, 2, 2)), Options(pricing=pricing), caps)
+    results = clear_caps(
+        inputs_of(random_market(3, 4, 2, 2)), papers_options(pricing=pricing), caps
+    )
     summaries = [result.summary for result in results]
     payments = [summary.payment for summary in summaries]
     assert payments == sorted(payments, reverse=True) and payments[0] > payments[-1]

@@ -9,10 +9,20 @@ from pcm_core.clearing import solve_day
 from pcm_core.rerun import Current
 from pcm_core.solver.effort import Effort
 from schemas.errors import Infeasible
-from schemas.settings import Options
 from tests.brute_force import one_bus
 from tests.real_market import real_market
-from tests.support import bids, clear, column, csv, inputs_of, joined, market, random_market, seeds
+from tests.support import (
+    bids,
+    clear,
+    column,
+    csv,
+    inputs_of,
+    joined,
+    market,
+    papers_options,
+    random_market,
+    seeds,
+)
 
 RULES = pytest.mark.parametrize("pricing", ["candidate", "dual"])
 MECHANISMS = pytest.mark.parametrize("mechanism", ["bcm", "pcm"])
@@ -75,7 +85,9 @@ def test_a_kept_result_never_costs_consumers_more_than_the_baseline():
     first = clear(offering(35), pricing="dual", gap=0.05)
     # With steam on it now pays 1,960, which is within the gap of the baseline's 1,950.
     current = Current(1, inputs_of(offering(35)), first)
-    solved = solve_day(inputs_of(offering(141)), Options(pricing="dual", gap=0.05), current=current)
+    solved = solve_day(
+        inputs_of(offering(141)), papers_options(pricing="dual", gap=0.05), current=current
+    )
     assert (first.summary.payment, solved.choice.outcome.payment) == (900, 1950)
 
 
