@@ -69,7 +69,8 @@ class GrowingMarket:
     def _result_of(self, day: date, input_hash: str) -> Result:
         about = {"trade_date": day, "input_hash": input_hash}
         frames = {name: self._jittered(getattr(self._result, name), day) for name in RESULT_TABLES}
-        return Result(self._result.summary.model_copy(update=about), **frames, baseline=None)
+        summary = self._result.summary.model_copy(update=about)
+        return Result(summary, **frames, baseline=None, practice=None)
 
     def _add_final_run(self, session: Session, day: date) -> None:
         tables = {name: self._jittered(frame, day) for name, frame in self._inputs.tables.items()}

@@ -9,7 +9,9 @@ from pcm_core.day import build_day
 from pcm_core.look_ahead import Baselines
 from pcm_core.mechanisms.choose import choose
 from pcm_core.mechanisms.surrogate import refuse_beyond_the_paper
+from pcm_core.model.limits import Limits
 from pcm_core.model.market import MarketModel
+from pcm_core.pricing.practice import Practice, todays_practice
 from pcm_core.rerun import Current, earlier_run
 from pcm_core.result import Solved, result_of
 from pcm_core.solver.budget import Budget, Reporter, heartbeat, usable_cores
@@ -18,7 +20,7 @@ from pcm_core.solver.others import solver_name
 from schemas.errors import AuditFailed, BadInput, Fault
 from schemas.inputs import DayInputs
 from schemas.results import Result
-from schemas.settings import Options
+from schemas.settings import Options, is_todays_practice, practice_pricing
 
 USUAL_EFFORT = Effort()
 
@@ -59,7 +61,8 @@ def solve_caps(
         budget.report("building the model")
         model = MarketModel(build_day(inputs), effort.many_buses)
         # Pricing, settling and the audit follow the search, and scale as building does.
-        results = len(caps) + 1 if options.mechanism == "pcm" else 1
+        beside = 1 if is_todays_practice(options.pricing, inputs.settings.uplift) else 2
+        results = len(caps) + beside if options.mechanism == "pcm" else 1
         each_seconds = budget.elapsed * (1.5 if model.day.network.has_limits else 0.5)
         afterwards = 0.02 * options.time_limit + results * each_seconds
         budget = budget.keep_back(min(afterwards, seconds / 2))
@@ -111,16 +114,26 @@ def _settle_caps(by_cap: Sequence[Solved]) -> list[Result]:
         return [result_of(first)]
     as_bcm = {"mechanism": "bcm", "method": "search", "max_cost_rise": None}
     options = first.options.model_copy(update=as_bcm)
-    baseline = result_of(replace(first, options=options, choice=first.choice.baseline))
+    least_cost = replace(first, options=options, choice=first.choice.baseline)
+    baseline, practice = result_of(least_cost), _settle_practice(least_cost, first.choice.practice)
     results, to_beat, its_outcome = [], baseline, first.choice.baseline.outcome
     for solved in by_cap:
-        result = result_of(solved, baseline)
+        result = result_of(solved, baseline, practice)
         if result.summary.consumer_cost > to_beat.summary.consumer_cost:
             solved = replace(solved, choice=replace(solved.choice, outcome=its_outcome))
-            result = result_of(solved, baseline)
+            result = result_of(solved, baseline, practice)
         results.append(result)
         to_beat, its_outcome = result, solved.choice.outcome
     return results
+
+
+def _settle_practice(least_cost: Solved, practice: Practice | None) -> Result | None:
+    if practice is None:
+        return None
+    pricing = practice_pricing(least_cost.options.pricing)
+    options = least_cost.options.model_copy(update={"pricing": pricing})
+    choice = replace(least_cost.choice, outcome=practice.outcome)
+    return result_of(replace(least_cost, options=options, model=practice.model, choice=choice))
 
 
 def audited(inputs: DayInputs, result: Result, baseline_too: bool = True) -> Result:
@@ -133,6 +146,19 @@ def audited(inputs: DayInputs, result: Result, baseline_too: bool = True) -> Res
 
 def clear_day(inputs: DayInputs, options: Options, reporter: Reporter | None = None) -> Result:
     return audited(inputs, settle_day(solve_day(inputs, options, reporter)))
+
+
+def clear_for_comparison(
+    inputs: DayInputs, options: Options, reporter: Reporter | None = None
+) -> Result:
+    """As `clear_day`, but bcm too has its `practice`, for other runs to be set against."""
+    solved = solve_day(inputs, options, reporter)
+    result = settle_day(solved)
+    if options.mechanism == "bcm":
+        limits, least_cost = Limits(solved.model), solved.choice.outcome
+        practice = todays_practice(limits, options.pricing, least_cost, Budget())
+        result = replace(result, practice=_settle_practice(solved, practice))
+    return audited(inputs, result)
 
 
 def clear_caps(

@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from pcm_core.day.handover import handing_over
-from pcm_core.day.plan import plan_day
+from pcm_core.day.plan import plan_day, repeated_offers
 from pcm_core.day.storage import Storage
 from pcm_core.mechanisms.baseline import Baseline, why_infeasible
 from pcm_core.mechanisms.bcm import LeastCost
@@ -129,6 +129,8 @@ class Baselines:
         current, ahead_h = self.current, self.inputs.settings.look_ahead_hours
         if not current or current.inputs.settings.look_ahead_hours != ahead_h:
             return None
+        if not current.has_todays_rules:  # its handover has no MW
+            return None
         earlier = current.baseline
         handovers = earlier.handovers.join(self.inputs.resources, on="unit", how="semi")
         handovers = handovers.sort("unit")
@@ -152,6 +154,11 @@ class Baselines:
             f"It hands over as a plan that looks {hours} into {self._next_day}, and is {known} the "
             "least cost."
         ]
+        if self.inputs.next_date and (count := repeated_offers(self.inputs, self.inputs.next_date)):
+            notes.append(
+                f"The plan repeated {counted(count, 'offer')} of today's, from those who have no "
+                "row for that date."
+            )
         if self.current and self.current.result.handovers.height:
             notes.append(f"The handover of run {self.current.run_id} no longer fits.")
         warnings = () if plan.least.proven else (_CUT_SHORT,)

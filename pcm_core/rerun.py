@@ -14,7 +14,7 @@ from pcm_core.schedule import Schedule, bid_costs
 from pcm_core.stored import pricing_run_of, read_back
 from schemas.inputs import RESULT_SETTINGS, DayInputs
 from schemas.limits import TOLERANCE_MW
-from schemas.results import Result
+from schemas.results import RULES_VERSION, Result
 from schemas.settings import Options
 
 
@@ -31,13 +31,17 @@ class Current:
     def baseline(self) -> Result:
         return self.result.baseline or self.result
 
+    @property
+    def has_todays_rules(self) -> bool:
+        return self.result.summary.rules_version == RULES_VERSION
+
 
 def earlier_run(
     day: MarketDay, inputs: DayInputs, options: Options, current: Current, handovers: pl.DataFrame
 ) -> Earlier:
     result, again = current.result, SearchAgain.IN_FULL
-    # bcm has no baseline, and nor has pcm from the first release.
-    if result.baseline and result.handovers.rows() == handovers.rows():
+    is_alike = current.has_todays_rules and result.handovers.rows() == handovers.rows()
+    if is_alike and result.baseline:  # which bcm has not
         again = _search_again(day, inputs, options, current)
     return Earlier(read_back(day, result), again)
 
@@ -60,9 +64,11 @@ def _search_again(
 
 
 def _differ_only_in_bids(before: DayInputs, now: DayInputs) -> bool:
-    return all(
-        before.tables[name].equals(table) for name, table in now.tables.items() if name != "bids"
-    ) and all(getattr(before.settings, n) == getattr(now.settings, n) for n in RESULT_SETTINGS)
+    return (
+        all(before.tables[name].equals(now.tables[name]) for name in now.tables if name != "bids")
+        and before.carried.equals(now.carried)
+        and all(getattr(before.settings, n) == getattr(now.settings, n) for n in RESULT_SETTINGS)
+    )
 
 
 def _only_untaken_offers_rose(before: MarketDay, now: MarketDay, result: Result) -> bool:
@@ -117,6 +123,7 @@ def _commitment_is_no_cheaper(old: Units, new: Units) -> bool:
         (new.floor_mw >= old.floor_mw)
         & (new.no_load_cost >= old.no_load_cost)
         & (new.price_taker == old.price_taker)
+        & (new.is_own == old.is_own)
         & (new.may_idle <= old.may_idle)
     )
     return bool(is_no_looser[is_offered].all()) and all(

@@ -33,15 +33,18 @@ class Solved:
     started_from: int | None = None
 
 
-def result_of(solved: Solved, baseline: Result | None = None) -> Result:
-    """It changes no MW and no price."""
+def result_of(
+    solved: Solved, baseline: Result | None = None, practice: Result | None = None
+) -> Result:
+    """It changes no MW and no price. `practice` is today's, unless the baseline is that."""
     inputs, day, outcome = solved.inputs, solved.model.day, solved.choice.outcome
     tables = {**hourly_tables(inputs, day, outcome), "settlements": settle(inputs, day, outcome)}
     return Result(
-        _summary(solved, tables, baseline.summary if baseline else None),
+        _summary(solved, tables, *(r.summary if r else None for r in (baseline, practice))),
         **{name: with_intervals(inputs, frame) for name, frame in tables.items()},
         **surrogate_tables(inputs, day, solved.choice.trace),
         baseline=baseline,
+        practice=practice,
         handovers=solved.look_ahead.handovers,
     )
 
@@ -50,7 +53,9 @@ def _dollars(amount: float) -> Decimal:
     return round(Decimal(amount), 2) + 0  # adding 0 turns -0.00 into 0.00
 
 
-def _summary(solved: Solved, tables: Tables, baseline: Summary | None) -> Summary:
+def _summary(
+    solved: Solved, tables: Tables, baseline: Summary | None, practice: Summary | None
+) -> Summary:
     inputs, options, choice, ahead = solved.inputs, solved.options, solved.choice, solved.look_ahead
     day, outcome, settlements = solved.model.day, choice.outcome, tables["settlements"]
     warnings = [
@@ -95,10 +100,11 @@ def _summary(solved: Solved, tables: Tables, baseline: Summary | None) -> Summar
         hit_time_limit=solved.hit_time_limit,
         note=" ".join([*ahead.notes, *choice.notes, *warnings]) or None,
         starting_state=inputs.starting_state,
-        uplift=inputs.settings.uplift,
+        uplift="daily" if day.daily_uplift else "hourly",
         baseline_total_cost=baseline.total_cost if baseline else None,
         baseline_bid_cost=baseline.bid_cost if baseline else None,
         baseline_consumer_cost=baseline.consumer_cost if baseline else None,
+        practice_consumer_cost=(practice or baseline).consumer_cost if baseline else None,
         next_date_hash=ahead.next_date_hash,
         started_from_run_id=solved.started_from,
         **options.model_dump(exclude={"gap", "threads"}),

@@ -135,35 +135,51 @@ def may_be_made_whole(day: MarketDay) -> np.ndarray:
     return ~day.units.price_taker & day.make_whole
 
 
-def units_made_whole_daily(day: MarketDay) -> np.ndarray:
-    """Under daily uplift: those that take the price in no hour."""
-    return np.asarray(~day.units.price_taker.any(axis=1))
-
-
 def stores_made_whole(day: MarketDay) -> np.ndarray:
     """But for those that asked to end the day fuller. A handover is not their asking."""
     own_mwh = np.fmin(day.storage.own_final_mwh, day.storage.lowered_final_mwh)
     return (own_mwh <= day.storage.initial_mwh) & day.make_whole
 
 
-def whole_by_the_day(day: MarketDay) -> np.ndarray:
-    """By resource."""
-    return np.append(units_made_whole_daily(day) & day.daily_uplift, stores_made_whole(day))
+def hours_made_whole_daily(day: MarketDay) -> np.ndarray:
+    """By resource and hour: those whose costs and earnings are netted for make-whole."""
+    stores = np.broadcast_to(stores_made_whole(day)[:, None], day.storage.capacity_mw.shape)
+    return np.vstack([~day.units.is_own & day.daily_uplift, stores])
 
 
-def kept_charging_costs(day: MarketDay, schedule: Schedule, prices: Prices) -> np.ndarray:
-    """By resource: what a store paid for energy that it can sell tomorrow, which is no loss."""
-    bill = (prices.lmp[day.storage.bus] * schedule.charge_mw).sum(axis=1).clip(0)
-    kept = day.storage.kept_share(schedule.charge_mw, schedule.discharge_mw)
-    return np.append(np.zeros(len(day.units.ids)), kept * bill)
+def costs_made_whole_daily(day: MarketDay, schedule: Schedule) -> np.ndarray:
+    """By resource and hour: the bid cost of those hours, without a unit's own starts."""
+    costs, on = bid_costs(day, schedule), schedule.on
+    if day.units.has_own_hours.any():
+        costs[: len(on)] -= startup_costs(day, on) * day.units.is_own_start(np.s_[:], on)
+    return costs * hours_made_whole_daily(day)
+
+
+def added_to_pools(
+    day: MarketDay, schedule: Schedule, prices: Prices
+) -> tuple[np.ndarray, np.ndarray]:
+    """By store, in MWh and in $. A market that makes nobody whole carries no cost."""
+    lmp = prices.lmp[day.storage.bus]
+    mwh, cost = day.storage.added_to_pool(schedule.charge_mw, schedule.discharge_mw, lmp)
+    return mwh * day.make_whole, cost * day.make_whole
+
+
+def pool_costs(day: MarketDay, schedule: Schedule, prices: Prices) -> np.ndarray:
+    """By resource: what a store counts of earlier days' charging, less what it keeps of today's."""
+    drawn_cost = -added_to_pools(day, schedule, prices)[1] * stores_made_whole(day)
+    return np.append(np.zeros(len(day.units.ids)), drawn_cost)
+
+
+def paid_below_zero(lmp: np.ndarray, energy_mw: np.ndarray) -> np.ndarray:
+    """By hour: what generating units pay for their energy where their LMPs are negative."""
+    return np.asarray(((-lmp).clip(0) * energy_mw).sum(axis=0))
 
 
 def payment(day: MarketDay, schedule: Schedule, prices: Prices) -> float:
     """Equation (20), with no-load and make-whole."""
     revenue = revenues(day, schedule, prices)
-    loss = (bid_costs(day, schedule) - revenue).sum(axis=1)
-    loss -= kept_charging_costs(day, schedule, prices)
-    paid = revenue.sum() + loss[whole_by_the_day(day)].clip(0).sum()
+    loss = costs_made_whole_daily(day, schedule) - revenue * hours_made_whole_daily(day)
+    paid = revenue.sum() + (loss.sum(axis=1) + pool_costs(day, schedule, prices)).clip(0).sum()
     if not day.daily_uplift:
         energy = prices.lmp[day.units.bus] * schedule.energy_mw
         lost = np.maximum(day.units.energy_cost(schedule.energy_mw) - energy, 0)

@@ -6,12 +6,12 @@ import polars as pl
 from pcm_core.day import MarketDay
 from pcm_core.schedule import (
     Outcome,
-    bid_costs,
-    kept_charging_costs,
+    costs_made_whole_daily,
+    hours_made_whole_daily,
     may_be_made_whole,
+    pool_costs,
     revenues,
     startup_costs,
-    whole_by_the_day,
 )
 from schemas.inputs import DayInputs
 from schemas.results import MONEY
@@ -105,15 +105,21 @@ def _hourly_make_whole(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> p
 def _daily_make_whole(
     inputs: DayInputs, day: MarketDay, outcome: Outcome, earned: pl.DataFrame
 ) -> pl.DataFrame:
-    """The day's bid cost less what was earned, spread in proportion over the hours that lost."""
-    cost = bid_costs(day, outcome.schedule)
-    loss = cost - revenues(day, outcome.schedule, outcome.prices)
-    kept = kept_charging_costs(day, outcome.schedule, outcome.prices)
-    is_owed = whole_by_the_day(day) & (loss.sum(axis=1) - kept > 1e-3)
-    paid = earned.group_by("resource").agg(paid=_CENTS.sum())
-    days = inputs.resources.select(resource="unit", cost=cost.sum(axis=1) - kept)
+    """Bid cost less earnings in the hours that count, spread in proportion over those that lost."""
+    schedule, prices, counts = outcome.schedule, outcome.prices, hours_made_whole_daily(day)
+    cost, pool_cost = costs_made_whole_daily(day, schedule), pool_costs(day, schedule, prices)
+    loss = cost - revenues(day, schedule, prices) * counts
+    is_owed = loss.sum(axis=1) + pool_cost > 1e-3
+    # What a store draws from its pool is a cost of the hours in which it discharges.
+    stores, given_mw = np.s_[len(day.units.ids) :], schedule.discharge_mw
+    drawn_cost = pool_cost[stores].clip(0) / given_mw.sum(axis=1).clip(1e-9)
+    loss[stores] += drawn_cost[:, None] * given_mw
+    counted = _charge(inputs, "make_whole", counts & is_owed[:, None], loss)
+    paid = earned.join(counted, on=["hour", "resource"], how="semi")
+    paid = paid.group_by("resource").agg(paid=_CENTS.sum())
+    days = inputs.resources.select(resource="unit", cost=cost.sum(axis=1) + pool_cost)
     losing_hours = (
-        _charge(inputs, "make_whole", (loss > 1e-6) & is_owed[:, None], loss)
+        counted.filter(_PRICE > 1e-6)
         .join(days.join(paid, on="resource", how="left"), on="resource", maintain_order="left")
         .with_columns(
             weight=_millionths(_PRICE),

@@ -12,6 +12,7 @@ from pcm_core.quantities import holders, quantities_mw
 from pcm_core.schedule import (
     Outcome,
     Schedule,
+    added_to_pools,
     bid_costs,
     injection_mw,
     rounded,
@@ -61,6 +62,7 @@ def hourly_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict[s
     schedule, prices, units, stores = outcome.schedule, outcome.prices, day.units, day.storage
     energy, count, hours = prices.lmp[_reference(inputs, day)], len(units.ids), day.hours
     congestion, cost = (prices.lmp - energy).round(6), rounded(bid_costs(day, schedule))
+    added_mwh, added_cost = added_to_pools(day, schedule, prices)
     buyers = _long(
         "participant",
         day.buyers.ids,
@@ -82,6 +84,8 @@ def hourly_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict[s
             energy_mw=schedule.energy_mw + 0.0,
             reserve_mw=schedule.reserve_mw[day.reserve.products.index("reserve"), :count] + 0.0,
             bid_cost=cost[:count],
+            is_own=units.is_own,
+            own_hours_owed=units.own_hours_owed[:, None],
         ),
         "storage_schedules": _long(
             "unit",
@@ -92,6 +96,8 @@ def hourly_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict[s
             stored_mwh=rounded(stores.stored_mwh(schedule.charge_mw, schedule.discharge_mw)),
             bid_cost=cost[count:],
             lowered_final_mwh=stores.lowered_final_mwh[:, None],
+            carried_mwh=rounded(stores.carried_mwh + added_mwh)[:, None],
+            carried_cost=rounded(stores.carried_cost + added_cost)[:, None],
         ).with_columns(pl.col("lowered_final_mwh").fill_nan(None)),
         "demand_awards": buyers.with_columns(
             bus=pl.Series(day.network.buses).gather(buyers["bus"])

@@ -22,35 +22,60 @@ class Course:
     must_be_on: Sequence[bool]
     daily_mwh: float = inf
     released: bool = False
+    first_h: int = 1  # if released: the minimum time that a start or stop in hour 1 begins
 
-    def _limit(self, name: str) -> float:
+    def limit(self, name: str) -> float:
         return inf if self.unit[name] is None else float(self.unit[name])
 
-    def _spell_mwh(self, first: int, end: int, continues: bool) -> float:
-        """The least energy of being on from `first` until `end`, or inf if it cannot be done."""
-        p_min, up, down = self.unit["p_min_mw"], *map(self._limit, ("ramp_up_mw", "ramp_down_mw"))
+    @property
+    def was_on(self) -> bool:
+        return bool((self.unit["initial_hours"] or -1) > 0)
+
+    @property
+    def min_up_h(self) -> int:
+        return int(max(self.unit["min_up_h"], 1))
+
+    @property
+    def min_down_h(self) -> int:
+        return int(max(self.unit["min_down_h"], 1))
+
+    @property
+    def first_times_h(self) -> tuple[int, int]:
+        """If it is released: the fewest hours that it can be on, and off, from hour 1."""
+        return (1, self.first_h) if self.was_on else (self.first_h, 1)
+
+    def as_released(self) -> "Course":
+        """A start or stop in hour 1 still begins its minimum time, as far as its offers allow."""
+        minimum_h = self.min_down_h if self.was_on else self.min_up_h
+        shorter_h = range(min(minimum_h, len(self.capacity_mw)) - 1, 1, -1)
+        tried = (replace(self, released=True, first_h=h) for h in (minimum_h, *shorter_h))
+        return next(filter(Course.can_be_followed, tried), replace(self, released=True))
+
+    def least_mw(self, first: int, end: int, continues: bool) -> list[float]:
+        """Its least output in each hour of a run from `first` until `end`. Empty if it has none."""
+        p_min, up, down = self.unit["p_min_mw"], *map(self.limit, ("ramp_up_mw", "ramp_down_mw"))
         least, most = [*self.floor_mw[first:end]], [*self.capacity_mw[first:end]]
         if not all(most):
-            return inf
+            return []
         if continues and not self.released and self.unit["initial_mw"] is not None:
             before = max(self.unit["initial_mw"], p_min)
             least[0], most[0] = max(least[0], before - down), min(most[0], before + up)
         elif not continues:
-            most[0] = min(most[0], self._limit("startup_mw"), p_min + up)
+            most[0] = min(most[0], self.limit("startup_mw"), p_min + up)
         if end < len(self.capacity_mw):
-            most[-1] = min(most[-1], self._limit("shutdown_mw"), p_min + down)
+            most[-1] = min(most[-1], self.limit("shutdown_mw"), p_min + down)
         if down < inf:
             for t in range(1, len(least)):
                 least[t] = max(least[t], least[t - 1] - down)
         if up < inf:
             for t in range(len(least) - 1, 0, -1):
                 least[t - 1] = max(least[t - 1], least[t] - up)
-        return sum(least) if all(a <= b + _SLACK_MW for a, b in zip(least, most)) else inf
+        return least if all(a <= b + _SLACK_MW for a, b in zip(least, most)) else []
 
     def can_be_followed(self) -> bool:
         """Tries spells on and off in turn, keeping the least energy by which each can begin."""
         hours, held = len(self.capacity_mw), self.unit["initial_hours"] or -inf
-        min_up, min_down = (max(self.unit[name], 1) for name in ("min_up_h", "min_down_h"))
+        min_up, min_down = self.min_up_h, self.min_down_h
         on_from, off_from = [inf] * (hours + 1), [inf] * (hours + 1)
 
         def is_done() -> bool:
@@ -67,19 +92,21 @@ class Course:
             for end in range(hours, first, -1):
                 # It cannot stop before an hour in which it must be on.
                 if end == hours or (end - first >= least_hours and not self.must_be_on[end]):
-                    off_from[end] = min(off_from[end], mwh + self._spell_mwh(first, end, continues))
+                    if least_mw := self.least_mw(first, end, continues):
+                        off_from[end] = min(off_from[end], mwh + sum(least_mw))
                     if is_done():
                         return
 
         if self.released:
-            stay_on(0, 1, 0, continues=True)
-            stay_off(0, 1, 0)
+            on_h, off_h = self.first_times_h
+            stay_on(0, on_h, 0, continues=True)
+            stay_off(0, off_h, 0)
         elif held > 0:
             stay_on(0, min_up - held, 0, continues=True)
             last_mw = self.unit["initial_mw"] or 0
             may_stop = min(
-                self._limit("shutdown_mw") + TOLERANCE_MW,
-                self.unit["p_min_mw"] + self._limit("ramp_down_mw"),
+                self.limit("shutdown_mw") + TOLERANCE_MW,
+                self.unit["p_min_mw"] + self.limit("ramp_down_mw"),
             )
             if held >= min_up and last_mw <= may_stop:
                 off_from[0] = 0

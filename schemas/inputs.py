@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime, timedelta
 from functools import cache, cached_property
 from typing import Any, get_args
@@ -22,6 +22,17 @@ _CORE_SETTINGS = "timezone", "reference_bus", "reserve_fraction", "price_cap", "
 _NEWER_SETTINGS = {"uplift": "hourly", "n_minus_1": False, "look_ahead_hours": 0}
 _NEWER_SETTINGS |= dict.fromkeys(SHORTAGES.values())
 RESULT_SETTINGS = (*_CORE_SETTINGS, *_NEWER_SETTINGS)
+
+
+# The part of the state at midnight that no file gives, for each unit or store that has any.
+CARRIED = pl.Schema(
+    {
+        "unit": pl.String(),
+        "own_hours_owed": pl.Int64(),
+        "carried_mwh": pl.Float64(),
+        "carried_cost": pl.Float64(),
+    }
+)
 
 
 def _column_type(annotation: Any) -> type[pl.DataType]:
@@ -88,6 +99,7 @@ class DayInputs:
     # that a change to them alone starts no rerun.
     next_date: "DayInputs | None" = None
     next_date_faults: tuple[str, ...] = ()
+    carried: pl.DataFrame = field(default_factory=CARRIED.to_frame)
 
     @property
     def next_date_hash(self) -> str | None:
@@ -108,6 +120,11 @@ class DayInputs:
         stores = self.tables["storage"].select(*units.columns[:3], fuel=pl.lit("storage"))
         return pl.concat([units, stores])
 
+    def carried_by(self, table: str) -> pl.DataFrame:
+        """A row of `carried` for each of the units, or of the stores, with 0 for a blank."""
+        ids = self.tables[table].select("unit")
+        return ids.join(self.carried, on="unit", how="left", maintain_order="left").fill_null(0)
+
     def storage_under(self, handovers: pl.DataFrame) -> pl.DataFrame:
         """The stores, each with any handover as its `final_mwh`."""
         handed_over = handovers.select("unit", final_mwh="stored_mwh")
@@ -117,7 +134,7 @@ class DayInputs:
     def courses(self) -> dict[str, Course]:
         """A unit that cannot follow its own offers from its starting state is released from it."""
         found = courses(self.tables["units"], self.tables["bids"], self.hours)
-        return {c.unit["unit"]: replace(c, released=not c.can_be_followed()) for c in found}
+        return {c.unit["unit"]: c if c.can_be_followed() else c.as_released() for c in found}
 
     @property
     def released(self) -> list[str]:
@@ -138,6 +155,8 @@ class DayInputs:
             if name in CORE_TABLES or frame.height:
                 # Python's own spelling of numbers, which no library upgrade changes.
                 digest.update((name * (name not in CORE_TABLES) + repr(frame.rows())).encode())
+        if self.carried.height:
+            digest.update(repr(self.carried.rows()).encode())
         return digest.hexdigest()
 
 

@@ -13,8 +13,8 @@ from schemas.settings import Mechanism, Method, Pricing, Uplift
 UNIT_CHARGES = ("energy", "reserve", "startup", "no_load", "make_whole")
 MONEY = pl.Decimal(24, 2)
 # It rises with each release that changes a rule or adds a check. docs/rules.md lists the changes.
-RULES_VERSION = 4
-# A store has only stored_mwh, and a generating unit only the two before it.
+RULES_VERSION = 5
+# A store has only the figures in MWh, and a generating unit only the others.
 HANDOVERS = pl.Schema(
     {
         "trade_date": pl.Date(),
@@ -22,6 +22,9 @@ HANDOVERS = pl.Schema(
         "is_on": pl.Boolean(),
         "hours_owed": pl.Int64(),
         "stored_mwh": pl.Float64(),
+        "least_mw": pl.Float64(),
+        "most_mw": pl.Float64(),
+        "most_mwh": pl.Float64(),
     }
 )
 
@@ -61,6 +64,7 @@ class Summary(BaseModel):
     baseline_bid_cost: Decimal | None = None
     rules_version: int = RULES_VERSION
     next_date_hash: str | None = None
+    practice_consumer_cost: Decimal | None = None
 
     @property
     def total_cost(self) -> Decimal:
@@ -72,7 +76,13 @@ class Summary(BaseModel):
 
     @property
     def saving(self) -> Decimal | None:
-        """The fall in consumer cost from the baseline's. None if there is no baseline."""
+        """The fall in consumer cost from today's practice. None unless that was worked out."""
+        before = self.practice_consumer_cost
+        return None if before is None else before - self.consumer_cost
+
+    @property
+    def baseline_saving(self) -> Decimal | None:
+        """The fall in consumer cost from bcm under the run's own rules. None with no baseline."""
         before = self.baseline_consumer_cost
         return None if before is None else before - self.consumer_cost
 
@@ -106,6 +116,10 @@ class Result:
     baseline: "Result | None" = None  # for pcm: what bcm gives under the same rules
     pricing_dispatch: pl.DataFrame = field(default_factory=pl.DataFrame)
     handovers: pl.DataFrame = field(default_factory=HANDOVERS.to_frame)
+    # The least-cost schedule as it is priced and settled today, if the run has other rules.
+    practice: "Result | None" = None
 
 
 RESULT_TABLES = tuple(f.name for f in fields(Result) if f.type is pl.DataFrame)
+# The results that a run keeps beside its own.
+BESIDE = ("baseline", "practice")

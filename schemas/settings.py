@@ -32,6 +32,16 @@ SHORTAGES = {
 }
 
 
+def practice_pricing(pricing: Pricing) -> Pricing:
+    """The prices that today's practice has, for a run with these."""
+    return "dual" if pricing == "candidate" else pricing
+
+
+def is_todays_practice(pricing: Pricing, uplift: Uplift) -> bool:
+    """Whether bcm under these rules is today's practice."""
+    return pricing == practice_pricing(pricing) and uplift == "daily"
+
+
 class Settings(BaseModel):
     """The contents of market.toml."""
 

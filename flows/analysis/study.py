@@ -17,7 +17,7 @@ from flows.store import runs
 from flows.store.inputs import MOST_AGE, DayBefore
 from flows.store.kept_results import KeptResults
 from flows.store.session import Session
-from pcm_core.clearing import clear_day
+from pcm_core.clearing import clear_for_comparison
 from pcm_core.solver.budget import Reporter
 from schemas.errors import BadInput, PcmError
 from schemas.inputs import DayInputs
@@ -45,7 +45,7 @@ class Failure(NamedTuple):
 def work(job: Job, reporter: Reporter | None = None) -> Result | PcmError:
     """All that a worker does. It touches no file, so it can run anywhere."""
     try:
-        return clear_day(job.inputs, job.options, reporter)
+        return clear_for_comparison(job.inputs, job.options, reporter)
     except PcmError as error:
         return error
 
@@ -80,8 +80,10 @@ class _Run:
     def as_day_before(self, session: Session) -> DayBefore:
         if self.solved:
             job, result = self.solved
-            units = job.inputs.tables["units"]
-            return DayBefore(units, result.schedules, result.storage_schedules, "this study")
+            units, stores = job.inputs.tables["units"], job.inputs.tables["storage"]
+            return DayBefore(
+                units, stores, result.schedules, result.storage_schedules, "this study"
+            )
         assert self.run_id
         return stored.day_before(session, self.run_id)
 
@@ -99,8 +101,10 @@ class _Run:
 
 def _starting_from(result: Result, source: str) -> Result:
     summary = result.summary.model_copy(update={"starting_state": source})
-    baseline = result.baseline and _starting_from(result.baseline, source)
-    return replace(result, summary=summary, baseline=baseline)
+    baseline, practice = (
+        r and _starting_from(r, source) for r in (result.baseline, result.practice)
+    )
+    return replace(result, summary=summary, baseline=baseline, practice=practice)
 
 
 class Study:

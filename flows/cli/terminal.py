@@ -111,11 +111,13 @@ def say_frame(frame: "pl.DataFrame", decimals: int = 2) -> None:
 def _so_far(progress: "Progress") -> str:
     if progress.best is None:
         return ""
-    if progress.baseline is None:
+    if progress.practice is None:
         return "" if progress.gap is None else f": within {progress.gap:.2%} of it"
-    if (saving := progress.baseline - progress.best) < 0.5:
+    if abs(saving := progress.practice - progress.best) < 0.5:
         return ": no saving yet"
-    share = f" ({saving / abs(progress.baseline):.2%})" if progress.baseline else ""
+    share = f" ({abs(saving / progress.practice):.2%})" if progress.practice else ""
+    if saving < 0:
+        return f": ${-saving:,.0f}{share} above today's practice"
     return f": saving ${saving:,.0f}{share}"
 
 

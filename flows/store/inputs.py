@@ -126,6 +126,7 @@ class DayBefore:
     """What an earlier run says of how units start a later day."""
 
     units: pl.DataFrame
+    stores: pl.DataFrame
     schedules: pl.DataFrame
     storage_schedules: pl.DataFrame
     source: str
@@ -133,7 +134,7 @@ class DayBefore:
     def carry_into(self, inputs: DayInputs) -> DayInputs:
         from pcm_core.day.carry_over import carry_over, carry_stored  # which loads SciPy
 
-        inputs = carry_stored(inputs, self.storage_schedules)
+        inputs = carry_stored(inputs, self.stores, self.storage_schedules)
         return replace(carry_over(inputs, self.units, self.schedules), starting_state=self.source)
 
 
@@ -142,12 +143,12 @@ def source_name(run_id: int, day: date) -> str:
 
 
 def day_before(session: Session, run_id: int) -> DayBefore:
-    units = session.frame(
-        "SELECT u.* FROM input_units u JOIN runs USING (input_hash) WHERE run_id = ?", run_id
-    )
+    query = "SELECT u.* FROM input_{} u JOIN runs USING (input_hash) WHERE run_id = ?"
+    units, stores = (session.frame(query.format(name), run_id) for name in ("units", "storage"))
     schedules = session.frame("FROM schedules WHERE run_id = ?", run_id)
     storage = session.frame("FROM storage_schedules WHERE run_id = ?", run_id)
-    return DayBefore(units, schedules, storage, source_name(run_id, schedules["trade_date"][0]))
+    source = source_name(run_id, schedules["trade_date"][0])
+    return DayBefore(units, stores, schedules, storage, source)
 
 
 def submission_of(file: str) -> int | None:
@@ -224,7 +225,7 @@ def save_inputs(session: Session, inputs: DayInputs) -> None:
         return
     settings = {name: getattr(inputs.settings, name) for name in RESULT_SETTINGS}
     session.insert("input_settings", input_hash=key, trade_date=inputs.trade_date, **settings)
-    for name, frame in inputs.tables.items():
+    for name, frame in {**inputs.tables, "carried": inputs.carried}.items():
         session.append(f"input_{name}", frame, input_hash=key)
 
 
@@ -245,4 +246,6 @@ def load_inputs(session: Session, input_hash: str) -> DayInputs:
         )
         for name in ROW_MODELS
     }
-    return day_inputs(Market(settings, tables), stored["trade_date"])
+    query = "SELECT * EXCLUDE (input_hash) FROM input_carried WHERE input_hash = ? ORDER BY unit"
+    inputs = day_inputs(Market(settings, tables), stored["trade_date"])
+    return replace(inputs, carried=session.frame(query, input_hash))

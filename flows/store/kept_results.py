@@ -8,6 +8,7 @@ import zipfile
 from contextlib import suppress
 from hashlib import sha256
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
@@ -15,26 +16,26 @@ from flows.drafts import draft_of, make_folder, put_in_place, recoveries
 from schemas.errors import StoreError
 from schemas.inputs import DayInputs
 from schemas.migrations import migrations
-from schemas.results import RESULT_TABLES, RULES_VERSION, Result, Summary
+from schemas.results import BESIDE, RESULT_TABLES, RULES_VERSION, Result, Summary
 from schemas.settings import Options
 
-_SUMMARY, _BASELINE = "summary.json", "baseline/"
+_SUMMARY = "summary.json"
 
 
 def _write(zipped: zipfile.ZipFile, result: Result, prefix: str = "") -> None:
     zipped.writestr(prefix + _SUMMARY, result.summary.model_dump_json())
     for name in RESULT_TABLES:
         zipped.writestr(prefix + name, getattr(result, name).write_ipc(None).getvalue())
-    if result.baseline:
-        _write(zipped, result.baseline, prefix + _BASELINE)
+    for name in BESIDE:
+        if other := getattr(result, name):
+            _write(zipped, other, f"{prefix}{name}/")
 
 
 def _read(zipped: zipfile.ZipFile, prefix: str = "") -> Result:
     summary = Summary.model_validate_json(zipped.read(prefix + _SUMMARY))
-    tables = {name: pl.read_ipc(zipped.read(prefix + name)) for name in RESULT_TABLES}
-    has_baseline = any(name.startswith(prefix + _BASELINE) for name in zipped.namelist())
-    baseline = _read(zipped, prefix + _BASELINE) if has_baseline else None
-    return Result(summary, **tables, baseline=baseline)
+    parts: dict[str, Any] = {n: pl.read_ipc(zipped.read(prefix + n)) for n in RESULT_TABLES}
+    kept = [name for name in BESIDE if f"{prefix}{name}/{_SUMMARY}" in zipped.namelist()]
+    return Result(summary, **parts | {name: _read(zipped, f"{prefix}{name}/") for name in kept})
 
 
 class KeptResults:

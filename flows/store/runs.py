@@ -11,10 +11,10 @@ from flows.store.inputs import current_run, load_inputs, save_inputs
 from flows.store.session import Session
 from schemas.errors import BadInput, Fault, PcmError
 from schemas.inputs import DayInputs
-from schemas.results import RESULT_TABLES, Result, Summary
+from schemas.results import BESIDE, RESULT_TABLES, RULES_VERSION, Result, Summary
 from schemas.settings import Options
 
-_BASELINE_TABLES = [name for name in RESULT_TABLES if not name.startswith("surrogate")]
+_BCM_TABLES = [name for name in RESULT_TABLES if not name.startswith("surrogate")]
 
 
 def save_run(session: Session, result: Result, comparison: bool = False) -> int:
@@ -34,10 +34,11 @@ def save_run(session: Session, result: Result, comparison: bool = False) -> int:
     )
     for table in RESULT_TABLES:
         session.append(table, getattr(result, table), run_id=run_id)
-    if baseline := result.baseline:
-        session.insert("baseline_runs", run_id=run_id, **baseline.summary.model_dump())
-        for table in _BASELINE_TABLES:
-            session.append(f"baseline_{table}", getattr(baseline, table), run_id=run_id)
+    for name in BESIDE:
+        if other := getattr(result, name):
+            session.insert(f"{name}_runs", run_id=run_id, **other.summary.model_dump())
+            for table in _BCM_TABLES:
+                session.append(f"{name}_{table}", getattr(other, table), run_id=run_id)
     return run_id
 
 
@@ -61,12 +62,16 @@ def make_current(session: Session, day: date, run_id: int) -> bool:
 def find_run(
     session: Session, inputs: DayInputs, options: Options, comparison: bool = False
 ) -> int | None:
-    """An earlier result for these inputs and options, unless more time could improve on it."""
+    """An earlier result for these inputs and options, unless more time could improve on it.
+
+    One that was cleared under earlier rules stands only while it is current.
+    """
     found = session.rows(
         """SELECT run_id, next_date_hash FROM runs
         WHERE input_hash = ? AND mechanism = ? AND pricing = ? AND method = ? AND solver = ?
             AND gap_target = ? AND (NOT hit_time_limit OR time_limit >= ?)
             AND (revision IS NULL) = ? AND max_cost_rise IS NOT DISTINCT FROM ?
+            AND (is_current OR rules_version = ?)
         ORDER BY is_current DESC, run_id DESC""",
         inputs.input_hash,
         options.mechanism,
@@ -77,6 +82,7 @@ def find_run(
         options.time_limit,
         comparison,
         options.max_cost_rise,
+        RULES_VERSION,
     )
     looks_ahead = inputs.settings.look_ahead_hours
     current = current_run(session, inputs.trade_date) if looks_ahead and not comparison else None
@@ -114,17 +120,20 @@ def options_of(row: dict[str, Any]) -> Options:
 
 
 def load_run(session: Session, run_id: int) -> tuple[DayInputs, Result]:
-    def result(row: dict[str, Any], prefix: str, baseline: Result | None) -> Result:
+    def result(row: dict[str, Any], prefix: str, **beside: Any) -> Result:
         query = "SELECT * EXCLUDE (run_id) FROM {} WHERE run_id = ? ORDER BY ALL"
-        tables = dict.fromkeys(RESULT_TABLES, pl.DataFrame())
-        for name in _BASELINE_TABLES if prefix else RESULT_TABLES:
+        tables: dict[str, Any] = dict.fromkeys(RESULT_TABLES, pl.DataFrame())
+        for name in _BCM_TABLES if prefix else RESULT_TABLES:
             tables[name] = session.frame(query.format(prefix + name), run_id)
-        return Result(summary_of(row), **tables, baseline=baseline)
+        return Result(summary_of(row), **tables, **beside)
 
     row = run_row(session, run_id)
-    stored = session.frame("FROM baseline_runs WHERE run_id = ?", run_id).to_dicts()
-    baseline = result(stored[0], "baseline_", None) if stored else None
-    return load_inputs(session, row["input_hash"]), result(row, "", baseline)
+    beside = {
+        name: result(stored, f"{name}_")
+        for name in BESIDE
+        for stored in session.frame(f"FROM {name}_runs WHERE run_id = ?", run_id).to_dicts()
+    }
+    return load_inputs(session, row["input_hash"]), result(row, "", **beside)
 
 
 def record_failure(

@@ -5,7 +5,7 @@ from datetime import timedelta
 
 import polars as pl
 
-from schemas.inputs import DayInputs
+from schemas.inputs import CARRIED, DayInputs
 
 
 def carry_over(
@@ -27,9 +27,11 @@ def carry_over(
             end_mw=pl.col("energy_mw").last(),
             held=(on.rle_id() == on.rle_id().last()).sum().cast(pl.Int64) + uncleared,
             all_day=on.n_unique() == 1,
+            own_hours_owed=pl.col("own_hours_owed").last() - uncleared,
         )
         .join(earlier_units.select("unit", began="initial_hours"), on="unit")
     )
+    owing = ends.filter(on, pl.col("own_hours_owed") > 0)["unit", "own_hours_owed"]
     began, held = pl.col("began"), pl.when(on).then("held").otherwise(-pl.col("held"))
     unbroken = pl.col("all_day") & (on == (began > 0).fill_null(False))
     # Long off is null, and stays so while the unit stays off.
@@ -45,14 +47,35 @@ def carry_over(
         initial_hours=pl.when(known).then("end_hours").otherwise("initial_hours"),
         initial_mw=pl.when(known).then("end_mw").otherwise("initial_mw"),
     )
-    return replace(inputs, tables={**inputs.tables, "units": carried.select(units.columns)})
+    return _starting_with(inputs, "units", carried, owing)
 
 
-def carry_stored(inputs: DayInputs, storage_schedules: pl.DataFrame) -> DayInputs:
-    """Each storage unit starts with what an earlier run left in it, as far as that still fits."""
-    ends = storage_schedules.sort("hour").group_by("unit").agg(pl.last("stored_mwh"))
+def carry_stored(
+    inputs: DayInputs, earlier_stores: pl.DataFrame, storage_schedules: pl.DataFrame
+) -> DayInputs:
+    """Each storage unit starts with what an earlier run left in it, as far as that still fits.
+
+    So does its pool, unless it has another owner.
+    """
+    last = pl.last("stored_mwh", "carried_mwh", "carried_cost")
+    ends = storage_schedules.sort("hour").group_by("unit").agg(last)
     stores = inputs.tables["storage"]
     carried = stores.join(ends, on="unit", how="left", maintain_order="left").with_columns(
         initial_mwh=pl.min_horizontal(pl.coalesce("stored_mwh", "initial_mwh"), "capacity_mwh")
     )
-    return replace(inputs, tables={**inputs.tables, "storage": carried.select(stores.columns)})
+    fits = (pl.col("initial_mwh") / pl.col("carried_mwh")).clip(upper_bound=1)
+    pools = (
+        carried.join(earlier_stores, on=["unit", "participant"], how="semi")
+        .filter(pl.col("carried_mwh") > 0)
+        .select("unit", (pl.col("carried_mwh", "carried_cost") * fits).round(6))
+    )
+    return _starting_with(inputs, "storage", carried, pools)
+
+
+def _starting_with(
+    inputs: DayInputs, table: str, rows: pl.DataFrame, carried: pl.DataFrame
+) -> DayInputs:
+    tables = {**inputs.tables, table: rows.select(inputs.tables[table].columns)}
+    carried = carried.join(rows, on="unit", how="semi")
+    carried = pl.concat([inputs.carried, carried], how="diagonal_relaxed").cast(CARRIED)
+    return replace(inputs, tables=tables, carried=carried.sort("unit"))

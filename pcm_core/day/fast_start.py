@@ -14,10 +14,12 @@ class FastStartOffers:
     It runs straight to the output with the least average cost, and then follows the unit's own. So
     its blocks are the floor and those above it, each at that average or its own price if more.
     A unit with a 20 MW floor, 50 MW at $40 and $500 of no-load offers all 50 MW at $50.
+    No MW is offered above `price_cap`.
     """
 
-    def __init__(self, units: Units) -> None:
-        self._units = units
+    def __init__(self, day: MarketDay) -> None:
+        self._units = units = day.units
+        self._price_cap = day.price_cap
         floor_mw = units.floor_mw[:, :, None]
         self._edge_mw = np.maximum(np.insert(units.block_top_mw, 0, 0, axis=2), floor_mw)
         above_floor = np.insert(units.block_width_mw * units.block_price, 0, 0, axis=2)
@@ -27,7 +29,8 @@ class FastStartOffers:
     def least_average(self, units: np.ndarray | int, start_share: np.ndarray) -> np.ndarray:
         """For some units, by hour, in $/MWh. Infinite with no offer."""
         edge_mw, cost = self._edge_mw[units], self._cost_at_edge[units] + start_share[..., None]
-        averages = np.divide(cost, edge_mw, out=np.full(cost.shape, np.inf), where=edge_mw > 0)
+        capped = np.minimum(cost / edge_mw.clip(1e-12), self._price_cap)
+        averages = np.where(edge_mw > 0, capped, np.inf)
         return np.asarray(averages.min(axis=-1))
 
     def start_shares(self, unit: int, on: np.ndarray) -> np.ndarray:
@@ -74,4 +77,4 @@ class FastStartOffers:
 
 
 def pricing_day(day: MarketDay, on: np.ndarray) -> MarketDay:
-    return replace(day, units=FastStartOffers(day.units).units(on))
+    return replace(day, units=FastStartOffers(day).units(on))

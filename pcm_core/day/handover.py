@@ -1,5 +1,6 @@
 """How a day ends, as a table of `handovers` and as conditions on its schedule."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import date
 
@@ -21,18 +22,21 @@ def _hours_before_the_day(units: Units, is_on: np.ndarray) -> np.ndarray:
 
 
 def handovers_of(
-    trade_date: date, day: MarketDay, on: np.ndarray, stored_mwh: np.ndarray
+    trade_date: date, day: MarketDay, on: np.ndarray, ends: Mapping[str, np.ndarray]
 ) -> pl.DataFrame:
-    """For units that are on in these hours, and stores that hold this at midnight."""
+    """For units that are on in these hours. `ends` has the other columns, NaN for a blank."""
     units, is_on = day.units, on[:, -1]
     spell_h = np.logical_and.accumulate(on[:, ::-1] == is_on[:, None], axis=1).sum(axis=1)
     spell_h = spell_h + np.where(spell_h == day.hours, _hours_before_the_day(units, is_on), 0)
     owed_h = (_minimum_h(units, is_on) - spell_h).clip(0)
-    rows = [
-        *((trade_date, *own, None) for own in zip(units.ids, is_on.tolist(), map(int, owed_h))),
-        *((trade_date, id_, None, None, mwh) for id_, mwh in zip(day.storage.ids, stored_mwh)),
-    ]
-    return pl.DataFrame(rows, HANDOVERS, orient="row").sort("unit")
+
+    def of(ids: list[str], *names: str, **more: np.ndarray) -> pl.DataFrame:
+        columns = {"unit": pl.Series(ids, dtype=pl.String), **{n: ends[n] for n in names}, **more}
+        return pl.DataFrame(columns, nan_to_null=True)
+
+    of_units = of(units.ids, "least_mw", "most_mw", is_on=is_on, hours_owed=owed_h)
+    rows = pl.concat([of_units, of(day.storage.ids, "stored_mwh", "most_mwh")], how="diagonal")
+    return rows.with_columns(trade_date=trade_date).select(*HANDOVERS).cast(HANDOVERS).sort("unit")
 
 
 def handing_over(day: MarketDay, handovers: pl.DataFrame) -> MarketDay | None:
@@ -47,12 +51,22 @@ def handing_over(day: MarketDay, handovers: pl.DataFrame) -> MarketDay | None:
         return None
     is_on, final_mwh = of_units["is_on"].to_numpy(), of_stores["stored_mwh"].to_numpy()
     spell_h = (_minimum_h(day.units, is_on) - of_units["hours_owed"].to_numpy()).clip(1)
-    units = replace(day.units, final_hours=np.where(is_on, spell_h, -spell_h))
+    units = replace(
+        day.units,
+        final_hours=np.where(is_on, spell_h, -spell_h),
+        final_least_mw=of_units["least_mw"].fill_null(0).to_numpy(),
+        final_most_mw=of_units["most_mw"].fill_null(np.inf).to_numpy(),
+    )
     if (
         (spell_h > day.hours + _hours_before_the_day(units, is_on)).any()
         or (units.must_be_on & ~units.may_be_on).any()
         or (final_mwh > day.storage.capacity_mwh).any()
     ):
         return None
-    storage = replace(day.storage, asked_final_mwh=final_mwh, final_mwh=final_mwh)
+    storage = replace(
+        day.storage,
+        asked_final_mwh=final_mwh,
+        final_mwh=final_mwh,
+        most_final_mwh=np.fmin(of_stores["most_mwh"].to_numpy(), day.storage.capacity_mwh),
+    )
     return replace(day, units=units, storage=storage)

@@ -8,7 +8,7 @@ import polars as pl
 from pcm_core.day import MarketDay, build_day
 from pcm_core.day.offers import BidRows
 from pcm_core.day.units import Units
-from schemas.following import by_hour
+from schemas.following import by_hour, courses
 from schemas.inputs import DayInputs
 from schemas.rows import DAILY
 
@@ -43,7 +43,7 @@ def plan_day(inputs: DayInputs, next_date: DayInputs, today: MarketDay) -> Marke
     units = _under_todays_rules(plan.units, today.units)
     return replace(
         plan,
-        units=_released_at_midnight(units, both, later["bids"], later_hours.start),
+        units=_released_at_midnight(units, inputs, both, later["bids"], next_date.hours),
         storage=replace(plan.storage, daily_mwh=today.storage.daily_mwh),
         next_date=(later_hours, later_mwh),
     )
@@ -53,12 +53,21 @@ def _hourly(name: str, rows: pl.DataFrame, hours: int) -> pl.DataFrame:
     return by_hour(rows, _SERIES.get(name, []), hours)
 
 
+def repeated_offers(inputs: DayInputs, next_date: DayInputs) -> int:
+    """How many units, stores and buyers have no row for the next date, and so repeat today's."""
+    return sum(_repeated(name, inputs, next_date).n_unique(_BIDDERS[name]) for name in _BIDDERS)
+
+
+def _repeated(name: str, inputs: DayInputs, next_date: DayInputs) -> pl.DataFrame:
+    return inputs.tables[name].join(next_date.tables[name], on=_BIDDERS[name], how="anti")
+
+
 def _with_stand_ins(name: str, inputs: DayInputs, next_date: DayInputs) -> pl.DataFrame:
     """Whoever has no row on the next date repeats today's, and today's last hour beyond that."""
     rows = next_date.tables[name]
     if name not in _BIDDERS:
         return rows
-    repeated = inputs.tables[name].join(rows, on=_BIDDERS[name], how="anti")
+    repeated = _repeated(name, inputs, next_date)
     last = repeated.filter(hour=inputs.hours)
     beyond = range(inputs.hours + 1, next_date.hours + 1)
     return pl.concat(
@@ -73,10 +82,13 @@ def _under_todays_rules(units: Units, today: Units) -> Units:
     always_on = units.always_on & (units.price_taker | ~has_minimum_times[:, None])
     always_on[:, : today.hours] = today.always_on
     is_taken_out = (today.initial_hours > 0) & ~today.capacity_mw.any(axis=1)
+    later = [(0, 0), (0, units.hours - today.hours)]
     return replace(
         units,
         always_on=always_on,
-        is_released=np.pad(today.is_released, [(0, 0), (0, units.hours - today.hours)]),
+        is_released=np.pad(today.is_released, later),
+        released_up_h=np.pad(today.released_up_h, later, constant_values=np.inf),
+        released_down_h=np.pad(today.released_down_h, later, constant_values=np.inf),
         initial_hours=np.where(is_taken_out, _JUST_STOPPED, today.initial_hours),
         initial_mw=today.initial_mw,
         daily_mwh=today.daily_mwh,
@@ -84,14 +96,14 @@ def _under_todays_rules(units: Units, today: Units) -> Units:
 
 
 def _released_at_midnight(
-    units: Units, both: DayInputs, later_bids: pl.DataFrame, midnight: int
+    units: Units, today: DayInputs, both: DayInputs, later_bids: pl.DataFrame, later_hours: int
 ) -> Units:
     """So that one unit never stops the plan, just as it would not stop the next clearing.
 
     A unit is released if it is out of service on the next date, or cannot follow both dates.
     """
     in_service = set(later_bids.filter(pl.col("mw") > 0, product="energy")["unit"])
-    is_released = units.is_released.copy()
+    is_released, midnight = units.is_released.copy(), today.hours
     for unit, name in enumerate(units.ids):
         if name not in in_service:
             is_released[unit, midnight] = True
@@ -101,6 +113,16 @@ def _released_at_midnight(
                 unit={**course.unit, "initial_hours": units.initial_hours[unit]},
                 must_be_on=units.always_on[unit].tolist(),
                 released=is_released[unit, 0],
+                first_h=today.courses[name].first_h if is_released[unit, 0] else 1,
             )
             is_released[unit, midnight] = not course.can_be_followed()
-    return replace(units, is_released=is_released)
+
+    up_h, down_h = units.released_up_h.copy(), units.released_down_h.copy()
+    released = today.tables["units"].filter(is_released[:, midnight])
+    for course in courses(released, later_bids, later_hours):
+        at = units.ids.index(course.unit["unit"]), midnight
+        up_h[at], down_h[at] = (
+            replace(course, unit={**course.unit, "initial_hours": held}).as_released().first_h
+            for held in (-1, 1)
+        )
+    return replace(units, is_released=is_released, released_up_h=up_h, released_down_h=down_h)

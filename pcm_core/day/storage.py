@@ -22,6 +22,10 @@ class Storage(Blocks):
     own_final_mwh: np.ndarray
     asked_final_mwh: np.ndarray  # its own, or a handover's
     final_mwh: np.ndarray  # what stands of that, once it has given way
+    most_final_mwh: np.ndarray  # its capacity, or less if a handover needs the room
+    # The pool: energy that it kept from earlier days, and what it paid for that.
+    carried_mwh: np.ndarray
+    carried_cost: np.ndarray
 
     @property
     def lowered_final_mwh(self) -> np.ndarray:
@@ -32,16 +36,35 @@ class Storage(Blocks):
         gain = charge_mw.T * self.charge_efficiency - discharge_mw.T / self.discharge_efficiency
         return np.clip(self.initial_mwh + gain.cumsum(axis=0), 0, self.capacity_mwh).T
 
-    def kept_share(self, charge_mw: np.ndarray, discharge_mw: np.ndarray) -> np.ndarray:
-        """Of the energy that each stored in the day, the share that it still has at the end."""
+    def _gained_mwh(self, charge_mw: np.ndarray, discharge_mw: np.ndarray) -> np.ndarray:
+        """Over the day. It is below 0 for a store that ends below its start."""
         charged_mwh = charge_mw.sum(axis=1) * self.charge_efficiency
         gained_mwh = charged_mwh - discharge_mw.sum(axis=1) / self.discharge_efficiency
-        has_gained = gained_mwh.round(9) > TOLERANCE_MW  # whatever the order of the sums
-        return np.where(has_gained, gained_mwh / charged_mwh.clip(TOLERANCE_MW), 0)
+        has_moved = np.abs(gained_mwh).round(9) > TOLERANCE_MW  # whatever the order of the sums
+        return np.where(has_moved, gained_mwh, 0)
+
+    def kept_share(self, charge_mw: np.ndarray, discharge_mw: np.ndarray) -> np.ndarray:
+        """Of the energy that each stored in the day, the share that it still has at the end."""
+        charged_mwh = (charge_mw.sum(axis=1) * self.charge_efficiency).clip(TOLERANCE_MW)
+        return np.asarray(self._gained_mwh(charge_mw, discharge_mw).clip(0) / charged_mwh)
+
+    def added_to_pool(
+        self, charge_mw: np.ndarray, discharge_mw: np.ndarray, lmp: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The MWh and the cost that the day adds to each pool. Both are below 0 if it draws on it.
+
+        A store that pays $400 for 40 MWh and keeps 10 adds those 10 and $100. If a later day ends
+        4 MWh below its start, that takes 4 MWh and $40.
+        """
+        added_mwh = np.maximum(self._gained_mwh(charge_mw, discharge_mw), -self.carried_mwh)
+        bill = (lmp * charge_mw).sum(axis=1).clip(0)
+        drawn_share = (-added_mwh).clip(0) / self.carried_mwh.clip(1e-9)
+        kept_cost = self.kept_share(charge_mw, discharge_mw) * bill
+        return added_mwh, kept_cost - drawn_share * self.carried_cost
 
 
 def build_storage(inputs: DayInputs, network: Network) -> Storage:
-    stores = inputs.tables["storage"]
+    stores, carried = inputs.tables["storage"], inputs.carried_by("storage")
     bids = BidRows(inputs.tables["bids"], stores.select("unit"), inputs.hours)
     own, blocks = stores.drop("unit", "bus", "participant", "final_mwh"), bids.blocks()
     # One that offers in no hour owes nothing at the day's end.
@@ -53,6 +76,9 @@ def build_storage(inputs: DayInputs, network: Network) -> Storage:
         own_final_mwh=final_mwh,
         asked_final_mwh=final_mwh,
         final_mwh=final_mwh,
+        most_final_mwh=stores["capacity_mwh"].to_numpy(),
+        carried_mwh=carried["carried_mwh"].to_numpy(),
+        carried_cost=carried["carried_cost"].to_numpy(),
         **blocks,
         **{column.name: column.to_numpy() for column in own},
     )

@@ -10,6 +10,7 @@ import polars as pl
 
 from pcm_core.day.network import Network
 from pcm_core.day.offers import BidRows, Blocks
+from pcm_core.day.own_hours import own_hours
 from schemas.following import Course
 from schemas.inputs import DayInputs
 from schemas.limits import TOLERANCE_MW
@@ -31,19 +32,27 @@ class Units(Blocks):
     initial_hours: np.ndarray
     initial_mw: np.ndarray
     final_hours: np.ndarray  # for how long a handover has it end the day on (+) or off (-), or 0
+    final_least_mw: np.ndarray  # a handover's limits on its output in the last hour
+    final_most_mw: np.ndarray
+    own_hours_owed: np.ndarray  # the next day's first hours that today's self-schedules take
     daily_mwh: np.ndarray
 
     # By unit and hour.
     no_load_cost: np.ndarray
     startup_tiers: list[list[Tiers]]
     floor_mw: np.ndarray
+    offline_mw: np.ndarray  # the most that it could start and give
     price_taker: np.ndarray
+    is_own: np.ndarray  # it takes the price, or is on because of that
     always_on: np.ndarray
     may_idle: np.ndarray  # may be on at 0 MW although it has a floor
     is_fast: np.ndarray  # a fast-start unit that has an offer and is not a price taker
     moves_freely: np.ndarray  # with no ramp, start-up or shut-down limit: only in a pricing run
     # From every limit that earlier hours would bring into this one: only in a date's first hour.
     is_released: np.ndarray
+    # How much of its minimum time a start or a stop there begins. Infinite in other hours.
+    released_up_h: np.ndarray
+    released_down_h: np.ndarray
 
     @cached_property
     def lowest_offer(self) -> np.ndarray:
@@ -79,6 +88,28 @@ class Units(Blocks):
             hours_off = 0 if is_on else hours_off + 1
         return costs
 
+    @cached_property
+    def has_own_hours(self) -> np.ndarray:
+        return np.asarray(self.is_own.any(axis=1))
+
+    def is_own_start(self, units: int | slice, on: np.ndarray) -> np.ndarray:
+        """By hour: whether a start then would begin a run with an own hour."""
+        reaches = self.is_own[units] & on
+        if reaches.any():
+            for t in range(self.hours - 2, -1, -1):
+                reaches[..., t] |= on[..., t] & reaches[..., t + 1]
+        return np.asarray(reaches)
+
+    @cached_property
+    def up_h(self) -> np.ndarray:
+        """By unit and hour: the minimum time that a start begins."""
+        return np.minimum(self.min_up_h[:, None], self.released_up_h).astype(int)
+
+    @cached_property
+    def down_h(self) -> np.ndarray:
+        """By unit and hour: the minimum time that a stop begins."""
+        return np.minimum(self.min_down_h[:, None], self.released_down_h).astype(int)
+
     def hour_alone(self, hour: int) -> "Units":
         """A relaxation of one hour, tied to no other and limited only by the initial state."""
         one = slice(hour, hour + 1)
@@ -97,12 +128,18 @@ class Units(Blocks):
             initial_hours=np.full(count, -1.0),
             initial_mw=np.zeros(count),
             final_hours=np.zeros(count, int),
+            final_least_mw=np.zeros(count),
+            final_most_mw=unlimited,
             is_released=np.zeros((count, 1), bool),
+            released_up_h=unlimited[:, None],
+            released_down_h=unlimited[:, None],
             startup_tiers=[[_FREE_START]] * count,
             daily_mwh=unlimited,
             no_load_cost=self.no_load_cost[:, one],
             floor_mw=self.floor_mw[:, one],
+            offline_mw=self.offline_mw[:, one],
             price_taker=self.price_taker[:, one],
+            is_own=self.is_own[:, one],
             always_on=self.must_be_on[:, one],
             may_idle=self.may_idle[:, one],
             is_fast=self.is_fast[:, one],
@@ -176,13 +213,18 @@ class Units(Blocks):
 
 def _on_when_allowed(course: Course) -> Sequence[bool]:
     """A unit that costs nothing to keep on is on whenever its minimum times allow."""
-    unit, offered = course.unit, [mw > 0 for mw in course.capacity_mw]
-    held = inf if course.released else unit["initial_hours"] or -inf
-    on, spell, hours = held > 0, abs(held), []
+    offered, held = [mw > 0 for mw in course.capacity_mw], course.unit["initial_hours"] or -inf
+    on, hours = held > 0, []
+    first_up_h, first_down_h = course.min_up_h, course.min_down_h
+    if course.released:
+        (first_up_h, first_down_h), held = course.first_times_h, -inf
+    rested_at = 0 if on else course.min_down_h + held
     for t, has_offer in enumerate(offered):
-        rested = spell >= unit["min_down_h"] or (course.released and spell == t)
-        hours.append(has_offer and (on or (rested and all(offered[t : t + unit["min_up_h"]]))))
-        on, spell = hours[-1], spell + 1 if hours[-1] == on else 1
+        up_h, down_h = (course.min_up_h, course.min_down_h) if t else (first_up_h, first_down_h)
+        hours.append(has_offer and (on or (t >= rested_at and all(offered[t : t + up_h]))))
+        if on and not hours[-1]:
+            rested_at = t + down_h
+        on = hours[-1]
     hours = [a or b for a, b in zip(hours, course.must_be_on)]
     # A later self-schedule can need it to rest first.
     return hours if replace(course, must_be_on=hours).can_be_followed() else course.must_be_on
@@ -213,10 +255,16 @@ def build_units(inputs: DayInputs, network: Network) -> Units:
     free &= ~no_load.any(axis=1)
 
     released = units["unit"].is_in(inputs.released).to_numpy()
-    always_on = offered & (price_taker | free[:, None])
-    for unit, name in enumerate(units["unit"]):
-        if free[unit] and name in inputs.courses:
-            always_on[unit] = _on_when_allowed(inputs.courses[name])
+    always_on, is_own = offered & (price_taker | free[:, None]), offered & price_taker
+    owed_h, released_h = np.zeros(units.height, int), np.full((2, *offered.shape), np.inf)
+    for unit, (name, owed_before_h, *_) in enumerate(inputs.carried_by("units").rows()):
+        if course := inputs.courses.get(name):
+            own, owed_h[unit] = own_hours(course, owed_before_h)
+            is_own[unit, own] = True
+            if free[unit]:
+                always_on[unit] = _on_when_allowed(course)
+            if course.released:
+                released_h[:, unit, 0] = course.first_times_h
 
     condenser = units["condenser"].to_numpy()
     return Units(
@@ -232,11 +280,18 @@ def build_units(inputs: DayInputs, network: Network) -> Units:
         initial_hours=column("initial_hours", -np.inf),
         initial_mw=np.where(released, np.nan, column("initial_mw", np.nan)),
         final_hours=np.zeros(units.height, int),
+        final_least_mw=np.zeros(units.height),
+        final_most_mw=np.full(units.height, np.inf),
+        own_hours_owed=owed_h,
         is_released=released[:, None] & (np.arange(hours) == 0),
+        released_up_h=released_h[0],
+        released_down_h=released_h[1],
         no_load_cost=no_load,
         startup_tiers=tiers,
         floor_mw=floor,
+        offline_mw=np.minimum(capacity, column("startup_mw")[:, None]),
         price_taker=price_taker,
+        is_own=is_own,
         always_on=always_on,
         may_idle=condenser[:, None] & (floor > 0) & (self_schedule == 0),
         is_fast=units["fast_start"].to_numpy()[:, None] & offered & ~price_taker,

@@ -4,7 +4,7 @@ import numpy as np
 
 from pcm_core.day import MarketDay
 from pcm_core.pricing.rules import PriceRule
-from pcm_core.schedule import Schedule, may_be_made_whole, stores_made_whole, units_made_whole_daily
+from pcm_core.schedule import Schedule, may_be_made_whole, stores_made_whole
 
 
 def bound_from_cost(
@@ -21,7 +21,8 @@ def bound_from_cost(
 
 def _may_lose(day: MarketDay) -> np.ndarray:
     """By unit and hour."""
-    is_whole = units_made_whole_daily(day)[:, None] if day.daily_uplift else may_be_made_whole(day)
+    # An own start can fall in any hour.
+    is_whole = ~day.units.has_own_hours[:, None] if day.daily_uplift else may_be_made_whole(day)
     return ~is_whole & (day.units.capacity_mw > 0)
 
 
@@ -40,9 +41,12 @@ def _lost_at_floors(day: MarketDay, baseline: Schedule) -> float:
 
 
 def _lost_at_any_price(day: MarketDay) -> float:
-    """Storage can stay idle, and so loses nothing, unless it has to end the day fuller."""
-    must_fill = day.storage.final_mwh > day.storage.initial_mwh
-    return np.inf if _may_lose(day).any() or must_fill.any() else 0.0
+    """Storage can stay idle, and so loses nothing, unless it has to end fuller or emptier."""
+    stores = day.storage
+    must_move = (
+        stores.initial_mwh.clip(stores.final_mwh, stores.most_final_mwh) != stores.initial_mwh
+    )
+    return np.inf if _may_lose(day).any() or must_move.any() else 0.0
 
 
 def _may_lose_to_a_pricing_run(day: MarketDay) -> bool:

@@ -13,6 +13,7 @@ from pcm_core.mechanisms.methods import METHODS
 from pcm_core.mechanisms.payment import Search
 from pcm_core.mechanisms.search import one_step_gains
 from pcm_core.mechanisms.surrogate import Trace
+from pcm_core.pricing.practice import Practice, todays_practice
 from pcm_core.schedule import Outcome
 from pcm_core.solver.budget import Budget
 from schemas.settings import Options
@@ -44,11 +45,13 @@ class Choice:
     notes: tuple[str, ...] = ()
     trace: Trace | None = None
     baseline: "Choice | None" = None
+    practice: Practice | None = None  # unless the baseline is that
 
 
 class _Found(NamedTuple):
     search: Search
     trace: Trace | None
+    practice: Practice | None
 
 
 def first_proof_share(options: Options) -> float:
@@ -75,10 +78,10 @@ def choose(
             found = _improve(least, options, budget, caps, earlier, outdated=found)
 
     choices = []
-    for search, trace in found:
+    for search, trace, practice in found:
         _set_bound_from_cost(search, least)
         notes = (*search.notes, *_disproofs(search), *_disproofs(least))
-        choices.append(Choice(search.chosen, search.bound, notes, trace, _choice(least)))
+        choices.append(Choice(search.chosen, search.bound, notes, trace, _choice(least), practice))
     return choices
 
 
@@ -96,8 +99,10 @@ def _improve(
     `outdated` has the same caps' searches against a baseline that has since been beaten.
     """
     found: list[_Found] = []
+    practice = todays_practice(least.limits, options.pricing, least.chosen, budget)
+    practice_cost = (practice.outcome if practice else least.chosen).consumer_cost
     for number, cap in enumerate(caps):
-        goal = Goal(least.model, least.rule, least.chosen, cap)
+        goal = Goal(least.model, least.rule, least.chosen, cap, practice_cost)
         search = Search(goal, least.limits.copy(), budget.share(1 / (len(caps) - number)))
         _set_bound_from_cost(search, least)
         if earlier:
@@ -116,7 +121,7 @@ def _improve(
             search.offer_finds_of(lower.search, "another cap")
             lower.search.offer_finds_of(search, "another cap")
         least.witness(search.cheapest)
-        found.append(_Found(search, trace))
+        found.append(_Found(search, trace, practice))
     return found
 
 

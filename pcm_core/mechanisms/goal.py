@@ -9,7 +9,7 @@ import numpy as np
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.redispatch import fix_storage_and_buyers
 from pcm_core.pricing.rules import PriceRule
-from pcm_core.schedule import Outcome
+from pcm_core.schedule import Outcome, paid_below_zero
 from pcm_core.solver.program import HALF_CENT, NO_COLUMN, Extension, Program
 
 _SAME_MW = 1e-4
@@ -17,12 +17,16 @@ _SAME_MW = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """The least consumer cost, within the cap, with no more shortage than the baseline."""
+    """The least consumer cost, within the cap, with no more shortage than the baseline.
+
+    With a cap, and a rule that fixes the dispatch, units also pay no more at negative prices.
+    """
 
     model: MarketModel
     rule: PriceRule
     baseline: Outcome
     max_cost_rise: float | None = None
+    practice_cost: float | None = None  # today's practice's consumer cost, for progress reports
 
     @cached_property
     def most_cost(self) -> float:
@@ -43,11 +47,25 @@ class Goal:
         """By hour."""
         return np.asarray((shortage_mw <= self.baseline.shortage_mw + _SAME_MW).all(axis=0))
 
+    def paid_below_zero(self, outcome: Outcome) -> float:
+        lmp = outcome.prices.lmp[self.model.day.units.bus]
+        return float(paid_below_zero(lmp, outcome.schedule.energy_mw).sum())
+
+    @cached_property
+    def most_paid_below_zero(self) -> float:
+        if self.max_cost_rise is None or not self.rule.fixes_dispatch:
+            return np.inf
+        return self.paid_below_zero(self.baseline) + HALF_CENT
+
+    def allows_under_some_cap(self, outcome: Outcome) -> bool:
+        return bool(
+            self.allows_shortage(outcome.shortage_mw).all()
+            and self.paid_below_zero(outcome) <= self.most_paid_below_zero
+        )
+
     def cost(self, outcome: Outcome) -> float:
         """Infinite for an outcome that breaks a condition."""
-        if outcome.total_cost > self.most_cost or not all(
-            self.allows_shortage(outcome.shortage_mw)
-        ):
+        if outcome.total_cost > self.most_cost or not self.allows_under_some_cap(outcome):
             return np.inf
         return outcome.consumer_cost
 

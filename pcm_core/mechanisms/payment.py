@@ -42,13 +42,15 @@ class Search(Incumbent):
         super().offer(outcome, stage)
         if outcome and outcome.total_cost < self.cheapest.total_cost:
             self.cheapest = outcome
-        if outcome and self.goal.allows_shortage(outcome.shortage_mw).all():
+        if outcome and self.goal.allows_under_some_cap(outcome):
             self.efficient = _efficient([*self.efficient, outcome])
 
     def report(self, stage: str) -> None:
         cap, baseline = self.goal.max_cost_rise, self.goal.baseline.consumer_cost
         doing = "lowering the payment" + ("" if cap is None else f" with a cap of {percent(cap)}")
-        self.budget.report(doing, stage, best=min(self.cost, baseline), baseline=baseline)
+        self.budget.report(
+            doing, stage, best=min(self.cost, baseline), practice=self.goal.practice_cost
+        )
 
     def offer_finds_of(self, other: "Search", stage: str) -> None:
         """Not only its best: one that exceeds a cap may suit a higher one."""

@@ -13,12 +13,11 @@ from pcm_core.mechanisms.baseline import Baseline
 from pcm_core.mechanisms.bcm import LeastCost
 from pcm_core.mechanisms.incumbent import Start
 from pcm_core.model.market import MarketModel
+from pcm_core.model.midnight import midnight_ends
 from pcm_core.pricing.rules import PriceRule
-from pcm_core.schedule import Prices, rounded
+from pcm_core.schedule import Prices
 from pcm_core.solver.budget import Budget
-from pcm_core.solver.program import Extension
 from pcm_core.solver.solve import PROVING, Tuning, within_nodes
-from schemas.errors import Infeasible
 from schemas.inputs import DayInputs
 
 # A start or a stop may move by this much. A day's last hours are those that bear on its handover.
@@ -63,9 +62,9 @@ def make_plan(inputs: DayInputs, today: MarketDay, model: MarketModel, budget: B
         baseline = Baseline(model, _UNPRICED, loosely)
         _improve(baseline.least, today.hours, budget)
     least = baseline.proven()
-    on = least.chosen.schedule.on[:, : today.hours]
-    stored_mwh = _stored_at_midnight(least, today) if today.storage.ids else np.zeros(0)
-    return Plan(least, handovers_of(inputs.trade_date, today, on, stored_mwh))
+    planned = least.chosen.schedule
+    ends = midnight_ends(least.limits, planned, today, least.budget.to_the_end())
+    return Plan(least, handovers_of(inputs.trade_date, today, planned.on[:, : today.hours], ends))
 
 
 def _improve(least: LeastCost, midnight: int, budget: Budget) -> None:
@@ -89,21 +88,3 @@ def _solve_again(least: LeastCost, is_free: np.ndarray, tuning: Tuning, budget: 
     found = least.limits.solve_integer(program, budget, gap_dollars, start, tuning)
     if found.objective < least.cost:
         least.offer(least.price(found.values), "improving the plan")
-
-
-def _stored_at_midnight(least: LeastCost, today: MarketDay) -> np.ndarray:
-    """Where it costs nothing, stores end the day as near as they can to their own `final_mwh`."""
-    model, own_mwh = least.model, today.storage.own_final_mwh
-    stored = model.stored[:, today.hours - 1]
-    # distance >= stored - own, and distance >= own - stored
-    lp = Extension(model.fix_commitment(model.program, least.chosen.schedule))
-    distance = lp.columns(len(stored))
-    for sign in (1, -1):
-        lp.put(lp.rows(len(stored), lower=sign * own_mwh), [distance, stored], [[1], [sign]])
-    program = lp.program()
-    objectives = program.cost, program.sum_of(distance)
-    values = least.limits.solve_in_order(program, objectives, least.budget.to_the_end())
-    if values is None:
-        raise Infeasible("No lawful schedule exists.")
-    # Down to the six decimals that are published, so that the day can reach it.
-    return rounded(np.floor(values[stored] * 1e6 + 0.01) / 1e6).clip(0, today.storage.capacity_mwh)

@@ -223,6 +223,17 @@ class MarketModel:
         return cost
 
     @cached_property
+    def is_made_whole_daily(self) -> np.ndarray:
+        """Marks the units' columns that daily uplift counts, whatever the commitment.
+
+        Whether a start is its own depends on that, so a unit with own hours has none marked.
+        """
+        units = self.day.units
+        is_plain = np.isin(self.unit_of, np.flatnonzero(~units.has_own_hours))
+        hourly = self.on, self.generating, self.blocks, *self.awards[:, : len(self.on)]
+        return is_plain | self.column_mask(*(columns[~units.is_own] for columns in hourly))
+
+    @cached_property
     def unmet_cost(self) -> np.ndarray:
         """The part of the cost that is unserved value and shortage cost."""
         return self.program.cost * self.column_mask(self.unserved, *self.shortages.values())

@@ -16,7 +16,8 @@ class Awards:
         self.columns: dict[str, list[int]] = {product: [] for product in day.reserve.products}
         self.offline: list[int] = []  # non-spinning reserve from a unit that is off
 
-    def add_hour(self, t: int, may_be_off: bool = False) -> None:
+    def add_hour(self, t: int, offline_mw: float = 0) -> None:
+        """`offline_mw` is the most that it can carry while it is off."""
         reserve, offline = self._day.reserve, NO_COLUMN
         for p, (product, columns) in enumerate(self.columns.items()):
             columns.append(NO_COLUMN)
@@ -24,9 +25,8 @@ class Awards:
                 mw = reserve.offer_mw[p, self._resource, t]
                 price = reserve.offer_price[p, self._resource, t]
                 columns[t] = self._model.variable(0, mw, price)
-                if product == "non_spinning" and may_be_off:
-                    most = min(mw, self._day.units.capacity_mw[self._resource, t])
-                    offline = self._model.variable(0, most, price)
+                if product == "non_spinning" and offline_mw:
+                    offline = self._model.variable(0, min(mw, offline_mw), price)
         self.offline.append(offline)
 
     def upward(self, t: int) -> Terms:

@@ -23,8 +23,10 @@ class StorageModel:
             self.charge.append(
                 model.variable(0, stores.charge_mw[store]) if offers[t] else NO_COLUMN
             )
-            least = stores.final_mwh[store] if t == day.hours - 1 else 0
-            self.stored.append(model.variable(least, stores.capacity_mwh[store]))
+            least, most = 0, stores.capacity_mwh[store]
+            if t == day.hours - 1:
+                least, most = stores.final_mwh[store], stores.most_final_mwh[store]
+            self.stored.append(model.variable(least, most))
             self.awards.add_hour(t)
             self.stored_energy(t)
             if offers[t]:

@@ -21,7 +21,7 @@ class UnitModel:
         self.p_min = float(units.p_min_mw[unit])
         self.ramp_up = float(units.ramp_up_mw[unit])
         self.ramp_down = float(units.ramp_down_mw[unit])
-        self.min_up = int(units.min_up_h[unit])
+        self.min_up, self.min_down = int(units.min_up_h[unit]), int(units.min_down_h[unit])
         in_service = any(self.capacity)
         self.was_on = in_service and bool(units.initial_hours[unit] > 0)
         self.is_released: list[bool] = units.is_released[unit].tolist()
@@ -42,6 +42,7 @@ class UnitModel:
                 self.reserve_limits(hour)
                 self.ramp_limits(hour)
             self.daily_energy()
+            self.handover()
 
     def _add_variables(self) -> None:
         model, day, units, unit = self.model, self.day, self.units, self.unit
@@ -66,7 +67,9 @@ class UnitModel:
             can_stop = perhaps_was_on and not must_be_on[t]
             self.start.append(model.binary(coldest) if can_start else NO_COLUMN)
             self.stop.append(model.binary() if can_stop else NO_COLUMN)
-            self.awards.add_hour(t, may_be_off=not must_be_on[t])
+            has_rested = self.was_on or t + 1 - units.initial_hours[unit] >= self.min_down
+            may_stand_by = has_rested and not must_be_on[t]
+            self.awards.add_hour(t, units.offline_mw[unit, t] if may_stand_by else 0)
             self.blocks.append(
                 [
                     model.variable(0, width, price) if width > 0 else NO_COLUMN
@@ -90,18 +93,18 @@ class UnitModel:
             change = [(self.on[t], 1.0), *before, (self.start[t], -1.0), (self.stop[t], 1.0)]
             self.model.equal(change, 0 if t else self.was_on)
 
-    def _first_that_holds(self, t: int) -> int:
-        """The first hour whose start or stop counts in hour t. One at a release holds no longer."""
-        release = max(compress(range(t + 1), self.is_released), default=-1)
-        return min(release + 1, t)
+    def _last_release(self, t: int) -> int:
+        """Up to hour t, or -1. Nothing that happened before it holds the unit."""
+        return max(compress(range(t + 1), self.is_released), default=-1)
 
     def minimum_times(self) -> None:
         """A recent start keeps the unit on, and a recent stop keeps it off."""
-        min_down = int(self.units.min_down_h[self.unit])
+        up_h, down_h = self.units.up_h[self.unit].tolist(), self.units.down_h[self.unit].tolist()
+        longest_h = max(self.min_up, self.min_down)
         for t in self.hours:
-            first = self._first_that_holds(t)
-            starts = self.start[max(t - self.min_up + 1, first) : t + 1]
-            stops = self.stop[max(t - min_down + 1, first) : t + 1]
+            recent = range(max(t - longest_h + 1, self._last_release(t), 0), t + 1)
+            starts = [self.start[s] for s in recent if s + up_h[s] > t]
+            stops = [self.stop[s] for s in recent if s + down_h[s] > t]
             if max(starts) != NO_COLUMN:
                 self.model.at_most([*((start, 1.0) for start in starts), (self.on[t], -1.0)], 0)
             if max(stops) != NO_COLUMN:
@@ -183,7 +186,7 @@ class UnitModel:
             return
         used = [*self.energy(t), *reserve]
         # A unit that started a few hours ago is still climbing.
-        for ago in range(1, min(self.min_up - 1, t + 1 - self._first_that_holds(t))):
+        for ago in range(1, min(self.min_up - 1, t - self._last_release(t))):
             short = capacity - self.first_hour_mw - ago * self.ramp_up
             if short > 0 and not any(self.moves_freely[t - ago : t + 1]):
                 used.append((self.start[t - ago], short))
@@ -201,11 +204,28 @@ class UnitModel:
             if (offer := self.model.upper(award)) < room:
                 self.model.at_most([(award, 1.0), (on, -offer)], 0)
         if offline != NO_COLUMN:
-            offer = self.model.upper(offline)
-            self.model.at_most([(offline, 1.0), (on, offer)], offer)
+            self._offline_limit(t)
         if downward := self.awards.downward(t):
             room_below = [(block, -1.0) for block in self.blocks[t]]
             self.model.at_most([*downward, *room_below], 0, "its regulation_down")
+
+    def _offline_limit(self, t: int) -> None:
+        """A unit that is on, or that its minimum down time keeps off, cannot start when called."""
+        offline, first = self.awards.offline[t], max(t - self.min_down + 2, 0)
+        most, bars = self.model.upper(offline), [self.on[t], *self.stop[first : t + 1]]
+        # At most one of them is 1, unless a release cuts a minimum time short.
+        for group in [[bar] for bar in bars] if self._last_release(t) >= first else [bars]:
+            if max(group) != NO_COLUMN:
+                self.model.at_most([(offline, 1.0), *((bar, most) for bar in group)], most)
+
+    def handover(self) -> None:
+        """Its last hour is within reach of the plan's next one."""
+        t, name = self.hours[-1], "the look-ahead's handover"
+        least, most = self.units.final_least_mw[self.unit], self.units.final_most_mw[self.unit]
+        if least > self.floor[t] and not self.moves_freely[t]:
+            self.model.at_least(self.energy(t), least, name)
+        if most < self.capacity[t] and not self.moves_freely[t]:
+            self.model.at_most(self.energy(t), most, name)
 
     def daily_energy(self) -> None:
         for hours, most_mwh in self.day.daily_limits(self.unit):

@@ -10,12 +10,11 @@ from pcm_core.schedule import (
     Outcome,
     Prices,
     Schedule,
-    bid_costs,
     commitment_costs,
+    costs_made_whole_daily,
     flows_mw,
     may_be_made_whole,
     taken_mw,
-    units_made_whole_daily,
 )
 from pcm_core.solver.budget import Budget
 from schemas.limits import TOLERANCE_MW
@@ -139,14 +138,15 @@ class _Ranking(Duals):
         return [(per_mw, energy_mw[owed])]
 
     def daily_make_whole(self) -> Objective:
-        """make-whole + the day's revenue >= the day's bid cost"""
+        """make-whole + revenue >= bid cost, over the hours that are not a unit's own"""
         day, schedule = self._day, self._schedule
-        units = np.flatnonzero(units_made_whole_daily(day))
-        make_whole = self.columns(len(units))
-        rows = self.rows(len(units), lower=bid_costs(day, schedule)[units].sum(axis=1))
+        units = np.flatnonzero(~day.units.is_own.all(axis=1))
+        counts, make_whole = ~day.units.is_own[units], self.columns(len(units))
+        rows = self.rows(len(units), lower=costs_made_whole_daily(day, schedule)[units].sum(axis=1))
         self.put(rows, make_whole, 1)
-        self.put(rows[:, None], self.lmp[day.units.bus[units]], schedule.energy_mw[units])
+        self.put(rows[:, None], self.lmp[day.units.bus[units]], schedule.energy_mw[units] * counts)
         counted_mw = np.einsum("qpu,put->uqt", day.reserve.counts, schedule.reserve_mw)[units]
+        counted_mw *= counts[:, None]
         self.put(rows[:, None, None], self.reserve.reshape(-1, day.hours), counted_mw)
         return [(make_whole, np.ones(len(units)))]
 

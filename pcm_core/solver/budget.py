@@ -24,7 +24,7 @@ class Progress:
     seconds: float
     best: float | None = None  # of what is minimised
     gap: float | None = None
-    baseline: float | None = None  # its consumer cost, once pcm is at work on that
+    practice: float | None = None  # what today's practice costs consumers, once pcm is at work
 
 
 Reporter = Callable[[Progress], None]

@@ -216,7 +216,7 @@ def test_a_pricing_run_that_is_not_lawful_fails_the_audit(rows, finding):
 
 
 def test_the_surrogate_method_refuses_it():
-    with pytest.raises(BadInput, match='surrogate needs .* pricing = "candidate"'):
+    with pytest.raises(BadInput, match=r'surrogate needs .* pricing = "candidate"'):
         clear(with_peaker([110]), pricing="fast_start", method="surrogate")
 
 

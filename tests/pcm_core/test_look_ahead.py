@@ -55,7 +55,13 @@ def in_turn(files, effort=USUAL_EFFORT, **options):
         inputs = before.carry_into(inputs) if before else inputs
         solved = solve_day(inputs, papers_options(**options), effort=effort)
         results.append(result := audited(inputs, settle_day(solved)))
-        before = DayBefore(inputs.tables["units"], result.schedules, result.storage_schedules, "")
+        before = DayBefore(
+            inputs.tables["units"],
+            inputs.tables["storage"],
+            result.schedules,
+            result.storage_schedules,
+            "",
+        )
     return results
 
 

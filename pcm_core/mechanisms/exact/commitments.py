@@ -26,7 +26,7 @@ def try_every_commitment(search: Search, most_binaries: int) -> bool:
         for commitment in _commitments(search):
             search.offer(outcome := search.price_commitment(commitment), _STAGE)
             search.budget.raise_if_spent()  # or this one may have gone unpriced
-            if search.rule.fixes_dispatch and outcome and search.cost_of(outcome) < np.inf:
+            if search.rule.fixes_dispatch and outcome and _may_meet_the_goal(search, outcome):
                 bound = min(bound, _least_consumer_cost(search, outcome))
         search.add_bound(_STAGE, bound)
         if search.rule.has_pricing_run and bound == -np.inf:
@@ -53,6 +53,19 @@ def _commitments(search: Search) -> Iterator[Schedule]:
         on, idle = units.must_be_on | chosen[0], chosen[1]
         if not (idle & ~on).any() and ((units.capacity_mw * on).sum(axis=0) >= needed_mw).all():
             yield replace(baseline, on=on, generating=on & ~idle)
+
+
+def _may_meet_the_goal(search: Search, outcome: Outcome) -> bool:
+    """With its own dispatch, or with one that ties and gives less energy at negative prices."""
+    goal, model = search.goal, search.model
+    if search.cost_of(outcome) < np.inf:
+        return True
+    if outcome.total_cost > goal.most_cost or not goal.allows_shortage(outcome.shortage_mw).all():
+        return False
+    below_zero = (-outcome.prices.lmp[search.day.units.bus]).clip(0).ravel() @ model.energy
+    program = model.fix_commitment(model.program, outcome.schedule)
+    least = search.limits.copy().solve_in_order(program, [program.cost, below_zero], search.budget)
+    return least is None or below_zero @ least <= goal.most_paid_below_zero
 
 
 def _least_consumer_cost(search: Search, outcome: Outcome) -> float:

@@ -16,7 +16,7 @@ from pcm_core.mechanisms.master.flow_ranges import flow_ranges
 from pcm_core.mechanisms.master.price_rows import Ladder, PaymentProgram, reserve_levels
 from pcm_core.model.limits import Limits
 from pcm_core.model.market import MarketModel
-from pcm_core.schedule import Schedule, units_made_whole_daily
+from pcm_core.schedule import Schedule
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Program, Solution
 from pcm_core.solver.solve import Tuning
@@ -59,7 +59,7 @@ class ExactModel(PaymentProgram):
             self._award_cost = model.program.cost * model.column_mask(model.awards)
         self._made_whole = np.zeros(0, int)
         if day.daily_uplift and day.make_whole:
-            self._made_whole = np.flatnonzero(units_made_whole_daily(day))
+            self._made_whole = np.flatnonzero(~units.is_own.all(axis=1))
         self._shortfalls = self.shortfalls(self._made_whole, model.program.cost - self._award_cost)
 
         for t in range(day.hours):
@@ -147,7 +147,7 @@ class ExactModel(PaymentProgram):
         units, whole = self.day.units, self._made_whole
         self._unit_lmp[:, hour] = lmp[units.bus]
         ladders = [self._offer_ladder(hour, column) for column in np.unique(lmp[units.bus])]
-        energy = self.model.energy[whole * self.day.hours + hour]
+        energy = self._unless_own(self.model.energy[whole * self.day.hours + hour], hour)
         if (lmp == lmp[0]).all():  # then it is one of the ladder's levels
             self._earn(energy, units.capacity_mw[whole, hour], ladders[0])
         else:
@@ -172,7 +172,14 @@ class ExactModel(PaymentProgram):
     def _price_reserve(self, hour: int) -> None:
         ladder, whole = self.reserve_price(hour, reserve_levels(self.day, hour)), self._made_whole
         awards = self.model.selector(self.model.awards[0, whole, hour, 0])
-        self._earn(awards, self.day.reserve.offer_mw[0, whole, hour], ladder)
+        self._earn(
+            self._unless_own(awards, hour), self.day.reserve.offer_mw[0, whole, hour], ladder
+        )
+
+    def _unless_own(self, mw: sparse.csr_array, hour: int) -> sparse.csr_array:
+        """What a unit earns in an hour of its own is not set against its make-whole."""
+        counts = ~self.day.units.is_own[self._made_whole, hour]
+        return sparse.csr_array(mw.multiply(counts[:, None]))
 
     def _earn(self, mw: sparse.csr_array, most_mw: np.ndarray, price: Ladder) -> None:
         """revenue <= lowest level x MW + sum of step x min(MW, most MW x that step's rung)"""

@@ -171,7 +171,9 @@ class PaymentProgram(Extension):
         """A row for each unit's day: make-whole + what the caller adds >= `cost` of its columns."""
         rows = self.rows(len(units), lower=0)
         self.put(rows, self.columns(len(units), cost=1), 1)
-        columns = np.flatnonzero(np.isin(self.model.unit_of, units))
+        columns = np.flatnonzero(
+            np.isin(self.model.unit_of, units) & self.model.is_made_whole_daily
+        )
         self.put(rows[np.searchsorted(units, self.model.unit_of[columns])], columns, -cost[columns])
         return rows
 

@@ -11,7 +11,7 @@ from pcm_core.mechanisms.payment import Search
 from pcm_core.model.limits import Relaxation
 from pcm_core.model.rounding import branch_greedily, round_nearby
 from pcm_core.pricing.candidate import TOLERANCE_PRICE, shed_offer
-from pcm_core.schedule import Outcome, may_be_made_whole, taken_mw, units_made_whole_daily
+from pcm_core.schedule import Outcome, may_be_made_whole, taken_mw
 from pcm_core.solver.program import Program
 from pcm_core.solver.solve import within_nodes
 
@@ -141,11 +141,12 @@ class Master(PaymentProgram):
         make-whole >= cost - old prices x new MW - (new prices - old prices) x old MW
         """
         model, best = self.model, self._search.best
-        units = np.flatnonzero(units_made_whole_daily(self.day))
+        units = np.flatnonzero(~self.day.units.is_own.all(axis=1))
+        counted_mw = best.schedule.energy_mw * ~self.day.units.is_own
         rows = self.shortfalls(units, model.program.cost - model.revenue(best.prices))
         for t, chosen in self.chosen.items():
             rise = self._unit_lmps(t, units) - best.prices.lmp[self.day.units.bus[units], t, None]
-            self.put(rows[:, None], chosen, rise * best.schedule.energy_mw[units, t, None])
+            self.put(rows[:, None], chosen, rise * counted_mw[units, t, None])
 
     def _hourly_make_whole(self, hour: int, may_be_owed: np.ndarray) -> None:
         """A generating unit is owed its floor's cost less its revenue under the chosen pattern.

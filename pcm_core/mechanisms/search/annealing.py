@@ -48,7 +48,7 @@ class Annealing:
         """As statuses, the best that one walk passes for each aim. They are all different."""
         goal, draw = self._goal, self._draw
         order = FastStartOrder if start.pricing_run else MeritOrder
-        merit = order(self._day, start, prices_daily_energy=draw.random() < 0.5)
+        merit = order(goal, start, prices_daily_energy=draw.random() < 0.5)
         # Half of the walks leave none alone, since a fall in price may need every one.
         left_alone = draw.uniform(0, _MOST_LEFT_ALONE) if draw.random() < 0.5 else 0
         units = merit.movable[draw.random(len(merit.movable)) >= left_alone]

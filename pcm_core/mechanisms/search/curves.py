@@ -33,7 +33,8 @@ class Curves:
         """`other_offers`, by unit and hour, get levels too where they are finite."""
         self.hours, self.load_mw = np.arange(units.hours), centre.energy_mw[is_free].sum(axis=0)
         price = np.average(centre.lmp, axis=0, weights=centre.energy_mw.clip(min=NOISE_MW))
-        self.premium = centre.lmp - price - worth[:, None]
+        self.congestion = centre.lmp - price
+        self.premium = self.congestion - worth[:, None]
         self._width_mw = units.block_width_mw * is_free[:, None, None]
         offers = units.block_price - self.premium[:, :, None]
         hourly = [offers[:, t][self._width_mw[:, t] > 0] for t in self.hours]
@@ -83,14 +84,21 @@ class Curves:
         return level
 
     def shares_of_a_fall(
-        self, supply_mw: np.ndarray, paid_mw: np.ndarray, units: np.ndarray, reach: float
+        self,
+        supply_mw: np.ndarray,
+        paid_mw: np.ndarray,
+        units: np.ndarray,
+        reach: float,
+        lowest_price: np.ndarray,
     ) -> np.ndarray:
         """By unit and hour: its part of a fall in payment that may take several units to bring.
 
         It is the fall that gives most for each missing MW, counting at least `reach` x the load.
+        It goes no lower than each hour's `lowest_price`.
         """
         hours, paid = self.hours, self.price * paid_mw[:, None]
         fall = paid[hours, self.clearing_level(supply_mw), None] - paid
+        fall *= self.price >= lowest_price[:, None]
         least_mw = reach * self.load_mw[:, None] + NOISE_MW
         missing_mw = np.maximum(self.load_mw[:, None] - supply_mw, least_mw)
         best = hours, (fall / missing_mw).argmax(axis=1)

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcm_core.day import MarketDay
 from pcm_core.day.fast_start import FastStartOffers
+from pcm_core.mechanisms.goal import Goal
 from pcm_core.mechanisms.search.curves import LEVELS, NOISE_MW, Curves, worth_of_energy
 from pcm_core.mechanisms.search.merit_order import Dispatched, Estimate, MeritOrder
+from pcm_core.mechanisms.search.negative_prices import NegativePrices
 from pcm_core.mechanisms.search.screen import Trial
 from pcm_core.schedule import may_be_made_whole
 
@@ -37,10 +38,10 @@ class _Scores:
 
 
 class FastStartOrder(MeritOrder):
-    def __init__(self, day: MarketDay, centre: Trial, prices_daily_energy: bool) -> None:
+    def __init__(self, goal: Goal, centre: Trial, prices_daily_energy: bool) -> None:
         assert centre.pricing_run
-        super().__init__(day, centre, prices_daily_energy)
-        units, self._offers = day.units, FastStartOffers(day.units)
+        super().__init__(goal, centre, prices_daily_energy)
+        units, self._offers = self.day.units, FastStartOffers(self.day)
         self._every = np.arange(len(units.ids))
         self._is_fast = np.asarray(units.is_fast.any(axis=1))
         start_share = units.hot_start_cost / units.min_up_h[:, None]
@@ -55,7 +56,9 @@ class FastStartOrder(MeritOrder):
             np.where(units.is_fast, starting, np.inf),
         )
         self._starting_level = self._level_of(self._every, starting)
-        self._is_made_whole = may_be_made_whole(day)
+        energy_mw = centre.dispatch.energy_mw
+        self._negative = NegativePrices(self._pricing, energy_mw, goal.most_paid_below_zero)
+        self._is_made_whole = may_be_made_whole(self.day)
         # loss = at no price - price x supply. By hour, level and unit, which is quickest to read.
         price = self._curves.price + (self._curves.premium - self._pricing.premium)[:, :, None]
         tables = self._loss + price * self._curves.supply_mw, self._curves.supply_mw
@@ -68,7 +71,7 @@ class FastStartOrder(MeritOrder):
         supply_mw = self._pricing_supply_mw(np.s_[:], first_level).sum(axis=0)
         return self._repriced(self._dispatched(on), first_level, supply_mw)
 
-    def with_unit(self, now: Estimate, unit: int, hours_on: np.ndarray) -> Repriced | None:
+    def with_unit(self, now: Estimate, unit: int, hours_on: np.ndarray) -> Estimate | None:
         assert isinstance(now, Repriced)
         if (dispatched := self._redispatched(now, unit, hours_on)) is None:
             return None
@@ -76,7 +79,7 @@ class FastStartOrder(MeritOrder):
         first_level[unit] = self._first_level(unit, hours_on)
         supply_mw = now.pricing_supply_mw + self._pricing_supply_mw(unit, first_level[unit])
         supply_mw -= self._pricing_supply_mw(unit, now.first_level[unit])
-        return self._repriced(dispatched, first_level, supply_mw)
+        return self._if_allowed(self._repriced(dispatched, first_level, supply_mw), now)
 
     def _first_level(self, unit: int, hours_on: np.ndarray) -> np.ndarray:
         level = np.where(hours_on, _RUNNING, _OFF)
@@ -107,6 +110,7 @@ class FastStartOrder(MeritOrder):
             **vars(dispatched),
             uplift=uplift,
             consumer_cost=paid,
+            price=price,
             first_level=first_level,
             pricing_supply_mw=supply_mw,
         )
@@ -118,7 +122,7 @@ class FastStartOrder(MeritOrder):
 
     def _owed_for(self, units: np.ndarray | slice, loss: np.ndarray) -> np.ndarray:
         if self.day.daily_uplift:
-            return loss
+            return np.asarray(loss * self._counts[units])
         no_load = self.day.units.no_load_cost[units]
         return np.asarray(no_load + (loss - no_load).clip(min=0) * self._is_made_whole[units])
 
@@ -157,14 +161,15 @@ class FastStartOrder(MeritOrder):
 
         running, by_starting = score(True, if_running, np.s_[:]), np.zeros(was_on.shape)
         by_starting[is_fast] = score(True, if_starting, is_fast) - running[is_fast]
-        on_cost = self._if_there_is_room(now, units, running - score(False, if_off, np.s_[:]))
+        on_cost = running - score(False, if_off, np.s_[:])
+        on_cost = self._if_there_is_room(now, units, on_cost, after, price_now)
         return on_cost, weight + is_paid, self._over_minimum_up_time(units, by_starting)
 
     def _scores(
         self, now: Estimate, loss: np.ndarray, weight: float, load_factor: np.ndarray
     ) -> _Scores:
         """A unit that is now made whole, for the day or for an hour, is taken to stay so."""
-        is_losing = now.on & (now.uplift > 0)[:, None]
+        is_losing = now.on & (now.uplift > 0)[:, None] & self._counts
         if not self.day.daily_uplift:
             is_losing &= (loss > self.day.units.no_load_cost) & self._is_made_whole
         uplift, losing_mw = (
@@ -194,4 +199,5 @@ class FastStartOrder(MeritOrder):
 
     def shares_of_a_fall(self, now: Estimate, units: np.ndarray, reach: float) -> np.ndarray:
         assert isinstance(now, Repriced)
-        return self._pricing.shares_of_a_fall(now.pricing_supply_mw, self._paid_mw, units, reach)
+        supply_mw, lowest = now.pricing_supply_mw, self._negative.lowest_price(now.price)
+        return self._pricing.shares_of_a_fall(supply_mw, self._paid_mw, units, reach, lowest)

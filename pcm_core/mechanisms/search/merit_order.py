@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcm_core.day import MarketDay
+from pcm_core.mechanisms.goal import Goal
 from pcm_core.mechanisms.search.curves import NOISE_MW, Curves, summed, worth_of_energy
+from pcm_core.mechanisms.search.negative_prices import NegativePrices
 from pcm_core.mechanisms.search.screen import Trial
-from pcm_core.schedule import may_be_made_whole, startup_costs, units_made_whole_daily
+from pcm_core.schedule import may_be_made_whole, startup_costs
 from schemas.limits import TOLERANCE_MW
 
 # The cost of a switch that leaves the load unmet. It is well under what `Spells` bars with.
@@ -28,6 +29,7 @@ class Dispatched:
     loss: np.ndarray
     room_mw: np.ndarray
     start_cost: np.ndarray  # by unit
+    owed_start_cost: np.ndarray  # the part of that which counts toward uplift
     level: np.ndarray  # that clears each hour
     total_cost: float
 
@@ -36,6 +38,7 @@ class Dispatched:
 class Estimate(Dispatched):
     uplift: np.ndarray  # by unit
     consumer_cost: float
+    price: np.ndarray  # by hour
 
 
 class MeritOrder:
@@ -45,7 +48,8 @@ class MeritOrder:
     `prices_daily_energy` it offers them at what they are worth instead, which hides its limit.
     """
 
-    def __init__(self, day: MarketDay, centre: Trial, prices_daily_energy: bool) -> None:
+    def __init__(self, goal: Goal, centre: Trial, prices_daily_energy: bool) -> None:
+        day = goal.model.day
         units, self.day, self._hours = day.units, day, np.arange(day.hours)
         energy_mw, worth = centre.dispatch.energy_mw, worth_of_energy(units, centre.dispatch)
         is_spent = energy_mw.sum(axis=1) > units.daily_mwh - TOLERANCE_MW
@@ -54,10 +58,10 @@ class MeritOrder:
         self._is_priced, self._is_free = is_priced, ~idles & (~is_spent | is_priced)
         self.movable = np.flatnonzero(self._is_free & units.is_open.any(axis=1))
         self._may_be_owed = self._is_free & ~is_priced
-        if day.daily_uplift:
-            self._may_be_owed &= units_made_whole_daily(day)
+        self._counts = ~(units.is_own & day.daily_uplift)  # the hours that count toward uplift
         self._paid_mw = energy_mw.sum(axis=0)
         self._curves = Curves(units, centre.dispatch, self._is_free, np.where(is_priced, worth, 0))
+        self._negative = NegativePrices(self._curves, energy_mw, goal.most_paid_below_zero)
         self._set_losses()
         self._set_room(centre.on)
 
@@ -66,8 +70,10 @@ class MeritOrder:
         energy_cost = curves.up_to_each_level(units.block_price) + units.floor_cost[:, :, None]
         energy_loss = energy_cost - (curves.price + curves.premium[:, :, None]) * curves.supply_mw
         no_load = units.no_load_cost[:, :, None]
-        self._loss = self._owed = (energy_loss + no_load) * self._is_free[:, None, None]
-        if not day.daily_uplift:
+        self._loss = (energy_loss + no_load) * self._is_free[:, None, None]
+        if day.daily_uplift:
+            self._owed = self._loss * self._counts[:, :, None]
+        else:
             self._owed = no_load + energy_loss.clip(min=0) * may_be_made_whole(day)[:, :, None]
 
     def _set_room(self, on: np.ndarray) -> None:
@@ -88,13 +94,24 @@ class MeritOrder:
         return self._settled(self._dispatched(on))
 
     def with_unit(self, now: Estimate, unit: int, hours_on: np.ndarray) -> Estimate | None:
-        """With one unit on in other hours. None if it or the market could not follow that."""
+        """With one unit on in other hours. None if it, the market or the goal rules that out."""
         dispatched = self._redispatched(now, unit, hours_on)
-        return None if dispatched is None else self._settled(dispatched)
+        return None if dispatched is None else self._if_allowed(self._settled(dispatched), now)
+
+    def _if_allowed(self, tried: Estimate, now: Estimate) -> Estimate | None:
+        return tried if self._negative.allows(tried.price, now.price) else None
 
     def _dispatched(self, on: np.ndarray) -> Dispatched:
         sums = summed(on, self._curves.supply_mw), summed(on, self._loss), self._summed_room_mw(on)
-        return self._costed(on, *sums, startup_costs(self.day, on).sum(axis=1))
+        costs = startup_costs(self.day, on)
+        return self._costed(
+            on, *sums, costs.sum(axis=1), self._owed_start_cost(np.s_[:], on, costs)
+        )
+
+    def _owed_start_cost(self, units: int | slice, on: np.ndarray, costs: np.ndarray) -> np.ndarray:
+        if self.day.daily_uplift:
+            costs = costs * ~self.day.units.is_own_start(units, on)
+        return np.asarray(costs.sum(axis=-1))
 
     def _redispatched(self, now: Estimate, unit: int, hours_on: np.ndarray) -> Dispatched | None:
         units, switch = self.day.units, hours_on.astype(float) - now.on[unit]
@@ -102,11 +119,15 @@ class MeritOrder:
         is_over_limit = units.floor_mw[unit] @ hours_on > units.daily_mwh[unit] + NOISE_MW
         if is_over_limit or (room_mw < self._least_room_mw).any():
             return None
-        on, start_cost = now.on.copy(), now.start_cost.copy()
-        on[unit], start_cost[unit] = hours_on, sum(units.startup_costs(unit, hours_on))
+        on, start_cost, owed_cost = now.on.copy(), now.start_cost.copy(), now.owed_start_cost.copy()
+        costs = units.startup_costs(unit, hours_on)
+        on[unit], start_cost[unit] = hours_on, sum(costs)
+        owed_cost[unit] = start_cost[unit]
+        if units.has_own_hours[unit]:
+            owed_cost[unit] = self._owed_start_cost(unit, hours_on, np.array(costs))
         supply_mw = now.supply_mw + switch[:, None] * self._curves.supply_mw[unit]
         loss = now.loss + switch[:, None] * self._loss[unit]
-        return self._costed(on, supply_mw, loss, room_mw, start_cost)
+        return self._costed(on, supply_mw, loss, room_mw, start_cost, owed_cost)
 
     def _costed(
         self,
@@ -115,24 +136,26 @@ class MeritOrder:
         loss: np.ndarray,
         room_mw: np.ndarray,
         start_cost: np.ndarray,
+        owed_cost: np.ndarray,
     ) -> Dispatched:
         """total cost = price x load + what the units lose at that price + start-ups"""
         curves = self._curves
         level = curves.clearing_level(supply_mw)
         price, lost = curves.price[self._hours, level], loss[self._hours, level].sum()
         total_cost = price @ curves.load_mw + lost + start_cost.sum()
-        return Dispatched(on, supply_mw, loss, room_mw, start_cost, level, total_cost)
+        return Dispatched(on, supply_mw, loss, room_mw, start_cost, owed_cost, level, total_cost)
 
     def _settled(self, dispatched: Dispatched) -> Estimate:
         cleared = self._hours, dispatched.level
-        uplift, paid = self._paid(dispatched, self._curves.price[cleared], self._owed[:, *cleared])
-        return Estimate(**vars(dispatched), uplift=uplift, consumer_cost=paid)
+        price = self._curves.price[cleared]
+        uplift, paid = self._paid(dispatched, price, self._owed[:, *cleared])
+        return Estimate(**vars(dispatched), uplift=uplift, consumer_cost=paid, price=price)
 
     def _paid(
         self, dispatched: Dispatched, price: np.ndarray, owed: np.ndarray
     ) -> tuple[np.ndarray, float]:
         """Each unit's uplift, and the consumer cost. `owed` is by unit and hour, if it is on."""
-        owed_in_all = (owed * dispatched.on).sum(axis=1) + dispatched.start_cost
+        owed_in_all = (owed * dispatched.on).sum(axis=1) + dispatched.owed_start_cost
         uplift = owed_in_all.clip(min=0) * self._may_be_owed
         return uplift, price @ self._paid_mw + uplift.sum()
 
@@ -155,15 +178,30 @@ class MeritOrder:
         by_price = score[hours, level] - score[hours, level_now]
         is_paid, at = self._is_paid(now, units), (units[:, None], hours, level)
         own = weight * self._loss[at] + is_paid * self._owed[at]
-        return self._if_there_is_room(now, units, switch * by_price + own), weight + is_paid, 0.0
+        prices = curves.price[hours, level], curves.price[hours, level_now]
+        on_cost = self._if_there_is_room(now, units, switch * by_price + own, *prices)
+        return on_cost, weight + is_paid, 0.0
 
     def _is_paid(self, now: Estimate, units: np.ndarray) -> np.ndarray:
-        return ((now.uplift > 0) | (self._may_be_owed & ~now.on.any(axis=1)))[units, None]
+        """By unit and hour."""
+        is_unused = self._may_be_owed & ~(now.on & self._counts).any(axis=1)
+        return np.asarray(((now.uplift > 0) | is_unused)[units, None] & self._counts[units])
 
-    def _if_there_is_room(self, now: Estimate, units: np.ndarray, cost: np.ndarray) -> np.ndarray:
+    def _if_there_is_room(
+        self,
+        now: Estimate,
+        units: np.ndarray,
+        cost: np.ndarray,
+        price_after: np.ndarray,
+        price_now: np.ndarray,
+    ) -> np.ndarray:
+        """Bars a switch that leaves the load unmet, or that takes a price too far below zero."""
         switch = np.where(now.on[units], -1.0, 1.0)
         room_mw = now.room_mw + switch[:, None] * self._room_mw[units]
-        return np.where((room_mw >= self._least_room_mw).all(axis=1), cost, switch * _NO_ROOM)
+        has_room = (room_mw >= self._least_room_mw).all(axis=1)
+        has_room &= price_after >= np.minimum(self._negative.lowest_price(now.price), price_now)
+        return np.where(has_room, cost, switch * _NO_ROOM)
 
     def shares_of_a_fall(self, now: Estimate, units: np.ndarray, reach: float) -> np.ndarray:
-        return self._curves.shares_of_a_fall(now.supply_mw, self._paid_mw, units, reach)
+        lowest = self._negative.lowest_price(now.price)
+        return self._curves.shares_of_a_fall(now.supply_mw, self._paid_mw, units, reach, lowest)

@@ -10,7 +10,13 @@ from pcm_core.mechanisms.goal import Goal
 from pcm_core.mechanisms.search.loaded import Dispatch, LoadedDispatch
 from pcm_core.model.limits import Limits
 from pcm_core.pricing.fast_start import pricing_commitment
-from pcm_core.schedule import Schedule, may_be_made_whole, startup_costs, units_made_whole_daily
+from pcm_core.schedule import (
+    Schedule,
+    may_be_made_whole,
+    paid_below_zero,
+    startup_costs,
+    stores_made_whole,
+)
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import values_at
 
@@ -31,9 +37,11 @@ class Trial:
     pricing_run: Dispatch | None
     hourly_consumer_cost: np.ndarray
     hourly_total_cost: np.ndarray
+    hourly_paid_below_zero: np.ndarray
     is_lawful: np.ndarray  # by hour
-    profit: np.ndarray  # by unit and hour
+    profit: np.ndarray  # by unit and hour, and 0 in its own hours
     start_cost: np.ndarray  # by unit
+    own_start_cost: np.ndarray  # the part of that which daily uplift leaves out
     consumer_cost: float
     total_cost: float
 
@@ -48,7 +56,7 @@ class Screen:
         self._real, self._pricing = LoadedDispatch(limits), None
         if goal.rule.has_pricing_run:
             self._pricing = LoadedDispatch(limits.for_pricing(goal.baseline.schedule.on))
-            self._offers = FastStartOffers(self.day.units)
+            self._offers = FastStartOffers(self.day)
 
     def another(self) -> "Screen":
         """It shares all but the solvers, so another thread may use it."""
@@ -76,8 +84,10 @@ class Screen:
         lmp, award_price = priced.resource_lmp, priced.award_price
         model, day, units = self.model, self.day, np.s_[: len(self.model.on)]
         award_mw = values_at(values, model.awards).sum(axis=3)
-        stores_mw = values_at(values, model.discharge).sum(axis=2) - values_at(values, model.charge)
-        revenue = lmp * np.vstack([energy_mw, stores_mw]) + (award_price * award_mw).sum(axis=0)
+        charge_mw, stores = values_at(values, model.charge), np.s_[len(model.on) :]
+        discharge_mw = values_at(values, model.discharge).sum(axis=2)
+        revenue = lmp * np.vstack([energy_mw, discharge_mw - charge_mw])
+        revenue += (award_price * award_mw).sum(axis=0)
 
         column_cost = values * model.program.cost
         floor_cost = day.units.floor_cost * commitment.generating
@@ -93,13 +103,16 @@ class Screen:
             values_at(column_cost, columns).sum(axis=0) for columns in model.shortages.values()
         )
 
-        paid, profit = revenue.sum(axis=0) + unmet, (revenue - cost)[units]
+        paid, profit = revenue.sum(axis=0) + unmet, (revenue - cost)[units] * ~day.units.is_own
+        own_start_cost = start_cost * day.units.is_own_start(np.s_[:], commitment.on)
         if day.daily_uplift:
-            loss = np.maximum(start_cost.sum(axis=1) - profit.sum(axis=1), 0)
-            not_by_hour = loss[units_made_whole_daily(day)].sum()
+            not_by_hour = (start_cost - own_start_cost - profit).sum(axis=1).clip(0).sum()
         else:
             loss = np.maximum(energy_cost - lmp[units] * energy_mw, 0) * may_be_made_whole(day)
             paid, not_by_hour = paid + (loss + no_load).sum(axis=0), start_cost.sum()
+        pooled_cost = day.storage.added_to_pool(charge_mw, discharge_mw, lmp[stores])[1]
+        stores_loss = (cost - revenue)[stores].sum(axis=1) - pooled_cost
+        not_by_hour += stores_loss.clip(0) @ stores_made_whole(day)
         total_cost = cost.sum(axis=0) + unmet
         return Trial(
             status=status_of(commitment),
@@ -107,9 +120,11 @@ class Screen:
             pricing_run=pricing_run,
             hourly_consumer_cost=paid,
             hourly_total_cost=total_cost,
+            hourly_paid_below_zero=paid_below_zero(lmp[units], energy_mw),
             is_lawful=dispatch.is_feasible & self._allows_shortage(values),
             profit=profit,
             start_cost=start_cost.sum(axis=1),
+            own_start_cost=own_start_cost.sum(axis=1),
             consumer_cost=paid.sum() + not_by_hour,
             total_cost=total_cost.sum() + start_cost.sum(),
         )

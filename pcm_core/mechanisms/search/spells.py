@@ -21,8 +21,10 @@ class Spells:
         # For a spell that ends before each hour, the last hour in which it may have begun.
         self._latest = np.arange(units.hours + 1)[:, None, None] - shortest_h
         # One that carries on from yesterday may end at once: `must_be_on` has what it owes.
-        carries_on = np.stack([~self._was_on, self._was_on]) | units.is_released[chosen, 0]
-        self._latest = np.where(carries_on, self._latest.clip(min=0), self._latest)
+        carries_on = np.stack([~self._was_on, self._was_on])
+        first_h = np.stack([units.down_h[chosen, 0], units.up_h[chosen, 0]])
+        may_end = carries_on | (np.arange(units.hours + 1)[:, None, None] >= first_h)
+        self._latest = np.where(may_end, self._latest.clip(min=0), self._latest)
         self._latest[-1] = units.hours - 1  # and midnight cuts any spell short
         # The same as places in a flattened table, which is quicker. Its last hour means "never".
         hour = np.where(self._latest < 0, units.hours, self._latest)

@@ -12,7 +12,7 @@ import numpy as np
 
 from pcm_core.mechanisms.payment import Search
 from pcm_core.mechanisms.search.screen import Trial
-from pcm_core.schedule import whole_by_the_day
+from pcm_core.schedule import hours_made_whole_daily
 from pcm_core.solver.program import Extension, Program
 from pcm_core.solver.solve import Highs, Tuning, solve, within_nodes
 
@@ -63,6 +63,7 @@ class _Splice:
         self._daily_energy()
         self._make_whole(np.flatnonzero(is_near_even), profit)
         self._cap(added_cost)
+        self._negative_prices()
 
     def promising(self) -> np.ndarray:
         """Marks the swaps that the linear relaxation takes, and those that it comes nearest to."""
@@ -132,8 +133,9 @@ class _Splice:
 
     def _made_whole(self, profit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The units that need a row, and those so deep in loss that their make-whole is linear."""
-        is_whole = whole_by_the_day(self.day)[: len(self.model.on)]
-        margin = self.centre.profit.sum(axis=1) - self.centre.start_cost
+        is_whole = hours_made_whole_daily(self.day)[: len(self.model.on)].any(axis=1)
+        centre = self.centre
+        margin = centre.profit.sum(axis=1) - centre.start_cost + centre.own_start_cost
         swing = np.zeros(self.centre.on.shape)
         np.maximum.at(swing.T, self._hour, np.abs(profit).T)
         is_near_even = self._is_switched | (np.abs(margin) < _LIKELY_SWING * swing.sum(axis=1))
@@ -160,9 +162,12 @@ class _Splice:
         lp.put(rows[:, None], on, (units.floor_mw * ~units.may_idle)[is_limited])
 
     def _make_whole(self, units: np.ndarray, profit: np.ndarray) -> None:
-        """make-whole >= start-ups - the centre's profit - sum of change in profit x chosen"""
+        """make-whole >= start-ups - the centre's profit - sum of change in profit x chosen
+
+        A unit's own starts are left out at what they cost in the centre.
+        """
         lp, centre = self._lp, self.centre
-        settled_starts = np.where(self._is_switched, 0, centre.start_cost)
+        settled_starts = np.where(self._is_switched, 0, centre.start_cost) - centre.own_start_cost
         rows = lp.rows(len(units), lower=(settled_starts - centre.profit.sum(axis=1))[units])
         lp.put(rows, lp.columns(len(units), cost=1), 1)
         lp.put(rows[:, None], self._chosen, np.where(np.abs(profit) > 0.01, profit, 0)[units])
@@ -178,3 +183,9 @@ class _Splice:
         row = lp.rows(1, upper=self.search.goal.most_cost - settled_cost)
         lp.put(row, self._chosen, added_cost)
         lp.put(row, np.arange(len(self._columns)), self._start_cost)
+
+    def _negative_prices(self) -> None:
+        """what units pay at negative prices in the centre + sum of change x chosen <= the most"""
+        room = self.search.goal.most_paid_below_zero - self.centre.hourly_paid_below_zero.sum()
+        if room < np.inf and (added := self._change("hourly_paid_below_zero")).any():
+            self._lp.put(self._lp.rows(1, upper=max(room, 0)), self._chosen, added)

@@ -16,6 +16,7 @@ from pcm_core.mechanisms.search.moves import Moves
 from pcm_core.mechanisms.search.screen import Trial, status_of
 from pcm_core.mechanisms.search.screens import Screens
 from pcm_core.mechanisms.search.splice import splice
+from pcm_core.solver.program import HALF_CENT
 
 _STAGE = "splicing trial commitments"
 # Splices weigh cost in turn at these shares of what each dollar of the cap has saved so far. So
@@ -79,7 +80,7 @@ class Splicing:
 
     def _start(self) -> Trial:
         """Annealing starts from the centre half of the time. Other starts find other hours."""
-        lawful = [trial for trial in self._kept if trial.is_lawful.all()] or [self._first]
+        lawful = [trial for trial in self._kept if self._suits_some_cap(trial)] or [self._first]
         some_kept = lawful[self._draw.integers(len(lawful))]
         return (self._centre, self._centre, self._first, some_kept)[self._draw.integers(4)]
 
@@ -114,7 +115,13 @@ class Splicing:
     def _keep(self, trials: list[Trial]) -> None:
         self._kept = [*self._kept, *trials][-self._search.effort.kept_trials :]
 
+    def _suits_some_cap(self, trial: Trial) -> bool:
+        # The screen's raw duals and slivers can put even the first trial a little over.
+        first = self._first.hourly_paid_below_zero.sum() + HALF_CENT
+        most = max(self._search.goal.most_paid_below_zero, first)
+        return bool(trial.is_lawful.all() and trial.hourly_paid_below_zero.sum() <= most)
+
     def _score(self, trial: Trial, weight: float) -> float:
-        if not trial.is_lawful.all() or trial.total_cost > self._search.goal.most_cost:
+        if not self._suits_some_cap(trial) or trial.total_cost > self._search.goal.most_cost:
             return np.inf
         return trial.consumer_cost + weight * trial.total_cost

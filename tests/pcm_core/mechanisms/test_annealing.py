@@ -131,7 +131,7 @@ def test_with_one_price_and_no_ramps_the_estimates_are_exact(seed, pricing, sett
 @seeds(3, 60)
 def test_what_an_hour_on_adds_is_what_switching_it_changes(seed):
     search, screens = searching(fleet(seed))
-    merit = MeritOrder(search.day, trial(screens, search.best.schedule.on), False)
+    merit = MeritOrder(search.goal, trial(screens, search.best.schedule.on), False)
     now, hours = merit.estimate(search.best.schedule.on), np.arange(search.day.hours)
     on_cost, *_ = merit.costs_of_being_on(now, merit.movable, 3, np.ones(len(hours)))
 
@@ -176,7 +176,7 @@ def test_under_fast_start_a_lone_hour_on_adds_its_start_to_the_price(seed):
 )
 def test_the_merit_order_refuses_what_could_not_be_dispatched(hourly_mw, limit, hours_on):
     search, screens = searching(with_steam(f"steam0,daily_energy,,{limit}", hourly_mw=hourly_mw))
-    merit = MeritOrder(search.day, trial(screens, search.best.schedule.on), False)
+    merit = MeritOrder(search.goal, trial(screens, search.best.schedule.on), False)
     now = merit.estimate(search.best.schedule.on)
     assert merit.with_unit(now, 2, np.array([False, True]))
     assert merit.with_unit(now, 2, np.array(hours_on, bool)) is None

@@ -1,0 +1,84 @@
+"""The hours in which a unit runs by its own choice, and so is not made whole.
+
+They follow from its offers, and never from the market's schedule.
+"""
+
+from dataclasses import replace
+from functools import cache
+from math import ceil, inf
+
+from schemas.following import Course
+from schemas.limits import HOURS, TOLERANCE_MW
+
+Runs = tuple[range, ...]
+
+
+def own_hours(course: Course, owed_h: int) -> tuple[list[int], int]:
+    """Returns the unit's own hours, from 0, and how many of the next day's first hours follow.
+
+    They are those in which it is on if it keeps its self-schedules, starts as late as it can, and
+    stops as soon as it can.
+    With a minimum up time of 3, a self-schedule in hour 5 makes hours 5 to 7 its own.
+    `owed_h` is what the day before left. Any other debt at midnight is the market's doing.
+    """
+    hours = len(course.capacity_mw)
+    owed_h = owed_h if course.was_on and not course.released else 0
+    if not owed_h and not any(course.must_be_on):
+        return [], 0
+    course = replace(course, unit={**course.unit, "initial_mw": None})
+    for kept_h in range(min(owed_h, hours), -1, -1):  # as far as today's offers allow
+        must_be_on = [t < kept_h or takes for t, takes in enumerate(course.must_be_on)]
+        if any(must_be_on) and (runs := _latest_runs(replace(course, must_be_on=must_be_on))):
+            return [t for run in runs for t in run], _owed_h(course, runs[-1], owed_h)
+    return [t for t, takes in enumerate(course.must_be_on) if takes], 0
+
+
+def _latest_runs(course: Course) -> Runs | None:
+    """Runs that hold every hour in which the unit must be on. None if there are none."""
+    hours, must_be_on = len(course.capacity_mw), course.must_be_on
+
+    @cache
+    def on_from(first: int, least_h: int, continues: bool = False) -> Runs | None:
+        for end in range(min(first + least_h, hours), hours + 1):
+            if course.least_mw(first, end, continues):
+                rest = off_from(end, course.min_down_h)
+                if rest is not None:
+                    return range(first, end), *rest
+        return None
+
+    def off_from(first: int, least_h: float) -> Runs | None:
+        due = next((t for t in range(first, hours) if must_be_on[t]), None)
+        if due is None:
+            return ()
+        starts = (t for t in range(due, first - 1, -1) if t - first >= least_h)
+        return next(filter(None, (on_from(t, course.min_up_h) for t in starts)), None)
+
+    if course.released:
+        on_h, off_h = course.first_times_h
+    elif course.was_on:
+        on_h, off_h = 1, course.min_down_h
+    else:
+        return off_from(0, course.min_down_h + (course.unit["initial_hours"] or -inf))
+    return off_from(0, off_h) or on_from(0, on_h, continues=True)
+
+
+def _owed_h(course: Course, run: range, owed_before_h: int) -> int:
+    """The hours past midnight for which its last run holds it, by minimum up time or ramps."""
+    if run.stop < len(course.capacity_mw):
+        return 0
+    continues = run.start == 0 and (course.was_on or course.released)
+    least_h = course.min_up_h
+    if continues:
+        least_h = max(owed_before_h, course.first_times_h[0] if course.released else 0)
+    last_mw = course.least_mw(run.start, run.stop, continues)[-1]
+    return max(least_h - len(run), _hours_to_stop(course, last_mw))
+
+
+def _hours_to_stop(course: Course, from_mw: float) -> int:
+    p_min_mw, ramp_mw = course.unit["p_min_mw"], course.limit("ramp_down_mw")
+    last_mw = min(course.limit("shutdown_mw"), p_min_mw + ramp_mw)
+    if from_mw <= last_mw + TOLERANCE_MW:
+        return 0
+    if not ramp_mw or (last_mw < p_min_mw and not course.unit["condenser"]):
+        return HOURS  # it can never stop
+    return max(ceil((from_mw - last_mw - TOLERANCE_MW) / ramp_mw), 1)
