@@ -25,7 +25,7 @@ from flows.pipeline import Cleared, Pipeline, T
 from flows.report.artifact import day_artifact, message_artifact
 from flows.report.page import prune_reports, write_report
 from flows.report.step_log import LOG_LINES
-from flows.report.wording import DAILY_RUN, RERUN, describe, headline, run_name, shortages, warnings
+from flows.report.wording import DAILY_RUN, RERUN, attention, describe, headline, run_name
 from flows.request import Request
 from flows.store.inputs import clearable_dates, market_settings
 from flows.store.runs import note_failure
@@ -118,7 +118,7 @@ class FlowPipeline(Pipeline):
                 prune_reports(self.store)
             except Exception as error:  # the result is published, and stays so
                 self.notify(f"The report could not be written: {error}")
-            for text in (*shortages(result.shortages), *warnings(run, result)):
+            for text in attention(run, result):
                 logger.warning("%s", text)
         else:
             logger.error("%s", describe(cleared))

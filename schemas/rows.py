@@ -277,7 +277,7 @@ class DemandBid(Row):
     trade_date: TradeDate
     bus: Id
     mw: Mw
-    price: Annotated[float, Field(ge=-limits.PRICE, le=limits.PRICE)]
+    price: Price
     hour: Hour | None = None
     participant: Id = "load"
 

@@ -1,6 +1,6 @@
 """A season of ISO New England's offers, replayed under bcm and pcm. See docs/season.md."""
 
-from flows.analysis.variants import PRACTICE_RULES
+PRACTICE_RULES = "dual", "fast_start"
 
 CAPS = 0.001, 0.01
 # Each table has a column or a row for each of these, as (pricing, cap).

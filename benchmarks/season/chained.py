@@ -12,10 +12,10 @@ from statistics import median
 import psutil
 
 from benchmarks.measure import PCM, print_header, print_row
-from benchmarks.season import CAPS, CASES
+from benchmarks.season import CAPS, CASES, PRACTICE_RULES
 from benchmarks.season.ledger import Ledger
 from flows.analysis.comparison import Comparison, Pair, load_comparison
-from flows.analysis.variants import PRACTICE_RULES
+from flows.analysis.trade_off import practice
 from flows.store.database import store_in
 from schemas.errors import Infeasible, OutOfTime
 from schemas.shares import percent
@@ -75,7 +75,7 @@ def show(seasons: Seasons, ledger: Ledger) -> None:
     names = "bcm pays $M", "Saving $M", "Saving", "Cost rise $M", "Cost rise", "Daily saving"
     print_header("Prices", "Cap", *names, "Uplift $M, bcm and pcm", "Days cut short")
     for rule, cap in CASES:
-        season, pair = seasons[cap], Pair(rule, rule, is_practice=True)
+        season, pair = seasons[cap], Pair(rule, f"bcm {rule}", practice(rule))
         change, totals = season.trade_off(pair), season.totals
         daily = [own.saving / own.before.consumer_cost for own in season.by_day(pair).values()]
         print_row(

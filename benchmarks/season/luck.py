@@ -8,11 +8,10 @@ import polars as pl
 
 from benchmarks.as_cheap import as_cheap
 from benchmarks.measure import print_header, print_row
-from benchmarks.season import CASES
+from benchmarks.season import CASES, PRACTICE_RULES
 from benchmarks.season.chained import Seasons
 from benchmarks.season.ledger import Ledger
 from flows.analysis.comparison import Comparison
-from flows.analysis.variants import PRACTICE_RULES
 from flows.store.database import Store
 from flows.store.runs import load_run
 from schemas.shares import percent

@@ -1,15 +1,17 @@
 """A stored comparison's totals, its verdict, and who gains and loses."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
 from typing import Any
 
 import polars as pl
 
-from flows.analysis.trade_off import SAME_RULES, Costs, TradeOff, practice
-from flows.analysis.variants import PRACTICE_RULES, variants
+from flows.analysis.trade_off import SAME_RULES, Costs, TradeOff, has_todays_rules, practice
+from flows.analysis.variants import variants
 from flows.store.session import Session
+from schemas.results import UNIT_CHARGES
+from schemas.settings import practice_pricing
 from schemas.shares import percent
 
 ROWS = {
@@ -30,34 +32,23 @@ ROWS = {
 
 @dataclass(frozen=True)
 class Pair:
-    """pcm under one price rule, and the bcm that it is set against."""
+    """pcm under one price rule, and what it is set against."""
 
     rule: str
-    baseline_rule: str
-    # Today's practice is bcm's netted payment, whatever `uplift` is.
-    is_practice: bool
+    baseline: str  # its column
+    name: str
 
     @property
     def column(self) -> str:
         return f"pcm {self.rule}"
-
-    @property
-    def baseline(self) -> str:
-        return f"bcm {self.baseline_rule}"
-
-    @property
-    def name(self) -> str:
-        return practice(self.baseline_rule) if self.is_practice else SAME_RULES
-
-    def trade_off(self, before: Mapping[str, Any], after: Mapping[str, Any]) -> TradeOff:
-        paid = "netted_payment" if self.is_practice else "payment"
-        return TradeOff(Costs.of(before, paid), Costs.of(after))
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
     rules: Sequence[str]
     runs: pl.DataFrame  # in order of date, of the days on which every column was cleared
+    # The same for each bcm column that is not today's practice, priced and settled as that is.
+    practices: pl.DataFrame
     totals: dict[str, dict[str, Any]]  # by column, then figure
     # Each participant's surplus under each column. For a load that is minus its bill.
     participants: pl.DataFrame
@@ -65,6 +56,12 @@ class Comparison:
     @property
     def columns(self) -> list[str]:
         return _columns(self.rules)
+
+    @property
+    def shown(self) -> list[str]:
+        """The columns, after today's practice if none of them is that."""
+        against = dict.fromkeys(pair.baseline for pair in self.main_pairs())
+        return [*(column for column in against if column not in self.columns), *self.columns]
 
     @property
     def dates(self) -> list[date]:
@@ -76,12 +73,13 @@ class Comparison:
 
     def table(self) -> list[list[str]]:
         """Without the rows that hold only zeros, or that repeat the payment."""
-        totals = [self.totals[column] for column in self.columns]
+        totals = [self.totals[column] for column in self.shown]
         amounts = {name: [t[name] or 0 for t in totals] for name in ROWS}
         if amounts["netted_payment"] == amounts["payment"]:
             del amounts["netted_payment"]
         gaps = ["no bound" if t["gap"] is None else f"{t['gap']:.2%}" for t in totals]
         return [
+            ["Uplift", *(t["uplift"] for t in totals)],
             *(
                 [ROWS[name], *(f"{amount:,.2f}" for amount in own)]
                 for name, own in amounts.items()
@@ -92,38 +90,44 @@ class Comparison:
             ["Days cut short by the time limit", *(str(t["hit_time_limit"]) for t in totals)],
         ]
 
+    def against_practice(self, rule: str) -> Pair | None:
+        """None for the runs of an earlier release, which did not settle today's practice."""
+        pricing = practice_pricing(self.totals[f"pcm {rule}"]["pricing"])
+        for column in f"today's {pricing}", f"bcm {pricing}":
+            if column in self.totals and has_todays_rules(self.totals[column]):
+                return Pair(rule, column, practice(pricing))
+        return None
+
+    def _same_rules(self, rule: str) -> Pair:
+        uplift = self.totals[f"bcm {rule}"]["uplift"]
+        return Pair(rule, f"bcm {rule}", f"{SAME_RULES} ({rule} prices, {uplift} uplift)")
+
     def main_pairs(self) -> list[Pair]:
-        """Each rule against today's practice, which for `candidate` needs `dual` to be compared."""
-        pairs = [
-            Pair(rule, rule, is_practice=True) for rule in self.rules if rule in PRACTICE_RULES
-        ]
-        if "candidate" in self.rules:
-            has_dual = "dual" in self.rules
-            pairs.insert(0, Pair("candidate", "dual" if has_dual else "candidate", has_dual))
-        return pairs
+        """Each rule against today's practice. Those that cost consumers more come first."""
+        pairs = [self.against_practice(rule) or self._same_rules(rule) for rule in self.rules]
+        return sorted(pairs, key=lambda pair: self.trade_off(pair).saving >= 0)
 
-    def under_same_rules(self, pair: Pair) -> TradeOff | None:
-        """None unless the pair's two sides also differ in their prices or uplift."""
-        if not pair.is_practice or self._is_settled_as_today(pair.rule):
-            return None
-        return self.trade_off(Pair(pair.rule, pair.rule, is_practice=False))
+    def second_pair(self, pair: Pair) -> Pair | None:
+        """The same rule against its own bcm, unless that is what the pair has."""
+        same = self._same_rules(pair.rule)
+        return None if same.baseline == pair.baseline else same
 
-    def _is_settled_as_today(self, rule: str) -> bool:
-        total = self.totals[f"bcm {rule}"]
-        return rule in PRACTICE_RULES and total["payment"] == total["netted_payment"]
+    def _pairs(self) -> list[Pair]:
+        return [*(main := self.main_pairs()), *filter(None, map(self.second_pair, main))]
 
     def trade_off(self, pair: Pair) -> TradeOff:
-        return pair.trade_off(self.totals[pair.baseline], self.totals[pair.column])
+        return TradeOff(Costs.of(self.totals[pair.baseline]), Costs.of(self.totals[pair.column]))
 
     def by_day(self, pair: Pair) -> dict[date, TradeOff]:
-        before, after = (self.runs.filter(variant=own) for own in (pair.baseline, pair.column))
-        return dict(zip(self.dates, map(pair.trade_off, before.to_dicts(), after.to_dicts())))
+        rows = pl.concat([self.runs, self.practices], how="diagonal_relaxed")
+        before, after = (
+            map(Costs.of, rows.filter(variant=own).to_dicts())
+            for own in (pair.baseline, pair.column)
+        )
+        return dict(zip(self.dates, map(TradeOff, before, after)))
 
     def verdicts(self) -> list[str]:
-        rules = sorted(rule for rule in self.rules if not self._is_settled_as_today(rule))
-        under_same_rules = [Pair(rule, rule, is_practice=False) for rule in rules]
-        pairs = dict.fromkeys([*under_same_rules, *self.main_pairs()])
-        return [*map(self._verdict, pairs), *self.says_cap()]
+        return [*map(self._verdict, self._pairs()), *self.says_cap()]
 
     def _verdict(self, pair: Pair) -> str:
         said = self.trade_off(pair).sentences(pair.name)
@@ -146,20 +150,19 @@ class Comparison:
         return [said]
 
     def gains(self) -> pl.DataFrame:
-        """What pcm adds to each participant's surplus, largest gain first."""
+        """What pcm adds to each participant's surplus, in the verdicts' order. Largest first."""
 
         def gain(pair: Pair) -> pl.Expr:
-            name = f"{pair.column} vs {pair.baseline}"
-            if pair.rule == pair.baseline_rule:
-                name = f"pcm vs bcm, {pair.rule}"
-            return (pl.col(pair.column) - pl.col(pair.baseline)).alias(name)
+            against = "today's practice"
+            if not has_todays_rules(before := self.totals[pair.baseline]):
+                against = f"{pair.baseline}, {before['uplift']} uplift"
+            return (pl.col(pair.column) - pl.col(pair.baseline)).alias(
+                f"{pair.column} vs {against}"
+            )
 
-        main = self.main_pairs()
-        pairs = sorted(main, key=lambda pair: self.rules.index(pair.rule))
-        if {"candidate", "dual"} <= set(self.rules):
-            pairs.append(Pair("candidate", "candidate", is_practice=False))
-        ordered = self.participants.sort(gain(main[0]), "participant", descending=[True, False])
-        return ordered.select("participant", *map(gain, pairs))
+        gains = self.participants.select("participant", *map(gain, self._pairs()))
+        moved = gains.filter(pl.any_horizontal(pl.exclude("participant") != 0))
+        return moved.sort(gains.columns[1], "participant", descending=[True, False])
 
 
 def _columns(rules: Sequence[str]) -> list[str]:
@@ -173,7 +176,7 @@ def load_comparison(
     rows = session.frame(
         """SELECT *, mechanism || ' ' || pricing AS variant
         FROM comparison_results JOIN (
-            SELECT run_id, note, uplift, COLUMNS('^baseline_') FROM runs
+            SELECT run_id, note, uplift, COLUMNS('^(baseline|practice)_') FROM runs
         ) USING (run_id)
         WHERE comparison_id = ? AND trade_date = coalesce(?, trade_date) AND pricing IN ?
         QUALIFY count(*) OVER (PARTITION BY trade_date) = ? ORDER BY trade_date, variant""",
@@ -184,16 +187,39 @@ def load_comparison(
     )
     if not rows.height:
         return None
+    practices = _practices(session, rows)
+    both = pl.concat([rows, practices], how="diagonal_relaxed")
     widest = pl.when(pl.col("gap").null_count() == 0).then(pl.col("gap").max())
-    totals = rows.group_by("variant").agg(
-        pl.col(*ROWS, "solve_seconds", "hit_time_limit").sum(), pl.max("max_cost_rise"), gap=widest
+    totals = both.group_by("variant").agg(
+        pl.col(*ROWS, "solve_seconds", "hit_time_limit").sum(),
+        pl.first("max_cost_rise", "pricing", "uplift"),
+        gap=widest,
     )
-    surplus = session.frame(
-        "FROM participant_surplus WHERE run_id IN (SELECT unnest(?))", rows["run_id"].to_list()
-    ).join(rows["run_id", "variant"], on="run_id")
+    query = "SELECT run_id, participant, surplus FROM {} WHERE run_id IN (SELECT unnest(?))"
+    surplus = pl.concat(
+        session.frame(query.format(view), own["run_id"].to_list()).join(
+            own["run_id", "variant"], on="run_id"
+        )
+        for view, own in (("participant_surplus", rows), ("practice_surplus", practices))
+        if own.height
+    )
     participants = surplus.group_by("participant").agg(
         pl.col("surplus").filter(pl.col("variant") == column).sum().alias(column)
-        for column in _columns(rules)
+        for column in totals["variant"]
     )
     by_column = {row["variant"]: row for row in totals.iter_rows(named=True)}
-    return Comparison(rules, rows, by_column, participants)
+    return Comparison(rules, rows, practices, by_column, participants)
+
+
+def _practices(session: Session, runs: pl.DataFrame) -> pl.DataFrame:
+    """Today's practice under `dual` is bcm dual's, or failing that bcm candidate's."""
+    bcm = runs.filter(mechanism="bcm")
+    if "dual" in bcm["pricing"]:
+        bcm = bcm.filter(pl.col("pricing") != "candidate")
+    charges = ", ".join(f"sum(amount) FILTER (charge = '{c}') AS {c}" for c in UNIT_CHARGES)
+    return session.frame(
+        f"""SELECT *, 'today''s ' || pricing AS variant FROM practice_runs
+        LEFT JOIN (SELECT run_id, {charges} FROM practice_settlements GROUP BY 1) USING (run_id)
+        WHERE run_id IN (SELECT unnest(?)) ORDER BY trade_date""",
+        bcm["run_id"].to_list(),
+    )

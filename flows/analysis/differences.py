@@ -3,20 +3,25 @@
 import polars as pl
 
 from schemas.inputs import DayInputs
-from schemas.results import UNIT_CHARGES, Result
+from schemas.results import BESIDE, UNIT_CHARGES, Result
 
 # A price that shows no change in cents has not moved.
 MOVED_PRICE = 0.005
 
 
 def hourly_prices(inputs: DayInputs, result: Result) -> pl.DataFrame:
-    """Each hour's `lmp` over all buses, weighted as `zonal_prices` is, and any `baseline_lmp`."""
+    """Each hour's `lmp` over all buses, weighted as `zonal_prices` is.
+
+    It has `baseline_lmp` and `practice_lmp` too, if the run has those results.
+    """
     load = inputs.tables["load"].group_by("hour", "bus").agg(load_mw=pl.sum("mw").clip(0))
     rows = result.prices.join(load, on=["hour", "bus"], how="left").fill_null(0)
     means = [mean_price("lmp")]
-    if result.baseline:
-        rows = rows.join(_baseline_lmp(result.baseline), on=["hour", "bus"])
-        means.append(mean_price("baseline_lmp"))
+    for name in BESIDE:
+        if other := getattr(result, name):
+            lmp = other.prices.select("hour", "bus", pl.col("lmp").alias(f"{name}_lmp"))
+            rows = rows.join(lmp, on=["hour", "bus"])
+            means.append(mean_price(f"{name}_lmp"))
     ends = {"lowest_lmp": pl.min("lmp"), "highest_lmp": pl.max("lmp")}
     return rows.group_by("hour").agg(*means, pl.sum("load_mw"), **ends).sort("hour")
 

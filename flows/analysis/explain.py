@@ -20,7 +20,7 @@ from schemas.checks.faults import figure
 from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.inputs import DayInputs
 from schemas.limits import TOLERANCE_MW
-from schemas.results import Result
+from schemas.results import RULES_VERSION, Result
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +60,7 @@ def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> lis
         *changes,
         *_congestion(day, prices, at, buses.index(reference), t),
         *_dc_lines_and_outages(inputs, result, hour),
-        _arithmetic(terms, dual),
+        _arithmetic(terms, dual, result.summary.rules_version),
         Section(
             "These units are on but set no price here:",
             _other_units(holds, schedule, prices, dual, t).filter(~pl.col("unit").is_in(setters)),
@@ -95,11 +95,13 @@ def _pricing_run(
     )
     has_moved = (pl.col("real_mw") - pl.col("pricing_mw")).abs() > TOLERANCE_MW
     shown = table.filter(pl.col("fast_start") | has_moved)
+    is_capped = shown["fast_start"] & (shown["pricing_offer"] >= day.price_cap)
+    cap = f", up to price_cap ({day.price_cap:,.2f})" if is_capped.any() else ""
     return [
         Section(
             "It comes from the pricing run, in which a fast-start unit that is on has no floor, "
-            "and its offer covers its no-load and start-up too. The MW, offers and limits below "
-            "are that run's. Units are paid for their real MW."
+            f"and its offer covers its no-load and start-up too{cap}. The MW, offers and limits "
+            "below are that run's. Units are paid for their real MW."
         ),
         Section(
             "These units are fast-start and on, or have other MW in the pricing run:",
@@ -153,7 +155,13 @@ def _dc_lines_and_outages(inputs: DayInputs, result: Result, hour: int) -> list[
     return [*sections, Section("Outages in this hour:", others["line", "state"])]
 
 
-def _arithmetic(terms: list[tuple[Source, float]] | None, dual: bool) -> Section:
+def _arithmetic(
+    terms: list[tuple[Source, float]] | None, dual: bool, rules_version: int
+) -> Section:
+    if terms is None and rules_version != RULES_VERSION:
+        return Section(
+            "This run was cleared under earlier rules, and today's do not fix its price."
+        )
     if terms is None:
         return Section(
             "No offer fixes this price. A range of prices is lawful for this schedule, and the "

@@ -6,6 +6,7 @@ from flows.analysis.differences import MOVED_PRICE, recommitted, unit_hours
 from flows.analysis.explain import Section, position_of
 from flows.analysis.handover import handover_of
 from flows.analysis.trade_off import dollars
+from flows.analysis.unit_rules import rules_that_bore_on
 from flows.analysis.who_pays import profit_changes
 from pcm_core.notes import storage_warnings
 from schemas.checks.faults import counted, named_hours
@@ -43,7 +44,8 @@ def explain_unit(inputs: DayInputs, result: Result, unit: str) -> list[Section]:
     warnings = storage_warnings(
         inputs, result.storage_schedules.filter(unit=unit), result.handovers
     )
-    sections = [Section(text), *map(Section, [*handover_of(inputs, result, unit), *warnings])]
+    held = *rules_that_bore_on(inputs, result, unit), *handover_of(inputs, result, unit)
+    sections = [*map(Section, [text, *held, *warnings])]
     if baseline := result.baseline:
         sections.append(_beside_baseline(inputs, result, baseline, unit))
         sections.append(_reserve_beside_baseline(result, baseline, unit))
@@ -73,6 +75,9 @@ def _beside_baseline(inputs: DayInputs, result: Result, baseline: Result, unit: 
             said.append(f"Its {what} differs in {named_hours(own)}.")
     profits = profit_changes(inputs, result, baseline).filter(unit=unit).row(0, named=True)
     said.append(f"In the baseline, its profit is {dollars(profits['baseline_profit'])}.")
+    if result.practice:
+        today = profit_changes(inputs, result, result.practice).filter(unit=unit)
+        said.append(f"Under today's practice, it is {dollars(today['baseline_profit'][0])}.")
     names = [] if is_store else ["is_on"]
     pairs = [prefix + name for name in (*names, "energy_mw", "lmp") for prefix in ("baseline_", "")]
     return Section(" ".join(said), changed.select("hour", *pairs) if changed.height else None)

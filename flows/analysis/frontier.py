@@ -6,7 +6,14 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from flows.analysis.trade_off import Costs, TradeOff
+from flows.analysis.trade_off import (
+    SAME_RULES,
+    Costs,
+    TradeOff,
+    above_practice,
+    has_todays_rules,
+    practice,
+)
 from flows.intake.ingest import ingest
 from flows.intake.readers.cells import Notify
 from flows.intake.readers.values import explain
@@ -67,9 +74,18 @@ def store_frontiers(
         yield day, rows
 
 
+def saving_of(run: Mapping[str, Any]) -> TradeOff:
+    """Against what `against` names."""
+    return TradeOff.of(run) or TradeOff.under_same_rules(run)
+
+
+def against(run: Mapping[str, Any]) -> str:
+    return practice(run["pricing"]) if TradeOff.of(run) else SAME_RULES
+
+
 def frontier_table(runs: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[list[str]]]:
-    """The baseline, then each cap."""
-    changes = [TradeOff.of(run) for run in runs]
+    """Today's practice, the baseline if that is another, and then each cap."""
+    changes = [saving_of(run) for run in runs]
     has_unmet = any(change.has_unmet for change in changes)
 
     def paid(costs: Costs) -> list[str]:
@@ -78,7 +94,10 @@ def frontier_table(runs: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[l
 
     header = ["cap", "payment $", *(["consumer cost $"] if has_unmet else [])]
     header += ["saving $", "saving", "cost rise $", "cost rise", "run"]
-    rows = [["baseline", *paid(changes[0].before), "", "", "", "", ""]]
+    starts = {"today's practice": changes[0].before} if TradeOff.of(runs[0]) else {}
+    if not has_todays_rules(runs[0]):
+        starts["bcm, same rules"] = TradeOff.under_same_rules(runs[0]).before
+    rows = [[name, *paid(costs), "", "", "", "", ""] for name, costs in starts.items()]
     for run, change in zip(runs, changes):
         rows.append(
             [
@@ -91,7 +110,18 @@ def frontier_table(runs: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[l
                 str(run["run_id"]),
             ]
         )
+    if len(starts) > 1:
+        same = ["", "", *(f"{TradeOff.under_same_rules(run).saving:,}" for run in runs)]
+        for row, cell in zip([header, *rows], ["saving $, same rules", *same]):
+            row.insert(-1, cell)
     return header, rows
+
+
+def above_practice_at_every_cap(runs: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The largest cap pays least."""
+    return [
+        f"{said} That is at the largest cap." for run in runs[-1:] for said in above_practice(run)
+    ]
 
 
 def cut_short(runs: Sequence[Mapping[str, Any]]) -> list[str]:

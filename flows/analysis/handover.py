@@ -1,8 +1,12 @@
 """What a handover holds, in words."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import polars as pl
 
 from pcm_core.day import build_day
+from pcm_core.day.units import Units
 from schemas.checks.faults import counted, figure, listed, named_hours
 from schemas.inputs import DayInputs
 from schemas.limits import TOLERANCE_MW
@@ -14,22 +18,41 @@ _NAME = "The look-ahead's handover"
 def handover_of(inputs: DayInputs, result: Result, unit: str) -> list[str]:
     if not (rows := result.handovers.filter(unit=unit)).height:
         return []
-    is_on, owed_h, stored_mwh = rows["is_on", "hours_owed", "stored_mwh"].row(0)
-    if is_on is None:
-        return [f"{_NAME} has it end the day with at least {figure(stored_mwh)} MWh."]
+    row = rows.row(0, named=True)
+    if row["is_on"] is None:
+        most = "" if row["most_mwh"] is None else f", and at most {figure(row['most_mwh'])}"
+        return [f"{_NAME} has it end the day with at least {figure(row['stored_mwh'])} MWh{most}."]
     units = build_day(inputs).units
     at = units.ids.index(unit)
+    return [*_held_status(units, at, row["is_on"], row["hours_owed"]), *_held_mw(units, at, row)]
+
+
+def _held_status(units: Units, at: int, is_on: bool, owed_h: int) -> list[str]:
     if units.always_on[at, -1] or not units.capacity_mw[at, -1]:
         return []  # it had no choice to make
     minimum_h = int((units.min_up_h if is_on else units.min_down_h)[at])
-    held_h = min(max(minimum_h - owed_h, 1), inputs.hours)
-    hours = named_hours(range(inputs.hours - held_h + 1, inputs.hours + 1))
+    held_h = min(max(minimum_h - owed_h, 1), units.hours)
+    hours = named_hours(range(units.hours - held_h + 1, units.hours + 1))
     said = f"{_NAME} holds it {'on' if is_on else 'off'} in {hours}"
     if minimum_h > 1:
         owes = f"at most {counted(owed_h, 'hour')}" if owed_h else "none"
         way = "up" if is_on else "down"
         said += f", so that it owes the next day {owes} of its minimum {way} time"
     return [f"{said}."]
+
+
+def _held_mw(units: Units, at: int, row: Mapping[str, Any]) -> list[str]:
+    limits = []
+    if row["least_mw"] is not None and row["least_mw"] > units.floor_mw[at, -1]:
+        limits.append(f"at least {figure(row['least_mw'])} MW")
+    if row["most_mw"] is not None and row["most_mw"] < units.capacity_mw[at, -1]:
+        limits.append(f"at most {figure(row['most_mw'])} MW")
+    if not limits:
+        return []
+    return [
+        f"{_NAME} has it give {' and '.join(limits)} in hour {units.hours}, so that it can follow "
+        "the plan into the next day."
+    ]
 
 
 def handover_in_hour(inputs: DayInputs, result: Result, hour: int) -> list[str]:

@@ -1,11 +1,11 @@
-"""What a pcm run saves against its baseline, and what that costs."""
+"""What a pcm run saves against today's practice, and what that costs."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
-from flows.analysis.variants import PRACTICE_RULES
+from schemas.settings import Pricing, is_todays_practice, practice_pricing
 from schemas.shares import percent
 
 SAME_RULES = "bcm under the same rules"
@@ -13,13 +13,13 @@ SAME_RULES = "bcm under the same rules"
 _STEEP_RISE = 0.03
 
 
-def practice(pricing: str) -> str:
-    return f"today's practice (bcm, {pricing} prices, daily uplift)"
+def practice(pricing: Pricing) -> str:
+    return f"today's practice (bcm, {practice_pricing(pricing)} prices, daily uplift)"
 
 
-def baseline_name(run: Mapping[str, Any]) -> str:
-    is_practice = run["pricing"] in PRACTICE_RULES and run["uplift"] == "daily"
-    return practice(run["pricing"]) if is_practice else SAME_RULES
+def has_todays_rules(run: Mapping[str, Any]) -> bool:
+    """Whether its baseline is today's practice."""
+    return is_todays_practice(run["pricing"], run["uplift"])
 
 
 def share(amount: Decimal, of: Decimal) -> str:
@@ -37,8 +37,8 @@ class Costs:
     unmet: Decimal  # unserved value + shortage cost
 
     @classmethod
-    def of(cls, run: Mapping[str, Any], paid: str = "payment") -> "Costs":
-        return cls(run[paid], run["bid_cost"], run["unserved_value"] + run["shortage_cost"])
+    def of(cls, run: Mapping[str, Any]) -> "Costs":
+        return cls(run["payment"], run["bid_cost"], run["unserved_value"] + run["shortage_cost"])
 
     @property
     def consumer_cost(self) -> Decimal:
@@ -57,11 +57,20 @@ class TradeOff:
     after: Costs
 
     @classmethod
-    def of(cls, run: Mapping[str, Any]) -> "TradeOff":
+    def of(cls, run: Mapping[str, Any]) -> "TradeOff | None":
+        """Against today's practice. None for bcm, and where an earlier release left that out."""
+        before = run["practice_consumer_cost"]
+        return None if before is None else cls._against(run, before)
+
+    @classmethod
+    def under_same_rules(cls, run: Mapping[str, Any]) -> "TradeOff":
         """For a run with a baseline."""
+        return cls._against(run, run["baseline_consumer_cost"])
+
+    @classmethod
+    def _against(cls, run: Mapping[str, Any], consumer_cost: Decimal) -> "TradeOff":
         unmet = run["baseline_total_cost"] - run["baseline_bid_cost"]
-        before = Costs(run["baseline_consumer_cost"] - unmet, run["baseline_bid_cost"], unmet)
-        return cls(before, Costs.of(run))
+        return cls(Costs(consumer_cost - unmet, run["baseline_bid_cost"], unmet), Costs.of(run))
 
     @property
     def saving(self) -> Decimal:
@@ -127,19 +136,44 @@ def cap_name(cap: float | None) -> str:
 def steep_rise(run: Mapping[str, Any]) -> list[str]:
     if run["baseline_bid_cost"] is None or run["max_cost_rise"] is not None:
         return []
-    if TradeOff.of(run).cost_rise <= Decimal(_STEEP_RISE) * abs(run["baseline_bid_cost"]):
+    rise = TradeOff.under_same_rules(run).cost_rise
+    if rise <= Decimal(_STEEP_RISE) * abs(run["baseline_bid_cost"]):
         return []
     return [f"Warning: cost rises by more than {_STEEP_RISE:.0%}. Set max_cost_rise to cap it."]
 
 
-def beside_practice(run: Mapping[str, Any]) -> list[str]:
-    if run["baseline_consumer_cost"] is None or baseline_name(run) != SAME_RULES:
+def above_practice(run: Mapping[str, Any]) -> list[str]:
+    if (change := TradeOff.of(run)) is None or change.saving >= 0:
         return []
-    return ["These rules can cost consumers more than today's practice. pcm compare shows whether."]
+    return [
+        f"Warning: these rules cost consumers {dollars(-change.saving)} more than today's "
+        'practice. With pricing = "dual" and uplift = "daily", pcm never does.'
+    ]
 
 
 def trade_off(run: Mapping[str, Any]) -> list[str]:
-    """As sentences. Empty for a run with no baseline."""
+    """Against today's practice, as sentences. Empty for a run with no baseline."""
+    if change := TradeOff.of(run):
+        return change.sentences(practice(run["pricing"]), cap_name(run["max_cost_rise"]))
     if run["baseline_consumer_cost"] is None:
         return []
-    return TradeOff.of(run).sentences(baseline_name(run), cap_name(run["max_cost_rise"]))
+    return ["The release that made this run did not set it against today's practice."]
+
+
+def under_same_rules(run: Mapping[str, Any]) -> list[str]:
+    """The comparison that comes second. Empty unless the baseline differs from today's practice."""
+    if run["baseline_consumer_cost"] is None or has_todays_rules(run):
+        return []
+    change = TradeOff.under_same_rules(run)
+    name = f"{SAME_RULES} ({run['pricing']} prices, {run['uplift']} uplift)"
+    said = change.sentences(name)
+    return said if TradeOff.of(run) is None else said[:1]  # the cost rise is the same for both
+
+
+def larger_cap(run: Mapping[str, Any]) -> list[str]:
+    """For a capped run that found nothing better than its baseline."""
+    if run["max_cost_rise"] is None or TradeOff.under_same_rules(run).saving:
+        return []
+    return [
+        "A larger cap might bring a saving, for a higher bid cost: pcm frontier shows how much."
+    ]

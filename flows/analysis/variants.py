@@ -7,8 +7,7 @@ from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.settings import Pricing
 
 USUAL_RULES = "dual", "candidate"
-PRACTICE_RULES = "dual", "fast_start"  # with daily uplift, bcm under these is today's practice
-RULES = *PRACTICE_RULES, "candidate"  # in the order of a comparison's columns
+RULES = "dual", "fast_start", "candidate"  # in the order of a comparison's columns
 
 
 def checked_rules(given: Iterable[object] | None) -> tuple[str, ...]:

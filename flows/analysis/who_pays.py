@@ -1,5 +1,7 @@
 """Whose profit a saving comes from."""
 
+from itertools import product
+
 import polars as pl
 
 from flows.analysis.trade_off import dollars
@@ -44,24 +46,28 @@ def who_pays(changes: pl.DataFrame, by: str) -> pl.DataFrame:
 
 
 def who_pays_most(inputs: DayInputs, result: Result) -> list[str]:
-    """As sentences. Empty for a run with no baseline."""
-    if not result.baseline:
+    """As sentences, against today's practice if the run has that. Empty with no baseline."""
+    if not (before := result.practice or result.baseline):
         return []
-    lines = []
-    changes = profit_changes(inputs, result, result.baseline)
-    for by in ("participant", "fuel") if changes["fuel"].n_unique() > 1 else ("participant",):
-        if (losers := who_pays(changes, by).filter(pl.col("change") < 0)).height:
-            named = [f"{name} {dollars(-lost)}" for name, lost in losers[by, "change"].rows()]
+    lines, changes = [], profit_changes(inputs, result, before)
+    ways = {"Who pays, in lost profit": -1}
+    if result.summary.consumer_cost > before.summary.consumer_cost:
+        ways = {"Who gains, in profit": 1, **ways}
+    groups = ("participant", "fuel") if changes["fuel"].n_unique() > 1 else ("participant",)
+    for (heading, sign), by in product(ways.items(), groups):
+        moved = who_pays(changes, by).select(by, sign * pl.col("change"))
+        moved = moved.sort(moved.columns[::-1], descending=[True, False])
+        if named := [f"{name} {dollars(amount)}" for name, amount in moved.rows() if amount > 0]:
             more = f", and {len(named) - _NAMED:,} more" if len(named) > _NAMED else ""
-            lines.append(f"Who pays, in lost profit by {by}: {'; '.join(named[:_NAMED])}{more}.")
+            lines.append(f"{heading} by {by}: {'; '.join(named[:_NAMED])}{more}.")
     takers = changes.filter("is_price_taker")
     if (lost := -float(takers["change"].sum())) >= 0.01:
-        now, before = (
+        now, earlier = (
             -float(takers[n].clip(upper_bound=0).sum()) for n in ("profit", "baseline_profit")
         )
-        lines.append(f"Price takers, who are not made whole, lose {dollars(lost)} of that.")
+        lines.append(
+            f"Price takers, who are not made whole for their own hours, lose {dollars(lost)}."
+        )
         if now >= 0.005:
-            lines[-1] += (
-                f" They are paid {dollars(now)} below bid cost (baseline: {dollars(before)})."
-            )
+            lines[-1] += f" They are paid {dollars(now)} below bid cost (bcm: {dollars(earlier)})."
     return lines

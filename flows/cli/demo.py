@@ -28,7 +28,7 @@ def demo_command(args: Namespace) -> int:
     request = request_of(args)
     if copy_example("rts24", args.folder, "" if is_papers else DEMO_SETTINGS):
         rules = (
-            "the paper's rules" if is_papers else "dual prices, daily uplift and a 1% cap on cost"
+            "the paper's rules" if is_papers else "a cap of 1% on cost, where the default is 0.1%"
         )
         say(f"Copied the 24-bus example to {args.folder}. Its market.toml has {rules}.")
     else:

@@ -131,8 +131,8 @@ def status_command(args: Namespace) -> int:
 
 
 def _say_status(status: dict[str, Any]) -> None:
-    if status["shortages"]:
-        say("\n".join([*status["shortages"], ""]))
+    if first := [*status["above_practice"], *status["shortages"]]:
+        say("\n".join([*first, ""]))
     say_table(
         ["date", "state", "revision", "mechanism", "pricing", "status", "payment", "last failure"],
         [list(day.values()) for day in status["days"]],

@@ -8,7 +8,7 @@ import polars as pl
 from flows.analysis.export import run_tables, statement, write_tables
 from flows.cli.requests import request_of
 from flows.cli.terminal import say, say_frame
-from flows.report.wording import title
+from flows.report.wording import earlier_audit, title
 from flows.store.inputs import holds_inputs
 from flows.store.runs import load_run, run_row
 from flows.store.session import Session
@@ -32,12 +32,15 @@ def audit_command(args: Namespace) -> int:
     failed = False
     with request_of(args).store.read() as session:
         for run_id in _run_ids(session, args):
+            if earlier := earlier_audit(run := run_row(session, run_id)):
+                say(f"{title(run)}. {earlier}")
+                continue
             inputs, result = load_run(session, run_id)
             findings = audit(inputs, result)
             if (hashed := result.summary.next_date_hash) and not holds_inputs(session, hashed):
                 findings.append("the next date's data is not stored as the plan had it")
             verdict = "FAILED" if findings else "passed"
-            say("\n  ".join([f"{title(run_row(session, run_id))}. Audit {verdict}.", *findings]))
+            say("\n  ".join([f"{title(run)}. Audit {verdict}.", *findings]))
             failed |= bool(findings)
     return AuditFailed.exit_code if failed else 0
 

@@ -5,9 +5,14 @@ from argparse import Namespace
 from pathlib import Path
 
 from flows.analysis.comparison import load_comparison
-from flows.analysis.frontier import frontier_notes, frontier_table, store_frontiers
+from flows.analysis.frontier import (
+    above_practice_at_every_cap,
+    against,
+    frontier_notes,
+    frontier_table,
+    store_frontiers,
+)
 from flows.analysis.study import InThisProcess, Study
-from flows.analysis.trade_off import baseline_name
 from flows.analysis.variants import checked_rules
 from flows.cli.clearing import quiet_prefect
 from flows.cli.requests import request_of
@@ -39,8 +44,8 @@ def compare_command(args: Namespace) -> int:
         span = f"{len(dates)} days, {dates[0]} to {dates[-1]}" if dates[1:] else str(dates[0])
         if left_out := len(study.dates) - len(dates):
             say(f"{left_out} day(s) with a failure are left out of every column.")
-        say_table([f"{span}, $", *comparison.columns], comparison.table())
-        say("\n" + "\n".join(comparison.verdicts()))
+        say("\n".join(comparison.verdicts()) + "\n")
+        say_table([f"{span}, $", *comparison.shown], comparison.table())
         say("\nWho gains (+) and loses (-), in $ of payment less bid cost, or of a smaller bill:")
         if (hidden := gains.height - 2 * _PARTICIPANTS_SHOWN) > 0:
             gains = gains.head(_PARTICIPANTS_SHOWN).vstack(gains.tail(_PARTICIPANTS_SHOWN))
@@ -71,7 +76,9 @@ def frontier_command(args: Namespace) -> int:
             tell(f"{day} has no frontier. {found}")
             code = code or found.exit_code
             continue
-        say(f"{day}, against {baseline_name(found[0])}:")
+        say(
+            "\n".join([*above_practice_at_every_cap(found), f"{day}, against {against(found[0])}:"])
+        )
         say_table(*frontier_table(found))
         for note in frontier_notes(found):
             say(note)

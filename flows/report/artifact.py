@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from flows.analysis.differences import hourly_prices
-from flows.analysis.trade_off import dollars, trade_off
+from flows.analysis.trade_off import dollars, trade_off, under_same_rules
 from flows.pipeline import Cleared
 from flows.report import wording
 
@@ -37,14 +37,13 @@ def day_artifact(market: str, cleared: Cleared) -> str:
         return message_artifact(f"{market} {cleared.day} was not cleared", str(cleared.error))
     hours = hourly_prices(inputs, result)
     lines = [
-        *wording.shortages(result.shortages),
-        *wording.warnings(run, result),
+        *wording.attention(run, result),
         f"Payment {dollars(run['payment'])}, and bid cost {dollars(run['bid_cost'])}.",
-        " ".join(trade_off(run)),
-        f"Audit passed. Status: {wording.proof(run)}.",
+        " ".join([*trade_off(run), *under_same_rules(run)]),
+        f"{wording.earlier_audit(run) or 'Audit passed.'} Status: {wording.proof(run)}.",
         f"Report: {cleared.report}" if cleared.report else "",
     ]
-    columns = {"lmp": "LMP, $/MWh", "baseline_lmp": "Baseline's"}
+    columns = {"lmp": "LMP, $/MWh", "practice_lmp": "Today's", "baseline_lmp": "Baseline's"}
     columns = {name: label for name, label in columns.items() if name in hours.columns}
     table = [
         ["Hour", *columns.values()],

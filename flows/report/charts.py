@@ -1,6 +1,7 @@
 """What each of the report's charts shows."""
 
 import re
+from decimal import Decimal
 from typing import Any
 
 import polars as pl
@@ -14,8 +15,9 @@ from flows.analysis.differences import (
     recommitted,
     unit_hours,
 )
+from flows.analysis.frontier import saving_of
 from flows.analysis.limits import limits_reached
-from flows.analysis.trade_off import cap_name
+from flows.analysis.trade_off import TradeOff, cap_name
 from flows.report.plots import Figure, bars, figure_of, heatmap, label, line, second_axis
 from schemas.following import by_hour
 from schemas.inputs import DayInputs
@@ -151,10 +153,12 @@ def reserve_charts(result: Result) -> dict[str, Figure]:
 
 def _hourly_price(hours: pl.DataFrame, result: Result) -> Figure:
     data = [line(result.summary.mechanism, hours["hour"], hours["lmp"].round(2), line=_OURS)]
-    if "baseline_lmp" in hours.columns:
-        before = {"color": "#777", "dash": "dot"}
-        data.insert(0, line("baseline", hours["hour"], hours["baseline_lmp"].round(2), line=before))
-        data[1] |= {"fill": "tonexty", "fillcolor": "rgba(0, 114, 178, 0.12)"}
+    dotted = {"baseline_lmp": ("baseline", "#777"), "practice_lmp": ("today's practice", "#d55e00")}
+    for column, (name, colour) in dotted.items():
+        if column in hours.columns:
+            style = {"color": colour, "dash": "dot"}
+            data.insert(-1, line(name, hours["hour"], hours[column].round(2), line=style))
+            data[-1] |= {"fill": "tonexty", "fillcolor": "rgba(0, 114, 178, 0.12)"}
     figure = figure_of(data, "Load-weighted LMP, $/MWh", height=290, hovermode="x unified")
     figure["layout"]["yaxis"]["rangemode"] = "tozero"
     band = {"type": "rect", "yref": "paper", "y0": 0, "y1": 1, "layer": "below", "name": "shortage"}
@@ -220,15 +224,17 @@ def _congestion(inputs: DayInputs, result: Result) -> Figure | None:
 def _frontier(runs: pl.DataFrame) -> Figure | None:
     if not runs.height:
         return None
-    rise, saving = (
-        pl.concat([pl.Series([0.0]), 100 * runs[part].cast(float) / runs[whole].cast(float).abs()])
-        .fill_nan(0)
-        .replace([float("inf"), -float("inf")], None)
-        for part, whole in (
-            ("cost_rise", "baseline_bid_cost"),
-            ("saving", "baseline_consumer_cost"),
+    changes = [saving_of(run) for run in runs.to_dicts()]
+    before = changes[0].before
+    start = TradeOff(before, TradeOff.under_same_rules(runs.row(0, named=True)).before)
+
+    def percents(name: str, whole: Decimal) -> pl.Series:
+        parts = [getattr(change, name) for change in (start, *changes)]
+        return pl.Series(
+            [float(100 * p / abs(whole)) if whole else None for p in parts], dtype=pl.Float64
         )
-    )
+
+    rise, saving = percents("cost_rise", before.bid_cost), percents("saving", before.consumer_cost)
     caps = ["baseline", *(cap_name(cap) for cap in runs["max_cost_rise"])]
     points = list(zip(rise, saving))
     caps = [cap * (point not in points[:n]) for n, (cap, point) in enumerate(zip(caps, points))]
@@ -240,7 +246,7 @@ def _frontier(runs: pl.DataFrame) -> Figure | None:
 
 
 def comparison_chart(comparison: Comparison) -> Figure:
-    columns = comparison.columns
+    columns = comparison.shown
 
     def figures(name: str) -> list[float]:
         return [float(comparison.totals[column][name] or 0) for column in columns]

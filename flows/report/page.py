@@ -9,13 +9,19 @@ import polars as pl
 
 from flows.analysis.comparison import Comparison, load_comparison
 from flows.analysis.differences import hourly_prices, mean_price
-from flows.analysis.frontier import frontier_notes, frontier_table
+from flows.analysis.frontier import (
+    above_practice_at_every_cap,
+    against,
+    frontier_notes,
+    frontier_table,
+)
 from flows.analysis.trade_off import (
     TradeOff,
-    baseline_name,
-    beside_practice,
     cap_name,
+    larger_cap,
+    practice,
     trade_off,
+    under_same_rules,
 )
 from flows.analysis.variants import checked_rules
 from flows.intake.changes import changes, differing
@@ -63,7 +69,7 @@ def _comparison(session: Session, run: Run) -> Comparison | None:
 def _frontier(session: Session, run: Run) -> pl.DataFrame:
     """The run's own frontier, or else the latest on its inputs."""
     return session.frame(
-        """SELECT f.saving, f.cost_rise, r.* FROM frontier_results f JOIN runs r USING (run_id)
+        """SELECT r.* FROM frontiers JOIN runs r USING (run_id)
         WHERE input_hash = ? AND next_date_hash IS NOT DISTINCT FROM ? AND r.pricing = ?
         QUALIFY frontier_id = coalesce(
             max(frontier_id) FILTER (run_id = ?) OVER (), max(frontier_id) OVER ())
@@ -115,22 +121,25 @@ def _out_of_date(store: Store, session: Session, run: Run) -> list[str]:
 
 
 def _first_screen(run: Run, inputs: DayInputs, result: Result, stale: list[str]) -> dict[str, Any]:
-    hours, findings = hourly_prices(inputs, result), audit(inputs, result)
-    attention = [*findings, *stale, *wording.shortages(result.shortages)]
-    attention += wording.warnings(run, result)
+    hours, earlier_audit = hourly_prices(inputs, result), wording.earlier_audit(run)
+    findings = [] if earlier_audit else audit(inputs, result)
+    attention = [*findings, *stale, *wording.attention(run, result)]
+    before = "practice" if result.practice else "baseline"
     if run["hit_time_limit"]:
         attention.append("The time limit stopped the search, so a better result may exist.")
     return {
         "title": wording.title(run),
         "timezone": inputs.settings.timezone,
         "mean_lmp": hours.select(mean_price("lmp")).item(),
-        "baseline_mean_lmp": result.baseline and hours.select(mean_price("baseline_lmp")).item(),
+        "mean_lmp_before": result.baseline and hours.select(mean_price(f"{before}_lmp")).item(),
+        "before": "today's practice" if result.practice else "the baseline",
         "price_range": wording.price_range(hours),
-        "change": result.baseline and TradeOff.of(run),
+        "change": TradeOff.of(run),
         "trade_off": trade_off(run),
-        "baseline_name": baseline_name(run),
+        "practice": practice(run["pricing"]),
         "cap": cap_name(run["max_cost_rise"]),
-        "beside_practice": beside_practice(run),
+        "second": [*larger_cap(run), *under_same_rules(run)],
+        "earlier_audit": earlier_audit,
         "findings": findings,
         "attention": attention,
         "alerts_shown": _ALERTS_SHOWN,
@@ -148,24 +157,30 @@ def _context(store: Store, session: Session, run_id: int) -> dict[str, Any]:
     )
     statements = without_zeros(statements, *statements.columns[2:])
     shown = {**tables(inputs, result), "statements": table_of(statements), "changes": changed}
-    if frontier.height:
-        shown["frontier"] = Table(*frontier_table(frontier.to_dicts()))
+    if caps := frontier.to_dicts():
+        shown["frontier"] = Table(*frontier_table(caps))
     if comparison:
-        shown["comparison"] = Table(["$", *comparison.columns], comparison.table())
+        shown["comparison"] = Table(["$", *comparison.shown], comparison.table())
         gains = comparison.gains()
         shown["gains"] = Table(gains.columns, gains.rows())
 
     zonal = session.frame("FROM zonal_prices WHERE run_id = ?", run_id)
     drawn, reserve = charts(inputs, result, zonal, comparison, frontier), reserve_charts(result)
     drawn |= {f"reserve-{n}": chart for n, chart in enumerate(reserve.values(), 1)}
-    summaries = [own.summary for own in (result, result.baseline) if own]
+    summary, beside = result.summary, {}
+    if result.practice:
+        beside["today's practice"] = result.practice.summary
+    if result.baseline and (summary.baseline_saving or summary.cost_rise):
+        beside["baseline"] = result.baseline.summary
     running = result.schedules.filter("is_on")["unit"].n_unique()
     return {
         **_first_screen(run, inputs, result, _out_of_date(store, session, run)),
         "run": run,
-        "summary": result.summary,
-        "baseline": summaries[1] if result.summary.saving or result.summary.cost_rise else None,
-        "figures": {name: wording.FIGURES[name] for name in wording.figures(*summaries)},
+        "summary": summary,
+        "beside": beside,
+        "figures": {
+            name: wording.FIGURES[name] for name in wording.figures(summary, *beside.values())
+        },
         "how_it_saves": wording.how_it_saves(inputs, result),
         "proof": wording.proof(run),
         "origins": wording.origins(run),
@@ -176,7 +191,8 @@ def _context(store: Store, session: Session, run_id: int) -> dict[str, Any]:
         "charts": drawn,
         "reserve": list(reserve),
         "map": network_map(inputs, result),
-        "frontier_notes": frontier_notes(frontier.to_dicts()),
+        "frontier_notes": [*above_practice_at_every_cap(caps), *frontier_notes(caps)],
+        "frontier_against": caps and against(caps[0]),
         "comparison": comparison,
         "previous": previous,
         "new_inputs": previous

@@ -123,7 +123,7 @@ def _daily_table(comparison: Comparison, pair: Pair) -> Table:
     ]
     header = (
         "day",
-        "consumer cost, bcm",
+        "consumer cost today",
         "pcm",
         "saving",
         "share",
@@ -166,19 +166,30 @@ def _warnings(runs: pl.DataFrame) -> Table:
     return Table(["run", "days", "note"], rows, texts=3)
 
 
-def _attention(study: Study, runs: pl.DataFrame | None) -> dict[str, tuple[str, Table]]:
+def _above_practice(comparison: Comparison) -> Table:
+    rows = []
+    for pair in comparison.main_pairs():
+        if above := {d: c for d, c in comparison.by_day(pair).items() if c.saving < 0}:
+            rows.append((pair.column, date_spans(above), -sum(c.saving for c in above.values())))
+    return Table(["run", "days", "more on those days, $"], rows, texts=2)
+
+
+def _attention(study: Study, comparison: Comparison | None) -> dict[str, tuple[str, Table]]:
     """By table: a sentence for the first screen, and the rows. Only those that have any."""
     failed = sorted(
         (str(f.day), f"{f.mechanism} {f.pricing}", str(f.error)) for f in study.failures
     )
     days = counted(len({day for day, *_ in failed}), "day")
-    found = {
-        "failed": (
-            f"Left out of every figure, since a run failed: {days}.",
-            Table(["day", "run", "cause"], failed, texts=3),
-        )
-    }
-    if runs is not None:
+    found = {}
+    if comparison:
+        text = "On some days, pcm costs consumers more than today's practice."
+        found["above-practice"] = text, _above_practice(comparison)
+    found["failed"] = (
+        f"Left out of every figure, since a run failed: {days}.",
+        Table(["day", "run", "cause"], failed, texts=3),
+    )
+    if comparison:
+        runs = comparison.runs
         for name, is_flagged, text in (
             ("cut-short", pl.col("hit_time_limit"), "Cut short by the time limit: {}."),
             ("shortages", pl.col("shortage_cost") > 0, "With a shortage: {}."),
@@ -194,7 +205,7 @@ def _compared(
 ) -> tuple[dict[str, Table], dict[str, Figure]]:
     gains = comparison.gains()
     tables = {
-        "comparison": Table(["$", *comparison.columns], comparison.table()),
+        "comparison": Table(["$", *comparison.shown], comparison.table()),
         "prices": _price_table(comparison, prices),
         "uplift": _uplift_table(comparison),
         "gains": Table(gains.columns, gains.reverse().rows()),
@@ -216,7 +227,7 @@ def write_study_report(study: Study, out: Path) -> None:
         if comparison := load_comparison(session, study.comparison_id, study.rules):
             pairs = comparison.main_pairs()
             tables, charts = _compared(comparison, pairs, _hourly_prices(session, comparison.runs))
-    attention = _attention(study, comparison.runs if comparison else None)
+    attention = _attention(study, comparison)
     context = {
         "title": f"{study.market}, {date_spans(study.dates, 3)}",
         "study": study,

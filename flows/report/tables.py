@@ -89,10 +89,11 @@ def _changed_hours(inputs: DayInputs, result: Result, baseline: Result) -> Table
     return table_of(rows, texts=3)
 
 
-def _who_pays(profits: pl.DataFrame, by: str) -> Table:
+def _who_pays(profits: pl.DataFrame, by: str, is_against_practice: bool) -> Table:
     if by == "fuel" and profits["fuel"].n_unique() == 1:
         return Table([], [])
-    return table_of(without_zeros(who_pays(profits, by), "of_which_price_takers"))
+    rows = without_zeros(who_pays(profits, by), "of_which_price_takers")
+    return table_of(rows.rename({"baseline_profit": "profit_today"} if is_against_practice else {}))
 
 
 def _outages(inputs: DayInputs) -> Table:
@@ -127,7 +128,10 @@ def _handover(result: Result) -> Table:
     columns: dict[str, Any] = {
         "ends the day": is_on.replace_strict({True: "on", False: "off"}, return_dtype=pl.String),
         "most hours owed": owed_h,
+        "least MW": pl.when(pl.col("least_mw") > 0).then("least_mw"),
+        "most MW": "most_mw",
         "least MWh stored": "stored_mwh",
+        "most MWh stored": "most_mwh",
     }
     in_order = rows.sort("hours_owed", "unit", descending=[True, False])
     return table_of(in_order.select("unit", **columns), texts=2)
@@ -147,7 +151,7 @@ def tables(inputs: DayInputs, result: Result) -> dict[str, Table]:
         found["changed-hours"] = _changed_hours(inputs, result, baseline)
         moved = moved_reserve_prices(result, baseline)
         found["reserve-prices"] = table_of(moved.rename({"baseline_price": "baseline's price"}), 3)
-        profits = profit_changes(inputs, result, baseline)
+        profits = profit_changes(inputs, result, result.practice or baseline)
         for by in ("participant", "fuel"):
-            found[f"who-pays-{by}"] = _who_pays(profits, by)
+            found[f"who-pays-{by}"] = _who_pays(profits, by, bool(result.practice))
     return found

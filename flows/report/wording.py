@@ -9,11 +9,19 @@ from typing import TYPE_CHECKING, Any
 import polars as pl
 
 from flows.analysis.differences import hourly_prices, mean_price, recommitted, unit_hours
-from flows.analysis.trade_off import TradeOff, beside_practice, dollars, steep_rise, trade_off
+from flows.analysis.trade_off import (
+    TradeOff,
+    above_practice,
+    dollars,
+    larger_cap,
+    steep_rise,
+    trade_off,
+    under_same_rules,
+)
 from flows.analysis.who_pays import who_pays_most
 from schemas.checks.faults import counted, figure, listed, named_hours
 from schemas.inputs import DayInputs, Tables
-from schemas.results import Result, Summary
+from schemas.results import RULES_VERSION, Result, Summary
 
 if TYPE_CHECKING:
     from flows.pipeline import Cleared  # loads the solver, which a receipt does not need
@@ -104,7 +112,7 @@ def prices_in_brief(hours: pl.DataFrame) -> str:
 
 
 def how_it_saves(inputs: DayInputs, result: Result) -> list[str]:
-    if not (baseline := result.baseline) or not result.summary.saving:
+    if not (baseline := result.baseline) or not result.summary.baseline_saving:
         return []
     units = recommitted(unit_hours(inputs, result, baseline))
     if not units.height:
@@ -144,8 +152,12 @@ def notes(run: Mapping[str, Any]) -> list[str]:
     return [note.strip() for note in re.split("(?=Warning: )", run["note"] or "") if note]
 
 
-def warnings(run: Mapping[str, Any], result: Result) -> list[str]:
-    """What needs attention, apart from shortages."""
+def attention(run: Mapping[str, Any], result: Result) -> list[str]:
+    """All that needs it, gravest first."""
+    return [*above_practice(run), *shortages(result.shortages), *_warnings(run, result)]
+
+
+def _warnings(run: Mapping[str, Any], result: Result) -> list[str]:
     lines = [*steep_rise(run), *(note for note in notes(run) if note.startswith("Warning: "))]
     skipped = result.skipped_contingencies.unique("contingency", keep="first").sort("contingency")
     if skipped.height:
@@ -155,6 +167,16 @@ def warnings(run: Mapping[str, Any], result: Result) -> list[str]:
         ]
         lines.append(f"Skipped contingencies, all in skipped_contingencies: {listed(cuts, 3)}.")
     return [*lines, *_doubts_of_earlier_rules(run, result)]
+
+
+def earlier_audit(run: Mapping[str, Any]) -> str | None:
+    """What stands for the audit of a run under earlier rules. None for one under today's."""
+    if (version := run["rules_version"]) == RULES_VERSION:
+        return None
+    return (
+        f"It was audited under the earlier rules that it was cleared under (version {version}), "
+        "and is not checked again."
+    )
 
 
 def origins(run: Mapping[str, Any]) -> list[str]:
@@ -191,8 +213,10 @@ def run_name(market: str, dates: Collection[date], cause: str) -> str:
 
 def headline(run: Mapping[str, Any]) -> str:
     line = f"{title(run)}. Payment {dollars(run['payment'])}."
-    if run["baseline_consumer_cost"] is not None and (change := TradeOff.of(run)).saving:
+    if (change := TradeOff.of(run)) and change.saving > 0:
         line += f" Saving {dollars(change.saving)} ({change.saving_share})."
+    elif change and change.saving:
+        line += f" {dollars(-change.saving)} ABOVE today's practice."
     return f"{line} SHORTAGE." if run["shortage_cost"] else line
 
 
@@ -203,19 +227,21 @@ def describe(cleared: "Cleared") -> str:
     solved = f"Solved in {run['solve_seconds']:.1f} s."
     reused = "These inputs already had this result, so nothing was solved."
     amounts = {FIGURES[name][0]: getattr(result.summary, name) for name in figures(result.summary)}
+    saving, short = trade_off(run), shortages(result.shortages)
     lines = [
         title(run),
-        *shortages(result.shortages),
-        *trade_off(run),
+        *([saving[0], *short, *saving[1:]] if above_practice(run) else [*short, *saving]),
+        *larger_cap(run),
         *how_it_saves(inputs, result),
         *who_pays_most(inputs, result),
-        *beside_practice(run),
+        *under_same_rules(run),
         prices_in_brief(hourly_prices(inputs, result)),
         *(f"{label:<22}{dollars(amount):>18}" for label, amount in amounts.items()),
         f"Status: {proof(run)}.",
-        f"Audit passed. {solved if cleared.solved else reused}",
+        f"{earlier_audit(run) or 'Audit passed.'} {solved if cleared.solved else reused}",
         *origins(run),
-        *warnings(run, result),
+        *above_practice(run),
+        *_warnings(run, result),
     ]
     if cleared.report:
         lines.append(f"Report: {short_path(cleared.report)}")

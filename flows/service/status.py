@@ -6,6 +6,7 @@ from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
+from flows.analysis.trade_off import dollars
 from flows.intake.inbox import waiting
 from flows.intake.ingest import ingest_if_changed
 from flows.report.wording import shortages
@@ -40,6 +41,9 @@ def market_status(request: Request) -> dict[str, Any]:
             QUALIFY failure_id = max(failure_id) OVER (PARTITION BY trade_date) ORDER BY 1"""
         ).to_dicts()
         short = session.frame("FROM current_shortages").partition_by("trade_date", as_dict=True)
+        above = dict(
+            session.rows("SELECT trade_date, -saving FROM current_savings WHERE saving < 0")
+        )
         judged = dict(session.rows("SELECT status, count(*) FROM submissions GROUP BY 1"))
     current = {day: dict(zip(_RUN, rest)) for day, *rest in runs}
     last_failed = {failure["trade_date"]: failure["kind"] for failure in failures}
@@ -76,6 +80,11 @@ def market_status(request: Request) -> dict[str, Any]:
             yield "service", None, "The service should be running, and is not. Start pcm serve."
 
     return {
+        "above_practice": [
+            f"{day} costs consumers {dollars(above[day])} more than today's practice."
+            for day in days
+            if day in above and states[day] != "final"
+        ],
         "shortages": [
             f"{day} {line}" for day in days if (day,) in short for line in shortages(short[day,])
         ],

@@ -92,8 +92,27 @@ COMMENT ON TABLE practice_pricing_dispatch IS 'Today''s practice, where run_id h
 CREATE TABLE practice_handovers AS FROM baseline_handovers LIMIT 0;
 COMMENT ON TABLE practice_handovers IS 'Today''s practice, where run_id has other rules.';
 
+CREATE VIEW practice_surplus AS
+    SELECT run_id, trade_date, participant, sum(amount) AS amount, sum(bid_cost) AS bid_cost,
+        sum(amount) - sum(bid_cost) AS surplus
+    FROM (
+        SELECT run_id, trade_date, participant, amount, 0 AS bid_cost FROM practice_settlements
+        UNION ALL
+        SELECT s.run_id, s.trade_date, u.participant, 0, sum(s.bid_cost)::DECIMAL(24, 2)
+        FROM practice_schedules s JOIN runs r USING (run_id)
+        JOIN input_units u USING (input_hash, unit)
+        GROUP BY s.run_id, s.trade_date, u.participant
+        UNION ALL
+        SELECT s.run_id, s.trade_date, u.participant, 0, sum(s.bid_cost)::DECIMAL(24, 2)
+        FROM practice_storage_schedules s JOIN runs r USING (run_id)
+        JOIN input_storage u USING (input_hash, unit)
+        GROUP BY s.run_id, s.trade_date, u.participant
+    ) GROUP BY run_id, trade_date, participant;
+COMMENT ON VIEW practice_surplus IS 'As participant_surplus, under today''s practice.';
+
 CREATE OR REPLACE VIEW savings AS
-    SELECT run_id, trade_date, max_cost_rise, baseline_consumer_cost - baseline_unmet AS baseline_payment,
+    SELECT run_id, trade_date, max_cost_rise,
+        baseline_consumer_cost - baseline_unmet AS baseline_payment,
         payment, baseline_consumer_cost, baseline_bid_cost,
         practice_consumer_cost - consumer_cost AS saving,
         bid_cost + unserved_value + shortage_cost - baseline_total_cost AS cost_rise,
