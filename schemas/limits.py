@@ -22,6 +22,9 @@ DOLLARS = 1_000_000_000
 PRICE = 10_000_000
 HOURS = 1_000_000
 
+# These offers are in dollars. Each is at most this many times price_cap x the unit's p_max_mw.
+CAPS_PER_MW = {"no_load": 1, "startup": 5}
+
 # A quantity this close to a threshold counts as on it.
 TOLERANCE_MW = 0.001
 # Loads that cancel out can sum to this much in floating point.

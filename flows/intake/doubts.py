@@ -10,6 +10,7 @@ from flows.intake.readers.table import Table
 from flows.store.inputs import REPLACES, dates_set_aside
 from flows.store.session import Session
 from schemas.checks.faults import date_spans
+from schemas.checks.long_days import lost_hours
 from schemas.checks.notices import load_gaps, nested_shortages
 from schemas.errors import did_you_mean
 from schemas.inputs import Market
@@ -28,6 +29,7 @@ def doubts(
         rows, hours = table.frame, after.settings.hours
         if hours and (rows["hour"] > hours).any():
             yield f"Warning: rows after hour {hours} are not cleared, since market.toml sets hours."
+        yield from lost_hours(table.name, rows, after.settings)
         if _is_replaced(table, after):
             yield "Warning: a file that arrived later has already replaced some of it."
         if not by_operator:

@@ -75,9 +75,20 @@ def faults_of_sender(
             found, rows = _own_buses(rows, stored.buses_of(session, who), who)
         else:
             found, rows = [Fault(file, f"only the operator files {table.name}.")], rows.clear()
+        if table.name == "load":
+            found += _negative_load(table.frame)
         faults += found
         theirs.append(replace(table, frame=rows))
     return faults, theirs
+
+
+def _negative_load(rows: pl.DataFrame) -> Iterator[Fault]:
+    """It would be paid as energy is, with none of an offer's limits."""
+    return each_row(
+        rows.filter(pl.col("mw") < 0),
+        "mw",
+        lambda r: f"the load at bus {r['bus']} is negative. Only the operator files negative load.",
+    )
 
 
 def _own_units(rows: pl.DataFrame, market: Market, who: str) -> tuple[list[Fault], pl.DataFrame]:

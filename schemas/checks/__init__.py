@@ -9,7 +9,7 @@ import polars as pl
 
 from schemas.checks.faults import Faults, each_row, listed
 from schemas.checks.network import network_faults
-from schemas.checks.offers import offer_prices, offer_sizes, offers_to_follow
+from schemas.checks.offers import offer_limits, offer_prices, offer_sizes, offers_to_follow
 from schemas.errors import Fault, did_you_mean
 from schemas.inputs import Market
 from schemas.rows import ROW_MODELS
@@ -41,7 +41,8 @@ def check_market(market: Market, unsound: Collection[str] = ()) -> list[Fault]:
             checks.append(iter([Fault(f"{name}.csv", "has no rows.")]))
     if "buses" not in unsound and tables["buses"].height:
         checks.append(_places(market))
-    checks += [offer_prices(market), offer_sizes(market, whole="bids" not in unsound)]
+    checks += [offer_limits(market), offer_prices(market)]
+    checks.append(offer_sizes(market, whole="bids" not in unsound))
     if "load" not in unsound:
         checks.append(_missing_hours(market))
     if (faults := list(chain(*checks))) or unsound:

@@ -6,8 +6,10 @@ from datetime import date
 import polars as pl
 
 from schemas.checks.faults import date_spans, listed
+from schemas.checks.long_days import lost_hours
 from schemas.checks.network import islands
 from schemas.inputs import Market
+from schemas.rows import DAILY
 from schemas.shares import cap_warnings
 
 
@@ -73,6 +75,7 @@ def notices(market: Market) -> list[str]:
     tables, settings = market.tables, market.settings
     found = cap_warnings("max_cost_rise", [settings.max_cost_rise])
     found += load_gaps(tables["load"]) + nested_shortages(market)
+    found += [notice for name in DAILY for notice in lost_hours(name, tables[name], settings)]
     load, bids = market.dates_of("load", "demand_bids"), market.dates_of("bids")
     found += [
         f"No line or DC line connects bus {listed(buses, 6)} to the rest. It is an island."
@@ -80,6 +83,11 @@ def notices(market: Market) -> list[str]:
     ]
     if settings.pricing == "fast_start" and not tables["units"]["fast_start"].any():
         found.append("pricing is fast_start, but no unit in units.csv is. Prices will be dual's.")
+    if slow := tables["units"].filter("fast_start", pl.col("min_up_h") > 1)["unit"].to_list():
+        found.append(
+            f"Unit {listed(slow, 5)} is fast_start, but has min_up_h above 1. "
+            "PJM and SPP admit only units that may run for one hour."
+        )
     if tables["lines"].filter(pl.col("emergency_mw") < pl.col("limit_mw")).height:
         found.append("Some line's emergency_mw is below its limit_mw.")
     for dates, has, lacks in ((load - bids, "load", "bids"), (bids - load, "bids", "load")):

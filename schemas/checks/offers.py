@@ -1,6 +1,7 @@
 """Checks of units' offers and buyers' bids."""
 
 from dataclasses import replace
+from typing import Any
 
 import polars as pl
 
@@ -120,20 +121,49 @@ def _demand_bids(bids: pl.DataFrame) -> Faults:
     )
 
 
-def offer_prices(market: Market) -> Faults:
+def offer_limits(market: Market) -> Faults:
+    """No one offer or bid may take any sum that it likes."""
     bids, cap = market.tables["bids"], market.settings.price_cap
     product, price = pl.col("product"), pl.col("price")
+
+    def past_the_cap(owner: str, asked: float) -> str:
+        limit = f"above price_cap ({cap:,.2f})"
+        if asked < 0:
+            limit = f"below minus price_cap ({-cap:,.2f})"
+        return f"{owner}'s price of {asked:,.2f} is {limit}."
+
     yield from each_row(
-        bids.filter(product.is_in(["energy", *RESERVE_PRODUCTS]) & (price > cap)),
+        bids.filter(product.is_in(["energy", *RESERVE_PRODUCTS]), price.abs() > cap),
         "price",
-        lambda r: f"unit {r['unit']}'s price of {r['price']:,.2f} is above price_cap ({cap:,.2f}).",
+        lambda r: past_the_cap(f"unit {r['unit']}", r["price"]),
     )
     yield from each_row(
-        bids.filter((product == "energy") & (price < -limits.PRICE)),
+        market.tables["demand_bids"].filter(price.abs() > cap),
         "price",
-        lambda r: f"unit {r['unit']}'s price is below the limit of {-limits.PRICE:,}.",
+        lambda r: past_the_cap(f"buyer {r['participant']}", r["price"]),
+    )
+    sizes = market.tables["units"].select("unit", "p_max_mw").unique("unit", keep="first")
+    times = product.replace_strict(limits.CAPS_PER_MW, default=None, return_dtype=pl.Int64)
+    too_dear = (
+        bids.lazy()
+        .filter(product.is_in(list(limits.CAPS_PER_MW)), price > 0)
+        .join(sizes.lazy(), on="unit")
+        .with_columns(times=times, most=times * cap * pl.col("p_max_mw"))
+        .filter(price > pl.col("most") * (1 + 1e-9))  # a product of floats can fall just short
     )
 
+    def past_its_limit(r: dict[str, Any]) -> str:
+        multiple = f"{r['times']} x " * (r["times"] > 1)
+        return (
+            f"unit {r['unit']}'s {r['product']} price of {r['price']:,.2f} is above its limit of "
+            f"{r['most']:,.2f}: {multiple}price_cap ({cap:,.2f}) x p_max_mw ({r['p_max_mw']:g})."
+        )
+
+    yield from each_row(too_dear.collect(engine="streaming"), "price", past_its_limit)
+
+
+def offer_prices(market: Market) -> Faults:
+    bids, product, price = market.tables["bids"], pl.col("product"), pl.col("price")
     stores = market.tables["storage"]["unit"].implode()
     yield from each_row(
         bids.filter(pl.col("unit").is_in(stores), ~product.is_in(_OF_STORAGE)),
