@@ -35,6 +35,7 @@ class Value(NamedTuple):
     area: str
     mw: str
     issued: datetime = datetime.min  # of several forecasts, the latest counts
+    minutes: int | None = None  # how long it lasts, if its row says
 
 
 class Row(dict[str, str]):
@@ -57,7 +58,9 @@ def _us_stamp(text: str) -> datetime:
 def _local(clock: datetime, zone: str, seen: Counter[object], series: str = "") -> datetime | None:
     """None if the clocks skip it. The second time that it comes, it is the repeated hour's."""
     seen[clock, series] += 1
-    moment = clock.replace(tzinfo=ZoneInfo(zone), fold=int(seen[clock, series] > 1)).astimezone(UTC)
+    # The first of the two hours may have had fewer parts.
+    is_again = max(seen[clock, series], seen[clock.replace(minute=0), series]) > 1
+    moment = clock.replace(tzinfo=ZoneInfo(zone), fold=int(is_again)).astimezone(UTC)
     return moment if moment.astimezone(ZoneInfo(zone)).replace(tzinfo=None) == clock else None
 
 
@@ -124,13 +127,20 @@ def _isone(rows: Sequence[Row]) -> Found:
         yield row, Value(start, area, row.one("mw|totalload"), when)
 
 
+def _minutes_until(end: str, start: datetime) -> int | None:
+    """By the minute hand, which no clock change moves. An end such as 00:59 is only a label."""
+    found = re.match(r"[^:]*:([0-5][05])", end)
+    return ((int(found[1]) - start.minute) % 60 or 60) if found else None
+
+
 def _entsoe(rows: Sequence[Row]) -> Found:
     seen = Counter[object]()
     for row in rows:
         time = next(name for name in row if name.startswith(("time", "mtu")))
         if not (zone := _EUROPEAN_ZONES.get(row.titles[time].partition("(")[2][:3])):
             raise ValueError(f"is under {row.titles[time]!r}, which names no known time zone.")
-        stamp, _, marked = row[time].partition(" - ")[0].removesuffix(")").partition(" (")
+        begin, _, end = row[time].partition(" - ")
+        stamp, _, marked = begin.removesuffix(")").partition(" (")
         clock = _EUROPE.timestamp(stamp)
         for name in (name for name in row if name.startswith("dayaheadtotalloadforecast")):
             area = re.sub(r"^\w+\|", "", row.get("area") or row.titles[name].partition(" - ")[2])
@@ -141,7 +151,7 @@ def _entsoe(rows: Sequence[Row]) -> Found:
                 continue
             if not start:
                 raise ValueError(f"does not exist in {zone}: the clocks skip it.")
-            yield row, Value(start, area, row[name])
+            yield row, Value(start, area, row[name], minutes=_minutes_until(end, clock))
 
 
 @dataclass(frozen=True)
@@ -286,12 +296,13 @@ def read_forecast(
                 *used.get(value.area, (None, None)),
                 value.mw or None,
                 roles.get(value.area),
+                value.minutes,
             )
             for number, value in found
             if value.area in used or value.area in roles
         ],
         schema={"row": pl.Int64}
         | dict.fromkeys(("interval_start", "zone", "bus", "mw"), pl.String)
-        | {"role": pl.Categorical},
+        | {"role": pl.Categorical, "minutes": pl.Int64},
         orient="row",
     )

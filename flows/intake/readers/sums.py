@@ -67,24 +67,42 @@ def blocks_out_of_order(rows: pl.DataFrame) -> Faults:
     )
 
 
+def has_parts_of_hours(rows: pl.DataFrame) -> bool:
+    starts_within = "minute" in rows.columns and rows["minute"].max()
+    return bool(starts_within or ("minutes" in rows.columns and (rows["minutes"] < 60).any()))
+
+
 def whole_hours(rows: pl.DataFrame, notify: Notify) -> tuple[pl.DataFrame, list[Fault]]:
-    """Load for parts of an hour is averaged, if the hour has every part once."""
+    """Load for parts of an hour is averaged, if they fill the hour.
+
+    A row starts at its `minute` and lasts its `minutes`, or else as long as the day's shortest.
+    """
     series = [name for name in ("trade_date", "bus", "zone", "participant") if name in rows.columns]
-    minute = pl.col("minute")
-    hours = rows.group_by(*series, "hour", maintain_order=True).agg(
-        pl.first("file", "row"), pl.mean("mw").round(9), minute.sort(), parts=pl.len()
+    minute, minutes = pl.col("minute"), pl.col("minutes")
+    stated = minutes if "minutes" in rows.columns else pl.lit(None, pl.Int64)
+    in_order = minutes.sort_by(minute)
+    hours = (
+        rows.with_columns(parts=minute.n_unique().over(*series, "hour").cast(pl.Int64))
+        .with_columns(minutes=stated.fill_null(60 // pl.col("parts").max().over(series)))
+        .group_by(*series, "hour", maintain_order=True)
+        .agg(
+            pl.first("file", "row"),
+            ((pl.col("mw") * minutes).sum() / minutes.sum()).round(9),
+            minute.sort(),
+            is_filled=(minute.sort() == in_order.cum_sum() - in_order).all()
+            & (minutes.sum() == 60),
+        )
     )
-    hours = hours.with_columns(most=minute.list.n_unique().max().over(series))
-    even = pl.int_ranges(0, 60, 60 // pl.col("most"), dtype=pl.Int8)
-    broken = hours.drop_nulls("hour").filter((minute != even) | (60 % pl.col("most") != 0))
     notify(f"{rows['file'][0]}: load for parts of an hour was averaged into whole hours.")
+    needs = "equal parts that fill the hour, each once, and as many as the day's other hours"
+    if "minutes" in rows.columns and rows["minutes"].count():
+        needs = "rows that fill the hour, with no gap or overlap"
     faults = each_row(
-        broken,
+        hours.drop_nulls("hour").filter(~pl.col("is_filled")),
         "interval_start",
         lambda r: (
             f"hour {r['hour']} of {r['trade_date']} has load from minute "
-            f"{', '.join(map(str, r['minute'][:13]))}. It needs equal parts that fill the hour, "
-            "each once, and as many as the day's other hours."
+            f"{', '.join(map(str, r['minute'][:13]))}. It needs {needs}."
         ),
     )
     return hours, list(faults)

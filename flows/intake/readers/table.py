@@ -19,7 +19,13 @@ from flows.intake.readers.headers import Places, Vocabulary, columns_of, likely_
 from flows.intake.readers.layouts import named_columns
 from flows.intake.readers.operators import operator_of, read_forecast
 from flows.intake.readers.parquet import read_parquet
-from flows.intake.readers.sums import blocks_out_of_order, shared_out, whole_hours, wrong_totals
+from flows.intake.readers.sums import (
+    blocks_out_of_order,
+    has_parts_of_hours,
+    shared_out,
+    whole_hours,
+    wrong_totals,
+)
 from flows.intake.readers.text import read_text
 from flows.intake.readers.values import SLICE_ROWS, ValueReader
 from flows.intake.readers.workbook import read_workbook
@@ -280,7 +286,7 @@ class TableReader:
             rows = rows.filter(pl.col("role").is_null())
         if "block" in rows.columns:
             faults += blocks_out_of_order(rows)
-        if "minute" in rows.columns and rows["minute"].max():
+        if has_parts_of_hours(rows):
             rows, more = whole_hours(rows, self.notify)
             faults += more
         if table == "load" and "zone" in rows.columns:

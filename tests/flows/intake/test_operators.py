@@ -139,3 +139,30 @@ def test_a_market_of_one_bus_takes_the_total(bring):
 def test_a_time_that_cannot_be_read_names_its_row(bring):
     text = published(ercot, "2026-06-03").replace(",3:00,", ",3:0x,")
     assert bring("load.csv", text, load="").refused("row 7", "ERCOT")
+
+
+def in_steps(day, steps):
+    """ENTSO-E's rows, an hour each but for `steps`. A row's MW are 100 and its first minute."""
+    zone, rows = ZoneInfo("Europe/Berlin"), []
+    for hour, start in enumerate(hour_starts(date.fromisoformat(day), zone.key), 1):
+        for first, last in steps.get(hour, [(0, 60)]):
+            ends = ((start + timedelta(minutes=n)).astimezone(zone) for n in (first, last))
+            rows.append((" - ".join(f"{end:%d.%m.%Y %H:%M}" for end in ends), 100 + first))
+    return csv("Time (CET/CEST),Day-ahead Total Load Forecast [MW] - BZN|Coast", *rows)
+
+
+QUARTERS = [(0, 15), (15, 30), (30, 45), (45, 60)]
+
+
+@pytest.mark.parametrize("day", ["2026-03-29", "2026-06-03", "2026-10-25"])
+def test_rows_that_state_their_end_may_change_their_step(bring, day):
+    text = in_steps(day, {2: [(0, 30), *QUARTERS[2:]], 4: QUARTERS})
+    found = bring("load.csv", text, 'timezone = "Europe/Berlin"', load="")
+    assert found.values("hour", "mw")[:5] == [(1, 100), (2, 118.75), (3, 100), (4, 122.5), (5, 100)]
+
+
+@pytest.mark.parametrize("parts", [QUARTERS[:1], QUARTERS[::2], [(0, 60), (30, 60)]])
+def test_rows_that_state_their_end_must_fill_the_hour(bring, parts):
+    text = in_steps("2026-06-03", {2: parts})
+    found = bring("load.csv", text, 'timezone = "Europe/Berlin"', load="")
+    assert found.refused("row 3, interval_start: hour 2", "no gap or overlap")
