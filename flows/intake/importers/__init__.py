@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from flows.intake.importers.draft import Dates, Draft
+from flows.intake.importers.finishing import raise_price_cap, withdraw_the_idle
 from flows.intake.importers.isone import import_isone
 from flows.intake.importers.matpower import import_matpower
 from flows.intake.importers.pglib_uc import import_pglib_uc
@@ -46,5 +47,7 @@ def run_import(
         if not draft.rows["lines"]:
             raise BadInput(Fault("--n-minus-1", "needs a network, and this source has no lines."))
         draft.settings["n_minus_1"] = True
+    withdraw_the_idle(draft)
+    raise_price_cap(draft)
     draft.write(folder, source.resolve().name)
     return draft.notes(most=6)

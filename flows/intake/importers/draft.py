@@ -52,7 +52,8 @@ class Dates:
             raise BadInput(Fault("--to", f"this format takes at most {most:,} date(s)."))
         if not (self.first and self.last):
             draft.note(f"Took {start} as the trade date; see --date")
-        return [start + timedelta(n) for n in range(count)]
+        draft.days = [start + timedelta(n) for n in range(count)]
+        return draft.days
 
     def start(self, draft: "Draft") -> date:
         return self.days(draft, most=1)[0]
@@ -64,6 +65,7 @@ class Draft:
     def __init__(self) -> None:
         self.settings: dict[str, Any] = {"timezone": "UTC"}
         self.rows: dict[str, list[dict[str, Any]]] = {name: [] for name in ROW_MODELS}
+        self.days: list[date] = []  # those that the source speaks for
         self._notes: dict[str, dict[str, None]] = defaultdict(dict)
 
     def add(self, table: str, **row: Any) -> None:
@@ -92,7 +94,7 @@ class Draft:
             self.settings["hours"] = hours
         if hours < available:
             self.note(f"Dropped the hours after {hours} of {available}")
-        days = [first + timedelta(day) for day in range(-(-hours // 24))]
+        self.days = days = [first + timedelta(day) for day in range(-(-hours // 24))]
         return [{"trade_date": days[t // 24], "hour": t % 24 + 1} for t in range(hours)], days
 
     @staticmethod
@@ -127,9 +129,6 @@ class Draft:
         for mw, slope in blocks:
             price = max(price, slope)  # rounding can make a straight curve seem to bend down
             self.bid(days, unit, "energy", hour=hour, mw=mw, price=price)
-            if price > self.settings.get("price_cap", 2000):
-                self.settings["price_cap"] = float(2 * 10 ** len(f"{price:.0f}"))
-                self.note("Raised price_cap above 2,000 to admit the dearest offers")
 
     def bid_curve(
         self, days: Sequence[date], unit: str, points: Points, hour: int | None = None

@@ -79,6 +79,7 @@ def import_isone(source: Path, dates: Dates, load: Path | None = None) -> Draft:
     first, last = dates.first or min(days), dates.last or max(days)
     if gaps := {first + timedelta(n) for n in range((last - first).days + 1)} - days:
         draft.note("The source has no offers for", *sorted(gaps))
+    draft.days = sorted(days)
     draft.add("buses", bus=_BUS, zone=_BUS)
     for unit, own in assets.items():
         _unit(draft, unit, own)
@@ -132,8 +133,8 @@ def _offer(draft: Draft, row: SourceRow) -> _Offer | None:
         must_run=must_run,
         startup=0 if must_run else row.number("Hot Startup Price"),
         no_load=0 if must_run else row.number("No Load Price"),
-        daily_mwh=row.number(_DAILY) if row.has(_DAILY) else 0,
-        claims_reserve=any(row.has(claim) and row.number(claim) > 0 for claim in _CLAIMS),
+        daily_mwh=row.number(_DAILY, 0),
+        claims_reserve=any(row.number(claim, 0) > 0 for claim in _CLAIMS),
     )
 
 

@@ -149,7 +149,10 @@ class SourceRow:
     def has(self, field: str) -> bool:
         return self._cell(field) not in _BLANK
 
-    def number(self, field: str) -> float:
+    def number(self, field: str, blank: float | None = None) -> float:
+        """With `blank`, the cell may be empty and its column absent."""
+        if blank is not None and not self.has(field):
+            return blank
         try:
             if isfinite(value := float(self.text(field))) and abs(value) < 1e15:
                 return value

@@ -1,6 +1,7 @@
 """Instances of UnitCommitment.jl, in its unnumbered first format and in versions 0.3 and 0.4."""
 
 from collections.abc import Callable, Iterator
+from itertools import compress
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -290,7 +291,17 @@ class _Import:
                 draft.bid([date], name, "reserve", hour=hour, mw=high - low, price=0)
 
     def _store(self, name: str, store: _Store) -> None:
+        if not any(rates_mw := self._hourly(name, store.discharge_mw)):
+            return self.draft.note("Dropped storage units that can never discharge", name)
+        if not all(rates_mw):
+            title = _title(store, "discharge_mw")
+            self.draft.note(f"Took a store as idle, and not charging, where {title} is 0", name)
+        # Its rate in an idle hour must not hold it back in the others.
+        charge_mw = list(compress(self._hourly(name, store.charge_mw), rates_mw))
+        if len(set(charge_mw)) > 1:
+            self.draft.note(f"Took the min of an hourly {_title(store, 'charge_mw')}", name)
         terms = {field: self._one(name, store, field) or 0.0 for field in _SERIES_OF_STORE}
+        terms |= {"charge_mw": min(charge_mw), "discharge_mw": max(rates_mw)}
         unused, most = self._one(name, store, "least", max) or 0.0, terms.pop("most")
         levels = {"capacity_mwh": most, "initial_mwh": store.initial, "final_mwh": store.final}
         round_trip = terms["charge_efficiency"] * terms["discharge_efficiency"]
@@ -300,7 +311,8 @@ class _Import:
         )
         levels = {field: max(min(mwh, most) - unused, 0) for field, mwh in levels.items()}
         self.draft.add("storage", unit=name, bus=store.bus, **terms, **levels)
-        self.draft.bid_blocks(self.days, name, [(terms["discharge_mw"], price)])
+        for day, hour, mw in self.draft.by_hour(self.times, rates_mw):
+            self.draft.bid_blocks([day], name, [(mw, price)], hour)
 
 
-_SERIES_OF_STORE = [name for name in _Store.model_fields if "charge" in name or name == "most"]
+_SERIES_OF_STORE = [n for n in _Store.model_fields if n.endswith(("_cost", "_efficiency", "most"))]
