@@ -119,7 +119,7 @@ def prescient(*pointed, **files):
         "Start Heat Cold MBTU,Non Fuel Start Cost $,Fuel Price $/MMBTU,"
         "Output_pct_0,Output_pct_1,HR_avg_0,HR_incr_1\n"
         "steam,1,STEAM,C,50,10,2,1,1,,,,,70,2,0.2,1,12000,10000\n"
-        "ct,2,CT,G,40,,1,1,,1,,20,,,5,0.5,1,8000,10000\n"
+        "ct,2.0,CT,G,40,,1,1,,1,,20,,,5,0.5,1,8000,10000\n"
         "dam,2,ROR,H,10\nsun,2,PV,S\n"
     )
     pointers = [("7", "MW Load"), ("sun", "PMax MW"), *pointed]

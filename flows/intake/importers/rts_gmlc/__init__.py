@@ -43,7 +43,7 @@ def import_rts_gmlc(folder: Path, dates: Dates) -> Draft:
             _store(draft, source, gen)
             continue
         fuel = gen.text("Fuel") if gen.has("Fuel") else None
-        about = {"unit": unit, "bus": gen.text("Bus ID"), "fuel": fuel}
+        about = {"unit": unit, "bus": gen.id("Bus ID"), "fuel": fuel}
         if kind in _RENEWABLE or (source.has_series(unit, "PMax MW") and not gen.has("HR_avg_0")):
             _renewable(draft, source, gen, about)
         else:
@@ -73,7 +73,7 @@ def _store(draft: Draft, source: Source, gen: SourceRow) -> None:
     draft.add(
         "storage",
         unit=unit,
-        bus=gen.text("Bus ID"),
+        bus=gen.id("Bus ID"),
         capacity_mwh=1000 * heads[0].number("Max Volume GWh"),
         discharge_mw=mw,
         charge_mw=gen.number("Pump Load MW"),
@@ -86,15 +86,15 @@ def _store(draft: Draft, source: Source, gen: SourceRow) -> None:
 def _network(draft: Draft, source: Source) -> None:
     areas: dict[str, dict[str, float]] = defaultdict(dict)
     for row in source.rows("bus"):
-        bus = row.text("Bus ID")
+        bus = row.id("Bus ID")
         place = {"latitude": "lat", "longitude": "lng"} if row.has("lat") else {}
         draft.add(
-            "buses", bus=bus, zone=row.text("Area"), **{n: row.number(f) for n, f in place.items()}
+            "buses", bus=bus, zone=row.id("Area"), **{n: row.number(f) for n, f in place.items()}
         )
         if row.text("Bus Type") == "Ref":
             draft.settings.setdefault("reference_bus", bus)
         if peak := row.number("MW Load", 0):
-            areas[row.text("Area")][bus] = peak
+            areas[row.id("Area")][bus] = peak
     draft.note("Shared each area's load among its buses by their MW Load")
     for area, peaks in areas.items():
         load, total = source.series(area, "MW Load"), sum(peaks.values())
@@ -107,8 +107,8 @@ def _network(draft: Draft, source: Source) -> None:
         draft.add(
             "lines",
             line=row.text("UID"),
-            from_bus=row.text("From Bus"),
-            to_bus=row.text("To Bus"),
+            from_bus=row.id("From Bus"),
+            to_bus=row.id("To Bus"),
             reactance=row.number("X") * (row.number("Tr Ratio", 0) or 1),
             limit_mw=row.number("Cont Rating", 0) or None,
             emergency_mw=row.number("STE Rating", 0) or None,
@@ -116,7 +116,7 @@ def _network(draft: Draft, source: Source) -> None:
     draft.note("Took short-term ratings as emergency ratings")
     for row in source.rows("dc_branch", optional=True):
         draft.note("Took a DC line as lossless, with its MW Load as its limit", row.text("UID"))
-        ends = {"from_bus": row.text("From Bus"), "to_bus": row.text("To Bus")}
+        ends = {"from_bus": row.id("From Bus"), "to_bus": row.id("To Bus")}
         draft.add("dc_lines", dc_line=row.text("UID"), **ends, limit_mw=row.number("MW Load"))
 
 

@@ -36,7 +36,7 @@ class Source:
         self._by_time = cache(self._read_series)
         self._files: dict[Path, list[SourceRow]] = {}
         self._pointers = {
-            (row.text("Object"), row.text("Parameter")): row.text("Data File")
+            (row.id("Object"), row.text("Parameter")): row.text("Data File")
             for row in self.rows("timeseries_pointers")
             if row.text("Simulation") == "DAY_AHEAD"
         }
