@@ -42,7 +42,7 @@ def write_dispatch_market(folder: Path) -> Path:
         },
     }
     folder.mkdir()
-    (folder / "market.toml").write_text('timezone = "UTC"\n')
+    (folder / "market.toml").write_text('timezone = "UTC"\nuplift = "hourly"\n')
     for name, columns in tables.items():
         pl.DataFrame(columns).write_csv(folder / f"{name}.csv")
     return folder

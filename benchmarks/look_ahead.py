@@ -18,13 +18,12 @@ from flows.store.database import store_in
 
 _FIRST_DAYS = date(2020, 4, 8), date(2020, 7, 8)
 _AHEAD_H = 0, 12
-_PRACTICE = 'pricing = "dual"\nuplift = "daily"\nmax_cost_rise = "1%"\n'
 
 
 def _cleared(week: Path, mechanism: str, ahead_h: int, time_limit: float) -> dict[str, Any]:
     folder = Path(shutil.copytree(week, f"{week}-{mechanism}-{ahead_h}"))
     with (folder / "market.toml").open("a") as settings:
-        settings.write(f"{_PRACTICE}look_ahead_hours = {ahead_h}\n")
+        settings.write(f'max_cost_rise = "1%"\nlook_ahead_hours = {ahead_h}\n')
     done = measure(*PCM, "clear", folder, "--mechanism", mechanism, "--time-limit", time_limit)
     if done.code:
         raise SystemExit(done.output)

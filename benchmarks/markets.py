@@ -22,11 +22,11 @@ from flows.store.runs import run_row, summary_of
 RUNS = {
     "bcm-candidate": "--mechanism bcm --pricing candidate",
     "bcm-dual": "--mechanism bcm --pricing dual",
-    "pcm-candidate": "--mechanism pcm --pricing candidate",
-    "pcm-dual": "--mechanism pcm --pricing dual",
+    "pcm-candidate": "--mechanism pcm --max-cost-rise none --pricing candidate",
+    "pcm-dual": "--mechanism pcm --max-cost-rise none --pricing dual",
     "capped": "--mechanism pcm --pricing dual --max-cost-rise 0.01",
-    "exact": "--mechanism pcm --pricing candidate --method exact",
-    "surrogate": "--mechanism pcm --pricing candidate --method surrogate",
+    "exact": "--mechanism pcm --max-cost-rise none --pricing candidate --method exact",
+    "surrogate": "--mechanism pcm --max-cost-rise none --pricing candidate --method surrogate",
 }
 _PEERS = "egret", "pypsa"
 _DEFAULT = "egret,pypsa,bcm-dual,pcm-candidate,pcm-dual"

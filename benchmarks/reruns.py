@@ -35,12 +35,10 @@ def _repriced(market: Market, unit: str, change: float) -> Market:
 
 def _measure(folder: Path, kind: str, threads: int | None) -> None:
     market = public.read_market(folder)
-    chosen = (
-        {"pricing": kind} if kind in RULES else {"pricing": "dual", "max_cost_rise": float(kind)}
-    )
+    pricing, cap = (kind, None) if kind in RULES else ("dual", float(kind))
     if kind not in RULES:
         market = public.make_market(market, uplift="daily")
-    options = Options.model_validate({**chosen, "threads": threads})
+    options = Options.model_validate({"pricing": pricing, "max_cost_rise": cap, "threads": threads})
     first = _clear(market, options)
     current = Current(1, day_inputs(market, market.dates[0]), first)
     by_unit = first.schedules.group_by("unit").agg(pl.sum("energy_mw", "bid_cost"))

@@ -1,6 +1,8 @@
 """A season of ISO New England's offers, replayed under bcm and pcm. See docs/season.md."""
 
-PRACTICE_RULES = "dual", "fast_start"
+from schemas.settings import Pricing
+
+PRACTICE_RULES: tuple[Pricing, ...] = "dual", "fast_start"
 
 CAPS = 0.001, 0.01
 # Each table has a column or a row for each of these, as (pricing, cap).

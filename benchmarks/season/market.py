@@ -44,8 +44,6 @@ def write(source: Path, folder: Path, first: date | None, last: date | None) -> 
     """Returns what was changed in the load. It replaces what a stopped attempt left."""
     shutil.rmtree(folder, ignore_errors=True)
     run_import("isone", source, folder, first, last)
-    with (folder / "market.toml").open("a") as settings:
-        settings.write('uplift = "daily"\n')
     changes = cut_imports(folder)
     with (folder / "ORIGIN.txt").open("a") as origin:
         origin.writelines(f"- {change}\n" for change in changes)
