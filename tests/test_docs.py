@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+import tomllib
 
 import pytest
 
@@ -171,7 +172,9 @@ def test_benchmark_commands(command, tmp_path):
 
 
 def test_the_readmes_settings_are_the_demos():
-    assert blocks("toml", [ROOT / "README.md"]) == [DEMO_SETTINGS.lstrip()]
+    (shown,) = blocks("toml", [ROOT / "README.md"])
+    readme, demo = (Settings(timezone="UTC", **tomllib.loads(t)) for t in (shown, DEMO_SETTINGS))
+    assert readme == demo
 
 
 def test_the_python_example():
