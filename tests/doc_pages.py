@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 from tests.support import ROOT, pcm
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def fenced(page):

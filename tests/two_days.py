@@ -4,9 +4,12 @@ import random
 from datetime import date, timedelta
 from math import inf
 
+from flows.store.inputs import DayBefore
+from pcm_core.clearing import USUAL_EFFORT, audited, settle_day, solve_day
 from schemas.clock import hour_starts
+from schemas.inputs import day_inputs
 from tests.real_market import Milp
-from tests.support import DAY, bids, csv, joined, load, market
+from tests.support import DAY, bids, csv, joined, load, market, papers_options, read
 
 NEXT = DAY + timedelta(1)
 # Today's date and zone: both days have 24 hours, or one has 23 or 25.
@@ -14,6 +17,19 @@ CLOCKS = [
     (DAY, "UTC"),
     *((date(2026, *own), "America/New_York") for own in ((3, 7), (3, 8), (10, 31), (11, 1))),
 ]
+
+
+def in_turn(files, effort=USUAL_EFFORT, **options):
+    """Each date's result, starting from the one before."""
+    found, results, before = read(files), [], None
+    for day in found.dates:
+        inputs = day_inputs(found, day)
+        inputs = before.carry_into(inputs) if before else inputs
+        solved = solve_day(inputs, papers_options(**options), effort=effort)
+        results.append(result := audited(inputs, settle_day(solved)))
+        units, stores = inputs.tables["units"], inputs.tables["storage"]
+        before = DayBefore(units, stores, result.schedules, result.storage_schedules, "")
+    return results
 
 
 def two_days(offers, today_mw, next_mw, next_offers=None, ahead=8, more="", clock=CLOCKS[0], **own):

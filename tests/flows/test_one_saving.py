@@ -48,7 +48,7 @@ def test_every_command_and_view_shows_the_same_saving(folder, monkeypatch):
     assert not re.search("relaxation|splicing|closing|commitment", done.err)
     row = ["3%", "830.00", "830.00", "1,180.00", "58.71%", "20.00", "2.67%"]
     lines = [line.split() for line in succeed("frontier", folder, "--caps", "3%").splitlines()]
-    assert lines[3] == ["baseline", "1,950.00", "2,010.00"] and lines[4][:-1] == row
+    assert lines[3] == ["today's", "practice", "1,950.00", "2,010.00"] and lines[4][:-1] == row
 
     page = unescape(report_of(folder))
     assert 'id="saving">$1,180.00</span> <small>(58.71%)' in page

@@ -61,6 +61,15 @@ def test_a_unit_at_its_floor_sets_the_price_and_the_real_dispatch_is_settled():
     assert run.lost_opportunity_cost == 10 * (60 - 20)
 
 
+@pytest.mark.parametrize("mechanism", ["bcm", "pcm"])
+def test_no_mw_is_offered_above_the_price_cap(mechanism):
+    """Its average cost is 50 + 99,000 / 20 = $5,000. Make-whole covers the rest."""
+    files = with_peaker([110], "startup,,,99000", settings='uplift = "daily"')
+    result = clear(files, **FAST | {"mechanism": mechanism})
+    assert result.prices["lmp"].to_list() == [2000]
+    assert result.summary.payment == 90 * 2000 + 100_000
+
+
 @pytest.mark.parametrize(
     ("load_mw", "lmp"), [(105, 50), (135, 50), (145, 90)], ids=["floor", "straight", "own offer"]
 )

@@ -6,14 +6,12 @@ from datetime import timedelta
 import polars as pl
 import pytest
 
-from flows.store.inputs import DayBefore
 from pcm_core import look_ahead
 from pcm_core.audit import audit
-from pcm_core.clearing import USUAL_EFFORT, audited, settle_day, solve_day
+from pcm_core.clearing import USUAL_EFFORT
 from pcm_core.rerun import Current
 from schemas.clock import hour_starts
 from schemas.errors import BadInput, Infeasible, OutOfTime, PcmError
-from schemas.inputs import day_inputs
 from tests.real_market import real_market
 from tests.support import (
     DAY,
@@ -23,7 +21,6 @@ from tests.support import (
     inputs_of,
     joined,
     market,
-    papers_options,
     read,
     seeds,
 )
@@ -34,6 +31,7 @@ from tests.two_days import (
     NEXT,
     STORE,
     RandomDays,
+    in_turn,
     morning_peak,
     two_days,
     windy_night,
@@ -44,25 +42,8 @@ BCM = {"mechanism": "bcm", "pricing": "dual"}
 
 def handed(result):
     """{unit: (is_on, hours_owed)}, or {store: MWh}"""
-    rows = result.handovers.drop("trade_date").rows()
+    rows = result.handovers["unit", "is_on", "hours_owed", "stored_mwh"].rows()
     return {unit: mwh if on is None else (on, owed) for unit, on, owed, mwh in rows}
-
-
-def in_turn(files, effort=USUAL_EFFORT, **options):
-    found, results, before = read(files), [], None
-    for day in found.dates:
-        inputs = day_inputs(found, day)
-        inputs = before.carry_into(inputs) if before else inputs
-        solved = solve_day(inputs, papers_options(**options), effort=effort)
-        results.append(result := audited(inputs, settle_day(solved)))
-        before = DayBefore(
-            inputs.tables["units"],
-            inputs.tables["storage"],
-            result.schedules,
-            result.storage_schedules,
-            "",
-        )
-    return results
 
 
 def rerun(before, after, **options):

@@ -8,7 +8,16 @@ from tests.support import inputs_of, market
 
 def test_released_scripts_never_change():
     digests = [sha256(script.encode()).hexdigest()[:16] for script in migrations()]
-    assert digests[:2] == ["c38dd67b79b121c7", "45be0988342cffe4"]
+    assert digests[:8] == [
+        "c38dd67b79b121c7",
+        "45be0988342cffe4",
+        "6040635017e65187",
+        "748eb6d2762f8f57",
+        "a4900d493a8d6cab",
+        "ba6dff02ea99667d",
+        "f8f1db2412e0209b",
+        "2ead9c07aa76afe6",
+    ]
 
 
 def test_the_same_inputs_keep_their_hash():

@@ -1,4 +1,4 @@
-"""Both releases kept a private database, which could be ahead of the published file, or torn."""
+"""The first two releases kept a private database, which could be ahead, or torn."""
 
 import os
 import shutil
@@ -8,7 +8,7 @@ import pytest
 from flows.intake.submissions import void
 from flows.store.database import Store
 from schemas.errors import BadInput
-from tests.flows.store.test_upgrade import RELEASES, run_release
+from tests.flows.store.test_upgrade import run_release
 from tests.support import HARMS, load, market, offer, pcm, sql, succeed, value, write
 
 PRIVATE = "market.duckdb.state/private.duckdb"
@@ -37,7 +37,7 @@ if Path("old/flows/service/backup.py").exists():
 
 @pytest.fixture(
     scope="module",
-    params=[pytest.param(v, marks=pytest.mark.xdist_group(f"release-{v}")) for v in RELEASES],
+    params=[pytest.param(v, marks=pytest.mark.xdist_group(f"release-{v}")) for v in (1, 2)],
 )
 def left(request, tmp_path_factory):
     """Gives a copy of one of the folders that the release left."""

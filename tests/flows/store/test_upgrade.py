@@ -3,12 +3,16 @@
 import os
 import subprocess
 import sys
+import tomllib
 from functools import partial
 
 import pytest
 
 from schemas.migrations import migrations
+from tests.doc_pages import blocks
+from tests.pcm_core.test_make_whole import OTHERS, units_with
 from tests.pcm_core.test_operators_rules import tapped
+from tests.reports import report_of
 from tests.support import (
     DAY,
     ROOT,
@@ -24,8 +28,10 @@ from tests.support import (
     value,
     write,
 )
+from tests.two_days import two_days
 
-RELEASES = {1: "5587300", 2: "7a84abe"}
+RELEASES = {1: "5587300", 2: "7a84abe", 8: "74188a5"}
+RULES = {1: 1, 2: 2, 8: 4}
 NEXT = "2026-07-15"
 
 
@@ -37,6 +43,11 @@ def run_release(version, folder, commands, then=""):
     archive = git(["git", "archive", RELEASES[version]], check=True)
     (folder / "old").mkdir()
     subprocess.run(["tar", "-x"], cwd=folder / "old", input=archive.stdout, check=True)
+    # The release has the paper's rules by default. The changelog's step then states them.
+    (step,) = blocks("toml", [ROOT / "CHANGELOG.md"])
+    settings = folder / "m" / "market.toml"
+    lines = [line for line in settings.read_text().splitlines() if line not in step.splitlines()]
+    settings.write_text("\n".join(lines))
     script = f"""
 from flows.cli.main import main
 for words, code in {commands!r}:
@@ -46,18 +57,25 @@ for words, code in {commands!r}:
     env = {**os.environ, "PYTHONPATH": str(folder / "old")}
     subprocess.run([sys.executable, "-c", script], cwd=folder, env=env, check=True)
     assert value(folder / "m", "FROM store_format") == version
+    own = tomllib.loads(settings.read_text())
+    added = [line for line in step.splitlines() if line.split()[0] not in own]
+    settings.write_text("\n".join([*added, *lines]))
 
 
-def audit_every_run_and_change_nothing(folder):
+def open_every_run_and_change_nothing(folder):
     query = """SELECT table_name, string_agg('"' || column_name || '"' ORDER BY column_index)
         FROM duckdb_columns() WHERE NOT internal AND table_name <> 'store_format' GROUP BY 1"""
     queries = [f"SELECT {names} FROM {table} ORDER BY ALL" for table, names in sql(folder, query)]
+    # A saving is now against today's practice, and the earlier figure has another name.
+    queries = [query.replace('"saving_share"', "0") for query in queries]
+    renamed = [query.replace('"saving"', "baseline_saving") for query in queries]
     before = answers(folder, queries)
     assert sum(map(bool, before)) > 30
     for (run,) in sql(folder, "SELECT run_id FROM runs"):
-        assert "Audit passed" in succeed("audit", folder, "--run", run)
+        said = succeed("audit", folder, "--run", run)
+        assert "audited under the earlier rules" in said and "Audit passed" not in said
     assert value(folder, "FROM store_format") == len(migrations())
-    assert answers(folder, queries) == before
+    assert answers(folder, renamed) == before
 
 
 @pytest.mark.parametrize("version", RELEASES)
@@ -82,22 +100,66 @@ def test_a_released_store_opens_whole(tmp_path, version):
         ("submit m mended.csv", 0),
     ]
     run_release(version, write(tmp_path, sent), commands)
-    audit_every_run_and_change_nothing(folder)
-    assert sql(folder, "SELECT DISTINCT rules_version FROM runs") == [(version,)]
-    for command in ("report", "status"):
-        succeed(command, folder)
+    open_every_run_and_change_nothing(folder)
+    assert sql(folder, "SELECT DISTINCT rules_version FROM runs") == [(RULES[version],)]
+    succeed("status", folder)
+    assert "is not checked again" in report_of(folder)
+    succeed("export", folder, "--out", tmp_path / "tables")
+    exported = (tmp_path / "tables" / "settlements.csv").read_text().count("\n") - 1
+    assert exported == value(
+        folder, f"SELECT count(*) FROM current_settlements WHERE trade_date = '{NEXT}'"
+    )
+    succeed("explain", folder, "--unit", "u0")
     succeed("explain", folder, "--bus", "b0", "--hour", 1)
     flags = "--mechanism", "bcm", "--pricing", "dual"
     assert "started from run 4" in succeed("clear", folder, *flags)
     mended = "SELECT mw FROM current_runs JOIN input_load USING (input_hash, trade_date)"
     assert value(folder, f"{mended} WHERE trade_date = '{NEXT}' AND hour = 1 AND bus = 'b0'") == 30
-    # The same inputs have the same hash, so the release's own result is found again.
+    # The same inputs have the same hash, but a result under earlier rules is not published again.
     for number in (3, 4):
         succeed("void", folder, number, "--why", "a test")
-    assert "nothing was solved" in succeed("clear", folder, *flags)
+    succeed("clear", folder, *flags)
+    same = f"""SELECT rules_version FROM runs WHERE pricing = 'dual' AND input_hash =
+        (SELECT input_hash FROM current_runs WHERE trade_date = '{NEXT}') ORDER BY run_id"""
+    assert sql(folder, same) == [(RULES[version],), (5,)]
 
 
-def test_a_run_that_todays_rules_forbid_still_passes_its_audit(tmp_path):
+def test_after_the_changelogs_step_nothing_is_repriced(tmp_path):
+    """Today's rules would carry gas's own hours and the store's cost into the second day."""
+    offers = *OTHERS, "gas,energy,,60,40", "S,energy,,15,1"
+    files = two_days(
+        [*offers, "gas,self_schedule,23,20"],
+        [70] * 24,
+        [170] * 3 + [70] * 21,
+        offers,
+        units=units_with(min_up_h=5, ramp_up_mw=30),
+        storage="unit,bus,capacity_mwh,discharge_mw\nS,1,30,15\n",
+    )
+    folder, flags = write(tmp_path / "m", files), "--gap 0.5"
+    run_release(
+        8,
+        tmp_path,
+        [
+            (f"clear m {flags}", 0),
+            (f"frontier m --date {DAY} --caps 1% {flags}", 0),
+            (f"compare m --date {DAY} {flags}", 0),
+        ],
+    )
+    before = sql(folder, "FROM publications")
+    assert "Pending: 0 day" in succeed("status", folder, "--check")
+    assert succeed("clear", folder, *flags.split()).count("nothing was solved") == 2
+    assert sql(folder, "FROM publications") == before
+    page = report_of(folder, "--date", DAY)
+    assert "did not set it against today" in page and '<table id="frontier">' in page
+    assert '<table id="comparison">' in page and "FAILED" not in page
+
+    # With the new rules, the first day hands over more, and the second follows.
+    succeed("clear", folder, "--force", "--date", DAY, *flags.split())
+    assert sql(folder, "SELECT DISTINCT rules_version FROM current_runs") == [(5,)]
+    assert sql(folder, "SELECT unit FROM input_carried ORDER BY 1") == [("S",), ("gas",)]
+
+
+def test_a_run_that_todays_rules_forbid_still_opens(tmp_path):
     """Version 2 let a bid that is never served widen the cap."""
     files = market(
         [65],
@@ -108,14 +170,14 @@ def test_a_run_that_todays_rules_forbid_still_passes_its_audit(tmp_path):
     )
     folder = write(tmp_path / "m", files)
     run_release(2, tmp_path, [("clear m", 0), ("frontier m --caps 0.01", 0)])
-    audit_every_run_and_change_nothing(folder)
+    open_every_run_and_change_nothing(folder)
     succeed("report", folder)
     costs = "SELECT bid_cost, baseline_bid_cost, rules_version FROM current_runs"
     assert sql(folder, costs) == [(900, 750, 2)]
     summary = succeed("clear", folder)
     assert "An earlier release made this run" in summary and "may be wrong" not in summary
     succeed("clear", folder, "--force")
-    assert sql(folder, costs) == [(750, 750, 4)]
+    assert sql(folder, costs) == [(750, 750, 5)]
 
 
 def test_an_earlier_run_keeps_its_skipped_tap_and_its_loop_flow(tmp_path):
@@ -127,7 +189,7 @@ def test_an_earlier_run_keeps_its_skipped_tap_and_its_loop_flow(tmp_path):
     )
     folder = write(tmp_path / "m", files)
     run_release(2, tmp_path, [("clear m", 0)])
-    audit_every_run_and_change_nothing(folder)
+    open_every_run_and_change_nothing(folder)
     assert "is 30.00 $/MWh" in succeed("explain", folder, "--bus", 1, "--hour", 1)
     assert "may have skipped a contingency" in succeed("clear", folder)
     assert "Skipped" not in succeed("clear", folder, "--force")
@@ -148,4 +210,4 @@ def test_an_earlier_runs_price_is_explained_by_its_own_requirements(tmp_path):
     explained = succeed("explain", folder, "--bus", 1, "--hour", 1)
     assert "1 x 10.00 + 1 x 8.00 - 1 x 1.00 = 17.00" in explained
     summary = succeed("clear", folder)
-    assert "Audit passed" in summary and "its prices and payment may be wrong" in summary
+    assert "not checked again" in summary and "its prices and payment may be wrong" in summary

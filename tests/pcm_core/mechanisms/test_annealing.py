@@ -52,6 +52,8 @@ def fleet(seed, hours=5, settings=""):
         offers.append(f"{name},no_load,,,{draw.randrange(60)}")
         if draw.random() < 0.3:
             offers.append(f"{name},energy,{draw.randint(2, hours)},0,0")
+        elif "daily" in settings and name in ("u0", "u1"):  # which then have own hours
+            offers.append(f"{name},self_schedule,{hours - 1},{floor_mw}")
     units += [("peak", 1, 400, *[None] * 4), ("base", 1, 60, *[None] * 4)]
     return market(
         [draw.randrange(100, 250) + 0.5 for _ in range(hours)],
@@ -76,7 +78,7 @@ def merit_order(seed, pricing, settings=""):
     files, is_fast = fleet(seed, settings=settings), pricing == "fast_start"
     search, screens = searching(with_fast_units(files, seed) if is_fast else files, None, pricing)
     order = FastStartOrder if is_fast else MeritOrder
-    return order(search.day, trial(screens, search.best.schedule.on), False), search, screens
+    return order(search.goal, trial(screens, search.best.schedule.on), False), search, screens
 
 
 def searching(files, cap=None, pricing="dual"):
