@@ -9,55 +9,79 @@ from pcm_core.audit.duals import check_dual_prices
 from pcm_core.audit.handover import check_handover
 from pcm_core.audit.money import check_money
 from pcm_core.audit.network import Grid
+from pcm_core.audit.own_hours import check_own_hours
 from pcm_core.audit.physics import check_schedule
+from pcm_core.audit.practice import check_practice, differs_only_in_settlement, practice_settings
 from pcm_core.audit.prices import check_candidate_prices, check_price_structure
 from pcm_core.audit.pricing_run import check_fast_start_prices
 from pcm_core.audit.reserve import Requirements
 from pcm_core.audit.response import Response, check_lost_opportunity
 from schemas.inputs import DayInputs
 from schemas.results import Result
+from schemas.settings import Settings
 
 _MOST_FINDINGS = 50
 
 
 def audit(inputs: DayInputs, result: Result, baseline_too: bool = True) -> list[str]:
-    """The ways in which a result, or its baseline, breaks the rules. An empty list is a pass."""
-    try:
-        findings = list(islice(_findings(inputs, result), _MOST_FINDINGS))
-    except Incomplete as gap:
-        return [str(gap)]
-    if result.baseline and baseline_too:
-        findings += [f"in the baseline, {finding}" for finding in audit(inputs, result.baseline)]
+    """The ways in which a result, its baseline or its practice breaks the rules. None is a pass."""
+    settings, baseline, practice = inputs.settings, result.baseline, result.practice
+    findings = _audit_one(inputs, settings, result)
+    if baseline and baseline_too:
+        findings += [f"in the baseline, {finding}" for finding in audit(inputs, baseline)]
+    if practice and baseline_too:
+        # `make_whole` has a say in which duals are published.
+        is_proven = not findings and settings.make_whole
+        is_proven = is_proven and differs_only_in_settlement(practice, baseline or result)
+        found = _audit_one(inputs, practice_settings(settings), practice, is_proven)
+        findings += [f"in today's practice, {finding}" for finding in found]
     return findings
 
 
-def _findings(inputs: DayInputs, result: Result) -> Findings:
-    case = Case(inputs, result)
+def _audit_one(
+    inputs: DayInputs, settings: Settings, result: Result, money_only: bool = False
+) -> list[str]:
+    try:
+        return list(islice(_findings(Case(inputs, settings, result), money_only), _MOST_FINDINGS))
+    except Incomplete as gap:
+        return [str(gap)]
+
+
+def _findings(case: Case, money_only: bool) -> Findings:
     grid, needs = Grid(case), Requirements(case)
-    basic = chain(check_handover(case), check_schedule(case), needs.check(), grid.check())
+    if not money_only:
+        if found := list(islice(_check_lawful(case, grid, needs), _MOST_FINDINGS)):
+            yield from found
+            return  # the rest take a lawful schedule for granted
+        yield from _check_best(case, grid, needs)
+        yield from check_own_hours(case)
+    yield from check_money(case, grid, needs)
+    yield from check_status(case)
+    yield from check_baseline(case)
+    yield from check_practice(case)
+
+
+def _check_lawful(case: Case, grid: Grid, needs: Requirements) -> Findings:
+    yield from chain(check_handover(case), check_schedule(case), needs.check(), grid.check())
     if not case.has_pricing_run:
-        basic = chain(basic, check_price_structure(case, grid))
-        if result.pricing_dispatch.height:
+        yield from check_price_structure(case, grid)
+        if case.result.pricing_dispatch.height:
             yield "pricing_dispatch has rows, but this rule has no pricing run"
-    if found := list(islice(basic, _MOST_FINDINGS)):  # the rest take a lawful schedule for granted
-        yield from found
-        return
-    response = Response(case, needs)
+
+
+def _check_best(case: Case, grid: Grid, needs: Requirements) -> Findings:
+    """Of all lawful MW and prices for this commitment, these are the ones that the rules pick."""
+    response, run = Response(case, needs), case.result.summary
     if case.has_pricing_run:
         yield from check_fast_start_prices(case, grid)
-    elif result.summary.pricing == "dual":
+    elif run.pricing == "dual":
         yield from check_dual_prices(case, grid, needs, response)
     else:
         yield from check_candidate_prices(case, grid, needs)
-    if result.summary.rules_version >= 3:  # no run is held to a check that came after it
-        yield from check_ties(case, response)
-        if result.summary.pricing != "dual":  # dual prices have proven it already
-            yield from check_least_cost(case, grid, needs, response)
-    if result.summary.rules_version >= 4:
-        yield from check_dc_lines(case, grid)
-        if result.summary.mechanism == "bcm" and not result.summary.hit_time_limit:
-            yield from check_giving_way(case, grid, needs, response)
+    yield from check_ties(case, response)
+    if run.pricing != "dual":  # dual prices have proven it already
+        yield from check_least_cost(case, grid, needs, response)
+    yield from check_dc_lines(case, grid)
+    if run.mechanism == "bcm" and not run.hit_time_limit:
+        yield from check_giving_way(case, grid, needs, response)
     yield from check_lost_opportunity(case, response)
-    yield from check_money(case, grid, needs)
-    yield from check_status(inputs, result.summary)
-    yield from check_baseline(result)

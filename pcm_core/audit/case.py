@@ -12,7 +12,7 @@ import polars as pl
 from schemas.inputs import DayInputs
 from schemas.results import Result
 from schemas.rows import RESERVE_PRODUCTS
-from schemas.settings import SHORTAGES
+from schemas.settings import SHORTAGES, Settings
 
 # A quantity this close to a threshold counts as on it.
 NEAR_MW = 0.001
@@ -79,11 +79,12 @@ class Curves:
 class Case:
     """Arrays run over resources (units, then storage), buyers or buses, and then hours."""
 
-    def __init__(self, inputs: DayInputs, result: Result) -> None:
-        self.inputs, self.result, self.settings = inputs, result, inputs.settings
+    def __init__(self, inputs: DayInputs, settings: Settings, result: Result) -> None:
+        self.inputs, self.result, self.settings = inputs, result, settings
         self.hours, tables = inputs.hours, inputs.tables
         self._resources = pl.concat([tables["units"], tables["storage"]], how="diagonal")
         self.units: list[str] = self._resources["unit"].to_list()
+        self._figures: dict[str, np.ndarray] = {}
         self.owners: list[str] = self._resources["participant"].to_list()
         self.is_store = np.arange(len(self.units))[:, None] >= tables["units"].height
         self.buses: list[str] = tables["buses"]["bus"].to_list()
@@ -101,8 +102,14 @@ class Case:
 
     def unit(self, column: str, blank: float = np.inf) -> np.ndarray:
         """A column of units.csv or storage.csv, shaped to broadcast over hours."""
-        figures = self._resources[column].cast(pl.Float64).to_numpy()
-        return np.where(np.isnan(figures), blank, figures)[:, None]
+        if column not in self._figures:
+            self._figures[column] = self._resources[column].cast(pl.Float64).to_numpy()[:, None]
+        return np.where(np.isnan(self._figures[column]), blank, self._figures[column])
+
+    def carried(self, column: str) -> np.ndarray:
+        """A column of what the day took from an earlier run, shaped to broadcast over hours."""
+        given = dict(self.inputs.carried["unit", column].rows())
+        return np.array([given.get(unit) or 0 for unit in self.units], float)[:, None]
 
     def by_bus(self, mw: np.ndarray, bus: np.ndarray | None = None) -> np.ndarray:
         total = np.zeros(self.load.shape)
@@ -148,7 +155,9 @@ class Case:
             np.maximum(self.unit("p_min_mw", 0), self.minimum), self.self_schedule
         )
         self.price_taker = (self.unit("must_run", 0) > 0) | (self.self_schedule > 0)
-        # Where a pricing run lifts a unit's floor, and its ramp, start-up and shut-down limits.
+        self.may_idle = (self.unit("condenser", 0) > 0) & (self.floor > NEAR_MW)
+        self.may_idle &= self.self_schedule == 0
+        # Where a pricing run lifts a unit's floor, and each limit that ties it to another hour.
         self.is_freed = np.zeros(self.floor.shape, bool)
 
     @property
@@ -179,8 +188,10 @@ class Case:
         self.released = np.isin(self.units, self.inputs.released)[:, None]
         # Where a released unit's state before the day would otherwise limit it.
         self.unbound = self.released & (np.arange(self.hours) == 0)
-        self.idle = self.on & (self.unit("condenser", 0) > 0) & (self.energy <= NEAR_MW)
-        self.idle &= (self.floor > NEAR_MW) & (self.self_schedule == 0)
+        # If it is released: the minimum time that a start or stop in hour 1 begins.
+        courses = self.inputs.courses
+        self.first_h = np.array([[courses[u].first_h if u in courses else 1] for u in self.units])
+        self.idle = self.on & self.may_idle & (self.energy <= NEAR_MW)
         self._add_up()
 
     def redispatched(self, offer: Curves, is_freed: np.ndarray, **mw: np.ndarray) -> "Case":
@@ -236,7 +247,7 @@ class Case:
         grids = {"given": np.zeros((len(ids), self.hours), bool)}
         grids["given"][at] = True
         for name, dtype in frame.schema.items():
-            if dtype in (pl.Float64, pl.Boolean):
+            if dtype in (pl.Float64, pl.Boolean) or name == "own_hours_owed":
                 grids[name] = np.zeros((len(ids), self.hours))
                 grids[name][at] = frame[name].cast(pl.Float64).to_numpy()
                 if name not in _MAY_BE_BLANK and not np.isfinite(grids[name]).all():
@@ -255,8 +266,13 @@ class Case:
 
     def handed_over(self, column: str) -> np.ndarray:
         """A column of `handovers`, shaped to broadcast over hours. NaN where it has no value."""
-        given = dict(self.result.handovers.select("unit", pl.col(column).cast(pl.Float64)).rows())
+        given = dict(self.result.handovers["unit", column].rows())
         return np.array([[given.get(unit)] for unit in self.units], float)
+
+    def last_hour_limit(self, column: str, blank: float) -> np.ndarray:
+        """A limit of the handover, by resource and hour. It is `blank` wherever there is none."""
+        limit = self.handed_over(column)
+        return np.where((np.arange(self.hours) == self.hours - 1) & ~np.isnan(limit), limit, blank)
 
     @cached_property
     def asked_final_mwh(self) -> np.ndarray:
@@ -267,12 +283,8 @@ class Case:
     @cached_property
     def final_mwh(self) -> np.ndarray:
         """What stands for the day, shaped to broadcast over hours."""
-        own_mwh, offered_hours = self.asked_final_mwh, self.on.sum(axis=1, keepdims=True)
-        if self.result.summary.rules_version >= 4:
-            return np.fmin(own_mwh, self.lowered_final_mwh[:, :1]) * (offered_hours > 0)
-        # It gave way only to what charging all day would reach.
-        charged = offered_hours * self.unit("charge_mw", 0) * self.unit("charge_efficiency", 1)
-        return np.minimum(own_mwh, self.unit("initial_mwh", 0) + charged)
+        offers = self.on.any(axis=1, keepdims=True)
+        return np.fmin(self.asked_final_mwh, self.lowered_final_mwh[:, :1]) * offers
 
     @cached_property
     def candidate(self) -> np.ndarray:

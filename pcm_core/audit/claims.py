@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from pcm_core.audit.case import NEAR_MW, Findings
-from schemas.inputs import DayInputs
+from pcm_core.audit.case import NEAR_MW, Case, Findings
 from schemas.results import Result, Summary
 
 
-def check_status(inputs: DayInputs, run: Summary) -> Findings:
+def check_status(case: Case) -> Findings:
+    inputs, run = case.inputs, case.result.summary
     named = run.trade_date, run.input_hash, run.uplift
-    if named != (inputs.trade_date, inputs.input_hash, inputs.settings.uplift):
+    if named != (inputs.trade_date, inputs.input_hash, case.settings.uplift):
         yield "the run does not name these inputs"
     if run.bound is None or run.gap is None:
         if run.status == "optimal" or run.bound != run.gap:
@@ -19,7 +19,7 @@ def check_status(inputs: DayInputs, run: Summary) -> Findings:
         return
     is_pcm = run.mechanism == "pcm"
     minimised = float(run.consumer_cost if is_pcm else run.total_cost)
-    base = float(run.payment if is_pcm else run.bid_cost) if run.rules_version >= 3 else minimised
+    base = float(run.payment if is_pcm else run.bid_cost)
     gap = (minimised - run.bound) / max(abs(base), 1)
     if run.bound > minimised:
         yield "the bound is above the result that it should bound"
@@ -27,15 +27,15 @@ def check_status(inputs: DayInputs, run: Summary) -> Findings:
         yield "the gap does not follow from the bound"
     elif run.status == "optimal" and gap > run.gap_target + 1e-9:
         yield "the status is optimal, but the gap is wider than asked for"
-    elif run.status != "optimal" and gap <= run.gap_target and run.rules_version >= 3:
+    elif run.status != "optimal" and gap <= run.gap_target:
         yield "the gap is as asked for, but the status is not optimal"
 
 
-def check_baseline(result: Result) -> Findings:
-    run, baseline = result.summary, result.baseline
+def check_baseline(case: Case) -> Findings:
+    result, run, baseline = case.result, case.result.summary, case.result.baseline
     claimed = run.baseline_total_cost, run.baseline_bid_cost, run.baseline_consumer_cost
     if baseline is None:
-        is_due = run.mechanism == "pcm" and run.rules_version >= 2
+        is_due = run.mechanism == "pcm"
         if is_due or any(figure is not None for figure in (*claimed, run.max_cost_rise)):
             yield "the run's baseline is missing"
         return
@@ -48,8 +48,9 @@ def check_baseline(result: Result) -> Findings:
     if set(result.handovers.rows()) != set(baseline.handovers.rows()):
         yield "the run's handover is not its baseline's"
     yield from _check_cap(run, base)
-    if run.rules_version >= 3:
-        yield from _check_baseline_proof(run, base)
+    if run.max_cost_rise is not None and run.pricing != "candidate":
+        yield from _check_negative_prices(case, baseline)
+    yield from _check_baseline_proof(run, base)
 
     for hour, kind, more_mw in _less_baseline(result, baseline, "shortages", ["kind"], "mw"):
         if more_mw > NEAR_MW:
@@ -73,9 +74,25 @@ def check_baseline(result: Result) -> Findings:
 
 def _check_cap(run: Summary, base: Summary) -> Findings:
     rise = float(run.total_cost - base.total_cost)
-    size = abs(float(base.bid_cost if run.rules_version >= 3 else base.total_cost))
+    size = abs(float(base.bid_cost))
     if run.max_cost_rise is not None and rise > run.max_cost_rise * size + 0.0101:
         yield f"total cost is {rise:,.2f} above the baseline's, which is more than max_cost_rise"
+
+
+def _check_negative_prices(case: Case, baseline: Result) -> Findings:
+    if (case.lmp >= 0).all():
+        return
+    buses, lmp, mw = case.inputs.tables["units"]["unit", "bus"], pl.col("lmp"), pl.col("energy_mw")
+    (paid, rounding), (before, its_rounding) = (
+        each.schedules.join(buses, on="unit")
+        .join(each.prices, on=["bus", "hour"])
+        .filter(lmp < 0)
+        .select(paid=(-lmp * mw).sum(), rounding=1e-6 * (mw - lmp).sum())
+        .row(0)
+        for each in (case.result, baseline)
+    )
+    if paid > before + 0.02 + rounding + its_rounding:
+        yield f"units pay {paid - before:,.2f} more at negative prices than in the baseline"
 
 
 def _check_baseline_proof(run: Summary, base: Summary) -> Findings:

@@ -1,9 +1,9 @@
-"""Checks that the day ends as its handover says. What stores then hold is their `final_mwh`."""
+"""Checks that the day ends as its handover says. The least a store holds is its `final_mwh`."""
 
 import numpy as np
 
-from pcm_core.audit.case import Case, Findings, Incomplete, where
-from pcm_core.audit.physics import hours_in_state
+from pcm_core.audit.case import NEAR_MW, Case, Findings, Incomplete, where
+from pcm_core.audit.physics import hours_in_state, stored_mwh
 
 
 def check_handover(case: Case) -> Findings:
@@ -19,11 +19,14 @@ def check_handover(case: Case) -> Findings:
     if not run.next_date_hash:
         yield "the run does not name the data that its handover came from"
 
-    is_on, owed_h, stored_mwh = map(case.handed_over, ("is_on", "hours_owed", "stored_mwh"))
-    is_given = ~np.isnan([is_on, owed_h, stored_mwh])
+    is_on, owed_h, final_mwh = map(case.handed_over, ("is_on", "hours_owed", "stored_mwh"))
+    is_given = ~np.isnan([is_on, owed_h, final_mwh])
     is_due = [~case.is_store, ~case.is_store, case.is_store]
     is_own_date = rows["trade_date"] == run.trade_date
-    if rows.height != len(case.units) or (is_given != is_due).any() or not is_own_date.all():
+    least_mw, most_mw, most_mwh = map(case.handed_over, ("least_mw", "most_mw", "most_mwh"))
+    is_stray = ~np.isnan([least_mw, most_mw, most_mwh]) & ~np.array(is_due)
+    is_misfit = (is_given != is_due) | is_stray
+    if rows.height != len(case.units) or is_misfit.any() or not is_own_date.all():
         raise Incomplete("handovers does not have exactly one whole row for each unit and store")
 
     on = case.on[:, -1:]
@@ -33,8 +36,11 @@ def check_handover(case: Case) -> Findings:
     for broken, rule in (
         (~case.is_store & (on != is_on), "is not on or off as its handover says"),
         ((minimum_h - spell_h).clip(0) > owed_h, "owes more hours than its handover says"),
+        (case.energy < least_mw - NEAR_MW, "produces less than its handover's least_mw"),
+        (case.energy > most_mw + NEAR_MW, "produces more than its handover's most_mw"),
+        (stored_mwh(case) > most_mwh + NEAR_MW, "ends above its handover's most_mwh"),
         (
-            (stored_mwh < 0) | (stored_mwh > case.unit("capacity_mwh")),
+            (final_mwh < 0) | (final_mwh > case.unit("capacity_mwh")),
             "its handover is not within its capacity",
         ),
     ):

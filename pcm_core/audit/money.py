@@ -5,9 +5,10 @@ from decimal import Decimal
 import numpy as np
 import polars as pl
 
-from pcm_core.audit.case import NEAR_MW, Case, Findings, where
+from pcm_core.audit.case import Case, Findings, where
 from pcm_core.audit.network import Grid
 from pcm_core.audit.physics import startup_costs
+from pcm_core.audit.pool import Pool
 from pcm_core.audit.reserve import Requirements
 from schemas.results import UNIT_CHARGES
 
@@ -62,35 +63,32 @@ def _due_to_loads(case: Case, pools: dict[str, np.ndarray]) -> list[pl.DataFrame
     ]
 
 
-def _paid_for_kept_energy(case: Case) -> np.ndarray:
-    """By resource: the part of a positive charging bill that bought what it gained in the day."""
-    put_in = (case.charge * case.unit("charge_efficiency", 1)).sum(axis=1, keepdims=True)
-    taken_out = (case.energy / case.unit("discharge_efficiency", 1)).sum(axis=1, keepdims=True)
-    bill = (case.lmp[case.bus] * case.charge).sum(axis=1, keepdims=True).clip(0)
-    gained = (put_in - taken_out).round(9)
-    return np.where(gained > NEAR_MW, bill * gained / np.maximum(put_in, NEAR_MW), 0)
+def _in_own_run(case: Case, is_own: np.ndarray) -> np.ndarray:
+    """Where a unit is on, and stays on until an hour of its own."""
+    found = is_own & case.on
+    for t in range(case.hours - 2, -1, -1):
+        found[:, t] |= case.on[:, t] & found[:, t + 1]
+    return found
 
 
 class _Earnings:
     """By resource and hour, before rounding."""
 
-    def __init__(self, case: Case, needs: Requirements) -> None:
+    def __init__(self, case: Case, needs: Requirements, pool: Pool) -> None:
         self.energy = case.lmp[case.bus] * (case.energy - case.charge)
         self.reserve = (case.awards * needs.award_price).sum(axis=0)
         self.startup, self.no_load = startup_costs(case), case.no_load * case.on
         awards_cost = (case.awards * case.reserve_offer).sum(axis=0)
         self.cost = case.energy_cost + awards_cost + self.startup + self.no_load
 
-        lost = self.cost - self.energy - self.reserve
+        is_own = np.vstack([case.schedules["is_own"], 0 * case.stores["stored_mwh"]]) > 0
+        counted = self.cost - self.startup * _in_own_run(case, is_own) + pool.drawn_cost_by_hour
+        lost = np.where(is_own, 0, counted - self.energy - self.reserve)
         own_final_mwh = case.final_mwh
         if case.result.handovers.height:  # which is not the store's own asking
             own_final_mwh = np.fmin(case.unit("final_mwh", 0), case.lowered_final_mwh[:, :1])
         must_fill = own_final_mwh > case.unit("initial_mwh", 0)
-        gets_none = case.price_taker.any(axis=1, keepdims=True) | must_fill
-        lost_in_all = lost.sum(axis=1, keepdims=True)
-        if case.result.summary.rules_version >= 3:
-            lost_in_all -= _paid_for_kept_energy(case)
-        owed = np.where(gets_none, 0, lost_in_all.clip(0))
+        owed = np.where(must_fill, 0, (lost.sum(axis=1, keepdims=True) - pool.added_cost).clip(0))
         in_losing_hours = lost.clip(0).sum(axis=1, keepdims=True)
         self.daily_make_whole = owed * lost.clip(0) / np.maximum(in_losing_hours, 1e-12)
 
@@ -104,13 +102,15 @@ def _hourly(case: Case, *charges: str) -> np.ndarray:
 
 def check_money(case: Case, grid: Grid, needs: Requirements) -> Findings:
     case.check_times("settlements")
-    earnings = _Earnings(case, needs)
+    carried = Pool(case)
+    earnings = _Earnings(case, needs, carried)
     pools = {charge: -_hourly(case, *sources) for charge, sources in _POOLS.items()}
     yield from _check_rows(case)
     yield from _check_sums(case, pools)
     to_loads = _due_to_loads(case, {charge: pool.astype(float) for charge, pool in pools.items()})
     yield from _check_amounts(case, pl.concat([*_due_to_units(case, earnings), *to_loads]))
     yield from _check_figures(case, grid, needs, earnings)
+    yield from carried.check()
 
 
 def _check_rows(case: Case) -> Findings:

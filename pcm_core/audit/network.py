@@ -228,10 +228,8 @@ class Grid:
 
     @cached_property
     def _used_buses(self) -> np.ndarray:
-        """Those that no contingency may cut off. Before version 4, that was all of them."""
+        """Those that no contingency may cut off."""
         case = self.case
-        if case.result.summary.rules_version < 4:
-            return np.arange(len(case.buses))
         loaded = case.at(case.inputs.tables["load"].filter(pl.col("mw") != 0)["bus"])
         return np.concatenate([loaded, case.bus, case.buyer_bus, self.dc_ends.ravel()])
 
@@ -327,7 +325,7 @@ class Grid:
         listed = case.result.skipped_contingencies["hour", "contingency"].rows()
         if set(listed) != set(self.skipped):
             yield "skipped_contingencies does not list those that would split an island"
-        elif case.result.summary.rules_version >= 3:
+        else:
             yield from self._check_cut_off()
 
     def _check_cut_off(self) -> Findings:

@@ -28,13 +28,28 @@ def initial_above_minimum(case: Case) -> np.ndarray:
     return np.where(case.released, np.nan, np.where(case.was_on[:, :1], above, 0))
 
 
+def most_non_spinning_when_off(case: Case) -> np.ndarray:
+    """What it could give by starting, for a unit that is off in that hour."""
+    off_h = np.where(case.was_on, 1, hours_in_state(case) + 1)
+    has_rested = off_h >= case.unit("min_down_h", 1)
+    return np.minimum(case.capacity, case.unit("startup_mw")) * has_rested
+
+
+def _may_change(case: Case) -> np.ndarray:
+    """Where a unit has kept the minimum time of its previous hour's state."""
+    held, hour = hours_in_state(case), np.arange(case.hours)
+    minimum_h = np.where(case.was_on, case.unit("min_up_h"), case.unit("min_down_h"))
+    # A released unit is not held by the state in which it began the day.
+    if_released = np.select([held > hour, held == hour], [0, case.first_h], minimum_h)
+    return held >= np.where(case.released, if_released, minimum_h)
+
+
 def _may_run(case: Case) -> np.ndarray:
     """Where a unit that is off could have been on, for all that its minimum times say."""
     offered, hour = case.capacity > 0, np.arange(case.hours)
     next_gap = np.minimum.accumulate(np.where(offered, np.inf, hour)[:, ::-1], axis=1)[:, ::-1]
-    held = hours_in_state(case)
-    rested = (held >= case.unit("min_down_h")) | (case.released & (held >= hour))
-    allowed = case.was_on | case.unbound | (rested & (next_gap - hour >= case.unit("min_up_h")))
+    min_up_h = np.where(case.unbound, case.first_h, case.unit("min_up_h"))
+    allowed = case.was_on | (_may_change(case) & (next_gap - hour >= min_up_h))
     # It may also rest in order to start in time for a self-schedule.
     scheduled = case.self_schedule.any(axis=1, keepdims=True) & ~offered.all(axis=1, keepdims=True)
     return allowed & ~(scheduled & (case.unit("min_down_h") > 1))
@@ -68,9 +83,7 @@ def _check_units(case: Case) -> Findings:
     costless = ~pays.any(axis=1, keepdims=True)
     in_service = offered.any(axis=1, keepdims=True)
     start, stop = on & ~case.was_on & is_unit, case.was_on & ~on & in_service & is_unit
-    held = hours_in_state(case)
-    # A released unit is not held by the state in which it began the day or hour 1.
-    held[case.released & (held >= np.arange(case.hours))] = np.inf
+    is_held = ~_may_change(case)
     above = (energy - p_min) * on
     rise = above - np.hstack([initial_above_minimum(case), above[:, :-1]])
     used = energy + reserve
@@ -86,11 +99,14 @@ def _check_units(case: Case) -> Findings:
             np.maximum(used - case.charge, energy) > case.capacity + NEAR_MW,
             "energy plus reserve exceeds its capacity",
         ),
-        (~on & (case.awards[2] > case.capacity + NEAR_MW), "its reserve exceeds its capacity"),
+        (
+            ~on & (case.awards[2] > most_non_spinning_when_off(case) + NEAR_MW),
+            "has more non-spinning reserve than it could start and give",
+        ),
         ((case.awards > case.reserve_mw + NEAR_MW).any(axis=0), "reserve exceeds its offer"),
         (energy.cumsum(axis=1) > case.daily_mwh[:, None] + NEAR_MW, "exceeds its daily energy"),
-        (stop & (held < case.unit("min_up_h")), "stops before its minimum up time"),
-        (start & (held < case.unit("min_down_h")), "starts before its minimum down time"),
+        (stop & is_held, "stops before its minimum up time"),
+        (start & is_held, "starts before its minimum down time"),
         (rise + reserve > case.unit("ramp_up_mw") + NEAR_MW, "exceeds its ramp up"),
         (in_service & (-rise > case.unit("ramp_down_mw") + NEAR_MW), "exceeds its ramp down"),
         (
@@ -158,6 +174,6 @@ def _check_lowered_final(case: Case) -> Findings:
 def _check_both_ways(case: Case) -> Findings:
     """A store may charge and discharge in one hour, if the run says so."""
     run, goes_both_ways = case.result.summary, np.minimum(case.charge, case.energy) > NEAR_MW
-    if run.rules_version >= 4 and "charges and discharges" not in (run.note or ""):
+    if "charges and discharges" not in (run.note or ""):
         rule = "charges and discharges, and the run does not say so"
         yield from where(goes_both_ways, "unit", case.units, rule)

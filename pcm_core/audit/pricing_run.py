@@ -79,12 +79,12 @@ def _offers(real: Case, is_changed: np.ndarray) -> Curves:
     rows, fixed_cost = dict(real.energy_rows), real.no_load + _start_shares(real)
     offer, floor_mw = real.offer, np.minimum(real.floor, real.capacity)
     cost_at_top = ((offer.to - offer.start) * offer.price).cumsum(axis=2) + fixed_cost[:, :, None]
-    cost_at_floor = offer.value(floor_mw) + fixed_cost
+    cost_at_floor, cap = offer.value(floor_mw) + fixed_cost, real.settings.price_cap
     for unit, t in np.argwhere(is_changed).tolist():
         tops = zip(offer.to[unit, t].tolist(), cost_at_top[unit, t].tolist())
         points = [(floor_mw[unit, t], cost_at_floor[unit, t])] * bool(floor_mw[unit, t])
         points += [(mw, cost) for mw, cost in tops if mw > floor_mw[unit, t]]
-        rows[real.units[unit], t + 1] = list(_lower_hull(points))
+        rows[real.units[unit], t + 1] = [(mw, min(price, cap)) for mw, price in _lower_hull(points)]
     return Curves(real.units, real.hours, rows)
 
 

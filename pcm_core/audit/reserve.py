@@ -26,8 +26,7 @@ class Requirements:
         )
         self.exists = ~np.isnan(own_mw)
         self.spinning_mw = own_mw[self.keys.index(("reserve", None))]
-        # Before version 3, a requirement of 0 MW included those of better products.
-        is_required = own_mw > 0 if case.result.summary.rules_version >= 3 else self.exists
+        is_required = own_mw > 0
         self.mw = np.zeros(own_mw.shape)
         for n, (product, zone) in enumerate(self.keys):
             rank = RESERVE_PRODUCTS.index(product)

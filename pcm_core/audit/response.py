@@ -6,7 +6,12 @@ import numpy as np
 
 from pcm_core.audit.case import Case, Findings
 from pcm_core.audit.lp import Lp, Term
-from pcm_core.audit.physics import initial_above_minimum, least_stored_mwh, stored_mwh
+from pcm_core.audit.physics import (
+    initial_above_minimum,
+    least_stored_mwh,
+    most_non_spinning_when_off,
+    stored_mwh,
+)
 from pcm_core.audit.reserve import Requirements
 from schemas.rows import RESERVE_PRODUCTS
 
@@ -27,14 +32,17 @@ class Response:
         lp, on, offer, generating = self.lp, case.on, case.offer, case.on & ~case.idle
         self._floor = np.minimum(case.floor, case.capacity) * generating
         self._most_awards = case.reserve_mw * on
-        when_off = np.minimum(case.reserve_mw[_NON_SPINNING], case.capacity)
+        when_off = np.minimum(case.reserve_mw[_NON_SPINNING], most_non_spinning_when_off(case))
         self._most_awards[_NON_SPINNING] += np.where(on, 0, when_off)
 
         most_blocks = offer.filled(case.capacity * generating)
         self.blocks = lp.variables(most_blocks.shape, offer.filled(self._floor), most_blocks)
         self.charge = lp.variables(on.shape, 0, case.unit("charge_mw", 0) * on)
         self.awards = lp.variables(self._most_awards.shape, 0, self._most_awards)
-        self.stored = lp.variables(on.shape, least_stored_mwh(case), case.unit("capacity_mwh", 0))
+        most_mwh = np.minimum(
+            case.unit("capacity_mwh", 0), case.last_hour_limit("most_mwh", np.inf)
+        )
+        self.stored = lp.variables(on.shape, least_stored_mwh(case), most_mwh)
         published = offer.filled(case.energy), case.charge, case.awards, stored_mwh(case)
         self.now = np.concatenate([values.ravel() for values in published])
         self.cost = np.zeros(len(self.now))
@@ -44,6 +52,7 @@ class Response:
         self._has_hour_before = np.broadcast_to(np.arange(case.hours) > 0, on.shape) * 1.0
         self._capacity_and_floor()
         self._ramps()
+        self._handover()
         self._storage()
 
     def _capacity_and_floor(self) -> None:
@@ -78,6 +87,12 @@ class Response:
         self.lp.at_most(rise, _only(applies, case.unit("ramp_up_mw") + step))
         fall: list[Term] = [(self.blocks, -1.0), (before, counts)]
         self.lp.at_most(fall, _only(applies, case.unit("ramp_down_mw") - step))
+
+    def _handover(self) -> None:
+        case = self.case
+        least_mw = np.where(case.is_freed, -np.inf, case.last_hour_limit("least_mw", -np.inf))
+        most_mw = _only(~case.is_freed, case.last_hour_limit("most_mw", np.inf))
+        self.lp.between([(self.blocks, 1.0)], least_mw, most_mw)
 
     def _storage(self) -> None:
         case, lp, stored = self.case, self.lp, self.stored

@@ -1,0 +1,106 @@
+"""Checks of each unit's own hours, which follow from its offers and not from the schedule."""
+
+from collections.abc import Iterator
+from math import ceil
+
+import numpy as np
+
+from pcm_core.audit.case import PERHAPS_NEAR_MW, Case, Findings, where
+from schemas.limits import HOURS
+
+# A limit that is passed by between these two may count as kept, or not.
+_SLACKS_MW = 1e-6, PERHAPS_NEAR_MW
+
+# Whether it is on in each remaining hour, and the hours that it then owes the next day.
+Rest = tuple[list[bool], int]
+
+
+def check_own_hours(case: Case) -> Findings:
+    is_own, owed_h = case.schedules["is_own"] > 0, case.schedules["own_hours_owed"]
+    due_own, due_h = np.zeros(is_own.shape, bool), np.zeros((len(is_own), 1))
+    carried_h = (case.carried("own_hours_owed") * (case.was_on[:, :1] & ~case.released))[:, 0]
+    takes = case.price_taker & (case.capacity > 0)
+    for n in np.flatnonzero((takes.any(axis=1) | (carried_h > 0))[: len(is_own)]).tolist():
+        for slack_mw in _SLACKS_MW:
+            found = _Course(case, n, int(carried_h[n]), slack_mw).least()
+            if found and found == (is_own[n].tolist(), owed_h[n, 0]):
+                due_own[n], due_h[n] = found
+                break
+            due_own[n], due_h[n] = found or (takes[n], 0)
+    yield from where(is_own != due_own, "unit", case.units, "is_own is wrong")
+    for n in np.flatnonzero((owed_h != due_h).any(axis=1)):
+        yield f"unit {case.units[n]}: own_hours_owed should be {due_h[n, 0]:.0f} in every row"
+
+
+class _Course:
+    """One unit keeps the hours in which it must be on, and is otherwise off whenever it can be."""
+
+    def __init__(self, case: Case, n: int, carried_h: int, slack_mw: float) -> None:
+        def limit(column: str) -> float:
+            return float(case.unit(column)[n, 0])
+
+        self.hours, self.carried_h, self.slack_mw = case.hours, carried_h, slack_mw
+        self.capacity = case.capacity[n].tolist()
+        self.floor = (np.minimum(case.floor[n], case.capacity[n]) * ~case.may_idle[n]).tolist()
+        self.takes = (case.price_taker[n] & (case.capacity[n] > 0)).tolist()
+        self.up, self.down, p_min = map(limit, ("ramp_up_mw", "ramp_down_mw", "p_min_mw"))
+        self.start_mw = min(limit("startup_mw"), p_min + self.up)
+        self.stop_mw = min(limit("shutdown_mw"), p_min + self.down) + slack_mw
+        self.lowest_mw = 0 if limit("condenser") == 1 else p_min
+        self.min_up_h, self.min_down_h = int(limit("min_up_h")), int(limit("min_down_h"))
+        self.was_on, self.released = bool(case.was_on[n, 0]), bool(case.released[n, 0])
+        self.first_h, self.held_h = int(case.first_h[n, 0]), abs(limit("initial_hours"))
+        self.must = self.takes
+        self._starts: dict[int, Rest | None] = {}
+
+    def least(self) -> Rest | None:
+        """None if it has no course at all."""
+        return next(filter(None, self._openings()), None)
+
+    def _openings(self) -> Iterator[Rest | None]:
+        if self.was_on:
+            for kept_h in range(min(self.carried_h, self.hours), -1, -1):
+                self.must, self._starts = [True] * kept_h + self.takes[kept_h:], {}
+                yield self._off(0, self.first_h if self.released else self.min_down_h)
+                yield self._on(0, 0, np.inf, self.carried_h)
+        elif self.released:
+            yield self._off(0, 0)
+            yield self._on(0, self.first_h, np.inf, self.first_h)
+        else:
+            yield self._off(0, self.min_down_h - self.held_h)
+            yield self._start(0) if self.held_h >= self.min_down_h else None
+
+    def _off(self, first: int, least_h: float) -> Rest | None:
+        """Off from `first`, for as long as it can be."""
+        if True not in self.must[first:]:
+            return [False] * (self.hours - first), 0
+        for end in range(self.must.index(True, first), first, -1):
+            if end - first >= least_h and (rest := self._start(end)):
+                return [False] * (end - first) + rest[0], rest[1]
+        return None
+
+    def _start(self, first: int) -> Rest | None:
+        if first not in self._starts:
+            self._starts[first] = self._on(first, self.min_up_h, self.start_mw, self.min_up_h)
+        return self._starts[first]
+
+    def _on(self, first: int, least_h: int, high: float, owed_h: int) -> Rest | None:
+        """On from `first`, for as short as it can be. `low` to `high` are the MW in its reach."""
+        low = 0.0
+        for t in range(first, self.hours):
+            low, high = max(low - self.down, self.floor[t]), min(high, self.capacity[t])
+            if not self.capacity[t] or low > high + self.slack_mw:
+                return None
+            may_stop = first + least_h <= t + 1 < self.hours and low <= self.stop_mw
+            if may_stop and (rest := self._off(t + 1, self.min_down_h)):
+                return [True] * (t + 1 - first) + rest[0], rest[1]
+            high += self.up
+        run_h = self.hours - first
+        return [True] * run_h, max(owed_h - run_h, self._hours_to_stop(low))
+
+    def _hours_to_stop(self, mw: float) -> int:
+        if mw <= self.stop_mw:
+            return 0
+        if self.lowest_mw > self.stop_mw or not self.down:
+            return HOURS
+        return min(max(ceil((mw - self.stop_mw) / self.down), 1), HOURS)
