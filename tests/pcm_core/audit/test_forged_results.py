@@ -11,7 +11,15 @@ from pcm_core.clearing import settle_day, solve_day
 from pcm_core.day.storage import Storage
 from pcm_core.mechanisms.choose import Choice
 from pcm_core.schedule import priced
-from tests.pcm_core.audit.markets import SPINNING, linked, needing, offering, storing
+from tests.pcm_core.audit.markets import (
+    SPINNING,
+    claiming,
+    linked,
+    needing,
+    offering,
+    storing,
+    unaudited,
+)
 from tests.pcm_core.test_real_market import (
     RING,
     TWO,
@@ -118,34 +126,18 @@ def test_unshared_ties(pricing):
     assert found == "units cheap and dear, hour 1: do not share their tie at 10.00 by their MW"
 
 
-def under_rules(version, result):
-    return replace(result, summary=result.summary.model_copy(update={"rules_version": version}))
-
-
-@pytest.mark.parametrize("version", [1, 2])
-def test_no_run_is_held_to_a_check_that_came_after_it(version):
-    for files, changes in ((TIED, {"energy_mw": [[45], [45]]}), NOT_LEAST_COST["energy"][:2]):
-        inputs, result = forged(files, changes, mechanism="bcm")
-        assert audit(inputs, result) and not audit(inputs, under_rules(version, result))
-
-
-def test_only_an_earlier_run_may_refund_the_charging_that_a_store_keeps(monkeypatch):
+def test_a_refund_of_the_charging_that_a_store_keeps(monkeypatch):
     monkeypatch.setattr(Storage, "kept_share", lambda *_: np.zeros(1))
     inputs, result = forged(overfull(50, 76), {}, mechanism="bcm")
     # Of the 315 that is due, hour 1 has 600 parts in 690.
     assert "hour 1: make_whole is 600.00, but should be 273.91" in audit(inputs, result)[0]
-    assert not audit(inputs, under_rules(2, result))
 
 
-@pytest.mark.parametrize("pricing", ["candidate", "dual"])
-def test_only_an_earlier_run_may_count_a_shortfall_against_a_requirement_of_nothing(pricing):
+def test_a_shortfall_against_a_requirement_of_nothing():
     # A ten-millionth of a MW is published as 0, but is a requirement.
-    twice = clear(short_of_regulation("1,0.0000001,reserve"), mechanism="bcm", pricing=pricing)
-    inputs = inputs_of(short_of_regulation())
-    summary = twice.summary.model_copy(update={"input_hash": inputs.input_hash})
-    result = replace(twice, summary=summary)
-    assert "requirement reserve, hour 1: the published shortage" in audit(inputs, result)[0]
-    assert not audit(inputs, under_rules(2, result))
+    twice = clear(short_of_regulation("1,0.0000001,reserve"), mechanism="bcm")
+    found = audit(inputs_of(short_of_regulation()), twice)
+    assert "requirement reserve, hour 1: the published shortage" in found[0]
 
 
 @pytest.mark.parametrize(
@@ -240,20 +232,28 @@ def test_a_false_claim_about_the_baseline(own, of_baseline, finding):
     assert finding in "\n".join(audit(inputs_of(market()), result))
 
 
-def test_a_cap_and_a_gap_are_judged_by_the_rules_of_their_time():
+def test_a_capped_run_that_saves_by_a_negative_price():
+    # Gas at its minimum curtails wind, and both then pay 50 for each MW.
+    files = market(
+        [110],
+        units="unit,bus,p_max_mw,p_min_mw\nwind,1,100,\ncoal,1,100,\ngas,1,60,20\n",
+        bids=bids("wind,energy,,100,-50", "coal,energy,,100,20", "gas,energy,,60,21"),
+    )
+    inputs, uncapped = unaudited(files, mechanism="pcm")
+    assert audit(inputs, uncapped) == []
+    assert audit(inputs, claiming(uncapped, max_cost_rise=0.2)) == [
+        "units pay 5,500.00 more at negative prices than in the baseline"
+    ]
+
+
+def test_what_is_unserved_widens_no_cap_or_gap():
     units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n"
     never_served = daily("bus,mw,price", "1,14000,5")
     files = offering("steam,energy,,10,35", mw=[65], units=units, demand_bids=never_served)
     inputs, result = inputs_of(files), clear(files, pricing="dual")
     swollen = {"max_cost_rise": 0.01, "bound": 70_000.0, "status": "feasible"}
     swollen["gap"] = 1 - 70_000 / float(result.summary.consumer_cost)
-
-    def found(version):
-        summary = result.summary.model_copy(update=swollen | {"rules_version": version})
-        return audit(inputs, replace(result, summary=summary))
-
-    assert found(2) == []
-    assert found(3) == [
+    assert audit(inputs, claiming(result, **swollen)) == [
         "the gap does not follow from the bound",
         "total cost is 150.00 above the baseline's, which is more than max_cost_rise",
     ]

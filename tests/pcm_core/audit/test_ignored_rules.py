@@ -3,13 +3,39 @@
 import pytest
 
 from pcm_core.audit import audit
-from tests.pcm_core.audit.markets import SPINNING, UNITS, linked, needing, offering, storing
+from tests.pcm_core.audit.markets import (
+    SPINNING,
+    UNITS,
+    linked,
+    needing,
+    offering,
+    storing,
+    unaudited,
+    with_third,
+)
 from tests.pcm_core.test_real_market import RING, TWO, two_buses
 from tests.support import bids, clear, daily, inputs_of, market
 
 
 def regulating(*offers, **tables):
     return offering(*offers, reserve=needing("1,10,regulation_down,"), **tables)
+
+
+def standing_by(**columns):
+    needs = {"reserve": needing("1,10,non_spinning,")}
+    return with_third("u,non_spinning,,20,1", p_min_mw=5, tables=needs, **columns)
+
+
+def released_off(**columns):
+    """Its ramp does not let it stop, but it has no offer in hour 1. Hour 3 needs it."""
+    state = {"p_min_mw": 5, "initial_hours": 9, "initial_mw": 50, "ramp_down_mw": 20}
+    return with_third("u,energy,1,0", mw=(50, 50, 170), **state, **columns)
+
+
+def released_on(*offers, **columns):
+    """It has not rested, but has a self-schedule in hour 1."""
+    state = {"p_min_mw": 5, "initial_hours": -1, "min_down_h": 3}
+    return with_third("u,self_schedule,1,5", *offers, mw=(50, 50, 50), **state, **columns)
 
 
 ZONES = "bus,zone\n1,west\n2,east\n"
@@ -63,6 +89,25 @@ BROKEN_BY_INPUTS = {
             units="unit,bus,p_max_mw,p_min_mw,min_up_h,initial_hours\ncheap,1,60,,,\ndear,1,100,10,3,1\n"
         ),
         "minimum up time",
+    ),
+    "a released unit's stop": (released_off(), released_off(min_down_h=3), "minimum down time"),
+    "a released unit's start": (
+        released_on("u,energy,3,0"),
+        released_on("u,energy,3,0", min_up_h=3),
+        "hour 2: stops before its minimum up time",
+    ),
+    "non-spinning reserve within startup_mw": (
+        standing_by(startup_mw=10),
+        standing_by(startup_mw=9),
+        "than it could start and give",
+    ),
+    "non-spinning reserve after a rest": (
+        *(standing_by(initial_hours=-1, min_down_h=hours) for hours in (2, 3)),
+        "than it could start and give",
+    ),
+    "non-spinning reserve on stopping": (
+        *(standing_by(initial_hours=9, min_down_h=hours) for hours in (1, 2)),
+        "than it could start and give",
     ),
     "start-up tier": (
         offering("cheap,startup,,,5,1"),
@@ -205,3 +250,37 @@ BROKEN_BY_INPUTS = {
 def test_a_result_that_ignores_a_rule(rule):
     lax, strict, finding = BROKEN_BY_INPUTS[rule]
     assert finding in "\n".join(audit(inputs_of(strict), clear(lax, mechanism="bcm")))
+
+
+@pytest.mark.parametrize(
+    ("files", "is_on"),
+    [
+        (released_on("u,energy,3,0", min_up_h=3), [True, True, False]),
+        (released_off(min_down_h=2), [False, False, True]),
+        (
+            with_third("u,energy,1,0", mw=[50] * 3, initial_hours=1, min_up_h=2, min_down_h=2),
+            [False, False, True],
+        ),
+    ],
+    ids=["cut short by its offers", "in full", "with no fixed costs"],
+)
+def test_a_released_units_first_minimum_time_passes(files, is_on):
+    assert clear(files, mechanism="bcm").schedules.filter(unit="u")["is_on"].to_list() == is_on
+
+
+def test_a_unit_that_cannot_start_loses_no_opportunity_to_stand_by():
+    needs = {"reserve": needing("1,10,non_spinning,")}
+    offers = "u,non_spinning,,20,1", "dear,non_spinning,,20,7"
+    files = with_third(*offers, p_min_mw=5, initial_hours=-1, min_down_h=3, tables=needs)
+    assert clear(files, mechanism="bcm", pricing="dual").summary.lost_opportunity_cost == 0
+
+
+def test_a_fast_start_offer_above_the_cap():
+    def capped(cap):
+        settings, fast = f"price_cap = {cap}", {"p_min_mw": 20, "fast_start": True}
+        return with_third("u,startup,,,5000", mw=[170], settings=settings, **fast)
+
+    (_, lax), (inputs, strict) = (unaudited(capped(c), pricing="fast_start") for c in (200, 100))
+    assert [each.prices["lmp"].item() for each in (lax, strict)] == [140, 100]
+    assert audit(inputs, strict) == []
+    assert "so these are not duals" in audit(inputs, lax)[0]

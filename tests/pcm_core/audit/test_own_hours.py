@@ -1,0 +1,77 @@
+"""The audit's own reading of a unit's own hours, and of the make-whole that leaves them out."""
+
+from dataclasses import replace
+
+import polars as pl
+import pytest
+
+from pcm_core.audit import audit
+from schemas.limits import HOURS
+from tests.pcm_core.audit.markets import DAILY, claiming, unaudited, with_third
+
+ON = {"initial_hours": 1}
+AT_FULL = ON | {"initial_mw": 50, "ramp_down_mw": 10}
+# Its columns, its self-schedules by hour (0 withdraws it), and the hours that it carries in.
+# Then its own hours, and those that it owes.
+COURSES = {
+    "minimum up time": ({"min_up_h": 2}, {2: 10}, 0, "0110", 0),
+    "up time past midnight": ({"min_up_h": 3}, {4: 10}, 0, "0001", 2),
+    "no time to rest": ({"min_down_h": 2}, {1: 10, 3: 10}, 0, "1110", 0),
+    "ramp up": ({"startup_mw": 10, "ramp_up_mw": 15}, {4: 30}, 0, "0111", 0),
+    "ramp down": ({"ramp_down_mw": 10}, {3: 45}, 0, "0011", 2),
+    "it can never stop": ({"shutdown_mw": 5}, {4: 10}, 0, "0001", HOURS),
+    "the market's debts": (AT_FULL | {"min_up_h": 4}, {4: 10}, 0, "0001", 3),
+    "a stop in hour 1 needs a rest": (ON | {"min_down_h": 3}, {3: 10}, 0, "1110", 0),
+    "carried through the day": (ON | {"min_down_h": 2}, {}, 6, "1111", 2),
+    "carried as far as it offers": (ON | {"min_down_h": 2}, {3: 0}, 4, "1100", 0),
+    "released from what it carried": (AT_FULL, {2: 0}, 1, "0000", 0),
+    "released to a shorter run": (
+        {"initial_hours": -1, "min_down_h": 3, "min_up_h": 4},
+        {1: 10, 3: 0},
+        0,
+        "1100",
+        0,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", COURSES)
+def test_only_the_right_own_hours_pass(name):
+    columns, scheduled, carried_h, own, owed_h = COURSES[name]
+    offers = (f"u,{'self_schedule' if mw else 'energy'},{t},{mw}" for t, mw in scheduled.items())
+    files = with_third(*offers, mw=[50] * 4, settings=DAILY, p_min_mw=10, **columns)
+    inputs, result = unaudited(files, ("u", carried_h, 0, 0))
+    rows = result.schedules.filter(unit="u")
+    assert rows["is_own", "own_hours_owed"].rows() == [(mark == "1", owed_h) for mark in own]
+
+    is_forged = (pl.col("unit") == "u") & (pl.col("hour") == 2)
+    forged = result.schedules.with_columns(
+        pl.col("is_own") ^ is_forged, pl.col("own_hours_owed") + is_forged
+    )
+    assert [f for f in audit(inputs, replace(result, schedules=forged)) if "own" in f] == [
+        "unit u, hour 2: is_own is wrong",
+        f"unit u: own_hours_owed should be {owed_h} in every row",
+    ]
+
+
+def needed_first(own_hour, settings):
+    """Hour 1 needs it at its floor, where it loses $200. A start costs $100."""
+    offers = "u,startup,,,100", f"u,self_schedule,{own_hour},20"
+    return unaudited(with_third(*offers, mw=(170, 50, 50), settings=settings, p_min_mw=20))
+
+
+@pytest.mark.parametrize(("own_hour", "due"), [(2, 200), (3, 300)], ids=["one run", "two runs"])
+def test_a_self_schedule_does_not_cancel_the_other_hours_make_whole(own_hour, due):
+    inputs, result = needed_first(own_hour, DAILY)
+    unpaid = result.settlements.filter(pl.col("charge") != "make_whole")
+    found = audit(inputs, replace(result, settlements=unpaid))
+    assert [f for f in found if "make_whole is" in f] == [
+        f"u of u, hour 1: make_whole is 0.00, but should be {due}.00"
+    ]
+
+
+def test_nor_does_it_in_the_netted_payment():
+    inputs, result = needed_first(2, "")
+    assert audit(inputs, claiming(result, netted_payment=6100)) == [
+        "netted_payment is 6,100.00, but should be 6,300.00"
+    ]
