@@ -11,8 +11,8 @@ from schemas.limits import HOURS
 # A limit that is passed by between these two may count as kept, or not.
 _SLACKS_MW = 1e-6, PERHAPS_NEAR_MW
 
-# Whether it is on in each remaining hour, and the hours that it then owes the next day.
-Rest = tuple[list[bool], int]
+# Whether it is on in each remaining hour, and the hours that it may then be said to owe.
+Rest = tuple[list[bool], set[int]]
 
 
 def check_own_hours(case: Case) -> Findings:
@@ -23,12 +23,12 @@ def check_own_hours(case: Case) -> Findings:
     for n in np.flatnonzero((takes.any(axis=1) | (carried_h > 0))[: len(is_own)]).tolist():
         for slack_mw in _SLACKS_MW:
             found = _Course(case, n, int(carried_h[n]), slack_mw).least()
-            if found and found == (is_own[n].tolist(), owed_h[n, 0]):
-                due_own[n], due_h[n] = found
+            due_own[n], lawful_h = found or (takes[n], {0})
+            due_h[n] = owed_h[n, 0] if owed_h[n, 0] in lawful_h else min(lawful_h)
+            if (due_own[n] == is_own[n]).all():
                 break
-            due_own[n], due_h[n] = found or (takes[n], 0)
     yield from where(is_own != due_own, "unit", case.units, "is_own is wrong")
-    for n in np.flatnonzero((owed_h != due_h).any(axis=1)):
+    for n in np.flatnonzero((owed_h != due_h).any(axis=1)).tolist():
         yield f"unit {case.units[n]}: own_hours_owed should be {due_h[n, 0]:.0f} in every row"
 
 
@@ -45,7 +45,7 @@ class _Course:
         self.takes = (case.price_taker[n] & (case.capacity[n] > 0)).tolist()
         self.up, self.down, p_min = map(limit, ("ramp_up_mw", "ramp_down_mw", "p_min_mw"))
         self.start_mw = min(limit("startup_mw"), p_min + self.up)
-        self.stop_mw = min(limit("shutdown_mw"), p_min + self.down) + slack_mw
+        self.stop_mw = min(limit("shutdown_mw"), p_min + self.down)
         self.lowest_mw = 0 if limit("condenser") == 1 else p_min
         self.min_up_h, self.min_down_h = int(limit("min_up_h")), int(limit("min_down_h"))
         self.was_on, self.released = bool(case.was_on[n, 0]), bool(case.released[n, 0])
@@ -73,7 +73,7 @@ class _Course:
     def _off(self, first: int, least_h: float) -> Rest | None:
         """Off from `first`, for as long as it can be."""
         if True not in self.must[first:]:
-            return [False] * (self.hours - first), 0
+            return [False] * (self.hours - first), {0}
         for end in range(self.must.index(True, first), first, -1):
             if end - first >= least_h and (rest := self._start(end)):
                 return [False] * (end - first) + rest[0], rest[1]
@@ -91,16 +91,17 @@ class _Course:
             low, high = max(low - self.down, self.floor[t]), min(high, self.capacity[t])
             if not self.capacity[t] or low > high + self.slack_mw:
                 return None
-            may_stop = first + least_h <= t + 1 < self.hours and low <= self.stop_mw
+            may_stop = first + least_h <= t + 1 < self.hours and low <= self.stop_mw + self.slack_mw
             if may_stop and (rest := self._off(t + 1, self.min_down_h)):
                 return [True] * (t + 1 - first) + rest[0], rest[1]
             high += self.up
         run_h = self.hours - first
-        return [True] * run_h, max(owed_h - run_h, self._hours_to_stop(low))
+        to_stop_h = (self._hours_to_reach(self.stop_mw + slack, low) for slack in _SLACKS_MW)
+        return [True] * run_h, {max(owed_h - run_h, hours) for hours in to_stop_h}
 
-    def _hours_to_stop(self, mw: float) -> int:
-        if mw <= self.stop_mw:
+    def _hours_to_reach(self, stop_mw: float, mw: float) -> int:
+        if mw <= stop_mw:
             return 0
-        if self.lowest_mw > self.stop_mw or not self.down:
+        if self.lowest_mw > stop_mw or not self.down:
             return HOURS
-        return min(max(ceil((mw - self.stop_mw) / self.down), 1), HOURS)
+        return min(max(ceil((mw - stop_mw) / self.down), 1), HOURS)

@@ -54,6 +54,17 @@ def test_only_the_right_own_hours_pass(name):
     ]
 
 
+def test_a_sliver_over_a_limit_may_count_either_way():
+    limits = {"p_min_mw": 10, "startup_mw": 20, "shutdown_mw": 20}
+    inputs, result = unaudited(with_third("u,self_schedule,2,20.0005", mw=[50] * 2, **limits))
+    for first_own, owed_h in ((1, 1), (2, 0)):
+        is_u = pl.col("unit") == "u"
+        rows = result.schedules.with_columns(
+            is_own=is_u & (pl.col("hour") >= first_own), own_hours_owed=is_u * owed_h
+        )
+        assert not [f for f in audit(inputs, replace(result, schedules=rows)) if "own" in f]
+
+
 def needed_first(own_hour, settings):
     """Hour 1 needs it at its floor, where it loses $200. A start costs $100."""
     offers = "u,startup,,,100", f"u,self_schedule,{own_hour},20"
