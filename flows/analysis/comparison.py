@@ -99,8 +99,7 @@ class Comparison:
         return None
 
     def _same_rules(self, rule: str) -> Pair:
-        uplift = self.totals[f"bcm {rule}"]["uplift"]
-        return Pair(rule, f"bcm {rule}", f"{SAME_RULES} ({rule} prices, {uplift} uplift)")
+        return Pair(rule, f"bcm {rule}", SAME_RULES)
 
     def main_pairs(self) -> list[Pair]:
         """Each rule against today's practice. Those that cost consumers more come first."""

@@ -164,9 +164,7 @@ def under_same_rules(run: Mapping[str, Any]) -> list[str]:
     """The comparison that comes second. Empty unless the baseline differs from today's practice."""
     if run["baseline_consumer_cost"] is None or has_todays_rules(run):
         return []
-    change = TradeOff.under_same_rules(run)
-    name = f"{SAME_RULES} ({run['pricing']} prices, {run['uplift']} uplift)"
-    said = change.sentences(name)
+    said = TradeOff.under_same_rules(run).sentences(SAME_RULES)
     return said if TradeOff.of(run) is None else said[:1]  # the cost rise is the same for both
 
 

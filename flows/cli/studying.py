@@ -49,7 +49,10 @@ def compare_command(args: Namespace) -> int:
         say("\nWho gains (+) and loses (-), in $ of payment less bid cost, or of a smaller bill:")
         if (hidden := gains.height - 2 * _PARTICIPANTS_SHOWN) > 0:
             gains = gains.head(_PARTICIPANTS_SHOWN).vstack(gains.tail(_PARTICIPANTS_SHOWN))
-        say_frame(gains)
+        if gains.height:
+            say_frame(gains)
+        else:
+            say("Nobody.")
         more = f"The other {hidden} are in the view participant_surplus. " * (hidden > 0)
         say(f"\n{more}Stored as comparison {study.comparison_id} in the view comparison_results.")
     if args.out:

@@ -5,6 +5,7 @@ from datetime import timedelta
 
 import polars as pl
 
+from schemas.following import has_limits
 from schemas.inputs import CARRIED, DayInputs
 
 
@@ -31,7 +32,10 @@ def carry_over(
         )
         .join(earlier_units.select("unit", began="initial_hours"), on="unit")
     )
+    # Only a minimum time or a ramp that the unit still has can hold it.
+    units = inputs.tables["units"]
     owing = ends.filter(on, pl.col("own_hours_owed") > 0)["unit", "own_hours_owed"]
+    owing = owing.join(units.filter(has_limits()), on="unit", how="semi")
     began, held = pl.col("began"), pl.when(on).then("held").otherwise(-pl.col("held"))
     unbroken = pl.col("all_day") & (on == (began > 0).fill_null(False))
     # Long off is null, and stays so while the unit stays off.
@@ -41,7 +45,6 @@ def carry_over(
         end_hours=pl.when(unbroken).then(began + held).otherwise(held),
         known=True,
     )
-    units = inputs.tables["units"]
     known = pl.col("known")
     carried = units.join(ends, on="unit", how="left", maintain_order="left").with_columns(
         initial_hours=pl.when(known).then("end_hours").otherwise("initial_hours"),

@@ -72,7 +72,9 @@ def test_a_run_has_a_task_for_each_step_an_artifact_an_event_and_a_report(server
         assert any(found in line for line in lines), found
     (artifact,) = server.find("artifacts", flow_runs=this)
     assert artifact["data"].startswith(r"### {town} \*1\* 2026-07-14 revision 1")
-    assert "$500.00" in artifact["data"] and artifact["data"].endswith("| 1 | 10.00 | 10.00 |")
+    assert "$500.00" in artifact["data"] and artifact["data"].endswith(
+        "| 1 | 10.00 | 10.00 | 10.00 |"
+    )
     assert eventually(lambda: events(server, folder)) == ["pcm.day.published"]
     assert (folder / "market.duckdb.reports" / "2026-07-14-run-1.html").exists()
 

@@ -42,7 +42,7 @@ def test_the_summary_opens_with_the_trade_off(tmp_path):
         "pcm commits 1 unit differently: it adds 1 unit-hour.",
         "Who pays, in lost profit by participant: cheap $1,200.00.",
         "Who pays, in lost profit by fuel: coal $1,200.00.",
-        "Price takers, who are not made whole, lose $1,200.00 of that.",
+        "Price takers, who are not made whole for their own hours, lose $1,200.00.",
     ]
     assert "  Warning: cost rises by more than 3%. Set max_cost_rise to cap it." in lines
     assert not any("Netted" in line or "$0.00" in line for line in lines)

@@ -122,6 +122,18 @@ def test_yesterdays_self_schedules_count(offer, gas, own):
     assert own_hours_of(second) == own and not make_whole(second, "gas")
 
 
+def test_they_do_not_once_the_unit_has_no_limit_to_hold_it(folder):
+    offers = *OTHERS, "gas,energy,,60,40"
+    days = [*offers, "gas,self_schedule,23,20"], [70] * 24, [70] * 24, offers, 0, DAILY
+    for day, min_up_h in ((DAY, 5), (NEXT, 1)):
+        write(folder, two_days(*days, units=units_with(min_up_h=min_up_h)))
+        succeed("clear", folder, "--mechanism", "bcm", "--date", day)
+    assert sql(folder, "SELECT run_id, count_if(is_own) FROM schedules GROUP BY 1 ORDER BY 1") == [
+        (1, 2),
+        (2, 0),
+    ]
+
+
 def test_a_minimum_time_that_the_market_began_yesterday_is_made_whole():
     offers = *OTHERS, "gas,energy,,60,40"
     files = two_days(
