@@ -70,6 +70,14 @@ def _worth_of_slivers(case: Case, response: Response) -> float:
     return float(one_in_each_hour + slivers.sum() * np.ptp(prices))
 
 
+def _is_on_edge(response: Response) -> bool:
+    """Whether a quantity may or may not count as on a limit. If it does, it has more duals."""
+    matrix, low, high, bounds = response.lp.arrays()
+    now, used = response.now, matrix @ response.now
+    gaps = np.concatenate([now - bounds[:, 0], bounds[:, 1] - now, used - low, high - used])
+    return bool(((gaps > SURELY_NEAR_MW) & (gaps <= PERHAPS_NEAR_MW)).any())
+
+
 def check_dual_prices(case: Case, grid: Grid, needs: Requirements, response: Response) -> Findings:
     """Prices that leave nobody anything to gain prove that the dispatch costs least."""
     lost = response.lost_opportunity
@@ -104,12 +112,13 @@ def check_dual_prices(case: Case, grid: Grid, needs: Requirements, response: Res
     )
     strays: list[Term] = [(stray, count[:, None])]
     strayed = float(np.abs(case.lmp - case.lmp.clip(case.lowest_offer, cap)).sum())
-    least_stray = lp.minimum(strays) if strayed else 0.0
+    is_on_edge = _is_on_edge(response)
+    least_stray = lp.minimum(strays) if strayed or is_on_edge else 0.0
     if least_stray is None:
         yield "the dispatch has no duals, so it does not have the least cost"
     elif strayed > least_stray + NEAR_PRICE + 1e-6 * case.lmp.size:
         yield "other duals stray less outside the range from lowest offer to price cap"
-    else:
+    elif not is_on_edge or strayed > least_stray - NEAR_PRICE:
         lp.cap(strays, least_stray + 1e-6 + 1e-9 * least_stray)
         paid = float((needs.price * needs.counted).sum())
         yield from space.check_least("the day", case.sold, [(reserve_price, needs.counted)], paid)

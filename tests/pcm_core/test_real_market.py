@@ -107,6 +107,10 @@ def test_a_store_that_gains_just_the_tolerance_keeps_nothing(hourly_mw):
     assert float(paid(result, "store", "make_whole")) == pytest.approx(due, abs=0.011)
 
 
+def test_a_store_that_ends_just_the_tolerance_from_empty_has_duals():
+    assert lmps(clear(overfull(50, 61, 93.199), **BCM)) == [30, 30, 82.5]
+
+
 def test_a_buyer_sets_the_price():
     files = market([50], demand_bids=daily("bus,mw,price,participant", "1,30,22,mill"))
     result = clear(files, **BCM)

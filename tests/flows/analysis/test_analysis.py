@@ -89,9 +89,12 @@ def test_every_figure_in_the_report_equals_the_sql_behind_it(awkward):
     )
     assert totals
     assert {(who, *map(number, rest)) for who, *rest in cells(page, "statements")} == set(totals)
-    compared = cells(page, "comparison")[:-3]
-    assert compared
-    for label, *texts in compared:
+    uplift, *compared = cells(page, "comparison")[:-3]
+    assert compared and uplift == ["Uplift", "daily", *["hourly"] * 4]
+    assert number(compared[0][1]) == value(
+        awkward, "SELECT practice_consumer_cost FROM current_runs"
+    )
+    for label, _, *texts in compared:
         name = (
             label.strip().lower().replace("start-up", "startup").replace(" ", "_").replace("-", "_")
         )

@@ -46,7 +46,8 @@ def left(request, tmp_path_factory):
     run_release(request.param, scratch, [("clear m", 0)], CAUGHT_IN_THE_ACT)
 
     def copy(name):
-        return shutil.copytree(scratch / name, tmp_path_factory.mktemp("copy") / "m")
+        folder = shutil.copytree(scratch / name, tmp_path_factory.mktemp("copy") / "m")
+        return write(folder, {"market.toml": market()["market.toml"]})
 
     copy.version, copy.backup = request.param, scratch / "backup.zip"
     return copy
