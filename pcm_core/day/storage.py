@@ -34,7 +34,13 @@ class Storage(Blocks):
 
     def stored_mwh(self, charge_mw: np.ndarray, discharge_mw: np.ndarray) -> np.ndarray:
         gain = charge_mw.T * self.charge_efficiency - discharge_mw.T / self.discharge_efficiency
-        return np.clip(self.initial_mwh + gain.cumsum(axis=0), 0, self.capacity_mwh).T
+        stored = np.clip(self.initial_mwh + gain.cumsum(axis=0), 0, self.capacity_mwh)
+        # Rounded MW can add up to a hair less than the next day was promised.
+        promised = stored[-1].clip(self.final_mwh, self.most_final_mwh)
+        stored[-1] = np.where(
+            np.abs(promised - stored[-1]) < TOLERANCE_MW / 10, promised, stored[-1]
+        )
+        return np.asarray(stored.T)
 
     def _gained_mwh(self, charge_mw: np.ndarray, discharge_mw: np.ndarray) -> np.ndarray:
         """Over the day. It is below 0 for a store that ends below its start."""

@@ -2,6 +2,7 @@
 
 import random
 
+import numpy as np
 import pytest
 
 from pcm_core.day import build_day
@@ -72,6 +73,14 @@ def test_a_store_holds_enough_to_the_last_decimal():
     files = two_days(offers, [100] * 24, [210] + [100] * 23, units=units(), storage=storage)
     today, _ = in_turn(files, **BCM)
     assert today.handovers.filter(unit="S")["stored_mwh", "most_mwh"].row(0) == (11.111112, None)
+
+
+def test_rounded_mw_do_not_leave_a_store_short_of_its_final_mwh():
+    storage = "unit,bus,capacity_mwh,discharge_mw,final_mwh\nS,1,9,5,1\n"
+    files = market([50] * 3, storage=storage, bids=bids("cheap,energy,,60,10", "S,energy,,5,1"))
+    thirds_mw = np.full((1, 3), 0.333333)
+    stored_mwh = build_day(inputs_of(files)).storage.stored_mwh(thirds_mw, 0 * thirds_mw)
+    assert stored_mwh.tolist() == [[0.333333, 0.666666, 1]]
 
 
 def test_a_store_leaves_the_room_that_the_next_day_cannot_do_without():
