@@ -25,7 +25,7 @@ from pcm_core.rerun import Current
 from pcm_core.solver.budget import Reporter
 from schemas.errors import BadInput, Fault, PcmError, Unexpected
 from schemas.inputs import DayInputs
-from schemas.results import Result
+from schemas.results import RULES_VERSION, Result
 from schemas.settings import Options, Settings
 
 T = TypeVar("T")
@@ -49,11 +49,15 @@ def _own_options(session: Session, day: date) -> Options | None:
     run_id = stored.current_run(session, day)
     if run_id is None:
         return None
-    own = runs.options_of(runs.run_row(session, run_id))
+    run, settings = runs.run_row(session, run_id), stored.market_settings(session)
+    if run["rules_version"] != RULES_VERSION and run["uplift"] != settings.uplift:
+        # Its other options may be old defaults too. Half of each set would be neither market.
+        return options_for(settings, {"mechanism": run["mechanism"]})
+    own = runs.options_of(run)
     if own.mechanism == "pcm":
         return own
     # bcm has no cap, so a flag that turns the day to pcm must not leave it uncapped.
-    return own.model_copy(update={"max_cost_rise": stored.market_settings(session).max_cost_rise})
+    return own.model_copy(update={"max_cost_rise": settings.max_cost_rise})
 
 
 class Pipeline:

@@ -55,6 +55,8 @@ def as_cleared(inputs: DayInputs, result: Result) -> MarketDay:
     day = replace(day, reserve=replace(day.reserve, required_mw=required_mw))
     if result.summary.rules_version < 4:
         day = replace(day, network=Network(inputs, may_cut_off_empty_buses=False))
+    if result.summary.rules_version < 5 and result.summary.pricing == "fast_start":
+        day = replace(day, price_cap=np.inf)  # their pricing run's offers had none
     # Those rules stored no lowered figure, but the store then ended with just that.
     ends = result.storage_schedules.with_columns(end=pl.coalesce("lowered_final_mwh", "stored_mwh"))
     end_mwh = _grid(day.hours, ends, "end", day.storage.ids, "unit")[:, -1]

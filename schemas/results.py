@@ -12,7 +12,7 @@ from schemas.settings import Mechanism, Method, Pricing, Uplift
 
 UNIT_CHARGES = ("energy", "reserve", "startup", "no_load", "make_whole")
 MONEY = pl.Decimal(24, 2)
-# It rises with each release that changes a rule or adds a check. docs/rules.md lists the changes.
+# It rises with each release that changes a rule or adds a check. CHANGELOG.md lists the changes.
 RULES_VERSION = 5
 # A store has only the figures in MWh, and a generating unit only the others.
 HANDOVERS = pl.Schema(
@@ -25,6 +25,7 @@ HANDOVERS = pl.Schema(
         "least_mw": pl.Float64(),
         "most_mw": pl.Float64(),
         "most_mwh": pl.Float64(),
+        "own_hours": pl.Int64(),
     }
 )
 

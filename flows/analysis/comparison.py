@@ -7,7 +7,7 @@ from typing import Any
 
 import polars as pl
 
-from flows.analysis.trade_off import SAME_RULES, Costs, TradeOff, has_todays_rules, practice
+from flows.analysis.trade_off import SAME_RULES, Costs, TradeOff, baseline_is_practice, practice
 from flows.analysis.variants import variants
 from flows.store.session import Session
 from schemas.results import UNIT_CHARGES
@@ -91,10 +91,10 @@ class Comparison:
         ]
 
     def against_practice(self, rule: str) -> Pair | None:
-        """None for the runs of an earlier release, which did not settle today's practice."""
+        """None if an earlier release compared `candidate` alone."""
         pricing = practice_pricing(self.totals[f"pcm {rule}"]["pricing"])
         for column in f"today's {pricing}", f"bcm {pricing}":
-            if column in self.totals and has_todays_rules(self.totals[column]):
+            if column in self.totals and baseline_is_practice(self.totals[column]):
                 return Pair(rule, column, practice(pricing))
         return None
 
@@ -153,13 +153,14 @@ class Comparison:
 
         def gain(pair: Pair) -> pl.Expr:
             against = "today's practice"
-            if not has_todays_rules(before := self.totals[pair.baseline]):
+            if not baseline_is_practice(before := self.totals[pair.baseline]):
                 against = f"{pair.baseline}, {before['uplift']} uplift"
             return (pl.col(pair.column) - pl.col(pair.baseline)).alias(
                 f"{pair.column} vs {against}"
             )
 
-        gains = self.participants.select("participant", *map(gain, self._pairs()))
+        pairs = [pair for pair in self._pairs() if pair.baseline in self.participants.columns]
+        gains = self.participants.select("participant", *map(gain, pairs))
         moved = gains.filter(pl.any_horizontal(pl.exclude("participant") != 0))
         return moved.sort(gains.columns[1], "participant", descending=[True, False])
 
@@ -186,7 +187,8 @@ def load_comparison(
     )
     if not rows.height:
         return None
-    practices = _practices(session, rows)
+    settled = _practices(session, rows)
+    practices = settled if settled.height else _netted(rows)
     both = pl.concat([rows, practices], how="diagonal_relaxed")
     widest = pl.when(pl.col("gap").null_count() == 0).then(pl.col("gap").max())
     totals = both.group_by("variant").agg(
@@ -199,12 +201,12 @@ def load_comparison(
         session.frame(query.format(view), own["run_id"].to_list()).join(
             own["run_id", "variant"], on="run_id"
         )
-        for view, own in (("participant_surplus", rows), ("practice_surplus", practices))
+        for view, own in (("participant_surplus", rows), ("practice_surplus", settled))
         if own.height
     )
     participants = surplus.group_by("participant").agg(
         pl.col("surplus").filter(pl.col("variant") == column).sum().alias(column)
-        for column in totals["variant"]
+        for column in surplus["variant"].unique()
     )
     by_column = {row["variant"]: row for row in totals.iter_rows(named=True)}
     return Comparison(rules, rows, practices, by_column, participants)
@@ -221,4 +223,16 @@ def _practices(session: Session, runs: pl.DataFrame) -> pl.DataFrame:
         LEFT JOIN (SELECT run_id, {charges} FROM practice_settlements GROUP BY 1) USING (run_id)
         WHERE run_id IN (SELECT unnest(?)) ORDER BY trade_date""",
         bcm["run_id"].to_list(),
+    )
+
+
+def _netted(runs: pl.DataFrame) -> pl.DataFrame:
+    """An earlier release kept only the totals of today's practice, as bcm's netted payment."""
+    netted = pl.col("netted_payment")
+    bcm = runs.filter(pl.col("pricing") != "candidate", mechanism="bcm", uplift="hourly")
+    return bcm.with_columns(
+        variant="today's " + pl.col("pricing"),
+        uplift=pl.lit("daily"),
+        payment=netted,
+        make_whole=netted - pl.sum_horizontal("energy", "reserve", "startup", "no_load"),
     )

@@ -11,7 +11,7 @@ from flows.analysis.trade_off import (
     Costs,
     TradeOff,
     above_practice,
-    has_todays_rules,
+    baseline_is_practice,
     practice,
 )
 from flows.intake.ingest import ingest
@@ -95,7 +95,7 @@ def frontier_table(runs: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[l
     header = ["cap", "payment $", *(["consumer cost $"] if has_unmet else [])]
     header += ["saving $", "saving", "cost rise $", "cost rise", "run"]
     starts = {"today's practice": changes[0].before} if TradeOff.of(runs[0]) else {}
-    if not has_todays_rules(runs[0]):
+    if not baseline_is_practice(runs[0]):
         starts["bcm, same rules"] = TradeOff.under_same_rules(runs[0]).before
     rows = [[name, *paid(costs), "", "", "", "", ""] for name, costs in starts.items()]
     for run, change in zip(runs, changes):

@@ -17,7 +17,7 @@ def practice(pricing: Pricing) -> str:
     return f"today's practice (bcm, {practice_pricing(pricing)} prices, daily uplift)"
 
 
-def has_todays_rules(run: Mapping[str, Any]) -> bool:
+def baseline_is_practice(run: Mapping[str, Any]) -> bool:
     """Whether its baseline is today's practice."""
     return is_todays_practice(run["pricing"], run["uplift"])
 
@@ -162,7 +162,7 @@ def trade_off(run: Mapping[str, Any]) -> list[str]:
 
 def under_same_rules(run: Mapping[str, Any]) -> list[str]:
     """The comparison that comes second. Empty unless the baseline differs from today's practice."""
-    if run["baseline_consumer_cost"] is None or has_todays_rules(run):
+    if run["baseline_consumer_cost"] is None or baseline_is_practice(run):
         return []
     said = TradeOff.under_same_rules(run).sentences(SAME_RULES)
     return said if TradeOff.of(run) is None else said[:1]  # the cost rise is the same for both

@@ -14,6 +14,8 @@ def own_hours(inputs: DayInputs, result: Result, unit: str) -> list[str]:
     if inputs.settings.uplift != "daily" or not own.height:
         return []
     carried = " or those of the day before" * (unit in inputs.carried["unit"])
+    if result.handovers.filter(pl.col("own_hours") > 0, unit=unit).height:
+        carried += " or those of the next day"
     said = (
         f"Its own hours are {hour_spans(own['hour'])}: it takes the price in them, or must be on "
         f"to keep its self-schedules{carried}. Make-whole covers its other hours, but not the "

@@ -86,7 +86,7 @@ def frontier_command(args: Namespace) -> int:
         for note in frontier_notes(found):
             say(note)
         say(
-            "The saving is the fall in consumer cost, and comes from generators. "
+            "A saving is a fall in consumer cost, and comes from generators. "
             f"To see it drawn: pcm report {request.as_arguments} --run {found[-1]['run_id']}\n"
         )
     return code

@@ -22,6 +22,7 @@ from flows.report.plots import Figure, bars, figure_of, heatmap, label, line, se
 from schemas.following import by_hour
 from schemas.inputs import DayInputs
 from schemas.results import UNIT_CHARGES, Result
+from schemas.settings import is_todays_practice
 
 _MOST_LIMITS, _MOST_FUELS = 20, 14
 _OURS = {"color": "#0072b2", "width": 2.5}
@@ -154,6 +155,8 @@ def reserve_charts(result: Result) -> dict[str, Figure]:
 def _hourly_price(hours: pl.DataFrame, result: Result) -> Figure:
     data = [line(result.summary.mechanism, hours["hour"], hours["lmp"].round(2), line=_OURS)]
     dotted = {"baseline_lmp": ("baseline", "#777"), "practice_lmp": ("today's practice", "#d55e00")}
+    if is_todays_practice(result.summary.pricing, result.summary.uplift):
+        dotted["baseline_lmp"] = "today's practice", "#777"
     for column, (name, colour) in dotted.items():
         if column in hours.columns:
             style = {"color": colour, "dash": "dot"}

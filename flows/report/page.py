@@ -132,7 +132,7 @@ def _first_screen(run: Run, inputs: DayInputs, result: Result, stale: list[str])
         "timezone": inputs.settings.timezone,
         "mean_lmp": hours.select(mean_price("lmp")).item(),
         "mean_lmp_before": result.baseline and hours.select(mean_price(f"{before}_lmp")).item(),
-        "before": "today's practice" if result.practice else "the baseline",
+        "before": "today's practice" if TradeOff.of(run) else "the baseline",
         "price_range": wording.price_range(hours),
         "change": TradeOff.of(run),
         "trade_off": trade_off(run),

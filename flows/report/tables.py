@@ -93,6 +93,8 @@ def _who_pays(profits: pl.DataFrame, by: str, is_against_practice: bool) -> Tabl
     if by == "fuel" and profits["fuel"].n_unique() == 1:
         return Table([], [])
     rows = without_zeros(who_pays(profits, by), "of_which_price_takers")
+    if rows["change"].sum() > 0:  # those who gain most then come first
+        rows = rows.reverse()
     return table_of(rows.rename({"baseline_profit": "profit_today"} if is_against_practice else {}))
 
 

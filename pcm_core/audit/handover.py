@@ -25,6 +25,7 @@ def check_handover(case: Case) -> Findings:
     is_own_date = rows["trade_date"] == run.trade_date
     least_mw, most_mw, most_mwh = map(case.handed_over, ("least_mw", "most_mw", "most_mwh"))
     is_stray = ~np.isnan([least_mw, most_mw, most_mwh]) & ~np.array(is_due)
+    is_stray |= ~np.isnan(case.handed_over("own_hours")) & case.is_store
     is_misfit = (is_given != is_due) | is_stray
     if rows.height != len(case.units) or is_misfit.any() or not is_own_date.all():
         raise Incomplete("handovers does not have exactly one whole row for each unit and store")

@@ -20,13 +20,19 @@ def check_own_hours(case: Case) -> Findings:
     due_own, due_h = np.zeros(is_own.shape, bool), np.zeros((len(is_own), 1))
     carried_h = (case.carried("own_hours_owed") * (case.was_on[:, :1] & ~case.released))[:, 0]
     takes = case.price_taker & (case.capacity > 0)
+    # The run keeps only a hash of the next date's offers, so what they add is taken as given.
+    last_h = np.nan_to_num(case.handed_over("own_hours"))[: len(is_own)]
+    is_added = np.arange(case.hours) >= case.hours - last_h
+    begins = is_added[:, -1:] & ~(is_added[:, :1] & case.was_on[: len(is_own), :1])
+    added_h = begins * (case.unit("min_up_h", 1)[: len(is_own)] - last_h).clip(0)
     for n in np.flatnonzero((takes.any(axis=1) | (carried_h > 0))[: len(is_own)]).tolist():
         for slack_mw in _SLACKS_MW:
             found = _Course(case, n, int(carried_h[n]), slack_mw).least()
             due_own[n], lawful_h = found or (takes[n], {0})
             due_h[n] = owed_h[n, 0] if owed_h[n, 0] in lawful_h else min(lawful_h)
-            if (due_own[n] == is_own[n]).all():
+            if ((due_own[n] | is_added[n]) == is_own[n]).all():
                 break
+    due_own, due_h = due_own | is_added, np.maximum(due_h, added_h)
     yield from where(is_own != due_own, "unit", case.units, "is_own is wrong")
     for n in np.flatnonzero((owed_h != due_h).any(axis=1)).tolist():
         yield f"unit {case.units[n]}: own_hours_owed should be {due_h[n, 0]:.0f} in every row"

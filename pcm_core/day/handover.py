@@ -21,12 +21,17 @@ def _hours_before_the_day(units: Units, is_on: np.ndarray) -> np.ndarray:
     return np.where(is_on, units.initial_hours, -units.initial_hours).clip(0)
 
 
+def last_spell_h(hourly: np.ndarray) -> np.ndarray:
+    """For each row, how many of its last hours are all true."""
+    return np.asarray(np.logical_and.accumulate(hourly[:, ::-1], axis=1).sum(axis=1))
+
+
 def handovers_of(
     trade_date: date, day: MarketDay, on: np.ndarray, ends: Mapping[str, np.ndarray]
 ) -> pl.DataFrame:
     """For units that are on in these hours. `ends` has the other columns, NaN for a blank."""
     units, is_on = day.units, on[:, -1]
-    spell_h = np.logical_and.accumulate(on[:, ::-1] == is_on[:, None], axis=1).sum(axis=1)
+    spell_h = last_spell_h(on == is_on[:, None])
     spell_h = spell_h + np.where(spell_h == day.hours, _hours_before_the_day(units, is_on), 0)
     owed_h = (_minimum_h(units, is_on) - spell_h).clip(0)
 
@@ -34,9 +39,19 @@ def handovers_of(
         columns = {"unit": pl.Series(ids, dtype=pl.String), **{n: ends[n] for n in names}, **more}
         return pl.DataFrame(columns, nan_to_null=True)
 
-    of_units = of(units.ids, "least_mw", "most_mw", is_on=is_on, hours_owed=owed_h)
+    of_units = of(units.ids, "least_mw", "most_mw", "own_hours", is_on=is_on, hours_owed=owed_h)
     rows = pl.concat([of_units, of(day.storage.ids, "stored_mwh", "most_mwh")], how="diagonal")
     return rows.with_columns(trade_date=trade_date).select(*HANDOVERS).cast(HANDOVERS).sort("unit")
+
+
+def _with_own_last_hours(units: Units, own_h: np.ndarray) -> Units:
+    """If they begin a run, the rest of its minimum up time is the unit's own too."""
+    begins = (own_h > 0) & ((own_h < units.hours) | (units.initial_hours < 0))
+    return replace(
+        units,
+        is_own=units.is_own | (np.arange(units.hours) >= units.hours - own_h[:, None]),
+        own_hours_owed=np.maximum(units.own_hours_owed, begins * (units.min_up_h - own_h)),
+    )
 
 
 def handing_over(day: MarketDay, handovers: pl.DataFrame) -> MarketDay | None:
@@ -52,7 +67,7 @@ def handing_over(day: MarketDay, handovers: pl.DataFrame) -> MarketDay | None:
     is_on, final_mwh = of_units["is_on"].to_numpy(), of_stores["stored_mwh"].to_numpy()
     spell_h = (_minimum_h(day.units, is_on) - of_units["hours_owed"].to_numpy()).clip(1)
     units = replace(
-        day.units,
+        _with_own_last_hours(day.units, of_units["own_hours"].fill_null(0).to_numpy()),
         final_hours=np.where(is_on, spell_h, -spell_h),
         final_least_mw=of_units["least_mw"].fill_null(0).to_numpy(),
         final_most_mw=of_units["most_mw"].fill_null(np.inf).to_numpy(),

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 
 from pcm_core.day import MarketDay, build_day
+from pcm_core.day.handover import last_spell_h
 from pcm_core.day.offers import BidRows
 from pcm_core.day.units import Units
 from schemas.following import by_hour, courses
@@ -47,6 +48,19 @@ def plan_day(inputs: DayInputs, next_date: DayInputs, today: MarketDay) -> Marke
         storage=replace(plan.storage, daily_mwh=today.storage.daily_mwh),
         next_date=(later_hours, later_mwh),
     )
+
+
+def own_last_hours(inputs: DayInputs, plan: Units, today: Units) -> np.ndarray:
+    """How many of today's last hours are each unit's own. NaN unless the next date adds to them.
+
+    Else load would pay for a start that only a self-schedule after midnight asks for.
+    """
+    assert inputs.next_date
+    midnight, filed = today.hours, set(inputs.next_date.tables["bids"]["unit"])
+    takes = plan.price_taker[:, midnight:].any(axis=1) & ~plan.is_released[:, midnight]
+    takes &= np.array([unit in filed for unit in plan.ids], bool)  # a stand-in is not its choice
+    own_h = last_spell_h(plan.is_own[:, :midnight])
+    return np.where(takes & (own_h > last_spell_h(today.is_own)), own_h, np.nan)
 
 
 def _hourly(name: str, rows: pl.DataFrame, hours: int) -> pl.DataFrame:

@@ -9,6 +9,7 @@ from scipy.ndimage import binary_dilation
 from pcm_core.day import MarketDay
 from pcm_core.day.handover import handovers_of
 from pcm_core.day.network import NO_LIMITS
+from pcm_core.day.plan import own_last_hours
 from pcm_core.mechanisms.baseline import Baseline
 from pcm_core.mechanisms.bcm import LeastCost
 from pcm_core.mechanisms.incumbent import Start
@@ -64,6 +65,7 @@ def make_plan(inputs: DayInputs, today: MarketDay, model: MarketModel, budget: B
     least = baseline.proven()
     planned = least.chosen.schedule
     ends = midnight_ends(least.limits, planned, today, least.budget.to_the_end())
+    ends["own_hours"] = own_last_hours(inputs, model.day.units, today.units)
     return Plan(least, handovers_of(inputs.trade_date, today, planned.on[:, : today.hours], ends))
 
 

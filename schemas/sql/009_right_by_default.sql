@@ -37,13 +37,17 @@ COMMENT ON TABLE input_carried IS 'The own hours and the pools that a day took f
 ALTER TABLE handovers ADD COLUMN least_mw DOUBLE;
 ALTER TABLE handovers ADD COLUMN most_mw DOUBLE;
 ALTER TABLE handovers ADD COLUMN most_mwh DOUBLE;
+ALTER TABLE handovers ADD COLUMN own_hours BIGINT;
 ALTER TABLE baseline_handovers ADD COLUMN least_mw DOUBLE;
 ALTER TABLE baseline_handovers ADD COLUMN most_mw DOUBLE;
 ALTER TABLE baseline_handovers ADD COLUMN most_mwh DOUBLE;
+ALTER TABLE baseline_handovers ADD COLUMN own_hours BIGINT;
 COMMENT ON COLUMN handovers.least_mw IS 'A unit''s least output in the last hour. NULL for no limit.';
 COMMENT ON COLUMN handovers.most_mw IS 'A unit''s most output in the last hour. NULL for no limit.';
 COMMENT ON COLUMN handovers.most_mwh
     IS 'The most that a store may end with. NULL unless the next date needs the room.';
+COMMENT ON COLUMN handovers.own_hours
+    IS 'How many of the day''s last hours are a unit''s own, if the next date''s offers add to them.';
 CREATE OR REPLACE VIEW current_handovers AS SELECT * FROM handovers
     WHERE run_id IN (SELECT run_id FROM runs WHERE is_current);
 COMMENT ON VIEW current_handovers IS 'For the current run of each date.';

@@ -240,3 +240,53 @@ def test_explain_says_when_a_unit_could_not_stand_by_or_was_released(tmp_path):
     ):
         succeed("clear", folder := write(tmp_path / name, files), "--mechanism", "bcm")
         assert words in succeed("explain", folder, "--unit", unit)
+
+
+def own_hours_of(result, unit="g"):
+    return result.schedules.filter("is_own", unit=unit)["hour"].to_list()
+
+
+@pytest.mark.parametrize("mechanism", ["bcm", "pcm"])
+def test_load_does_not_pay_for_a_start_that_tomorrows_self_schedule_needs(mechanism):
+    """From off, g reaches 35 MW. Its minimum up time runs from that start."""
+    offers = "base,energy,,200,10", "g,startup,,,500000"
+    files = two_days(
+        [*offers, "g,energy,,60,45"],
+        [80] * 24,
+        [80] * 24,
+        [*offers, "g,energy,,60,40", "g,self_schedule,1,36"],
+        units="unit,bus,p_max_mw,p_min_mw,ramp_up_mw,min_up_h\nbase,1,200,,,\ng,1,60,20,15,4\n",
+        more='uplift = "daily"',
+    )
+    today, tomorrow = in_turn(files, mechanism=mechanism, pricing="dual")
+    assert (own_hours_of(today), own_hours_of(tomorrow)) == ([24], [1, 2, 3])
+    assert today.summary.payment == tomorrow.summary.payment == 24 * 80 * 10
+
+
+def test_nor_for_the_hours_between_two_self_schedules_across_midnight():
+    offers = "base,energy,,200,10", "g,energy,,60,40"
+    files = two_days(
+        [*offers, "g,self_schedule,20,20"],
+        [80] * 24,
+        [80] * 24,
+        [*offers, "g,self_schedule,2,20"],
+        units="unit,bus,p_max_mw,p_min_mw,min_down_h\nbase,1,200,,\ng,1,60,20,12\n",
+        more='uplift = "daily"',
+    )
+    today, _ = in_turn(files, **BCM)
+    assert own_hours_of(today) == [20, 21, 22, 23, 24] and today.summary.payment == 24 * 80 * 10
+
+
+def test_a_self_schedule_that_the_plan_only_repeats_adds_no_own_hours():
+    offers = "base,energy,,200,10", "g,energy,,60,40", "g,self_schedule,1,20"
+    files = two_days(
+        offers,
+        [80] * 24,
+        [80] * 24,
+        offers[:1],
+        units="unit,bus,p_max_mw,p_min_mw,min_down_h\nbase,1,200,,\ng,1,60,20,30\n",
+        more='uplift = "daily"',
+    )
+    today = clear(files, **BCM)
+    assert own_hours_of(today) == [1] and all(column(today.schedules, "is_on")["g"])
+    assert today.summary.payment == 24 * 80 * 10 + 23 * 20 * 30

@@ -8,6 +8,8 @@ from functools import partial
 
 import pytest
 
+from flows.pipeline import Pipeline
+from flows.request import Request
 from schemas.migrations import migrations
 from tests.doc_pages import blocks
 from tests.pcm_core.test_make_whole import OTHERS, units_with
@@ -211,3 +213,40 @@ def test_an_earlier_runs_price_is_explained_by_its_own_requirements(tmp_path):
     assert "1 x 10.00 + 1 x 8.00 - 1 x 1.00 = 17.00" in explained
     summary = succeed("clear", folder)
     assert "not checked again" in summary and "its prices and payment may be wrong" in summary
+
+
+def coal_and_gas():
+    """Under the paper's rules, load pays coal's no-load twice: $4,420 against today's $3,920."""
+    return market(
+        [140],
+        units="unit,bus,p_max_mw\ncoal,1,100\ngas,1,60\n",
+        bids=bids("coal,energy,,100,10", "coal,no_load,,,500", "gas,energy,,60,28"),
+    )
+
+
+def test_an_earlier_comparison_is_still_set_against_todays_practice(tmp_path):
+    folder = write(tmp_path / "m", coal_and_gas())
+    run_release(8, tmp_path, [("clear m", 0), ("compare m", 0)])
+    assert "costs consumers $500.00 (12.76%) MORE" in report_of(folder)
+
+
+def test_without_the_step_a_rerun_has_all_the_new_defaults(tmp_path):
+    folder = write(tmp_path / "m", coal_and_gas())
+    run_release(8, tmp_path, [("clear m", 0)])
+    (folder / "market.toml").write_text('timezone = "UTC"\nhours = 1\n')
+    Pipeline(Request(folder=folder)).clear_pending(lambda: None)
+    query = "SELECT pricing, uplift, max_cost_rise, payment FROM current_runs"
+    assert sql(folder, query) == [("dual", "daily", 0.001, 3920)]
+
+
+def test_an_earlier_fast_start_price_is_explained_with_no_cap(tmp_path):
+    files = market(
+        [101],
+        'pricing = "fast_start"\nuplift = "daily"',
+        units="unit,bus,p_max_mw,p_min_mw,fast_start\nbase,1,100,,\nf,1,2,1,true\n",
+        bids=bids("base,energy,,100,10", "f,energy,,2,100", "f,no_load,,,3900", "f,startup,,,6100"),
+    )
+    folder = write(tmp_path / "m", files)
+    run_release(8, tmp_path, [("clear m", 0)])
+    said = succeed("explain", folder, "--hour", 1, "--bus", 1)
+    assert "1 x 5,100.00 = 5,100.00" in said and "price_cap" not in said
