@@ -79,6 +79,7 @@ def test_a_run_has_a_task_for_each_step_an_artifact_an_event_and_a_report(server
     assert (folder / "market.duckdb.reports" / "2026-07-14-run-1.html").exists()
 
 
+@pytest.mark.slow
 def test_a_rerun_is_named_for_its_submission_and_logs_the_receipt(server, folder, cleared):
     succeed("submit", folder, write(folder.parent, {"new.csv": offer(12)}) / "new.csv")
     with Store(folder / "market.duckdb").change() as session:
@@ -93,6 +94,7 @@ def test_a_rerun_is_named_for_its_submission_and_logs_the_receipt(server, folder
     assert value(folder, "SELECT payment FROM current_runs") == 50 * 12
 
 
+@pytest.mark.slow
 def test_an_infeasible_day_fails_in_prefect_and_is_not_retried(server, folder):
     done = process("run", write(folder, {"load.csv": load(999)}), env=server.env)
     assert (done.returncode, "Traceback" in done.stderr) == (3, False)

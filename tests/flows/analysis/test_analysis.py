@@ -123,6 +123,7 @@ def test_the_report_draws_offline_with_no_errors_and_names_stay_text(awkward, tm
 
 
 @needs_browser
+@pytest.mark.slow
 def test_the_report_of_a_real_market(tmp_path):
     folder = write(tmp_path / "m", real_market(0, hours=2))
     succeed("clear", folder, "--pricing", "dual")

@@ -42,7 +42,7 @@ def test_the_first_screen_and_how_the_saving_was_made(folder):
     page = report_of(folder)
     top = first_screen(page)
     # The baseline's mean price is (90 x 10 + 130 x 30) / 220.
-    for answer in ("10.00 $/MWh", "baseline's 21.82", "$2,300.00", "rises by $100.00", "Nothing"):
+    for answer in ("10.00 $/MWh", "practice's 21.82", "$2,300.00", "rises by $100.00", "Nothing"):
         assert answer in top
     series = {trace["name"]: trace["y"] for trace in charts_of(page)["hourly"]["data"]}
     assert series == {"baseline": [10, 30, 30, 10], "pcm": [10, 10, 10, 10]}
@@ -194,6 +194,7 @@ def test_on_random_markets_the_limits_explain_the_rent_and_the_hours_the_prices(
 
 
 @needs_browser
+@pytest.mark.slow
 def test_the_map_shows_outages(tmp_path, folder):
     succeed("clear", write(folder, with_a_cable()), *DUAL)
     for hour, kind, text in ((2, "out", "out of service"), (3, "derated", "derated to 25 MW")):
@@ -203,6 +204,7 @@ def test_the_map_shows_outages(tmp_path, folder):
 
 
 @needs_browser
+@pytest.mark.slow
 def test_nothing_is_wider_than_a_narrow_window_or_the_paper(tmp_path, folder):
     succeed("clear", write(folder, real_market(0, hours=2)), *DUAL)
     measure = """

@@ -58,6 +58,7 @@ def test_the_report_has_the_ranges_figures(studied):
 
 
 @needs_browser
+@pytest.mark.slow
 def test_it_draws_offline_and_names_stay_text(studied, tmp_path):
     body = page_in_a_browser(tmp_path, studied[2])
     assert drawn(body) == {"days-1", "days-2", "comparison", "duration", "uplift", "losers"}

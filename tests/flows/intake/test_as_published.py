@@ -127,6 +127,7 @@ def test_the_limits_count_all_that_a_zip_unpacks_to(monkeypatch):
         read(files | {"load.zip": zipped(dict.fromkeys("abc", ""))})
 
 
+@pytest.mark.slow
 def test_a_damaged_zip_gives_only_clear_errors_or_the_same_rows():
     whole = zipped({"a.csv": load(50, 40)})
     for seed in range(60):

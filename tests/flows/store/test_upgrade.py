@@ -161,6 +161,7 @@ def test_after_the_changelogs_step_nothing_is_repriced(tmp_path):
     assert sql(folder, "SELECT unit FROM input_carried ORDER BY 1") == [("S",), ("gas",)]
 
 
+@pytest.mark.slow
 def test_a_run_that_todays_rules_forbid_still_opens(tmp_path):
     """Version 2 let a bid that is never served widen the cap."""
     files = market(
@@ -182,6 +183,7 @@ def test_a_run_that_todays_rules_forbid_still_opens(tmp_path):
     assert sql(folder, costs) == [(750, 750, 5)]
 
 
+@pytest.mark.slow
 def test_an_earlier_run_keeps_its_skipped_tap_and_its_loop_flow(tmp_path):
     files = tapped(
         settings='mechanism = "bcm"\npricing = "dual"',
@@ -198,6 +200,7 @@ def test_an_earlier_run_keeps_its_skipped_tap_and_its_loop_flow(tmp_path):
     assert value(folder, "SELECT lowered_final_mwh FROM current_storage_schedules") == 2
 
 
+@pytest.mark.slow
 def test_an_earlier_runs_price_is_explained_by_its_own_requirements(tmp_path):
     """Version 2 priced regulation through a spinning requirement that nobody stated."""
     offers = "cheap,energy,,60,10", "cheap,regulation_up,,30,1", "dear,energy,,100,30"
@@ -239,6 +242,7 @@ def test_without_the_step_a_rerun_has_all_the_new_defaults(tmp_path):
     assert sql(folder, query) == [("dual", "daily", 0.001, 3920)]
 
 
+@pytest.mark.slow
 def test_an_earlier_fast_start_price_is_explained_with_no_cap(tmp_path):
     files = market(
         [101],

@@ -130,6 +130,7 @@ def test_an_idle_unit_that_gets_dearer_moves_no_price(pricing, mechanism, seed):
 
 
 @RULES
+@pytest.mark.slow
 def test_the_search_is_left_out_only_when_nothing_has_become_worth_trying(pricing):
     base, options = (
         random_market(8, units=8, buses=2, hours=4),
