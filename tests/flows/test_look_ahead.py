@@ -135,6 +135,7 @@ def test_explain_names_a_unit_that_is_held_on(tmp_path, pricing):
         ({"next_offers": [], "next_mw": [75] * 8}, "load.csv row 26, hour", 0),
     ],
 )
+@pytest.mark.slow
 def test_faults_in_the_next_date_set_only_that_date_aside(tmp_path, changes, fault, code):
     done = pcm("clear", write(tmp_path, morning_peak(more=BCM, **changes)))
     assert done.code == code and f"{NEXT} is set aside" in done.err and fault in done.err

@@ -73,6 +73,7 @@ def test_a_wide_gap_vouches_for_nothing(gap):
     )
 
 
+@pytest.mark.slow
 def test_a_frontier_that_was_cut_short_says_so_everywhere(folder, monkeypatch):
     assert "short" not in succeed("frontier", write(folder, with_steam()))
     monkeypatch.setattr(Budget, "report", lambda self, *_, **__: self.cut_short.set())
@@ -84,6 +85,7 @@ def test_a_frontier_that_was_cut_short_says_so_everywhere(folder, monkeypatch):
 
 
 @pytest.mark.parametrize(("typed", "cap"), [("1%", 0.01), ("0.7 %", 0.007), (".07%", 0.0007)])
+@pytest.mark.slow
 def test_a_cap_may_be_a_percentage(folder, typed, cap):
     succeed("clear", write(folder, with_steam(settings=f'max_cost_rise = "{typed}"')))
     assert "nothing was solved" in succeed("clear", folder, "--max-cost-rise", typed)

@@ -45,7 +45,7 @@ def test_the_first_screen_and_how_the_saving_was_made(folder):
     for answer in ("10.00 $/MWh", "practice's 21.82", "$2,300.00", "rises by $100.00", "Nothing"):
         assert answer in top
     series = {trace["name"]: trace["y"] for trace in charts_of(page)["hourly"]["data"]}
-    assert series == {"baseline": [10, 30, 30, 10], "pcm": [10, 10, 10, 10]}
+    assert series == {"today's practice": [10, 30, 30, 10], "pcm": [10, 10, 10, 10]}
     assert cells(page, "recommitted") == [
         ["steam0", "1", "2-3", "30.00", "10.00", "20.00", "500.00"]
     ]

@@ -55,6 +55,7 @@ def test_each_run_names_the_stored_run_that_it_starts_from(whole):
 
 
 @pytest.mark.parametrize("solved", [5, 7])
+@pytest.mark.slow
 def test_it_resumes_after_a_kill_without_its_state_folder(whole, tmp_path, solved):
     folder, said = shutil.copytree(whole.with_name(f"killed-after-{solved}"), tmp_path / "m"), []
     shutil.rmtree(folder / "market.duckdb.state")

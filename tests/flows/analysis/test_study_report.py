@@ -102,6 +102,7 @@ def test_the_report_tells_the_mechanisms_part_from_the_uplifts(folder):
     assert "pays uplift by the hour" in page and "had no cap" in page
 
 
+@pytest.mark.slow
 def test_a_runs_report_shows_the_comparison_of_its_own_rule(folder):
     for rules in ("dual", "fast_start,candidate"):
         out = succeed("compare", folder, "--pricing", rules)

@@ -346,6 +346,7 @@ def random_edit(draw, present):
 
 
 @seeds(1, 10)
+@pytest.mark.slow
 def test_any_sequence_of_edits(folder, seed):
     draw, present = random.Random(seed), daily_files()
     sound = present

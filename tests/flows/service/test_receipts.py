@@ -243,6 +243,7 @@ def test_a_shortage_needs_the_operator_until_its_day_is_final(folder, mw, settin
     succeed("status", folder, "--check")
 
 
+@pytest.mark.slow
 def test_the_cause_of_a_rerun(folder):
     def cause(day=DAY):
         with Request(folder=folder).store.read() as session:

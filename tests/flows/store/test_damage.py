@@ -81,6 +81,7 @@ def goes_on(folder, caplog):
 
 @pytest.mark.xdist_group("damage")
 @pytest.mark.parametrize("harm", HARMS)
+@pytest.mark.slow
 def test_every_working_file_can_be_damaged(in_use, tmp_path, caplog, harm):
     folder = shutil.copytree(in_use, tmp_path / "market")
     paths = working_files(folder)
@@ -270,6 +271,7 @@ def writing_client(database, statement):
 
 @pytest.mark.parametrize("statement", ["SELECT 1", "UPDATE market_bids SET price = 1"])
 @pytest.mark.usefixtures("cleared")
+@pytest.mark.slow
 def test_a_client_that_holds_the_store_for_writing_stops_nothing(folder, statement):
     folder = folder.rename(folder.with_name("a corrupt replay"))  # words of DuckDB's errors
     succeed("status", folder)

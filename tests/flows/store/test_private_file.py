@@ -76,6 +76,7 @@ def test_unpublished_changes_are_taken_in(left, moment, caplog):
     assert sql(folder, "SELECT payment FROM runs ORDER BY run_id") == [(500,), (480,)]
 
 
+@pytest.mark.slow
 def test_a_checkpoint_that_a_kill_tore_is_made_good_from_its_log(left):
     folder = left("logged-1")
     HARMS["torn"](folder / PRIVATE)
@@ -102,6 +103,7 @@ def test_a_log_is_not_replayed_on_a_file_that_it_does_not_follow(left, harmed, k
 
 
 @pytest.mark.parametrize("harm", HARMS)
+@pytest.mark.slow
 def test_either_copy_alone_is_enough(left, harm):
     HARMS[harm]((folder := left("published")) / PRIVATE)
     done = pcm("clear", folder)
@@ -110,6 +112,7 @@ def test_either_copy_alone_is_enough(left, harm):
     assert submitted(folder)[0] == ["1.csv", "2.csv"]
 
 
+@pytest.mark.slow
 def test_a_file_that_the_operator_put_in_its_place_is_not_undone(left):
     other, folder = left("published"), left("checkpointed-2")
     succeed("clear", other, "--force")
@@ -123,6 +126,7 @@ def test_a_file_that_the_operator_put_in_its_place_is_not_undone(left):
     assert submitted(folder)[0] == ["1.csv", "2.csv"]
 
 
+@pytest.mark.slow
 def test_a_kill_while_taking_over_loses_nothing(left):
     """The private file is still there, and the published one has since moved on."""
     folder = left("checkpointed-1")
