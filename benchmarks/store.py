@@ -21,6 +21,7 @@ import polars as pl
 from benchmarks.measure import PCM, measure, print_header, print_row, served, timed, wait
 from flows.intake.ingest import ingest
 from flows.intake.readers.folder import read_market
+from flows.intake.received import Received
 from flows.intake.submissions import Submission, submit
 from flows.store import inputs as stored
 from flows.store import runs
@@ -91,7 +92,7 @@ class GrowingMarket:
             for day in days:
                 self._rows(name, day).write_csv(self.folder / name / f"{day}.csv")
         ingest(self.folder, self.store)
-        files = (Submission(f"{day}.csv", self.offers(day)) for day in days)
+        files = (Submission(f"{day}.csv", Received.of(self.offers(day))) for day in days)
         for _, receipt in submit(self.store, files):
             assert receipt.status == "accepted", receipt
         with self.store.change() as session:
@@ -118,7 +119,7 @@ def _by_inbox(market: GrowingMarket) -> float:
     inbox, name = market.folder / "inbox", f"{time.time_ns()}.csv"
     time.sleep(3)
     (inbox / name).write_bytes(market.offers(_OPEN_DAY))
-    return timed(lambda: wait(lambda: list(inbox.glob(f"{name}.*.accepted"))))
+    return timed(lambda: wait(lambda: list(inbox.glob(f"{name}.*.receipt.txt"))))
 
 
 def report(market: GrowingMarket, sizes: list[int]) -> None:

@@ -8,19 +8,23 @@ pull:
       directory: &folder /var/lib/pcm/market
 
 deployments:
+  # Also deletes the market's flow runs that are over 30 days old.
   - name: daily
     entrypoint: &flow flows.market_flows.operate
     work_pool: &pool
       name: pcm
     parameters: {folder: *folder, daily: true}
+    concurrency_limit: 1
     schedules:
       - cron: "0 10 * * *"
         timezone: America/New_York
 
-  # Takes the inbox, reruns changed days and catches up missed ones.
+  # Takes the inbox, reruns changed days, catches up missed ones and releases them.
   - name: sweep
     entrypoint: *flow
     work_pool: *pool
     parameters: {folder: *folder}
+    # The one that is running looks again after each day, so a second has nothing to do.
+    concurrency_limit: {limit: 1, collision_strategy: CANCEL_NEW}
     schedules:
       - interval: 120

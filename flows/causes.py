@@ -34,7 +34,7 @@ def rerun_cause(session: Session, day: date) -> tuple[str, list[Receipt]] | None
         return " and ".join(names), news
     revised = session.value(
         """SELECT max(trade_date) FROM publications
-        WHERE trade_date >= ? AND trade_date < ? AND published_at > ?""",
+        WHERE trade_date >= ? AND trade_date < ? AND coalesce(withdrawn_at, published_at) > ?""",
         day - MOST_AGE,
         day,
         published,

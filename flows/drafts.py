@@ -11,14 +11,15 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 _DRAFT = re.compile(r"\.[0-9a-f]{16}\.pcm\.tmp")
 _OWN_FOLDER = os.O_DIRECTORY | os.O_NOFOLLOW
+PRIVATE = 0o600
 
-# Hears of each recovery. The commands print it.
+# Hears of each recovery, and of each wait for a lock. The commands print it.
 recoveries = logging.getLogger("pcm.recoveries")
 
 
@@ -32,6 +33,10 @@ def descriptor_of(path: Path | str, flags: int = 0, within: int | None = None) -
 
 
 def sync(descriptor: int) -> None:
+    if hasattr(fcntl, "F_FULLFSYNC"):  # macOS, whose fsync leaves the data in the drive's cache
+        with suppress(OSError):  # which not every file system knows
+            fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+            return
     try:
         os.fsync(descriptor)
     except OSError as error:
@@ -39,7 +44,7 @@ def sync(descriptor: int) -> None:
             raise
 
 
-def _sync_path(path: Path) -> None:
+def sync_path(path: Path) -> None:
     with descriptor_of(path) as descriptor:
         sync(descriptor)
 
@@ -106,20 +111,25 @@ def draft_of(target: Path) -> Iterator[Path]:
 def put_in_place(draft: Path, target: Path) -> None:
     """Once this returns, the new file or folder survives a power cut."""
     for path in (*draft.rglob("*"), draft):
-        _sync_path(path)
+        sync_path(path)
     draft.replace(target)
-    _sync_path(target.parent)
+    sync_path(target.parent)
 
 
-def write_whole(target: Path, text: str) -> None:
+def write_whole(
+    target: Path, content: str | bytes, set_access: Callable[[Path], object] | None = None
+) -> None:
+    """`set_access` is given the draft, before any other account can reach that."""
     with draft_of(target) as draft:
-        draft.write_text(text, "utf-8")
+        draft.write_bytes(content.encode() if isinstance(content, str) else content)
+        if set_access:
+            set_access(draft)
         put_in_place(draft, target)
 
 
-def make_folder(path: Path) -> None:
+def make_folder(path: Path, mode: int = 0o777) -> None:
     """With its parents, so that a power cut cannot take it away with what is put in it."""
     if not path.is_dir():
-        make_folder(path.parent)
-        path.mkdir(exist_ok=True)
-        _sync_path(path.parent)
+        make_folder(path.parent, mode)
+        path.mkdir(mode, exist_ok=True)
+        sync_path(path.parent)

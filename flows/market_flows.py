@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from datetime import date
+from datetime import UTC, date, datetime, timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,9 @@ from typing import Any
 from prefect import flow, get_client, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
+from prefect.client.schemas.filters import FlowFilter, FlowRunFilter
 from prefect.client.schemas.objects import State
+from prefect.client.schemas.sorting import FlowRunSort
 from prefect.events import emit_event
 from prefect.runtime import flow_run
 from prefect.states import Completed, Failed
@@ -27,6 +29,7 @@ from flows.report.page import prune_reports, write_report
 from flows.report.step_log import LOG_LINES
 from flows.report.wording import DAILY_RUN, RERUN, attention, describe, headline, run_name
 from flows.request import Request
+from flows.service.history import HISTORY_DAYS
 from flows.store.inputs import clearable_dates, market_settings
 from flows.store.runs import note_failure
 from pcm_core.solver.budget import Reporter
@@ -36,6 +39,7 @@ from schemas.errors import BadInput, Fault, PcmError, StoreError
 # A rerun waits for submissions to pause this long, so that a burst costs few solves.
 _QUIET_SECONDS, _MOST_WAIT_SECONDS = 3.0, 60.0
 _RECEIPTS_LOGGED = 20
+_HISTORY = timedelta(days=HISTORY_DAYS)
 BY_HAND, _LOOKING = "run by hand", "looking for changes"
 _UP_TO_DATE = "Every day was already up to date."
 
@@ -198,9 +202,30 @@ def operate(
         if not request.store.is_locked("serve"):
             (request.store.state / "swept").touch()  # tells pcm status that a work pool is at it
         days = pipeline.clear_pending(partial(_wait_for_quiet, pipeline))
-        return days + _missing_tomorrow(pipeline) if daily else days
+        if daily:
+            days += _missing_tomorrow(pipeline)
+            with suppress(Exception):  # the next daily run tries again
+                prune_flow_runs(folder, datetime.now(UTC) - _HISTORY)
+        return days
 
     return pipeline.conclude(work)[1]
+
+
+def prune_flow_runs(folder: str, before: datetime) -> None:
+    """Delete this market's finished flow runs. The server may be shared, and prunes none itself."""
+    flows = FlowFilter.model_validate({"name": {"any_": [operate.name]}})
+    ended = {"type": {"any_": ["COMPLETED", "FAILED", "CANCELLED", "CRASHED"]}}
+    old = FlowRunFilter.model_validate({"state": ended, "expected_start_time": {"before_": before}})
+    with get_client(sync_client=True) as client:
+        others = 0
+        while runs := client.read_flow_runs(
+            flow_filter=flows, flow_run_filter=old, sort=FlowRunSort.ID_DESC, offset=others
+        ):
+            for run in runs:
+                if run.parameters.get("folder") == folder:
+                    client.delete_flow_run(run.id)
+                else:
+                    others += 1
 
 
 def _wait_for_quiet(pipeline: Pipeline) -> None:
@@ -210,7 +235,8 @@ def _wait_for_quiet(pipeline: Pipeline) -> None:
         take_inbox(folder, store, pipeline.notify)
         with store.read() as session:
             latest = session.value("SELECT epoch(max(received_at)) FROM submissions") or 0
-        if time.time() - max([latest, *waiting(folder).values()]) >= _QUIET_SECONDS:
+        arrivals = [arrived.timestamp() for arrived in waiting(folder, store).values()]
+        if time.time() - max([latest, *arrivals]) >= _QUIET_SECONDS:
             return
         time.sleep(0.5)
 

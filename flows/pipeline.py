@@ -13,17 +13,20 @@ from typing import Any, TypeVar
 from flows.head_start import LEAST_TIME_LIMIT, HeadStart
 from flows.intake.ingest import has_changed, ingest
 from flows.intake.readers.cells import Notify, ignore
-from flows.request import Request, options_for
+from flows.options import options_for
+from flows.releases import catch_up, holds, release_due
+from flows.request import Request
 from flows.store import inputs as stored
 from flows.store import runs
-from flows.store.database import Store
+from flows.store.begun import LastRun, begun_runs, last_runs
+from flows.store.database import Stamp, Store
 from flows.store.pending import Tracker
 from flows.store.runs import note_failure
 from flows.store.session import Session
 from pcm_core.clearing import audited, checked, settle_day, solve_day
 from pcm_core.rerun import Current
 from pcm_core.solver.budget import Reporter
-from schemas.errors import BadInput, Fault, PcmError, Unexpected
+from schemas.errors import BadInput, Fault, PcmError, StoreError, Unexpected
 from schemas.inputs import DayInputs
 from schemas.results import RULES_VERSION, Result
 from schemas.settings import Options, Settings
@@ -45,12 +48,12 @@ class Cleared:
     result: Result | None = None
 
 
-def _own_options(session: Session, day: date) -> Options | None:
-    run_id = stored.current_run(session, day)
-    if run_id is None:
+def _own_options(session: Session, day: date, is_kept: bool = False) -> Options | None:
+    """Those of the day's last run. `is_kept` if the day keeps that run's settings too."""
+    if not (last := last_runs(session).get(day)):
         return None
-    run, settings = runs.run_row(session, run_id), stored.market_settings(session)
-    if run["rules_version"] != RULES_VERSION and run["uplift"] != settings.uplift:
+    run, settings = runs.run_row(session, last.run_id), stored.market_settings(session)
+    if run["rules_version"] != RULES_VERSION and run["uplift"] != settings.uplift and not is_kept:
         # Its other options may be old defaults too. Half of each set would be neither market.
         return options_for(settings, {"mechanism": run["mechanism"]})
     own = runs.options_of(run)
@@ -103,7 +106,7 @@ class Pipeline:
             open_days = sorted(set(dates) - runs.closed_days(session))
         with suppress(BadInput):
             if open_days and not self._earlier(inputs := self._assemble(open_days[0]), options):
-                current = self._current(inputs.trade_date, options)
+                current = self._current(inputs, options, is_kept=False)
                 return HeadStart(inputs, options, self.reporter, self.spent_seconds, current)
         return None
 
@@ -112,7 +115,22 @@ class Pipeline:
         with self.store.kept_open():
             dates, options = self.plan()
             with self.store.lock("clear", self.notify):
-                return self._clear_in_turn(dates, options)
+                done = self._clear_in_turn(dates, options)
+                self._catch_up()
+                self._name_the_unreleased([cleared.day for cleared in done if cleared.run])
+                return done
+
+    def _name_the_unreleased(self, days: list[date]) -> None:
+        with self.store.read() as session:
+            days = [day for day in runs.unreleased(session) if day in days]
+            for day, why in holds(session, self.request.folder, self.store, days[:3]).items():
+                self.notify(f"{day} is not public yet, since {why}")
+
+    def _catch_up(self) -> None:
+        try:
+            catch_up(self.request.folder, self.store)
+        except StoreError as error:  # what was cleared stands
+            self.notify(str(error))
 
     def _clear_in_turn(self, dates: list[date], options: Options) -> list[Cleared]:
         with self.store.read() as session:
@@ -121,25 +139,20 @@ class Pipeline:
             raise BadInput(Fault("--date", f"{dates[0]} is final, so it cannot be cleared."))
         if final := sorted(closed & set(dates)):
             self.notify(f"{len(final)} final day(s) from {final[0]} were left as they are.")
-        done = [self._clear(day, options, {}) for day in dates if day not in closed]
+        done = [self._clear(day, options) for day in dates if day not in closed]
         while (changed := [d.day for d in done if d.changed]) and (
             later := self._rerun_after(changed[-1], done[-1].day, cleared)
         ):
-            done.append(self._clear(*later, {}))
+            done.append(self._clear_again(later, {}))
         return done
 
-    def _rerun_after(
-        self, changed: date, reached: date, cleared: Collection[date]
-    ) -> tuple[date, Options] | None:
+    def _rerun_after(self, changed: date, reached: date, cleared: Collection[date]) -> date | None:
         """The next cleared day, if it starts from the one that changed and is now out of date."""
         later = min((day for day in cleared if day > reached), default=None)
         if not later or later - changed > stored.MOST_AGE:
             return None
         with self.store.read() as session:
-            options = _own_options(session, later)
-            if options and Tracker(self.store).ready(session, datetime.now(UTC), later):
-                return later, options
-        return None
+            return later if Tracker(self.store).ready(session, datetime.now(UTC), [later]) else None
 
     def ingest(self) -> None:
         self.step("ingest", self._ingest)
@@ -158,22 +171,37 @@ class Pipeline:
                     ready = [
                         d for d in tracker.ready(session, datetime.now(UTC)) if d not in failed
                     ]
-                    if not ready:
-                        break
-                    base = _own_options(session, ready[0]) or stored.market_settings(session)
-                done.append(self._clear(ready[0], base, self.request.flags))
+                if not ready:
+                    break
+                done.append(self._clear_again(ready[0], self.request.flags))
+            self._catch_up()
         return done
 
-    def _clear(self, day: date, base: Options | Settings, flags: Mapping[str, Any]) -> Cleared:
+    def _clear_again(self, day: date, flags: Mapping[str, Any]) -> Cleared:
+        """A day that nobody named keeps its options, and once it has begun, its standing data."""
+        with self.store.read() as session:
+            settings = stored.market_settings(session)
+            keeps = begun_runs(session, settings).get(day)
+            base = _own_options(session, day, bool(keeps)) or settings
+        return self._clear(day, base, flags, keeps)
+
+    def _clear(
+        self,
+        day: date,
+        base: Options | Settings,
+        flags: Mapping[str, Any] | None = None,
+        keeps: LastRun | None = None,
+    ) -> Cleared:
         began, inputs, options = time.monotonic() - self.spent_seconds, None, None
         self.spent_seconds = 0.0
         try:
             self.starting(day)
-            inputs = self.step("assemble inputs", partial(self._assemble, day))
-            options = options_for(base, flags)
+            stamp = self.store.stamp
+            inputs = self.step("assemble inputs", partial(self._assemble, day, keeps))
+            options = options_for(base, flags or {})
             earlier = self._earlier(inputs, options)
-            result = earlier or self._solve(inputs, options, time.monotonic() - began)
-            run, changed = self.step("publish", partial(self._publish, inputs, result))
+            result = earlier or self._solve(inputs, options, time.monotonic() - began, bool(keeps))
+            run, changed = self.step("publish", partial(self._publish, inputs, result, stamp))
             if isinstance(result, int):
                 with self.store.read() as session:
                     result = runs.load_run(session, result)[1]
@@ -192,9 +220,9 @@ class Pipeline:
         ingest(self.request.folder, self.store, self.notify)
         return self.store
 
-    def _assemble(self, day: date) -> DayInputs:
+    def _assemble(self, day: date, keeps: LastRun | None = None) -> DayInputs:
         with self.store.read() as session:
-            return stored.assemble(session, day)
+            return stored.assemble(session, day, keeps=keeps)
 
     def _earlier(self, inputs: DayInputs, options: Options) -> int | None:
         if self.request.force:
@@ -202,22 +230,25 @@ class Pipeline:
         with self.store.read() as session:
             return runs.find_run(session, inputs, options)
 
-    def _current(self, day: date, options: Options) -> Current | None:
+    def _current(self, inputs: DayInputs, options: Options, is_kept: bool) -> Current | None:
         """The run that a rerun starts from, or only takes its handover from."""
         if self.request.force:
             return None
+        day = inputs.trade_date
         with self.store.read() as session:
-            run_id, own = stored.current_run(session, day), _own_options(session, day)
+            run_id, own = stored.current_run(session, day), _own_options(session, day, is_kept)
             if not (run_id and own):
                 return None
             aside = {"time_limit", "threads"}
             is_start = checked(own).model_dump(exclude=aside) == options.model_dump(exclude=aside)
-            if is_start or stored.market_settings(session).look_ahead_hours:
+            if is_start or inputs.settings.look_ahead_hours:
                 return Current(run_id, *runs.load_run(session, run_id), is_start)
         return None
 
-    def _solve(self, inputs: DayInputs, options: Options, spent_seconds: float) -> Result:
-        current = self._current(inputs.trade_date, options)
+    def _solve(
+        self, inputs: DayInputs, options: Options, spent_seconds: float, is_kept: bool
+    ) -> Result:
+        current = self._current(inputs, options, is_kept)
         self.store.let_go()
         solve = partial(solve_day, inputs, options, self.reporter, spent_seconds, current)
         begun = self.head_start and self.head_start.take_over(inputs, options, current)
@@ -225,14 +256,21 @@ class Pipeline:
         result = self.step("settle", partial(settle_day, solved))
         return self.step("audit", partial(audited, inputs, result))
 
-    def _publish(self, inputs: DayInputs, result: Result | int) -> tuple[dict[str, Any], bool]:
-        """One change: the inputs, the result, and the switch of the current run."""
+    def _publish(
+        self, inputs: DayInputs, result: Result | int, assembled_from: Stamp | None
+    ) -> tuple[dict[str, Any], bool]:
+        """One change: the inputs, the result, the switch of the current run, and its release."""
+        day, folder = inputs.trade_date, self.request.folder
         if isinstance(result, int):
             with self.store.read() as session:
-                if stored.current_run(session, inputs.trade_date) == result:
+                if stored.current_run(session, day) == result:
                     return runs.run_row(session, result), False
         with self.store.change() as session:
             stored.save_inputs(session, inputs)
             run_id = result if isinstance(result, int) else runs.save_run(session, result)
-            changed = runs.make_current(session, inputs.trade_date, run_id)
+            changed = runs.make_current(session, day, run_id)
+            if self.store.stamp != assembled_from:  # a submission may have come meanwhile
+                release_due(session, folder, self.store)
+            elif not holds(session, folder, self.store, [day]):
+                runs.release(session, day)
             return runs.run_row(session, run_id), changed

@@ -21,7 +21,7 @@ from flows.analysis.frontier import checked_caps, cut_short
 from flows.analysis.variants import USUAL_RULES, checked_rules, variant_flags, variants
 from flows.intake.readers import folder as _folder
 from flows.intake.readers.frames import market_from_frames
-from flows.request import options_for
+from flows.options import options_for
 from pcm_core.clearing import clear_caps, clear_day
 from schemas.errors import (
     AuditFailed,

@@ -1,31 +1,15 @@
 """What a command or a flow run asks for: a market, some dates, and how to clear them."""
 
 import shlex
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict
 
-from flows.intake.readers.values import explain
 from flows.store.database import Store, store_in
 from schemas.errors import BadInput, Fault
-from schemas.settings import Options, Settings
-
-
-def options_for(base: Options | Settings, flags: Mapping[str, Any]) -> Options:
-    """Flags win over an earlier run's options, or over market.toml's defaults."""
-    from pcm_core.clearing import checked  # slow to load, and a receipt does not need it
-
-    values = base.model_dump(include=set(Options.model_fields))
-    try:
-        return checked(Options(**values | dict(flags)))
-    except ValidationError as invalid:
-        raise BadInput(
-            Fault(f"--{str(error['loc'][0]).replace('_', '-')}", explain(error))
-            for error in invalid.errors()
-        ) from None
 
 
 class Request(BaseModel):

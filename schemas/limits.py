@@ -1,6 +1,7 @@
 """Sizes beyond which input is refused at once. Each is well above a real market's."""
 
 FILE_BYTES = 500_000_000
+PARTICIPANT_FILE_BYTES = 50_000_000
 ZIPPED_FILES = 10_000
 SETTINGS_BYTES = 1_000_000
 ROWS = 10_000_000

@@ -69,6 +69,7 @@ class Settings(BaseModel):
     look_ahead_hours: Annotated[int, Field(ge=0, le=24, strict=True)] = 0
     daily_run: str = "10:00"
     gate_close: str | None = None
+    open_bidding: bool = False
     bid_window_days: Annotated[int, Field(ge=0, le=100_000, strict=True)] | None = None
     # These three say how to read files that could be read two ways.
     date_order: Literal["dmy", "mdy"] | None = None
@@ -130,6 +131,15 @@ class Settings(BaseModel):
     def on_the_day_before(self, day: date, clock: str) -> datetime:
         before = day - timedelta(days=1)
         return datetime.combine(before, time.fromisoformat(clock), ZoneInfo(self.timezone))
+
+    def start_of(self, day: date) -> datetime:
+        return hour_starts(day, self.timezone)[0].astimezone(ZoneInfo(self.timezone))
+
+    def gate(self, day: date) -> datetime:
+        """When participants' submissions for that day become late."""
+        if self.open_bidding and not self.gate_close:
+            return self.start_of(day)
+        return self.on_the_day_before(day, self.gate_close or self.daily_run)
 
     def hours_in(self, day: date) -> int:
         """How many hours of that day are cleared."""

@@ -1,12 +1,17 @@
 import gc
 import os
 import shutil
+from datetime import UTC, datetime
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import psutil
 import pytest
 
+from flows.store.database import Store
 from pcm_core import clearing
 from pcm_core.mechanisms import choose
+from schemas.settings import Settings
 from tests.servers import Server
 from tests.support import market, succeed, write
 
@@ -31,6 +36,21 @@ def pytest_collection_finish():
     """As in the command, the garbage collector leaves the libraries alone."""
     gc.freeze()
     gc.set_threshold(50_000)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def new_stores_share_their_migrations(tmp_path_factory):
+    """Running the scripts is a fifth of a tiny clearing. Other processes still run them."""
+    empty, copy_to = Store(tmp_path_factory.mktemp("empty") / "market.duckdb"), Store._copy_to
+    with empty.change():
+        pass
+
+    def copy_or_start(store, copy):
+        return copy_to(store if store.exists or store.path.exists() else empty, copy)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Store, "_copy_to", copy_or_start)
+        yield
 
 
 @pytest.fixture(autouse=True)
@@ -63,3 +83,16 @@ def cleared_once(tmp_path_factory):
 def cleared(folder, cleared_once):
     """`folder` as one `pcm clear` leaves it."""
     shutil.copytree(cleared_once, folder, dirs_exist_ok=True)
+
+
+@pytest.fixture
+def place():
+    """Unlike `tmp_path`, other accounts can reach it."""
+    with TemporaryDirectory() as name:
+        os.chmod(name, 0o755)
+        yield Path(name).resolve()
+
+
+@pytest.fixture
+def before_the_gate(monkeypatch):
+    monkeypatch.setattr(Settings, "gate", lambda *_: datetime(2999, 1, 1, tzinfo=UTC))

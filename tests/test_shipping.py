@@ -4,7 +4,9 @@ import os
 import subprocess
 import sys
 import zipfile
+from datetime import UTC, datetime, timedelta
 
+import httpx
 import pytest
 
 from tests.support import ROOT, bids, eventually, value, write
@@ -39,3 +41,36 @@ def test_prefect_yaml_runs_on_a_work_pool(server, folder, tmp_path):
         words = [sys.executable, "-m", "prefect", *command.split()]
         subprocess.run(words, cwd=tmp_path, env=server.env, check=True, timeout=300)
     assert eventually(lambda: value(folder, "SELECT payment FROM current_runs")) == 600
+    limits = {
+        found["name"]: (found["global_concurrency_limit"]["limit"], found["concurrency_options"])
+        for found in server.find("deployments")
+    }
+    assert limits["daily"][0] == limits["sweep"][0] == 1
+    assert limits["sweep"][1]["collision_strategy"] == "CANCEL_NEW"
+
+
+def test_the_daily_run_deletes_only_its_markets_old_flow_runs(server, folder):
+    flow_id = httpx.post(f"{server.url}/flows/", json={"name": "pcm-market"}).json()["id"]
+    runs = {"old": (31, folder), "recent": (29, folder), "another's": (31, folder.parent)}
+    for name, (days, market) in runs.items():
+        state = {
+            "type": "SCHEDULED",
+            "state_details": {"scheduled_time": str(datetime.now(UTC) - timedelta(days))},
+        }
+        body = {
+            "flow_id": flow_id,
+            "name": name,
+            "parameters": {"folder": str(market)},
+            "state": state,
+        }
+        run = httpx.post(f"{server.url}/flow_runs/", json=body).json()
+        ended = {"state": {"type": "COMPLETED"}, "force": True}
+        httpx.post(f"{server.url}/flow_runs/{run['id']}/set_state", json=ended).raise_for_status()
+    code = """import sys, flows.market_flows as m
+m.operate(sys.argv[1], daily=True, return_state=True)"""
+    subprocess.run([sys.executable, "-c", code, folder], env=server.env, check=True)
+    assert {run["name"] for run in server.find("flow_runs")} & set(runs) == {"recent", "another's"}
+
+
+def test_the_systemd_unit_makes_private_files():
+    assert "\nUMask=0077\n" in (ROOT / "deploy" / "pcm.service").read_text()

@@ -1,11 +1,15 @@
 """A run's tables as files. Users' text stays text when a spreadsheet opens them."""
 
 from collections.abc import Mapping
+from datetime import date
 from pathlib import Path
+from typing import BinaryIO
 
 import polars as pl
 
 from flows.analysis.formulas import SIGNED_NUMBER, STARTS_A_FORMULA
+from flows.drafts import PRIVATE
+from flows.store.public_file import PUBLIC_TABLES
 from flows.store.session import Session
 from schemas.errors import BadInput, Fault, did_you_mean
 from schemas.results import RESULT_TABLES
@@ -21,6 +25,13 @@ def run_tables(session: Session, run_id: int) -> dict[str, pl.DataFrame]:
     }
     always = "runs", "prices", "reserve_prices", "schedules", "line_flows", "settlements"
     return {name: frame for name, frame in tables.items() if frame.height or name in always}
+
+
+def public_tables(session: Session, days: list[date]) -> dict[str, pl.DataFrame]:
+    on_days = "WHERE list_contains(?::DATE[], trade_date) ORDER BY ALL"
+    return {
+        n: session.frame(f"FROM ({query}) {on_days}", days) for n, query in PUBLIC_TABLES.items()
+    }
 
 
 def statement(session: Session, run_id: int, participant: str) -> dict[str, pl.DataFrame]:
@@ -63,31 +74,44 @@ def inert(frame: pl.DataFrame) -> pl.DataFrame:
     return frame.with_columns(pl.when(formula).then("'" + text).otherwise(text).name.keep())
 
 
-def write_tables(tables: Mapping[str, pl.DataFrame], out: Path, format_: str) -> None:
+def write_tables(
+    tables: Mapping[str, pl.DataFrame], out: Path, format_: str, is_private: bool = False
+) -> None:
     """One workbook at `out`, or a file for each table in the folder `out`."""
     if format_ != "parquet":  # the others have no lists
         joined = pl.col(pl.List(pl.String)).list.join(", ")
         tables = {name: frame.with_columns(joined) for name, frame in tables.items()}
     if format_ == "xlsx":
-        return _write_workbook(tables, out)
+        return _write_workbook(tables, out, is_private)
     out.mkdir(parents=True, exist_ok=True)
     # Left-overs from another export could hold another participant's data.
     if stray := [p for p in out.iterdir() if p.stem not in tables or p.suffix[1:] not in FORMATS]:
         raise BadInput(Fault(str(out), f"already holds {stray[0].name}. Choose an empty folder."))
     for name, frame in tables.items():
-        if format_ == "parquet":
-            frame.write_parquet(out / f"{name}.parquet")
-        else:
-            inert(frame).write_csv(out / f"{name}.csv", datetime_format="%Y-%m-%dT%H:%M:%S%:z")
+        with _created(out / f"{name}.{format_}", is_private) as file:
+            if format_ == "parquet":
+                frame.write_parquet(file)
+            else:
+                inert(frame).write_csv(file, datetime_format="%Y-%m-%dT%H:%M:%S%:z")
 
 
-def _write_workbook(tables: Mapping[str, pl.DataFrame], out: Path) -> None:
+def _created(path: Path, is_private: bool) -> BinaryIO:
+    if is_private:
+        path.unlink(missing_ok=True)  # an earlier export may be open to others
+        path.touch(PRIVATE, exist_ok=False)
+    return path.open("wb")
+
+
+def _write_workbook(tables: Mapping[str, pl.DataFrame], out: Path, is_private: bool) -> None:
     from xlsxwriter import Workbook
 
     if long := [name for name, frame in tables.items() if frame.height > _SHEET_ROWS]:
         raise BadInput(Fault("--format", f"{long[0]} is too long for a sheet. Use csv or parquet."))
     out.parent.mkdir(parents=True, exist_ok=True)
-    with out.open("wb") as file, Workbook(file, {"default_date_format": "yyyy-mm-dd"}) as workbook:
+    with (
+        _created(out, is_private) as file,
+        Workbook(file, {"default_date_format": "yyyy-mm-dd"}) as workbook,
+    ):
         for name, frame in tables.items():
             sheet = workbook.add_worksheet(name)
             # write() would take some text for a formula or a link.

@@ -1,7 +1,6 @@
 """The saving at each cap on the rise in cost, from one search."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from datetime import date
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
@@ -14,17 +13,9 @@ from flows.analysis.trade_off import (
     baseline_is_practice,
     practice,
 )
-from flows.intake.ingest import ingest
-from flows.intake.readers.cells import Notify
 from flows.intake.readers.values import explain
 from flows.report.wording import notes
-from flows.request import Request, options_for
-from flows.store import inputs as stored
-from flows.store import runs
-from flows.store.runs import note_failure
-from pcm_core.clearing import clear_caps
-from pcm_core.solver.budget import Reporter
-from schemas.errors import BadInput, Fault, PcmError
+from schemas.errors import BadInput, Fault
 from schemas.settings import Cap
 from schemas.shares import percent
 
@@ -42,36 +33,6 @@ def checked_caps(caps: Iterable[float | str] | None) -> list[float]:
     if not 0 < len(set(shares)) <= _MOST_CAPS:
         raise BadInput(Fault("--caps", needs))
     return sorted(set(shares))
-
-
-def store_frontiers(
-    request: Request, caps: Sequence[float] | None, notify: Notify, reporter: Reporter | None
-) -> Iterator[tuple[date, list[dict[str, Any]] | PcmError]]:
-    """Each day starts as `pcm clear` would start it. The runs never become current."""
-    store, caps = request.store, checked_caps(caps)
-    ingest(request.folder, store, notify)
-    with store.read() as session:
-        dates = request.among(stored.clearable_dates(session))
-        options = options_for(
-            stored.market_settings(session), {**request.flags, "mechanism": "pcm"}
-        )
-    for day in dates:
-        try:
-            with store.read() as session:
-                inputs = stored.assemble(session, day)
-            results = clear_caps(inputs, options, caps, reporter)
-        except PcmError as error:
-            note_failure(store, error, day=day, options=options, comparison=True)
-            yield day, error
-            continue
-        with store.change() as session:
-            stored.save_inputs(session, inputs)
-            number = session.next_id("frontiers", "frontier_id")
-            run_ids = [runs.save_run(session, result, comparison=True) for result in results]
-            for run_id in run_ids:
-                session.insert("frontiers", frontier_id=number, trade_date=day, run_id=run_id)
-            rows = [runs.run_row(session, run_id) for run_id in run_ids]
-        yield day, rows
 
 
 def saving_of(run: Mapping[str, Any]) -> TradeOff:

@@ -11,7 +11,8 @@ from flows.analysis.pace import Pace
 from flows.analysis.variants import USUAL_RULES, variant_flags, variants
 from flows.intake.ingest import ingest
 from flows.intake.readers.cells import Notify
-from flows.request import Request, options_for
+from flows.options import options_for
+from flows.request import Request
 from flows.store import inputs as stored
 from flows.store import runs
 from flows.store.inputs import MOST_AGE, DayBefore
@@ -139,7 +140,7 @@ class Study:
         self._next = {day: later for day, later in pairs if later - day <= MOST_AGE}
         self.is_chained, self.comparison_id = bool(self._next), 0
         self._pace = Pace(self._options, len(self.dates))
-        self._kept = KeptResults(self.store.study)
+        self._kept = KeptResults(self.store)
         self._ready = deque[tuple[Options, _Run]]()
         self._in_flight: dict[Job, _Run] = {}
         self._unstored: list[_Run] = []

@@ -87,7 +87,7 @@ def _solving(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--gap", type=_share, help="relative; default: 0.001")
     parser.add_argument("--time-limit", type=float, metavar="S", help="per day; default: 300")
-    parser.add_argument("--solver", help="any MILP solver that PuLP finds; default: HiGHS")
+    parser.add_argument("--solver", help="a MILP solver that PuLP finds; default: HiGHS")
     parser.add_argument("--threads", type=int, metavar="N", help="default: the cores it may use")
 
 
@@ -132,7 +132,7 @@ def build_parser() -> ArgumentParser:
     add = command("submit", "accept or refuse files of daily data", _folder)
     add("files", type=Path, nargs="+", metavar="FILE")
     add("--participant", help="hold the files to what this participant may submit")
-    add("--late", metavar="REASON", help="take them although gate_close has passed")
+    add("--late", metavar="REASON", help="take them although the gate has closed")
 
     add = command("submissions", "list the submissions, or show one's receipt", _folder, _dates)
     add("submission", type=int, nargs="?", metavar="SUBMISSION")
@@ -153,7 +153,7 @@ def build_parser() -> ArgumentParser:
     add("folder", type=Path, metavar="FOLDER")
 
     add = command("finalize", "close cleared days to changes", _folder, _dates)
-    add("--force", action="store_true", help="even if work is pending")
+    add("--force", action="store_true", help="even if it is not released, or work is pending")
 
     add = command(
         "compare", "both mechanisms under some price rules", _folder, _dates, _cap, _solving, _force
@@ -202,6 +202,7 @@ def build_parser() -> ArgumentParser:
     add("--format", choices=("csv", "parquet", "xlsx"), help="default: as --out ends, else csv")
     add("--out", type=Path, metavar="PATH", help="a folder, or a file for xlsx")
     add("--participant")
+    add("--public", action="store_true", help="the public file's tables, for every released day")
     command(
         "audit", "recheck stored runs against the rules; by default every current one", _stored_run
     )

@@ -16,7 +16,7 @@ from flows.service.processes import prefect_api, require_api
 
 
 def conclude(request: Request, days: list[Cleared]) -> int:
-    if unread := waiting(request.folder):
+    if unread := waiting(request.folder, request.store):
         tell(f"{len(unread)} file(s) in inbox/ are not in this result. pcm serve takes them.")
     if any(day.run for day in days):
         path = short_path(request.store.path)

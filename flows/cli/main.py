@@ -7,6 +7,7 @@ import time
 from argparse import Namespace
 from collections.abc import Sequence
 from importlib import import_module
+from importlib.util import find_spec
 from types import ModuleType
 
 from flows.cli.arguments import build_parser
@@ -29,6 +30,9 @@ _MODULES = {
     "sql": ("sql",),
     "reading": ("report", "explain", "export", "audit"),
 }
+_PLATFORMS = (
+    "pcm's commands run on Linux and macOS. On Windows, use them in WSL, or use pcm from Python."
+)
 # At Python's own 700, it keeps looking through models and rows that are still being built.
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
@@ -49,6 +53,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    if not find_spec("fcntl"):
+        sys.stderr.write(f"{_PLATFORMS}\n")
+        return 1
     from flows.cli.terminal import show_recoveries, tell
     from schemas.errors import PcmError, Unexpected
 

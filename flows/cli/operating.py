@@ -10,16 +10,15 @@ from typing import Any
 from flows.cli.requests import request_of
 from flows.cli.terminal import say, say_json, say_table, show_recoveries, tell
 from flows.intake.dropbox import opened
-from flows.intake.ingest import ingest_if_changed
-from flows.intake.readers.text import read_bytes
+from flows.intake.ingest import ingest_if_changed, lost_its_run
 from flows.intake.receipts import Receipt, receipts, write_receipt
+from flows.intake.received import Received
 from flows.intake.submissions import Submission, submit, void
 from flows.service.backup import back_up, restore
 from flows.service.closing import finalize
 from flows.service.status import market_status
 from flows.service.supervisor import serve
 from flows.store.database import Store
-from flows.store.inputs import clearable_dates, current_run
 from schemas.checks.faults import counted
 from schemas.errors import BadInput, Fault
 
@@ -33,11 +32,12 @@ def serve_command(args: Namespace) -> int:
     return 0
 
 
-def _content(path: Path) -> bytes | BadInput:
+def _received(path: Path, participant: str | None) -> Received:
     try:
-        return read_bytes(path)
-    except BadInput as bad:
-        return bad
+        with path.open("rb") as file:
+            return Received.read(file, path.name, participant)
+    except OSError as error:
+        return Received.unread(path.name, f"cannot be read: {error.strerror}.")
 
 
 def submit_command(args: Namespace) -> int:
@@ -52,7 +52,15 @@ def submit_command(args: Namespace) -> int:
     arrived = datetime.now(UTC) - timedelta(seconds=time.monotonic() - args.began)
     ingest_if_changed(request.folder, store, tell)
     files = (
-        Submission(path.name, _content(path), args.participant, None, args.late, None, arrived)
+        Submission(
+            path.name,
+            _received(path, args.participant),
+            args.participant,
+            None,
+            args.late,
+            None,
+            arrived,
+        )
         for path in args.files
     )
     for path, (_, receipt) in zip(args.files, submit(store, files)):
@@ -60,7 +68,7 @@ def submit_command(args: Namespace) -> int:
         (say if receipt.status == "accepted" else tell)(str(receipt))
         # The file may lie in a folder that is not ours to write in.
         with suppress(OSError), opened(path.parent) as beside:
-            write_receipt(receipt, beside)
+            write_receipt(receipt, beside, path.stat().st_uid)
     if "accepted" in statuses:
         _remind(store)
     return 0 if statuses == {"accepted"} else BadInput.exit_code
@@ -109,12 +117,10 @@ def void_command(args: Namespace) -> int:
         raise BadInput(Fault(str(store.path), "does not exist, so it holds no submission."))
     with store.read():  # unlike a change, this tells of a client that is writing to the store
         pass
-    days = void(store, args.submission, args.why)
+    days, withdrawn = void(store, args.submission, args.why)
     say(f"Submission {args.submission} is void for {', '.join(map(str, days))}.")
-    with store.read() as session:
-        left = [d for d in set(days) - set(clearable_dates(session)) if current_run(session, d)]
-    for day in sorted(left):
-        tell(f"{day} now has no load or no bids. Its current run stands until it has both.")
+    if withdrawn:
+        tell(lost_its_run(withdrawn))
     _remind(store)
     return 0
 
@@ -134,7 +140,17 @@ def _say_status(status: dict[str, Any]) -> None:
     if first := [*status["above_practice"], *status["shortages"]]:
         say("\n".join([*first, ""]))
     say_table(
-        ["date", "state", "revision", "mechanism", "pricing", "status", "payment", "last failure"],
+        [
+            "date",
+            "state",
+            "revision",
+            "mechanism",
+            "pricing",
+            "status",
+            "payment",
+            "last failure",
+            "released",
+        ],
         [list(day.values()) for day in status["days"]],
     )
     days, files = status["pending_days"], status["inbox_files"]

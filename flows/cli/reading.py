@@ -1,18 +1,20 @@
 """The commands that only read published runs. Each loads only what it needs."""
 
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
 
 import polars as pl
 
-from flows.analysis.export import run_tables, statement, write_tables
+from flows.analysis.export import public_tables, run_tables, statement, write_tables
 from flows.cli.requests import request_of
 from flows.cli.terminal import say, say_frame
 from flows.report.wording import earlier_audit, title
+from flows.store.continuity import breaks
 from flows.store.inputs import holds_inputs
 from flows.store.runs import load_run, run_row
 from flows.store.session import Session
-from schemas.errors import AuditFailed, BadInput, Fault
+from schemas.errors import AuditFailed, BadInput, Fault, StoreError
 
 
 def _run_ids(session: Session, args: Namespace) -> list[int]:
@@ -21,7 +23,7 @@ def _run_ids(session: Session, args: Namespace) -> list[int]:
         return [run_row(session, args.run)["run_id"]]
     query = """SELECT trade_date,
             arg_max(run_id, (is_current, mechanism, pricing = 'candidate', run_id))
-        FROM runs GROUP BY 1 ORDER BY 1"""
+        FROM runs WHERE is_current OR revision IS NULL GROUP BY 1 ORDER BY 1"""
     by_date = dict(session.rows(query))
     return [by_date[day] for day in request_of(args).among(list(by_date), "a result")]
 
@@ -31,16 +33,17 @@ def audit_command(args: Namespace) -> int:
 
     failed = False
     with request_of(args).store.read() as session:
-        for run_id in _run_ids(session, args):
-            if earlier := earlier_audit(run := run_row(session, run_id)):
-                say(f"{title(run)}. {earlier}")
-                continue
-            inputs, result = load_run(session, run_id)
-            findings = audit(inputs, result)
-            if (hashed := result.summary.next_date_hash) and not holds_inputs(session, hashed):
-                findings.append("the next date's data is not stored as the plan had it")
-            verdict = "FAILED" if findings else "passed"
-            say("\n  ".join([f"{title(run)}. Audit {verdict}.", *findings]))
+        runs = [run_row(session, run_id) for run_id in _run_ids(session, args)]
+        broken = breaks(session, [run["trade_date"] for run in runs if run["is_current"]])
+        for run in runs:
+            findings = [broken[day]] if (day := run["trade_date"]) in broken else []
+            if not (earlier := earlier_audit(run)):
+                inputs, result = load_run(session, run["run_id"])
+                findings += audit(inputs, result)
+                if (hashed := run["next_date_hash"]) and not holds_inputs(session, hashed):
+                    findings.append("the next date's data is not stored as the plan had it")
+            verdict = "Audit FAILED." if findings else earlier or "Audit passed."
+            say("\n  ".join([f"{title(run)}. {verdict}", *findings]))
             failed |= bool(findings)
     return AuditFailed.exit_code if failed else 0
 
@@ -78,7 +81,8 @@ def explain_command(args: Namespace) -> int:
     return 0
 
 
-def export_command(args: Namespace) -> int:
+def _tables_of_runs(args: Namespace) -> tuple[dict[str, pl.DataFrame], str]:
+    """And a name for them."""
     with request_of(args).store.read() as session:
         run_ids = _run_ids(session, args)[0 if args.first or args.last else -1 :]
         who = args.participant
@@ -87,11 +91,29 @@ def export_command(args: Namespace) -> int:
         ]
     names = dict.fromkeys(name for part in parts for name in part)
     tables = {name: pl.concat(part[name] for part in parts if name in part) for name in names}
-    format_ = args.format or ("xlsx" if args.out and args.out.suffix.lower() == ".xlsx" else "csv")
     name = f"run-{run_ids[-1]}"
     if who is not None:
         name += "-" + "".join(c if c.isalnum() else f"_{ord(c):x}" for c in who)
+    return tables, name
+
+
+def _released_tables(args: Namespace) -> tuple[dict[str, pl.DataFrame], str]:
+    from flows.releases import catch_up
+
+    if args.run is not None or args.participant is not None:
+        raise BadInput(Fault("--public", "does not go with --run or --participant."))
+    request = request_of(args)
+    with suppress(StoreError, OSError):  # as for an account that may only read the store
+        catch_up(request.folder, request.store)
+    with request.store.read() as session:
+        days = [day for (day,) in session.rows("SELECT trade_date FROM released_runs ORDER BY 1")]
+        return public_tables(session, request.among(days, "a released run")), "public"
+
+
+def export_command(args: Namespace) -> int:
+    tables, name = _released_tables(args) if args.public else _tables_of_runs(args)
+    format_ = args.format or ("xlsx" if args.out and args.out.suffix.lower() == ".xlsx" else "csv")
     out = args.out or Path(name + ".xlsx" * (format_ == "xlsx"))
-    write_tables(tables, out, format_)
+    write_tables(tables, out, format_, is_private=not (args.out or args.public))
     say(f"Wrote {', '.join(tables)} to {out}")
     return 0

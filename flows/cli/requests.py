@@ -32,6 +32,7 @@ def request_of(args: Namespace) -> Request:
         flags={name: given[name] for name in Options.model_fields if name in given},
         force=given.get("force", False),
     )
-    if "out" in given and given["out"].resolve() == request.store.path.resolve():
-        raise BadInput(Fault("--out", f"{given['out']} is the store. Name another file."))
+    files = {request.store.path: "the store", request.store.public.path: "the public file"}
+    if "out" in given and (what := files.get(given["out"].resolve())):
+        raise BadInput(Fault("--out", f"{given['out']} is {what}. Name another file."))
     return request

@@ -3,6 +3,8 @@
 import re
 import sys
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 
 import duckdb
 
@@ -10,6 +12,7 @@ from flows.analysis.formulas import SIGNED_NUMBER, STARTS_A_FORMULA
 from flows.cli.location import folder_of
 from flows.cli.terminal import say_json, say_table
 from flows.store.database import store_in
+from flows.store.public_file import read_if_public
 from flows.store.session import Session
 from schemas.errors import BadInput, Fault
 
@@ -44,8 +47,16 @@ def _say_csv(answer: duckdb.DuckDBPyRelation) -> None:
     sys.stdout.write("".join(",".join(map(_csv_cell, r)) + "\n" for r in [answer.columns, *rows]))
 
 
+@contextmanager
+def _opened(args: Namespace) -> Iterator[Session]:
+    """The store, or the public file if --db names one."""
+    with ExitStack() as held:
+        session = args.db and held.enter_context(read_if_public(args.db))
+        yield session or held.enter_context(store_in(folder_of(args), args.db).read())
+
+
 def sql_command(args: Namespace) -> int:
-    with store_in(folder_of(args), args.db).read() as session:
+    with _opened(args) as session:
         try:
             if not _only_reads(session, args.query):
                 raise BadInput(Fault("QUERY", "must be a query. pcm sql changes nothing."))

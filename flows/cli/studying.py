@@ -10,8 +10,8 @@ from flows.analysis.frontier import (
     against,
     frontier_notes,
     frontier_table,
-    store_frontiers,
 )
+from flows.analysis.stored_frontiers import store_frontiers
 from flows.analysis.study import InThisProcess, Study
 from flows.analysis.variants import checked_rules
 from flows.cli.clearing import quiet_prefect

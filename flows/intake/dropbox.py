@@ -8,10 +8,9 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from flows.drafts import descriptor_of, draft_folder, sync
-from flows.intake.readers.text import check_bytes
-from schemas import limits
-from schemas.errors import BadInput, Fault
+from flows.access import let_read
+from flows.drafts import PRIVATE, descriptor_of, draft_folder, sync
+from flows.intake.received import Received
 
 
 @dataclass(frozen=True)
@@ -19,34 +18,28 @@ class Dropbox:
     descriptor: int
     owner: str | None = None  # the participant whose folder of the inbox this is
 
-    def names(self) -> list[str]:
-        """Of everything but folders."""
+    def names(self, folders: bool = False) -> list[str]:
+        """Of everything but folders, or of those alone."""
         with os.scandir(self.descriptor) as entries:
-            return sorted(e.name for e in entries if not e.is_dir(follow_symlinks=False))
+            return sorted(e.name for e in entries if e.is_dir(follow_symlinks=False) == folders)
 
     def stat(self, name: str) -> os.stat_result:
         return os.stat(name, dir_fd=self.descriptor, follow_symlinks=False)
 
-    def read(self, name: str, shown: str) -> bytes:
+    def read(self, name: str, shown: str) -> Received:
         try:
             if stat.S_ISLNK(self.stat(name).st_mode):
-                raise BadInput(Fault(shown, "is a link, not a regular file."))
-            flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
-            with open(os.open(name, flags, dir_fd=self.descriptor), "rb") as file:
-                about = os.fstat(file.fileno())
+                return Received.unread(shown, "is a link, not a regular file.")
+            with descriptor_of(name, os.O_NOFOLLOW | os.O_NONBLOCK, self.descriptor) as descriptor:
+                about = os.fstat(descriptor)
                 if not stat.S_ISREG(about.st_mode):
-                    raise BadInput(Fault(shown, "is not a regular file."))
+                    return Received.unread(shown, "is not a regular file.")
                 if about.st_nlink > 1:
-                    raise BadInput(Fault(shown, "is a hard link to another file. Send a copy."))
-                check_bytes(shown, about.st_size)
-                return file.read(min(about.st_size, limits.FILE_BYTES))
+                    return Received.unread(shown, "is a hard link to another file. Send a copy.")
+                with open(descriptor, "rb", closefd=False) as file:
+                    return Received.read(file, shown, self.owner)
         except OSError as error:
-            raise BadInput(Fault(shown, f"cannot be read: {error.strerror}.")) from None
-
-    def _holds(self, name: str, content: bytes) -> bool:
-        with suppress(BadInput):
-            return self.read(name, name) == content
-        return False
+            return Received.unread(shown, f"cannot be read: {error.strerror}.")
 
     def _make_way(self, name: str) -> str:
         """A free name: this one, unless a folder has it. A file that has it is kept."""
@@ -59,24 +52,30 @@ class Dropbox:
             os.rename(name, aside, src_dir_fd=here, dst_dir_fd=here)
         return name
 
-    def rename(self, name: str, new: str, within: int | None = None) -> str:
-        """Returns the new name, which differs from the one asked for if a folder has that."""
-        new = self._make_way(new)
-        os.rename(name, new, src_dir_fd=within or self.descriptor, dst_dir_fd=self.descriptor)
-        sync(self.descriptor)
-        return new
-
-    def write(self, name: str, text: str) -> None:
-        content = text.encode(errors="replace")
-        if self._holds(name, content):  # its writer was stopped, perhaps before this step
+    def write(self, name: str, text: str, reader_uid: int, in_brief: str) -> None:
+        """A file for one account. If it must be open to others too, it says only `in_brief`."""
+        whole, brief = (said.encode(errors="replace") for said in (text, in_brief))
+        if self.read(name, name).content in (whole, brief):  # its writer was stopped
             return sync(self.descriptor)
         flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
         with draft_folder(self.descriptor) as (_, drafts):
-            with open(os.open(name, flags, 0o666, dir_fd=drafts), "wb") as file:
-                file.write(content)
+            with open(os.open(name, flags, PRIVATE, dir_fd=drafts), "wb") as file:
+                if not let_read(file.fileno(), reader_uid):
+                    os.fchmod(file.fileno(), 0o644)
+                    whole = brief if os.fstat(self.descriptor).st_mode & stat.S_IXOTH else whole
+                file.write(whole)
                 file.flush()
                 sync(file.fileno())
-            self.rename(name, name, within=drafts)
+            os.rename(name, self._make_way(name), src_dir_fd=drafts, dst_dir_fd=self.descriptor)
+            sync(self.descriptor)
+
+    def close_to_others(self, name: str, reader_uid: int) -> None:
+        """For a file of our own that an earlier release left open to all."""
+        with descriptor_of(name, os.O_NOFOLLOW | os.O_NONBLOCK, self.descriptor) as descriptor:
+            about = os.fstat(descriptor)
+            if stat.S_ISREG(about.st_mode) and about.st_nlink == 1:
+                os.fchmod(descriptor, PRIVATE)
+                let_read(descriptor, reader_uid)
 
 
 @contextmanager
@@ -84,3 +83,25 @@ def opened(folder: Path | str, within: Dropbox | None = None) -> Iterator[Dropbo
     flags = os.O_DIRECTORY | (os.O_NOFOLLOW if within else 0)
     with descriptor_of(folder, flags, within.descriptor if within else None) as descriptor:
         yield Dropbox(descriptor, str(folder) if within else None)
+
+
+def boxes(folder: Path) -> Iterator[Dropbox]:
+    """A folder, if it exists, and then each participant's folder in it. One is open at a time."""
+    if not folder.is_dir():
+        return
+    with opened(folder) as top:
+        yield top
+        for name in top.names(folders=True):
+            if not name.startswith("."):
+                with suppress(OSError), opened(name, top) as own:
+                    yield own
+
+
+@contextmanager
+def box_of(folder: Path, participant: str | None) -> Iterator[Dropbox]:
+    with opened(folder) as top:
+        if participant is None:
+            yield top
+        else:
+            with opened(participant, top) as own:
+                yield own

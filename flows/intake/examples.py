@@ -1,9 +1,9 @@
 """The example markets that ship with pcm."""
 
-import shutil
 import tomllib
 from pathlib import Path
 
+from flows.access import copy_as_private
 from schemas.errors import BadInput, Fault
 
 _HERE = Path(__file__).parents[1]
@@ -28,5 +28,5 @@ def copy_example(name: str, folder: Path, settings: str = "") -> bool:
             kept = [line for line in lines if line.partition(" =")[0] not in replaced]
             (folder / path.name).write_text("".join(kept) + settings, "utf-8")
         elif path.suffix in (".csv", ".txt"):
-            shutil.copyfile(path, folder / path.name)
+            copy_as_private(path, folder / path.name)
     return True

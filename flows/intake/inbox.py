@@ -1,96 +1,82 @@
 """Taking files from inbox/, once each, in order of arrival, and never half-written.
 
-A file is first renamed to a hidden name that holds a claim, then recorded with that claim, then
-renamed to show its fate. After a crash between any two steps, the claim says what is left to do.
+A file is first claimed, then recorded with that claim, then renamed to show its fate. After a
+crash between any two steps, the claim says what is left to do.
 """
 
 import os
 import re
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, replace
-from hashlib import sha256
+from contextlib import contextmanager, suppress
+from datetime import datetime
+from itertools import islice
 from pathlib import Path
 
 import psutil
 
-from flows.drafts import sync
-from flows.intake.arrivals import Arrival, Arrivals
-from flows.intake.dropbox import Dropbox, opened
+from flows.intake.claims import Claim, Taken, instant, short_name
+from flows.intake.dropbox import Dropbox, box_of, boxes
 from flows.intake.readers.cells import Notify
-from flows.intake.receipts import Receipt, write_receipt
+from flows.intake.receipts import Receipt, receipts, storable, write_receipt
 from flows.intake.submissions import Submission, submit
 from flows.store.database import Store
-from schemas.errors import BadInput
+from flows.store.session import Session
 
 SETTLE_SECONDS = 2.0
-_CLAIMED = re.compile(r"\.(\d{20})\.(.*)\.taking", re.DOTALL)
 _NOT_SUBMISSIONS = re.compile(
     r"(\.|~\$).*|.*\.(tmp|part|partial|filepart|crdownload|accepted|refused|void|receipt\.txt)",
     re.IGNORECASE | re.DOTALL,
 )
-# Leaves room in a file name for the claim or the receipt's suffix.
-_NAME_BYTES = 200
+# Releases up to format version 8 claimed a file, and showed its fate, where it lay.
+_CLAIMED_IN_PLACE = re.compile(r"\.\d{20}\.(.*)\.taking", re.DOTALL)
+_CLOSED_IN_PLACE = re.compile(r"(.*\.\d+)\.(accepted|refused|void)", re.DOTALL)
 
 
-@dataclass(frozen=True)
-class Entry:
-    """A file in the inbox, or in a participant's folder there."""
-
-    box: Dropbox
-    name: str
-
-    @property
-    def path(self) -> str:
-        return f"{self.box.owner}/{self.name}" if self.box.owner else self.name
-
-    @property
-    def claimed(self) -> bool:
-        return bool(_CLAIMED.fullmatch(self.name))
-
-    @property
-    def is_waiting(self) -> bool:
-        return self.claimed or not _NOT_SUBMISSIONS.fullmatch(self.name)
-
-    @property
-    def sent_as(self) -> str:
-        claim = _CLAIMED.fullmatch(self.name)
-        return os.fsencode(claim[2] if claim else self.name)[-_NAME_BYTES:].decode(errors="ignore")
-
-    def content(self) -> bytes | BadInput:
-        try:
-            return self.box.read(self.name, self.sent_as)
-        except BadInput as bad:
-            return bad
+def is_waiting(name: str) -> bool:
+    return bool(_CLAIMED_IN_PLACE.fullmatch(name)) or not _NOT_SUBMISSIONS.fullmatch(name)
 
 
-@contextmanager
-def entries(folder: Path, only_waiting: bool = True) -> Iterator[list[Entry]]:
-    def listed(box: Dropbox) -> list[Entry]:
-        every = (Entry(box, name) for name in box.names())
-        return [entry for entry in every if entry.is_waiting or not only_waiting]
-
-    with ExitStack() as held:
-        found = []
-        if (folder / "inbox").is_dir():
-            inbox = held.enter_context(opened(folder / "inbox"))
-            found += listed(inbox)
-            for name in sorted(n for n in os.listdir(inbox.descriptor) if not n.startswith(".")):
-                with suppress(OSError), ExitStack() as own:
-                    if files := listed(own.enter_context(opened(name, inbox))):
-                        held.enter_context(own.pop_all())
-                        found += files
-        yield found
+def _taken(folder: Path, store: Store) -> Taken:
+    return Taken(folder / "inbox", store.operators)
 
 
-def waiting(folder: Path) -> dict[Path, float]:
-    """Files in the inbox that have no receipt yet, and when each last changed."""
-    found = {}
-    with entries(folder) as files:
-        for entry in files:
-            with suppress(OSError):
-                found[folder / "inbox" / entry.path] = entry.box.stat(entry.name).st_ctime
+def _path(folder: Path, participant: str | None, name: str) -> Path:
+    return folder / "inbox" / (participant or "") / name
+
+
+def _unclaimed(folder: Path) -> Iterator[tuple[Dropbox, str, os.stat_result]]:
+    for box in boxes(folder / "inbox"):
+        for name in filter(is_waiting, box.names()):
+            try:
+                about = box.stat(name)
+            except OSError:
+                continue
+            yield box, name, about
+
+
+def _key(claim: Claim) -> str:
+    """What the store knows it by."""
+    is_earlier = _CLAIMED_IN_PLACE.fullmatch(claim.name)
+    return storable(str(claim.path.with_name(claim.name) if is_earlier else claim.path))
+
+
+def _sent_as(claim: Claim) -> str:
+    earlier = _CLAIMED_IN_PLACE.fullmatch(claim.name)
+    return earlier[1] if earlier else claim.name
+
+
+def waiting(folder: Path, store: Store, unknown_to: Session | None = None) -> dict[Path, datetime]:
+    """Files that have no receipt yet, or only those that a session lacks, and when each arrived."""
+    # In this order, a file that is claimed meanwhile is in one list or both.
+    taken = _taken(folder, store)
+    found = {
+        _path(folder, box.owner, name): instant(taken.arrival_ns(box, about))
+        for box, name, about in _unclaimed(folder)
+    }
+    for claim in taken.claims():
+        if not (unknown_to and receipts(unknown_to, "claim = ?", _key(claim))):
+            found[taken.path / claim.path] = instant(claim.arrived_ns)
     return found
 
 
@@ -102,91 +88,114 @@ def _open_for_writing() -> set[str]:
     return paths
 
 
-def _digest(content: bytes | BadInput) -> str | None:
-    return sha256(content).hexdigest() if isinstance(content, bytes) else None
-
-
-def note_arrivals(files: list[Entry], arrivals: Arrivals) -> dict[Entry, Arrival]:
-    """In order of arrival. Call this before anything is renamed, which changes its times."""
-    found = {}
-    for entry in files:
-        with suppress(OSError):
-            about, seen = entry.box.stat(entry.name), arrivals.known.get(entry.path)
-            if not seen or seen.ctime_ns != about.st_ctime_ns:
-                folder = os.fstat(entry.box.descriptor)
-                seen = arrivals.see(entry.path, about, folder, _digest(entry.content()))
-            found[entry] = seen
-    arrivals.known = {entry.path: seen for entry, seen in found.items()}
-    arrivals.save()
-    return dict(sorted(found.items(), key=lambda item: item[1].key(item[0].sent_as)))
-
-
-def watch_inbox(folder: Path, store: Store) -> None:
-    """Only note what has arrived, while nothing can be taken."""
-    with store.lock("inbox"), entries(folder) as files:
-        note_arrivals(files, Arrivals(store.state))
-
-
-def take_inbox(folder: Path, store: Store, notify: Notify) -> list[Receipt]:
-    if not waiting(folder):
-        return []
-    receipts, claimed = [], dict[str | None, Entry]()
-
-    def claim_each(ready: list[Entry]) -> Iterator[Submission]:
-        for entry in ready:
-            with _holding_up_nobody(entry, notify):
-                taken = _claim(entry, arrivals)
-                claimed[taken.path] = taken
-                yield _submission(taken, arrivals.known[entry.path])
-
-    with store.lock("inbox"), entries(folder) as files:
-        arrivals = Arrivals(store.state)
-        ready = _ready(note_arrivals(files, arrivals), folder)
-        for file, receipt in submit(store, claim_each(ready)):
-            entry = claimed[file.claim]
-            with _holding_up_nobody(entry, notify):
-                write_receipt(receipt, entry.box)
-                entry.box.rename(
-                    entry.name, f"{file.name}.{receipt.submission_id}.{receipt.status}"
-                )
-                receipts.append(receipt)
-                notify(str(receipt))
-    return receipts
-
-
-def _ready(found: dict[Entry, Arrival], folder: Path) -> list[Entry]:
-    """The files that are claimed, or that lie still and that nobody is writing."""
+def _lies_still(about: os.stat_result) -> bool:
+    """A file server's clock can be ahead of ours."""
     settled_ns = time.time_ns() - SETTLE_SECONDS * 1e9
-    still = [
-        entry
-        for entry, seen in found.items()
-        if entry.claimed or not settled_ns < seen.ctime_ns < settled_ns + 4e9
-    ]
-    busy, inbox = _open_for_writing() if still else set(), (folder / "inbox").resolve()
-    return [entry for entry in still if entry.claimed or str(inbox / entry.path) not in busy]
+    return not settled_ns < about.st_ctime_ns < settled_ns + 4e9
 
 
 @contextmanager
-def _holding_up_nobody(entry: Entry, notify: Notify) -> Iterator[None]:
+def _holding_up_nobody(participant: str | None, name: str, notify: Notify) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        name = Path(entry.path).with_name(entry.sent_as or "_")
-        notify(f"Cannot finish taking inbox/{name}: {error.strerror}.")
+        shown = Path("inbox", participant or "", short_name(name) or "_")
+        notify(f"Cannot finish taking {shown}: {error.strerror}.")
 
 
-def _claim(entry: Entry, arrivals: Arrivals) -> Entry:
-    if entry.claimed:
-        sync(entry.box.descriptor)  # whoever claimed it may have died before that
-        return entry
-    claimed = replace(entry, name=f".{time.time_ns():020}.{entry.sent_as}.taking")
-    arrivals.known[claimed.path] = arrivals.known[entry.path]
-    arrivals.save()
-    return replace(entry, name=entry.box.rename(entry.name, claimed.name))
+def _claim(box: Dropbox, name: str, listed: os.stat_result, taken: Taken) -> None:
+    seen = box.read(name, name)
+    about = box.stat(name)
+    if (about.st_ino, about.st_ctime_ns) == (listed.st_ino, listed.st_ctime_ns):
+        claim = Claim.of(box.owner, name, taken.arrival_ns(box, about), about.st_uid, seen.sha256)
+        taken.take(box, name, claim, seen)
 
 
-def _submission(entry: Entry, seen: Arrival) -> Submission:
-    content = entry.content()
-    # A file that was written to after it was seen has only just arrived.
-    times = seen.times if _digest(content) == seen.sha256 else ()
-    return Submission(entry.sent_as, content, entry.box.owner, entry.path, None, *times)
+def _claim_all(folder: Path, store: Store, notify: Notify) -> None:
+    taken, busy, folder = _taken(folder, store), None, folder.resolve()
+    for box, name, about in _unclaimed(folder):
+        if not _lies_still(about):
+            continue
+        busy = _open_for_writing() if busy is None else busy
+        with _holding_up_nobody(box.owner, name, notify), suppress(FileNotFoundError):
+            if os.path.realpath(_path(folder, box.owner, name)) not in busy:
+                _claim(box, name, about, taken)
+            else:  # it has not arrived, or its sender could hold it open until after the gate
+                os.utime(name, dir_fd=box.descriptor, follow_symlinks=False)
+
+
+def closed_to_us(folder: Path) -> dict[str, os.stat_result]:
+    """The participants' folders that this account cannot take files from."""
+    found, rights = {}, os.R_OK | os.W_OK | os.X_OK
+    for top in islice(boxes(folder / "inbox"), 1):
+        for name in (name for name in top.names(folders=True) if not name.startswith(".")):
+            if not os.access(name, rights, dir_fd=top.descriptor, effective_ids=True):
+                with suppress(OSError):
+                    found[name] = top.stat(name)
+    return found
+
+
+def _note_who_shuts_us_out(folder: Path, store: Store) -> None:
+    """A sender that owns its folder could keep files there unread until after the gate."""
+    for name, about in closed_to_us(folder).items():
+        if not store.operators.made(about):
+            _taken(folder, store).note_shut_out(name)
+
+
+def claim_inbox(folder: Path, store: Store, notify: Notify) -> None:
+    """Only claim what has arrived, while nothing can be judged."""
+    _note_who_shuts_us_out(folder, store)
+    with store.lock("inbox"):
+        _claim_all(folder, store, notify)
+
+
+def take_inbox(folder: Path, store: Store, notify: Notify) -> list[Receipt]:
+    _note_who_shuts_us_out(folder, store)
+    if not waiting(folder, store):
+        return []
+    taken, given = _taken(folder, store), []
+    with store.lock("inbox"):
+        _claim_all(folder, store, notify)
+        for claim, receipt in _recorded(taken, store, notify):
+            with _holding_up_nobody(claim.participant, receipt.file, notify):
+                with (
+                    suppress(FileNotFoundError),
+                    box_of(folder / "inbox", claim.participant) as box,
+                ):
+                    write_receipt(receipt, box, claim.sender_uid)
+                taken.close(claim, f"{receipt.file}.{receipt.submission_id}.{receipt.status}")
+                given.append(receipt)
+                notify(str(receipt))
+    return given
+
+
+def _recorded(taken: Taken, store: Store, notify: Notify) -> Iterator[tuple[Claim, Receipt]]:
+    """A claim that is already on record gets its first receipt."""
+    if not (claims := taken.claims()):
+        return
+    with store.read() as session:
+        known = {claim: receipts(session, "claim = ?", _key(claim)) for claim in claims}
+    yield from ((claim, found[0]) for claim, found in known.items() if found)
+    new: dict[str | None, Claim] = {_key(c): c for c in claims if not known[c]}
+
+    def submissions() -> Iterator[Submission]:
+        for key, claim in new.items():
+            with _holding_up_nobody(claim.participant, claim.name, notify):
+                received, now = taken.read(claim)
+                arrived = instant(now.arrived_ns)
+                name = _sent_as(claim)
+                yield Submission(name, received, claim.participant, key, None, arrived, arrived)
+
+    yield from ((new[file.claim], receipt) for file, receipt in submit(store, submissions()))
+
+
+def close_earlier_files(folder: Path, store: Store) -> None:
+    """Put away the files that an earlier release took, and keep their receipts from others."""
+    taken = _taken(folder, store)
+    for box in boxes(folder / "inbox"):
+        for found in filter(None, map(_CLOSED_IN_PLACE.fullmatch, box.names())):
+            with suppress(OSError):
+                about = box.stat(found[0])
+                with suppress(OSError):
+                    box.close_to_others(f"{found[1]}.receipt.txt", about.st_uid)
+                taken.put_away(box, found[0])

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from datetime import date
 from pathlib import Path
 from typing import TypeVar
 
 import duckdb
 
+from flows.drafts import recoveries
 from flows.intake.readers.cells import Notify, ignore
 from flows.intake.readers.files import folder_digest, folder_signature
 from flows.intake.readers.folder import read_market
@@ -15,8 +17,9 @@ from flows.intake.readers.reuse import Reuse
 from flows.intake.readers.version import read_by
 from flows.store import folder as stored
 from flows.store.database import Store
-from flows.store.runs import note_failure
+from flows.store.runs import note_failure, withdraw_lost_days
 from flows.store.session import Session
+from schemas.checks.faults import date_spans
 from schemas.errors import BadInput, PcmError
 from schemas.readings import Reading, Visit
 
@@ -44,6 +47,16 @@ def ingest(folder: Path, store: Store, notify: Notify = ignore) -> None:
             if store.stamp != stamp:  # another process may have stored another reading
                 reading = replace(reading, changed_dates=None)
             stored.save_reading(session, reading, visit)
+            withdrawn = withdraw_lost_days(session)
+        if withdrawn:
+            recoveries.warning("%s", lost_its_run(withdrawn))
+
+
+def lost_its_run(days: list[date]) -> str:
+    return (
+        f"There is now no load or there are no bids for {date_spans(days)}, and so no current "
+        "run. A day is cleared again once it has both."
+    )
 
 
 def _repeat(last: Visit, store: Store, signature: str, notify: Notify) -> None:

@@ -28,16 +28,22 @@ _OWNER = {
 }
 
 
-def lateness(day: date, settings: Settings, arrived: datetime) -> str | None:
-    gate = settings.gate_close and settings.on_the_day_before(day, settings.gate_close)
-    if not gate or arrived <= gate:
+def lateness(
+    day: date, settings: Settings, arrived: datetime, participant: str | None
+) -> str | None:
+    """With no gate_close, the operator is never late."""
+    gate = settings.gate(day)
+    if arrived <= gate or (participant is None and not settings.gate_close):
         return None
-    local = arrived.astimezone(gate.tzinfo)
-    return f"gate_close for {day} was {gate:%F %H:%M}, and it arrived late, at {local:%F %T %Z}."
+    name, local = (
+        "gate_close" if settings.gate_close else "The gate",
+        arrived.astimezone(gate.tzinfo),
+    )
+    return f"{name} for {day} was {gate:%F %H:%M}, and it arrived late, at {local:%F %T %Z}."
 
 
 def closed_dates(
-    session: Session, table: Table, arrived: datetime, may_be_late: bool
+    session: Session, table: Table, arrived: datetime, participant: str | None, may_be_late: bool
 ) -> Iterator[Fault]:
     settings, final = stored.market_settings(session), closed_days(session)
     today = arrived.astimezone(ZoneInfo(settings.timezone)).date()
@@ -47,7 +53,7 @@ def closed_dates(
             causes[day] = f"{day} is final, and closed to submissions."
         elif (window := settings.bid_window_days) is not None and day > today + timedelta(window):
             causes[day] = f"{day} is more than bid_window_days ({window}) ahead."
-        elif not may_be_late and (late := lateness(day, settings, arrived)):
+        elif not may_be_late and (late := lateness(day, settings, arrived, participant)):
             causes[day] = f"{late} Only the operator can take it, with pcm submit --late REASON."
     rows = table.frame.filter(pl.col("trade_date").is_in(list(causes)))
     firsts = rows.unique("trade_date", keep="first")

@@ -63,6 +63,15 @@ def receipts(session: Session, where: str = "true", *values: object) -> list[Rec
     return [replace(r, arrived_by=r.arrived_by.astimezone(zone)) for r in found]
 
 
-def write_receipt(receipt: Receipt, beside: Dropbox) -> None:
+def storable(text: str) -> str:
+    """A file's name can hold bytes that are no text."""
+    return text.encode(errors="replace").decode()
+
+
+def write_receipt(receipt: Receipt, beside: Dropbox, sender_uid: int) -> None:
+    """For its sender alone, since it can quote an offer."""
     footer = f"Recorded {receipt.received_at:%Y-%m-%d %H:%M:%S} UTC. SHA-256 {receipt.sha256}."
-    beside.write(f"{receipt.file}.{receipt.submission_id}.receipt.txt", f"{receipt}\n{footer}\n")
+    ask = "Other accounts can read this folder, so ask the operator for the rest."
+    in_brief = replace(receipt, reasons=[ask], changes=[], notices=[], void_reason=None)
+    name = f"{receipt.file}.{receipt.submission_id}.receipt.txt"
+    beside.write(name, f"{receipt}\n{footer}\n", sender_uid, f"{in_brief}\n")

@@ -1,6 +1,5 @@
 """Accepting or refusing a file of daily data, whole, and giving a receipt."""
 
-import hashlib
 import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -22,10 +21,11 @@ from flows.intake.readers.cells import Notify
 from flows.intake.readers.folder import places_of
 from flows.intake.readers.part_days import without_part_days
 from flows.intake.readers.table import Table, TableReader
-from flows.intake.receipts import Receipt, receipts
+from flows.intake.receipts import Receipt, receipts, storable
+from flows.intake.received import Received
 from flows.store import inputs as stored
 from flows.store.database import Store
-from flows.store.runs import closed_days
+from flows.store.runs import closed_days, withdraw_lost_days
 from flows.store.session import Session
 from schemas.checks.faults import date_spans
 from schemas.errors import BadInput, Fault
@@ -34,12 +34,14 @@ from schemas.rows import DAILY
 
 # How long a receipt may wait for the files behind it.
 _BATCH_SECONDS = 1.0
+# A reason can quote a cell, and a cell can be the whole file.
+_LINE_CHARACTERS = 2000
 
 
 @dataclass(frozen=True)
 class Submission:
     name: str
-    content: bytes | BadInput  # or why it cannot be read
+    received: Received
     participant: str | None = None
     claim: str | None = None  # keeps an inbox file from counting twice
     late_reason: str | None = None
@@ -49,9 +51,10 @@ class Submission:
 
 def _faults(session: Session, tables: list[Table], before: Market, file: Submission) -> list[Fault]:
     faults = [fault for table in tables for fault in table.faults]
+    who = _storable(file.participant)
     for table in tables:
-        faults += closed_dates(session, table, file.arrived_by, bool(file.late_reason))
-    if (who := _storable(file.participant)) is not None:
+        faults += closed_dates(session, table, file.arrived_by, who, bool(file.late_reason))
+    if who is not None:
         found, tables = faults_of_sender(session, tables, before, who, file.name)
         faults += found
     faults += faults_in_market(before, tables)
@@ -64,10 +67,10 @@ def _whole_days(session: Session, load: Table, tables: list[Table], notify: Noti
 
 
 def _read(session: Session, file: Submission, name: str, reader: TableReader) -> list[Table]:
-    if isinstance(file.content, BadInput):
-        raise file.content
+    if isinstance(content := file.received.content, BadInput):
+        raise BadInput(replace(fault, file=name) for fault in content.faults)
     try:
-        tables = reader.read(file.content, name, DAILY)
+        tables = reader.read(content, name, DAILY)
     except BadInput:
         raise
     except (Exception, pl.exceptions.PanicException) as error:  # one file must not jam the inbox
@@ -80,14 +83,17 @@ def _read(session: Session, file: Submission, name: str, reader: TableReader) ->
 
 
 def _storable(text: str | None) -> str | None:
-    return text and text.encode(errors="replace").decode()
+    return text and storable(text)
+
+
+def _lines(said: Iterable[object]) -> list[str]:
+    lines = (storable(str(line)) for line in said)
+    return [line[:_LINE_CHARACTERS] + "..." * (len(line) > _LINE_CHARACTERS) for line in lines]
 
 
 def _record(session: Session, file: Submission) -> Receipt:
-    """Judge and record one file. A claim that is already on record gets its first receipt."""
-    name, claim = _storable(file.name) or "", _storable(file.claim)
-    if known := receipts(session, "claim = ?", claim):
-        return known[0]
+    """Judge and record one file."""
+    name, received = storable(file.name), file.received
     settings, buses = stored.market_settings(session), session.frame("FROM market_buses")
     tables, faults, notices = list[Table](), list[Fault](), list[str]()
     try:
@@ -104,12 +110,11 @@ def _record(session: Session, file: Submission) -> Receipt:
             f"Warning: it was checked without the folder's rows for {date_spans(aside)}, which "
             "have faults. Until they are mended, load or reserve must be sent for every hour."
         )
-    if is_late := not faults and lateness(dates[0], settings, file.arrived_by):
-        notices.append(f"Taken after gate_close: {_storable(file.late_reason)}")
+    if is_late := not faults and lateness(dates[0], settings, file.arrived_by, file.participant):
+        notices.append(f"Taken after the gate: {_storable(file.late_reason)}")
 
     number, now = session.next_id("submissions", "submission_id"), datetime.now(UTC)
     latest = session.value("SELECT max(arrived_at) FROM submissions") or now
-    data = file.content if isinstance(file.content, bytes) else None
     session.insert(
         "submissions",
         submission_id=number,
@@ -121,12 +126,14 @@ def _record(session: Session, file: Submission) -> Receipt:
         kind=", ".join(table.name for table in tables) or None,
         trade_dates=dates,
         status="refused" if faults else "accepted",
-        reasons=[_storable(str(fault)) for fault in faults],
-        notices=notices,
+        reasons=_lines(faults),
+        notices=_lines(notices),
         late_reason=_storable(file.late_reason) if is_late else None,
-        sha256=None if data is None else hashlib.sha256(data).hexdigest(),
-        content=data,
-        claim=claim,
+        sha256=received.sha256,
+        size_bytes=received.size_bytes,
+        content=None if faults else received.content,
+        first_lines=received.first_lines if faults else None,
+        claim=file.claim,
     )
     if not faults:
         _store_rows(session, tables, name, number)
@@ -135,7 +142,7 @@ def _record(session: Session, file: Submission) -> Receipt:
         changed = [line for t in tables for line in changes(t.name, t.frame, before, after)]
         notices += doubts(session, tables, before, after, by_operator=file.participant is None)
         update = "UPDATE submissions SET changes = ?, notices = ? WHERE submission_id = ?"
-        session.run(update, changed, notices, number)
+        session.run(update, changed, _lines(notices), number)
     return receipts(session, "submission_id = ?", number)[0]
 
 
@@ -161,8 +168,8 @@ def submit(store: Store, files: Iterable[Submission]) -> Iterator[tuple[Submissi
         yield from batch
 
 
-def void(store: Store, submission_id: int, reason: str) -> list[date]:
-    """Set an accepted submission aside, and return the open days that it named."""
+def void(store: Store, submission_id: int, reason: str) -> tuple[list[date], list[date]]:
+    """Set an accepted submission aside. Returns its open days, and those that lose their run."""
     name = f"submission {submission_id}"
     if not reason.strip():
         raise BadInput(Fault("--why", "needs a reason, which goes on record."))
@@ -186,4 +193,5 @@ def void(store: Store, submission_id: int, reason: str) -> list[date]:
                 submission_id,
                 open_,
             )
-    return open_
+        withdrawn = withdraw_lost_days(session)
+    return open_, withdrawn

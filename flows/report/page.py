@@ -113,7 +113,7 @@ def _new_inputs(before: DayInputs, now: DayInputs) -> list[str]:
 def _out_of_date(store: Store, session: Session, run: Run) -> list[str]:
     if not run["is_current"]:
         return ["This revision is no longer current."] if run["revision"] else []
-    (day,) = Tracker(store).states(session, datetime.now(UTC), only=run["trade_date"])
+    (day,) = Tracker(store).states(session, datetime.now(UTC), only=[run["trade_date"]])
     changed = "The day's inputs have changed since this run"
     if day.state == "failed":
         return [f"{changed}, and its rerun FAILED. pcm status says why."]
@@ -204,8 +204,11 @@ def _context(store: Store, session: Session, run_id: int) -> dict[str, Any]:
 def write_report(store: Store, run_id: int, out: Path | None = None) -> Path:
     with store.read() as session:
         context = _context(store, session, run_id)
-    out = out or store.reports / f"{context['run']['trade_date']}-run-{run_id}.html"
-    render("page.html", context, out)
+    readers = None
+    if out is None:
+        readers, name = store.operators, f"{context['run']['trade_date']}-run-{run_id}.html"
+        out = readers.folder(store.reports) / name
+    render("page.html", context, out, readers)
     return out
 
 

@@ -8,6 +8,7 @@ from typing import Any
 from jinja2 import Environment, FunctionLoader, StrictUndefined
 from markupsafe import Markup
 
+from flows.access import Operators
 from flows.analysis.trade_off import dollars
 from flows.drafts import write_whole
 from schemas.checks.faults import counted
@@ -23,7 +24,10 @@ def _own_file(name: str) -> str:
     return (files("flows.report") / name).read_text("utf-8")
 
 
-def render(template: str, context: dict[str, Any], out: Path) -> None:
+def render(
+    template: str, context: dict[str, Any], out: Path, readers: Operators | None = None
+) -> None:
+    """With no `readers`, the umask says who may read it."""
     environment = Environment(
         loader=FunctionLoader(_own_file),
         autoescape=True,
@@ -37,4 +41,4 @@ def render(template: str, context: dict[str, Any], out: Path) -> None:
         context, script=script, style=Markup(_own_file("page.css"))
     )
     out.parent.mkdir(parents=True, exist_ok=True)
-    write_whole(out, page.lstrip())
+    write_whole(out, page.lstrip(), readers.keep if readers else None)

@@ -152,13 +152,22 @@ def notes(run: Mapping[str, Any]) -> list[str]:
     return [note.strip() for note in re.split("(?=Warning: )", run["note"] or "") if note]
 
 
+def changed_rules(run: Mapping[str, Any]) -> list[str]:
+    said = run.get("changed_rules")
+    return [f"Warning: its rules differ from the revision before: {said}."] if said else []
+
+
 def attention(run: Mapping[str, Any], result: Result) -> list[str]:
     """All that needs it, gravest first."""
     return [*above_practice(run), *shortages(result.shortages), *_warnings(run, result)]
 
 
 def _warnings(run: Mapping[str, Any], result: Result) -> list[str]:
-    lines = [*steep_rise(run), *(note for note in notes(run) if note.startswith("Warning: "))]
+    lines = [
+        *changed_rules(run),
+        *steep_rise(run),
+        *(note for note in notes(run) if note.startswith("Warning: ")),
+    ]
     skipped = result.skipped_contingencies.unique("contingency", keep="first").sort("contingency")
     if skipped.height:
         cuts = [
@@ -217,7 +226,7 @@ def headline(run: Mapping[str, Any]) -> str:
         line += f" Saving {dollars(change.saving)} ({change.saving_share})."
     elif change and change.saving:
         line += f" {dollars(-change.saving)} ABOVE today's practice."
-    return f"{line} SHORTAGE." if run["shortage_cost"] else line
+    return " ".join([line, *["SHORTAGE."] * bool(run["shortage_cost"]), *changed_rules(run)])
 
 
 def describe(cleared: "Cleared") -> str:

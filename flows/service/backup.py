@@ -9,10 +9,12 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from flows.drafts import draft_of, make_folder, put_in_place, write_whole
-from flows.intake.arrivals import Arrivals
-from flows.intake.inbox import entries, note_arrivals
+from flows.drafts import PRIVATE, draft_of, make_folder, put_in_place
+from flows.intake.claims import TAKEN, Claim, Taken
+from flows.intake.dropbox import boxes
+from flows.intake.inbox import is_waiting
 from flows.intake.readers.files import MarketFiles
+from flows.intake.receipts import storable
 from flows.request import Request
 from flows.store.database import Store
 from flows.store.session import attached, damage_named, log_of, read_every_block
@@ -52,6 +54,7 @@ def back_up(request: Request, out: Path) -> None:
                 for path in files.own_files():
                     zipped.write(path, f"market/{files.name(path)}")
                 _add_store_and_inbox(zipped, request, draft.with_name(f"{draft.name}.duckdb"))
+            draft.chmod(PRIVATE)
             put_in_place(draft, out)
     except OSError as error:
         raise StoreError(f"Could not write the backup {out}: {error.strerror}.") from error
@@ -74,16 +77,30 @@ def _add_store_and_inbox(zipped: zipfile.ZipFile, request: Request, snapshot: Pa
 
 
 def _add_inbox(zipped: zipfile.ZipFile, request: Request) -> None:
-    arrivals, written = Arrivals(request.store.state), {}
-    with entries(request.folder, only_waiting=False) as inbox:
-        note_arrivals([entry for entry in inbox if entry.is_waiting], arrivals)
-        for entry in inbox:
-            if isinstance(content := entry.content(), bytes):
-                name = f"market/inbox/{entry.path}".encode(errors="replace").decode()
-                zipped.writestr(name, content)
-                if seen := arrivals.known.get(entry.path):
-                    written[entry.path] = vars(seen)
-    zipped.writestr(_MANIFEST, json.dumps({"format": _FORMAT, "arrivals": written}))
+    """With the arrival of each file that waits, but no refused file."""
+    inbox, arrivals = request.folder / "inbox", dict[str, Any]()
+    (
+        taken := Taken(inbox, request.store.operators)
+    ).claims()  # which refuses a folder that is not ours
+    for within in ("", TAKEN):
+        for box in boxes(inbox / within):
+            for name in (name for name in box.names() if not name.endswith(".refused")):
+                path, seen = (
+                    storable(str(Path(within, box.owner or "", name))),
+                    box.read(name, name),
+                )
+                if not isinstance(seen.content, bytes):
+                    continue
+                zipped.writestr(f"market/inbox/{path}", seen.content)
+                if not within and is_waiting(name):
+                    with suppress(FileNotFoundError):
+                        about = box.stat(name)
+                        arrivals[path] = {
+                            "at_latest_ns": taken.arrival_ns(box, about),
+                            "uid": about.st_uid,
+                            "sha256": seen.sha256,
+                        }
+    zipped.writestr(_MANIFEST, json.dumps({"format": _FORMAT, "arrivals": arrivals}))
 
 
 def _manifest(path: Path) -> dict[str, Any] | None:
@@ -111,13 +128,14 @@ def restore(backup: Path, request: Request) -> None:
     with draft_of(folder) as unpacked:
         _unpack(backup, unpacked, request.folder)
         market, database = unpacked / "market", store.path
+        for path in filter(Path.is_file, market.rglob("*")):
+            path.chmod(PRIVATE)
         if database.is_relative_to(folder):
             database = market / database.relative_to(folder)
         restored = Store(database)
         if (unpacked / _DATABASE).exists():
             _restore_store(unpacked / _DATABASE, restored, backup, request.store)
-        if arrivals := manifest.get("arrivals"):
-            _restore_arrivals(arrivals, market / "inbox", restored)
+        _restore_inbox(manifest.get("arrivals", {}), market / "inbox", restored)
         put_in_place(market, folder)
 
 
@@ -135,13 +153,17 @@ def _restore_store(snapshot: Path, restored: Store, backup: Path, wanted: Store)
         raise StoreError(str(error).replace(str(restored.path), str(wanted.path))) from error
 
 
-def _restore_arrivals(arrivals: dict[str, Any], inbox: Path, store: Store) -> None:
-    for name, seen in arrivals.items():
-        path = (inbox / name).resolve()
-        if path.is_relative_to(inbox) and path.exists():
-            os.utime(path, ns=(seen["mtime_ns"], seen["mtime_ns"]))
-    make_folder(store.state)
-    write_whole(store.state / Arrivals.FILE, json.dumps(arrivals))
+def _restore_inbox(arrivals: dict[str, Any], inbox: Path, store: Store) -> None:
+    """A file that was waiting is claimed, with the time at which it had arrived."""
+    taken = Taken(inbox, store.operators)
+    if taken.path.exists():
+        store.operators.folder(taken.path)
+    for box in boxes(inbox):
+        for name in filter(is_waiting, box.names()):
+            if seen := arrivals.get(str(Path(box.owner or "", name))):
+                uid = seen.get("uid", os.geteuid())
+                claim = Claim.of(box.owner, name, seen["at_latest_ns"], uid, seen["sha256"])
+                taken.take(box, name, claim, box.read(name, name))
 
 
 def _unpack(backup: Path, draft: Path, wanted: Path) -> None:

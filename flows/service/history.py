@@ -8,6 +8,7 @@ from typing import Any
 
 from flows.drafts import recoveries
 
+HISTORY_DAYS = 30
 _DATABASE = "prefect.db"
 
 

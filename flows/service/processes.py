@@ -12,8 +12,16 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from flows.drafts import make_folder
 from flows.intake.readers.cells import Notify
 from flows.service import history
+from flows.service.password import (
+    OF_CLIENT,
+    OF_SERVER,
+    given_password,
+    own_password,
+    password_refusals,
+)
 from flows.store.database import Store
 from schemas.errors import BadInput, Fault, PcmError
 
@@ -28,6 +36,9 @@ _DEFAULTS = {
     "PREFECT_LOGGING_TO_API_WHEN_MISSING_FLOW": "ignore",
 }
 
+# Any other setting could point our own server at the user's database, broker or files.
+_INHERITED = ("PREFECT_LOGGING_", "PREFECT_DEBUG_MODE", *_DEFAULTS)
+
 
 class Child:
     """A Python module run in a process group of its own, with its output in a log file."""
@@ -39,7 +50,7 @@ class Child:
     def start(self) -> None:
         # -P keeps a user's own flows/ or schemas/ folder from hiding ours.
         python = [sys.executable, "-P", "-m"]
-        self.log.parent.mkdir(parents=True, exist_ok=True)
+        make_folder(self.log.parent, 0o700)
         with self.log.open("ab") as log:
             self._process = subprocess.Popen(
                 [*python, "flows.service.watchdog", *python, *self._arguments],
@@ -73,8 +84,8 @@ class Child:
 class Server(Child):
     """Our own Prefect server. It never starts on a damaged history."""
 
-    def __init__(self, home: Path, host: str, port: int) -> None:
-        self.home = home
+    def __init__(self, home: Path, host: str, port: int, password_source: str) -> None:
+        self.home, self.password_source = home, password_source
         super().__init__(home / "server.log", "flows.service.server", host, str(port))
 
     def start(self) -> None:
@@ -105,11 +116,14 @@ def _bypass_proxy(host: str) -> None:
 
 
 def api_answers() -> bool:
+    """Raises BadInput if it refuses our password, which its health check would not ask for."""
     from prefect import get_client
 
     try:
-        with get_client(sync_client=True) as client:
-            return client.api_healthcheck() is None
+        with password_refusals(), get_client(sync_client=True) as client:
+            return client.api_healthcheck() is None and client.hello().is_success
+    except BadInput:
+        raise
     except Exception:  # whatever went wrong, the server is of no use yet
         return False
 
@@ -138,13 +152,17 @@ def prefect_api(
         finally:
             _flush()
         return
-    secret = os.environ.get("PREFECT_SERVER_API_AUTH_STRING")
-    if not is_loopback(host) and not secret:
-        cause = "listening beyond loopback needs PREFECT_SERVER_API_AUTH_STRING=user:password."
-        raise BadInput(Fault("--host", cause))
+    if not is_loopback(host) and not given_password():
+        raise BadInput(
+            Fault("--host", f"listening beyond loopback needs {OF_SERVER}=user:password.")
+        )
+    password, password_source = own_password(store)
+    for variable in list(os.environ):
+        if variable.upper().startswith("PREFECT_") and not variable.startswith(_INHERITED):
+            del os.environ[variable]
     with store.lock(name, notify):
         port, home = _free_port(host, port), store.state / name
-        home.mkdir(exist_ok=True)
+        store.operators.folder(home)
         reachable = LOOPBACK if host == "0.0.0.0" else host
         _bypass_proxy(reachable)
         os.environ.update(
@@ -154,10 +172,12 @@ def prefect_api(
             PREFECT_API_URL=f"http://{reachable}:{port}/api",
             PREFECT_SERVER_UI_API_URL="/api",
             PREFECT_SERVER_UI_STATIC_DIRECTORY=str(home / "ui"),
-            **({"PREFECT_API_AUTH_STRING": secret} if secret else {}),
+            PREFECT_SERVER_SERVICES_DB_VACUUM_ENABLED="events,flow_runs",
+            PREFECT_SERVER_SERVICES_DB_VACUUM_RETENTION_PERIOD=f"P{history.HISTORY_DAYS}D",
+            **{OF_SERVER: password, OF_CLIENT: password},
         )
         notify("Starting Prefect.")
-        server = Server(home, host, port)
+        server = Server(home, host, port, password_source)
         try:
             _wait_for(server, reachable, port)
         except BaseException:
@@ -185,9 +205,10 @@ def _wait_for(server: Child, host: str, port: int) -> None:
 
 def _flush() -> None:
     """Send the logs and events still queued, while there is a server to take them."""
-    if "prefect" in sys.modules and api_answers():
-        from prefect.events.worker import EventsWorker
-        from prefect.logging.handlers import APILogWorker
+    with suppress(BadInput):
+        if "prefect" in sys.modules and api_answers():
+            from prefect.events.worker import EventsWorker
+            from prefect.logging.handlers import APILogWorker
 
-        for worker in (APILogWorker, EventsWorker):
-            worker.drain_all(timeout=20)
+            for worker in (APILogWorker, EventsWorker):
+                worker.drain_all(timeout=20)

@@ -1,32 +1,26 @@
 """Prefect's server, closed to other sites' pages in the operator's browser. A child of pcm."""
 
 import gc
-import os
 import sys
 from collections.abc import Awaitable, Callable
 from typing import Any
 from urllib.parse import urlsplit
 
-from flows.service.processes import is_loopback
-
 App = Callable[[Any, Any, Any], Awaitable[None]]
 
 
-def is_allowed(headers: dict[bytes, bytes], has_password: bool) -> bool:
+def is_allowed(headers: dict[bytes, bytes]) -> bool:
     """A browser names the page that sends a request. Programs name none."""
-    host, origin = (headers.get(name, b"").decode("latin-1") for name in (b"host", b"origin"))
-    proxied = headers.get(b"x-forwarded-host", b"").decode("latin-1") if has_password else ""
-    if origin and urlsplit(origin).netloc not in filter(None, (host, proxied)):
-        return False
-    # A site can also point its own name at this machine.
-    return has_password or is_loopback(urlsplit(f"//{host}").hostname or "")
+    origin, *hosts = (
+        headers.get(name, b"").decode("latin-1")
+        for name in (b"origin", b"host", b"x-forwarded-host")
+    )
+    return not origin or urlsplit(origin).netloc in filter(None, hosts)
 
 
 def guarded(app: App) -> App:
-    has_password = bool(os.environ.get("PREFECT_SERVER_API_AUTH_STRING"))
-
     async def guard(scope: Any, receive: Any, send: Any) -> None:
-        if scope["type"] == "lifespan" or is_allowed(dict(scope["headers"]), has_password):
+        if scope["type"] == "lifespan" or is_allowed(dict(scope["headers"])):
             await app(scope, receive, send)
         elif scope["type"] == "websocket":
             await send({"type": "websocket.close"})

@@ -7,14 +7,16 @@ from pathlib import Path
 from typing import Any
 
 from flows.analysis.trade_off import dollars
-from flows.intake.inbox import waiting
+from flows.intake.inbox import closed_to_us, waiting
 from flows.intake.ingest import ingest_if_changed
+from flows.releases import catch_up
 from flows.report.wording import shortages
 from flows.request import Request
 from flows.service.presence import should_be_served
-from flows.store.inputs import folder_faults, market_settings
+from flows.store.continuity import breaks
+from flows.store.inputs import clearable_dates, folder_faults, market_settings
 from flows.store.pending import Tracker, due_at
-from schemas.errors import BadInput
+from schemas.errors import BadInput, StoreError
 
 # How long work may wait for a service, or for a work pool's sweep, before it counts as stuck.
 PATIENCE = timedelta(minutes=5)
@@ -31,10 +33,18 @@ def market_status(request: Request) -> dict[str, Any]:
         if not store.exists:
             raise
         faults = [str(fault) for fault in bad.faults]
+    try:
+        catch_up(request.folder, store)
+        unpublished = None
+    except StoreError as error:
+        unpublished = f"The public file is not up to date. {error}"
     with store.read() as session:
         settings = market_settings(session)
         faults = faults or [str(fault) for fault in folder_faults(session)]
         states = {s.day: s.state for s in Tracker(store).states(session, now)}
+        days = request.among(list(states)) if request.first or request.last else list(states)
+        broken, clearable = breaks(session, days), clearable_dates(session)
+        released = dict(session.rows("SELECT trade_date, revision FROM released_runs"))
         runs = session.rows(f"SELECT trade_date, {', '.join(_RUN)} FROM current_runs")
         failures = session.frame(
             """SELECT trade_date, failed_at, kind, message FROM failures WHERE NOT is_comparison
@@ -47,8 +57,7 @@ def market_status(request: Request) -> dict[str, Any]:
         judged = dict(session.rows("SELECT status, count(*) FROM submissions GROUP BY 1"))
     current = {day: dict(zip(_RUN, rest)) for day, *rest in runs}
     last_failed = {failure["trade_date"]: failure["kind"] for failure in failures}
-    days = request.among(list(states)) if request.first or request.last else list(states)
-    serving, unread = store.is_locked("serve"), waiting(request.folder)
+    serving, unread = store.is_locked("serve"), waiting(request.folder, store)
     attended = serving or _age(store.state / "swept") < PATIENCE
 
     def problems() -> Iterator[tuple[str, date | None, str]]:
@@ -66,14 +75,23 @@ def market_status(request: Request) -> dict[str, Any]:
                 yield "failed", day, f"{day} failed. Mend the cause{then}."
             elif states[day] == "pending" and (late or day in current) and not busy:
                 yield "overdue", day, f"{day} is overdue. Run pcm clear, or start the service."
+            elif day not in clearable and states[day] != "final" and late and day >= now.date():
+                yield "overdue", day, f"{day} is overdue, and has lost its load or its bids."
+            if day in broken and not (busy and states[day] == "pending"):
+                advice = "It is final." if states[day] == "final" else "Clear it again."
+                yield "history", day, f"{broken[day]} {advice}"
         for day in sorted(d for d in last_failed if d and d not in states and d >= now.date()):
             yield "overdue", day, f"{day} is overdue, and has no load or no bids yet."
-        if unread and (not attended or time.time() - min(unread.values()) > PATIENCE.seconds):
+        if unread and (not attended or now - min(unread.values()) > PATIENCE):
             yield (
                 "inbox",
                 None,
                 f"The inbox is jammed: {min(unread, key=unread.__getitem__)} is not being taken.",
             )
+        for name in closed_to_us(request.folder):
+            yield "inbox", None, f"The inbox is jammed: pcm may not take files from inbox/{name}."
+        if unpublished:
+            yield "public", None, unpublished
         if not store.has_room:
             yield "disk", None, "The disk has no room for a copy of the store. Free some."
         if not serving and should_be_served(store):
@@ -94,6 +112,7 @@ def market_status(request: Request) -> dict[str, Any]:
                 "state": states[d],
                 **current.get(d, dict.fromkeys(_RUN)),
                 "last_failure": last_failed.get(d),
+                "released_revision": released.get(d),
             }
             for d in days
         ],

@@ -8,22 +8,25 @@ from datetime import UTC, date, datetime, timedelta
 from threading import Event
 from uuid import UUID
 
-from flows.intake.inbox import take_inbox, watch_inbox
+from flows.intake.inbox import claim_inbox, take_inbox
 from flows.intake.ingest import ingest, ingest_if_changed, signature_in
 from flows.intake.readers.cells import Notify
 from flows.intake.readers.files import folder_signature
+from flows.options import options_for
+from flows.releases import catch_up
 from flows.report.wording import RERUN, headline, run_name
-from flows.request import Request, options_for
+from flows.request import Request
 from flows.service import history
+from flows.service.password import password_refusals
 from flows.service.presence import Presence
-from flows.service.processes import Child, Server, prefect_api
+from flows.service.processes import Child, Server, api_answers, prefect_api
 from flows.store.inputs import market_settings
 from flows.store.pending import Tracker
 from flows.store.runs import run_row
 from flows.store.session import Session
 from schemas.errors import BadInput, Fault, PcmError
 
-_TICK_SECONDS, _SWEEP_SECONDS, _RESTART_SECONDS = 0.5, 10, 5
+_TICK_SECONDS, _SWEEP_SECONDS, _RELEASE_SECONDS, _RESTART_SECONDS = 0.5, 10, 5, 5
 # A file that is being saved must not be read half-way, so the folder must lie still this long.
 _SAVING_SECONDS = 2
 # A flow run that has not begun to clear after this long is taken for lost.
@@ -51,6 +54,10 @@ def serve(request: Request, host: str, port: int, notify: Notify) -> None:
         closing(Presence(store)) as presence,
         prefect_api(store, "prefect-serve", notify, host, port, ui=True) as server,
     ):
+        if not server and not api_answers():
+            notify(
+                "No Prefect server answers at PREFECT_API_URL. Nothing is cleared until it does."
+            )
         for name in (signal.SIGINT, signal.SIGTERM):
             signal.signal(name, lambda *_: stopping.set())
         supervisor = Supervisor(request, server, notify)
@@ -58,6 +65,8 @@ def serve(request: Request, host: str, port: int, notify: Notify) -> None:
         try:
             address = os.environ["PREFECT_API_URL"].removesuffix("/api")
             notify(f"Serving {request.folder}. Prefect is at {address}. Stop with Ctrl-C.")
+            if server:
+                notify(f"Prefect's user:password is in {server.password_source}.")
             while not stopping.wait(_TICK_SECONDS):
                 presence.keep()
                 supervisor.tick()
@@ -75,7 +84,7 @@ class Supervisor:
         self._folder_is_sound, self._orphans_ended = True, False
         self._complaint: dict[str, str] = {}
         self._told: list[str] = []
-        self._swept = self._restarted = self._triggered = 0.0
+        self._swept = self._released = self._restarted = self._triggered = 0.0
         self._published: object = None
         self._stamp_with_folder: object = None
         self._flowing = time.monotonic()  # when no day was last seen waiting for Prefect
@@ -99,7 +108,8 @@ class Supervisor:
 
     def tick(self) -> None:
         """No fault ends the service. Each is told once, and its duty is tried again."""
-        for duty in (self._keep_children, self._read_folder, self._take_inbox, self._sweep):
+        duties = self._keep_children, self._read_folder, self._take_inbox, self._release
+        for duty in (*duties, self._sweep):
             try:
                 duty()
                 self._complaint.pop(duty.__name__, None)
@@ -160,13 +170,20 @@ class Supervisor:
             self._restart_runner()
 
     def _take_inbox(self) -> None:
-        if not (self._folder_is_sound and self._store_has_the_folder()):
-            return watch_inbox(self.request.folder, self.store)
+        can_judge = self._folder_is_sound and self._store_has_the_folder()
         told, self._told = self._told, []
-        take_inbox(self.request.folder, self.store, self._told.append)
+        (take_inbox if can_judge else claim_inbox)(
+            self.request.folder, self.store, self._told.append
+        )
         for text in self._told:
             if text not in told:  # a file that is stuck is tried at every tick
                 self.notify(text)
+
+    def _release(self) -> None:
+        """A gate closes, and the public file can be lost, with no change to the store."""
+        if self.store.stamp and time.monotonic() > self._released + _RELEASE_SECONDS:
+            self._released = time.monotonic()
+            catch_up(self.request.folder, self.store)
 
     def _sweep(self) -> None:
         """Ask the store what is pending: whenever it has changed, and on a timer."""
@@ -206,14 +223,16 @@ class Supervisor:
         news = session.rows(
             """SELECT * FROM (
                 SELECT epoch_us(published_at) AS at_us, run_id, NULL FROM publications UNION ALL
+                SELECT epoch_us(released_at), NULL, trade_date || ' is released.' FROM releases
+                UNION ALL
                 SELECT epoch_us(failed_at), NULL, trade_date || ' failed. ' || message
                 FROM failures WHERE trade_date IS NOT NULL
             ) WHERE at_us > ? ORDER BY 1""",
             self._announced,
         )
-        for at_us, run_id, failure in news:
+        for at_us, run_id, text in news:
             self._announced = at_us
-            self.notify(failure or headline(run_row(session, run_id)))
+            self.notify(text or headline(run_row(session, run_id)))
 
     def _end_orphans(self) -> None:
         """Flow runs that an earlier service left running would show so for ever."""
@@ -223,7 +242,7 @@ class Supervisor:
 
         names = list(self._names.values())
         running = {"state": {"type": {"any_": ["RUNNING", "PENDING"]}}}
-        with get_client(sync_client=True) as client:
+        with password_refusals(), get_client(sync_client=True) as client:
             for run in client.read_flow_runs(
                 deployment_filter=DeploymentFilter.model_validate({"name": {"any_": names}}),
                 flow_run_filter=FlowRunFilter.model_validate(running),
@@ -238,7 +257,7 @@ class Supervisor:
         from prefect import get_client
         from prefect.exceptions import ObjectNotFound
 
-        with get_client(sync_client=True) as client:
+        with password_refusals(), get_client(sync_client=True) as client:
             waited = time.monotonic() - self._triggered
             with suppress(ObjectNotFound):
                 if self._flow_run and (state := client.read_flow_run(self._flow_run).state):

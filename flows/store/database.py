@@ -16,17 +16,19 @@ from typing import TYPE_CHECKING
 
 import duckdb
 
+from flows.access import Operators, close_to_others, is_open_to_all, keep_access
 from flows.drafts import (
+    PRIVATE,
     clear_abandoned,
     descriptor_of,
     draft_of,
-    make_folder,
     put_in_place,
     recoveries,
     sync,
     write_whole,
 )
 from flows.store.private_file import PrivateFile, Salvage
+from flows.store.public_file import PublicFile, is_public, released_days
 from flows.store.session import (
     Session,
     attached,
@@ -34,6 +36,7 @@ from flows.store.session import (
     damage_named,
     is_held_by_a_writer,
     log_of,
+    seal,
 )
 from schemas.errors import BadInput, Fault, StoreError, StoreUnusable
 from schemas.migrations import migrations
@@ -44,6 +47,7 @@ if TYPE_CHECKING:
 Stamp = tuple[int, int, int]
 DATABASE = "market.duckdb"
 _HAS_RECORDS = "SELECT EXISTS (FROM submissions) OR EXISTS (FROM closed_days)"
+_HOLDER = {"store": "changes the store", "clear": "clears a day", "inbox": "takes the inbox"}
 
 
 def _version(session: Session, path: Path) -> int:
@@ -53,7 +57,8 @@ def _version(session: Session, path: Path) -> int:
     except duckdb.CatalogException:
         if not session.rows("FROM duckdb_tables()"):
             return 0
-        cause = "is a database that pcm did not make. Choose another --db."
+        what = "only released prices" if is_public(session) else "a database that pcm did not make"
+        cause = f"is {what}. Choose another --db."
         raise BadInput(Fault(str(path), cause)) from None
     if version > len(migrations()):
         cause = f"has format version {version}, from a newer pcm. Upgrade pcm to open it."
@@ -97,6 +102,7 @@ class Store:
         self.state = self.path.with_name(f"{self.path.name}.state")
         self.reports = self.path.with_name(f"{self.path.name}.reports")
         self.study = self.path.with_name(f"{self.path.name}.study")
+        self.public = PublicFile(self.path)
         self._private = PrivateFile(self.state, self.path)
         # Exists once the store holds something that the market folder could not make again.
         self._has_records = self.state / "has-records"
@@ -126,6 +132,15 @@ class Store:
         return shutil.disk_usage(self.path.parent).free >= 2 * self.path.stat().st_size
 
     @property
+    def operators(self) -> Operators:
+        return Operators.of(self.path)
+
+    @property
+    def is_open_to_all(self) -> bool:
+        """As a file that was put back can be. Not on a disk whose modes cannot be changed."""
+        return is_open_to_all(self.path) and not is_open_to_all(self.operators.folder(self.state))
+
+    @property
     def identity(self) -> str:
         """Tells apart stores that have the same path on different machines."""
         path = self.state / "identity"
@@ -134,15 +149,19 @@ class Store:
                 if re.fullmatch(rb"[0-9a-f]{8}", path.read_bytes()):
                     return path.read_text()
                 recoveries.warning("%s was damaged, so the deployments get new names.", path)
-            write_whole(path, secrets.token_hex(4))
+            write_whole(path, secrets.token_hex(4), self.operators.keep)
             return path.read_text()
 
     def _lock_file(self, name: str) -> "FileLock":
         from filelock import FileLock  # slow to load, and a reader takes no lock
 
+        # Whoever can open a lock's file can hold it.
         with _faults(self.state):
-            make_folder(self.state)
-        return FileLock(self.state / f"{name}.lock")
+            path = (operators := self.operators).folder(self.state) / f"{name}.lock"
+            if not path.exists():
+                path.touch(PRIVATE)
+                operators.keep(path)
+        return FileLock(path)
 
     def is_locked(self, name: str) -> bool:
         try:
@@ -159,8 +178,9 @@ class Store:
             try:
                 lock.acquire(timeout=1, poll_interval=0.02)
             except TimeoutError:
-                if notify:
-                    notify("Waiting for another pcm process that is using this database.")
+                doing = _HOLDER.get(name, "runs a Prefect server")
+                waiting = f"Waiting for {lock.lock_file}, which another pcm holds while it {doing}."
+                (notify or recoveries.warning)(waiting)
                 lock.acquire(poll_interval=0.02)
         try:
             yield
@@ -170,6 +190,9 @@ class Store:
     def _refuse_if_lost(self) -> None:
         if self.path.is_dir():
             raise BadInput(Fault(str(self.path), "is a folder, not a database file."))
+        if self.stamp and not os.access(self.path, os.R_OK, effective_ids=True):
+            cause = f"is closed to this account. Released prices are in {self.public.path}."
+            raise BadInput(Fault(str(self.path), cause))
         if self.exists and not self.has_data:
             raise StoreUnusable(
                 f"{self.path} is missing or empty, and it held submissions or final days. Put it "
@@ -207,7 +230,9 @@ class Store:
                 version = _version(session, self.path)  # its failed query would end a transaction
                 session.run("BEGIN")
                 _migrate(session, version)
+                released = None if start_from else released_days(session)
                 yield session
+                is_released_anew = released_days(session) != released
                 session.run("COMMIT")
                 # Closing would do this too, but would keep quiet if it failed.
                 session.run("CHECKPOINT")
@@ -216,16 +241,49 @@ class Store:
             with suppress(OSError):  # the change stands, and the next one tries these again
                 self._private.retire(salvage)
                 if has_records:
-                    self._has_records.touch()
+                    self._has_records.touch(PRIVATE)
+            if is_released_anew:
+                try:
+                    self._write_public()
+                except StoreError as error:  # the change stands
+                    recoveries.warning("%s The next command tries again.", error)
 
     def _publish(self, draft: Path, stamp: Stamp | None) -> None:
         if self.stamp != stamp:
             raise StoreError(f"Another program changed {self.path} meanwhile. Try again.")
-        if self.path.exists():
-            shutil.copymode(self.path, draft)
+        draft.chmod(PRIVATE)
+        if stamp:
+            keep_access(self.path, draft)
+        if was_open := is_open_to_all(draft):
+            close_to_others(draft)
         # A client that wrote to the old file may have left a log, which fits only that file.
         log_of(self.path).unlink(missing_ok=True)
         put_in_place(draft, self.path)
+        self._close_folders()
+        if was_open and not is_open_to_all(self.path):
+            recoveries.warning(
+                "%s holds every offer, so it is now closed to other accounts. They can read "
+                "released prices in %s, or you can give the store to a group.",
+                self.path,
+                self.public.path.name,
+            )
+
+    def _close_folders(self) -> None:
+        for folder in filter(os.path.isdir, (self.state, self.reports, self.study)):
+            with suppress(OSError):
+                self.operators.folder(folder)
+
+    def _write_public(self) -> None:
+        with _faults(self.public.path):
+            self.public.write(self.path)
+
+    def keep_public(self) -> None:
+        """Make the public file again if it is lost, damaged, or behind the store after a kill."""
+        with self.read() as session:
+            if self.public.holds(released_days(session)):
+                return
+        with self.lock("store"):
+            self._write_public()
 
     @contextmanager
     def kept_open(self) -> Iterator[None]:
@@ -285,8 +343,8 @@ class Store:
             self._finish_for_dead_writers()
             with suppress(OSError):  # a reader may have no state folder, or no right to write there
                 if not self._has_records.exists() and session.value(_HAS_RECORDS):
-                    self._has_records.touch()
-            session.run("SET enable_external_access = false; SET lock_configuration = true")
+                    self._has_records.touch(PRIVATE)
+            seal(session)
             yield session
 
     def _open(self, held: ExitStack) -> Session:

@@ -8,6 +8,7 @@ from hashlib import sha256
 
 import polars as pl
 
+from flows.store.begun import LastRun, as_cleared
 from flows.store.session import Session
 from schemas.checks import check_market
 from schemas.errors import BadInput, Fault
@@ -112,7 +113,7 @@ def participants(session: Session) -> list[str]:
     return sorted(name for (name,) in session.rows(query))
 
 
-def _run_before(current: Mapping[date, int], day: date) -> int | None:
+def run_before(current: Mapping[date, int], day: date) -> int | None:
     earlier = (day - timedelta(age) for age in range(1, MOST_AGE.days + 1))
     return next((current[other] for other in earlier if other in current), None)
 
@@ -184,19 +185,40 @@ def _faults_on(session: Session, market: Market, day: date) -> list[Fault]:
     return clashes(market.on([day])) if day in submitted_dates(session) else []
 
 
-def assemble(session: Session, day: date, after: DayBefore | None = None) -> DayInputs:
-    """A day's inputs as they now stand. Units start from `after`, or the latest current run."""
-    next_day = day + timedelta(days=1)
-    looks_ahead = market_settings(session).look_ahead_hours
-    market = market_on(session, [day, next_day] if looks_ahead else [day])
-    if faults := _faults_on(session, market, day):
-        raise BadInput(faults)
-    if after is None and (run_id := _run_before(current_runs(session), day)):
+def _faults_as_cleared(session: Session, market: Market, day: date) -> list[Fault]:
+    if faults := folder_faults(session, [day]):
+        return faults
+    advice = Fault(
+        str(day),
+        "has begun, so it keeps the settings and standing data that it was cleared with. To take "
+        f"up the folder's, run: pcm clear FOLDER --date {day}",
+    )
+    faults = check_market(market.on([day]))
+    return [*faults, advice] if faults else []
+
+
+def assemble(
+    session: Session, day: date, after: DayBefore | None = None, keeps: LastRun | None = None
+) -> DayInputs:
+    """A day's inputs as they now stand. Units start from `after`, or the latest current run.
+
+    With `keeps`, the settings and standing data are that run's.
+    """
+    next_day, then = day + timedelta(days=1), keeps and load_inputs(session, keeps.input_hash)
+    looks_ahead = (then.settings if then else market_settings(session)).look_ahead_hours
+    market, faults_on = market_on(session, [day, next_day] if looks_ahead else [day]), _faults_on
+    if keeps and then:
+        market, faults_on = as_cleared(market, then, keeps), _faults_as_cleared
+    if after is None and (run_id := run_before(current_runs(session), day)):
         after = day_before(session, run_id)
     inputs = day_inputs(market, day)
-    if looks_ahead and (faults := _faults_on(session, market, next_day)):
+    inputs = after.carry_into(inputs) if after else inputs
+    is_unchanged = keeps and inputs.input_hash == keeps.input_hash  # so it was checked then
+    if not is_unchanged and (faults := faults_on(session, market, day)):
+        raise BadInput(faults)
+    if looks_ahead and (faults := faults_on(session, market, next_day)):
         inputs = replace(inputs, next_date=None, next_date_faults=tuple(map(str, faults)))
-    return after.carry_into(inputs) if after else inputs
+    return inputs
 
 
 def source_keys(session: Session) -> Mapping[date, str]:
@@ -211,7 +233,7 @@ def source_keys(session: Session) -> Mapping[date, str]:
     current = current_runs(session)
     return {
         day: sha256(
-            repr([standing, _run_before(current, day), [s.get(day) for s in daily]]).encode()
+            repr([standing, run_before(current, day), [s.get(day) for s in daily]]).encode()
         ).hexdigest()
         for day in clearable_dates(session)
     }

@@ -12,7 +12,8 @@ from typing import Any
 
 import polars as pl
 
-from flows.drafts import draft_of, make_folder, put_in_place, recoveries
+from flows.drafts import draft_of, put_in_place, recoveries
+from flows.store.database import Store
 from schemas.errors import StoreError
 from schemas.inputs import DayInputs
 from schemas.migrations import migrations
@@ -39,8 +40,8 @@ def _read(zipped: zipfile.ZipFile, prefix: str = "") -> Result:
 
 
 class KeptResults:
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, store: Store) -> None:
+        self._store, self._folder = store, store.study
 
     def _path(self, inputs: DayInputs, options: Options) -> Path:
         asked = options.model_dump_json(exclude={"threads"})
@@ -50,10 +51,11 @@ class KeptResults:
 
     def keep(self, inputs: DayInputs, options: Options, result: Result) -> None:
         try:
-            make_folder(self._folder)
+            (operators := self._store.operators).folder(self._folder)
             with draft_of(path := self._path(inputs, options)) as draft:
                 with zipfile.ZipFile(draft, "x", zipfile.ZIP_DEFLATED, compresslevel=1) as zipped:
                     _write(zipped, result)
+                operators.keep(draft)
                 put_in_place(draft, path)
         except OSError as error:
             raise StoreError(f"Could not write in {self._folder}: {error.strerror}.") from error

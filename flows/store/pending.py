@@ -1,7 +1,7 @@
 """Which days need clearing. The store is the truth: schedules and events only ask it."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
@@ -9,6 +9,7 @@ from hashlib import sha256
 from typing import Any
 
 from flows.drafts import recoveries, write_whole
+from flows.store.begun import LastRun, begun_runs, last_runs
 from flows.store.database import Store
 from flows.store.inputs import assemble, market_settings, source_keys
 from flows.store.runs import closed_days
@@ -36,12 +37,15 @@ class Tracker:
 
     def __init__(self, store: Store) -> None:
         # Kept between processes, or each rerun would first assemble a year of open days.
-        self._cache = store.state / "input-hashes"
+        self._store, self._cache = store, store.state / "input-hashes"
 
-    def _input_hash(self, session: Session, day: date, key: str, known: dict[str, Any]) -> str:
+    def _input_hash(
+        self, session: Session, day: date, key: str, keeps: LastRun | None, known: dict[str, Any]
+    ) -> str:
+        key += keeps.input_hash if keeps else ""
         if known.get(str(day), [None])[0] != key:
             try:
-                known[str(day)] = [key, assemble(session, day).input_hash]
+                known[str(day)] = [key, assemble(session, day, keeps=keeps).input_hash]
             except BadInput as bad:
                 known[str(day)] = [key, bad.fingerprint]
         return str(known[str(day)][1])
@@ -64,10 +68,11 @@ class Tracker:
         if known != before:
             body = json.dumps(known)
             with suppress(OSError):
-                write_whole(self._cache, f"{sha256(body.encode()).hexdigest()}\n{body}")
+                checked = f"{sha256(body.encode()).hexdigest()}\n{body}"
+                write_whole(self._cache, checked, self._store.operators.keep)
 
     def states(
-        self, session: Session, due_by: datetime, only: date | None = None
+        self, session: Session, due_by: datetime, only: Collection[date] | None = None
     ) -> list[DayState]:
         settings, closed, keys = (
             market_settings(session),
@@ -75,6 +80,7 @@ class Tracker:
             source_keys(session),
         )
         current = dict(session.rows("SELECT trade_date, input_hash FROM current_runs"))
+        once_cleared, begun = last_runs(session), begun_runs(session, settings)
         failed = {
             input_hash: rest
             for input_hash, *rest in session.rows(
@@ -89,12 +95,12 @@ class Tracker:
         def state(day: date, known: dict[str, Any]) -> DayState:
             if day in closed:
                 return DayState(day, "final")
-            if day not in keys:  # its rows have left the folder
-                return DayState(day, "cleared")
-            wanted = day in current or due_at(day, settings) <= due_by
+            if day not in keys:  # it has lost its load or its bids
+                return DayState(day, "waiting")
+            wanted = day in once_cleared or due_at(day, settings) <= due_by
             if not wanted and not failed:
                 return DayState(day, "waiting")
-            input_hash = self._input_hash(session, day, keys[day], known)
+            input_hash = self._input_hash(session, day, keys[day], begun.get(day), known)
             if current.get(day) == input_hash:
                 return DayState(day, "cleared")
             if input_hash not in failed:
@@ -104,7 +110,10 @@ class Tracker:
             return DayState(day, "failed", wanted and passing and datetime.now(UTC) > last + pause)
 
         with self._known_hashes() as known:
-            return [state(day, known) for day in sorted({*keys, *current}) if only in (None, day)]
+            days = {*keys, *once_cleared}
+            return [state(day, known) for day in sorted(days if only is None else days & {*only})]
 
-    def ready(self, session: Session, due_by: datetime, only: date | None = None) -> list[date]:
+    def ready(
+        self, session: Session, due_by: datetime, only: Collection[date] | None = None
+    ) -> list[date]:
         return [state.day for state in self.states(session, due_by, only) if state.ready]

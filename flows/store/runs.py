@@ -6,13 +6,15 @@ from typing import Any
 
 import polars as pl
 
+from flows.store.begun import last_runs
 from flows.store.database import Store
-from flows.store.inputs import current_run, load_inputs, save_inputs
+from flows.store.inputs import clearable_dates, current_run, load_inputs, save_inputs
 from flows.store.session import Session
 from schemas.errors import BadInput, Fault, PcmError
-from schemas.inputs import DayInputs
+from schemas.inputs import RESULT_SETTINGS, DayInputs
 from schemas.results import BESIDE, RESULT_TABLES, RULES_VERSION, Result, Summary
 from schemas.settings import Options
+from schemas.shares import percent
 
 _BCM_TABLES = [name for name in RESULT_TABLES if not name.startswith("surrogate")]
 
@@ -42,11 +44,33 @@ def save_run(session: Session, result: Result, comparison: bool = False) -> int:
     return run_id
 
 
+def _rules_of(session: Session, run_id: int) -> dict[str, Any]:
+    names = ["mechanism", "pricing", "max_cost_rise", "rules_version"]
+    columns = ", ".join([*names, *(f"s.{name}" for name in RESULT_SETTINGS)])
+    query = f"SELECT {columns} FROM runs JOIN input_settings s USING (input_hash) WHERE run_id = ?"
+    rules = dict(zip([*names, *RESULT_SETTINGS], session.rows(query, run_id)[0]))
+    if (cap := rules["max_cost_rise"]) is not None:
+        rules["max_cost_rise"] = percent(cap)
+    return rules
+
+
+def _changed_rules(session: Session, earlier_id: int, run_id: int) -> str | None:
+    before, now = _rules_of(session, earlier_id), _rules_of(session, run_id)
+    if before["mechanism"] != now["mechanism"]:  # bcm has no cap
+        del now["max_cost_rise"]
+
+    def shown(value: Any) -> str:
+        return str(value).lower() if isinstance(value, bool | None) else str(value)
+
+    changed = [name for name in now if now[name] != before[name]]
+    return "; ".join(f"{n} {shown(now[n])}, not {shown(before[n])}" for n in changed) or None
+
+
 def make_current(session: Session, day: date, run_id: int) -> bool:
     """Returns whether that changed anything."""
-    previous = current_run(session, day)
-    if previous == run_id:
+    if current_run(session, day) == run_id:
         return False
+    previous = last.run_id if (last := last_runs(session).get(day)) else None
     session.run("UPDATE runs SET is_current = (run_id = ?) WHERE trade_date = ?", run_id, day)
     session.insert(
         "publications",
@@ -54,9 +78,48 @@ def make_current(session: Session, day: date, run_id: int) -> bool:
         published_at=datetime.now(UTC),
         trade_date=day,
         run_id=run_id,
-        previous_run_id=previous,
+        previous_run_id=None if previous == run_id else previous,
+        changed_rules=previous and _changed_rules(session, previous, run_id),
     )
     return True
+
+
+def lost_days(session: Session) -> list[date]:
+    """The open days that still have a current run, but no load or no bids."""
+    query = "SELECT trade_date FROM current_runs ANTI JOIN closed_days USING (trade_date)"
+    days = {day for (day,) in session.rows(query)}
+    return sorted(days.difference(clearable_dates(session))) if days else []
+
+
+def _end_release(session: Session, day: date) -> None:
+    update = "UPDATE releases SET ended_at = ? WHERE trade_date = ? AND ended_at IS NULL"
+    session.run(update, datetime.now(UTC), day)
+
+
+def withdraw_lost_days(session: Session) -> list[date]:
+    """Leave those days with no current run. Their runs stay on record."""
+    for day in (days := lost_days(session)):
+        session.run("UPDATE runs SET is_current = false WHERE trade_date = ?", day)
+        session.run(
+            """UPDATE publications SET withdrawn_at = ? WHERE publication_id =
+            (SELECT max(publication_id) FROM publications WHERE trade_date = ?)""",
+            datetime.now(UTC),
+            day,
+        )
+        _end_release(session, day)
+    return days
+
+
+def unreleased(session: Session) -> list[date]:
+    """The days whose current run is not the one that is public."""
+    query = "SELECT trade_date FROM current_runs ANTI JOIN released_runs USING (run_id) ORDER BY 1"
+    return [day for (day,) in session.rows(query)]
+
+
+def release(session: Session, day: date) -> None:
+    _end_release(session, day)
+    run_id = current_run(session, day)
+    session.insert("releases", trade_date=day, run_id=run_id, released_at=datetime.now(UTC))
 
 
 def find_run(
@@ -64,14 +127,15 @@ def find_run(
 ) -> int | None:
     """An earlier result for these inputs and options, unless more time could improve on it.
 
-    One that was cleared under earlier rules stands only while it is current.
+    One that was cleared under earlier rules stands only until another is published.
     """
+    last = None if comparison else last_runs(session).get(inputs.trade_date)
     found = session.rows(
         """SELECT run_id, next_date_hash FROM runs
         WHERE input_hash = ? AND mechanism = ? AND pricing = ? AND method = ? AND solver = ?
             AND gap_target = ? AND (NOT hit_time_limit OR time_limit >= ?)
             AND (revision IS NULL) = ? AND max_cost_rise IS NOT DISTINCT FROM ?
-            AND (is_current OR rules_version = ?)
+            AND (run_id = ? OR rules_version = ?)
         ORDER BY is_current DESC, run_id DESC""",
         inputs.input_hash,
         options.mechanism,
@@ -82,6 +146,7 @@ def find_run(
         options.time_limit,
         comparison,
         options.max_cost_rise,
+        last and last.run_id,
         RULES_VERSION,
     )
     looks_ahead = inputs.settings.look_ahead_hours
@@ -103,7 +168,12 @@ def _handovers(session: Session, run_id: int) -> list[tuple[Any, ...]]:
 
 
 def run_row(session: Session, run_id: int) -> dict[str, Any]:
-    rows = session.frame("FROM runs WHERE run_id = ?", run_id)
+    """With the `changed_rules` of its latest publication."""
+    rows = session.frame(
+        """SELECT *, (SELECT arg_max_null(changed_rules, publication_id) FROM publications
+        WHERE run_id = $1) AS changed_rules FROM runs WHERE run_id = $1""",
+        run_id,
+    )
     if not rows.height:
         raise BadInput(Fault("--run", f"there is no run {run_id}."))
     return rows.row(0, named=True)

@@ -56,17 +56,26 @@ class Session:
         return int(self.value(f"SELECT coalesce(max({column}), 0) + 1 FROM {table}"))
 
 
-@contextmanager
-def attached(path: Path, writable: bool = False) -> Iterator[Session]:
+def attach(session: Session, path: Path, name: str, writable: bool = False) -> None:
     # The old storage version keeps the file readable by DuckDB 1.x clients.
     option = "STORAGE_VERSION 'v1.0.0'" if writable else "READ_ONLY"
+    quoted = str(path).replace("'", "''")
+    session.run(f"ATTACH '{quoted}' AS {name} (TYPE duckdb, {option})")
+
+
+@contextmanager
+def attached(path: Path, writable: bool = False) -> Iterator[Session]:
     with duckdb.connect(config=dict(_OFFLINE)) as connection:
-        quoted = str(path).replace("'", "''")
         session = Session(connection)
-        session.run(f"ATTACH '{quoted}' AS pcm (TYPE duckdb, {option}); USE pcm")
-        session.run("SET TimeZone = 'UTC'; SET temp_directory = ''")
+        attach(session, path, "pcm", writable)
+        session.run("USE pcm; SET TimeZone = 'UTC'; SET temp_directory = ''")
         session.run("SET enable_progress_bar = false")
         yield session
+
+
+def seal(session: Session) -> None:
+    """From now on a query can change no setting, and reach no file."""
+    session.run("SET enable_external_access = false; SET lock_configuration = true")
 
 
 def log_of(path: Path) -> Path:

@@ -18,6 +18,8 @@ from schemas.errors import BadInput, Fault, PcmError, did_you_mean
 
 # Those known to tell a proof from a time-out through PuLP.
 _REPORT_PROOFS = ("PULP_CBC_CMD", "COIN_CMD")
+# PuLP passes these no time limit.
+_UNSTOPPABLE = ("PYGLPK", "YAPOSIB", "COPT_DLL", "COPT_CMD")
 
 
 @cache
@@ -25,14 +27,21 @@ def solver_name(name: str) -> str:
     """PuLP's spelling of an installed solver's name."""
     if name.lower() == "highs":
         return "HiGHS"
+    if name.upper() in _UNSTOPPABLE:
+        cause = f"{name.upper()} cannot be stopped at --time-limit. Choose another."
+        raise BadInput(Fault("--solver", cause))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        found: list[str] = pulp.listSolvers(onlyAvailable=True)
+        found: list[str] = [
+            n for n in pulp.listSolvers(onlyAvailable=True) if n not in _UNSTOPPABLE
+        ]
     aliases = {"cbc": ("pulp_cbc_cmd", "coin_cmd")}.get(name.lower(), ())
     for candidate in found:
         if candidate.lower() in (name.lower(), f"{name.lower()}_cmd", *aliases):
             return candidate
     cause = f"PuLP finds no solver {name!r}. It finds: {', '.join(found)}."
+    if aliases:
+        cause += ' For CBC, install its program, as pip install "pulp[cbc]" does.'
     raise BadInput(Fault("--solver", cause + did_you_mean(name, found)))
 
 

@@ -34,6 +34,7 @@ PROVING: Tuning = {
 }
 # The closest to a whole number that HiGHS can be asked to keep a binary.
 _STRICTLY_WHOLE: Tuning = {"mip_feasibility_tolerance": 1e-10}
+_START_NODES = 500  # HiGHS's own limit for completing a start
 _Status = highspy.HighsModelStatus
 
 
@@ -119,7 +120,8 @@ class Highs:
         if budget and budget.spent():
             return Solution("stopped")
         seconds = max(budget.remaining, 0.001) if budget else np.inf
-        highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+        # A linear program's limit counts all of its runs, and an integer program's only this one.
+        highs.setOptionValue("time_limit", seconds + (0 if self._is_mip else highs.getRunTime()))
         if budget and self._is_mip:
             abandoned = budget.abandoned
             highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(abandoned.is_set()))
@@ -173,6 +175,25 @@ def solve(
     return strict
 
 
+def _solve_with_highs(
+    program: Program, budget: Budget, start: np.ndarray | None, tuning: Tuning
+) -> Solution:
+    """HiGHS would complete a start that leaves binaries open, and then count its time afresh."""
+    if start is not None and np.isnan(start[program.integer]).any():
+        given = np.flatnonzero(program.integer & ~np.isnan(start))
+        values = np.clip(start[given].round(), program.lower[given], program.upper[given])
+        completing = Highs(program, {"mip_max_nodes": _START_NODES, **tuning})
+        completing.set_limits(given, values, values)
+        completed = completing.run(budget)
+        if budget.spent():
+            return Solution("stopped", completed.values, completed.objective)
+        start = completed.values
+    highs = Highs(program, tuning)
+    if start is not None:
+        highs.start_from(start)
+    return highs.run(budget)
+
+
 def _solve_free_columns(
     program: Program,
     budget: Budget,
@@ -197,10 +218,7 @@ def _solve_free_columns(
     if is_mip and budget.solver != "HiGHS":
         solution = solve_with_pulp(smaller, budget, start, tuning)
     if solution is None:  # also when another solver gave no schedule, and no reason to trust
-        highs = Highs(smaller, tuning)
-        if start is not None:
-            highs.start_from(start)
-        solution = highs.run(budget)
+        solution = _solve_with_highs(smaller, budget, start, tuning)
     if solution.values is None:
         return solution
     values = program.lower.copy()

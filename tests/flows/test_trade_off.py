@@ -129,6 +129,7 @@ def test_stored_energy_carries_into_the_next_day(tmp_path):
     assert sql(tmp_path, query) == [(20, 10), (6, 4)]
 
 
+@pytest.mark.usefixtures("before_the_gate")
 def test_demand_bids_and_outages_as_submissions(tmp_path, monkeypatch):
     bid = "bus,mw,price,participant"
     files = two_buses([30], "load_shed_price = 900", demand_bids=daily(bid, "2,5,50,mill"))

@@ -3,7 +3,6 @@
 import csv
 import json
 import re
-import shutil
 import tempfile
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -14,6 +13,7 @@ from itertools import groupby, pairwise
 from pathlib import Path
 from typing import Any, TypeVar
 
+from flows.access import copy_as_private
 from flows.intake.readers.folder import read_market
 from schemas.errors import BadInput, Fault
 from schemas.rows import ROW_MODELS
@@ -197,7 +197,7 @@ class Draft:
             folder.mkdir(parents=True, exist_ok=True)
             # Without its settings, a folder that a kill cut short is no market.
             for path in sorted(draft.iterdir(), key=lambda path: path.name == "market.toml"):
-                shutil.copyfile(path, folder / path.name)
+                copy_as_private(path, folder / path.name)
 
 
 def _text(value: object) -> object:

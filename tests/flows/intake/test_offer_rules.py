@@ -60,6 +60,7 @@ def test_the_limits_hold_in_a_submission_and_in_make_market(tmp_path):
         public.make_market(base, units=smaller)
 
 
+@pytest.mark.usefixtures("before_the_gate")
 def test_only_the_operator_files_negative_load(tmp_path):
     own = daily("hour,bus,mw,participant", "1,1,5,Shop")
     folder = write(tmp_path / "m", market(buses="bus,zone\n1,Coast\n", load=own))

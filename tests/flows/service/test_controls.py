@@ -5,7 +5,7 @@ import json
 import os
 import shutil
 import time
-from datetime import UTC, date, datetime, timedelta
+from datetime import date, timedelta
 from types import SimpleNamespace
 
 import pytest
@@ -55,26 +55,6 @@ def test_bid_window_days(folder, ahead, code):
     assert submit(folder, offer(12, date.today() + timedelta(ahead)), "--late", "x").code == code
 
 
-def test_the_gate_goes_by_arrival_which_no_sender_can_set_back(folder, take, monkeypatch):
-    day, store = date(2999, 1, 1), Request(folder=folder).store
-    write(folder, market(settings='gate_close = "10:00"'))
-    succeed("status", folder)
-    early = drop(folder, "early.csv", offer(11, day))
-    edited = drop(folder, "edited.csv", offer(12, day))
-    inbox.watch_inbox(folder, store)
-    gate = datetime.now(UTC)
-    monkeypatch.setattr("schemas.settings.Settings.on_the_day_before", lambda *_: gate)
-    time.sleep(0.02)
-    early.chmod(0o600)
-    times = edited.stat().st_atime_ns, edited.stat().st_mtime_ns
-    edited.write_text(offer(13, day))
-    os.utime(edited, ns=times)
-    os.utime(drop(folder, "backdated.csv", offer(14, day)), (0, 0))
-    drop(folder, f".{1:020}.forged.csv.taking", offer(15, day))
-    assert [r.file for r in take() if r.status == "accepted"] == ["early.csv"]
-    assert value(folder, "SELECT count(*) FROM submissions") == 4
-
-
 def test_order_of_arrival_holds_across_the_inbox_and_submit(folder, take):
     drop(folder, "first.csv", offer(11))
     accept(folder, offer(12))
@@ -82,20 +62,21 @@ def test_order_of_arrival_holds_across_the_inbox_and_submit(folder, take):
     assert payment(folder) == 600
 
 
-def test_a_chmod_changes_no_order_but_a_move_is_an_arrival(folder, take):
+def test_a_move_and_a_chmod_are_arrivals(folder, take):
     prepared = write(folder.parent, {"z.csv": offer(13)}) / "z.csv"
     first = drop(folder, "b.csv", offer(11))
     drop(folder, "a.csv", offer(12))
     prepared.rename(folder / "inbox" / "z.csv")
     time.sleep(0.02)
     first.chmod(0o600)
-    assert [receipt.file for receipt in take()] == ["b.csv", "a.csv", "z.csv"]
+    assert [receipt.file for receipt in take()] == ["a.csv", "z.csv", "b.csv"]
 
 
 def own_load(who, mw):
     return f"trade_date,hour,bus,mw,participant\n2026-07-14,1,1,{mw},{who}\n"
 
 
+@pytest.mark.usefixtures("before_the_gate")
 def test_a_participant_files_load_only_where_the_operator_names_it(folder):
     for who, cause in (("Ann Ltd", "does not name Ann Ltd at bus 1"), ("Cy", "no participant")):
         done = submit(folder, own_load(who, -40), "--participant", who)
@@ -131,6 +112,7 @@ def test_void_brings_back_the_offer_before_but_leaves_final_days(folder):
     assert done.code == 2 and "final" in done.err
 
 
+@pytest.mark.usefixtures("before_the_gate")
 def test_a_backup_holds_the_store_and_what_waits(folder, take, tmp_path):
     accept(folder, load(40))
     drop(folder, "z.csv", offer(11))
@@ -224,6 +206,7 @@ def test_automatic_reports_are_bounded(tmp_path):
     assert sorted(os.listdir(store.reports)) == [*names[13::2], "mine.html"]
 
 
+@pytest.mark.usefixtures("before_the_gate")
 def test_nothing_in_an_inbox_reaches_outside_it(folder, take, tmp_path):
     outside = write(tmp_path / "outside", {"mine.csv": offer(1)})
     own = drop(folder, "Ann Ltd/b.csv", offer(12)).parent
@@ -237,11 +220,12 @@ def test_nothing_in_an_inbox_reaches_outside_it(folder, take, tmp_path):
     assert value(folder, "SELECT count(content) FROM submissions") == 1
 
 
+@pytest.mark.usefixtures("before_the_gate")
 def test_a_receipt_that_cannot_be_written_holds_up_nobody(folder, take, monkeypatch):
-    def write_or_fail(box, name, text, write=dropbox.Dropbox.write):
+    def write_or_fail(box, *what, write=dropbox.Dropbox.write):
         if box.owner == "Ann Ltd":
             raise OSError(errno.EDQUOT, "Disk quota exceeded")
-        write(box, name, text)
+        write(box, *what)
 
     drop(folder, "Ann Ltd/a.csv", offer(12))
     (drop(folder, "b.csv", load(5)).parent / "b.csv.2.receipt.txt").mkdir()

@@ -25,7 +25,9 @@ from flows.intake import inbox
 from flows.pipeline import Pipeline
 from flows.request import Request
 from flows.store.database import Store
+from flows.store.public_file import PublicFile
 from flows.store.session import Session
+from tests.flows.service.test_record import public
 from tests.flows.service.test_serve import Service, assert_whole
 from tests.support import eventually, market, offer, pcm, sql, succeed, value, write
 
@@ -33,7 +35,7 @@ pytestmark = pytest.mark.slow
 
 KILLS, SEED = int(os.environ.get("PCM_KILLS", 300)), int(os.environ.get("PCM_KILL_SEED", 0))
 KINDS = ("submit", "serve", "void", "clear", "backup", "compare", "restore")
-STARTING, WORKING, CHECKPOINT, PUBLICATION = range(4)
+STARTING, WORKING, CHECKPOINT, PUBLICATION, RELEASE = range(5)
 
 
 def act(words, output, stage, seconds):
@@ -51,6 +53,7 @@ def act(words, output, stage, seconds):
 
     Session.run = staged(Session.run, CHECKPOINT, lambda _, sql, *__: sql == "CHECKPOINT")
     Store._publish = staged(Store._publish, PUBLICATION)
+    PublicFile.write = staged(PublicFile.write, RELEASE)
     sys.stdout = sys.stderr = output.open("w")
     stage.value = WORKING
     if words[0] == "serve":  # its own duties. test_serve.py kills it whole, Prefect and all.
@@ -82,7 +85,7 @@ class Desk:
         self.submitted, self.voided, self.revisions = set(), set(), set()
         self.context = multiprocessing.get_context("forkserver")
         self.context.set_forkserver_preload([__name__, "flows.cli.clearing", "flows.cli.operating"])
-        self.seconds = self.context.RawArray("d", 4)
+        self.seconds = self.context.RawArray("d", 5)
         (folder / "inbox").mkdir()
         succeed("clear", folder)
         succeed("backup", folder, self.backup)
@@ -114,7 +117,8 @@ class Desk:
         child = self.context.Process(target=act, args=(words, self.output, stage, self.seconds))
         child.start()
         self._await(child, lambda: stage.value != STARTING)
-        began, aim = time.monotonic(), self.draw.choice([WORKING] * 3 + [CHECKPOINT, PUBLICATION])
+        aims = [WORKING] * 3 + [CHECKPOINT, PUBLICATION] + [RELEASE] * 3 * (kind == "serve")
+        began, aim = time.monotonic(), self.draw.choice(aims)
         if kind not in self.took:
             child.join()
         elif aim == WORKING:
@@ -159,8 +163,13 @@ class Desk:
         assert_whole(folder)
         assert zipfile.ZipFile(folder.parent / "backup.zip").testzip() is None
         receipts(folder.parent / "sent", folder / "inbox")
+        # The public file is whole, and may be behind the store, but never ahead of it.
+        prices = "SELECT run_id, lmp FROM prices"
+        (shown,) = public(folder, f"{prices} JOIN days USING (run_id)")
+        assert shown in sql(folder, f"{prices} JOIN releases USING (run_id)")
         done = pcm("status", folder)
         assert done.code == 0 and "damaged" not in done.err, done.err
+        assert public(folder, prices) == sql(folder, f"{prices} JOIN released_runs USING (run_id)")
         assert not list(folder.glob(".*.tmp"))
 
     def assert_the_last_offer_counts(self, folder=None):
@@ -190,9 +199,11 @@ def test_kills(folder, tmp_path):
     desk.assert_the_last_offer_counts()
     succeed("backup", folder, desk.backup)
     assert not list(tmp_path.glob(".*.tmp"))
-    aimed = desk.kills[CHECKPOINT], desk.kills[PUBLICATION]
+    aimed = desk.kills[CHECKPOINT], desk.kills[PUBLICATION], desk.kills[RELEASE]
     acknowledged = [len(each) for each in (desk.submitted, desk.voided, desk.revisions)]
-    print(f"{KILLS} kills. In a checkpoint, a publication: {aimed}. Acknowledged: {acknowledged}.")
+    print(
+        f"{KILLS} kills. Checkpoint, publication, release: {aimed}. Acknowledged: {acknowledged}."
+    )
     assert sum(aimed) >= KILLS / 4 and all(aimed) and all(acknowledged)
 
 

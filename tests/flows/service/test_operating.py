@@ -74,8 +74,10 @@ def test_a_bid_replaces_the_units_whole_day_and_load_only_its_rows(tmp_path):
 def test_a_file_is_refused_whole_and_kept_with_its_reasons(folder):
     text = bids("cheap,energy,,60,1", "dear,energy,,100,2001")
     assert submit(folder, text).code == 2
-    status, reasons, content = sql(folder, "SELECT status, reasons, content FROM submissions")[0]
-    assert (status, content) == ("refused", text.encode())
+    status, reasons, content = sql(folder, "SELECT status, reasons, first_lines FROM submissions")[
+        0
+    ]
+    assert (status, content) == ("refused", text)
     assert reasons[0].startswith("new.csv row 3, price")
     assert reasons[0] in (folder.parent / "new.csv.1.receipt.txt").read_text()
     succeed("clear", folder)
@@ -93,12 +95,13 @@ def test_a_file_is_refused_whole_and_kept_with_its_reasons(folder):
         (b"\x00\x01\x02", "b.csv row 1: is not valid"),
     ],
 )
+@pytest.mark.usefixtures("before_the_gate")
 def test_a_participants_inbox(folder, take, text, reason):
     own = write(folder / "inbox" / "Ann Ltd", {"b.csv": text})
     (receipt,) = take()
     assert receipt.status == ("refused" if reason else "accepted")
     assert (reason or "accepted") in (own / "b.csv.1.receipt.txt").read_text()
-    assert (own / f"b.csv.1.{receipt.status}").exists()
+    assert list(folder.glob(f"inbox/.taken/Ann Ltd/*.b.csv.1.{receipt.status}"))
     assert take() == []
 
 
@@ -159,19 +162,19 @@ def test_a_revision_that_keeps_the_end_state_leaves_the_next_day_alone(two_days)
 
 
 def test_a_final_day_takes_no_submission_and_no_rerun(two_days):
-    succeed("finalize", two_days, "--date", NEXT)
-    done = submit(two_days, load(5, day=NEXT))
-    assert done.code == 2 and "2026-07-15 is final" in done.err
-    assert pcm("clear", two_days, "--date", NEXT).code == 2
-    accept(two_days, load(5))
+    succeed("finalize", two_days, "--date", DAY)
+    done = submit(two_days, load(5))
+    assert done.code == 2 and "2026-07-14 is final" in done.err
+    assert pcm("clear", two_days, "--date", DAY).code == 2
+    accept(two_days, load(5, day=NEXT))
     done = pcm("finalize", two_days)
     assert done.code == 2 and "inputs have changed" in done.err
     assert [line.split()[1] for line in succeed("status", two_days).splitlines()[2:4]] == [
-        "pending",
         "final",
+        "pending",
     ]
     succeed("clear", two_days)
-    assert current(two_days) == [(2, 150), (1, 500)]
+    assert current(two_days) == [(1, 600), (2, 150)]
 
 
 @pytest.mark.usefixtures("cleared")

@@ -11,6 +11,7 @@ import pytest
 
 from flows.causes import rerun_cause
 from flows.intake.changes import changes
+from flows.intake.received import Received
 from flows.intake.submissions import Submission, submit
 from flows.request import Request
 from tests.pcm_core.test_real_market import TWO, two_buses
@@ -118,7 +119,7 @@ def test_a_receipt_gives_the_time_that_the_gate_judged(folder):
     write(folder, market([50], 'timezone = "Asia/Tokyo"\nhours = 1\ngate_close = "10:00"'))
     succeed("status", folder)
     arrived = datetime(2026, 7, 13, 9, 59, 58, tzinfo=ZoneInfo("Asia/Tokyo")).astimezone(UTC)
-    file = Submission("a.csv", offer(12).encode(), arrived_by=arrived)
+    file = Submission("a.csv", Received.of(offer(12).encode()), arrived_by=arrived)
     ((_, receipt),) = submit(Request(folder=folder).store, [file])
     assert receipt.status == "accepted"
     assert str(receipt).endswith("It arrived at 2026-07-13 09:59:58 JST.")
@@ -192,6 +193,7 @@ def test_a_receipt_doubts_an_hour_that_is_not_cleared_and_a_name_that_is_nearly_
     assert "rows after hour 1 are not cleared" in said and "Did you mean Smelter?" in said
 
 
+@pytest.mark.usefixtures("before_the_gate")
 def test_a_participant_hears_every_fault_and_nothing_of_others(folder):
     rows = "chaep,energy,,60,10", "dear,energy,,999,9", "cheap,energy,,61,x", "daer,energy,,1,1"
     _, lines = send(folder, bids(*rows), "--participant", "Ann Ltd")
@@ -200,12 +202,14 @@ def test_a_participant_hears_every_fault_and_nothing_of_others(folder):
     assert re.findall(r"Did you mean (\w+)", str(lines)) == ["cheap"] and "100" not in str(lines)
 
 
+@pytest.mark.usefixtures("before_the_gate")
 def test_a_participant_may_offer_its_own_store(folder):
     storage = "unit,bus,capacity_mwh,discharge_mw,participant\nstore,1,50,20,Ann Ltd\n"
     write(folder, market(storage=storage))
     assert send(folder, bids("store,energy,,20,2"), "--participant", "Ann Ltd")[0] == 0
 
 
+@pytest.mark.usefixtures("before_the_gate")
 def test_a_misspelt_folder_gets_one_suggestion(folder, take):
     write(
         folder / "inbox" / "Anne Ltd", {"b.csv": bids("cheap,energy,,30,9", "cheap,energy,,60,9")}
@@ -215,6 +219,7 @@ def test_a_misspelt_folder_gets_one_suggestion(folder, take):
     ]
 
 
+@pytest.mark.usefixtures("before_the_gate")
 def test_submissions_are_listed(folder):
     assert succeed("submissions", folder) == "No submissions.\n"
     send(folder, offer(12), "--participant", "Ann Ltd")

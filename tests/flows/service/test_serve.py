@@ -82,20 +82,28 @@ def flow_runs(server, folder, **filters):
 
 
 @pytest.mark.slow
-def test_it_catches_up_reruns_on_a_dropped_file_and_stops_with_its_children(folder):
+def test_it_catches_up_reruns_on_a_dropped_file_and_stops_with_its_children(folder, capfd):
     proxied = {**os.environ, "HTTP_PROXY": f"http://127.0.0.1:{free_port()}"}
+    proxied["PREFECT_SERVER_API_AUTH_STRING"] = ""
     with Service(
         folder, env={k: v for k, v in proxied.items() if k.lower() != "no_proxy"}
     ) as service:
         service.pays(500)
         own = f"http://127.0.0.1:{service.port}"
-        for headers, code in (
-            ({"Origin": own}, 200),
-            ({"Origin": "https://example.com"}, 403),
-            ({"Origin": "null"}, 403),
-            ({"Host": "example.com", "Origin": "http://example.com"}, 403),
+        path = folder / "market.duckdb.state" / "prefect-password"
+        made = tuple(path.read_text().strip().split(":"))
+        for headers, auth, code in (
+            ({"Origin": own}, made, 200),
+            ({}, None, 401),
+            ({}, ("pcm", ""), 401),
+            ({"Origin": "https://example.com"}, made, 403),
+            ({"Origin": "null"}, made, 403),
+            ({"Host": "example.com", "Origin": "http://example.com"}, None, 401),
         ):
-            assert httpx.post(f"{own}/api/flow_runs/filter", headers=headers).status_code == code
+            answer = httpx.post(f"{own}/api/flow_runs/filter", headers=headers, auth=auth)
+            assert answer.status_code == code
+        said = capfd.readouterr().out
+        assert f"password is in {path}" in said and made[1] not in said
         assert "<html" in httpx.get(f"http://127.0.0.1:{service.port}/", follow_redirects=True).text
         listening = [
             c
@@ -213,7 +221,7 @@ def test_thirty_kills_lose_nothing(server, folder):
     succeed("clear", folder)
     # Each round waits for one stage to begin, and kills everything a random moment into it.
     stages = {
-        "ingest": (lambda: list((folder / "inbox").glob(".*.taking")), 0.2),
+        "ingest": (lambda: list(folder.glob("inbox/.taken/*.claimed")), 0.2),
         "solve": (lambda: store.is_locked("clear"), 1.0),
         "publish": (lambda: store.is_locked("clear") and list(folder.glob(".*.tmp")), 0.3),
     }
@@ -361,10 +369,45 @@ def test_prefects_history_is_given_up_only_if_it_is_of_no_use(tmp_path, harm):
 
 
 @pytest.mark.slow
-def test_it_works_behind_prefects_authentication(folder):
+def test_it_works_behind_prefects_authentication(folder, tmp_path):
     env = {**os.environ, "PREFECT_SERVER_API_AUTH_STRING": "operator:secret"}
     with Service(folder, env=env) as service:
         service.pays(500)
         runs = f"http://127.0.0.1:{service.port}/api/flow_runs/filter"
         assert httpx.post(runs).status_code == 401
         assert httpx.post(runs, auth=("operator", "secret")).json()
+
+        # To another market, this is an outside server.
+        other, url = write(tmp_path / "other", market()), f"http://127.0.0.1:{service.port}/api"
+        for given in ({}, {"PREFECT_API_AUTH_STRING": ""}, {"PREFECT_API_AUTH_STRING": "a:b"}):
+            for command in ("serve", "run"):
+                done = process(command, other, env=env | given | {"PREFECT_API_URL": url})
+                assert done.returncode == 2 and "Serving" not in done.stdout
+                assert done.stderr.startswith("PREFECT_API_AUTH_STRING: the Prefect server")
+        given = {"PREFECT_API_URL": url, "PREFECT_API_AUTH_STRING": "operator:secret"}
+        with Service(other, env=os.environ | given) as second:
+            second.pays(500)
+
+
+@pytest.mark.slow
+def test_its_own_server_leaves_the_users_database_alone(folder, tmp_path):
+    theirs = f"sqlite+aiosqlite:///{tmp_path}/theirs.db"
+    names = "PREFECT_API_DATABASE_CONNECTION_URL", "prefect_server_database_connection_url"
+    assert process("run", folder, env=os.environ | dict.fromkeys(names, theirs)).returncode == 0
+    assert not (tmp_path / "theirs.db").exists()
+    assert (folder / "market.duckdb.state" / "prefect-run" / "prefect.db").exists()
+
+
+@pytest.mark.parametrize("given", [None, "", " ", "user:", "user:secret"])
+def test_a_password_is_made_unless_one_is_given(folder, monkeypatch, given):
+    from flows.service.password import own_password
+
+    if given is not None:
+        monkeypatch.setenv("PREFECT_SERVER_API_AUTH_STRING", given)
+    store = Request(folder=folder).store
+    password, where = own_password(store)
+    assert own_password(store) == (password, where)
+    if given == "user:secret":
+        assert (password, where) == (given, "PREFECT_SERVER_API_AUTH_STRING")
+    else:
+        assert len(password) > 40 and os.stat(where).st_mode & 0o777 == 0o600

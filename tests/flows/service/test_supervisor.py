@@ -11,6 +11,7 @@ from flows.request import Request
 from flows.service import supervisor
 from flows.service.presence import Presence, should_be_served
 from flows.service.processes import Child
+from tests.flows.service.test_record import FAR, close_the_gate, on_days, public
 from tests.support import bids, offer, sql, succeed, write
 
 
@@ -54,10 +55,25 @@ def test_files_wait_while_the_store_is_missing(service, folder, said):
     os.rename(folder / "market.duckdb", folder.parent / "aside")
     write(folder / "inbox", {"b.csv": offer(13)})
     service.tick()
-    assert (folder / "inbox" / "b.csv").exists() and "is missing or empty" in said[-1]
+    assert list(folder.glob("inbox/.taken/*.b.csv.claimed")) and "is missing or empty" in said[-1]
     os.rename(folder.parent / "aside", folder / "market.duckdb")
     service.tick()
     assert sql(folder, "SELECT file FROM submissions ORDER BY 1") == [("a.csv",), ("b.csv",)]
+
+
+def test_it_releases_at_the_gate_and_makes_the_public_file_again(
+    service, folder, said, monkeypatch
+):
+    monkeypatch.setattr(supervisor, "_RELEASE_SECONDS", 0)
+    succeed("clear", write(folder, on_days(FAR)))
+    service.tick()
+    assert public(folder) == []
+    close_the_gate(monkeypatch)
+    service.tick()
+    assert public(folder) == [(10,)] and said[-1] == f"{FAR} is released."
+    (folder / "market-public.duckdb").unlink()
+    service.tick()
+    assert public(folder) == [(10,)]
 
 
 def test_a_server_that_has_lost_its_folder_is_stopped(service, monkeypatch):

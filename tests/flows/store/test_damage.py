@@ -1,6 +1,7 @@
 """Whatever happens to the files beside the store, what was acknowledged stays."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -21,7 +22,6 @@ DRAFT = ".0123456789abcdef.pcm.tmp"
 # Those with something in them, and what is said when that is damaged.
 WORKING_FILES = {
     "market.duckdb.state/identity": "the deployments get new names",
-    "market.duckdb.state/arrivals.json": "arrivals.json was damaged",
     "market.duckdb.state/input-hashes": "input-hashes was damaged",
     f"{DRAFT}/market.duckdb": "Cleared away a draft of market.duckdb",
 }
@@ -150,11 +150,14 @@ def test_each_step_of_taking_a_file_is_on_the_disk_before_the_next(folder, monke
     for name in ("rename", "replace"):
         monkeypatch.setattr(os, name, noting(getattr(os, name), renamed))
     take(folder)
-    assert steps[steps.index("rename taking") :] == [
-        *("rename taking", "sync inbox"),
+    steps = [re.sub(r"\S+[.]claimed", "claimed", step) for step in steps]
+    assert steps[steps.index("rename claimed") :] == [
+        *("rename claimed", "sync .taken"),
+        *("sync claimed", "rename claimed", "sync .taken", "sync inbox"),
+        "sync market",  # the store is read, to see whether it has this claim
         *("sync market.duckdb", "rename duckdb", "sync market"),
         *("sync b.csv.1.receipt.txt", "rename txt", "sync inbox"),
-        *("rename accepted", "sync inbox"),
+        *("rename accepted", "sync .taken"),
     ]
 
 
@@ -207,9 +210,8 @@ def test_a_number_that_is_given_out_again_replaces_no_file_and_no_receipt(folder
     for price in (12, 13):
         write(folder, {"market.duckdb": earlier, "inbox/a.csv": offer(price)})
         assert [receipt.submission_id for receipt in take(folder)] == [1]
-    files = sorted((folder / "inbox").glob("*.accepted"))
-    assert [path.read_text() for path in files] == [offer(13), offer(12)]
-    assert files[0].name == "a.csv.1.accepted"
+    files = sorted(folder.glob("inbox/.taken/*.a.csv.1.accepted"))
+    assert [path.read_text() for path in files] == [offer(12), offer(13)]
     assert len({path.read_text() for path in (folder / "inbox").glob("*.receipt.txt")}) == 2
 
 

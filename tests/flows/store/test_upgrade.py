@@ -147,10 +147,11 @@ def test_after_the_changelogs_step_nothing_is_repriced(tmp_path):
             (f"compare m --date {DAY} {flags}", 0),
         ],
     )
-    before = sql(folder, "FROM publications")
+    published = "SELECT publication_id, published_at, run_id FROM publications"
+    before = sql(folder, published)
     assert "Pending: 0 day" in succeed("status", folder, "--check")
     assert succeed("clear", folder, *flags.split()).count("nothing was solved") == 2
-    assert sql(folder, "FROM publications") == before
+    assert sql(folder, published) == before
     page = report_of(folder, "--date", DAY)
     assert "did not set it against today" in page and '<table id="frontier">' in page
     assert '<table id="comparison">' in page and "FAILED" not in page
@@ -233,13 +234,19 @@ def test_an_earlier_comparison_is_still_set_against_todays_practice(tmp_path):
     assert "costs consumers $500.00 (12.76%) MORE" in report_of(folder)
 
 
-def test_without_the_step_a_rerun_has_all_the_new_defaults(tmp_path):
-    folder = write(tmp_path / "m", coal_and_gas())
+def test_without_the_step_a_day_to_come_has_all_the_new_defaults(tmp_path):
+    files = coal_and_gas()
+    for name in ("bids.csv", "load.csv"):
+        files[name] = joined(files[name], files[name].replace(str(DAY), "2099-01-02"))
+    folder = write(tmp_path / "m", files)
     run_release(8, tmp_path, [("clear m", 0)])
     (folder / "market.toml").write_text('timezone = "UTC"\nhours = 1\n')
     Pipeline(Request(folder=folder)).clear_pending(lambda: None)
-    query = "SELECT pricing, uplift, max_cost_rise, payment FROM current_runs"
-    assert sql(folder, query) == [("dual", "daily", 0.001, 3920)]
+    query = "SELECT pricing, uplift, max_cost_rise, payment FROM current_runs ORDER BY trade_date"
+    assert sql(folder, query) == [
+        ("candidate", "hourly", None, 4420),
+        ("dual", "daily", 0.001, 3920),
+    ]
 
 
 @pytest.mark.slow

@@ -8,9 +8,10 @@ import pulp
 import pytest
 
 from pcm_core.solver.budget import Budget
-from pcm_core.solver.others import solve_with_pulp
+from pcm_core.solver.others import solve_with_pulp, solver_name
 from pcm_core.solver.program import Extension
 from pcm_core.solver.solve import solve, within_nodes
+from schemas.errors import BadInput
 from tests.support import clear, market, random_market
 
 FOUND = set(pulp.listSolvers(onlyAvailable=True))
@@ -85,3 +86,31 @@ def test_highs_can_be_used_with_other_threads_before_and_after():
     assert own_solve() == highspy.HighsStatus.kOk
     assert clear(market()).summary.payment == 500
     assert own_solve() == highspy.HighsStatus.kOk
+
+
+def test_a_start_that_leaves_binaries_open_gets_no_time_of_its_own(monkeypatch):
+    """Each run of HiGHS is given what is left, and no start that it would have to complete."""
+    runs, hard = [], market_split()
+    start = np.where(np.arange(len(hard.cost)) < 30, 1, np.nan)
+
+    def run(highs, *_, run=highspy.Highs.run):
+        runs.append((highs.getOptionValue("time_limit")[1], budget.remaining))
+        return run(highs)
+
+    def set_solution(highs, count, *rest, set_solution=highspy.Highs.setSolution):
+        assert count == len(hard.cost)
+        return set_solution(highs, count, *rest)
+
+    monkeypatch.setattr(highspy.Highs, "run", run)
+    monkeypatch.setattr(highspy.Highs, "setSolution", set_solution)
+    found = solve(hard, budget := Budget(0.7), start=start)
+    assert found.status == "stopped" and found.values is not None
+    assert runs and all(limit == pytest.approx(left, abs=0.3) for limit, left in runs)
+
+
+def test_a_solver_that_cannot_be_stopped_is_refused(monkeypatch):
+    monkeypatch.setattr(pulp, "listSolvers", lambda **_: ["PYGLPK", "HiGHS"])
+    with pytest.raises(BadInput, match="PYGLPK cannot be stopped"):
+        clear(market(), solver="pyglpk")
+    with pytest.raises(BadInput, match=r"It finds: HiGHS\. For CBC, install"):
+        solver_name.__wrapped__("cbc")

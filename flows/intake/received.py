@@ -1,0 +1,47 @@
+"""A file as it was sent: its bytes, or why they are unread, and what is kept if it is refused."""
+
+import hashlib
+import os
+from dataclasses import dataclass
+from typing import BinaryIO
+
+from schemas import limits
+from schemas.errors import BadInput, Fault
+
+_FIRST_BYTES, _FIRST_LINES = 2000, 10
+
+
+def _first_lines(start: bytes) -> str:
+    lines = start[:_FIRST_BYTES].decode(errors="replace").replace("\0", "").splitlines(True)
+    return "".join(lines[:_FIRST_LINES])
+
+
+@dataclass(frozen=True)
+class Received:
+    content: bytes | BadInput
+    size_bytes: int | None = None
+    sha256: str | None = None
+    first_lines: str | None = None
+
+    @classmethod
+    def of(cls, content: bytes) -> "Received":
+        digest = hashlib.sha256(content).hexdigest()
+        return cls(content, len(content), digest, _first_lines(content))
+
+    @classmethod
+    def unread(cls, name: str, cause: str) -> "Received":
+        return cls(BadInput(Fault(name, cause)))
+
+    @classmethod
+    def read(cls, file: BinaryIO, name: str, participant: str | None) -> "Received":
+        """A file above its sender's limit is never held in memory."""
+        size = os.fstat(file.fileno()).st_size
+        limit = limits.FILE_BYTES if participant is None else limits.PARTICIPANT_FILE_BYTES
+        if size <= limit:
+            return cls.of(file.read(size))
+        start, digest = file.read(_FIRST_BYTES), None
+        if size <= limits.FILE_BYTES:  # hashing a larger one would hold up everyone else's
+            file.seek(0)
+            digest = hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+        cause = f"has {size:,} bytes, above the limit of {limit:,}."
+        return cls(BadInput(Fault(name, cause)), size, digest, _first_lines(start))

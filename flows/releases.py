@@ -1,0 +1,53 @@
+"""Releasing a day's run, once nobody can rebid on what it shows."""
+
+from datetime import UTC, date, datetime
+from pathlib import Path
+
+from flows.intake.inbox import close_earlier_files, waiting
+from flows.store.database import Store
+from flows.store.inputs import market_settings
+from flows.store.pending import Tracker
+from flows.store.runs import lost_days, release, unreleased, withdraw_lost_days
+from flows.store.session import Session
+
+
+def holds(session: Session, folder: Path, store: Store, days: list[date]) -> dict[date, str]:
+    """Why each of these days cannot be released yet, however up to date its run is."""
+    settings, now = market_settings(session), datetime.now(UTC)
+    if settings.open_bidding or not days:
+        return {}
+    unread, found = waiting(folder, store, unknown_to=session), {}
+    first = min(unread, key=unread.__getitem__, default=None)
+    for day in days:
+        if now <= (gate := settings.gate(day)):
+            found[day] = f"its gate is open until {gate:%F %H:%M %Z}."
+        elif first and unread[first] <= gate:
+            found[day] = f"{first} arrived before its gate, and pcm serve has yet to take it."
+    return found
+
+
+def _due(session: Session, folder: Path, store: Store) -> list[date]:
+    days = unreleased(session)
+    if not (free := set(days) - set(holds(session, folder, store, days))):
+        return []
+    states = Tracker(store).states(session, datetime.now(UTC), free)
+    return [own.day for own in states if own.state in ("cleared", "final")]
+
+
+def release_due(session: Session, folder: Path, store: Store) -> list[date]:
+    """Within a change, release each run whose time has come. Returns their days."""
+    withdraw_lost_days(session)
+    for day in (days := _due(session, folder, store)):
+        release(session, day)
+    return days
+
+
+def catch_up(folder: Path, store: Store) -> None:
+    """What the clock, a kill or an upgrade has left to do. Mostly that is nothing."""
+    with store.read() as session:
+        is_behind = bool(lost_days(session) or _due(session, folder, store))
+    if is_behind or store.is_open_to_all:
+        with store.change() as session:
+            release_due(session, folder, store)
+    close_earlier_files(folder, store)
+    store.keep_public()
