@@ -29,15 +29,16 @@ def keep_access(old: Path, new: Path) -> None:
     given = _give(new, before.st_uid, before.st_gid)
     shutil.copystat(old, new)
     os.utime(new)
-    if given.st_gid != before.st_gid and before.st_mode & stat.S_IRWXG:
-        new.chmod(before.st_mode & ~stat.S_IRWXG)  # or another group would have those rights
+    others = before.st_mode & stat.S_IRWXO
+    if given.st_gid != before.st_gid and before.st_mode & stat.S_IRWXG != others << 3:
+        new.chmod(before.st_mode & ~stat.S_IRWXG | others << 3)  # or another group would gain
         recoveries.warning(
             "%s could not keep its group (%d), since this account is not in it. Add the account "
             "to that group, and give the file to the group again.",
             old,
             before.st_gid,
         )
-    elif given.st_uid != before.st_uid:
+    elif given.st_uid != before.st_uid and not others:
         recoveries.warning(
             "%s now belongs to this account, since only root can keep another's ownership.", old
         )

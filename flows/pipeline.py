@@ -236,13 +236,13 @@ class Pipeline:
             return None
         day = inputs.trade_date
         with self.store.read() as session:
-            run_id, own = stored.current_run(session, day), _own_options(session, day, is_kept)
-            if not (run_id and own):
+            last, own = last_runs(session).get(day), _own_options(session, day, is_kept)
+            if not (last and own):
                 return None
             aside = {"time_limit", "threads"}
             is_start = checked(own).model_dump(exclude=aside) == options.model_dump(exclude=aside)
             if is_start or inputs.settings.look_ahead_hours:
-                return Current(run_id, *runs.load_run(session, run_id), is_start)
+                return Current(last.run_id, *runs.load_run(session, last.run_id), is_start)
         return None
 
     def _solve(

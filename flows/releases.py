@@ -3,7 +3,8 @@
 from datetime import UTC, date, datetime
 from pathlib import Path
 
-from flows.intake.inbox import close_earlier_files, waiting
+from flows.causes import rerun_cause
+from flows.intake.inbox import close_earlier_files, hidden_from_us, waiting
 from flows.store.database import Store
 from flows.store.inputs import market_settings
 from flows.store.pending import Tracker
@@ -17,13 +18,22 @@ def holds(session: Session, folder: Path, store: Store, days: list[date]) -> dic
     if settings.open_bidding or not days:
         return {}
     unread, found = waiting(folder, store, unknown_to=session), {}
+    hidden = hidden_from_us(session, folder, store)
     first = min(unread, key=unread.__getitem__, default=None)
     for day in days:
         if now <= (gate := settings.gate(day)):
             found[day] = f"its gate is open until {gate:%F %H:%M %Z}."
         elif first and unread[first] <= gate:
             found[day] = f"{first} arrived before its gate, and pcm serve has yet to take it."
+        elif hidden:
+            found[day] = f"this account cannot see whether a file waits in inbox/{hidden[0]}."
     return found
+
+
+def _lacks_nothing_on_time(session: Session, day: date) -> bool:
+    """For a day whose rerun failed. That may be for the folder's files, or a late submission."""
+    _, news = rerun_cause(session, day) or ("", [])
+    return all(receipt.late_reason and receipt.status != "void" for receipt in news)
 
 
 def _due(session: Session, folder: Path, store: Store) -> list[date]:
@@ -31,7 +41,12 @@ def _due(session: Session, folder: Path, store: Store) -> list[date]:
     if not (free := set(days) - set(holds(session, folder, store, days))):
         return []
     states = Tracker(store).states(session, datetime.now(UTC), free)
-    return [own.day for own in states if own.state in ("cleared", "final")]
+    return [
+        own.day
+        for own in states
+        if own.state in ("cleared", "final")
+        or (own.state == "failed" and _lacks_nothing_on_time(session, own.day))
+    ]
 
 
 def release_due(session: Session, folder: Path, store: Store) -> list[date]:

@@ -2,8 +2,9 @@
 
 import time
 from argparse import Namespace
+from collections.abc import Collection
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,7 @@ def _received(path: Path, participant: str | None) -> Received:
 
 def submit_command(args: Namespace) -> int:
     request = request_of(args)
-    store, statuses = request.store, set()
+    store, statuses, days = request.store, set(), set[date]()
     if missing := [path for path in args.files if not path.is_file()]:
         raise BadInput(Fault(str(path), "is not a file.") for path in missing)
     if args.participant == "":
@@ -65,18 +66,21 @@ def submit_command(args: Namespace) -> int:
     )
     for path, (_, receipt) in zip(args.files, submit(store, files)):
         statuses.add(receipt.status)
+        days.update(receipt.trade_dates if receipt.status == "accepted" else ())
         (say if receipt.status == "accepted" else tell)(str(receipt))
         # The file may lie in a folder that is not ours to write in.
         with suppress(OSError), opened(path.parent) as beside:
             write_receipt(receipt, beside, path.stat().st_uid)
-    if "accepted" in statuses:
-        _remind(store)
+    _remind(store, days)
     return 0 if statuses == {"accepted"} else BadInput.exit_code
 
 
-def _remind(store: Store) -> None:
-    if not store.is_locked("serve"):
-        say("No service is running, so run pcm clear to bring the results up to date.")
+def _remind(store: Store, days: Collection[date]) -> None:
+    """With their dates, or it would clear every open day under today's standing data."""
+    if days and not store.is_locked("serve"):
+        first, last = min(days), max(days)
+        dates = f"--date {first}" if first == last else f"--from {first} --to {last}"
+        say(f"No service is running, so run pcm clear with {dates} to update the results.")
 
 
 def submissions_command(args: Namespace) -> int:
@@ -121,7 +125,7 @@ def void_command(args: Namespace) -> int:
     say(f"Submission {args.submission} is void for {', '.join(map(str, days))}.")
     if withdrawn:
         tell(lost_its_run(withdrawn))
-    _remind(store)
+    _remind(store, set(days) - set(withdrawn))
     return 0
 
 

@@ -1,7 +1,6 @@
 """The commands that only read published runs. Each loads only what it needs."""
 
 from argparse import Namespace
-from contextlib import suppress
 from pathlib import Path
 
 import polars as pl
@@ -14,7 +13,7 @@ from flows.store.continuity import breaks
 from flows.store.inputs import holds_inputs
 from flows.store.runs import load_run, run_row
 from flows.store.session import Session
-from schemas.errors import AuditFailed, BadInput, Fault, StoreError
+from schemas.errors import AuditFailed, BadInput, Fault
 
 
 def _run_ids(session: Session, args: Namespace) -> list[int]:
@@ -25,7 +24,7 @@ def _run_ids(session: Session, args: Namespace) -> list[int]:
             arg_max(run_id, (is_current, mechanism, pricing = 'candidate', run_id))
         FROM runs WHERE is_current OR revision IS NULL GROUP BY 1 ORDER BY 1"""
     by_date = dict(session.rows(query))
-    return [by_date[day] for day in request_of(args).among(list(by_date), "a result")]
+    return [by_date[day] for day in request_of(args).among(list(by_date), "a result that stands")]
 
 
 def audit_command(args: Namespace) -> int:
@@ -98,13 +97,9 @@ def _tables_of_runs(args: Namespace) -> tuple[dict[str, pl.DataFrame], str]:
 
 
 def _released_tables(args: Namespace) -> tuple[dict[str, pl.DataFrame], str]:
-    from flows.releases import catch_up
-
     if args.run is not None or args.participant is not None:
         raise BadInput(Fault("--public", "does not go with --run or --participant."))
     request = request_of(args)
-    with suppress(StoreError, OSError):  # as for an account that may only read the store
-        catch_up(request.folder, request.store)
     with request.store.read() as session:
         days = [day for (day,) in session.rows("SELECT trade_date FROM released_runs ORDER BY 1")]
         return public_tables(session, request.among(days, "a released run")), "public"

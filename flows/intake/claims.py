@@ -15,6 +15,7 @@ from flows.access import Operators
 from flows.drafts import PRIVATE, sync, sync_path, write_whole
 from flows.intake.dropbox import Dropbox, box_of, boxes
 from flows.intake.received import Received
+from schemas.limits import PARTICIPANT_FILE_BYTES
 
 # Inside the inbox, so that it is on the same disk and can be written wherever that can.
 TAKEN = ".taken"
@@ -22,6 +23,8 @@ _SHUT_OUT = "shut-out"
 _CLAIMED = re.compile(r"(\d{8}T\d{6})\.(\d{9})Z\.(\d+)\.(\w+)\.(.*)\.claimed", re.DOTALL)
 # Leaves room in a file name for the claim, or for the receipt's suffix.
 _NAME_BYTES = 170
+# How long the operator has to take a participant's refused file with --late.
+_REFUSED_KEPT = timedelta(days=7)
 _EPOCH = datetime.fromtimestamp(0, UTC)
 
 
@@ -101,8 +104,10 @@ class Taken:
             return max(about.st_ctime_ns, shut_out.st_mtime_ns)
         return about.st_ctime_ns
 
-    def note_shut_out(self, participant: str) -> None:
-        (self._folder_of(participant) / _SHUT_OUT).touch(PRIVATE)
+    def note_shut_out(self, participant: str, folder: os.stat_result) -> None:
+        """A sender that owns its folder could keep files there unread until after the gate."""
+        if not self._operators.made(folder):
+            (self._folder_of(participant) / _SHUT_OUT).touch(PRIVATE)
 
     def put_away(self, box: Dropbox, name: str) -> None:
         """A file that needs no claim."""
@@ -130,7 +135,7 @@ class Taken:
         """And the claim as it now stands: a file that changed after it was seen arrived then."""
         with box_of(self.path, claim.participant) as box:
             received = box.read(claim.path.name, claim.name)
-            if _digest(received.sha256) != claim.digest:
+            if isinstance(received.content, bytes) and _digest(received.sha256) != claim.digest:
                 claim = replace(claim, arrived_ns=box.stat(claim.path.name).st_ctime_ns)
         return received, claim
 
@@ -139,3 +144,16 @@ class Taken:
         path = self.path / claim.path
         path.rename(path.with_name(f"{claim.arrival}.{name}"))
         sync_path(path.parent)
+
+    def prune_refused(self) -> None:
+        """Or participants could fill the disk. The operator's own files stay."""
+        oldest = datetime.now(UTC) - _REFUSED_KEPT
+        for box in (box for box in boxes(self.path) if box.owner):
+            for name in (name for name in box.names() if name.endswith(".refused")):
+                with suppress(OSError):
+                    about = box.stat(name)
+                    if (
+                        about.st_size > PARTICIPANT_FILE_BYTES
+                        or instant(about.st_ctime_ns) < oldest
+                    ):
+                        os.unlink(name, dir_fd=box.descriptor)

@@ -26,7 +26,7 @@ class Dropbox:
     def stat(self, name: str) -> os.stat_result:
         return os.stat(name, dir_fd=self.descriptor, follow_symlinks=False)
 
-    def read(self, name: str, shown: str) -> Received:
+    def read(self, name: str, shown: str, hash_if_large: bool = True) -> Received:
         try:
             if stat.S_ISLNK(self.stat(name).st_mode):
                 return Received.unread(shown, "is a link, not a regular file.")
@@ -37,7 +37,10 @@ class Dropbox:
                 if about.st_nlink > 1:
                     return Received.unread(shown, "is a hard link to another file. Send a copy.")
                 with open(descriptor, "rb", closefd=False) as file:
-                    return Received.read(file, shown, self.owner)
+                    return Received.read(file, shown, self.owner, hash_if_large)
+        except PermissionError:
+            advice = "Let the folder's group read it, as with chmod g+r, and send it again."
+            return Received.unread(shown, f"cannot be read by the operator's account. {advice}")
         except OSError as error:
             return Received.unread(shown, f"cannot be read: {error.strerror}.")
 
@@ -55,7 +58,10 @@ class Dropbox:
     def write(self, name: str, text: str, reader_uid: int, in_brief: str) -> None:
         """A file for one account. If it must be open to others too, it says only `in_brief`."""
         whole, brief = (said.encode(errors="replace") for said in (text, in_brief))
-        if self.read(name, name).content in (whole, brief):  # its writer was stopped
+        if self.read(name, name, hash_if_large=False).content in (
+            whole,
+            brief,
+        ):  # its writer was stopped
             return sync(self.descriptor)
         flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
         with draft_folder(self.descriptor) as (_, drafts):
@@ -73,7 +79,8 @@ class Dropbox:
         """For a file of our own that an earlier release left open to all."""
         with descriptor_of(name, os.O_NOFOLLOW | os.O_NONBLOCK, self.descriptor) as descriptor:
             about = os.fstat(descriptor)
-            if stat.S_ISREG(about.st_mode) and about.st_nlink == 1:
+            is_open = about.st_mode & stat.S_IROTH  # one that is closed must not change hands
+            if is_open and stat.S_ISREG(about.st_mode) and about.st_nlink == 1:
                 os.fchmod(descriptor, PRIVATE)
                 let_read(descriptor, reader_uid)
 

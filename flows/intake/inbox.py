@@ -4,6 +4,7 @@ A file is first claimed, then recorded with that claim, then renamed to show its
 crash between any two steps, the claim says what is left to do.
 """
 
+import errno
 import os
 import re
 import time
@@ -21,6 +22,7 @@ from flows.intake.readers.cells import Notify
 from flows.intake.receipts import Receipt, receipts, storable, write_receipt
 from flows.intake.submissions import Submission, submit
 from flows.store.database import Store
+from flows.store.inputs import participants
 from flows.store.session import Session
 
 SETTLE_SECONDS = 2.0
@@ -104,58 +106,64 @@ def _holding_up_nobody(participant: str | None, name: str, notify: Notify) -> It
 
 
 def _claim(box: Dropbox, name: str, listed: os.stat_result, taken: Taken) -> None:
-    seen = box.read(name, name)
+    seen = box.read(name, name, hash_if_large=False)
     about = box.stat(name)
     if (about.st_ino, about.st_ctime_ns) == (listed.st_ino, listed.st_ctime_ns):
         claim = Claim.of(box.owner, name, taken.arrival_ns(box, about), about.st_uid, seen.sha256)
-        taken.take(box, name, claim, seen)
+        try:
+            taken.take(box, name, claim, seen)
+        except PermissionError:  # as with the sticky bit
+            if box.owner:
+                taken.note_shut_out(box.owner, os.fstat(box.descriptor))
+            raise
 
 
-def _claim_all(folder: Path, store: Store, notify: Notify) -> None:
-    taken, busy, folder = _taken(folder, store), None, folder.resolve()
-    for box, name, about in _unclaimed(folder):
-        if not _lies_still(about):
-            continue
-        busy = _open_for_writing() if busy is None else busy
-        with _holding_up_nobody(box.owner, name, notify), suppress(FileNotFoundError):
-            if os.path.realpath(_path(folder, box.owner, name)) not in busy:
-                _claim(box, name, about, taken)
-            else:  # it has not arrived, or its sender could hold it open until after the gate
-                os.utime(name, dir_fd=box.descriptor, follow_symlinks=False)
-
-
-def closed_to_us(folder: Path) -> dict[str, os.stat_result]:
-    """The participants' folders that this account cannot take files from."""
-    found, rights = {}, os.R_OK | os.W_OK | os.X_OK
+def closed_to_us(folder: Path, rights: int = os.R_OK | os.W_OK) -> dict[str, os.stat_result]:
+    """The folders of the inbox in which this account lacks those rights."""
+    found = {}
     for top in islice(boxes(folder / "inbox"), 1):
         for name in (name for name in top.names(folders=True) if not name.startswith(".")):
-            if not os.access(name, rights, dir_fd=top.descriptor, effective_ids=True):
+            if not os.access(name, rights | os.X_OK, dir_fd=top.descriptor, effective_ids=True):
                 with suppress(OSError):
                     found[name] = top.stat(name)
     return found
 
 
-def _note_who_shuts_us_out(folder: Path, store: Store) -> None:
-    """A sender that owns its folder could keep files there unread until after the gate."""
-    for name, about in closed_to_us(folder).items():
-        if not store.operators.made(about):
-            _taken(folder, store).note_shut_out(name)
+def hidden_from_us(session: Session, folder: Path, store: Store) -> list[str]:
+    """The participants who may have a file waiting that only another operator can see."""
+    closed = [
+        n for n, about in closed_to_us(folder, os.R_OK).items() if store.operators.made(about)
+    ]
+    return [name for name in closed if name in participants(session)]
 
 
 def claim_inbox(folder: Path, store: Store, notify: Notify) -> None:
-    """Only claim what has arrived, while nothing can be judged."""
-    _note_who_shuts_us_out(folder, store)
-    with store.lock("inbox"):
-        _claim_all(folder, store, notify)
+    """Put each file that has arrived out of its sender's reach. It waits for no judging."""
+    taken, busy, closed = _taken(folder, store), None, closed_to_us(folder)
+    for name, about in closed.items():
+        taken.note_shut_out(name, about)
+    if not any(_lies_still(about) for _, _, about in _unclaimed(folder)):
+        return
+    with store.lock("claim"):
+        for box, name, about in _unclaimed(folder):
+            if not _lies_still(about):
+                continue
+            with _holding_up_nobody(box.owner, name, notify), suppress(FileNotFoundError):
+                if box.owner in closed:
+                    raise PermissionError(errno.EACCES, "its folder may not be written in")
+                busy = _open_for_writing() if busy is None else busy
+                if os.path.realpath(_path(folder, box.owner, name)) not in busy:
+                    _claim(box, name, about, taken)
+                else:  # it has not arrived, or its sender could hold it open until after the gate
+                    os.utime(name, dir_fd=box.descriptor, follow_symlinks=False)
 
 
 def take_inbox(folder: Path, store: Store, notify: Notify) -> list[Receipt]:
-    _note_who_shuts_us_out(folder, store)
-    if not waiting(folder, store):
-        return []
-    taken, given = _taken(folder, store), []
+    claim_inbox(folder, store, notify)
+    taken, given = _taken(folder, store), list[Receipt]()
+    if not taken.claims():
+        return given
     with store.lock("inbox"):
-        _claim_all(folder, store, notify)
         for claim, receipt in _recorded(taken, store, notify):
             with _holding_up_nobody(claim.participant, receipt.file, notify):
                 with (
@@ -166,6 +174,7 @@ def take_inbox(folder: Path, store: Store, notify: Notify) -> list[Receipt]:
                 taken.close(claim, f"{receipt.file}.{receipt.submission_id}.{receipt.status}")
                 given.append(receipt)
                 notify(str(receipt))
+        taken.prune_refused()
     return given
 
 

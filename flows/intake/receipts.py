@@ -70,7 +70,8 @@ def storable(text: str) -> str:
 
 def write_receipt(receipt: Receipt, beside: Dropbox, sender_uid: int) -> None:
     """For its sender alone, since it can quote an offer."""
-    footer = f"Recorded {receipt.received_at:%Y-%m-%d %H:%M:%S} UTC. SHA-256 {receipt.sha256}."
+    footer = f"Recorded {receipt.received_at:%Y-%m-%d %H:%M:%S} UTC."
+    footer += f" SHA-256 {receipt.sha256}." if receipt.sha256 else ""
     ask = "Other accounts can read this folder, so ask the operator for the rest."
     in_brief = replace(receipt, reasons=[ask], changes=[], notices=[], void_reason=None)
     name = f"{receipt.file}.{receipt.submission_id}.receipt.txt"

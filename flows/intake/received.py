@@ -33,14 +33,16 @@ class Received:
         return cls(BadInput(Fault(name, cause)))
 
     @classmethod
-    def read(cls, file: BinaryIO, name: str, participant: str | None) -> "Received":
+    def read(
+        cls, file: BinaryIO, name: str, participant: str | None, hash_if_large: bool = True
+    ) -> "Received":
         """A file above its sender's limit is never held in memory."""
         size = os.fstat(file.fileno()).st_size
         limit = limits.FILE_BYTES if participant is None else limits.PARTICIPANT_FILE_BYTES
         if size <= limit:
             return cls.of(file.read(size))
         start, digest = file.read(_FIRST_BYTES), None
-        if size <= limits.FILE_BYTES:  # hashing a larger one would hold up everyone else's
+        if hash_if_large and size <= limits.FILE_BYTES:  # a larger one would hold up all others
             file.seek(0)
             digest = hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
         cause = f"has {size:,} bytes, above the limit of {limit:,}."

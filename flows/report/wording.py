@@ -154,7 +154,11 @@ def notes(run: Mapping[str, Any]) -> list[str]:
 
 def changed_rules(run: Mapping[str, Any]) -> list[str]:
     said = run.get("changed_rules")
-    return [f"Warning: its rules differ from the revision before: {said}."] if said else []
+    return (
+        [f"Warning: it differs from the revision before in more than its daily data: {said}."]
+        if said
+        else []
+    )
 
 
 def attention(run: Mapping[str, Any], result: Result) -> list[str]:

@@ -9,10 +9,10 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from flows.drafts import PRIVATE, draft_of, make_folder, put_in_place
+from flows.drafts import PRIVATE, draft_of, make_folder, put_in_place, recoveries
 from flows.intake.claims import TAKEN, Claim, Taken
 from flows.intake.dropbox import boxes
-from flows.intake.inbox import is_waiting
+from flows.intake.inbox import closed_to_us, is_waiting
 from flows.intake.readers.files import MarketFiles
 from flows.intake.receipts import storable
 from flows.request import Request
@@ -82,12 +82,14 @@ def _add_inbox(zipped: zipfile.ZipFile, request: Request) -> None:
     (
         taken := Taken(inbox, request.store.operators)
     ).claims()  # which refuses a folder that is not ours
+    for name in closed_to_us(request.folder, os.R_OK):
+        recoveries.warning("This account cannot read inbox/%s, so the backup lacks it.", name)
     for within in ("", TAKEN):
         for box in boxes(inbox / within):
             for name in (name for name in box.names() if not name.endswith(".refused")):
                 path, seen = (
                     storable(str(Path(within, box.owner or "", name))),
-                    box.read(name, name),
+                    box.read(name, name, hash_if_large=False),
                 )
                 if not isinstance(seen.content, bytes):
                     continue
@@ -156,8 +158,8 @@ def _restore_store(snapshot: Path, restored: Store, backup: Path, wanted: Store)
 def _restore_inbox(arrivals: dict[str, Any], inbox: Path, store: Store) -> None:
     """A file that was waiting is claimed, with the time at which it had arrived."""
     taken = Taken(inbox, store.operators)
-    if taken.path.exists():
-        store.operators.folder(taken.path)
+    for folder in filter(Path.is_dir, inbox.glob("*")):
+        store.operators.folder(folder)
     for box in boxes(inbox):
         for name in filter(is_waiting, box.names()):
             if seen := arrivals.get(str(Path(box.owner or "", name))):

@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from datetime import UTC, date, datetime
 
-from flows.intake.inbox import waiting
+from flows.intake.inbox import hidden_from_us, waiting
 from flows.intake.ingest import ingest_if_changed
 from flows.intake.readers.cells import Notify
 from flows.releases import holds, release_due
 from flows.request import Request
-from flows.store.inputs import current_runs
+from flows.store.inputs import MOST_AGE, current_runs
 from flows.store.pending import Tracker
 from flows.store.runs import closed_days, unreleased
 from flows.store.session import Session
@@ -27,10 +27,28 @@ def _reasons_to_wait(session: Session, request: Request, days: list[date]) -> di
     }
     for day, why in holds(session, folder, store, unreleased(session)).items():
         reasons[day] = f"it is not released, since {why} {_FORCE}"
-    for path in list(waiting(folder, store))[:1]:
-        unread = f"{path} has not been read yet. Let pcm serve take it. {_FORCE}"
-        return dict.fromkeys(days, unread) | reasons
-    return reasons
+    unread = [
+        f"{path} has not been read yet. Let pcm serve take it." for path in waiting(folder, store)
+    ]
+    unread += [
+        f"this account cannot read inbox/{n}." for n in hidden_from_us(session, folder, store)
+    ]
+    return dict.fromkeys(days, f"{unread[0]} {_FORCE}") | reasons if unread else reasons
+
+
+def _uncleared_before(session: Session, request: Request, days: list[date]) -> dict[date, str]:
+    """A day that is cleared after the next one is final can break the history for good."""
+    states = Tracker(request.store).states(session, datetime.now(UTC))
+    current = current_runs(session)
+    owed = [
+        own.day for own in states if own.state in ("pending", "failed") and own.day not in current
+    ]
+    return {
+        day: f"{earlier} has no run yet, and this day would not follow from one."
+        for day in days
+        for earlier in owed
+        if earlier < day <= earlier + MOST_AGE
+    }
 
 
 def _refusals(
@@ -57,17 +75,21 @@ def finalize(request: Request, notify: Notify, force: bool = False) -> list[date
         open_days = sorted(set(runs) - closed_days(session))
         asked = [day for day in request.among(sorted(runs), "a result") if day in open_days]
         reasons = {} if force else _reasons_to_wait(session, request, asked)
+        is_named, early = request.first or request.last, _uncleared_before(session, request, asked)
+        if not (is_named or force):
+            advice = "Clear that first, or name this day with --date."
+            reasons = {day: f"{why} {advice}" for day, why in early.items()} | reasons
         refused = dict(_refusals(open_days, asked, reasons))
         days = [day for day in asked if day not in refused]
         faults = [Fault(f"{day} stays open", reason) for day, reason in refused.items()]
-        if faults and (request.first or request.last or not days):
-            raise BadInput(faults)
+        if (is_named and faults) or not (is_named or days):
+            raise BadInput(faults or Fault(str(request.folder), "has no open day with a run."))
         for day in days:
             session.insert(
                 "closed_days", trade_date=day, run_id=runs[day], closed_at=datetime.now(UTC)
             )
         if force:
             release_due(session, request.folder, store)
-    for fault in faults:
-        notify(str(fault))
+    for said in [*faults, *(f"Warning: {day}: {early[day]}" for day in days if day in early)]:
+        notify(str(said))
     return days

@@ -13,11 +13,11 @@ from schemas.errors import BadInput, Fault
 OF_SERVER, OF_CLIENT = "PREFECT_SERVER_API_AUTH_STRING", "PREFECT_API_AUTH_STRING"
 
 
-def given_password() -> str | None:
+def given_password(variable: str = OF_SERVER) -> str | None:
     """As user:password. None if that is unset, or its password is blank."""
-    given = os.environ.get(OF_SERVER, "")
+    given = os.environ.get(variable, "")
     if not given.isascii():
-        raise BadInput(Fault(OF_SERVER, "may hold only ASCII, since Prefect can check no other."))
+        raise BadInput(Fault(variable, "may hold only ASCII, since Prefect can check no other."))
     return given if given.split(":", 1)[-1].strip() else None
 
 
@@ -43,6 +43,6 @@ def password_refusals() -> Iterator[None]:
         refused = error.__cause__ if isinstance(error, RuntimeError) else error
         if getattr(getattr(refused, "response", None), "status_code", None) not in (401, 403):
             raise
-        does = "refuses the" if os.environ.get(OF_CLIENT, "").strip() else "wants a"
+        does = "refuses the" if given_password(OF_CLIENT) else "wants a"
         cause = f"the Prefect server at PREFECT_API_URL {does} password. Set this to user:password."
         raise BadInput(Fault(OF_CLIENT, cause)) from None

@@ -145,6 +145,7 @@ def prefect_api(
     for variable, value in _DEFAULTS.items():
         os.environ.setdefault(variable, value)
     if address := os.environ.get("PREFECT_API_URL"):
+        given_password(OF_CLIENT)  # which refuses one that no server could check
         if is_loopback(hostname := urlsplit(address).hostname or ""):
             _bypass_proxy(hostname)
         try:

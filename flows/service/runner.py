@@ -2,7 +2,9 @@
 
 import asyncio
 import hashlib
+import shutil
 import sys
+import tempfile
 from contextlib import suppress
 
 from prefect import get_client
@@ -55,6 +57,9 @@ async def _name_scheduled_runs(request: Request, timezone: str) -> None:
 
 
 async def _serve(request: Request, timezone: str, daily_run: str) -> None:
+    # Prefect's own choice is one folder in /tmp, which belongs to the first account to make it.
+    shutil.rmtree(scratch := request.store.state / "runner", ignore_errors=True)
+    tempfile.tempdir = str(request.store.operators.folder(scratch))
     # No prefetch: a flow run that started early would hold one of the two slots while it waits.
     runner = Runner(query_seconds=1, prefetch_seconds=0, limit=2, pause_on_shutdown=False)
     hour, minute = map(int, daily_run.split(":"))

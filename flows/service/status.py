@@ -14,7 +14,7 @@ from flows.report.wording import shortages
 from flows.request import Request
 from flows.service.presence import should_be_served
 from flows.store.continuity import breaks
-from flows.store.inputs import clearable_dates, folder_faults, market_settings
+from flows.store.inputs import folder_faults, market_settings, participants
 from flows.store.pending import Tracker, due_at
 from schemas.errors import BadInput, StoreError
 
@@ -43,7 +43,7 @@ def market_status(request: Request) -> dict[str, Any]:
         faults = faults or [str(fault) for fault in folder_faults(session)]
         states = {s.day: s.state for s in Tracker(store).states(session, now)}
         days = request.among(list(states)) if request.first or request.last else list(states)
-        broken, clearable = breaks(session, days), clearable_dates(session)
+        broken, senders = breaks(session, days), participants(session)
         released = dict(session.rows("SELECT trade_date, revision FROM released_runs"))
         runs = session.rows(f"SELECT trade_date, {', '.join(_RUN)} FROM current_runs")
         failures = session.frame(
@@ -65,20 +65,23 @@ def market_status(request: Request) -> dict[str, Any]:
             yield "folder", None, "The folder has faults. Run pcm check."
         # Work that was due, or came in, a moment ago is on its way.
         busy = clearing or (attended and _age(store.path) < PATIENCE)
-        then = "" if attended else ", then run pcm clear"
         for day in days:
+            clear = f"pcm clear --date {day}"
+            then = "" if attended else f", then run {clear}"
             late = now - due_at(day, settings) > (PATIENCE if attended else timedelta())
             if (day,) in short and states[day] != "final":
                 advice = "Submit a correction, or accept it with pcm finalize."
                 yield "shortage", day, f"{day} has a shortage. {advice}"
             if states[day] == "failed":
-                yield "failed", day, f"{day} failed. Mend the cause{then}."
+                is_missed = day not in released and now > settings.gate(day)
+                unseen = ", and has no public prices" * is_missed
+                yield "failed", day, f"{day} failed{unseen}. Mend the cause{then}."
             elif states[day] == "pending" and (late or day in current) and not busy:
-                yield "overdue", day, f"{day} is overdue. Run pcm clear, or start the service."
-            elif day not in clearable and states[day] != "final" and late and day >= now.date():
+                yield "overdue", day, f"{day} is overdue. Run {clear}, or start the service."
+            elif states[day] == "withdrawn" and late and day >= now.date():
                 yield "overdue", day, f"{day} is overdue, and has lost its load or its bids."
             if day in broken and not (busy and states[day] == "pending"):
-                advice = "It is final." if states[day] == "final" else "Clear it again."
+                advice = "It is final." if states[day] == "final" else f"Run {clear}."
                 yield "history", day, f"{broken[day]} {advice}"
         for day in sorted(d for d in last_failed if d and d not in states and d >= now.date()):
             yield "overdue", day, f"{day} is overdue, and has no load or no bids yet."
@@ -88,8 +91,8 @@ def market_status(request: Request) -> dict[str, Any]:
                 None,
                 f"The inbox is jammed: {min(unread, key=unread.__getitem__)} is not being taken.",
             )
-        for name in closed_to_us(request.folder):
-            yield "inbox", None, f"The inbox is jammed: pcm may not take files from inbox/{name}."
+        for name in filter(senders.__contains__, closed_to_us(request.folder)):
+            yield "inbox", None, f"This account may not take files from inbox/{name}."
         if unpublished:
             yield "public", None, unpublished
         if not store.has_room:

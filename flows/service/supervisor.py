@@ -3,14 +3,15 @@
 import os
 import signal
 import time
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from datetime import UTC, date, datetime, timedelta
-from threading import Event
+from threading import Event, Thread
 from uuid import UUID
 
 from flows.intake.inbox import claim_inbox, take_inbox
 from flows.intake.ingest import ingest, ingest_if_changed, signature_in
-from flows.intake.readers.cells import Notify
+from flows.intake.readers.cells import Notify, ignore
 from flows.intake.readers.files import folder_signature
 from flows.options import options_for
 from flows.releases import catch_up
@@ -37,6 +38,24 @@ _STALLED_SECONDS = 15
 _GRACE = timedelta(minutes=2)
 
 
+@contextmanager
+def claiming(request: Request) -> Iterator[None]:
+    """Beside all else, or a sender could keep a file in reach behind a slow one."""
+    ended = Event()
+
+    def claim() -> None:
+        while not ended.wait(_TICK_SECONDS):
+            with suppress(Exception):  # the supervisor meets the same fault, and tells it
+                claim_inbox(request.folder, request.store, ignore)
+
+    (thread := Thread(target=claim, daemon=True)).start()
+    try:
+        yield
+    finally:
+        ended.set()
+        thread.join(_SWEEP_SECONDS)
+
+
 def serve(request: Request, host: str, port: int, notify: Notify) -> None:
     store = request.store
     request = request.model_copy(update={"folder": request.folder.resolve(), "db": store.path})
@@ -46,12 +65,14 @@ def serve(request: Request, host: str, port: int, notify: Notify) -> None:
     if store.is_locked("serve"):
         raise BadInput(Fault(str(store.path), "is already being served by another pcm serve."))
     with suppress(OSError):  # a read-only folder can still be served through pcm submit
-        (request.folder / "inbox").mkdir(exist_ok=True)
+        (inbox := request.folder / "inbox").mkdir()
+        inbox.chmod(inbox.stat().st_mode | 0o011)  # participants pass through, whatever the umask
     stopping = Event()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with (
         suppress(KeyboardInterrupt),
         closing(Presence(store)) as presence,
+        claiming(request),
         prefect_api(store, "prefect-serve", notify, host, port, ui=True) as server,
     ):
         if not server and not api_answers():
@@ -115,8 +136,9 @@ class Supervisor:
                 self._complaint.pop(duty.__name__, None)
             except Exception as error:
                 text = str(error) if isinstance(error, PcmError) else f"Will try again: {error!r}"
-                if self._complaint.get(duty.__name__) != text:
-                    self._complaint[duty.__name__] = text
+                kind = text if isinstance(error, PcmError) else type(error).__name__
+                if self._complaint.get(duty.__name__) != kind:
+                    self._complaint[duty.__name__] = kind
                     with suppress(OSError):  # its log may be on the full disk too
                         self.notify(text)
 

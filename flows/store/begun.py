@@ -6,11 +6,12 @@ from datetime import UTC, date, datetime
 import polars as pl
 
 from flows.store.session import Session
-from schemas.inputs import RESULT_SETTINGS, DayInputs, Market, canonical
+from schemas.inputs import RESULT_SETTINGS, DayInputs, Market, Tables, canonical
 from schemas.rows import STANDING
 from schemas.settings import Settings
 
-_INITIAL = {"units": ["initial_hours", "initial_mw"], "storage": ["initial_mwh"]}
+INITIAL = {"units": ["initial_hours", "initial_mw"], "storage": ["initial_mwh"]}
+_RETIRING = {"bids": ("unit", ("units", "storage")), "outages": ("line", ("lines", "dc_lines"))}
 
 
 @dataclass(frozen=True)
@@ -20,11 +21,14 @@ class LastRun:
     run_id: int
     input_hash: str
     is_carried: bool  # its units started from an earlier run
+    has_void: bool  # a submission for its day has since been made void
 
 
 def last_runs(session: Session) -> dict[date, LastRun]:
     rows = session.rows(
-        """SELECT r.trade_date, run_id, input_hash, coalesce(starting_state LIKE 'run %', false)
+        """SELECT r.trade_date, run_id, input_hash, coalesce(starting_state LIKE 'run %', false),
+            EXISTS (FROM submissions s
+                WHERE list_contains(s.trade_dates, r.trade_date) AND voided_at > published_at)
         FROM runs r JOIN publications p USING (run_id)
         QUALIFY publication_id = max(publication_id) OVER (PARTITION BY r.trade_date)"""
     )
@@ -36,30 +40,77 @@ def begun_runs(session: Session, settings: Settings) -> dict[date, LastRun]:
     return {day: run for day, run in last_runs(session).items() if settings.start_of(day) <= now}
 
 
-def _in_all(load: pl.DataFrame) -> list[tuple[object, ...]]:
-    return sorted(load.group_by("hour", "participant").agg(pl.sum("mw").round(3)).rows())
+def _by_hour(load: pl.DataFrame) -> dict[tuple[int, str], dict[str, float]]:
+    found: dict[tuple[int, str], dict[str, float]] = {}
+    for hour, participant, bus, mw in load["hour", "participant", "bus", "mw"].rows():
+        found.setdefault((hour, participant), {})[bus] = mw
+    return found
+
+
+def _spread_anew(then: DayInputs, buses: pl.DataFrame) -> pl.DataFrame:
+    """The run's load in each zone, shared out among that zone's buses as they now are."""
+    share = pl.col("load_share")
+    share = pl.when(pl.len().over("zone") == 1).then(1).otherwise(share / share.sum().over("zone"))
+    shares = buses.select("zone", "bus", share=share).filter(pl.col("share") > 0)
+    zoned = then.tables["load"].join(then.tables["buses"]["bus", "zone"], on="bus")
+    totals = zoned.drop_nulls("zone").group_by("hour", "participant", "zone").agg(pl.sum("mw"))
+    spread = totals.join(shares, on="zone").with_columns(mw=pl.col("mw") * pl.col("share"))
+    return pl.concat([spread, zoned.filter(pl.col("zone").is_null())], how="diagonal")
 
 
 def _load_as_spread_then(market: Market, then: DayInputs) -> pl.DataFrame:
-    """A zone's load is spread over its buses as it is read, so new shares alone can move it."""
+    """A zone's load is spread as it is read. An hour that only new shares moved is the run's."""
     load, place = market.tables["load"], ["bus", "zone", "load_share"]
-    if canonical("buses", market.tables["buses"])[place].equals(then.tables["buses"][place]):
+    buses = canonical("buses", market.tables["buses"])
+    if buses[place].equals(then.tables["buses"][place]):
         return load
-    is_own = pl.col("trade_date") == then.trade_date
-    if _in_all(load.filter(is_own, pl.col("hour") <= then.hours)) != _in_all(then.tables["load"]):
-        return load
-    return pl.concat([load.filter(~is_own), then.tables["load"]], how="diagonal")
-
-
-def as_cleared(market: Market, then: DayInputs, run: LastRun) -> Market:
-    """The market's daily data, under the settings and standing data that a run had."""
-    source = {"file": pl.lit(f"run {run.run_id}"), "row": pl.lit(None, pl.Int64)}
-    tables = {name: then.tables[name].with_columns(**source) for name in STANDING}
-    for name, columns in _INITIAL.items() if run.is_carried else ():
-        own = market.tables[name].select("unit", *columns)  # for when no day before is left
-        tables[name] = tables[name].update(own, on="unit", include_nulls=True)
-    settings = {name: getattr(then.settings, name) for name in RESULT_SETTINGS}
-    return Market(
-        market.settings.model_copy(update=settings),
-        {**market.tables, **tables, "load": _load_as_spread_then(market, then)},
+    own = load.filter(trade_date=then.trade_date)
+    expected = _by_hour(_spread_anew(then, buses))
+    same = [
+        key
+        for key, now in _by_hour(own).items()
+        if now.keys() == expected.get(key, {}).keys()
+        and all(abs(mw - expected[key][bus]) < 1e-4 for bus, mw in now.items())
+    ]
+    keys = ["hour", "participant"]
+    hours = pl.DataFrame(same, own[keys].schema, orient="row")
+    parts = (
+        load.filter(pl.col("trade_date") != then.trade_date),
+        own.join(hours, on=keys, how="anti"),
+        then.tables["load"].join(hours, on=keys, how="semi"),
     )
+    return pl.concat(parts, how="diagonal").with_columns(pl.col("file").fill_null("load"))
+
+
+def _with_rows_of_the_retired(market: Market, then: DayInputs, name: str) -> pl.DataFrame:
+    """The folder cannot hold the bids of a unit that has left it, nor a line's outages."""
+    key, tables = _RETIRING[name]
+    known = pl.concat([market.tables[table].to_series(0) for table in tables])
+    rows = market.tables[name]
+    named = pl.concat([known, rows.filter(trade_date=then.trade_date)[key]])
+    lost = then.tables[name].filter(~pl.col(key).is_in(named.implode()))
+    return pl.concat([rows, lost.with_columns(file=pl.lit(name))], how="diagonal")
+
+
+def with_first_states(tables: Tables, folder: Tables) -> dict[str, pl.DataFrame]:
+    """The units and storage of `tables`, starting as the folder's files have them."""
+    return {
+        name: tables[name].update(folder[name]["unit", *columns], on="unit", include_nulls=True)
+        for name, columns in INITIAL.items()
+    }
+
+
+def as_cleared(market: Market, then: DayInputs, run: LastRun, has_day_before: bool) -> Market:
+    """The market's daily data, under the settings and standing data that a run had."""
+    source = {
+        "file": pl.lit(f"the standing data of run {run.run_id}"),
+        "row": pl.lit(None, pl.Int64),
+    }
+    tables = {name: then.tables[name].with_columns(**source) for name in STANDING}
+    if run.is_carried and not has_day_before:
+        tables |= with_first_states(tables, market.tables)
+    tables["load"] = _load_as_spread_then(market, then)
+    if not run.has_void:  # which may have been of just those rows
+        tables |= {name: _with_rows_of_the_retired(market, then, name) for name in _RETIRING}
+    settings = {name: getattr(then.settings, name) for name in RESULT_SETTINGS}
+    return Market(market.settings.model_copy(update=settings), {**market.tables, **tables})

@@ -47,7 +47,12 @@ if TYPE_CHECKING:
 Stamp = tuple[int, int, int]
 DATABASE = "market.duckdb"
 _HAS_RECORDS = "SELECT EXISTS (FROM submissions) OR EXISTS (FROM closed_days)"
-_HOLDER = {"store": "changes the store", "clear": "clears a day", "inbox": "takes the inbox"}
+_HOLDER = {
+    "store": "changes the store",
+    "clear": "clears a day",
+    "inbox": "takes the inbox",
+    "claim": "claims files in the inbox",
+}
 
 
 def _version(session: Session, path: Path) -> int:
@@ -230,7 +235,8 @@ class Store:
                 version = _version(session, self.path)  # its failed query would end a transaction
                 session.run("BEGIN")
                 _migrate(session, version)
-                released = None if start_from else released_days(session)
+                is_new_here = start_from or 0 < version < len(migrations())
+                released = None if is_new_here else released_days(session)
                 yield session
                 is_released_anew = released_days(session) != released
                 session.run("COMMIT")

@@ -207,10 +207,10 @@ def assemble(
     next_day, then = day + timedelta(days=1), keeps and load_inputs(session, keeps.input_hash)
     looks_ahead = (then.settings if then else market_settings(session)).look_ahead_hours
     market, faults_on = market_on(session, [day, next_day] if looks_ahead else [day]), _faults_on
-    if keeps and then:
-        market, faults_on = as_cleared(market, then, keeps), _faults_as_cleared
     if after is None and (run_id := run_before(current_runs(session), day)):
         after = day_before(session, run_id)
+    if keeps and then:
+        market, faults_on = as_cleared(market, then, keeps, bool(after)), _faults_as_cleared
     inputs = day_inputs(market, day)
     inputs = after.carry_into(inputs) if after else inputs
     is_unchanged = keeps and inputs.input_hash == keeps.input_hash  # so it was checked then

@@ -28,7 +28,7 @@ def due_at(day: date, settings: Settings) -> datetime:
 @dataclass(frozen=True)
 class DayState:
     day: date
-    state: str  # waiting, pending, failed, cleared or final
+    state: str  # waiting, pending, failed, cleared, withdrawn or final
     ready: bool = False  # to be cleared now
 
 
@@ -42,7 +42,7 @@ class Tracker:
     def _input_hash(
         self, session: Session, day: date, key: str, keeps: LastRun | None, known: dict[str, Any]
     ) -> str:
-        key += keeps.input_hash if keeps else ""
+        key += repr(keeps)
         if known.get(str(day), [None])[0] != key:
             try:
                 known[str(day)] = [key, assemble(session, day, keeps=keeps).input_hash]
@@ -96,7 +96,7 @@ class Tracker:
             if day in closed:
                 return DayState(day, "final")
             if day not in keys:  # it has lost its load or its bids
-                return DayState(day, "waiting")
+                return DayState(day, "withdrawn")
             wanted = day in once_cleared or due_at(day, settings) <= due_by
             if not wanted and not failed:
                 return DayState(day, "waiting")

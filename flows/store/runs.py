@@ -6,13 +6,14 @@ from typing import Any
 
 import polars as pl
 
-from flows.store.begun import last_runs
+from flows.store.begun import INITIAL, last_runs
 from flows.store.database import Store
 from flows.store.inputs import clearable_dates, current_run, load_inputs, save_inputs
 from flows.store.session import Session
 from schemas.errors import BadInput, Fault, PcmError
 from schemas.inputs import RESULT_SETTINGS, DayInputs
 from schemas.results import BESIDE, RESULT_TABLES, RULES_VERSION, Result, Summary
+from schemas.rows import STANDING
 from schemas.settings import Options
 from schemas.shares import percent
 
@@ -54,6 +55,14 @@ def _rules_of(session: Session, run_id: int) -> dict[str, Any]:
     return rules
 
 
+def _differ(session: Session, table: str, *run_ids: int) -> bool:
+    """Whether two runs have other standing data in it, leaving aside how units start."""
+    rows = f"""SELECT t.* EXCLUDE ({", ".join(["input_hash", *INITIAL.get(table, [])])})
+        FROM input_{table} t JOIN runs USING (input_hash) WHERE run_id = ?"""
+    sums = f"SELECT (SELECT sum(hash(r)) FROM ({rows}) r)"
+    return bool(session.value(sums, run_ids[0]) != session.value(sums, run_ids[1]))
+
+
 def _changed_rules(session: Session, earlier_id: int, run_id: int) -> str | None:
     before, now = _rules_of(session, earlier_id), _rules_of(session, run_id)
     if before["mechanism"] != now["mechanism"]:  # bcm has no cap
@@ -62,8 +71,9 @@ def _changed_rules(session: Session, earlier_id: int, run_id: int) -> str | None
     def shown(value: Any) -> str:
         return str(value).lower() if isinstance(value, bool | None) else str(value)
 
-    changed = [name for name in now if now[name] != before[name]]
-    return "; ".join(f"{n} {shown(now[n])}, not {shown(before[n])}" for n in changed) or None
+    changed = [f"{n} {shown(now[n])}, not {shown(before[n])}" for n in now if now[n] != before[n]]
+    changed += [f"other {name}" for name in STANDING if _differ(session, name, earlier_id, run_id)]
+    return "; ".join(changed) or None
 
 
 def make_current(session: Session, day: date, run_id: int) -> bool:
@@ -150,7 +160,7 @@ def find_run(
         RULES_VERSION,
     )
     looks_ahead = inputs.settings.look_ahead_hours
-    current = current_run(session, inputs.trade_date) if looks_ahead and not comparison else None
+    current = last.run_id if last and looks_ahead else None
     kept = _handovers(session, current) if current else []
 
     def fits(run_id: int, next_date_hash: str | None) -> bool:

@@ -15,7 +15,7 @@ ALTER TABLE publications ADD COLUMN changed_rules TEXT;
 COMMENT ON COLUMN publications.withdrawn_at
     IS 'When the day lost its load or its bids, and with them this current run.';
 COMMENT ON COLUMN publications.changed_rules
-    IS 'How its mechanism, rules or settings differ from those of the revision before it.';
+    IS 'How its mechanism, rules, settings or standing data differ from those of the revision before it.';
 
 -- Participants and the public see only released runs.
 
@@ -26,6 +26,7 @@ CREATE TABLE releases (
 COMMENT ON TABLE releases IS 'Each run that was made public.';
 COMMENT ON COLUMN releases.ended_at
     IS 'When a later release took its place, or its day lost its current run. NULL while it stands.';
+INSERT INTO releases SELECT trade_date, run_id, closed_at, NULL FROM closed_days;
 CREATE VIEW released_runs AS
     SELECT r.*, released_at, r.trade_date IN (SELECT trade_date FROM closed_days) AS is_final
     FROM runs r JOIN releases USING (run_id) WHERE ended_at IS NULL;

@@ -13,11 +13,12 @@ import pytest
 
 from flows.intake import inbox
 from flows.request import Request
+from flows.service.supervisor import claiming
 from schemas import limits
 from schemas.settings import Settings
 from tests.accounts import OPERATOR, SELLER, account, hand_over, needs_root
 from tests.flows.service.test_controls import drop, payment, submit
-from tests.support import DAY, market, offer, pcm, sql, succeed, value, write
+from tests.support import DAY, eventually, market, offer, pcm, sql, succeed, value, write
 
 
 def close_the_gate(monkeypatch):
@@ -65,21 +66,42 @@ def test_a_file_that_is_held_open_until_after_the_gate_is_late(folder, take, mon
 
 
 @needs_root
-def test_a_sender_gains_nothing_by_shutting_pcm_out(place, cleared_once, take, monkeypatch):
+@pytest.mark.parametrize("mode", [0o700, 0o755, 0o1777])
+def test_a_sender_gains_nothing_by_shutting_pcm_out(place, cleared_once, take, monkeypatch, mode):
     folder = shutil.copytree(cleared_once, place / "market")
     store = Request(folder=folder).store
     drop(folder, "first.csv", offer(11))
     inbox.take_inbox(folder, store, print)  # as root, which loads what other accounts could not
     box = drop(folder, "Ann Ltd/a.csv", offer(12)).parent
     hand_over(folder, OPERATOR)
-    os.chown(box, SELLER, SELLER)
-    box.chmod(0o700)
+    hand_over(box, SELLER)
+    box.chmod(mode)
     close_the_gate(monkeypatch)
     with account(OPERATOR):
         assert inbox.take_inbox(folder, store, print) == []
-        assert "may not take files from inbox/Ann Ltd" in pcm("status", folder).out
+        assert "inbox/Ann Ltd" in pcm("status", folder).out
     box.chmod(0o777)
     assert fates(inbox.take_inbox(folder, store, print)) == [("a.csv", "refused")]
+
+
+@needs_root
+def test_an_operator_that_cannot_see_an_inbox_closes_no_day(place, cleared_once):
+    folder = shutil.copytree(cleared_once, place / "market")
+    box = drop(folder, "Ann Ltd/a.csv", offer(12)).parent
+    assert pcm("finalize", folder).code == 2  # as root, which loads what other accounts could not
+    hand_over(folder, OPERATOR)
+    box.chmod(0o070)
+    with account(OPERATOR):
+        done = pcm("finalize", folder)
+    assert done.code == 2 and "cannot read inbox/Ann Ltd" in done.err
+
+
+def test_the_service_claims_a_file_while_it_judges_another(folder, take):
+    request = Request(folder=folder)
+    with claiming(request), request.store.lock("inbox"), request.store.lock("store"):
+        sent = drop(folder, "a.csv", offer(12))
+        eventually(lambda: not sent.exists())
+    assert fates(take()) == [("a.csv", "accepted")]
 
 
 def test_a_claim_keeps_its_time_and_bytes_through_a_kill_and_a_restore(
@@ -163,6 +185,7 @@ def test_a_refused_file_leaves_its_hash_size_and_first_lines(folder, take, tmp_p
     cell, *both = sql(folder, query)
     assert cell[:2] == (None, len(one_cell)) and cell[3] == one_cell[:2000]
     assert both == [(None, limits.PARTICIPANT_FILE_BYTES + 1, digest, offer(12))] * 2
+    assert [path.name[-18:] for path in folder.rglob("*.refused")] == ["cell.csv.2.refused"]
     succeed("backup", folder, backup := tmp_path / "backup.zip")
     assert backup.stat().st_size < 500_000
     assert json.loads(zipfile.ZipFile(backup).read("pcm-backup.json"))["arrivals"] == {}

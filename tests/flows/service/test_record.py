@@ -19,6 +19,7 @@ from tests.support import (
     DAY,
     HARMS,
     bids,
+    csv,
     daily,
     joined,
     load,
@@ -123,6 +124,7 @@ def test_a_run_waits_for_its_gate_and_for_all_that_was_on_time(tmp_path, monkeyp
     drop(folder, "Ann Ltd/a.csv", offer(12, FAR))
     close_the_gate(monkeypatch)
     assert "a.csv arrived before its gate" in pcm("clear", folder).err
+    assert pcm("export", "--public", "--db", folder / "market.duckdb").code == 2
     monkeypatch.setattr(inbox, "SETTLE_SECONDS", 0)
     inbox.take_inbox(folder, Request(folder=folder).store, print)
     succeed("status", folder)
@@ -158,6 +160,7 @@ def test_days_become_final_in_order_and_once_released(tmp_path, monkeypatch):
     assert done.err.startswith(f"{FAR} stays open: it is not released")
     assert pcm("finalize", folder).code == 2
     succeed("finalize", folder, "--force")
+    assert "has no open day" in pcm("finalize", folder).err
     assert len(public(folder)) == 2
     close_the_gate(monkeypatch)
     succeed("status", folder)
@@ -182,6 +185,7 @@ def test_a_day_whose_rows_come_back_gets_its_own_run_back(two_days):
     (two_days / "load.csv").rename(two_days.parent / "aside")
     assert "no current run" in pcm("status", two_days).err
     assert current(two_days) == public(two_days) == []
+    assert succeed("status", two_days).count("withdrawn") == 2
     write(two_days, on_days(DAY, NEXT) | {"units.csv": UNITS.replace("Ann Ltd", "Cy Co")})
     assert [day.solved for day in clear_pending(two_days)] == [False, False]
     assert current(two_days) == [(1, 600), (1, 500)] and len(public(two_days)) == 2
@@ -189,9 +193,12 @@ def test_a_day_whose_rows_come_back_gets_its_own_run_back(two_days):
 
 def test_a_final_day_that_no_longer_follows_is_named(tmp_path):
     folder = write(tmp_path / "m", on_days(DAY, NEXT))
-    for words in (["clear", "--date", NEXT], ["finalize"], ["clear", "--date", DAY]):
-        succeed(words[0], folder, *words[1:])
-    said = f"{NEXT} does not follow from run 2, of {DAY}, which leaves unit cheap"
+    succeed("clear", folder, "--date", NEXT)
+    done = pcm("finalize", folder)
+    assert done.code == 2 and f"{DAY} has no run yet" in done.err
+    assert f"Warning: {NEXT}: {DAY} has no run" in pcm("finalize", folder, "--date", NEXT).err
+    succeed("clear", folder, "--date", DAY)
+    said = f"{NEXT} does not follow from run 2, of {DAY}. It has another starting state for cheap"
     for done in (pcm("status", folder, "--check"), pcm("audit", folder)):
         assert done.code == 1 and said in done.out
     succeed("status", folder, "--check", "--to", DAY)
@@ -215,28 +222,90 @@ def test_to_the_service_a_day_that_has_begun_keeps_its_standing_data(tmp_path):
     accept(folder, bids("new,energy,,9,1"))
     (failed,) = clear_pending(folder)
     assert f"pcm clear FOLDER --date {DAY}" in str(failed.error)
-    succeed("clear", folder, "--date", DAY)
+    assert "; other units." in succeed("clear", folder, "--date", DAY)
     assert owners(folder) == ["Cy Co", "Ann Ltd", "Cy Co"]
 
 
-def test_new_load_shares_rerun_no_day_that_has_begun(tmp_path):
-    files = market(
-        settings=QUICK,
-        buses="bus,zone,load_share\n1,Z,0.5\n2,Z,0.5\n",
-        lines="line,from_bus,to_bus,reactance\na,1,2,1\n",
-        load=daily("hour,zone,mw", "1,Z,50"),
-    )
-    succeed("clear", folder := write(tmp_path, files))
-    write(folder, {"buses.csv": "bus,zone,load_share\n1,Z,0.2\n2,Z,0.8\n"})
+def test_new_load_shares_move_only_the_hours_whose_load_changes(tmp_path):
+    def buses(*shares):
+        return "bus,zone,load_share\n1,Z,{}\n2,Z,{}\n".format(*shares)
+
+    zonal = daily("hour,zone,mw", "1,Z,50", "2,Z,50")
+    lines = "line,from_bus,to_bus,reactance\na,1,2,1\n"
+    files = market([0, 0], QUICK, buses=buses(0.8, 0.2), lines=lines, load=zonal)
+    succeed("clear", folder := write(tmp_path / "m", files))
+    write(folder, {"buses.csv": buses(0.5, 0.5)})
     assert clear_pending(folder) == []
-    write(folder, {"load.csv": daily("hour,zone,mw", "1,Z,30")})
+    accept(folder, daily("hour,bus,mw", "2,1,20", "2,2,30"))  # the same 50 MW in all
     clear_pending(folder)
-    assert current(folder) == [(2, 300)]
+    used = "SELECT mw FROM current_runs JOIN input_load USING (input_hash) ORDER BY hour, bus"
+    assert sql(folder, used) == [(40,), (10,), (20,), (30,)]
+
+
+def test_a_unit_that_leaves_the_folder_keeps_its_past_days(two_days):
+    files = on_days(DAY, NEXT)
+    for name in ("units.csv", "bids.csv"):
+        files[name] = "".join(row for row in files[name].splitlines(True) if "cheap" not in row)
+    write(two_days, files)
+    assert clear_pending(two_days) == [] and problems(two_days) == []
+
+
+def test_a_day_follows_from_a_state_that_was_written_into_units_csv(two_days):
+    units = "unit,bus,p_max_mw,p_min_mw,participant,initial_hours,initial_mw\n"
+    with Request(folder=two_days).store.read() as session:
+        query = "SELECT unit, bus, p_max_mw, p_min_mw, participant, initial_hours, initial_mw"
+        rows = session.rows(
+            f"{query} FROM input_units JOIN runs USING (input_hash) WHERE run_id = 2"
+        )
+    write(two_days, on_days(NEXT) | {"units.csv": csv(units.strip(), *rows)})
+    assert problems(two_days) == [] and current(two_days) == [(1, 500)]
+
+
+@pytest.mark.slow
+def test_a_unit_that_was_new_on_a_day_keeps_its_first_state(two_days):
+    units = "unit,bus,p_max_mw,p_min_mw,initial_hours\ncheap,1,60,20,\ndear,1,100,,\nnew,1,9,,{}\n"
+    succeed("clear", write(two_days, {"units.csv": units.format(-1)}), "--date", NEXT)
+    assert clear_pending(write(two_days, {"units.csv": units.format(5)})) == []
+
+
+@pytest.mark.slow
+def test_a_day_whose_rows_come_back_keeps_its_handover(tmp_path):
+    offers = "cheap,energy,,60,10", "dear,energy,,100,30", "S,energy,,20,1"
+    days = {DAY: 30, NEXT: 70}
+    files = market(
+        [0] * 24,
+        f"{QUICK}look_ahead_hours = 2",
+        papers=False,
+        storage="unit,bus,capacity_mwh,discharge_mw\nS,1,20,20\n",
+        bids=joined(*(bids(*offers, day=day) for day in days)),
+        load=joined(*(load(*[mw] * 24, day=day) for day, mw in days.items())),
+    )
+    succeed("clear", folder := write(tmp_path / "m", files))
+    accept(folder, load(*[62] * 24, day=NEXT))
+    clear_pending(folder)
+    before = current(folder)
+    (folder / "load.csv").unlink()
+    succeed("status", folder)
+    clear_pending(write(folder, files))
+    assert current(folder) == before and before[0][0] == 1
+
+
+@pytest.mark.parametrize("is_submitted", [False, True])
+def test_a_run_whose_rerun_fails_is_released_unless_it_lacks_a_submission(
+    tmp_path, monkeypatch, is_submitted
+):
+    succeed("clear", folder := write(tmp_path / "m", on_days(FAR)))
+    too_much = load(999, day=FAR)
+    accept(folder, too_much) if is_submitted else write(folder, {"load.csv": too_much})
+    assert pcm("clear", folder).code == 3
+    close_the_gate(monkeypatch)
+    assert ("has no public prices" in succeed("status", folder)) == is_submitted
+    assert public(folder) == ([] if is_submitted else [(10,)])
 
 
 @pytest.mark.usefixtures("cleared")
 def test_a_revision_says_when_its_rules_differ(folder):
-    said = "its rules differ from the revision before: mechanism bcm, not pcm."
+    said = "in more than its daily data: mechanism bcm, not pcm."
     assert said in succeed("clear", folder, "--mechanism", "bcm") and said in report_of(folder)
     accept(folder, offer(12))
     assert "differ" not in succeed("clear", folder, "--mechanism", "bcm")

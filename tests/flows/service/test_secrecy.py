@@ -85,6 +85,10 @@ def test_nothing_that_pcm_writes_shows_an_offer_to_another_account(open_market, 
     assert sorted(receipt.status for receipt in take(folder)) == ["accepted", "accepted", "refused"]
     for words in ("clear", "report", "export", "export --format xlsx", "export --public"):
         succeed(*words.split(), folder)
+    with account(RIVAL):  # as an earlier release named a file, and so its receipt's owner
+        for receipt in folder.glob("inbox/*/bad*.receipt.txt"):
+            receipt.with_name(receipt.name.replace("receipt.txt", "refused")).touch()
+    succeed("status", folder)
     succeed("backup", folder, "backup.zip")
     succeed("restore", "backup.zip", "copy")
     assert files_with(SECRET, place, RIVAL) == []
@@ -105,7 +109,8 @@ def test_a_served_day_a_study_and_a_backup_show_no_offer(place):
     folder = write(place / "market", files)
     (box := folder / "inbox" / "Bo Inc").mkdir(parents=True)
     box.chmod(0o777)
-    with Service(folder) as service:
+    (place / "runner_storage").touch()  # as if another account had made Prefect's own folder
+    with Service(folder, env=os.environ | {"TMPDIR": str(place)}) as service:
         service.pays(500)
         send_as_seller(folder, {"good.csv": secret_offer(FAR), "bad.csv": falling_offer()})
         service.drop("own.csv", secret_offer())
