@@ -4,7 +4,8 @@ from datetime import UTC, date, datetime
 from pathlib import Path
 
 from flows.causes import rerun_cause
-from flows.intake.inbox import close_earlier_files, hidden_from_us, waiting
+from flows.intake.inbox import waiting
+from flows.intake.inbox_rights import close_earlier_files, hidden_from_us
 from flows.store.database import Store
 from flows.store.inputs import market_settings
 from flows.store.pending import Tracker

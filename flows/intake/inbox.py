@@ -11,18 +11,17 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import datetime
-from itertools import islice
 from pathlib import Path
 
 import psutil
 
 from flows.intake.claims import Claim, Taken, instant, short_name
 from flows.intake.dropbox import Dropbox, box_of, boxes
+from flows.intake.inbox_rights import closed_to_us
 from flows.intake.readers.cells import Notify
 from flows.intake.receipts import Receipt, receipts, storable, write_receipt
 from flows.intake.submissions import Submission, submit
 from flows.store.database import Store
-from flows.store.inputs import participants
 from flows.store.session import Session
 
 SETTLE_SECONDS = 2.0
@@ -30,9 +29,8 @@ _NOT_SUBMISSIONS = re.compile(
     r"(\.|~\$).*|.*\.(tmp|part|partial|filepart|crdownload|accepted|refused|void|receipt\.txt)",
     re.IGNORECASE | re.DOTALL,
 )
-# Releases up to format version 8 claimed a file, and showed its fate, where it lay.
+# Releases up to format version 8 claimed a file where it lay.
 _CLAIMED_IN_PLACE = re.compile(r"\.\d{20}\.(.*)\.taking", re.DOTALL)
-_CLOSED_IN_PLACE = re.compile(r"(.*\.\d+)\.(accepted|refused|void)", re.DOTALL)
 
 
 def is_waiting(name: str) -> bool:
@@ -118,25 +116,6 @@ def _claim(box: Dropbox, name: str, listed: os.stat_result, taken: Taken) -> Non
             raise
 
 
-def closed_to_us(folder: Path, rights: int = os.R_OK | os.W_OK) -> dict[str, os.stat_result]:
-    """The folders of the inbox in which this account lacks those rights."""
-    found = {}
-    for top in islice(boxes(folder / "inbox"), 1):
-        for name in (name for name in top.names(folders=True) if not name.startswith(".")):
-            if not os.access(name, rights | os.X_OK, dir_fd=top.descriptor, effective_ids=True):
-                with suppress(OSError):
-                    found[name] = top.stat(name)
-    return found
-
-
-def hidden_from_us(session: Session, folder: Path, store: Store) -> list[str]:
-    """The participants who may have a file waiting that only another operator can see."""
-    closed = [
-        n for n, about in closed_to_us(folder, os.R_OK).items() if store.operators.made(about)
-    ]
-    return [name for name in closed if name in participants(session)]
-
-
 def claim_inbox(folder: Path, store: Store, notify: Notify) -> None:
     """Put each file that has arrived out of its sender's reach. It waits for no judging."""
     taken, busy, closed = _taken(folder, store), None, closed_to_us(folder)
@@ -196,15 +175,3 @@ def _recorded(taken: Taken, store: Store, notify: Notify) -> Iterator[tuple[Clai
                 yield Submission(name, received, claim.participant, key, None, arrived, arrived)
 
     yield from ((new[file.claim], receipt) for file, receipt in submit(store, submissions()))
-
-
-def close_earlier_files(folder: Path, store: Store) -> None:
-    """Put away the files that an earlier release took, and keep their receipts from others."""
-    taken = _taken(folder, store)
-    for box in boxes(folder / "inbox"):
-        for found in filter(None, map(_CLOSED_IN_PLACE.fullmatch, box.names())):
-            with suppress(OSError):
-                about = box.stat(found[0])
-                with suppress(OSError):
-                    box.close_to_others(f"{found[1]}.receipt.txt", about.st_uid)
-                taken.put_away(box, found[0])

@@ -12,7 +12,8 @@ from typing import Any
 from flows.drafts import PRIVATE, draft_of, make_folder, put_in_place, recoveries
 from flows.intake.claims import TAKEN, Claim, Taken
 from flows.intake.dropbox import boxes
-from flows.intake.inbox import closed_to_us, is_waiting
+from flows.intake.inbox import is_waiting
+from flows.intake.inbox_rights import closed_to_us
 from flows.intake.readers.files import MarketFiles
 from flows.intake.receipts import storable
 from flows.request import Request

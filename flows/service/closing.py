@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from datetime import UTC, date, datetime
 
-from flows.intake.inbox import hidden_from_us, waiting
+from flows.intake.inbox import waiting
+from flows.intake.inbox_rights import hidden_from_us
 from flows.intake.ingest import ingest_if_changed
 from flows.intake.readers.cells import Notify
 from flows.releases import holds, release_due

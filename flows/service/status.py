@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from flows.analysis.trade_off import dollars
-from flows.intake.inbox import closed_to_us, waiting
+from flows.intake.inbox import waiting
+from flows.intake.inbox_rights import closed_to_us
 from flows.intake.ingest import ingest_if_changed
 from flows.releases import catch_up
 from flows.report.wording import shortages

@@ -6,13 +6,15 @@ import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from datetime import UTC, date, datetime, timedelta
+from pathlib import Path
 from threading import Event, Thread
 from uuid import UUID
 
+from flows.access import is_open_to_all
 from flows.intake.inbox import claim_inbox, take_inbox
 from flows.intake.ingest import ingest, ingest_if_changed, signature_in
 from flows.intake.readers.cells import Notify, ignore
-from flows.intake.readers.files import folder_signature
+from flows.intake.readers.files import MarketFiles, folder_signature
 from flows.options import options_for
 from flows.releases import catch_up
 from flows.report.wording import RERUN, headline, run_name
@@ -56,6 +58,13 @@ def claiming(request: Request) -> Iterator[None]:
         thread.join(_SWEEP_SECONDS)
 
 
+def _offers_open_to_all(folder: Path) -> list[str]:
+    """Of the folder's own files, which are not pcm's to close."""
+    files = MarketFiles(folder)
+    paths = [*files.of("bids"), *files.of("demand_bids"), *filter(None, [files.workbook])]
+    return [files.name(p) for p in paths if all(map(is_open_to_all, [p, *p.parents]))]
+
+
 def serve(request: Request, host: str, port: int, notify: Notify) -> None:
     store = request.store
     request = request.model_copy(update={"folder": request.folder.resolve(), "db": store.path})
@@ -67,6 +76,8 @@ def serve(request: Request, host: str, port: int, notify: Notify) -> None:
     with suppress(OSError):  # a read-only folder can still be served through pcm submit
         (inbox := request.folder / "inbox").mkdir()
         inbox.chmod(inbox.stat().st_mode | 0o011)  # participants pass through, whatever the umask
+    for file in _offers_open_to_all(request.folder)[:1]:
+        notify(f"Warning: every account can read the offers in {file}. Close it with chmod.")
     stopping = Event()
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with (

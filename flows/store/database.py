@@ -12,7 +12,6 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import duckdb
 
@@ -27,6 +26,7 @@ from flows.drafts import (
     sync,
     write_whole,
 )
+from flows.store.locks import is_held, lock_file, wait_for
 from flows.store.private_file import PrivateFile, Salvage
 from flows.store.public_file import PublicFile, is_public, released_days
 from flows.store.session import (
@@ -41,18 +41,9 @@ from flows.store.session import (
 from schemas.errors import BadInput, Fault, StoreError, StoreUnusable
 from schemas.migrations import migrations
 
-if TYPE_CHECKING:
-    from filelock import FileLock
-
 Stamp = tuple[int, int, int]
 DATABASE = "market.duckdb"
 _HAS_RECORDS = "SELECT EXISTS (FROM submissions) OR EXISTS (FROM closed_days)"
-_HOLDER = {
-    "store": "changes the store",
-    "clear": "clears a day",
-    "inbox": "takes the inbox",
-    "claim": "claims files in the inbox",
-}
 
 
 def _version(session: Session, path: Path) -> int:
@@ -157,36 +148,14 @@ class Store:
             write_whole(path, secrets.token_hex(4), self.operators.keep)
             return path.read_text()
 
-    def _lock_file(self, name: str) -> "FileLock":
-        from filelock import FileLock  # slow to load, and a reader takes no lock
-
-        # Whoever can open a lock's file can hold it.
-        with _faults(self.state):
-            path = (operators := self.operators).folder(self.state) / f"{name}.lock"
-            if not path.exists():
-                path.touch(PRIVATE)
-                operators.keep(path)
-        return FileLock(path)
-
     def is_locked(self, name: str) -> bool:
-        try:
-            with self._lock_file(name).acquire(timeout=0):
-                return False
-        except TimeoutError:
-            return True
+        with _faults(self.state):
+            return is_held(lock_file(self.state, name, self.operators))
 
     @contextmanager
-    def lock(self, name: str, notify: Callable[[str], None] | None = None) -> Iterator[None]:
-        """A lock between processes, which the system releases if its holder dies."""
-        lock = self._lock_file(name)
+    def lock(self, name: str, notify: Callable[[str], None] = recoveries.warning) -> Iterator[None]:
         with _faults(self.state):
-            try:
-                lock.acquire(timeout=1, poll_interval=0.02)
-            except TimeoutError:
-                doing = _HOLDER.get(name, "runs a Prefect server")
-                waiting = f"Waiting for {lock.lock_file}, which another pcm holds while it {doing}."
-                (notify or recoveries.warning)(waiting)
-                lock.acquire(poll_interval=0.02)
+            wait_for(lock := lock_file(self.state, name, self.operators), notify)
         try:
             yield
         finally:

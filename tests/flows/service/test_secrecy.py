@@ -104,7 +104,7 @@ def test_nothing_that_pcm_writes_shows_an_offer_to_another_account(open_market, 
 
 @needs_root
 @pytest.mark.slow
-def test_a_served_day_a_study_and_a_backup_show_no_offer(place):
+def test_a_served_day_a_study_and_a_backup_show_no_offer(place, capfd):
     files, dates = days_of(market(), 2)
     folder = write(place / "market", files)
     (box := folder / "inbox" / "Bo Inc").mkdir(parents=True)
@@ -123,6 +123,7 @@ def test_a_served_day_a_study_and_a_backup_show_no_offer(place):
     own = [path for path in folder.glob("market*.duckdb*/**/*") if path.is_file()]
     assert own and not any(can_read(path, RIVAL) for path in own)
     assert can_read(folder / "market-public.duckdb", RIVAL)
+    assert "every account can read the offers in bids.csv" in capfd.readouterr().out
 
 
 def test_an_imported_or_copied_market_is_private(tmp_path):

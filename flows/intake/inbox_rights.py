@@ -1,0 +1,47 @@
+"""Which of the inbox's folders this account can use, and closing what others could read there."""
+
+import os
+import re
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+
+from flows.intake.claims import Taken
+from flows.intake.dropbox import boxes
+from flows.store.database import Store
+from flows.store.inputs import participants
+from flows.store.session import Session
+
+# Releases up to format version 8 showed a file's fate where it lay.
+_CLOSED_IN_PLACE = re.compile(r"(.*\.\d+)\.(accepted|refused|void)", re.DOTALL)
+
+
+def closed_to_us(folder: Path, rights: int = os.R_OK | os.W_OK) -> dict[str, os.stat_result]:
+    """The folders of the inbox in which this account lacks those rights."""
+    found = {}
+    for top in islice(boxes(folder / "inbox"), 1):
+        for name in (name for name in top.names(folders=True) if not name.startswith(".")):
+            if not os.access(name, rights | os.X_OK, dir_fd=top.descriptor, effective_ids=True):
+                with suppress(OSError):
+                    found[name] = top.stat(name)
+    return found
+
+
+def hidden_from_us(session: Session, folder: Path, store: Store) -> list[str]:
+    """The participants who may have a file waiting that only another operator can see."""
+    closed = [
+        n for n, about in closed_to_us(folder, os.R_OK).items() if store.operators.made(about)
+    ]
+    return [name for name in closed if name in participants(session)]
+
+
+def close_earlier_files(folder: Path, store: Store) -> None:
+    """Put away the files that an earlier release took, and keep their receipts from others."""
+    taken = Taken(folder / "inbox", store.operators)
+    for box in boxes(folder / "inbox"):
+        for found in filter(None, map(_CLOSED_IN_PLACE.fullmatch, box.names())):
+            with suppress(OSError):
+                about = box.stat(found[0])
+                with suppress(OSError):
+                    box.close_to_others(f"{found[1]}.receipt.txt", about.st_uid)
+                taken.put_away(box, found[0])
