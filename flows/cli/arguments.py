@@ -3,6 +3,7 @@
 from argparse import Action, ArgumentParser, ArgumentTypeError
 from collections.abc import Callable
 from datetime import date
+from functools import cache
 from pathlib import Path
 
 from schemas.shares import NO_CAP, from_percent, is_no_cap
@@ -95,6 +96,7 @@ def _force(parser: ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="solve even if a result is stored")
 
 
+@cache
 def build_parser() -> ArgumentParser:
     root = ArgumentParser(
         prog="pcm",

@@ -47,6 +47,7 @@ def copy(stored_up, tmp_path):
     return shutil.copytree(stored_up, tmp_path / "m")
 
 
+@pytest.mark.slow
 def test_a_change_to_the_next_date_starts_no_rerun_until_it_is_forced(copy):
     assert (value(copy, HANDED_MWH), value(copy, PEAK_SEEN)) == (15, 75)
     write(copy.parent, {"l.csv": load(64, day=NEXT), "b.csv": bids("dear,energy,,100,31")})

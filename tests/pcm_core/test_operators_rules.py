@@ -196,6 +196,7 @@ def test_a_run_says_when_a_store_burns_energy():
     assert "the run does not say so" in audit(inputs_of(files), silent)[0]
 
 
+@pytest.mark.slow
 def test_every_command_takes_the_figure_that_stood(tmp_path):
     folder = write(tmp_path, with_stores([56, 70], SHED + 'mechanism = "bcm"\npricing = "dual"'))
     assert "gave way from 80 MWh to 74 MWh" in succeed("clear", folder)

@@ -12,6 +12,8 @@ from tests.support import bids, csv, example, load, market, pcm, sql, succeed, v
 
 NAMES = ["<b>x</b>", "=1+1", "[red]y</script>{{1}}"]
 
+pytestmark = pytest.mark.xdist_group("analysis")
+
 
 def test_compare_shows_the_saving_and_its_cost(tmp_path):
     folder = example("example-2-uncongested", tmp_path)
@@ -36,8 +38,9 @@ def test_compare_says_plainly_when_pcm_pays_more(tmp_path):
     assert "That is the rise in the payment, from $700.00 to $1,500.00." in out
 
 
-@pytest.fixture
-def awkward(tmp_path):
+@pytest.fixture(scope="module")
+def awkward(tmp_path_factory):
+    tmp_path = tmp_path_factory.mktemp("awkward")
     """Two revisions and a comparison of a congested market in which every id is hostile."""
     a, b, c = NAMES
     files = market(

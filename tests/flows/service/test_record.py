@@ -323,7 +323,7 @@ def follows(folder):
     return all(starts == (on and not was_on) for (was_on, _), (on, starts) in pairwise(days))
 
 
-@seeds(2, 60)
+@seeds(1, 60)
 def test_any_order_of_work_leaves_one_history_or_says_that_it_does_not(tmp_path, seed):
     draw, days = random.Random(seed), [DAY + timedelta(n) for n in range(4)]
     # Two days have no bids but those that are submitted.

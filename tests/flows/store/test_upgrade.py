@@ -126,6 +126,7 @@ def test_a_released_store_opens_whole(tmp_path, version):
     assert sql(folder, same) == [(RULES[version],), (5,)]
 
 
+@pytest.mark.slow
 def test_after_the_changelogs_step_nothing_is_repriced(tmp_path):
     """Today's rules would carry gas's own hours and the store's cost into the second day."""
     offers = *OTHERS, "gas,energy,,60,40", "S,energy,,15,1"
@@ -228,12 +229,14 @@ def coal_and_gas():
     )
 
 
+@pytest.mark.slow
 def test_an_earlier_comparison_is_still_set_against_todays_practice(tmp_path):
     folder = write(tmp_path / "m", coal_and_gas())
     run_release(8, tmp_path, [("clear m", 0), ("compare m", 0)])
     assert "costs consumers $500.00 (12.76%) MORE" in report_of(folder)
 
 
+@pytest.mark.slow
 def test_without_the_step_a_day_to_come_has_all_the_new_defaults(tmp_path):
     files = coal_and_gas()
     for name in ("bids.csv", "load.csv"):
