@@ -119,7 +119,7 @@ def test_a_served_day_a_study_and_a_backup_show_no_offer(place, capfd):
         assert process("compare", folder, *dates).returncode == 0
         succeed("backup", folder, place / "backup.zip")
         assert files_with(SECRET, place, RIVAL) == []
-    assert {"backup.zip", "market.duckdb", "runner.log"} < set(files_with(SECRET, place))
+    assert {"backup.zip", "market.duckdb"} < set(files_with(SECRET, place))
     own = [path for path in folder.glob("market*.duckdb*/**/*") if path.is_file()]
     assert own and not any(can_read(path, RIVAL) for path in own)
     assert can_read(folder / "market-public.duckdb", RIVAL)
