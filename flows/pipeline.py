@@ -18,7 +18,7 @@ from flows.releases import catch_up, holds, release_due
 from flows.request import Request
 from flows.store import inputs as stored
 from flows.store import runs
-from flows.store.begun import LastRun, begun_runs, last_runs
+from flows.store.begun import LastRun, has_begun, last_runs
 from flows.store.database import Stamp, Store
 from flows.store.pending import Tracker
 from flows.store.runs import note_failure
@@ -181,7 +181,7 @@ class Pipeline:
         """A day that nobody named keeps its options, and once it has begun, its standing data."""
         with self.store.read() as session:
             settings = stored.market_settings(session)
-            keeps = begun_runs(session, settings).get(day)
+            keeps = last_runs(session).get(day) if has_begun(day, settings) else None
             base = _own_options(session, day, bool(keeps)) or settings
         return self._clear(day, base, flags, keeps)
 

@@ -50,12 +50,11 @@ def _due(session: Session, folder: Path, store: Store) -> list[date]:
     ]
 
 
-def release_due(session: Session, folder: Path, store: Store) -> list[date]:
-    """Within a change, release each run whose time has come. Returns their days."""
+def release_due(session: Session, folder: Path, store: Store) -> None:
+    """Within a change, release each run whose time has come."""
     withdraw_lost_days(session)
-    for day in (days := _due(session, folder, store)):
+    for day in _due(session, folder, store):
         release(session, day)
-    return days
 
 
 def catch_up(folder: Path, store: Store) -> None:

@@ -4,13 +4,14 @@ import os
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import httpx
+import psutil
 import pytest
 
 from flows.service.processes import Child
-from tests.support import eventually
+from tests.support import PCM, eventually, value, write
 
 
 def free_port():
@@ -55,6 +56,45 @@ class Server:
         return (
             httpx.post(f"{self.url}/{kind}/filter", json=body, timeout=30).raise_for_status().json()
         )
+
+
+class Service:
+    def __init__(self, folder, *flags, env=None):
+        self.folder, self.port = folder, free_port()
+        self._command, self._env = [*PCM, "serve", folder, "--port", str(self.port), *flags], env
+
+    def __enter__(self):
+        self.process = subprocess.Popen(self._command, env=self._env)
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+
+    def family(self):
+        parent = psutil.Process(self.process.pid)
+        return [parent, *parent.children(recursive=True)]
+
+    def kill(self):
+        if self.process.poll() is None:
+            family = self.family()
+            self.process.kill()
+            self.process.wait()
+            eventually(lambda: not any(map(alive, family)))
+
+    def drop(self, name, text):
+        write(self.folder / "inbox", {name: text})
+
+    def published(self, query):
+        return (self.folder / "market.duckdb").exists() and value(self.folder, query)
+
+    def pays(self, payment):
+        eventually(lambda: self.published("SELECT payment FROM current_runs") == payment, 180)
+
+
+def alive(member):
+    with suppress(psutil.NoSuchProcess):
+        return member.is_running() and member.status() != psutil.STATUS_ZOMBIE
+    return False
 
 
 @contextmanager

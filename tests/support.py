@@ -9,7 +9,7 @@ import subprocess
 import sys
 import time
 from contextlib import redirect_stderr, redirect_stdout
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
 from functools import lru_cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -22,7 +22,7 @@ from flows.cli.main import main
 from flows.intake.readers.folder import read_market
 from pcm_core.clearing import USUAL_EFFORT, audited, settle_day, solve_day
 from schemas.inputs import day_inputs
-from schemas.settings import Options
+from schemas.settings import Options, Settings
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "data"
@@ -191,6 +191,14 @@ def sql(folder, query, *values):
 def value(folder, query, *values):
     rows = sql(folder, query, *values)
     return rows[0][0] if rows else None
+
+
+def close_the_gate(monkeypatch):
+    """Every day's, now. The pauses are past the file system's tick."""
+    time.sleep(0.02)
+    gate = datetime.now(UTC)
+    monkeypatch.setattr(Settings, "on_the_day_before", lambda *_: gate)
+    time.sleep(0.02)
 
 
 def eventually(condition, seconds=120):

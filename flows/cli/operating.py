@@ -36,9 +36,9 @@ def serve_command(args: Namespace) -> int:
 def _received(path: Path, participant: str | None) -> Received:
     try:
         with path.open("rb") as file:
-            return Received.read(file, path.name, participant)
+            return Received.read(file, participant)
     except OSError as error:
-        return Received.unread(path.name, f"cannot be read: {error.strerror}.")
+        return Received(why_unread=f"cannot be read: {error.strerror}.")
 
 
 def submit_command(args: Namespace) -> int:

@@ -76,7 +76,7 @@ class Taken:
     def __init__(self, inbox: Path, operators: Operators) -> None:
         self.path, self._operators = inbox / TAKEN, operators
 
-    def _refuse_anothers(self) -> None:
+    def refuse_anothers(self) -> None:
         """Whoever made it could have written any arrival there."""
         if os.path.lexists(self.path) and not self._operators.made(self.path.lstat()):
             cause = "Another account made this folder. Move it aside"
@@ -84,7 +84,7 @@ class Taken:
 
     def claims(self) -> list[Claim]:
         """Those that have no receipt yet, in order of arrival."""
-        self._refuse_anothers()
+        self.refuse_anothers()
         found = []
         for box in boxes(self.path):
             for parts in filter(None, map(_CLAIMED.fullmatch, box.names())):
@@ -94,7 +94,7 @@ class Taken:
         return sorted(found, key=lambda claim: claim.order)
 
     def _folder_of(self, participant: str | None) -> Path:
-        self._refuse_anothers()
+        self.refuse_anothers()
         return self._operators.folder(self._operators.folder(self.path) / (participant or ""))
 
     def arrival_ns(self, box: Dropbox, about: os.stat_result) -> int:
@@ -120,22 +120,22 @@ class Taken:
         try:
             os.rename(name, target, src_dir_fd=box.descriptor)
         except OSError as error:
-            if error.errno != errno.EXDEV or not isinstance(seen.content, bytes):
+            if error.errno != errno.EXDEV or seen.content is None:
                 raise
             write_whole(target, seen.content, keep)  # its folder is a mount of its own
             os.unlink(name, dir_fd=box.descriptor)
         else:
             sync_path(target.parent)
             # Its sender may still have it open, and only its owner could change its mode.
-            if isinstance(seen.content, bytes) and self.read(claim)[1] == claim:
+            if seen.content is not None and self.read(claim)[1] == claim:
                 write_whole(target, seen.content, keep)
         sync(box.descriptor)
 
     def read(self, claim: Claim) -> tuple[Received, Claim]:
         """And the claim as it now stands: a file that changed after it was seen arrived then."""
         with box_of(self.path, claim.participant) as box:
-            received = box.read(claim.path.name, claim.name)
-            if isinstance(received.content, bytes) and _digest(received.sha256) != claim.digest:
+            received = box.read(claim.path.name)
+            if received.content is not None and _digest(received.sha256) != claim.digest:
                 claim = replace(claim, arrived_ns=box.stat(claim.path.name).st_ctime_ns)
         return received, claim
 

@@ -23,26 +23,30 @@ class Dropbox:
         with os.scandir(self.descriptor) as entries:
             return sorted(e.name for e in entries if e.is_dir(follow_symlinks=False) == folders)
 
+    def participants(self) -> list[str]:
+        """Those that have a folder in it."""
+        return [name for name in self.names(folders=True) if not name.startswith(".")]
+
     def stat(self, name: str) -> os.stat_result:
         return os.stat(name, dir_fd=self.descriptor, follow_symlinks=False)
 
-    def read(self, name: str, shown: str, hash_if_large: bool = True) -> Received:
+    def read(self, name: str, hash_if_large: bool = True) -> Received:
         try:
             if stat.S_ISLNK(self.stat(name).st_mode):
-                return Received.unread(shown, "is a link, not a regular file.")
+                return Received(why_unread="is a link, not a regular file.")
             with descriptor_of(name, os.O_NOFOLLOW | os.O_NONBLOCK, self.descriptor) as descriptor:
                 about = os.fstat(descriptor)
                 if not stat.S_ISREG(about.st_mode):
-                    return Received.unread(shown, "is not a regular file.")
+                    return Received(why_unread="is not a regular file.")
                 if about.st_nlink > 1:
-                    return Received.unread(shown, "is a hard link to another file. Send a copy.")
+                    return Received(why_unread="is a hard link to another file. Send a copy.")
                 with open(descriptor, "rb", closefd=False) as file:
-                    return Received.read(file, shown, self.owner, hash_if_large)
+                    return Received.read(file, self.owner, hash_if_large)
         except PermissionError:
             advice = "Let the folder's group read it, as with chmod g+r, and send it again."
-            return Received.unread(shown, f"cannot be read by the operator's account. {advice}")
+            return Received(why_unread=f"cannot be read by the operator's account. {advice}")
         except OSError as error:
-            return Received.unread(shown, f"cannot be read: {error.strerror}.")
+            return Received(why_unread=f"cannot be read: {error.strerror}.")
 
     def _make_way(self, name: str) -> str:
         """A free name: this one, unless a folder has it. A file that has it is kept."""
@@ -58,11 +62,8 @@ class Dropbox:
     def write(self, name: str, text: str, reader_uid: int, in_brief: str) -> None:
         """A file for one account. If it must be open to others too, it says only `in_brief`."""
         whole, brief = (said.encode(errors="replace") for said in (text, in_brief))
-        if self.read(name, name, hash_if_large=False).content in (
-            whole,
-            brief,
-        ):  # its writer was stopped
-            return sync(self.descriptor)
+        if self.read(name, hash_if_large=False).content in (whole, brief):
+            return sync(self.descriptor)  # its writer was stopped, perhaps before this step
         flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
         with draft_folder(self.descriptor) as (_, drafts):
             with open(os.open(name, flags, PRIVATE, dir_fd=drafts), "wb") as file:
@@ -98,10 +99,9 @@ def boxes(folder: Path) -> Iterator[Dropbox]:
         return
     with opened(folder) as top:
         yield top
-        for name in top.names(folders=True):
-            if not name.startswith("."):
-                with suppress(OSError), opened(name, top) as own:
-                    yield own
+        for name in top.participants():
+            with suppress(OSError), opened(name, top) as own:
+                yield own
 
 
 @contextmanager

@@ -104,7 +104,7 @@ def _holding_up_nobody(participant: str | None, name: str, notify: Notify) -> It
 
 
 def _claim(box: Dropbox, name: str, listed: os.stat_result, taken: Taken) -> None:
-    seen = box.read(name, name, hash_if_large=False)
+    seen = box.read(name, hash_if_large=False)
     about = box.stat(name)
     if (about.st_ino, about.st_ctime_ns) == (listed.st_ino, listed.st_ctime_ns):
         claim = Claim.of(box.owner, name, taken.arrival_ns(box, about), about.st_uid, seen.sha256)

@@ -20,7 +20,7 @@ def closed_to_us(folder: Path, rights: int = os.R_OK | os.W_OK) -> dict[str, os.
     """The folders of the inbox in which this account lacks those rights."""
     found = {}
     for top in islice(boxes(folder / "inbox"), 1):
-        for name in (name for name in top.names(folders=True) if not name.startswith(".")):
+        for name in top.participants():
             if not os.access(name, rights | os.X_OK, dir_fd=top.descriptor, effective_ids=True):
                 with suppress(OSError):
                     found[name] = top.stat(name)

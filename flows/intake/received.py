@@ -5,8 +5,8 @@ import os
 from dataclasses import dataclass
 from typing import BinaryIO
 
+from flows.intake.readers.text import too_large
 from schemas import limits
-from schemas.errors import BadInput, Fault
 
 _FIRST_BYTES, _FIRST_LINES = 2000, 10
 
@@ -18,10 +18,11 @@ def _first_lines(start: bytes) -> str:
 
 @dataclass(frozen=True)
 class Received:
-    content: bytes | BadInput
+    content: bytes | None = None
     size_bytes: int | None = None
     sha256: str | None = None
     first_lines: str | None = None
+    why_unread: str = ""
 
     @classmethod
     def of(cls, content: bytes) -> "Received":
@@ -29,12 +30,8 @@ class Received:
         return cls(content, len(content), digest, _first_lines(content))
 
     @classmethod
-    def unread(cls, name: str, cause: str) -> "Received":
-        return cls(BadInput(Fault(name, cause)))
-
-    @classmethod
     def read(
-        cls, file: BinaryIO, name: str, participant: str | None, hash_if_large: bool = True
+        cls, file: BinaryIO, participant: str | None, hash_if_large: bool = True
     ) -> "Received":
         """A file above its sender's limit is never held in memory."""
         size = os.fstat(file.fileno()).st_size
@@ -45,5 +42,4 @@ class Received:
         if hash_if_large and size <= limits.FILE_BYTES:  # a larger one would hold up all others
             file.seek(0)
             digest = hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
-        cause = f"has {size:,} bytes, above the limit of {limit:,}."
-        return cls(BadInput(Fault(name, cause)), size, digest, _first_lines(start))
+        return cls(None, size, digest, _first_lines(start), too_large(size, limit))

@@ -67,8 +67,8 @@ def _whole_days(session: Session, load: Table, tables: list[Table], notify: Noti
 
 
 def _read(session: Session, file: Submission, name: str, reader: TableReader) -> list[Table]:
-    if isinstance(content := file.received.content, BadInput):
-        raise BadInput(replace(fault, file=name) for fault in content.faults)
+    if (content := file.received.content) is None:
+        raise BadInput(Fault(name, file.received.why_unread))
     try:
         tables = reader.read(content, name, DAILY)
     except BadInput:

@@ -80,20 +80,17 @@ def _add_store_and_inbox(zipped: zipfile.ZipFile, request: Request, snapshot: Pa
 def _add_inbox(zipped: zipfile.ZipFile, request: Request) -> None:
     """With the arrival of each file that waits, but no refused file."""
     inbox, arrivals = request.folder / "inbox", dict[str, Any]()
-    (
-        taken := Taken(inbox, request.store.operators)
-    ).claims()  # which refuses a folder that is not ours
+    taken = Taken(inbox, request.store.operators)
+    taken.refuse_anothers()
     for name in closed_to_us(request.folder, os.R_OK):
         recoveries.warning("This account cannot read inbox/%s, so the backup lacks it.", name)
     for within in ("", TAKEN):
         for box in boxes(inbox / within):
             for name in (name for name in box.names() if not name.endswith(".refused")):
-                path, seen = (
-                    storable(str(Path(within, box.owner or "", name))),
-                    box.read(name, name, hash_if_large=False),
-                )
-                if not isinstance(seen.content, bytes):
+                seen = box.read(name, hash_if_large=False)
+                if seen.content is None:
                     continue
+                path = storable(str(Path(within, box.owner or "", name)))
                 zipped.writestr(f"market/inbox/{path}", seen.content)
                 if not within and is_waiting(name):
                     with suppress(FileNotFoundError):
@@ -166,7 +163,7 @@ def _restore_inbox(arrivals: dict[str, Any], inbox: Path, store: Store) -> None:
             if seen := arrivals.get(str(Path(box.owner or "", name))):
                 uid = seen.get("uid", os.geteuid())
                 claim = Claim.of(box.owner, name, seen["at_latest_ns"], uid, seen["sha256"])
-                taken.take(box, name, claim, box.read(name, name))
+                taken.take(box, name, claim, box.read(name))
 
 
 def _unpack(backup: Path, draft: Path, wanted: Path) -> None:

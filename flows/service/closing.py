@@ -1,6 +1,6 @@
 """Closing days to changes, in order."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from datetime import UTC, date, datetime
 
 from flows.intake.inbox import waiting
@@ -18,13 +18,14 @@ from schemas.errors import BadInput, Fault
 _FORCE = "--force closes it as it stands."
 
 
-def _reasons_to_wait(session: Session, request: Request, days: list[date]) -> dict[date, str]:
+def _reasons_to_wait(
+    session: Session, request: Request, days: list[date], states: dict[date, str]
+) -> dict[date, str]:
     folder, store = request.folder, request.store
-    states = Tracker(store).states(session, datetime.now(UTC), days)
     reasons = {
-        own.day: f"its inputs have changed since its current run. Clear it first. {_FORCE}"
-        for own in states
-        if own.state != "cleared"
+        day: f"its inputs have changed since its current run. Clear it first. {_FORCE}"
+        for day in days
+        if states[day] != "cleared"
     }
     for day, why in holds(session, folder, store, unreleased(session)).items():
         reasons[day] = f"it is not released, since {why} {_FORCE}"
@@ -37,13 +38,11 @@ def _reasons_to_wait(session: Session, request: Request, days: list[date]) -> di
     return dict.fromkeys(days, f"{unread[0]} {_FORCE}") | reasons if unread else reasons
 
 
-def _uncleared_before(session: Session, request: Request, days: list[date]) -> dict[date, str]:
+def _uncleared_before(
+    days: list[date], states: dict[date, str], current: Collection[date]
+) -> dict[date, str]:
     """A day that is cleared after the next one is final can break the history for good."""
-    states = Tracker(request.store).states(session, datetime.now(UTC))
-    current = current_runs(session)
-    owed = [
-        own.day for own in states if own.state in ("pending", "failed") and own.day not in current
-    ]
+    owed = [day for day in states if states[day] in ("pending", "failed") and day not in current]
     return {
         day: f"{earlier} has no run yet, and this day would not follow from one."
         for day in days
@@ -75,8 +74,9 @@ def finalize(request: Request, notify: Notify, force: bool = False) -> list[date
         runs = current_runs(session)
         open_days = sorted(set(runs) - closed_days(session))
         asked = [day for day in request.among(sorted(runs), "a result") if day in open_days]
-        reasons = {} if force else _reasons_to_wait(session, request, asked)
-        is_named, early = request.first or request.last, _uncleared_before(session, request, asked)
+        states = {own.day: own.state for own in Tracker(store).states(session, datetime.now(UTC))}
+        reasons = {} if force else _reasons_to_wait(session, request, asked, states)
+        is_named, early = request.first or request.last, _uncleared_before(asked, states, runs)
         if not (is_named or force):
             advice = "Clear that first, or name this day with --date."
             reasons = {day: f"{why} {advice}" for day, why in early.items()} | reasons

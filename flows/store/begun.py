@@ -35,9 +35,8 @@ def last_runs(session: Session) -> dict[date, LastRun]:
     return {day: LastRun(*run) for day, *run in rows}
 
 
-def begun_runs(session: Session, settings: Settings) -> dict[date, LastRun]:
-    now = datetime.now(UTC)
-    return {day: run for day, run in last_runs(session).items() if settings.start_of(day) <= now}
+def has_begun(day: date, settings: Settings) -> bool:
+    return settings.start_of(day) <= datetime.now(UTC)
 
 
 def _by_hour(load: pl.DataFrame) -> dict[tuple[int, str], dict[str, float]]:

@@ -9,7 +9,7 @@ from hashlib import sha256
 from typing import Any
 
 from flows.drafts import recoveries, write_whole
-from flows.store.begun import LastRun, begun_runs, last_runs
+from flows.store.begun import LastRun, has_begun, last_runs
 from flows.store.database import Store
 from flows.store.inputs import assemble, market_settings, source_keys
 from flows.store.runs import closed_days
@@ -80,7 +80,7 @@ class Tracker:
             source_keys(session),
         )
         current = dict(session.rows("SELECT trade_date, input_hash FROM current_runs"))
-        once_cleared, begun = last_runs(session), begun_runs(session, settings)
+        once_cleared = last_runs(session)
         failed = {
             input_hash: rest
             for input_hash, *rest in session.rows(
@@ -100,7 +100,8 @@ class Tracker:
             wanted = day in once_cleared or due_at(day, settings) <= due_by
             if not wanted and not failed:
                 return DayState(day, "waiting")
-            input_hash = self._input_hash(session, day, keys[day], begun.get(day), known)
+            keeps = once_cleared.get(day) if has_begun(day, settings) else None
+            input_hash = self._input_hash(session, day, keys[day], keeps, known)
             if current.get(day) == input_hash:
                 return DayState(day, "cleared")
             if input_hash not in failed:

@@ -8,9 +8,8 @@ import pytest
 from flows import public
 from flows.analysis.study import InThisProcess, Study
 from flows.request import Request
-from tests.flows.service.test_serve import Service
 from tests.reports import cells, charts_of, drawn, in_a_browser, needs_browser, report_of
-from tests.servers import dask_cluster
+from tests.servers import Service, dask_cluster
 from tests.support import (
     DAY,
     bids,

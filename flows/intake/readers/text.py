@@ -43,9 +43,13 @@ def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
         raise BadInput(Fault(str(path), f"cannot be read: {error.strerror}.")) from None
 
 
+def too_large(size: int, limit: int) -> str:
+    return f"has {size:,} bytes, above the limit of {limit:,}."
+
+
 def check_bytes(file: str, size: int, limit: int = limits.FILE_BYTES) -> None:
     if size > limit:
-        raise BadInput(Fault(file, f"has {size:,} bytes, above the limit of {limit:,}."))
+        raise BadInput(Fault(file, too_large(size, limit)))
 
 
 def _encoding(data: bytes, file: str, setting: str | None, notify: Notify) -> str:

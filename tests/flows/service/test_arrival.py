@@ -5,7 +5,6 @@ import hashlib
 import json
 import os
 import shutil
-import time
 import zipfile
 from datetime import UTC, date, datetime, timedelta
 
@@ -15,17 +14,20 @@ from flows.intake import inbox
 from flows.request import Request
 from flows.service.supervisor import claiming
 from schemas import limits
-from schemas.settings import Settings
 from tests.accounts import OPERATOR, SELLER, account, hand_over, needs_root
 from tests.flows.service.test_controls import drop, payment, submit
-from tests.support import DAY, eventually, market, offer, pcm, sql, succeed, value, write
-
-
-def close_the_gate(monkeypatch):
-    time.sleep(0.02)
-    gate = datetime.now(UTC)
-    monkeypatch.setattr(Settings, "on_the_day_before", lambda *_: gate)
-    time.sleep(0.02)
+from tests.support import (
+    DAY,
+    close_the_gate,
+    eventually,
+    market,
+    offer,
+    pcm,
+    sql,
+    succeed,
+    value,
+    write,
+)
 
 
 def fates(receipts):

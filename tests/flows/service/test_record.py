@@ -4,14 +4,13 @@ import json
 import os
 import random
 import shutil
-from datetime import UTC, date, datetime, timedelta
+from datetime import date, timedelta
 from itertools import pairwise
 
 import duckdb
 import pytest
 
 from flows.request import Request
-from schemas.settings import Settings
 from tests.flows.service.test_controls import accept, drop, problems
 from tests.flows.service.test_operating import NEXT, clear_pending, current
 from tests.reports import report_of
@@ -19,6 +18,7 @@ from tests.support import (
     DAY,
     HARMS,
     bids,
+    close_the_gate,
     csv,
     daily,
     joined,
@@ -54,11 +54,6 @@ def on_days(*days, settings="", bid_days=None):
         bids=joined(*(bids(*OFFERS, day=day) for day in bid_days or days)),
         load=joined(*(load(50, day=day) for day in days)),
     )
-
-
-def close_the_gate(monkeypatch):
-    gate = datetime.now(UTC)
-    monkeypatch.setattr(Settings, "on_the_day_before", lambda *_: gate)
 
 
 @pytest.fixture(scope="module")

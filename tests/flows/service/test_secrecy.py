@@ -22,8 +22,8 @@ from tests.accounts import (
     needs_root,
 )
 from tests.flows.intake.test_importers import MATPOWER
-from tests.flows.service.test_serve import Service
 from tests.flows.store.test_upgrade import run_release
+from tests.servers import Service
 from tests.support import (
     DAY,
     bids,

@@ -5,7 +5,6 @@ import random
 import shutil
 import signal
 import sqlite3
-import subprocess
 import time
 from contextlib import closing, suppress
 from datetime import datetime, timedelta
@@ -17,62 +16,21 @@ import pytest
 
 from flows.request import Request
 from flows.service import history
-from tests.servers import Server, answers, free_port
+from tests.servers import Server, Service, alive, answers, free_port
 from tests.support import (
     DATA,
     HARMS,
-    PCM,
     bids,
     eventually,
     load,
     market,
     offer,
     pcm,
-    process,
     sql,
     succeed,
     value,
     write,
 )
-
-
-class Service:
-    def __init__(self, folder, *flags, env=None):
-        self.folder, self.port = folder, free_port()
-        self._command, self._env = [*PCM, "serve", folder, "--port", str(self.port), *flags], env
-
-    def __enter__(self):
-        self.process = subprocess.Popen(self._command, env=self._env)
-        return self
-
-    def __exit__(self, *_):
-        self.kill()
-
-    def family(self):
-        parent = psutil.Process(self.process.pid)
-        return [parent, *parent.children(recursive=True)]
-
-    def kill(self):
-        if self.process.poll() is None:
-            family = self.family()
-            self.process.kill()
-            self.process.wait()
-            eventually(lambda: not any(map(alive, family)))
-
-    def drop(self, name, text):
-        write(self.folder / "inbox", {name: text})
-
-    def published(self, query):
-        return (self.folder / "market.duckdb").exists() and value(self.folder, query)
-
-    def pays(self, payment):
-        eventually(lambda: self.published("SELECT payment FROM current_runs") == payment, 180)
-
-
-def alive(member):
-    with suppress(psutil.NoSuchProcess):
-        return member.is_running() and member.status() != psutil.STATUS_ZOMBIE
-    return False
 
 
 def flow_runs(server, folder, **filters):
@@ -133,11 +91,6 @@ def test_two_stores_at_one_path_have_their_own_deployments(folder):
     assert deployment_name(request, "daily") == first
     shutil.rmtree(request.store.state)
     assert deployment_name(request, "daily") != first
-
-
-def test_listening_beyond_loopback_needs_authentication(folder):
-    done = process("serve", folder, "--host", "0.0.0.0")
-    assert (done.returncode, "PREFECT_SERVER_API_AUTH_STRING" in done.stderr) == (2, True)
 
 
 @pytest.mark.slow
@@ -366,48 +319,3 @@ def test_prefects_history_is_given_up_only_if_it_is_of_no_use(tmp_path, harm):
     history.make_fit(tmp_path)
     assert path.exists() == (harm is None)
     assert (tmp_path / "damaged" / "prefect.db").exists() == (harm not in (None, "unfinished"))
-
-
-@pytest.mark.slow
-def test_it_works_behind_prefects_authentication(folder, tmp_path):
-    env = {**os.environ, "PREFECT_SERVER_API_AUTH_STRING": "operator:secret"}
-    with Service(folder, env=env) as service:
-        service.pays(500)
-        runs = f"http://127.0.0.1:{service.port}/api/flow_runs/filter"
-        assert httpx.post(runs).status_code == 401
-        assert httpx.post(runs, auth=("operator", "secret")).json()
-
-        # To another market, this is an outside server.
-        other, url = write(tmp_path / "other", market()), f"http://127.0.0.1:{service.port}/api"
-        for given in ({}, {"PREFECT_API_AUTH_STRING": ""}, {"PREFECT_API_AUTH_STRING": "a:b"}):
-            for command in ("serve", "run"):
-                done = process(command, other, env=env | given | {"PREFECT_API_URL": url})
-                assert done.returncode == 2 and "Serving" not in done.stdout
-                assert done.stderr.startswith("PREFECT_API_AUTH_STRING: the Prefect server")
-        given = {"PREFECT_API_URL": url, "PREFECT_API_AUTH_STRING": "operator:secret"}
-        with Service(other, env=os.environ | given) as second:
-            second.pays(500)
-
-
-@pytest.mark.slow
-def test_its_own_server_leaves_the_users_database_alone(folder, tmp_path):
-    theirs = f"sqlite+aiosqlite:///{tmp_path}/theirs.db"
-    names = "PREFECT_API_DATABASE_CONNECTION_URL", "prefect_server_database_connection_url"
-    assert process("run", folder, env=os.environ | dict.fromkeys(names, theirs)).returncode == 0
-    assert not (tmp_path / "theirs.db").exists()
-    assert (folder / "market.duckdb.state" / "prefect-run" / "prefect.db").exists()
-
-
-@pytest.mark.parametrize("given", [None, "", " ", "user:", "user:secret"])
-def test_a_password_is_made_unless_one_is_given(folder, monkeypatch, given):
-    from flows.service.password import own_password
-
-    if given is not None:
-        monkeypatch.setenv("PREFECT_SERVER_API_AUTH_STRING", given)
-    store = Request(folder=folder).store
-    password, where = own_password(store)
-    assert own_password(store) == (password, where)
-    if given == "user:secret":
-        assert (password, where) == (given, "PREFECT_SERVER_API_AUTH_STRING")
-    else:
-        assert len(password) > 40 and os.stat(where).st_mode & 0o777 == 0o600
