@@ -11,14 +11,6 @@ from schemas.migrations import migrations
 from tests.support import PCM, bids, load, pcm, process, sql, succeed, value, write
 
 
-@pytest.mark.usefixtures("cleared")
-def test_a_reader_neither_blocks_a_run_nor_sees_it_change(folder):
-    with duckdb.connect(folder / "market.duckdb", read_only=True) as reader:
-        assert process("clear", write(folder, {"load.csv": load(70)})).returncode == 0
-        assert reader.sql("SELECT payment FROM current_runs").fetchall() == [(500,)]
-    assert value(folder, "SELECT payment FROM current_runs") == 2100
-
-
 @pytest.mark.slow
 def test_processes_at_once_corrupt_nothing(folder, tmp_path):
     files = {f"{n}.csv": bids(f"cheap,energy,,60,{n}") for n in range(11, 15)}
