@@ -12,6 +12,8 @@ from pathlib import Path
 from flows.drafts import PRIVATE, make_folder, recoveries
 
 _PRIVATE_FOLDER = 0o700
+# Linux keeps an ACL as a version, and then a tag, rights and an id for each entry.
+_ACL, _ACL_ENTRY, _OWNING_GROUP = "system.posix_acl_access", struct.Struct("<HHI"), 0x04
 
 
 def _give(path: Path, uid: int, gid: int) -> os.stat_result:
@@ -67,13 +69,25 @@ def let_read(descriptor: int, uid: int) -> bool:
     with suppress(OSError):
         os.fchown(descriptor, uid, -1)
         return True
-    # Linux's form of u::rw,u:UID:r,g::-,m::r,o::-
-    entries = (0x01, 6, -1), (0x02, 4, uid), (0x04, 0, -1), (0x10, 4, -1), (0x20, 0, -1)
-    acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHq", *entry)[:8] for entry in entries)
+    # u::rw,u:UID:r,g::-,m::r,o::-
+    entries = (0x01, 6, 0), (0x02, 4, uid), (_OWNING_GROUP, 0, 0), (0x10, 4, 0), (0x20, 0, 0)
+    acl = struct.pack("<I", 2) + b"".join(_ACL_ENTRY.pack(*entry) for entry in entries)
     with suppress(OSError, AttributeError):
-        os.setxattr(descriptor, "system.posix_acl_access", acl)
+        os.setxattr(descriptor, _ACL, acl)
         return True
     return False
+
+
+def _group_may_write(path: Path, mode: int) -> bool:
+    """With an ACL, the mode has only the most that its group or any named account may do."""
+    with suppress(OSError, AttributeError):
+        for tag, rights, _ in _ACL_ENTRY.iter_unpack(os.getxattr(path, _ACL)[4:]):
+            mode &= rights << 3 if tag == _OWNING_GROUP else mode
+    return bool(mode & stat.S_IWGRP)
+
+
+def _access(about: os.stat_result) -> tuple[int, int, int]:
+    return about.st_uid, about.st_gid, about.st_mode
 
 
 @dataclass(frozen=True)
@@ -89,7 +103,7 @@ class Operators:
             about = store.stat()
         except OSError:
             return cls(os.geteuid())
-        is_shared = about.st_mode & stat.S_IWGRP and not about.st_mode & stat.S_IRWXO
+        is_shared = _group_may_write(store, about.st_mode) and not about.st_mode & stat.S_IRWXO
         return cls(about.st_uid, about.st_gid if is_shared else None)
 
     def made(self, about: os.stat_result) -> bool:
@@ -99,16 +113,17 @@ class Operators:
         """Make a file or folder theirs alone, as far as we may. Returns whether that changed it."""
         with suppress(OSError):
             about = before = path.lstat()
-            if stat.S_ISLNK(about.st_mode):
-                return False
+            is_folder = stat.S_ISDIR(about.st_mode)
+            if not (is_folder or (stat.S_ISREG(about.st_mode) and about.st_nlink == 1)):
+                return False  # a link of either kind may be to another's file
             if about.st_uid != self.uid or self.gid not in (None, about.st_gid):
                 about = _give(path, self.uid, -1 if self.gid is None else self.gid)
-            mode = _PRIVATE_FOLDER if stat.S_ISDIR(about.st_mode) else PRIVATE
+            mode = _PRIVATE_FOLDER if is_folder else PRIVATE
             mode |= mode >> 3 if about.st_gid == self.gid else 0
             if about.st_mode & 0o777 != mode:
                 path.chmod(mode)
-                return True
-            return (about.st_uid, about.st_gid) != (before.st_uid, before.st_gid)
+                about = path.lstat()
+            return _access(about) != _access(before)
         return False
 
     def folder(self, path: Path) -> Path:
@@ -116,6 +131,6 @@ class Operators:
         make_folder(path.parent)
         make_folder(path, _PRIVATE_FOLDER)
         if self.keep(path):
-            for inner in path.iterdir():
+            for inner in path.rglob("*"):
                 self.keep(inner)
         return path

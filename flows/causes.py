@@ -1,5 +1,6 @@
 """Why a cleared day is being cleared again."""
 
+from collections.abc import Sequence
 from datetime import date
 
 from flows.intake.changes import differing
@@ -13,12 +14,18 @@ from schemas.inputs import day_inputs
 from schemas.rows import DAILY
 
 
-def rerun_cause(session: Session, day: date) -> tuple[str, list[Receipt]] | None:
-    """In a few words, and with any submissions behind it. None if the day has no run yet."""
+def rerun_cause(
+    session: Session, day: date, without: Sequence[int] = ()
+) -> tuple[str, list[Receipt]] | None:
+    """In a few words, and with any submissions behind it. None if the day has no run yet.
+
+    It is as if the submissions in `without` had never come.
+    """
     if (run_id := stored.current_run(session, day)) is None:
         return None
     query = "SELECT max(published_at) FROM publications WHERE run_id = ?"
-    published, numbers = session.value(query, run_id), _new_submissions(session, day, run_id)
+    published = session.value(query, run_id)
+    numbers = _new_submissions(session, day, run_id, without)
     found = {
         "submission": receipts(session, "list_contains(?::BIGINT[], submission_id)", numbers),
         "void submission": receipts(
@@ -42,9 +49,9 @@ def rerun_cause(session: Session, day: date) -> tuple[str, list[Receipt]] | None
     return f"a change to {revised}" if revised else "changed inputs", []
 
 
-def _new_submissions(session: Session, day: date, run_id: int) -> list[int]:
+def _new_submissions(session: Session, day: date, run_id: int, without: Sequence[int]) -> list[int]:
     """Those whose rows stand where the day's inputs now differ from the run's."""
-    market = stored.market_on(session, [day])
+    market = stored.market_on(session, [day], without=without)
     before = stored.load_inputs(session, run_row(session, run_id)["input_hash"]).tables
     now, files = day_inputs(market, day).tables, set()
     for name in DAILY:

@@ -5,7 +5,9 @@ from pathlib import Path
 
 from flows.causes import rerun_cause
 from flows.intake.inbox import waiting
-from flows.intake.inbox_rights import close_earlier_files, hidden_from_us
+from flows.intake.inbox_rights import close_earlier_files, hidden_from_us, tend_taken
+from flows.intake.judging import lateness
+from flows.intake.receipts import receipts
 from flows.store.database import Store
 from flows.store.inputs import market_settings
 from flows.store.pending import Tracker
@@ -33,8 +35,11 @@ def holds(session: Session, folder: Path, store: Store, days: list[date]) -> dic
 
 def _lacks_nothing_on_time(session: Session, day: date) -> bool:
     """For a day whose rerun failed. That may be for the folder's files, or a late submission."""
-    _, news = rerun_cause(session, day) or ("", [])
-    return all(receipt.late_reason and receipt.status != "void" for receipt in news)
+    settings = market_settings(session)
+    sent = receipts(session, "list_contains(trade_dates, ?)", day)
+    late = [r.submission_id for r in sent if lateness(day, settings, r.arrived_by, r.participant)]
+    _, news = rerun_cause(session, day, without=late) or ("", [])
+    return not news
 
 
 def _due(session: Session, folder: Path, store: Store) -> list[date]:
@@ -58,11 +63,13 @@ def release_due(session: Session, folder: Path, store: Store) -> None:
 
 
 def catch_up(folder: Path, store: Store) -> None:
-    """What the clock, a kill or an upgrade has left to do. Mostly that is nothing."""
+    """What the clock, a kill, a chmod or an upgrade has left to do. Mostly that is nothing."""
     with store.read() as session:
         is_behind = bool(lost_days(session) or _due(session, folder, store))
     if is_behind or store.is_open_to_all:
         with store.change() as session:
             release_due(session, folder, store)
+    store.close_folders()
+    tend_taken(folder, store)
     close_earlier_files(folder, store)
     store.keep_public()

@@ -79,7 +79,7 @@ class Taken:
     def refuse_anothers(self) -> None:
         """Whoever made it could have written any arrival there."""
         if os.path.lexists(self.path) and not self._operators.made(self.path.lstat()):
-            cause = "Another account made this folder. Move it aside"
+            cause = f"Another account made inbox/{TAKEN}. Move it aside"
             raise PermissionError(errno.EPERM, cause, str(self.path))
 
     def claims(self) -> list[Claim]:
@@ -92,6 +92,11 @@ class Taken:
                 arrived_ns = int(second) * 10**9 + int(parts[2])
                 found.append(Claim(box.owner, parts[5], arrived_ns, int(parts[3]), parts[4]))
         return sorted(found, key=lambda claim: claim.order)
+
+    def follow_the_store(self) -> None:
+        """After the store was given to a group, or taken back."""
+        if self.path.is_dir():
+            self._folder_of(None)
 
     def _folder_of(self, participant: str | None) -> Path:
         self.refuse_anothers()

@@ -94,6 +94,18 @@ def _lies_still(about: os.stat_result) -> bool:
     return not settled_ns < about.st_ctime_ns < settled_ns + 4e9
 
 
+def whole_files(folder: Path) -> dict[tuple[str | None, str], int]:
+    """The change time of each unclaimed file that has arrived. One that may have is given time."""
+    if not all(still := [_lies_still(about) for _, _, about in _unclaimed(folder)]):
+        time.sleep(SETTLE_SECONDS)
+    busy = _open_for_writing() if still else set()
+    return {
+        (box.owner, name): about.st_ctime_ns
+        for box, name, about in _unclaimed(folder)
+        if _lies_still(about) and os.path.realpath(_path(folder, box.owner, name)) not in busy
+    }
+
+
 @contextmanager
 def _holding_up_nobody(participant: str | None, name: str, notify: Notify) -> Iterator[None]:
     try:

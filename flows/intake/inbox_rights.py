@@ -2,6 +2,7 @@
 
 import os
 import re
+import stat
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -35,6 +36,14 @@ def hidden_from_us(session: Session, folder: Path, store: Store) -> list[str]:
     return [name for name in closed if name in participants(session)]
 
 
+def tend_taken(folder: Path, store: Store) -> None:
+    """Although no file comes. An account that may only read can do none of it."""
+    taken = Taken(folder / "inbox", store.operators)
+    with suppress(OSError):
+        taken.follow_the_store()
+        taken.prune_refused()
+
+
 def close_earlier_files(folder: Path, store: Store) -> None:
     """Put away the files that an earlier release took, and keep their receipts from others."""
     taken = Taken(folder / "inbox", store.operators)
@@ -45,3 +54,8 @@ def close_earlier_files(folder: Path, store: Store) -> None:
                 with suppress(OSError):
                     box.close_to_others(f"{found[1]}.receipt.txt", about.st_uid)
                 taken.put_away(box, found[0])
+        # A receipt whose file is gone names no sender, so it is for its folder's owner.
+        if (about := os.fstat(box.descriptor)).st_mode & stat.S_IXOTH:
+            for name in (name for name in box.names() if name.endswith(".receipt.txt")):
+                with suppress(OSError):
+                    box.close_to_others(name, about.st_uid)

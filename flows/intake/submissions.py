@@ -24,6 +24,7 @@ from flows.intake.readers.table import Table, TableReader
 from flows.intake.receipts import Receipt, receipts, storable
 from flows.intake.received import Received
 from flows.store import inputs as stored
+from flows.store.begun import note_void_rows
 from flows.store.database import Store
 from flows.store.runs import closed_days, withdraw_lost_days
 from flows.store.session import Session
@@ -186,12 +187,10 @@ def void(store: Store, submission_id: int, reason: str) -> tuple[list[date], lis
             _storable(reason),
             submission_id,
         )
+        own, rows = "WHERE submission_id = ? AND list_contains(?::DATE[], trade_date)", {}
         for table in DAILY:
-            session.run(
-                f"""DELETE FROM submitted_{table}
-                WHERE submission_id = ? AND list_contains(?::DATE[], trade_date)""",
-                submission_id,
-                open_,
-            )
+            rows[table] = session.frame(f"FROM submitted_{table} {own}", submission_id, open_)
+            session.run(f"DELETE FROM submitted_{table} {own}", submission_id, open_)
+        note_void_rows(session, submission_id, rows, stored.market_on(session, open_))
         withdrawn = withdraw_lost_days(session)
     return open_, withdrawn

@@ -12,7 +12,7 @@ from typing import Any
 from flows.drafts import PRIVATE, draft_of, make_folder, put_in_place, recoveries
 from flows.intake.claims import TAKEN, Claim, Taken
 from flows.intake.dropbox import boxes
-from flows.intake.inbox import is_waiting
+from flows.intake.inbox import is_waiting, whole_files
 from flows.intake.inbox_rights import closed_to_us
 from flows.intake.readers.files import MarketFiles
 from flows.intake.receipts import storable
@@ -78,12 +78,13 @@ def _add_store_and_inbox(zipped: zipfile.ZipFile, request: Request, snapshot: Pa
 
 
 def _add_inbox(zipped: zipfile.ZipFile, request: Request) -> None:
-    """With the arrival of each file that waits, but no refused file."""
+    """With the arrival of each file that waits, but none that was refused or is half-written."""
     inbox, arrivals = request.folder / "inbox", dict[str, Any]()
     taken = Taken(inbox, request.store.operators)
     taken.refuse_anothers()
     for name in closed_to_us(request.folder, os.R_OK):
         recoveries.warning("This account cannot read inbox/%s, so the backup lacks it.", name)
+    whole = whole_files(request.folder)
     for within in ("", TAKEN):
         for box in boxes(inbox / within):
             for name in (name for name in box.names() if not name.endswith(".refused")):
@@ -91,15 +92,22 @@ def _add_inbox(zipped: zipfile.ZipFile, request: Request) -> None:
                 if seen.content is None:
                     continue
                 path = storable(str(Path(within, box.owner or "", name)))
-                zipped.writestr(f"market/inbox/{path}", seen.content)
                 if not within and is_waiting(name):
-                    with suppress(FileNotFoundError):
+                    try:
                         about = box.stat(name)
-                        arrivals[path] = {
-                            "at_latest_ns": taken.arrival_ns(box, about),
-                            "uid": about.st_uid,
-                            "sha256": seen.sha256,
-                        }
+                    except FileNotFoundError:  # it was claimed meanwhile
+                        continue
+                    if whole.get((box.owner, name)) != about.st_ctime_ns:
+                        recoveries.warning(
+                            "inbox/%s has yet to arrive, so the backup lacks it.", path
+                        )
+                        continue
+                    arrivals[path] = {
+                        "at_latest_ns": taken.arrival_ns(box, about),
+                        "uid": about.st_uid,
+                        "sha256": seen.sha256,
+                    }
+                zipped.writestr(f"market/inbox/{path}", seen.content)
     zipped.writestr(_MANIFEST, json.dumps({"format": _FORMAT, "arrivals": arrivals}))
 
 

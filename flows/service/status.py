@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from flows.analysis.trade_off import dollars
 from flows.intake.inbox import waiting
@@ -56,6 +57,7 @@ def market_status(request: Request) -> dict[str, Any]:
             session.rows("SELECT trade_date, -saving FROM current_savings WHERE saving < 0")
         )
         judged = dict(session.rows("SELECT status, count(*) FROM submissions GROUP BY 1"))
+    today = now.astimezone(ZoneInfo(settings.timezone)).date()
     current = {day: dict(zip(_RUN, rest)) for day, *rest in runs}
     last_failed = {failure["trade_date"]: failure["kind"] for failure in failures}
     serving, unread = store.is_locked("serve"), waiting(request.folder, store)
@@ -79,12 +81,12 @@ def market_status(request: Request) -> dict[str, Any]:
                 yield "failed", day, f"{day} failed{unseen}. Mend the cause{then}."
             elif states[day] == "pending" and (late or day in current) and not busy:
                 yield "overdue", day, f"{day} is overdue. Run {clear}, or start the service."
-            elif states[day] == "withdrawn" and late and day >= now.date():
+            elif states[day] == "withdrawn" and late and day >= today:
                 yield "overdue", day, f"{day} is overdue, and has lost its load or its bids."
             if day in broken and not (busy and states[day] == "pending"):
                 advice = "It is final." if states[day] == "final" else f"Run {clear}."
                 yield "history", day, f"{broken[day]} {advice}"
-        for day in sorted(d for d in last_failed if d and d not in states and d >= now.date()):
+        for day in sorted(d for d in last_failed if d and d not in states and d >= today):
             yield "overdue", day, f"{day} is overdue, and has no load or no bids yet."
         if unread and (not attended or now - min(unread.values()) > PATIENCE):
             yield (

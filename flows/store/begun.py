@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
+from hashlib import sha256
 
 import polars as pl
 
@@ -21,18 +22,17 @@ class LastRun:
     run_id: int
     input_hash: str
     is_carried: bool  # its units started from an earlier run
-    has_void: bool  # a submission for its day has since been made void
+    void_digests: tuple[str, ...]  # of the offers and outages that were made void on its day
 
 
 def last_runs(session: Session) -> dict[date, LastRun]:
     rows = session.rows(
         """SELECT r.trade_date, run_id, input_hash, coalesce(starting_state LIKE 'run %', false),
-            EXISTS (FROM submissions s
-                WHERE list_contains(s.trade_dates, r.trade_date) AND voided_at > published_at)
+            ARRAY(SELECT digest FROM void_rows v WHERE v.trade_date = r.trade_date ORDER BY 1)
         FROM runs r JOIN publications p USING (run_id)
         QUALIFY publication_id = max(publication_id) OVER (PARTITION BY r.trade_date)"""
     )
-    return {day: LastRun(*run) for day, *run in rows}
+    return {row[0]: LastRun(row[1], row[2], row[3], tuple(row[4])) for row in rows}
 
 
 def has_begun(day: date, settings: Settings) -> bool:
@@ -81,14 +81,40 @@ def _load_as_spread_then(market: Market, then: DayInputs) -> pl.DataFrame:
     return pl.concat(parts, how="diagonal").with_columns(pl.col("file").fill_null("load"))
 
 
-def _with_rows_of_the_retired(market: Market, then: DayInputs, name: str) -> pl.DataFrame:
+def _by_digest(name: str, rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
+    """Each unit's offer for a day, or each line's outages."""
+    parts = canonical(name, rows).partition_by("trade_date", _RETIRING[name][0])
+    return {sha256(repr(part.rows()).encode()).hexdigest(): part for part in parts}
+
+
+def note_void_rows(session: Session, submission_id: int, void: Tables, left: Market) -> None:
+    """So that no day keeps them as a retired unit's. `left` is the market without them."""
+    for name in _RETIRING:
+        standing = _by_digest(name, left.tables[name])
+        gone = [
+            (rows["trade_date"][0], digest)
+            for digest, rows in _by_digest(name, void[name]).items()
+            if digest not in standing
+        ]
+        frame = pl.DataFrame(gone, {"trade_date": pl.Date, "digest": pl.String}, orient="row")
+        session.append("void_rows", frame, submission_id=submission_id)
+
+
+def _with_rows_of_the_retired(
+    market: Market, then: DayInputs, run: LastRun, name: str
+) -> pl.DataFrame:
     """The folder cannot hold the bids of a unit that has left it, nor a line's outages."""
     key, tables = _RETIRING[name]
     known = pl.concat([market.tables[table].to_series(0) for table in tables])
     rows = market.tables[name]
     named = pl.concat([known, rows.filter(trade_date=then.trade_date)[key]])
     lost = then.tables[name].filter(~pl.col(key).is_in(named.implode()))
-    return pl.concat([rows, lost.with_columns(file=pl.lit(name))], how="diagonal")
+    kept = [
+        own.with_columns(file=pl.lit(name))
+        for digest, own in _by_digest(name, lost).items()
+        if digest not in run.void_digests
+    ]
+    return pl.concat([rows, *kept], how="diagonal")
 
 
 def with_first_states(tables: Tables, folder: Tables) -> dict[str, pl.DataFrame]:
@@ -109,7 +135,6 @@ def as_cleared(market: Market, then: DayInputs, run: LastRun, has_day_before: bo
     if run.is_carried and not has_day_before:
         tables |= with_first_states(tables, market.tables)
     tables["load"] = _load_as_spread_then(market, then)
-    if not run.has_void:  # which may have been of just those rows
-        tables |= {name: _with_rows_of_the_retired(market, then, name) for name in _RETIRING}
+    tables |= {name: _with_rows_of_the_retired(market, then, run, name) for name in _RETIRING}
     settings = {name: getattr(then.settings, name) for name in RESULT_SETTINGS}
     return Market(market.settings.model_copy(update=settings), {**market.tables, **tables})

@@ -234,7 +234,7 @@ class Store:
         # A client that wrote to the old file may have left a log, which fits only that file.
         log_of(self.path).unlink(missing_ok=True)
         put_in_place(draft, self.path)
-        self._close_folders()
+        self.close_folders()
         if was_open and not is_open_to_all(self.path):
             recoveries.warning(
                 "%s holds every offer, so it is now closed to other accounts. They can read "
@@ -243,7 +243,8 @@ class Store:
                 self.public.path.name,
             )
 
-    def _close_folders(self) -> None:
+    def close_folders(self) -> None:
+        """To all but those who may now change the store."""
         for folder in filter(os.path.isdir, (self.state, self.reports, self.study)):
             with suppress(OSError):
                 self.operators.folder(folder)

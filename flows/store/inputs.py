@@ -1,7 +1,7 @@
 """Storing a market, and assembling each day's inputs from what is stored."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from hashlib import sha256
@@ -57,10 +57,12 @@ def overlay(name: str, rows: pl.DataFrame, newer: pl.DataFrame) -> pl.DataFrame:
     return pl.concat([kept, newer.select(kept.columns)])
 
 
-def market_on(session: Session, dates: list[date], folder: Market | None = None) -> Market:
+def market_on(
+    session: Session, dates: list[date], folder: Market | None = None, without: Sequence[int] = ()
+) -> Market:
     """The folder's tables for some dates, overlaid by accepted submissions in order of arrival.
 
-    The folder is as it was last stored, unless it is given.
+    The folder is as it was last stored, unless it is given. `without` leaves out submissions.
     """
 
     on_dates = "WHERE trade_date IN (SELECT unnest(?::DATE[]))"
@@ -76,9 +78,11 @@ def market_on(session: Session, dates: list[date], folder: Market | None = None)
         latest = session.frame(
             f"""SELECT s.* EXCLUDE (submission_id) FROM submitted_{name} s
             JOIN (SELECT submission_id, arrived_at FROM submissions) USING (submission_id)
-            {on_dates} QUALIFY 1 = rank() OVER (PARTITION BY {", ".join(REPLACES[name])}
+            {on_dates} AND NOT list_contains(?::BIGINT[], submission_id)
+            QUALIFY 1 = rank() OVER (PARTITION BY {", ".join(REPLACES[name])}
                 ORDER BY arrived_at DESC, submission_id DESC)""",
             dates,
+            list(without),
         )
         tables[name] = overlay(name, tables[name], latest)
     return Market(folder.settings, tables)

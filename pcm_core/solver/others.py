@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from functools import cache
 from inspect import signature
 from math import isfinite
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -108,10 +109,12 @@ def solve_with_pulp(
         initial = np.clip(start.round(), program.lower, program.upper)
         for column in np.flatnonzero(program.integer & ~np.isnan(start)):
             variables[column].setInitialValue(float(initial[column]))
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), TemporaryDirectory(prefix="pcm-") as private:
         warnings.simplefilter("ignore", DeprecationWarning)
         try:
-            answer = model.problem.solve(_backend(budget, seconds, start is not None, tuning))
+            backend = _backend(budget, seconds, start is not None, tuning)
+            backend.tmpDir = private  # the file that PuLP writes holds every offer
+            answer = model.problem.solve(backend)
         except pulp.PulpSolverError as error:
             raise PcmError(f"Solver {budget.solver} failed: {error}") from error
     if isinstance(answer, int):  # PuLP 3 calls a timed-out run optimal, except in sol_status

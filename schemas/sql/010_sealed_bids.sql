@@ -17,6 +17,12 @@ COMMENT ON COLUMN publications.withdrawn_at
 COMMENT ON COLUMN publications.changed_rules
     IS 'How its mechanism, rules, settings or standing data differ from those of the revision before it.';
 
+-- A day that has begun keeps the offer of a retired unit, unless that offer is void.
+
+CREATE TABLE void_rows (submission_id BIGINT NOT NULL, trade_date DATE NOT NULL, digest TEXT NOT NULL);
+COMMENT ON TABLE void_rows
+    IS 'A hash of each unit''s offer and each line''s outages that a void took out of a day.';
+
 -- Participants and the public see only released runs.
 
 CREATE TABLE releases (

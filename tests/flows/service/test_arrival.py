@@ -10,7 +10,7 @@ from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
-from flows.intake import inbox
+from flows.intake import claims, inbox
 from flows.request import Request
 from flows.service.supervisor import claiming
 from schemas import limits
@@ -132,6 +132,24 @@ def test_a_claim_keeps_its_time_and_bytes_through_a_kill_and_a_restore(
     assert kept.name.startswith(f"{arrived:%Y%m%dT%H%M%S.%f}")
 
 
+def test_a_backup_has_no_file_that_is_half_written(folder, take, tmp_path):
+    drop(folder, "whole.csv", offer(12))
+    with drop(folder, "half.csv", offer(17)[:-2]).open("a"):
+        assert "inbox/half.csv" in pcm("backup", folder, tmp_path / "backup.zip").err
+    succeed("restore", tmp_path / "backup.zip", copy := tmp_path / "copy")
+    receipts = inbox.take_inbox(copy, Request(folder=copy).store, print)
+    assert fates(receipts) == [("whole.csv", "accepted")]
+
+
+def test_a_participants_refused_file_goes_although_no_other_comes(folder, take, monkeypatch):
+    for name in ("Ann Ltd/a.csv", "own.csv"):
+        drop(folder, name, offer("x"))
+    take()
+    monkeypatch.setattr(claims, "_REFUSED_KEPT", timedelta())
+    succeed("status", folder)
+    assert [path.parent.name for path in folder.rglob("*.refused")] == [".taken"]
+
+
 def test_a_folder_that_is_a_mount_of_its_own(folder, take, monkeypatch):
     def rename(old, new, rename=os.rename, **within):
         if str(new).endswith(".claimed"):
@@ -148,7 +166,8 @@ def test_claims_in_a_folder_that_another_account_made_are_not_believed(folder, t
     digest = hashlib.sha256(offer(1).encode()).hexdigest()[:32]
     forged = {f"20260101T000000.000000000Z.0.{digest}.a.csv.claimed": offer(1)}
     hand_over(write(folder / "inbox" / ".taken", forged), SELLER)
-    with pytest.raises(PermissionError, match="Another account made this folder"):
+    assert "inbox/.taken" in pcm("finalize", folder).err + pcm("status", folder).err
+    with pytest.raises(PermissionError, match="Another account made"):
         take()
 
 

@@ -4,14 +4,14 @@ import json
 import os
 import random
 import shutil
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
 from itertools import pairwise
 
 import duckdb
 import pytest
 
 from flows.request import Request
-from tests.flows.service.test_controls import accept, drop, problems
+from tests.flows.service.test_controls import accept, drop, problems, submit
 from tests.flows.service.test_operating import NEXT, clear_pending, current
 from tests.reports import report_of
 from tests.support import (
@@ -237,12 +237,31 @@ def test_new_load_shares_move_only_the_hours_whose_load_changes(tmp_path):
     assert sql(folder, used) == [(40,), (10,), (20,), (30,)]
 
 
-def test_a_unit_that_leaves_the_folder_keeps_its_past_days(two_days):
+def retire_cheap(folder):
     files = on_days(DAY, NEXT)
     for name in ("units.csv", "bids.csv"):
         files[name] = "".join(row for row in files[name].splitlines(True) if "cheap" not in row)
-    write(two_days, files)
+    write(folder, files)
+
+
+@pytest.mark.parametrize(
+    "void_rows", [(), ("dear,energy,,100,31",), ("cheap,energy,,60,11",), OFFERS]
+)
+def test_a_unit_that_leaves_the_folder_keeps_its_past_days(two_days, void_rows):
+    if void_rows:
+        accept(two_days, bids(*void_rows))
+        succeed("void", two_days, 1, "--why", "sent in error")
+    retire_cheap(two_days)
     assert clear_pending(two_days) == [] and problems(two_days) == []
+
+
+def test_a_unit_that_has_left_keeps_no_offer_that_is_void(two_days):
+    accept(two_days, bids("cheap,energy,,60,11"))
+    clear_pending(two_days)
+    retire_cheap(two_days)
+    succeed("void", two_days, 1, "--why", "sent in error")
+    clear_pending(two_days)
+    assert public(two_days) == [(30,), (10,)]
 
 
 def test_a_day_follows_from_a_state_that_was_written_into_units_csv(two_days):
@@ -296,6 +315,34 @@ def test_a_run_whose_rerun_fails_is_released_unless_it_lacks_a_submission(
     close_the_gate(monkeypatch)
     assert ("has no public prices" in succeed("status", folder)) == is_submitted
     assert public(folder) == ([] if is_submitted else [(10,)])
+
+
+@pytest.mark.parametrize("lacks", ["nothing", "what it replaced", "another day of its own"])
+def test_a_late_file_that_fails_hides_no_offer_that_was_on_time(tmp_path, monkeypatch, lacks):
+    succeed("clear", folder := write(tmp_path / "m", on_days(FAR, settings='gate_close = "11:00"')))
+    too_little = bids("cheap,energy,,25,10", "dear,energy,,1,30", day=FAR)
+    if lacks == "what it replaced":
+        accept(folder, offer(12, FAR))
+    if lacks == "another day of its own":
+        assert submit(folder, joined(offer(12), too_little), "--late", "tripped").code == 0
+    close_the_gate(monkeypatch)
+    if lacks != "another day of its own":
+        assert submit(folder, too_little, "--late", "tripped").code == 0
+    assert pcm("clear", folder).code == 3
+    succeed("status", folder)
+    assert public(folder) == ([(10,)] if lacks == "nothing" else [])
+
+
+@pytest.mark.parametrize(("zone", "hours"), [("Etc/GMT+12", -12), ("Etc/GMT-14", 14)])
+def test_today_is_the_markets_own_day(tmp_path, zone, hours):
+    """At any time, one of these zones has another date than UTC."""
+    today = (datetime.now(UTC) + timedelta(hours=hours)).date()
+    days = today - timedelta(1), today
+    folder = write(tmp_path / "m", on_days(*days, settings=f'timezone = "{zone}"\nhours = 1'))
+    succeed("clear", folder)
+    write(folder, {"bids.csv": bids(*OFFERS, day=FAR)})
+    said = succeed("status", folder)
+    assert [f"{day} is overdue" in said for day in days] == [False, True]
 
 
 @pytest.mark.usefixtures("cleared")

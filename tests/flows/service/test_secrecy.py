@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import struct
 import threading
 import time
 
@@ -151,6 +152,7 @@ def test_an_operator_that_is_not_root_keeps_a_receipt_for_its_sender(
         monkeypatch.setattr(os, "setxattr", unsupported)
     with account(OPERATOR):
         take(folder)
+    succeed("status", folder)
     assert files_with(SECRET, place, RIVAL) == []
     with account(SELLER):
         said = (folder / "inbox" / "Bo Inc" / "bad.csv.2.receipt.txt").read_text()
@@ -185,8 +187,12 @@ def test_a_store_keeps_its_owner_and_group_and_readers_can_hold_no_lock(open_mar
 
 
 @needs_root
-def test_a_group_that_may_write_shares_the_work(open_market, place):
+def test_a_group_that_may_write_shares_the_work_until_that_is_taken_away(open_market, place):
     database, sent = open_market / "market.duckdb", write(place, {"b.csv": offer(12)}) / "b.csv"
+    send_as_seller(open_market, {"good.csv": secret_offer(FAR)})
+    take(open_market)
+    succeed("report", open_market)
+    kept = [*open_market.glob("inbox/.taken/*/*"), *open_market.glob("*.reports/*")]
     hand_over(open_market, OPERATOR)
     for path, its_mode in ((open_market, 0o775), (database, 0o660)):
         os.chown(path, OPERATOR, ANALYSTS)
@@ -197,6 +203,35 @@ def test_a_group_that_may_write_shares_the_work(open_market, place):
             succeed("submit", open_market, sent)
     assert (database.stat().st_gid, mode(database)) == (ANALYSTS, 0o660)
     assert not can_read(open_market / "market.duckdb.state" / "store.lock", RIVAL)
+    assert [can_read(path, RIVAL, ANALYSTS) for path in kept] == [True, True]
+    database.chmod(0o600)
+    succeed("status", open_market)
+    assert not any(can_read(path, RIVAL, ANALYSTS) for path in kept)
+
+
+@needs_root
+def test_an_acl_on_the_store_gives_its_group_nothing(open_market):
+    database = open_market / "market.duckdb"
+    os.chown(database, 0, ANALYSTS)
+    # What `setfacl -m u:SELLER:rw` sets. The mode then shows the mask in the group's place.
+    entries = (0x01, 6, 0), (0x02, 6, SELLER), (0x04, 0, 0), (0x10, 6, 0), (0x20, 0, 0)
+    acl = struct.pack("<I", 2) + b"".join(struct.pack("<HHI", *entry) for entry in entries)
+    os.setxattr(database, "system.posix_acl_access", acl)
+    write(open_market / "inbox", {"own.csv": secret_offer()})
+    take(open_market)
+    assert can_read(database, SELLER)
+    own = [database, *open_market.glob("*.state/*"), *open_market.glob("inbox/.taken/*")]
+    assert not any(can_read(path, RIVAL, ANALYSTS) for path in own)
+
+
+@needs_root
+def test_an_earlier_releases_receipt_is_closed_although_its_file_is_gone(open_market):
+    box = open_market / "inbox" / "Bo Inc"
+    os.chown(box, SELLER, SELLER)
+    write(box, {"q.csv.3.receipt.txt": f"Its price of {SECRET} falls."})
+    succeed("status", open_market)
+    assert files_with(SECRET, box, RIVAL) == []
+    assert files_with(SECRET, box, SELLER) == ["q.csv.3.receipt.txt"]
 
 
 @needs_root

@@ -1,6 +1,7 @@
 """Other solvers, and HiGHS in a process that also uses it."""
 
 import time
+from pathlib import Path
 
 import highspy
 import numpy as np
@@ -11,7 +12,7 @@ from pcm_core.solver.budget import Budget
 from pcm_core.solver.others import solve_with_pulp, solver_name
 from pcm_core.solver.program import Extension
 from pcm_core.solver.solve import solve, within_nodes
-from schemas.errors import BadInput
+from schemas.errors import BadInput, PcmError
 from tests.support import clear, market, random_market
 
 FOUND = set(pulp.listSolvers(onlyAvailable=True))
@@ -114,3 +115,18 @@ def test_a_solver_that_cannot_be_stopped_is_refused(monkeypatch):
         clear(market(), solver="pyglpk")
     with pytest.raises(BadInput, match=r"It finds: HiGHS\. For CBC, install"):
         solver_name.__wrapped__("cbc")
+
+
+def test_another_solvers_files_are_closed_to_other_accounts(monkeypatch):
+    """They hold every offer. Its program is imitated, so that none need be installed."""
+    modes = []
+
+    def run(solver, problem, **_):
+        (path,) = solver.create_tmp_files(problem.name, "mps")
+        modes.append(Path(path).parent.stat().st_mode & 0o777)
+        raise pulp.PulpSolverError("It went no further.")
+
+    monkeypatch.setattr(pulp.COIN_CMD, "actualSolve", run)
+    with pytest.raises(PcmError, match="went no further"):
+        solve(market_split(), Budget(5, solver="COIN_CMD"))
+    assert modes == [0o700]
