@@ -63,6 +63,7 @@ def test_a_change_to_the_next_date_starts_no_rerun_until_it_is_forced(copy):
     assert all("Audit passed" in succeed("audit", copy, "--run", run) for run in (1, 2, 3))
 
 
+@pytest.mark.slow
 def test_a_rerun_with_other_options_keeps_the_handover_but_not_the_start(copy):
     write(copy, morning_peak(more=BCM, next_mw=[64] + [40] * 23))
     said = succeed("clear", copy, *TODAY, "--gap", 0.002)
@@ -70,6 +71,7 @@ def test_a_rerun_with_other_options_keeps_the_handover_but_not_the_start(copy):
     assert (value(copy, HANDED_MWH), value(copy, PEAK_SEEN)) == (15, 75)
 
 
+@pytest.mark.slow
 def test_going_back_to_earlier_offers_keeps_the_current_handover(copy):
     def cleared(dear_price, *flags):
         offers = [*STORE[::2], f"dear,energy,,100,{dear_price}"]
@@ -188,6 +190,7 @@ def test_a_submission_that_clashes_with_the_next_date_does_not_stop_today(copy):
     assert "is above price_cap" in succeed("clear", copy, *TODAY, "--force")
 
 
+@pytest.mark.slow
 def test_a_study_solves_again_when_the_next_date_has_changed(tmp_path):
     def peaks_seen(**changes):
         request = Request(folder=write(tmp_path, morning_peak(**changes)), first=DAY, last=DAY)

@@ -163,6 +163,7 @@ def test_python_warns_of_an_option_that_it_does_not_use():
         public.frontier(read(with_steam()), max_cost_rise="1%")
 
 
+@pytest.mark.slow
 def test_a_comparison_holds_no_rise_against_a_cap_on_another_baseline(folder):
     """On day 2 pcm must keep steam on, which bcm never started."""
     files, _ = days_of(with_steam(settings=TODAY + "max_cost_rise = 0.1"), 2)

@@ -61,6 +61,7 @@ def test_a_frontier_is_stored_and_never_current(tmp_path):
     assert pcm("frontier", tmp_path, "--caps", "-1").code == 2
 
 
+@pytest.mark.slow
 def test_a_rerun_records_where_it_started_unless_it_is_forced(tmp_path):
     succeed("clear", write(tmp_path, SAVING))
     succeed("clear", write(tmp_path, {"load.csv": load(66)}))

@@ -62,6 +62,7 @@ def test_the_first_screen_and_how_the_saving_was_made(folder):
     assert "a profit of $0.00" in cheap and "In the baseline, its profit is $2,400.00" in cheap
 
 
+@pytest.mark.slow
 def test_what_needs_attention_is_on_the_first_screen(folder):
     succeed("clear", write(folder, market([50, 161], "load_shed_price = 900")), *DUAL)
     page = report_of(folder)
@@ -73,6 +74,7 @@ def test_what_needs_attention_is_on_the_first_screen(folder):
     assert "no longer current" in first_screen(report_of(folder, "--run", 1))
 
 
+@pytest.mark.slow
 def test_a_report_says_when_its_day_has_moved_on(folder, cleared):
     succeed("status", write(folder, {"load.csv": load(999)}))
     assert "its rerun is still to come" in first_screen(report_of(folder))
@@ -127,6 +129,7 @@ def test_a_dc_line_beside_an_ac_line_is_named_too(folder):
     assert "line wire is at its limit" in said and "DC line cable is full" in said
 
 
+@pytest.mark.slow
 def test_limits_that_only_the_pricing_run_reaches_have_their_rent(folder):
     """Really 90 MW cross. With no floor, `ct` would let 95 MW do so."""
     files = with_peaker([110]) | {"buses.csv": "bus\n1\n2\n", "load.csv": load(110, bus="2")}

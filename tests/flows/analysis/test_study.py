@@ -40,6 +40,7 @@ def whole(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_each_run_names_the_stored_run_that_it_starts_from(whole):
     rows = sql(whole, RUNS)
     assert [row[6] for row in rows] == ["units.csv"] * 4 + [
@@ -69,6 +70,7 @@ def test_it_resumes_after_a_kill_without_its_state_folder(whole, tmp_path, solve
     assert "Audit passed" in succeed("audit", folder, "--run", 2)
 
 
+@pytest.mark.slow
 def test_a_damaged_result_is_solved_again(whole, tmp_path):
     folder, said = shutil.copytree(whole.with_name("killed-after-4"), tmp_path / "m"), []
     for harm, path in zip(HARMS.values(), (folder / "market.duckdb.study").iterdir()):

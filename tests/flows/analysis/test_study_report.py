@@ -33,6 +33,7 @@ def studied(tmp_path_factory):
     return folder, said, out.read_text()
 
 
+@pytest.mark.slow
 def test_the_report_has_the_ranges_figures(studied):
     folder, _, page = studied
     today, dual, fast = 131 * 30, 1310 + 2 * 150, 1310 + 2 * 180

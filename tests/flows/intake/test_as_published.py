@@ -155,6 +155,7 @@ def test_a_zip_named_after_its_file():
     assert read(files).tables["buses"]["bus"].item() == "1"
 
 
+@pytest.mark.slow
 def test_a_zip_is_submitted_whole_noticed_when_it_changes_and_backed_up(tmp_path):
     folder = write(tmp_path / "m", market(load="") | {"load.zip": zipped({"a.csv": load(50)})})
     succeed("clear", folder)

@@ -183,6 +183,7 @@ def test_pglib_uc(tmp_path):
     assert result.summary.bid_cost == 80 + 1000 + 300
 
 
+@pytest.mark.slow
 def test_rts_gmlc_for_three_days_clears_with_no_editing(tmp_path):
     notes = notes_of(run(tmp_path, "rts-gmlc", "--from", "2020-01-01", "--to", "2020-01-03"))
     assert "battery" in notes and "products: Flex_Up" in notes and "whole hours: coal" in notes

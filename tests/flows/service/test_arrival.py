@@ -67,6 +67,7 @@ def test_a_file_that_is_held_open_until_after_the_gate_is_late(folder, take, mon
     assert fates(take()) == [("a.csv", "refused")]
 
 
+@pytest.mark.slow
 @needs_root
 @pytest.mark.parametrize("mode", [0o700, 0o755, 0o1777])
 def test_a_sender_gains_nothing_by_shutting_pcm_out(place, cleared_once, take, monkeypatch, mode):

@@ -86,6 +86,7 @@ def test_a_participant_files_load_only_where_the_operator_names_it(folder):
     assert payment(folder) == 550
 
 
+@pytest.mark.slow
 def test_check_names_a_clash_and_void_is_the_way_out(folder):
     accept(folder, bids("dear,energy,,100,5"))
     write(folder, market(units="unit,bus,p_max_mw\ncheap,1,60\n", bids=offer(10)))
@@ -171,6 +172,7 @@ def test_status_warns_of_a_disk_that_is_nearly_full(folder, monkeypatch):
     assert problems(folder) == ["disk"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("cleared")
 def test_a_file_that_is_put_back_is_the_store(folder):
     earlier = (folder / "market.duckdb").read_bytes()

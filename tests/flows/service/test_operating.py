@@ -33,6 +33,7 @@ def clear_pending(folder):
     return Pipeline(Request(folder=folder)).clear_pending(lambda: None)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("cleared")
 def test_going_from_a_to_b_and_back_makes_a_current_without_solving(folder):
     accept(folder, bids("cheap,energy,,60,12"))
@@ -155,6 +156,7 @@ def test_units_carry_their_state_over_midnight(two_days):
     assert current(two_days) == [(2, 150), (2, 600)]
 
 
+@pytest.mark.slow
 def test_a_revision_that_keeps_the_end_state_leaves_the_next_day_alone(two_days):
     accept(two_days, bids("cheap,energy,,60,11"))
     clear_pending(two_days)
@@ -190,6 +192,7 @@ def test_a_failed_rerun_keeps_the_last_revision_and_is_not_retried(folder):
     assert current(folder) == [(2, 100)]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("cleared")
 def test_inputs_that_once_had_a_result_can_fail_without_looping(folder):
     accept(folder, load(55))
@@ -201,6 +204,7 @@ def test_inputs_that_once_had_a_result_can_fail_without_looping(folder):
     assert current(folder) == [(2, 550)]
 
 
+@pytest.mark.slow
 def test_a_submission_that_the_folder_has_outdated_is_named_once(folder):
     accept(folder, bids("dear,energy,,100,20"))
     write(

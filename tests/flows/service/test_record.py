@@ -176,6 +176,7 @@ def test_a_day_that_loses_its_bids_has_no_run_and_the_next_starts_without_it(tmp
     assert current(folder) == [(2, 600)] and problems(folder) == []
 
 
+@pytest.mark.slow
 def test_a_day_whose_rows_come_back_gets_its_own_run_back(two_days):
     (two_days / "load.csv").rename(two_days.parent / "aside")
     assert "no current run" in pcm("status", two_days).err
@@ -221,6 +222,7 @@ def test_to_the_service_a_day_that_has_begun_keeps_its_standing_data(tmp_path):
     assert owners(folder) == ["Cy Co", "Ann Ltd", "Cy Co"]
 
 
+@pytest.mark.slow
 def test_new_load_shares_move_only_the_hours_whose_load_changes(tmp_path):
     def buses(*shares):
         return "bus,zone,load_share\n1,Z,{}\n2,Z,{}\n".format(*shares)
@@ -244,6 +246,7 @@ def retire_cheap(folder):
     write(folder, files)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "void_rows", [(), ("dear,energy,,100,31",), ("cheap,energy,,60,11",), OFFERS]
 )
@@ -255,6 +258,7 @@ def test_a_unit_that_leaves_the_folder_keeps_its_past_days(two_days, void_rows):
     assert clear_pending(two_days) == [] and problems(two_days) == []
 
 
+@pytest.mark.slow
 def test_a_unit_that_has_left_keeps_no_offer_that_is_void(two_days):
     accept(two_days, bids("cheap,energy,,60,11"))
     clear_pending(two_days)
@@ -317,6 +321,7 @@ def test_a_run_whose_rerun_fails_is_released_unless_it_lacks_a_submission(
     assert public(folder) == ([] if is_submitted else [(10,)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lacks", ["nothing", "what it replaced", "another day of its own"])
 def test_a_late_file_that_fails_hides_no_offer_that_was_on_time(tmp_path, monkeypatch, lacks):
     succeed("clear", folder := write(tmp_path / "m", on_days(FAR, settings='gate_close = "11:00"')))
@@ -333,6 +338,7 @@ def test_a_late_file_that_fails_hides_no_offer_that_was_on_time(tmp_path, monkey
     assert public(folder) == ([(10,)] if lacks == "nothing" else [])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("zone", "hours"), [("Etc/GMT+12", -12), ("Etc/GMT-14", 14)])
 def test_today_is_the_markets_own_day(tmp_path, zone, hours):
     """At any time, one of these zones has another date than UTC."""
@@ -345,6 +351,7 @@ def test_today_is_the_markets_own_day(tmp_path, zone, hours):
     assert [f"{day} is overdue" in said for day in days] == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("cleared")
 def test_a_revision_says_when_its_rules_differ(folder):
     said = "in more than its daily data: mechanism bcm, not pcm."

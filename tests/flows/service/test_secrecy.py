@@ -234,6 +234,7 @@ def test_an_earlier_releases_receipt_is_closed_although_its_file_is_gone(open_ma
     assert files_with(SECRET, box, SELLER) == ["q.csv.3.receipt.txt"]
 
 
+@pytest.mark.slow
 @needs_root
 def test_the_upgrade_closes_what_a_release_left_open(place):
     folder = write(place / "m", market())
@@ -263,6 +264,7 @@ inbox.take_inbox(Path("m"), store, print)"""
     assert sql(folder, "SELECT count(*), count(content) FROM submissions") == [(3, 3)]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("cleared")
 def test_a_command_says_which_lock_it_waits_for(folder, tmp_path):
     store, is_held = Request(folder=folder).store, threading.Event()

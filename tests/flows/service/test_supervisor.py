@@ -38,6 +38,7 @@ def service(folder, cleared, said, monkeypatch):
     running.runner.stop()
 
 
+@pytest.mark.slow
 def test_a_file_is_not_judged_by_the_units_of_a_store_that_was_put_back(service, folder, said):
     earlier = shutil.copy(folder / "market.duckdb", folder.parent / "earlier")
     write(folder, {"units.csv": (folder / "units.csv").read_text() + "new,1,60,Cy Co\n"})

@@ -92,6 +92,7 @@ def test_every_working_file_can_be_damaged(in_use, tmp_path, caplog, harm):
     assert [text for text in WORKING_FILES.values() if text not in said] == []
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("damage")
 def test_the_whole_state_folder_can_be_lost(in_use, tmp_path, caplog):
     folder = shutil.copytree(in_use, tmp_path / "market")
@@ -173,6 +174,7 @@ def test_the_store_is_never_written_in_place(folder):
     assert (folder / "market.duckdb").stat().st_mode & 0o777 == 0o640
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("harm", [*HARMS.values(), Path.unlink], ids=[*HARMS, "deleted"])
 @pytest.mark.usefixtures("cleared")
 def test_a_store_that_is_itself_lost_is_not_started_afresh(folder, tmp_path, harm):

@@ -11,6 +11,7 @@ from schemas.errors import BadInput
 from tests.flows.store.test_upgrade import run_release
 from tests.support import HARMS, load, market, offer, pcm, sql, succeed, value, write
 
+pytestmark = pytest.mark.slow
 PRIVATE = "market.duckdb.state/private.duckdb"
 # The release stops publishing, and its folder is copied just before and after each checkpoint.
 CAUGHT_IN_THE_ACT = """
@@ -59,9 +60,7 @@ def submitted(folder):
     return done.out.split()[1:], done.err
 
 
-@pytest.mark.parametrize(
-    "moment", ["logged-2", pytest.param("checkpointed-2", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("moment", ["logged-2", "checkpointed-2"])
 def test_unpublished_changes_are_taken_in(left, moment, caplog):
     folder = left(moment)
     with pytest.raises(BadInput):
@@ -76,7 +75,6 @@ def test_unpublished_changes_are_taken_in(left, moment, caplog):
     assert sql(folder, "SELECT payment FROM runs ORDER BY run_id") == [(500,), (480,)]
 
 
-@pytest.mark.slow
 def test_a_checkpoint_that_a_kill_tore_is_made_good_from_its_log(left):
     folder = left("logged-1")
     HARMS["torn"](folder / PRIVATE)
@@ -103,7 +101,6 @@ def test_a_log_is_not_replayed_on_a_file_that_it_does_not_follow(left, harmed, k
 
 
 @pytest.mark.parametrize("harm", HARMS)
-@pytest.mark.slow
 def test_either_copy_alone_is_enough(left, harm):
     HARMS[harm]((folder := left("published")) / PRIVATE)
     done = pcm("clear", folder)
@@ -112,7 +109,6 @@ def test_either_copy_alone_is_enough(left, harm):
     assert submitted(folder)[0] == ["1.csv", "2.csv"]
 
 
-@pytest.mark.slow
 def test_a_file_that_the_operator_put_in_its_place_is_not_undone(left):
     other, folder = left("published"), left("checkpointed-2")
     succeed("clear", other, "--force")
@@ -126,7 +122,6 @@ def test_a_file_that_the_operator_put_in_its_place_is_not_undone(left):
     assert submitted(folder)[0] == ["1.csv", "2.csv"]
 
 
-@pytest.mark.slow
 def test_a_kill_while_taking_over_loses_nothing(left):
     """The private file is still there, and the published one has since moved on."""
     folder = left("checkpointed-1")

@@ -74,6 +74,7 @@ def test_there_is_no_ramp_across_hours_that_were_not_cleared(tmp_path):
     assert output(tmp_path, days, hours=2, ramp_up_mw=5, initial_hours=1)[0] == [100, 100]
 
 
+@pytest.mark.slow
 def test_a_minimum_up_time_outlasts_a_failed_day_and_is_rerun_after_it(tmp_path):
     dear = ["G,energy,,100,90"]
     days = {0: (dear, 550), 1: (dear, 9999), 2: (dear, 100)}

@@ -80,7 +80,9 @@ def open_every_run_and_change_nothing(folder):
     assert answers(folder, renamed) == before
 
 
-@pytest.mark.parametrize("version", RELEASES)
+@pytest.mark.parametrize(
+    "version", [pytest.param(v, marks=[pytest.mark.slow] * (v < max(RELEASES))) for v in RELEASES]
+)
 def test_a_released_store_opens_whole(tmp_path, version):
     files = random_market(4, units=2, buses=2, hours=24)
     for name in ("bids.csv", "load.csv"):

@@ -59,7 +59,7 @@ def test_a_small_market_is_solved_outright(seed):
     assert capped.payment == tiny.least_payment(cap)
 
 
-@pytest.mark.parametrize("pricing", ["dual", "fast_start"])
+@pytest.mark.parametrize("pricing", ["dual", pytest.param("fast_start", marks=pytest.mark.slow)])
 @seeds(1, 40)
 def test_trying_every_commitment_finds_the_least_payment(seed, pricing):
     tiny = one_bus(seed, pricing, ["hourly", "daily"][seed % 2])
