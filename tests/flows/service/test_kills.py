@@ -27,7 +27,7 @@ from flows.request import Request
 from flows.store.database import Store
 from flows.store.public_file import PublicFile
 from flows.store.session import Session
-from tests.flows.service.test_record import public
+from tests.flows.service.days import public
 from tests.flows.service.test_serve import assert_whole
 from tests.servers import Service
 from tests.support import eventually, market, offer, pcm, sql, succeed, value, write

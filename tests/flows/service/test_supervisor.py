@@ -11,7 +11,7 @@ from flows.request import Request
 from flows.service import supervisor
 from flows.service.presence import Presence, should_be_served
 from flows.service.processes import Child
-from tests.flows.service.test_record import FAR, on_days, public
+from tests.flows.service.days import FAR, on_days, public
 from tests.support import bids, close_the_gate, offer, sql, succeed, write
 
 
