@@ -11,8 +11,8 @@ from pcm_core.model.market import MarketModel
 from pcm_core.model.rounding import round_nearby
 from pcm_core.pricing.rules import at_least_cost, rule_for
 from pcm_core.solver.budget import Budget
-from schemas.inputs import DayInputs
-from schemas.results import Summary
+from pcm_schemas.inputs import DayInputs
+from pcm_schemas.results import Summary
 
 _GAP, _TRIES = 0.001, 8
 

@@ -13,10 +13,10 @@ from egret.data.model_data import ModelData
 from egret.models.unit_commitment import solve_unit_commitment
 from pyomo.environ import SolverFactory
 
-from flows.intake.readers.folder import read_market
+from pcm.intake.readers.folder import read_market
 from pcm_core.day import MarketDay, build_day
-from schemas.inputs import DayInputs, day_inputs
-from schemas.rows import CORE_TABLES, ROW_MODELS
+from pcm_schemas.inputs import DayInputs, day_inputs
+from pcm_schemas.rows import CORE_TABLES, ROW_MODELS
 
 
 def _series(values: Any) -> dict[str, Any]:

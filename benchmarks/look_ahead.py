@@ -13,8 +13,8 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.measure import PCM, measure, print_header, print_row
-from flows.intake.importers import run_import
-from flows.store.database import store_in
+from pcm.intake.importers import run_import
+from pcm.store.database import store_in
 
 _FIRST_DAYS = date(2020, 4, 8), date(2020, 7, 8)
 _AHEAD_H = 0, 12

@@ -15,9 +15,9 @@ from statistics import geometric_mean
 
 from benchmarks.generated import write_dispatch_market
 from benchmarks.measure import PCM, Measured, measure, print_header, print_row
-from flows.intake.readers.folder import read_market
-from flows.store.database import Store
-from flows.store.runs import run_row, summary_of
+from pcm.intake.readers.folder import read_market
+from pcm.store.database import Store
+from pcm.store.runs import run_row, summary_of
 
 RUNS = {
     "bcm-candidate": "--mechanism bcm --pricing candidate",

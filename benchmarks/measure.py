@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-PCM = [sys.executable, "-P", "-m", "flows.cli.main"]
+PCM = [sys.executable, "-P", "-m", "pcm.cli.main"]
 
 
 @dataclass(frozen=True)

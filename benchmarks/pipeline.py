@@ -20,14 +20,14 @@ import numpy as np
 import polars as pl
 
 from benchmarks.measure import PCM, measure, print_header, print_row, served, timed, wait
-from flows.intake.examples import copy_example
-from flows.intake.ingest import ingest
-from flows.intake.readers.folder import read_market
-from flows.pipeline import Pipeline, T
-from flows.request import Request
-from flows.store.database import Store
-from schemas.inputs import day_inputs
-from schemas.rows import STANDING
+from pcm.intake.examples import copy_example
+from pcm.intake.ingest import ingest
+from pcm.intake.readers.folder import read_market
+from pcm.pipeline import Pipeline, T
+from pcm.request import Request
+from pcm.store.database import Store
+from pcm_schemas.inputs import day_inputs
+from pcm_schemas.rows import STANDING
 
 Command = Sequence[object]
 _CHECKED_ROWS = 675_000
@@ -135,7 +135,8 @@ def _medians(tries: int, commands: Callable[[int], Sequence[Command]]) -> list[f
 
 
 def _pcm_of(checkout: Path) -> Command:
-    return "env", f"PYTHONPATH={checkout.resolve()}", *PCM
+    roots = (checkout.resolve() / root for root in ("", "flows", "schemas"))
+    return "env", f"PYTHONPATH={':'.join(map(str, roots))}", *PCM
 
 
 class _Repeated:
@@ -260,7 +261,7 @@ if __name__ == "__main__":
     args = parser.parse_args()
     if args.against and args.measure not in ("check", "small"):
         parser.error("--against goes only with check and small")
-    if args.against and not (args.against / "flows").is_dir():
+    if args.against and not (args.against / "flows" / "pcm").is_dir():
         parser.error(f"{args.against} is not a checkout of pcm")
     more = [args.against] if args.against else []
     with tempfile.TemporaryDirectory() as directory:

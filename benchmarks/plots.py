@@ -8,7 +8,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 
-from flows.report.plots import COLOURS
+from pcm.report.plots import COLOURS
 
 DOCS = Path(__file__).parent.parent / "docs"
 

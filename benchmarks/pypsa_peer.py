@@ -16,9 +16,9 @@ pypsa.options.general.allow_network_requests = False
 
 def write(folder: str, network: str) -> None:
     # Not at the top, so that the timed process loads none of pcm.
-    from flows.intake.readers.folder import read_market
+    from pcm.intake.readers.folder import read_market
     from pcm_core.day import build_day
-    from schemas.inputs import day_inputs
+    from pcm_schemas.inputs import day_inputs
 
     market = read_market(folder)
     day = build_day(inputs := day_inputs(market, market.dates[0]))

@@ -10,14 +10,14 @@ from pathlib import Path
 
 import polars as pl
 
+import pcm
 from benchmarks.measure import print_header, print_row
-from flows import public
 from pcm_core.clearing import audited, settle_day, solve_day
 from pcm_core.pricing.rules import RULES
 from pcm_core.rerun import Current
-from schemas.inputs import Market, day_inputs
-from schemas.results import Result
-from schemas.settings import Options
+from pcm_schemas.inputs import Market, day_inputs
+from pcm_schemas.results import Result
+from pcm_schemas.settings import Options
 
 
 def _clear(market: Market, options: Options, current: Current | None = None) -> Result:
@@ -28,16 +28,16 @@ def _clear(market: Market, options: Options, current: Current | None = None) -> 
 def _repriced(market: Market, unit: str, change: float) -> Market:
     own = (pl.col("unit") == unit) & (pl.col("product") == "energy")
     price = pl.col("price") + pl.when(own).then(change).otherwise(0)
-    return public.make_market(
+    return pcm.make_market(
         market, bids=market.tables["bids"].with_columns(price).drop("file", "row")
     )
 
 
 def _measure(folder: Path, kind: str, threads: int | None) -> None:
-    market = public.read_market(folder)
+    market = pcm.read_market(folder)
     pricing, cap = (kind, None) if kind in RULES else ("dual", float(kind))
     if kind not in RULES:
-        market = public.make_market(market, uplift="daily")
+        market = pcm.make_market(market, uplift="daily")
     options = Options.model_validate({"pricing": pricing, "max_cost_rise": cap, "threads": threads})
     first = _clear(market, options)
     current = Current(1, day_inputs(market, market.dates[0]), first)

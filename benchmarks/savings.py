@@ -12,25 +12,25 @@ from pathlib import Path
 
 import numpy as np
 
+import pcm
 from benchmarks.as_cheap import as_cheap
 from benchmarks.measure import print_header, print_row
-from flows import public
-from flows.analysis.frontier import CAPS
-from flows.intake.importers import run_import
-from flows.intake.readers.folder import read_market
+from pcm.analysis.frontier import CAPS
+from pcm.intake.importers import run_import
+from pcm.intake.readers.folder import read_market
 from pcm_core.day import build_day
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.rules import as_published, rule_for
 from pcm_core.solver.budget import Budget
 from pcm_core.stored import read_back
-from schemas.inputs import Market, day_inputs
-from schemas.results import Result
+from pcm_schemas.inputs import Market, day_inputs
+from pcm_schemas.results import Result
 
 _TWO_CAPS = [0.001, 0.01]
 
 
 def _practice(folder: Path, **settings: object) -> Market:
-    return public.make_market(read_market(folder), uplift="daily", pricing="dual", **settings)
+    return pcm.make_market(read_market(folder), uplift="daily", pricing="dual", **settings)
 
 
 def _saving(result: Result) -> float:
@@ -47,7 +47,7 @@ def _solve_s(result: Result) -> str:
 
 def _frontier(market: Market, caps: list[float], args: Namespace) -> list[Result]:
     options = {"time_limit": args.time_limit, "threads": args.threads}
-    return list(public.frontier(market, market.dates[0], caps=caps, **options).values())
+    return list(pcm.frontier(market, market.dates[0], caps=caps, **options).values())
 
 
 def frontier(args: Namespace) -> None:
@@ -87,7 +87,7 @@ def repriced(args: Namespace) -> None:
         market = _practice(folder)
         for cap in _TWO_CAPS:
             (dual,) = _frontier(market, [cap], args)
-            (fast,) = _frontier(public.make_market(market, pricing="fast_start"), [cap], args)
+            (fast,) = _frontier(pcm.make_market(market, pricing="fast_start"), [cap], args)
             paid, run = _cost_under_fast_start(market, dual), fast.summary
             kept = 1 - paid / float(run.baseline_consumer_cost or 1)
             savings = _marked_saving(dual), f"{kept:.1%}", _marked_saving(fast)

@@ -13,8 +13,8 @@ from pathlib import Path
 from statistics import fmean
 from unittest.mock import patch
 
+import pcm
 from benchmarks.measure import print_header, print_row
-from flows import public
 from pcm_core.day import build_day
 from pcm_core.mechanisms import search
 from pcm_core.mechanisms.bcm import close_gap, first_schedule
@@ -26,7 +26,7 @@ from pcm_core.model.market import MarketModel
 from pcm_core.pricing.rules import RULES
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.effort import Effort
-from schemas.inputs import day_inputs
+from pcm_schemas.inputs import day_inputs
 
 Without = Callable[[], AbstractContextManager[object]]
 
@@ -52,9 +52,9 @@ _UNDER_DUAL = {
 
 
 def _measure(folder: Path, kind: str, seconds: float, seeds: int) -> None:
-    market, cap = public.read_market(folder), None if kind in RULES else float(kind)
+    market, cap = pcm.read_market(folder), None if kind in RULES else float(kind)
     if cap is not None:
-        market = public.make_market(market, uplift="daily")
+        market = pcm.make_market(market, uplift="daily")
     model = MarketModel(build_day(day_inputs(market, market.dates[0])))
     rule = RULES.get(kind, RULES["dual"])
     least = first_schedule(model, rule, Budget())

@@ -19,19 +19,19 @@ import numpy as np
 import polars as pl
 
 from benchmarks.measure import PCM, measure, print_header, print_row, served, timed, wait
-from flows.intake.ingest import ingest
-from flows.intake.readers.folder import read_market
-from flows.intake.received import Received
-from flows.intake.submissions import Submission, submit
-from flows.store import inputs as stored
-from flows.store import runs
-from flows.store.database import Store
-from flows.store.session import Session
+from pcm.intake.ingest import ingest
+from pcm.intake.readers.folder import read_market
+from pcm.intake.received import Received
+from pcm.intake.submissions import Submission, submit
+from pcm.store import inputs as stored
+from pcm.store import runs
+from pcm.store.database import Store
+from pcm.store.session import Session
 from pcm_core.clearing import clear_day
-from schemas.inputs import day_inputs
-from schemas.results import RESULT_TABLES, Result
-from schemas.rows import DAILY, STANDING
-from schemas.settings import Options
+from pcm_schemas.inputs import day_inputs
+from pcm_schemas.results import RESULT_TABLES, Result
+from pcm_schemas.rows import DAILY, STANDING
+from pcm_schemas.settings import Options
 
 _TRIES = 5
 # Far ahead, so that the service has nothing to clear.

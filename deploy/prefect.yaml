@@ -10,7 +10,7 @@ pull:
 deployments:
   # Also deletes the market's flow runs that are over 30 days old.
   - name: daily
-    entrypoint: &flow flows.market_flows.operate
+    entrypoint: &flow pcm.market_flows.operate
     work_pool: &pool
       name: pcm
     parameters: {folder: *folder, daily: true}

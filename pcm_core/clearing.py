@@ -17,10 +17,10 @@ from pcm_core.result import Solved, result_of
 from pcm_core.solver.budget import Budget, Reporter, heartbeat, usable_cores
 from pcm_core.solver.effort import Effort
 from pcm_core.solver.others import solver_name
-from schemas.errors import AuditFailed, BadInput, Fault
-from schemas.inputs import DayInputs
-from schemas.results import Result
-from schemas.settings import Options, is_todays_practice, practice_pricing
+from pcm_schemas.errors import AuditFailed, BadInput, Fault
+from pcm_schemas.inputs import DayInputs
+from pcm_schemas.results import Result
+from pcm_schemas.settings import Options, is_todays_practice, practice_pricing
 
 USUAL_EFFORT = Effort()
 

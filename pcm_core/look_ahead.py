@@ -21,13 +21,13 @@ from pcm_core.pricing.rules import rule_for
 from pcm_core.rerun import Current
 from pcm_core.solver.budget import Budget
 from pcm_core.stored import read_back
-from schemas.checks.faults import counted
-from schemas.clock import hour_starts
-from schemas.errors import Infeasible, OutOfTime, PcmError
-from schemas.inputs import DayInputs
-from schemas.limits import TOLERANCE_MW
-from schemas.results import HANDOVERS, Result
-from schemas.settings import SHORTAGES, Options
+from pcm_schemas.checks.faults import counted
+from pcm_schemas.clock import hour_starts
+from pcm_schemas.errors import Infeasible, OutOfTime, PcmError
+from pcm_schemas.inputs import DayInputs
+from pcm_schemas.limits import TOLERANCE_MW
+from pcm_schemas.results import HANDOVERS, Result
+from pcm_schemas.settings import SHORTAGES, Options
 
 # Of the time that the baseline's first proof would have had.
 _PLAN_SHARE = 0.5

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from schemas.checks.faults import figure, listed
-from schemas.inputs import DayInputs, Tables
-from schemas.limits import TOLERANCE_MW
-from schemas.results import Summary
+from pcm_schemas.checks.faults import figure, listed
+from pcm_schemas.inputs import DayInputs, Tables
+from pcm_schemas.limits import TOLERANCE_MW
+from pcm_schemas.results import Summary
 
 
 def run_warnings(

@@ -12,10 +12,10 @@ from pcm_core.day.units import Units
 from pcm_core.mechanisms.choose import Earlier, SearchAgain
 from pcm_core.schedule import Schedule, bid_costs
 from pcm_core.stored import pricing_run_of, read_back
-from schemas.inputs import RESULT_SETTINGS, DayInputs
-from schemas.limits import TOLERANCE_MW
-from schemas.results import RULES_VERSION, Result
-from schemas.settings import Options
+from pcm_schemas.inputs import RESULT_SETTINGS, DayInputs
+from pcm_schemas.limits import TOLERANCE_MW
+from pcm_schemas.results import RULES_VERSION, Result
+from pcm_schemas.settings import Options
 
 
 @dataclass(frozen=True, eq=False)

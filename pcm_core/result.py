@@ -14,9 +14,9 @@ from pcm_core.pricing.opportunity import lost_opportunity_cost
 from pcm_core.schedule import payment
 from pcm_core.settlement import settle
 from pcm_core.tables import hourly_tables, surrogate_tables, with_intervals
-from schemas.inputs import DayInputs, Tables
-from schemas.results import UNIT_CHARGES, Result, Summary
-from schemas.settings import Options
+from pcm_schemas.inputs import DayInputs, Tables
+from pcm_schemas.results import UNIT_CHARGES, Result, Summary
+from pcm_schemas.settings import Options
 
 
 @dataclass(frozen=True, eq=False)

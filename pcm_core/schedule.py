@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcm_core.day import MarketDay
-from schemas.limits import TOLERANCE_MW
-from schemas.settings import SHORTAGES
+from pcm_schemas.limits import TOLERANCE_MW
+from pcm_schemas.settings import SHORTAGES
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,8 +13,8 @@ from pcm_core.schedule import (
     revenues,
     startup_costs,
 )
-from schemas.inputs import DayInputs
-from schemas.results import MONEY
+from pcm_schemas.inputs import DayInputs
+from pcm_schemas.results import MONEY
 
 _KEY = ("hour", "participant", "resource", "charge")
 _COLUMNS = (*_KEY, "quantity", "price", "cents")

@@ -14,9 +14,9 @@ from pcm_core.mechanisms.incumbent import Start
 from pcm_core.pricing.fast_start import has_fast_unit_on, pricing_commitment
 from pcm_core.quantities import holders, quantities_mw, with_quantities
 from pcm_core.schedule import Prices, Schedule
-from schemas.inputs import DayInputs
-from schemas.limits import TOLERANCE_MW
-from schemas.results import Result
+from pcm_schemas.inputs import DayInputs
+from pcm_schemas.limits import TOLERANCE_MW
+from pcm_schemas.results import Result
 
 
 def _grid(

@@ -19,7 +19,7 @@ from pcm_core.schedule import (
     shortages_mw,
     starts,
 )
-from schemas.inputs import DayInputs
+from pcm_schemas.inputs import DayInputs
 
 _SKIPPED = pl.Schema(
     {"hour": pl.Int64(), "contingency": pl.String(), "cut_off_buses": pl.List(pl.String)}

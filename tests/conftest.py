@@ -8,10 +8,10 @@ from tempfile import TemporaryDirectory
 import psutil
 import pytest
 
-from flows.store.database import Store
+from pcm.store.database import Store
 from pcm_core import clearing
 from pcm_core.mechanisms import choose
-from schemas.settings import Settings
+from pcm_schemas.settings import Settings
 from tests.servers import Server
 from tests.support import market, succeed, write
 

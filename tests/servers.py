@@ -10,7 +10,7 @@ import httpx
 import psutil
 import pytest
 
-from flows.service.processes import Child
+from pcm.service.processes import Child
 from tests.support import PCM, eventually, value, write
 
 

@@ -18,18 +18,18 @@ from types import SimpleNamespace
 import duckdb
 import pytest
 
-from flows.cli.main import main
-from flows.intake.readers.folder import read_market
+from pcm.cli.main import main
+from pcm.intake.readers.folder import read_market
 from pcm_core.clearing import USUAL_EFFORT, audited, settle_day, solve_day
-from schemas.inputs import day_inputs
-from schemas.settings import Options, Settings
+from pcm_schemas.inputs import day_inputs
+from pcm_schemas.settings import Options, Settings
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "data"
 SHARED = ROOT.parent / "shared"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the reference cases are absent")
 DAY = date(2026, 7, 14)
-PCM = [sys.executable, "-P", "-m", "flows.cli.main"]
+PCM = [sys.executable, "-P", "-m", "pcm.cli.main"]
 PAPERS_RULES = {"pricing": "candidate", "uplift": "hourly", "max_cost_rise": "none"}
 BID_COLUMNS = "trade_date,unit,product,hour,mw,price,hours_off"
 
@@ -74,14 +74,14 @@ def or_the_papers(toml):
 
 
 def market(hourly_mw=(50,), settings="", papers=True, **tables):
-    """A cheap and a dear unit at one bus, with any table replaced.
+    """A cheap and a costly unit at one bus, with any table replaced.
 
     It has the paper's rules, or with `papers=False` the defaults, unless `settings` has others.
     """
     files = {
         "buses": "bus\n1\n",
-        "units": "unit,bus,p_max_mw,participant\ncheap,1,60,Ann Ltd\ndear,1,100,Bo Inc\n",
-        "bids": bids("cheap,energy,,60,10", "dear,energy,,100,30"),
+        "units": "unit,bus,p_max_mw,participant\ncheap,1,60,Ann Ltd\ncostly,1,100,Bo Inc\n",
+        "bids": bids("cheap,energy,,60,10", "costly,energy,,100,30"),
         "load": load(*hourly_mw),
         **tables,
     }
@@ -107,8 +107,8 @@ def days_of(files, count):
 def with_steam(*more_offers, count=1, hourly_mw=(65,), settings="", **tables):
     """Any of `steam0`, `steam1` and so on takes the price from 30 to 10, for $50 more cost."""
     steam = [f"steam{n}" for n in range(count)]
-    units = "cheap,1,60,", "dear,1,100,", *(f"{name},1,10,10" for name in steam)
-    offers = "cheap,energy,,60,10", "dear,energy,,100,30", *(f"{n},energy,,10,25" for n in steam)
+    units = "cheap,1,60,", "costly,1,100,", *(f"{name},1,10,10" for name in steam)
+    offers = "cheap,energy,,60,10", "costly,energy,,100,30", *(f"{n},energy,,10,25" for n in steam)
     tables["units"] = "\n".join(["unit,bus,p_max_mw,p_min_mw", *units])
     return market(hourly_mw, settings, bids=bids(*offers, *more_offers), **tables)
 
@@ -157,6 +157,13 @@ def seeds(quick, slow):
 def column(frame, name, key="unit"):
     """{id: values by hour}"""
     return dict(frame.sort("hour").group_by(key).agg(name).rows())
+
+
+def line_with(text, *parts):
+    """The first line that has every part, such as a fault's place, a key word and its figures."""
+    found = [line for line in str(text).splitlines() if all(str(part) in line for part in parts)]
+    assert found, f"no line has all of {parts}:\n{text}"
+    return found[0]
 
 
 def pcm(*arguments):
@@ -210,7 +217,7 @@ def eventually(condition, seconds=120):
 
 
 def random_market(seed, units=5, buses=3, hours=3):
-    """Uses every rule. A dear, flexible unit at each bus keeps nearly every seed feasible."""
+    """Uses every rule. A costly, flexible unit at each bus keeps nearly every seed feasible."""
     draw = random.Random(seed)
     names = [f"b{n}" for n in range(buses)]
     ends = [(names[n], names[draw.randrange(n)]) for n in range(1, buses)]

@@ -8,7 +8,7 @@ from benchmarks.measure import Measured
 from benchmarks.season import __main__ as season
 from benchmarks.season import accuracy, market
 from benchmarks.season.ledger import Ledger
-from schemas.errors import BadInput
+from pcm_schemas.errors import BadInput
 from tests.support import pcm
 
 

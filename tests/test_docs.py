@@ -10,10 +10,10 @@ import tomllib
 
 import pytest
 
-from flows.cli.arguments import build_parser
-from flows.cli.demo import DEMO_SETTINGS
-from flows.intake.examples import copy_example
-from schemas.settings import Settings
+from pcm.cli.arguments import build_parser
+from pcm.cli.demo import DEMO_SETTINGS
+from pcm.intake.examples import copy_example
+from pcm_schemas.settings import Settings
 from tests.doc_pages import (
     PAGES,
     assert_shows,

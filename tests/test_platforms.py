@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 
-from flows import drafts
+from pcm import drafts
 
 
 def test_the_python_api_needs_nothing_of_posix(folder):
@@ -13,9 +13,9 @@ def test_the_python_api_needs_nothing_of_posix(folder):
 sys.modules.update(fcntl=None, pwd=None, grp=None, resource=None, termios=None)
 for name in ("O_DIRECTORY", "O_NOFOLLOW", "O_NONBLOCK", "geteuid", "sched_getaffinity"):
     delattr(os, name)
-from flows import public
-print(public.clear(public.read_market(sys.argv[1])).summary.payment)
-from flows.cli.main import main
+from pcm import api
+print(api.clear(api.read_market(sys.argv[1])).summary.payment)
+from pcm.cli.main import main
 sys.exit(main(["status", sys.argv[1]]))"""
     done = subprocess.run([sys.executable, "-c", code, folder], capture_output=True, text=True)
     assert (done.stdout, done.returncode) == ("500.00\n", 1)

@@ -66,7 +66,7 @@ def test_the_daily_run_deletes_only_its_markets_old_flow_runs(server, folder):
         run = httpx.post(f"{server.url}/flow_runs/", json=body).json()
         ended = {"state": {"type": "COMPLETED"}, "force": True}
         httpx.post(f"{server.url}/flow_runs/{run['id']}/set_state", json=ended).raise_for_status()
-    code = """import sys, flows.market_flows as m
+    code = """import sys, pcm.market_flows as m
 m.operate(sys.argv[1], daily=True, return_state=True)"""
     subprocess.run([sys.executable, "-c", code, folder], env=server.env, check=True)
     assert {run["name"] for run in server.find("flow_runs")} & set(runs) == {"recent", "another's"}

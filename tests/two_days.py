@@ -4,10 +4,10 @@ import random
 from datetime import date, timedelta
 from math import inf
 
-from flows.store.inputs import DayBefore
+from pcm.store.inputs import DayBefore
 from pcm_core.clearing import USUAL_EFFORT, audited, settle_day, solve_day
-from schemas.clock import hour_starts
-from schemas.inputs import day_inputs
+from pcm_schemas.clock import hour_starts
+from pcm_schemas.inputs import day_inputs
 from tests.real_market import Milp
 from tests.support import DAY, bids, csv, joined, load, market, papers_options, read
 
@@ -64,11 +64,11 @@ def windy_night(*more_offers, **changes):
     return two_days([*BASE, *wind, *more_offers], **given | changes)
 
 
-STORE = "cheap,energy,,60,10", "dear,energy,,100,30", "S,energy,,15,1"
+STORE = "cheap,energy,,60,10", "costly,energy,,100,30", "S,energy,,15,1"
 
 
 def morning_peak(offers=STORE, store="15,15,0,0", **changes):
-    """The next date's first hour needs 15 MW that are dear, unless `S` fills today."""
+    """The next date's first hour needs 15 MW that are costly, unless `S` fills today."""
     given = {
         "today_mw": [40] * 24,
         "next_mw": [75] + [40] * 23,

@@ -1,6 +1,6 @@
 """A season of ISO New England's offers, replayed under bcm and pcm. See docs/season.md."""
 
-from schemas.settings import Pricing
+from pcm_schemas.settings import Pricing
 
 PRACTICE_RULES: tuple[Pricing, ...] = "dual", "fast_start"
 

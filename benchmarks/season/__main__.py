@@ -11,8 +11,8 @@ from pathlib import Path
 
 from benchmarks.season import CAPS, accuracy, chained, luck, market, what_ifs
 from benchmarks.season.ledger import Ledger, digest
-from flows.store.database import store_in
-from schemas.errors import BadInput, Fault, PcmError
+from pcm.store.database import store_in
+from pcm_schemas.errors import BadInput, Fault, PcmError
 
 
 def replay(args: Namespace) -> None:

@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 
 from benchmarks.measure import print_header, print_row
-from flows.analysis.comparison import Comparison
-from flows.report.plots import COLOURS
-from flows.store.database import Store
-from schemas.errors import BadInput, Fault
+from pcm.analysis.comparison import Comparison
+from pcm.report.plots import COLOURS
+from pcm.store.database import Store
+from pcm_schemas.errors import BadInput, Fault
 
 _COLUMNS = {"trade_date": pl.Date, "hour": pl.Int32, "lmp": pl.Float64}
 

@@ -14,11 +14,11 @@ import psutil
 from benchmarks.measure import PCM, print_header, print_row
 from benchmarks.season import CAPS, CASES, PRACTICE_RULES
 from benchmarks.season.ledger import Ledger
-from flows.analysis.comparison import Comparison, Pair, load_comparison
-from flows.analysis.trade_off import practice
-from flows.store.database import store_in
-from schemas.errors import Infeasible, OutOfTime
-from schemas.shares import percent
+from pcm.analysis.comparison import Comparison, Pair, load_comparison
+from pcm.analysis.trade_off import practice
+from pcm.store.database import store_in
+from pcm_schemas.errors import Infeasible, OutOfTime
+from pcm_schemas.shares import percent
 
 Seasons = Mapping[float, Comparison]  # by cap
 

@@ -9,9 +9,9 @@ from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
-from flows.drafts import write_whole
+from pcm.drafts import write_whole
 from pcm_core.solver.budget import usable_cores
-from schemas.errors import BadInput, Fault
+from pcm_schemas.errors import BadInput, Fault
 
 _ROOT = Path(__file__).parents[2]
 _CODE = "pcm_core", "schemas", "flows", "benchmarks"

@@ -11,10 +11,10 @@ from benchmarks.measure import print_header, print_row
 from benchmarks.season import CASES, PRACTICE_RULES
 from benchmarks.season.chained import Seasons
 from benchmarks.season.ledger import Ledger
-from flows.analysis.comparison import Comparison
-from flows.store.database import Store
-from flows.store.runs import load_run
-from schemas.shares import percent
+from pcm.analysis.comparison import Comparison
+from pcm.store.database import Store
+from pcm.store.runs import load_run
+from pcm_schemas.shares import percent
 
 
 def _draw(path: Path, run_id: int) -> list[dict[str, object]]:

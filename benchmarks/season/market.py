@@ -6,7 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
-from flows.intake.importers import run_import
+from pcm.intake.importers import run_import
 
 _TYPES = {"hour": pl.Int32, "mw": pl.Float64, "price": pl.Float64}
 

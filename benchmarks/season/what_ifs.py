@@ -10,14 +10,14 @@ from pathlib import Path
 
 import polars as pl
 
+import pcm
 from benchmarks.measure import print_header, print_row
 from benchmarks.season import CASES
 from benchmarks.season.chained import Seasons
 from benchmarks.season.ledger import Ledger
-from flows import public as pcm
-from flows.analysis.comparison import Comparison
-from schemas.checks.faults import counted
-from schemas.shares import percent
+from pcm.analysis.comparison import Comparison
+from pcm_schemas.checks.faults import counted
+from pcm_schemas.shares import percent
 
 _EVERY_DAYS, _OWNERS, _MINIMUM_H, _MARKUP = 10, 10, 6, 0.1
 

@@ -16,9 +16,9 @@ from pcm_core.audit.prices import check_candidate_prices, check_price_structure
 from pcm_core.audit.pricing_run import check_fast_start_prices
 from pcm_core.audit.reserve import Requirements
 from pcm_core.audit.response import Response, check_lost_opportunity
-from schemas.inputs import DayInputs
-from schemas.results import Result
-from schemas.settings import Settings
+from pcm_schemas.inputs import DayInputs
+from pcm_schemas.results import Result
+from pcm_schemas.settings import Settings
 
 _MOST_FINDINGS = 50
 

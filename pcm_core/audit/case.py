@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from schemas.inputs import DayInputs
-from schemas.results import Result
-from schemas.rows import RESERVE_PRODUCTS
-from schemas.settings import SHORTAGES, Settings
+from pcm_schemas.inputs import DayInputs
+from pcm_schemas.results import Result
+from pcm_schemas.rows import RESERVE_PRODUCTS
+from pcm_schemas.settings import SHORTAGES, Settings
 
 # A quantity this close to a threshold counts as on it.
 NEAR_MW = 0.001

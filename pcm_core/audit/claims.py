@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from pcm_core.audit.case import NEAR_MW, Case, Findings
-from schemas.results import Result, Summary
+from pcm_schemas.results import Result, Summary
 
 
 def check_status(case: Case) -> Findings:

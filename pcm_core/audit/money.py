@@ -10,7 +10,7 @@ from pcm_core.audit.network import Grid
 from pcm_core.audit.physics import startup_costs
 from pcm_core.audit.pool import Pool
 from pcm_core.audit.reserve import Requirements
-from schemas.results import UNIT_CHARGES
+from pcm_schemas.results import UNIT_CHARGES
 
 _KEY = ["hour", "participant", "resource", "charge"]
 _HALF_CENT = 0.00501

@@ -6,7 +6,7 @@ from math import ceil
 import numpy as np
 
 from pcm_core.audit.case import PERHAPS_NEAR_MW, Case, Findings, where
-from schemas.limits import HOURS
+from pcm_schemas.limits import HOURS
 
 # A limit that is passed by between these two may count as kept, or not.
 _SLACKS_MW = 1e-6, PERHAPS_NEAR_MW

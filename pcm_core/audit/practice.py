@@ -3,8 +3,8 @@
 import numpy as np
 
 from pcm_core.audit.case import NEAR_MW, Case, Findings
-from schemas.results import RESULT_TABLES, Result
-from schemas.settings import Settings, is_todays_practice, practice_pricing
+from pcm_schemas.results import RESULT_TABLES, Result
+from pcm_schemas.settings import Settings, is_todays_practice, practice_pricing
 
 
 def practice_settings(settings: Settings) -> Settings:

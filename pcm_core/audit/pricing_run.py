@@ -16,7 +16,7 @@ from pcm_core.audit.physics import check_buyers_and_shortages, startup_costs
 from pcm_core.audit.prices import check_price_structure
 from pcm_core.audit.reserve import Requirements
 from pcm_core.audit.response import Response
-from schemas.rows import RESERVE_PRODUCTS
+from pcm_schemas.rows import RESERVE_PRODUCTS
 
 Point = tuple[float, float]  # MW and $
 

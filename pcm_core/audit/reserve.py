@@ -3,8 +3,8 @@
 import numpy as np
 
 from pcm_core.audit.case import NEAR_MW, NEAR_PRICE, Case, Findings, when, where
-from schemas.limits import CANCELLED_MW
-from schemas.rows import RESERVE_PRODUCTS
+from pcm_schemas.limits import CANCELLED_MW
+from pcm_schemas.rows import RESERVE_PRODUCTS
 
 
 class Requirements:

@@ -13,7 +13,7 @@ from pcm_core.audit.physics import (
     stored_mwh,
 )
 from pcm_core.audit.reserve import Requirements
-from schemas.rows import RESERVE_PRODUCTS
+from pcm_schemas.rows import RESERVE_PRODUCTS
 
 # The upward products come before the downward one.
 _NON_SPINNING, _DOWN = map(RESERVE_PRODUCTS.index, ("non_spinning", "regulation_down"))

@@ -10,8 +10,8 @@ from pcm_core.day.offers import BidRows, Blocks
 from pcm_core.day.reserve import Reserve, build_reserve
 from pcm_core.day.storage import Storage, build_storage
 from pcm_core.day.units import Units, build_units
-from schemas.inputs import DayInputs
-from schemas.settings import SHORTAGES
+from pcm_schemas.inputs import DayInputs
+from pcm_schemas.settings import SHORTAGES
 
 
 @dataclass(frozen=True, eq=False)

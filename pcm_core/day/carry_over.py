@@ -5,8 +5,8 @@ from datetime import timedelta
 
 import polars as pl
 
-from schemas.following import has_limits
-from schemas.inputs import CARRIED, DayInputs
+from pcm_schemas.following import has_limits
+from pcm_schemas.inputs import CARRIED, DayInputs
 
 
 def carry_over(

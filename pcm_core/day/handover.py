@@ -9,7 +9,7 @@ import polars as pl
 
 from pcm_core.day import MarketDay
 from pcm_core.day.units import Units
-from schemas.results import HANDOVERS
+from pcm_schemas.results import HANDOVERS
 
 
 def _minimum_h(units: Units, is_on: np.ndarray) -> np.ndarray:

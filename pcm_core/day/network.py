@@ -14,9 +14,9 @@ import polars as pl
 from scipy import sparse
 
 from pcm_core.day.topology import NOISE, Topology
-from schemas.following import by_hour
-from schemas.inputs import DayInputs
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.following import by_hour
+from pcm_schemas.inputs import DayInputs
+from pcm_schemas.limits import TOLERANCE_MW
 
 NO_LIMITS = np.zeros(0, np.int64)
 _REVERSE, _FORWARD, _EMERGENCY = range(3)

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from schemas.following import by_hour
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.following import by_hour
+from pcm_schemas.limits import TOLERANCE_MW
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from dataclasses import replace
 from functools import cache
 from math import ceil, inf
 
-from schemas.following import Course
-from schemas.limits import HOURS, TOLERANCE_MW
+from pcm_schemas.following import Course
+from pcm_schemas.limits import HOURS, TOLERANCE_MW
 
 Runs = tuple[range, ...]
 

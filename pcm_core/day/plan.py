@@ -9,9 +9,9 @@ from pcm_core.day import MarketDay, build_day
 from pcm_core.day.handover import last_spell_h
 from pcm_core.day.offers import BidRows
 from pcm_core.day.units import Units
-from schemas.following import by_hour, courses
-from schemas.inputs import DayInputs
-from schemas.rows import DAILY
+from pcm_schemas.following import by_hour, courses
+from pcm_schemas.inputs import DayInputs
+from pcm_schemas.rows import DAILY
 
 # What makes a blank-hour row give way to the rows for an hour. Other tables have no blank hours.
 _SERIES = {"bids": ["unit", "product"], "demand_bids": ["participant", "bus"], "outages": ["line"]}

@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from pcm_core.day.offers import BidRows
-from schemas.inputs import DayInputs
-from schemas.limits import CANCELLED_MW, TOLERANCE_MW
-from schemas.rows import RESERVE_PRODUCTS
+from pcm_schemas.inputs import DayInputs
+from pcm_schemas.limits import CANCELLED_MW, TOLERANCE_MW
+from pcm_schemas.rows import RESERVE_PRODUCTS
 
 
 def as_good_as(product: str) -> tuple[str, ...]:

@@ -6,8 +6,8 @@ import numpy as np
 
 from pcm_core.day.network import Network
 from pcm_core.day.offers import BidRows, Blocks
-from schemas.inputs import DayInputs
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.inputs import DayInputs
+from pcm_schemas.limits import TOLERANCE_MW
 
 
 @dataclass(frozen=True, eq=False)

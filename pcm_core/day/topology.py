@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from schemas.checks.reactances import cancelling_lines
-from schemas.errors import BadInput, Fault
+from pcm_schemas.checks.reactances import cancelling_lines
+from pcm_schemas.errors import BadInput, Fault
 
 # Below this a factor is the arithmetic's noise.
 NOISE = 1e-10

@@ -11,9 +11,9 @@ import polars as pl
 from pcm_core.day.network import Network
 from pcm_core.day.offers import BidRows, Blocks
 from pcm_core.day.own_hours import own_hours
-from schemas.following import Course
-from schemas.inputs import DayInputs
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.following import Course
+from pcm_schemas.inputs import DayInputs
+from pcm_schemas.limits import TOLERANCE_MW
 
 Tiers = list[tuple[int, float]]  # (hours off, cost), hottest first
 _FREE_START: Tiers = [(0, 0.0)]

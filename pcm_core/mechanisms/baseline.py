@@ -15,8 +15,8 @@ from pcm_core.pricing.rules import PriceRule
 from pcm_core.schedule import rounded
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import HALF_CENT
-from schemas.errors import Infeasible, OutOfTime
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.errors import Infeasible, OutOfTime
+from pcm_schemas.limits import TOLERANCE_MW
 
 # Shares of the time for proving: for all the trials of other figures, and for one of those.
 _ALL_TRIALS, _ONE_TRIAL = 0.8, 0.3

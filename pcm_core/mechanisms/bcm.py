@@ -16,7 +16,7 @@ from pcm_core.schedule import Outcome
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Solution
 from pcm_core.solver.solve import PROVING, Tuning, within_nodes
-from schemas.errors import Infeasible, OutOfTime, PcmError
+from pcm_schemas.errors import Infeasible, OutOfTime, PcmError
 
 _STAGE = "least cost"
 # As a gap, this ends a solve at its first solution.

@@ -16,7 +16,7 @@ from pcm_core.mechanisms.surrogate import Trace
 from pcm_core.pricing.practice import Practice, todays_practice
 from pcm_core.schedule import Outcome
 from pcm_core.solver.budget import Budget
-from schemas.settings import Options
+from pcm_schemas.settings import Options
 
 # The shares of the time left that proving the baseline may take, before the search and after it.
 _FIRST_PROOF, _SECOND_PROOF = 0.5, 0.8

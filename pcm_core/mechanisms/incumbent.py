@@ -15,7 +15,7 @@ from pcm_core.pricing.rules import PriceRule
 from pcm_core.schedule import Outcome, Prices, Schedule
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import HALF_CENT, Solution
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.limits import TOLERANCE_MW
 
 # A limit that the best outcome fills to this share is watched from then on.
 _LIKELY_TO_BIND = 0.95

@@ -12,8 +12,8 @@ from pcm_core.model.limits import Limits
 from pcm_core.pricing import rules
 from pcm_core.schedule import Outcome, Prices, Schedule, total_cost
 from pcm_core.solver.budget import Budget
-from schemas.errors import OutOfTime
-from schemas.shares import percent
+from pcm_schemas.errors import OutOfTime
+from pcm_schemas.shares import percent
 
 
 class Search(Incumbent):

@@ -19,7 +19,7 @@ from pcm_core.pricing.rules import PriceRule
 from pcm_core.schedule import Prices
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.solve import PROVING, Tuning, within_nodes
-from schemas.inputs import DayInputs
+from pcm_schemas.inputs import DayInputs
 
 # A start or a stop may move by this much. A day's last hours are those that bear on its handover.
 _NEARBY_H, _EVENING_H = 2, 6

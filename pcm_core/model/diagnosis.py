@@ -16,9 +16,9 @@ from pcm_core.model.market import MarketModel
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Extension
 from pcm_core.solver.solve import solve
-from schemas.checks.faults import figure
-from schemas.limits import TOLERANCE_MW
-from schemas.settings import SHORTAGES
+from pcm_schemas.checks.faults import figure
+from pcm_schemas.limits import TOLERANCE_MW
+from pcm_schemas.settings import SHORTAGES
 
 _MOST_LINES = 30
 _ROUGHLY = {"mip_rel_gap": 0.01}

@@ -11,7 +11,7 @@ from pcm_core.model.market import MarketModel
 from pcm_core.schedule import Schedule, rounded
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Extension, values_at
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.limits import TOLERANCE_MW
 
 # Figures are published to six decimals.
 _STEP_MWH = 1e-6

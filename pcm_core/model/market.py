@@ -18,7 +18,7 @@ from pcm_core.schedule import Prices, Schedule, rounded, shortages_mw, starts
 from pcm_core.solver.effort import Effort
 from pcm_core.solver.model import Model, uncollected
 from pcm_core.solver.program import NO_COLUMN, Program, values_at
-from schemas.settings import SHORTAGES
+from pcm_schemas.settings import SHORTAGES
 
 
 class MarketModel:

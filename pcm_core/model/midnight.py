@@ -7,7 +7,7 @@ from pcm_core.model.limits import Limits
 from pcm_core.schedule import Schedule, rounded
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Extension, values_at
-from schemas.errors import Infeasible
+from pcm_schemas.errors import Infeasible
 
 Ends = dict[str, np.ndarray]
 

@@ -11,8 +11,8 @@ from pcm_core.schedule import Prices, Schedule, flows_mw, may_be_made_whole, tak
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.in_order import solve_in_order
 from pcm_core.solver.program import Extension
-from schemas.errors import PcmError
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.errors import PcmError
+from pcm_schemas.limits import TOLERANCE_MW
 
 # Two prices closer than this are the same price.
 TOLERANCE_PRICE = 1e-6

@@ -17,7 +17,7 @@ from pcm_core.schedule import (
     taken_mw,
 )
 from pcm_core.solver.budget import Budget
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.limits import TOLERANCE_MW
 
 Objective = list[tuple[np.ndarray, np.ndarray]]
 

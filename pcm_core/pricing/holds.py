@@ -6,8 +6,8 @@ from pcm_core.model.market import MarketModel
 from pcm_core.pricing.dual import Duals
 from pcm_core.schedule import Prices, Schedule
 from pcm_core.solver.budget import Budget
-from schemas.errors import PcmError
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.errors import PcmError
+from pcm_schemas.limits import TOLERANCE_MW
 
 # Published prices are rounded, so two this close are the same.
 SAME_PRICE = 1e-4

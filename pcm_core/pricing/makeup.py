@@ -13,7 +13,7 @@ from pcm_core.pricing.holds import SAME_PRICE, Holds
 from pcm_core.schedule import Prices, Schedule, may_be_made_whole
 from pcm_core.solver.program import NO_COLUMN, Extension
 from pcm_core.solver.solve import solve
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.limits import TOLERANCE_MW
 
 # How reluctant the sum is to rest on a tie-break rule, where an offer counts 1.
 _LAST_RESORT = 1e4

@@ -7,7 +7,7 @@ import numpy as np
 from pcm_core.model.market import MarketModel
 from pcm_core.schedule import Outcome
 from pcm_core.solver.solve import solve
-from schemas.errors import PcmError
+from pcm_schemas.errors import PcmError
 
 
 def lost_opportunity_cost(model: MarketModel, outcome: Outcome) -> float:

@@ -8,8 +8,8 @@ from pcm_core.model.market import MarketModel
 from pcm_core.pricing import rules
 from pcm_core.schedule import Outcome
 from pcm_core.solver.budget import Budget
-from schemas.errors import PcmError
-from schemas.settings import Pricing, is_todays_practice, practice_pricing
+from pcm_schemas.errors import PcmError
+from pcm_schemas.settings import Pricing, is_todays_practice, practice_pricing
 
 
 @dataclass(frozen=True, eq=False)

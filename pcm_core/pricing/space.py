@@ -10,7 +10,7 @@ from pcm_core.day import MarketDay
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.in_order import solve_in_order
 from pcm_core.solver.program import Extension, Program
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.limits import TOLERANCE_MW
 
 
 class PriceSpace(Extension):

@@ -11,7 +11,7 @@ from threading import Event
 from typing import TypeVar
 
 from pcm_core.solver.effort import Effort
-from schemas.errors import OutOfTime
+from pcm_schemas.errors import OutOfTime
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -15,7 +15,7 @@ import pulp
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.model import Model, expression_of
 from pcm_core.solver.program import Program, Solution
-from schemas.errors import BadInput, Fault, PcmError, did_you_mean
+from pcm_schemas.errors import BadInput, Fault, PcmError, did_you_mean
 
 # Those known to tell a proof from a time-out through PuLP.
 _REPORT_PROOFS = ("PULP_CBC_CMD", "COIN_CMD")

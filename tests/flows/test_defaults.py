@@ -5,15 +5,15 @@ from html import unescape
 
 import pytest
 
-from flows import public
-from flows.cli import terminal
-from flows.pipeline import Pipeline
-from flows.request import Request
+from pcm import api
+from pcm.cli import terminal
+from pcm.pipeline import Pipeline
+from pcm.request import Request
 from tests.reports import cells, report_of
 from tests.support import DATA, bids, market, pcm, read, sql, succeed, value, with_steam, write
 
 # The paper's rules pay no-load on top of a profit: 140 x 28 + 500, where today pays 140 x 28.
-OFFERS = bids("cheap,energy,,60,10", "cheap,no_load,,,500", "dear,energy,,100,28")
+OFFERS = bids("cheap,energy,,60,10", "cheap,no_load,,,500", "costly,energy,,100,28")
 ABOVE = market([140], bids=OFFERS)
 MORE = "it costs consumers $500.00 (12.76%) MORE"
 
@@ -32,15 +32,15 @@ def test_a_market_with_no_settings_has_todays_rules_and_a_cap(folder):
 
 def test_settings_that_are_left_out_follow_the_others():
     plain, papers = read(market(papers=False)), read(market())
-    assert rules_of(public.make_market(plain, make_whole=False)) == ("dual", "hourly", 0.001)
-    assert rules_of(public.make_market(papers, price_cap=900)) == ("candidate", "hourly", None)
+    assert rules_of(api.make_market(plain, make_whole=False)) == ("dual", "hourly", 0.001)
+    assert rules_of(api.make_market(papers, price_cap=900)) == ("candidate", "hourly", None)
     unset = dict.fromkeys(("pricing", "uplift", "max_cost_rise"))
-    assert rules_of(public.make_market(papers, **unset)) == rules_of(plain)
+    assert rules_of(api.make_market(papers, **unset)) == rules_of(plain)
 
 
 @pytest.mark.parametrize("name", ["example-1", "example-2", "example-2-uncongested", "rts24"])
 def test_the_papers_examples_state_its_rules(name):
-    assert rules_of(public.read_market(DATA / name)) == ("candidate", "hourly", None)
+    assert rules_of(api.read_market(DATA / name)) == ("candidate", "hourly", None)
 
 
 def test_none_lifts_the_cap(folder):
@@ -52,8 +52,8 @@ def test_none_lifts_the_cap(folder):
         (0.001, 1950),
         (None, 800),
     ]
-    assert public.clear(read(files), max_cost_rise="none").summary.payment == 800
-    assert public.clear(read(files), max_cost_rise=None).summary.payment == 1950
+    assert api.clear(read(files), max_cost_rise="none").summary.payment == 800
+    assert api.clear(read(files), max_cost_rise=None).summary.payment == 1950
 
 
 def test_a_bill_above_todays_practice_is_said_first_everywhere(folder, monkeypatch):
@@ -70,7 +70,7 @@ def test_a_bill_above_todays_practice_is_said_first_everywhere(folder, monkeypat
     for view in ("current_savings", "frontier_results"):
         query = f"SELECT saving, baseline_saving, practice_consumer_cost FROM {view}"
         assert sql(folder, query) == [(-500, 0, 3920)]
-    summary = public.clear(read(ABOVE)).summary
+    summary = api.clear(read(ABOVE)).summary
     assert (summary.saving, summary.baseline_saving) == (-500, 0)
 
     page = unescape(report_of(folder))
@@ -95,7 +95,7 @@ def test_compare_shows_load_losing_what_it_says_that_consumers_lose(folder, rule
 
 
 def test_todays_practice_makes_units_whole_although_the_run_does_not():
-    result = public.clear(public.read_market(DATA / "example-1"))
+    result = api.clear(api.read_market(DATA / "example-1"))
     assert (result.summary.payment, result.summary.practice_consumer_cost) == (1025, 6225)
     assert (result.practice.summary.pricing, result.practice.summary.uplift) == ("dual", "daily")
 

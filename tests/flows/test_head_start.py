@@ -4,11 +4,11 @@ from contextlib import suppress
 
 import pytest
 
-from flows import pipeline
-from flows.head_start import HeadStart
-from flows.pipeline import Pipeline
-from flows.request import Request
-from schemas.errors import OutOfTime
+from pcm import pipeline
+from pcm.head_start import HeadStart
+from pcm.pipeline import Pipeline
+from pcm.request import Request
+from pcm_schemas.errors import OutOfTime
 from tests.support import DATA, inputs_of, load, papers_options, succeed, write
 
 

@@ -5,9 +5,9 @@ from datetime import timedelta
 
 import pytest
 
-from flows import public
-from flows.analysis.study import InThisProcess, Study
-from flows.request import Request
+from pcm import api
+from pcm.analysis.study import InThisProcess, Study
+from pcm.request import Request
 from tests.reports import cells, charts_of, drawn, in_a_browser, needs_browser, report_of
 from tests.servers import Service, dask_cluster
 from tests.support import (
@@ -49,7 +49,7 @@ def copy(stored_up, tmp_path):
 @pytest.mark.slow
 def test_a_change_to_the_next_date_starts_no_rerun_until_it_is_forced(copy):
     assert (value(copy, HANDED_MWH), value(copy, PEAK_SEEN)) == (15, 75)
-    write(copy.parent, {"l.csv": load(64, day=NEXT), "b.csv": bids("dear,energy,,100,31")})
+    write(copy.parent, {"l.csv": load(64, day=NEXT), "b.csv": bids("costly,energy,,100,31")})
     succeed("submit", copy, copy.parent / "l.csv")
     assert "nothing was solved" in succeed("clear", copy, *TODAY)
     assert '"state": "cleared"' in succeed("status", copy, *TODAY, "--format", "json")
@@ -73,8 +73,8 @@ def test_a_rerun_with_other_options_keeps_the_handover_but_not_the_start(copy):
 
 @pytest.mark.slow
 def test_going_back_to_earlier_offers_keeps_the_current_handover(copy):
-    def cleared(dear_price, *flags):
-        offers = [*STORE[::2], f"dear,energy,,100,{dear_price}"]
+    def cleared(costly_price, *flags):
+        offers = [*STORE[::2], f"costly,energy,,100,{costly_price}"]
         write(copy, morning_peak(offers, more=BCM, next_mw=[64] + [40] * 23))
         return succeed("clear", copy, *TODAY, *flags)
 
@@ -110,7 +110,7 @@ def test_explain_and_the_report_name_a_full_store(stored_up):
     assert cells(page, "handover")[0] == ["S", "", "", "15.00"]
     charts = charts_of(page)
     assert charts["storage"]["data"][-1]["y"] == [15]
-    assert charts["commitment"]["data"][-1]["y"] == ["cheap", "dear"]
+    assert charts["commitment"]["data"][-1]["y"] == ["cheap", "costly"]
 
 
 @needs_browser
@@ -131,9 +131,9 @@ def test_explain_names_a_unit_that_is_held_on(tmp_path, pricing):
 @pytest.mark.parametrize(
     ("changes", "fault", "code"),
     [
-        ({"next_offers": ["dear,energy,,100,oops"]}, "bids.csv row 5, price", 2),
+        ({"next_offers": ["costly,energy,,100,oops"]}, "bids.csv row 5, price", 2),
         ({"next_offers": ["nobody,energy,,100,1"]}, "bids.csv row 5, unit", 2),
-        ({"next_offers": ["dear,energy,,1,000,1,500", STORE[0]]}, "bids.csv row 5: has more", 2),
+        ({"next_offers": ["costly,energy,,1,000,1,500", STORE[0]]}, "bids.csv row 5: has more", 2),
         ({"next_offers": [], "next_mw": [75] * 8}, "load.csv row 26, hour", 0),
     ],
 )
@@ -154,9 +154,9 @@ def test_faults_in_the_next_date_set_only_that_date_aside(tmp_path, changes, fau
 @pytest.mark.parametrize(
     "changes",
     [
-        {"ahead": 0, "next_offers": ["dear,energy,,100,oops"]},
+        {"ahead": 0, "next_offers": ["costly,energy,,100,oops"]},
         {"store": "15,15,oops,0"},
-        {"next_offers": [f"dear,energy,,100,30,{DAY},dear,reserve,,10,1"]},
+        {"next_offers": [f"costly,energy,,100,30,{DAY},costly,reserve,,10,1"]},
         {"outages": "trade_date,line\nsome day,L\n"},
     ],
 )
@@ -167,7 +167,7 @@ def test_other_faults_refuse_the_whole_folder(tmp_path, changes):
 
 
 def test_a_fault_in_today_stops_today(tmp_path):
-    files = morning_peak([*STORE, "dear,reserve,,10,oops"], next_offers=STORE)
+    files = morning_peak([*STORE, "costly,reserve,,10,oops"], next_offers=STORE)
     done = pcm("clear", write(tmp_path, files), *TODAY)
     assert done.code == 2 and "bids.csv row 5, price" in done.err
     assert sql(tmp_path, "FROM runs") == []
@@ -184,7 +184,7 @@ def test_a_date_is_set_aside_when_the_bids_come_by_submission(tmp_path):
 
 
 def test_a_submission_that_clashes_with_the_next_date_does_not_stop_today(copy):
-    write(copy.parent, {"b.csv": bids("dear,energy,,100,1500", day=NEXT)})
+    write(copy.parent, {"b.csv": bids("costly,energy,,100,1500", day=NEXT)})
     succeed("submit", copy, copy.parent / "b.csv")
     write(copy, morning_peak(more=f"{BCM}\nprice_cap = 1000"))
     assert "is above price_cap" in succeed("clear", copy, *TODAY, "--force")
@@ -205,11 +205,11 @@ def test_a_study_solves_again_when_the_next_date_has_changed(tmp_path):
 
 def test_the_python_api():
     alone = read(windy_night(ahead=0))
-    market = public.make_market(alone, look_ahead_hours=8)
-    by_cap = public.frontier(market, DAY, caps=[0, 0.01], pricing="dual")
+    market = api.make_market(alone, look_ahead_hours=8)
+    by_cap = api.frontier(market, DAY, caps=[0, 0.01], pricing="dual")
     assert [result.summary.baseline_bid_cost for result in by_cap.values()] == [16_400] * 2
     assert by_cap[0].handovers.filter(unit="base")["is_on"].item()
-    assert not public.clear(alone, DAY, mechanism="bcm").handovers.height
+    assert not api.clear(alone, DAY, mechanism="bcm").handovers.height
 
 
 @pytest.mark.slow
@@ -240,6 +240,6 @@ def test_the_service_reruns_only_the_date_that_changed(tmp_path):
 
         later = NEXT + timedelta(1)
         write(tmp_path, {"reserve.csv": f"trade_date,hour,mw\n{later},1,oops\n"})
-        service.drop("b.csv", bids("dear,energy,,100,31"))
+        service.drop("b.csv", bids("costly,energy,,100,31"))
         eventually(lambda: service.published(runs(DAY)) == 2, 180)
         assert value(tmp_path, HANDED_MWH) == 15

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import pytest
 
-from flows import public
-from flows.analysis.comparison import load_comparison
-from flows.analysis.study import InThisProcess, Study
-from flows.cli import terminal
-from flows.report.wording import proof
-from flows.request import Request
+from pcm import api
+from pcm.analysis.comparison import load_comparison
+from pcm.analysis.study import InThisProcess, Study
+from pcm.cli import terminal
+from pcm.report.wording import proof
+from pcm.request import Request
 from pcm_core.solver.budget import Budget
 from tests.reports import cells, report_of
 from tests.support import (
@@ -60,7 +60,7 @@ def test_every_command_and_view_shows_the_same_saving(folder, monkeypatch):
         assert sql(folder, f"SELECT saving, cost_rise FROM {view}") == [(1180, 20)]
     query = "SELECT baseline_payment, payment, saving_share, cost_rise_share FROM current_savings"
     assert sql(folder, query) == [(1950, 830, 1180 / 2010, 20 / 750)]
-    summary = public.clear(read(WITH_A_BUYER)).summary
+    summary = api.clear(read(WITH_A_BUYER)).summary
     assert (summary.saving, summary.cost_rise) == (1180, 20)
 
 
@@ -81,7 +81,7 @@ def test_a_frontier_that_was_cut_short_says_so_everywhere(folder, monkeypatch):
     assert "cut this frontier short" in report_of(folder)
     assert value(folder, "SELECT count_if(hit_time_limit) FROM frontier_results") == 4
     with pytest.warns(UserWarning, match="cut this frontier short"):
-        public.frontier(read(with_steam()))
+        api.frontier(read(with_steam()))
 
 
 @pytest.mark.parametrize(("typed", "cap"), [("1%", 0.01), ("0.7 %", 0.007), (".07%", 0.0007)])
@@ -92,9 +92,9 @@ def test_a_cap_may_be_a_percentage(folder, typed, cap):
     assert "nothing was solved" in succeed("clear", folder, "--max-cost-rise", cap)
     assert value(folder, "SELECT max_cost_rise FROM runs") == cap
     market = read(with_steam())
-    assert public.make_market(market, max_cost_rise=typed).settings.max_cost_rise == cap
-    assert public.clear(market, max_cost_rise=typed).summary.max_cost_rise == cap
-    assert list(public.frontier(market, caps=[typed, cap])) == [cap]
+    assert api.make_market(market, max_cost_rise=typed).settings.max_cost_rise == cap
+    assert api.clear(market, max_cost_rise=typed).summary.max_cost_rise == cap
+    assert list(api.frontier(market, caps=[typed, cap])) == [cap]
 
 
 @pytest.mark.parametrize(
@@ -112,9 +112,9 @@ def test_a_cap_of_one_or_more_draws_a_warning(folder):
     assert pcm("frontier", folder, "--caps", "0.99,2").err.count("Warning") == 1
     market = read(with_steam())
     for call, given in (
-        (public.clear, {"max_cost_rise": 2}),
-        (public.make_market, {"max_cost_rise": 2}),
-        (public.frontier, {"caps": [2]}),
+        (api.clear, {"max_cost_rise": 2}),
+        (api.make_market, {"max_cost_rise": 2}),
+        (api.frontier, {"caps": [2]}),
     ):
         with pytest.warns(UserWarning, match=warning) as warned:
             call(market, **given)
@@ -125,42 +125,40 @@ def test_a_cap_of_one_or_more_draws_a_warning(folder):
 @pytest.mark.parametrize(
     ("call", "given", "message"),
     [
-        (public.clear, {"time_limit": -1}, "time_limit: -1 must be"),
+        (api.clear, {"time_limit": -1}, "time_limit: -1 must be"),
         (
-            public.clear,
+            api.clear,
             {"max_cost_rize": 1},
             "max_cost_rize: no such option. Did you mean max_cost",
         ),
         (
-            public.clear,
+            api.clear,
             {"uplift": "daily"},
             "uplift: no such option. It is a setting: use pcm.make",
         ),
-        (public.clear, {"method": "surrogate", "pricing": "dual"}, "method: surrogate needs"),
-        (public.compare, {"solver": "none"}, "solver: "),
-        (public.frontier, {"caps": 0.01}, "caps: needs a list"),
-        (public.frontier, {"caps": ["x"]}, "caps: needs a list"),
-        (public.make_market, {"load": "load.csv"}, "load: is a path. Pass a data frame"),
+        (api.clear, {"method": "surrogate", "pricing": "dual"}, "method: surrogate needs"),
+        (api.compare, {"solver": "none"}, "solver: "),
+        (api.frontier, {"caps": 0.01}, "caps: needs a list"),
+        (api.frontier, {"caps": ["x"]}, "caps: needs a list"),
+        (api.make_market, {"load": "load.csv"}, "load: is a path. Pass a data frame"),
     ],
 )
 def test_python_names_a_wrong_argument_in_its_own_terms(call, given, message):
-    with pytest.raises(public.BadInput) as raised:
+    with pytest.raises(api.BadInput) as raised:
         call(read(with_steam()), **given)
     assert str(raised.value).startswith(message) and "--" not in str(raised.value)
 
 
-@pytest.mark.parametrize(
-    "call", [public.clear, public.compare, public.frontier, public.make_market]
-)
+@pytest.mark.parametrize("call", [api.clear, api.compare, api.frontier, api.make_market])
 @pytest.mark.parametrize("path", ["data/real", Path("data/real")])
 def test_python_says_what_to_do_with_a_path(call, path):
-    with pytest.raises(public.BadInput, match=r"is a path.*pcm.read_market\('data/real'\)"):
+    with pytest.raises(api.BadInput, match=r"is a path.*pcm.read_market\('data/real'\)"):
         call(path)
 
 
 def test_python_warns_of_an_option_that_it_does_not_use():
     with pytest.warns(UserWarning, match="max_cost_rise is not used"):
-        public.frontier(read(with_steam()), max_cost_rise="1%")
+        api.frontier(read(with_steam()), max_cost_rise="1%")
 
 
 @pytest.mark.slow
@@ -168,7 +166,7 @@ def test_a_comparison_holds_no_rise_against_a_cap_on_another_baseline(folder):
     """On day 2 pcm must keep steam on, which bcm never started."""
     files, _ = days_of(with_steam(settings=TODAY + "max_cost_rise = 0.1"), 2)
     files["load.csv"] = joined(load(65), load(20, day="2026-07-15"))
-    files["units.csv"] = "unit,bus,p_max_mw,p_min_mw,min_up_h\ncheap,1,60,,\ndear,1,100,,\n"
+    files["units.csv"] = "unit,bus,p_max_mw,p_min_mw,min_up_h\ncheap,1,60,,\ncostly,1,100,,\n"
     files["units.csv"] += "steam0,1,10,10,40\n"
     study = Study(Request(folder=write(folder, files)), False, print)
     study.run(InThisProcess())
@@ -180,5 +178,5 @@ def test_a_comparison_holds_no_rise_against_a_cap_on_another_baseline(folder):
 
 
 def test_python_names_the_time_limit_in_its_own_terms():
-    with pytest.raises(public.OutOfTime, match="Raise time_limit"):
-        public.clear(public.read_market(DATA / "rts24"), time_limit=Decimal("0.001"))
+    with pytest.raises(api.OutOfTime, match="Raise time_limit"):
+        api.clear(api.read_market(DATA / "rts24"), time_limit=Decimal("0.001"))

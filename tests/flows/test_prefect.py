@@ -10,7 +10,7 @@ import httpx
 import psutil
 import pytest
 
-from flows.store.database import Store
+from pcm.store.database import Store
 from tests.doc_pages import words_of
 from tests.servers import dask_cluster
 from tests.support import (
@@ -86,7 +86,7 @@ def test_a_rerun_is_named_for_its_submission_and_logs_the_receipt(server, folder
         session.run(
             "UPDATE market_load SET mw = 1"
         )  # which the flow must not take for the folder's
-    script = "import sys; from flows.market_flows import operate; operate(sys.argv[1])"
+    script = "import sys; from pcm.market_flows import operate; operate(sys.argv[1])"
     subprocess.run([sys.executable, "-c", script, folder], env=server.env, check=True)
     run, _ = flow_run(server, folder)
     assert run["name"] == "market 2026-07-14: rerun for submission 1"
@@ -134,7 +134,7 @@ RESULTS = """SELECT trade_date, mechanism, pricing, payment, bid_cost FROM compa
 @pytest.mark.slow
 def test_a_study_carries_each_mechanisms_own_state_and_resumes(server, tmp_path):
     # bcm starts the cheap unit, which leaves the price as it is. pcm does not.
-    offers = bids("cheap,energy,,60,10", "cheap,startup,,,100", "dear,energy,,100,30")
+    offers = bids("cheap,energy,,60,10", "cheap,startup,,,100", "costly,energy,,100,30")
     files, span = days_of(market([70], bids=offers), 2)
     assert process("compare", write(tmp_path, files), *span, env=server.env).returncode == 0
     assert [row[3] for row in sql(tmp_path, RESULTS)] == [2200, 2200, 2100, 2100] + [2100] * 4
@@ -225,9 +225,9 @@ def test_a_study_is_not_sent_along_with_its_jobs(server, folder):
     """It is large, and changes while Prefect pickles it."""
     script = """
 import sys, threading
-from flows.analysis.study import Study
-from flows.request import Request
-from flows.study_flow import run_study
+from pcm.analysis.study import Study
+from pcm.request import Request
+from pcm.study_flow import run_study
 
 study = Study(Request(folder=sys.argv[1]), False, print)
 study.cannot_be_pickled = threading.Lock()

@@ -4,9 +4,9 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from flows import public
-from flows.intake import inbox
-from flows.request import Request
+from pcm import api
+from pcm.intake import inbox
+from pcm.request import Request
 from tests.pcm_core.test_real_market import TWO, two_buses
 from tests.support import (
     DAY,
@@ -23,7 +23,7 @@ from tests.support import (
     write,
 )
 
-UNITS = "unit,bus,p_max_mw,p_min_mw,fuel,must_run\ncheap,1,60,,coal,1\ndear,1,100,,oil,\n"
+UNITS = "unit,bus,p_max_mw,p_min_mw,fuel,must_run\ncheap,1,60,,coal,1\ncostly,1,100,,oil,\n"
 # Running steam at its minimum costs $50 more, and lets cheap set the price, at 10 and not 30.
 SAVING = market(
     [65],
@@ -71,8 +71,8 @@ def test_a_rerun_records_where_it_started_unless_it_is_forced(tmp_path):
 
 
 def test_a_notebook_builds_changes_and_compares():
-    offers = {"unit": ["cheap", "dear", "steam"], "mw": [60, 100, 10], "price": [10, 30, 25]}
-    built = public.make_market(
+    offers = {"unit": ["cheap", "costly", "steam"], "mw": [60, 100, 10], "price": [10, 30, 25]}
+    built = api.make_market(
         timezone="UTC",
         hours=1,
         buses=pl.DataFrame({"bus": ["1"]}),
@@ -87,15 +87,15 @@ def test_a_notebook_builds_changes_and_compares():
         bids=pd.DataFrame({"trade_date": pd.Timestamp(DAY), "product": "energy", **offers}),
         load=pl.DataFrame({"trade_date": DAY, "hour": 1, "bus": "1", "mw": 65}),
     )
-    netted = public.make_market(built, uplift="daily")
-    results = public.frontier(netted, caps=[0.01, 0.1], pricing="dual")
+    netted = api.make_market(built, uplift="daily")
+    results = api.frontier(netted, caps=[0.01, 0.1], pricing="dual")
     assert {cap: result.summary.payment for cap, result in results.items()} == {
         0.01: 1950,
         0.1: 800,
     }
-    assert public.compare(netted)["bcm", "dual"].summary.payment == 1950
-    less = public.make_market(built, load=built.tables["load"].with_columns(mw=50))
-    assert public.clear(less).summary.payment == 500
+    assert api.compare(netted)["bcm", "dual"].summary.payment == 1950
+    less = api.make_market(built, load=built.tables["load"].with_columns(mw=50))
+    assert api.clear(less).summary.payment == 500
 
 
 @pytest.mark.parametrize(
@@ -112,8 +112,8 @@ def test_a_notebook_builds_changes_and_compares():
     ],
 )
 def test_frames_get_the_validation_of_files(changes, message):
-    with pytest.raises(public.BadInput, match=message):
-        public.make_market(read(SAVING), **changes)
+    with pytest.raises(api.BadInput, match=message):
+        api.make_market(read(SAVING), **changes)
 
 
 def test_stored_energy_carries_into_the_next_day(tmp_path):

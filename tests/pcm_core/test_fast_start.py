@@ -9,8 +9,8 @@ import pytest
 from pcm_core.audit import audit
 from pcm_core.clearing import Current, clear_caps
 from pcm_core.solver.effort import Effort
-from schemas.errors import BadInput
-from schemas.results import RESULT_TABLES
+from pcm_schemas.errors import BadInput
+from pcm_schemas.results import RESULT_TABLES
 from tests.pricing_run import fast_tables, pricing_run_cost
 from tests.real_market import files_of, real_market
 from tests.support import (
@@ -111,7 +111,7 @@ def test_a_fast_unit_has_no_ramp_limit_in_the_pricing_run():
 
 
 def test_a_condenser_that_idles_may_set_the_price():
-    """It is on for its reserve. To generate would cost more than the dearer block of `base`."""
+    """It is on for its reserve. To generate would cost more than the costlier block of `base`."""
     offers = "base,energy,,100,20", "base,energy,,200,55", "ct,energy,,30,50", "ct,reserve,,5,0"
     units = "unit,bus,p_max_mw,p_min_mw,condenser,fast_start\nbase,1,200,,,\nct,1,30,20,true,true\n"
     reserve = load(5).replace("bus,", "").replace(",1,5", ",5")
@@ -231,9 +231,14 @@ def test_the_surrogate_method_refuses_it():
 
 def with_two_steam_units(hourly_mw=65):
     """Under `dual` either takes the price from 30 to 10: `ct` for $50, and `slow` for $80."""
-    units = "unit,bus,p_max_mw,p_min_mw,fast_start\ncheap,1,60,,\ndear,1,100,,\n"
+    units = "unit,bus,p_max_mw,p_min_mw,fast_start\ncheap,1,60,,\ncostly,1,100,,\n"
     units += "ct,1,10,10,true\nslow,1,10,10,\n"
-    offers = "cheap,energy,,60,10", "dear,energy,,100,30", "ct,energy,,10,25", "slow,energy,,10,28"
+    offers = (
+        "cheap,energy,,60,10",
+        "costly,energy,,100,30",
+        "ct,energy,,10,25",
+        "slow,energy,,10,28",
+    )
     return market([hourly_mw], 'uplift = "daily"', units=units, bids=bids(*offers))
 
 
@@ -248,16 +253,16 @@ def test_pcm_turns_to_a_unit_that_sets_no_price_if_the_cap_allows():
 def test_a_rerun_prices_the_kept_commitment_by_the_units_as_they_now_are():
     files = with_peaker([110])
     earlier = Current(7, inputs_of(files), clear(files, pricing="fast_start"))
-    dearer = with_peaker([110], "no_load,,,200")
+    costlier = with_peaker([110], "no_load,,,200")
     slow = with_peaker([110], fast_start=False)
-    for changed, lmp in ((dearer, 60), (slow, 20)):
+    for changed, lmp in ((costlier, 60), (slow, 20)):
         result = clear(changed, current=earlier, pricing="fast_start")
         assert (result.summary.started_from_run_id, *result.prices["lmp"]) == (7, lmp)
 
 
 def test_the_worked_example_in_the_rules():
-    units = "unit,bus,p_max_mw,p_min_mw,fast_start\ncheap,1,60,,\ndear,1,100,20,true\n"
-    offers = bids("cheap,energy,,60,10", "dear,energy,,100,30", "dear,no_load,,,200")
+    units = "unit,bus,p_max_mw,p_min_mw,fast_start\ncheap,1,60,,\ncostly,1,100,20,true\n"
+    offers = bids("cheap,energy,,60,10", "costly,energy,,100,30", "costly,no_load,,,200")
     files = market([70], units=units, bids=offers)
     assert (lmps(files, pricing="dual"), lmps(files)) == ([10], [32])
 

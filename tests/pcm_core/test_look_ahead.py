@@ -10,8 +10,8 @@ from pcm_core import look_ahead
 from pcm_core.audit import audit
 from pcm_core.clearing import USUAL_EFFORT
 from pcm_core.rerun import Current
-from schemas.clock import hour_starts
-from schemas.errors import BadInput, Infeasible, OutOfTime, PcmError
+from pcm_schemas.clock import hour_starts
+from pcm_schemas.errors import BadInput, Infeasible, OutOfTime, PcmError
 from tests.real_market import real_market
 from tests.support import (
     DAY,
@@ -118,7 +118,7 @@ def test_a_clock_change_on_either_side_of_midnight(clock, next_offers):
         ({}, 15),
         ({"next_offers": []}, 15),
         ({"next_offers": ["S,energy,,0"]}, 0),  # a withdrawal is an offer
-        ({"next_offers": ["dear,energy,,100,5"]}, 0),
+        ({"next_offers": ["costly,energy,,100,5"]}, 0),
         ({"next_offers": [*STORE, "S,daily_energy,,4"]}, 4),
         ({"offers": [*STORE, "S,daily_energy,,6"], "next_offers": STORE}, 15),
         ({"offers": [*STORE, "S,daily_energy,,6"], "next_offers": []}, 6),

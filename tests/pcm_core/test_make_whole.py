@@ -215,7 +215,7 @@ def test_no_unit_is_worse_off_for_the_hours_that_the_market_chose(seed):
 
 def stored_overnight(owner="Ann", capacity_mwh=32):
     """The handover has S buy 37.5 MWh at $10 and keep 30, for the next date's first hours."""
-    offers = "cheap,energy,,60,10", "dear,energy,,100,30", "S,energy,,15,1"
+    offers = "cheap,energy,,60,10", "costly,energy,,100,30", "S,energy,,15,1"
     header = "unit,bus,capacity_mwh,discharge_mw,charge_efficiency,participant"
     storage = csv(header, ("S", 1, capacity_mwh, 15, 0.8, owner))
     return two_days(offers, [40] * 24, [70] * 3 + [0] * 21, more=DAILY, storage=storage)
@@ -264,8 +264,8 @@ def test_no_store_is_worse_off_over_a_run_of_days(seed):
     draw, days = random.Random(seed), [DAY + timedelta(n) for n in range(4)]
     offers, loads = [], []
     for day in days:
-        cheap, dear = sorted(draw.sample(range(-5, 60), 2))
-        own = f"cheap,energy,,60,{cheap}", f"dear,energy,,100,{dear}", "S,energy,,15,1"
+        cheap, costly = sorted(draw.sample(range(-5, 60), 2))
+        own = f"cheap,energy,,60,{cheap}", f"costly,energy,,100,{costly}", "S,energy,,15,1"
         offers.append(bids(*own, day=day))
         loads.append(load(*(mw for _ in range(4) for mw in [draw.randint(5, 80)] * 6), day=day))
     store = "S", 1, draw.randint(30, 200), 15, draw.choice([0.8, 1]), draw.choice([0.9, 1])

@@ -7,7 +7,7 @@ import pytest
 from pcm_core.audit import audit
 from pcm_core.clearing import settle_day, solve_day
 from pcm_core.rerun import Current
-from schemas.errors import BadInput, Infeasible
+from pcm_schemas.errors import BadInput, Infeasible
 from tests.pcm_core.test_real_market import BCM, lmps, output, paid, two_buses
 from tests.support import (
     bids,
@@ -79,15 +79,15 @@ def test_the_store_that_needs_the_fewest_mwh_gives_way(settings):
 
 
 @pytest.mark.parametrize(
-    "dearer",
+    "costlier",
     [
-        ("dear,energy,,100,1500",),
-        ("dear,energy,,100,30", "dear,startup,,,50000"),
+        ("costly,energy,,100,1500",),
+        ("costly,energy,,100,30", "costly,startup,,,50000"),
     ],
     ids=["an offer", "a start"],
 )
-def test_it_gives_way_where_shedding_is_cheaper_than_what_else_could_serve(dearer):
-    result = clear(with_stores([70], offers=dearer), **BCM)
+def test_it_gives_way_where_shedding_is_cheaper_than_what_else_could_serve(costlier):
+    result = clear(with_stores([70], offers=costlier), **BCM)
     assert (lowered(result), result.summary.total_cost) == ({"s": 70}, 610)
 
 
@@ -103,7 +103,7 @@ def test_it_gives_way_past_a_buyer_who_bids_more_than_shedding_costs():
     ("hourly_mw", "settings", "offers", "tables"),
     [
         ([70], SHED, ["s,energy,,50,1500"], {}),
-        ([70], SHED, ["dear,energy,,100,900"], {}),
+        ([70], SHED, ["costly,energy,,100,900"], {}),
         ([60], SHED, [], {"demand_bids": daily("bus,mw,price", "1,10,900")}),
         (
             [60],
@@ -112,7 +112,7 @@ def test_it_gives_way_past_a_buyer_who_bids_more_than_shedding_costs():
             {},
         ),
     ],
-    ids=["its own offer is dearer", "a dear unit serves", "a buyer", "reserve"],
+    ids=["its own offer is costlier", "a costly unit serves", "a buyer", "reserve"],
 )
 def test_it_stands_where_giving_way_would_lessen_no_shed_load(hourly_mw, settings, offers, tables):
     result = clear(with_stores(hourly_mw, settings, offers=offers, **tables), **BCM)
@@ -156,7 +156,7 @@ def test_a_rerun_restores_final_mwh_once_it_can_be_kept():
     before = with_stores([70])
     current = Current(1, inputs_of(before), clear(before))
     assert lowered(clear(before, current)) == {"s": 70}
-    assert lowered(clear(with_stores([70], offers=["dear,energy,,100,30"]), current)) == {}
+    assert lowered(clear(with_stores([70], offers=["costly,energy,,100,30"]), current)) == {}
 
 
 def test_a_day_that_fails_even_so_names_the_true_shortfall_and_no_setting_that_is_set():
@@ -227,7 +227,7 @@ def dc_mw(result):
             {
                 "lines": "",
                 "dc_lines": LINKS + "d,1,2,300\ne,2,1,300",
-                "bids": bids("cheap,energy,,60,10", "dear,energy,,20,10"),
+                "bids": bids("cheap,energy,,60,10", "costly,energy,,20,10"),
             },
             30,
         ),
@@ -279,7 +279,7 @@ def test_a_circuit_through_an_empty_bus_is_secured(way, tables):
                 "hour,bus,mw,participant", "1,2,60,a", "1,t,0.1,a", "1,t,0.2,b", "1,t,-0.3,c"
             )
         },
-        {"units": "unit,bus,p_max_mw\ncheap,1,60\ndear,2,100\nidle,t,5\n"},
+        {"units": "unit,bus,p_max_mw\ncheap,1,60\ncostly,2,100\nidle,t,5\n"},
         {"storage": STORES + "s,t,9,9,0,,"},
         {"demand_bids": daily("bus,mw,price", "t,5,1")},
         {"dc_lines": LINKS + "d,t,2,5"},

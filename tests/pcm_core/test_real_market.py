@@ -4,11 +4,11 @@ from decimal import Decimal
 
 import pytest
 
-from schemas.errors import BadInput, Infeasible
+from pcm_schemas.errors import BadInput, Infeasible
 from tests.support import bids, clear, column, daily, joined, load, market, with_steam
 
 BCM = {"mechanism": "bcm", "pricing": "dual"}
-TWO = "cheap,energy,,60,10", "dear,energy,,100,30"
+TWO = "cheap,energy,,60,10", "costly,energy,,100,30"
 RING = "line,from_bus,to_bus,reactance,limit_mw,emergency_mw\na,1,2,1,40,45\nb,1,2,1,40,45\n"
 
 
@@ -28,28 +28,33 @@ def two_buses(hourly_mw=(60,), settings="", **tables):
     files = {
         "buses": "bus\n1\n2\n",
         "lines": RING,
-        "units": "unit,bus,p_max_mw\ncheap,1,60\ndear,2,100\n",
+        "units": "unit,bus,p_max_mw\ncheap,1,60\ncostly,2,100\n",
         "load": load(*hourly_mw, bus="2"),
     }
     return market(hourly_mw, settings, **{**files, **tables})
 
 
 def test_daily_uplift_nets_a_start_against_the_days_profit():
-    offers = bids(*TWO, "cheap,startup,,,500", "dear,startup,,,200")
+    offers = bids(*TWO, "cheap,startup,,,500", "costly,startup,,,200")
     hourly, netted = (
         clear(market([70], f'uplift = "{how}"', bids=offers), **BCM) for how in ("hourly", "daily")
     )
-    # cheap earns 60 x 20 above its offer, which covers its start. dear earns nothing.
+    # cheap earns 60 x 20 above its offer, which covers its start. costly earns nothing.
     assert (hourly.summary.payment, hourly.summary.netted_payment) == (2800, 2300)
-    assert (netted.summary.payment, paid(netted, "dear", "make_whole")) == (2300, 200)
+    assert (netted.summary.payment, paid(netted, "costly", "make_whole")) == (2300, 200)
     assert netted.prices.equals(hourly.prices)
 
 
 def test_terms_by_the_hour_and_a_limit_on_the_days_energy():
-    terms = "dear,minimum,1,25", "dear,no_load,1,,7", "dear,startup,1,,3", "dear,startup,2,,900"
+    terms = (
+        "costly,minimum,1,25",
+        "costly,no_load,1,,7",
+        "costly,startup,1,,3",
+        "costly,startup,2,,900",
+    )
     result = clear(market([70, 70], bids=bids(*TWO, *terms, "cheap,daily_energy,,100")), **BCM)
-    # cheap's 100 MWh fall short, so dear's offer is the price of both hours.
-    assert sum(output(result)["cheap"]) == 100 and output(result)["dear"][0] >= 25
+    # cheap's 100 MWh fall short, so costly's offer is the price of both hours.
+    assert sum(output(result)["cheap"]) == 100 and output(result)["costly"][0] >= 25
     assert (lmps(result), result.summary.bid_cost) == ([30, 30], 100 * 10 + 40 * 30 + 7 + 3)
 
 
@@ -152,7 +157,7 @@ def test_a_short_day_names_the_setting_that_would_clear_it(files, words):
 
 @pytest.mark.parametrize("pricing", ["candidate", "dual"])
 def test_nested_reserve_prices_add_up(pricing):
-    offers = bids(*TWO, "dear,regulation_up,,20,9", "dear,reserve,,20,4")
+    offers = bids(*TWO, "costly,regulation_up,,20,9", "costly,reserve,,20,4")
     needs = daily("hour,mw,product", "1,6,regulation_up", "1,10,reserve")
     result = clear(market([50], bids=offers, reserve=needs), mechanism="bcm", pricing=pricing)
     needed = result.reserve_requirements["product", "requirement_mw", "shadow_price"].rows()
@@ -162,7 +167,7 @@ def test_nested_reserve_prices_add_up(pricing):
 
 
 def short_of_regulation(*other_needs):
-    offers = bids(*TWO, "dear,regulation_up,,4,9")
+    offers = bids(*TWO, "costly,regulation_up,,4,9")
     needs = daily("hour,mw,product", "1,10,regulation_up", *other_needs)
     return market([50], "reserve_shortage_price = 1000", bids=offers, reserve=needs)
 
@@ -230,7 +235,7 @@ def test_loads_that_cancel_out_need_no_spinning_reserve(export_mw):
         buses="bus\n1\n2\n3\n",
         lines="line,from_bus,to_bus,reactance\na,1,2,1\nb,1,3,1\n",
         load=joined(load(1.1), load(2.2, bus="2"), load(-export_mw, bus="3")),
-        bids=bids("cheap,energy,,60,10", "dear,energy,,100,30", "dear,regulation_up,,20,2"),
+        bids=bids("cheap,energy,,60,10", "costly,energy,,100,30", "costly,regulation_up,,20,2"),
         reserve=daily("hour,mw,product", "1,5,regulation_up"),
     )
     required = clear(files, mechanism="bcm", pricing="dual").reserve_requirements

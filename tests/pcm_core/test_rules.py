@@ -9,13 +9,13 @@ from pcm_core.model import ties
 from tests.support import DATA, bids, clear, column, joined, load, market
 
 BOTH = pytest.mark.parametrize("pricing", ["candidate", "dual"])
-OFFERS = "cheap,energy,,60,10", "dear,energy,,100,30"
+OFFERS = "cheap,energy,,60,10", "costly,energy,,100,30"
 
 
 def with_cheap(hourly_mw, *offers, settings="", **fields):
-    """The cheap unit has the given columns of units.csv, and the dear one has blanks."""
+    """The cheap unit has the given columns of units.csv, and the costly one has blanks."""
     header, cells = ",".join(fields), ",".join(map(str, fields.values()))
-    units = f"unit,bus,p_max_mw,{header}\ncheap,1,60,{cells}\ndear,1,100{',' * len(fields)}\n"
+    units = f"unit,bus,p_max_mw,{header}\ncheap,1,60,{cells}\ncostly,1,100{',' * len(fields)}\n"
     return market(hourly_mw, settings, units=units, bids=bids(*(offers or OFFERS)))
 
 
@@ -51,7 +51,7 @@ def test_negative_load_is_paid_and_shares_no_uplift(pricing):
 
 @BOTH
 def test_no_reserve_requirement_has_no_reserve_price(pricing):
-    result = clear(market(bids=bids(*OFFERS, "dear,reserve,,10,4")), pricing=pricing)
+    result = clear(market(bids=bids(*OFFERS, "costly,reserve,,10,4")), pricing=pricing)
     assert result.reserve_prices["requirement_mw", "price"].row(0) == (0, 0)
 
 
@@ -61,14 +61,14 @@ def test_an_hour_with_no_load_costs_nothing(pricing):
 
 
 def test_the_reserve_file_overrides_the_fraction_hour_by_hour():
-    files = market([50, 50], "reserve_fraction = 0.1", bids=bids(*OFFERS, "dear,reserve,,20,4"))
+    files = market([50, 50], "reserve_fraction = 0.1", bids=bids(*OFFERS, "costly,reserve,,20,4"))
     files["reserve.csv"] = "trade_date,hour,mw\n2026-07-14,2,0\n"
     assert clear(files).reserve_prices["requirement_mw"].to_list() == [5, 0]
 
 
 def test_a_blank_ramp_beside_a_filled_one_is_unlimited():
     files = with_cheap([10, 120], ramp_up_mw=15, initial_hours=1, initial_mw=0)
-    assert column(clear(files).schedules, "energy_mw") == {"cheap": [10, 25], "dear": [0, 95]}
+    assert column(clear(files).schedules, "energy_mw") == {"cheap": [10, 25], "costly": [0, 95]}
 
 
 def test_ramps_count_from_minimum_output():
@@ -123,8 +123,8 @@ def test_a_unit_with_no_offer_is_out_of_service_whatever_its_state():
 
 
 def test_a_price_taker_at_its_floor_sets_no_price_and_is_not_made_whole():
-    result = clear(market(bids=bids(*OFFERS, "dear,self_schedule,,20")))
-    assert column(result.schedules, "is_candidate") == {"cheap": [True], "dear": [False]}
+    result = clear(market(bids=bids(*OFFERS, "costly,self_schedule,,20")))
+    assert column(result.schedules, "is_candidate") == {"cheap": [True], "costly": [False]}
     assert (result.summary.payment, charged(result, "make_whole")) == (500, 0)
 
 
@@ -147,8 +147,8 @@ def test_lost_opportunity_cost():
     ids=str,
 )
 def test_a_condenser_carries_reserve_at_no_output(options):
-    units = "unit,bus,p_max_mw,p_min_mw,condenser\ncheap,1,60,,\ndear,1,100,40,yes\n"
-    offers = bids(*OFFERS, "dear,reserve,,20,3", "dear,no_load,,,7")
+    units = "unit,bus,p_max_mw,p_min_mw,condenser\ncheap,1,60,,\ncostly,1,100,40,yes\n"
+    offers = bids(*OFFERS, "costly,reserve,,20,3", "costly,no_load,,,7")
     result = clear(market([50], "reserve_fraction = 0.1", units=units, bids=offers), **options)
     assert result.schedules["is_on", "energy_mw", "reserve_mw"].row(1) == (True, 0, 5)
     assert result.summary.payment == 500 + 15 + 7
@@ -159,7 +159,7 @@ def test_parallel_lines_share_the_flow_and_a_blank_rating_is_unlimited(pricing):
     files = market(
         buses="bus\n1\n2\n",
         lines="line,from_bus,to_bus,reactance,limit_mw\na,1,2,0.1,30\nb,2,1,0.3,\n",
-        units="unit,bus,p_max_mw\ncheap,1,60\ndear,2,100\n",
+        units="unit,bus,p_max_mw\ncheap,1,60\ncostly,2,100\n",
         load=load(50, bus="2"),
     )
     result = clear(files, pricing=pricing)

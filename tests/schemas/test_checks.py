@@ -8,12 +8,12 @@ import polars as pl
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from schemas.checks.network import _island_numbers
-from schemas.checks.offers import offers_to_follow
-from schemas.following import courses
-from schemas.inputs import Market, table_schema
-from schemas.rows import Bid, Unit
-from schemas.settings import Settings
+from pcm_schemas.checks.network import _island_numbers
+from pcm_schemas.checks.offers import offers_to_follow
+from pcm_schemas.following import courses
+from pcm_schemas.inputs import Market, table_schema
+from pcm_schemas.rows import Bid, Unit
+from pcm_schemas.settings import Settings
 from tests.support import DAY
 
 

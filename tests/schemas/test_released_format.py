@@ -2,7 +2,7 @@
 
 from hashlib import sha256
 
-from schemas.migrations import migrations
+from pcm_schemas.migrations import migrations
 from tests.support import inputs_of, market
 
 

@@ -11,8 +11,8 @@ from pcm_core.day.units import Units
 from pcm_core.mechanisms.payment import Search
 from pcm_core.pricing.dual import least_payment_at_any_duals
 from pcm_core.schedule import Outcome, Schedule, may_be_made_whole
-from schemas.errors import OutOfTime
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.errors import OutOfTime
+from pcm_schemas.limits import TOLERANCE_MW
 
 _STAGE = "trying every commitment"
 

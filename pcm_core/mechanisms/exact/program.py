@@ -20,7 +20,7 @@ from pcm_core.schedule import Schedule
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Program, Solution
 from pcm_core.solver.solve import Tuning
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.limits import TOLERANCE_MW
 
 
 def limits_that_can_bind(day: MarketDay, hour: int, most: int) -> np.ndarray | None:

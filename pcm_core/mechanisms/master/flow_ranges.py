@@ -3,7 +3,7 @@
 import numpy as np
 
 from pcm_core.day import MarketDay
-from schemas.limits import MW
+from pcm_schemas.limits import MW
 
 
 def flow_ranges(day: MarketDay, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

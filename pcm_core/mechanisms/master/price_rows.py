@@ -10,7 +10,7 @@ from pcm_core.day.network import LimitParts
 from pcm_core.mechanisms.master.flow_ranges import flow_ranges
 from pcm_core.model.market import MarketModel
 from pcm_core.solver.program import NO_COLUMN, Extension, Program, values_at
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.limits import TOLERANCE_MW
 
 
 class Ladder(NamedTuple):

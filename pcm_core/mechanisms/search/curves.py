@@ -7,7 +7,7 @@ import numpy as np
 from pcm_core.day.units import Units
 from pcm_core.mechanisms.master.patterns import spread
 from pcm_core.mechanisms.search.loaded import Dispatch
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.limits import TOLERANCE_MW
 
 # An hour's levels of price: every offer this near the present price, and a spread of all offers.
 _LEVELS_BELOW, _LEVELS_ABOVE, _SPREAD_LEVELS = 80, 30, 32

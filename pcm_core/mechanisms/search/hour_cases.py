@@ -12,7 +12,7 @@ from pcm_core.day import MarketDay
 from pcm_core.mechanisms.master.patterns import merit_order, spread
 from pcm_core.mechanisms.master.price_rows import least_spare_mw
 from pcm_core.schedule import may_be_made_whole
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.limits import TOLERANCE_MW
 
 _CASES_FOLLOWED = 6
 # Lagrange multipliers, in $ for each MW committed: below 0 for a range's lower end, else its upper.

@@ -14,7 +14,7 @@ from pcm_core.pricing.candidate import candidate_prices
 from pcm_core.schedule import taken_mw, unserved_values
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.solve import within_nodes
-from schemas.errors import OutOfTime
+from pcm_schemas.errors import OutOfTime
 
 
 @dataclass(frozen=True, eq=False)

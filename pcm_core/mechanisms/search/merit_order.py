@@ -13,7 +13,7 @@ from pcm_core.mechanisms.search.curves import NOISE_MW, Curves, summed, worth_of
 from pcm_core.mechanisms.search.negative_prices import NegativePrices
 from pcm_core.mechanisms.search.screen import Trial
 from pcm_core.schedule import may_be_made_whole, startup_costs
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.limits import TOLERANCE_MW
 
 # The cost of a switch that leaves the load unmet. It is well under what `Spells` bars with.
 _NO_ROOM = 1e6

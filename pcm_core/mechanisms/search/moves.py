@@ -7,7 +7,7 @@ import numpy as np
 from pcm_core.day.units import Units
 from pcm_core.mechanisms.search.screen import GENERATING, IDLE, Trial
 from pcm_core.mechanisms.search.spells import Spells
-from schemas.limits import TOLERANCE_MW
+from pcm_schemas.limits import TOLERANCE_MW
 
 # How many units a trial switches, and how slowly a unit's chance falls with its rank.
 _SIZES, _RANK_OFFSET = (1, 1, 1, 2, 2, 3), 4

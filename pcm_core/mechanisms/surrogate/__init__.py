@@ -5,7 +5,7 @@ from pcm_core.mechanisms.payment import Search
 from pcm_core.mechanisms.surrogate.iterations import Trace, iterate
 from pcm_core.mechanisms.surrogate.recovery import recover
 from pcm_core.solver.program import HALF_CENT
-from schemas.errors import BadInput, Fault
+from pcm_schemas.errors import BadInput, Fault
 
 __all__ = ["Trace", "refuse_beyond_the_paper", "run_surrogate"]
 

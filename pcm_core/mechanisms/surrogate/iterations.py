@@ -9,7 +9,7 @@ from pcm_core.model.market import MarketModel
 from pcm_core.pricing.candidate import price_hours
 from pcm_core.schedule import Outcome, Prices, Schedule, injection_mw, priced
 from pcm_core.solver.budget import Budget
-from schemas.errors import PcmError
+from pcm_schemas.errors import PcmError
 
 _ENERGY, _RESERVE, _LINES = 0, 1, slice(2, None)  # rows of the multipliers
 _ALPHA = 0.5

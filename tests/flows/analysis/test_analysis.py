@@ -28,9 +28,9 @@ def test_compare_shows_the_saving_and_its_cost(tmp_path):
 
 
 def test_compare_says_plainly_when_pcm_pays_more(tmp_path):
-    # Reserve needs the dear unit on. At its floor it sets a candidate price, but not a dual one.
-    units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,10\n"
-    offers = bids("cheap,energy,,60,10", "dear,energy,,100,30", "dear,reserve,,20,0")
+    # Reserve needs the costly unit on. At its floor it sets a candidate price, but not a dual one.
+    units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ncostly,1,100,10\n"
+    offers = bids("cheap,energy,,60,10", "costly,energy,,100,30", "costly,reserve,,20,0")
     out = succeed(
         "compare", write(tmp_path, market([50], "reserve_fraction = 0.1", units=units, bids=offers))
     )
@@ -74,7 +74,7 @@ def test_a_statement_holds_nobody_elses_data(tmp_path):
     succeed("clear", folder := write(tmp_path / "m", market([70])))
     succeed("export", folder, "--participant", "Bo Inc", "--out", tmp_path / "out")
     text = "".join(path.read_text() for path in (tmp_path / "out").iterdir())
-    assert "300.00" in text and "dear" in text
+    assert "300.00" in text and "costly" in text
     assert "Ann" not in text and "cheap" not in text
     succeed("export", folder, "--out", tmp_path / "all")
     assert pcm("export", folder, "--participant", "Bo Inc", "--out", tmp_path / "all").code == 2
@@ -148,7 +148,7 @@ def test_the_map_follows_its_slider_at_2000_buses(tmp_path):
         [20, 50],
         buses=csv("bus", *zip(range(1, 2001))),
         lines=csv("line,from_bus,to_bus,reactance,limit_mw", *lines),
-        units="unit,bus,p_max_mw\ncheap,1,60\ndear,2,100\n",
+        units="unit,bus,p_max_mw\ncheap,1,60\ncostly,2,100\n",
         load=load(20, 50, bus=2),
     )
     succeed("clear", folder := write(tmp_path / "m", files), "--mechanism", "bcm")

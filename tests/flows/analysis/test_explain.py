@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from flows.analysis.explain import explain_price
+from pcm.analysis.explain import explain_price
 from tests.pcm_core.test_fast_start import with_peaker
 from tests.pcm_core.test_real_market import TWO, two_buses
 from tests.pricing_run import fast_tables
@@ -53,7 +53,9 @@ def test_a_cheap_unit_held_back_by_anothers_minimum(tmp_path):
     units = "unit,bus,p_min_mw,p_max_mw,min_up_h,initial_hours\na,1,0,100,1,\nb,1,20,100,4,1\n"
     files = market([80], units=units, bids=bids("a,energy,,100,10", "b,energy,,100,40"))
     out = explained(tmp_path, files, pricing="candidate")
-    assert "no dearer output can give way: b is at its minimum output" in out and "ramp" not in out
+    assert (
+        "no costlier output can give way: b is at its minimum output" in out and "ramp" not in out
+    )
 
 
 def test_a_contingency(tmp_path):

@@ -6,9 +6,9 @@ from html import unescape
 import pytest
 from markdown_it import MarkdownIt
 
-from flows.analysis.differences import changed_hours
-from flows.analysis.limits import rent_by_limit
-from flows.report.artifact import message_artifact
+from pcm.analysis.differences import changed_hours
+from pcm.analysis.limits import rent_by_limit
+from pcm.report.artifact import message_artifact
 from tests.pcm_core.test_fast_start import with_peaker
 from tests.real_market import real_market
 from tests.reports import cells, charts_of, in_a_browser, needs_browser, number, report_of
@@ -85,10 +85,15 @@ def test_a_report_says_when_its_day_has_moved_on(folder, cleared):
 
 
 def test_a_saving_on_reserve_shows_the_price_that_moved(folder):
-    # 10 MW are needed, and cheap has 9. Steam, for $25 at no load, spares dear's offer of 20.
-    offers = "cheap,reserve,,9,1", "dear,reserve,,9,20", "steam,reserve,,9,1", "steam,no_load,,,25"
-    units = "unit,bus,p_max_mw\ncheap,1,60\ndear,1,100\nsteam,1,10\n"
-    energy = "cheap,energy,,60,10", "dear,energy,,100,30", "steam,energy,,10,25"
+    # 10 MW are needed, and cheap has 9. Steam, for $25 at no load, spares costly's offer of 20.
+    offers = (
+        "cheap,reserve,,9,1",
+        "costly,reserve,,9,20",
+        "steam,reserve,,9,1",
+        "steam,no_load,,,25",
+    )
+    units = "unit,bus,p_max_mw\ncheap,1,60\ncostly,1,100\nsteam,1,10\n"
+    energy = "cheap,energy,,60,10", "costly,energy,,100,30", "steam,energy,,10,25"
     files = market([50], TODAY + "reserve_fraction = 0.2", units=units, bids=bids(*energy, *offers))
     succeed("clear", write(folder, files))
     assert cells(report_of(folder), "reserve-prices") == [["1", "reserve", "20.00", "1.00"]]
@@ -101,7 +106,7 @@ def with_a_cable(**tables):
         [0] * 4,
         buses="bus\n1\n2\n",
         dc_lines="dc_line,from_bus,to_bus,limit_mw\ncable,2,1,40\n",
-        units="unit,bus,p_max_mw\ncheap,1,60\ndear,2,100\n",
+        units="unit,bus,p_max_mw\ncheap,1,60\ncostly,2,100\n",
         load=load(70, 70, 70, 20, bus="2"),
         outages=daily("line,hour,derated_mw", "cable,2,", "cable,3,25"),
         **tables,
@@ -165,8 +170,8 @@ def test_rent_that_no_limit_collects_has_a_line_of_its_own(folder):
     files = market(
         buses="bus\n1\n2\n",
         lines=lines,
-        units="unit,bus,p_max_mw\ncheap,1,100\ndear,2,100\n",
-        bids=bids("cheap,energy,,100,10", "dear,energy,,100,30"),
+        units="unit,bus,p_max_mw\ncheap,1,100\ncostly,2,100\n",
+        bids=bids("cheap,energy,,100,10", "costly,energy,,100,30"),
         load=load(90, bus="2"),
     )
     succeed("clear", write(folder, files), *DUAL)

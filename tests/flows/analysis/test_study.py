@@ -4,8 +4,8 @@ import shutil
 
 import pytest
 
-from flows.analysis.study import InThisProcess, Study
-from flows.request import Request
+from pcm.analysis.study import InThisProcess, Study
+from pcm.request import Request
 from tests.support import HARMS, bids, days_of, load, market, sql, succeed, value, write
 
 pytestmark = pytest.mark.xdist_group("study")
@@ -22,7 +22,7 @@ def study(folder, notify=print):
 @pytest.fixture(scope="module")
 def whole(tmp_path_factory):
     """Two days in batches of six, and copies of the market as a kill would have left it."""
-    offers = bids("cheap,energy,,60,10", "cheap,startup,,,100", "dear,energy,,100,30")
+    offers = bids("cheap,energy,,60,10", "cheap,startup,,,100", "costly,energy,,100,30")
     storage = "unit,bus,capacity_mwh,discharge_mw,initial_mwh,final_mwh\nS,1,9,3,5,0\n"
     files, _ = days_of(
         market([70], bids=offers + "2026-07-14,S,energy,,3,1,\n", storage=storage), 2

@@ -5,11 +5,11 @@ from datetime import timedelta
 
 import pytest
 
-from flows import public
-from flows.analysis.pace import Pace
-from flows.analysis.study import InThisProcess, Study
-from flows.report.study_page import write_study_report
-from flows.request import Request
+from pcm import api
+from pcm.analysis.pace import Pace
+from pcm.analysis.study import InThisProcess, Study
+from pcm.report.study_page import write_study_report
+from pcm.request import Request
 from tests.pcm_core.test_fast_start import with_two_steam_units
 from tests.reports import cells, charts_of, drawn, needs_browser, page_in_a_browser, report_of
 from tests.support import DAY, bids, days_of, joined, load, market, pcm, read, sql, succeed, write
@@ -41,7 +41,7 @@ def test_the_report_has_the_ranges_figures(studied):
         f"${today - dual:,}.00",
         f"${today - fast:,}.00",
     ]
-    # Each day's least cost is 600 and then 25 a MW up to the floor of 10, or 30 a MW from `dear`.
+    # Each day's least cost is 600 and then 25 a MW up to the floor of 10, or 30 a MW from `costly`.
     assert "Total cost rises by $80.00 (5.23%)" in page
     assert [row[:7] for row in cells(page, "days-2")] == [
         ["2026-07-14", "1,950.00", "830.00", "1,120.00", "57.44%", "80.00", "10.67%"],
@@ -95,7 +95,7 @@ def test_only_the_rules_that_are_named_run(folder):
 
 def test_the_report_tells_the_mechanisms_part_from_the_uplifts(folder):
     """Hourly uplift pays `cheap`'s no-load of 100 under both mechanisms, and netting does not."""
-    offers = "cheap,energy,,60,10", "cheap,no_load,,,100", "dear,energy,,100,30"
+    offers = "cheap,energy,,60,10", "cheap,no_load,,,100", "costly,energy,,100,30"
     write(folder, market([70], bids=bids(*offers, "cheap,self_schedule,,1")))
     succeed("compare", folder, "--pricing", "dual", "--out", out := folder / "s.html")
     page = out.read_text()
@@ -129,13 +129,13 @@ def test_a_bad_request_is_refused_before_any_work(folder, monkeypatch, flags, ca
 
 def test_a_notebook_names_its_rules():
     steam = read(with_two_steam_units())
-    results = public.compare(steam, pricing=["fast_start"])
+    results = api.compare(steam, pricing=["fast_start"])
     assert {pair: own.summary.payment for pair, own in results.items()} == {
         ("bcm", "fast_start"): 1950,
         ("pcm", "fast_start"): 830,
     }
-    with pytest.raises(public.BadInput, match="pricing: 'fast' is not a price rule"):
-        public.compare(steam, pricing=["fast"])
+    with pytest.raises(api.BadInput, match="pricing: 'fast' is not a price rule"):
+        api.compare(steam, pricing=["fast"])
 
 
 def test_check_says_when_the_rule_has_no_unit_to_act_on(folder):

@@ -9,7 +9,7 @@ from dataclasses import replace
 import duckdb
 import pytest
 
-from flows import pipeline, public
+from pcm import api, pipeline
 from tests.support import (
     DATA,
     DAY,
@@ -179,11 +179,11 @@ def test_one_bad_day_does_not_stop_the_next(tmp_path):
 
 
 def test_the_python_api():
-    found = public.read_market(DATA / "example-2-uncongested")
-    assert public.clear(found).summary.payment == 2040
-    assert public.clear(found, "2026-07-14", mechanism="bcm").prices["lmp"].to_list() == [25, 25]
-    with pytest.raises(public.BadInput, match="2026-07-14"):
-        public.clear(found, "2026-07-15")
+    found = api.read_market(DATA / "example-2-uncongested")
+    assert api.clear(found).summary.payment == 2040
+    assert api.clear(found, "2026-07-14", mechanism="bcm").prices["lmp"].to_list() == [25, 25]
+    with pytest.raises(api.BadInput, match="2026-07-14"):
+        api.clear(found, "2026-07-15")
 
 
 @pytest.mark.parametrize(
@@ -191,15 +191,15 @@ def test_the_python_api():
     [(["clear"], {"prefect"}), (["submit", "bids.csv"], {"prefect", "pulp", "scipy.optimize"})],
 )
 def test_a_command_does_not_import_what_it_does_not_use(folder, words, unused):
-    code = "import sys; from flows.cli.main import main; assert main(sys.argv[1:]) == 0\n"
+    code = "import sys; from pcm.cli.main import main; assert main(sys.argv[1:]) == 0\n"
     code += f"print(sys.modules.keys() & {unused})"
     words = [words[0], folder, *(folder / name for name in words[1:])]
     done = subprocess.run([sys.executable, "-c", code, *words], cwd=ROOT, capture_output=True)
     assert done.stdout.endswith(b"set()\n"), done
 
 
-@pytest.mark.parametrize("name", ["flows", "schemas"])
-def test_import_pcm_says_when_a_users_package_hides_ours(tmp_path, name):
-    write(tmp_path, {f"{name}/__init__.py": ""})
-    done = subprocess.run([sys.executable, "-c", "import pcm"], cwd=tmp_path, capture_output=True)
-    assert done.returncode == 1 and f"Your own {name} ({tmp_path}".encode() in done.stderr
+def test_import_pcm_gives_the_api_beside_a_users_own_flows_and_schemas(folder, tmp_path):
+    write(tmp_path, {f"{name}/__init__.py": "raise SystemExit(9)" for name in ("flows", "schemas")})
+    code = "import sys; from pcm import *; print(clear(read_market(sys.argv[1])).summary.payment)"
+    done = subprocess.run([sys.executable, "-c", code, folder], cwd=tmp_path, capture_output=True)
+    assert float(done.stdout) == 500, done

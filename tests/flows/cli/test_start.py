@@ -22,7 +22,7 @@ SOLVING = {"scipy", "pulp", "highspy", "prefect", "plotly"}
 )
 @pytest.mark.usefixtures("cleared")
 def test_libraries_that_are_not_loaded(folder, words, unneeded):
-    command = [sys.executable, "-P", "-X", "importtime", "-m", "flows.cli.main", *words]
+    command = [sys.executable, "-P", "-X", "importtime", "-m", "pcm.cli.main", *words]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "argparse" in loaded and not loaded & unneeded

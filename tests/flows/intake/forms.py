@@ -5,8 +5,8 @@ import io
 import openpyxl
 import polars as pl
 
-from flows.intake.readers.folder import read_market
-from schemas.errors import BadInput
+from pcm.intake.readers.folder import read_market
+from pcm_schemas.errors import BadInput
 from tests.support import pcm, sql, write
 
 

@@ -7,8 +7,8 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from schemas import limits
-from schemas.errors import BadInput
+from pcm_schemas import limits
+from pcm_schemas.errors import BadInput
 from tests.flows.intake.forms import parquet, workbook
 from tests.flows.intake.test_forms import notices
 from tests.support import (
@@ -65,7 +65,7 @@ def test_a_repeated_header_that_nothing_names_is_still_a_header(buses):
 
 
 def test_a_repeated_header_beside_an_id_that_is_spelt_like_it():
-    units = "unit,bus,P1\ncheap,bus,60\nunit,bus,P1\ndear,bus,100\nunit,bus,5\n"
+    units = "unit,bus,P1\ncheap,bus,60\nunit,bus,P1\ncostly,bus,100\nunit,bus,5\n"
     own = '[columns.units]\nP1 = "p_max_mw"'
     files = market([50], own, buses="bus\nbus\n", units=units, load=load(50, bus="bus"))
     assert read(files).tables["units"].height == 3

@@ -10,9 +10,9 @@ import polars as pl
 import pytest
 import xlsxwriter
 
-from flows.intake.readers.folder import read_market
-from schemas import limits
-from schemas.errors import BadInput
+from pcm.intake.readers.folder import read_market
+from pcm_schemas import limits
+from pcm_schemas.errors import BadInput
 from tests.flows.intake.forms import old_workbook, parquet, typed, workbook
 from tests.support import (
     DAY,
@@ -42,12 +42,12 @@ def notices(folder, files):
 
 def test_joined_files_are_each_read_under_their_own_header(bring):
     first = f"date,unit,product,price,mw\n{DAY},cheap,energy,10,60\n"
-    second = f"{OFFERS}{DAY},dear,energy,2,100,30\n"
+    second = f"{OFFERS}{DAY},costly,energy,2,100,30\n"
     found = bring("bids.csv", first + second + first.replace("10,60", "5,20"))
     assert found.values("unit", "hour", "mw", "price") == [
         ("cheap", None, 20, 5),
         ("cheap", None, 60, 10),
-        ("dear", 2, 100, 30),
+        ("costly", 2, 100, 30),
     ]
 
 
@@ -85,7 +85,9 @@ def test_a_spreadsheet_error_is_no_id(bring):
     ],
 )
 def test_a_merged_range_holds_its_value_in_every_cell(bring, save):
-    text = f"{OFFERS}{DAY},cheap,energy,2,30,10\n{DAY},cheap,energy,,60,12\n{DAY},dear,energy,,9,1"
+    text = (
+        f"{OFFERS}{DAY},cheap,energy,2,30,10\n{DAY},cheap,energy,,60,12\n{DAY},costly,energy,,9,1"
+    )
     assert bring("bids.xlsx", save(text)).values("mw", "hour") == [(9, None), (30, 2), (60, 2)]
 
 
@@ -93,7 +95,7 @@ def test_a_range_merged_across_columns():
     def change(sheet):
         sheet.merge_cells("D2:E2")
 
-    rows = "unit,bus,p_max_mw,ramp_up_mw,ramp_down_mw\ncheap,1,60,7\ndear,1,100"
+    rows = "unit,bus,p_max_mw,ramp_up_mw,ramp_down_mw\ncheap,1,60,7\ncostly,1,100"
     units = read(market(units="") | {"units.xlsx": workbook(change, data=rows)}).tables["units"]
     assert units["ramp_up_mw", "ramp_down_mw"].rows() == [(7, 7), (None, None)]
 
@@ -124,7 +126,7 @@ def test_a_far_off_cell_is_named(bring):
 
 
 def test_a_second_sheet_is_named(bring):
-    book = workbook(late=bids("dear,energy,,9,1"), bids=bids("cheap,energy,,60,10"), about="Hi")
+    book = workbook(late=bids("costly,energy,,9,1"), bids=bids("cheap,energy,,60,10"), about="Hi")
     found = bring("bids.xlsx", book)
     assert found.values("unit") == [("cheap",)]
     assert "sheet late was not read" in found.said and "sheet about was not read" in found.said
@@ -167,7 +169,7 @@ def test_rows_that_clash_across_files_name_both(table, one, other):
 
 
 def test_a_file_added_to_a_tables_folder_is_taken_up(tmp_path):
-    write(tmp_path, market(bids="") | {"bids/a.csv": bids("dear,energy,,100,30")})
+    write(tmp_path, market(bids="") | {"bids/a.csv": bids("costly,energy,,100,30")})
     succeed("clear", tmp_path)
     write(tmp_path, {"bids/b.csv": bids("cheap,energy,,60,10")})
     assert "pending" in succeed("status", tmp_path)
@@ -185,7 +187,7 @@ def test_a_file_added_to_a_tables_folder_is_taken_up(tmp_path):
     ],
 )
 def test_a_unit_in_a_header_is_understood(title, cell, column, value):
-    units = f"unit,bus,p_max_mw,{title}\ncheap,1,60,{cell}\ndear,1,100,\n"
+    units = f"unit,bus,p_max_mw,{title}\ncheap,1,60,{cell}\ncostly,1,100,\n"
     assert read(market(units=units)).tables["units"][column][0] == value
 
 
@@ -194,7 +196,7 @@ def test_a_unit_in_a_header_is_understood(title, cell, column, value):
 )
 def test_a_unit_that_does_not_fit_is_refused(title):
     with pytest.raises(BadInput) as raised:
-        read(market(units=f"unit,bus,p_max_mw,{title}\ncheap,1,60,5\ndear,1,100,\n"))
+        read(market(units=f"unit,bus,p_max_mw,{title}\ncheap,1,60,5\ncostly,1,100,\n"))
     assert raised.value.faults[0].field == title
 
 
@@ -220,13 +222,13 @@ def test_own_column_names_are_checked():
 
 def test_one_row_for_each_offer(bring):
     header = "Date,Unit,MW 1,Price 1,MW 2,Price 2,Start-up Cost ($),Reserve MW,Reserve Price\n"
-    found = bring("bids.csv", f"{header}{DAY},cheap,30,9,60,10,55,,\n{DAY},dear,100,30,,,,5,2\n")
+    found = bring("bids.csv", f"{header}{DAY},cheap,30,9,60,10,55,,\n{DAY},costly,100,30,,,,5,2\n")
     assert found.values("unit", "product", "mw", "price") == [
         ("cheap", "energy", 30, 9),
         ("cheap", "energy", 60, 10),
         ("cheap", "startup", None, 55),
-        ("dear", "energy", 100, 30),
-        ("dear", "reserve", 5, 2),
+        ("costly", "energy", 100, 30),
+        ("costly", "reserve", 5, 2),
     ]
     assert bring("bids.csv", f"{header}{DAY},cheap,40,9,20,9,,,\n").refused("row 2", "width")
 
@@ -248,7 +250,7 @@ def test_a_total_is_checked(bring, text):
 
 
 def test_a_unit_may_be_called_total():
-    units = "unit,bus,p_max_mw\ncheap,1,60\ndear,1,100\nTotal,1,5\nTotal,,165\n"
+    units = "unit,bus,p_max_mw\ncheap,1,60\ncostly,1,100\nTotal,1,5\nTotal,,165\n"
     assert read(market(units=units)).tables["units"]["p_max_mw"].to_list() == [60, 100, 5]
 
 

@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from flows.intake.readers.folder import read_market
+from pcm.intake.readers.folder import read_market
 from tests.flows.intake.test_importers import MATPOWER, PGLIB, RTS, THERMAL, notes_of, run
 from tests.flows.intake.test_real_importers import BCM, INSTANCE, TITLES, imported
 from tests.support import clear, csv

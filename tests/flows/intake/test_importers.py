@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from flows.intake.readers.folder import read_market
+from pcm.intake.readers.folder import read_market
 from tests.support import clear, column, csv, damaged, pcm, sql, succeed, write
 
 MATPOWER = """function mpc = small

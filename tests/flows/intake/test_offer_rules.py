@@ -3,9 +3,9 @@
 import polars as pl
 import pytest
 
-from flows import public
-from flows.intake.readers.folder import read_market
-from schemas.errors import BadInput
+from pcm import api
+from pcm.intake.readers.folder import read_market
+from pcm_schemas.errors import BadInput
 from tests.support import bids, csv, daily, load, market, pcm, read, succeed, write
 
 STORE = "unit,bus,capacity_mwh,discharge_mw\nstore,1,10,5\n"
@@ -18,14 +18,14 @@ def asking(past):
     """Each kind of price, this far past its limit. 5 x 100 x 0.29 falls short of 145 in floats."""
     offers = [
         f"cheap,energy,,60,{-100 - past}",
-        f"dear,energy,1,0.29,{100 + past}",
+        f"costly,energy,1,0.29,{100 + past}",
         f"store,energy,,5,{-100 - past}",
         f"store,regulation_down,,5,{100 + past}",
         f"cheap,no_load,,,{6000 + past}",
-        f"dear,startup,1,,{145 + past},4",
+        f"costly,startup,1,,{145 + past},4",
     ]
     demand = daily("bus,mw,price,participant", f"1,5,{100 + past},mill", f"1,9,{-100 - past},mill")
-    units = "unit,bus,p_max_mw\ncheap,1,60\ndear,1,0.29\n"
+    units = "unit,bus,p_max_mw\ncheap,1,60\ncostly,1,0.29\n"
     tables = {"units": units, "storage": STORE, "bids": bids(*offers), "demand_bids": demand}
     return market(settings="price_cap = 100", **tables)
 
@@ -38,14 +38,14 @@ def test_every_price_has_a_limit_that_it_may_reach():
     below = "price of -100.01 is below minus price_cap (-100.00)."
     assert str(raised.value).splitlines() == [
         f"bids.csv row 2, price: unit cheap's {below}",
-        f"bids.csv row 3, price: unit dear's {above}",
+        f"bids.csv row 3, price: unit costly's {above}",
         f"bids.csv row 4, price: unit store's {below}",
         f"bids.csv row 5, price: unit store's {above}",
         f"demand_bids.csv row 2, price: buyer mill's {above}",
         f"demand_bids.csv row 3, price: buyer mill's {below}",
         "bids.csv row 6, price: unit cheap's no_load price of 6,000.01 is above its limit of "
         "6,000.00: price_cap (100.00) x p_max_mw (60).",
-        "bids.csv row 7, price: unit dear's startup price of 145.01 is above its limit of "
+        "bids.csv row 7, price: unit costly's startup price of 145.01 is above its limit of "
         "145.00: 5 x price_cap (100.00) x p_max_mw (0.29).",
     ]
 
@@ -56,8 +56,8 @@ def test_the_limits_hold_in_a_submission_and_in_make_market(tmp_path):
     assert done.code == 2 and "new.csv row 2, price" in done.err and "30,000.00" in done.err
     base = read_market(tmp_path / "m")
     with pytest.raises(BadInput, match=r"no_load price of 6,000.00 .* limit of 5,900.00"):
-        smaller = pl.DataFrame({"unit": ["cheap", "dear"], "bus": "1", "p_max_mw": [59, 1]})
-        public.make_market(base, units=smaller)
+        smaller = pl.DataFrame({"unit": ["cheap", "costly"], "bus": "1", "p_max_mw": [59, 1]})
+        api.make_market(base, units=smaller)
 
 
 @pytest.mark.usefixtures("before_the_gate")
@@ -151,6 +151,8 @@ def test_a_receipt_names_the_hour_that_its_own_rows_lack(tmp_path):
 
 
 def test_a_fast_start_unit_that_must_run_for_hours_is_named(tmp_path):
-    units = "unit,bus,p_max_mw,fast_start,min_up_h\ncheap,1,60,1,2\ndear,1,100,1,1\nslow,1,9,0,5\n"
+    units = (
+        "unit,bus,p_max_mw,fast_start,min_up_h\ncheap,1,60,1,2\ncostly,1,100,1,1\nslow,1,9,0,5\n"
+    )
     (said,) = notices(tmp_path, "", units=units, load=load(50))
     assert said.startswith("Unit cheap is fast_start, but has min_up_h above 1.")

@@ -5,7 +5,7 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from schemas.clock import hour_starts
+from pcm_schemas.clock import hour_starts
 from tests.support import csv
 
 HOUR = timedelta(hours=1)

@@ -8,7 +8,7 @@ from tempfile import mkdtemp
 import pandas as pd
 import pytest
 
-from flows.intake.readers.folder import read_market
+from pcm.intake.readers.folder import read_market
 from tests.support import clear, pcm, succeed, write
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from flows.intake.readers import numbers
-from flows.intake.readers.folder import read_market
-from schemas import limits
-from schemas.errors import BadInput
+from pcm.intake.readers import numbers
+from pcm.intake.readers.folder import read_market
+from pcm_schemas import limits
+from pcm_schemas.errors import BadInput
 from tests.support import (
     DAY,
     bids,
@@ -26,7 +26,7 @@ from tests.support import (
     write,
 )
 
-UNITS = "unit,bus,p_max_mw,must_run\nÉole,1,1500.5,true\ndear,1,100,false\n"
+UNITS = "unit,bus,p_max_mw,must_run\nÉole,1,1500.5,true\ncostly,1,100,false\n"
 LOAD = "trade_date,hour,bus,mw\n2026-07-14,1,1,1234.5\n2026-07-14,2,1,-3.25\n"
 CLEAN = market([0, 0], units=UNITS, bids=bids("Éole,energy,,1500.5,10.25"), load=LOAD, papers=False)
 
@@ -163,7 +163,7 @@ def test_a_setting_resolves_what_could_be_read_two_ways(setting, day, mw):
     ("name", "code"), [("Волга", "cp1251"), ("三峡", "gbk"), ("한빛", "cp949")]
 )
 def test_another_code_page_is_not_guessed(name, code):
-    units = f"unit,bus,p_max_mw,participant\ncheap,1,60,{name}\ndear,1,100,\n".encode(code)
+    units = f"unit,bus,p_max_mw,participant\ncheap,1,60,{name}\ncostly,1,100,\n".encode(code)
     with pytest.raises(BadInput, match=r"units\.csv row 2: .* set encoding"):
         read(market(units=units))
     found = read(market(units=units, settings=f'encoding = "{code}"'))
@@ -171,7 +171,7 @@ def test_another_code_page_is_not_guessed(name, code):
 
 
 def test_participants_that_look_alike(folder):
-    units = "unit,bus,p_max_mw,participant\ncheap,1,60,A B\ndear,1,100,A\u00a0B\nidle,1,1,a b.\n"
+    units = "unit,bus,p_max_mw,participant\ncheap,1,60,A B\ncostly,1,100,A\u00a0B\nidle,1,1,a b.\n"
     notices = []
     found = read_market(write(folder, {"units.csv": units}), notices.append)
     assert found.tables["units"]["participant"].to_list() == ["A B", "A B", "a b."]

@@ -6,7 +6,7 @@ import random
 
 import pytest
 
-from flows.intake.readers.folder import read_market
+from pcm.intake.readers.folder import read_market
 from tests.flows.intake.test_as_published import zipped
 from tests.flows.intake.test_importers import MATPOWER, PGLIB, RTS, SOURCES, notes_of, run
 from tests.support import (

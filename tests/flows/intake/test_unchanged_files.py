@@ -14,24 +14,24 @@ from importlib.resources import files
 
 import pytest
 
-from flows.intake import ingest as ingesting
-from flows.intake.ingest import has_changed, ingest
-from flows.intake.readers import folder as folder_reader
-from flows.intake.readers import version
-from flows.intake.readers.cells import ignore
-from flows.intake.readers.folder import read_market
-from flows.intake.readers.table import TableReader
-from flows.store.database import Store
-from flows.store.session import Session
-from schemas import limits
-from schemas.errors import BadInput
-from schemas.rows import ROW_MODELS
+from pcm.intake import ingest as ingesting
+from pcm.intake.ingest import has_changed, ingest
+from pcm.intake.readers import folder as folder_reader
+from pcm.intake.readers import version
+from pcm.intake.readers.cells import ignore
+from pcm.intake.readers.folder import read_market
+from pcm.intake.readers.table import TableReader
+from pcm.store.database import Store
+from pcm.store.session import Session
+from pcm_schemas import limits
+from pcm_schemas.errors import BadInput
+from pcm_schemas.rows import ROW_MODELS
 from tests.support import DAY, HARMS, answers, bids, csv, joined, load, offer, pcm, seeds, write
 
 DAYS = [DAY + timedelta(n) for n in range(4)]
 EARLIER, LATER = DAY - timedelta(9), DAY + timedelta(9)
 SETTINGS = 'timezone = "UTC"\nhours = 2\n'
-UNITS = "unit,bus,p_max_mw\ncheap,1,60\ndear,1,100\n"
+UNITS = "unit,bus,p_max_mw\ncheap,1,60\ncostly,1,100\n"
 
 
 def daily_files():
@@ -266,7 +266,7 @@ def test_another_install_can_look_at_a_served_market_and_write_nothing(folder):
     ingest(folder, store)
     stamp = store.stamp
     program = f"""import sys; sys.version += "another"
-from flows.cli.main import main
+from pcm.cli.main import main
 sys.exit(main(["status", {str(folder)!r}]))"""
     subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
     assert store.stamp == stamp
@@ -314,7 +314,7 @@ def test_what_another_process_stored_meanwhile_is_replaced(folder, tmp_path):
 def random_edit(draw, present):
     """Files to write, with None for those to remove."""
     day, other = draw.sample(DAYS, 2)
-    name, price, unit = draw.choice("abc"), draw.randint(5, 40), draw.choice(["cheap", "dear"])
+    name, price, unit = draw.choice("abc"), draw.randint(5, 40), draw.choice(["cheap", "costly"])
     offers = [bids(f"{unit},energy,,{draw.choice([40, 60])},{price}", day=d) for d in (day, other)]
     old = draw.choice(sorted(name for name in present if "/" in name) or ["bids/none.csv"])
     zone, setting = draw.choice(["UTC", "UTC", "Etc/GMT+1"]), draw.choice(["", "price_cap = 30"])

@@ -3,8 +3,8 @@ from datetime import timedelta
 
 import pytest
 
-from flows.intake import inbox
-from flows.request import Request
+from pcm.intake import inbox
+from pcm.request import Request
 from tests.flows.service.days import on_days
 from tests.support import DAY, succeed, write
 

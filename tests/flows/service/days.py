@@ -13,8 +13,8 @@ from tests.support import (
 
 FAR = date(2099, 1, 2)
 QUICK = 'mechanism = "bcm"\n'
-UNITS = "unit,bus,p_max_mw,p_min_mw,participant\ncheap,1,60,20,Ann Ltd\ndear,1,100,,Bo Inc\n"
-OFFERS = "cheap,energy,,60,10", "cheap,startup,,,100", "dear,energy,,100,30"
+UNITS = "unit,bus,p_max_mw,p_min_mw,participant\ncheap,1,60,20,Ann Ltd\ncostly,1,100,,Bo Inc\n"
+OFFERS = "cheap,energy,,60,10", "cheap,startup,,,100", "costly,energy,,100,30"
 
 
 def public(folder, query="SELECT lmp FROM prices ORDER BY trade_date"):

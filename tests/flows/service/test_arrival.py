@@ -10,10 +10,10 @@ from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
-from flows.intake import claims, inbox
-from flows.request import Request
-from flows.service.supervisor import claiming
-from schemas import limits
+from pcm.intake import claims, inbox
+from pcm.request import Request
+from pcm.service.supervisor import claiming
+from pcm_schemas import limits
 from tests.accounts import OPERATOR, SELLER, account, hand_over, needs_root
 from tests.flows.service.test_controls import drop, payment, submit
 from tests.support import (

@@ -10,11 +10,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from flows.intake import dropbox, inbox, submissions
-from flows.report.page import prune_reports
-from flows.request import Request
-from flows.service import status
-from flows.store.database import Store
+from pcm.intake import dropbox, inbox, submissions
+from pcm.report.page import prune_reports
+from pcm.request import Request
+from pcm.service import status
+from pcm.store.database import Store
 from tests.support import bids, load, market, offer, pcm, sql, succeed, value, write
 
 
@@ -88,7 +88,7 @@ def test_a_participant_files_load_only_where_the_operator_names_it(folder):
 
 @pytest.mark.slow
 def test_check_names_a_clash_and_void_is_the_way_out(folder):
-    accept(folder, bids("dear,energy,,100,5"))
+    accept(folder, bids("costly,energy,,100,5"))
     write(folder, market(units="unit,bus,p_max_mw\ncheap,1,60\n", bids=offer(10)))
     done = pcm("check", folder)
     assert done.code == 2 and "(submission 1) row 2, unit" in done.err

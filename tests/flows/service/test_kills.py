@@ -19,14 +19,14 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
-from flows.cli.main import main
-from flows.cli.terminal import say
-from flows.intake import inbox
-from flows.pipeline import Pipeline
-from flows.request import Request
-from flows.store.database import Store
-from flows.store.public_file import PublicFile
-from flows.store.session import Session
+from pcm.cli.main import main
+from pcm.cli.terminal import say
+from pcm.intake import inbox
+from pcm.pipeline import Pipeline
+from pcm.request import Request
+from pcm.store.database import Store
+from pcm.store.public_file import PublicFile
+from pcm.store.session import Session
 from tests.flows.service.days import public
 from tests.flows.service.test_serve import assert_whole
 from tests.servers import Service
@@ -85,7 +85,7 @@ class Desk:
         self.kills, self.took, self.backed_up = Counter(), {}, set()
         self.submitted, self.voided, self.revisions = set(), set(), set()
         self.context = multiprocessing.get_context("forkserver")
-        self.context.set_forkserver_preload([__name__, "flows.cli.clearing", "flows.cli.operating"])
+        self.context.set_forkserver_preload([__name__, "pcm.cli.clearing", "pcm.cli.operating"])
         self.seconds = self.context.RawArray("d", 5)
         (folder / "inbox").mkdir()
         succeed("clear", folder)

@@ -4,13 +4,13 @@ from datetime import UTC, datetime
 
 import pytest
 
-from flows.intake import inbox
-from flows.pipeline import Pipeline
-from flows.request import Request
-from flows.store.inputs import assemble
-from flows.store.pending import Tracker
-from flows.store.runs import note_failure
-from schemas.errors import StoreError
+from pcm.intake import inbox
+from pcm.pipeline import Pipeline
+from pcm.request import Request
+from pcm.store.inputs import assemble
+from pcm.store.pending import Tracker
+from pcm.store.runs import note_failure
+from pcm_schemas.errors import StoreError
 from tests.support import DAY, bids, joined, load, market, pcm, sql, succeed, value, write
 
 NEXT = "2026-07-15"
@@ -64,7 +64,7 @@ def test_a_rerun_keeps_the_days_mechanism(folder):
 
 
 def test_a_bid_replaces_the_units_whole_day_and_load_only_its_rows(tmp_path):
-    offers = bids("cheap,energy,,60,10", "cheap,no_load,,,99", "dear,energy,,100,30")
+    offers = bids("cheap,energy,,60,10", "cheap,no_load,,,99", "costly,energy,,100,30")
     folder = write(tmp_path / "m", market([50, 50], bids=offers))
     accept(folder, bids("cheap,energy,1,60,11"))
     accept(folder, "trade_date,hour,bus,mw\n2026-07-14,2,1,10\n")
@@ -73,7 +73,7 @@ def test_a_bid_replaces_the_units_whole_day_and_load_only_its_rows(tmp_path):
 
 
 def test_a_file_is_refused_whole_and_kept_with_its_reasons(folder):
-    text = bids("cheap,energy,,60,1", "dear,energy,,100,2001")
+    text = bids("cheap,energy,,60,1", "costly,energy,,100,2001")
     assert submit(folder, text).code == 2
     status, reasons, content = sql(folder, "SELECT status, reasons, first_lines FROM submissions")[
         0
@@ -89,7 +89,7 @@ def test_a_file_is_refused_whole_and_kept_with_its_reasons(folder):
     ("text", "reason"),
     [
         (bids("cheap,energy,,60,11"), None),
-        (bids("cheap,energy,,60,11", "dear,energy,,100,1"), "unit dear is not Ann Ltd's"),
+        (bids("cheap,energy,,60,11", "costly,energy,,100,1"), "unit costly is not Ann Ltd's"),
         (load(5), "must be Ann Ltd"),
         ("trade_date,hour,mw\n2026-07-14,1,0\n", "only the operator"),
         (bids(), "has no rows"),
@@ -139,9 +139,9 @@ def test_a_file_made_void_before_its_receipt_is_not_taken_again(folder, take, mo
 
 @pytest.fixture
 def two_days(tmp_path):
-    offers = "cheap,energy,,60,10", "cheap,startup,,,100", "dear,energy,,100,30"
+    offers = "cheap,energy,,60,10", "cheap,startup,,,100", "costly,energy,,100,30"
     files = market(
-        units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,20\ndear,1,100,\n",
+        units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,20\ncostly,1,100,\n",
         bids=joined(bids(*offers), bids(*offers, day=NEXT)),
         load=joined(load(50), load(50, day=NEXT)),
     )
@@ -206,18 +206,18 @@ def test_inputs_that_once_had_a_result_can_fail_without_looping(folder):
 
 @pytest.mark.slow
 def test_a_submission_that_the_folder_has_outdated_is_named_once(folder):
-    accept(folder, bids("dear,energy,,100,20"))
+    accept(folder, bids("costly,energy,,100,20"))
     write(
         folder,
         {
-            "units.csv": "unit,bus,p_max_mw\ncheap,1,60\ndear,1,80\n",
+            "units.csv": "unit,bus,p_max_mw\ncheap,1,60\ncostly,1,80\n",
             "bids.csv": bids("cheap,energy,,60,10"),
         },
     )
     done = pcm("clear", folder)
     assert (done.code, "new.csv (submission 1) row 2" in done.err) == (2, True)
     assert "failed" in succeed("status", folder)
-    assert submit(folder, bids("dear,energy,,80,20")).code == 0
+    assert submit(folder, bids("costly,energy,,80,20")).code == 0
     succeed("clear", folder)
 
 

@@ -5,7 +5,7 @@ import os
 import httpx
 import pytest
 
-from flows.request import Request
+from pcm.request import Request
 from tests.servers import Service
 from tests.support import (
     market,
@@ -51,7 +51,7 @@ def test_its_own_server_leaves_the_users_database_alone(folder, tmp_path):
 
 @pytest.mark.parametrize("given", [None, "", " ", "user:", "user:secret"])
 def test_a_password_is_made_unless_one_is_given(folder, monkeypatch, given):
-    from flows.service.password import own_password
+    from pcm.service.password import own_password
 
     if given is not None:
         monkeypatch.setenv("PREFECT_SERVER_API_AUTH_STRING", given)

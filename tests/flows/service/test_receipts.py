@@ -9,11 +9,11 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from flows.causes import rerun_cause
-from flows.intake.changes import changes
-from flows.intake.received import Received
-from flows.intake.submissions import Submission, submit
-from flows.request import Request
+from pcm.causes import rerun_cause
+from pcm.intake.changes import changes
+from pcm.intake.received import Received
+from pcm.intake.submissions import Submission, submit
+from pcm.request import Request
 from tests.pcm_core.test_real_market import TWO, two_buses
 from tests.support import (
     DAY,
@@ -44,19 +44,25 @@ def warnings(lines):
 
 
 def test_a_receipt_says_what_each_unit_drops(folder):
-    more = "cheap,reserve,,5,1", "cheap,startup,,,9", "dear,reserve,3,5,1", "dear,reserve,4,5,1"
+    more = "cheap,reserve,,5,1", "cheap,startup,,,9", "costly,reserve,3,5,1", "costly,reserve,4,5,1"
     write(folder, market(DAY_LONG, bids=bids(*TWO, *more)))
-    sent = "cheap,energy,14,60,11", "dear,energy,,100,30", "dear,energy,7,0", "dear,reserve,4,5,2"
+    sent = (
+        "cheap,energy,14,60,11",
+        "costly,energy,,100,30",
+        "costly,energy,7,0",
+        "costly,reserve,4,5,2",
+    )
     code, lines = send(folder, bids(*sent))
-    assert code == 0 and "It replaces the whole day's offer of unit cheap, unit dear." in lines
+    assert code == 0 and "It replaces the whole day's offer of unit cheap, unit costly." in lines
     assert warnings(lines) == [
         "unit cheap drops energy in 23 hours (1-13, 15-24); reserve, startup all day (24 hours).",
-        "unit dear drops energy in 1 hour (7); reserve in 1 hour (3).",
+        "unit costly drops energy in 1 hour (7); reserve in 1 hour (3).",
     ]
     assert lines[2] in (folder.parent / "new.csv.1.receipt.txt").read_text()
     # The same again drops nothing, since it replaces the last submission and not the folder.
     assert (
-        send(folder, bids(*sent))[1][1] == "It does not change the offer of unit cheap, unit dear."
+        send(folder, bids(*sent))[1][1]
+        == "It does not change the offer of unit cheap, unit costly."
     )
 
 
@@ -131,9 +137,9 @@ def places(lines):
 
 
 def test_a_refusal_lists_every_fault_at_once(folder):
-    units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,50,20\n"
+    units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ncostly,1,100,\nsteam,1,50,20\n"
     write(folder, market(settings='gate_close = "10:00"', units=units))
-    rows = "chaep,energy,,60,10", "dear,enrgy,,9,9", "dear,energy,,999,9", "steam,energy,,5,9"
+    rows = "chaep,energy,,60,10", "costly,enrgy,,9,9", "costly,energy,,999,9", "steam,energy,,5,9"
     code, lines = send(folder, bids(*rows, day="2020-01-02"))
     assert (code, places(lines)) == (
         2,
@@ -152,7 +158,7 @@ def test_a_refusal_lists_every_fault_at_once(folder):
     ],
 )
 def test_a_faulty_row_draws_no_false_fault_on_others(folder, text, faults):
-    write(folder, market(units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,20\ndear,1,100,\n"))
+    write(folder, market(units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,20\ncostly,1,100,\n"))
     _, lines = send(folder, text)
     assert places(lines) == faults and len(lines) == len(faults) + 2
     table = "bids" if "unit" in text else "reserve" if "product" in text else "demand_bids"
@@ -195,7 +201,7 @@ def test_a_receipt_doubts_an_hour_that_is_not_cleared_and_a_name_that_is_nearly_
 
 @pytest.mark.usefixtures("before_the_gate")
 def test_a_participant_hears_every_fault_and_nothing_of_others(folder):
-    rows = "chaep,energy,,60,10", "dear,energy,,999,9", "cheap,energy,,61,x", "daer,energy,,1,1"
+    rows = "chaep,energy,,60,10", "costly,energy,,999,9", "cheap,energy,,61,x", "daer,energy,,1,1"
     _, lines = send(folder, bids(*rows), "--participant", "Ann Ltd")
     expected = ["row 2, unit", "row 3, unit", "row 4, mw", "row 4, price", "row 5, unit"]
     assert sorted(places(lines)) == expected

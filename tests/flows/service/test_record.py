@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import pytest
 
-from flows.request import Request
+from pcm.request import Request
 from tests.flows.service.days import FAR, OFFERS, QUICK, UNITS, on_days, public
 from tests.flows.service.test_controls import accept, problems
 from tests.flows.service.test_operating import NEXT, clear_pending, current
@@ -116,7 +116,7 @@ def retire_cheap(folder):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "void_rows", [(), ("dear,energy,,100,31",), ("cheap,energy,,60,11",), OFFERS]
+    "void_rows", [(), ("costly,energy,,100,31",), ("cheap,energy,,60,11",), OFFERS]
 )
 def test_a_unit_that_leaves_the_folder_keeps_its_past_days(two_days, void_rows):
     if void_rows:
@@ -149,14 +149,16 @@ def test_a_day_follows_from_a_state_that_was_written_into_units_csv(two_days):
 
 @pytest.mark.slow
 def test_a_unit_that_was_new_on_a_day_keeps_its_first_state(two_days):
-    units = "unit,bus,p_max_mw,p_min_mw,initial_hours\ncheap,1,60,20,\ndear,1,100,,\nnew,1,9,,{}\n"
+    units = (
+        "unit,bus,p_max_mw,p_min_mw,initial_hours\ncheap,1,60,20,\ncostly,1,100,,\nnew,1,9,,{}\n"
+    )
     succeed("clear", write(two_days, {"units.csv": units.format(-1)}), "--date", NEXT)
     assert clear_pending(write(two_days, {"units.csv": units.format(5)})) == []
 
 
 @pytest.mark.slow
 def test_a_day_whose_rows_come_back_keeps_its_handover(tmp_path):
-    offers = "cheap,energy,,60,10", "dear,energy,,100,30", "S,energy,,20,1"
+    offers = "cheap,energy,,60,10", "costly,energy,,100,30", "S,energy,,20,1"
     days = {DAY: 30, NEXT: 70}
     files = market(
         [0] * 24,

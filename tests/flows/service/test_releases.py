@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from flows.request import Request
+from pcm.request import Request
 from tests.flows.service.days import FAR, on_days, public
 from tests.flows.service.test_controls import accept, drop, problems, submit
 from tests.flows.service.test_operating import NEXT, clear_pending, current
@@ -66,7 +66,7 @@ def test_the_public_file_is_made_again(two_days):
 
 
 def test_a_run_waits_for_its_gate_and_for_all_that_was_on_time(tmp_path, monkeypatch):
-    from flows.intake import inbox
+    from pcm.intake import inbox
 
     folder = write(tmp_path / "m", on_days(FAR))
     assert "not public yet, since its gate is open until 2099-01-01" in pcm("clear", folder).err
@@ -87,7 +87,7 @@ def test_a_run_waits_for_its_gate_and_for_all_that_was_on_time(tmp_path, monkeyp
 
 
 def test_a_run_is_not_released_if_a_bid_came_while_it_was_solved(folder, monkeypatch):
-    from flows import pipeline
+    from pcm import pipeline
 
     def settle(solved, settle_day=pipeline.settle_day):
         accept(folder, offer(12))
@@ -136,7 +136,7 @@ def test_a_run_whose_rerun_fails_is_released_unless_it_lacks_a_submission(
 @pytest.mark.parametrize("lacks", ["nothing", "what it replaced", "another day of its own"])
 def test_a_late_file_that_fails_hides_no_offer_that_was_on_time(tmp_path, monkeypatch, lacks):
     succeed("clear", folder := write(tmp_path / "m", on_days(FAR, settings='gate_close = "11:00"')))
-    too_little = bids("cheap,energy,,25,10", "dear,energy,,1,30", day=FAR)
+    too_little = bids("cheap,energy,,25,10", "costly,energy,,1,30", day=FAR)
     if lacks == "what it replaced":
         accept(folder, offer(12, FAR))
     if lacks == "another day of its own":

@@ -9,8 +9,8 @@ import time
 
 import pytest
 
-from flows.intake import inbox
-from flows.request import Request
+from pcm.intake import inbox
+from pcm.request import Request
 from tests.accounts import (
     ANALYSTS,
     OPERATOR,
@@ -39,17 +39,17 @@ from tests.support import (
     write,
 )
 
-SECRET = 177.13  # the dear unit's price, which is never marginal
+SECRET = 177.13  # the costly unit's price, which is never marginal
 FAR = "2099-01-02"
 
 
 def secret_offer(day=DAY, mw=100):
-    return bids(f"dear,energy,,{mw},{SECRET}", day=day)
+    return bids(f"costly,energy,,{mw},{SECRET}", day=day)
 
 
 def falling_offer(day=FAR):
     """Its refusal quotes the price."""
-    return bids(f"dear,energy,,50,{SECRET}", "dear,energy,,100,1", day=day)
+    return bids(f"costly,energy,,50,{SECRET}", "costly,energy,,100,1", day=day)
 
 
 def mode(path):
@@ -128,7 +128,7 @@ def test_a_served_day_a_study_and_a_backup_show_no_offer(place, capfd):
 
 
 def test_an_imported_or_copied_market_is_private(tmp_path):
-    from flows.intake.examples import copy_example
+    from pcm.intake.examples import copy_example
 
     succeed("import", "matpower", write(tmp_path, {"c.m": MATPOWER}) / "c.m", tmp_path / "one")
     copy_example("example-2", tmp_path / "two")
@@ -244,8 +244,8 @@ def test_the_upgrade_closes_what_a_release_left_open(place):
     # The last file is recorded, but a kill comes before its receipt.
     then = """
 from pathlib import Path
-from flows.intake import inbox
-from flows.request import Request
+from pcm.intake import inbox
+from pcm.request import Request
 inbox.SETTLE_SECONDS, store = 0, Request(folder=Path("m")).store
 inbox.take_inbox(Path("m"), store, print)
 Path("m/inbox/last.csv").write_text(next(Path("m/inbox").glob("own*.accepted")).read_text())

@@ -14,8 +14,8 @@ import httpx
 import psutil
 import pytest
 
-from flows.request import Request
-from flows.service import history
+from pcm.request import Request
+from pcm.service import history
 from tests.servers import Server, Service, alive, answers, free_port
 from tests.support import (
     DATA,
@@ -84,7 +84,7 @@ def test_it_catches_up_reruns_on_a_dropped_file_and_stops_with_its_children(fold
 
 
 def test_two_stores_at_one_path_have_their_own_deployments(folder):
-    from flows.service.runner import deployment_name
+    from pcm.service.runner import deployment_name
 
     request = Request(folder=folder)
     first = deployment_name(request, "daily")
@@ -227,8 +227,8 @@ def test_its_own_server_is_restarted_if_it_dies(folder):
         service.pays(500)
         for member in service.family():
             if (
-                "flows.service.server" in member.cmdline()
-                and "flows.service.watchdog" not in member.cmdline()
+                "pcm.service.server" in member.cmdline()
+                and "pcm.service.watchdog" not in member.cmdline()
             ):
                 member.kill()
         eventually(lambda: not answers(f"http://127.0.0.1:{service.port}/api"))

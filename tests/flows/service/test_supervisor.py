@@ -6,11 +6,11 @@ from contextlib import closing
 
 import pytest
 
-from flows.intake import inbox
-from flows.request import Request
-from flows.service import supervisor
-from flows.service.presence import Presence, should_be_served
-from flows.service.processes import Child
+from pcm.intake import inbox
+from pcm.request import Request
+from pcm.service import supervisor
+from pcm.service.presence import Presence, should_be_served
+from pcm.service.processes import Child
 from tests.flows.service.days import FAR, on_days, public
 from tests.support import bids, close_the_gate, offer, sql, succeed, write
 

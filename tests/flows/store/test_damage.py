@@ -11,11 +11,11 @@ from pathlib import Path
 
 import pytest
 
-from flows import drafts
-from flows.intake import inbox
-from flows.request import Request
-from flows.store.database import Store
-from flows.store.session import Session
+from pcm import drafts
+from pcm.intake import inbox
+from pcm.request import Request
+from pcm.store.database import Store
+from pcm.store.session import Session
 from tests.support import HARMS, ROOT, load, offer, pcm, sql, succeed, value, write
 
 DRAFT = ".0123456789abcdef.pcm.tmp"
@@ -347,7 +347,7 @@ def test_a_change_does_not_undo_one_that_it_did_not_see(folder, monkeypatch):
 def test_only_abandoned_drafts_are_cleared_away(folder, tmp_path):
     code = """
 from pathlib import Path
-from flows.drafts import draft_of
+from pcm.drafts import draft_of
 (writing := draft_of(Path(sys.argv[1]))).__enter__().write_text("half")"""
     succeed("backup", folder, tmp_path / "whole.zip")
     older = {

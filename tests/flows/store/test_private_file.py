@@ -5,9 +5,9 @@ import shutil
 
 import pytest
 
-from flows.intake.submissions import void
-from flows.store.database import Store
-from schemas.errors import BadInput
+from pcm.intake.submissions import void
+from pcm.store.database import Store
+from pcm_schemas.errors import BadInput
 from tests.flows.store.test_upgrade import run_release
 from tests.support import HARMS, load, market, offer, pcm, sql, succeed, value, write
 

@@ -6,8 +6,8 @@ from itertools import product
 
 import pytest
 
-from schemas.errors import BadInput
-from schemas.following import Course
+from pcm_schemas.errors import BadInput
+from pcm_schemas.following import Course
 from tests.support import (
     DAY,
     bids,
@@ -25,7 +25,7 @@ from tests.support import (
     write,
 )
 
-DEAR = "H,energy,,500,50"
+COSTLY = "H,energy,,500,50"
 
 
 def fleet(**fields):
@@ -38,7 +38,7 @@ def output(folder, days, hours=24, code=0, **fields):
     files = market(
         [0] * hours,
         units=fleet(p_min_mw=10, **fields),
-        bids=joined(*(bids(*o, DEAR, day=DAY + timedelta(n)) for n, (o, _) in days.items())),
+        bids=joined(*(bids(*o, COSTLY, day=DAY + timedelta(n)) for n, (o, _) in days.items())),
         load=joined(*(load(*[mw] * hours, day=DAY + timedelta(n)) for n, (_, mw) in days.items())),
     )
     done = pcm("clear", write(folder, files), "--mechanism", "bcm")
@@ -76,8 +76,8 @@ def test_there_is_no_ramp_across_hours_that_were_not_cleared(tmp_path):
 
 @pytest.mark.slow
 def test_a_minimum_up_time_outlasts_a_failed_day_and_is_rerun_after_it(tmp_path):
-    dear = ["G,energy,,100,90"]
-    days = {0: (dear, 550), 1: (dear, 9999), 2: (dear, 100)}
+    costly = ["G,energy,,100,90"]
+    days = {0: (costly, 550), 1: (costly, 9999), 2: (costly, 100)}
     assert output(tmp_path, days, code=3, min_up_h=60)[0] == [10] * 12 + [0] * 12
     succeed("submit", tmp_path, write(tmp_path / ".new", {"l.csv": load(*[9] * 24)}) / "l.csv")
     succeed("clear", tmp_path, "--date", DAY, "--mechanism", "bcm")
@@ -87,7 +87,7 @@ def test_a_minimum_up_time_outlasts_a_failed_day_and_is_rerun_after_it(tmp_path)
 
 
 def day_of(hourly_mw, *offers, **fields):
-    return market(hourly_mw, units=fleet(**fields), bids=bids(*FULL, *offers, DEAR))
+    return market(hourly_mw, units=fleet(**fields), bids=bids(*FULL, *offers, COSTLY))
 
 
 @pytest.mark.parametrize(
@@ -174,7 +174,7 @@ def test_with_flexible_supply_no_accepted_offers_make_a_day_infeasible(tmp_path,
     files = market(
         [0] * draw.choice([4, 24]),
         units=csv(header + "min_up_h,min_down_h,initial_hours,must_run", *units, ("H", 1, 500)),
-        bids=joined(*(bids(DEAR, day=day) for day in days)),
+        bids=joined(*(bids(COSTLY, day=day) for day in days)),
         load=joined(*(load(*[490] * 24, day=day) for day in days)),
     )
     accepted = {day: [] for day in days}
@@ -188,5 +188,5 @@ def test_with_flexible_supply_no_accepted_offers_make_a_day_infeasible(tmp_path,
         except BadInput as bad:
             assert "cannot follow" in str(bad)
     assert any(accepted.values())
-    files["bids.csv"] = joined(*(bids(DEAR, *rows, day=day) for day, rows in accepted.items()))
+    files["bids.csv"] = joined(*(bids(COSTLY, *rows, day=day) for day, rows in accepted.items()))
     assert "Warning" in succeed("clear", write(tmp_path, files), "--mechanism", "bcm")

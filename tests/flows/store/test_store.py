@@ -5,9 +5,9 @@ import subprocess
 import duckdb
 import pytest
 
-from flows.store import database, runs
-from schemas.errors import StoreError
-from schemas.migrations import migrations
+from pcm.store import database, runs
+from pcm_schemas.errors import StoreError
+from pcm_schemas.migrations import migrations
 from tests.support import PCM, bids, load, pcm, process, sql, succeed, value, write
 
 

@@ -8,9 +8,9 @@ from functools import partial
 
 import pytest
 
-from flows.pipeline import Pipeline
-from flows.request import Request
-from schemas.migrations import migrations
+from pcm.pipeline import Pipeline
+from pcm.request import Request
+from pcm_schemas.migrations import migrations
 from tests.doc_pages import blocks
 from tests.pcm_core.test_make_whole import OTHERS, units_with
 from tests.pcm_core.test_operators_rules import tapped
@@ -171,8 +171,8 @@ def test_a_run_that_todays_rules_forbid_still_opens(tmp_path):
     files = market(
         [65],
         'uplift = "daily"\npricing = "dual"\nmax_cost_rise = 0.01',
-        units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n",
-        bids=bids("cheap,energy,,60,10", "dear,energy,,100,30", "steam,energy,,10,35"),
+        units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ncostly,1,100,\nsteam,1,10,10\n",
+        bids=bids("cheap,energy,,60,10", "costly,energy,,100,30", "steam,energy,,10,35"),
         demand_bids=daily("bus,mw,price", "1,14000,5"),
     )
     folder = write(tmp_path / "m", files)
@@ -192,7 +192,7 @@ def test_an_earlier_run_keeps_its_skipped_tap_and_its_loop_flow(tmp_path):
     files = tapped(
         settings='mechanism = "bcm"\npricing = "dual"',
         storage="unit,bus,capacity_mwh,discharge_mw,final_mwh\ns,1,9,2,9\n",
-        bids=bids("cheap,energy,,60,10", "dear,energy,,100,30", "s,energy,,2,1"),
+        bids=bids("cheap,energy,,60,10", "costly,energy,,100,30", "s,energy,,2,1"),
         dc_lines="dc_line,from_bus,to_bus,limit_mw\nd,1,2,5\n",
     )
     folder = write(tmp_path / "m", files)
@@ -207,11 +207,11 @@ def test_an_earlier_run_keeps_its_skipped_tap_and_its_loop_flow(tmp_path):
 @pytest.mark.slow
 def test_an_earlier_runs_price_is_explained_by_its_own_requirements(tmp_path):
     """Version 2 priced regulation through a spinning requirement that nobody stated."""
-    offers = "cheap,energy,,60,10", "cheap,regulation_up,,30,1", "dear,energy,,100,30"
+    offers = "cheap,energy,,60,10", "cheap,regulation_up,,30,1", "costly,energy,,100,30"
     files = market(
         [55],
         'mechanism = "bcm"\npricing = "dual"',
-        bids=bids(*offers, "dear,regulation_up,,30,8"),
+        bids=bids(*offers, "costly,regulation_up,,30,8"),
         reserve=daily("hour,mw,product", "1,20,regulation_up"),
     )
     folder = write(tmp_path / "m", files)

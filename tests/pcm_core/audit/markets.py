@@ -5,12 +5,12 @@ from dataclasses import replace
 import polars as pl
 
 from pcm_core.clearing import settle_day, solve_day
-from schemas.inputs import CARRIED
+from pcm_schemas.inputs import CARRIED
 from tests.pcm_core.test_real_market import TWO, two_buses
 from tests.support import bids, csv, daily, inputs_of, market, papers_options
 
 DAILY = 'uplift = "daily"'
-UNITS = "unit,bus,p_max_mw,p_min_mw,condenser\ncheap,1,60,{}\ndear,1,100,{}\n"
+UNITS = "unit,bus,p_max_mw,p_min_mw,condenser\ncheap,1,60,{}\ncostly,1,100,{}\n"
 STORE = "unit,bus,capacity_mwh,discharge_mw,charge_mw,charge_efficiency,initial_mwh,final_mwh\n"
 LINK = "dc_line,from_bus,to_bus,limit_mw\nd,1,2,{}\n"
 SPINNING = daily("hour,mw", "1,10")
@@ -26,9 +26,9 @@ def storing(cells, *offers, mw=(20, 75), **tables):
 
 
 def with_third(*offers, mw=(50,), settings="", price=40, tables=None, **columns):
-    """Beside the cheap and the dear unit, `u` offers 50 MW. `columns` are its own in units.csv."""
+    """Beside `cheap` and `costly`, `u` offers 50 MW. `columns` are its own in units.csv."""
     blank = [None] * len(columns)
-    rows = ("cheap", 1, 60, *blank), ("dear", 1, 100, *blank), ("u", 1, 50, *columns.values())
+    rows = ("cheap", 1, 60, *blank), ("costly", 1, 100, *blank), ("u", 1, 50, *columns.values())
     tables = {"units": csv(",".join(["unit,bus,p_max_mw", *columns]), *rows), **(tables or {})}
     return offering(f"u,energy,,50,{price}", *offers, mw=mw, settings=settings, **tables)
 

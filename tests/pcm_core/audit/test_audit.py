@@ -63,10 +63,10 @@ def test_a_changed_value(pricing, table, columns, word):
 @pytest.mark.parametrize("pricing", ["candidate", "dual"])
 def test_lawful_prices_that_are_not_the_least(pricing):
     inputs, result = sound(pricing)
-    dearer = changed(result, "prices", lmp=[20, 26], energy=[26, 26], congestion=[-6, 0])
+    costlier = changed(result, "prices", lmp=[20, 26], energy=[26, 26], congestion=[-6, 0])
     for table in ("line_flows", "binding_limits"):
-        dearer = changed(dearer, table, shadow_price=[6])
-    assert "pay 10.00 less" in findings(inputs, dearer)
+        costlier = changed(costlier, table, shadow_price=[6])
+    assert "pay 10.00 less" in findings(inputs, costlier)
 
 
 @pytest.mark.parametrize(
@@ -124,9 +124,9 @@ def test_a_dispatch_that_is_not_the_least_cost_one_under_dual_pricing():
 )
 def test_a_schedule_that_ignores_a_units_limit(column, setting, word):
     def files(cell):
-        units = f"unit,bus,p_max_mw,p_min_mw,{column}\ncheap,1,60,20,{cell}\ndear,1,100,,\n"
+        units = f"unit,bus,p_max_mw,p_min_mw,{column}\ncheap,1,60,20,{cell}\ncostly,1,100,,\n"
         return market(
-            [50, 5, 50], units=units, bids=bids("cheap,energy,,60,10", "dear,energy,,100,30")
+            [50, 5, 50], units=units, bids=bids("cheap,energy,,60,10", "costly,energy,,100,30")
         )
 
     unlimited = clear_day(inputs_of(files("")), papers_options(mechanism="bcm"))

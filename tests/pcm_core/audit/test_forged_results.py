@@ -61,10 +61,12 @@ MERIT = market(
     units="unit,bus,p_max_mw\na,1,60\nb,1,100\n",
     bids=bids("a,energy,,60,10", "b,energy,,100,30"),
 )
-TIED = market([90], bids=bids("cheap,energy,,60,10", "dear,energy,,30,10", "dear,energy,,90,10"))
-RESERVES = offering("cheap,reserve,,8,1", "dear,reserve,,20,4", reserve=SPINNING)
+TIED = market(
+    [90], bids=bids("cheap,energy,,60,10", "costly,energy,,30,10", "costly,energy,,90,10")
+)
+RESERVES = offering("cheap,reserve,,8,1", "costly,reserve,,20,4", reserve=SPINNING)
 ROOMY = two_buses(
-    [90], lines=RING.replace("40,45", "25,25"), bids=bids(TWO[0], "dear,energy,,100,30")
+    [90], lines=RING.replace("40,45", "25,25"), bids=bids(TWO[0], "costly,energy,,100,30")
 )
 NOT_LEAST_COST = {
     "energy": (MERIT, {"energy_mw": [[0], [70]]}, "1,200.00"),
@@ -123,7 +125,7 @@ def test_unshared_ties(pricing):
     options = {"mechanism": "bcm", "pricing": pricing}
     assert findings(TIED, {"energy_mw": [[36], [54]]}, **options) == ""
     found = findings(TIED, {"energy_mw": [[45], [45]]}, **options)
-    assert found == "units cheap and dear, hour 1: do not share their tie at 10.00 by their MW"
+    assert found == "units cheap and costly, hour 1: do not share their tie at 10.00 by their MW"
 
 
 def test_a_refund_of_the_charging_that_a_store_keeps(monkeypatch):
@@ -167,7 +169,7 @@ def test_prices_that_pay_the_same_with_more_rent(pricing):
 
 
 def test_a_unit_that_is_off_carries_only_non_spinning_reserve():
-    offers = "dear,startup,,,5", "dear,reserve,,20,1", "dear,non_spinning,,20,1"
+    offers = "costly,startup,,,5", "costly,reserve,,20,1", "costly,non_spinning,,20,1"
     inputs = inputs_of(files := offering(*offers, reserve=needing("1,10,non_spinning,")))
     result = clear(files, mechanism="bcm")
     spinning = result.reserve_awards.with_columns(product=np.array(["reserve"]))
@@ -247,7 +249,7 @@ def test_a_capped_run_that_saves_by_a_negative_price():
 
 
 def test_what_is_unserved_widens_no_cap_or_gap():
-    units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n"
+    units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ncostly,1,100,\nsteam,1,10,10\n"
     never_served = daily("bus,mw,price", "1,14000,5")
     files = offering("steam,energy,,10,35", mw=[65], units=units, demand_bids=never_served)
     inputs, result = inputs_of(files), clear(files, pricing="dual")

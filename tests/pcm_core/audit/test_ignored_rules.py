@@ -41,7 +41,7 @@ def released_on(*offers, **columns):
 ZONES = "bus,zone\n1,west\n2,east\n"
 BEHIND = {
     "reserve": needing("1,10,reserve,"),
-    "bids": bids(*TWO, "dear,reserve,,20,1"),
+    "bids": bids(*TWO, "costly,reserve,,20,1"),
     "buses": ZONES,
 }
 # A market, another whose rule its result breaks, and the finding.
@@ -75,18 +75,18 @@ BROKEN_BY_INPUTS = {
         "energy does not equal load",
     ),
     "minimum": (offering(), offering("cheap,minimum,,55"), "less than its floor"),
-    "self-schedule": (offering(), offering("dear,self_schedule,,5"), "less than its floor"),
+    "self-schedule": (offering(), offering("costly,self_schedule,,5"), "less than its floor"),
     "daily energy": (offering(), offering("cheap,daily_energy,,40"), "daily energy"),
     "no offer": (
         offering(mw=(50, 50)),
         offering("cheap,energy,2,0", mw=(50, 50)),
         "no energy offer",
     ),
-    "a unit that costs nothing is on": (offering("dear,startup,,,5"), offering(), "must be on"),
+    "a unit that costs nothing is on": (offering("costly,startup,,,5"), offering(), "must be on"),
     "initial hours": (
         offering(units=UNITS.format(",", "10,")),
         offering(
-            units="unit,bus,p_max_mw,p_min_mw,min_up_h,initial_hours\ncheap,1,60,,,\ndear,1,100,10,3,1\n"
+            units="unit,bus,p_max_mw,p_min_mw,min_up_h,initial_hours\ncheap,1,60,,,\ncostly,1,100,10,3,1\n"
         ),
         "minimum up time",
     ),
@@ -115,13 +115,13 @@ BROKEN_BY_INPUTS = {
         "startup is 5.00, but should be 9.00",
     ),
     "condenser": (
-        offering("dear,reserve,,20,1", reserve=SPINNING, units=UNITS.format(",", "40,yes")),
-        offering("dear,reserve,,20,1", reserve=SPINNING, units=UNITS.format(",", "40,")),
+        offering("costly,reserve,,20,1", reserve=SPINNING, units=UNITS.format(",", "40,yes")),
+        offering("costly,reserve,,20,1", reserve=SPINNING, units=UNITS.format(",", "40,")),
         "less than its floor",
     ),
     "reserve offer": (
-        offering("dear,reserve,,20,1", reserve=SPINNING),
-        offering("dear,reserve,,5,1", reserve=SPINNING),
+        offering("costly,reserve,,20,1", reserve=SPINNING),
+        offering("costly,reserve,,5,1", reserve=SPINNING),
         "exceeds its offer",
     ),
     "zone": (
@@ -130,20 +130,20 @@ BROKEN_BY_INPUTS = {
         "reserve in west, hour 1: reserve does not meet",
     ),
     "nesting": (
-        offering("dear,regulation_up,,20,1", reserve=needing("1,10,regulation_up,")),
+        offering("costly,regulation_up,,20,1", reserve=needing("1,10,regulation_up,")),
         offering(
-            "dear,regulation_up,,20,1", reserve=needing("1,10,regulation_up,", "1,4,reserve,")
+            "costly,regulation_up,,20,1", reserve=needing("1,10,regulation_up,", "1,4,reserve,")
         ),
         "requirement reserve, hour 1: reserve does not meet",
     ),
     "needless award": (
-        offering("dear,reserve,,20,1", reserve=SPINNING),
-        offering("dear,reserve,,20,1", reserve=daily("hour,mw", "1,4")),
+        offering("costly,reserve,,20,1", reserve=SPINNING),
+        offering("costly,reserve,,20,1", reserve=daily("hour,mw", "1,4")),
         "no requirement needs",
     ),
     "price with MW to spare": (
-        offering("dear,reserve,,20,1", reserve=SPINNING),
-        offering("dear,reserve,,20,1", reserve=daily("hour,mw", "1,4")),
+        offering("costly,reserve,,20,1", reserve=SPINNING),
+        offering("costly,reserve,,20,1", reserve=daily("hour,mw", "1,4")),
         "has a price, and MW to spare",
     ),
     "regulation down": (
@@ -207,16 +207,16 @@ BROKEN_BY_INPUTS = {
         "to price cap",
     ),
     "an accepted reserve offer": (
-        *(offering(f"dear,reserve,,20,{price}", reserve=SPINNING) for price in (1, 2)),
+        *(offering(f"costly,reserve,,20,{price}", reserve=SPINNING) for price in (1, 2)),
         "below an accepted offer",
     ),
     "the least reserve price": (
-        *(offering(f"dear,reserve,,20,{price}", reserve=SPINNING) for price in (2, 1)),
+        *(offering(f"costly,reserve,,20,{price}", reserve=SPINNING) for price in (2, 1)),
         "other lawful reserve prices pay less",
     ),
     "a candidate's offer": (
         market([70]),
-        market([70], bids=bids(TWO[0], "dear,energy,,100,31")),
+        market([70], bids=bids(TWO[0], "costly,energy,,100,31")),
         "its offer is above its LMP",
     ),
     "hourly make-whole": (
@@ -228,7 +228,7 @@ BROKEN_BY_INPUTS = {
     ),
     "no make-whole for a price taker": (
         offering(mw=[70], units=UNITS.format(",", "20,")),
-        offering("dear,self_schedule,,20", mw=[70], units=UNITS.format(",", "20,")),
+        offering("costly,self_schedule,,20", mw=[70], units=UNITS.format(",", "20,")),
         "make_whole is 400.00, but should be 0.00",
     ),
     "daily uplift": (
@@ -270,7 +270,7 @@ def test_a_released_units_first_minimum_time_passes(files, is_on):
 
 def test_a_unit_that_cannot_start_loses_no_opportunity_to_stand_by():
     needs = {"reserve": needing("1,10,non_spinning,")}
-    offers = "u,non_spinning,,20,1", "dear,non_spinning,,20,7"
+    offers = "u,non_spinning,,20,1", "costly,non_spinning,,20,7"
     files = with_third(*offers, p_min_mw=5, initial_hours=-1, min_down_h=3, tables=needs)
     assert clear(files, mechanism="bcm", pricing="dual").summary.lost_opportunity_cost == 0
 

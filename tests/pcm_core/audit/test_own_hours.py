@@ -6,7 +6,7 @@ import polars as pl
 import pytest
 
 from pcm_core.audit import audit
-from schemas.limits import HOURS
+from pcm_schemas.limits import HOURS
 from tests.pcm_core.audit.markets import DAILY, claiming, unaudited, with_third
 
 ON = {"initial_hours": 1}

@@ -14,7 +14,7 @@ from tests.support import inputs_of, papers_options, with_steam
 
 
 def steamy(settings=""):
-    return with_steam("dear,startup,,,5", settings=settings)
+    return with_steam("costly,startup,,,5", settings=settings)
 
 
 @cache

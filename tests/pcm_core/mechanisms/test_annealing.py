@@ -184,7 +184,7 @@ def test_the_merit_order_refuses_what_could_not_be_dispatched(hourly_mw, limit, 
     assert merit.with_unit(now, 2, np.array(hours_on, bool)) is None
 
 
-def test_a_unit_stays_on_while_it_must_however_dear_that_is():
+def test_a_unit_stays_on_while_it_must_however_costly_that_is():
     units = "unit,bus,p_max_mw,p_min_mw,min_up_h,initial_hours\nheld,1,60,10,3,1\n"
     day = build_day(inputs_of(market([50] * 3, units=units, bids=bids("held,energy,,60,10"))))
     least, on = Spells(day.units).cheapest(np.full((1, 3), 1e10), np.zeros((1, 3)))
@@ -193,8 +193,8 @@ def test_a_unit_stays_on_while_it_must_however_dear_that_is():
 
 def test_floors_may_use_up_the_daily_energy_to_the_last_digit():
     """Three times 1.1 is a little over 3.3 in binary."""
-    units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,1.1,1.1\n"
-    offers = "cheap,energy,,60,10", "dear,energy,,100,30", "steam,energy,,1.1,40"
+    units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ncostly,1,100,\nsteam,1,1.1,1.1\n"
+    offers = "cheap,energy,,60,10", "costly,energy,,100,30", "steam,energy,,1.1,40"
     files = market([61] * 3, units=units, bids=bids(*offers, "steam,daily_energy,,3.3"))
     for effort in (TRIALS_ALONE, ANNEALING_ALONE):
         run = clear(files, pricing="dual", effort=replace(effort, idle_rounds=1)).summary
@@ -204,8 +204,8 @@ def test_floors_may_use_up_the_daily_energy_to_the_last_digit():
 def test_a_condenser_that_must_stay_on_generates_only_where_that_lowers_the_price():
     """At least cost it idles in both hours."""
     header = "unit,bus,p_max_mw,p_min_mw,min_up_h,initial_hours,condenser"
-    units = f"{header}\ncheap,1,60,,,,\ndear,1,100,,,,\nhydro,1,10,10,5,1,true\n"
-    offers = bids("cheap,energy,,60,10", "dear,energy,,100,30", "hydro,energy,,10,35")
+    units = f"{header}\ncheap,1,60,,,,\ncostly,1,100,,,,\nhydro,1,10,10,5,1,true\n"
+    offers = bids("cheap,energy,,60,10", "costly,energy,,100,30", "hydro,energy,,10,35")
     files = market([80, 65], units=units, bids=offers)
     result = clear(files, pricing="dual", effort=MEDIUM)
     assert column(result.schedules, "energy_mw")["hydro"] == [0, 10]
@@ -227,10 +227,10 @@ def test_a_splice_keeps_floors_within_the_daily_energy():
 
 
 def test_a_splice_counts_the_energy_that_a_swap_leaves_for_other_hours():
-    """Steam costs 250 in hour 1, where it spares only hydro. In hour 2 that spares 200 of dear."""
-    offers = "cheap,energy,,60,10", "dear,energy,1,100,30", "dear,energy,2,100,20"
+    """Steam costs 250 in hour 1, to spare only hydro. In hour 2 that spares 200 of `costly`."""
+    offers = "cheap,energy,,60,10", "costly,energy,1,100,30", "costly,energy,2,100,20"
     offers += "steam,energy,1,10,25", "hydro,energy,,40,0", "hydro,daily_energy,,12"
-    units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nhydro,1,40,\nsteam,1,10,10\n"
+    units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ncostly,1,100,\nhydro,1,40,\nsteam,1,10,10\n"
     files = market([69, 90], units=units, bids=bids(*offers))
     least = 120 * 10 + 27 * 20
     for cap_dollars, is_spliced in ((65, True), (55, False)):
@@ -245,11 +245,11 @@ def needs_many_units(count=6):
     steam = [(f"steam{n}", 1, 10 + n, 10 + n, 3) for n in range(count)]
     peak_mw = 95 + sum(mw for _, _, mw, *_ in steam)
     offers = [f"{name},energy,,{mw},31" for name, _, mw, *_ in steam]
-    units = ("cheap", 1, 100, None, None), ("dear", 1, 200, None, None), *steam
+    units = ("cheap", 1, 100, None, None), ("costly", 1, 200, None, None), *steam
     return market(
         [90, peak_mw, peak_mw, peak_mw, 90, 90],
         units=csv("unit,bus,p_max_mw,p_min_mw,min_up_h", *units),
-        bids=bids("cheap,energy,,100,10", "dear,energy,,200,30", *offers),
+        bids=bids("cheap,energy,,100,10", "costly,energy,,200,30", *offers),
     )
 
 

@@ -19,7 +19,7 @@ from pcm_core.solver.effort import Effort
 from tests.support import bids, clear, column, csv, daily, inputs_of, load, market, papers_options
 
 RULES = pytest.mark.parametrize("pricing", ["candidate", "dual"])
-UNITS = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n"
+UNITS = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ncostly,1,100,\nsteam,1,10,10\n"
 # Each adds $70,000 of cost that no schedule can avoid.
 UNMET = {
     "a bid that is never served": (
@@ -35,7 +35,7 @@ UNMET = {
 
 def steam_market(steam_price, settings="", **tables):
     """The least cost is $750. Running steam lets cheap set the price, at 10 and not 30."""
-    offers = bids("cheap,energy,,60,10", "dear,energy,,100,30", f"steam,energy,,10,{steam_price}")
+    offers = bids("cheap,energy,,60,10", "costly,energy,,100,30", f"steam,energy,,10,{steam_price}")
     return market([65], f'uplift = "daily"\n{settings}', units=UNITS, bids=offers, **tables)
 
 
@@ -52,8 +52,8 @@ def test_the_cap_is_a_share_of_bid_cost_alone(unmet, cap, bid_cost):
 def test_a_gap_is_a_share_of_bid_cost_or_of_payment(unmet):
     # The relaxation costs 1,000: it takes half of big, and half of its start.
     settings, tables = UNMET[unmet]
-    units = "unit,bus,p_max_mw\nbig,1,100\ndear,1,100\n"
-    offers = bids("big,energy,,100,10", "big,startup,,,1000", "dear,energy,,100,25")
+    units = "unit,bus,p_max_mw\nbig,1,100\ncostly,1,100\n"
+    offers = bids("big,energy,,100,10", "big,startup,,,1000", "costly,energy,,100,25")
     files = market([50], settings, units=units, bids=offers, **tables)
     for mechanism in ("bcm", "pcm"):
         run = clear(files, mechanism=mechanism, pricing="dual", gap=0.01).summary
@@ -126,11 +126,11 @@ def test_ties_are_shared_before_a_payment_is_judged(method):
 
 
 def test_a_bound_allows_for_the_tolerance_of_the_price_rule():
-    # With steam on, dear gives 0.0005 MW, which sets no price.
-    units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n"
+    # With steam on, costly gives 0.0005 MW, which sets no price.
+    units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ncostly,1,100,\nsteam,1,10,10\n"
     offers = (
         "cheap,energy,,60,10",
-        "dear,energy,,100,30",
+        "costly,energy,,100,30",
         "steam,energy,,10,12",
         "steam,startup,,,400",
     )
@@ -168,9 +168,9 @@ def test_a_bound_allows_for_power_that_a_dc_line_sends_round_a_loop(limit_mw):
         buses="bus\n1\n2\n3\n",
         lines="line,from_bus,to_bus,reactance,limit_mw\na,1,2,0.001,5000\nb,2,3,1,\nc,1,3,1,45\n",
         dc_lines=f"dc_line,from_bus,to_bus,limit_mw\nd,1,2,{limit_mw}\n",
-        units="unit,bus,p_max_mw\ncheap,1,100\nfree,3,50\nmid,3,100\ndear,3,100\n",
+        units="unit,bus,p_max_mw\ncheap,1,100\nfree,3,50\nmid,3,100\ncostly,3,100\n",
         bids=bids(
-            *("cheap,energy,,100,10", "free,energy,,50,0", "dear,energy,,100,50"),
+            *("cheap,energy,,100,10", "free,energy,,50,0", "costly,energy,,100,50"),
             *("mid,energy,,100,20", "mid,startup,,,200"),
         ),
         load=load(150, bus="3"),

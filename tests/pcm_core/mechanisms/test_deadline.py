@@ -20,7 +20,7 @@ from pcm_core.pricing.rules import RULES, as_published
 from pcm_core.solver import budget
 from pcm_core.solver.effort import Effort
 from pcm_core.solver.program import Solution
-from schemas.errors import OutOfTime
+from pcm_schemas.errors import OutOfTime
 from tests.brute_force import congested, one_bus
 from tests.pcm_core.mechanisms.test_paths import LARGE, MEDIUM, with_an_idle_limit
 from tests.support import bids, clear, inputs_of, market, papers_options, random_market, with_steam

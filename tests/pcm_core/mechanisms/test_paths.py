@@ -115,13 +115,13 @@ def test_each_source_of_trials_finds_savings_alone(effort, cap):
 
 def with_an_idle_limit(settings=""):
     """`steam` takes hour 2's price from 30 to 10. Without `local`, the line is over its limit."""
-    offers = "cheap,energy,,60,10", "dear,energy,,100,30", "steam,energy,,10,25"
+    offers = "cheap,energy,,60,10", "costly,energy,,100,30", "steam,energy,,10,25"
     return market(
         [50, 95],
         settings,
         buses="bus\n1\n2\n",
         lines="line,from_bus,to_bus,reactance,limit_mw\na,1,2,1,20\n",
-        units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\nlocal,2,30,30\n",
+        units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ncostly,1,100,\nsteam,1,10,10\nlocal,2,30,30\n",
         load=joined(load(20, 65), load(30, 30, bus="2")),
         bids=bids(*offers, "local,energy,,30,0", "local,no_load,,,250"),
     )
@@ -170,12 +170,12 @@ def test_a_splice_that_a_ramp_takes_past_the_cap_gives_way_to_a_trial():
 
     But `cheap` could not ramp back up after it, which costs another 50. `late` costs 60 in hour 2.
     """
-    units = "cheap,1,60,,5.5,1", "dear,1,100,,,", "steam,1,10,10,,", "late,1,10,10,,"
-    dear = "dear,energy,1,100,40", "dear,energy,2,100,30"
+    units = "cheap,1,60,,5.5,1", "costly,1,100,,,", "steam,1,10,10,,", "late,1,10,10,,"
+    costly = "costly,energy,1,100,40", "costly,energy,2,100,30"
     files = market(
         [62, 65],
         units="\n".join(["unit,bus,p_max_mw,p_min_mw,ramp_up_mw,initial_hours", *units]),
-        bids=bids("cheap,energy,,60,10", *dear, "steam,energy,,10,25", "late,energy,2,10,26"),
+        bids=bids("cheap,energy,,60,10", *costly, "steam,energy,,10,25", "late,energy,2,10,26"),
     )
     run = clear(files, pricing="dual", max_cost_rise=0.09, effort=TRIALS_ALONE).summary
     assert (run.baseline_total_cost, run.payment) == (1430, 62 * 40 + 65 * 10 + 10 * (26 - 10))
@@ -209,7 +209,7 @@ def test_the_seed_decides_which_trials_are_drawn(monkeypatch):
 def test_a_trial_puts_no_price_on_a_requirement_of_nothing():
     """Regulation would count toward spinning reserve."""
     requirement = daily("hour,mw,product", "1,5,regulation_up")
-    files = with_steam("dear,regulation_up,,20,2", reserve=requirement)
+    files = with_steam("costly,regulation_up,,20,2", reserve=requirement)
     run = clear(files, pricing="dual", effort=MEDIUM).summary
     assert (run.baseline_consumer_cost, run.payment) == (65 * 30 + 10, 65 * 10 + 150 + 10)
 
@@ -224,11 +224,11 @@ def test_each_rounding_alone_ends_a_closing_in(monkeypatch, rounding):
 
 
 def test_annealing_can_take_a_dual_price_below_the_merit_orders():
-    """By merit, `dear` sets 20. With `steam` on, `cheap` sets 10: 690, and 110 made whole."""
+    """By merit, `costly` sets 20. With `steam` on, `cheap` sets 10: 690, and 110 made whole."""
     files = market(
         [69],
-        units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n",
-        bids=bids("cheap,energy,,60,10", "dear,energy,,10,20", "steam,energy,,10,21"),
+        units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ncostly,1,100,\nsteam,1,10,10\n",
+        bids=bids("cheap,energy,,60,10", "costly,energy,,10,20", "steam,energy,,10,21"),
     )
     run = clear(files, pricing="dual", effort=ANNEALING_ALONE).summary
     assert (run.baseline_consumer_cost, run.payment) == (1380, 800)
@@ -246,8 +246,13 @@ def test_rough_roundings_alone_find_lawful_savings(monkeypatch, cap):
 def test_one_pass_of_windows_keeps_the_gains_of_those_solved_side_by_side(monkeypatch):
     """In each hour, bcm pays 65 x 30. With `mid` on it is 65 x 20, and 200 for no-load."""
     monkeypatch.setitem(METHODS, "search", lambda own: PatternPool(own, [None] * 12).windows())
-    offers = "cheap,energy,,60,10", "dear,energy,,100,30", "mid,energy,,100,20", "mid,no_load,,,200"
-    units = "unit,bus,p_max_mw\ncheap,1,60\ndear,1,100\nmid,1,100\n"
+    offers = (
+        "cheap,energy,,60,10",
+        "costly,energy,,100,30",
+        "mid,energy,,100,20",
+        "mid,no_load,,,200",
+    )
+    units = "unit,bus,p_max_mw\ncheap,1,60\ncostly,1,100\nmid,1,100\n"
     run = clear(market([65] * 12, units=units, bids=bids(*offers))).summary
     assert (run.baseline_consumer_cost, run.payment) == (12 * 1950, 12 * 1500)
 

@@ -8,7 +8,7 @@ import pytest
 from pcm_core.clearing import solve_day
 from pcm_core.rerun import Current
 from pcm_core.solver.effort import Effort
-from schemas.errors import Infeasible
+from pcm_schemas.errors import Infeasible
 from tests.brute_force import one_bus
 from tests.real_market import real_market
 from tests.support import (
@@ -78,8 +78,8 @@ def test_an_unproven_commitment_is_proven_or_replaced():
 
 def test_a_kept_result_never_costs_consumers_more_than_the_baseline():
     def offering(price):
-        units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ndear,1,100,\nsteam,1,10,10\n"
-        offers = bids("cheap,energy,,60,10", "dear,energy,,100,30", f"steam,energy,,10,{price}")
+        units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ncostly,1,100,\nsteam,1,10,10\n"
+        offers = bids("cheap,energy,,60,10", "costly,energy,,100,30", f"steam,energy,,10,{price}")
         return market([65], units=units, bids=offers)
 
     first = clear(offering(35), pricing="dual", gap=0.05)
@@ -108,7 +108,7 @@ def with_idle_unit(files, *offers):
 
 
 IDLE = "idle,energy,,40,700", "idle,startup,,,9000"
-DEARER = {
+COSTLIER = {
     "price": ("idle,energy,,40,701", IDLE[1]),
     "start and no-load": (IDLE[0], "idle,startup,,,9500", "idle,no_load,,,5"),
     "new blocks": ("idle,energy,,20,700", "idle,energy,,30,900", IDLE[1]),
@@ -119,11 +119,11 @@ DEARER = {
 @MECHANISMS
 @RULES
 @seeds(1, 2)
-def test_an_idle_unit_that_gets_dearer_moves_no_price(pricing, mechanism, seed):
+def test_an_idle_unit_that_gets_costlier_moves_no_price(pricing, mechanism, seed):
     base = [random_market(8, units=8, buses=2, hours=4), real_market(2, 'uplift = "daily"')][seed]
     options = {"mechanism": mechanism, "pricing": pricing, "effort": HASTY}
     first = clear(before := with_idle_unit(base, *IDLE), **options)
-    for offers in DEARER.values():
+    for offers in COSTLIER.values():
         again = rerun(before, first, with_idle_unit(base, *offers), **options)
         assert again.prices.equals(first.prices) and again.schedules.equals(first.schedules)
         assert again.summary.started_from_run_id == 7
@@ -143,7 +143,7 @@ def test_the_search_is_left_out_only_when_nothing_has_become_worth_trying(pricin
             rerun(before, result, files, **options).summary.note or ""
         )
 
-    assert not is_searched(with_idle_unit(base, *DEARER["price"]))
+    assert not is_searched(with_idle_unit(base, *COSTLIER["price"]))
     for offers in (("idle,energy,,40,699", IDLE[1]), (IDLE[0], "idle,startup,,,8999")):
         assert is_searched(with_idle_unit(base, *offers))
     assert is_searched(before | {"market.toml": before["market.toml"] + "price_cap = 1999"})
@@ -225,7 +225,7 @@ def submit(draw, units, change):
     elif change == "derated":
         unit["mw"] = draw.randint(unit["low"], unit["top"])
     else:
-        unit["price"] += draw.randint(1, 30) * (1 if change == "dearer" else -1)
+        unit["price"] += draw.randint(1, 30) * (1 if change == "costlier" else -1)
         unit["mw"] = unit["mw"] or unit["top"]
 
 
@@ -248,7 +248,7 @@ def test_every_claim_holds_through_a_sequence_of_submissions(pricing, seed):
     draw, cap, gap = random.Random(seed), 0.01, [0.001, 0.02][(seed + 1) // 2 % 2]
     units, hourly_mw = fleet(draw), [draw.randint(110, 190) for _ in range(3)]
     options, current = {"pricing": pricing, "max_cost_rise": cap, "gap": gap}, None
-    for change in [None, *draw.sample(["cheaper", "dearer", "withdrawn", "derated"], 4)]:
+    for change in [None, *draw.sample(["cheaper", "costlier", "withdrawn", "derated"], 4)]:
         if change:
             submit(draw, units, change)
         files = files_of(units, hourly_mw, ["daily", "hourly"][seed % 2])

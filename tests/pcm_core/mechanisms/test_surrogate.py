@@ -11,7 +11,7 @@ from pcm_core.mechanisms.surrogate.iterations import iterate
 from pcm_core.model.market import MarketModel
 from pcm_core.pricing.rules import RULES
 from pcm_core.solver.budget import Budget
-from schemas.errors import BadInput
+from pcm_schemas.errors import BadInput
 from tests.support import DATA, clear, example, inputs_of, random_market
 
 

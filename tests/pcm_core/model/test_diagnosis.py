@@ -2,7 +2,7 @@
 
 import pytest
 
-from schemas.errors import Infeasible, OutOfTime
+from pcm_schemas.errors import Infeasible, OutOfTime
 from tests.support import DATA, bids, clear, load, market
 
 

@@ -12,7 +12,7 @@ from pcm_core.solver.budget import Budget
 from pcm_core.solver.others import solve_with_pulp, solver_name
 from pcm_core.solver.program import Extension
 from pcm_core.solver.solve import solve, within_nodes
-from schemas.errors import BadInput, PcmError
+from pcm_schemas.errors import BadInput, PcmError
 from tests.support import clear, market, random_market
 
 FOUND = set(pulp.listSolvers(onlyAvailable=True))

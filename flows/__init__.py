@@ -1,1 +1,0 @@
-"""The operator's pipeline: files in, SQL and reports out."""

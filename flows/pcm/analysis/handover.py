@@ -1,0 +1,89 @@
+"""What a handover holds, in words."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import polars as pl
+
+from pcm_core.day import build_day
+from pcm_core.day.units import Units
+from pcm_schemas.checks.faults import counted, figure, listed, named_hours
+from pcm_schemas.inputs import DayInputs
+from pcm_schemas.limits import TOLERANCE_MW
+from pcm_schemas.results import Result
+
+_NAME = "The look-ahead's handover"
+
+
+def handover_of(inputs: DayInputs, result: Result, unit: str) -> list[str]:
+    if not (rows := result.handovers.filter(unit=unit)).height:
+        return []
+    row = rows.row(0, named=True)
+    if row["is_on"] is None:
+        most = "" if row["most_mwh"] is None else f", and at most {figure(row['most_mwh'])}"
+        return [f"{_NAME} has it end the day with at least {figure(row['stored_mwh'])} MWh{most}."]
+    units = build_day(inputs).units
+    at = units.ids.index(unit)
+    return [*_held_status(units, at, row["is_on"], row["hours_owed"]), *_held_mw(units, at, row)]
+
+
+def _held_status(units: Units, at: int, is_on: bool, owed_h: int) -> list[str]:
+    if units.always_on[at, -1] or not units.capacity_mw[at, -1]:
+        return []  # it had no choice to make
+    minimum_h = int((units.min_up_h if is_on else units.min_down_h)[at])
+    held_h = min(max(minimum_h - owed_h, 1), units.hours)
+    hours = named_hours(range(units.hours - held_h + 1, units.hours + 1))
+    said = f"{_NAME} holds it {'on' if is_on else 'off'} in {hours}"
+    if minimum_h > 1:
+        owes = f"at most {counted(owed_h, 'hour')}" if owed_h else "none"
+        way = "up" if is_on else "down"
+        said += f", so that it owes the next day {owes} of its minimum {way} time"
+    return [f"{said}."]
+
+
+def _held_mw(units: Units, at: int, row: Mapping[str, Any]) -> list[str]:
+    limits = []
+    if row["least_mw"] is not None and row["least_mw"] > units.floor_mw[at, -1]:
+        limits.append(f"at least {figure(row['least_mw'])} MW")
+    if row["most_mw"] is not None and row["most_mw"] < units.capacity_mw[at, -1]:
+        limits.append(f"at most {figure(row['most_mw'])} MW")
+    if not limits:
+        return []
+    return [
+        f"{_NAME} has it give {' and '.join(limits)} in hour {units.hours}, so that it can follow "
+        "the plan into the next day."
+    ]
+
+
+def handover_in_hour(inputs: DayInputs, result: Result, hour: int) -> list[str]:
+    """The units that earn nothing on their way to it, and the stores that end with no more."""
+    if not result.handovers.height:
+        return []
+    said = []
+    lmp = result.prices.filter(hour=hour).join(inputs.resources, on="bus")["unit", "lmp"]
+    stays_on = result.schedules.filter(pl.col("hour") >= hour).filter(
+        pl.col("is_on").all().over("unit"), pl.col("hour") == hour
+    )
+    units = build_day(inputs).units
+    floors = pl.DataFrame({"unit": units.ids, "floor_mw": units.floor_mw[:, hour - 1]})
+    on = stays_on.join(result.handovers.filter("is_on"), on="unit").join(lmp, on="unit")
+    on = on.join(floors.filter(~units.always_on[:, hour - 1]), on="unit")
+    profit = pl.col("lmp") * pl.col("energy_mw") - pl.col("bid_cost")
+    # Under candidate, a unit that is held at its floor may set the price, and so lose nothing.
+    is_at_floor = pl.col("energy_mw").is_between(TOLERANCE_MW, pl.col("floor_mw") + TOLERANCE_MW)
+    losing = on.filter((profit < -0.005) | (is_at_floor & (profit < 0.005)))
+    if losing.height:
+        said.append(
+            f"{_NAME} holds these units on at midnight. They run from this hour until then, "
+            f"although its LMP pays no more than their bid cost: {listed(losing['unit'].sort())}."
+        )
+    ends = result.storage_schedules.filter(hour=inputs.hours).select("unit", end_mwh="stored_mwh")
+    full = ends.join(result.handovers, on="unit").filter(
+        pl.col("stored_mwh") > TOLERANCE_MW, pl.col("end_mwh") < pl.col("stored_mwh") + TOLERANCE_MW
+    )
+    if full.height:
+        held = [
+            f"{unit} ({figure(mwh)} MWh)" for unit, mwh in sorted(full["unit", "end_mwh"].rows())
+        ]
+        said.append(f"{_NAME} holds energy in these stores for the next day: {listed(held)}.")
+    return said

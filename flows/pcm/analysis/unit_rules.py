@@ -1,0 +1,78 @@
+"""The rules that bore on one unit's day, in words: make-whole, a release, and standing by."""
+
+import polars as pl
+
+from pcm.analysis.trade_off import dollars
+from pcm_schemas.checks.faults import counted, figure, hour_spans, named_hours
+from pcm_schemas.following import by_hour
+from pcm_schemas.inputs import DayInputs
+from pcm_schemas.results import RULES_VERSION, Result
+
+
+def own_hours(inputs: DayInputs, result: Result, unit: str) -> list[str]:
+    own = result.schedules.filter("is_own", unit=unit)
+    if inputs.settings.uplift != "daily" or not own.height:
+        return []
+    carried = " or those of the day before" * (unit in inputs.carried["unit"])
+    if result.handovers.filter(pl.col("own_hours") > 0, unit=unit).height:
+        carried += " or those of the next day"
+    said = (
+        f"Its own hours are {hour_spans(own['hour'])}: it takes the price in them, or must be on "
+        f"to keep its self-schedules{carried}. Make-whole covers its other hours, but not the "
+        "start of a run that has one of its own."
+    )
+    if owed_h := own["own_hours_owed"][0]:
+        said += f" The next day's first {counted(min(owed_h, 24), 'hour')} will be its own too."
+    return [said]
+
+
+def pool(inputs: DayInputs, result: Result, unit: str) -> list[str]:
+    names = "carried_mwh", "carried_cost"
+    ends = result.storage_schedules.filter(unit=unit)
+    if not ends.height:
+        return []
+    before, after = inputs.carried_by("storage").filter(unit=unit)[names].row(0), ends[names].row(0)
+    if not before[0] and not after[0]:
+        return []
+    start, end = (f"{figure(mwh)} MWh that cost {dollars(cost)}" for mwh, cost in (before, after))
+    return [
+        f"It carries {start} into the day, and {end} out of it. Make-whole counts that cost on "
+        "the day when it gives the energy back."
+    ]
+
+
+def release(inputs: DayInputs, result: Result, unit: str) -> list[str]:
+    if unit not in inputs.released:
+        return []
+    said = "It could not follow its offers from its starting state, so it was released from that."
+    course, is_on = inputs.courses[unit], result.schedules.filter(unit=unit, hour=1)["is_on"][0]
+    if is_on != course.was_on and course.first_h > 1:
+        change, state = ("start", "on") if is_on else ("stop", "off")
+        said += f" Its {change} in that hour still keeps it {state} for {course.first_h} hours."
+    return [said]
+
+
+def standing_by(inputs: DayInputs, result: Result, unit: str) -> list[str]:
+    """The hours in which its offer of non-spinning reserve could not be taken."""
+    offers = inputs.tables["bids"].filter(unit=unit, product="non_spinning")
+    if not (course := inputs.courses.get(unit)) or not offers.height:
+        return []
+    offered = set(by_hour(offers, ["unit"], inputs.hours).filter(pl.col("mw") > 0)["hour"])
+    off_h, resting = max(-(course.unit["initial_hours"] or -course.min_down_h), 0), []
+    for hour, is_on in result.schedules.filter(unit=unit).sort("hour")["hour", "is_on"].rows():
+        off_h = 0 if is_on else off_h + 1
+        if 0 < off_h < course.min_down_h and hour in offered:
+            resting.append(hour)
+    if not resting:
+        return []
+    return [
+        f"In {named_hours(resting)}, its minimum down time keeps it off, so it can carry no "
+        "non-spinning reserve."
+    ]
+
+
+def rules_that_bore_on(inputs: DayInputs, result: Result, unit: str) -> list[str]:
+    if result.summary.rules_version != RULES_VERSION:
+        return []
+    rules = own_hours, pool, release, standing_by
+    return [said for rule in rules for said in rule(inputs, result, unit)]

@@ -1,0 +1,35 @@
+"""Which clearings a comparison sets side by side."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import get_args
+
+from pcm_schemas.errors import BadInput, Fault, did_you_mean
+from pcm_schemas.settings import Pricing
+
+USUAL_RULES = "dual", "candidate"
+RULES = "dual", "fast_start", "candidate"  # in the order of a comparison's columns
+
+
+def checked_rules(given: Iterable[object] | None) -> tuple[str, ...]:
+    names = [str(name).strip() for name in (USUAL_RULES if given is None else given)]
+    for name in names or [""]:
+        if name not in get_args(Pricing):
+            hint = did_you_mean(name, RULES) or f" There are: {', '.join(RULES)}."
+            raise BadInput(Fault("--pricing", f"{name!r} is not a price rule.{hint}"))
+    return tuple(rule for rule in RULES if rule in names)
+
+
+def variants(rules: Sequence[str]) -> list[tuple[str, str]]:
+    """As (mechanism, pricing)."""
+    return [(mechanism, rule) for rule in rules for mechanism in ("bcm", "pcm")]
+
+
+def variant_flags(
+    given: Mapping[str, object], rules: Sequence[str], mechanism: str, pricing: str
+) -> dict[str, object]:
+    """The surrogate method is for `candidate` alone. If that is not compared, pcm refuses it."""
+    flags = {**given, "mechanism": mechanism, "pricing": pricing}
+    is_for_another = flags.get("method") == "surrogate" and "candidate" in set(rules) - {pricing}
+    if mechanism == "bcm" or is_for_another:
+        flags.pop("method", None)
+    return flags

@@ -1,0 +1,161 @@
+"""The functions that `import pcm` offers."""
+
+import inspect
+import os
+import warnings
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from datetime import date, datetime
+from pathlib import Path
+from typing import Any
+
+from pcm.analysis.frontier import checked_caps, cut_short
+from pcm.analysis.variants import USUAL_RULES, checked_rules, variant_flags, variants
+from pcm.intake.readers import folder as _folder
+from pcm.intake.readers.frames import market_from_frames
+from pcm.options import options_for
+from pcm_core.clearing import clear_caps, clear_day
+from pcm_schemas.errors import BadInput, Fault, Infeasible, OutOfTime, did_you_mean
+from pcm_schemas.inputs import DayInputs, Market, day_inputs
+from pcm_schemas.results import Result
+from pcm_schemas.settings import Options, Settings
+from pcm_schemas.shares import cap_warnings
+
+
+def _warn(notice: str) -> None:
+    """At the caller's own line."""
+    level, frame, package = 1, inspect.currentframe(), str(Path(__file__).parent) + os.sep
+    while frame and frame.f_code.co_filename.startswith(package):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(notice.removeprefix("Warning: "), stacklevel=level)
+
+
+def _warn_of_unused(options: Mapping[str, Any], function: str, *names: str) -> None:
+    for name in names:
+        if options.get(name) is not None:
+            _warn(f"{name} is not used: {function} sets it for each result.")
+
+
+@contextmanager
+def _in_pythons_terms() -> Iterator[None]:
+    """What the commands call --time-limit is time_limit here."""
+    try:
+        yield
+    except BadInput as bad:
+        raise BadInput(replace(f, file=_argument(f.file)) for f in bad.faults) from None
+    except (Infeasible, OutOfTime) as error:
+        raise type(error)(str(error).replace("--time-limit", "time_limit")) from None
+
+
+def _argument(flag: str) -> str:
+    return flag[2:].replace("-", "_") if flag.startswith("--") else flag
+
+
+def _require_market(name: str, given: object) -> None:
+    if isinstance(given, str | os.PathLike):
+        cause = f"is a path. Read the folder first, and pass pcm.read_market({str(given)!r})."
+        raise BadInput(Fault(name, cause))
+    if not isinstance(given, Market):
+        cause = f"is a {type(given).__name__}. Pass what read_market or make_market returns."
+        raise BadInput(Fault(name, cause))
+
+
+def read_market(folder: str | Path) -> Market:
+    """The folder's own files, validated. Raises BadInput with every fault."""
+    if not isinstance(folder, str | os.PathLike):
+        raise BadInput(Fault("folder", f"is a {type(folder).__name__}, not a folder's path."))
+    return _folder.read_market(folder, _warn)
+
+
+def make_market(base: Market | None = None, /, **changes: Any) -> Market:
+    """A market from Polars or pandas frames and settings, each by its name, validated as files are.
+
+    What is not named is taken from `base`. None removes a table or unsets a setting.
+    """
+    if base is not None:
+        _require_market("base", base)
+    return market_from_frames(base, changes, _warn)
+
+
+def _day(market: Market, trade_date: date | str | None) -> DayInputs:
+    _require_market("market", market)
+    if isinstance(trade_date, datetime):
+        trade_date = trade_date.date()
+    days = [day for day in market.dates if trade_date is None or str(day) == str(trade_date)]
+    if len(days) != 1:
+        dates = ", ".join(map(str, market.dates[:10])) or "none"
+        raise BadInput(Fault("trade_date", f"must be one date with load and bids: {dates}."))
+    return day_inputs(market, days[0])
+
+
+def _options(market: Market, given: Mapping[str, Any]) -> Options:
+    given = {name: value for name, value in given.items() if value is not None}
+    if unknown := [name for name in given if name not in Options.model_fields]:
+        raise BadInput(Fault(name, f"no such option.{_instead_of(name)}") for name in unknown)
+    options = options_for(market.settings, given)
+    if "max_cost_rise" in given:  # market.toml's has had its warning
+        for warning in cap_warnings("max_cost_rise", [options.max_cost_rise]):
+            _warn(warning)
+    return options
+
+
+def _instead_of(option: str) -> str:
+    if option in Settings.model_fields:
+        return f" It is a setting: use pcm.make_market(market, {option}=...)."
+    known = "trade_date", *Options.model_fields
+    return did_you_mean(option, known) or f" There are: {', '.join(known)}."
+
+
+def clear(market: Market, trade_date: date | str | None = None, **options: Any) -> Result:
+    """Clear, settle and audit one day in memory, with units starting as in units.csv.
+
+    The date may be left out if the market has only one. The options are those of `pcm clear`:
+    mechanism, pricing, max_cost_rise, method, gap, time_limit, solver and threads.
+    """
+    with _in_pythons_terms():
+        return clear_day(_day(market, trade_date), _options(market, options))
+
+
+def compare(
+    market: Market, trade_date: date | str | None = None, **options: Any
+) -> dict[tuple[str, str], Result]:
+    """Both mechanisms under some price rules, by (mechanism, pricing).
+
+    `pricing` is a list of rules. The default is ["dual", "candidate"].
+    """
+    _warn_of_unused(options, "compare", "mechanism")
+    with _in_pythons_terms():
+        rules = checked_rules(_named_rules(options.get("pricing")))
+    return {
+        pair: clear(market, trade_date, **variant_flags(options, rules, *pair))
+        for pair in variants(rules)
+    }
+
+
+def _named_rules(pricing: object) -> Iterable[object] | None:
+    if not isinstance(pricing, str):
+        return pricing if pricing is None or isinstance(pricing, Iterable) else [pricing]
+    if pricing in USUAL_RULES:  # released programs pass these, and read all four results
+        _warn(f"pricing is not used unless it is a list, such as [{pricing!r}].")
+        return None
+    return pricing.split(",")
+
+
+def frontier(
+    market: Market,
+    trade_date: date | str | None = None,
+    *,
+    caps: Sequence[float | str] | None = None,
+    **options: Any,
+) -> dict[float, Result]:
+    """pcm at each cap on the rise in cost, from one search. Each result has its `baseline`."""
+    _warn_of_unused(options, "frontier", "mechanism", "max_cost_rise")
+    with _in_pythons_terms():
+        inputs, shares = _day(market, trade_date), checked_caps(caps)
+        for warning in cap_warnings("caps", shares):
+            _warn(warning)
+        results = clear_caps(inputs, _options(market, {**options, "mechanism": "pcm"}), shares)
+    for warning in cut_short([result.summary.model_dump() for result in results]):
+        _warn(warning)
+    return dict(zip(shares, results))

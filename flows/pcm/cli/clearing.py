@@ -1,0 +1,64 @@
+"""The commands that read a market folder and clear it."""
+
+import os
+import shlex
+import time
+from argparse import Namespace
+from contextlib import ExitStack
+
+from pcm.cli.requests import request_of
+from pcm.cli.terminal import ProgressLine, say, tell
+from pcm.intake.inbox import waiting
+from pcm.pipeline import Cleared, Pipeline
+from pcm.report.wording import describe, short_path
+from pcm.request import Request
+from pcm.service.processes import prefect_api, require_api
+
+
+def conclude(request: Request, days: list[Cleared]) -> int:
+    if unread := waiting(request.folder, request.store):
+        tell(f"{len(unread)} file(s) in inbox/ are not in this result. pcm serve takes them.")
+    if any(day.run for day in days):
+        path = short_path(request.store.path)
+        say(f'Results are in {path}. Try: pcm sql "FROM current_prices" --db {shlex.quote(path)}')
+    return next((day.error.exit_code for day in days if day.error), 0)
+
+
+def _show(cleared: Cleared) -> None:
+    (tell if cleared.error else say)(describe(cleared))
+
+
+def clear_command(args: Namespace) -> int:
+    request = request_of(args)
+    pipeline = Pipeline(request, tell, ProgressLine(), _show)
+    pipeline.spent_seconds = time.monotonic() - args.began  # on loading libraries
+    return conclude(request, pipeline.clear_dates())
+
+
+def quiet_prefect() -> None:
+    """The terminal gets pcm's own summary. The server still gets every log line."""
+    os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+
+
+def run_in_prefect(request: Request) -> list[Cleared]:
+    progress = ProgressLine()
+    # Faults show at once, rather than after Prefect has started.
+    planner = Pipeline(request, reporter=progress)
+    dates, options = planner.plan()
+    quiet_prefect()
+    with ExitStack() as held:
+        must_wait = not os.environ.get("PREFECT_API_URL")
+        if head_start := planner.begin_first_day(dates, options) if must_wait else None:
+            held.callback(head_start.close)
+        with prefect_api(request.store, "prefect-run", tell):
+            require_api()
+            from pcm.market_flows import BY_HAND, FlowPipeline, run_flow
+
+            pipeline = FlowPipeline(request, BY_HAND, tell, progress, _show)
+            pipeline.head_start = head_start
+            return run_flow(pipeline)
+
+
+def run_command(args: Namespace) -> int:
+    request = request_of(args)
+    return conclude(request, run_in_prefect(request))

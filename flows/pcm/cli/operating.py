@@ -1,0 +1,190 @@
+"""The operator's commands."""
+
+import time
+from argparse import Namespace
+from collections.abc import Collection
+from contextlib import suppress
+from datetime import UTC, date, datetime, timedelta
+from pathlib import Path
+from typing import Any
+
+from pcm.cli.requests import request_of
+from pcm.cli.terminal import say, say_json, say_table, show_recoveries, tell
+from pcm.intake.dropbox import opened
+from pcm.intake.ingest import ingest_if_changed, lost_its_run
+from pcm.intake.receipts import Receipt, receipts, write_receipt
+from pcm.intake.received import Received
+from pcm.intake.submissions import Submission, submit, void
+from pcm.service.backup import back_up, restore
+from pcm.service.closing import finalize
+from pcm.service.status import market_status
+from pcm.service.supervisor import serve
+from pcm.store.database import Store
+from pcm_schemas.checks.faults import counted
+from pcm_schemas.errors import BadInput, Fault
+
+
+def serve_command(args: Namespace) -> int:
+    def log(text: str) -> None:
+        say(f"{datetime.now().astimezone():%F %T %Z} {text}")
+
+    show_recoveries(log)
+    serve(request_of(args), args.host, args.port, log)
+    return 0
+
+
+def _received(path: Path, participant: str | None) -> Received:
+    try:
+        with path.open("rb") as file:
+            return Received.read(file, participant)
+    except OSError as error:
+        return Received(why_unread=f"cannot be read: {error.strerror}.")
+
+
+def submit_command(args: Namespace) -> int:
+    request = request_of(args)
+    store, statuses, days = request.store, set(), set[date]()
+    if missing := [path for path in args.files if not path.is_file()]:
+        raise BadInput(Fault(str(path), "is not a file.") for path in missing)
+    if args.participant == "":
+        raise BadInput(Fault("--participant", "needs a name."))
+    if args.late is not None and not args.late.strip():
+        raise BadInput(Fault("--late", "needs a reason, which goes on record."))
+    arrived = datetime.now(UTC) - timedelta(seconds=time.monotonic() - args.began)
+    ingest_if_changed(request.folder, store, tell)
+    files = (
+        Submission(
+            path.name,
+            _received(path, args.participant),
+            args.participant,
+            None,
+            args.late,
+            None,
+            arrived,
+        )
+        for path in args.files
+    )
+    for path, (_, receipt) in zip(args.files, submit(store, files)):
+        statuses.add(receipt.status)
+        days.update(receipt.trade_dates if receipt.status == "accepted" else ())
+        (say if receipt.status == "accepted" else tell)(str(receipt))
+        # The file may lie in a folder that is not ours to write in.
+        with suppress(OSError), opened(path.parent) as beside:
+            write_receipt(receipt, beside, path.stat().st_uid)
+    _remind(store, days)
+    return 0 if statuses == {"accepted"} else BadInput.exit_code
+
+
+def _remind(store: Store, days: Collection[date]) -> None:
+    """With their dates, or it would clear every open day under today's standing data."""
+    if days and not store.is_locked("serve"):
+        first, last = min(days), max(days)
+        dates = f"--date {first}" if first == last else f"--from {first} --to {last}"
+        say(f"No service is running, so run pcm clear with {dates} to update the results.")
+
+
+def submissions_command(args: Namespace) -> int:
+    request = request_of(args)
+    if not request.store.exists:
+        ingest_if_changed(request.folder, request.store)  # which refuses what is no market
+    with request.store.read() as session:
+        found = receipts(session, "submission_id = coalesce(?, submission_id)", args.submission)
+    if args.submission is not None and not found:
+        raise BadInput(Fault(f"submission {args.submission}", "is not on record."))
+    if request.first or request.last:
+        found = [receipt for receipt in found if any(map(request.covers, receipt.trade_dates))]
+    if args.format == "json":
+        say_json([vars(receipt) for receipt in found])
+    elif not found:
+        say("No submissions.")
+    elif args.submission is not None:
+        say(str(found[0]))
+    else:
+        say_table(
+            ["id", "arrived", "sender", "file", "dates", "status", "remark"], map(_listed, found)
+        )
+        say("\nAdd an id to see its receipt.")
+    return 0
+
+
+def _listed(receipt: Receipt) -> list[Any]:
+    late = receipt.late_reason and f"late: {receipt.late_reason}"
+    faults = receipt.reasons and counted(len(receipt.reasons), "fault")
+    sender, remark = receipt.participant or "the operator", receipt.void_reason or late or faults
+    number, file, status = receipt.submission_id, receipt.file, receipt.status
+    return [number, receipt.arrival, sender, file, receipt.span, status, remark or ""]
+
+
+def void_command(args: Namespace) -> int:
+    store = request_of(args).store
+    if not store.exists:
+        raise BadInput(Fault(str(store.path), "does not exist, so it holds no submission."))
+    with store.read():  # unlike a change, this tells of a client that is writing to the store
+        pass
+    days, withdrawn = void(store, args.submission, args.why)
+    say(f"Submission {args.submission} is void for {', '.join(map(str, days))}.")
+    if withdrawn:
+        tell(lost_its_run(withdrawn))
+    _remind(store, set(days) - set(withdrawn))
+    return 0
+
+
+def status_command(args: Namespace) -> int:
+    status = market_status(request_of(args))
+    if faults := status["folder_faults"]:
+        tell("\n".join([*faults, "The folder has faults, so this is as it was last read."]))
+    if args.format == "json":
+        say_json(status)
+    else:
+        _say_status(status)
+    return int(bool(status["problems"])) if args.check else BadInput.exit_code * bool(faults)
+
+
+def _say_status(status: dict[str, Any]) -> None:
+    if first := [*status["above_practice"], *status["shortages"]]:
+        say("\n".join([*first, ""]))
+    say_table(
+        [
+            "date",
+            "state",
+            "revision",
+            "mechanism",
+            "pricing",
+            "status",
+            "payment",
+            "last failure",
+            "released",
+        ],
+        [list(day.values()) for day in status["days"]],
+    )
+    days, files = status["pending_days"], status["inbox_files"]
+    say(f"\nPending: {days} day(s) to clear, {files} file(s) in inbox/.")
+    counts = [f"{n} {name}" for name, n in status["submissions"].items() if n or name != "void"]
+    say(f"Submissions: {', '.join(counts)}.")
+    service = "running" if status["service_running"] else "not running"
+    say(f"Service: {service}." + " A day is being cleared." * status["clearing"])
+    sound = {day["date"] for day in status["days"] if day["state"] == "cleared"}
+    for failure in status["failures"]:
+        about, when = failure["trade_date"] or "the folder", f"{failure['failed_at']:%F %T} UTC"
+        over = " (since mended)" if about in sound else ""
+        say(f"\nLast failure of {about}, at {when}{over}: {failure['message']}")
+    if problems := [problem["message"] for problem in status["problems"]]:
+        say("\n  ".join(["\nNeeds the operator:", *problems]))
+
+
+def backup_command(args: Namespace) -> int:
+    back_up(request_of(args), args.file)
+    say(f"Wrote {args.file}")
+    return 0
+
+
+def restore_command(args: Namespace) -> int:
+    restore(args.file, request_of(args))
+    say(f"Restored {args.folder} from {args.file}.")
+    return 0
+
+
+def finalize_command(args: Namespace) -> int:
+    closed = finalize(request_of(args), tell, args.force)
+    say("\n".join(f"{day} is final." for day in closed) or "Those days were already final.")
+    return 0

@@ -1,0 +1,114 @@
+"""The commands that only read published runs. Each loads only what it needs."""
+
+from argparse import Namespace
+from pathlib import Path
+
+import polars as pl
+
+from pcm.analysis.export import public_tables, run_tables, statement, write_tables
+from pcm.cli.requests import request_of
+from pcm.cli.terminal import say, say_frame
+from pcm.report.wording import earlier_audit, title
+from pcm.store.continuity import breaks
+from pcm.store.inputs import holds_inputs
+from pcm.store.runs import load_run, run_row
+from pcm.store.session import Session
+from pcm_schemas.errors import AuditFailed, BadInput, Fault
+
+
+def _run_ids(session: Session, args: Namespace) -> list[int]:
+    """The run named, else each date's current run, else the last run of a comparison."""
+    if args.run is not None:
+        return [run_row(session, args.run)["run_id"]]
+    query = """SELECT trade_date,
+            arg_max(run_id, (is_current, mechanism, pricing = 'candidate', run_id))
+        FROM runs WHERE is_current OR revision IS NULL GROUP BY 1 ORDER BY 1"""
+    by_date = dict(session.rows(query))
+    return [by_date[day] for day in request_of(args).among(list(by_date), "a result that stands")]
+
+
+def audit_command(args: Namespace) -> int:
+    from pcm_core.audit import audit
+
+    failed = False
+    with request_of(args).store.read() as session:
+        runs = [run_row(session, run_id) for run_id in _run_ids(session, args)]
+        broken = breaks(session, [run["trade_date"] for run in runs if run["is_current"]])
+        for run in runs:
+            findings = [broken[day]] if (day := run["trade_date"]) in broken else []
+            if not (earlier := earlier_audit(run)):
+                inputs, result = load_run(session, run["run_id"])
+                findings += audit(inputs, result)
+                if (hashed := run["next_date_hash"]) and not holds_inputs(session, hashed):
+                    findings.append("the next date's data is not stored as the plan had it")
+            verdict = "Audit FAILED." if findings else earlier or "Audit passed."
+            say("\n  ".join([f"{title(run)}. {verdict}", *findings]))
+            failed |= bool(findings)
+    return AuditFailed.exit_code if failed else 0
+
+
+def report_command(args: Namespace) -> int:
+    from pcm.report.page import write_report
+
+    store = request_of(args).store
+    with store.read() as session:
+        run_ids = _run_ids(session, args)
+    for run_id in run_ids if (args.first or args.last) and not args.out else run_ids[-1:]:
+        say(f"Wrote {write_report(store, run_id, args.out)}")
+    return 0
+
+
+def explain_command(args: Namespace) -> int:
+    from pcm.analysis.explain import explain_price
+    from pcm.analysis.explain_unit import explain_unit
+
+    if (args.unit is None) == (args.bus is None) or (args.bus is not None and args.hour is None):
+        raise BadInput(Fault("pcm explain", "needs either --bus and --hour, or --unit."))
+    with request_of(args).store.read() as session:
+        run_id = _run_ids(session, args)[-1]
+        run, (inputs, result) = run_row(session, run_id), load_run(session, run_id)
+    if args.unit is None:
+        sections = explain_price(inputs, result, args.bus, args.hour)
+    else:
+        sections = explain_unit(inputs, result, args.unit)
+    say(title(run))
+    for section in sections:
+        if section.table is None or section.table.height:
+            say(f"\n{section.text}")
+            if section.table is not None:
+                say_frame(section.table, decimals=3)
+    return 0
+
+
+def _tables_of_runs(args: Namespace) -> tuple[dict[str, pl.DataFrame], str]:
+    """And a name for them."""
+    with request_of(args).store.read() as session:
+        run_ids = _run_ids(session, args)[0 if args.first or args.last else -1 :]
+        who = args.participant
+        parts = [
+            run_tables(session, r) if who is None else statement(session, r, who) for r in run_ids
+        ]
+    names = dict.fromkeys(name for part in parts for name in part)
+    tables = {name: pl.concat(part[name] for part in parts if name in part) for name in names}
+    name = f"run-{run_ids[-1]}"
+    if who is not None:
+        name += "-" + "".join(c if c.isalnum() else f"_{ord(c):x}" for c in who)
+    return tables, name
+
+
+def _released_tables(args: Namespace) -> tuple[dict[str, pl.DataFrame], str]:
+    if args.run is not None or args.participant is not None:
+        raise BadInput(Fault("--public", "does not go with --run or --participant."))
+    request = request_of(args)
+    with request.store.read() as session:
+        days = [day for (day,) in session.rows("SELECT trade_date FROM released_runs ORDER BY 1")]
+        return public_tables(session, request.among(days, "a released run")), "public"
+
+
+def export_command(args: Namespace) -> int:
+    tables, name = _released_tables(args) if args.public else _tables_of_runs(args)
+    format_ = args.format or ("xlsx" if args.out and args.out.suffix.lower() == ".xlsx" else "csv")
+    out = args.out or Path(name + ".xlsx" * (format_ == "xlsx"))
+    write_tables(tables, out, format_, is_private=not (args.out or args.public))
+    say(f"Wrote {', '.join(tables)} to {out}")
+    return 0

@@ -1,0 +1,69 @@
+"""What is lawful in an accepted submission, but may not be what its sender meant."""
+
+from collections.abc import Iterator
+from datetime import date
+
+import polars as pl
+
+from pcm.intake.changes import differing
+from pcm.intake.readers.table import Table
+from pcm.store.inputs import REPLACES, dates_set_aside
+from pcm.store.session import Session
+from pcm_schemas.checks.faults import date_spans
+from pcm_schemas.checks.long_days import lost_hours
+from pcm_schemas.checks.notices import load_gaps, nested_shortages
+from pcm_schemas.errors import did_you_mean
+from pcm_schemas.inputs import Market
+
+_LOADED_BUSES = """SELECT trade_date, bus FROM market_load
+    UNION SELECT trade_date, bus FROM submitted_load"""
+
+
+def doubts(
+    session: Session, tables: list[Table], before: Market, after: Market, by_operator: bool
+) -> Iterator[str]:
+    """The markets hold the file's dates. Only the operator hears of what is not its own."""
+    dates = {day for table in tables for day in table.frame["trade_date"].unique()}
+    yield from _incomplete_days(session, after, dates - dates_set_aside(session))
+    for table in tables:
+        rows, hours = table.frame, after.settings.hours
+        if hours and (rows["hour"] > hours).any():
+            yield f"Warning: rows after hour {hours} are not cleared, since market.toml sets hours."
+        yield from lost_hours(table.name, rows, after.settings)
+        if _is_replaced(table, after):
+            yield "Warning: a file that arrived later has already replaced some of it."
+        if not by_operator:
+            continue
+        if "participant" in rows.columns:
+            yield from _new_names(rows["participant"], before)
+        if table.name == "load":
+            yield from load_gaps(session.frame(_LOADED_BUSES), dates)
+        if table.name == "reserve":
+            yield from nested_shortages(after)
+
+
+def _incomplete_days(session: Session, after: Market, dates: set[date]) -> Iterator[str]:
+    """As when the year was mistyped."""
+    without_load = dates - after.dates_of("load")
+    buyers_only = without_load & after.dates_of("demand_bids")
+    until = "A day is not cleared until it has some."
+    if days := without_load - buyers_only:
+        yield f"Warning: there is no load for {date_spans(days)}. {until}"
+    if days := dates - after.dates_of("bids"):
+        yield f"Warning: there are no bids for {date_spans(days)}. {until}"
+    if buyers_only and session.value(f"SELECT EXISTS ({_LOADED_BUSES})"):
+        yield f"Warning: there is no load for {date_spans(buyers_only)}, only demand bids."
+
+
+def _is_replaced(table: Table, after: Market) -> bool:
+    sent = table.frame.drop("file", "row")
+    standing = after.tables[table.name].join(sent, REPLACES[table.name], "semi", nulls_equal=True)
+    return differing(sent, standing.select(sent.columns)).height > 0
+
+
+def _new_names(names: pl.Series, before: Market) -> Iterator[str]:
+    """A misspelt buyer would add to the demand of the one that was meant."""
+    known = {*before.tables["load"]["participant"], *before.tables["demand_bids"]["participant"]}
+    for name in sorted(set(names) - known)[:20]:
+        if hint := did_you_mean(name, known):
+            yield f"Warning: {name} is a new participant.{hint}"

@@ -1,0 +1,150 @@
+"""Every reason to refuse a submission, at once."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import date, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import polars as pl
+
+from pcm.intake.readers.table import Table
+from pcm.store import inputs as stored
+from pcm.store.runs import closed_days
+from pcm.store.session import Session
+from pcm_schemas import limits
+from pcm_schemas.checks import check_market
+from pcm_schemas.checks.faults import each_row
+from pcm_schemas.errors import Fault, did_you_mean
+from pcm_schemas.inputs import Market
+from pcm_schemas.settings import Settings
+
+# Within each table, whose rows are judged together.
+_OWNER = {
+    "bids": "unit",
+    "demand_bids": "bus",
+    "load": "bus",
+    "reserve": "product",
+    "outages": "line",
+}
+
+
+def lateness(
+    day: date, settings: Settings, arrived: datetime, participant: str | None
+) -> str | None:
+    """With no gate_close, the operator is never late."""
+    gate = settings.gate(day)
+    if arrived <= gate or (participant is None and not settings.gate_close):
+        return None
+    name, local = (
+        "gate_close" if settings.gate_close else "The gate",
+        arrived.astimezone(gate.tzinfo),
+    )
+    return f"{name} for {day} was {gate:%F %H:%M}, and it arrived late, at {local:%F %T %Z}."
+
+
+def closed_dates(
+    session: Session, table: Table, arrived: datetime, participant: str | None, may_be_late: bool
+) -> Iterator[Fault]:
+    settings, final = stored.market_settings(session), closed_days(session)
+    today = arrived.astimezone(ZoneInfo(settings.timezone)).date()
+    causes = {}
+    for day in table.frame["trade_date"].drop_nulls().unique():
+        if day in final:
+            causes[day] = f"{day} is final, and closed to submissions."
+        elif (window := settings.bid_window_days) is not None and day > today + timedelta(window):
+            causes[day] = f"{day} is more than bid_window_days ({window}) ahead."
+        elif not may_be_late and (late := lateness(day, settings, arrived, participant)):
+            causes[day] = f"{late} Only the operator can take it, with pcm submit --late REASON."
+    rows = table.frame.filter(pl.col("trade_date").is_in(list(causes)))
+    firsts = rows.unique("trade_date", keep="first")
+    return each_row(firsts, "trade_date", lambda row: causes[row["trade_date"]])
+
+
+def overlaid(market: Market, tables: list[Table]) -> Market:
+    merged = {t.name: stored.overlay(t.name, market.tables[t.name], t.comparable) for t in tables}
+    return Market(market.settings, {**market.tables, **merged})
+
+
+def faults_of_sender(
+    session: Session, tables: list[Table], before: Market, who: str, file: str
+) -> tuple[list[Fault], list[Table]]:
+    """And the rows that are the sender's to file. Checks of others would quote their data."""
+    if who not in (known := stored.participants(session)):
+        cause = f"it comes from {who}, who is no participant.{did_you_mean(who, known)}"
+        return [Fault(file, cause)], []
+    faults, theirs = [], []
+    for table in tables:
+        rows = table.frame
+        if table.name == "bids":
+            found, rows = _own_units(rows, before, who)
+        elif "participant" in rows.columns:
+            found, rows = _own_buses(rows, stored.buses_of(session, who), who)
+        else:
+            found, rows = [Fault(file, f"only the operator files {table.name}.")], rows.clear()
+        if table.name == "load":
+            found += _negative_load(table.frame)
+        faults += found
+        theirs.append(replace(table, frame=rows))
+    return faults, theirs
+
+
+def _negative_load(rows: pl.DataFrame) -> Iterator[Fault]:
+    """It would be paid as energy is, with none of an offer's limits."""
+    return each_row(
+        rows.filter(pl.col("mw") < 0),
+        "mw",
+        lambda r: f"the load at bus {r['bus']} is negative. Only the operator files negative load.",
+    )
+
+
+def _own_units(rows: pl.DataFrame, market: Market, who: str) -> tuple[list[Fault], pl.DataFrame]:
+    own = pl.concat(market.tables[t].filter(participant=who)["unit"] for t in ("units", "storage"))
+    is_own = pl.col("unit").is_in(own.implode())
+    faults = each_row(
+        rows.filter(~is_own),
+        "unit",
+        lambda r: f"unit {r['unit']} is not {who}'s.{did_you_mean(r['unit'], own)}",
+    )
+    return list(faults), rows.filter(is_own.fill_null(True))
+
+
+def _own_buses(rows: pl.DataFrame, buses: list[str], who: str) -> tuple[list[Fault], pl.DataFrame]:
+    is_theirs, is_named = pl.col("participant") == who, pl.col("bus").is_in(buses)
+    faults = [
+        *each_row(
+            rows.filter(~is_theirs), "participant", lambda _: f"must be {who}, whose inbox this is."
+        ),
+        *each_row(
+            rows.filter(is_theirs, ~is_named),
+            "bus",
+            lambda r: f"the operator's own data does not name {who} at bus {r['bus']}.",
+        ),
+    ]
+    return faults, rows.filter(is_theirs, is_named)
+
+
+def faults_in_market(before: Market, tables: list[Table]) -> list[Fault]:
+    """Some checks need whole offers. So they are made again, without those that have faults."""
+    unsound = [table.name for table in tables if table.faults]
+    found = check_market(overlaid(before, tables), unsound)
+    known = [*found, *(fault for table in tables for fault in table.faults)]
+    if 0 < len(known) < limits.FAULTS_OF_A_KIND:  # past that, some faulty rows are not named
+        rest = [sound for table in tables if (sound := _without_faulty_owners(table, known))]
+        found += check_market(overlaid(before, rest))
+    # A fault that was there already is not this file's.
+    already = set(check_market(before)) if found else set()
+    return [fault for fault in dict.fromkeys(found) if fault not in already]
+
+
+def _without_faulty_owners(table: Table, faults: list[Fault]) -> Table | None:
+    """None if nothing is left, or if a faulty row could be anyone's."""
+    rows, owner = table.frame, _OWNER[table.name]
+    places = pl.DataFrame(
+        [(fault.file, fault.row) for fault in faults], rows["file", "row"].schema, orient="row"
+    )
+    faulty = rows.join(places, on=["file", "row"], how="semi")
+    was_read = set(faulty["file", "row"].rows())
+    if faulty[owner].has_nulls() or any((f.file, f.row) not in was_read for f in table.faults):
+        return None
+    rest = rows.join(faulty, on=owner, how="anti")
+    return Table(table.name, rest, []) if rest.height else None

@@ -1,0 +1,45 @@
+"""A file as it was sent: its bytes, or why they are unread, and what is kept if it is refused."""
+
+import hashlib
+import os
+from dataclasses import dataclass
+from typing import BinaryIO
+
+from pcm.intake.readers.text import too_large
+from pcm_schemas import limits
+
+_FIRST_BYTES, _FIRST_LINES = 2000, 10
+
+
+def _first_lines(start: bytes) -> str:
+    lines = start[:_FIRST_BYTES].decode(errors="replace").replace("\0", "").splitlines(True)
+    return "".join(lines[:_FIRST_LINES])
+
+
+@dataclass(frozen=True)
+class Received:
+    content: bytes | None = None
+    size_bytes: int | None = None
+    sha256: str | None = None
+    first_lines: str | None = None
+    why_unread: str = ""
+
+    @classmethod
+    def of(cls, content: bytes) -> "Received":
+        digest = hashlib.sha256(content).hexdigest()
+        return cls(content, len(content), digest, _first_lines(content))
+
+    @classmethod
+    def read(
+        cls, file: BinaryIO, participant: str | None, hash_if_large: bool = True
+    ) -> "Received":
+        """A file above its sender's limit is never held in memory."""
+        size = os.fstat(file.fileno()).st_size
+        limit = limits.FILE_BYTES if participant is None else limits.PARTICIPANT_FILE_BYTES
+        if size <= limit:
+            return cls.of(file.read(size))
+        start, digest = file.read(_FIRST_BYTES), None
+        if hash_if_large and size <= limits.FILE_BYTES:  # a larger one would hold up all others
+            file.seek(0)
+            digest = hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+        return cls(None, size, digest, _first_lines(start), too_large(size, limit))

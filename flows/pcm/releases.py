@@ -1,0 +1,75 @@
+"""Releasing a day's run, once nobody can rebid on what it shows."""
+
+from datetime import UTC, date, datetime
+from pathlib import Path
+
+from pcm.causes import rerun_cause
+from pcm.intake.inbox import waiting
+from pcm.intake.inbox_rights import close_earlier_files, hidden_from_us, tend_taken
+from pcm.intake.judging import lateness
+from pcm.intake.receipts import receipts
+from pcm.store.database import Store
+from pcm.store.inputs import market_settings
+from pcm.store.pending import Tracker
+from pcm.store.runs import lost_days, release, unreleased, withdraw_lost_days
+from pcm.store.session import Session
+
+
+def holds(session: Session, folder: Path, store: Store, days: list[date]) -> dict[date, str]:
+    """Why each of these days cannot be released yet, however up to date its run is."""
+    settings, now = market_settings(session), datetime.now(UTC)
+    if settings.open_bidding or not days:
+        return {}
+    unread, found = waiting(folder, store, unknown_to=session), {}
+    hidden = hidden_from_us(session, folder, store)
+    first = min(unread, key=unread.__getitem__, default=None)
+    for day in days:
+        if now <= (gate := settings.gate(day)):
+            found[day] = f"its gate is open until {gate:%F %H:%M %Z}."
+        elif first and unread[first] <= gate:
+            found[day] = f"{first} arrived before its gate, and pcm serve has yet to take it."
+        elif hidden:
+            found[day] = f"this account cannot see whether a file waits in inbox/{hidden[0]}."
+    return found
+
+
+def _lacks_nothing_on_time(session: Session, day: date) -> bool:
+    """For a day whose rerun failed. That may be for the folder's files, or a late submission."""
+    settings = market_settings(session)
+    sent = receipts(session, "list_contains(trade_dates, ?)", day)
+    late = [r.submission_id for r in sent if lateness(day, settings, r.arrived_by, r.participant)]
+    _, news = rerun_cause(session, day, without=late) or ("", [])
+    return not news
+
+
+def _due(session: Session, folder: Path, store: Store) -> list[date]:
+    days = unreleased(session)
+    if not (free := set(days) - set(holds(session, folder, store, days))):
+        return []
+    states = Tracker(store).states(session, datetime.now(UTC), free)
+    return [
+        own.day
+        for own in states
+        if own.state in ("cleared", "final")
+        or (own.state == "failed" and _lacks_nothing_on_time(session, own.day))
+    ]
+
+
+def release_due(session: Session, folder: Path, store: Store) -> None:
+    """Within a change, release each run whose time has come."""
+    withdraw_lost_days(session)
+    for day in _due(session, folder, store):
+        release(session, day)
+
+
+def catch_up(folder: Path, store: Store) -> None:
+    """What the clock, a kill, a chmod or an upgrade has left to do. Mostly that is nothing."""
+    with store.read() as session:
+        is_behind = bool(lost_days(session) or _due(session, folder, store))
+    if is_behind or store.is_open_to_all:
+        with store.change() as session:
+            release_due(session, folder, store)
+    store.close_folders()
+    tend_taken(folder, store)
+    close_earlier_files(folder, store)
+    store.keep_public()

@@ -1,0 +1,140 @@
+"""To the service, a cleared day that has begun keeps its settings and standing data."""
+
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+from hashlib import sha256
+
+import polars as pl
+
+from pcm.store.session import Session
+from pcm_schemas.inputs import RESULT_SETTINGS, DayInputs, Market, Tables, canonical
+from pcm_schemas.rows import STANDING
+from pcm_schemas.settings import Settings
+
+INITIAL = {"units": ["initial_hours", "initial_mw"], "storage": ["initial_mwh"]}
+_RETIRING = {"bids": ("unit", ("units", "storage")), "outages": ("line", ("lines", "dc_lines"))}
+
+
+@dataclass(frozen=True)
+class LastRun:
+    """A day's current run, or the one that it lost with its load or its bids."""
+
+    run_id: int
+    input_hash: str
+    is_carried: bool  # its units started from an earlier run
+    void_digests: tuple[str, ...]  # of the offers and outages that were made void on its day
+
+
+def last_runs(session: Session) -> dict[date, LastRun]:
+    rows = session.rows(
+        """SELECT r.trade_date, run_id, input_hash, coalesce(starting_state LIKE 'run %', false),
+            ARRAY(SELECT digest FROM void_rows v WHERE v.trade_date = r.trade_date ORDER BY 1)
+        FROM runs r JOIN publications p USING (run_id)
+        QUALIFY publication_id = max(publication_id) OVER (PARTITION BY r.trade_date)"""
+    )
+    return {row[0]: LastRun(row[1], row[2], row[3], tuple(row[4])) for row in rows}
+
+
+def has_begun(day: date, settings: Settings) -> bool:
+    return settings.start_of(day) <= datetime.now(UTC)
+
+
+def _by_hour(load: pl.DataFrame) -> dict[tuple[int, str], dict[str, float]]:
+    found: dict[tuple[int, str], dict[str, float]] = {}
+    for hour, participant, bus, mw in load["hour", "participant", "bus", "mw"].rows():
+        found.setdefault((hour, participant), {})[bus] = mw
+    return found
+
+
+def _spread_anew(then: DayInputs, buses: pl.DataFrame) -> pl.DataFrame:
+    """The run's load in each zone, shared out among that zone's buses as they now are."""
+    share = pl.col("load_share")
+    share = pl.when(pl.len().over("zone") == 1).then(1).otherwise(share / share.sum().over("zone"))
+    shares = buses.select("zone", "bus", share=share).filter(pl.col("share") > 0)
+    zoned = then.tables["load"].join(then.tables["buses"]["bus", "zone"], on="bus")
+    totals = zoned.drop_nulls("zone").group_by("hour", "participant", "zone").agg(pl.sum("mw"))
+    spread = totals.join(shares, on="zone").with_columns(mw=pl.col("mw") * pl.col("share"))
+    return pl.concat([spread, zoned.filter(pl.col("zone").is_null())], how="diagonal")
+
+
+def _load_as_spread_then(market: Market, then: DayInputs) -> pl.DataFrame:
+    """A zone's load is spread as it is read. An hour that only new shares moved is the run's."""
+    load, place = market.tables["load"], ["bus", "zone", "load_share"]
+    buses = canonical("buses", market.tables["buses"])
+    if buses[place].equals(then.tables["buses"][place]):
+        return load
+    own = load.filter(trade_date=then.trade_date)
+    expected = _by_hour(_spread_anew(then, buses))
+    same = [
+        key
+        for key, now in _by_hour(own).items()
+        if now.keys() == expected.get(key, {}).keys()
+        and all(abs(mw - expected[key][bus]) < 1e-4 for bus, mw in now.items())
+    ]
+    keys = ["hour", "participant"]
+    hours = pl.DataFrame(same, own[keys].schema, orient="row")
+    parts = (
+        load.filter(pl.col("trade_date") != then.trade_date),
+        own.join(hours, on=keys, how="anti"),
+        then.tables["load"].join(hours, on=keys, how="semi"),
+    )
+    return pl.concat(parts, how="diagonal").with_columns(pl.col("file").fill_null("load"))
+
+
+def _by_digest(name: str, rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
+    """Each unit's offer for a day, or each line's outages."""
+    parts = canonical(name, rows).partition_by("trade_date", _RETIRING[name][0])
+    return {sha256(repr(part.rows()).encode()).hexdigest(): part for part in parts}
+
+
+def note_void_rows(session: Session, submission_id: int, void: Tables, left: Market) -> None:
+    """So that no day keeps them as a retired unit's. `left` is the market without them."""
+    for name in _RETIRING:
+        standing = _by_digest(name, left.tables[name])
+        gone = [
+            (rows["trade_date"][0], digest)
+            for digest, rows in _by_digest(name, void[name]).items()
+            if digest not in standing
+        ]
+        frame = pl.DataFrame(gone, {"trade_date": pl.Date, "digest": pl.String}, orient="row")
+        session.append("void_rows", frame, submission_id=submission_id)
+
+
+def _with_rows_of_the_retired(
+    market: Market, then: DayInputs, run: LastRun, name: str
+) -> pl.DataFrame:
+    """The folder cannot hold the bids of a unit that has left it, nor a line's outages."""
+    key, tables = _RETIRING[name]
+    known = pl.concat([market.tables[table].to_series(0) for table in tables])
+    rows = market.tables[name]
+    named = pl.concat([known, rows.filter(trade_date=then.trade_date)[key]])
+    lost = then.tables[name].filter(~pl.col(key).is_in(named.implode()))
+    kept = [
+        own.with_columns(file=pl.lit(name))
+        for digest, own in _by_digest(name, lost).items()
+        if digest not in run.void_digests
+    ]
+    return pl.concat([rows, *kept], how="diagonal")
+
+
+def with_first_states(tables: Tables, folder: Tables) -> dict[str, pl.DataFrame]:
+    """The units and storage of `tables`, starting as the folder's files have them."""
+    return {
+        name: tables[name].update(folder[name]["unit", *columns], on="unit", include_nulls=True)
+        for name, columns in INITIAL.items()
+    }
+
+
+def as_cleared(market: Market, then: DayInputs, run: LastRun, has_day_before: bool) -> Market:
+    """The market's daily data, under the settings and standing data that a run had."""
+    source = {
+        "file": pl.lit(f"the standing data of run {run.run_id}"),
+        "row": pl.lit(None, pl.Int64),
+    }
+    tables = {name: then.tables[name].with_columns(**source) for name in STANDING}
+    if run.is_carried and not has_day_before:
+        tables |= with_first_states(tables, market.tables)
+    tables["load"] = _load_as_spread_then(market, then)
+    tables |= {name: _with_rows_of_the_retired(market, then, run, name) for name in _RETIRING}
+    settings = {name: getattr(then.settings, name) for name in RESULT_SETTINGS}
+    return Market(market.settings.model_copy(update=settings), {**market.tables, **tables})

@@ -1,0 +1,54 @@
+"""Whether each current run starts from the current run before it."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from datetime import date
+
+from pcm.store.begun import with_first_states
+from pcm.store.inputs import (
+    current_runs,
+    day_before,
+    load_inputs,
+    run_before,
+    source_name,
+    standing_tables,
+)
+from pcm.store.session import Session
+from pcm_schemas.checks.faults import listed
+from pcm_schemas.inputs import CARRIED, DayInputs
+
+
+def _starts(inputs: DayInputs) -> set[tuple[object, ...]]:
+    units, stores = inputs.tables["units"], inputs.tables["storage"]
+    tables = units["unit", "initial_hours", "initial_mw"], stores["unit", "initial_mwh"]
+    return {row for table in (*tables, inputs.carried) for row in table.rows()}
+
+
+def _units_that_differ(session: Session, input_hash: str, earlier_run_id: int | None) -> list[str]:
+    """From where that run leaves them, or with no run, from where the folder starts them."""
+    inputs = load_inputs(session, input_hash)
+    wanted = replace(inputs, carried=CARRIED.to_frame())
+    if earlier_run_id:
+        wanted = day_before(session, earlier_run_id).carry_into(wanted)
+    else:
+        first = with_first_states(inputs.tables, standing_tables(session))
+        wanted = replace(wanted, tables={**inputs.tables, **first})
+    return sorted({str(row[0]) for row in _starts(inputs) ^ _starts(wanted)})
+
+
+def breaks(session: Session, days: Collection[date]) -> dict[date, str]:
+    """For each of these days whose current run does not, a sentence that says so."""
+    current, found = current_runs(session), {}
+    names = {run_id: source_name(run_id, day) for day, run_id in current.items()}
+    query = "SELECT trade_date, input_hash, coalesce(starting_state, '') FROM current_runs"
+    for day, input_hash, source in sorted(row for row in session.rows(query) if row[0] in days):
+        if earlier := run_before(current, day):
+            is_sure = source == names[earlier]
+            said = f"does not follow from {names[earlier]}"
+        else:
+            is_sure = not source.startswith("run ")
+            said = f"starts from {source}, which is no longer current"
+        # A revision that ends its day as the one before it did leaves the next day alone.
+        if not is_sure and (units := _units_that_differ(session, input_hash, earlier)):
+            found[day] = f"{day} {said}. It has another starting state for {listed(units, 3)}."
+    return found

@@ -1,0 +1,277 @@
+"""Storing a market, and assembling each day's inputs from what is stored."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from datetime import date, timedelta
+from hashlib import sha256
+
+import polars as pl
+
+from pcm.store.begun import LastRun, as_cleared
+from pcm.store.session import Session
+from pcm_schemas.checks import check_market
+from pcm_schemas.errors import BadInput, Fault
+from pcm_schemas.inputs import RESULT_SETTINGS, DayInputs, Market, day_inputs, table_schema
+from pcm_schemas.rows import DAILY, ROW_MODELS, STANDING
+from pcm_schemas.settings import Settings
+
+# A run older than this says nothing of how units start the day.
+MOST_AGE = timedelta(days=7)
+REPLACES = {name: ROW_MODELS[name].replaces or ROW_MODELS[name].key for name in DAILY}
+
+
+def market_settings(session: Session) -> Settings:
+    return Settings.model_validate_json(session.value("SELECT settings FROM market_settings"))
+
+
+def standing_tables(session: Session) -> dict[str, pl.DataFrame]:
+    return {name: session.frame(f"FROM market_{name}") for name in STANDING}
+
+
+def clearable_dates(session: Session, with_submissions: bool = True) -> list[date]:
+    """The dates that have both load and bids, in the folder or in submissions."""
+    kinds = ("market", "submitted") if with_submissions else ("market",)
+
+    def dates(*tables: str) -> str:
+        sources = [f"{kind}_{name}" for name in tables for kind in kinds]
+        sources.append(f"market_faults WHERE has_{tables[0]}")  # set aside, so it fails aloud
+        return " UNION ".join(f"SELECT DISTINCT trade_date FROM {source}" for source in sources)
+
+    query = f"({dates('load', 'demand_bids')}) INTERSECT ({dates('bids')}) ORDER BY 1"
+    return [day for (day,) in session.rows(query)]
+
+
+def folder_faults(session: Session, dates: list[date] | None = None) -> list[Fault]:
+    """Of the dates that are set aside, or of those among these."""
+    query = 'SELECT trade_date, file, cause, "row", field FROM market_faults ORDER BY 1, number'
+    return [Fault(*own) for day, *own in session.rows(query) if dates is None or day in dates]
+
+
+def dates_set_aside(session: Session) -> set[date]:
+    return {day for (day,) in session.rows("SELECT DISTINCT trade_date FROM market_faults")}
+
+
+def overlay(name: str, rows: pl.DataFrame, newer: pl.DataFrame) -> pl.DataFrame:
+    kept = rows.join(newer, on=REPLACES[name], how="anti", nulls_equal=True)
+    return pl.concat([kept, newer.select(kept.columns)])
+
+
+def market_on(
+    session: Session, dates: list[date], folder: Market | None = None, without: Sequence[int] = ()
+) -> Market:
+    """The folder's tables for some dates, overlaid by accepted submissions in order of arrival.
+
+    The folder is as it was last stored, unless it is given. `without` leaves out submissions.
+    """
+
+    on_dates = "WHERE trade_date IN (SELECT unnest(?::DATE[]))"
+    if folder is None:
+        daily = {name: session.frame(f"FROM market_{name} {on_dates}", dates) for name in DAILY}
+        folder = Market(market_settings(session), standing_tables(session) | daily)
+    else:
+        folder = folder.on(dates)
+    if not session.value("SELECT EXISTS (FROM submissions)"):
+        return folder
+    tables = dict(folder.tables)
+    for name in DAILY:
+        latest = session.frame(
+            f"""SELECT s.* EXCLUDE (submission_id) FROM submitted_{name} s
+            JOIN (SELECT submission_id, arrived_at FROM submissions) USING (submission_id)
+            {on_dates} AND NOT list_contains(?::BIGINT[], submission_id)
+            QUALIFY 1 = rank() OVER (PARTITION BY {", ".join(REPLACES[name])}
+                ORDER BY arrived_at DESC, submission_id DESC)""",
+            dates,
+            list(without),
+        )
+        tables[name] = overlay(name, tables[name], latest)
+    return Market(folder.settings, tables)
+
+
+def current_run(session: Session, day: date) -> int | None:
+    run_id: int | None = session.value("SELECT run_id FROM current_runs WHERE trade_date = ?", day)
+    return run_id
+
+
+def _named_by_the_operator() -> str:
+    """A query for each participant and bus in the operator's own load and demand bids."""
+    by_operator = (
+        "submission_id IN (SELECT submission_id FROM submissions WHERE participant IS NULL)"
+    )
+    return " UNION ".join(
+        f"SELECT participant, bus FROM {source}_{name} WHERE {rows}"
+        for name in DAILY
+        if "participant" in table_schema(name)
+        for source, rows in (("market", "true"), ("submitted", by_operator))
+    )
+
+
+def buses_of(session: Session, participant: str) -> list[str]:
+    query = f"SELECT bus FROM ({_named_by_the_operator()}) WHERE participant = ?"
+    return [bus for (bus,) in session.rows(query, participant)]
+
+
+def participants(session: Session) -> list[str]:
+    sources = "market_units", "market_storage", f"({_named_by_the_operator()})"
+    query = " UNION ".join(f"SELECT participant FROM {source}" for source in sources)
+    return sorted(name for (name,) in session.rows(query))
+
+
+def run_before(current: Mapping[date, int], day: date) -> int | None:
+    earlier = (day - timedelta(age) for age in range(1, MOST_AGE.days + 1))
+    return next((current[other] for other in earlier if other in current), None)
+
+
+def current_runs(session: Session) -> dict[date, int]:
+    return dict(session.rows("SELECT trade_date, run_id FROM current_runs"))
+
+
+@dataclass(frozen=True)
+class DayBefore:
+    """What an earlier run says of how units start a later day."""
+
+    units: pl.DataFrame
+    stores: pl.DataFrame
+    schedules: pl.DataFrame
+    storage_schedules: pl.DataFrame
+    source: str
+
+    def carry_into(self, inputs: DayInputs) -> DayInputs:
+        from pcm_core.day.carry_over import carry_over, carry_stored  # which loads SciPy
+
+        inputs = carry_stored(inputs, self.stores, self.storage_schedules)
+        return replace(carry_over(inputs, self.units, self.schedules), starting_state=self.source)
+
+
+def source_name(run_id: int, day: date) -> str:
+    return f"run {run_id}, of {day}"
+
+
+def day_before(session: Session, run_id: int) -> DayBefore:
+    query = "SELECT u.* FROM input_{} u JOIN runs USING (input_hash) WHERE run_id = ?"
+    units, stores = (session.frame(query.format(name), run_id) for name in ("units", "storage"))
+    schedules = session.frame("FROM schedules WHERE run_id = ?", run_id)
+    storage = session.frame("FROM storage_schedules WHERE run_id = ?", run_id)
+    source = source_name(run_id, schedules["trade_date"][0])
+    return DayBefore(units, stores, schedules, storage, source)
+
+
+def submission_of(file: str) -> int | None:
+    """For the `file` of a stored row."""
+    found = re.search(r"\(submission (\d+)\)$", file)
+    return int(found[1]) if found else None
+
+
+def clashes(market: Market) -> list[Fault]:
+    """Each submission was sound when it came, but the folder may have changed since."""
+    faults = check_market(market)
+    return faults + [
+        Fault(
+            f"submission {number}",
+            "clashes with the folder as it now stands. Submit a file in its place, or set it "
+            f"aside with: pcm void FOLDER {number} --why REASON",
+        )
+        for number in dict.fromkeys(submission_of(fault.file) for fault in faults)
+        if number
+    ]
+
+
+def submitted_dates(session: Session) -> list[date]:
+    """The open days that accepted submissions name."""
+    query = """SELECT unnest(trade_dates) FROM submissions WHERE status = 'accepted'
+        EXCEPT SELECT trade_date FROM closed_days ORDER BY 1"""
+    return [day for (day,) in session.rows(query)]
+
+
+def _faults_on(session: Session, market: Market, day: date) -> list[Fault]:
+    if faults := folder_faults(session, [day]):
+        return faults
+    return clashes(market.on([day])) if day in submitted_dates(session) else []
+
+
+def _faults_as_cleared(session: Session, market: Market, day: date) -> list[Fault]:
+    if faults := folder_faults(session, [day]):
+        return faults
+    advice = Fault(
+        str(day),
+        "has begun, so it keeps the settings and standing data that it was cleared with. To take "
+        f"up the folder's, run: pcm clear FOLDER --date {day}",
+    )
+    faults = check_market(market.on([day]))
+    return [*faults, advice] if faults else []
+
+
+def assemble(
+    session: Session, day: date, after: DayBefore | None = None, keeps: LastRun | None = None
+) -> DayInputs:
+    """A day's inputs as they now stand. Units start from `after`, or the latest current run.
+
+    With `keeps`, the settings and standing data are that run's.
+    """
+    next_day, then = day + timedelta(days=1), keeps and load_inputs(session, keeps.input_hash)
+    looks_ahead = (then.settings if then else market_settings(session)).look_ahead_hours
+    market, faults_on = market_on(session, [day, next_day] if looks_ahead else [day]), _faults_on
+    if after is None and (run_id := run_before(current_runs(session), day)):
+        after = day_before(session, run_id)
+    if keeps and then:
+        market, faults_on = as_cleared(market, then, keeps, bool(after)), _faults_as_cleared
+    inputs = day_inputs(market, day)
+    inputs = after.carry_into(inputs) if after else inputs
+    is_unchanged = keeps and inputs.input_hash == keeps.input_hash  # so it was checked then
+    if not is_unchanged and (faults := faults_on(session, market, day)):
+        raise BadInput(faults)
+    if looks_ahead and (faults := faults_on(session, market, next_day)):
+        inputs = replace(inputs, next_date=None, next_date_faults=tuple(map(str, faults)))
+    return inputs
+
+
+def source_keys(session: Session) -> Mapping[date, str]:
+    """For each date, a cheap value that changes whenever its inputs might have."""
+    standing = [session.value("SELECT settings FROM market_settings")]
+    standing += [session.value(f"SELECT sum(hash(t)) FROM market_{name} t") for name in STANDING]
+    tables = [f"{source}_{name}" for source in ("market", "submitted") for name in DAILY]
+    daily = [
+        dict(session.rows(f"SELECT trade_date, sum(hash(t)) FROM {table} t GROUP BY 1"))
+        for table in (*tables, "market_faults")
+    ]
+    current = current_runs(session)
+    return {
+        day: sha256(
+            repr([standing, run_before(current, day), [s.get(day) for s in daily]]).encode()
+        ).hexdigest()
+        for day in clearable_dates(session)
+    }
+
+
+def save_inputs(session: Session, inputs: DayInputs) -> None:
+    if inputs.next_date:
+        save_inputs(session, inputs.next_date)
+    key = inputs.input_hash
+    if session.value("SELECT 1 FROM input_settings WHERE input_hash = ?", key):
+        return
+    settings = {name: getattr(inputs.settings, name) for name in RESULT_SETTINGS}
+    session.insert("input_settings", input_hash=key, trade_date=inputs.trade_date, **settings)
+    for name, frame in {**inputs.tables, "carried": inputs.carried}.items():
+        session.append(f"input_{name}", frame, input_hash=key)
+
+
+def holds_inputs(session: Session, input_hash: str) -> bool:
+    """Whether what is stored under that hash still has it."""
+    is_there = session.value("SELECT 1 FROM input_settings WHERE input_hash = ?", input_hash)
+    return bool(is_there) and load_inputs(session, input_hash).input_hash == input_hash
+
+
+def load_inputs(session: Session, input_hash: str) -> DayInputs:
+    stored = session.frame("FROM input_settings WHERE input_hash = ?", input_hash).row(
+        0, named=True
+    )
+    settings = Settings(**{name: stored[name] for name in RESULT_SETTINGS})
+    tables = {
+        name: session.frame(f"FROM input_{name} WHERE input_hash = ?", input_hash).select(
+            table_schema(name).names()
+        )
+        for name in ROW_MODELS
+    }
+    query = "SELECT * EXCLUDE (input_hash) FROM input_carried WHERE input_hash = ? ORDER BY unit"
+    inputs = day_inputs(Market(settings, tables), stored["trade_date"])
+    return replace(inputs, carried=session.frame(query, input_hash))

@@ -1,0 +1,55 @@
+"""Hourly rows that were written for 24 hours, on the day that has 25."""
+
+from collections.abc import Iterator
+from datetime import date
+from zoneinfo import ZoneInfo
+
+import polars as pl
+
+from pcm_schemas.checks.faults import listed
+from pcm_schemas.clock import hour_starts
+from pcm_schemas.settings import Settings
+
+_NAMED = 20
+# For each daily table, the name of the hourly series that a row belongs to.
+_SERIES = {
+    "bids": pl.format("unit {} ({})", "unit", "product"),
+    "demand_bids": pl.format("buyer {} at bus {}", "participant", "bus"),
+    "outages": pl.format("the outage of line {}", "line"),
+    "reserve": pl.format("{} in {}", "product", ("zone " + pl.col("zone")).fill_null("the system")),
+    "load": pl.format("{} at bus {}", "participant", "bus"),
+}
+
+
+def _telltales(day: date, timezone: str) -> Iterator[tuple[int, list[int], str]]:
+    """Each hour that is easily lost, the hours whose rows suggest that it was, and its name."""
+    local = [start.astimezone(ZoneInfo(timezone)) for start in hour_starts(day, timezone)]
+    for hour, start in enumerate(local[:-1], 1):
+        if start.fold:
+            yield hour, [hour - 1, hour + 1], f"the repeated hour ({start.hour + 1:02}X)"
+    yield 25, list(range(1, 25)), "hour 25"
+
+
+def lost_hours(table: str, rows: pl.DataFrame, settings: Settings) -> Iterator[str]:
+    """Clock labels lose the repeated hour, and plain hours the last. Other gaps may be meant."""
+    hour, given = pl.col("hour"), pl.col("given")
+    # A blank-hour row fills the gap, unless it offers nothing.
+    fills = hour.is_null() & (pl.col("mw").ne_missing(0) if "mw" in rows.columns else True)
+    for day in rows["trade_date"].unique().sort():
+        if len(hour_starts(day, settings.timezone)) != 25:
+            continue
+        series = (
+            rows.filter(trade_date=day)
+            .group_by(name=_SERIES[table])
+            .agg(pl.first("file"), given=hour.unique(), is_filled=fills.any())
+            .filter(~pl.col("is_filled"))
+            .sort("name")
+        )
+        for lost, around, called in _telltales(day, settings.timezone):
+            found = series.filter(~given.list.contains(lost), *map(given.list.contains, around))
+            if found.height and lost <= settings.hours_in(day):
+                yield (
+                    f"Warning: {day} has 25 hours, but {listed(found['file'].unique().sort(), 3)} "
+                    f"leaves out {called} for {listed(found['name'], _NAMED)}. "
+                    "Add that hour, since it is not filled in from the others."
+                )

@@ -1,0 +1,181 @@
+"""Validated input tables: a whole market, and the frozen inputs of one day."""
+
+import hashlib
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from datetime import date, datetime, timedelta
+from functools import cache, cached_property
+from typing import Any, get_args
+
+import polars as pl
+
+from pcm_schemas.clock import hour_starts
+from pcm_schemas.following import Course, courses
+from pcm_schemas.rows import CORE_TABLES, DAILY, ROW_MODELS
+from pcm_schemas.settings import SHORTAGES, Settings
+
+Tables = Mapping[str, pl.DataFrame]
+
+# The settings that can change a day's result, whatever the options.
+_CORE_SETTINGS = "timezone", "reference_bus", "reserve_fraction", "price_cap", "make_whole", "hours"
+# Each of the others, with the value that an input hash leaves out. A new default changes no hash.
+_NEWER_SETTINGS = {"uplift": "hourly", "n_minus_1": False, "look_ahead_hours": 0}
+_NEWER_SETTINGS |= dict.fromkeys(SHORTAGES.values())
+RESULT_SETTINGS = (*_CORE_SETTINGS, *_NEWER_SETTINGS)
+
+
+# The part of the state at midnight that no file gives, for each unit or store that has any.
+CARRIED = pl.Schema(
+    {
+        "unit": pl.String(),
+        "own_hours_owed": pl.Int64(),
+        "carried_mwh": pl.Float64(),
+        "carried_cost": pl.Float64(),
+    }
+)
+
+
+def _column_type(annotation: Any) -> type[pl.DataType]:
+    types = {bool: pl.Boolean, int: pl.Int64, float: pl.Float64, date: pl.Date}
+    while annotation not in types and get_args(annotation):
+        annotation = get_args(annotation)[0]
+    return types.get(annotation, pl.String)  # type: ignore[return-value]
+
+
+@cache
+def table_schema(table: str) -> pl.Schema:
+    """The Polars columns that match a table's row model."""
+    fields = ROW_MODELS[table].model_fields
+    return pl.Schema({name: _column_type(field.annotation) for name, field in fields.items()})
+
+
+def empty_table(table: str) -> pl.DataFrame:
+    """A table with no rows, with the `file` and `row` that say where each row came from."""
+    return pl.DataFrame(schema={**table_schema(table), "file": pl.String, "row": pl.Int64})
+
+
+def canonical(table: str, frame: pl.DataFrame) -> pl.DataFrame:
+    """The table in one fixed order, so that no result depends on the order of a file's rows."""
+    schema = table_schema(table)
+    return frame.select(schema.names()).cast(schema).sort(ROW_MODELS[table].key)
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    """A market folder's validated settings and tables, for any number of dates."""
+
+    settings: Settings
+    tables: Tables
+
+    @cached_property
+    def dates(self) -> list[date]:
+        """The dates that have both load and bids."""
+        return sorted(self.dates_of("load", "demand_bids") & self.dates_of("bids"))
+
+    def dates_of(self, *tables: str) -> set[date]:
+        return {day for name in tables for day in self.tables[name]["trade_date"].unique()}
+
+    def on(self, dates: Collection[date | None]) -> "Market":
+        """With only these dates' daily rows. None stands for the rows whose date has a fault."""
+        wanted = pl.Series(list(dates), dtype=pl.Date).implode()
+        is_wanted = pl.col("trade_date").is_in(wanted, nulls_equal=True)
+        daily = {name: self.tables[name].filter(is_wanted) for name in DAILY}
+        return Market(self.settings, {**self.tables, **daily})
+
+    def without(self, dates: Collection[date]) -> "Market":
+        """Nor with the rows whose date has a fault."""
+        return self.on(self.dates_of(*DAILY) - {*dates, None})
+
+
+@dataclass(frozen=True, eq=False)
+class DayInputs:
+    """Everything one day's result depends on. Units carry their state at the start of the day."""
+
+    trade_date: date
+    settings: Settings
+    tables: Tables
+    starting_state: str = "units.csv"  # where that state came from
+    # With look-ahead: the next date as it stands, or its faults. `input_hash` leaves both out, so
+    # that a change to them alone starts no rerun.
+    next_date: "DayInputs | None" = None
+    next_date_faults: tuple[str, ...] = ()
+    carried: pl.DataFrame = field(default_factory=CARRIED.to_frame)
+
+    @property
+    def next_date_hash(self) -> str | None:
+        return self.next_date.input_hash if self.next_date else None
+
+    @property
+    def hours(self) -> int:
+        return self.settings.hours_in(self.trade_date)
+
+    @property
+    def interval_starts(self) -> tuple[datetime, ...]:
+        return hour_starts(self.trade_date, self.settings.timezone)[: self.hours]
+
+    @cached_property
+    def resources(self) -> pl.DataFrame:
+        """Generating units, then storage."""
+        units = self.tables["units"].select("unit", "bus", "participant", "fuel")
+        stores = self.tables["storage"].select(*units.columns[:3], fuel=pl.lit("storage"))
+        return pl.concat([units, stores])
+
+    def carried_by(self, table: str) -> pl.DataFrame:
+        """A row of `carried` for each of the units, or of the stores, with 0 for a blank."""
+        ids = self.tables[table].select("unit")
+        return ids.join(self.carried, on="unit", how="left", maintain_order="left").fill_null(0)
+
+    def storage_under(self, handovers: pl.DataFrame) -> pl.DataFrame:
+        """The stores, each with any handover as its `final_mwh`."""
+        handed_over = handovers.select("unit", final_mwh="stored_mwh")
+        return self.tables["storage"].update(handed_over, on="unit")
+
+    @cached_property
+    def courses(self) -> dict[str, Course]:
+        """A unit that cannot follow its own offers from its starting state is released from it."""
+        found = courses(self.tables["units"], self.tables["bids"], self.hours)
+        return {c.unit["unit"]: c if c.can_be_followed() else c.as_released() for c in found}
+
+    @property
+    def released(self) -> list[str]:
+        return [unit for unit, course in self.courses.items() if course.released]
+
+    @cached_property
+    def input_hash(self) -> str:
+        """What the first release did not know counts only where it is used."""
+        digest = hashlib.sha256(self.trade_date.isoformat().encode())
+        digest.update(repr([getattr(self.settings, name) for name in _CORE_SETTINGS]).encode())
+        newer = ((name, getattr(self.settings, name)) for name in _NEWER_SETTINGS)
+        if used := sorted(pair for pair in newer if pair[1] != _NEWER_SETTINGS[pair[0]]):
+            digest.update(repr(used).encode())
+        for name, row in ROW_MODELS.items():
+            frame, fields = self.tables[name], row.model_fields
+            if all(frame[column].eq_missing(fields[column].default).all() for column in row.added):
+                frame = frame.drop(row.added)
+            if name in CORE_TABLES or frame.height:
+                # Python's own spelling of numbers, which no library upgrade changes.
+                digest.update((name * (name not in CORE_TABLES) + repr(frame.rows())).encode())
+        if self.carried.height:
+            digest.update(repr(self.carried.rows()).encode())
+        return digest.hexdigest()
+
+
+def day_inputs(market: Market, day: date) -> DayInputs:
+    """With look-ahead it has the next date too, if that has load."""
+    inputs = _one_date(market, day)
+    if not market.settings.look_ahead_hours:
+        return inputs
+    next_date = _one_date(market, day + timedelta(days=1))
+    # A buyer's early bid is no forecast, unless buyers are all the load that there is.
+    load = "load" if inputs.tables["load"].height else "demand_bids"
+    has_load = next_date.tables["load"].height or next_date.tables[load].height
+    return replace(inputs, next_date=next_date) if has_load else inputs
+
+
+def _one_date(market: Market, day: date) -> DayInputs:
+    """One date's rows, in canonical order, without the hours past the market's horizon."""
+    tables = dict(market.tables)
+    in_horizon = (pl.col("hour") <= market.settings.hours_in(day)).fill_null(True)
+    for name in DAILY:
+        tables[name] = tables[name].filter(pl.col("trade_date") == day, in_horizon)
+    return DayInputs(day, market.settings, {n: canonical(n, t) for n, t in tables.items()})
