@@ -3,14 +3,12 @@
 import os
 import time
 from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pcm.head_start import LEAST_TIME_LIMIT, HeadStart
 from pcm.intake.ingest import has_changed, ingest
 from pcm.intake.readers.cells import Notify, ignore
 from pcm.options import options_for
@@ -48,10 +46,8 @@ class Cleared:
     result: Result | None = None
 
 
-def _own_options(session: Session, day: date, is_kept: bool = False) -> Options | None:
-    """Those of the day's last run. `is_kept` if the day keeps that run's settings too."""
-    if not (last := last_runs(session).get(day)):
-        return None
+def _own_options(session: Session, last: LastRun, is_kept: bool) -> Options:
+    """The options of a day's last run. `is_kept` if the day keeps that run's settings too."""
     run, settings = runs.run_row(session, last.run_id), stored.market_settings(session)
     if run["rules_version"] != RULES_VERSION and run["uplift"] != settings.uplift and not is_kept:
         # Its other options may be old defaults too. Half of each set would be neither market.
@@ -76,7 +72,6 @@ class Pipeline:
         self.request, self.store = request, request.store
         self.notify, self.reporter, self._show = notify, reporter, show
         self.spent_seconds = 0.0  # of the next day's time limit
-        self.head_start: HeadStart | None = None
 
     def step(self, name: str, work: Callable[[], T]) -> T:
         return work()
@@ -97,18 +92,6 @@ class Pipeline:
         with self.store.read() as session:
             dates = request.among(stored.clearable_dates(session))
             return dates, options_for(stored.market_settings(session), request.flags)
-
-    def begin_first_day(self, dates: list[date], options: Options) -> HeadStart | None:
-        """None if it needs no solve, or if its inputs have a fault, which clearing will report."""
-        if options.time_limit < LEAST_TIME_LIMIT:
-            return None
-        with self.store.read() as session:
-            open_days = sorted(set(dates) - runs.closed_days(session))
-        with suppress(BadInput):
-            if open_days and not self._earlier(inputs := self._assemble(open_days[0]), options):
-                current = self._current(inputs, options, is_kept=False)
-                return HeadStart(inputs, options, self.reporter, self.spent_seconds, current)
-        return None
 
     def clear_dates(self) -> list[Cleared]:
         """The dates asked for, then any cleared day after them whose starting state changed."""
@@ -181,8 +164,9 @@ class Pipeline:
         """A day that nobody named keeps its options, and once it has begun, its standing data."""
         with self.store.read() as session:
             settings = stored.market_settings(session)
-            keeps = last_runs(session).get(day) if has_begun(day, settings) else None
-            base = _own_options(session, day, bool(keeps)) or settings
+            last = last_runs(session).get(day)
+            keeps = last if has_begun(day, settings) else None
+            base = _own_options(session, last, bool(keeps)) if last else settings
         return self._clear(day, base, flags, keeps)
 
     def _clear(
@@ -236,9 +220,9 @@ class Pipeline:
             return None
         day = inputs.trade_date
         with self.store.read() as session:
-            last, own = last_runs(session).get(day), _own_options(session, day, is_kept)
-            if not (last and own):
+            if not (last := last_runs(session).get(day)):
                 return None
+            own = _own_options(session, last, is_kept)
             aside = {"time_limit", "threads"}
             is_start = checked(own).model_dump(exclude=aside) == options.model_dump(exclude=aside)
             if is_start or inputs.settings.look_ahead_hours:
@@ -251,8 +235,7 @@ class Pipeline:
         current = self._current(inputs, options, is_kept)
         self.store.let_go()
         solve = partial(solve_day, inputs, options, self.reporter, spent_seconds, current)
-        begun = self.head_start and self.head_start.take_over(inputs, options, current)
-        solved = self.step("solve", begun or solve)
+        solved = self.step("solve", solve)
         result = self.step("settle", partial(settle_day, solved))
         return self.step("audit", partial(audited, inputs, result))
 

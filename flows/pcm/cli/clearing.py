@@ -4,7 +4,6 @@ import os
 import shlex
 import time
 from argparse import Namespace
-from contextlib import ExitStack
 
 from pcm.cli.requests import request_of
 from pcm.cli.terminal import ProgressLine, say, tell
@@ -41,22 +40,14 @@ def quiet_prefect() -> None:
 
 
 def run_in_prefect(request: Request) -> list[Cleared]:
-    progress = ProgressLine()
-    # Faults show at once, rather than after Prefect has started.
-    planner = Pipeline(request, reporter=progress)
-    dates, options = planner.plan()
+    """Clear the requested dates as one Prefect flow run, and return what became of each."""
+    Pipeline(request).plan()  # so that faults show before Prefect has started
     quiet_prefect()
-    with ExitStack() as held:
-        must_wait = not os.environ.get("PREFECT_API_URL")
-        if head_start := planner.begin_first_day(dates, options) if must_wait else None:
-            held.callback(head_start.close)
-        with prefect_api(request.store, "prefect-run", tell):
-            require_api()
-            from pcm.market_flows import BY_HAND, FlowPipeline, run_flow
+    with prefect_api(request.store, "prefect-run", tell):
+        require_api()
+        from pcm.market_flows import BY_HAND, FlowPipeline, run_flow
 
-            pipeline = FlowPipeline(request, BY_HAND, tell, progress, _show)
-            pipeline.head_start = head_start
-            return run_flow(pipeline)
+        return run_flow(FlowPipeline(request, BY_HAND, tell, ProgressLine(), _show))
 
 
 def run_command(args: Namespace) -> int:
