@@ -3,7 +3,7 @@
 from hashlib import sha256
 
 from pcm_schemas.migrations import migrations
-from tests.support import inputs_of, market
+from tests.support import bids, inputs_of, market
 
 
 def test_released_scripts_never_change():
@@ -21,5 +21,7 @@ def test_released_scripts_never_change():
 
 
 def test_the_same_inputs_keep_their_hash():
-    # A new hash would make the service solve every open day again.
-    assert inputs_of(market()).input_hash.startswith("6c0a8ce30a3db593")
+    # A new hash would make the service solve every open day again. The ids are part of it.
+    units = "unit,bus,p_max_mw,participant\ncheap,1,60,Ann Ltd\ndear,1,100,Bo Inc\n"
+    files = market(units=units, bids=bids("cheap,energy,,60,10", "dear,energy,,100,30"))
+    assert inputs_of(files).input_hash.startswith("6c0a8ce30a3db593")
