@@ -24,6 +24,7 @@ def copy_example(name: str, folder: Path, settings: str = "") -> bool:
     folder.mkdir(parents=True, exist_ok=True)
     for path in sorted(source.iterdir(), key=lambda path: path.name == origin.name):
         if path.suffix == ".toml":
+            # Edited as lines, since a TOML writer would drop the comments.
             lines, replaced = path.read_text("utf-8").splitlines(True), tomllib.loads(settings)
             kept = [line for line in lines if line.partition(" =")[0] not in replaced]
             (folder / path.name).write_text("".join(kept) + settings, "utf-8")

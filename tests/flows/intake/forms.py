@@ -1,6 +1,7 @@
 """Ways to save a table, and to read a file as a folder's own or as a submission."""
 
 import io
+import zipfile
 
 import openpyxl
 import polars as pl
@@ -54,6 +55,13 @@ def old_workbook(text, merge=None):
 def parquet(text):
     pl.read_csv(text.encode(), infer_schema_length=None).write_parquet(file := io.BytesIO())
     return file.getvalue()
+
+
+def zipped(files, method=zipfile.ZIP_DEFLATED):
+    with zipfile.ZipFile(data := io.BytesIO(), "w", method) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return data.getvalue()
 
 
 class Brought:

@@ -1,6 +1,5 @@
 """Files as operators and other programs write them: zipped, by UTC days, with ids like headers."""
 
-import io
 import random
 import zipfile
 from datetime import UTC, datetime, timedelta
@@ -9,7 +8,7 @@ import pytest
 
 from pcm_schemas import limits
 from pcm_schemas.errors import BadInput
-from tests.flows.intake.forms import parquet, workbook
+from tests.flows.intake.forms import parquet, workbook, zipped
 from tests.flows.intake.test_forms import notices
 from tests.support import (
     DAY,
@@ -25,13 +24,6 @@ from tests.support import (
     succeed,
     write,
 )
-
-
-def zipped(files, method=zipfile.ZIP_DEFLATED):
-    with zipfile.ZipFile(data := io.BytesIO(), "w", method) as archive:
-        for name, content in files.items():
-            archive.writestr(name, content)
-    return data.getvalue()
 
 
 @pytest.mark.parametrize(

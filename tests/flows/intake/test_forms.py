@@ -5,6 +5,7 @@ import random
 import resource
 import subprocess
 import zipfile
+from datetime import datetime
 
 import polars as pl
 import pytest
@@ -13,7 +14,7 @@ import xlsxwriter
 from pcm.intake.readers.folder import read_market
 from pcm_schemas import limits
 from pcm_schemas.errors import BadInput
-from tests.flows.intake.forms import old_workbook, parquet, typed, workbook
+from tests.flows.intake.forms import old_workbook, parquet, typed, workbook, zipped
 from tests.support import (
     DAY,
     PCM,
@@ -70,6 +71,36 @@ def scripted(text):
 def test_a_formula_with_no_value_is_no_blank(bring, save):
     found = bring("bids.xlsx", save(f"{OFFERS}{DAY},cheap,energy,=1+1,60,10"))
     assert found.refused("row 2, hour", "formula")
+
+
+def with_xml_edited(book, *replacements):
+    source = zipfile.ZipFile(io.BytesIO(book))
+    parts = {name: source.read(name).decode() for name in source.namelist()}
+    for old, new in replacements:
+        assert any(old in xml for xml in parts.values())
+        parts = {name: xml.replace(old, new) for name, xml in parts.items()}
+    return zipped(parts)
+
+
+STRICT_OPEN_XML = [
+    (f"schemas.openxmlformats.org/{part}/2006/", f"purl.oclc.org/ooxml/{part}/")
+    for part in ("spreadsheetml", "officeDocument")
+]
+EMPTY_FILL = [('<fill><patternFill patternType="none"/></fill>', "<fill/>")]
+
+
+@pytest.mark.parametrize("edits", [STRICT_OPEN_XML, EMPTY_FILL], ids=["strict", "empty fill"])
+def test_workbooks_that_openpyxl_refuses_are_read(bring, edits):
+    book = with_xml_edited(scripted(load(1, 2)), *edits)
+    assert bring("load.xlsx", book).values("hour", "mw") == [(1, 1), (2, 2)]
+
+
+def test_dates_that_count_from_1904(bring):
+    def change(sheet):
+        sheet.parent.epoch = datetime(1904, 1, 1)
+
+    book = workbook(change, data=[LOAD.strip().split(","), [DAY, 1, 1, 5], [DAY, 2, 1, 6]])
+    assert bring("load.xlsx", book).values("trade_date", "mw") == [(DAY, 5), (DAY, 6)]
 
 
 def test_a_spreadsheet_error_is_no_id(bring):

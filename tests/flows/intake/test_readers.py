@@ -159,17 +159,6 @@ def test_a_setting_resolves_what_could_be_read_two_ways(setting, day, mw):
     assert (str(rows["trade_date"][0]), rows["mw"][0]) == (day, mw)
 
 
-@pytest.mark.parametrize(
-    ("name", "code"), [("Волга", "cp1251"), ("三峡", "gbk"), ("한빛", "cp949")]
-)
-def test_another_code_page_is_not_guessed(name, code):
-    units = f"unit,bus,p_max_mw,participant\ncheap,1,60,{name}\ncostly,1,100,\n".encode(code)
-    with pytest.raises(BadInput, match=r"units\.csv row 2: .* set encoding"):
-        read(market(units=units))
-    found = read(market(units=units, settings=f'encoding = "{code}"'))
-    assert found.tables["units"]["participant"][0] == name
-
-
 def test_participants_that_look_alike(folder):
     units = "unit,bus,p_max_mw,participant\ncheap,1,60,A B\ncostly,1,100,A\u00a0B\nidle,1,1,a b.\n"
     notices = []

@@ -7,7 +7,7 @@ import random
 import pytest
 
 from pcm.intake.readers.folder import read_market
-from tests.flows.intake.test_as_published import zipped
+from tests.flows.intake.forms import zipped
 from tests.flows.intake.test_importers import MATPOWER, PGLIB, RTS, SOURCES, notes_of, run
 from tests.support import (
     SHARED,

@@ -1,12 +1,10 @@
 """Skipping what has not changed must give just what reading the whole folder afresh gives."""
 
-import io
 import os
 import random
 import shutil
 import subprocess
 import sys
-import zipfile
 import zoneinfo
 from datetime import timedelta
 from functools import partial
@@ -26,6 +24,7 @@ from pcm.store.session import Session
 from pcm_schemas import limits
 from pcm_schemas.errors import BadInput
 from pcm_schemas.rows import ROW_MODELS
+from tests.flows.intake.forms import zipped
 from tests.support import DAY, HARMS, answers, bids, csv, joined, load, offer, pcm, seeds, write
 
 DAYS = [DAY + timedelta(n) for n in range(4)]
@@ -39,13 +38,6 @@ def daily_files():
     for day in DAYS[:2]:
         files |= {f"bids/{day}.csv": offer(10, day), f"load/{day}.csv": load(50, 40, day=day)}
     return files
-
-
-def zipped(members):
-    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
-        for name, text in members.items():
-            archive.writestr(name, text)
-    return content.getvalue()
 
 
 def at_hour(hour, day=DAYS[3]):

@@ -1,7 +1,6 @@
 """A market folder in the making, with the list of what its importer dropped or approximated."""
 
 import csv
-import json
 import re
 import tempfile
 from collections import defaultdict
@@ -12,6 +11,8 @@ from datetime import date, timedelta
 from itertools import groupby, pairwise
 from pathlib import Path
 from typing import Any, TypeVar
+
+import tomli_w
 
 from pcm.access import copy_as_private
 from pcm.intake.readers.folder import read_market
@@ -73,6 +74,10 @@ class Draft:
 
     def note(self, text: str, *names: object) -> None:
         self._notes[text] |= dict.fromkeys(map(str, names))
+
+    def notify(self, notice: str) -> None:
+        """Record a reader's notice as a note."""
+        self.note(notice.rstrip("."))
 
     def notes(self, most: int) -> list[str]:
         def listed(names: list[str]) -> str:
@@ -179,8 +184,7 @@ class Draft:
             raise BadInput(Fault(str(folder), "already holds files. Name a new folder."))
         with tempfile.TemporaryDirectory() as scratch:
             draft = Path(scratch)
-            lines = [f"{name} = {json.dumps(value)}\n" for name, value in self.settings.items()]
-            (draft / "market.toml").write_text("".join(lines), "utf-8")
+            (draft / "market.toml").write_text(tomli_w.dumps(self.settings), "utf-8")
             for table, rows in self.rows.items():
                 if rows:
                     _write_csv(draft / f"{table}.csv", table, rows)

@@ -215,7 +215,7 @@ def _limit_energy(draft: Draft, unit: str, day: date, offers: list[_Offer]) -> N
 
 def _load(draft: Draft, path: Path, days: set[date]) -> None:
     places = Places({_BUS}, {_BUS: {_BUS: None}}, _BUS)
-    reader = TableReader(Settings(timezone=_TIMEZONE), places, lambda t: draft.note(t.rstrip(".")))
+    reader = TableReader(Settings(timezone=_TIMEZONE), places, draft.notify)
     (table,) = reader.read(read_bytes(path), path.name, ["load"])
     if table.faults:
         raise BadInput(table.faults)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from pcm.intake.importers.draft import Dates, Draft
 from pcm.intake.importers.sources import SourceRow, SourceTable, records, unzipped
-from pcm.intake.readers.cells import HEADER_WITHIN_ROWS
+from pcm.intake.readers.cells import HEADER_WITHIN_ROWS, Notify, ignore
 from pcm_schemas.errors import BadInput, Fault
 
 ASSET = "Masked Asset ID"
@@ -47,7 +47,7 @@ def _candidates(folder: Path) -> tuple[list[Path], list[Path]]:
 def report_rows(source: Path, dates: Dates, draft: Draft) -> Iterator[SourceRow]:
     """Of one file, or of a folder's reports. If it has none of its own, they are sought deeper."""
     if not source.is_dir():
-        yield from _rows(source)
+        yield from _rows(source, draft.notify)
         return
     paths, others = _candidates(source)
     if not any(map(_is_report, paths)):
@@ -74,11 +74,12 @@ def _is_report(path: Path) -> bool:
         return False
     if "offer" in name or _dates_in(name):
         return True
-    return any(_is_header(cells) for _, cells in islice(records(path), HEADER_WITHIN_ROWS))
+    top = islice(records(path, ignore), HEADER_WITHIN_ROWS)
+    return any(_is_header(cells) for _, cells in top)
 
 
-def _rows(path: Path) -> Iterator[SourceRow]:
-    lines = records(path)
+def _rows(path: Path, notify: Notify) -> Iterator[SourceRow]:
+    lines = records(path, notify)
     first = next(lines, (1, [""]))
     if _is_header(first[1]) and first[1][0].strip().upper() != "H":
         return _plain_rows(path.name, chain([first], lines))

@@ -11,6 +11,7 @@ import numpy as np
 from pcm.intake.importers.draft import Dates, Draft, Points
 from pcm.intake.importers.matlab import Case, Matrix
 from pcm.intake.importers.sources import source_text, unzipped
+from pcm.intake.readers.cells import Notify
 from pcm_schemas import limits
 from pcm_schemas.errors import BadInput, Fault
 
@@ -115,13 +116,13 @@ def _cost_points(
     return [(float(mw), cost_at(mw)) for mw in (low, *x[(x > low) & (x < high)], high)]
 
 
-def read_load_shape(given: str) -> list[float]:
+def read_load_shape(given: str, notify: Notify) -> list[float]:
     """Factors as 0.8,1,0.9, or a file with one to a line, after the hour if that is given."""
     inline = re.fullmatch(r"[\d.,\s]+", given)
     text = given
     if not inline:
         with unzipped(Path(given)) as path:
-            text = source_text(path)
+            text = source_text(path, notify)
     rows = [cells for line in text.splitlines() if (cells := re.findall(r"[^,;\s]+", line))]
     rows = rows[1:] if rows and rows[0][0][0].isalpha() else rows
     hours = [str(hour) for hour in range(1, len(rows) + 1)]
@@ -146,12 +147,14 @@ def import_matpower(
 ) -> Draft:
     if not 1 <= blocks < limits.BLOCKS:
         raise BadInput(Fault("--blocks", f"must be from 1 to {limits.BLOCKS - 1}."))
-    parsed, days = Case(source_text(source), source.name, _USED), dates.days(draft := Draft())
+    draft = Draft()
+    parsed = Case(source_text(source, draft.notify), source.name, _USED)
+    days = dates.days(draft)
     case = _matrices(parsed, draft)
     base = parsed.matrix("baseMVA")[0][1][0] if "baseMVA" in parsed.fields else 100
     if not 0 < base < 1e9:
         raise BadInput(Fault(source.name, "must be above 0.", field="baseMVA"))
-    shape = read_load_shape(load_shape) if load_shape else [1.0]
+    shape = read_load_shape(load_shape, draft.notify) if load_shape else [1.0]
     draft.settings["hours"] = len(shape)
     draft.note("Every unit starts on, and " + ("may stop" if load_shape else "must run"))
     isolated = {row[_BUS_I] for _, row in case["bus"] if row[_BUS_TYPE] == _ISOLATED}

@@ -8,6 +8,7 @@ from pydantic import Field
 
 from pcm.intake.importers.draft import Dates, Draft
 from pcm.intake.importers.sources import JsonPart, read_json, unread_fields
+from pcm.intake.readers.cells import Notify
 from pcm_schemas.errors import BadInput, Fault
 
 _BUS = "system"
@@ -56,8 +57,8 @@ class _Case(JsonPart):
     renewable_generators: dict[str, _Renewable] = Field(default_factory=dict)
 
 
-def _read(source: Path) -> _Case:
-    case = read_json(source, _Case)
+def _read(source: Path, notify: Notify) -> _Case:
+    case = read_json(source, _Case, notify)
     series = {"demand": case.demand, "reserves": case.reserves or case.demand}
     for name, unit in case.renewable_generators.items():
         series[f"{name}.power_output_minimum"] = unit.power_output_minimum
@@ -70,7 +71,8 @@ def _read(source: Path) -> _Case:
 
 
 def import_pglib_uc(source: Path, dates: Dates, hours: int = 24) -> Draft:
-    case, draft = _read(source), Draft()
+    draft = Draft()
+    case = _read(source, draft.notify)
     times, days = draft.timeline(dates.start(draft), case.time_periods, hours)
     draft.note("Thermal units offer all their spare capacity as reserve, at no cost")
     if unread := list(unread_fields(case)):

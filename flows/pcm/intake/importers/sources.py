@@ -18,7 +18,7 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from pcm.intake.readers.archive import is_zip, zipped_files
-from pcm.intake.readers.cells import ignore
+from pcm.intake.readers.cells import Notify
 from pcm.intake.readers.text import check_bytes, decode, read_bytes
 from pcm_schemas import limits
 from pcm_schemas.checks.faults import listed
@@ -56,7 +56,7 @@ def _data_in(folder: Path) -> list[Path]:
     return sorted(path for path in folder.iterdir() if not _ABOUT_THE_DATA.match(path.name))
 
 
-def source_text(path: Path) -> str:
+def source_text(path: Path, notify: Notify) -> str:
     """Plain or gzipped."""
     if path.is_dir():
         held = listed([inner.name for inner in _data_in(path)], 6) or "nothing"
@@ -67,7 +67,7 @@ def source_text(path: Path) -> str:
         except (OSError, EOFError, zlib.error):
             raise BadInput(Fault(path.name, "is a damaged or cut-off gzip file.")) from None
         check_bytes(path.name, len(data))
-    return decode(data, path.name, None, ignore)
+    return decode(data, path.name, None, notify)
 
 
 class JsonPart(BaseModel):
@@ -76,9 +76,9 @@ class JsonPart(BaseModel):
     model_config = ConfigDict(allow_inf_nan=False, extra="allow")
 
 
-def read_json(path: Path, model: type[M]) -> M:
+def read_json(path: Path, model: type[M], notify: Notify) -> M:
     try:
-        return model.model_validate_json(source_text(path))
+        return model.model_validate_json(source_text(path, notify))
     except ValidationError as invalid:
         raise BadInput(
             Fault(path.name, f"{error['msg']}.", field=".".join(map(str, error["loc"])))
@@ -161,9 +161,9 @@ class SourceRow:
         raise self.fault(field, f"{self.text(field)!r} is not a number.")
 
 
-def records(path: Path) -> Iterator[tuple[int, list[str]]]:
+def records(path: Path, notify: Notify) -> Iterator[tuple[int, list[str]]]:
     """Each record of a CSV file that is not blank, with its line."""
-    text = source_text(path)
+    text = source_text(path, notify)
     reader = csv.reader(io.StringIO(text), delimiter=max(",;\t", key=text[:5000].count))
     try:
         yield from ((reader.line_num, cells) for cells in reader if "".join(cells).strip())
@@ -171,7 +171,7 @@ def records(path: Path) -> Iterator[tuple[int, list[str]]]:
         raise BadInput(Fault(path.name, f"is not CSV: {error}.", reader.line_num)) from None
 
 
-def read_rows(path: Path) -> list[SourceRow]:
-    lines = records(path)
+def read_rows(path: Path, notify: Notify) -> list[SourceRow]:
+    lines = records(path, notify)
     table = SourceTable(path.name, next(lines, (0, []))[1])
     return [table.row(line, cells) for line, cells in lines]

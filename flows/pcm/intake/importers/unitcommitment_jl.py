@@ -136,7 +136,7 @@ def import_unitcommitment_jl(source: Path, dates: Dates, hours: int = 24) -> Dra
 class _Import:
     def __init__(self, source: Path, dates: Dates, hours: int) -> None:
         self.file, self.draft = source.name, (draft := Draft())
-        self.case = case = read_json(source, _Instance)
+        self.case = case = read_json(source, _Instance, draft.notify)
         given = case.parameters
         self.count = given.time or given.horizon or given.minutes // 60
         if given.step != 60 or self.count < 1:

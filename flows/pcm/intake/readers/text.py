@@ -1,6 +1,5 @@
 """Text files, whatever their encoding or delimiter. A large one is read a piece at a time."""
 
-import codecs
 import csv
 import io
 import re
@@ -18,22 +17,15 @@ from pcm.intake.readers.cells import (
     check_size,
     stacked,
 )
+from pcm.intake.readers.encoding import encoding_of
 from pcm_schemas import limits
 from pcm_schemas.errors import BadInput, Fault
 
 _PIECE = 4_000_000
-# Western text has lone accents. A run of them is another script, and a UTF-8 pair is damaged UTF-8.
-_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]")
-_BOMS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
+    """Return a file's bytes. Raises BadInput if it is unreadable or larger than `limit`."""
     try:
         if path.exists() and not path.is_file():
             raise BadInput(Fault(path.name, "is not a regular file."))
@@ -44,43 +36,18 @@ def read_bytes(path: Path, limit: int = limits.FILE_BYTES) -> bytes:
 
 
 def too_large(size: int, limit: int) -> str:
+    """Return the cause of a fault for a file of `size` bytes."""
     return f"has {size:,} bytes, above the limit of {limit:,}."
 
 
 def check_bytes(file: str, size: int, limit: int = limits.FILE_BYTES) -> None:
+    """Raise BadInput if `size` is above `limit`."""
     if size > limit:
         raise BadInput(Fault(file, too_large(size, limit)))
 
 
-def _encoding(data: bytes, file: str, setting: str | None, notify: Notify) -> str:
-    """Follow a byte-order mark, else UTF-8, else the `encoding` setting, else Windows-1252."""
-    marked = next((name for bom, name in _BOMS if data.startswith(bom)), None)
-    head = data[:200]
-    if not marked and head.count(0) > len(head) / 4:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    for name in [marked] if marked else ["utf-8", setting or "cp1252"]:
-        decoder, at = codecs.getincrementaldecoder(name)(), 0
-        try:
-            for at in range(0, len(data), _PIECE):
-                if "\0" in decoder.decode(data[at : at + _PIECE], at + _PIECE >= len(data)):
-                    raise BadInput(Fault(file, "is not a text, xlsx or Parquet file."))
-        except UnicodeError as error:
-            row = data.count(b"\n", 0, at + getattr(error, "start", 0)) + 1
-            continue
-        if name == "cp1252" and not setting:
-            if odd := _NOT_WESTERN.search(data):
-                row, name = data.count(b"\n", 0, odd.start()) + 1, "UTF-8 or Windows-1252"
-                break
-            notify(
-                f"{file} is not UTF-8, so it was read as Windows-1252. "
-                "If its names look wrong, set encoding in market.toml."
-            )
-        return name
-    cause = f"is not valid {name} text. Save it as UTF-8, or set encoding in market.toml."
-    raise BadInput(Fault(file, cause, row))
-
-
 def _tidy(text: str) -> str:
+    """Return the text with plain newlines, and without the marks that joined files leave."""
     text = text.replace("\ufeff", "").rstrip("\x1a")
     if "\r" in text:  # far quicker to look for than a pair
         text = text.replace("\r\n", "\n")
@@ -88,25 +55,29 @@ def _tidy(text: str) -> str:
 
 
 def decode(data: bytes, file: str, encoding: str | None, notify: Notify) -> str:
-    return _tidy(data.decode(_encoding(data, file, encoding, notify)))
+    """Return a whole file's text, with plain newlines."""
+    return _tidy(data.decode(encoding_of(data, file, encoding, notify)))
 
 
 def _pieces(data: bytes, encoding: str, file: str) -> Iterator[pl.Series]:
-    """The lines, some megabytes at a time."""
+    """Yield the lines, some megabytes at a time."""
     stream, count = io.TextIOWrapper(io.BytesIO(data), encoding, newline=""), 0
     while piece := stream.read(_PIECE):
         rest = stream.readline(_PIECE)
         lines = pl.Series([_tidy(piece + rest).removesuffix("\n")]).str.split("\n")[0]
         check_size(file, count := count + len(lines))
         if len(rest) == _PIECE:
-            raise BadInput(Fault(file, f"is longer than the limit of {_PIECE:,} letters.", count))
+            raise BadInput(
+                Fault(file, f"is longer than the limit of {_PIECE:,} characters.", count)
+            )
         yield lines
 
 
 def read_text(
     data: bytes, file: str, score: HeaderScore, encoding: str | None, notify: Notify
 ) -> Sheet:
-    pieces = _pieces(data, _encoding(data, file, encoding, notify), file)
+    """Return a delimited file's cells. The delimiter is the one that gives the best header."""
+    pieces = _pieces(data, encoding_of(data, file, encoding, notify), file)
     lines = next(pieces, pl.Series(dtype=pl.String))
 
     def leniently(delimiter: str) -> list[list[str]]:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pcm_schemas
 
-_LIBRARIES = "polars", "pyarrow", "pydantic", "xlrd"
+_LIBRARIES = "charset-normalizer", "polars", "pyarrow", "pydantic", "xlrd"
 
 
 def _code_hash() -> str:

@@ -1,7 +1,9 @@
 """Excel workbooks, cell by cell.
 
-No library for xlsx tells a formula with no value from a blank, gives merged ranges, and skips the
-empty space around a far-off cell, all at once. So its XML is read here. xlrd reads the older xls.
+xlrd reads xls. The XML of xlsx is read here, since the libraries misread it: openpyxl and calamine
+give a formula that was never calculated as 0 or a blank, and a blank limit means no limit. Also,
+openpyxl drops merged ranges when it streams, and refuses Strict Open XML and unusual styles.
+Calamine allocates all the empty space up to a far-off cell.
 """
 
 import io

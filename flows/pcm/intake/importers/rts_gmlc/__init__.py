@@ -30,7 +30,7 @@ class _Eligible(NamedTuple):
 
 def import_rts_gmlc(folder: Path, dates: Dates) -> Draft:
     days = dates.days(draft := Draft())
-    source = Source(folder, days)
+    source = Source(folder, days, draft.notify)
     draft.note("The series have no clock changes, so the market's time zone is UTC")
     _network(draft, source)
     eligible = _reserve(draft, source)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from pcm.intake.importers.draft import Draft, Time
 from pcm.intake.importers.sources import SourceRow, read_rows
+from pcm.intake.readers.cells import Notify
 from pcm_schemas.errors import BadInput, Fault
 
 _HOURS = range(1, 25)
@@ -25,11 +26,12 @@ def _any_case(folder: Path, relative: str) -> Path:
 
 
 class Source:
-    def __init__(self, source: Path, days: Sequence[date]) -> None:
+    def __init__(self, source: Path, days: Sequence[date], notify: Notify) -> None:
         places = [source, source / "SourceData", source / "RTS_Data" / "SourceData"]
         if not (found := [place for place in places if (place / "gen.csv").is_file()]):
             raise BadInput(Fault(str(source), "has no RTS_Data/SourceData/gen.csv."))
         self.folder, self.days = found[0], days
+        self._notify = notify
         self.times: list[Time] = [
             {"trade_date": day, "hour": hour} for day in days for hour in _HOURS
         ]
@@ -44,7 +46,7 @@ class Source:
 
     def _rows_in(self, path: Path) -> list[SourceRow]:
         if path not in self._files:
-            self._files[path] = read_rows(path)
+            self._files[path] = read_rows(path, self._notify)
         return self._files[path]
 
     def rows(self, name: str, optional: bool = False) -> list[SourceRow]:
