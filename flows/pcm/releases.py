@@ -5,7 +5,7 @@ from pathlib import Path
 
 from pcm.causes import rerun_cause
 from pcm.intake.inbox import waiting
-from pcm.intake.inbox_rights import close_earlier_files, hidden_from_us, tend_taken
+from pcm.intake.inbox_rights import hidden_from_us, tend_taken
 from pcm.intake.judging import lateness
 from pcm.intake.receipts import receipts
 from pcm.store.database import Store
@@ -18,19 +18,25 @@ from pcm.store.session import Session
 def holds(session: Session, folder: Path, store: Store, days: list[date]) -> dict[date, str]:
     """Why each of these days cannot be released yet, however up to date its run is."""
     settings, now = market_settings(session), datetime.now(UTC)
-    if settings.open_bidding or not days:
+    if settings.open_bidding:
         return {}
-    unread, found = waiting(folder, store, unknown_to=session), {}
+    gates = {day: settings.gate(day) for day in days}
+    found = {
+        day: f"its gate is open until {gate:%F %H:%M %Z}."
+        for day, gate in gates.items()
+        if now <= gate
+    }
+    if not (past_the_gate := [day for day in days if day not in found]):
+        return found
+    unread = waiting(folder, store, unknown_to=session)
     hidden = hidden_from_us(session, folder, store)
     first = min(unread, key=unread.__getitem__, default=None)
-    for day in days:
-        if now <= (gate := settings.gate(day)):
-            found[day] = f"its gate is open until {gate:%F %H:%M %Z}."
-        elif first and unread[first] <= gate:
+    for day in past_the_gate:
+        if first and unread[first] <= gates[day]:
             found[day] = f"{first} arrived before its gate, and pcm serve has yet to take it."
         elif hidden:
             found[day] = f"this account cannot see whether a file waits in inbox/{hidden[0]}."
-    return found
+    return dict(sorted(found.items()))
 
 
 def _lacks_nothing_on_time(session: Session, day: date) -> bool:
@@ -71,5 +77,4 @@ def catch_up(folder: Path, store: Store) -> None:
             release_due(session, folder, store)
     store.close_folders()
     tend_taken(folder, store)
-    close_earlier_files(folder, store)
     store.keep_public()

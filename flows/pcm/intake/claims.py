@@ -96,9 +96,10 @@ class Taken:
     def follow_the_store(self) -> None:
         """After the store was given to a group, or taken back."""
         if self.path.is_dir():
-            self._folder_of(None)
+            self.folder_of(None)
 
-    def _folder_of(self, participant: str | None) -> Path:
+    def folder_of(self, participant: str | None) -> Path:
+        """The folder for a participant's taken files, or the operator's. It is made if need be."""
         self.refuse_anothers()
         return self._operators.folder(self._operators.folder(self.path) / (participant or ""))
 
@@ -112,16 +113,11 @@ class Taken:
     def note_shut_out(self, participant: str, folder: os.stat_result) -> None:
         """A sender that owns its folder could keep files there unread until after the gate."""
         if not self._operators.made(folder):
-            (self._folder_of(participant) / _SHUT_OUT).touch(PRIVATE)
-
-    def put_away(self, box: Dropbox, name: str) -> None:
-        """A file that needs no claim."""
-        if not os.path.lexists(target := self._folder_of(box.owner) / name):
-            os.rename(name, target, src_dir_fd=box.descriptor)
+            (self.folder_of(participant) / _SHUT_OUT).touch(PRIVATE)
 
     def take(self, box: Dropbox, name: str, claim: Claim, seen: Received) -> None:
         """`seen` is the file as it was when it arrived."""
-        target, keep = self._folder_of(box.owner) / claim.path.name, self._operators.keep
+        target, keep = self.folder_of(box.owner) / claim.path.name, self._operators.keep
         try:
             os.rename(name, target, src_dir_fd=box.descriptor)
         except OSError as error:

@@ -12,8 +12,8 @@ from pcm.access import let_read
 from pcm.drafts import PRIVATE, descriptor_of, draft_folder, sync
 from pcm.intake.received import Received
 
-# Of a receipt that is meant to be open. An earlier release's can be written by its owner.
-_LEFT_OPEN = 0o444
+# The mode of a receipt that cannot be made private. It tells that from one left open by mistake.
+LEFT_OPEN = 0o444
 
 
 @dataclass(frozen=True)
@@ -71,23 +71,13 @@ class Dropbox:
         with draft_folder(self.descriptor) as (_, drafts):
             with open(os.open(name, flags, PRIVATE, dir_fd=drafts), "wb") as file:
                 if not let_read(file.fileno(), reader_uid):
-                    os.fchmod(file.fileno(), _LEFT_OPEN)
+                    os.fchmod(file.fileno(), LEFT_OPEN)
                     whole = brief if os.fstat(self.descriptor).st_mode & stat.S_IXOTH else whole
                 file.write(whole)
                 file.flush()
                 sync(file.fileno())
             os.rename(name, self._make_way(name), src_dir_fd=drafts, dst_dir_fd=self.descriptor)
             sync(self.descriptor)
-
-    def close_to_others(self, name: str, reader_uid: int) -> None:
-        """For a file of our own that an earlier release left open to all."""
-        with descriptor_of(name, os.O_NOFOLLOW | os.O_NONBLOCK, self.descriptor) as descriptor:
-            about = os.fstat(descriptor)
-            # One that is closed must not change hands.
-            is_open = about.st_mode & stat.S_IROTH and about.st_mode & 0o777 != _LEFT_OPEN
-            if is_open and stat.S_ISREG(about.st_mode) and about.st_nlink == 1:
-                os.fchmod(descriptor, PRIVATE)
-                let_read(descriptor, reader_uid)
 
 
 @contextmanager

@@ -23,18 +23,18 @@ from pcm.intake.receipts import Receipt, receipts, storable, write_receipt
 from pcm.intake.submissions import Submission, submit
 from pcm.store.database import Store
 from pcm.store.session import Session
+from pcm.upgrade.inbox_files import is_earlier_claim, key_and_name
 
 SETTLE_SECONDS = 2.0
 _NOT_SUBMISSIONS = re.compile(
     r"(\.|~\$).*|.*\.(tmp|part|partial|filepart|crdownload|accepted|refused|void|receipt\.txt)",
     re.IGNORECASE | re.DOTALL,
 )
-# Releases up to format version 8 claimed a file where it lay.
-_CLAIMED_IN_PLACE = re.compile(r"\.\d{20}\.(.*)\.taking", re.DOTALL)
 
 
 def is_waiting(name: str) -> bool:
-    return bool(_CLAIMED_IN_PLACE.fullmatch(name)) or not _NOT_SUBMISSIONS.fullmatch(name)
+    """Whether a file of this name in the inbox is one to take."""
+    return not _NOT_SUBMISSIONS.fullmatch(name) or is_earlier_claim(name)
 
 
 def _taken(folder: Path, store: Store) -> Taken:
@@ -56,14 +56,9 @@ def _unclaimed(folder: Path) -> Iterator[tuple[Dropbox, str, os.stat_result]]:
 
 
 def _key(claim: Claim) -> str:
-    """What the store knows it by."""
-    is_earlier = _CLAIMED_IN_PLACE.fullmatch(claim.name)
-    return storable(str(claim.path.with_name(claim.name) if is_earlier else claim.path))
-
-
-def _sent_as(claim: Claim) -> str:
-    earlier = _CLAIMED_IN_PLACE.fullmatch(claim.name)
-    return earlier[1] if earlier else claim.name
+    """The claim's value in `submissions.claim`."""
+    key, _ = key_and_name(claim)
+    return storable(key)
 
 
 def waiting(folder: Path, store: Store, unknown_to: Session | None = None) -> dict[Path, datetime]:
@@ -183,7 +178,7 @@ def _recorded(taken: Taken, store: Store, notify: Notify) -> Iterator[tuple[Clai
             with _holding_up_nobody(claim.participant, claim.name, notify):
                 received, now = taken.read(claim)
                 arrived = instant(now.arrived_ns)
-                name = _sent_as(claim)
+                _, name = key_and_name(claim)
                 yield Submission(name, received, claim.participant, key, None, arrived, arrived)
 
     yield from ((new[file.claim], receipt) for file, receipt in submit(store, submissions()))

@@ -1,8 +1,6 @@
-"""Which of the inbox's folders this account can use, and closing what others could read there."""
+"""Which of the inbox's folders this account can use, and the upkeep of inbox/.taken/."""
 
 import os
-import re
-import stat
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -12,9 +10,7 @@ from pcm.intake.dropbox import boxes
 from pcm.store.database import Store
 from pcm.store.inputs import participants
 from pcm.store.session import Session
-
-# Releases up to format version 8 showed a file's fate where it lay.
-_CLOSED_IN_PLACE = re.compile(r"(.*\.\d+)\.(accepted|refused|void)", re.DOTALL)
+from pcm.upgrade.inbox_files import close_earlier_files
 
 
 def closed_to_us(folder: Path, rights: int = os.R_OK | os.W_OK) -> dict[str, os.stat_result]:
@@ -37,25 +33,9 @@ def hidden_from_us(session: Session, folder: Path, store: Store) -> list[str]:
 
 
 def tend_taken(folder: Path, store: Store) -> None:
-    """Although no file comes. An account that may only read can do none of it."""
+    """Keep inbox/.taken/ private and pruned, as far as this account may write there."""
     taken = Taken(folder / "inbox", store.operators)
     with suppress(OSError):
         taken.follow_the_store()
         taken.prune_refused()
-
-
-def close_earlier_files(folder: Path, store: Store) -> None:
-    """Put away the files that an earlier release took, and keep their receipts from others."""
-    taken = Taken(folder / "inbox", store.operators)
-    for box in boxes(folder / "inbox"):
-        for found in filter(None, map(_CLOSED_IN_PLACE.fullmatch, box.names())):
-            with suppress(OSError):
-                about = box.stat(found[0])
-                with suppress(OSError):
-                    box.close_to_others(f"{found[1]}.receipt.txt", about.st_uid)
-                taken.put_away(box, found[0])
-        # A receipt whose file is gone names no sender, so it is for its folder's owner.
-        if (about := os.fstat(box.descriptor)).st_mode & stat.S_IXOTH:
-            for name in (name for name in box.names() if name.endswith(".receipt.txt")):
-                with suppress(OSError):
-                    box.close_to_others(name, about.st_uid)
+    close_earlier_files(taken)

@@ -2,10 +2,7 @@
 
 import json
 import os
-import re
-import shutil
 import zipfile
-from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -23,20 +20,6 @@ from pcm_schemas.errors import BadInput, Fault, StoreError, StoreUnusable
 
 _MANIFEST, _FORMAT = "pcm-backup.json", 1
 _DATABASE = "store/market.duckdb"
-# A zip file's first header and the name that follows it.
-_BACKUP_START = re.compile(rb"PK\x03\x04.{26}market/", re.DOTALL)
-
-
-def _clear_older_drafts(folder: Path) -> None:
-    """Format version 2 left drafts with ordinary names, so they are known by what they hold."""
-    for path in folder.glob(f".*.{'[0-9a-f]' * 8}.*"):
-        with suppress(OSError):
-            if path.suffix == ".restoring" and set(os.listdir(path)) <= {"market", "store"}:
-                shutil.rmtree(path)
-            elif path.suffix == ".tmp" and path.is_file():
-                with path.open("rb") as file:
-                    if _BACKUP_START.match(file.read(40)):
-                        path.unlink()
 
 
 def back_up(request: Request, out: Path) -> None:
@@ -46,7 +29,6 @@ def back_up(request: Request, out: Path) -> None:
         raise BadInput(Fault(str(request.folder), "has no market.toml, so it is not a market."))
     if out.exists() and _manifest(out) is None:
         raise BadInput(Fault(str(out), "exists and is not a backup. Name another file."))
-    _clear_older_drafts(out.parent)
     try:
         with draft_of(out) as draft:
             with zipfile.ZipFile(
@@ -132,7 +114,6 @@ def restore(backup: Path, request: Request) -> None:
     if store.has_data:
         raise BadInput(Fault(str(store.path), in_use))
     make_folder(folder.parent)
-    _clear_older_drafts(folder.parent)
     with draft_of(folder) as unpacked:
         _unpack(backup, unpacked, request.folder)
         market, database = unpacked / "market", store.path

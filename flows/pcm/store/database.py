@@ -27,8 +27,7 @@ from pcm.drafts import (
     write_whole,
 )
 from pcm.store.locks import is_held, lock_file, wait_for
-from pcm.store.private_file import PrivateFile, Salvage
-from pcm.store.public_file import PublicFile, is_public, released_days
+from pcm.store.public_file import PublicFile, released_days
 from pcm.store.session import (
     Session,
     attached,
@@ -38,34 +37,13 @@ from pcm.store.session import (
     log_of,
     seal,
 )
+from pcm.upgrade.formats import format_version, latest_version, migrate
+from pcm.upgrade.private_file import PrivateFile
 from pcm_schemas.errors import BadInput, Fault, StoreError, StoreUnusable
-from pcm_schemas.migrations import migrations
 
 Stamp = tuple[int, int, int]
 DATABASE = "market.duckdb"
 _HAS_RECORDS = "SELECT EXISTS (FROM submissions) OR EXISTS (FROM closed_days)"
-
-
-def _version(session: Session, path: Path) -> int:
-    """The file's format version, 0 if it is empty. Refuses a file that is not ours to touch."""
-    try:
-        version: int = session.value("SELECT version FROM store_format")
-    except duckdb.CatalogException:
-        if not session.rows("FROM duckdb_tables()"):
-            return 0
-        what = "only released prices" if is_public(session) else "a database that pcm did not make"
-        cause = f"is {what}. Choose another --db."
-        raise BadInput(Fault(str(path), cause)) from None
-    if version > len(migrations()):
-        cause = f"has format version {version}, from a newer pcm. Upgrade pcm to open it."
-        raise BadInput(Fault(str(path), cause))
-    return version
-
-
-def _migrate(session: Session, version: int) -> None:
-    for number, script in enumerate(migrations()[version:], version + 1):
-        session.run(script)
-        session.run("UPDATE store_format SET version = ?", number)
 
 
 @contextmanager
@@ -173,19 +151,19 @@ class Store:
                 f"back, or restore a backup. To start afresh without them, delete {self.state}."
             )
 
-    def _copy_to(self, copy: Path) -> Salvage:
-        """All that is stored, if anything is. The copy may come with a log."""
+    def _copy_to(self, copy: Path) -> None:
+        """Copy all that is stored, if anything is. The copy may come with a log."""
         self._refuse_if_lost()
         if self._private.exists:
-            return self._private.copy_newest_to(copy)
-        if self.stamp:
+            self._private.copy_newest_to(copy)
+        elif self.stamp:
             shutil.copyfile(self.path, copy)
-        return Salvage()
 
     def snapshot(self, copy: Path) -> None:
         """Copy the store, perhaps with a log, and change nothing of it."""
         with self.lock("store"):
-            self._private.warn_of_loss(self._copy_to(copy))
+            self._copy_to(copy)
+            self._private.warn_of_loss()
 
     @contextmanager
     def change(self, start_from: Path | None = None) -> Iterator[Session]:
@@ -195,16 +173,17 @@ class Store:
         """
         self.let_go()
         with _faults(self.path), self.lock("store"), draft_of(self.path) as draft:
-            stamp, salvage = self.stamp, Salvage()
+            stamp = self.stamp
             if start_from:
                 copy_database(start_from, log_of(start_from), draft)
             else:
-                salvage = self._copy_to(draft)
+                self._copy_to(draft)
             with attached(draft, writable=True) as session:
-                version = _version(session, self.path)  # its failed query would end a transaction
+                # Before BEGIN: on an empty file its query fails, which would end the transaction.
+                version = format_version(session, self.path)
                 session.run("BEGIN")
-                _migrate(session, version)
-                is_new_here = start_from or 0 < version < len(migrations())
+                migrate(session, version)
+                is_new_here = start_from or 0 < version < latest_version()
                 released = None if is_new_here else released_days(session)
                 yield session
                 is_released_anew = released_days(session) != released
@@ -214,7 +193,7 @@ class Store:
                 has_records = session.value(_HAS_RECORDS)
             self._publish(draft, stamp)
             with suppress(OSError):  # the change stands, and the next one tries these again
-                self._private.retire(salvage)
+                self._private.retire()
                 if has_records:
                     self._has_records.touch(PRIVATE)
             if is_released_anew:
@@ -312,7 +291,7 @@ class Store:
             self._take_from_writer()
         with damage_named(self.path), ExitStack() as held:
             session = self._open(held)
-            if _version(session, self.path) < len(migrations()):
+            if format_version(session, self.path) < latest_version():
                 held.close()
                 self._upgrade()
                 session = self._open(held)
@@ -351,7 +330,7 @@ class Store:
             with _faults(self.path), draft_of(self.path) as copy:
                 shutil.copyfile(self.path, copy)
                 with attached(copy) as session:
-                    if not _version(session, self.path):
+                    if not format_version(session, self.path):
                         return False
             with self.change():
                 pass

@@ -244,8 +244,8 @@ def test_the_upgrade_closes_what_a_release_left_open(place):
     # The last file is recorded, but a kill comes before its receipt.
     then = """
 from pathlib import Path
-from pcm.intake import inbox
-from pcm.request import Request
+from flows.intake import inbox
+from flows.request import Request
 inbox.SETTLE_SECONDS, store = 0, Request(folder=Path("m")).store
 inbox.take_inbox(Path("m"), store, print)
 Path("m/inbox/last.csv").write_text(next(Path("m/inbox").glob("own*.accepted")).read_text())

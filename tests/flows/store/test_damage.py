@@ -42,7 +42,7 @@ def full(*_):
 
 
 def left_over(folder):
-    return [str(path) for path in folder.rglob("*") if path.name.endswith((".tmp", ".restoring"))]
+    return [str(path) for path in folder.rglob("*") if path.name.endswith(".tmp")]
 
 
 @pytest.fixture(scope="module")
@@ -349,13 +349,8 @@ def test_only_abandoned_drafts_are_cleared_away(folder, tmp_path):
 from pathlib import Path
 from pcm.drafts import draft_of
 (writing := draft_of(Path(sys.argv[1]))).__enter__().write_text("half")"""
-    succeed("backup", folder, tmp_path / "whole.zip")
-    older = {
-        ".monday.zip.0123abcd.tmp": (tmp_path / "whole.zip").read_bytes()[:100],
-        ".copy.0123abcd.restoring/market": "",
-    }
     theirs = {".notes.tmp": "", ".other.zip.0123abcd.tmp": "PK", ".today.zip.20261224.tmp/a": ""}
-    out = write(tmp_path / "out", {**theirs, **older})
+    out = write(tmp_path / "out", theirs)
     (out / DRAFT).symlink_to(write(tmp_path / "linked", {"mine.txt": ""}))
     expected = {*(name.partition("/")[0] for name in theirs), DRAFT, "today.zip"}
     with another_process(code, out / "yesterday.zip") as writer:

@@ -6,6 +6,7 @@ import duckdb
 import pytest
 
 from pcm.store import database, runs
+from pcm.upgrade import formats
 from pcm_schemas.errors import StoreError
 from pcm_schemas.migrations import migrations
 from tests.support import PCM, bids, load, pcm, process, sql, succeed, value, write
@@ -57,7 +58,7 @@ def test_a_failed_disk_write_loses_nothing(folder, tmp_path, most_bytes):
 
 
 def with_script(monkeypatch, script):
-    monkeypatch.setattr(database, "migrations", lambda: (*migrations(), script))
+    monkeypatch.setattr(formats, "migrations", lambda: (*migrations(), script))
 
 
 @pytest.mark.usefixtures("cleared")

@@ -32,6 +32,7 @@ from tests.support import (
 )
 from tests.two_days import two_days
 
+pytestmark = pytest.mark.slow
 RELEASES = {1: "5587300", 2: "7a84abe", 8: "74188a5"}
 RULES = {1: 1, 2: 2, 8: 4}
 NEXT = "2026-07-15"
@@ -80,9 +81,7 @@ def open_every_run_and_change_nothing(folder):
     assert answers(folder, renamed) == before
 
 
-@pytest.mark.parametrize(
-    "version", [pytest.param(v, marks=[pytest.mark.slow] * (v < max(RELEASES))) for v in RELEASES]
-)
+@pytest.mark.parametrize("version", RELEASES)
 def test_a_released_store_opens_whole(tmp_path, version):
     files = random_market(4, units=2, buses=2, hours=24)
     for name in ("bids.csv", "load.csv"):
@@ -128,9 +127,8 @@ def test_a_released_store_opens_whole(tmp_path, version):
     assert sql(folder, same) == [(RULES[version],), (5,)]
 
 
-@pytest.mark.slow
 def test_after_the_changelogs_step_nothing_is_repriced(tmp_path):
-    """Today's rules would carry gas's own hours and the store's cost into the second day."""
+    """Today's rules would carry gas's own hours and the storage unit's cost into the second day."""
     offers = *OTHERS, "gas,energy,,60,40", "S,energy,,15,1"
     files = two_days(
         [*offers, "gas,self_schedule,23,20"],
@@ -165,7 +163,6 @@ def test_after_the_changelogs_step_nothing_is_repriced(tmp_path):
     assert sql(folder, "SELECT unit FROM input_carried ORDER BY 1") == [("S",), ("gas",)]
 
 
-@pytest.mark.slow
 def test_a_run_that_todays_rules_forbid_still_opens(tmp_path):
     """Version 2 let a bid that is never served widen the cap."""
     files = market(
@@ -187,7 +184,6 @@ def test_a_run_that_todays_rules_forbid_still_opens(tmp_path):
     assert sql(folder, costs) == [(750, 750, 5)]
 
 
-@pytest.mark.slow
 def test_an_earlier_run_keeps_its_skipped_tap_and_its_loop_flow(tmp_path):
     files = tapped(
         settings='mechanism = "bcm"\npricing = "dual"',
@@ -204,7 +200,6 @@ def test_an_earlier_run_keeps_its_skipped_tap_and_its_loop_flow(tmp_path):
     assert value(folder, "SELECT lowered_final_mwh FROM current_storage_schedules") == 2
 
 
-@pytest.mark.slow
 def test_an_earlier_runs_price_is_explained_by_its_own_requirements(tmp_path):
     """Version 2 priced regulation through a spinning requirement that nobody stated."""
     offers = "cheap,energy,,60,10", "cheap,regulation_up,,30,1", "costly,energy,,100,30"
@@ -231,14 +226,12 @@ def coal_and_gas():
     )
 
 
-@pytest.mark.slow
 def test_an_earlier_comparison_is_still_set_against_todays_practice(tmp_path):
     folder = write(tmp_path / "m", coal_and_gas())
     run_release(8, tmp_path, [("clear m", 0), ("compare m", 0)])
     assert "costs consumers $500.00 (12.76%) MORE" in report_of(folder)
 
 
-@pytest.mark.slow
 def test_without_the_step_a_day_to_come_has_all_the_new_defaults(tmp_path):
     files = coal_and_gas()
     for name in ("bids.csv", "load.csv"):
@@ -254,7 +247,6 @@ def test_without_the_step_a_day_to_come_has_all_the_new_defaults(tmp_path):
     ]
 
 
-@pytest.mark.slow
 def test_an_earlier_fast_start_price_is_explained_with_no_cap(tmp_path):
     files = market(
         [101],

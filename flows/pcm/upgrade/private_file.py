@@ -18,8 +18,6 @@ from pcm_schemas.errors import StoreUnusable
 _HEADER_BYTES = 3 * 4096
 _LEFT_OVERS = (
     "unpublished",  # first, so that a kill here raises no false alarm
-    "private.duckdb",
-    "private.duckdb.wal",
     "published.json",
     "published.tmp",
     "publishing.duckdb",
@@ -27,6 +25,8 @@ _LEFT_OVERS = (
     "draft.duckdb.wal",
     "arrivals.tmp",
     "input-hashes.json",
+    "private.duckdb",  # last, so that after a kill the next change removes the rest
+    "private.duckdb.wal",
 )
 # None of these is ever taken out of a store, so a later copy has all those of an earlier one.
 _RECORDS = """
@@ -74,18 +74,24 @@ class Salvage:
 
 
 class PrivateFile:
+    """The private database in a state folder. The caller holds the store's lock while using it."""
+
     def __init__(self, state: Path, published: Path) -> None:
         self._state, self._published = state, published
         self._path = state / "private.duckdb"
         self._log = log_of(self._path)
+        self._found = Salvage()  # by the latest copy
 
     @property
     def exists(self) -> bool:
         # Unlike Path.exists, this answers a reader who may not look in the state folder.
         return os.path.exists(self._path) or os.path.exists(self._log)
 
-    def copy_newest_to(self, copy: Path) -> Salvage:
-        """The whole copy that has every record: of this file, or of the published one."""
+    def copy_newest_to(self, copy: Path) -> None:
+        """Copy whichever is undamaged and has every record: this file, or the published one."""
+        self._found = self._copy_newest(copy)
+
+    def _copy_newest(self, copy: Path) -> Salvage:
         published = _records(self._published, None, copy)
         private, salvage = self._salvage(copy)
         if published is None:
@@ -124,17 +130,21 @@ class PrivateFile:
                 "keep the later state, move this file aside."
             )
 
-    def warn_of_loss(self, salvage: Salvage) -> None:
-        if salvage.may_be_short:
+    def warn_of_loss(self) -> None:
+        """Warn if the latest copy may lack something that this file once held."""
+        if self.exists and self._found.may_be_short:
             recoveries.warning(
                 "An earlier release left %s damaged, and what it had not published may be lost. "
                 "Compare the latest receipts and voids with: pcm submissions FOLDER",
                 self._path,
             )
 
-    def retire(self, salvage: Salvage) -> None:
-        """Call this once the newest copy is published."""
-        self.warn_of_loss(salvage)
+    def retire(self) -> None:
+        """Remove this file, if there is one, once its copy is published. Says what it held."""
+        if not self.exists:
+            return
+        self.warn_of_loss()
+        salvage = self._found
         if salvage.may_be_short:
             for path in filter(Path.exists, (self._path, self._log)):
                 path.replace(path.with_name(f"damaged-{path.name}"))
