@@ -6,12 +6,13 @@ from zoneinfo import ZoneInfo
 
 
 def day_after(instant: datetime, timezone: str) -> date:
+    """Return the local date after the one in which the instant falls."""
     return instant.astimezone(ZoneInfo(timezone)).date() + timedelta(days=1)
 
 
 @lru_cache(maxsize=4096)
 def hour_starts(day: date, timezone: str) -> tuple[datetime, ...]:
-    """The UTC instant at which each hour of the local day starts."""
+    """Return the UTC instant at which each hour of the local day starts."""
     start, end = (
         datetime.combine(d, time(), ZoneInfo(timezone)).astimezone(UTC)
         for d in (day, day + timedelta(days=1))

@@ -1,4 +1,4 @@
-"""Whether a unit can follow its own offers, whatever the rest of the market does."""
+"""Whether a unit's own offers and limits are feasible, whatever the rest of the market does."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,17 +14,18 @@ _SLACK_MW = 1e-6
 
 @dataclass(frozen=True)
 class Course:
-    """One unit's day. A `released` unit is held by nothing that happened before hour 1."""
+    """One unit's constraints for one day. If `released`, its initial state does not bind it."""
 
     unit: Mapping[str, Any]  # its row of units.csv
     capacity_mw: Sequence[float]
-    floor_mw: Sequence[float]
+    min_output_mw: Sequence[float]
     must_be_on: Sequence[bool]
     daily_mwh: float = inf
     released: bool = False
     first_h: int = 1  # if released: the minimum time that a start or stop in hour 1 begins
 
     def limit(self, name: str) -> float:
+        """Return a limit of units.csv, or infinity if it is blank."""
         return inf if self.unit[name] is None else float(self.unit[name])
 
     @property
@@ -41,20 +42,27 @@ class Course:
 
     @property
     def first_times_h(self) -> tuple[int, int]:
-        """If it is released: the fewest hours that it can be on, and off, from hour 1."""
+        """The fewest hours that a released unit can be on, and off, from hour 1."""
         return (1, self.first_h) if self.was_on else (self.first_h, 1)
 
     def as_released(self) -> "Course":
-        """A start or stop in hour 1 still begins its minimum time, as far as its offers allow."""
+        """Return the unit's day without its initial state.
+
+        A start or stop in hour 1 still begins its minimum time, as far as its offers allow.
+        """
         minimum_h = self.min_down_h if self.was_on else self.min_up_h
         shorter_h = range(min(minimum_h, len(self.capacity_mw)) - 1, 1, -1)
         tried = (replace(self, released=True, first_h=h) for h in (minimum_h, *shorter_h))
         return next(filter(Course.can_be_followed, tried), replace(self, released=True))
 
     def least_mw(self, first: int, end: int, continues: bool) -> list[float]:
-        """Its least output in each hour of a run from `first` until `end`. Empty if it has none."""
+        """Return the lowest feasible output in each hour of an on interval, or [] if it has none.
+
+        The interval runs from index `first` to before `end`. If it `continues` from the day
+        before, it has no start.
+        """
         p_min, up, down = self.unit["p_min_mw"], *map(self.limit, ("ramp_up_mw", "ramp_down_mw"))
-        least, most = [*self.floor_mw[first:end]], [*self.capacity_mw[first:end]]
+        least, most = [*self.min_output_mw[first:end]], [*self.capacity_mw[first:end]]
         if not all(most):
             return []
         if continues and not self.released and self.unit["initial_mw"] is not None:
@@ -73,7 +81,10 @@ class Course:
         return least if all(a <= b + _SLACK_MW for a, b in zip(least, most)) else []
 
     def can_be_followed(self) -> bool:
-        """Tries spells on and off in turn, keeping the least energy by which each can begin."""
+        """Return whether any schedule meets the unit's offers and limits.
+
+        A dynamic program over on and off intervals keeps the least energy by which each can begin.
+        """
         hours, held = len(self.capacity_mw), self.unit["initial_hours"] or -inf
         min_up, min_down = self.min_up_h, self.min_down_h
         on_from, off_from = [inf] * (hours + 1), [inf] * (hours + 1)
@@ -120,20 +131,22 @@ class Course:
         return is_done()
 
     def obstacle(self) -> str:
-        """The first hour that cannot be reached, and what is asked of the unit there."""
+        """Return, in words, the first infeasible hour and what is asked of the unit there."""
 
         def until(hours: int) -> "Course":
-            cut = {n: getattr(self, n)[:hours] for n in ("capacity_mw", "floor_mw", "must_be_on")}
+            cut = {
+                n: getattr(self, n)[:hours] for n in ("capacity_mw", "min_output_mw", "must_be_on")
+            }
             return replace(self, **cut)
 
         def asked(t: int) -> str:
             if not self.capacity_mw[t]:
                 return f"be off in hour {t + 1}"
             if self.must_be_on[t]:
-                return f"produce at least {self.floor_mw[t]:g} MW in hour {t + 1}"
+                return f"produce at least {self.min_output_mw[t]:g} MW in hour {t + 1}"
             return f"produce at most {self.capacity_mw[t]:g} MW in hour {t + 1}"
 
-        t = next(t for t in range(len(self.floor_mw)) if not until(t + 1).can_be_followed())
+        t = next(t for t in range(len(self.min_output_mw)) if not until(t + 1).can_be_followed())
         if replace(until(t + 1), daily_mwh=inf).can_be_followed():
             return f"to {asked(t)} takes it past its daily_energy of {self.daily_mwh:g} MWh"
         names = "ramp_up_mw", "ramp_down_mw", "startup_mw", "shutdown_mw", "min_up_h", "min_down_h"
@@ -146,7 +159,7 @@ class Course:
 
 
 def by_hour(rows: pl.DataFrame, keys: Sequence[str], hours: int) -> pl.DataFrame:
-    """One day's rows for every hour. Rows for an hour replace the blank-hour rows of their keys."""
+    """Return one day's rows for every hour. An hour's rows replace their keys' blank-hour rows."""
     given = rows.filter(pl.col("hour") <= hours)
     standing = (
         rows.filter(pl.col("hour").is_null())
@@ -158,13 +171,13 @@ def by_hour(rows: pl.DataFrame, keys: Sequence[str], hours: int) -> pl.DataFrame
 
 
 def has_limits() -> pl.Expr:
-    """For rows of units.csv: whether anything ties one of the unit's hours to the next."""
+    """Return, for rows of units.csv, whether the unit has ramp limits or minimum times."""
     limits = pl.col("ramp_up_mw", "ramp_down_mw", "startup_mw", "shutdown_mw").is_not_null()
     return pl.any_horizontal(limits, pl.col("min_up_h", "min_down_h") > 1)
 
 
 def courses(units: pl.DataFrame, bids: pl.DataFrame, hours: int) -> Iterator[Course]:
-    """From one day's bids: the units in service whose hours are tied together."""
+    """Yield the day of each unit that offers energy and has intertemporal limits."""
     product, mw = pl.col("product"), pl.col("mw")
     daily = dict(bids.filter(product == "daily_energy")["unit", "mw"].rows())
     units = units.filter(has_limits() | pl.col("unit").is_in(list(daily)))
@@ -175,11 +188,15 @@ def courses(units: pl.DataFrame, bids: pl.DataFrame, hours: int) -> Iterator[Cou
     for unit, name, hour, top in rows.group_by("unit", "product", "hour").agg(mw.max()).rows():
         offered.setdefault((unit, name), [0.0] * hours)[hour - 1] = top
     for unit in units.iter_rows(named=True):
-        capacity, own, minimum = (offered.get((unit["unit"], n), [0.0] * hours) for n in names)
+        capacity, scheduled, minimum = (
+            offered.get((unit["unit"], n), [0.0] * hours) for n in names
+        )
         if any(capacity):
-            floors = [
-                0.0 if unit["condenser"] and not b else min(max(unit["p_min_mw"], b, c), top)
-                for top, b, c in zip(capacity, own, minimum)
+            min_output_mw = [
+                0.0 if unit["condenser"] and not own else min(max(unit["p_min_mw"], own, low), top)
+                for top, own, low in zip(capacity, scheduled, minimum)
             ]
-            takes = [bool(top and (unit["must_run"] or b)) for top, b in zip(capacity, own)]
-            yield Course(unit, capacity, floors, takes, daily.get(unit["unit"], inf))
+            must_be_on = [
+                bool(top and (unit["must_run"] or own)) for top, own in zip(capacity, scheduled)
+            ]
+            yield Course(unit, capacity, min_output_mw, must_be_on, daily.get(unit["unit"], inf))

@@ -22,7 +22,7 @@ class FileRead:
 
 @dataclass(frozen=True)
 class FaultyDate:
-    """Its rows are not among the market's."""
+    """A date that was left out of the market for its faults."""
 
     day: date
     faults: Sequence[Fault]
@@ -32,16 +32,18 @@ class FaultyDate:
 
 @dataclass(frozen=True, eq=False)
 class Reading:
+    """A market as it was read, with what the next reading needs to skip unchanged files."""
+
     market: Market
     files: Mapping[str, FileRead]  # by a hash of all that decides how each is read
-    # If nothing but their rows differs from the reading before. Else None.
+    # The dates whose rows differ from the reading before, or None if more than rows differs.
     changed_dates: Collection[date | None] | None = None
     faulty_dates: Sequence[FaultyDate] = ()
 
 
 @dataclass(frozen=True)
 class Visit:
-    """What the folder was when it was read, and what was said of it."""
+    """A folder's hashes when it was read, and the notices that it drew."""
 
     signature: str
     digest: str | None  # None if it changed while it was read

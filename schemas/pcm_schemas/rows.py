@@ -44,7 +44,7 @@ class Row(BaseModel):
     key: ClassVar[tuple[str, ...]]
     # The tables that its ids belong to, by column. Two tables may share one set of ids.
     refers: ClassVar[dict[str, str]] = {}
-    # Columns newer than the first release. Left at their defaults, they change no input hash.
+    # Columns that the input hash leaves out while at their defaults, so stored hashes still match.
     added: ClassVar[tuple[str, ...]] = ()
     # A submission replaces every row that matches one of its own on these. By default, the key.
     replaces: ClassVar[tuple[str, ...]] = ()
@@ -293,7 +293,7 @@ class Outage(Row):
     derated_mw: Mw | None = None
 
 
-# The first release's tables, in the order in which the input hash takes them.
+# The tables that the input hash takes even when empty, in its order.
 CORE_TABLES = ("buses", "lines", "units", "bids", "load", "reserve")
 ROW_MODELS: dict[str, type[Row]] = {
     **dict(zip(CORE_TABLES, (Bus, Line, Unit, Bid, Load, Reserve))),

@@ -47,13 +47,16 @@ _WHOLE_DAY = {
 
 
 def differing(old: pl.DataFrame, new: pl.DataFrame) -> pl.DataFrame:
-    """The rows that only one of them has."""
+    """Return the rows that only one of the two frames has."""
     pairs = (old, new), (new, old)
     return pl.concat(a.join(b, on=old.columns, how="anti", nulls_equal=True) for a, b in pairs)
 
 
 def changes(name: str, named: pl.DataFrame, before: Market, after: Market) -> Iterator[str]:
-    """Only of the rows that `named` replaces, so a participant learns nothing of anyone else."""
+    """Yield sentences on how table `name` changed, in the rows that `named` replaces.
+
+    Other rows are left out, so that a participant learns nothing of anyone else.
+    """
     old, new = (
         market.tables[name]
         .join(named, on=REPLACES[name], how="semi", nulls_equal=True)
@@ -111,7 +114,7 @@ def _replaced(name: str, old: pl.DataFrame, new: pl.DataFrame) -> Iterator[str]:
 
 
 def _offered_mwh(bids: pl.DataFrame, settings: Settings) -> pl.DataFrame:
-    """For each date and unit, the most energy that it offers."""
+    """Return the most energy that each unit offers on each date."""
     day, hour, mw = ["trade_date", "unit"], pl.col("hour"), pl.col("mw")
     lengths = {date_: settings.hours_in(date_) for date_ in bids["trade_date"].unique()}
     length = pl.col("trade_date").replace_strict(lengths, default=0, return_dtype=pl.Int64)
@@ -123,7 +126,10 @@ def _offered_mwh(bids: pl.DataFrame, settings: Settings) -> pl.DataFrame:
 
 
 def _less_energy(old: pl.DataFrame, new: pl.DataFrame, settings: Settings) -> Iterator[str]:
-    """As when only the block that changed is sent. An offer that is gone has had its line."""
+    """Yield a line for each unit that offers less energy, as when only one block is resent.
+
+    An offer that is gone altogether is left to `_dropped`.
+    """
     before, after = (_offered_mwh(bids, settings) for bids in (old, new))
     falls = (
         before.join(after, on=["trade_date", "unit"], suffix="_new")
@@ -139,7 +145,7 @@ def _less_energy(old: pl.DataFrame, new: pl.DataFrame, settings: Settings) -> It
 
 
 def _hours_held(table: _WholeDay, rows: pl.DataFrame, whole: Mapping[date, int]) -> pl.DataFrame:
-    """For each date, owner and product, `held` has a bit for each hour in which it has some."""
+    """Return for each date, owner and product a mask, `held`, of the hours in which it has any."""
     bit = pl.lit(2, pl.Int64).pow(pl.col("hour").cast(pl.Int64))
     is_held = ~table.is_nothing.fill_null(False)
     every_hour = pl.col("trade_date").replace_strict(whole, default=0, return_dtype=pl.Int64)
@@ -160,7 +166,7 @@ def _hours_held(table: _WholeDay, rows: pl.DataFrame, whole: Mapping[date, int])
 def _dropped(
     table: _WholeDay, old: pl.DataFrame, new: pl.DataFrame, settings: Settings
 ) -> Iterator[str]:
-    """One line for each owner, or more if it drops different things on different dates."""
+    """Yield a warning for each owner that drops hours, or several if they differ by date."""
     whole = {day: 2 ** (settings.hours_in(day) + 1) - 2 for day in old["trade_date"].unique()}
     if not whole:
         return

@@ -1,4 +1,4 @@
-"""What is lawful in an accepted submission, but may not be what its sender meant."""
+"""Warnings about an accepted submission that is valid, but may not be what its sender meant."""
 
 from collections.abc import Iterator
 from datetime import date
@@ -22,7 +22,10 @@ _LOADED_BUSES = """SELECT trade_date, bus FROM market_load
 def doubts(
     session: Session, tables: list[Table], before: Market, after: Market, by_operator: bool
 ) -> Iterator[str]:
-    """The markets hold the file's dates. Only the operator hears of what is not its own."""
+    """Yield the warnings for a submission's receipt.
+
+    `before` and `after` hold the submission's dates. Only the operator is told of others' data.
+    """
     dates = {day for table in tables for day in table.frame["trade_date"].unique()}
     yield from _incomplete_days(session, after, dates - dates_set_aside(session))
     for table in tables:
@@ -43,7 +46,7 @@ def doubts(
 
 
 def _incomplete_days(session: Session, after: Market, dates: set[date]) -> Iterator[str]:
-    """As when the year was mistyped."""
+    """Yield warnings for dates that lack load or bids, as when the year was mistyped."""
     without_load = dates - after.dates_of("load")
     buyers_only = without_load & after.dates_of("demand_bids")
     until = "A day is not cleared until it has some."
@@ -62,7 +65,7 @@ def _is_replaced(table: Table, after: Market) -> bool:
 
 
 def _new_names(names: pl.Series, before: Market) -> Iterator[str]:
-    """A misspelt buyer would add to the demand of the one that was meant."""
+    """Yield a warning for each new buyer named like a known one, whose demand it would add to."""
     known = {*before.tables["load"]["participant"], *before.tables["demand_bids"]["participant"]}
     for name in sorted(set(names) - known)[:20]:
         if hint := did_you_mean(name, known):

@@ -12,7 +12,7 @@ EXAMPLES = _HERE / "examples" if (_HERE / "examples").is_dir() else _HERE.parent
 
 
 def copy_example(name: str, folder: Path, settings: str = "") -> bool:
-    """Returns False if the folder is an earlier copy, which is left as the user has it.
+    """Copy an example and return True, or return False and leave an earlier copy as it is.
 
     `settings` are lines of market.toml, which replace the example's own.
     """

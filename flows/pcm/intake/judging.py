@@ -1,4 +1,4 @@
-"""Every reason to refuse a submission, at once."""
+"""The checks of a submission, which find every reason to refuse it at once."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -18,7 +18,7 @@ from pcm_schemas.errors import Fault, did_you_mean
 from pcm_schemas.inputs import Market
 from pcm_schemas.settings import Settings
 
-# Within each table, whose rows are judged together.
+# For each table, the column whose rows are checked together.
 _OWNER = {
     "bids": "unit",
     "demand_bids": "bus",
@@ -31,7 +31,10 @@ _OWNER = {
 def lateness(
     day: date, settings: Settings, arrived: datetime, participant: str | None
 ) -> str | None:
-    """With no gate_close, the operator is never late."""
+    """Return a sentence on how a submission missed the day's gate, or None if it was on time.
+
+    `participant` is None for the operator, who is never late unless gate_close is set.
+    """
     gate = settings.gate(day)
     if arrived <= gate or (participant is None and not settings.gate_close):
         return None
@@ -45,6 +48,7 @@ def lateness(
 def closed_dates(
     session: Session, table: Table, arrived: datetime, participant: str | None, may_be_late: bool
 ) -> Iterator[Fault]:
+    """Yield a fault for each of the table's dates that is final, too far ahead or past its gate."""
     settings, final = stored.market_settings(session), closed_days(session)
     today = arrived.astimezone(ZoneInfo(settings.timezone)).date()
     causes = {}
@@ -61,6 +65,7 @@ def closed_dates(
 
 
 def overlaid(market: Market, tables: list[Table]) -> Market:
+    """Return the market with the rows that the tables replace swapped for theirs."""
     merged = {t.name: stored.overlay(t.name, market.tables[t.name], t.comparable) for t in tables}
     return Market(market.settings, {**market.tables, **merged})
 
@@ -68,7 +73,10 @@ def overlaid(market: Market, tables: list[Table]) -> Market:
 def faults_of_sender(
     session: Session, tables: list[Table], before: Market, who: str, file: str
 ) -> tuple[list[Fault], list[Table]]:
-    """And the rows that are the sender's to file. Checks of others would quote their data."""
+    """Return faults for what `who` may not submit, and the tables without those rows.
+
+    The rows are removed because checking them would quote other participants' data.
+    """
     if who not in (known := stored.participants(session)):
         cause = f"it comes from {who}, who is no participant.{did_you_mean(who, known)}"
         return [Fault(file, cause)], []
@@ -89,7 +97,7 @@ def faults_of_sender(
 
 
 def _negative_load(rows: pl.DataFrame) -> Iterator[Fault]:
-    """It would be paid as energy is, with none of an offer's limits."""
+    """Yield a fault for negative load, which would be paid as energy with no offer limits."""
     return each_row(
         rows.filter(pl.col("mw") < 0),
         "mw",
@@ -124,12 +132,15 @@ def _own_buses(rows: pl.DataFrame, buses: list[str], who: str) -> tuple[list[Fau
 
 
 def faults_in_market(before: Market, tables: list[Table]) -> list[Fault]:
-    """Some checks need whole offers. So they are made again, without those that have faults."""
-    unsound = [table.name for table in tables if table.faults]
-    found = check_market(overlaid(before, tables), unsound)
+    """Return the new faults that the tables cause when laid over the market.
+
+    Some checks need whole offers, so they run again without the offers that have faults.
+    """
+    faulty_tables = [table.name for table in tables if table.faults]
+    found = check_market(overlaid(before, tables), faulty_tables)
     known = [*found, *(fault for table in tables for fault in table.faults)]
     if 0 < len(known) < limits.FAULTS_OF_A_KIND:  # past that, some faulty rows are not named
-        rest = [sound for table in tables if (sound := _without_faulty_owners(table, known))]
+        rest = [valid for table in tables if (valid := _without_faulty_owners(table, known))]
         found += check_market(overlaid(before, rest))
     # A fault that was there already is not this file's.
     already = set(check_market(before)) if found else set()
@@ -137,7 +148,7 @@ def faults_in_market(before: Market, tables: list[Table]) -> list[Fault]:
 
 
 def _without_faulty_owners(table: Table, faults: list[Fault]) -> Table | None:
-    """None if nothing is left, or if a faulty row could be anyone's."""
+    """Return the rows of owners with no fault, or None if none remain or an owner is unknown."""
     rows, owner = table.frame, _OWNER[table.name]
     places = pl.DataFrame(
         [(fault.file, fault.row) for fault in faults], rows["file", "row"].schema, orient="row"

@@ -31,10 +31,12 @@ class Receipt:
 
     @property
     def arrival(self) -> str:
+        """The local time of arrival, as text."""
         return f"{self.arrived_by:%F %T %Z}"
 
     @property
     def span(self) -> str:
+        """The trade dates, as text."""
         return date_spans(self.trade_dates, most=2)
 
     def __str__(self) -> str:
@@ -50,7 +52,10 @@ class Receipt:
 
 
 def receipts(session: Session, where: str = "true", *values: object) -> list[Receipt]:
-    """In order of arrival. For a file that an earlier release took, its own best guess of that."""
+    """Return the receipts that match the SQL condition `where`, in order of arrival.
+
+    A submission that an earlier release stored has only `arrived_at`, its estimate of the time.
+    """
     columns = ", ".join(field.name for field in fields(Receipt))
     rows = session.rows(
         f"""SELECT {columns} FROM (
@@ -64,12 +69,12 @@ def receipts(session: Session, where: str = "true", *values: object) -> list[Rec
 
 
 def storable(text: str) -> str:
-    """A file's name can hold bytes that are no text."""
+    """Return valid Unicode, with "?" for any bytes of a file's name that are not text."""
     return text.encode(errors="replace").decode()
 
 
 def write_receipt(receipt: Receipt, beside: Dropbox, sender_uid: int) -> None:
-    """For its sender alone, since it can quote an offer."""
+    """Write a receipt that only its sender can read, since it can quote an offer."""
     footer = f"Recorded {receipt.received_at:%Y-%m-%d %H:%M:%S} UTC."
     footer += f" SHA-256 {receipt.sha256}." if receipt.sha256 else ""
     ask = "Other accounts can read this folder, so ask the operator for the rest."

@@ -26,6 +26,7 @@ class Received:
 
     @classmethod
     def of(cls, content: bytes) -> "Received":
+        """Return the record of content that is already in memory."""
         digest = hashlib.sha256(content).hexdigest()
         return cls(content, len(content), digest, _first_lines(content))
 
@@ -33,7 +34,7 @@ class Received:
     def read(
         cls, file: BinaryIO, participant: str | None, hash_if_large: bool = True
     ) -> "Received":
-        """A file above its sender's limit is never held in memory."""
+        """Return the record of an open file. One above its sender's limit has no `content`."""
         size = os.fstat(file.fileno()).st_size
         limit = limits.FILE_BYTES if participant is None else limits.PARTICIPANT_FILE_BYTES
         if size <= limit:

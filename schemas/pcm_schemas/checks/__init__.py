@@ -9,22 +9,22 @@ import polars as pl
 
 from pcm_schemas.checks.faults import Faults, each_row, listed
 from pcm_schemas.checks.network import network_faults
-from pcm_schemas.checks.offers import offer_limits, offer_prices, offer_sizes, offers_to_follow
+from pcm_schemas.checks.offers import infeasible_offers, offer_limits, offer_prices, offer_sizes
 from pcm_schemas.errors import Fault, did_you_mean
 from pcm_schemas.inputs import Market
 from pcm_schemas.rows import ROW_MODELS
 
 
-def check_market(market: Market, unsound: Collection[str] = ()) -> list[Fault]:
-    """Every fault. `unsound` tables had faults of their own, so gaps in them prove nothing.
+def check_market(market: Market, faulty_tables: Collection[str] = ()) -> list[Fault]:
+    """Return every fault across rows. Gaps in `faulty_tables` prove nothing, and are skipped.
 
-    Each must show from one date's rows and the standing data, as unchanged dates are left out.
+    A check may use only one date's rows and the standing data, as unchanged dates are left out.
     """
     tables = market.tables
     checks = [duplicates(name, tables[name]) for name in ROW_MODELS]
     for table, row in ROW_MODELS.items():
         for field, names in row.refers.items():
-            if not any(name in unsound and not tables[name].height for name in names.split()):
+            if not any(name in faulty_tables and not tables[name].height for name in names.split()):
                 rows = tables[table]
                 if names == "lines":
                     is_dc = pl.col(field).is_in(
@@ -37,20 +37,21 @@ def check_market(market: Market, unsound: Collection[str] = ()) -> list[Fault]:
         _shared_ids(_ids(market, pair)) for pair in (("units", "storage"), ("lines", "dc_lines"))
     ]
     for name in ("buses", "units"):
-        if name not in unsound and not tables[name].height:
+        if name not in faulty_tables and not tables[name].height:
             checks.append(iter([Fault(f"{name}.csv", "has no rows.")]))
-    if "buses" not in unsound and tables["buses"].height:
+    if "buses" not in faulty_tables and tables["buses"].height:
         checks.append(_places(market))
     checks += [offer_limits(market), offer_prices(market)]
-    checks.append(offer_sizes(market, whole="bids" not in unsound))
-    if "load" not in unsound:
+    checks.append(offer_sizes(market, whole="bids" not in faulty_tables))
+    if "load" not in faulty_tables:
         checks.append(_missing_hours(market))
-    if (faults := list(chain(*checks))) or unsound:
+    if (faults := list(chain(*checks))) or faulty_tables:
         return faults
-    return [*network_faults(market), *offers_to_follow(market)]
+    return [*network_faults(market), *infeasible_offers(market)]
 
 
 def duplicates(table: str, frame: pl.DataFrame) -> Faults:
+    """Yield a fault for each row that repeats an earlier row's key."""
     key = list(ROW_MODELS[table].key)
     required = [name for name in key if ROW_MODELS[table].model_fields[name].is_required()]
     if any(frame[name].has_nulls() for name in required):
@@ -83,7 +84,7 @@ def duplicates(table: str, frame: pl.DataFrame) -> Faults:
 
 
 def _ids(market: Market, tables: Sequence[str]) -> pl.DataFrame:
-    """The ids of tables that share one set, each with its table, file and row."""
+    """Return the ids of tables that share one set, each with its table, file and row."""
     parts = [
         market.tables[t].select("file", "row", id=ROW_MODELS[t].key[0], table=pl.lit(t))
         for t in tables

@@ -21,8 +21,8 @@ _SERIES = {
 }
 
 
-def _telltales(day: date, timezone: str) -> Iterator[tuple[int, list[int], str]]:
-    """Each hour that is easily lost, the hours whose rows suggest that it was, and its name."""
+def _likely_gaps(day: date, timezone: str) -> Iterator[tuple[int, list[int], str]]:
+    """Yield each hour that is easily left out, the hours whose rows suggest it, and its name."""
     local = [start.astimezone(ZoneInfo(timezone)) for start in hour_starts(day, timezone)]
     for hour, start in enumerate(local[:-1], 1):
         if start.fold:
@@ -31,7 +31,10 @@ def _telltales(day: date, timezone: str) -> Iterator[tuple[int, list[int], str]]
 
 
 def lost_hours(table: str, rows: pl.DataFrame, settings: Settings) -> Iterator[str]:
-    """Clock labels lose the repeated hour, and plain hours the last. Other gaps may be meant."""
+    """Yield warnings for series that lack an hour of a 25-hour day.
+
+    Clock labels lose the repeated hour, and plain hours the last. Other gaps may be meant.
+    """
     hour, given = pl.col("hour"), pl.col("given")
     # A blank-hour row fills the gap, unless it offers nothing.
     fills = hour.is_null() & (pl.col("mw").ne_missing(0) if "mw" in rows.columns else True)
@@ -45,7 +48,7 @@ def lost_hours(table: str, rows: pl.DataFrame, settings: Settings) -> Iterator[s
             .filter(~pl.col("is_filled"))
             .sort("name")
         )
-        for lost, around, called in _telltales(day, settings.timezone):
+        for lost, around, called in _likely_gaps(day, settings.timezone):
             found = series.filter(~given.list.contains(lost), *map(given.list.contains, around))
             if found.height and lost <= settings.hours_in(day):
                 yield (

@@ -13,7 +13,7 @@ def _ends(buses: pl.Series, branches: pl.DataFrame) -> np.ndarray:
 
 
 def _island_numbers(buses: int, ends: np.ndarray) -> list[int]:
-    """By union-find. SciPy would take longer to load than this takes on the largest network."""
+    """Return each bus's island, by union-find. SciPy takes longer to load than this to run."""
     parent = list(range(buses))
 
     def root(bus: int) -> int:
@@ -28,7 +28,7 @@ def _island_numbers(buses: int, ends: np.ndarray) -> list[int]:
 
 
 def islands(market: Market) -> pl.DataFrame:
-    """Groups of buses that no line or DC line joins, largest first."""
+    """Return a row for each group of buses that lines and DC lines connect, largest first."""
     buses, tables = market.tables["buses"], market.tables
     ends = np.vstack([_ends(buses["bus"], tables[name]) for name in ("lines", "dc_lines")])
     numbered = buses.with_columns(island=pl.Series(_island_numbers(buses.height, ends)))
@@ -52,7 +52,7 @@ def _cancelling(buses: pl.Series, lines: pl.DataFrame) -> Faults:
 
 
 def network_faults(market: Market) -> Faults:
-    """For a market whose ids are all sound."""
+    """Yield faults of islands, reactances, interfaces and contingencies. Ids must be valid."""
     tables, lines = market.tables, market.tables["lines"]
     if (groups := islands(market)).height > 1:
         loaded = tables["load"].lazy().filter(pl.col("mw") > 0).select(pl.col("bus").unique())

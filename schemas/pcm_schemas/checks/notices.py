@@ -1,4 +1,4 @@
-"""What is lawful, but may not be what the user meant."""
+"""Notices of input that is valid, but may not be what the user meant."""
 
 from collections.abc import Collection
 from datetime import date
@@ -14,7 +14,7 @@ from pcm_schemas.shares import cap_warnings
 
 
 def load_gaps(load: pl.DataFrame, on: Collection[date] | None = None) -> list[str]:
-    """Buses that have load on an earlier date, and none on a later one when others have."""
+    """Return notices of buses that have load on one date, but none on a later date with load."""
     pairs = load.lazy().select("trade_date", "bus").unique().collect(engine="streaming")
     dates = pairs["trade_date"].unique().sort()
     spans = pairs.group_by("bus").agg(dates="trade_date", first=pl.min("trade_date"))
@@ -36,7 +36,10 @@ def load_gaps(load: pl.DataFrame, on: Collection[date] | None = None) -> list[st
 
 
 def nested_shortages(market: Market) -> list[str]:
-    """A MW of reserve can count toward several requirements, and so spare several shortfalls."""
+    """Return a notice if load could be shed to keep reserve, or else [].
+
+    A MW of reserve can count toward several requirements, so their shortage prices add up.
+    """
     settings, stated = market.settings, market.tables["reserve"]
     if not (settings.reserve_shortage_price and settings.load_shed_price):
         return []
@@ -72,6 +75,7 @@ def nested_shortages(market: Market) -> list[str]:
 
 
 def notices(market: Market) -> list[str]:
+    """Return every notice about a market that has passed its checks."""
     tables, settings = market.tables, market.settings
     found = cap_warnings("max_cost_rise", [settings.max_cost_rise])
     found += load_gaps(tables["load"]) + nested_shortages(market)

@@ -18,14 +18,14 @@ _OF_STORAGE = ("energy", "daily_energy", *RESERVE_PRODUCTS)
 
 
 def _offer_number() -> pl.Expr:
-    """One for each date, hour and unit. Windows over it are far quicker than over all three."""
+    """Return one number for each date, hour and unit. Windows over it are far quicker."""
     day, hour = pl.col("trade_date").cast(pl.Int64), pl.col("hour").fill_null(0)
     unit = pl.col("unit").cast(pl.Categorical).to_physical().cast(pl.Int64)
     return ((day * 32 + hour) * 2**32 + unit).alias("offer")
 
 
 def split_offers(table: str, bids: pl.DataFrame) -> Faults:
-    """Blocks from two files must not join into an offer that nobody made."""
+    """Yield a fault for each offer with rows in two files, which nobody made as a whole."""
     offer = [name for name in ROW_MODELS[table].key if name not in ("mw", "hours_off")]
     files = bids.lazy().select("trade_date", "file").unique().collect(engine="streaming")
     shared = files.filter(pl.col("trade_date").is_duplicated())
@@ -42,10 +42,10 @@ def split_offers(table: str, bids: pl.DataFrame) -> Faults:
 
 
 def _at_risk(units: pl.DataFrame, bids: pl.DataFrame) -> pl.DataFrame:
-    """The dates and units for which it is not plain that the offers can be followed.
+    """Return the dates and units whose offers could be infeasible, and need the full check.
 
-    Only a price taker can fail to, since any other unit can stay off. One whose hours are not tied
-    together need run only where it self-schedules, so only its daily_energy could stop it.
+    Only a price taker's can be, since any other unit can stay off. One with no intertemporal
+    limits need run only where it self-schedules, so only its daily_energy could stop it.
     """
     product, mw, hour = pl.col("product"), pl.col("mw"), pl.col("hour")
     day = "trade_date", "unit"
@@ -76,7 +76,8 @@ def _at_risk(units: pl.DataFrame, bids: pl.DataFrame) -> pl.DataFrame:
     return at_risk.select(day).collect(engine="streaming")
 
 
-def offers_to_follow(market: Market) -> Faults:
+def infeasible_offers(market: Market) -> Faults:
+    """Yield a fault for each unit whose offers for a date are infeasible from any initial state."""
     units, bids, product = market.tables["units"], market.tables["bids"], pl.col("product")
     if not (units["must_run"].any() or (bids["product"] == "self_schedule").any()):
         return
@@ -109,8 +110,8 @@ def _demand_bids(bids: pl.DataFrame) -> Faults:
         rows.filter(pl.col("price") > pl.col("earlier_price"), pl.col("mw") > pl.col("earlier_mw")),
         "price",
         lambda r: (
-            f"{r['participant']}'s block to {r['mw']:g} MW ({r['price']:.2f}) is dearer than its "
-            f"block to {r['earlier_mw']:g} MW ({r['earlier_price']:.2f}). "
+            f"{r['participant']}'s block to {r['mw']:g} MW ({r['price']:.2f}) is priced above "
+            f"its block to {r['earlier_mw']:g} MW ({r['earlier_price']:.2f}). "
             "Demand prices must not rise as MW rises."
         ),
     )
@@ -122,7 +123,7 @@ def _demand_bids(bids: pl.DataFrame) -> Faults:
 
 
 def offer_limits(market: Market) -> Faults:
-    """No one offer or bid may take any sum that it likes."""
+    """Yield a fault for each price past the limit that price_cap sets for its product."""
     bids, cap = market.tables["bids"], market.settings.price_cap
     product, price = pl.col("product"), pl.col("price")
 
@@ -144,7 +145,7 @@ def offer_limits(market: Market) -> Faults:
     )
     sizes = market.tables["units"].select("unit", "p_max_mw").unique("unit", keep="first")
     times = product.replace_strict(limits.CAPS_PER_MW, default=None, return_dtype=pl.Int64)
-    too_dear = (
+    too_high = (
         bids.lazy()
         .filter(product.is_in(list(limits.CAPS_PER_MW)), price > 0)
         .join(sizes.lazy(), on="unit")
@@ -159,14 +160,15 @@ def offer_limits(market: Market) -> Faults:
             f"{r['most']:,.2f}: {multiple}price_cap ({cap:,.2f}) x p_max_mw ({r['p_max_mw']:g})."
         )
 
-    yield from each_row(too_dear.collect(engine="streaming"), "price", past_its_limit)
+    yield from each_row(too_high.collect(engine="streaming"), "price", past_its_limit)
 
 
 def offer_prices(market: Market) -> Faults:
+    """Yield faults for prices out of order, and for products that storage cannot offer."""
     bids, product, price = market.tables["bids"], pl.col("product"), pl.col("price")
-    stores = market.tables["storage"]["unit"].implode()
+    storage_units = market.tables["storage"]["unit"].implode()
     yield from each_row(
-        bids.filter(pl.col("unit").is_in(stores), ~product.is_in(_OF_STORAGE)),
+        bids.filter(pl.col("unit").is_in(storage_units), ~product.is_in(_OF_STORAGE)),
         "product",
         lambda r: f"unit {r['unit']} is storage, which has no {r['product']}.",
     )
@@ -203,6 +205,10 @@ def offer_prices(market: Market) -> Faults:
 
 
 def offer_sizes(market: Market, whole: bool) -> Faults:
+    """Yield faults for MW outside a unit's range, and for too many blocks.
+
+    Unless the bids are `whole`, with no faulty row, only the maximum is checked.
+    """
     units = pl.concat(
         [
             market.tables["units"].select("unit", "p_min_mw", "p_max_mw", most=pl.lit("p_max_mw")),

@@ -10,7 +10,7 @@ _LEAST_SHARE = 1e-3
 
 
 def cancelling_lines(ends: np.ndarray, reactance: np.ndarray) -> np.ndarray:
-    """The lines round which a flow could circle with next to no difference in angle."""
+    """Return the indices of lines whose reactances nearly cancel around a loop, if any."""
     negative = np.flatnonzero(reactance < 0)
     if not len(negative):
         return negative
@@ -20,7 +20,7 @@ def cancelling_lines(ends: np.ndarray, reactance: np.ndarray) -> np.ndarray:
     island = connected_components(incidence.T @ incidence, directed=False)[1]
     free = np.setdiff1d(np.arange(buses), np.unique(island, return_index=True)[1])
     scaled = (sparse.diags_array(np.abs(reactance) ** -0.5) @ incidence[:, free]).tocsr()
-    # With every reactance positive the matrix is sound. The true one differs from it in rank
+    # With every reactance positive the matrix is regular. The true one differs from it in rank
     # len(negative), and is singular where this small one is.
     angles = splu((scaled.T @ scaled).tocsc()).solve(scaled[negative].T.toarray())
     shares, modes = np.linalg.eigh(np.eye(len(negative)) - 2 * scaled[negative] @ angles)

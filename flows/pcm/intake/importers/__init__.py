@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from pcm.intake.importers.draft import Dates, Draft
-from pcm.intake.importers.finishing import raise_price_cap, withdraw_the_idle
+from pcm.intake.importers.finishing import raise_price_cap, withdraw_idle_owners
 from pcm.intake.importers.isone import import_isone
 from pcm.intake.importers.matpower import import_matpower
 from pcm.intake.importers.pglib_uc import import_pglib_uc
@@ -36,7 +36,7 @@ def run_import(
     last: date | None = None,
     options: Mapping[str, Any] | None = None,
 ) -> list[str]:
-    """Write the folder. Returns what was dropped, approximated or assumed."""
+    """Write the market folder, and return notes of what was dropped, approximated or assumed."""
     given = {name: value for name, value in (options or {}).items() if value is not None}
     importer, secure = _IMPORTERS[format_], given.pop("n_minus_1", False)
     if stray := [name for name in given if name not in signature(importer).parameters]:
@@ -47,7 +47,7 @@ def run_import(
         if not draft.rows["lines"]:
             raise BadInput(Fault("--n-minus-1", "needs a network, and this source has no lines."))
         draft.settings["n_minus_1"] = True
-    withdraw_the_idle(draft)
+    withdraw_idle_owners(draft)
     raise_price_cap(draft)
     draft.write(folder, source.resolve().name)
     return draft.notes(most=6)

@@ -41,10 +41,11 @@ class Dates:
         return self.overlap(day, day)
 
     def overlap(self, first: date, last: date) -> bool:
+        """Return whether any date from `first` to `last` was asked for."""
         return (self.first or first) <= last and first <= (self.last or last)
 
     def days(self, draft: "Draft", most: int = _MOST_DAYS) -> list[date]:
-        """For a source that does not settle them itself."""
+        """Return the trade dates for a source that has none, and set them on the draft."""
         named = _DEFAULT_DATE
         with suppress(ValueError, IndexError):
             named = date.fromisoformat(re.findall(r"\d{4}-\d\d-\d\d", self.source_name)[0])
@@ -57,22 +58,26 @@ class Dates:
         return draft.days
 
     def start(self, draft: "Draft") -> date:
+        """Return the first trade date, for a format that takes only one."""
         return self.days(draft, most=1)[0]
 
 
 class Draft:
+    """The settings, rows and notes of a market that is being imported."""
+
     UNLIMITED_MW = 1e6
 
     def __init__(self) -> None:
         self.settings: dict[str, Any] = {"timezone": "UTC"}
         self.rows: dict[str, list[dict[str, Any]]] = {name: [] for name in ROW_MODELS}
-        self.days: list[date] = []  # those that the source speaks for
+        self.days: list[date] = []  # the dates that the source covers
         self._notes: dict[str, dict[str, None]] = defaultdict(dict)
 
     def add(self, table: str, **row: Any) -> None:
         self.rows[table].append(row)
 
     def note(self, text: str, *names: object) -> None:
+        """Record what was dropped, approximated or assumed, and the ids that it applies to."""
         self._notes[text] |= dict.fromkeys(map(str, names))
 
     def notify(self, notice: str) -> None:
@@ -80,6 +85,8 @@ class Draft:
         self.note(notice.rstrip("."))
 
     def notes(self, most: int) -> list[str]:
+        """Return each note as a sentence that names up to `most` ids."""
+
         def listed(names: list[str]) -> str:
             more = f" and {len(names) - most:,} more" * (len(names) > most)
             return f": {', '.join(names[:most])}{more}" if names else ""
@@ -87,11 +94,12 @@ class Draft:
         return [f"{text}{listed(list(n))}." for text, n in self._notes.items()]
 
     def bid(self, days: Sequence[date], unit: str, product: str, **values: Any) -> None:
+        """Add the same row of bids on each of the days."""
         for day in days:
             self.add("bids", trade_date=day, unit=unit, product=product, **values)
 
     def timeline(self, first: date, available: int, hours: int) -> tuple[list[Time], list[date]]:
-        """The first hours of a source that only counts them, and their days."""
+        """Return the date and hour of a source's first `hours` periods, and the distinct dates."""
         hours = min(hours, available)
         if hours < 1 or (hours > 24 and hours % 24):
             raise BadInput(Fault("--hours", "must be from 1 to 24, or whole days."))
@@ -104,7 +112,7 @@ class Draft:
 
     @staticmethod
     def by_hour(times: Sequence[Time], values: Sequence[T]) -> Iterator[tuple[date, int | None, T]]:
-        """Each day, hour and value. A value that stands all day comes once, with no hour."""
+        """Yield each day, hour and value. A value that holds all day comes once, with no hour."""
         for day, rows in groupby(zip(times, values), lambda row: row[0]["trade_date"]):
             hourly = [(time["hour"], value) for time, value in rows]
             if all(value == hourly[0][1] for _, value in hourly):
@@ -119,7 +127,7 @@ class Draft:
         most_mw: Sequence[float],
         prices: Sequence[float] | None = None,
     ) -> None:
-        """A unit with no commitment, whose range changes by the hour."""
+        """Add a unit with no commitment, whose output range changes by the hour."""
         self.add("units", **{"p_max_mw": max(most_mw), **about})
         for time, low, high, price in zip(times, least_mw, most_mw, prices or [0] * len(times)):
             self.bid_blocks([time["trade_date"]], about["unit"], [(high, price)], time["hour"])
@@ -129,7 +137,7 @@ class Draft:
     def bid_blocks(
         self, days: Sequence[date], unit: str, blocks: Points, hour: int | None = None
     ) -> None:
-        """Each block as its top and its price."""
+        """Add an energy offer from blocks, each as its upper MW and its price."""
         price = -float("inf")
         for mw, slope in blocks:
             price = max(price, slope)  # rounding can make a straight curve seem to bend down
@@ -138,14 +146,14 @@ class Draft:
     def bid_curve(
         self, days: Sequence[date], unit: str, points: Points, hour: int | None = None
     ) -> None:
-        """Blocks and a no-load cost that reproduce a convex curve exactly at every output."""
+        """Add blocks and a no-load cost that reproduce a convex cost curve at every output."""
         points = self.convex(unit, points)
         blocks = [(b, (cost_b - cost_a) / (b - a)) for (a, cost_a), (b, cost_b) in pairwise(points)]
-        floor, floor_cost = points[0]
-        average = floor_cost / floor if floor else 0.0
-        no_load = floor_cost - floor * blocks[0][1] if blocks else 0.0
-        if floor and (no_load < 0 or not blocks):
-            blocks, no_load = [(floor, average), *blocks], 0.0
+        min_output_mw, min_cost = points[0]
+        average = min_cost / min_output_mw if min_output_mw else 0.0
+        no_load = min_cost - min_output_mw * blocks[0][1] if blocks else 0.0
+        if min_output_mw and (no_load < 0 or not blocks):
+            blocks, no_load = [(min_output_mw, average), *blocks], 0.0
         if no_load < 0:
             self.note("Dropped a negative cost at zero output", unit)
         self.bid_blocks(days, unit, blocks, hour)
@@ -153,6 +161,7 @@ class Draft:
             self.bid(days, unit, "no_load", hour=hour, price=no_load)
 
     def convex(self, unit: str, points: Points, curve: str = "cost curve") -> Points:
+        """Return the points on a curve's lower convex envelope, with a note if it differs."""
         hull: list[tuple[float, float]] = []
         for mw, cost in sorted(points):
             if hull and mw - hull[-1][0] < 1e-6:
@@ -171,6 +180,7 @@ class Draft:
     def bid_startups(
         self, days: Sequence[date], unit: str, tiers: Sequence[tuple[int, float]]
     ) -> None:
+        """Add start-up costs from (hours off, cost) tiers, raised so that they never fall."""
         cost = 0.0
         for hours_off, tier in sorted(dict(tiers).items()) if any(c for _, c in tiers) else ():
             if tier < cost:
@@ -179,7 +189,7 @@ class Draft:
             self.bid(days, unit, "startup", hours_off=hours_off, price=cost)
 
     def write(self, folder: Path, origin: str) -> None:
-        """The folder becomes a market only once it is whole and valid."""
+        """Write the market folder. Raises BadInput, and writes nothing, if it is not valid."""
         if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
             raise BadInput(Fault(str(folder), "already holds files. Name a new folder."))
         with tempfile.TemporaryDirectory() as scratch:
@@ -199,7 +209,7 @@ class Draft:
             notes = "".join(f"- {note}\n" for note in self.notes(most=10**9))
             (draft / "ORIGIN.txt").write_text(f"Imported from {origin}.\n{notes}", "utf-8")
             folder.mkdir(parents=True, exist_ok=True)
-            # Without its settings, a folder that a kill cut short is no market.
+            # Without its settings, a folder that a kill cut short is not taken for a market.
             for path in sorted(draft.iterdir(), key=lambda path: path.name == "market.toml"):
                 copy_as_private(path, folder / path.name)
 

@@ -10,8 +10,11 @@ from pcm_schemas.rows import ROW_MODELS
 from pcm_schemas.settings import Settings
 
 
-def withdraw_the_idle(draft: Draft) -> None:
-    """With no row for a date, a plan would repeat a unit's or buyer's rows of the day before."""
+def withdraw_idle_owners(draft: Draft) -> None:
+    """Withdraw each unit or buyer on the dates when it has no MW.
+
+    With no row for a date, a look-ahead plan would repeat its rows of the day before.
+    """
     units = [(row["unit"],) for row in (*draft.rows["units"], *draft.rows["storage"])]
     buyers = [(row["participant"], row["bus"]) for row in draft.rows["demand_bids"]]
     _withdraw(draft, "bids", units, product="energy")
@@ -31,7 +34,7 @@ def _withdraw(draft: Draft, table: str, owners: Iterable[tuple[str, ...]], **res
 
 
 def _caps_needed(draft: Draft) -> Iterator[tuple[str, float]]:
-    """For each row with a price, its owner and the least price_cap that admits it."""
+    """Yield for each row with a price its owner, and the lowest price_cap that admits it."""
     sizes_mw = {row["unit"]: row["p_max_mw"] for row in draft.rows["units"]}
     for row in draft.rows["bids"]:
         unit, price = row["unit"], abs(row.get("price", 0))
@@ -43,7 +46,7 @@ def _caps_needed(draft: Draft) -> Iterator[tuple[str, float]]:
 
 
 def raise_price_cap(draft: Draft) -> None:
-    """To a round figure that admits every offer and bid, so that no price need be changed."""
+    """Raise price_cap to a round figure that admits every offer and bid unchanged."""
     usual = Settings.model_fields["price_cap"].default
     if past := [(owner, cap) for owner, cap in _caps_needed(draft) if cap > usual]:
         most = min(max(cap for _, cap in past), limits.PRICE)

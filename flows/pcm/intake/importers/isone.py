@@ -32,7 +32,7 @@ _ASSUMED = (
 
 
 class _Offer(NamedTuple):
-    """One asset's, for one hour."""
+    """One asset's offer for one hour."""
 
     participant: str
     blocks: Points
@@ -54,7 +54,7 @@ def _hours(day: date) -> int:
 
 
 def _hour(row: SourceRow, day: date, taken: _Day) -> int:
-    """By the clock: the repeated hour is 02X or a second 2, and a short day skips one."""
+    """Return a row's hour of the day, from 1. The repeated hour is 02X or a second 2."""
     label, extra = re.fullmatch(r"(\d\d?)(X?)", row.id(_HOUR).upper()), _hours(day) - 24
     if not label or not 1 <= int(label[1]) <= 24 or (label[2] and (int(label[1]), extra) != (2, 1)):
         raise row.fault(_HOUR, f"{row.text(_HOUR)!r} is not an hour of {day}.")
@@ -66,6 +66,7 @@ def _hour(row: SourceRow, day: date, taken: _Day) -> int:
 
 
 def import_isone(source: Path, dates: Dates, load: Path | None = None) -> Draft:
+    """Return a one-bus market from an offer report, or a folder of them, and a load file."""
     draft = Draft()
     draft.settings["timezone"] = _TIMEZONE
     for assumption in _ASSUMED:
@@ -139,7 +140,7 @@ def _offer(draft: Draft, row: SourceRow) -> _Offer | None:
 
 
 def _blocks(draft: Draft, row: SourceRow) -> Points:
-    """A segment's MW is its width."""
+    """Return a row's segments as blocks. The report gives their widths, not their upper ends."""
     blocks, top, most = list[tuple[float, float]](), 0.0, row.number(_MOST)
     for n in range(1, 11):
         if row.has(field := f"Segment {n} MW"):

@@ -19,6 +19,7 @@ Records = Iterator[tuple[int, list[str]]]
 
 @cache
 def date_of(text: str) -> date | None:
+    """Return the date that a report's text names, or None."""
     for form in ("%m/%d/%Y", "%Y-%m-%d", "%Y%m%d"):
         with suppress(ValueError):
             return datetime.strptime(text, form).date()
@@ -31,7 +32,7 @@ def _dates_in(name: str) -> list[date]:
 
 
 def _candidates(folder: Path) -> tuple[list[Path], list[Path]]:
-    """Its own CSV files. Then its zips, and the files of either kind in its folders."""
+    """Return the folder's own CSV files, and apart from them its zips and deeper files."""
     own, others = list[Path](), list[Path]()
     for path in sorted(folder.rglob("*")):
         name, is_hidden = (
@@ -45,7 +46,7 @@ def _candidates(folder: Path) -> tuple[list[Path], list[Path]]:
 
 
 def report_rows(source: Path, dates: Dates, draft: Draft) -> Iterator[SourceRow]:
-    """Of one file, or of a folder's reports. If it has none of its own, they are sought deeper."""
+    """Yield the rows of a report, or of a folder's. Zips and subfolders count if it has none."""
     if not source.is_dir():
         yield from _rows(source, draft.notify)
         return
@@ -69,7 +70,7 @@ def _is_header(cells: list[str]) -> bool:
 
 
 def _is_report(path: Path) -> bool:
-    """One that is named as a report counts even if it is damaged, and so is refused."""
+    """Return whether a file has a report's header or name. A damaged one is refused later."""
     if ".csv" not in (name := path.name.lower()):
         return False
     if "offer" in name or _dates_in(name):

@@ -19,7 +19,7 @@ _HARMLESS = re.compile(r"function\b.*|end|endfunction|return|define_constants", 
 
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
-    """Each statement, with the line on which it starts."""
+    """Yield each statement, with the line on which it starts."""
     text = _BLOCK_COMMENT.sub(lambda block: "\n" * block[0].count("\n"), text)
     text = _COMMENT.sub(lambda found: found[1] or found[2] or "", text)
     start, line, depth = 0, 1, 0
@@ -32,7 +32,7 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
 
 
 class Case:
-    """The fields in `used`, and the version and base, may be set only once, to plain values."""
+    """A case's fields. Those in `used`, the version and the base must be set once, to literals."""
 
     def __init__(self, text: str, file: str, used: Collection[str]) -> None:
         self.file = file
@@ -69,9 +69,11 @@ class Case:
             raise BadInput(Fault(file, cause, line))
 
     def text(self, name: str) -> str | None:
+        """Return a field's text without its quotes, or None if it is not set."""
         return self.fields[name][1].strip("'\"") if name in self.fields else None
 
     def matrix(self, name: str, ragged: bool = False) -> Matrix:
+        """Return a field's rows of numbers, each with its line. If `ragged`, lengths may differ."""
         if name not in self.fields:
             raise BadInput(
                 Fault(self.file, f"has no mpc.{name} = [...], as a MATPOWER case needs.")

@@ -53,7 +53,7 @@ _MAY_BE_INFINITE = {
 
 
 def _unread_columns(name: str, matrix: Matrix) -> list[str]:
-    """Those that are not all 0."""
+    """Return the names of the columns that are not read, and are not all 0."""
     titles, read = _TITLES[name].split(), set(_USED[name])
     if name == "branch":
         read |= {_RATE_B, _RATE_C}
@@ -90,7 +90,10 @@ def _matrices(case: Case, draft: Draft) -> dict[str, Matrix]:
 def _cost_points(
     draft: Draft, unit: str, cost: list[float], low: float, high: float, peak: float, blocks: int
 ) -> Points | None:
-    """A polynomial's blocks go where the unit can run, which is no higher than the `peak` load."""
+    """Return a gencost row as a cost curve, or None if the row is malformed.
+
+    A polynomial's blocks go where the unit can run, which is no higher than the `peak` load.
+    """
     count, terms = int(cost[_NCOST]), cost[_COST:]
     if not all(abs(term) < 1e15 for term in terms[: count * (1 + (cost[_MODEL] == _PIECEWISE))]):
         return None
@@ -117,7 +120,10 @@ def _cost_points(
 
 
 def read_load_shape(given: str, notify: Notify) -> list[float]:
-    """Factors as 0.8,1,0.9, or a file with one to a line, after the hour if that is given."""
+    """Return hourly load factors from "0.8,1,0.9", or from a file with one to a line.
+
+    A line may begin with its hour.
+    """
     inline = re.fullmatch(r"[\d.,\s]+", given)
     text = given
     if not inline:
@@ -145,6 +151,7 @@ def read_load_shape(given: str, notify: Notify) -> list[float]:
 def import_matpower(
     source: Path, dates: Dates, load_shape: str | None = None, blocks: int = 20
 ) -> Draft:
+    """Return a case as a market of one hour, or of one hour for each factor of `load_shape`."""
     if not 1 <= blocks < limits.BLOCKS:
         raise BadInput(Fault("--blocks", f"must be from 1 to {limits.BLOCKS - 1}."))
     draft = Draft()
@@ -186,7 +193,7 @@ def import_matpower(
                 _checked(_cost_points(draft, unit, cost, low, 0, low, blocks), source.name, line),
             )
             if high:
-                draft.note("Let a dispatchable load take less than its least", unit)
+                draft.note("Let a dispatchable load take less than its minimum", unit)
             continue
         if low < 0:
             draft.note("Raised a negative minimum output to 0", unit)
@@ -216,7 +223,7 @@ def _checked(points: Points | None, file: str, line: int) -> Points:
 
 
 def _buyer(draft: Draft, days: Sequence[date], name: str, bus: str, points: Points) -> None:
-    """A dispatchable load is a generator whose output and cost are negative."""
+    """Add a dispatchable load, which is a generator with negative output and cost, as a buyer."""
     draft.note("Took dispatchable loads as buyers, with the same bid in every hour", name)
     price = np.inf
     for (near, cost), (far, less) in pairwise(draft.convex(name, points)[::-1]):
@@ -228,7 +235,7 @@ def _buyer(draft: Draft, days: Sequence[date], name: str, bus: str, points: Poin
 
 
 def _reserves(draft: Draft, days: Sequence[date], case: dict[str, Matrix], file: str) -> None:
-    """Its zones are sets of generators. Ours are sets of buses, or the whole system."""
+    """Add mpc.reserves. Its zones are sets of generators, and ours are sets of buses."""
     if not case["reserves.zones"]:
         return
     zones = np.array([row for _, row in case["reserves.zones"]]) > 0

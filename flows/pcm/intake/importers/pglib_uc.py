@@ -71,6 +71,7 @@ def _read(source: Path, notify: Notify) -> _Case:
 
 
 def import_pglib_uc(source: Path, dates: Dates, hours: int = 24) -> Draft:
+    """Return the first `hours` hours of a case as a one-bus market."""
     draft = Draft()
     case = _read(source, draft.notify)
     times, days = draft.timeline(dates.start(draft), case.time_periods, hours)

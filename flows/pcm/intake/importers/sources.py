@@ -31,7 +31,7 @@ _ABOUT_THE_DATA = re.compile(r"readme|licen[cs]e|copying|notice", re.IGNORECASE)
 
 @contextmanager
 def unzipped(path: Path) -> Iterator[Path]:
-    """A zip's one file or folder, or else a folder of all in it. Any other path stays as it is."""
+    """Yield a zip's one file or folder, or else a folder of all in it. Yield a non-zip as it is."""
     if path.suffix.lower() != ".zip" or not path.is_file():
         yield path
         return
@@ -57,7 +57,7 @@ def _data_in(folder: Path) -> list[Path]:
 
 
 def source_text(path: Path, notify: Notify) -> str:
-    """Plain or gzipped."""
+    """Return the text of a plain or gzipped file."""
     if path.is_dir():
         held = listed([inner.name for inner in _data_in(path)], 6) or "nothing"
         raise BadInput(Fault(path.name, f"must be one file, but holds {held}."))
@@ -71,12 +71,13 @@ def source_text(path: Path, notify: Notify) -> str:
 
 
 class JsonPart(BaseModel):
-    """It keeps the fields that it does not know, for `unread_fields`."""
+    """A part of a JSON source. It keeps unknown fields, for `unread_fields`."""
 
     model_config = ConfigDict(allow_inf_nan=False, extra="allow")
 
 
 def read_json(path: Path, model: type[M], notify: Notify) -> M:
+    """Return a JSON file as `model`. Raises BadInput with the fields at fault."""
     try:
         return model.model_validate_json(source_text(path, notify))
     except ValidationError as invalid:
@@ -87,7 +88,7 @@ def read_json(path: Path, model: type[M], notify: Notify) -> M:
 
 
 def unread_fields(part: Any) -> Iterator[str]:
-    """At any depth: the fields that are set, and that no model names."""
+    """Yield the fields, at any depth, that are set and that no model names."""
     if isinstance(part, BaseModel):
         extra = part.model_extra or {}
         yield from (name for name, value in extra.items() if value not in (None, [], {}))
@@ -109,15 +110,18 @@ class SourceTable:
         return field.casefold() in self._positions
 
     def position(self, field: str) -> int | None:
+        """Return a column's position, or None if it is absent, and count the column as read."""
         self._read.add(position := self._positions.get(field.casefold()))
         return position
 
     def row(self, line: int, cells: list[str]) -> "SourceRow":
+        """Return a row of this table, and record which of its columns are filled."""
         self._unseen -= {n for n in self._unseen if n < len(cells) and _is_set(cells[n])}
         return SourceRow(self, line, cells)
 
     @property
     def unread(self) -> list[str]:
+        """The titles of the columns that hold something and were never read."""
         left_alone = self._unseen | self._read
         return [title for n, title in enumerate(self.titles) if n not in left_alone]
 
@@ -138,19 +142,20 @@ class SourceRow:
         return self._cells[at].strip() if at is not None and at < len(self._cells) else ""
 
     def text(self, field: str) -> str:
+        """Return a cell's text. Raises BadInput if it is blank."""
         if not (value := self._cell(field)):
             raise self.fault(field, "is missing.")
         return value
 
     def id(self, field: str) -> str:
-        """A spreadsheet can save the id 7 as 7.0."""
+        """Return a cell as an id, without the ".0" that a spreadsheet can add to 7."""
         return re.sub(r"^(\d+)\.0+$", r"\1", self.text(field))
 
     def has(self, field: str) -> bool:
         return self._cell(field) not in _BLANK
 
     def number(self, field: str, blank: float | None = None) -> float:
-        """With `blank`, the cell may be empty and its column absent."""
+        """Return a cell's number, or `blank`, if given, where the cell is empty or absent."""
         if blank is not None and not self.has(field):
             return blank
         try:
@@ -162,7 +167,7 @@ class SourceRow:
 
 
 def records(path: Path, notify: Notify) -> Iterator[tuple[int, list[str]]]:
-    """Each record of a CSV file that is not blank, with its line."""
+    """Yield the line number and cells of each record of a CSV file that is not blank."""
     text = source_text(path, notify)
     reader = csv.reader(io.StringIO(text), delimiter=max(",;\t", key=text[:5000].count))
     try:
@@ -172,6 +177,7 @@ def records(path: Path, notify: Notify) -> Iterator[tuple[int, list[str]]]:
 
 
 def read_rows(path: Path, notify: Notify) -> list[SourceRow]:
+    """Return the rows under a CSV file's header."""
     lines = records(path, notify)
     table = SourceTable(path.name, next(lines, (0, []))[1])
     return [table.row(line, cells) for line, cells in lines]

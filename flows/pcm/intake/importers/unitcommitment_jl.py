@@ -19,7 +19,7 @@ _FIRST_FORMAT_RESERVE = "Spinning (MW)"
 _OVERLOAD = "Flow limit penalty ($/MW)"
 _SHORTFALL = "Shortfall penalty ($/MW)"
 # Stands in for a 0 that must be above 0 here: a shortage price, or a self-schedule.
-_NEXT_TO_NOTHING = 1e-5
+_EPSILON = 1e-5
 
 
 def _title(part: JsonPart, field: str) -> str:
@@ -77,7 +77,7 @@ class _Line(JsonPart):
     penalty: Series = _is(_OVERLOAD, [5000.0])
 
 
-class _Store(JsonPart):
+class _StorageUnit(JsonPart):
     bus: str = _is("Bus")
     least: Series = _is("Minimum level (MWh)", [0.0])
     most: Series = _is("Maximum level (MWh)")
@@ -112,14 +112,14 @@ class _Instance(JsonPart):
     buses: dict[str, _Bus] = _is("Buses")
     generators: dict[str, _Generator] = _is("Generators")
     lines: dict[str, _Line] = _is("Transmission lines", {})
-    stores: dict[str, _Store] = _is("Storage units", {})
+    storage_units: dict[str, _StorageUnit] = _is("Storage units", {})
     buyers: dict[str, _Buyer] = _is("Price-sensitive loads", {})
     reserves: dict[str, _Reserve | Series] = _is("Reserves", {})
     contingencies: dict[str, _Contingency] = _is("Contingencies", {})
 
 
 def _unused_fields(case: _Instance) -> Iterator[str]:
-    """Those that belong to the other type of unit, or to the first format."""
+    """Yield the fields that are set, but belong to the other type of unit or the first format."""
     profiled = {"least", "most", "price"}
     for unit in case.generators.values():
         given = unit.model_fields_set.intersection(_Generator.model_fields) - {"bus", "kind"}
@@ -130,6 +130,7 @@ def _unused_fields(case: _Instance) -> Iterator[str]:
 
 
 def import_unitcommitment_jl(source: Path, dates: Dates, hours: int = 24) -> Draft:
+    """Return the first `hours` hours of an instance as a market."""
     return _Import(source, dates, hours).draft
 
 
@@ -153,8 +154,8 @@ class _Import:
                 draft.profiled(self.times, {"unit": name, "bus": unit.bus}, *series)
             else:
                 self._thermal(name, unit, spinning)
-        for name, store in case.stores.items():
-            self._store(name, store)
+        for name, storage in case.storage_units.items():
+            self._storage_unit(name, storage)
         for name, buyer in case.buyers.items():
             bids = zip(self.times, self._hourly(name, buyer.mw), self._hourly(name, buyer.price))
             for time, mw, price in bids:
@@ -173,7 +174,7 @@ class _Import:
     def _one(
         self, name: str, part: JsonPart, field: str, pick: Callable[..., float] = min
     ) -> float | None:
-        """For a term that the market takes once."""
+        """Return one value of an hourly series, for a field that is constant in the market."""
         if (values := getattr(part, field)) is None:
             return None
         if len(set(values := self._hourly(name, values))) > 1:
@@ -181,13 +182,13 @@ class _Import:
         return pick(values)
 
     def _price(self, setting: str, title: str, penalties: list[float]) -> None:
-        """A negative penalty forbids the shortage."""
+        """Set a shortage price from penalties. A negative penalty forbids the shortage."""
         if len(set(penalties)) > 1:
             self.draft.note(f"Took the strictest {title} for all, as {setting}")
         if penalties and min(penalties) >= 0:
             if not max(penalties):
-                self.draft.note(f"Took a {title} of 0 as {_NEXT_TO_NOTHING:.5f}")
-            self.draft.settings[setting] = max(*penalties, _NEXT_TO_NOTHING)
+                self.draft.note(f"Took a {title} of 0 as {_EPSILON:.5f}")
+            self.draft.settings[setting] = max(*penalties, _EPSILON)
 
     def _network(self) -> None:
         draft, case, penalties = self.draft, self.case, list[float]()
@@ -218,7 +219,7 @@ class _Import:
                 draft.add("contingencies", contingency=name, line=lost)
 
     def _reserve(self) -> set[str]:
-        """Adds the requirement, and returns the names of the spinning reserves."""
+        """Add the requirement, and return the names of the spinning reserves."""
         needs: dict[str, list[tuple[float, float]]] = {}  # each hour's MW and penalty
         for name, reserve in self.case.reserves.items():
             if isinstance(reserve, _Reserve) and reserve.kind.lower() == "spinning":
@@ -267,7 +268,7 @@ class _Import:
         must = self._hourly(name, unit.must_run)
         if any(must) and not all(must) and not low:  # to reach and leave a self-schedule above 0
             for field in ("ramp_up_mw", "ramp_down_mw", "startup_mw", "shutdown_mw"):
-                terms[field] = _NEXT_TO_NOTHING if terms[field] == 0 else terms[field]
+                terms[field] = _EPSILON if terms[field] == 0 else terms[field]
         about = {"initial_hours": unit.initial_hours or None, "must_run": all(must)}
         draft.add("units", unit=name, bus=unit.bus, p_min_mw=low, p_max_mw=high, **terms, **about)
         if len(set(zip(mw, cost))) == 1:
@@ -279,8 +280,8 @@ class _Import:
                 draft.bid(day, name, "minimum", hour=hour, mw=min(own))
             if runs and not all(must):
                 if not min(own):
-                    draft.note(f"Kept Must run? at 0 MW as {_NEXT_TO_NOTHING:.5f} MW", name)
-                draft.bid(day, name, "self_schedule", hour=hour, mw=min(own) or _NEXT_TO_NOTHING)
+                    draft.note(f"Kept Must run? at 0 MW as {_EPSILON:.5f} MW", name)
+                draft.bid(day, name, "self_schedule", hour=hour, mw=min(own) or _EPSILON)
         draft.bid_startups(days, name, list(zip(unit.start_delays, unit.start_costs)))
         if unit.daily_mwh is not None:
             draft.bid(days, name, "daily_energy", mw=unit.daily_mwh)
@@ -290,29 +291,31 @@ class _Import:
                 draft.note("Eligible units offer all their spare capacity as reserve, at no cost")
                 draft.bid([date], name, "reserve", hour=hour, mw=high - low, price=0)
 
-    def _store(self, name: str, store: _Store) -> None:
-        if not any(rates_mw := self._hourly(name, store.discharge_mw)):
+    def _storage_unit(self, name: str, storage: _StorageUnit) -> None:
+        if not any(rates_mw := self._hourly(name, storage.discharge_mw)):
             return self.draft.note("Dropped storage units that can never discharge", name)
         if not all(rates_mw):
-            title = _title(store, "discharge_mw")
-            self.draft.note(f"Took a store as idle, and not charging, where {title} is 0", name)
+            title = _title(storage, "discharge_mw")
+            self.draft.note(f"Took storage as idle, and not charging, where {title} is 0", name)
         # Its rate in an idle hour must not hold it back in the others.
-        charge_mw = list(compress(self._hourly(name, store.charge_mw), rates_mw))
+        charge_mw = list(compress(self._hourly(name, storage.charge_mw), rates_mw))
         if len(set(charge_mw)) > 1:
-            self.draft.note(f"Took the min of an hourly {_title(store, 'charge_mw')}", name)
-        terms = {field: self._one(name, store, field) or 0.0 for field in _SERIES_OF_STORE}
+            self.draft.note(f"Took the min of an hourly {_title(storage, 'charge_mw')}", name)
+        terms = {field: self._one(name, storage, field) or 0.0 for field in _STORAGE_SERIES}
         terms |= {"charge_mw": min(charge_mw), "discharge_mw": max(rates_mw)}
-        unused, most = self._one(name, store, "least", max) or 0.0, terms.pop("most")
-        levels = {"capacity_mwh": most, "initial_mwh": store.initial, "final_mwh": store.final}
+        unused, most = self._one(name, storage, "least", max) or 0.0, terms.pop("most")
+        levels = {"capacity_mwh": most, "initial_mwh": storage.initial, "final_mwh": storage.final}
         round_trip = terms["charge_efficiency"] * terms["discharge_efficiency"]
         price = terms.pop("discharge_cost") + terms.pop("charge_cost") / (round_trip or 1)
         self.draft.note(
             "Counted stored energy from Minimum level, and Charge cost at discharge", name
         )
         levels = {field: max(min(mwh, most) - unused, 0) for field, mwh in levels.items()}
-        self.draft.add("storage", unit=name, bus=store.bus, **terms, **levels)
+        self.draft.add("storage", unit=name, bus=storage.bus, **terms, **levels)
         for day, hour, mw in self.draft.by_hour(self.times, rates_mw):
             self.draft.bid_blocks([day], name, [(mw, price)], hour)
 
 
-_SERIES_OF_STORE = [n for n in _Store.model_fields if n.endswith(("_cost", "_efficiency", "most"))]
+_STORAGE_SERIES = [
+    n for n in _StorageUnit.model_fields if n.endswith(("_cost", "_efficiency", "most"))
+]

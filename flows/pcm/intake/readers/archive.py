@@ -25,7 +25,7 @@ def _opened(data: bytes, file: str) -> ZipFile:
 
 
 def is_zip(data: bytes, file: str) -> bool:
-    """And not a workbook. A damaged one is what its name says."""
+    """Return whether the data is a zip and not a workbook. If it is damaged, its name decides."""
     if not data.startswith(_STARTS):
         return False
     try:
@@ -40,7 +40,7 @@ def _is_visible(entry: ZipInfo) -> bool:
 
 
 def zipped_names(data: bytes, file: str) -> list[str]:
-    """Of the files at its top level, without unpacking any. Empty if it is damaged."""
+    """Return the names of a zip's files without unpacking any, or [] if it is damaged."""
     try:
         return [entry.filename for entry in filter(_is_visible, _opened(data, file).infolist())]
     except _DAMAGE:
@@ -48,7 +48,7 @@ def zipped_names(data: bytes, file: str) -> list[str]:
 
 
 def zipped_files(data: bytes, file: str) -> Iterator[tuple[str, bytes]]:
-    """Each file's name, as in load.zip/monday.csv, and its content. Zips within are opened too."""
+    """Yield each file's name, as in load.zip/monday.csv, and content. Nested zips are opened."""
     size = count = 0
 
     def within(data: bytes, name: str, depth: int) -> Iterator[tuple[str, bytes]]:

@@ -13,14 +13,15 @@ Notify = Callable[[str], None]
 HeaderScore = Callable[[Sequence[str]], int]
 
 HEADER_WITHIN_ROWS = 50
-# No file's own text can hold these. The first ends a number that was stored as a number, and so
-# has no decimal mark to doubt. The second starts the reason why a cell cannot be read.
+# Marks that no file's own text can hold. The first ends a number that the file stored as one,
+# whose decimal mark is certain. The second starts the reason why a cell cannot be read.
 STORED_NUMBER, UNREADABLE = "\0", "\uffff"
 # Longer text fits no column, so the rest of it need not be kept.
 MOST_CHARACTERS = 1000
 
 
 def ignore(notice: str) -> None:
+    """Discard a notice."""
     pass
 
 
@@ -35,6 +36,7 @@ class Sheet:
 
 
 def check_size(file: str, rows: int, columns: int = 1) -> None:
+    """Raise BadInput if a sheet has more rows or cells than the limits allow."""
     if rows > limits.ROWS + HEADER_WITHIN_ROWS:
         raise too_many_rows(file, rows)
     if rows * columns > limits.CELLS:
@@ -47,7 +49,7 @@ def too_many_rows(file: str, rows: int) -> BadInput:
 
 
 def stacked(parts: Iterable[pl.DataFrame], file: str) -> pl.DataFrame:
-    """A sheet's cells from its parts. In a large one, text that repeats is kept only once."""
+    """Return a sheet's cells from its parts. A large one keeps repeated text only once."""
     kept: list[pl.DataFrame] = []
     types: dict[str, pl.DataType] = {}
     rows = text_bytes = 0
@@ -76,11 +78,15 @@ def stacked(parts: Iterable[pl.DataFrame], file: str) -> pl.DataFrame:
 
 
 def stored_number(value: float) -> str:
-    """A whole number may be an id. Arithmetic's noise, as in 0.1 + 0.2, is no digit of a value."""
+    """Return a spreadsheet's number as a cell's text, without the noise of 0.1 + 0.2.
+
+    A whole number has no decimals, since it may be an id. Any other ends in STORED_NUMBER.
+    """
     if (rounded := round(value, 9)) == float(f"{value:.15g}"):
         value = rounded
     return f"{value:.0f}" if value.is_integer() else repr(value) + STORED_NUMBER
 
 
 def plain(text: str | None) -> str:
+    """Return a cell's text without its STORED_NUMBER mark, or "" for a blank."""
     return (text or "").removesuffix(STORED_NUMBER)

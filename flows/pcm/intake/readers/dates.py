@@ -37,7 +37,7 @@ def _clock(stamp: re.Match[str]) -> time:
 
 
 class DateReader:
-    """Reads one file's dates. Its unambiguous ones, else `date_order`, give the order."""
+    """Reads one file's dates. Its unambiguous dates give the order, or else `date_order` does."""
 
     def __init__(self, texts: Iterable[str], setting: str | None) -> None:
         shown = set()
@@ -51,6 +51,7 @@ class DateReader:
         self._order = shown.pop() if len(shown) == 1 else setting
 
     def day(self, text: str) -> date:
+        """Return the date that the text names. Raises ValueError if it names none."""
         day, stamp = _split(text)
         if stamp and stamp.group("hour", "minute", "half") not in (
             ("0", "00", None),
@@ -61,7 +62,7 @@ class DateReader:
         return self._date(day)
 
     def timestamp(self, text: str) -> datetime:
-        """Aware if the text gives an offset, else naive local time."""
+        """Return the time that the text names: aware if it has an offset, else naive local time."""
         day, stamp = _split(text)
         if not stamp:
             raise ValueError("is not a timestamp like 2026-07-14 13:00. Put dates in trade_date.")

@@ -1,4 +1,4 @@
-"""Look-ahead has users bring later dates early. Their faults must not stop an earlier day."""
+"""Which dates have faults. With look-ahead, a later date's must not stop an earlier day."""
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
@@ -18,9 +18,9 @@ from pcm_schemas.rows import DAILY
 def faulty_dates(
     market: Market, tables: Collection[Table], in_rows: Sequence[Fault], every: Sequence[Fault]
 ) -> list[FaultyDate] | None:
-    """The dates without which the market is sound. None if a fault is of no known date.
+    """Return the dates to leave out so that the market is valid, or None if a fault has no date.
 
-    `in_rows` are the faults that reading found, which no later check would find again.
+    `every` has all the faults. `in_rows` are those found in reading, which no check finds again.
     """
     places = [table.dates_by_row for table in tables if table.name in DAILY]
     if not places or len(in_rows) >= limits.FAULTS_OF_A_KIND:  # past that, not all are listed
@@ -42,7 +42,7 @@ def faulty_dates(
 
 
 def _dates_of(faults: Sequence[Fault], rows: pl.DataFrame) -> list[set[date | None]]:
-    """Of the row that each fault names. A wide row can have several."""
+    """Return the dates of the row that each fault names. A wide row can have several."""
     named = rows.filter(pl.col("row").is_in([fault.row for fault in faults if fault.row]))
     dates = defaultdict(set)
     for file, row, day in named.unique().rows():

@@ -33,7 +33,7 @@ def _below(folder: Path, depth: int = 5) -> Iterator[Path]:
 
 
 def _starts_like_a_table(name: str, start: bytes) -> bool:
-    """Plain text counts only if it does, so that notes and receipts do not."""
+    """Return whether a .txt file begins with delimited rows, unlike a note or a receipt."""
     if PurePath(name).name == "ORIGIN.txt" or name.endswith(".receipt.txt"):
         return False
     lines = start[:_START_BYTES].splitlines()[:20]
@@ -45,7 +45,7 @@ def _starts_like_a_table(name: str, start: bytes) -> bool:
 
 
 def is_readable(name: str, content: bytes) -> bool:
-    """Whether a file among others is taken for a table."""
+    """Return whether a file in a zip should be read as a table."""
     path = PurePath(name.lower())
     if path.suffix == ".txt" and path.stem not in ROW_MODELS:
         return _starts_like_a_table(name, content)
@@ -62,7 +62,7 @@ def _table_like(path: Path) -> bool:
 
 
 def _adds_to(archive: Path, files: list[Path]) -> bool:
-    """Whether a zip has a table that does not lie unpacked among these files."""
+    """Return whether a zip has a table that is not already unpacked among `files`."""
     try:
         data, unpacked = read_bytes(archive), {path.name for path in files}
         for entry in map(PurePath, zipped_names(data, archive.name)):
@@ -85,6 +85,8 @@ def _hash_of(path: Path) -> str | None:
 
 
 class MarketFiles:
+    """The files of one market folder, by the table that each holds."""
+
     def __init__(self, folder: Path) -> None:
         if not folder.is_dir():
             cause = "is not a folder. `pcm demo FOLDER` makes an example."
@@ -114,26 +116,27 @@ class MarketFiles:
         return sorted(filter(None, paths))
 
     def own_files(self) -> list[Path]:
-        """The settings, and everything that is or could be a table."""
+        """Return the settings file, and every file that is or could be a table."""
         return [path for path in self._candidates() if path.exists()]
 
     @property
     def signature(self) -> str:
-        """Changes when any of the folder's files does, without reading them."""
+        """A hash of the files' names, sizes and change times. It reads no file."""
         stats = [(self.name(p), p.stat().st_size, p.stat().st_ctime_ns) for p in self.own_files()]
         return hashlib.sha256(repr(stats).encode()).hexdigest()
 
     @property
     def digest(self) -> str:
-        """Of all in the folder that a reading looks at, or gives a notice of."""
+        """A hash of the files' contents, and of the names of those that draw a notice."""
         contents = [(self.name(path), _hash_of(path)) for path in self._candidates()]
         return hashlib.sha256(repr([contents, list(self.unread(set()))]).encode()).hexdigest()
 
     def name(self, path: Path) -> str:
+        """Return the path within the folder, as messages show it."""
         return path.relative_to(self.folder).as_posix().encode(errors="replace").decode()
 
     def of(self, table: str) -> list[Path]:
-        """The table's own file, or else the files in its folder."""
+        """Return the table's own file, or else the files in its folder."""
         found = [path for path in self._tables if path.stem.lower() == table]
         if len(found) > 1:
             cause = f"and {found[1].name} both hold the {table} table. Remove one."
@@ -145,7 +148,10 @@ class MarketFiles:
         return found + [p for p in inner if p.suffix.lower() == ".zip" and _adds_to(p, found)]
 
     def refuse_misspelt(self, table: str) -> None:
-        """A near miss of any other table draws only a notice, as it did before there was one."""
+        """Raise BadInput if a file's name is a near miss of this missing core table's.
+
+        A near miss of any other table draws only a notice.
+        """
         for path in self._tables if table in CORE_TABLES else ():
             if path.stem.lower() not in ROW_MODELS and did_you_mean(path.stem, [table]):
                 cause = (
@@ -154,7 +160,7 @@ class MarketFiles:
                 raise BadInput(Fault(path.name, cause))
 
     def unread(self, read: set[Path]) -> Iterator[str]:
-        """Files and folders of files that look like tables, but are not among those read."""
+        """Yield the files and folders that look like tables, but are not in `read`."""
         for path in self._paths:
             if path in self._folders.values():
                 yield from (self.name(p) for p in _below(path) if p not in read and _table_like(p))
@@ -166,8 +172,10 @@ class MarketFiles:
 
 
 def folder_signature(folder: Path) -> str:
+    """Return a hash that changes when any of the folder's files does, without reading them."""
     return MarketFiles(folder).signature
 
 
 def folder_digest(folder: Path) -> str:
+    """Return a hash of the contents of the folder's files."""
     return MarketFiles(folder).digest

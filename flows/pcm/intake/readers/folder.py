@@ -42,6 +42,7 @@ _READING_ORDER = *_IDS_IN_USE, *(n for n in ROW_MODELS if n not in (*_IDS_IN_USE
 
 
 def places_of(buses: pl.DataFrame) -> Places:
+    """Return the buses of the buses table, and each zone's buses with their load shares."""
     zones: dict[str, dict[str, float | None]] = {}
     for bus, zone, share in buses.drop_nulls(["bus", "zone"])["bus", "zone", "load_share"].rows():
         zones.setdefault(zone, {})[bus] = share
@@ -49,7 +50,7 @@ def places_of(buses: pl.DataFrame) -> Places:
 
 
 def read_market(folder: str | Path, notify: Notify = ignore, reuse: Reuse | None = None) -> Market:
-    """Read a market folder. Raises BadInput with every fault found."""
+    """Return the market in a folder. Raises BadInput with every fault found."""
     files = MarketFiles(Path(folder))
     if not files.settings:
         cause = f'is missing from {folder}. It needs at least timezone = "UTC".'
@@ -104,7 +105,7 @@ def assembled(
     sources: Callable[[str], list[Callable[[TableReader], Table]]],
     reuse: Reuse | None = None,
 ) -> Market:
-    """Each table from its sources, checked against the others."""
+    """Return the market, with each table read from its `sources` and checked against the others."""
     tables = {name: empty_table(name) for name in ROW_MODELS}
     faults: dict[str, list[Fault]] = {name: [] for name in ROW_MODELS}
     read: list[Table] = []
@@ -122,7 +123,7 @@ def assembled(
             except BadInput as bad:
                 faults[name] += bad.faults
                 continue
-            # Told before the next file takes more memory.
+            # Checked before the next file takes more memory.
             if (rows := rows + parts[-1].frame.height) > limits.TABLE_ROWS:
                 raise _too_many_rows(parts[-1], rows)
         if parts:
@@ -147,12 +148,12 @@ def assembled(
     if settings.reference_bus is None and tables["buses"].height:
         settings = settings.model_copy(update={"reference_bus": tables["buses"]["bus"][0]})
     market = Market(settings, tables)
-    unsound = [name for name in ROW_MODELS if faults[name]]
+    faulty_tables = [name for name in ROW_MODELS if faults[name]]
     changed = reuse.compare(market) if reuse else None
-    across_rows = check_market(market if changed is None else market.on(changed), unsound)
-    in_rows = [fault for name in unsound for fault in faults[name]]
+    across_rows = check_market(market if changed is None else market.on(changed), faulty_tables)
+    in_rows = [fault for name in faulty_tables for fault in faults[name]]
     if every := [*in_rows, *across_rows]:
-        if not (reuse and settings.look_ahead_hours):  # only a store can keep a date's faults
+        if not (reuse and settings.look_ahead_hours):  # only the store can keep a date's faults
             raise BadInput(every)
         if not (aside := faulty_dates(market, read, in_rows, every)):
             raise BadInput(every)

@@ -45,6 +45,7 @@ def _as_parquet(name: str, frame: Any) -> bytes:
 
 
 def market_from_frames(base: Market | None, changes: Mapping[str, Any], notify: Notify) -> Market:
+    """Return `base` with the tables and settings in `changes` replaced. None removes one."""
     known = [*ROW_MODELS, *Settings.model_fields]
     if unknown := [name for name in changes if name not in known]:
         raise BadInput(

@@ -34,7 +34,7 @@ class Grid:
         return Fault(self.file, cause, self.header_row, title)
 
     def stray_cells(self) -> Iterator[Fault]:
-        """A fault for each row with a value under no title."""
+        """Yield a fault for each row that has a value in a column with no header."""
         last = max(map(int, self.titles))
         for name in self.cells.columns[1:]:
             if name not in self.titles:
@@ -60,9 +60,10 @@ def find_grids(
     is_header: Callable[[Sequence[str], Sequence[str]], bool],
     figure_titles: Callable[[Sequence[str]], Collection[str]],
 ) -> list[Grid]:
-    """Empty if no early row names a column. Any later header has one of `words` in it.
+    """Return a grid for each distinct header, or [] if no early row names a column.
 
-    `figure_titles` picks those of a header's titles that have numbers or times under them.
+    Any later header has one of `words` in it. `figure_titles` picks the titles of a header whose
+    columns hold numbers or times.
     """
     cells = sheet.cells
     top = dict(_rows(cells.head(HEADER_WITHIN_ROWS)))
@@ -107,13 +108,13 @@ def _has_one_of(cells: pl.DataFrame, words: Collection[str]) -> pl.Expr:
     fewer = (column if column.dtype == pl.String else column.unique() for column in columns)
     texts = pl.concat([column.cast(pl.String) for column in fewer], rechunk=False)
     texts = texts.filter(texts.str.contains(r"\p{L}")).unique()
-    squeezed = texts.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\W_]", "")
-    titles = texts.filter(squeezed.is_in(list(words))).to_list()
+    normalized = texts.str.normalize("NFKC").str.to_lowercase().str.replace_all(r"[\W_]", "")
+    titles = texts.filter(normalized.is_in(list(words))).to_list()
     return pl.any_horizontal(pl.col(column.name).is_in(titles) for column in columns)
 
 
 def _has_bare_figures(cells: pl.DataFrame, names: Sequence[str]) -> pl.Expr:
-    """Whether a row has such a figure in these columns, and nothing else there."""
+    """Return whether a row has a number, date or hour in these columns, and no words there."""
     filled, worded = [pl.lit(False)], [pl.lit(False)]
     for name in names:
         texts = cells[name].unique().cast(pl.String)
@@ -127,7 +128,7 @@ def _has_bare_figures(cells: pl.DataFrame, names: Sequence[str]) -> pl.Expr:
 def _unmerged(
     body: pl.DataFrame, merged: pl.DataFrame | None, titled: Collection[str]
 ) -> pl.DataFrame:
-    """Each cell of a merged range gets the value that the range shows."""
+    """Return the rows with each merged range's value copied to all its cells."""
     if merged is None or not merged.height:
         return body
     corners = [

@@ -45,7 +45,7 @@ _HOURS = dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 1.0)
 _SHARE = {"%": 0.01, "pu": 1.0}
 _EVERY_UNIT = {*_RAMP, *_ENERGY, *_MONEY, *_HOURS, *_SHARE}
 
-# Signs that change what a number means, and so may not be squeezed out of its header.
+# Signs that change what a number means, and so may not be dropped from its header.
 _SIGNS = re.compile(r"[/%$€£¥¢]")
 _BRACKETED = re.compile(r"(.+?) *[(\[] *(?:in )?([^()\[\]]+)[)\]]")
 _TRAILING = re.compile(r"(.+?)[ _,:]+(?:in )?((?:[^ _/]+ ?/ ?)?[^ _/]+)")
@@ -54,6 +54,8 @@ _BLOCK = re.compile(r"(?:block|energy)?(\d\d?)?(mw|quantity|qty|price)(\d\d?)?(?
 
 @dataclass(frozen=True)
 class Heading:
+    """What one column's header means."""
+
     column: str  # "" for one that is skipped on purpose
     scale: float = 1.0
     unit: str = ""
@@ -79,12 +81,13 @@ class Places:
         return name in self.buses or name in self.zones
 
 
-def squeeze(name: str) -> str:
-    """A name without its case, spacing or punctuation."""
+def normalize(name: str) -> str:
+    """Return a name without its case, spacing or punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def columns_of(table: str) -> list[str]:
+    """Return the columns that a file of this table may have."""
     extra = ["interval_start", "dst_flag"] * (table in DAILY) + ["zone"] * (table == "load")
     return [*table_schema(table), *extra]
 
@@ -98,14 +101,14 @@ def _names(table: str) -> dict[str, Heading]:
         words = {"mw": ("mw", "mwh" * (product == "daily_energy")), "price": ("price", "cost")}
         for name in needed:
             for word in filter(None, words[name]):
-                found[squeeze(product + word)] = Heading(name, product=product)
+                found[normalize(product + word)] = Heading(name, product=product)
         if len(needed) == 1:
-            found[squeeze(product)] = Heading(needed[0], product=product)
-    return found | {squeeze(name): Heading(name) for name in columns}
+            found[normalize(product)] = Heading(needed[0], product=product)
+    return found | {normalize(name): Heading(name) for name in columns}
 
 
 def _units_of(table: str, heading: Heading) -> Mapping[str, float] | None:
-    """The units that a column's numbers may come in, with their scales. None if it has none."""
+    """Return the units that a column's numbers may be in, with their scales, or None."""
     column = heading.column
     dtype = table_schema(table).get(column)
     if dtype is None or not dtype.is_numeric() or column == "hour":
@@ -125,7 +128,7 @@ def _units_of(table: str, heading: Heading) -> Mapping[str, float] | None:
 
 
 def _split(title: str) -> tuple[str, str]:
-    """A title's name and its unit, which may be empty."""
+    """Return a title's name and its unit, which may be empty."""
     title = unicodedata.normalize("NFKC", title).casefold()
     if not (parts := _BRACKETED.fullmatch(title) or _TRAILING.fullmatch(title)):
         return title, ""
@@ -134,8 +137,8 @@ def _split(title: str) -> tuple[str, str]:
     return (parts[1], unit) if known else (title, "")
 
 
-def in_power(title: str) -> tuple[str, Heading]:
-    """A place's own column of MW: the place, and the unit that the title gives, if any."""
+def place_and_heading(title: str) -> tuple[str, Heading]:
+    """Return the bus or zone that a title such as "West (GW)" names, and its heading of MW."""
     unit = _split(title)[1]
     if not (scale := (_POWER | _ENERGY).get(unit)):
         return title, Heading("mw")
@@ -148,13 +151,13 @@ class Vocabulary:
 
     def __init__(self, table: str, own: Mapping[str, str], places: Places) -> None:
         self.table, self.places = table, places
-        self._own = {squeeze(title): name for title, name in own.items()} | dict(own)
+        self._own = {normalize(title): name for title, name in own.items()} | dict(own)
         # Rows of data are tried as headers too, and their cells repeat.
         self._cached_column = lru_cache(_MOST_CACHED)(self._column)
 
     def renamed(self, title: str) -> str | None:
-        """What the user's own setting calls this header: "" to skip it, or None."""
-        return self._own.get(title, self._own.get(squeeze(title)))
+        """Return the name that [columns.TABLE] gives a title: "" to skip it, None if unlisted."""
+        return self._own.get(title, self._own.get(normalize(title)))
 
     def _named(self, name: str) -> Heading | None:
         block = _BLOCK.fullmatch(name) if self.table == "bids" else None
@@ -164,12 +167,15 @@ class Vocabulary:
         return _names(self.table).get(name)
 
     def heading(self, title: str) -> Heading | None:
-        """None for a title that names no column. Raises ValueError if its unit does not fit."""
+        """Return what a title means, or None if it names no column.
+
+        Raises ValueError if its unit does not fit the column.
+        """
         own, (name, unit) = self.renamed(title), _split(title)
-        if own == "" or (own is None and squeeze(title) in _NOTES):
+        if own == "" or (own is None and normalize(title) in _NOTES):
             return Heading("")
-        whole = self._named(squeeze(own or title))
-        if whole and whole.column == "mw" and squeeze(title) != "mw" and title in self.places:
+        whole = self._named(normalize(own or title))
+        if whole and whole.column == "mw" and normalize(title) != "mw" and title in self.places:
             return None  # a bus called Load
         if whole and _units_of(self.table, whole) is None:
             return whole
@@ -178,7 +184,7 @@ class Vocabulary:
         elif whole and not _SIGNS.search(title) and unit not in _EVERY_UNIT:
             return whole
         else:
-            stems = (squeeze(name) + ending for ending in ("", "mw", "mwh", "h", "deg") if unit)
+            stems = (normalize(name) + ending for ending in ("", "mw", "mwh", "h", "deg") if unit)
             found = whole or next(filter(None, map(self._named, stems)), None)
             unit = "".join(_SIGNS.findall(name)) + unit
         if found is None or not unit:
@@ -194,6 +200,7 @@ class Vocabulary:
         return replace(found, scale=units[unit], unit=unit)
 
     def is_known(self, title: str) -> bool:
+        """Return whether a title names a column, even if its unit does not fit."""
         try:
             return self.heading(title) is not None
         except ValueError:
@@ -209,28 +216,31 @@ class Vocabulary:
         return f"{heading.column} of {heading.product}" if heading.product else heading.column
 
     def columns(self, titles: Sequence[str]) -> set[str]:
-        """The columns that a row's cells name."""
+        """Return the columns that a row's cells name."""
         named = (self._cached_column(title[:200]) for title in titles[:60] if title)
         return set(filter(None, named))
 
     def holds_figures(self, title: str) -> bool:
-        """Whether the column with this title holds numbers or times, which no header is."""
+        """Return whether the column with this title holds numbers or times."""
         name = (self._cached_column(title[:200]) or "").partition(" of ")[0]
         dtype = table_schema(self.table).get(name, pl.String)
         return name == "interval_start" or dtype not in (pl.String, pl.Boolean)
 
     @property
     def words(self) -> set[str]:
-        """Squeezed titles, at least one of which any header has."""
-        return {*_names(self.table), *map(squeeze, self._own)}
+        """The normalized titles, of which every header has at least one."""
+        return {*_names(self.table), *map(normalize, self._own)}
 
 
 def likely_meant(titles: Sequence[str], words: Vocabulary) -> dict[str, str]:
-    """For each unknown title, the column that it misspells, or "". Empty if one is in doubt."""
+    """Return the column that each unknown title misspells, or "" to skip it.
+
+    The result is empty if a skipped title could be a column that the rows need.
+    """
     absent, meant = set(table_schema(words.table)) - words.columns(titles), {}
     for title in titles:
         if not words.is_known(title):
             meant[title] = nearest(title, absent) or ""
-    # Without one of these, sound rows could seem to be at fault.
+    # Without one of these, valid rows could seem to be at fault.
     lacking = (absent - set(meant.values())) & {"hour", "mw", "price", "p_min_mw"}
     return {} if lacking and "" in meant.values() else meant

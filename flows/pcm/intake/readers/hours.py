@@ -19,12 +19,15 @@ _WORKBOOK_TIME = re.compile(r"1899-12-3[01] |(?P<midnight>1900-01-01 00)")
 
 @dataclass(frozen=True)
 class Label:
+    """An hour as a file writes it."""
+
     number: int
     by_clock: bool  # names the hour by the clock time at which it ends
     repeated: bool
 
 
 def parse_label(text: str) -> Label:
+    """Return 1, HE01, 01:00 or 02X as a label. Raises ValueError for other text."""
     text = _WORKBOOK_TIME.sub(lambda found: "24" if found["midnight"] else "", text.lower())
     if found := re.fullmatch(r"([1-9]|0[1-9]|1[01]):00(?::00)? ?([ap])m", text):
         text = f"{int(found[1]) + 12 * (found[2] == 'p')}:00"
@@ -60,7 +63,7 @@ class DayHours:
         self.repeat_is_25 = False
 
     def has_25_in_place(self, numbers: list[int]) -> bool | None:
-        """Whether plain hours, in this order, number the repeated one 25. None if unclear."""
+        """Return whether 25 is the repeated hour in this order of hours, or None if unclear."""
         rest = [number for number in numbers if number != 25]
         if rest != sorted(rest):
             numbers, rest = numbers[::-1], rest[::-1]
@@ -76,6 +79,7 @@ class DayHours:
         return None
 
     def hour(self, label: Label) -> int:
+        """Return the label's hour of the day, from 1. Raises ValueError if the day lacks it."""
         if self.repeat_is_25 and self.repeats:
             label = Label(self.repeats, True, True) if label.number == 25 else label
         elif not self._by_clock:
@@ -95,7 +99,7 @@ class DayHours:
 
 
 def locate(moment: datetime, repeated: bool | None, timezone: str) -> tuple[date, int, int]:
-    """A timestamp's local date, hour, and minute of that hour. `repeated` is its DSTFlag."""
+    """Return a timestamp's local date, hour and minute of that hour. `repeated` is its DSTFlag."""
     zone = ZoneInfo(timezone)
     if moment.tzinfo is None:
         first, second = (moment.replace(tzinfo=zone, fold=fold).astimezone(UTC) for fold in (0, 1))

@@ -11,7 +11,7 @@ import polars as pl
 
 from pcm.intake.readers.cells import Notify, plain, too_many_rows
 from pcm.intake.readers.grid import Grid
-from pcm.intake.readers.headers import Heading, Places, Vocabulary, columns_of, in_power
+from pcm.intake.readers.headers import Heading, Places, Vocabulary, columns_of, place_and_heading
 from pcm_schemas import limits
 from pcm_schemas.errors import BadInput, Fault, did_you_mean
 from pcm_schemas.inputs import table_schema
@@ -23,7 +23,10 @@ _TOTAL = r"(?i)^((grand|sub|system|daily)[ _-]?)?(totals?|sum):?$"
 
 
 def named_columns(grid: Grid, words: Vocabulary, notify: Notify) -> pl.DataFrame:
-    """Raises BadInput unless every column is understood, or skipped on purpose."""
+    """Return the grid with one row for each value, under the table's column names.
+
+    Raises BadInput unless every column is understood, or skipped on purpose.
+    """
     table, faults = words.table, list[Fault]()
     headings: dict[str, Heading] = {}
     others: dict[str, str] = {}
@@ -68,7 +71,9 @@ def named_columns(grid: Grid, words: Vocabulary, notify: Notify) -> pl.DataFrame
         skipped = [at for at, title in grid.titles.items() if words.renamed(title) == ""]
         places = {at: words.renamed(title) or title for at, title in others.items()}
         headings |= {
-            at: in_power(title)[1] for at, title in others.items() if title not in words.places
+            at: place_and_heading(title)[1]
+            for at, title in others.items()
+            if title not in words.places
         }
         for at in others.keys() & headings.keys():
             if headings[at].is_energy and "interval_start" in named:
@@ -105,7 +110,7 @@ def _header_faults(
 
 
 def _titles(grid: Grid, table: str, named: Mapping[str, str], notify: Notify) -> None:
-    """Rows above the header are titles, unless they fit its columns."""
+    """Name the rows above the header as titles. Raises BadInput if one looks like data."""
     schema, fields = table_schema(table), ROW_MODELS[table].model_fields
     required = {n: at for n, at in named.items() if n not in fields or fields[n].is_required()}
     numeric = [at for n, at in required.items() if schema.get(n) != pl.String and n != "zone"]
@@ -118,6 +123,7 @@ def _titles(grid: Grid, table: str, named: Mapping[str, str], notify: Notify) ->
 
 
 def name_titles(grid: Grid, notify: Notify) -> None:
+    """Give a notice of the rows that were skipped above the header."""
     if grid.above.height:
         first, last = grid.above["row"][0], grid.above["row"][-1]
         text = next(plain(cell) for cell in grid.above.row(0)[1:] if cell)
@@ -139,7 +145,7 @@ def _values(headings: Mapping[str, Heading]) -> Iterator[pl.Expr]:
 
 
 def _mark_totals(grid: Grid, table: str, named: Mapping[str, str]) -> dict[str, pl.Expr]:
-    """A row is a total if it says so, and could not be a unit or a bus that is called Total."""
+    """Return the `role` column. A unit or bus that is called Total is not a total."""
     schema, fields = table_schema(table), ROW_MODELS[table].model_fields
     times = [at for n, at in named.items() if n in ("trade_date", "hour", "interval_start")]
     ids = [
@@ -163,6 +169,7 @@ def _has_a_total(texts: pl.Series) -> bool:
 
 
 def is_total(text: pl.Expr) -> pl.Expr:
+    """Return whether a text is Total, Sum or the like."""
     return text.cast(pl.String).str.contains(_TOTAL).fill_null(False)
 
 
@@ -176,7 +183,7 @@ def _places_called_total(rows: pl.DataFrame, places: Places) -> pl.DataFrame:
 
 
 def _wide_offers(grid: Grid, rows: pl.DataFrame, offers: Mapping[str, Heading]) -> pl.DataFrame:
-    """MW1, Price1, MW2 and so on are blocks of energy. Other columns name their product."""
+    """Return a row for each block (MW1, Price1 and so on) and each product that has columns."""
     groups: dict[tuple[str | None, int], dict[str, Heading]] = {}
     for at, heading in offers.items():
         groups.setdefault((heading.product, heading.block), {})[at] = heading
@@ -207,8 +214,11 @@ def _wide_load(
     headings: Mapping[str, Heading],
     places: Places,
 ) -> pl.DataFrame:
-    """A column for each bus or zone, and perhaps one for their total."""
-    names = {at: title if title in places else in_power(title)[0] for at, title in titles.items()}
+    """Return a row for each cell of a file with a column for each bus or zone, or total."""
+    names = {
+        at: title if title in places else place_and_heading(title)[0]
+        for at, title in titles.items()
+    }
     totals = [at for at, name in names.items() if re.match(_TOTAL, name) and name not in places]
     kind, ids = _wide_places(grid, {a: n for a, n in names.items() if a not in totals}, places)
     roles = dict.fromkeys(totals, TOTAL) | dict.fromkeys(skipped if totals else (), SKIPPED)
@@ -238,7 +248,7 @@ def _total_rows(rows: pl.DataFrame) -> pl.Series:
 def _wide_places(
     grid: Grid, titles: Mapping[str, str], places: Places
 ) -> tuple[str, dict[str, str]]:
-    """Whether a wide file's columns are buses or zones, and their ids."""
+    """Return "bus" or "zone" for a wide file's columns, and each column's id."""
 
     def find(title: str, kind: str, ids: Collection[str]) -> str | None:
         title = unicodedata.normalize("NFC", title).replace("\u00a0", " ")

@@ -13,14 +13,14 @@ _SCIENTIFIC = r"([eE][+-]?[0-9]+)?"
 
 
 def _pattern(decimal: str) -> str:
-    """What a number looks like with this decimal mark, and the other mark for thousands."""
+    """Return the pattern of a number with this decimal mark, and the other mark for thousands."""
     point, group = (r"\.", ",") if decimal == "." else (",", r"\.")
     whole = rf"([0-9]+|[1-9][0-9]{{0,2}}((({group}[0-9]{{2}})*{group}|[ '])[0-9]{{3}})+)"
     return rf"^[+-]?({whole}({point}[0-9]*)?|{point}[0-9]+){_SCIENTIFIC}%?$"
 
 
 def _readings(texts: pl.Series) -> pl.DataFrame:
-    """Each distinct text's value with a decimal point and with a decimal comma, or null."""
+    """Return each distinct text's value with a decimal point and with a decimal comma, or null."""
     text, distinct = pl.col("text"), texts.drop_nulls().unique()
     is_plain = distinct.str.contains(_PLAIN)
     number = text.cast(pl.Float64)
@@ -91,7 +91,7 @@ class NumberReader:
             self._mark = max(counts, key=lambda candidate: counts[candidate])
 
     def read(self, texts: pl.Series) -> pl.DataFrame:
-        """`value` or `cause` for each distinct `text`."""
+        """Return each distinct `text` with its `value`, or the `cause` of its refusal."""
         point, comma, text, mark = pl.col("."), pl.col(","), pl.col("text"), self._mark
         example = pl.lit(self._examples.get(mark or "", mark))
         doubt = pl.format("'{}' could be {} or {}. ", text, point, comma)

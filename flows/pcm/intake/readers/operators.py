@@ -17,7 +17,7 @@ import polars as pl
 from pcm.intake.readers.cells import Notify, plain
 from pcm.intake.readers.dates import DateReader
 from pcm.intake.readers.grid import Grid
-from pcm.intake.readers.headers import Vocabulary, squeeze
+from pcm.intake.readers.headers import Vocabulary, normalize
 from pcm.intake.readers.hours import DayHours, Label, parse_label
 from pcm.intake.readers.layouts import SKIPPED, TOTAL
 from pcm_schemas import limits
@@ -39,7 +39,7 @@ class Value(NamedTuple):
 
 
 class Row(dict[str, str]):
-    """One row's cells by their squeezed titles."""
+    """One row's cells by their normalized titles."""
 
     titles: dict[str, str]
 
@@ -56,7 +56,7 @@ def _us_stamp(text: str) -> datetime:
 
 
 def _local(clock: datetime, zone: str, seen: Counter[object], series: str = "") -> datetime | None:
-    """None if the clocks skip it. The second time that it comes, it is the repeated hour's."""
+    """Return a clock time in UTC, or None if it is skipped. Seen again, it is the repeated hour."""
     seen[clock, series] += 1
     # The first of the two hours may have had fewer parts.
     is_again = max(seen[clock, series], seen[clock.replace(minute=0), series]) > 1
@@ -128,7 +128,10 @@ def _isone(rows: Sequence[Row]) -> Found:
 
 
 def _minutes_until(end: str, start: datetime) -> int | None:
-    """By the minute hand, which no clock change moves. An end such as 00:59 is only a label."""
+    """Return a row's length from the minutes alone, which no clock change moves.
+
+    None for an end such as 00:59, which is only a label.
+    """
     found = re.match(r"[^:]*:([0-5][05])", end)
     return ((int(found[1]) - start.minute) % 60 or 60) if found else None
 
@@ -157,8 +160,8 @@ def _entsoe(rows: Sequence[Row]) -> Found:
 @dataclass(frozen=True)
 class Operator:
     name: str
-    titles: tuple[str, ...]  # patterns, each of which some squeezed title matches
-    totals: tuple[str, ...]  # the squeezed areas that are the sum of the others
+    titles: tuple[str, ...]  # patterns, each of which some normalized title matches
+    totals: tuple[str, ...]  # the normalized areas that are the sum of the others
     read: Callable[[Sequence[Row]], Found]
     unread: str = ""
 
@@ -204,7 +207,8 @@ OPERATORS = (
 
 
 def operator_of(titles: Sequence[str]) -> Operator | None:
-    names = {squeeze(title[:100]) for title in titles[:60]}
+    """Return the operator whose layout has this header, or None."""
+    names = {normalize(title[:100]) for title in titles[:60]}
     if names & {"bus", "zone", "participant"}:
         return None
     for operator in OPERATORS:
@@ -219,7 +223,7 @@ def _latest(grid: Grid, operator: Operator) -> list[tuple[int, Value]]:
             f"has {cells:,} cells, above the limit of {limits.FORECAST_CELLS:,} for this layout."
         )
         raise BadInput(Fault(grid.file, cause))
-    titles = {squeeze(title): title for title in grid.titles.values()}
+    titles = {normalize(title): title for title in grid.titles.values()}
     if len(titles) < len(grid.titles):
         raise BadInput(grid.fault("a column appears twice."))
     rows, numbers = [], {}
@@ -251,19 +255,19 @@ def _first_unreadable(operator: Operator, rows: list[Row], numbers: dict[int, in
 def read_forecast(
     grid: Grid, operator: Operator, words: Vocabulary, notify: Notify
 ) -> pl.DataFrame:
-    """The rows as `named_columns` gives them. Areas are the market's zones, or else its buses."""
+    """Return the load rows, as `named_columns` would. Areas match zones, or else buses."""
     found, places = _latest(grid, operator), words.places
     areas = list(dict.fromkeys(value.area for _, value in found))
-    known = {squeeze(bus): (None, bus) for bus in places.buses} | {
-        squeeze(zone): (zone, None) for zone in places.zones
+    known = {normalize(bus): (None, bus) for bus in places.buses} | {
+        normalize(zone): (zone, None) for zone in places.zones
     }
-    totals = [area for area in areas if squeeze(area) in operator.totals]
+    totals = [area for area in areas if normalize(area) in operator.totals]
     parts = [area for area in areas if area not in totals]
     skipped = [area for area in areas if words.renamed(area) == ""]
 
     def place(area: str) -> tuple[str | None, str | None] | None:
         name = words.renamed(area) or plain(area)
-        return (name, None) if name in places.zones else known.get(squeeze(name))
+        return (name, None) if name in places.zones else known.get(normalize(name))
 
     used = {a: at for a in parts if a not in skipped and (at := place(a))}
     if not used:  # a market that does not tell the areas apart takes their total

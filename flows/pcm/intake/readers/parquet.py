@@ -11,6 +11,7 @@ from pcm_schemas.errors import BadInput, Fault
 
 
 def read_parquet(data: bytes, file: str) -> Sheet:
+    """Return the file's cells as text, with the column names as row 1."""
     import pyarrow
 
     try:

@@ -1,4 +1,4 @@
-"""An export by another clock's days begins and ends with a part of one of the market's days."""
+"""Partial days at either end of load that was exported by another time zone's days."""
 
 from dataclasses import replace
 
@@ -11,9 +11,10 @@ from pcm_schemas.inputs import Market
 
 
 def without_part_days(new: Table, market: Market, notify: Notify) -> Table:
-    """`market` has the new load already, with whatever else fills those days.
+    """Return the load table `new` without its partial first and last days.
 
-    A part day stays, and so is refused, if it has bids or any load that is whole.
+    `market` has the new load already, with whatever else fills those days. A partial day stays,
+    and so is refused, if it has bids or any complete load.
     """
     rows, faults, hour = new.frame, new.faults, pl.col("hour")
     for day in sorted(new.end_dates - market.dates_of("bids", "demand_bids")):

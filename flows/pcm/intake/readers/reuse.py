@@ -16,22 +16,22 @@ from pcm_schemas.readings import FaultyDate, FileRead, Reading
 from pcm_schemas.rows import DAILY, STANDING
 
 
-def _surroundings(reader: TableReader) -> str:
-    """All that a reader knows beyond the file itself."""
+def _reader_context(reader: TableReader) -> str:
+    """Return, as text, all that a reader knows beyond the file itself."""
     places = reader.places
     ids = [sorted(filter(None, own)) for own in (places.buses, reader.ids_in_use)]
     return json.dumps([reader.settings.model_dump_json(), ids, places.zones, places.implied])
 
 
 def _differing_dates(old: pl.DataFrame, new: pl.DataFrame) -> set[date | None]:
-    """A faulty row may have None for its date."""
+    """Return the dates whose rows differ. A faulty row may have None for its date."""
     before, after = (rows.partition_by("trade_date", as_dict=True) for rows in (old, new))
     same = {key for key in before.keys() & after.keys() if before[key].equals(after[key])}
     return {day for (day,) in (before.keys() | after.keys()) - same}
 
 
 class Reuse:
-    """One reading of a folder, in the light of an earlier one by this code that found no faults."""
+    """A cache for one reading of a folder, from this code's last reading that found no faults."""
 
     def __init__(self, earlier: Reading | None, notify: Notify) -> None:
         self._earlier = earlier
@@ -43,13 +43,13 @@ class Reuse:
         self._faulty_dates: list[FaultyDate] = []
 
     def notify(self, notice: str) -> None:
-        """The reader must tell its notices here, so that they are kept with their file."""
+        """Pass a notice on, and keep it with the file that is being read."""
         self._notices.append(notice)
         self._notify(notice)
 
     @cached_property
     def _earlier_rows(self) -> dict[tuple[str, str], list[pl.DataFrame]]:
-        """By table and part. Slices, since a copy of a year's rows takes seconds."""
+        """The earlier rows by table and part, as slices: a copy of a year's takes seconds."""
         tables = self._earlier.market.tables if self._earlier else {}
         found = defaultdict(list)
         for name in tables.keys() & DAILY:
@@ -62,18 +62,18 @@ class Reuse:
 
     @cached_property
     def _files_with_part(self) -> Counter[tuple[str, str]]:
-        """More than one where names are shown alike, as those that are not UTF-8 can be."""
+        """How many files have each part's name. Names that are not UTF-8 can be shown alike."""
         files = self._earlier.files.values() if self._earlier else []
         return Counter((file.table_name, part) for file in files for part in file.parts)
 
     def _key(self, reader: TableReader, name: str, file: str, data: bytes) -> str:
         if not self._context or self._context[0] is not reader:
-            self._context = reader, sha256(_surroundings(reader).encode()).hexdigest()
+            self._context = reader, sha256(_reader_context(reader).encode()).hexdigest()
         about = [self._context[1], name, file, sha256(data).hexdigest()]
         return sha256(json.dumps(about).encode()).hexdigest()
 
-    def _as_it_was(self, known: FileRead) -> Table | None:
-        """None unless the rows under its name are its own, and all there. A part day's are not."""
+    def _cached_table(self, known: FileRead) -> Table | None:
+        """Return a file's earlier rows, or None if some are missing or could be another's."""
         name = known.table_name
         if any(self._files_with_part[name, part] > 1 for part in known.parts):
             return None
@@ -84,10 +84,10 @@ class Reuse:
         return Table(name, rows, [], frozenset(known.end_dates))
 
     def table(self, reader: TableReader, name: str, file: str, data: bytes) -> Table:
-        """What the reader makes of a file of daily data, with the same notices."""
+        """Return a daily file's table, from the cache if it is unchanged, and give its notices."""
         key = self._key(reader, name, file, data)
         known = self._earlier.files.get(key) if self._earlier else None
-        if known and (table := self._as_it_was(known)):
+        if known and (table := self._cached_table(known)):
             for notice in known.notices:
                 self._notify(notice)
             self._files[key] = known
@@ -111,7 +111,10 @@ class Reuse:
         return _differing_dates(rest_before, rest_after)
 
     def compare(self, market: Market) -> set[date | None] | None:
-        """Note the dates that differ, for `reading`, and return them. None if more than that."""
+        """Return the dates that differ from the earlier reading, and keep them for `reading`.
+
+        None if there is no earlier reading, or if the settings or standing data differ.
+        """
         old = self._earlier.market if self._earlier else None
         if not old or old.settings != market.settings:
             return None
@@ -122,11 +125,11 @@ class Reuse:
         return self._changed_dates
 
     def set_aside(self, faulty_dates: list[FaultyDate]) -> None:
-        """The next reading finds their rows missing, and so reads and checks them again."""
+        """Record dates as left out, so that the next reading reads and checks them again."""
         self._faulty_dates = faulty_dates
         if self._changed_dates is not None:
             self._changed_dates |= {own.day for own in faulty_dates}
 
     def reading(self, market: Market) -> Reading:
-        """Once it has passed its checks."""
+        """Return what to store of a market that has passed its checks."""
         return Reading(market, self._files, self._changed_dates, self._faulty_dates)

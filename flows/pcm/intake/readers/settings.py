@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from pcm.intake.readers.cells import Notify
-from pcm.intake.readers.headers import Places, Vocabulary, columns_of, squeeze
+from pcm.intake.readers.headers import Places, Vocabulary, columns_of, normalize
 from pcm.intake.readers.text import decode
 from pcm.intake.readers.values import explain
 from pcm_schemas.errors import BadInput, Fault, did_you_mean
@@ -19,7 +19,7 @@ _NUMBERS = "reserve_fraction", "hours", "look_ahead_hours", "bid_window_days", "
 
 
 def _as_meant(name: str, value: Any) -> Any:
-    """Spellings that TOML types differently but that have one meaning."""
+    """Return a value in its setting's type, where it has only one meaning, as "24" has."""
     if name == "reference_bus" and type(value) is int:
         return str(value)
     if name in ("daily_run", "gate_close") and isinstance(value, time) and not value.second:
@@ -35,6 +35,7 @@ def _as_meant(name: str, value: Any) -> Any:
 
 
 def read_settings(data: bytes, notify: Notify) -> Settings:
+    """Return the settings in market.toml's bytes. Raises BadInput with every fault."""
     text = decode(data, FILE, None, notify).replace("\u00a0", " ")
     try:
         raw = tomllib.loads(text)
@@ -49,15 +50,17 @@ def read_settings(data: bytes, notify: Notify) -> Settings:
 
 
 def checked_settings(raw: dict[str, Any], file: str, text: str = "") -> Settings:
+    """Return `raw` as settings, or raise BadInput. `text` is the TOML, for line numbers."""
+
     def row_of(key: str) -> int | None:
         found = re.search(rf"(?m)^[ \t\[\"']*{re.escape(key)}(?!\w)", text)
         return text.count("\n", 0, found.start()) + 1 if found else None
 
-    known = {squeeze(name): name for name in Settings.model_fields}
+    known = {normalize(name): name for name in Settings.model_fields}
     values: dict[str, Any] = {}
     rows, faults = {}, []
     for key, value in raw.items():
-        name = known.get(squeeze(key))
+        name = known.get(normalize(key))
         if name is None:
             hint = did_you_mean(key, known.values()) or f" There are: {', '.join(known.values())}."
             faults.append(Fault(file, f"no such setting.{hint}", row_of(key), key))

@@ -16,7 +16,10 @@ Faults = Iterator[Fault]
 
 
 def wrong_totals(rows: pl.DataFrame, table: str) -> Faults:
-    """A total sums the rows that match its filled cells: all, or those since the last total."""
+    """Yield a fault for each total that is not the sum of the rows matching its filled cells.
+
+    It may sum all such rows, or those since the last total.
+    """
     schema, role = table_schema(table), pl.col("role")
     summed = [name for name, dtype in schema.items() if dtype == pl.Float64]
     keys = [
@@ -56,6 +59,7 @@ def wrong_totals(rows: pl.DataFrame, table: str) -> Faults:
 
 
 def blocks_out_of_order(rows: pl.DataFrame) -> Faults:
+    """Yield a fault for each one-row offer whose blocks do not rise in MW."""
     blocks = rows.filter(pl.col("block") > 0).with_columns(before=pl.col("mw").shift().over("row"))
     return each_row(
         blocks.filter(pl.col("mw") <= pl.col("before")),
@@ -68,12 +72,13 @@ def blocks_out_of_order(rows: pl.DataFrame) -> Faults:
 
 
 def has_parts_of_hours(rows: pl.DataFrame) -> bool:
+    """Return whether any row covers less than an hour."""
     starts_within = "minute" in rows.columns and rows["minute"].max()
     return bool(starts_within or ("minutes" in rows.columns and (rows["minutes"] < 60).any()))
 
 
 def whole_hours(rows: pl.DataFrame, notify: Notify) -> tuple[pl.DataFrame, list[Fault]]:
-    """Load for parts of an hour is averaged, if they fill the hour.
+    """Return load averaged into whole hours, and a fault for each hour that is not filled.
 
     A row starts at its `minute` and lasts its `minutes`, or else as long as the day's shortest.
     """
@@ -108,8 +113,8 @@ def whole_hours(rows: pl.DataFrame, notify: Notify) -> tuple[pl.DataFrame, list[
     return hours, list(faults)
 
 
-def shared_out(rows: pl.DataFrame, places: Places) -> tuple[pl.DataFrame, list[Fault]]:
-    """Each row that names a zone and no bus becomes its buses' shares."""
+def split_among_buses(rows: pl.DataFrame, places: Places) -> tuple[pl.DataFrame, list[Fault]]:
+    """Return the rows with each zone's load split among its buses, and any faults."""
     rows = rows.with_columns(zone=pl.when(pl.col("bus").is_null()).then("zone"))
     shares, causes, count = list[tuple[str, str, float | None]](), dict[str, str](), rows.height
     for zone, times in rows["zone"].drop_nulls().value_counts().rows():

@@ -15,14 +15,14 @@ from pcm.intake.readers.archive import is_zip, zipped_files
 from pcm.intake.readers.cells import Notify, Sheet, ignore, too_many_rows
 from pcm.intake.readers.files import is_readable
 from pcm.intake.readers.grid import Grid, find_grids
-from pcm.intake.readers.headers import Places, Vocabulary, columns_of, likely_meant, squeeze
+from pcm.intake.readers.headers import Places, Vocabulary, columns_of, likely_meant, normalize
 from pcm.intake.readers.layouts import named_columns
 from pcm.intake.readers.operators import operator_of, read_forecast
 from pcm.intake.readers.parquet import read_parquet
 from pcm.intake.readers.sums import (
     blocks_out_of_order,
     has_parts_of_hours,
-    shared_out,
+    split_among_buses,
     whole_hours,
     wrong_totals,
 )
@@ -39,7 +39,7 @@ from pcm_schemas.settings import Settings
 
 _MOST_ROWS = {"units": limits.UNITS, "buses": limits.BUSES, "lines": limits.LINES}
 _KEYS_WITH_A_DEFAULT = ("hour", "hours_off", "product", "zone", "participant")
-_TABLES = {squeeze(name): name for name in ROW_MODELS}
+_TABLES = {normalize(name): name for name in ROW_MODELS}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,25 +51,30 @@ class Table:
     faults: list[Fault]
     # Of load that is timed by instants: each file's first and last date.
     end_dates: frozenset[date] = frozenset()
-    # Rows that are left out of `frame` for a stray cell, as they read without it.
+    # Rows left out of `frame` for a cell under no header, as read without that cell.
     strays: Sequence[pl.DataFrame] = ()
 
     @property
     def dates_by_row(self) -> pl.DataFrame:
+        """The `file`, `row` and `trade_date` of every row, including those left out."""
         return pl.concat(rows["file", "row", "trade_date"] for rows in (self.frame, *self.strays))
 
     @property
     def comparable(self) -> pl.DataFrame:
-        """For checks across rows. A faulty hour would pass for a blank, so its row gets no date."""
+        """The rows for checks across rows. One with a faulty key, such as its hour, has no date.
+
+        Otherwise the faulty cell would pass for a blank, which has a meaning.
+        """
         rows = [(f.file, f.row) for f in self.faults if f.field in _KEYS_WITH_A_DEFAULT]
         if not rows or self.name not in DAILY:
             return self.frame
         places = pl.DataFrame(rows, self.frame["file", "row"].schema, orient="row").to_struct()
-        is_sound = ~pl.struct("file", "row").is_in(places.implode())
-        return self.frame.with_columns(pl.when(is_sound).then("trade_date"))
+        is_valid = ~pl.struct("file", "row").is_in(places.implode())
+        return self.frame.with_columns(pl.when(is_valid).then("trade_date"))
 
 
 def from_several_files(parts: Sequence[Table]) -> Table:
+    """Return the parts as one table, with a fault for each offer that is split between them."""
     if len(parts) == 1:
         return parts[0]
     name, frame = parts[0].name, pl.concat(part.frame for part in parts)
@@ -81,7 +86,8 @@ def from_several_files(parts: Sequence[Table]) -> Table:
 
 
 def table_named(name: str | None) -> str | None:
-    return _TABLES.get(squeeze(name or ""))
+    """Return the table that a sheet is named for, or None."""
+    return _TABLES.get(normalize(name or ""))
 
 
 @dataclass(frozen=True)
@@ -102,6 +108,7 @@ class TableReader:
         return max(len(self._words[table].columns(titles)) for table in tables)
 
     def sheets(self, data: bytes, file: str, tables: Collection[str]) -> list[Sheet]:
+        """Return a file's cells. Its first bytes tell Parquet, a workbook and text apart."""
         if data.startswith(b"PAR1"):
             return [read_parquet(data, file)]
         if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -134,13 +141,13 @@ class TableReader:
         return find_grids(sheet, file, score, words, is_header, figure_titles)
 
     def _is_data(self, row: Sequence[str], figures: Sequence[str], tables: Collection[str]) -> bool:
-        """For a row whose ids may be spelt like columns. Its figures decide, if it has any."""
+        """Return whether a row that looks like a header is data. Its figures decide, if any."""
         if figures:
             return not self._score(figures, tables) and bool(re.search(r"\d", "".join(figures)))
         return any(cell in self.ids_in_use for cell in row)
 
     def read(self, data: bytes, file: str, tables: Collection[str]) -> list[Table]:
-        """Those of `tables` that a file holds. Raises BadInput if no header is usable."""
+        """Return those of `tables` that a file holds. Raises BadInput if no header is usable."""
         read = self._read_zip if is_zip(data, file) else self._read_file
         return read(data, file, tables)
 
@@ -189,13 +196,14 @@ class TableReader:
         return [self._read_grids(held[table][name], table) for table, name in chosen.items()]
 
     def read_sheet(self, sheet: Sheet, file: str, table: str) -> Table:
+        """Return one sheet of a workbook as `table`."""
         label = f"{file} sheet {sheet.name}"
         if not (grids := self._grids(sheet, label, [table])):
             raise BadInput(Fault(label, "has no header row that names its columns.", 1))
         return self._read_grids(grids, table)
 
     def _table_of(self, grid: Grid, sheet: str | None, file: str, tables: Collection[str]) -> str:
-        """Which daily table a submission holds, from its columns."""
+        """Return which daily table a submission holds, from its columns."""
         titles = list(grid.titles.values())
         if len(tables) == 1:
             return next(iter(tables))
@@ -246,7 +254,7 @@ class TableReader:
             if len(reader.faults) <= limits.FAULTS_OF_A_KIND:  # past that, no more are listed
                 read.append(reader.read(rest))
         rows = pl.concat(read).with_columns(file=pl.lit(file))
-        rows, more = self._together(rows, table, sound=not faults and not reader.faults)
+        rows, more = self._together(rows, table, valid=not faults and not reader.faults)
         frame = rows.select(*table_schema(table), "file", "row")
         faults = sorted({*faults, *reader.faults, *more}, key=lambda f: (f.row or 0, str(f)))
         if table != "load" or "interval_start" not in cells.columns:
@@ -255,7 +263,7 @@ class TableReader:
         return Table(table, frame, faults, frozenset(dates[:1] + dates[-1:]), strays)
 
     def _without_stray_cells(self, grid: Grid, is_stray: pl.Expr, table: str) -> list[pl.DataFrame]:
-        """Nothing if so many are stray that two rows may have run together."""
+        """Return the stray rows as read without those cells, or [] if two may have run together."""
         rows = grid.cells.filter(is_stray)
         titled = replace(grid, cells=rows.select("row", *grid.titles))
         if 2 * (rows.width - titled.cells.width) < len(grid.titles):
@@ -264,7 +272,7 @@ class TableReader:
         return []
 
     def _named_columns(self, grid: Grid, table: str, faults: list[Fault]) -> pl.DataFrame:
-        """If it is clear what a faulty header means, the rows are still read, for their faults."""
+        """Return `named_columns`. Under a misspelt header the rows are still read, for faults."""
         words = self._words[table]
         try:
             return named_columns(grid, words, self.notify)
@@ -278,11 +286,11 @@ class TableReader:
             raise
 
     def _together(
-        self, rows: pl.DataFrame, table: str, sound: bool
+        self, rows: pl.DataFrame, table: str, valid: bool
     ) -> tuple[pl.DataFrame, list[Fault]]:
         faults: list[Fault] = []
         if rows["role"].null_count() < rows.height:
-            faults += wrong_totals(rows, table) if sound else ()
+            faults += wrong_totals(rows, table) if valid else ()
             rows = rows.filter(pl.col("role").is_null())
         if "block" in rows.columns:
             faults += blocks_out_of_order(rows)
@@ -290,7 +298,7 @@ class TableReader:
             rows, more = whole_hours(rows, self.notify)
             faults += more
         if table == "load" and "zone" in rows.columns:
-            rows, more = shared_out(rows, self.places)
+            rows, more = split_among_buses(rows, self.places)
             faults += more
         return rows, faults
 
@@ -299,9 +307,9 @@ SEVERAL = "To have several of a daily table read, give each a file in a folder s
 
 
 def _choose(file: str, table: str, sheets: list[str | None]) -> str | None:
-    """Of a workbook's sheets that could be a table, the one named after the file or the table."""
-    names = squeeze(PurePath(file).stem), squeeze(table)
-    named = [sheet for name in names for sheet in sheets if squeeze(sheet or "") == name]
+    """Return the only sheet that holds a table, or else the one named for the file or table."""
+    names = normalize(PurePath(file).stem), normalize(table)
+    named = [sheet for name in names for sheet in sheets if normalize(sheet or "") == name]
     if len(sheets) > 1 and not named:
         listed = ", ".join(map(str, sheets))
         cause = f"has tables on several sheets ({listed}). Name the right one {table}. {SEVERAL}"

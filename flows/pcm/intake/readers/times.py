@@ -1,4 +1,4 @@
-"""A table's dates, hours and timestamps, each read in the light of the whole file's."""
+"""A table's dates, hours and timestamps. The whole file decides what an unclear one means."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -19,6 +19,7 @@ _SERIES = "unit", "product", "bus", "zone", "participant", "line"
 
 
 def flag(text: str) -> bool:
+    """Return the truth value of true/false, yes/no or 1/0. Raises ValueError for other text."""
     if text.lower() not in _FLAGS:
         raise ValueError("is not true/false, yes/no or 1/0.")
     return _FLAGS[text.lower()]
@@ -62,12 +63,14 @@ class TimeReader:
                     )
 
     def hour(self, text: str, day: date | None, repeated: bool | None) -> int:
+        """Return the hour of `day`, counted from 1, that a label names."""
         found = _label(text, repeated)
         return self._days[day].hour(found) if day in self._days and day else found.number
 
     def interval(
         self, text: str | None, repeated: bool | None, day: date | None, hour: int | None
     ) -> tuple[date | None, int | None, int | None]:
+        """Return a row's date, hour and minute. Its timestamp must agree with `day` and `hour`."""
         if text is None:
             return day, hour, None if hour is None else 0
         found = locate(self.dates.timestamp(text), repeated, self._zone)
@@ -79,7 +82,7 @@ class TimeReader:
 
 
 def _repeat_is_25(rows: pl.DataFrame, hours: DayHours, file: str) -> bool:
-    """Some operators write the repeated hour where it falls, and number it 25."""
+    """Return whether the repeated hour is written where it falls, and numbered 25."""
     number = pl.col("hour").cast(pl.String).str.extract(r"^(\d+)").cast(pl.Int64, strict=False)
     rows = rows.with_columns(number).drop_nulls("hour")
     series = rows.group_by(pl.lit(0), *(name for name in _SERIES if name in rows.columns)).agg(

@@ -12,7 +12,7 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 from pydantic_core import ErrorDetails
 
 from pcm.intake.readers.cells import UNREADABLE, Notify, plain
-from pcm.intake.readers.headers import squeeze
+from pcm.intake.readers.headers import normalize
 from pcm.intake.readers.layouts import SKIPPED, TOTAL, is_total
 from pcm.intake.readers.numbers import NumberReader
 from pcm.intake.readers.times import TimeReader, flag
@@ -22,7 +22,7 @@ from pcm_schemas.inputs import table_schema
 from pcm_schemas.rows import DAILY, ROW_MODELS, Product
 from pcm_schemas.settings import Settings
 
-_PRODUCTS = {squeeze(product): product for product in get_args(Product)}
+_PRODUCTS = {normalize(product): product for product in get_args(Product)}
 # Rows converted at once, which bounds the memory that a large file takes.
 SLICE_ROWS = 250_000
 # Few enough for their models to stay in the processor's cache.
@@ -30,7 +30,7 @@ _BATCH_ROWS = 250
 
 
 def explain(error: ErrorDetails) -> str:
-    """A Pydantic error in plain words."""
+    """Return a Pydantic error in plain words."""
     if error["type"] in ("value_error", "row_rule"):
         return error["msg"].removeprefix("Value error, ")
     value = f"{error['input']:.12g}" if isinstance(error["input"], float) else repr(error["input"])
@@ -53,10 +53,10 @@ def _rows_validator(table: str) -> TypeAdapter[list[Any]]:
 
 
 def _product(text: str) -> str:
-    if squeeze(text) not in _PRODUCTS:
+    if normalize(text) not in _PRODUCTS:
         hint = did_you_mean(text, _PRODUCTS.values())
         raise ValueError(f"is not one of {', '.join(_PRODUCTS.values())}.{hint}")
-    return _PRODUCTS[squeeze(text)]
+    return _PRODUCTS[normalize(text)]
 
 
 def _id(text: str) -> str:
@@ -66,7 +66,7 @@ def _id(text: str) -> str:
 
 
 class ValueReader:
-    """Each distinct text is parsed once. A cell with a fault becomes null, and its row unsound."""
+    """Parses each distinct text once. A cell with a fault becomes null, and its row invalid."""
 
     def __init__(
         self,
@@ -94,11 +94,11 @@ class ValueReader:
         self.frame = pl.DataFrame()
 
     def read(self, cells: pl.DataFrame) -> pl.DataFrame:
-        """Some of the file's rows, as values."""
+        """Return a slice of the file's rows as typed values, and add its faults to `faults`."""
         texts = [n for n in cells.columns if n != "role" and not cells[n].dtype.is_numeric()]
         absent = [name for name in self.schema if name not in cells.columns]
         self.frame = cells.cast(dict.fromkeys(texts, pl.String)).with_columns(
-            *(pl.lit(None, pl.String).alias(name) for name in absent), sound=pl.lit(True)
+            *(pl.lit(None, pl.String).alias(name) for name in absent), valid=pl.lit(True)
         )
         for name in texts:
             self._blank_what_is_no_value(name)
@@ -115,7 +115,7 @@ class ValueReader:
         return self.frame.drop("cause", "interval_start", "dst_flag", "^.*:scale$", strict=False)
 
     def _blank_what_is_no_value(self, name: str) -> None:
-        """A cell that could not be read, and the word Total in a total's row."""
+        """Blank the cells that could not be read, and the word Total in a total's row."""
         role, text = pl.col("role"), pl.col(name)
         if self._is_blank("role") and not self.frame[name].str.starts_with(UNREADABLE).any():
             return
@@ -136,14 +136,14 @@ class ValueReader:
             cause = "more rows from here on have faults in this column."
             self.faults.append(Fault(self.file, cause, faulty["row"][room], field))
         self._counts[field] += faulty.height
-        self.frame = frame.with_columns(sound=pl.col("sound") & pl.col("cause").is_null())
+        self.frame = frame.with_columns(valid=pl.col("valid") & pl.col("cause").is_null())
 
     def _is_blank(self, name: str) -> bool:
-        """A blank column is skipped, since each step costs time even with nothing to do."""
+        """Return whether a column is all null. Each step costs time, even on such a column."""
         return self.frame[name].null_count() == self.frame.height
 
     def _looked_up(self, lookup: pl.DataFrame) -> pl.DataFrame:
-        """For each row, the lookup's row that matches it on the columns ending in `_key`."""
+        """Return for each row the lookup's row that matches on the columns ending in `_key`."""
         keys = [name for name in lookup.columns if name.endswith("_key")]
         sources = self.frame.select(pl.col(key.removesuffix("_key")).alias(key) for key in keys)
         found = sources.join(lookup, on=keys, how="left", nulls_equal=True, maintain_order="left")
@@ -236,17 +236,17 @@ class ValueReader:
                     blank &= pl.col("zone").is_null()
                 self.refuse(
                     name,
-                    pl.when(blank & pl.col("sound")).then(pl.lit("is blank, but is required.")),
+                    pl.when(blank & pl.col("valid")).then(pl.lit("is blank, but is required.")),
                 )
             elif spec.default is not None:
                 default = pl.when(blank).then(pl.lit(spec.default)).otherwise(name)
                 self.frame = self.frame.with_columns(default.alias(name))
         self.frame = self.frame.cast(self.schema, strict=False)
         if model.__pydantic_decorators__.model_validators:
-            self._validate_rows(self.frame.filter("sound", is_data).select("row", *self.schema))
+            self._validate_rows(self.frame.filter("valid", is_data).select("row", *self.schema))
 
     def _validate_rows(self, rows: pl.DataFrame) -> None:
-        """As JSON, which Polars writes and Pydantic reads without a Python object for each cell."""
+        """Validate whole rows as JSON, which needs no Python object for each cell."""
         numbers, rows = rows["row"], rows.drop("row").rechunk()
         for first in range(0, rows.height, _BATCH_ROWS):
             if (room := limits.FAULTS_OF_A_KIND - self._counts[None]) <= 0:

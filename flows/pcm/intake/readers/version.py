@@ -1,4 +1,4 @@
-"""What reads a folder, so that no reading is trusted once that has changed."""
+"""The version of the reading code, so that rows read by another version are read again."""
 
 import sys
 import zoneinfo
@@ -13,7 +13,7 @@ _LIBRARIES = "charset-normalizer", "polars", "pyarrow", "pydantic", "xlrd"
 
 
 def _code_hash() -> str:
-    """Of the source, since not every change of it comes with a new version number."""
+    """Return a hash of the source, which can change without a new version number."""
     digest = sha256(repr([sys.version, *map(version, _LIBRARIES)]).encode())
     for package in (Path(__file__).parent, Path(pcm_schemas.__file__).parent):
         for path in sorted(package.rglob("*.py")):
@@ -26,7 +26,7 @@ CODE = _code_hash()
 
 
 def read_by(timezone: str) -> str:
-    """A new law can move a clock change, and with it a day's hours."""
+    """Return a hash of the reading code and the time zone's rules, which set a day's hours."""
     places = [*map(Path, zoneinfo.TZPATH), files("tzdata") / "zoneinfo"]
     rules = next((p / timezone).read_bytes() for p in places if (p / timezone).is_file())
     return sha256(CODE.encode() + rules).hexdigest()

@@ -37,7 +37,7 @@ _MERGED = dict.fromkeys(("top", "bottom", "left", "right"), pl.Int64)
 
 
 def read_workbook(data: bytes, file: str) -> list[Sheet]:
-    """The sheets that hold anything."""
+    """Return the sheets that have a filled cell. Raises BadInput if the workbook is damaged."""
     try:
         sheets = _Xlsx(data, file).sheets() if data.startswith(b"PK") else _xls_sheets(data, file)
         return [sheet for sheet in sheets if sheet.cells.height]
@@ -49,6 +49,7 @@ def read_workbook(data: bytes, file: str) -> list[Sheet]:
 
 
 def _moment(days: float, from_1904: bool) -> str:
+    """Return a spreadsheet's day count as the text of a timestamp."""
     epoch = datetime(1904, 1, 1) if from_1904 and days > 1 else datetime(1899, 12, 30 + (days < 60))
     if not 0 <= days < 2e6:
         return stored_number(days)
@@ -58,7 +59,7 @@ def _moment(days: float, from_1904: bool) -> str:
 def _sheet(
     name: str, long: pl.DataFrame, merged: list[tuple[int, int, int, int]], file: str
 ) -> Sheet:
-    """Only rows and columns that hold something take up room."""
+    """Return a sheet of only the rows and columns that have a filled cell."""
     rows = long.select(pl.col("row").unique().sort())
     check_size(file, rows.height, long["column"].n_unique())
 
@@ -110,7 +111,7 @@ class _Xlsx:
     def _parse(
         self, path: str, start: Callable[[str, Attributes], None], end: Callable[[str], None]
     ) -> None:
-        """Calls back with each tag. The text of values gathers in `_text`."""
+        """Call `start` and `end` with each tag of a part. A value's text collects in `_text`."""
         phonetic = False
 
         def opened(tag: str, attributes: Attributes) -> None:

@@ -15,11 +15,14 @@ from pcm_schemas.errors import BadInput, Fault
 
 
 def import_pypsa(source: Path, dates: Dates) -> Draft:
+    """Return the network in a netCDF file or a CSV folder as a market."""
     with warnings.catch_warnings(action="ignore"):
         try:
             return _imported(Source(source, dates, Draft()))
         except (ValueError, TypeError) as error:
-            raise BadInput(Fault(source.name, f"has a value that is no number: {error}.")) from None
+            raise BadInput(
+                Fault(source.name, f"has a value that is not a number: {error}.")
+            ) from None
 
 
 def _imported(source: Source) -> Draft:

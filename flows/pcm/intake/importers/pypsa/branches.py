@@ -8,12 +8,12 @@ from pcm.intake.importers.pypsa.source import Asset, Source
 
 # Per unit. It stands in for none at all, which PyPSA allows outside loops.
 _LEAST_REACTANCE = 1e-6
-# A gate is in no loop, so any would do.
+# The line that `_add_gate` adds is in no loop, so any reactance would do.
 _GATE_REACTANCE = 0.01
 
 
 def _rating(source: Source, line: str, hourly_mw: np.ndarray) -> float | None:
-    """The highest rating. Hours with a lower one get a derate."""
+    """Return the highest hourly rating, and add a derate for each hour with a lower one."""
     most_mw = float(hourly_mw.max())
     for time, mw in zip(source.snapshots.times, hourly_mw.tolist()):
         if mw < most_mw:
@@ -26,6 +26,7 @@ def _hourly_mw(branch: Asset, size: str, share: np.ndarray) -> np.ndarray:
 
 
 def add_lines(source: Source) -> None:
+    """Add the network's lines and transformers to the draft as lines."""
     for branch in [*source.assets("lines", "s_nom"), *source.assets("transformers", "s_nom")]:
         limit_mw = _hourly_mw(branch, "s_nom", branch.hourly("s_max_pu"))
         if not limit_mw.any():
@@ -46,7 +47,7 @@ def add_lines(source: Source) -> None:
 
 
 def _reactance(branch: Asset) -> float:
-    """Per unit on 100 MVA, from PyPSA's on 1 MVA. In a DC grid, resistance takes its place."""
+    """Return the reactance per unit on 100 MVA. In a DC grid, resistance takes its place."""
     term = "r" if branch.source.network.buses["carrier"].get(branch["bus0"]) == "DC" else "x"
     branch.carried |= {term, "tap_ratio"}
     if branch["type"]:
@@ -63,7 +64,7 @@ def has_two_buses(link: Asset) -> bool:
 
 
 def limits_mw(link: Asset) -> np.ndarray:
-    """What a link can take in, from bus0 and then from bus1, by hour."""
+    """Return a link's hourly limits on input: one row from bus0, and one from bus1."""
     least, most = link.hourly("p_min_pu"), link.hourly("p_max_pu")
     if least.max() > 0 or most.min() < 0:
         link.note("Dropped the least flow that p_min_pu or p_max_pu sets")
@@ -71,7 +72,7 @@ def limits_mw(link: Asset) -> np.ndarray:
 
 
 def add_links(source: Source, links: list[Asset]) -> None:
-    """Each becomes a DC line. The one-way links between two buses make one together."""
+    """Add each link as a DC line. The one-way links between two buses make one together."""
     one_way: dict[frozenset[str], list[Asset]] = defaultdict(list)
     for link in links:
         if not has_two_buses(link):
@@ -103,7 +104,7 @@ def _add_dc_line(source: Source, links: list[Asset]) -> None:
 
 
 def _add_gate(link: Asset, to_bus: str, forth_mw: float, back_mw: float) -> str:
-    """A DC line has one limit for both ways, and an interface has two. Returns the new end."""
+    """Add an interface that limits a DC line differently each way, and return its new end."""
     source, name = link.source, f"{link.name} gate"
     link.note("Added a bus, a line and an interface, called its gate, to limit each way apart")
     bus, line = (source.id_for(link, among, name) for among in ("buses", "lines"))

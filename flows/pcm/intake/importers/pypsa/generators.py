@@ -10,6 +10,7 @@ from pcm.intake.importers.pypsa.source import Asset
 
 
 def add_generator(generator: Asset) -> None:
+    """Add a generator to the draft as a unit with its offers, or drop it with a note."""
     draft, times = generator.source.draft, generator.source.snapshots.times
     size_mw, commits = min(generator.size("p_nom"), draft.UNLIMITED_MW), generator["committable"]
     least_mw, most_mw, must_run = _range_mw(generator, size_mw)
@@ -49,7 +50,7 @@ def _is_set(value: float | None) -> bool:
 
 
 def _range_mw(generator: Asset, size_mw: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """By hour: its least output when on, its most, and whether it must give that least."""
+    """Return by hour its minimum output when on, its maximum, and whether it must run."""
     least_mw, most_mw = (size_mw * generator.hourly(term) for term in ("p_min_pu", "p_max_pu"))
     if least_mw.min() < 0:
         generator.note("Raised a negative p_min_pu to 0")

@@ -12,7 +12,7 @@ _QUADRATIC_BLOCKS = 20
 
 
 def energy_offers(asset: Asset, size_mw: float, most_mw: np.ndarray) -> list[Points]:
-    """Each hour's blocks, as their tops and prices. `size_mw` is what a curve's shares are of."""
+    """Return each hour's blocks, as upper MW and price. A curve's shares are of `size_mw`."""
     prices, bends = asset.hourly("marginal_cost"), asset.hourly("marginal_cost_quadratic")
     steps = _piecewise(asset, size_mw)
     if bends.any():
@@ -40,7 +40,7 @@ def _price_at(steps: Points, mw: float) -> float:
 
 
 def _piecewise(asset: Asset, size_mw: float) -> Points:
-    """Each breakpoint prices the MW since the one before."""
+    """Return a piecewise cost as blocks. Each breakpoint prices the MW since the one before."""
     points = [(0.0, 0.0)]
     for share, price in asset.curve("marginal_cost")[1:]:
         mw, cost = points[-1]
@@ -50,6 +50,7 @@ def _piecewise(asset: Asset, size_mw: float) -> Points:
 
 
 def bid_energy(asset: Asset, unit: str, offers: Sequence[Points]) -> None:
+    """Add an energy offer for each hour, or one for the day if all are alike."""
     draft = asset.source.draft
     for day, hour, blocks in draft.by_hour(asset.source.snapshots.times, offers):
         draft.bid_blocks([day], unit, blocks, hour)

@@ -16,7 +16,7 @@ def _are_whole_hours(lengths: np.ndarray) -> bool:
 
 
 def _lengths_h(stamps: Any, weights: np.ndarray, file: str) -> np.ndarray:
-    """From the times if there are any, and else from the weights."""
+    """Return each snapshot's length in hours, from the times if any, or else the weights."""
     if stamps.dtype.kind != "M" or len(stamps) == 1:
         return weights.astype(int) if _are_whole_hours(weights) else np.ones(len(stamps), int)
     steps = ((stamps[1:] - stamps[:-1]) / _HOUR).to_numpy()
@@ -32,7 +32,7 @@ def _lengths_h(stamps: Any, weights: np.ndarray, file: str) -> np.ndarray:
 
 
 class Snapshots:
-    """`rows` has the snapshot of each of `times`."""
+    """The market's hours, `times`, and the index of each one's snapshot, `rows`."""
 
     def __init__(self, network: Any, file: str, dates: Dates, draft: Draft) -> None:
         stamps, kept = network.snapshots, np.arange(len(network.snapshots))

@@ -22,7 +22,7 @@ _SetTerm = tuple[str, str, bool]
 
 
 def _read(path: Path) -> tuple[Any, dict[str, list[_SetTerm]]]:
-    """The network, and what each kind sets before PyPSA works out any more."""
+    """Return the network, and the attributes that each kind sets before PyPSA derives more."""
     try:
         import pypsa
     except ImportError:
@@ -47,7 +47,7 @@ def _read(path: Path) -> tuple[Any, dict[str, list[_SetTerm]]]:
 
 
 def _curves(component: Any) -> dict[str, Any]:
-    return getattr(component, "piecewise", {})  # which PyPSA's first releases lack
+    return getattr(component, "piecewise", {})  # which PyPSA 1.0 lacks
 
 
 class Asset:
@@ -65,10 +65,11 @@ class Asset:
         return self._static[term]
 
     def peek(self, term: str) -> Any:
-        """Without carrying it over. None if this release of PyPSA has no such attribute."""
+        """Return an attribute without marking it as carried over, or None if PyPSA lacks it."""
         return self._static.get(term)
 
     def hourly(self, term: str) -> np.ndarray:
+        """Return an attribute's value in each hour, and mark it as carried over."""
         self.carried.add(term)
         may_be_blank = np.isnan(self._component.defaults["default"][term])
         if np.isnan(values := self.peek_hourly(term)).any() and not may_be_blank:
@@ -77,6 +78,7 @@ class Asset:
         return values
 
     def peek_hourly(self, term: str) -> np.ndarray:
+        """Return an attribute's value in each hour, without marking it as carried over."""
         static, series = self._static[term], self._component.dynamic.get(term, ())
         rows = self.source.snapshots.rows
         if self.name in series:
@@ -84,14 +86,14 @@ class Asset:
         return np.full(len(rows), static, float)
 
     def constant(self, term: str, one_of: Callable[[np.ndarray], Any] = np.mean) -> float:
-        """For a term that the market takes once. One that changes by the hour is listed."""
+        """Return one value for an attribute. If it changes by the hour, `one_of` picks it."""
         if len(np.unique(hourly := self.hourly(term))) == 1:
             return float(hourly[0])
         self.note(f"Took the {one_of.__name__} of an hourly {term}")
         return float(one_of(hourly))
 
     def curve(self, term: str) -> Points:
-        """Its piecewise breakpoints, as a share of its capacity and a value. Empty with none."""
+        """Return the piecewise breakpoints, as (share of capacity, value), or [] with none."""
         curves = _curves(self._component).get(term, ())
         if self.name not in curves:
             return []
@@ -100,25 +102,27 @@ class Asset:
         return list(zip(points.drop(columns=term).iloc[:, 0].tolist(), points[term].tolist()))
 
     def within(self, term: str, value: float, least: float, most: float = np.inf) -> float:
-        """The nearest value that the market admits."""
+        """Return `value` clipped to the range, with a note if that changes it."""
         if abs((admitted := min(max(value, least), most)) - value) > 1e-9:
             self.note(f"Moved {term} to within its range")
         return admitted
 
     def size(self, term: str) -> float:
-        """Its capacity: as a solved network built it, or else as it stands."""
+        """Return the capacity: the optimal one in a solved network, or else the given one."""
         self.carried.add(term)
         if self[f"{term}_extendable"]:
             self.note(f"Took {self.size_term(term)} as fixed, despite {term}_extendable")
         return float(self[self.size_term(term)])
 
     def size_term(self, term: str) -> str:
+        """Return the name of the attribute that `size` reads."""
         return f"{term}_opt" if self.peek(f"{term}_extendable") and self.source.is_solved else term
 
     def note(self, text: str) -> None:
         self.source.draft.note(f"{text}, for {self.kind}", self.name)
 
     def drop(self, why: str) -> None:
+        """Leave the asset out. `why` completes the note "Dropped generators that ..."."""
         self.why_dropped = why
 
 
@@ -132,12 +136,12 @@ class Source:
 
     @cached_property
     def is_solved(self) -> bool:
-        """Only then does an optimal capacity of 0 mean that nothing was built."""
+        """Whether it was optimised. Only then does an optimal capacity of 0 mean none built."""
         optimal = (c.static.filter(regex="_nom_opt$") for c in self.network.components.values())
         return bool(self.network.is_solved or any(sizes.any(axis=None) for sizes in optimal))
 
     def assets(self, kind: str, size: str | None = None) -> list[Asset]:
-        """Those that are in service. `size` names the term with their capacity."""
+        """Return the assets of a kind that are in service. `size` names their capacity."""
         if kind not in self._assets:
             rows = self.network.components[kind].static.to_dict("index")
             self._assets[kind] = {name: Asset(self, kind, name, row) for name, row in rows.items()}
@@ -149,7 +153,7 @@ class Source:
         return [asset for asset in self._assets[kind].values() if not asset.why_dropped]
 
     def id_for(self, asset: Asset, among: str, name: str | None = None) -> str:
-        """Each of PyPSA's kinds has names of its own, where some share one set here."""
+        """Return an id that is unique in the table `among`. PyPSA's are unique only by kind."""
         own = name = name or asset.name
         while own in self._ids[among]:
             own = f"{self.network.components[asset.kind].name.lower()} {own}"
@@ -159,6 +163,7 @@ class Source:
         return own
 
     def list_what_was_not_carried(self) -> None:
+        """Note every asset that was dropped, and every attribute that is set but unread."""
         components = dict(self.network.components.items())
         for kind, component in components.items():
             is_input = component.defaults["status"].str.startswith("Input")
@@ -192,7 +197,7 @@ class Source:
 
 
 def _set_terms(component: Any) -> Iterator[_SetTerm]:
-    """Those that are not at their defaults."""
+    """Yield the attributes that are not at their defaults."""
     defaults = component.defaults["default"]
 
     def differs(values: Any, term: str) -> Any:

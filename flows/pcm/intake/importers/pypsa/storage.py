@@ -1,4 +1,4 @@
-"""PyPSA's storage units and stores as storage, with the links that charge and discharge a store."""
+"""PyPSA's StorageUnit and Store components as storage units. "Store" here is always PyPSA's."""
 
 from collections import Counter
 from typing import NamedTuple
@@ -17,7 +17,7 @@ class Links(NamedTuple):
 
 
 class _Power(NamedTuple):
-    """A store as the grid sees it."""
+    """A storage unit as the grid sees it."""
 
     bus: str
     offers: list[Points]
@@ -27,7 +27,7 @@ class _Power(NamedTuple):
 
 
 def links_of_stores(source: Source) -> dict[str, Links]:
-    """By bus: those that hold one store and nothing else, behind one-way links to one bus."""
+    """Return the links of each bus that has only a Store, behind one-way links to one bus."""
     attached = Counter[str]()
     for kind in (
         "generators",
@@ -62,6 +62,7 @@ def _efficiency(asset: Asset, term: str) -> float:
 
 
 def add_storage_unit(unit: Asset) -> None:
+    """Add a StorageUnit to the draft, with its offers."""
     size_mw = min(unit.size("p_nom"), unit.source.draft.UNLIMITED_MW)
     power = _Power(
         unit["bus"],
@@ -79,18 +80,18 @@ def add_storage_unit(unit: Asset) -> None:
 
 
 def add_store(store: Asset, links: Links | None) -> None:
-    """Its energy counts from the least that it may hold."""
+    """Add a Store as a storage unit, whose energy counts from its minimum level."""
     draft = store.source.draft
     size_mwh = min(store.size("e_nom"), draft.UNLIMITED_MW)
     least_mwh = size_mwh * store.hourly("e_min_pu")
-    if least_mwh[:-1].max(initial=-np.inf) > (floor_mwh := float(least_mwh.min())):
+    if least_mwh[:-1].max(initial=-np.inf) > (min_level_mwh := float(least_mwh.min())):
         store.note("Kept an hourly e_min_pu only in the last hour")
-    most_mwh = max(size_mwh * store.constant("e_max_pu", np.max), floor_mwh)
-    initial_mwh = store.within("e_initial", store["e_initial"], floor_mwh, most_mwh)
+    most_mwh = max(size_mwh * store.constant("e_max_pu", np.max), min_level_mwh)
+    initial_mwh = store.within("e_initial", store["e_initial"], min_level_mwh, most_mwh)
     final_mwh = max(least_mwh[-1], initial_mwh if _is_cyclic(store, "e_cyclic") else -np.inf)
-    levels_mwh = [min(mwh, most_mwh) - floor_mwh for mwh in (most_mwh, initial_mwh, final_mwh)]
+    levels_mwh = [min(mwh, most_mwh) - min_level_mwh for mwh in (most_mwh, initial_mwh, final_mwh)]
     if links:
-        draft.note("Made one storage unit of a store, its bus and its links", store.name)
+        draft.note("Made one storage unit of a Store, its bus and its links", store.name)
         return _add(store, links.discharger, _through(links), *levels_mwh)
     # It can fill or empty in an hour.
     offers: list[Points] = [[(levels_mwh[0], 0.0)]] * len(least_mwh)
@@ -98,7 +99,7 @@ def add_store(store: Asset, links: Links | None) -> None:
 
 
 def _through(links: Links) -> _Power:
-    """A link's capacity and cost count what it takes in."""
+    """Return a Store as the grid sees it. A link's capacity and cost are of its input."""
     discharger, charger = links
     unlimited_mw = discharger.source.draft.UNLIMITED_MW
     efficiency = _efficiency(discharger, "efficiency")
@@ -128,27 +129,27 @@ def _is_cyclic(asset: Asset, term: str) -> bool:
 
 
 def _add(
-    store: Asset,
+    storage: Asset,
     discharger: Asset,
     power: _Power,
     capacity_mwh: float,
     initial_mwh: float,
     final_mwh: float,
 ) -> None:
-    draft, tops_mw = store.source.draft, [blocks[-1][0] for blocks in power.offers]
+    draft, tops_mw = storage.source.draft, [blocks[-1][0] for blocks in power.offers]
     if not (max(tops_mw) > 0 and power.discharge_efficiency):
-        for asset in (store, discharger):
+        for asset in (storage, discharger):
             asset.drop("can give no energy")
         return
     if min(tops_mw) == 0:
-        discharger.note("Took a store as idle, and not charging, where p_max_pu is 0")
+        discharger.note("Took a storage unit as idle, and not charging, where p_max_pu is 0")
     charge_mw = power.charge_mw if power.charge_efficiency else 0.0
     overlap = "Shared each hour between charge and discharge, which PyPSA lets overlap"
     if charge_mw and min(blocks[0][1] for blocks in power.offers) < 0:
-        store.note(f"{overlap} to earn a negative marginal_cost")
+        storage.note(f"{overlap} to earn a negative marginal_cost")
     elif charge_mw and power.charge_efficiency * power.discharge_efficiency < 1:
-        store.note(f"{overlap} to burn energy")
-    unit = store.source.id_for(store, "units")
+        storage.note(f"{overlap} to burn energy")
+    unit = storage.source.id_for(storage, "units")
     draft.add(
         "storage",
         unit=unit,
@@ -161,4 +162,4 @@ def _add(
         initial_mwh=initial_mwh,
         final_mwh=final_mwh,
     )
-    bid_energy(store, unit, power.offers)
+    bid_energy(storage, unit, power.offers)

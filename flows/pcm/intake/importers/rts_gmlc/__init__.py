@@ -29,6 +29,7 @@ class _Eligible(NamedTuple):
 
 
 def import_rts_gmlc(folder: Path, dates: Dates) -> Draft:
+    """Return the folder's day-ahead data for the dates as a market."""
     days = dates.days(draft := Draft())
     source = Source(folder, days, draft.notify)
     draft.note("The series have no clock changes, so the market's time zone is UTC")
@@ -40,7 +41,7 @@ def import_rts_gmlc(folder: Path, dates: Dates) -> Draft:
             draft.note("Dropped solar thermal and synchronous condensers", unit)
             continue
         if kind == "STORAGE":
-            _store(draft, source, gen)
+            _storage_unit(draft, source, gen)
             continue
         fuel = gen.text("Fuel") if gen.has("Fuel") else None
         about = {"unit": unit, "bus": gen.id("Bus ID"), "fuel": fuel}
@@ -62,14 +63,14 @@ def _renewable(draft: Draft, source: Source, gen: SourceRow, about: dict[str, An
     draft.profiled(source.times, {**about, "p_max_mw": max(size_mw, *most)}, least, most)
 
 
-def _store(draft: Draft, source: Source, gen: SourceRow) -> None:
+def _storage_unit(draft: Draft, source: Source, gen: SourceRow) -> None:
     unit, mw = gen.text("GEN UID"), gen.number("PMax MW")
     listed = [row for row in source.rows("storage", optional=True) if row.has("position")]
     heads = [row for row in listed if (row.text("GEN UID"), row.text("position")) == (unit, "head")]
     if not heads:
         draft.note("Dropped storage that has no head in storage.csv", unit)
         return
-    draft.note("A store loses its round trip's energy on charging, and ends each day as full", unit)
+    draft.note("Storage has its round-trip loss on charging, and ends each day no emptier", unit)
     draft.add(
         "storage",
         unit=unit,
@@ -125,7 +126,10 @@ def _listed_in(row: SourceRow, field: str) -> list[str]:
 
 
 def _reserve(draft: Draft, source: Source) -> dict[str, _Eligible]:
-    """Adds the requirements. Prescient's have only a name and MW, or only a series."""
+    """Add the requirements, and return who may carry each product.
+
+    Prescient's have only a name and MW, or only a series.
+    """
     rows = [(row.text("Reserve Product"), row) for row in source.rows("reserves", optional=True)]
     no_row = SourceTable("reserves.csv", []).row(1, [])
     rows += [(name, no_row) for name in source.with_series("Requirement") if name not in dict(rows)]

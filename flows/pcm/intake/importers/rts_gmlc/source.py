@@ -14,7 +14,7 @@ _HOURS = range(1, 25)
 
 
 def _any_case(folder: Path, relative: str) -> Path:
-    """The published pointers say HYDRO where the folder is Hydro."""
+    """Return a path, matched in any case. The published pointers say HYDRO for Hydro."""
     for part in relative.replace("\\", "/").split("/"):
         alike = (
             [p for p in folder.iterdir() if p.name.lower() == part.lower()]
@@ -50,11 +50,12 @@ class Source:
         return self._files[path]
 
     def rows(self, name: str, optional: bool = False) -> list[SourceRow]:
+        """Return the rows of NAME.csv, or [] if it is `optional` and absent."""
         path = self.folder / f"{name}.csv"
         return [] if optional and not path.exists() else self._rows_in(path)
 
     def _read_series(self, file: str) -> dict[tuple[float, ...], SourceRow]:
-        """By year, month, day and hour. Some files have a row for each day instead."""
+        """Return rows by year, month, day and hour, or by day if a row holds a whole day."""
         rows = self._rows_in(_any_case(self.folder, file))
         is_hourly = not rows or rows[0].table.has("Period")
         fields = ("Year", "Month", "Day", "Period")[: 3 + is_hourly]
@@ -67,6 +68,7 @@ class Source:
         return by_time
 
     def with_series(self, parameter: str) -> list[str]:
+        """Return the objects that have a day-ahead series of this parameter."""
         return [name for name, own in self._pointers if own == parameter]
 
     def has_series(self, name: str, parameter: str) -> bool:
@@ -74,7 +76,7 @@ class Source:
         return file is not None and _any_case(self.folder, file).exists()
 
     def series(self, name: str, parameter: str) -> list[float] | None:
-        """MW in each of `times`, or None if the object has no such series."""
+        """Return MW in each of `times`, or None if the object has no such series."""
         if (file := self._pointers.get((name, parameter))) is None:
             return None
         self._followed.add((name, parameter))
@@ -90,6 +92,7 @@ class Source:
         return values
 
     def list_what_was_not_read(self, draft: Draft) -> None:
+        """Note the files, columns and series that the import did not use."""
         for path in sorted({*self.folder.glob("*.csv"), *self._files}):
             if path not in self._files:
                 draft.note("Did not read", path.name)

@@ -13,7 +13,7 @@ RAMP = "Ramp Rate MW/Min"
 
 
 def _initial_state(draft: Draft, source: Source, unit: str, min_up: int) -> dict[str, Any]:
-    """Prescient's file has a column for each unit: its hours on or off, and then its MW."""
+    """Return a unit's initial_hours and initial_mw. Prescient's file has a row for each."""
     rows = source.rows("initial_status", optional=True)
     if not (rows and rows[0].has(unit)):
         draft.note("Thermal units with no initial status start on, and free to stop or to move")
@@ -26,6 +26,7 @@ def _initial_state(draft: Draft, source: Source, unit: str, min_up: int) -> dict
 
 
 def add_thermal(draft: Draft, source: Source, gen: SourceRow, about: dict[str, Any]) -> None:
+    """Add a row of gen.csv to the draft as a unit, with its energy and start-up offers."""
     unit, low, high = about["unit"], gen.number("PMin MW", 0), gen.number("PMax MW")
     times = [gen.number(f"Min {way} Time Hr", 1) for way in ("Up", "Down")]
     if any(hours % 1 for hours in times):
@@ -64,7 +65,7 @@ def add_thermal(draft: Draft, source: Source, gen: SourceRow, about: dict[str, A
 
 
 def _starts(draft: Draft, gen: SourceRow) -> list[tuple[float, float]]:
-    """The hours and fuel cost of each tier that is given, from hot to cold."""
+    """Return the hours and fuel cost of each tier that is given, from hot to cold."""
     starts = []
     for tier in ("Hot", "Warm", "Cold"):
         hours, heat = f"Start Time {tier} Hr", f"Start Heat {tier} MBTU"
