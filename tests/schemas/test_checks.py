@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pcm_schemas.checks.network import _island_numbers
-from pcm_schemas.checks.offers import offers_to_follow
+from pcm_schemas.checks.offers import infeasible_offers
 from pcm_schemas.following import courses
 from pcm_schemas.inputs import Market, table_schema
 from pcm_schemas.rows import Bid, Unit
@@ -46,6 +46,6 @@ def test_every_offer_that_cannot_be_followed_is_found():
     }
     every = courses(tables["units"], tables["bids"], 4)
     expected = {c.unit["unit"] for c in every if not replace(c, released=True).can_be_followed()}
-    faults = offers_to_follow(Market(Settings(timezone="UTC", hours=4), tables))
+    faults = infeasible_offers(Market(Settings(timezone="UTC", hours=4), tables))
     assert {fault.cause.split()[1] for fault in faults} == expected
     assert 100 < len(expected) < 500

@@ -16,6 +16,7 @@ from tests.support import (
     csv,
     daily,
     damaged,
+    line_with,
     load,
     market,
     pcm,
@@ -74,7 +75,7 @@ def test_a_zip_of_tables_in_any_form(bring):
     }
     found = bring("load.zip", zipped(files))
     assert found.values("mw") == [(mw,) for mw in range(1, 7)]
-    assert "were not read: load.zip/terms.pdf." in found.said
+    assert line_with(found.said, "not read", "load.zip/terms.pdf")
 
 
 def with_a_password(data):
@@ -83,21 +84,21 @@ def with_a_password(data):
 
 
 @pytest.mark.parametrize(
-    ("content", "cause"),
+    ("content", "parts"),
     [
-        (zipped({"a.csv": load(1, "x")}), "load.zip/a.csv row 3, mw"),
-        (zipped({"a.csv": load(1, 2), "b.csv": load(1, 2)}), "duplicate of load.zip/a.csv row 2"),
-        (zipped({"a.xml": "<a/>"}), "holds no table that can be read. It holds load.zip/a.xml"),
-        (zipped({}), "holds no table"),
-        (zipped({"a.csv": load(1, 2)})[:-30], "damaged or cut-off zip"),
-        (zipped({"a.csv": load(1, 2)}, zipfile.ZIP_STORED).replace(b",2\n", b",3\n"), "damaged"),
-        (with_a_password(zipped({"a.csv": load(1, 2)})), "needs a password"),
-        (zipped({"a.csv": load(1, 2)}, zipfile.ZIP_BZIP2), "with deflate"),
+        (zipped({"a.csv": load(1, "x")}), ["load.zip/a.csv row 3, mw"]),
+        (zipped({"a.csv": load(1, 2), "b.csv": load(1, 2)}), ["duplicate of load.zip/a.csv row 2"]),
+        (zipped({"a.xml": "<a/>"}), ["no table", "load.zip/a.xml"]),
+        (zipped({}), ["no table"]),
+        (zipped({"a.csv": load(1, 2)})[:-30], ["cut-off"]),
+        (zipped({"a.csv": load(1, 2)}, zipfile.ZIP_STORED).replace(b",2\n", b",3\n"), ["damaged"]),
+        (with_a_password(zipped({"a.csv": load(1, 2)})), ["password"]),
+        (zipped({"a.csv": load(1, 2)}, zipfile.ZIP_BZIP2), ["deflate"]),
     ],
     ids=range(8),
 )
-def test_a_zip_that_is_refused(bring, content, cause):
-    assert bring("load.zip", content).refused(cause)
+def test_a_zip_that_is_refused(bring, content, parts):
+    assert bring("load.zip", content).refused(*parts)
 
 
 def test_offers_may_not_be_split_between_a_zips_files(bring):
@@ -110,7 +111,7 @@ def test_the_limits_count_all_that_a_zip_unpacks_to(monkeypatch):
     half = zipped({"a.csv": load(50) + "\n" * 30_000})
     files = market(load="")
     assert read(files | {"load.zip": half}).dates == [DAY]
-    with pytest.raises(BadInput, match=r"load.zip: unpacks to 60,\d+ bytes, above the limit"):
+    with pytest.raises(BadInput, match=r"load.zip: unpacks to 60,\d+ .*50,000"):
         read(files | {"load.zip": zipped({"a.zip": half, "b.zip": half})})
     with pytest.raises(BadInput, match="3 deep"):
         read(files | {"load.zip": zipped({"a": zipped({"b": zipped({"c": half})})})})
@@ -127,9 +128,10 @@ def test_a_damaged_zip_gives_only_clear_errors_or_the_same_rows():
             found = read(
                 market([1, 1], load="") | {"load.zip": damaged(whole, random.Random(seed))}
             )
-        except BadInput:
-            continue
-        assert found.tables["load"]["mw"].to_list() == [50, 40]
+        except BadInput as bad:
+            assert all(fault.file.startswith("load.zip") for fault in bad.faults), bad
+        else:
+            assert found.tables["load"]["mw"].to_list() == [50, 40]
 
 
 def test_a_zip_that_was_unpacked_in_place_is_named_and_not_read(tmp_path):
@@ -179,8 +181,8 @@ def test_part_days_are_named_and_left_out(bring):
     tables = {"buses": "bus\n1\n", "lines": "", "load": load(*[1] * 24)}
     found = bring("load.csv", export(13, 2), PARIS, **tables)
     assert found.values("trade_date", "mw") == [(DAY, 50)] * 24
-    assert "2026-07-13 is a part day, with only hours 3 to 24" in found.said
-    assert "2026-07-15 is a part day, with only hours 1 to 2" in found.said
+    assert line_with(found.said, "2026-07-13", "part day", "3 to 24")
+    assert line_with(found.said, "2026-07-15", "part day", "1 to 2.")
 
 
 def test_a_part_day_may_begin_within_an_hour():

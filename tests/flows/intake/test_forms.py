@@ -22,6 +22,7 @@ from tests.support import (
     csv,
     inputs_of,
     joined,
+    line_with,
     load,
     market,
     random_market,
@@ -245,9 +246,7 @@ def test_own_column_names(bring):
 
 
 def test_own_column_names_are_checked():
-    with pytest.raises(
-        BadInput, match=r"row 8, Plant: units has no column unt\. Did you mean unit"
-    ):
+    with pytest.raises(BadInput, match=r"row 8, Plant: .* unt\b.* unit\?"):
         read(market(settings='[columns.units]\nPlant = "unt"'))
 
 
@@ -321,7 +320,7 @@ def test_an_hour_25_that_could_be_either_is_refused(bring):
 def test_a_bus_that_loses_its_load_is_named(bring):
     days = [load(5, 5, bus=b, day=d) for d in ("2026-07-13", "2026-07-15") for b in "12"]
     found = bring("load.csv", joined(*days, load(5, 5)), load="")
-    assert found.values("mw") and f"Bus 2 has no load on {DAY}" in found.said
+    assert found.values("mw") and line_with(found.said, "Bus 2", "no load", DAY)
 
 
 def in_some_form(table, text, draw):
@@ -425,5 +424,4 @@ def test_no_file_takes_more_than_2_gb(folder, make, code):
     measure += f"print(code, resource.getrusage({resource.RUSAGE_CHILDREN}).ru_maxrss)"
     done = subprocess.run([PCM[0], "-c", measure, *PCM, "check", folder], capture_output=True)
     found, kilobytes = map(int, done.stdout.split()[-2:])
-    print(kilobytes)
     assert found == code and kilobytes < 2_000_000

@@ -7,7 +7,7 @@ import pytest
 from pcm.intake.readers.folder import read_market
 from tests.flows.intake.test_importers import MATPOWER, PGLIB, RTS, THERMAL, notes_of, run
 from tests.flows.intake.test_real_importers import BCM, INSTANCE, TITLES, imported
-from tests.support import clear, csv
+from tests.support import clear, csv, line_with
 
 HOURS = range(1, 25)
 FIRST_DAY_ONLY = [9] * 24 + [0] * 24
@@ -46,7 +46,7 @@ def test_an_asset_that_is_unavailable_or_absent_all_day_is_withdrawn(tmp_path):
     ]
 
 
-def test_units_stores_and_buyers_with_0_mw_all_day_are_withdrawn(tmp_path):
+def test_units_storage_and_buyers_with_0_mw_all_day_are_withdrawn(tmp_path):
     curve = {
         "Production cost curve (MW)": [0, FIRST_DAY_ONLY],
         "Production cost curve ($)": [5, 50],
@@ -59,16 +59,16 @@ def test_units_stores_and_buyers_with_0_mw_all_day_are_withdrawn(tmp_path):
             "coal": {"Bus": "b", **curve, "Startup costs ($)": [7]},
             "sun": {"Bus": "b", "Type": "Profiled", "Maximum power (MW)": FIRST_DAY_ONLY},
         },
-        "Storage units": {"store": INSTANCE["Storage units"]["store"] | rates},
+        "Storage units": {"battery": INSTANCE["Storage units"]["battery"] | rates},
         "Price-sensitive loads": {
             "mill": {"Bus": "b", "Revenue ($/MW)": 2500, "Demand (MW)": FIRST_DAY_ONLY}
         },
     }
     notes = notes_of(imported(tmp_path, "unitcommitment-jl", json.dumps(case), "--hours", 48))
-    assert "price_cap to 20,000, to admit the offers or bids of: mill." in notes
-    assert rows_on(tmp_path, 0)["store"] == [("energy", None, 9)]
+    assert line_with(notes, "price_cap", "20,000,", ": mill.")
+    assert rows_on(tmp_path, 0)["battery"] == [("energy", None, 9)]
     assert read_market(tmp_path / "out").tables["storage"]["charge_mw"].item() == 9
-    assert rows_on(tmp_path, 1) == dict.fromkeys(("coal", "sun", "store"), WITHDRAWN)
+    assert rows_on(tmp_path, 1) == dict.fromkeys(("coal", "sun", "battery"), WITHDRAWN)
     assert rows_on(tmp_path, 1, "demand_bids") == {"mill": [(None, 0)]}
 
 
@@ -173,4 +173,4 @@ def test_day_ahead_periods_shorter_than_an_hour_are_refused(tmp_path):
     files = prescient()
     files["da.csv"] += "2020,1,1,25,80,5,30,3\n"
     done = run(tmp_path, "rts-gmlc", files=files)
-    assert (done.code, "da.csv row 50, Period: a day must have 24" in done.err) == (2, True)
+    assert done.code == 2 and line_with(done.err, "da.csv row 50, Period", "24 periods")

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pcm.intake.readers.folder import read_market
-from tests.support import clear, column, csv, damaged, pcm, sql, succeed, write
+from tests.support import clear, column, csv, damaged, line_with, pcm, sql, succeed, write
 
 MATPOWER = """function mpc = small
 mpc.version = '2';
@@ -110,15 +110,15 @@ def notes_of(done):
     return done.out
 
 
+def dropped_fields(notes):
+    return line_with(notes, "Dropped fields").rpartition(": ")[2].removesuffix(".").split(", ")
+
+
 def test_matpower(tmp_path):
     notes = notes_of(run(tmp_path, "matpower", "--blocks", 19))
-    for phrase in (
-        "isolated buses, with their load: 3",
-        "service: G3",
-        "service: L3",
-        "blocks: G1",
-    ):
-        assert phrase in notes
+    assert line_with(notes, "isolated", ": 3.")
+    assert line_with(notes, "out of service", "G3") and line_with(notes, "out of service", "L3")
+    assert line_with(notes, "polynomial", 19, "G1")
     result = clear(tmp_path / "out", mechanism="bcm", pricing="dual")
     # The tap doubles L2's reactance, so L1 fills at 60 MW in all.
     assert result.line_flows["flow_mw", "limit_mw"].rows() == [(40, 40), (20, None)]
@@ -159,7 +159,7 @@ def test_dropped_fields_are_listed_and_unused_columns_may_hold_anything(tmp_path
     )
     text = MATPOWER.replace("1 0 0 0 0 1 100", "1 NaN 0 Inf -Inf 1 NaN") + more
     out = notes_of(run(tmp_path, "matpower", files={"case": text}))
-    assert "Dropped fields: mpc.areas, mpc.bus_name, mpc.softlims." in out
+    assert dropped_fields(out) == ["mpc.areas", "mpc.bus_name", "mpc.softlims"]
 
 
 @pytest.mark.parametrize("most", ["Inf", "9999", "1e10", "450"])

@@ -6,7 +6,7 @@ from zoneinfo import ZoneInfo
 import pytest
 
 from pcm_schemas.clock import hour_starts
-from tests.support import csv
+from tests.support import csv, line_with
 
 HOUR = timedelta(hours=1)
 
@@ -117,7 +117,7 @@ def test_an_ordinary_day_and_both_clock_changes(bring, layout):
 def test_a_market_on_another_clock_gets_the_same_instants(bring):
     text = published(nyiso, "2026-06-03")
     found = bring("load.csv", text, 'timezone = "America/Chicago"\nhours = 1', load="")
-    assert "2026-06-02 is a part day, with only hours 24 to 24" in found.said
+    assert line_with(found.said, "2026-06-02", "part day", "24 to 24")
 
 
 @pytest.mark.parametrize("layout", [nyiso, pjm, isone])

@@ -9,13 +9,13 @@ import pandas as pd
 import pytest
 
 from pcm.intake.readers.folder import read_market
-from tests.support import clear, pcm, succeed, write
+from tests.support import clear, line_with, pcm, succeed, write
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 BCM = {"mechanism": "bcm", "pricing": "dual"}
 HOURS = 4
 COMMITS = {"committable": True, "p_min_pu": 0.3, "start_up_cost": 300, "stand_by_cost": 20}
-# A ring, an island behind one link and another behind two, and a store behind links.
+# A ring, an island behind one link and another behind two, and a Store behind links.
 ASSETS = {
     **{("Bus", name): {"v_nom": 10} for name in ("a", "b", "c", "isle", "cape", "cell")},
     ("Line", "ab"): {"bus0": "a", "bus1": "b", "x": 0.1, "s_nom": 70},
@@ -122,7 +122,7 @@ def drawn_change(components, draw):
 
 
 def overlaps(network):
-    """Whether PyPSA's dispatch has a store charge and discharge in one hour."""
+    """Whether PyPSA's dispatch has a storage unit charge and discharge in one hour."""
     units, links = network.storage_units_t, network.links_t.p0
     pairs = (units.p_store, units.p_dispatch), (links.get("charger"), links.get("discharger"))
     return any(((a > 1e-6) & (b > 1e-6)).any(axis=None) for a, b in pairs)
@@ -151,7 +151,9 @@ def test_a_random_network_costs_what_pypsa_finds_but_for_what_is_listed(pypsa, t
 CARRIED = {
     "a piecewise cost": {("Generator", "coal", "marginal_cost"): {0: 0, 0.5: 10, 1: 50}},
     "a derated piecewise cost": {("Generator", "wind", "marginal_cost"): {0: 0, 0.3: 3, 1: 30}},
-    "a store's piecewise cost": {("StorageUnit", "pump", "marginal_cost"): {0: 0, 0.5: 1, 1: 9}},
+    "a StorageUnit's piecewise cost": {
+        ("StorageUnit", "pump", "marginal_cost"): {0: 0, 0.5: 1, 1: 9}
+    },
     "p_init": {("Generator", "coal", "p_init"): 5, ("Generator", "coal", "ramp_limit_up"): 0.1},
     "p_init above the shut-down limit": {
         ("Generator", "gas", "p_init"): 70,
@@ -168,8 +170,8 @@ CARRIED = {
     },
     "a unit's set point": {("Generator", "gas", "p_set"): [30, float("nan"), 25, 60]},
     "a discharger's cost": {("Link", "discharger", "marginal_cost"): [3, 9, 4, 1]},
-    "a store's floor": {("Store", "tank", "e_min_pu"): 0.2},
-    "a store's last level": {("Store", "battery", "e_min_pu"): [0, 0, 0, 0.5]},
+    "a Store's minimum level": {("Store", "tank", "e_min_pu"): 0.2},
+    "a Store's last level": {("Store", "battery", "e_min_pu"): [0, 0, 0, 0.5]},
     "a pair of unequal links": {("Link", "home", "p_nom"): 2},
     "a one-way link": {
         ("Link", "both", "p_min_pu"): 0,
@@ -204,7 +206,7 @@ def test_a_store_whose_bus_has_load_stays_there(pypsa, tmp_path):
     changes = {("Load", "heat", "bus"): "cell", ("Load", "heat", "p_set"): 1}
     folder, notes = imported(network_with(pypsa, changes), tmp_path)
     assert read_market(folder).tables["storage"].filter(unit="battery")["bus"].item() == "cell"
-    assert "Dropped efficiency of links: charger, discharger." in notes
+    assert line_with(notes, "Dropped efficiency", "charger, discharger")
 
 
 def test_snapshots_of_several_hours(pypsa, tmp_path):
@@ -234,7 +236,7 @@ def test_only_the_snapshots_of_the_dates_asked_for_must_be_even(pypsa, tmp_path)
 def test_a_blank_in_a_series_is_refused_by_name(pypsa, tmp_path):
     changes = {("Generator", "wind", "p_max_pu"): [1, float("nan"), 1, 1]}
     _, said = imported(network_with(pypsa, changes), tmp_path)
-    assert "p_max_pu: is blank or NaN for wind of generators" in said
+    assert line_with(said, "p_max_pu", "NaN", "wind")
 
 
 def test_a_plant_that_a_solved_network_retired_stays_retired(pypsa, tmp_path):

@@ -17,8 +17,10 @@ from tests.support import (
     DAY,
     bids,
     csv,
+    daily,
     damaged,
     inputs_of,
+    line_with,
     load,
     market,
     random_market,
@@ -121,6 +123,10 @@ def lines(*rows):
             {"bids": bids("cheap,energy,,30,10", "cheap,energy,,60,9")},
             ["row 3, price", "must not fall"],
         ),
+        (
+            {"demand_bids": daily("bus,mw,price", "1,5,20", "1,9,21")},
+            ["demand_bids.csv row 3, price", "21.00", "20.00", "must not rise"],
+        ),
         ({"bids": bids("cheap,enrgy,,60,10")}, ["row 2, product", "Did you mean energy?"]),
         (
             {"bids": bids("cheap,energy,,9,1", "cheap,self_schedule,,10")},
@@ -164,7 +170,8 @@ def test_participants_that_look_alike(folder):
     notices = []
     found = read_market(write(folder, {"units.csv": units}), notices.append)
     assert found.tables["units"]["participant"].to_list() == ["A B", "A B", "a b."]
-    assert notices == ["Participants A B, a b. look alike, but are settled separately."]
+    (notice,) = notices
+    assert line_with(notice, "A B, a b.", "alike")
 
 
 def test_load_by_zone_is_shared_among_its_buses():
@@ -249,8 +256,11 @@ def test_damaged_files_give_only_clear_errors(name, draw):
 def test_a_rule_of_a_row_names_its_row_however_far_down():
     rows = [f"cheap,startup,,,5,{hours}" for hours in range(2500)]
     rows[2222] = "cheap,no_load,,7,5"
-    with pytest.raises(BadInput, match=r"^bids.csv row 2224, mw: must be blank in no_load rows.$"):
+    with pytest.raises(BadInput) as raised:
         read(market(bids=bids(*rows)))
+    (fault,) = raised.value.faults
+    assert (fault.file, fault.row, fault.field) == ("bids.csv", 2224, "mw")
+    assert line_with(fault.cause, "blank", "no_load")
 
 
 def test_a_later_header_may_be_all_numbers_that_are_mapped():

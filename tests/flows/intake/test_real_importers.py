@@ -8,13 +8,22 @@ import pytest
 
 from pcm.intake.readers.folder import read_market
 from tests.flows.intake.forms import zipped
-from tests.flows.intake.test_importers import MATPOWER, PGLIB, RTS, SOURCES, notes_of, run
+from tests.flows.intake.test_importers import (
+    MATPOWER,
+    PGLIB,
+    RTS,
+    SOURCES,
+    dropped_fields,
+    notes_of,
+    run,
+)
 from tests.support import (
     SHARED,
     clear,
     column,
     csv,
     damaged,
+    line_with,
     load,
     needs_shared,
     pcm,
@@ -66,7 +75,7 @@ INSTANCE = {
     "Contingencies": {"c": {"Affected lines": ["x"], "Affected generators": ["coal"]}},
     "Price-sensitive loads": {"mill": {"Bus": "b", "Revenue ($/MW)": 20, "Demand (MW)": 4}},
     "Storage units": {
-        "store": {
+        "battery": {
             "Bus": "b",
             "Maximum level (MWh)": 6,
             "Charge cost ($/MW)": 1,
@@ -201,7 +210,7 @@ def test_a_faulty_offer_report(tmp_path, old, new, message):
 
 def test_unitcommitment_jl(tmp_path):
     done = imported(tmp_path, "unitcommitment-jl", gzip.compress(json.dumps(INSTANCE).encode()))
-    assert "Dropped fields: Affected generators." in notes_of(done)
+    assert dropped_fields(notes_of(done)) == ["Affected generators"]
     result = clear(tmp_path / "out", **BCM)
     assert column(result.schedules, "energy_mw") == {"coal": [30 + 4 + 6, 50], "sun": [0, 14]}
     assert column(result.prices, "lmp", "bus") == {"a": [10, 10], "b": [10, 45]}
@@ -255,12 +264,12 @@ def test_penalties_of_0_and_hourly_terms_are_kept_or_named(tmp_path):
 def test_fields_that_do_not_apply_are_listed(tmp_path):
     given = INSTANCE["Parameters"] | {"Reserve shortfall penalty ($/MW)": 5}
     _, notes = variant(tmp_path, coal={"Maximum power (MW)": 5}, Parameters=given)
-    assert "Dropped fields: Maximum power (MW), Reserve shortfall penalty ($/MW)." in notes
+    assert dropped_fields(notes) == ["Maximum power (MW)", "Reserve shortfall penalty ($/MW)"]
 
 
 def test_every_importer_lists_a_field_that_it_does_not_know(tmp_path):
     pglib = PGLIB.replace('"must_run"', '"warm_up": 3, "must_run"')
-    assert "Dropped fields: warm_up." in notes_of(imported(tmp_path / "a", "pglib-uc", pglib))
+    assert dropped_fields(notes_of(imported(tmp_path / "a", "pglib-uc", pglib))) == ["warm_up"]
     branches = RTS["branch.csv"].replace("Ratio", "Ratio,Sag,Spare").replace("1.5", "1.5,2,0")
     done = run(
         tmp_path / "b", "rts-gmlc", files=RTS | {"branch.csv": branches, "tides.csv": "a\n1\n"}
@@ -294,7 +303,7 @@ def test_a_zipped_source_gives_the_same_market(tmp_path, format_):
 def test_a_zip_of_several_cases_is_refused_with_their_names(tmp_path):
     source = write(tmp_path, {"a.zip": zipped({"a.m": MATPOWER, "b.m": MATPOWER})}) / "a.zip"
     done = pcm("import", "matpower", source, tmp_path / "m")
-    assert (done.code, "a.zip: must be one file, but holds a.m, b.m." in done.err) == (2, True)
+    assert done.code == 2 and line_with(done.err, "a.zip", "one file", "a.m, b.m")
 
 
 def test_the_first_format_of_unitcommitment_jl(tmp_path):

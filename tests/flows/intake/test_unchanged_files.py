@@ -25,7 +25,20 @@ from pcm_schemas import limits
 from pcm_schemas.errors import BadInput
 from pcm_schemas.rows import ROW_MODELS
 from tests.flows.intake.forms import zipped
-from tests.support import DAY, HARMS, answers, bids, csv, joined, load, offer, pcm, seeds, write
+from tests.support import (
+    DAY,
+    HARMS,
+    answers,
+    bids,
+    csv,
+    joined,
+    line_with,
+    load,
+    offer,
+    pcm,
+    seeds,
+    write,
+)
 
 DAYS = [DAY + timedelta(n) for n in range(4)]
 EARLIER, LATER = DAY - timedelta(9), DAY + timedelta(9)
@@ -110,9 +123,9 @@ def work(monkeypatch):
             read.append(file)
             return real_read(reader, data, file, tables)
 
-        def noting_dates(market, unsound):
+        def noting_dates(market, faulty_tables):
             checked.update(market.dates_of("bids", "load"))
-            return real_check(market, unsound)
+            return real_check(market, faulty_tables)
 
         with monkeypatch.context() as patch:
             patch.setattr(TableReader, "read", noting_file)
@@ -178,20 +191,20 @@ def test_a_folder_may_hold_more_rows_than_a_file_or_a_zip(folder, monkeypatch):
     write(folder, {f"bids/{name}": text for name, text in more.items()})
     assert not assert_as_if_read_afresh(folder)
     write(folder, {"bids/z.zip": zipped({f"z{name}": text for name, text in more.items()})})
-    assert "z.zip: makes 4 rows, above the limit of 3" in assert_as_if_read_afresh(folder)
+    assert line_with(assert_as_if_read_afresh(folder), "z.zip", "4 rows", "limit of 3")
 
 
 def test_no_file_is_read_once_a_table_has_too_many_rows(folder, monkeypatch):
     monkeypatch.setattr(limits, "TABLE_ROWS", 2)
     write(folder, {"bids/x.csv": offer(10, DAYS[2])})
     (folder / "bids/y.csv").write_bytes("\u00e9\n".encode("cp1252") + offer(10, DAYS[3]).encode())
-    assert "bids/x.csv: brings bids to 3 rows" in assert_as_if_read_afresh(folder)
+    assert line_with(assert_as_if_read_afresh(folder), "bids/x.csv", "3 rows", "limit of 2")
     assert not outcome(partial(fresh_rows, folder))[0]  # y.csv would have drawn a notice
 
 
 def test_a_change_that_no_time_or_size_shows_is_noticed(folder, monkeypatch):
     monkeypatch.setattr(ingesting, "folder_signature", lambda _: "the same")
-    assert_as_if_read_afresh(folder)
+    assert not assert_as_if_read_afresh(folder)
     before = (path := folder / f"bids/{DAY}.csv").stat()
     path.write_text(offer(19))
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
@@ -341,13 +354,13 @@ def random_edit(draw, present):
 @pytest.mark.slow
 def test_any_sequence_of_edits(folder, seed):
     draw, present = random.Random(seed), daily_files()
-    sound = present
+    valid = present
     for _ in range(40 if seed else 10):
-        # Most faults are undone, or the folder would seldom be sound.
-        edited = sound if draw.random() < 0.8 else present
+        # Most faults are undone, or the folder would seldom be valid.
+        edited = valid if draw.random() < 0.8 else present
         edited = edited | random_edit(draw, edited)
         for name in present:
             (folder / name).unlink()
         present = {name: content for name, content in edited.items() if content is not None}
         if not assert_as_if_read_afresh(write(folder, present)):
-            sound = present
+            valid = present
