@@ -57,6 +57,18 @@ class Server:
             httpx.post(f"{self.url}/{kind}/filter", json=body, timeout=30).raise_for_status().json()
         )
 
+    def flow_runs(self, folder, **filters):
+        """One market's, since the server also holds the runs of other tests."""
+        found = self.find("flow_runs", **filters)
+        return [run for run in found if run["parameters"].get("folder") == str(folder)]
+
+    def events(self, folder):
+        """pcm's own events about one market, oldest first."""
+        wanted = {"event": {"prefix": ["pcm."]}, "order": "ASC"}
+        found = httpx.post(f"{self.url}/events/filter", json={"filter": wanted}, timeout=30)
+        own = f"pcm.market.{folder}/market.duckdb"
+        return [e for e in found.json()["events"] if e["resource"]["prefect.resource.id"] == own]
+
 
 class Service:
     def __init__(self, folder, *flags, env=None):

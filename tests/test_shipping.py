@@ -1,6 +1,7 @@
-"""The built wheel, and the work pool's deployments."""
+"""The built wheel, an install from git, and the work pool's deployments."""
 
 import os
+import shutil
 import subprocess
 import sys
 import zipfile
@@ -9,44 +10,99 @@ from datetime import UTC, datetime, timedelta
 import httpx
 import pytest
 
-from tests.support import ROOT, bids, eventually, value, write
+from tests.support import ROOT, eventually, market, offer, process, succeed, value, write
 
 pytestmark = pytest.mark.slow
+PIP = [sys.executable, "-m", "pip", "-q"]
+USES_PCM = """
+import sys
+from pathlib import Path
+
+import flows, schemas
+import pcm, pcm_core, pcm_schemas
+from pcm.cli.main import main
+from pcm.intake.examples import EXAMPLES, copy_example
+
+assert flows.OWNER == schemas.OWNER == "the user"
+for path in (pcm.__file__, pcm_core.__file__, pcm_schemas.__file__, EXAMPLES):
+    assert Path(path).is_relative_to(sys.argv[1]), path
+copy_example("example-2", Path("m"))
+assert pcm.clear(pcm.read_market("m")).summary.payment == 2060
+sys.exit(main(["clear", "m"]) or main(["report", "m"]))
+"""
 
 
-def test_the_wheel_clears_its_own_example_outside_the_checkout(tmp_path):
-    build = [sys.executable, "-m", "pip", "wheel", "-q", "--no-deps", "-w", tmp_path, ROOT]
-    subprocess.run(build, check=True)
-    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
-    code = """import pcm, pcm_core, schemas, flows.intake.examples as e, flows.cli.main as m, sys
-for path in (pcm.__file__, pcm_core.__file__, schemas.__file__, m.__file__, e.EXAMPLES):
-    assert 'site' in e.Path(path).parts, path
-e.copy_example('example-2', e.Path('m'))
-sys.exit(m.main(['clear', 'm']) or m.main(['report', 'm']))"""
-    env = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
-    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=env, check=True)
-    assert value(tmp_path / "m", "SELECT payment FROM runs") == 2060
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    out = tmp_path_factory.mktemp("wheel")
+    subprocess.run([*PIP, "wheel", "--no-deps", "-w", out, ROOT], check=True)
+    return next(out.glob("*.whl"))
+
+
+@pytest.fixture
+def git_url(tmp_path):
+    """A new repository with the tracked files, as they are now."""
+    listed = subprocess.run(["git", "ls-files", "-z"], cwd=ROOT, capture_output=True, text=True)
+    if listed.returncode:
+        pytest.skip("this is not a clone")
+    repository = tmp_path / "repository"
+    for name in listed.stdout.split("\0"):
+        if (ROOT / name).is_file():
+            (repository / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(ROOT / name, repository / name)
+    git = ["git", "-c", "user.name=test", "-c", "user.email=test@example.com"]
+    for command in ("init -q", "add -A", "commit -q --no-gpg-sign -m all"):
+        subprocess.run([*git, *command.split()], cwd=repository, check=True)
+    return f"git+{repository.as_uri()}"
+
+
+def test_the_wheel_installs_only_names_that_begin_with_pcm(wheel):
+    names = {name.partition("/")[0] for name in zipfile.ZipFile(wheel).namelist()}
+    assert "pcm" in names and [name for name in names if not name.startswith("pcm")] == []
+
+
+@pytest.mark.parametrize("source", ["wheel", "git_url"])
+def test_pcm_clears_a_day_beside_a_users_own_flows_and_schemas(request, source, tmp_path):
+    site = tmp_path / "site"
+    install = [*PIP, "install", "--no-deps", "--target", site, request.getfixturevalue(source)]
+    subprocess.run(install, check=True)
+    own = {f"{name}/__init__.py": 'OWNER = "the user"' for name in ("flows", "schemas")}
+    project, env = write(tmp_path / "project", own), {**os.environ, "PYTHONPATH": str(site)}
+    subprocess.run([sys.executable, "-c", USES_PCM, site], cwd=project, env=env, check=True)
+    assert value(project / "m", "SELECT payment FROM runs") == 2060
 
 
 def test_prefect_yaml_runs_on_a_work_pool(server, folder, tmp_path):
-    text = (ROOT / "deploy" / "prefect.yaml").read_text()
-    write(tmp_path, {"prefect.yaml": text.replace("/var/lib/pcm/market", str(folder))})
-    write(folder / "inbox", {"b.csv": bids("cheap,energy,,60,12")})
-    for command in (
-        "work-pool create pcm --type process",
-        "--no-prompt deploy --all",
-        "deployment run pcm-market/sweep",
-        "worker start --pool pcm --run-once",
-    ):
+    def prefect(command):
         words = [sys.executable, "-m", "prefect", *command.split()]
         subprocess.run(words, cwd=tmp_path, env=server.env, check=True, timeout=300)
-    assert eventually(lambda: value(folder, "SELECT payment FROM current_runs")) == 600
-    limits = {
-        found["name"]: (found["global_concurrency_limit"]["limit"], found["concurrency_options"])
-        for found in server.find("deployments")
-    }
-    assert limits["daily"][0] == limits["sweep"][0] == 1
-    assert limits["sweep"][1]["collision_strategy"] == "CANCEL_NEW"
+
+    text = (ROOT / "deploy" / "prefect.yaml").read_text()
+    write(tmp_path, {"prefect.yaml": text.replace("/var/lib/pcm/market", str(folder))})
+    prefect("work-pool create pcm --type process")
+    prefect("--no-prompt deploy --all")
+    deployments = {found["name"]: found for found in server.find("deployments")}
+    assert {found["global_concurrency_limit"]["limit"] for found in deployments.values()} == {1}
+    for name in ("rerun", "sweep"):
+        assert deployments[name]["concurrency_options"]["collision_strategy"] == "CANCEL_NEW"
+
+    # With no schedule, only the trigger can start a run.
+    prefect("deployment schedule clear -y pcm-market/sweep")
+    prefect("deployment schedule clear -y pcm-market/daily")
+    succeed("clear", folder)
+    sent = write(tmp_path, {"a.csv": offer(11)}) / "a.csv"
+    for own in (write(tmp_path / "other", market()), folder):
+        assert process("submit", own, sent, env=server.env).returncode == 0
+    (run,) = eventually(lambda: server.flow_runs(folder))
+    assert run["deployment_id"] == deployments["rerun"]["id"]
+    prefect("worker start --pool pcm --run-once")
+    assert value(folder, "SELECT payment FROM current_runs") == 550
+    assert len(server.flow_runs(folder)) == 1
+
+    write(folder / "inbox", {"b.csv": offer(12)})
+    prefect("deployment run pcm-market/sweep")
+    prefect("worker start --pool pcm --run-once")
+    assert value(folder, "SELECT payment FROM current_runs") == 600
 
 
 def test_the_daily_run_deletes_only_its_markets_old_flow_runs(server, folder):

@@ -14,23 +14,27 @@ from prefect import flow, get_client, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.filters import FlowFilter, FlowRunFilter
-from prefect.client.schemas.objects import State
+from prefect.client.schemas.objects import FlowRun, State
 from prefect.client.schemas.sorting import FlowRunSort
 from prefect.events import emit_event
 from prefect.runtime import flow_run
 from prefect.states import Completed, Failed
 
 from pcm.causes import rerun_cause
+from pcm.events import emit_rerun_needed, resource_id
 from pcm.intake.inbox import take_inbox, waiting
+from pcm.intake.ingest import has_changed
 from pcm.intake.readers.cells import Notify, ignore
 from pcm.pipeline import Cleared, Pipeline, T
 from pcm.report.artifact import day_artifact, message_artifact
 from pcm.report.page import prune_reports, write_report
 from pcm.report.step_log import LOG_LINES
-from pcm.report.wording import DAILY_RUN, RERUN, attention, describe, headline, run_name
+from pcm.report.wording import DAILY_RUN, attention, describe, headline, run_name
 from pcm.request import Request
 from pcm.service.history import HISTORY_DAYS
+from pcm.store.database import Store
 from pcm.store.inputs import clearable_dates, market_settings
+from pcm.store.pending import Tracker
 from pcm.store.runs import note_failure
 from pcm_core.solver.budget import Reporter
 from pcm_schemas.clock import day_after
@@ -53,7 +57,7 @@ def _says_something(record: logging.LogRecord) -> bool:
 
 
 def quieten_tasks() -> None:
-    """Each task logs what it found, and Prefect's pages show its state anyway."""
+    """Drop the "Finished in state Completed()" line from each task's log."""
     logging.getLogger("prefect.task_runs").addFilter(_says_something)
 
 
@@ -108,7 +112,7 @@ class FlowPipeline(Pipeline):
         self._rename(next(iter(self._causes.values())))
 
     def _rename(self, cause: str) -> None:
-        """Only the store knows which days need clearing, so a run learns its name as it goes."""
+        """Name the flow run for the days begun so far, which are not known when it is created."""
         name = run_name(self.request.market, self._causes, cause)
         with suppress(Exception), get_client(sync_client=True) as client:
             client.update_flow_run(flow_run.id, name=name)
@@ -135,14 +139,14 @@ class FlowPipeline(Pipeline):
         emit_event(
             event="pcm.day.failed" if error else "pcm.day.published",
             resource={
-                "prefect.resource.id": f"pcm.market.{self.store.path}",
+                "prefect.resource.id": resource_id(self.store),
                 "prefect.resource.name": self.request.folder.name,
             },
             payload=payload | ({"kind": error.kind, "message": str(error)} if error else {}),
         )
 
     def conclude(self, work: Callable[[], list[Cleared]]) -> tuple[list[Cleared], State[Any]]:
-        """Do the work, and leave an artifact however it ends."""
+        """Do the work, leave an artifact, and return the days and the flow's final state."""
         try:
             days = work()
         except PcmError as error:
@@ -166,7 +170,7 @@ def _artifact(markdown: str) -> None:
 
 
 def run_flow(pipeline: FlowPipeline) -> list[Cleared]:
-    """`pcm run`: the dates asked for, as one flow run in this process."""
+    """Clear the requested dates as one flow run in this process, and return each day's outcome."""
     done: list[Cleared] = []
     name = run_name(pipeline.request.market, [], BY_HAND)
 
@@ -183,13 +187,40 @@ def run_flow(pipeline: FlowPipeline) -> list[Cleared]:
 
 def _first_name() -> str:
     given = flow_run.parameters
-    if flow_run.name and flow_run.name.endswith((DAILY_RUN, RERUN)):  # as pcm serve named it
-        return str(flow_run.name)
     market = Request(folder=given["folder"]).market
     return run_name(market, [], DAILY_RUN if given.get("daily") else _LOOKING)
 
 
-@flow(name="pcm-market", flow_run_name=_first_name, persist_result=False)
+def _look_once_more(flow: object, flow_run: FlowRun, state: State[Any]) -> None:
+    """Ask for another run if work came just as this one ended.
+
+    The concurrency limit cancels a new run while this one holds the slot, even after its last look
+    at the store. Prefect calls this hook once the slot is free, so no submission falls between.
+    """
+    request = Request(folder=flow_run.parameters["folder"], db=flow_run.parameters.get("db"))
+    store = request.store
+    if not state.is_completed():
+        # Only something new is worth another try, or a run that fails would start itself for ever.
+        is_new = flow_run.start_time and _changed_since(store, flow_run.start_time)
+        if not is_new or has_changed(request.folder, store):
+            return
+    with store.read() as session:
+        ready = Tracker(store).ready(session, datetime.now(UTC))
+    if ready:
+        emit_rerun_needed(store, ready, "end of a run")
+
+
+def _changed_since(store: Store, instant: datetime) -> bool:
+    return store.path.exists() and store.path.stat().st_ctime > instant.timestamp()
+
+
+@flow(
+    name="pcm-market",
+    flow_run_name=_first_name,
+    persist_result=False,
+    on_completion=[_look_once_more],
+    on_failure=[_look_once_more],
+)
 def operate(
     folder: str, db: str | None = None, flags: dict[str, Any] | None = None, daily: bool = False
 ) -> State[Any]:
@@ -229,6 +260,7 @@ def prune_flow_runs(folder: str, before: datetime) -> None:
 
 
 def _wait_for_quiet(pipeline: Pipeline) -> None:
+    """Take the inbox until submissions pause, or the longest wait is over."""
     folder, store = pipeline.request.folder, pipeline.store
     deadline = time.monotonic() + _MOST_WAIT_SECONDS
     while time.monotonic() < deadline:
@@ -242,7 +274,7 @@ def _wait_for_quiet(pipeline: Pipeline) -> None:
 
 
 def _missing_tomorrow(pipeline: FlowPipeline) -> list[Cleared]:
-    """A daily run with nothing to clear is a failure that the operator must hear of."""
+    """A failed outcome for tomorrow if it has no load or no bids, so that the operator hears."""
     with pipeline.store.read() as session:
         zone, dates = market_settings(session).timezone, clearable_dates(session)
     tomorrow = day_after(flow_run.scheduled_start_time, zone)

@@ -6,7 +6,6 @@ import subprocess
 import sys
 from contextlib import suppress
 
-import httpx
 import psutil
 import pytest
 
@@ -18,6 +17,7 @@ from tests.support import (
     bids,
     days_of,
     eventually,
+    line_with,
     load,
     market,
     offer,
@@ -33,19 +33,12 @@ pytestmark = pytest.mark.xdist_group("prefect")
 
 
 def flow_run(server, folder):
-    (run,) = [r for r in server.find("flow_runs") if r["parameters"].get("folder") == str(folder)]
+    (run,) = server.flow_runs(folder)
     return run, {"id": {"any_": [run["id"]]}}
 
 
 def events(server, folder):
-    found = httpx.post(
-        f"{server.url}/events/filter", json={"filter": {"event": {"prefix": ["pcm."]}}}
-    )
-    return [
-        e["event"]
-        for e in found.json()["events"]
-        if str(folder) in e["resource"]["prefect.resource.id"]
-    ]
+    return [event["event"] for event in server.events(folder)]
 
 
 def logs(server, run, last="Finished in state"):
@@ -90,7 +83,7 @@ def test_a_rerun_is_named_for_its_submission_and_logs_the_receipt(server, folder
     subprocess.run([sys.executable, "-c", script, folder], env=server.env, check=True)
     run, _ = flow_run(server, folder)
     assert run["name"] == "market 2026-07-14: rerun for submission 1"
-    assert any("whole day's offer of unit cheap" in line for line in logs(server, run))
+    assert line_with("\n".join(logs(server, run)), "replaces", "unit cheap")
     assert value(folder, "SELECT payment FROM current_runs") == 50 * 12
 
 

@@ -35,6 +35,12 @@ def _share(text: str) -> float:
         raise ArgumentTypeError(f"{text!r} is not a share like 1% or 0.01") from None
 
 
+def _seconds(text: str) -> int:
+    if not text.isdecimal():
+        raise ArgumentTypeError(f"{text!r} is not a whole number of seconds, like 60")
+    return int(text)
+
+
 def _folder(parser: ArgumentParser) -> None:
     parser.add_argument("folder", type=Path, metavar="FOLDER", help="the market folder")
     _database(parser)
@@ -130,6 +136,13 @@ def build_parser() -> ArgumentParser:
     )
     add("--port", type=int, default=4200, help="of the Prefect server; default: 4200")
     add("--host", default="127.0.0.1", help="beyond loopback needs Prefect's authentication")
+    add(
+        "--sweep",
+        type=_seconds,
+        default=60,
+        metavar="S",
+        help="how long a day may wait before its event is sent again; 0 for never; default: 60",
+    )
 
     add = command("submit", "accept or refuse files of daily data", _folder)
     add("files", type=Path, nargs="+", metavar="FILE")

@@ -29,7 +29,7 @@ def serve_command(args: Namespace) -> int:
         say(f"{datetime.now().astimezone():%F %T %Z} {text}")
 
     show_recoveries(log)
-    serve(request_of(args), args.host, args.port, log)
+    serve(request_of(args), args.host, args.port, args.sweep, log)
     return 0
 
 
@@ -54,13 +54,11 @@ def submit_command(args: Namespace) -> int:
     ingest_if_changed(request.folder, store, tell)
     files = (
         Submission(
-            path.name,
-            _received(path, args.participant),
-            args.participant,
-            None,
-            args.late,
-            None,
-            arrived,
+            name=path.name,
+            received=_received(path, args.participant),
+            participant=args.participant,
+            late_reason=args.late,
+            arrived_by=arrived,
         )
         for path in args.files
     )
@@ -76,7 +74,10 @@ def submit_command(args: Namespace) -> int:
 
 
 def _remind(store: Store, days: Collection[date]) -> None:
-    """With their dates, or it would clear every open day under today's standing data."""
+    """Say how to clear these days, if no service will.
+
+    The advice names the dates, since a bare `pcm clear` would clear every open day again.
+    """
     if days and not store.is_locked("serve"):
         first, last = min(days), max(days)
         dates = f"--date {first}" if first == last else f"--from {first} --to {last}"

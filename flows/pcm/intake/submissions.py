@@ -8,6 +8,7 @@ from functools import partial
 
 import polars as pl
 
+from pcm.events import emit_accepted
 from pcm.intake.changes import changes
 from pcm.intake.doubts import doubts
 from pcm.intake.judging import (
@@ -157,8 +158,17 @@ def _store_rows(session: Session, tables: list[Table], name: str, number: int) -
         session.append(f"submitted_{table.name}", rows, submission_id=number)
 
 
+def _payload(receipt: Receipt) -> dict[str, object]:
+    """What a submission's event says. Others may read it, so it names no sender and no offer."""
+    days = [str(day) for day in receipt.trade_dates]
+    return {"submission_id": receipt.submission_id, "trade_dates": days}
+
+
 def submit(store: Store, files: Iterable[Submission]) -> Iterator[tuple[Submission, Receipt]]:
-    """Each file's receipt, once it is published. A burst of files shares its publications."""
+    """Judge and record each file, and yield it with its receipt once that is on the disk.
+
+    A burst of files shares one change of the store. Each accepted file emits an event.
+    """
     files = iter(files)
     for first in files:
         with store.change() as session:
@@ -166,6 +176,7 @@ def submit(store: Store, files: Iterable[Submission]) -> Iterator[tuple[Submissi
             batch = [(first, _record(session, first))]
             while time.monotonic() < until and (file := next(files, None)):
                 batch.append((file, _record(session, file)))
+        emit_accepted(store, [_payload(own) for _, own in batch if own.status == "accepted"])
         yield from batch
 
 

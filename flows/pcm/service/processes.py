@@ -1,6 +1,5 @@
 """The child processes that Prefect needs, and the settings that they run under."""
 
-import ipaddress
 import os
 import signal
 import socket
@@ -13,6 +12,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from pcm.drafts import make_folder
+from pcm.events import is_loopback
 from pcm.intake.readers.cells import Notify
 from pcm.service import history
 from pcm.service.password import (
@@ -93,13 +93,6 @@ class Server(Child):
         super().start()
 
 
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
-
-
 def _free_port(host: str, port: int) -> int:
     try:
         with socket.create_server((host, port)) as probe:
@@ -109,14 +102,14 @@ def _free_port(host: str, port: int) -> int:
 
 
 def _bypass_proxy(host: str) -> None:
-    """Prefect's client follows HTTP_PROXY, even to this machine."""
+    """Add a host to NO_PROXY, since Prefect's client follows HTTP_PROXY even to this machine."""
     given = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
     hosts = given if given == "*" else ",".join(filter(None, [given, host]))
     os.environ.update(no_proxy=hosts, NO_PROXY=hosts)
 
 
 def api_answers() -> bool:
-    """Raises BadInput if it refuses our password, which its health check would not ask for."""
+    """Whether the Prefect API answers. Raises BadInput if it refuses our password."""
     from prefect import get_client
 
     try:
@@ -129,6 +122,7 @@ def api_answers() -> bool:
 
 
 def require_api() -> None:
+    """Raise PcmError unless the Prefect API answers."""
     if not api_answers():
         advice = "Start that server, unset the variable, or use pcm clear."
         raise PcmError(f"No Prefect server answers at PREFECT_API_URL. {advice}")
@@ -138,9 +132,10 @@ def require_api() -> None:
 def prefect_api(
     store: Store, name: str, notify: Notify, host: str = LOOPBACK, port: int = 0, ui: bool = False
 ) -> Iterator[Server | None]:
-    """Use the server at PREFECT_API_URL, or else run one. Enter this before importing Prefect.
+    """Run a Prefect server and yield it, or yield None if PREFECT_API_URL names one.
 
-    Our own server keeps its files under `name` in the state folder, away from the user's profile.
+    Enter this before importing Prefect. Our own server keeps its files under `name` in the state
+    folder, away from the user's profile.
     """
     for variable, value in _DEFAULTS.items():
         os.environ.setdefault(variable, value)

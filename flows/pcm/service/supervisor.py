@@ -1,48 +1,49 @@
-"""`pcm serve`: keeps Prefect running, takes the inbox, and starts a rerun when a day needs one."""
+"""`pcm serve`: keeps Prefect running, takes the inbox, watches the folder and releases days."""
 
 import os
 import signal
 import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from threading import Event, Thread
-from uuid import UUID
 
 from pcm.access import is_open_to_all
+from pcm.events import Api
 from pcm.intake.inbox import claim_inbox, take_inbox
 from pcm.intake.ingest import ingest, ingest_if_changed, signature_in
 from pcm.intake.readers.cells import Notify, ignore
 from pcm.intake.readers.files import MarketFiles, folder_signature
 from pcm.options import options_for
 from pcm.releases import catch_up
-from pcm.report.wording import RERUN, headline, run_name
+from pcm.report.wording import headline
 from pcm.request import Request
 from pcm.service import history
-from pcm.service.password import password_refusals
+from pcm.service.pending_work import PendingWork
 from pcm.service.presence import Presence
 from pcm.service.processes import Child, Server, api_answers, prefect_api
+from pcm.store.database import Stamp
 from pcm.store.inputs import market_settings
-from pcm.store.pending import Tracker
 from pcm.store.runs import run_row
 from pcm.store.session import Session
 from pcm_schemas.errors import BadInput, Fault, PcmError
 
-_TICK_SECONDS, _SWEEP_SECONDS, _RELEASE_SECONDS, _RESTART_SECONDS = 0.5, 10, 5, 5
+_TICK_SECONDS, _RELEASE_SECONDS, _RESTART_SECONDS, _CLAIM_STOP_SECONDS = 0.5, 5, 5, 10
 # A file that is being saved must not be read half-way, so the folder must lie still this long.
 _SAVING_SECONDS = 2
-# A flow run that has not begun to clear after this long is taken for lost.
-_LOST_SECONDS = 45
 # If a day has waited this long for its rerun, Prefect's files are checked for damage.
 _STALLED_SECONDS = 15
-# The schedule gets this long to clear a day before the day counts as missed.
-_GRACE = timedelta(minutes=2)
+# If an event has started nothing after this long, the trigger may be gone, or a dead run may hold
+# the deployment's slot. A new runner mends both.
+_UNANSWERED_SECONDS = 60
 
 
 @contextmanager
 def claiming(request: Request) -> Iterator[None]:
-    """Beside all else, or a sender could keep a file in reach behind a slow one."""
+    """Claim inbox files in a background thread while the block runs.
+
+    Otherwise a sender could still take a file back while a slow one is being judged.
+    """
     ended = Event()
 
     def claim() -> None:
@@ -55,17 +56,18 @@ def claiming(request: Request) -> Iterator[None]:
         yield
     finally:
         ended.set()
-        thread.join(_SWEEP_SECONDS)
+        thread.join(_CLAIM_STOP_SECONDS)
 
 
 def _offers_open_to_all(folder: Path) -> list[str]:
-    """Of the folder's own files, which are not pcm's to close."""
+    """The names of the folder's own files of offers that every account can read."""
     files = MarketFiles(folder)
     paths = [*files.of("bids"), *files.of("demand_bids"), *filter(None, [files.workbook])]
     return [files.name(p) for p in paths if all(map(is_open_to_all, [p, *p.parents]))]
 
 
-def serve(request: Request, host: str, port: int, notify: Notify) -> None:
+def serve(request: Request, host: str, port: int, sweep_seconds: float, notify: Notify) -> None:
+    """Run the service until Ctrl-C or SIGTERM. A `sweep_seconds` of 0 turns the sweep off."""
     store = request.store
     request = request.model_copy(update={"folder": request.folder.resolve(), "db": store.path})
     ingest(request.folder, store, notify)
@@ -92,10 +94,12 @@ def serve(request: Request, host: str, port: int, notify: Notify) -> None:
             )
         for name in (signal.SIGINT, signal.SIGTERM):
             signal.signal(name, lambda *_: stopping.set())
-        supervisor = Supervisor(request, server, notify)
-        presence.mark()
+        supervisor = Supervisor(request, server, notify, sweep_seconds)
         try:
-            address = os.environ["PREFECT_API_URL"].removesuffix("/api")
+            url = os.environ["PREFECT_API_URL"]
+            # Another server's password may open other markets too, so it is never written down.
+            presence.mark(Api.from_environment() if server else Api(url))
+            address = url.removesuffix("/api")
             notify(f"Serving {request.folder}. Prefect is at {address}. Stop with Ctrl-C.")
             if server:
                 notify(f"Prefect's user:password is in {server.password_source}.")
@@ -109,21 +113,22 @@ def serve(request: Request, host: str, port: int, notify: Notify) -> None:
 
 
 class Supervisor:
-    def __init__(self, request: Request, server: Server | None, notify: Notify) -> None:
+    """The duties of a running service. It creates no flow run: Prefect's trigger does that."""
+
+    def __init__(
+        self, request: Request, server: Server | None, notify: Notify, sweep_seconds: float
+    ) -> None:
         self.request, self.store, self.server, self.notify = request, request.store, server, notify
-        self._tracker, self._started = Tracker(self.store), datetime.now(UTC)
+        self._pending = PendingWork(self.store, sweep_seconds)
         self._signature: str | None = None
-        self._folder_is_sound, self._orphans_ended = True, False
+        self._folder_is_sound = True
+        self._stamp_with_folder: Stamp | None = None
         self._complaint: dict[str, str] = {}
         self._told: list[str] = []
-        self._swept = self._released = self._restarted = self._triggered = 0.0
-        self._published: object = None
-        self._stamp_with_folder: object = None
-        self._flowing = time.monotonic()  # when no day was last seen waiting for Prefect
-        self._announced: int | None = None
-        self._flow_run: UUID | None = None
-        self._names: dict[str, str] = {}
-        self._schedule = self._wanted_schedule()
+        self._released = self._restarted = 0.0
+        self._logged_stamp: Stamp | None = None
+        self._logged_until_us = time.time_ns() // 1000
+        self._schedule, self._identity = self._wanted_schedule(), self.store.identity
         self.runner = self._start_runner()
 
     def _wanted_schedule(self) -> tuple[str, str]:
@@ -132,16 +137,21 @@ class Supervisor:
         return settings.timezone, settings.daily_run
 
     def _start_runner(self) -> Child:
-        from pcm.service.runner import deployment_name
-
-        self._names = {kind: deployment_name(self.request, kind) for kind in ("daily", "rerun")}
         arguments = "pcm.service.runner", self.request.model_dump_json(), *self._schedule
         return Child(self.store.state / "runner.log", *arguments)
 
     def tick(self) -> None:
-        """No fault ends the service. Each is told once, and its duty is tried again."""
-        duties = self._keep_children, self._read_folder, self._take_inbox, self._release
-        for duty in (*duties, self._sweep):
+        """Do each duty once. A fault is logged once, and its duty is tried at the next tick."""
+        for duty in (
+            self._keep_children,
+            self._read_folder,
+            self._take_inbox,
+            self._release,
+            self._log_news,
+            self._watch_pending_work,
+            self._mend_stalls,
+            self._follow_identity,
+        ):
             try:
                 duty()
                 self._complaint.pop(duty.__name__, None)
@@ -161,7 +171,7 @@ class Supervisor:
         if not ended or time.monotonic() < self._restarted + _RESTART_SECONDS:
             return
         self.notify(f"A Prefect process ended, and is being restarted. See {ended.log}.")
-        self._restarted, self._flow_run = time.monotonic(), None
+        self._restarted = time.monotonic()
         if isinstance(ended, Server):
             ended.stop()
             ended.start()
@@ -170,10 +180,17 @@ class Supervisor:
 
     def _restart_runner(self) -> None:
         self.runner.stop()
+        self._pending.unanswered_since = None
         self.runner = self._start_runner()
 
+    def _follow_identity(self) -> None:
+        """The trigger matches the store's identity, which is made anew if its file is lost."""
+        if (identity := self.store.identity) != self._identity:
+            self._identity = identity
+            self._restart_runner()
+
     def _store_has_the_folder(self) -> bool:
-        """As it was last read. Not if the store has been deleted, or an earlier one put back."""
+        """Whether the store holds the folder as last read. A store that was put back may not."""
         if not (stamp := self.store.stamp):
             return False
         if stamp != self._stamp_with_folder and signature_in(self.store) == self._signature:
@@ -213,46 +230,42 @@ class Supervisor:
                 self.notify(text)
 
     def _release(self) -> None:
-        """A gate closes, and the public file can be lost, with no change to the store."""
+        """Release days on a timer, since a gate closes with no change to the store."""
         if self.store.stamp and time.monotonic() > self._released + _RELEASE_SECONDS:
             self._released = time.monotonic()
             catch_up(self.request.folder, self.store)
 
-    def _sweep(self) -> None:
-        """Ask the store what is pending: whenever it has changed, and on a timer."""
-        store = self.store
-        published = store.stamp
-        if published == self._published and time.monotonic() < self._swept + _SWEEP_SECONDS:
+    def _watch_pending_work(self) -> None:
+        if self._folder_is_sound:
+            self._pending.look()
+
+    def _mend_stalls(self) -> None:
+        """Stop the child that may be why pending days are not cleared. It is then restarted."""
+        pending, now = self._pending, time.monotonic()
+        if not self._folder_is_sound:
             return
-        self._published, self._swept = published, time.monotonic()
-        with store.read() as session:
-            ready = self._tracker.ready(session, max(self._started, datetime.now(UTC) - _GRACE))
-            self._announce(session)
-        has_work = bool(ready) and self._folder_is_sound
-        if has_work:
-            self._swept = time.monotonic() - _SWEEP_SECONDS + 1  # look again soon
-        needs_rerun = has_work and not store.is_locked("clear")
-        if not needs_rerun:
-            self._flowing = time.monotonic()
-        elif time.monotonic() > self._flowing + _STALLED_SECONDS:
-            self._flowing = time.monotonic()
+        if pending.waiting_since and now > pending.waiting_since + _STALLED_SECONDS:
+            pending.waiting_since = None
             self._stop_what_has_lost_its_files()
-        if not self._orphans_ended:
-            self._end_orphans()
-        if needs_rerun:
-            self._trigger(ready)
+        if pending.unanswered_since and now > pending.unanswered_since + _UNANSWERED_SECONDS:
+            self.runner.stop()
 
     def _stop_what_has_lost_its_files(self) -> None:
-        """A child that outlives its database or its folder fails every flow run."""
+        """Stop a child whose database or folder is gone, since it would fail every flow run."""
         if self.server and history.is_damaged(self.server.home):
             self.server.stop()
         for child in (self.server, self.runner):
             if child and not child.log.exists():
                 child.stop()
 
-    def _announce(self, session: Session) -> None:
-        if self._announced is None:
-            self._announced = session.value("SELECT epoch_us(now())")
+    def _log_news(self) -> None:
+        """Log each publication, release and failure that the store has gained."""
+        if (stamp := self.store.stamp) != self._logged_stamp:
+            with self.store.read() as session:
+                self._log_news_in(session)
+            self._logged_stamp = stamp
+
+    def _log_news_in(self, session: Session) -> None:
         news = session.rows(
             """SELECT * FROM (
                 SELECT epoch_us(published_at) AS at_us, run_id, NULL FROM publications UNION ALL
@@ -261,54 +274,8 @@ class Supervisor:
                 SELECT epoch_us(failed_at), NULL, trade_date || ' failed. ' || message
                 FROM failures WHERE trade_date IS NOT NULL
             ) WHERE at_us > ? ORDER BY 1""",
-            self._announced,
+            self._logged_until_us,
         )
         for at_us, run_id, text in news:
-            self._announced = at_us
+            self._logged_until_us = at_us
             self.notify(text or headline(run_row(session, run_id)))
-
-    def _end_orphans(self) -> None:
-        """Flow runs that an earlier service left running would show so for ever."""
-        from prefect import get_client
-        from prefect.client.schemas.filters import DeploymentFilter, FlowRunFilter
-        from prefect.states import Crashed
-
-        names = list(self._names.values())
-        running = {"state": {"type": {"any_": ["RUNNING", "PENDING"]}}}
-        with password_refusals(), get_client(sync_client=True) as client:
-            for run in client.read_flow_runs(
-                deployment_filter=DeploymentFilter.model_validate({"name": {"any_": names}}),
-                flow_run_filter=FlowRunFilter.model_validate(running),
-            ):
-                if run.state and run.state.timestamp < self._started:
-                    why = "pcm serve stopped during this run."
-                    client.set_flow_run_state(run.id, Crashed(message=why), force=True)
-        self._orphans_ended = True
-
-    def _trigger(self, days: list[date]) -> None:
-        """Start a rerun, unless one is on its way. One too many only finds nothing to do."""
-        from prefect import get_client
-        from prefect.exceptions import ObjectNotFound
-
-        with password_refusals(), get_client(sync_client=True) as client:
-            waited = time.monotonic() - self._triggered
-            with suppress(ObjectNotFound):
-                if self._flow_run and (state := client.read_flow_run(self._flow_run).state):
-                    failed = state.is_final() and not state.is_completed()
-                    if state.is_scheduled() or (failed and waited < _SWEEP_SECONDS):
-                        return
-                    if not state.is_final() and waited < _LOST_SECONDS:
-                        return
-            try:
-                name = f"pcm-market/{self._names['rerun']}"
-                deployment = client.read_deployment_by_name(name)
-            except ObjectNotFound:
-                if datetime.now(UTC) - self._started > _GRACE and waited > _GRACE.total_seconds():
-                    self._triggered = time.monotonic()
-                    self.runner.stop()  # it registers the deployments again when restarted
-                return
-            # This service's flags, not those that an earlier one registered.
-            flags = {"flags": self.request.flags}
-            name = run_name(self.request.market, days, RERUN)
-            run = client.create_flow_run_from_deployment(deployment.id, name=name, parameters=flags)
-            self._flow_run, self._triggered = run.id, time.monotonic()

@@ -57,6 +57,13 @@ def _faults(path: Path) -> Iterator[None]:
         raise StoreError(f"Could not write {path}: {error}") from error
 
 
+def _identity_in(path: Path) -> str | None:
+    with suppress(FileNotFoundError):
+        if re.fullmatch(rb"[0-9a-f]{8}", content := path.read_bytes()):
+            return content.decode()
+    return None
+
+
 @dataclass
 class _KeptOpen:
     held: ExitStack = field(default_factory=ExitStack)
@@ -84,7 +91,7 @@ class Store:
 
     @property
     def stamp(self) -> Stamp | None:
-        """Changes whenever the file does. None if it is missing or empty."""
+        """A value that changes whenever the file does. None if the file is missing or empty."""
         try:
             about = self.path.stat()
         except (FileNotFoundError, NotADirectoryError):
@@ -97,12 +104,12 @@ class Store:
 
     @property
     def exists(self) -> bool:
-        """Or did, and is lost. Either way it must not be started afresh."""
+        """Whether the store has data, or had records and is lost, and so must not start afresh."""
         return self.has_data or os.path.exists(self._has_records)
 
     @property
     def has_room(self) -> bool:
-        """For the copy that a change needs, and as much again for it to grow."""
+        """Whether the disk has room for the copy that a change needs, and as much again."""
         return shutil.disk_usage(self.path.parent).free >= 2 * self.path.stat().st_size
 
     @property
@@ -111,27 +118,32 @@ class Store:
 
     @property
     def is_open_to_all(self) -> bool:
-        """As a file that was put back can be. Not on a disk whose modes cannot be changed."""
+        """Whether every account can open the file, on a disk where that can be changed."""
         return is_open_to_all(self.path) and not is_open_to_all(self.operators.folder(self.state))
 
     @property
     def identity(self) -> str:
-        """Tells apart stores that have the same path on different machines."""
+        """A random id, which tells apart stores that have the same path on different machines."""
         path = self.state / "identity"
-        with _faults(path), self.lock("store"):
-            if path.exists():
-                if re.fullmatch(rb"[0-9a-f]{8}", path.read_bytes()):
-                    return path.read_text()
-                recoveries.warning("%s was damaged, so the deployments get new names.", path)
-            write_whole(path, secrets.token_hex(4), self.operators.keep)
-            return path.read_text()
+        with _faults(path):
+            if found := _identity_in(path):
+                return found
+            with self.lock("store"):
+                if found := _identity_in(path):  # another process made it meanwhile
+                    return found
+                if path.exists():
+                    recoveries.warning("%s was damaged, so the deployments get new names.", path)
+                write_whole(path, made := secrets.token_hex(4), self.operators.keep)
+                return made
 
     def is_locked(self, name: str) -> bool:
+        """Whether some process holds the lock of that name."""
         with _faults(self.state):
             return is_held(lock_file(self.state, name, self.operators))
 
     @contextmanager
     def lock(self, name: str, notify: Callable[[str], None] = recoveries.warning) -> Iterator[None]:
+        """Hold the lock of that name. `notify` is told if the wait is longer than a second."""
         with _faults(self.state):
             wait_for(lock := lock_file(self.state, name, self.operators), notify)
         try:
@@ -167,7 +179,7 @@ class Store:
 
     @contextmanager
     def change(self, start_from: Path | None = None) -> Iterator[Session]:
-        """All of the block's changes or none. Once it ends, they are published and on the disk.
+        """Yield a writable session, whose changes are all on the disk when the block ends, or none.
 
         `start_from` is a snapshot that takes the place of what is stored.
         """
@@ -223,7 +235,7 @@ class Store:
             )
 
     def close_folders(self) -> None:
-        """To all but those who may now change the store."""
+        """Close the folders beside the store to all but those who may now change it."""
         for folder in filter(os.path.isdir, (self.state, self.reports, self.study)):
             with suppress(OSError):
                 self.operators.folder(folder)
@@ -242,7 +254,7 @@ class Store:
 
     @contextmanager
     def kept_open(self) -> Iterator[None]:
-        """Opening takes longer than most reads. In this block they share that, until a change."""
+        """Let the block's reads share one session until a change, since opening is slow."""
         if self._kept:
             yield
             return
@@ -253,13 +265,13 @@ class Store:
                 self._kept = None
 
     def let_go(self) -> None:
-        """Before long work: an open file holds memory, and its disk space once it is replaced."""
+        """Close the shared session before long work, since it holds memory and disk space."""
         if self._kept:
             self._kept.close()
 
     @contextmanager
     def read(self) -> Iterator[Session]:
-        """The store as it now is, sealed so that a query can change nothing and reach no file."""
+        """Yield a session on the store as it is now, which can change nothing and reach no file."""
         kept, self._kept = self._kept, None  # a read within this one gets a session of its own
         if not kept:
             with self._sealed() as session:
@@ -280,7 +292,7 @@ class Store:
 
     @contextmanager
     def _sealed(self) -> Iterator[Session]:
-        """It is first published anew if an earlier release left it, or a client writes to it."""
+        """Open a sealed session, after any upgrade or takeover from a writing client."""
         self._refuse_if_lost()
         if not self.exists:
             cause = "does not exist. Clear a day first, or name the database with --db."
@@ -324,7 +336,10 @@ class Store:
             ) from error
 
     def _take_from_writer(self) -> bool:
-        """Leave a client with the old file, or it would lock pcm out. False if we cannot write."""
+        """Replace the file with a copy, so that a writing client cannot lock pcm out.
+
+        Returns False if the file is not ours, or this account cannot write.
+        """
         try:
             # Only a copy can show whether the file is ours to replace.
             with _faults(self.path), draft_of(self.path) as copy:
@@ -344,7 +359,7 @@ class Store:
         return True
 
     def _finish_for_dead_writers(self) -> None:
-        """One may have left a draft, or a rename that is not on the disk yet."""
+        """Clear away the drafts of killed writers, and sync any rename that they left unsynced."""
         for folder in (self.path.parent, self.state, self.reports, self.study):
             with suppress(OSError), descriptor_of(folder) as descriptor:
                 clear_abandoned(descriptor)
@@ -353,4 +368,5 @@ class Store:
 
 
 def store_in(folder: Path, db: Path | None = None) -> Store:
+    """The store of a market folder, or the one at `db`."""
     return Store(db or folder / DATABASE)

@@ -33,12 +33,6 @@ from tests.support import (
 )
 
 
-def flow_runs(server, folder, **filters):
-    """The server also holds the runs of other tests."""
-    found = server.find("flow_runs", **filters)
-    return [run for run in found if run["parameters"].get("folder") == str(folder)]
-
-
 @pytest.mark.slow
 def test_it_catches_up_reruns_on_a_dropped_file_and_stops_with_its_children(folder, capfd):
     proxied = {**os.environ, "HTTP_PROXY": f"http://127.0.0.1:{free_port()}"}
@@ -103,10 +97,10 @@ def test_the_schedule_fires_in_the_markets_time_zone(server, tmp_path):
     )
     with Service(write(tmp_path / "cron", files), env=server.env) as service:
         service.pays(500)
-        names = {f"cron {day + timedelta(ahead)}: daily run" for ahead in (0, 1)}
-        eventually(lambda: names <= {run["name"] for run in flow_runs(server, service.folder)})
+        name = f"cron {day}: daily run"
+        eventually(lambda: name in {run["name"] for run in server.flow_runs(service.folder)})
     assert value(service.folder, "SELECT created_at FROM runs") > due.replace(second=0)
-    runs = flow_runs(server, service.folder)
+    runs = server.flow_runs(service.folder)
     assert [run["auto_scheduled"] for run in runs if run["start_time"]] == [True]
 
 
@@ -120,7 +114,7 @@ def test_a_failed_rerun_shows_in_prefect_and_sql_and_keeps_the_last_revision(ser
         eventually(
             lambda: [
                 r
-                for r in flow_runs(server, folder, flow_runs=failed)
+                for r in server.flow_runs(folder, flow_runs=failed)
                 if "839 MW" in r["state"]["message"]
             ]
         )
@@ -149,13 +143,14 @@ def test_a_burst_ends_on_its_last_submission_after_few_solves(server, tmp_path):
             service.drop(f"{price}.csv", hydro(price))
         solving = {"name": {"like_": "solve"}, "state": {"type": {"any_": ["RUNNING"]}}}
         eventually(lambda: service.published("SELECT count(*) FROM submissions") == 10)
-        eventually(lambda: flow_runs(server, folder, task_runs=solving))
+        eventually(lambda: server.flow_runs(folder, task_runs=solving))
         for price in range(11, 51):
             service.drop(f"{price}.csv", hydro(price))
             time.sleep(0.3)
         eventually(lambda: service.published(CURRENT_OFFER) == 50)
     assert value(folder, "SELECT count_if(status = 'accepted') FROM submissions") == 50
     assert 2 <= value(folder, "SELECT count(*) FROM runs WHERE revision > 1") <= 5
+    assert len([run for run in server.flow_runs(folder) if run["start_time"]]) <= 6
 
 
 def assert_whole(folder):

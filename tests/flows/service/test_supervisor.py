@@ -8,7 +8,7 @@ import pytest
 
 from pcm.intake import inbox
 from pcm.request import Request
-from pcm.service import supervisor
+from pcm.service import pending_work, supervisor
 from pcm.service.presence import Presence, should_be_served
 from pcm.service.processes import Child
 from tests.flows.service.days import FAR, on_days, public
@@ -30,9 +30,8 @@ def service(folder, cleared, said, monkeypatch):
     monkeypatch.setattr(inbox, "SETTLE_SECONDS", 0)
     monkeypatch.setattr(supervisor, "_SAVING_SECONDS", 0)
     monkeypatch.setattr(supervisor.Supervisor, "_start_runner", start_runner)
-    for needs_prefect in ("_trigger", "_end_orphans"):
-        monkeypatch.setattr(supervisor.Supervisor, needs_prefect, lambda *_: None)
-    running = supervisor.Supervisor(Request(folder=folder), None, said.append)
+    monkeypatch.setattr(pending_work, "emit_rerun_needed", lambda *_: None)
+    running = supervisor.Supervisor(Request(folder=folder), None, said.append, 0)
     running.tick()
     yield running
     running.runner.stop()
@@ -91,6 +90,13 @@ def test_a_server_that_has_lost_its_folder_is_stopped(service, monkeypatch):
         assert not service.server.running and service.runner.running
     finally:
         service.server.stop()
+
+
+def test_the_runner_is_restarted_if_the_stores_identity_is_lost(service):
+    first = service.runner
+    (service.store.state / "identity").unlink()
+    service.tick()
+    assert service.runner.running and not first.running
 
 
 @pytest.mark.parametrize("lost", ["serve.lock", "serving"])
