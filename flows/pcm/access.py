@@ -17,7 +17,7 @@ _ACL, _ACL_ENTRY, _OWNING_GROUP = "system.posix_acl_access", struct.Struct("<HHI
 
 
 def _give(path: Path, uid: int, gid: int) -> os.stat_result:
-    """Only root can give a file to an account, and others only to a group of their own."""
+    """Set a path's owner and group as far as this account may, and return its new status."""
     for owner in (uid, -1):
         with suppress(OSError):
             os.chown(path, owner, gid)
@@ -47,16 +47,18 @@ def keep_access(old: Path, new: Path) -> None:
 
 
 def copy_as_private(source: Path, target: Path) -> None:
+    """Copy a file to one that only this account can read."""
     target.touch(PRIVATE)
     shutil.copyfile(source, target)
 
 
 def is_open_to_all(path: Path) -> bool:
+    """Whether the mode gives any right to accounts outside the owner and the group."""
     return bool(path.stat().st_mode & stat.S_IRWXO)
 
 
 def close_to_others(path: Path) -> None:
-    """Its group keeps its rights only if someone chose that group."""
+    """Take all rights from other accounts, and from the group unless someone chose that group."""
     about, usual_groups = path.stat(), {os.getegid()}
     with suppress(KeyError):
         usual_groups.add(pwd.getpwuid(about.st_uid).pw_gid)
@@ -65,7 +67,7 @@ def close_to_others(path: Path) -> None:
 
 
 def let_read(descriptor: int, uid: int) -> bool:
-    """Open a private file to one account. False if neither its owner nor an ACL can be set."""
+    """Let one account read a private file. Returns False if neither chown nor an ACL can do it."""
     with suppress(OSError):
         os.fchown(descriptor, uid, -1)
         return True
@@ -79,7 +81,7 @@ def let_read(descriptor: int, uid: int) -> bool:
 
 
 def _group_may_write(path: Path, mode: int) -> bool:
-    """With an ACL, the mode has only the most that its group or any named account may do."""
+    """Whether the owning group may write. With an ACL, the mode's group bits are only a mask."""
     with suppress(OSError, AttributeError):
         for tag, rights, _ in _ACL_ENTRY.iter_unpack(os.getxattr(path, _ACL)[4:]):
             mode &= rights << 3 if tag == _OWNING_GROUP else mode
@@ -107,6 +109,7 @@ class Operators:
         return cls(about.st_uid, about.st_gid if is_shared else None)
 
     def made(self, about: os.stat_result) -> bool:
+        """Whether a file with this status belongs to an operator, to this account or to root."""
         return about.st_uid in (self.uid, os.geteuid(), 0) or about.st_gid == self.gid
 
     def keep(self, path: Path) -> bool:
@@ -127,7 +130,10 @@ class Operators:
         return False
 
     def folder(self, path: Path) -> Path:
-        """A folder of their own, made if need be. What it holds follows a change of hands."""
+        """Make a folder for the operators alone, if need be, and return its path.
+
+        If its owner, group or mode had to change, so do those of all that it holds.
+        """
         make_folder(path.parent)
         make_folder(path, _PRIVATE_FOLDER)
         if self.keep(path):

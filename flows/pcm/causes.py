@@ -17,9 +17,9 @@ from pcm_schemas.rows import DAILY
 def rerun_cause(
     session: Session, day: date, without: Sequence[int] = ()
 ) -> tuple[str, list[Receipt]] | None:
-    """In a few words, and with any submissions behind it. None if the day has no run yet.
+    """Why a day needs a rerun: a short phrase, and the receipts of any submissions behind it.
 
-    It is as if the submissions in `without` had never come.
+    None if the day has no run yet. The submissions in `without` are ignored.
     """
     if (run_id := stored.current_run(session, day)) is None:
         return None
@@ -50,7 +50,7 @@ def rerun_cause(
 
 
 def _new_submissions(session: Session, day: date, run_id: int, without: Sequence[int]) -> list[int]:
-    """Those whose rows stand where the day's inputs now differ from the run's."""
+    """The ids of the submissions whose rows make the day's inputs differ from the run's."""
     market = stored.market_on(session, [day], without=without)
     before = stored.load_inputs(session, run_row(session, run_id)["input_hash"]).tables
     now, files = day_inputs(market, day).tables, set()

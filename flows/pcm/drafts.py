@@ -25,6 +25,7 @@ recoveries = logging.getLogger("pcm.recoveries")
 
 @contextmanager
 def descriptor_of(path: Path | str, flags: int = 0, within: int | None = None) -> Iterator[int]:
+    """Open a path read-only, relative to the folder `within` if given, and yield its descriptor."""
     descriptor = os.open(path, os.O_RDONLY | flags, dir_fd=within)
     try:
         yield descriptor
@@ -33,6 +34,7 @@ def descriptor_of(path: Path | str, flags: int = 0, within: int | None = None) -
 
 
 def sync(descriptor: int) -> None:
+    """Flush an open file or folder to the disk."""
     if hasattr(fcntl, "F_FULLFSYNC"):  # macOS, whose fsync leaves the data in the drive's cache
         with suppress(OSError):  # which not every file system knows
             fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
@@ -64,7 +66,7 @@ def clear_abandoned(folder: int) -> None:
 
 
 def _claimed(name: str, parent: int) -> int | None:
-    """A new folder, open and locked. None if someone took it for abandoned before that."""
+    """Make and lock a folder, and return its descriptor. None if it was cleared away first."""
     os.mkdir(name, 0o700, dir_fd=parent)
     with suppress(FileNotFoundError), descriptor_of(name, _OWN_FOLDER, parent) as draft:
         try:
@@ -95,7 +97,7 @@ def draft_folder(parent: int) -> Iterator[tuple[str, int]]:
 
 @contextmanager
 def draft_of(target: Path) -> Iterator[Path]:
-    """A path to write a new `target` at. What is not put in place is thrown away."""
+    """Yield a path to write a new `target` at. What is not put in place is thrown away."""
     try:
         with (
             descriptor_of(target.parent, os.O_DIRECTORY) as parent,
@@ -109,7 +111,7 @@ def draft_of(target: Path) -> Iterator[Path]:
 
 
 def put_in_place(draft: Path, target: Path) -> None:
-    """Once this returns, the new file or folder survives a power cut."""
+    """Rename a draft over its target. Once this returns, the result survives a power cut."""
     for path in (*draft.rglob("*"), draft):
         sync_path(path)
     draft.replace(target)
@@ -119,7 +121,10 @@ def put_in_place(draft: Path, target: Path) -> None:
 def write_whole(
     target: Path, content: str | bytes, set_access: Callable[[Path], object] | None = None
 ) -> None:
-    """`set_access` is given the draft, before any other account can reach that."""
+    """Write a file atomically and durably.
+
+    `set_access` is called on the draft, before any other account can reach it.
+    """
     with draft_of(target) as draft:
         draft.write_bytes(content.encode() if isinstance(content, str) else content)
         if set_access:
@@ -128,7 +133,7 @@ def write_whole(
 
 
 def make_folder(path: Path, mode: int = 0o777) -> None:
-    """With its parents, so that a power cut cannot take it away with what is put in it."""
+    """Make a folder and its parents, and sync them so that they survive a power cut."""
     if not path.is_dir():
         make_folder(path.parent, mode)
         path.mkdir(mode, exist_ok=True)

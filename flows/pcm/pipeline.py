@@ -74,18 +74,21 @@ class Pipeline:
         self.spent_seconds = 0.0  # of the next day's time limit
 
     def step(self, name: str, work: Callable[[], T]) -> T:
+        """Run one named step, and return its result."""
         return work()
 
     def starting(self, day: date) -> None:
+        """Called before each day is cleared."""
         pass
 
     def finished(self, cleared: Cleared) -> Cleared:
+        """Show a day's outcome, and return it without its tables."""
         if self._show:
             self._show(cleared)
         return replace(cleared, inputs=None, result=None)  # a year of them would fill the memory
 
     def plan(self) -> tuple[list[date], Options]:
-        """Ingest the folder, and work out the dates and options that the request means."""
+        """Ingest the folder, and return the dates and options that the request means."""
         request, began = self.request, time.monotonic()
         self.ingest()
         self.spent_seconds += time.monotonic() - began
@@ -94,7 +97,7 @@ class Pipeline:
             return dates, options_for(stored.market_settings(session), request.flags)
 
     def clear_dates(self) -> list[Cleared]:
-        """The dates asked for, then any cleared day after them whose starting state changed."""
+        """Clear the dates asked for, then any later cleared day whose starting state changed."""
         with self.store.kept_open():
             dates, options = self.plan()
             with self.store.lock("clear", self.notify):
@@ -141,7 +144,7 @@ class Pipeline:
         self.step("ingest", self._ingest)
 
     def clear_pending(self, before_each: Callable[[], None]) -> list[Cleared]:
-        """Every day that is due or has changed, looking again after each, until none is left."""
+        """Clear each day that is due or has changed, looking again after each, until none is."""
         tracker, done = Tracker(self.store), list[Cleared]()
         with self.store.lock("clear", self.notify), self.store.kept_open():
             while True:
@@ -161,7 +164,7 @@ class Pipeline:
         return done
 
     def _clear_again(self, day: date, flags: Mapping[str, Any]) -> Cleared:
-        """A day that nobody named keeps its options, and once it has begun, its standing data."""
+        """Clear a day with its last run's options, and once it has begun, its standing data."""
         with self.store.read() as session:
             settings = stored.market_settings(session)
             last = last_runs(session).get(day)
@@ -200,7 +203,7 @@ class Pipeline:
         return self.finished(cleared)
 
     def _ingest(self) -> Store:
-        """The store is this step's outcome, which a flow's log describes."""
+        """Ingest the folder, and return the store, for a flow's log to describe."""
         ingest(self.request.folder, self.store, self.notify)
         return self.store
 
@@ -209,6 +212,7 @@ class Pipeline:
             return stored.assemble(session, day, keeps=keeps)
 
     def _earlier(self, inputs: DayInputs, options: Options) -> int | None:
+        """The id of a stored run with these inputs and options, if it may be reused."""
         if self.request.force:
             return None
         with self.store.read() as session:
@@ -242,7 +246,10 @@ class Pipeline:
     def _publish(
         self, inputs: DayInputs, result: Result | int, assembled_from: Stamp | None
     ) -> tuple[dict[str, Any], bool]:
-        """One change: the inputs, the result, the switch of the current run, and its release."""
+        """Store, make current and release a result in one change.
+
+        Returns the run's row, and whether the current run changed.
+        """
         day, folder = inputs.trade_date, self.request.folder
         if isinstance(result, int):
             with self.store.read() as session:

@@ -16,7 +16,7 @@ from pcm.store.session import Session
 
 
 def holds(session: Session, folder: Path, store: Store, days: list[date]) -> dict[date, str]:
-    """Why each of these days cannot be released yet, however up to date its run is."""
+    """For each of these days that its gate or the inbox keeps from release, the reason."""
     settings, now = market_settings(session), datetime.now(UTC)
     if settings.open_bidding:
         return {}
@@ -40,7 +40,7 @@ def holds(session: Session, folder: Path, store: Store, days: list[date]) -> dic
 
 
 def _lacks_nothing_on_time(session: Session, day: date) -> bool:
-    """For a day whose rerun failed. That may be for the folder's files, or a late submission."""
+    """Whether the current run has every on-time submission, although its rerun failed."""
     settings = market_settings(session)
     sent = receipts(session, "list_contains(trade_dates, ?)", day)
     late = [r.submission_id for r in sent if lateness(day, settings, r.arrived_by, r.participant)]
@@ -49,6 +49,7 @@ def _lacks_nothing_on_time(session: Session, day: date) -> bool:
 
 
 def _due(session: Session, folder: Path, store: Store) -> list[date]:
+    """The unreleased days that may be released now."""
     days = unreleased(session)
     if not (free := set(days) - set(holds(session, folder, store, days))):
         return []
@@ -69,7 +70,10 @@ def release_due(session: Session, folder: Path, store: Store) -> None:
 
 
 def catch_up(folder: Path, store: Store) -> None:
-    """What the clock, a kill, a chmod or an upgrade has left to do. Mostly that is nothing."""
+    """Release the days that are due, and mend the public file and the access to pcm's files.
+
+    Usually there is nothing to do. A gate, a kill, a chmod or an upgrade can leave something.
+    """
     with store.read() as session:
         is_behind = bool(lost_days(session) or _due(session, folder, store))
     if is_behind or store.is_open_to_all:

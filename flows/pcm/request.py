@@ -33,14 +33,15 @@ class Request(BaseModel):
 
     @property
     def as_arguments(self) -> str:
-        """What names this market to another command."""
+        """The command-line arguments that name this market, quoted for a shell."""
         return shlex.join([str(self.folder), *(["--db", str(self.db)] if self.db else [])])
 
     def covers(self, day: date) -> bool:
+        """Whether the day is within the dates asked for."""
         return (self.first or day) <= day <= (self.last or day)
 
     def among(self, available: Sequence[date], having: str = "both load and bids") -> list[date]:
-        """The dates asked for. Refuses a request that matches none."""
+        """The available dates that were asked for. Raises BadInput if there are none."""
         chosen = [day for day in available if self.covers(day)]
         if chosen:
             return chosen

@@ -28,7 +28,7 @@ from pcm_schemas.results import Result
 
 @cache
 def _end_with_the_parent() -> None:
-    """A worker would otherwise wait for its next job for ever."""
+    """Make this worker exit when its parent does. It would otherwise wait for ever."""
     if parent := multiprocessing.parent_process():
 
         def watch() -> None:
@@ -40,7 +40,7 @@ def _end_with_the_parent() -> None:
 
 @contextmanager
 def _deaf_to_ctrl_c() -> Iterator[None]:
-    """For good, in the processes that start meanwhile. One that is interrupted hangs its pool."""
+    """Block SIGINT in the processes that start meanwhile, since it would hang their pool."""
     before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         yield
@@ -87,7 +87,7 @@ class TaskWorkers:
 
 
 class ProcessWorkers(TaskWorkers):
-    """A pool that loses a process is broken for good. So each process is a pool of its own."""
+    """Jobs in local processes. Each is a pool of its own, since a lost process breaks its pool."""
 
     def __init__(self, market: str, count: int) -> None:
         super().__init__(market)
@@ -138,7 +138,7 @@ def _dask_runner(dask_address: str) -> Any:
 
 
 class _LeftBehind:
-    """Prefect pickles a flow, and all that it refers to, with each task. This goes as nothing."""
+    """Holds the study, but pickles as an empty object, as Prefect pickles a flow for each task."""
 
     def __init__(self, study: Study) -> None:
         self.study = study
@@ -148,6 +148,7 @@ class _LeftBehind:
 
 
 def run_study(study: Study, dask_address: str | None) -> None:
+    """Run the study as one flow run, on local processes or on the Dask cluster at that address."""
     runner = _dask_runner(dask_address) if dask_address else None
     here = _LeftBehind(study)
     name = run_name(study.market, study.dates, "comparison")

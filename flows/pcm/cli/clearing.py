@@ -15,6 +15,7 @@ from pcm.service.processes import prefect_api, require_api
 
 
 def conclude(request: Request, days: list[Cleared]) -> int:
+    """Say where the results are, and return the exit code of the first day that failed, or 0."""
     if unread := waiting(request.folder, request.store):
         tell(f"{len(unread)} file(s) in inbox/ are not in this result. pcm serve takes them.")
     if any(day.run for day in days):
@@ -35,7 +36,7 @@ def clear_command(args: Namespace) -> int:
 
 
 def quiet_prefect() -> None:
-    """The terminal gets pcm's own summary. The server still gets every log line."""
+    """Keep Prefect's log off the terminal. The server still gets every line."""
     os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
 
 

@@ -48,7 +48,7 @@ def demo_command(args: Namespace) -> int:
 
 
 def _next_steps(request: Request, run_id: int) -> dict[str, str]:
-    """By what it shows, each command."""
+    """Commands to try next, keyed by what each shows."""
     with request.store.read() as session:
         inputs, result = load_run(session, run_id)
     where, steps = request.as_arguments, {}

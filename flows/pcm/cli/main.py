@@ -5,43 +5,48 @@ import os
 import sys
 import time
 from argparse import Namespace
-from collections.abc import Sequence
-from importlib import import_module
+from collections.abc import Callable, Sequence
 from importlib.util import find_spec
-from types import ModuleType
+from pkgutil import resolve_name
 
 from pcm.cli.arguments import build_parser
 
-_MODULES = {
-    "demo": ("demo",),
-    "preparing": ("check", "import"),
-    "clearing": ("clear", "run"),
-    "studying": ("compare", "frontier"),
-    "operating": (
-        "serve",
-        "submit",
-        "submissions",
-        "void",
-        "status",
-        "finalize",
-        "backup",
-        "restore",
-    ),
-    "sql": ("sql",),
-    "reading": ("report", "explain", "export", "audit"),
+# By name, so that a command loads only the libraries that it needs.
+_HANDLERS = {
+    "demo": "pcm.cli.demo:demo_command",
+    "check": "pcm.cli.preparing:check_command",
+    "import": "pcm.cli.preparing:import_command",
+    "clear": "pcm.cli.clearing:clear_command",
+    "run": "pcm.cli.clearing:run_command",
+    "compare": "pcm.cli.studying:compare_command",
+    "frontier": "pcm.cli.studying:frontier_command",
+    "serve": "pcm.cli.operating:serve_command",
+    "submit": "pcm.cli.operating:submit_command",
+    "submissions": "pcm.cli.operating:submissions_command",
+    "void": "pcm.cli.operating:void_command",
+    "status": "pcm.cli.operating:status_command",
+    "finalize": "pcm.cli.operating:finalize_command",
+    "backup": "pcm.cli.operating:backup_command",
+    "restore": "pcm.cli.operating:restore_command",
+    "sql": "pcm.cli.sql:sql_command",
+    "report": "pcm.cli.reading:report_command",
+    "explain": "pcm.cli.reading:explain_command",
+    "export": "pcm.cli.reading:export_command",
+    "audit": "pcm.cli.reading:audit_command",
 }
 _PLATFORMS = (
     "pcm's commands run on Linux and macOS. On Windows, use them in WSL, or use pcm from Python."
 )
-# At Python's own 700, it keeps looking through models and rows that are still being built.
+# At the default of 700, the garbage collector keeps scanning models that are still being built.
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 
-def _load_for_good(name: str) -> ModuleType:
-    """Libraries live as long as the process, so the garbage collector need never look at them."""
+def _load_and_freeze(name: str) -> Callable[[Namespace], int]:
+    """Import a handler, and hide the libraries that it loads from the garbage collector."""
     gc.disable()
     try:
-        return import_module(name)
+        handler: Callable[[Namespace], int] = resolve_name(name)
+        return handler
     finally:
         gc.freeze()
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
@@ -49,6 +54,7 @@ def _load_for_good(name: str) -> ModuleType:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command in `argv`, or on the command line, and return its exit code."""
     args = build_parser().parse_args(argv, Namespace(began=time.monotonic()))
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
@@ -61,11 +67,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     show_recoveries(tell)
     owns_the_process = argv is None
-    name = next(f"pcm.cli.{name}" for name, own in _MODULES.items() if args.command in own)
+    load = _load_and_freeze if owns_the_process else resolve_name
     try:
-        module = _load_for_good(name) if owns_the_process else import_module(name)
-        code: int = getattr(module, f"{args.command}_command")(args)
-        return code
+        return load(_HANDLERS[args.command])(args)
     except PcmError as error:
         tell(str(error))
         return error.exit_code

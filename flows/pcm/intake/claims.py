@@ -42,6 +42,7 @@ def short_name(name: str) -> str:
 
 @dataclass(frozen=True)
 class Claim:
+    """A file that was taken from the inbox. Its name in inbox/.taken/ holds all these fields."""
     participant: str | None
     name: str  # as it was sent
     arrived_ns: int
@@ -60,30 +61,30 @@ class Claim:
 
     @property
     def path(self) -> Path:
-        """Within the closed folder."""
+        """The file's path within inbox/.taken/."""
         name = f"{self.arrival}.{self.sender_uid}.{self.digest}.{self.name}.claimed"
         return Path(self.participant or "", name)
 
     @property
     def order(self) -> tuple[int, str]:
-        """Files can share a tick of the clock. Then 9 comes before 10."""
+        """A sort key: by arrival, and within one tick of the clock by name, with 9 before 10."""
         return self.arrived_ns, re.sub(r"\d+", lambda number: number[0].zfill(30), self.name)
 
 
 class Taken:
-    """The closed folder. Like the inbox, it has a folder for each participant."""
+    """The private folder inbox/.taken/. Like the inbox, it has a folder for each participant."""
 
     def __init__(self, inbox: Path, operators: Operators) -> None:
         self.path, self._operators = inbox / TAKEN, operators
 
     def refuse_anothers(self) -> None:
-        """Whoever made it could have written any arrival there."""
+        """Raise PermissionError if another account made the folder: it could forge arrivals."""
         if os.path.lexists(self.path) and not self._operators.made(self.path.lstat()):
             cause = f"Another account made inbox/{TAKEN}. Move it aside"
             raise PermissionError(errno.EPERM, cause, str(self.path))
 
     def claims(self) -> list[Claim]:
-        """Those that have no receipt yet, in order of arrival."""
+        """The claims that have no receipt yet, in order of arrival."""
         self.refuse_anothers()
         found = []
         for box in boxes(self.path):
@@ -94,7 +95,7 @@ class Taken:
         return sorted(found, key=lambda claim: claim.order)
 
     def follow_the_store(self) -> None:
-        """After the store was given to a group, or taken back."""
+        """Give the folder the store's access, after the store's group has changed."""
         if self.path.is_dir():
             self.folder_of(None)
 
@@ -104,19 +105,19 @@ class Taken:
         return self._operators.folder(self._operators.folder(self.path) / (participant or ""))
 
     def arrival_ns(self, box: Dropbox, about: os.stat_result) -> int:
-        """Nothing arrives while its sender keeps pcm out of its folder."""
+        """A file's arrival: its change time, or when its sender last shut pcm out, if later."""
         with suppress(OSError):
             shut_out = (self.path / (box.owner or "") / _SHUT_OUT).stat()
             return max(about.st_ctime_ns, shut_out.st_mtime_ns)
         return about.st_ctime_ns
 
     def note_shut_out(self, participant: str, folder: os.stat_result) -> None:
-        """A sender that owns its folder could keep files there unread until after the gate."""
+        """Record that a sender keeps pcm out of its folder, so that no file there counts yet."""
         if not self._operators.made(folder):
             (self.folder_of(participant) / _SHUT_OUT).touch(PRIVATE)
 
     def take(self, box: Dropbox, name: str, claim: Claim, seen: Received) -> None:
-        """`seen` is the file as it was when it arrived."""
+        """Move a file here under its claim's name. `seen` is the file as it was when it arrived."""
         target, keep = self.folder_of(box.owner) / claim.path.name, self._operators.keep
         try:
             os.rename(name, target, src_dir_fd=box.descriptor)
@@ -133,7 +134,7 @@ class Taken:
         sync(box.descriptor)
 
     def read(self, claim: Claim) -> tuple[Received, Claim]:
-        """And the claim as it now stands: a file that changed after it was seen arrived then."""
+        """A claimed file's content, and its claim, with a later arrival if it has since changed."""
         with box_of(self.path, claim.participant) as box:
             received = box.read(claim.path.name)
             if received.content is not None and _digest(received.sha256) != claim.digest:
@@ -141,13 +142,13 @@ class Taken:
         return received, claim
 
     def close(self, claim: Claim, name: str) -> None:
-        """Give it a name that shows its fate."""
+        """Rename a claimed file to `name`, which shows whether it was accepted."""
         path = self.path / claim.path
         path.rename(path.with_name(f"{claim.arrival}.{name}"))
         sync_path(path.parent)
 
     def prune_refused(self) -> None:
-        """Or participants could fill the disk. The operator's own files stay."""
+        """Delete participants' old or oversized refused files, which could fill the disk."""
         oldest = datetime.now(UTC) - _REFUSED_KEPT
         for box in (box for box in boxes(self.path) if box.owner):
             for name in (name for name in box.names() if name.endswith(".refused")):

@@ -22,18 +22,19 @@ class Dropbox:
     owner: str | None = None  # the participant whose folder of the inbox this is
 
     def names(self, folders: bool = False) -> list[str]:
-        """Of everything but folders, or of those alone."""
+        """The sorted names of all but its folders, or with `folders`, of those alone."""
         with os.scandir(self.descriptor) as entries:
             return sorted(e.name for e in entries if e.is_dir(follow_symlinks=False) == folders)
 
     def participants(self) -> list[str]:
-        """Those that have a folder in it."""
+        """The participants that have a folder in it."""
         return [name for name in self.names(folders=True) if not name.startswith(".")]
 
     def stat(self, name: str) -> os.stat_result:
         return os.stat(name, dir_fd=self.descriptor, follow_symlinks=False)
 
     def read(self, name: str, hash_if_large: bool = True) -> Received:
+        """A file's content, or why it was not read. Only a regular file with one link is read."""
         try:
             if stat.S_ISLNK(self.stat(name).st_mode):
                 return Received(why_unread="is a link, not a regular file.")
@@ -52,7 +53,7 @@ class Dropbox:
             return Received(why_unread=f"cannot be read: {error.strerror}.")
 
     def _make_way(self, name: str) -> str:
-        """A free name: this one, unless a folder has it. A file that has it is kept."""
+        """A name to write at: this one, unless a folder has it. A file there is moved aside."""
         with suppress(FileNotFoundError):
             mode, here = self.stat(name).st_mode, self.descriptor
             if stat.S_ISDIR(mode):
@@ -63,7 +64,7 @@ class Dropbox:
         return name
 
     def write(self, name: str, text: str, reader_uid: int, in_brief: str) -> None:
-        """A file for one account. If it must be open to others too, it says only `in_brief`."""
+        """Write a file for one account. If others can read it too, it says only `in_brief`."""
         whole, brief = (said.encode(errors="replace") for said in (text, in_brief))
         if self.read(name, hash_if_large=False).content in (whole, brief):
             return sync(self.descriptor)  # its writer was stopped, perhaps before this step
@@ -88,7 +89,7 @@ def opened(folder: Path | str, within: Dropbox | None = None) -> Iterator[Dropbo
 
 
 def boxes(folder: Path) -> Iterator[Dropbox]:
-    """A folder, if it exists, and then each participant's folder in it. One is open at a time."""
+    """Yield a folder, if it exists, and then each participant's folder in it, one at a time."""
     if not folder.is_dir():
         return
     with opened(folder) as top:

@@ -62,7 +62,10 @@ def _key(claim: Claim) -> str:
 
 
 def waiting(folder: Path, store: Store, unknown_to: Session | None = None) -> dict[Path, datetime]:
-    """Files that have no receipt yet, or only those that a session lacks, and when each arrived."""
+    """The arrival time of each file that has no receipt yet.
+
+    With `unknown_to`, it leaves out the files that this session has recorded.
+    """
     # In this order, a file that is claimed meanwhile is in one list or both.
     taken = _taken(folder, store)
     found = {
@@ -84,13 +87,13 @@ def _open_for_writing() -> set[str]:
 
 
 def _lies_still(about: os.stat_result) -> bool:
-    """A file server's clock can be ahead of ours."""
+    """Whether a file has gone unchanged for long enough, allowing for a file server's clock."""
     settled_ns = time.time_ns() - SETTLE_SECONDS * 1e9
     return not settled_ns < about.st_ctime_ns < settled_ns + 4e9
 
 
 def whole_files(folder: Path) -> dict[tuple[str | None, str], int]:
-    """The change time of each unclaimed file that has arrived. One that may have is given time."""
+    """The change time of each unclaimed file that has arrived, after a wait for any new one."""
     if not all(still := [_lies_still(about) for _, _, about in _unclaimed(folder)]):
         time.sleep(SETTLE_SECONDS)
     busy = _open_for_writing() if still else set()
@@ -103,6 +106,7 @@ def whole_files(folder: Path) -> dict[tuple[str | None, str], int]:
 
 @contextmanager
 def _holding_up_nobody(participant: str | None, name: str, notify: Notify) -> Iterator[None]:
+    """Report an OSError on one file, and go on with the others."""
     try:
         yield
     except OSError as error:
@@ -124,7 +128,7 @@ def _claim(box: Dropbox, name: str, listed: os.stat_result, taken: Taken) -> Non
 
 
 def claim_inbox(folder: Path, store: Store, notify: Notify) -> None:
-    """Put each file that has arrived out of its sender's reach. It waits for no judging."""
+    """Move each file that has arrived out of its sender's reach, without judging it."""
     taken, busy, closed = _taken(folder, store), None, closed_to_us(folder)
     for name, about in closed.items():
         taken.note_shut_out(name, about)
@@ -145,6 +149,7 @@ def claim_inbox(folder: Path, store: Store, notify: Notify) -> None:
 
 
 def take_inbox(folder: Path, store: Store, notify: Notify) -> list[Receipt]:
+    """Claim, judge and record each file that has arrived, and return the receipts written."""
     claim_inbox(folder, store, notify)
     taken, given = _taken(folder, store), list[Receipt]()
     if not taken.claims():
@@ -165,7 +170,7 @@ def take_inbox(folder: Path, store: Store, notify: Notify) -> list[Receipt]:
 
 
 def _recorded(taken: Taken, store: Store, notify: Notify) -> Iterator[tuple[Claim, Receipt]]:
-    """A claim that is already on record gets its first receipt."""
+    """Record each claim, and yield it with its receipt. One on record keeps its first receipt."""
     if not (claims := taken.claims()):
         return
     with store.read() as session:

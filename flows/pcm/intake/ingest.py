@@ -53,6 +53,7 @@ def ingest(folder: Path, store: Store, notify: Notify = ignore) -> None:
 
 
 def lost_its_run(days: list[date]) -> str:
+    """The notice for days that were withdrawn."""
     return (
         f"There is now no load or there are no bids for {date_spans(days)}, and so no current "
         "run. A day is cleared again once it has both."
@@ -60,7 +61,7 @@ def lost_its_run(days: list[date]) -> str:
 
 
 def _repeat(last: Visit, store: Store, signature: str, notify: Notify) -> None:
-    """For a folder with the same bytes as before, though perhaps with other times."""
+    """Repeat the last notices for a folder with the same bytes, and store its new signature."""
     for notice in last.notices:
         notify(notice)
     if last.signature != signature:
@@ -86,7 +87,7 @@ def _read(
 
 
 def _raise_if_unusable(store: Store) -> None:
-    """A read names a store's fault better than a change that has begun."""
+    """Raise the store's fault, if it has one. A read words it better than a change would."""
     if store.exists:
         with store.read():
             pass
@@ -103,14 +104,14 @@ def _faults_on_record(store: Store) -> Iterator[None]:
 
 
 def _recalled(store: Store, recall: Callable[[Session], T]) -> T | None:
-    """It only saves time. If the store is at fault, that is told after the folder's faults."""
+    """What `recall` reads from the store, or None on any error, as it only saves time."""
     with suppress(PcmError, duckdb.Error, ValueError), store.read() as session:
         return recall(session)
     return None
 
 
 def signature_in(store: Store) -> str | None:
-    """Of the folder as it was when it was last stored."""
+    """The signature that the folder had when it was last stored."""
     if not store.exists:
         return None
     with store.read() as session:
@@ -118,6 +119,7 @@ def signature_in(store: Store) -> str | None:
 
 
 def has_changed(folder: Path, store: Store) -> bool:
+    """Whether the folder's signature differs from the stored one."""
     return signature_in(store) != folder_signature(folder)
 
 

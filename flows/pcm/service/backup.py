@@ -23,7 +23,10 @@ _DATABASE = "store/market.duckdb"
 
 
 def back_up(request: Request, out: Path) -> None:
-    """Only the folder of `out` is written in, so this works while the market's disk is full."""
+    """Write the market's files, inbox and store to the zip file `out`.
+
+    It writes only in the folder of `out`, so it works while the market's disk is full.
+    """
     files = MarketFiles(request.folder)
     if not files.settings:
         raise BadInput(Fault(str(request.folder), "has no market.toml, so it is not a market."))
@@ -60,7 +63,7 @@ def _add_store_and_inbox(zipped: zipfile.ZipFile, request: Request, snapshot: Pa
 
 
 def _add_inbox(zipped: zipfile.ZipFile, request: Request) -> None:
-    """With the arrival of each file that waits, but none that was refused or is half-written."""
+    """Add the inbox and each waiting file's arrival, without refused or half-written files."""
     inbox, arrivals = request.folder / "inbox", dict[str, Any]()
     taken = Taken(inbox, request.store.operators)
     taken.refuse_anothers()
@@ -102,7 +105,7 @@ def _manifest(path: Path) -> dict[str, Any] | None:
 
 
 def restore(backup: Path, request: Request) -> None:
-    """The folder appears only once it is whole. Nothing is ever overwritten."""
+    """Make a new market folder from a backup. It appears whole, and overwrites nothing."""
     folder, store = request.folder.resolve(), request.store
     if (manifest := _manifest(backup)) is None:
         raise BadInput(Fault(str(backup), "is not a whole backup made by pcm backup."))
@@ -129,7 +132,7 @@ def restore(backup: Path, request: Request) -> None:
 
 
 def _restore_store(snapshot: Path, restored: Store, backup: Path, wanted: Store) -> None:
-    """`restored` may lie in a draft, whose path would mean nothing to the user."""
+    """Publish the snapshot as `restored`. Errors name `wanted`, as the other may be a draft."""
     try:
         with restored.change(start_from=snapshot) as session:
             read_every_block(session)
@@ -143,7 +146,7 @@ def _restore_store(snapshot: Path, restored: Store, backup: Path, wanted: Store)
 
 
 def _restore_inbox(arrivals: dict[str, Any], inbox: Path, store: Store) -> None:
-    """A file that was waiting is claimed, with the time at which it had arrived."""
+    """Claim each file that was waiting, with the time at which it had arrived."""
     taken = Taken(inbox, store.operators)
     for folder in filter(Path.is_dir, inbox.glob("*")):
         store.operators.folder(folder)

@@ -41,7 +41,7 @@ def _reasons_to_wait(
 def _uncleared_before(
     days: list[date], states: dict[date, str], current: Collection[date]
 ) -> dict[date, str]:
-    """A day that is cleared after the next one is final can break the history for good."""
+    """For each day that follows an uncleared one, why closing it could break continuity."""
     owed = [day for day in states if states[day] in ("pending", "failed") and day not in current]
     return {
         day: f"{earlier} has no run yet, and this day would not follow from one."
@@ -54,7 +54,7 @@ def _uncleared_before(
 def _refusals(
     open_days: list[date], asked: list[date], reasons: dict[date, str]
 ) -> Iterator[tuple[date, str]]:
-    """A change to an open day could contradict a final one after it."""
+    """Each day asked for that must stay open, and why. Days become final only in order."""
     stays_open = None
     for day in open_days:
         if day in asked and day in reasons:
@@ -66,7 +66,10 @@ def _refusals(
 
 
 def finalize(request: Request, notify: Notify, force: bool = False) -> list[date]:
-    """Close all the days named or none, or with none named, what can be. Returns those closed."""
+    """Make days final, and return those that it closed.
+
+    It closes all the days named or none. With none named, it closes those that it can.
+    """
     store = request.store
     ingest_if_changed(request.folder, store, notify)
     with store.lock("clear", notify), store.change() as session:

@@ -19,7 +19,7 @@ def _ask(home: Path, query: str) -> list[Any]:
 
 
 def is_damaged(home: Path) -> bool:
-    """Or missing. This is safe to ask while the server runs."""
+    """Whether Prefect's database is damaged or missing. This is safe while the server runs."""
     if not (home / _DATABASE).exists() or not (home / _DATABASE).stat().st_size:
         return True
     try:
@@ -39,7 +39,7 @@ def _is_unused(home: Path) -> bool:
 
 
 def make_fit(home: Path) -> None:
-    """Leave a history that a server can start on, or none. No server may be running."""
+    """Set a damaged history aside, or delete an unfinished one. No server may be running."""
     # The memo says what the database holds, so it goes first.
     files = [*home.glob("memo_store.toml"), *sorted(home.glob(f"{_DATABASE}*"), reverse=True)]
     if (home / _DATABASE).exists() and is_damaged(home):

@@ -14,7 +14,7 @@ OF_SERVER, OF_CLIENT = "PREFECT_SERVER_API_AUTH_STRING", "PREFECT_API_AUTH_STRIN
 
 
 def given_password(variable: str = OF_SERVER) -> str | None:
-    """As user:password. None if that is unset, or its password is blank."""
+    """The variable's value, as user:password. None if it is unset, or its password is blank."""
     given = os.environ.get(variable, "")
     if not given.isascii():
         raise BadInput(Fault(variable, "may hold only ASCII, since Prefect can check no other."))
@@ -22,7 +22,7 @@ def given_password(variable: str = OF_SERVER) -> str | None:
 
 
 def own_password(store: Store) -> tuple[str, str]:
-    """The one given, or else one that is made once for this store. And where to find it."""
+    """The password of our own server, and where to find it. One is made if none is given."""
     if given := given_password():
         return given, OF_SERVER
     path = store.state / "prefect-password"
@@ -37,6 +37,7 @@ def own_password(store: Store) -> tuple[str, str]:
 
 @contextmanager
 def password_refusals() -> Iterator[None]:
+    """Turn a 401 or 403 from Prefect into BadInput that says which variable to set."""
     try:
         yield
     except Exception as error:

@@ -10,7 +10,7 @@ App = Callable[[Any, Any, Any], Awaitable[None]]
 
 
 def is_allowed(headers: dict[bytes, bytes]) -> bool:
-    """A browser names the page that sends a request. Programs name none."""
+    """Whether a request comes from this server's own pages, or from no web page at all."""
     origin, *hosts = (
         headers.get(name, b"").decode("latin-1")
         for name in (b"origin", b"host", b"x-forwarded-host")
@@ -19,6 +19,8 @@ def is_allowed(headers: dict[bytes, bytes]) -> bool:
 
 
 def guarded(app: App) -> App:
+    """The ASGI app, refusing each request that is not allowed."""
+
     async def guard(scope: Any, receive: Any, send: Any) -> None:
         if scope["type"] == "lifespan" or is_allowed(dict(scope["headers"])):
             await app(scope, receive, send)

@@ -26,7 +26,7 @@ _RUN = ("revision", "mechanism", "pricing", "status", "payment")
 
 
 def market_status(request: Request) -> dict[str, Any]:
-    """Plain data, as `pcm status --format json` prints it."""
+    """The market's state and problems, as plain data that `pcm status --format json` prints."""
     store, faults, now = request.store, list[str](), datetime.now(UTC)
     clearing = store.exists and store.is_locked("clear")
     try:

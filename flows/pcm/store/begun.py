@@ -1,4 +1,4 @@
-"""To the service, a cleared day that has begun keeps its settings and standing data."""
+"""The inputs of a cleared day that has begun: a rerun keeps its settings and standing data."""
 
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
@@ -26,6 +26,7 @@ class LastRun:
 
 
 def last_runs(session: Session) -> dict[date, LastRun]:
+    """Each day's most recently published run."""
     rows = session.rows(
         """SELECT r.trade_date, run_id, input_hash, coalesce(starting_state LIKE 'run %', false),
             ARRAY(SELECT digest FROM void_rows v WHERE v.trade_date = r.trade_date ORDER BY 1)
@@ -58,7 +59,7 @@ def _spread_anew(then: DayInputs, buses: pl.DataFrame) -> pl.DataFrame:
 
 
 def _load_as_spread_then(market: Market, then: DayInputs) -> pl.DataFrame:
-    """A zone's load is spread as it is read. An hour that only new shares moved is the run's."""
+    """The market's load, with the run's rows for each hour that only new load shares moved."""
     load, place = market.tables["load"], ["bus", "zone", "load_share"]
     buses = canonical("buses", market.tables["buses"])
     if buses[place].equals(then.tables["buses"][place]):
@@ -82,13 +83,16 @@ def _load_as_spread_then(market: Market, then: DayInputs) -> pl.DataFrame:
 
 
 def _by_digest(name: str, rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
-    """Each unit's offer for a day, or each line's outages."""
+    """Each unit's offer for a day, or each line's outages, keyed by a hash of the rows."""
     parts = canonical(name, rows).partition_by("trade_date", _RETIRING[name][0])
     return {sha256(repr(part.rows()).encode()).hexdigest(): part for part in parts}
 
 
 def note_void_rows(session: Session, submission_id: int, void: Tables, left: Market) -> None:
-    """So that no day keeps them as a retired unit's. `left` is the market without them."""
+    """Record hashes of the rows made void, so that no day keeps them as a retired unit's.
+
+    `left` is the market without those rows.
+    """
     for name in _RETIRING:
         standing = _by_digest(name, left.tables[name])
         gone = [
@@ -103,7 +107,7 @@ def note_void_rows(session: Session, submission_id: int, void: Tables, left: Mar
 def _with_rows_of_the_retired(
     market: Market, then: DayInputs, run: LastRun, name: str
 ) -> pl.DataFrame:
-    """The folder cannot hold the bids of a unit that has left it, nor a line's outages."""
+    """The market's bids or outages, plus the run's for units or lines that left the folder."""
     key, tables = _RETIRING[name]
     known = pl.concat([market.tables[table].to_series(0) for table in tables])
     rows = market.tables[name]

@@ -19,13 +19,13 @@ from pcm_schemas.inputs import CARRIED, DayInputs
 
 
 def _starts(inputs: DayInputs) -> set[tuple[object, ...]]:
-    units, stores = inputs.tables["units"], inputs.tables["storage"]
-    tables = units["unit", "initial_hours", "initial_mw"], stores["unit", "initial_mwh"]
+    units, storage = inputs.tables["units"], inputs.tables["storage"]
+    tables = units["unit", "initial_hours", "initial_mw"], storage["unit", "initial_mwh"]
     return {row for table in (*tables, inputs.carried) for row in table.rows()}
 
 
 def _units_that_differ(session: Session, input_hash: str, earlier_run_id: int | None) -> list[str]:
-    """From where that run leaves them, or with no run, from where the folder starts them."""
+    """The units that start otherwise than the earlier run leaves them, or the folder has them."""
     inputs = load_inputs(session, input_hash)
     wanted = replace(inputs, carried=CARRIED.to_frame())
     if earlier_run_id:
@@ -37,7 +37,7 @@ def _units_that_differ(session: Session, input_hash: str, earlier_run_id: int | 
 
 
 def breaks(session: Session, days: Collection[date]) -> dict[date, str]:
-    """For each of these days whose current run does not, a sentence that says so."""
+    """For each of these days that does not follow from the day before, a sentence that says so."""
     current, found = current_runs(session), {}
     names = {run_id: source_name(run_id, day) for day, run_id in current.items()}
     query = "SELECT trade_date, input_hash, coalesce(starting_state, '') FROM current_runs"

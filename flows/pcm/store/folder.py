@@ -30,7 +30,7 @@ def renew_signature(session: Session, digest: str | None, signature: str) -> Non
 
 
 def _checksum(session: Session) -> str:
-    """Shows what another client has changed. Any order will do, as dates are replaced singly."""
+    """A hash of the `market_` tables in any row order, which shows another client's changes."""
     sources = [f"market_{name}" for name in (*ROW_MODELS, "files", "faults")]
     sources.append("(SELECT settings, digest, read_by, notices FROM market_settings)")
     sums = ", ".join(f"(SELECT sum(hash(t)) FROM {source} t)" for source in sources)
@@ -38,7 +38,7 @@ def _checksum(session: Session) -> str:
 
 
 def last_visit(session: Session) -> Visit | None:
-    """None unless the store holds just what that visit left. It loads no rows."""
+    """The record of the folder's last reading. None if the tables have changed since."""
     if session.value("SELECT checksum FROM market_settings") != _checksum(session):
         return None
     query = "SELECT signature, digest, read_by, notices FROM market_settings"
@@ -47,6 +47,7 @@ def last_visit(session: Session) -> Visit | None:
 
 
 def last_reading(session: Session) -> Reading:
+    """The folder's tables and files, as they were last stored."""
     tables = {
         name: session.frame(f"FROM market_{name}").select(empty_table(name).columns)
         for name in ROW_MODELS
@@ -58,7 +59,10 @@ def last_reading(session: Session) -> Reading:
 
 
 def save_reading(session: Session, reading: Reading, visit: Visit) -> None:
-    """If it names its changed dates, the store must hold the reading that it was compared with."""
+    """Store a reading of the folder.
+
+    If it names its changed dates, the store must hold the reading that it was compared with.
+    """
     market, dates = reading.market, reading.changed_dates
     session.run("DELETE FROM market_settings; DELETE FROM market_files; DELETE FROM market_faults")
     session.insert(

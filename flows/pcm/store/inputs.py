@@ -43,7 +43,7 @@ def clearable_dates(session: Session, with_submissions: bool = True) -> list[dat
 
 
 def folder_faults(session: Session, dates: list[date] | None = None) -> list[Fault]:
-    """Of the dates that are set aside, or of those among these."""
+    """The faults of the dates that are set aside, or only of those among `dates`."""
     query = 'SELECT trade_date, file, cause, "row", field FROM market_faults ORDER BY 1, number'
     return [Fault(*own) for day, *own in session.rows(query) if dates is None or day in dates]
 
@@ -53,6 +53,7 @@ def dates_set_aside(session: Session) -> set[date]:
 
 
 def overlay(name: str, rows: pl.DataFrame, newer: pl.DataFrame) -> pl.DataFrame:
+    """The rows of a daily table, with `newer` in place of those that it replaces."""
     kept = rows.join(newer, on=REPLACES[name], how="anti", nulls_equal=True)
     return pl.concat([kept, newer.select(kept.columns)])
 
@@ -118,6 +119,7 @@ def participants(session: Session) -> list[str]:
 
 
 def run_before(current: Mapping[date, int], day: date) -> int | None:
+    """The id of the latest current run in the week before a day, if there is one."""
     earlier = (day - timedelta(age) for age in range(1, MOST_AGE.days + 1))
     return next((current[other] for other in earlier if other in current), None)
 
@@ -131,7 +133,7 @@ class DayBefore:
     """What an earlier run says of how units start a later day."""
 
     units: pl.DataFrame
-    stores: pl.DataFrame
+    storage: pl.DataFrame
     schedules: pl.DataFrame
     storage_schedules: pl.DataFrame
     source: str
@@ -139,7 +141,7 @@ class DayBefore:
     def carry_into(self, inputs: DayInputs) -> DayInputs:
         from pcm_core.day.carry_over import carry_over, carry_stored  # which loads SciPy
 
-        inputs = carry_stored(inputs, self.stores, self.storage_schedules)
+        inputs = carry_stored(inputs, self.storage, self.storage_schedules)
         return replace(carry_over(inputs, self.units, self.schedules), starting_state=self.source)
 
 
@@ -149,21 +151,21 @@ def source_name(run_id: int, day: date) -> str:
 
 def day_before(session: Session, run_id: int) -> DayBefore:
     query = "SELECT u.* FROM input_{} u JOIN runs USING (input_hash) WHERE run_id = ?"
-    units, stores = (session.frame(query.format(name), run_id) for name in ("units", "storage"))
+    units, storage = (session.frame(query.format(name), run_id) for name in ("units", "storage"))
     schedules = session.frame("FROM schedules WHERE run_id = ?", run_id)
-    storage = session.frame("FROM storage_schedules WHERE run_id = ?", run_id)
+    storage_schedules = session.frame("FROM storage_schedules WHERE run_id = ?", run_id)
     source = source_name(run_id, schedules["trade_date"][0])
-    return DayBefore(units, stores, schedules, storage, source)
+    return DayBefore(units, storage, schedules, storage_schedules, source)
 
 
 def submission_of(file: str) -> int | None:
-    """For the `file` of a stored row."""
+    """The id of the submission that a stored row's `file` names, if it names one."""
     found = re.search(r"\(submission (\d+)\)$", file)
     return int(found[1]) if found else None
 
 
 def clashes(market: Market) -> list[Fault]:
-    """Each submission was sound when it came, but the folder may have changed since."""
+    """The market's faults, and advice for each submission that the folder no longer fits."""
     faults = check_market(market)
     return faults + [
         Fault(
@@ -256,7 +258,7 @@ def save_inputs(session: Session, inputs: DayInputs) -> None:
 
 
 def holds_inputs(session: Session, input_hash: str) -> bool:
-    """Whether what is stored under that hash still has it."""
+    """Whether inputs are stored under that hash, and still hash to it."""
     is_there = session.value("SELECT 1 FROM input_settings WHERE input_hash = ?", input_hash)
     return bool(is_there) and load_inputs(session, input_hash).input_hash == input_hash
 

@@ -19,7 +19,7 @@ _HOLDER = {
 
 
 def lock_file(folder: Path, name: str, operators: Operators) -> "FileLock":
-    """Whoever can open the file can hold the lock, so only the operators may."""
+    """The lock of that name. Only the operators can open its file, and so hold it."""
     from filelock import FileLock  # slow to load, and a reader takes no lock
 
     path = operators.folder(folder) / f"{name}.lock"

@@ -21,7 +21,7 @@ _FIRST_RETRY, _LAST_RETRY = timedelta(seconds=5), timedelta(minutes=30)
 
 
 def due_at(day: date, settings: Settings) -> datetime:
-    """When the daily run clears a day."""
+    """The time at which the daily run clears a day."""
     return settings.on_the_day_before(day, settings.daily_run)
 
 
@@ -51,7 +51,7 @@ class Tracker:
         return str(known[str(day)][1])
 
     def _read_cache(self) -> dict[str, Any]:
-        """Its first line is a checksum of the rest. A wrong hash would rerun its day for ever."""
+        """The cached hashes, if their checksum is right. A wrong hash would rerun for ever."""
         with suppress(OSError):
             checksum, _, body = self._cache.read_bytes().partition(b"\n")
             if checksum == sha256(body).hexdigest().encode():
@@ -74,6 +74,7 @@ class Tracker:
     def states(
         self, session: Session, due_by: datetime, only: Collection[date] | None = None
     ) -> list[DayState]:
+        """The state of each day, or of those in `only`. A first clearing is due by `due_by`."""
         settings, closed, keys = (
             market_settings(session),
             closed_days(session),
@@ -117,4 +118,5 @@ class Tracker:
     def ready(
         self, session: Session, due_by: datetime, only: Collection[date] | None = None
     ) -> list[date]:
+        """The days to clear now, oldest first."""
         return [state.day for state in self.states(session, due_by, only) if state.ready]

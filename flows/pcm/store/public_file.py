@@ -33,7 +33,7 @@ PUBLIC_TABLES = {
 
 
 def released_days(session: Session, source: str = "released_runs") -> list[tuple[Any, ...]]:
-    """A run never changes, so these rows stand for all that is public."""
+    """One row for each released day. A run never changes, so these identify all that is public."""
     instants_as_numbers = "SELECT * REPLACE (epoch_us(released_at) AS released_at)"
     return session.rows(f"{instants_as_numbers} FROM ({_DAYS} FROM {source}) ORDER BY 1")
 
@@ -43,11 +43,13 @@ def _tables(session: Session) -> set[str]:
 
 
 def is_public(session: Session) -> bool:
+    """Whether the open database is a public file."""
     return _tables(session) == set(PUBLIC_TABLES)
 
 
 @contextmanager
 def read_if_public(path: Path) -> Iterator[Session | None]:
+    """Yield a sealed session if the path is a public file, and None if it is not."""
     with ExitStack() as held:
         found = None
         with suppress(duckdb.Error):
@@ -66,7 +68,7 @@ class PublicFile:
         return about.st_ino, about.st_ctime_ns, about.st_size, days
 
     def holds(self, days: list[tuple[Any, ...]]) -> bool:
-        """False too if it is lost or damaged."""
+        """Whether the file is undamaged, and has exactly these released days."""
         with suppress(OSError, duckdb.Error):
             if (seen := self._as_seen(days)) != self._known:
                 with attached(self.path) as session:
@@ -82,7 +84,7 @@ class PublicFile:
                 raise FileExistsError("another store has that name")
 
     def write(self, store: Path) -> None:
-        """Replace it whole. The caller holds the store's lock."""
+        """Replace the file with the store's released prices. The caller holds the store's lock."""
         if self.path.exists():
             self._refuse_another_store()
         with draft_of(self.path) as draft:

@@ -21,7 +21,7 @@ _BCM_TABLES = [name for name in RESULT_TABLES if not name.startswith("surrogate"
 
 
 def save_run(session: Session, result: Result, comparison: bool = False) -> int:
-    """Store an audited result. A comparison's run gets no revision and never becomes current."""
+    """Store an audited result, and return its run id. A comparison's run gets no revision."""
     run_id = session.next_id("runs", "run_id")
     revision = session.value(
         "SELECT coalesce(max(revision), 0) + 1 FROM runs WHERE trade_date = ?",
@@ -77,7 +77,7 @@ def _changed_rules(session: Session, earlier_id: int, run_id: int) -> str | None
 
 
 def make_current(session: Session, day: date, run_id: int) -> bool:
-    """Returns whether that changed anything."""
+    """Make a run its day's current run. Returns False if it already was."""
     if current_run(session, day) == run_id:
         return False
     previous = last.run_id if (last := last_runs(session).get(day)) else None
@@ -107,7 +107,7 @@ def _end_release(session: Session, day: date) -> None:
 
 
 def withdraw_lost_days(session: Session) -> list[date]:
-    """Leave those days with no current run. Their runs stay on record."""
+    """Withdraw the current run of each day that lost its load or bids, and return those days."""
     for day in (days := lost_days(session)):
         session.run("UPDATE runs SET is_current = false WHERE trade_date = ?", day)
         session.run(
@@ -127,6 +127,7 @@ def unreleased(session: Session) -> list[date]:
 
 
 def release(session: Session, day: date) -> None:
+    """Make the day's current run the one that is public."""
     _end_release(session, day)
     run_id = current_run(session, day)
     session.insert("releases", trade_date=day, run_id=run_id, released_at=datetime.now(UTC))
@@ -135,7 +136,7 @@ def release(session: Session, day: date) -> None:
 def find_run(
     session: Session, inputs: DayInputs, options: Options, comparison: bool = False
 ) -> int | None:
-    """An earlier result for these inputs and options, unless more time could improve on it.
+    """The id of a stored run for these inputs and options, unless more time could improve on it.
 
     One that was cleared under earlier rules stands only until another is published.
     """
@@ -164,7 +165,7 @@ def find_run(
     kept = _handovers(session, current) if current else []
 
     def fits(run_id: int, next_date_hash: str | None) -> bool:
-        """The current run and its handover stand, whatever the next date now holds."""
+        """Whether a run has the current handover, or else saw the same next date."""
         if kept:
             return _handovers(session, run_id) == kept
         return run_id == current or next_date_hash == inputs.next_date_hash
@@ -178,7 +179,7 @@ def _handovers(session: Session, run_id: int) -> list[tuple[Any, ...]]:
 
 
 def run_row(session: Session, run_id: int) -> dict[str, Any]:
-    """With the `changed_rules` of its latest publication."""
+    """A run's row, with the `changed_rules` of its latest publication."""
     rows = session.frame(
         """SELECT *, (SELECT arg_max_null(changed_rules, publication_id) FROM publications
         WHERE run_id = $1) AS changed_rules FROM runs WHERE run_id = $1""",
@@ -200,6 +201,8 @@ def options_of(row: dict[str, Any]) -> Options:
 
 
 def load_run(session: Session, run_id: int) -> tuple[DayInputs, Result]:
+    """A stored run's inputs and result."""
+
     def result(row: dict[str, Any], prefix: str, **beside: Any) -> Result:
         query = "SELECT * EXCLUDE (run_id) FROM {} WHERE run_id = ? ORDER BY ALL"
         tables: dict[str, Any] = dict.fromkeys(RESULT_TABLES, pl.DataFrame())
@@ -243,7 +246,7 @@ def record_failure(
 
 
 def note_failure(store: Store, error: PcmError, **about: Any) -> None:
-    """Put a failure on record, if the store will take it. The failure itself matters more."""
+    """Record a failure in a change of its own. An error in doing so is ignored."""
     with suppress(PcmError), store.change() as session:
         record_failure(session, error, **about)
 

@@ -74,12 +74,12 @@ def attached(path: Path, writable: bool = False) -> Iterator[Session]:
 
 
 def seal(session: Session) -> None:
-    """From now on a query can change no setting, and reach no file."""
+    """Stop the session's queries from changing any setting or reaching any file."""
     session.run("SET enable_external_access = false; SET lock_configuration = true")
 
 
 def log_of(path: Path) -> Path:
-    """Where DuckDB keeps the changes that it has not yet written into the file."""
+    """The path of a database's write-ahead log."""
     return path.with_name(f"{path.name}.wal")
 
 
@@ -91,14 +91,14 @@ def copy_database(database: Path, log: Path | None, copy: Path) -> None:
 
 
 def read_every_block(session: Session) -> None:
-    """DuckDB checks a block against its checksum only when it reads it."""
+    """Read every table, which makes DuckDB check each block against its checksum."""
     for names in session.rows("SELECT schema_name, table_name FROM duckdb_tables()"):
         table = ".".join('"' + name.replace('"', '""') + '"' for name in names)
         session.run(f"SELECT bit_xor(hash(COLUMNS(*))) FROM pcm.{table}")
 
 
 def _says(error: duckdb.Error, words: str) -> bool:
-    """Outside the paths that it quotes, where a user's folder may have any name."""
+    """Whether the error's text matches `words`, leaving out the paths that it quotes."""
     own_words = re.sub(r'"[^"]*"|\S*/\S*', "", str(error))
     return bool(re.search(words, own_words, re.IGNORECASE))
 
@@ -109,6 +109,7 @@ def is_held_by_a_writer(error: duckdb.Error) -> bool:
 
 @contextmanager
 def damage_named(shown: Path) -> Iterator[None]:
+    """Turn DuckDB's errors about a damaged file into StoreUnusable, which names `shown`."""
     try:
         yield
     except duckdb.Error as error:

@@ -42,7 +42,7 @@ Records = set[tuple[Any, ...]]
 
 
 def _records(database: Path, log: Path | None, copy: Path) -> Records | None:
-    """Of a database with a log replayed on it, which is left at `copy`. None if it is damaged."""
+    """The records of a database with its log replayed, left at `copy`. None if it is damaged."""
     if not database.exists():
         return None
     copy_database(database, log, copy)
@@ -109,7 +109,7 @@ class PrivateFile:
         return salvage
 
     def _salvage(self, copy: Path) -> tuple[Records | None, Salvage]:
-        """As much of this file as can be trusted, left at `copy`."""
+        """Copy as much of this file as can be trusted, and return its records and its condition."""
         if (records := _records(self._path, self._log, copy)) is not None:
             return records, Salvage()
         # A log names rows by position, so it is true only of the checkpoint that it follows.
@@ -121,7 +121,7 @@ class PrivateFile:
         return _records(self._path, None, copy), Salvage(was_damaged=True, may_be_short=had_more)
 
     def _refuse_if_put_back(self, is_ahead: bool) -> None:
-        """Publishing over a file that the operator put back would undo that."""
+        """Raise StoreUnusable if the operator put another file in place, so as not to undo it."""
         markers = {path.name for path in self._state.iterdir()}
         if not is_ahead or ("published.json" in markers and "unpublished" not in markers):
             raise StoreUnusable(
