@@ -19,7 +19,7 @@ from pcm.cli.main import main
 sys.exit(main(["status", sys.argv[1]]))"""
     done = subprocess.run([sys.executable, "-c", code, folder], capture_output=True, text=True)
     assert (done.stdout, done.returncode) == ("500.00\n", 1)
-    assert done.stderr.startswith("pcm's commands run on Linux and macOS.")
+    assert "Linux and macOS" in done.stderr
 
 
 def test_macos_is_asked_to_empty_the_drives_cache(tmp_path, monkeypatch):

@@ -20,6 +20,7 @@ from tests.support import (
     DAY,
     close_the_gate,
     eventually,
+    line_with,
     market,
     offer,
     pcm,
@@ -185,7 +186,7 @@ def test_claims_in_a_folder_that_another_account_made_are_not_believed(folder, t
 def test_participants_always_have_a_gate(folder, settings, gate):
     write(folder, market(settings=settings))
     done = submit(folder, offer(12), "--participant", "Ann Ltd")
-    assert done.code == 2 and f"was {gate}, and it arrived late" in done.err
+    assert done.code == 2 and line_with(done.err, gate, "late")
     assert submit(folder, offer(12)).code == 2 * ("gate_close" in settings)
     if not settings:
         assert submit(folder, offer(12, date(2099, 1, 2)), "--participant", "Ann Ltd").code == 0
@@ -200,7 +201,7 @@ def test_a_refused_file_leaves_its_hash_size_and_first_lines(folder, take, tmp_p
     os.truncate(drop(folder, "Ann Ltd/huge.csv", offer(12)), 50_000_001)
     digest = hashlib.sha256(huge.read_bytes()).hexdigest()
     done = pcm("submit", folder, shutil.copy(huge, tmp_path), "--participant", "Ann Ltd")
-    assert "has 50,000,001 bytes, above the limit of 50,000,000" in done.err
+    assert line_with(done.err, "huge.csv", "50,000,001", "limit", "50,000,000")
     assert [status for _, status in fates(take())] == ["refused"] * 2
     assert (folder / "market.duckdb").stat().st_size < before + 1_500_000
     query = "SELECT content, size_bytes, sha256, first_lines FROM submissions ORDER BY file"

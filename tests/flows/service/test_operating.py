@@ -11,7 +11,7 @@ from pcm.store.inputs import assemble
 from pcm.store.pending import Tracker
 from pcm.store.runs import note_failure
 from pcm_schemas.errors import StoreError
-from tests.support import DAY, bids, joined, load, market, pcm, sql, succeed, value, write
+from tests.support import DAY, bids, load, market, pcm, sql, succeed, value, write
 
 NEXT = "2026-07-15"
 
@@ -93,7 +93,7 @@ def test_a_file_is_refused_whole_and_kept_with_its_reasons(folder):
         (load(5), "must be Ann Ltd"),
         ("trade_date,hour,mw\n2026-07-14,1,0\n", "only the operator"),
         (bids(), "has no rows"),
-        (b"\x00\x01\x02", "b.csv row 1: is not valid"),
+        (b"\x00\x01\x02", "b.csv: is not text"),
     ],
 )
 @pytest.mark.usefixtures("before_the_gate")
@@ -135,18 +135,6 @@ def test_a_file_made_void_before_its_receipt_is_not_taken_again(folder, take, mo
     succeed("void", folder, 1, "--why", "sent in error")
     assert [receipt.status for receipt in take()] == ["void"]
     assert take() == []
-
-
-@pytest.fixture
-def two_days(tmp_path):
-    offers = "cheap,energy,,60,10", "cheap,startup,,,100", "costly,energy,,100,30"
-    files = market(
-        units="unit,bus,p_max_mw,p_min_mw\ncheap,1,60,20\ncostly,1,100,\n",
-        bids=joined(bids(*offers), bids(*offers, day=NEXT)),
-        load=joined(load(50), load(50, day=NEXT)),
-    )
-    succeed("clear", folder := write(tmp_path / "m", files))
-    return folder
 
 
 def test_units_carry_their_state_over_midnight(two_days):

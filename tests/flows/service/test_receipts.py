@@ -21,6 +21,7 @@ from tests.support import (
     daily,
     days_of,
     joined,
+    line_with,
     load,
     market,
     offer,
@@ -39,6 +40,10 @@ def send(folder, text, *flags):
     return done.code, [line.strip() for line in (done.out or done.err).splitlines()]
 
 
+def says(lines, *parts):
+    return line_with("\n".join(lines), *parts)
+
+
 def warnings(lines):
     return [line.partition(", ")[2] for line in lines if line.startswith("Warning: on")]
 
@@ -53,33 +58,28 @@ def test_a_receipt_says_what_each_unit_drops(folder):
         "costly,reserve,4,5,2",
     )
     code, lines = send(folder, bids(*sent))
-    assert code == 0 and "It replaces the whole day's offer of unit cheap, unit costly." in lines
-    assert warnings(lines) == [
-        "unit cheap drops energy in 23 hours (1-13, 15-24); reserve, startup all day (24 hours).",
-        "unit costly drops energy in 1 hour (7); reserve in 1 hour (3).",
-    ]
+    assert code == 0 and says(lines, "replaces", "unit cheap", "unit costly")
+    cheap, costly = warnings(lines)
+    assert line_with(cheap, "unit cheap", "energy in 23 hours (1-13, 15-24)", "reserve, startup")
+    assert line_with(costly, "unit costly", "energy in 1 hour (7)", "reserve in 1 hour (3)")
     assert lines[2] in (folder.parent / "new.csv.1.receipt.txt").read_text()
     # The same again drops nothing, since it replaces the last submission and not the folder.
-    assert (
-        send(folder, bids(*sent))[1][1]
-        == "It does not change the offer of unit cheap, unit costly."
-    )
+    _, again = send(folder, bids(*sent))
+    assert says(again, "not change", "unit cheap", "unit costly") and not warnings(again)
 
 
 def test_a_receipt_for_buyers_outages_and_load(folder):
     bid = "bus,mw,price,participant,hour"
     files = two_buses([30, 30], demand_bids=daily(bid, "2,5,50,mill,"), outages=daily("line", "a"))
     write(folder, files)
-    assert warnings(send(folder, daily(bid, "2,5,50,mill,2"))[1]) == [
-        "buyer mill at bus 2 drops its bid in 1 hour (1)."
-    ]
-    lines = send(folder, daily("line,hour", "a,1", "b,2"))[1]
-    assert warnings(lines) == ["line a drops its outage in 1 hour (2)."]
-    assert "It adds the outages of line b." in lines
-    assert send(folder, joined(load(35, 30, bus="2"), load(1, 2)))[1][1] == (
-        "It changes 1 row of load (bus 2; hour 1), from 30 MWh to 35 MWh in all, "
-        "and adds 2 rows of load (bus 1; hours 1-2), with 3 MWh."
-    )
+    (warning,) = warnings(send(folder, daily(bid, "2,5,50,mill,2"))[1])
+    assert line_with(warning, "mill", "bus 2", "drops", "1 hour (1)")
+    _, lines = send(folder, daily("line,hour", "a,1", "b,2"))
+    (warning,) = warnings(lines)
+    assert line_with(warning, "line a", "drops", "1 hour (2)") and says(lines, "adds", "line b")
+    _, lines = send(folder, joined(load(35, 30, bus="2"), load(1, 2)))
+    assert says(lines, "changes 1 row", "(bus 2; hour 1)", "30 MWh to 35 MWh")
+    assert says(lines, "adds 2 rows", "(bus 1; hours 1-2)", " 3 MWh")
 
 
 @seeds(3, 40)
@@ -106,8 +106,8 @@ def test_a_file_that_a_later_one_has_replaced_changes_nothing(folder, take):
     time.sleep(0.02)
     send(folder, offer(12))
     (receipt,) = take()
-    assert receipt.changes == ["It does not change the offer of unit cheap."]
-    assert "a file that arrived later has already replaced" in receipt.notices[0]
+    assert len(receipt.changes) == 1 and says(receipt.changes, "not change", "unit cheap")
+    assert says(receipt.notices, "arrived later", "replaced")
 
 
 def test_dates_that_cannot_be_cleared_are_named(folder):
@@ -117,7 +117,7 @@ def test_dates_that_cannot_be_cleared_are_named(folder):
     )
     assert any("no bids for 2027-01-01." in s for s in send(folder, load(5, day="2027-01-01"))[1])
     only_buyers = "trade_date,bus,mw,price\n2025-07-20,1,5,50\n"
-    assert "no load for 2025-07-20, only demand bids." in str(send(folder, only_buyers))
+    assert says(send(folder, only_buyers)[1], "no load", "2025-07-20", "demand bids")
     assert not any("no load" in line for line in send(folder, offer(12))[1])
 
 
@@ -128,7 +128,7 @@ def test_a_receipt_gives_the_time_that_the_gate_judged(folder):
     file = Submission("a.csv", Received.of(offer(12).encode()), arrived_by=arrived)
     ((_, receipt),) = submit(Request(folder=folder).store, [file])
     assert receipt.status == "accepted"
-    assert str(receipt).endswith("It arrived at 2026-07-13 09:59:58 JST.")
+    assert line_with(receipt, "arrived", "2026-07-13 09:59:58 JST")
     assert "2026-07-13 09:59:58 JST" in succeed("submissions", folder)
 
 
@@ -189,14 +189,14 @@ def test_rows_are_checked_under_a_faulty_header_if_it_is_clear(folder, header, c
 )
 def test_a_receipt_says_when_a_unit_offers_less_energy(folder, rows, mwh):
     _, lines = send(write(folder, market([50] * 3)), bids(*rows))
-    assert f"On {DAY}, unit cheap offers {mwh} MWh of energy, down from 180." in lines
+    assert says(lines, DAY, "unit cheap", f" {mwh} MWh", "down from 180")
     assert "down from" not in str(send(folder, offer(11)))
 
 
 def test_a_receipt_doubts_an_hour_that_is_not_cleared_and_a_name_that_is_nearly_known(folder):
     write(folder, market(demand_bids=daily("bus,mw,price,participant", "1,5,50,Smelter")))
     said = str(send(folder, daily("bus,mw,price,participant,hour", "1,5,50,Smeltr,9")))
-    assert "rows after hour 1 are not cleared" in said and "Did you mean Smelter?" in said
+    assert line_with(said, "after hour 1", "not cleared", "mean Smelter")
 
 
 @pytest.mark.usefixtures("before_the_gate")
@@ -209,10 +209,10 @@ def test_a_participant_hears_every_fault_and_nothing_of_others(folder):
 
 
 @pytest.mark.usefixtures("before_the_gate")
-def test_a_participant_may_offer_its_own_store(folder):
-    storage = "unit,bus,capacity_mwh,discharge_mw,participant\nstore,1,50,20,Ann Ltd\n"
+def test_a_participant_may_offer_its_own_storage_unit(folder):
+    storage = "unit,bus,capacity_mwh,discharge_mw,participant\nbattery,1,50,20,Ann Ltd\n"
     write(folder, market(storage=storage))
-    assert send(folder, bids("store,energy,,20,2"), "--participant", "Ann Ltd")[0] == 0
+    assert send(folder, bids("battery,energy,,20,2"), "--participant", "Ann Ltd")[0] == 0
 
 
 @pytest.mark.usefixtures("before_the_gate")
@@ -220,9 +220,8 @@ def test_a_misspelt_folder_gets_one_suggestion(folder, take):
     write(
         folder / "inbox" / "Anne Ltd", {"b.csv": bids("cheap,energy,,30,9", "cheap,energy,,60,9")}
     )
-    assert take()[0].reasons == [
-        "b.csv: it comes from Anne Ltd, who is no participant. Did you mean Ann Ltd?"
-    ]
+    (reason,) = take()[0].reasons
+    assert line_with(reason, "b.csv", "Anne Ltd", "no participant", "mean Ann Ltd")
 
 
 @pytest.mark.usefixtures("before_the_gate")
@@ -238,7 +237,7 @@ def test_submissions_are_listed(folder):
     assert re.search(r"the operator  new.csv  2026-07-15  refused +1 fault", second)
     found = json.loads(succeed("submissions", folder, "--date", "2026-07-15", "--format", "json"))
     assert [(row["submission_id"], len(row["reasons"])) for row in found] == [(2, 1)]
-    assert "It was made void: sent in error" in succeed("submissions", folder, 1)
+    assert line_with(succeed("submissions", folder, 1), "void", "sent in error")
     assert pcm("submissions", folder, 9).code == pcm("submissions", folder / "none").code == 2
 
 

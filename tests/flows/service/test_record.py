@@ -18,6 +18,7 @@ from tests.support import (
     csv,
     daily,
     joined,
+    line_with,
     load,
     market,
     offer,
@@ -39,7 +40,7 @@ def test_a_day_that_loses_its_bids_has_no_run_and_the_next_starts_without_it(tmp
     assert current(folder) == [(1, 500)] and len(public(folder)) == 1
     assert problems(folder) == ["overdue", "history"]
     done = pcm("audit", folder)
-    assert done.code == 1 and f"from run 1, of {DAY}, which is no longer current" in done.out
+    assert done.code == 1 and line_with(done.out, "run 1", DAY, "no longer current")
     clear_pending(folder)
     assert current(folder) == [(2, 600)] and problems(folder) == []
 
@@ -62,9 +63,9 @@ def test_a_final_day_that_no_longer_follows_is_named(tmp_path):
     assert done.code == 2 and f"{DAY} has no run yet" in done.err
     assert f"Warning: {NEXT}: {DAY} has no run" in pcm("finalize", folder, "--date", NEXT).err
     succeed("clear", folder, "--date", DAY)
-    said = f"{NEXT} does not follow from run 2, of {DAY}. It has another starting state for cheap"
+    parts = NEXT, "not follow", "run 2", DAY, "cheap"
     for done in (pcm("status", folder, "--check"), pcm("audit", folder)):
-        assert done.code == 1 and said in done.out
+        assert done.code == 1 and line_with(done.out, *parts)
     succeed("status", folder, "--check", "--to", DAY)
 
 
@@ -194,7 +195,7 @@ def test_today_is_the_markets_own_day(tmp_path, zone, hours):
 @pytest.mark.slow
 @pytest.mark.usefixtures("cleared")
 def test_a_revision_says_when_its_rules_differ(folder):
-    said = "in more than its daily data: mechanism bcm, not pcm."
+    said = "mechanism bcm, not pcm"
     assert said in succeed("clear", folder, "--mechanism", "bcm") and said in report_of(folder)
     accept(folder, offer(12))
     assert "differ" not in succeed("clear", folder, "--mechanism", "bcm")

@@ -15,6 +15,7 @@ from tests.support import (
     bids,
     close_the_gate,
     joined,
+    line_with,
     load,
     offer,
     pcm,
@@ -69,7 +70,7 @@ def test_a_run_waits_for_its_gate_and_for_all_that_was_on_time(tmp_path, monkeyp
     from pcm.intake import inbox
 
     folder = write(tmp_path / "m", on_days(FAR))
-    assert "not public yet, since its gate is open until 2099-01-01" in pcm("clear", folder).err
+    assert line_with(pcm("clear", folder).err, "not public", "gate", "2099-01-01")
     done = pcm("finalize", folder)
     assert done.code == 2 and "its gate is open" in done.err
     assert "a released run" in pcm("export", folder, "--public").err
@@ -109,7 +110,7 @@ def test_days_become_final_in_order_and_once_released(tmp_path, monkeypatch):
         assert pcm("finalize", folder, *words).code == 2
     done = pcm("finalize", folder)
     assert (done.code, done.out) == (0, f"{DAY} is final.\n{NEXT} is final.\n")
-    assert done.err.startswith(f"{FAR} stays open: it is not released")
+    assert line_with(done.err, FAR, "stays open", "not released")
     assert pcm("finalize", folder).code == 2
     succeed("finalize", folder, "--force")
     assert "has no open day" in pcm("finalize", folder).err

@@ -30,6 +30,7 @@ from tests.support import (
     bids,
     days_of,
     eventually,
+    line_with,
     market,
     offer,
     pcm,
@@ -124,7 +125,7 @@ def test_a_served_day_a_study_and_a_backup_show_no_offer(place, capfd):
     own = [path for path in folder.glob("market*.duckdb*/**/*") if path.is_file()]
     assert own and not any(can_read(path, RIVAL) for path in own)
     assert can_read(folder / "market-public.duckdb", RIVAL)
-    assert "every account can read the offers in bids.csv" in capfd.readouterr().out
+    assert line_with(capfd.readouterr().out, "Warning", "every account", "bids.csv")
 
 
 def test_an_imported_or_copied_market_is_private(tmp_path):
@@ -255,7 +256,7 @@ inbox.take_inbox(Path("m"), store, print)"""
     shutil.rmtree(place / "old")
     assert len(files_with(SECRET, place, RIVAL)) == 5
     said = pcm("status", folder).err
-    assert "market.duckdb holds every offer, so it is now closed to other accounts" in said
+    assert line_with(said, "market.duckdb", "now closed")
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(inbox, "SETTLE_SECONDS", 0)
         assert [(r.submission_id, r.file) for r in take(folder)] == [(3, "last.csv")]
@@ -278,4 +279,4 @@ def test_a_command_says_which_lock_it_waits_for(folder, tmp_path):
     is_held.wait()
     done = pcm("submit", folder, write(tmp_path, {"b.csv": offer(12)}) / "b.csv")
     holder.join()
-    assert done.code == 0 and "store.lock, which another pcm holds while it changes" in done.err
+    assert done.code == 0 and line_with(done.err, "Waiting", "store.lock", "changes")

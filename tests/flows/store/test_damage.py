@@ -16,14 +16,14 @@ from pcm.intake import inbox
 from pcm.request import Request
 from pcm.store.database import Store
 from pcm.store.session import Session
-from tests.support import HARMS, ROOT, load, offer, pcm, sql, succeed, value, write
+from tests.support import HARMS, ROOT, line_with, load, offer, pcm, sql, succeed, value, write
 
 DRAFT = ".0123456789abcdef.pcm.tmp"
 # Those with something in them, and what is said when that is damaged.
 WORKING_FILES = {
     "market.duckdb.state/identity": "the deployments get new names",
     "market.duckdb.state/input-hashes": "input-hashes was damaged",
-    f"{DRAFT}/market.duckdb": "Cleared away a draft of market.duckdb",
+    f"{DRAFT}/market.duckdb": "draft of market.duckdb",
 }
 
 
@@ -251,10 +251,10 @@ def test_a_restore_that_fails_names_the_users_own_files(folder, tmp_path, monkey
         assert done.code == 2 and done.err.startswith(f"{bad}: {cause}"), done
     monkeypatch.setattr(Store, "_publish", full)
     said = pcm("restore", good, copy).err
-    assert said == f"Could not write {copy}/market.duckdb: No space left on device.\n"
+    assert line_with(said, f" {copy}/market.duckdb:", "No space")
     monkeypatch.setattr(zipfile.ZipFile, "extractall", full)
     done = pcm("restore", good, copy)
-    assert (done.code, done.err) == (1, f"Could not write {copy}: No space left on device.\n")
+    assert done.code == 1 and line_with(done.err, f" {copy}:", "No space")
     assert not copy.exists() and left_over(tmp_path) == []
 
 

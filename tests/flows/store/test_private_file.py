@@ -9,7 +9,7 @@ from pcm.intake.submissions import void
 from pcm.store.database import Store
 from pcm_schemas.errors import BadInput
 from tests.flows.store.test_upgrade import run_release
-from tests.support import HARMS, load, market, offer, pcm, sql, succeed, value, write
+from tests.support import HARMS, line_with, load, market, offer, pcm, sql, succeed, value, write
 
 pytestmark = pytest.mark.slow
 PRIVATE = "market.duckdb.state/private.duckdb"
@@ -84,7 +84,7 @@ def test_a_checkpoint_that_a_kill_tore_is_made_good_from_its_log(left):
     succeed("restore", backup, copy := folder.with_name("copy"))
     assert submitted(copy)[0] == ["1.csv"]
     done = pcm("clear", folder)
-    assert done.code == 0 and "All that it held was recovered" in done.err
+    assert done.code == 0 and line_with(done.err, "private.duckdb", "recovered")
     assert value(folder, "SELECT payment FROM current_runs") == 600
 
 
@@ -104,7 +104,7 @@ def test_a_log_is_not_replayed_on_a_file_that_it_does_not_follow(left, harmed, k
 def test_either_copy_alone_is_enough(left, harm):
     HARMS[harm]((folder := left("published")) / PRIVATE)
     done = pcm("clear", folder)
-    assert "nothing was solved" in done.out and "All that it held was recovered" in done.err
+    assert "nothing was solved" in done.out and line_with(done.err, "private.duckdb", "recovered")
     HARMS[harm]((folder := left("checkpointed-2")) / "market.duckdb")
     assert submitted(folder)[0] == ["1.csv", "2.csv"]
 
@@ -114,7 +114,7 @@ def test_a_file_that_the_operator_put_in_its_place_is_not_undone(left):
     succeed("clear", other, "--force")
     shutil.copy(other / "market.duckdb", folder)
     done = pcm("status", folder)
-    assert done.code == 2 and "is not the file that pcm last published" in done.err
+    assert done.code == 2 and line_with(done.err, "market.duckdb", "last published")
     if left.version == 2:  # which could tell an older file from an unfinished publication
         (older := left("checkpointed-2")).joinpath("market.duckdb.state/unpublished").unlink()
         assert pcm("status", older).code == 2

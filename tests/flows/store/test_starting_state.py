@@ -128,17 +128,17 @@ def test_a_unit_that_can_never_start_draws_a_warning(tmp_path):
 
 def follows(unit, mw):
     """The rules, read off one whole-MW day. None is off."""
-    before, spell = unit["initial_mw"], abs(unit["initial_hours"])
+    before, interval_h = unit["initial_mw"], abs(unit["initial_hours"])
     for now in mw:
         if (now is None) != (before is None):
             edge = unit["startup_mw"] - now if before is None else unit["shutdown_mw"] - before
-            if edge < 0 or spell < unit["min_down_h" if before is None else "min_up_h"]:
+            if edge < 0 or interval_h < unit["min_down_h" if before is None else "min_up_h"]:
                 return False
-            spell = 0
+            interval_h = 0
         rise = (1 if now is None else now) - (1 if before is None else before)
         if rise > unit["ramp_up_mw"] or -rise > unit["ramp_down_mw"]:
             return False
-        before, spell = now, spell + 1
+        before, interval_h = now, interval_h + 1
     return True
 
 
@@ -151,16 +151,16 @@ def test_whether_offers_can_be_followed_equals_brute_force():
         unit |= {"p_min_mw": 1, "initial_hours": held}
         unit["initial_mw"] = draw.randint(1, 4) if held > 0 else None
         tops = [draw.choice([0, 2, 4, 4]) for _ in range(4)]
-        floors = [top and draw.randint(1, top) for top in tops]
+        minimums = [top and draw.randint(1, top) for top in tops]
         must, most = [bool(top) and draw.random() < 0.3 for top in tops], draw.choice([5, 99])
         choices = [
             [*range(low, top + 1)] * bool(top) + [None] * (not on)
-            for low, top, on in zip(floors, tops, must)
+            for low, top, on in zip(minimums, tops, must)
         ]
         verdicts.append(
             any(follows(unit, mw) and sum(filter(None, mw)) <= most for mw in product(*choices))
         )
-        assert Course(unit, tops, floors, must, most).can_be_followed() == verdicts[-1]
+        assert Course(unit, tops, minimums, must, most).can_be_followed() == verdicts[-1]
     assert 100 < sum(verdicts) < 300
 
 

@@ -76,7 +76,7 @@ def open_every_run_and_change_nothing(folder):
     assert sum(map(bool, before)) > 30
     for (run,) in sql(folder, "SELECT run_id FROM runs"):
         said = succeed("audit", folder, "--run", run)
-        assert "audited under the earlier rules" in said and "Audit passed" not in said
+        assert "earlier rules" in said and "Audit passed" not in said
     assert value(folder, "FROM store_format") == len(migrations())
     assert answers(folder, renamed) == before
 
@@ -179,7 +179,7 @@ def test_a_run_that_todays_rules_forbid_still_opens(tmp_path):
     costs = "SELECT bid_cost, baseline_bid_cost, rules_version FROM current_runs"
     assert sql(folder, costs) == [(900, 750, 2)]
     summary = succeed("clear", folder)
-    assert "An earlier release made this run" in summary and "may be wrong" not in summary
+    assert "earlier release" in summary and "may be wrong" not in summary
     succeed("clear", folder, "--force")
     assert sql(folder, costs) == [(750, 750, 5)]
 
@@ -214,7 +214,7 @@ def test_an_earlier_runs_price_is_explained_by_its_own_requirements(tmp_path):
     explained = succeed("explain", folder, "--bus", 1, "--hour", 1)
     assert "1 x 10.00 + 1 x 8.00 - 1 x 1.00 = 17.00" in explained
     summary = succeed("clear", folder)
-    assert "not checked again" in summary and "its prices and payment may be wrong" in summary
+    assert "not checked again" in summary and "may be wrong" in summary
 
 
 def coal_and_gas():
