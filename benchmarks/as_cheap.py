@@ -6,18 +6,21 @@ from dataclasses import replace
 import numpy as np
 
 from pcm_core.day import build_day
-from pcm_core.model.limits import Limits
+from pcm_core.model.lazy_limits import Limits
 from pcm_core.model.market import MarketModel
 from pcm_core.model.rounding import round_nearby
-from pcm_core.pricing.rules import at_least_cost, rule_for
+from pcm_core.price_rules import PRICE_RULES
 from pcm_core.solver.budget import Budget
 from pcm_schemas.inputs import DayInputs
 from pcm_schemas.results import Summary
+from pcm_schemas.settings import Pricing
 
 _GAP, _TRIES = 0.001, 8
 
 
-def as_cheap(inputs: DayInputs, bcm: Summary, rules: Sequence[str]) -> Iterator[dict[str, float]]:
+def as_cheap(
+    inputs: DayInputs, bcm: Summary, rules: Sequence[Pricing]
+) -> Iterator[dict[str, float]]:
     """Each one's consumer cost, by price rule. They are found by jittering commitment costs."""
     model = MarketModel(build_day(inputs))
     limits, draw = Limits(model), np.random.default_rng(0)
@@ -31,10 +34,12 @@ def as_cheap(inputs: DayInputs, bcm: Summary, rules: Sequence[str]) -> Iterator[
         values = round_nearby(limits, program, relaxed, budget, gap_dollars / 4).values
         if values is None:
             continue
-        paid = {}
+        paid: dict[str, float] = {}
         for rule in rules:
-            found = at_least_cost(
-                rule_for(model.day, rule), limits, model.schedule(values), Budget()
+            found = (
+                PRICE_RULES[rule]
+                .on(model.day)
+                .at_least_cost(limits, model.schedule(values), Budget())
             )
             if found and found.total_cost <= float(bcm.total_cost) + gap_dollars:
                 paid[rule] = found.consumer_cost

@@ -24,7 +24,7 @@ def _series(values: Any) -> dict[str, Any]:
 
 
 def _generator(day: MarketDay, unit: int) -> dict[str, Any]:
-    floor, capacity = day.units.floor_mw[unit], day.units.capacity_mw[unit]
+    floor, capacity = day.units.min_output_mw[unit], day.units.capacity_mw[unit]
     common = {"bus": day.network.buses[day.units.bus[unit]], "in_service": True, "fuel": "any"}
     always_on = (day.units.always_on[unit] == (capacity > 0)).all() and not day.units.no_load_cost[
         unit
@@ -44,7 +44,7 @@ def _generator(day: MarketDay, unit: int) -> dict[str, Any]:
             f"Unit {day.units.ids[unit]}'s offer varies by hour, which this adapter does not map."
         )
     low, high = float(floor[0]), float(capacity[0])
-    points = [(low, float(day.units.floor_cost[unit, 0] + day.units.no_load_cost[unit, 0]))]
+    points = [(low, float(day.units.min_output_cost[unit, 0] + day.units.no_load_cost[unit, 0]))]
     for width, price in zip(day.units.block_width_mw[unit, 0], day.units.block_price[unit, 0]):
         if width > 0:
             points.append((points[-1][0] + float(width), points[-1][1] + float(width * price)))
@@ -90,7 +90,7 @@ def model_data(inputs: DayInputs) -> Any:
     thermal = day.reserve.offer_mw[0].any(axis=1)
     plain = (
         not day.reserve.offer_price.any()
-        and (day.reserve.offer_mw[0] >= day.units.capacity_mw - day.units.floor_mw - 0.001)[
+        and (day.reserve.offer_mw[0] >= day.units.capacity_mw - day.units.min_output_mw - 0.001)[
             thermal
         ].all()
     )

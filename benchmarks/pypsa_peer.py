@@ -32,7 +32,7 @@ def write(folder: str, network: str) -> None:
         inputs.tables[name].height for name in ("dc_lines", "interfaces", "demand_bids", "outages")
     ]
     unmapped += [day.network.contingencies, day.shortage_price, day.reserve.required_mw.any()]
-    unmapped += [units.floor_mw.any(), (units.always_on != (units.capacity_mw > 0)).any()]
+    unmapped += [units.min_output_mw.any(), (units.always_on != (units.capacity_mw > 0)).any()]
     unmapped += [np.isfinite([units.ramp_up_mw, units.ramp_down_mw, units.daily_mwh]).any()]
     unmapped += [stores.final_mwh.any(), (lines["phase_shift_deg"] != 0).any()]
     if any(unmapped) or max(units.block_price.shape[2], stores.block_price.shape[2]) > 1:

@@ -13,7 +13,7 @@ import polars as pl
 import pcm
 from benchmarks.measure import print_header, print_row
 from pcm_core.clearing import audited, settle_day, solve_day
-from pcm_core.pricing.rules import RULES
+from pcm_core.price_rules import PRICE_RULES
 from pcm_core.rerun import Current
 from pcm_schemas.inputs import Market, day_inputs
 from pcm_schemas.results import Result
@@ -35,8 +35,8 @@ def _repriced(market: Market, unit: str, change: float) -> Market:
 
 def _measure(folder: Path, kind: str, threads: int | None) -> None:
     market = pcm.read_market(folder)
-    pricing, cap = (kind, None) if kind in RULES else ("dual", float(kind))
-    if kind not in RULES:
+    pricing, cap = (kind, None) if kind in PRICE_RULES else ("dual", float(kind))
+    if kind not in PRICE_RULES:
         market = pcm.make_market(market, uplift="daily")
     options = Options.model_validate({"pricing": pricing, "max_cost_rise": cap, "threads": threads})
     first = _clear(market, options)

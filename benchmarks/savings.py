@@ -20,7 +20,7 @@ from pcm.intake.importers import run_import
 from pcm.intake.readers.folder import read_market
 from pcm_core.day import build_day
 from pcm_core.model.market import MarketModel
-from pcm_core.pricing.rules import as_published, rule_for
+from pcm_core.price_rules import PRICE_RULES
 from pcm_core.solver.budget import Budget
 from pcm_core.stored import read_back
 from pcm_schemas.inputs import Market, day_inputs
@@ -75,7 +75,7 @@ def caps(args: Namespace) -> None:
 def _cost_under_fast_start(market: Market, result: Result) -> float:
     day = build_day(day_inputs(market, market.dates[0]))
     schedule = read_back(day, result).schedule
-    outcome = as_published(rule_for(day, "fast_start"), MarketModel(day), schedule, Budget())
+    outcome = PRICE_RULES["fast_start"].as_published(MarketModel(day), schedule, Budget())
     assert outcome
     return outcome.consumer_cost
 

@@ -15,15 +15,17 @@ from unittest.mock import patch
 
 import pcm
 from benchmarks.measure import print_header, print_row
+from pcm_core.commitment.bcm import close_gap, first_schedule
 from pcm_core.day import build_day
-from pcm_core.mechanisms import search
-from pcm_core.mechanisms.bcm import close_gap, first_schedule
-from pcm_core.mechanisms.goal import Goal
-from pcm_core.mechanisms.payment import Search
-from pcm_core.mechanisms.search import annealing, moves, splicing, windows
-from pcm_core.mechanisms.search.hours_alone import HourAlone
 from pcm_core.model.market import MarketModel
-from pcm_core.pricing.rules import RULES
+from pcm_core.price_rules import PRICE_RULES
+from pcm_core.search import by_price
+from pcm_core.search.by_commitment import annealing, moves, rounds
+from pcm_core.search.by_price import windows
+from pcm_core.search.by_price.single_hours import SingleHour
+from pcm_core.search.goal import Goal
+from pcm_core.search.methods import METHODS
+from pcm_core.search.state import Search
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.effort import Effort
 from pcm_schemas.inputs import day_inputs
@@ -36,8 +38,10 @@ def _replaced(owner: object, name: str, stand_in: object = lambda *_: None) -> W
 
 
 _UNDER_CANDIDATE = {
-    "closing in": _replaced(search, "close_in_on_prices"),
-    "hours alone": _replaced(search, "hours_alone", lambda own: [HourAlone()] * own.day.hours),
+    "closing in": _replaced(by_price, "trust_region_passes"),
+    "hours alone": _replaced(
+        by_price, "solve_single_hours", lambda own: [SingleHour()] * own.day.hours
+    ),
     "the whole day": _replaced(windows.PatternPool, "whole_day"),
     "windows": _replaced(windows.PatternPool, "windows"),
     "joining windows": _replaced(windows, "_joined", lambda schedule, *_: schedule),
@@ -46,33 +50,33 @@ _UNDER_DUAL = {
     "annealing": _replaced(annealing.Annealing, "commitments", lambda *_: []),
     "credit for a fall": _replaced(annealing, "_CREDIT_ENDS", 1e-9),
     "moves": _replaced(moves.Moves, "commitments", lambda *_: []),
-    "the splice": _replaced(splicing, "splice"),
+    "the splice": _replaced(rounds, "splice"),
     "twins": _replaced(moves.Moves, "_with_twins", lambda _, drawn, __: drawn),
 }
 
 
 def _measure(folder: Path, kind: str, seconds: float, seeds: int) -> None:
-    market, cap = pcm.read_market(folder), None if kind in RULES else float(kind)
+    market, cap = pcm.read_market(folder), None if kind in PRICE_RULES else float(kind)
     if cap is not None:
         market = pcm.make_market(market, uplift="daily")
     model = MarketModel(build_day(day_inputs(market, market.dates[0])))
-    rule = RULES.get(kind, RULES["dual"])
+    rule = PRICE_RULES["candidate" if kind == "candidate" else "dual"]
     least = first_schedule(model, rule, Budget())
     close_gap(least, Budget())
 
     steps: dict[str, Without] = {"nothing": nullcontext}
-    steps |= _UNDER_DUAL if rule.fixes_dispatch else _UNDER_CANDIDATE
+    steps |= _UNDER_DUAL if rule.search == "by_commitment" else _UNDER_CANDIDATE
     if cap is not None:
-        steps["weights on cost"] = _replaced(splicing, "_WEIGHT_SHARES", (0,))
+        steps["weights on cost"] = _replaced(rounds, "_WEIGHT_SHARES", (0,))
     goal = Goal(model, rule, least.best, cap)
     for name, without in steps.items():
         savings, elapsed, is_cut = [], [], False
-        for seed in range(seeds if rule.fixes_dispatch else 1):
+        for seed in range(seeds if rule.search == "by_commitment" else 1):
             effort = Effort(trial_seed=seed)
             budget = Budget(seconds, threads=1, effort=effort, pricing_seconds=seconds)
             own = Search(goal, least.limits.copy(), budget)
             with without():
-                search.run_search(own)
+                METHODS["search"](own)
             savings.append(1 - own.cost / least.best.consumer_cost)
             elapsed.append(budget.elapsed)
             is_cut |= budget.cut_short.is_set()

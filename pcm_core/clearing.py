@@ -2,18 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from threading import Event
 
 from pcm_core.audit import audit
 from pcm_core.day import build_day
 from pcm_core.look_ahead import Baselines
-from pcm_core.mechanisms.choose import choose
-from pcm_core.mechanisms.surrogate import refuse_beyond_the_paper
-from pcm_core.model.limits import Limits
+from pcm_core.model.lazy_limits import Limits
 from pcm_core.model.market import MarketModel
-from pcm_core.pricing.practice import Practice, todays_practice
+from pcm_core.price_rules.practice import Practice, todays_practice
 from pcm_core.rerun import Current, earlier_run
 from pcm_core.result import Solved, result_of
+from pcm_core.search.choose import choose
+from pcm_core.search.surrogate import refuse_beyond_the_paper
 from pcm_core.solver.budget import Budget, Reporter, heartbeat, usable_cores
 from pcm_core.solver.effort import Effort
 from pcm_core.solver.others import solver_name
@@ -46,18 +45,13 @@ def solve_caps(
     spent_seconds: float = 0,
     current: Current | None = None,
     effort: Effort = USUAL_EFFORT,
-    abandoned: Event | None = None,
 ) -> list[Solved]:
-    """`spent_seconds` of the time limit have already gone on reading the inputs.
-
-    Another thread can stop the work by setting `abandoned`.
-    """
+    """`spent_seconds` of the time limit have already gone on reading the inputs."""
     options = checked(options)
     seconds = max(options.time_limit - spent_seconds, 0.8 * options.time_limit)
     threads = options.threads or usable_cores()
     with heartbeat(reporter) as report:
         budget = Budget(seconds, options.gap, options.solver, report, threads, effort)
-        budget = replace(budget, abandoned=abandoned or budget.abandoned)
         budget.report("building the model")
         model = MarketModel(build_day(inputs), effort.many_buses)
         # Pricing, settling and the audit follow the search, and scale as building does.
@@ -96,10 +90,9 @@ def solve_day(
     spent_seconds: float = 0,
     current: Current | None = None,
     effort: Effort = USUAL_EFFORT,
-    abandoned: Event | None = None,
 ) -> Solved:
     caps = [checked(options).max_cost_rise]
-    return solve_caps(inputs, options, caps, reporter, spent_seconds, current, effort, abandoned)[0]
+    return solve_caps(inputs, options, caps, reporter, spent_seconds, current, effort)[0]
 
 
 def settle_day(solved: Solved) -> Result:

@@ -1,6 +1,6 @@
 """Which handover a day clears under: the earlier run's, else a new plan's, else none."""
 
-import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
@@ -9,16 +9,17 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 
+from pcm_core.commitment.baseline import Baseline, why_infeasible
+from pcm_core.commitment.bcm import LeastCost
+from pcm_core.commitment.plan import Plan, make_plan
 from pcm_core.day.handover import handing_over
 from pcm_core.day.plan import plan_day, repeated_offers
-from pcm_core.day.storage import Storage
-from pcm_core.mechanisms.baseline import Baseline, why_infeasible
-from pcm_core.mechanisms.bcm import LeastCost
-from pcm_core.mechanisms.choose import first_proof_share
-from pcm_core.mechanisms.plan import Plan, make_plan
+from pcm_core.model.diagnosis import Cause, infeasibility_message
 from pcm_core.model.market import MarketModel
-from pcm_core.pricing.rules import rule_for
+from pcm_core.price_rules import PRICE_RULES
 from pcm_core.rerun import Current
+from pcm_core.resources.storage.arrays import Storage
+from pcm_core.search.choose import first_proof_share
 from pcm_core.solver.budget import Budget
 from pcm_core.stored import read_back
 from pcm_schemas.checks.faults import counted
@@ -26,6 +27,7 @@ from pcm_schemas.clock import hour_starts
 from pcm_schemas.errors import Infeasible, OutOfTime, PcmError
 from pcm_schemas.inputs import DayInputs
 from pcm_schemas.limits import TOLERANCE_MW
+from pcm_schemas.notes import Note
 from pcm_schemas.results import HANDOVERS, Result
 from pcm_schemas.settings import SHORTAGES, Options
 
@@ -35,7 +37,7 @@ _PLAN_SHARE = 0.5
 _ANY_BUT_SHED_MWH = np.where(np.array(list(SHORTAGES)) == "shed", 0, np.inf)
 _PLANNING = "planning the least cost past midnight"
 _OUT_OF_TIME = "the plan ran out of time. Raise --time-limit."
-_CUT_SHORT = "Warning: the plan did not reach its gap. Raise --time-limit, with --force."
+_CUT_SHORT = "the plan did not reach its gap. Raise --time-limit, with --force."
 _UNREACHABLE = "the day cannot end as the plan does."
 _LATER = "A published day takes up a change to that date only with --force."
 
@@ -46,8 +48,7 @@ class LookAhead:
 
     handovers: pl.DataFrame = field(default_factory=HANDOVERS.to_frame)
     next_date_hash: str | None = None
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
 
 class _Dropped(Exception):
@@ -66,7 +67,10 @@ class Baselines:
         current: Current | None,
     ) -> None:
         self.inputs, self.model, self.budget, self.current = inputs, model, budget, current
-        self._rule, self._share = rule_for(model.day, options.pricing), first_proof_share(options)
+        self._rule, self._share = (
+            PRICE_RULES[options.pricing].on(model.day),
+            first_proof_share(options),
+        )
         self._next_day = inputs.trade_date + timedelta(days=1)
         self._first_alone: Baseline | None = None
 
@@ -79,9 +83,9 @@ class Baselines:
         try:
             return self._with_earlier_handover() or self._with_new_plan()
         except _Dropped as cause:
-            warning = f"Warning: the day was cleared without look-ahead, because {cause}"
+            note = Note("no_look_ahead", f"the day was cleared without look-ahead, because {cause}")
             hashed = self.inputs.next_date_hash
-            return self._alone, LookAhead(next_date_hash=hashed, warnings=(warning,))
+            return self._alone, LookAhead(next_date_hash=hashed, notes=(note,))
 
     def _baseline(self, model: MarketModel, plan: Plan | None = None) -> Baseline:
         current = self.current
@@ -95,7 +99,9 @@ class Baselines:
         try:
             self._first_alone = self._first_alone or self._baseline(self.model)
         except Infeasible:
-            raise Infeasible(why_infeasible(self.model, self.budget)) from None
+            raise Infeasible(
+                infeasibility_message(self.model.day, why_infeasible(self.model, self.budget))
+            ) from None
         return self._first_alone
 
     @cached_property
@@ -139,30 +145,39 @@ class Baselines:
             least = self._under(handovers, np.array(short_mwh))
         except _Dropped:
             return None
-        if _gives_way_further(least.day.storage, earlier):
+        if _is_relaxed_further(least.day.storage, earlier):
             return None
-        note = f"It keeps the handover of run {current.run_id}."
+        said = f"It keeps the handover of run {current.run_id}."
+        note = Note("handover_kept", said, figures={"run_id": current.run_id})
         return least, LookAhead(handovers, earlier.summary.next_date_hash, (note,))
 
     def _with_new_plan(self) -> tuple[LeastCost, LookAhead]:
         plan = self._plan()
         least = self._under(plan.handovers, _ANY_BUT_SHED_MWH, plan)
-        hours = counted(plan.least.day.hours - self.inputs.hours, "hour")
-        gap = plan.least.gap
+        return least, LookAhead(
+            plan.handovers, self.inputs.next_date_hash, (*self._notes_of(plan),)
+        )
+
+    def _notes_of(self, plan: Plan) -> Iterator[Note]:
+        inputs, current = self.inputs, self.current
+        hours, gap = plan.least.day.hours - inputs.hours, plan.least.gap
         known = "not proven to have" if gap is None else f"proven within {gap:.2%} of"
-        notes = [
-            f"It hands over as a plan that looks {hours} into {self._next_day}, and is {known} the "
-            "least cost."
-        ]
-        if self.inputs.next_date and (count := repeated_offers(self.inputs, self.inputs.next_date)):
-            notes.append(
+        said = (
+            f"It hands over as a plan that looks {counted(hours, 'hour')} into {self._next_day}, "
+            f"and is {known} the least cost."
+        )
+        yield Note("planned", said, figures={"hours": hours, "gap": gap})
+        if inputs.next_date and (count := repeated_offers(inputs, inputs.next_date)):
+            said = (
                 f"The plan repeated {counted(count, 'offer')} of today's, from those who have no "
                 "row for that date."
             )
-        if self.current and self.current.result.handovers.height:
-            notes.append(f"The handover of run {self.current.run_id} no longer fits.")
-        warnings = () if plan.least.proven else (_CUT_SHORT,)
-        return least, LookAhead(plan.handovers, self.inputs.next_date_hash, (*notes,), warnings)
+            yield Note("offers_repeated", said, figures={"offers": count})
+        if current and current.result.handovers.height:
+            said = f"The handover of run {current.run_id} no longer fits."
+            yield Note("handover_replaced", said, figures={"run_id": current.run_id})
+        if not plan.least.proven:
+            yield Note("plan_unproven", _CUT_SHORT, figures={"gap": gap})
 
     def _plan(self) -> Plan:
         inputs, today = self.inputs, self.model.day
@@ -181,17 +196,16 @@ class Baselines:
         except OutOfTime:
             raise _Dropped(_OUT_OF_TIME) from None
         except Infeasible:
-            cause = self._by_date(why_infeasible(model, budget).splitlines()[1].strip())
-            raise _Dropped(f"the plan has no lawful schedule. {cause}") from None
+            cause = self._by_date(why_infeasible(model, budget)[0])
+            raise _Dropped(f"the plan has no feasible schedule. {cause}") from None
         except PcmError as error:
             raise _Dropped(f"the plan failed. {error}") from None
 
-    def _by_date(self, cause: str) -> str:
+    def _by_date(self, cause: Cause) -> str:
         """A plan's hours count on from today's."""
-        found = re.match(r"Hour (\d+)", cause)
-        if found and (hour := int(found[1]) - self.inputs.hours) > 0:
-            return cause.replace(found[0], f"Hour {hour} of {self._next_day}", 1)
-        return cause
+        if cause.hour and (hour := cause.hour - self.inputs.hours) > 0:
+            return f"Hour {hour} of {self._next_day}: {cause.words}"
+        return str(cause)
 
 
 def _for_the_plan(budget: Budget, share: float) -> Budget:
@@ -211,9 +225,9 @@ def _exceeds(least: LeastCost, most_mwh: np.ndarray) -> bool:
     return bool((_shortage_mwh(least) > most_mwh + TOLERANCE_MW).any())
 
 
-def _gives_way_further(stores: Storage, earlier: Result) -> bool:
+def _is_relaxed_further(storage: Storage, earlier: Result) -> bool:
     lowered = earlier.storage_schedules.drop_nulls("lowered_final_mwh")
     lowered_mwh = dict(lowered["unit", "lowered_final_mwh"].rows())
-    asked_mwh = zip(stores.ids, stores.asked_final_mwh)
-    stood_mwh = [lowered_mwh.get(store, mwh) for store, mwh in asked_mwh]
-    return bool((stores.final_mwh + TOLERANCE_MW < stood_mwh).any())
+    asked_mwh = zip(storage.ids, storage.asked_final_mwh)
+    stood_mwh = [lowered_mwh.get(unit, mwh) for unit, mwh in asked_mwh]
+    return bool((storage.final_mwh + TOLERANCE_MW < stood_mwh).any())

@@ -1,4 +1,4 @@
-"""What a run's note warns of. The audit looks for some of these words, in stored runs too."""
+"""The warnings that a result earns by what it holds."""
 
 from collections.abc import Iterator
 
@@ -7,57 +7,54 @@ import polars as pl
 from pcm_schemas.checks.faults import figure, listed
 from pcm_schemas.inputs import DayInputs, Tables
 from pcm_schemas.limits import TOLERANCE_MW
+from pcm_schemas.notes import Note
 from pcm_schemas.results import Summary
 
 
 def run_warnings(
     inputs: DayInputs, tables: Tables, baseline: Summary | None, hit_time_limit: bool
-) -> Iterator[str]:
+) -> Iterator[Note]:
+    """Yield the warnings that follow from a result's tables and its baseline."""
     if baseline and baseline.status != "optimal":
-        known = (
-            "not proven" if baseline.gap is None else f"proven only within {baseline.gap:.2%} of"
-        )
-        yield (
-            f"Warning: the baseline is {known} the least cost, and the saving and any cap are "
-            "measured from it."
-        )
-        if baseline.hit_time_limit:
-            yield "Raise --time-limit to prove it."
+        yield _baseline_unproven(baseline)
     if inputs.released:
-        yield (
-            f"Warning: unit {', '.join(inputs.released)} could not follow its offers from its "
-            "starting state, so it carried no minimum time, ramp, start-up or shut-down limit "
-            "into hour 1."
+        said = (
+            f"unit {', '.join(inputs.released)} could not follow its offers from its starting "
+            "state, so it carried no minimum time, ramp, start-up or shut-down limit into hour 1."
         )
-    stores, handovers = tables["storage_schedules"], tables["handovers"]
-    yield from storage_warnings(inputs, stores, handovers)
-    is_short = "shed" in tables["shortages"]["kind"] or stores["lowered_final_mwh"].count()
+        yield Note("initial_state_dropped", said, figures={"units": len(inputs.released)})
+    storage, handovers = tables["storage_schedules"], tables["handovers"]
+    yield from storage_warnings(inputs, storage, handovers)
+    is_short = "shed" in tables["shortages"]["kind"] or storage["lowered_final_mwh"].count()
     if hit_time_limit and is_short and inputs.storage_under(handovers)["final_mwh"].sum():
-        yield "Warning: time ran out, so final_mwh may have given way too little or too far."
+        said = "time ran out, so final_mwh may have been relaxed too little or too far."
+        yield Note("final_mwh_unproven", said)
 
 
-def pricing_warnings(pricing: str, units: pl.DataFrame) -> Iterator[str]:
-    if pricing == "fast_start" and not units["fast_start"].any():
-        yield (
-            "Warning: no unit is fast_start, so these are dual prices. Mark units in the "
-            "fast_start column of units.csv."
-        )
+def _baseline_unproven(baseline: Summary) -> Note:
+    known = "not proven" if baseline.gap is None else f"proven only within {baseline.gap:.2%} of"
+    said = (
+        f"the baseline is {known} the least cost, and the saving and any cap are measured from it."
+    )
+    if baseline.hit_time_limit:
+        said += " Raise --time-limit to prove it."
+    return Note("baseline_unproven", said, figures={"gap": baseline.gap})
 
 
 def storage_warnings(
     inputs: DayInputs, schedules: pl.DataFrame, handovers: pl.DataFrame
-) -> Iterator[str]:
-    """For the stores in these rows of `storage_schedules`."""
+) -> Iterator[Note]:
+    """Yield the warnings about the units in these rows of `storage_schedules`."""
     rows = schedules.join(inputs.storage_under(handovers), on="unit").sort("unit", "hour")
     purpose = "to clear the day"
     if inputs.settings.load_shed_price:
         purpose += " with the least shed load"
     lowered = rows.filter(pl.col("lowered_final_mwh").is_not_null(), hour=1)
     for unit, own, standing in lowered["unit", "final_mwh", "lowered_final_mwh"].rows():
-        yield (
-            f"Warning: final_mwh of unit {unit} gave way from {_mwh(own)} to {_mwh(standing)}, "
-            f"{purpose}."
+        said = (
+            f"final_mwh of unit {unit} was relaxed from {_mwh(own)} to {_mwh(standing)}, {purpose}."
         )
+        yield Note("final_mwh_relaxed", said, unit, {"from_mwh": own, "to_mwh": standing})
 
     # Of the energy that goes both in and out within the hour, this much is lost.
     round_trip = pl.col("charge_efficiency") * pl.col("discharge_efficiency")
@@ -68,11 +65,11 @@ def storage_warnings(
         .agg("hour", burnt_mwh=(cycled_mw * (1 - round_trip)).sum())
     )
     if both.height:
-        stores = [f"{unit} (hour {listed(hours, 6)})" for unit, hours, _ in both.rows()]
-        warning = f"Warning: unit {listed(stores, 5)} charges and discharges in one hour"
+        storage = [f"{unit} (hour {listed(hours, 6)})" for unit, hours, _ in both.rows()]
+        warning = f"unit {listed(storage, 5)} charges and discharges in one hour"
         if (burnt_mwh := sum(both["burnt_mwh"])) > TOLERANCE_MW:
             warning += f", which burns {_mwh(burnt_mwh)}"
-        yield f"{warning}."
+        yield Note("charges_and_discharges", f"{warning}.", figures={"burnt_mwh": burnt_mwh})
 
 
 def _mwh(amount: float) -> str:

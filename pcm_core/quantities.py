@@ -43,4 +43,4 @@ def holders(day: MarketDay, kind: str) -> list[tuple[str, str | None]]:
         return [(who, buses[bus]) for who, bus in zip(day.buyers.ids, day.buyers.bus)]
     names = {"charge": day.storage.ids, "shed": buses, "surplus": buses}
     names["dc_flow"] = day.network.dc_lines
-    return [(name, None) for name in names.get(kind, day.units.ids + day.storage.ids)]
+    return [(name, None) for name in names.get(kind, day.resource_ids)]

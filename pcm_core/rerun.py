@@ -6,11 +6,12 @@ import numpy as np
 import polars as pl
 
 from pcm_core.day import MarketDay, build_day
-from pcm_core.day.fast_start import pricing_day
-from pcm_core.day.storage import Storage
-from pcm_core.day.units import Units
-from pcm_core.mechanisms.choose import Earlier, SearchAgain
-from pcm_core.schedule import Schedule, bid_costs
+from pcm_core.day.costs import bid_costs
+from pcm_core.price_rules import PRICE_RULES
+from pcm_core.resources.seller import Seller
+from pcm_core.resources.unit.arrays import Units
+from pcm_core.schedule import Schedule
+from pcm_core.search.choose import Earlier, SearchAgain
 from pcm_core.stored import pricing_run_of, read_back
 from pcm_schemas.inputs import RESULT_SETTINGS, DayInputs
 from pcm_schemas.limits import TOLERANCE_MW
@@ -79,8 +80,7 @@ def _only_untaken_offers_rose(before: MarketDay, now: MarketDay, result: Result)
     return (
         _is_offered_as_before(before, now, schedule)
         and _has_the_same_pricing_run(before, now, result, schedule)
-        and _energy_is_no_cheaper(before.units, now.units)
-        and _energy_is_no_cheaper(before.storage, now.storage)
+        and all(map(_energy_is_no_cheaper, before.sellers, now.sellers))
         and _commitment_is_no_cheaper(before.units, now.units)
         and bool((now.reserve.offer_mw <= before.reserve.offer_mw).all())
         and bool((now.reserve.offer_price >= before.reserve.offer_price)[now.reserve.wanted].all())
@@ -103,10 +103,11 @@ def _has_the_same_pricing_run(
     """It takes other MW, and a fast-start unit's offer in it rests on all of that unit's blocks."""
     if (run := pricing_run_of(before, result, real)) is None:
         return True
+    pricing_day = PRICE_RULES[result.summary.pricing].pricing_run_day
     return _is_offered_as_before(pricing_day(before, real.on), pricing_day(now, real.on), run)
 
 
-def _energy_is_no_cheaper(old: Units | Storage, new: Units | Storage) -> bool:
+def _energy_is_no_cheaper(old: Seller, new: Seller) -> bool:
     if (new.capacity_mw > old.capacity_mw).any() or (new.daily_mwh > old.daily_mwh).any():
         return False
     # Both costs are straight between block edges.
@@ -120,7 +121,7 @@ def _energy_is_no_cheaper(old: Units | Storage, new: Units | Storage) -> bool:
 def _commitment_is_no_cheaper(old: Units, new: Units) -> bool:
     is_offered = new.capacity_mw > 0
     is_no_looser = (
-        (new.floor_mw >= old.floor_mw)
+        (new.min_output_mw >= old.min_output_mw)
         & (new.no_load_cost >= old.no_load_cost)
         & (new.price_taker == old.price_taker)
         & (new.is_own == old.is_own)

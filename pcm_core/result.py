@@ -5,16 +5,19 @@ from decimal import Decimal
 
 import polars as pl
 
+from pcm_core.day.costs import payment
 from pcm_core.look_ahead import LookAhead
-from pcm_core.mechanisms.choose import Choice
-from pcm_core.mechanisms.incumbent import meets
 from pcm_core.model.market import MarketModel
-from pcm_core.notes import pricing_warnings, run_warnings
-from pcm_core.pricing.opportunity import lost_opportunity_cost
-from pcm_core.schedule import payment
+from pcm_core.model.opportunity import lost_opportunity_cost
+from pcm_core.notes import run_warnings
+from pcm_core.price_rules import PRICE_RULES
+from pcm_core.search.choose import Choice
 from pcm_core.settlement import settle
+from pcm_core.solver.program import meets
 from pcm_core.tables import hourly_tables, surrogate_tables, with_intervals
+from pcm_core.uplift import DailyUplift
 from pcm_schemas.inputs import DayInputs, Tables
+from pcm_schemas.notes import Note, notes_table
 from pcm_schemas.results import UNIT_CHARGES, Result, Summary
 from pcm_schemas.settings import Options
 
@@ -39,14 +42,30 @@ def result_of(
     """It changes no MW and no price. `practice` is today's, unless the baseline is that."""
     inputs, day, outcome = solved.inputs, solved.model.day, solved.choice.outcome
     tables = {**hourly_tables(inputs, day, outcome), "settlements": settle(inputs, day, outcome)}
+    base, today = (other.summary if other else None for other in (baseline, practice))
+    notes = _notes(solved, tables, base)
     return Result(
-        _summary(solved, tables, *(r.summary if r else None for r in (baseline, practice))),
+        _summary(solved, tables, notes, base, today),
         **{name: with_intervals(inputs, frame) for name, frame in tables.items()},
         **surrogate_tables(inputs, day, solved.choice.trace),
         baseline=baseline,
         practice=practice,
         handovers=solved.look_ahead.handovers,
+        notes=notes_table(inputs.trade_date, notes),
     )
+
+
+def _notes(solved: Solved, tables: Tables, baseline: Summary | None) -> list[Note]:
+    """The remarks come first, and then the warnings."""
+    inputs, ahead = solved.inputs, solved.look_ahead
+    with_handovers = {**tables, "handovers": ahead.handovers}
+    notes = [
+        *ahead.notes,
+        *solved.choice.notes,
+        *PRICE_RULES[solved.options.pricing].notes(inputs),
+        *run_warnings(inputs, with_handovers, baseline, solved.hit_time_limit),
+    ]
+    return sorted(notes, key=lambda note: note.is_warning)
 
 
 def _dollars(amount: float) -> Decimal:
@@ -54,24 +73,20 @@ def _dollars(amount: float) -> Decimal:
 
 
 def _summary(
-    solved: Solved, tables: Tables, baseline: Summary | None, practice: Summary | None
+    solved: Solved,
+    tables: Tables,
+    notes: list[Note],
+    baseline: Summary | None,
+    practice: Summary | None,
 ) -> Summary:
     inputs, options, choice, ahead = solved.inputs, solved.options, solved.choice, solved.look_ahead
     day, outcome, settlements = solved.model.day, choice.outcome, tables["settlements"]
-    warnings = [
-        *pricing_warnings(options.pricing, inputs.tables["units"]),
-        *run_warnings(
-            inputs, {**tables, "handovers": ahead.handovers}, baseline, solved.hit_time_limit
-        ),
-        *ahead.warnings,
-    ]
 
     def total(*charges: str) -> Decimal:
         return Decimal(settlements.filter(pl.col("charge").is_in(charges))["amount"].sum())
 
     paid = netted = total(*UNIT_CHARGES)
-    if not day.daily_uplift:
-        by_the_day = replace(day, daily_uplift=True, make_whole=True)
+    if (by_the_day := replace(day, uplift=DailyUplift())).uplift != day.uplift:
         netted = _dollars(payment(by_the_day, outcome.schedule, outcome.prices))
     # Each part is rounded so that they add up to the total cost in cents.
     bid_cost = _dollars(outcome.bid_cost)
@@ -98,9 +113,9 @@ def _summary(
         solve_seconds=round(solved.seconds, 3),
         gap_target=options.gap,
         hit_time_limit=solved.hit_time_limit,
-        note=" ".join([*ahead.notes, *choice.notes, *warnings]) or None,
+        note=" ".join(map(str, notes)) or None,
         starting_state=inputs.starting_state,
-        uplift="daily" if day.daily_uplift else "hourly",
+        uplift=day.uplift.name,
         baseline_total_cost=baseline.total_cost if baseline else None,
         baseline_bid_cost=baseline.bid_cost if baseline else None,
         baseline_consumer_cost=baseline.consumer_cost if baseline else None,

@@ -4,14 +4,9 @@ import numpy as np
 import polars as pl
 
 from pcm_core.day import MarketDay
+from pcm_core.day.costs import carried_costs, netted_costs, revenues
 from pcm_core.schedule import (
     Outcome,
-    costs_made_whole_daily,
-    hours_made_whole_daily,
-    may_be_made_whole,
-    pool_costs,
-    revenues,
-    startup_costs,
 )
 from pcm_schemas.inputs import DayInputs
 from pcm_schemas.results import MONEY
@@ -77,21 +72,23 @@ def _resource_rows(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> pl.Da
         )
     )
     earned = pl.concat([energy, reserve])
-    parts = [earned, _daily_make_whole(inputs, day, outcome, earned)]
-    if not day.daily_uplift:
-        no_load, startup = day.units.no_load_cost, startup_costs(day, schedule.on)
-        parts += [
+    no_load = day.uplift.share_paid_as_bid * day.units.no_load_cost
+    startup = day.uplift.share_paid_as_bid * day.units.all_startup_costs(schedule.on)
+    return pl.concat(
+        [
+            earned,
+            _daily_make_whole(inputs, day, outcome, earned),
             _charge(inputs, "startup", startup > 0, startup),
             _charge(inputs, "no_load", schedule.on & (no_load > 0), no_load),
             _hourly_make_whole(inputs, day, outcome),
         ]
-    return pl.concat(parts)
+    )
 
 
 def _hourly_make_whole(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> pl.DataFrame:
     """The as-bid cost of the hour's energy, less the cents that it was paid."""
     energy_mw, cost = outcome.schedule.energy_mw, pl.col("cost")
-    eligible_mw = np.where(may_be_made_whole(day), energy_mw, 0)
+    eligible_mw = np.where(day.made_whole_hourly, energy_mw, 0)
     return (
         _charge(inputs, "make_whole", eligible_mw, outcome.prices.lmp[day.units.bus])
         .with_columns(cost=day.units.energy_cost(energy_mw)[np.nonzero(eligible_mw)])
@@ -106,18 +103,20 @@ def _daily_make_whole(
     inputs: DayInputs, day: MarketDay, outcome: Outcome, earned: pl.DataFrame
 ) -> pl.DataFrame:
     """Bid cost less earnings in the hours that count, spread in proportion over those that lost."""
-    schedule, prices, counts = outcome.schedule, outcome.prices, hours_made_whole_daily(day)
-    cost, pool_cost = costs_made_whole_daily(day, schedule), pool_costs(day, schedule, prices)
+    schedule, prices, counts = outcome.schedule, outcome.prices, day.made_whole_daily
+    cost, carried = netted_costs(day, schedule), carried_costs(day, schedule, prices)
     loss = cost - revenues(day, schedule, prices) * counts
-    is_owed = loss.sum(axis=1) + pool_cost > 1e-3
-    # What a store draws from its pool is a cost of the hours in which it discharges.
-    stores, given_mw = np.s_[len(day.units.ids) :], schedule.discharge_mw
-    drawn_cost = pool_cost[stores].clip(0) / given_mw.sum(axis=1).clip(1e-9)
-    loss[stores] += drawn_cost[:, None] * given_mw
+    is_owed = loss.sum(axis=1) + carried > 1e-3
+    loss += np.vstack(
+        [
+            kind.carried_costs_by_hour(schedule, prices.lmp[kind.bus], day.uplift)
+            for kind in day.sellers
+        ]
+    )
     counted = _charge(inputs, "make_whole", counts & is_owed[:, None], loss)
     paid = earned.join(counted, on=["hour", "resource"], how="semi")
     paid = paid.group_by("resource").agg(paid=_CENTS.sum())
-    days = inputs.resources.select(resource="unit", cost=cost.sum(axis=1) + pool_cost)
+    days = inputs.resources.select(resource="unit", cost=cost.sum(axis=1) + carried)
     losing_hours = (
         counted.filter(_PRICE > 1e-6)
         .join(days.join(paid, on="resource", how="left"), on="resource", maintain_order="left")
@@ -166,9 +165,7 @@ def _load_rows(
         .group_by("hour", "participant", "resource", maintain_order=True)
         .agg(_QUANTITY.sum(), _PRICE.first())
     )
-    above_bid = (
-        lmp[buyers.bus] * schedule.served_mw - buyers.energy_cost(schedule.served_mw)
-    ).ravel()
+    above_bid = buyers.charges_above_bid(schedule, lmp[buyers.bus]).ravel()
     make_whole = bought.with_columns(
         charge=pl.lit("bid_make_whole"),
         cents=cents(pl.lit(1.0), pl.lit(pl.Series(above_bid))),

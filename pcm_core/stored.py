@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from pcm_core.commitment.incumbent import Start
 from pcm_core.day import MarketDay, build_day
 from pcm_core.day.handover import handing_over
-from pcm_core.day.network import LimitParts, Network
-from pcm_core.mechanisms.incumbent import Start
-from pcm_core.pricing.fast_start import has_fast_unit_on, pricing_commitment
+from pcm_core.network.limits import LimitParts, Network
+from pcm_core.price_rules import PRICE_RULES
 from pcm_core.quantities import holders, quantities_mw, with_quantities
 from pcm_core.schedule import Prices, Schedule
 from pcm_schemas.inputs import DayInputs
@@ -36,13 +36,14 @@ def read_back(day: MarketDay, result: Result) -> Start:
 
 def pricing_run_of(day: MarketDay, result: Result, real: Schedule) -> Schedule | None:
     """The dispatch that a result's prices come from. None if that is the real one."""
-    if result.summary.pricing != "fast_start" or not has_fast_unit_on(day, real):
+    commitment = PRICE_RULES[result.summary.pricing].pricing_run_commitment(day, real)
+    if commitment is None:
         return None
     mw = {kind: own.copy() for kind, own in quantities_mw(day, real).items()}
     number = {kind: {who: n for n, who in enumerate(holders(day, kind))} for kind in mw}
     for row in result.pricing_dispatch.iter_rows(named=True):
         mw[row["kind"]][number[row["kind"]][row["name"], row["bus"]], row["hour"] - 1] = row["mw"]
-    return with_quantities(day, pricing_commitment(day, real), mw)
+    return with_quantities(day, commitment, mw)
 
 
 def as_cleared(inputs: DayInputs, result: Result) -> MarketDay:
@@ -65,7 +66,7 @@ def as_cleared(inputs: DayInputs, result: Result) -> MarketDay:
 
 def _schedule(day: MarketDay, result: Result) -> Schedule:
     """A unit that must now be on is on, and one that cannot be is off."""
-    units, stores, network = day.units, day.storage.ids, day.network
+    units, storage, network = day.units, day.storage.ids, day.network
     grid = partial(_grid, day.hours)
     must_be_on, may_be_on = units.must_be_on, units.may_be_on
     on = (grid(result.schedules, "is_on", units.ids, "unit") > 0) & may_be_on | must_be_on
@@ -76,9 +77,9 @@ def _schedule(day: MarketDay, result: Result) -> Schedule:
         on=on,
         generating=on & ~(units.may_idle & (energy_mw <= TOLERANCE_MW)),
         energy_mw=energy_mw,
-        reserve_mw=np.array([grid(own, "mw", units.ids + stores, "unit") for own in awards]),
-        charge_mw=grid(result.storage_schedules, "charge_mw", stores, "unit"),
-        discharge_mw=grid(result.storage_schedules, "discharge_mw", stores, "unit"),
+        reserve_mw=np.array([grid(own, "mw", day.resource_ids, "unit") for own in awards]),
+        charge_mw=grid(result.storage_schedules, "charge_mw", storage, "unit"),
+        discharge_mw=grid(result.storage_schedules, "discharge_mw", storage, "unit"),
         served_mw=grid(result.demand_awards, "served_mw", buyers, "participant", "bus"),
         shed_mw=grid(result.shortages.filter(kind="shed"), "mw", network.buses, "name"),
         surplus_mw=grid(result.shortages.filter(kind="surplus"), "mw", network.buses, "name"),

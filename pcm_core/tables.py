@@ -6,19 +6,12 @@ import numpy as np
 import polars as pl
 
 from pcm_core.day import MarketDay
-from pcm_core.mechanisms.surrogate import Trace
-from pcm_core.pricing.candidate import is_candidate
+from pcm_core.day.balance import injection_mw, shortages_mw
+from pcm_core.day.costs import bid_costs
+from pcm_core.price_rules.candidate.prices import is_candidate
 from pcm_core.quantities import holders, quantities_mw
-from pcm_core.schedule import (
-    Outcome,
-    Schedule,
-    added_to_pools,
-    bid_costs,
-    injection_mw,
-    rounded,
-    shortages_mw,
-    starts,
-)
+from pcm_core.schedule import Outcome, Schedule, rounded
+from pcm_core.search.surrogate import Trace
 from pcm_schemas.inputs import DayInputs
 
 _SKIPPED = pl.Schema(
@@ -59,10 +52,10 @@ def _reference(inputs: DayInputs, day: MarketDay) -> int:
 
 
 def hourly_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict[str, pl.DataFrame]:
-    schedule, prices, units, stores = outcome.schedule, outcome.prices, day.units, day.storage
+    schedule, prices, units, storage = outcome.schedule, outcome.prices, day.units, day.storage
     energy, count, hours = prices.lmp[_reference(inputs, day)], len(units.ids), day.hours
     congestion, cost = (prices.lmp - energy).round(6), rounded(bid_costs(day, schedule))
-    added_mwh, added_cost = added_to_pools(day, schedule, prices)
+    pool_mwh, pool_cost = storage.pool_after(schedule, prices.lmp[storage.bus], day.uplift)
     buyers = _long(
         "participant",
         day.buyers.ids,
@@ -79,7 +72,7 @@ def hourly_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict[s
             units.ids,
             hours,
             is_on=schedule.on,
-            is_start=starts(day, schedule.on),
+            is_start=units.starts(schedule.on),
             is_candidate=is_candidate(day, schedule),
             energy_mw=schedule.energy_mw + 0.0,
             reserve_mw=schedule.reserve_mw[day.reserve.products.index("reserve"), :count] + 0.0,
@@ -89,15 +82,15 @@ def hourly_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict[s
         ),
         "storage_schedules": _long(
             "unit",
-            stores.ids,
+            storage.ids,
             hours,
             charge_mw=schedule.charge_mw,
             discharge_mw=schedule.discharge_mw,
-            stored_mwh=rounded(stores.stored_mwh(schedule.charge_mw, schedule.discharge_mw)),
+            stored_mwh=rounded(storage.stored_mwh(schedule.charge_mw, schedule.discharge_mw)),
             bid_cost=cost[count:],
-            lowered_final_mwh=stores.lowered_final_mwh[:, None],
-            carried_mwh=rounded(stores.carried_mwh + added_mwh)[:, None],
-            carried_cost=rounded(stores.carried_cost + added_cost)[:, None],
+            lowered_final_mwh=storage.lowered_final_mwh[:, None],
+            carried_mwh=rounded(pool_mwh)[:, None],
+            carried_cost=rounded(pool_cost)[:, None],
         ).with_columns(pl.col("lowered_final_mwh").fill_nan(None)),
         "demand_awards": buyers.with_columns(
             bus=pl.Series(day.network.buses).gather(buyers["bus"])
@@ -147,8 +140,8 @@ def _reserve_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict
 def _network_tables(day: MarketDay, outcome: Outcome) -> dict[str, pl.DataFrame]:
     network, prices, schedule = day.network, outcome.prices, outcome.schedule
     hour, element, contingency, sign = network.parts(prices.limits)
-    injection, (factors, circling) = injection_mw(day, schedule), network.linear(prices.limits)
-    flow_mw = sign * ((factors * injection[:, hour].T).sum(axis=1) + circling)
+    injection, (factors, loop_flow_mw) = injection_mw(day, schedule), network.linear(prices.limits)
+    flow_mw = sign * ((factors * injection[:, hour].T).sum(axis=1) + loop_flow_mw)
     kind = np.select(
         [contingency >= 0, element < len(network.lines)], ["contingency", "line"], "interface"
     )

@@ -10,7 +10,7 @@ import pytest
 
 from pcm.store.database import Store
 from pcm_core import clearing
-from pcm_core.mechanisms import choose
+from pcm_core.search import choose
 from pcm_schemas.settings import Settings
 from tests.servers import Server
 from tests.support import market, succeed, write

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from pcm.analysis.frontier import checked_caps, cut_short
-from pcm.analysis.variants import USUAL_RULES, checked_rules, variant_flags, variants
+from pcm.analysis.variants import checked_rules, variant_flags, variants
 from pcm.intake.readers import folder as _folder
 from pcm.intake.readers.frames import market_from_frames
 from pcm.options import options_for
@@ -31,10 +31,11 @@ def _warn(notice: str) -> None:
     warnings.warn(notice.removeprefix("Warning: "), stacklevel=level)
 
 
-def _warn_of_unused(options: Mapping[str, Any], function: str, *names: str) -> None:
-    for name in names:
-        if options.get(name) is not None:
-            _warn(f"{name} is not used: {function} sets it for each result.")
+def _refuse(options: Mapping[str, Any], function: str, *names: str) -> None:
+    if given := [name for name in names if options.get(name) is not None]:
+        raise BadInput(
+            Fault(name, f"{function} sets it for each result. Leave it out.") for name in given
+        )
 
 
 @contextmanager
@@ -122,9 +123,9 @@ def compare(
 ) -> dict[tuple[str, str], Result]:
     """Both mechanisms under some price rules, by (mechanism, pricing).
 
-    `pricing` is a list of rules. The default is ["dual", "candidate"].
+    `pricing` is a rule or a list of them. The default is ["dual", "candidate"].
     """
-    _warn_of_unused(options, "compare", "mechanism")
+    _refuse(options, "compare", "mechanism")
     with _in_pythons_terms():
         rules = checked_rules(_named_rules(options.get("pricing")))
     return {
@@ -134,12 +135,9 @@ def compare(
 
 
 def _named_rules(pricing: object) -> Iterable[object] | None:
-    if not isinstance(pricing, str):
-        return pricing if pricing is None or isinstance(pricing, Iterable) else [pricing]
-    if pricing in USUAL_RULES:  # released programs pass these, and read all four results
-        _warn(f"pricing is not used unless it is a list, such as [{pricing!r}].")
-        return None
-    return pricing.split(",")
+    if isinstance(pricing, str):
+        return pricing.split(",")
+    return pricing if pricing is None or isinstance(pricing, Iterable) else [pricing]
 
 
 def frontier(
@@ -150,7 +148,7 @@ def frontier(
     **options: Any,
 ) -> dict[float, Result]:
     """pcm at each cap on the rise in cost, from one search. Each result has its `baseline`."""
-    _warn_of_unused(options, "frontier", "mechanism", "max_cost_rise")
+    _refuse(options, "frontier", "mechanism", "max_cost_rise")
     with _in_pythons_terms():
         inputs, shares = _day(market, trade_date), checked_caps(caps)
         for warning in cap_warnings("caps", shares):

@@ -1,5 +1,6 @@
 """Checks of what a run says about itself: its inputs, its proof and its baseline."""
 
+import json
 from collections.abc import Sequence
 
 import polars as pl
@@ -50,7 +51,7 @@ def check_baseline(case: Case) -> Findings:
     yield from _check_cap(run, base)
     if run.max_cost_rise is not None and run.pricing != "candidate":
         yield from _check_negative_prices(case, baseline)
-    yield from _check_baseline_proof(run, base)
+    yield from _check_baseline_proof(result, base)
 
     for hour, kind, more_mw in _less_baseline(result, baseline, "shortages", ["kind"], "mw"):
         if more_mw > NEAR_MW:
@@ -95,11 +96,12 @@ def _check_negative_prices(case: Case, baseline: Result) -> Findings:
         yield f"units pay {paid - before:,.2f} more at negative prices than in the baseline"
 
 
-def _check_baseline_proof(run: Summary, base: Summary) -> Findings:
+def _check_baseline_proof(result: Result, base: Summary) -> Findings:
+    run = result.summary
     if base.gap_target != run.gap_target:
         yield "the baseline was not solved to the run's gap"
-    how_far = "not proven" if base.gap is None else f"proven only within {base.gap:.2%}"
-    if base.status != "optimal" and f"the baseline is {how_far}" not in (run.note or ""):
+    noted = map(json.loads, result.notes.filter(kind="baseline_unproven")["figures"])
+    if base.status != "optimal" and {"gap": base.gap} not in noted:
         yield "the run does not say how far its baseline is from proven"
     if base.bound is not None and base.bound > float(run.total_cost) + 0.02 + 1e-7 * abs(
         base.bound

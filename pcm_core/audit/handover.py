@@ -13,7 +13,7 @@ def check_handover(case: Case) -> Findings:
             yield "handovers has rows, but the market has no look-ahead"
         return
     if not rows.height:
-        if "cleared without look-ahead" not in (run.note or ""):
+        if "no_look_ahead" not in case.result.notes["kind"]:
             yield "the run has no handover, and does not say why"
         return
     if not run.next_date_hash:

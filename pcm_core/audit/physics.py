@@ -159,11 +159,11 @@ def _check_storage(case: Case) -> Findings:
 
 
 def _check_lowered_final(case: Case) -> Findings:
-    lowered_mwh, note = case.lowered_final_mwh, case.result.summary.note or ""
+    lowered_mwh, noted = case.lowered_final_mwh, case.result.notes.filter(kind="final_mwh_relaxed")
     is_lowered = ~np.isnan(lowered_mwh).all(axis=1, keepdims=True)
     is_one_figure = (lowered_mwh == lowered_mwh[:, :1]).all(axis=1, keepdims=True)
     is_lower = (lowered_mwh[:, :1] >= 0) & (lowered_mwh[:, :1] < case.asked_final_mwh)
-    is_named = np.array([["final_mwh" in note and f"unit {unit} " in note] for unit in case.units])
+    is_named = np.array([[unit in noted["unit"]] for unit in case.units])
     for broken, rule in (
         (~(is_one_figure & is_lower), "lowered_final_mwh is not one figure below its final_mwh"),
         (~is_named, "the run does not say that its final_mwh gave way"),
@@ -173,7 +173,7 @@ def _check_lowered_final(case: Case) -> Findings:
 
 def _check_both_ways(case: Case) -> Findings:
     """A store may charge and discharge in one hour, if the run says so."""
-    run, goes_both_ways = case.result.summary, np.minimum(case.charge, case.energy) > NEAR_MW
-    if "charges and discharges" not in (run.note or ""):
+    goes_both_ways = np.minimum(case.charge, case.energy) > NEAR_MW
+    if "charges_and_discharges" not in case.result.notes["kind"]:
         rule = "charges and discharges, and the run does not say so"
         yield from where(goes_both_ways, "unit", case.units, rule)

@@ -5,11 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from pcm_core.day.network import Network
-from pcm_core.day.offers import BidRows, Blocks
-from pcm_core.day.reserve import Reserve, build_reserve
-from pcm_core.day.storage import Storage, build_storage
-from pcm_core.day.units import Units, build_units
+from pcm_core.network.limits import Network
+from pcm_core.resources.buyer.arrays import Buyers, build_buyers
+from pcm_core.resources.reserve import Reserve, build_reserve
+from pcm_core.resources.seller import Seller
+from pcm_core.resources.storage.arrays import Storage, build_storage
+from pcm_core.resources.unit.arrays import Units, build_units
+from pcm_core.uplift import UPLIFT_RULES, HourlyUplift, UpliftRule
 from pcm_schemas.inputs import DayInputs
 from pcm_schemas.settings import SHORTAGES
 
@@ -19,12 +21,11 @@ class MarketDay:
     network: Network
     units: Units
     storage: Storage
-    buyers: Blocks  # whose ids are their participants
+    buyers: Buyers
     reserve: Reserve
     load_mw: np.ndarray  # fixed, by bus and hour
     price_cap: float
-    make_whole: bool
-    daily_uplift: bool
+    uplift: UpliftRule
     shortage_price: dict[str, float]  # of the kinds that are lawful
     # Only in a plan: the next date's hours, and each resource's daily_energy in them.
     next_date: tuple[range, np.ndarray] | None = None
@@ -35,19 +36,47 @@ class MarketDay:
 
     @property
     def unit_hours(self) -> int:
-        return self.units.floor_mw.size
+        return self.units.min_output_mw.size
 
     @cached_property
-    def dearest_price(self) -> float:
+    def highest_price(self) -> float:
         """In size, of all that the rules let go unpaid within their tolerance."""
         offers = self.units.block_price, self.reserve.offer_price
         shortages = [self.shortage_price.get(kind, 0) for kind in ("reserve", "overload")]
         return max(*(np.abs(own).max(initial=0) for own in offers), *shortages)
 
+    @property
+    def sellers(self) -> tuple[Seller, ...]:
+        """The kinds that offer energy and reserve. An array by resource runs over them in order."""
+        return self.units, self.storage
+
+    @cached_property
+    def resource_ids(self) -> list[str]:
+        return [id_ for kind in self.sellers for id_ in kind.ids]
+
     @cached_property
     def resource_bus(self) -> np.ndarray:
-        """Resources are the units, then storage."""
-        return np.append(self.units.bus, self.storage.bus)
+        return np.concatenate([kind.bus for kind in self.sellers])
+
+    @cached_property
+    def made_whole_daily(self) -> np.ndarray:
+        """By resource and hour: whether its profit or loss is netted for the day's make-whole."""
+        return np.vstack([kind.netted_hours(self.uplift) for kind in self.sellers])
+
+    @cached_property
+    def units_made_whole_daily(self) -> np.ndarray:
+        """The numbers of the generating units that have any such hour."""
+        return np.flatnonzero(self.units.netted_hours(self.uplift).any(axis=1))
+
+    @cached_property
+    def made_whole_hourly(self) -> np.ndarray:
+        """By unit and hour: whether a loss on energy is made whole by itself."""
+        return self.uplift.hourly_hours(self.units.price_taker)
+
+    @cached_property
+    def made_whole_in_pricing(self) -> np.ndarray:
+        """The same under hourly uplift, by which every price rule breaks its ties."""
+        return HourlyUplift(self.uplift.make_whole).hourly_hours(self.units.price_taker)
 
     @cached_property
     def demand_mw(self) -> np.ndarray:
@@ -61,7 +90,7 @@ class MarketDay:
 
     def daily_limits(self, resource: int) -> list[tuple[range, float]]:
         """Each date's hours, and the most MWh that a resource gives in them."""
-        most_mwh = np.append(self.units.daily_mwh, self.storage.daily_mwh)[resource]
+        most_mwh = np.concatenate([kind.daily_mwh for kind in self.sellers])[resource]
         if self.next_date is None:
             return [(range(self.hours), most_mwh)]
         later_hours, later_mwh = self.next_date
@@ -81,7 +110,7 @@ class MarketDay:
             reserve=self.reserve.hour_alone(hour, len(self.units.ids)),
             load_mw=load_mw[:, [hour]],
             shortage_price={},
-            make_whole=self.make_whole and not self.daily_uplift,  # other hours may cover a loss
+            uplift=self.uplift.for_one_hour(),
         )
 
 
@@ -92,19 +121,16 @@ def build_day(inputs: DayInputs) -> MarketDay:
         load, (network.index(rows["bus"]), rows["hour"].to_numpy() - 1), rows["mw"].to_numpy()
     )
     units, storage = build_units(inputs, network), build_storage(inputs, network)
-    who = tables["demand_bids"]["participant", "bus"].unique(maintain_order=True)
-    blocks = BidRows(tables["demand_bids"], who, inputs.hours).blocks(None)
     in_service = np.vstack([units.capacity_mw, storage.capacity_mw]) > 0
     prices = {kind: getattr(settings, name) for kind, name in SHORTAGES.items()}
     return MarketDay(
         network,
         units,
         storage,
-        Blocks(who["participant"].to_list(), network.index(who["bus"]), **blocks),
+        build_buyers(inputs, network),
         build_reserve(inputs, load.sum(axis=0), in_service),
         load,
         settings.price_cap,
-        settings.make_whole,
-        settings.uplift == "daily",
+        UPLIFT_RULES[settings.uplift](settings.make_whole),
         {kind: price for kind, price in prices.items() if price is not None},
     )

@@ -54,7 +54,7 @@ def carry_over(
 
 
 def carry_stored(
-    inputs: DayInputs, earlier_stores: pl.DataFrame, storage_schedules: pl.DataFrame
+    inputs: DayInputs, earlier_storage: pl.DataFrame, storage_schedules: pl.DataFrame
 ) -> DayInputs:
     """Each storage unit starts with what an earlier run left in it, as far as that still fits.
 
@@ -62,13 +62,13 @@ def carry_stored(
     """
     last = pl.last("stored_mwh", "carried_mwh", "carried_cost")
     ends = storage_schedules.sort("hour").group_by("unit").agg(last)
-    stores = inputs.tables["storage"]
-    carried = stores.join(ends, on="unit", how="left", maintain_order="left").with_columns(
+    storage = inputs.tables["storage"]
+    carried = storage.join(ends, on="unit", how="left", maintain_order="left").with_columns(
         initial_mwh=pl.min_horizontal(pl.coalesce("stored_mwh", "initial_mwh"), "capacity_mwh")
     )
     fits = (pl.col("initial_mwh") / pl.col("carried_mwh")).clip(upper_bound=1)
     pools = (
-        carried.join(earlier_stores, on=["unit", "participant"], how="semi")
+        carried.join(earlier_storage, on=["unit", "participant"], how="semi")
         .filter(pl.col("carried_mwh") > 0)
         .select("unit", (pl.col("carried_mwh", "carried_cost") * fits).round(6))
     )

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from pcm_core.day import MarketDay
-from pcm_core.day.units import Units
+from pcm_core.resources.unit.arrays import Units
 from pcm_schemas.results import HANDOVERS
 
 
@@ -21,7 +21,7 @@ def _hours_before_the_day(units: Units, is_on: np.ndarray) -> np.ndarray:
     return np.where(is_on, units.initial_hours, -units.initial_hours).clip(0)
 
 
-def last_spell_h(hourly: np.ndarray) -> np.ndarray:
+def last_interval_h(hourly: np.ndarray) -> np.ndarray:
     """For each row, how many of its last hours are all true."""
     return np.asarray(np.logical_and.accumulate(hourly[:, ::-1], axis=1).sum(axis=1))
 
@@ -31,9 +31,11 @@ def handovers_of(
 ) -> pl.DataFrame:
     """For units that are on in these hours. `ends` has the other columns, NaN for a blank."""
     units, is_on = day.units, on[:, -1]
-    spell_h = last_spell_h(on == is_on[:, None])
-    spell_h = spell_h + np.where(spell_h == day.hours, _hours_before_the_day(units, is_on), 0)
-    owed_h = (_minimum_h(units, is_on) - spell_h).clip(0)
+    interval_h = last_interval_h(on == is_on[:, None])
+    interval_h = interval_h + np.where(
+        interval_h == day.hours, _hours_before_the_day(units, is_on), 0
+    )
+    owed_h = (_minimum_h(units, is_on) - interval_h).clip(0)
 
     def of(ids: list[str], *names: str, **more: np.ndarray) -> pl.DataFrame:
         columns = {"unit": pl.Series(ids, dtype=pl.String), **{n: ends[n] for n in names}, **more}
@@ -59,21 +61,21 @@ def handing_over(day: MarketDay, handovers: pl.DataFrame) -> MarketDay | None:
 
     To owe at most `hours_owed`, a unit is in its last state for the rest of its minimum time.
     """
-    ids = pl.DataFrame({"unit": day.units.ids + day.storage.ids})
+    ids = pl.DataFrame({"unit": day.resource_ids})
     rows = ids.join(handovers, on="unit", how="left", maintain_order="left")
-    of_units, of_stores = rows[: len(day.units.ids)], rows[len(day.units.ids) :]
-    if of_units["is_on"].has_nulls() or of_stores["stored_mwh"].has_nulls():
+    of_units, of_storage = rows[: len(day.units.ids)], rows[len(day.units.ids) :]
+    if of_units["is_on"].has_nulls() or of_storage["stored_mwh"].has_nulls():
         return None
-    is_on, final_mwh = of_units["is_on"].to_numpy(), of_stores["stored_mwh"].to_numpy()
-    spell_h = (_minimum_h(day.units, is_on) - of_units["hours_owed"].to_numpy()).clip(1)
+    is_on, final_mwh = of_units["is_on"].to_numpy(), of_storage["stored_mwh"].to_numpy()
+    interval_h = (_minimum_h(day.units, is_on) - of_units["hours_owed"].to_numpy()).clip(1)
     units = replace(
         _with_own_last_hours(day.units, of_units["own_hours"].fill_null(0).to_numpy()),
-        final_hours=np.where(is_on, spell_h, -spell_h),
+        final_hours=np.where(is_on, interval_h, -interval_h),
         final_least_mw=of_units["least_mw"].fill_null(0).to_numpy(),
         final_most_mw=of_units["most_mw"].fill_null(np.inf).to_numpy(),
     )
     if (
-        (spell_h > day.hours + _hours_before_the_day(units, is_on)).any()
+        (interval_h > day.hours + _hours_before_the_day(units, is_on)).any()
         or (units.must_be_on & ~units.may_be_on).any()
         or (final_mwh > day.storage.capacity_mwh).any()
     ):
@@ -82,6 +84,6 @@ def handing_over(day: MarketDay, handovers: pl.DataFrame) -> MarketDay | None:
         day.storage,
         asked_final_mwh=final_mwh,
         final_mwh=final_mwh,
-        most_final_mwh=np.fmin(of_stores["most_mwh"].to_numpy(), day.storage.capacity_mwh),
+        most_final_mwh=np.fmin(of_storage["most_mwh"].to_numpy(), day.storage.capacity_mwh),
     )
     return replace(day, units=units, storage=storage)

@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 
 from pcm_core.day import MarketDay, build_day
-from pcm_core.day.handover import last_spell_h
-from pcm_core.day.offers import BidRows
-from pcm_core.day.units import Units
+from pcm_core.day.handover import last_interval_h
+from pcm_core.resources.offers import BidRows
+from pcm_core.resources.unit.arrays import Units
 from pcm_schemas.following import by_hour, courses
 from pcm_schemas.inputs import DayInputs
 from pcm_schemas.rows import DAILY
@@ -59,8 +59,8 @@ def own_last_hours(inputs: DayInputs, plan: Units, today: Units) -> np.ndarray:
     midnight, filed = today.hours, set(inputs.next_date.tables["bids"]["unit"])
     takes = plan.price_taker[:, midnight:].any(axis=1) & ~plan.is_released[:, midnight]
     takes &= np.array([unit in filed for unit in plan.ids], bool)  # a stand-in is not its choice
-    own_h = last_spell_h(plan.is_own[:, :midnight])
-    return np.where(takes & (own_h > last_spell_h(today.is_own)), own_h, np.nan)
+    own_h = last_interval_h(plan.is_own[:, :midnight])
+    return np.where(takes & (own_h > last_interval_h(today.is_own)), own_h, np.nan)
 
 
 def _hourly(name: str, rows: pl.DataFrame, hours: int) -> pl.DataFrame:
@@ -68,7 +68,7 @@ def _hourly(name: str, rows: pl.DataFrame, hours: int) -> pl.DataFrame:
 
 
 def repeated_offers(inputs: DayInputs, next_date: DayInputs) -> int:
-    """How many units, stores and buyers have no row for the next date, and so repeat today's."""
+    """How many units, storage and buyers have no row for the next date, and so repeat today's."""
     return sum(_repeated(name, inputs, next_date).n_unique(_BIDDERS[name]) for name in _BIDDERS)
 
 

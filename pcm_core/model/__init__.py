@@ -1,1 +1,1 @@
-"""Lawful schedules as a program: a file for each family of constraints."""
+"""The market's feasible schedules as one program, and ways to solve it."""

@@ -4,14 +4,13 @@ Plain sums come first. If they show nothing, the balances and line limits are al
 and rules are dropped one family at a time until the shortfall goes.
 """
 
-import re
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pcm_core.day import MarketDay
-from pcm_core.model.limits import Limits
+from pcm_core.model.lazy_limits import Limits
 from pcm_core.model.market import MarketModel
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Extension
@@ -22,31 +21,36 @@ from pcm_schemas.settings import SHORTAGES
 
 _MOST_LINES = 30
 _ROUGHLY = {"mip_rel_gap": 0.01}
-# The words by which a cause shows each kind of shortage.
-_SIGNS = {
-    "shed": r"MW short(?! of reserve)",
-    "surplus": r"MW over(?! its)",
-    "reserve": r"MW short.* reserve",
-    "overload": r"MW over its",
-}
 
 
-def explain_infeasibility(model: MarketModel, budget: Budget) -> str:
-    day = model.day
-    causes = (
-        list(_plain_sums(day))
+@dataclass(frozen=True)
+class Cause:
+    words: str
+    hour: int | None = None  # from 1
+    shortages: tuple[str, ...] = ()  # the kinds that could allow this, if they had a price
+
+    def __str__(self) -> str:
+        return f"Hour {self.hour}: {self.words}" if self.hour else self.words
+
+
+def infeasibility_causes(model: MarketModel, budget: Budget) -> list[Cause]:
+    """Return at least one cause, in order of hour."""
+    return (
+        list(_plain_sums(model.day))
         or list(_imbalances(model, budget))
         or list(_overloads(model, budget))
-        or ["Time ran out before the cause was found. Raise --time-limit to see it."]
+        or [Cause("Time ran out before the cause was found. Raise --time-limit to see it.")]
     )
-    if len(causes) > _MOST_LINES:
-        causes[_MOST_LINES:] = [f"... and {len(causes) - _MOST_LINES} more."]
-    text = "\n".join(causes)
-    shown = [kind for kind, sign in _SIGNS.items() if re.search(sign, text)]
-    settings = [SHORTAGES[kind] for kind in shown if kind not in day.shortage_price]
-    lines = ["No lawful schedule exists.", *causes]
-    if settings:
-        names = " and ".join(settings)
+
+
+def infeasibility_message(day: MarketDay, causes: Sequence[Cause]) -> str:
+    """Return the first causes as lines, and the settings that would let the day clear."""
+    shown = causes[:_MOST_LINES]
+    lines = ["No feasible schedule exists.", *map(str, shown)]
+    if len(causes) > len(shown):
+        lines.append(f"... and {len(causes) - len(shown)} more.")
+    unpriced = {kind for cause in shown for kind in cause.shortages} - set(day.shortage_price)
+    if names := " and ".join(name for kind, name in SHORTAGES.items() if kind in unpriced):
         lines.append(f"To let it clear with a priced shortage, set {names} in market.toml.")
     return "\n  ".join(lines)
 
@@ -62,44 +66,57 @@ def _named(day: MarketDay, marked: np.ndarray) -> str:
     return f"{noun} {', '.join(names[:6])}{more}"
 
 
-def _floor_mw(day: MarketDay) -> np.ndarray:
+def _must_run_mw(day: MarketDay) -> np.ndarray:
     """What each unit has to produce."""
-    return day.units.floor_mw * (day.units.must_be_on & ~day.units.may_idle)
+    return day.units.min_output_mw * (day.units.must_be_on & ~day.units.may_idle)
 
 
-def _plain_sums(day: MarketDay) -> Iterator[str]:
-    may_be_on = day.units.may_be_on
+def _plain_sums(day: MarketDay) -> Iterator[Cause]:
     if day.storage.ids or day.buyers.ids or day.shortage_price or not day.reserve.is_simple:
         return
-    for t, (load, needed) in enumerate(zip(day.load_mw.sum(axis=0), day.reserve.required_mw[0])):
-        capacity, floor = day.units.capacity_mw[:, t], _floor_mw(day)[:, t]
-        available, reachable = capacity * may_be_on[:, t], day.units.reachable_mw[:, t]
-        hour, demand = f"Hour {t + 1}", f"load of {_mw(load)}"
-        both = f"{demand} and reserve of {_mw(needed)}" if needed else demand
-        if (short := load - capacity.sum()) > TOLERANCE_MW:
-            yield f"{hour}: {_mw(short)} short of capacity: {_mw(capacity.sum())} for {demand}."
-        elif (short := needed - day.reserve.offer_mw[0, :, t].sum()) > TOLERANCE_MW:
-            yield f"{hour}: {_mw(short)} short of reserve offers, with {_mw(needed)} required."
-        elif (short := load + needed - capacity.sum()) > TOLERANCE_MW:
-            yield f"{hour}: {_mw(short)} short of capacity for reserve: too little for {both}."
-        elif (short := load + needed - available.sum()) > TOLERANCE_MW:
-            yield (
-                f"{hour}: {_mw(short)} short for {both}. The initial state (minimum down time) "
-                f"keeps {_named(day, available < capacity)} off."
-            )
-        elif (short := load + needed - reachable.sum()) > TOLERANCE_MW:
-            yield (
-                f"{hour}: {_mw(short)} short for {both}. From the initial state, ramps and "
-                f"start-up limits hold back {_named(day, reachable < available)}."
-            )
-        elif (over := floor.sum() - load) > TOLERANCE_MW:
-            held = (floor > 0) & ~day.units.always_on[:, t]
-            why = f"the minimum output of {_named(day, floor > 0)}" if floor.any() else "no output"
-            state = f" The initial state keeps {_named(day, held)} on." if held.any() else ""
-            yield f"{hour}: {_mw(over)} over: even {why} exceeds the {demand}.{state}"
+    for t in range(day.hours):
+        if found := _plain_sum(day, t):
+            shortages, words = found
+            yield Cause(words, t + 1, shortages)
 
 
-def _least_imbalance(model: MarketModel, budget: Budget) -> list[str] | None:
+def _plain_sum(day: MarketDay, t: int) -> tuple[tuple[str, ...], str] | None:
+    """The kinds of shortage and the words, if the hour's totals alone rule a schedule out."""
+    units, load, needed = day.units, day.load_mw[:, t].sum(), day.reserve.required_mw[0, t]
+    capacity, must_run = units.capacity_mw[:, t], _must_run_mw(day)[:, t]
+    available, reachable = capacity * units.may_be_on[:, t], units.reachable_mw[:, t]
+    demand = f"load of {_mw(load)}"
+    both = f"{demand} and reserve of {_mw(needed)}" if needed else demand
+
+    either = ("shed", "reserve") if needed else ("shed",)
+
+    if (short := load - capacity.sum()) > TOLERANCE_MW:
+        return ("shed",), f"{_mw(short)} short of capacity: {_mw(capacity.sum())} for {demand}."
+    if (short := needed - day.reserve.offer_mw[0, :, t].sum()) > TOLERANCE_MW:
+        return ("reserve",), f"{_mw(short)} short of reserve offers, with {_mw(needed)} required."
+    if (short := load + needed - capacity.sum()) > TOLERANCE_MW:
+        return either, f"{_mw(short)} short of capacity for reserve: too little for {both}."
+    if (short := load + needed - available.sum()) > TOLERANCE_MW:
+        return either, (
+            f"{_mw(short)} short for {both}. The initial state (minimum down time) "
+            f"keeps {_named(day, available < capacity)} off."
+        )
+    if (short := load + needed - reachable.sum()) > TOLERANCE_MW:
+        return either, (
+            f"{_mw(short)} short for {both}. From the initial state, ramps and "
+            f"start-up limits hold back {_named(day, reachable < available)}."
+        )
+    if (over := must_run.sum() - load) > TOLERANCE_MW:
+        held = (must_run > 0) & ~units.always_on[:, t]
+        why = (
+            f"the minimum output of {_named(day, must_run > 0)}" if must_run.any() else "no output"
+        )
+        state = f" The initial state keeps {_named(day, held)} on." if held.any() else ""
+        return ("surplus",), f"{_mw(over)} over: even {why} exceeds the {demand}.{state}"
+    return None
+
+
+def _least_imbalance(model: MarketModel, budget: Budget) -> list[Cause] | None:
     """Where the market's own rows must give way, or None if time runs out. Limits are left out."""
     day, program = model.day, model.program
     soft = Extension(replace(model.resources_alone, cost=np.zeros(model.width)))
@@ -118,21 +135,21 @@ def _least_imbalance(model: MarketModel, budget: Budget) -> list[str] | None:
     for side, row in np.argwhere(slack >= np.clip(slack.max(), 1e-7, TOLERANCE_MW)):
         rows_of = model.energy_rows if is_energy[row] else model.reserve_rows
         places, hours = np.nonzero(rows_of == balances[row])
-        what = "over the load" if side else "short of energy"
+        kind, what = ("surplus", "over the load") if side else ("shed", "short of energy")
         if not is_energy[row]:
+            kind = "reserve"
             product, zone = day.reserve.requirements[places[0]]
             what = "short of reserve" if product == "reserve" else f"short of reserve ({product})"
             if zone:
                 what += f" in {zone}"
         elif len(places) < len(day.network.buses):
             what += f" in the island of bus {day.network.buses[places[0]]}"
-        causes.append(
-            (hours[0], f"Hour {hours[0] + 1}: {_mw(max(slack[side, row], TOLERANCE_MW))} {what}.")
-        )
-    return [text for _, text in sorted(causes)]
+        words = f"{_mw(max(slack[side, row], TOLERANCE_MW))} {what}."
+        causes.append(Cause(words, int(hours[0]) + 1, (kind,)))
+    return sorted(causes, key=lambda cause: (cause.hour, cause.words))
 
 
-def _imbalances(model: MarketModel, budget: Budget) -> Iterator[str]:
+def _imbalances(model: MarketModel, budget: Budget) -> Iterator[Cause]:
     if not (causes := _least_imbalance(model, budget)):
         return
     yield from causes
@@ -157,14 +174,14 @@ def _imbalances(model: MarketModel, budget: Budget) -> Iterator[str]:
         if left is None:
             return
         if not left:
-            yield f"Cause: {cause}. Without that, every hour balances."
+            yield Cause(f"Cause: {cause}. Without that, every hour balances.")
             return
-    free = replace(neither, floor_mw=np.zeros(neither.floor_mw.shape))
+    free = replace(neither, min_output_mw=np.zeros(neither.min_output_mw.shape))
     if _least_imbalance(MarketModel(replace(day, units=free)), budget) == []:
-        yield "Cause: minimum output. No set of units can produce just as much as is needed."
+        yield Cause("Cause: minimum output. No set of units can produce just as much as is needed.")
 
 
-def _overloads(model: MarketModel, budget: Budget) -> Iterator[str]:
+def _overloads(model: MarketModel, budget: Budget) -> Iterator[Cause]:
     """The least total overload of any schedule that balances."""
     day, limits = model.day, Limits(model)
     network = day.network
@@ -185,4 +202,4 @@ def _overloads(model: MarketModel, budget: Budget) -> Iterator[str]:
             over = network.describe(
                 limit, f"would be {_mw(max(mw, TOLERANCE_MW))} over", f" of {_mw(most)}"
             )
-            yield f"Hour {network.parts(limit).hour + 1}: {over}."
+            yield Cause(f"{over}.", int(network.parts(limit).hour) + 1, ("overload",))

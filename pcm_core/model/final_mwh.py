@@ -1,4 +1,4 @@
-"""How far stores' `final_mwh` must give way: for any lawful schedule, or for less shed load."""
+"""How far storage' `final_mwh` must give way: for any lawful schedule, or for less shed load."""
 
 from bisect import bisect_left
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcm_core.model.limits import Limits, Relaxation
+from pcm_core.model.lazy_limits import Limits, Relaxation
 from pcm_core.model.market import MarketModel
 from pcm_core.schedule import Schedule, rounded
 from pcm_core.solver.budget import Budget
@@ -18,7 +18,7 @@ _STEP_MWH = 1e-6
 _NOISE_MWH = 2e-7
 
 
-class GivingWay:
+class FinalMwhRelaxation:
     """The market's program, with a column for the MWh by which each store may end short.
 
     Each method gives a `final_mwh` for every store, and raises OutOfTime at the deadline.
@@ -26,7 +26,7 @@ class GivingWay:
 
     def __init__(self, model: MarketModel) -> None:
         self.model, self.limits = model, Limits(model)
-        self._own_mwh, last = model.day.storage.final_mwh, model.stored[:, -1]
+        self._own_mwh, last = model.day.storage.final_mwh, model.storage.stored[:, -1]
         lower = model.program.lower.copy()
         lower[last] = 0
         program = Extension(replace(model.program, lower=lower))
@@ -42,7 +42,7 @@ class GivingWay:
 
     def _short_mwh(self, values: np.ndarray) -> np.ndarray:
         """Rounded up to a whole step, so that what is left of `final_mwh` can be kept."""
-        short_mwh = (self._own_mwh - values[self.model.stored[:, -1]]).clip(0)
+        short_mwh = (self._own_mwh - values[self.model.storage.stored[:, -1]]).clip(0)
         return np.ceil(short_mwh / _STEP_MWH - 0.01) * _STEP_MWH
 
     def _lowered_by(self, short_mwh: np.ndarray) -> np.ndarray:
@@ -88,10 +88,12 @@ class GivingWay:
 
 
 class _Trials:
-    """One commitment's least-cost dispatches, as stores may end more or less short."""
+    """One commitment's least-cost dispatches, as storage may end more or less short."""
 
-    def __init__(self, giving_way: GivingWay, relaxation: Relaxation, budget: Budget) -> None:
-        self._columns = np.append(giving_way.short, giving_way.in_all)
+    def __init__(
+        self, final_mwh: FinalMwhRelaxation, relaxation: Relaxation, budget: Budget
+    ) -> None:
+        self._columns = np.append(final_mwh.short, final_mwh.in_all)
         self._relaxation, self._budget = relaxation, budget
         self.least_shed_mwh = np.inf
 

@@ -1,37 +1,37 @@
 """The whole market's lawful schedules as one program, with limits added when needed."""
 
-from copy import copy
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pcm_core.day import MarketDay
-from pcm_core.day.fast_start import pricing_day
-from pcm_core.model.reserve import reserve_requirements
-from pcm_core.model.storage import StorageModel
-from pcm_core.model.unit import UnitModel
-from pcm_core.schedule import Prices, Schedule, rounded, shortages_mw, starts
+from pcm_core.day.balance import shortages_mw
+from pcm_core.resources.buyer.rows import BuyerColumns
+from pcm_core.resources.columns import Columns, bounded_columns, summing
+from pcm_core.resources.storage.rows import StorageColumns
+from pcm_core.resources.unit.rows import UnitColumns
+from pcm_core.schedule import Prices, Schedule, rounded
 from pcm_core.solver.effort import Effort
 from pcm_core.solver.model import Model, uncollected
-from pcm_core.solver.program import NO_COLUMN, Program, values_at
+from pcm_core.solver.program import NO_COLUMN, Program, values_at, widened
 from pcm_schemas.settings import SHORTAGES
+
+# A function from a day to another form of that day.
+Variant = Callable[[MarketDay], MarketDay]
 
 
 class MarketModel:
-    """Its cost is the total cost. Attributes give column numbers, with hours on the second axis.
-
-    A buyer takes all that it bids for, less its `unserved` blocks, which cost their bid value.
-    """
+    """Its cost is the total cost. Attributes give column numbers, with hours on axis 1."""
 
     @uncollected()
     def __init__(self, day: MarketDay, many_buses: int = Effort.many_buses) -> None:
         self.day, self._many_buses, model = day, many_buses, Model()
+        self._variants: dict[Variant, MarketModel] = {}
         self._add_resources(model)
-        self._add_slack(model)
+        self._add_dc_lines_and_shortages(model)
         self.width = len(model.variables)
         self.injection = self._injection()
         self._add_net_injections(model, many_buses)
@@ -39,88 +39,51 @@ class MarketModel:
         self.energy_balance(model, islands)
         self.energy_rows = first + islands
         self.reserve_rows = model.height + np.arange(self.short.size).reshape(self.short.shape)
-        reserve_requirements(model, day, self.awards, self.short)
+        self.reserve_requirements(model)
         self.program, self.row_names = model.compile(), model.row_names
 
     def _add_resources(self, model: Model) -> None:
-        day = self.day
-        units: list[UnitModel] = []
-        self.unit_rows: list[slice] = []
-        self.unit_columns: list[slice] = []
-        for unit in range(len(day.units.ids)):
-            first_row, first_column = model.height, len(model.variables)
-            units.append(UnitModel(model, day, unit))
-            self.unit_rows.append(slice(first_row, model.height))
-            self.unit_columns.append(slice(first_column, len(model.variables)))
-        stores = [StorageModel(model, day, store) for store in range(len(day.storage.ids))]
+        day, reserve = self.day, self.day.reserve
+        self.units = units = UnitColumns(model, day.units, reserve, day.daily_limits)
+        self.storage = StorageColumns(model, day.storage, reserve, day.daily_limits, len(units.ids))
+        self.buyers = BuyerColumns(model, day.buyers)
+        self.resources: tuple[Columns, ...] = self.units, self.storage, self.buyers
         self._resource_rows = model.height
-        self.on, self.generating, self.start, self.stop, self.blocks = (
-            np.array([getattr(unit, name) for unit in units])
-            for name in ("on", "generating", "start", "stop", "blocks")
-        )
-        shape = day.storage.block_price.shape
-        self.discharge = np.array([store.blocks for store in stores], int).reshape(shape)
-        self.charge = np.array([store.charge for store in stores], int).reshape(shape[:2])
-        self.stored = np.array([store.stored for store in stores], int).reshape(shape[:2])
+        # Nearly every step works on the commitment, so its columns have short names.
+        self.on, self.generating, self.blocks = units.on, units.generating, units.blocks
         # By product, resource and hour: one column for being on, and one for being off.
-        self.awards = np.full((*day.reserve.offer_mw.shape, 2), NO_COLUMN)
-        awards = [unit.awards for unit in units] + [store.awards for store in stores]
-        for number, own in enumerate(awards):
+        self.awards = np.full((*reserve.offer_mw.shape, 2), NO_COLUMN)
+        for number, own in enumerate(own for kind in self.resources for own in kind.awards):
             self.awards[:, number, :, 0] = list(own.columns.values())
             if "non_spinning" in own.columns:
-                self.awards[day.reserve.products.index("non_spinning"), number, :, 1] = own.offline
+                self.awards[reserve.products.index("non_spinning"), number, :, 1] = own.offline
 
-    def _add_slack(self, model: Model) -> None:
-        """Buyers, DC lines and the lawful kinds of shortage, which have only their own limits."""
+    def _add_dc_lines_and_shortages(self, model: Model) -> None:
+        """A kind of shortage has columns only if it has a price."""
         day, network = self.day, self.day.network
-
-        def columns(upper: np.ndarray, cost: ArrayLike, lower: ArrayLike = 0.0) -> np.ndarray:
-            found, real = np.full(upper.shape, NO_COLUMN), upper > 0
-            each = (np.broadcast_to(a, upper.shape)[real].tolist() for a in (lower, upper, cost))
-            found[real] = [model.variable(*column) for column in zip(*each)]
-            return found
 
         def shortage(kind: str, upper: np.ndarray) -> np.ndarray:
             price = day.shortage_price.get(kind, 0)
-            return columns(upper if price else np.zeros(upper.shape), price)
+            return bounded_columns(model, upper if price else np.zeros(upper.shape), price)
 
-        self.unserved = columns(day.buyers.block_size_mw, day.buyers.block_price)
-        self.dc = columns(network.dc_limit_mw, 0.0, -network.dc_limit_mw)
+        self.dc = bounded_columns(model, network.dc_limit_mw, 0.0, -network.dc_limit_mw)
         self.shed = shortage("shed", day.load_mw)
         self.surplus = shortage("surplus", np.full(day.load_mw.shape, np.inf))
         self.short = shortage("reserve", np.where(day.reserve.is_required, np.inf, 0))
         self.overload = shortage("overload", np.where(network.is_limited, np.inf, 0))
         self.shortages = dict(zip(SHORTAGES, (self.shed, self.surplus, self.short, self.overload)))
 
-    def _summing(
-        self, height: int, *parts: tuple[np.ndarray, np.ndarray, ArrayLike]
-    ) -> sparse.csr_array:
-        """Row place x hours + hour adds up the (place, columns, coefficient) given."""
-        entries, hours = [], self.day.hours
-        for place, columns, coefficient in parts:
-            mw = np.broadcast_to(coefficient, columns.shape)
-            at = np.nonzero((columns != NO_COLUMN) & (mw != 0))
-            entries.append((mw[at], place[at[0]] * hours + at[1], columns[at]))
-        values, rows, numbers = map(np.concatenate, zip(*entries))
-        return sparse.csr_array((values, (rows, numbers)), shape=(height * hours, self.width))
-
-    def _output(self, place: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, ArrayLike]]:
-        return [(place, self.generating, self.day.units.floor_mw), (place, self.blocks, 1.0)]
-
     def _injection(self) -> sparse.csr_array:
         """Maps a solution to what each bus injects, before its demand."""
         day, buses = self.day, np.arange(len(self.day.load_mw))
-        return self._summing(
-            len(buses),
-            *self._output(day.units.bus),
-            (day.storage.bus, self.discharge, 1.0),
-            (day.storage.bus, self.charge, -1.0),
-            (day.buyers.bus, self.unserved, 1.0),
+        summands = [
+            *(summand for kind in self.resources for summand in kind.injections()),
             (day.network.dc_ends[:, 0], self.dc, -1.0),
             (day.network.dc_ends[:, 1], self.dc, 1.0),
             (buses, self.shed, 1.0),
             (buses, self.surplus, -1.0),
-        )
+        ]
+        return summing((len(buses), day.hours), self.width, summands)
 
     def _add_net_injections(self, model: Model, many_buses: int) -> None:
         """On a large network, one column stands in limits' rows for all that a busy bus injects."""
@@ -145,18 +108,22 @@ class MarketModel:
         for terms, mw in zip(_terms(member @ self.injection), member @ self.day.demand_mw.ravel()):
             model.equal(terms, mw)
 
-    @cached_property
-    def _pricing_model(self) -> "MarketModel":
-        return MarketModel(pricing_day(self.day, np.zeros(self.on.shape, bool)), self._many_buses)
+    def reserve_requirements(self, model: Model) -> None:
+        """Equation (2): the awards that count, and any shortfall, reach each requirement."""
+        reserve = self.day.reserve
+        # Where requirements nest, some must have MW to spare. `Reserve.trimmed` drops the needless.
+        meet = model.equal if len(reserve.requirements) == 1 else model.at_least
+        for counts, short, required in zip(reserve.counts > 0, self.short, reserve.required_mw):
+            for t in range(self.day.hours):
+                counted = self.awards[counts, t].T.ravel().tolist()
+                terms = [(column, 1.0) for column in (*counted, short[t])]
+                meet(terms if required[t] else [], required[t])
 
-    def for_pricing(self, on: np.ndarray) -> "MarketModel":
-        """The model of a commitment's pricing run. It is built once, and then given other costs."""
-        model = copy(self._pricing_model)
-        model.day, cost = pricing_day(self.day, on), model.program.cost.copy()
-        is_block = model.blocks != NO_COLUMN
-        cost[model.blocks[is_block]] = model.day.units.block_price[is_block]
-        model.program = replace(model.program, cost=cost)
-        return model
+    def of_variant(self, variant: Variant) -> "MarketModel":
+        """Return the model of a variant of this day. It is built once."""
+        if variant not in self._variants:
+            self._variants[variant] = MarketModel(variant(self.day), self._many_buses)
+        return self._variants[variant]
 
     @cached_property
     def resources_alone(self) -> Program:
@@ -164,27 +131,20 @@ class MarketModel:
         return self.program.only_rows(slice(self._resource_rows))
 
     def unit_program(self, unit: int) -> Program:
-        """One unit's own part of the program, over the columns unit_columns[unit]."""
-        return self.program.only_rows(self.unit_rows[unit]).only_columns(self.unit_columns[unit])
+        """One unit's own part of the program, over the columns units.columns[unit]."""
+        return self.program.only_rows(self.units.rows[unit]).only_columns(self.units.columns[unit])
 
     @cached_property
     def energy(self) -> sparse.csr_array:
         """Maps a solution to output. Row unit x hours + hour is that unit's in that hour."""
-        return self._summing(len(self.on), *self._output(np.arange(len(self.on))))
+        return widened(self.units.energy, self.width)
 
     @cached_property
     def hour_of(self) -> np.ndarray:
         """For each column that is a quantity and not part of the commitment, its hour. Else -1."""
         hour = np.full(self.width + 1, -1)  # NO_COLUMN lands on the spare last place
-        stores = self.discharge, self.charge, self.stored
-        for columns in (
-            self.blocks,
-            *self.awards,
-            *stores,
-            self.unserved,
-            self.dc,
-            *self.shortages.values(),
-        ):
+        dispatched = [columns for kind in self.resources for columns in kind.quantities().values()]
+        for columns in (*dispatched, *self.awards, self.dc, *self.shortages.values()):
             hour[columns] = np.indices(columns.shape)[1]
         hour[self.net] = self._netted % self.day.hours
         return hour[:-1]
@@ -198,7 +158,7 @@ class MarketModel:
     def unit_of(self) -> np.ndarray:
         """For each column of a generating unit, that unit. Else -1."""
         unit = np.full(self.width, -1)
-        for number, columns in enumerate(self.unit_columns):
+        for number, columns in enumerate(self.units.columns):
             unit[columns] = number
         return unit
 
@@ -208,6 +168,10 @@ class MarketModel:
         return sparse.csr_array(
             (np.ones(len(rows)), (rows, columns[rows])), (len(columns), self.width)
         )
+
+    def quantities_of(self, *kinds: Columns) -> np.ndarray:
+        """Mark the columns that a dispatch chooses for these kinds of resource, but for awards."""
+        return self.column_mask(*(own for kind in kinds for own in kind.quantities().values()))
 
     def column_mask(self, *columns: np.ndarray) -> np.ndarray:
         mask = np.zeros(self.width + 1, bool)  # NO_COLUMN lands on the spare last place
@@ -236,7 +200,7 @@ class MarketModel:
     @cached_property
     def unmet_cost(self) -> np.ndarray:
         """The part of the cost that is unserved value and shortage cost."""
-        return self.program.cost * self.column_mask(self.unserved, *self.shortages.values())
+        return self.program.cost * self.column_mask(self.buyers.unserved, *self.shortages.values())
 
     def revenue(self, prices: Prices) -> np.ndarray:
         """What each column earns at these prices."""
@@ -247,45 +211,32 @@ class MarketModel:
         demand = self.day.demand_mw
         return (self.injection @ values[: self.width]).reshape(demand.shape) - demand
 
-    def energy_mw(self, values: np.ndarray) -> np.ndarray:
-        return (self.energy @ values[: self.width]).reshape(self.on.shape)
-
     def schedule(self, values: np.ndarray) -> Schedule:
-        """A solution's schedule, in MW to six decimals as they are published."""
-        day, units = self.day, self.day.units
+        """Return a solution's schedule, in MW to six decimals as they are published."""
         on, generating = values[self.on] > 0.5, values[self.generating] > 0.5
-        mw = np.clip(values[: self.width], self.program.lower, self.program.upper)
-        awards = values_at(mw, self.awards)
+        within_limits = np.clip(values[: self.width], self.program.lower, self.program.upper)
+        awards = values_at(within_limits, self.awards)
         awards[:, : len(on)] *= np.stack([on, ~on], axis=2)
-        unserved_mw = values_at(mw, self.unserved).sum(axis=2)
         quantities = {
-            "energy_mw": self.energy_mw(values).clip(units.floor_mw, units.capacity_mw)
-            * generating,
-            "reserve_mw": day.reserve.trimmed(awards.sum(axis=3)),
-            "charge_mw": values_at(mw, self.charge),
-            "discharge_mw": values_at(mw, self.discharge).sum(axis=2),
-            "served_mw": np.maximum(day.buyers.capacity_mw - unserved_mw, 0),
-            "shed_mw": values_at(mw, self.shed),
-            "surplus_mw": values_at(mw, self.surplus),
-            "dc_mw": values_at(mw, self.dc),
+            "reserve_mw": self.day.reserve.trimmed(awards.sum(axis=3)),
+            "shed_mw": values_at(within_limits, self.shed),
+            "surplus_mw": values_at(within_limits, self.surplus),
+            "dc_mw": values_at(within_limits, self.dc),
         }
+        for kind in self.resources:
+            quantities |= kind.read(values, within_limits)
         return Schedule(on, generating, **{name: rounded(mw) for name, mw in quantities.items()})
 
     def values_of(self, schedule: Schedule) -> np.ndarray:
-        """The schedule as a solution, but for start-up rebates."""
-        day, units = self.day, self.day.units
+        """Return the schedule as a solution, but for start-up rebates."""
         values = np.nan_to_num(self.warm_start(schedule, self.width + 1))  # one for NO_COLUMN
-        on = np.vstack([schedule.on, np.ones(schedule.charge_mw.shape, bool)])
-        above_floor = units.fill_blocks(schedule.energy_mw) - units.fill_blocks(units.floor_mw)
+        on = np.ones(schedule.reserve_mw.shape[1:], bool)  # only generating units are ever off
+        on[: len(schedule.on)] = schedule.on
         for columns, mw in (
-            (self.blocks, above_floor),
+            *(written for kind in self.resources for written in kind.write(schedule)),
             (self.awards, schedule.reserve_mw[..., None] * np.stack([on, ~on], axis=2)),
-            (self.charge, schedule.charge_mw),
-            (self.discharge, day.storage.fill_blocks(schedule.discharge_mw)),
-            (self.stored, day.storage.stored_mwh(schedule.charge_mw, schedule.discharge_mw)),
-            (self.unserved, day.buyers.block_size_mw - day.buyers.fill_blocks(schedule.served_mw)),
             (self.dc, schedule.dc_mw),
-            *zip(self.shortages.values(), shortages_mw(day, schedule).values()),
+            *zip(self.shortages.values(), shortages_mw(self.day, schedule).values()),
         ):
             values[columns] = mw
         values = np.clip(values[:-1], self.program.lower, self.program.upper)
@@ -324,8 +275,8 @@ class MarketModel:
         return [
             (self.on, on),
             (self.generating, schedule.generating),
-            (self.start, starts(self.day, on)),
-            (self.stop, was_on & ~on),
+            (self.units.start, self.day.units.starts(on)),
+            (self.units.stop, was_on & ~on),
         ]
 
     def warm_start(self, schedule: Schedule, width: int) -> np.ndarray:
@@ -338,14 +289,14 @@ class MarketModel:
     def limit_rows(self, limits: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
         """Equations (3) to (5), flow - overload <= limit, as rows and their upper limits."""
         day, network = self.day, self.day.network
-        factors, circling = network.linear(limits)
+        factors, loop_flow_mw = network.linear(limits)
         hour, element, *_ = network.parts(limits)
         row, bus = np.nonzero(factors)
         shape = len(limits), day.load_mw.size
         weights = sparse.csr_array((factors[row, bus], (row, bus * day.hours + hour[row])), shape)
         rows = sparse.csr_array(weights @ self._shortest_injection)
         rows = rows - self.selector(self.overload[element, hour])
-        return rows, network.limit_mw(limits) - circling + weights @ day.demand_mw.ravel()
+        return rows, network.limit_mw(limits) - loop_flow_mw + weights @ day.demand_mw.ravel()
 
 
 def _terms(rows: sparse.csr_array) -> list[list[tuple[int, float]]]:

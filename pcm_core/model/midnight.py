@@ -3,7 +3,7 @@
 import numpy as np
 
 from pcm_core.day import MarketDay
-from pcm_core.model.limits import Limits
+from pcm_core.model.lazy_limits import Limits
 from pcm_core.schedule import Schedule, rounded
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Extension, values_at
@@ -22,7 +22,7 @@ def midnight_ends(limits: Limits, planned: Schedule, today: MarketDay, budget: B
     the next day's favour if today can still meet them, and else in today's.
     """
     plan = _Midnight(limits, planned, today, budget)
-    exact = {**plan.unit_ends_mw(), **plan.store_ends_mwh()}
+    exact = {**plan.unit_ends_mw(), **plan.storage_ends_mwh()}
     strict, lenient = (
         {name: _to_six_decimals(exact[name], way * side) for name, side in _STRICTER.items()}
         for way in (1, -1)
@@ -43,12 +43,12 @@ class _Midnight:
     def __init__(self, limits: Limits, planned: Schedule, today: MarketDay, budget: Budget) -> None:
         self.limits, self.model, self.budget = limits, limits.model, budget
         self.on, self.hour = planned.on, today.hours
-        self.stored = self.model.stored[:, self.hour - 1]
+        self.stored = self.model.storage.stored[:, self.hour - 1]
         self.program = self.model.fix_commitment(self.model.program, planned)
         self.values = self._dispatch(today.storage.own_final_mwh)
 
     def _dispatch(self, own_mwh: np.ndarray) -> np.ndarray:
-        """Where it costs nothing, stores end the day as near as they can to their `final_mwh`."""
+        """Where it costs nothing, storage end the day as near as they can to their `final_mwh`."""
         # distance >= stored - own, and distance >= own - stored
         lp = Extension(self.program)
         distance = lp.columns(len(own_mwh))
@@ -70,7 +70,7 @@ class _Midnight:
     def unit_ends_mw(self) -> Ends:
         """next MW + reserve - ramp up <= last MW <= next MW + ramp down, or what it stops from"""
         units, t = self.model.day.units, self.hour
-        next_mw = self.model.energy_mw(self.values)[:, t]
+        next_mw = self.model.units.energy_mw(self.values)[:, t]
         reserve_mw = self._awards_mw(is_upward=True)[: len(next_mw), t]
         is_tied, stays_on = self.on[:, t - 1] & ~units.is_released[:, t], self.on[:, t]
         least_mw = np.where(is_tied & stays_on, next_mw + reserve_mw - units.ramp_up_mw, -np.inf)
@@ -81,15 +81,18 @@ class _Midnight:
             "most_mw": np.where(is_tied & np.isfinite(most_mw), most_mw, np.nan),
         }
 
-    def store_ends_mwh(self) -> Ends:
+    def storage_ends_mwh(self) -> Ends:
         """A store may end fuller than planned, unless the next date cannot do without the room."""
-        stores, stored_mwh = self.model.day.storage, self.values[self.stored]
+        storage, stored_mwh = self.model.day.storage, self.values[self.stored]
         most_mwh = np.full(len(stored_mwh), np.nan)
-        if stores.ids and not self._can_begin_full():
+        if storage.ids and not self._can_begin_full():
             down_mw = self._awards_mw(is_upward=False)[len(self.on) :]
-            used_mwh = self.values[self.model.stored] + down_mw * stores.charge_efficiency[:, None]
+            used_mwh = (
+                self.values[self.model.storage.stored]
+                + down_mw * storage.charge_efficiency[:, None]
+            )
             most_mwh = stored_mwh + (
-                stores.capacity_mwh - used_mwh[:, self.hour :].max(axis=1)
+                storage.capacity_mwh - used_mwh[:, self.hour :].max(axis=1)
             ).clip(0)
         return {"stored_mwh": stored_mwh, "most_mwh": most_mwh}
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcm_core.model.limits import Limits, Relaxation
+from pcm_core.model.lazy_limits import Limits, Relaxation
 from pcm_core.model.market import MarketModel
 from pcm_core.schedule import Schedule
 from pcm_core.solver.budget import Budget

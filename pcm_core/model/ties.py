@@ -86,8 +86,8 @@ class _Ties:
             free |= joining
             # A row that reaches other ties is left out. If it then breaks, they join too.
             inside = rows.only_rows(~rows.rows_with(~free)).only_columns(free)
-            under_floor = 1 - self.width_mw[free] / self.size_mw[free]
-            program = Extension(replace(inside, cost=under_floor))
+            under_minimum = 1 - self.width_mw[free] / self.size_mw[free]
+            program = Extension(replace(inside, cost=under_minimum))
             ties, tie = np.unique(self.tie[free], return_inverse=True)
             totals = program.rows(len(ties), self.total_mw[ties], self.total_mw[ties])
             program.put(totals[tie], np.arange(len(tie)), 1)

@@ -83,11 +83,11 @@ class Effort:
     # Rounds are random, so one that gains nothing says little. Stop after this many in a row.
     idle_rounds: int = 10
     # Subgradient steps for the one-price bound, which shrink by 4% each.
-    toll_steps: int = 120
+    subgradient_steps: int = 120
     # The surrogate method's iterations: as unit-hours solved, and as the fewest and the most.
     surrogate_unit_hours: int = 30_000
     surrogate_iterations: tuple[int, int] = (12, 1500)
     # Of lowering final_mwh. Each takes a unit commitment, and the first is nearly always the last.
-    giving_way_rounds: int = 5
+    final_mwh_rounds: int = 5
     # Steps that share one starting point. It is not the thread count, which must change no result.
     side_by_side: int = 4

@@ -203,3 +203,8 @@ class Extension:
         )
         rows = sparse.csr_array((value, (row, column)), shape=(self._height, self.width))
         return wide.with_rows(rows, *map(np.concatenate, zip(*self._limits)))
+
+
+def meets(cost: float, bound: float) -> bool:
+    """Whether a cost is no more than a bound, but for half a cent and a solver's rounding."""
+    return cost - bound <= 1.2 * HALF_CENT + 1e-7 * abs(cost)

@@ -50,14 +50,14 @@ class BadInput(PcmError):
 
 
 class Infeasible(PcmError):
-    """The solver proved that no lawful schedule exists."""
+    """The solver proved that no feasible schedule exists."""
 
     exit_code = 3
     kind = "infeasible"
 
 
 class OutOfTime(PcmError):
-    """The time limit passed before any lawful schedule was found."""
+    """The time limit passed before any feasible schedule was found."""
 
     exit_code = 4
     kind = "out_of_time"

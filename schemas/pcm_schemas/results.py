@@ -8,13 +8,14 @@ from typing import Literal
 import polars as pl
 from pydantic import BaseModel, ConfigDict
 
+from pcm_schemas.notes import NOTES
 from pcm_schemas.settings import Mechanism, Method, Pricing, Uplift
 
 UNIT_CHARGES = ("energy", "reserve", "startup", "no_load", "make_whole")
 MONEY = pl.Decimal(24, 2)
 # It rises with each release that changes a rule or adds a check. CHANGELOG.md lists the changes.
 RULES_VERSION = 5
-# A store has only the figures in MWh, and a generating unit only the others.
+# A storage unit has only the figures in MWh, and a generating unit only the others.
 HANDOVERS = pl.Schema(
     {
         "trade_date": pl.Date(),
@@ -119,6 +120,7 @@ class Result:
     handovers: pl.DataFrame = field(default_factory=HANDOVERS.to_frame)
     # The least-cost schedule as it is priced and settled today, if the run has other rules.
     practice: "Result | None" = None
+    notes: pl.DataFrame = field(default_factory=NOTES.to_frame)
 
 
 RESULT_TABLES = tuple(f.name for f in fields(Result) if f.type is pl.DataFrame)

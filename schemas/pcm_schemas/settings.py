@@ -13,7 +13,7 @@ from pcm_schemas.rows import ROW_MODELS
 from pcm_schemas.shares import LARGEST_CAP, from_percent, is_no_cap
 
 Mechanism = Literal["pcm", "bcm"]
-Pricing = Literal["candidate", "dual", "fast_start"]
+Pricing = Literal["dual", "fast_start", "candidate"]  # in the order of a comparison's columns
 Method = Literal["search", "exact", "surrogate"]
 Uplift = Literal["hourly", "daily"]
 ShortagePrice = Annotated[float, Field(gt=0, le=limits.PRICE, strict=True)]
@@ -23,7 +23,7 @@ _OR_NONE = BeforeValidator(lambda value: None if is_no_cap(value) else value)
 
 # Today's practice may already be this far from the least cost, so it is the default cap too.
 USUAL_GAP = 0.001
-# Each kind of shortage, and the setting whose price makes it lawful.
+# Each kind of shortage, and the setting whose price allows it.
 SHORTAGES = {
     "shed": "load_shed_price",
     "surplus": "surplus_price",

@@ -156,9 +156,25 @@ def test_python_says_what_to_do_with_a_path(call, path):
         call(path)
 
 
-def test_python_warns_of_an_option_that_it_does_not_use():
-    with pytest.warns(UserWarning, match="max_cost_rise is not used"):
-        api.frontier(read(with_steam()), max_cost_rise="1%")
+@pytest.mark.parametrize(
+    ("call", "name", "given"),
+    [
+        (api.frontier, "max_cost_rise", "1%"),
+        (api.frontier, "mechanism", "bcm"),
+        (api.compare, "mechanism", "pcm"),
+    ],
+)
+def test_python_refuses_an_option_that_it_sets_itself(call, name, given):
+    with pytest.raises(api.BadInput) as refused:
+        call(read(with_steam()), **{name: given})
+    assert [fault.file for fault in refused.value.faults] == [name]
+
+
+def test_compare_takes_one_rule_as_text():
+    assert list(api.compare(read(with_steam()), pricing="dual")) == [
+        ("bcm", "dual"),
+        ("pcm", "dual"),
+    ]
 
 
 @pytest.mark.slow

@@ -7,7 +7,8 @@ import polars as pl
 import pytest
 
 from pcm_core.audit import audit
-from pcm_core.clearing import Current, clear_caps
+from pcm_core.clearing import clear_caps
+from pcm_core.rerun import Current
 from pcm_core.solver.effort import Effort
 from pcm_schemas.errors import BadInput
 from pcm_schemas.results import RESULT_TABLES

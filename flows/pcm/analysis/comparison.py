@@ -7,6 +7,7 @@ from typing import Any
 
 import polars as pl
 
+from pcm.analysis.run_notes import WARNINGS_AND_REMARKS
 from pcm.analysis.trade_off import SAME_RULES, Costs, TradeOff, baseline_is_practice, practice
 from pcm.analysis.variants import variants
 from pcm.store.session import Session
@@ -174,9 +175,10 @@ def load_comparison(
 ) -> Comparison | None:
     """None if no day has the results of both mechanisms under all these rules."""
     rows = session.frame(
-        """SELECT *, mechanism || ' ' || pricing AS variant
+        f"""SELECT *, mechanism || ' ' || pricing AS variant
         FROM comparison_results JOIN (
-            SELECT run_id, note, uplift, COLUMNS('^(baseline|practice)_') FROM runs
+            SELECT run_id, uplift, COLUMNS('^(baseline|practice)_'), {WARNINGS_AND_REMARKS}
+            FROM runs r
         ) USING (run_id)
         WHERE comparison_id = ? AND trade_date = coalesce(?, trade_date) AND pricing IN ?
         QUALIFY count(*) OVER (PARTITION BY trade_date) = ? ORDER BY trade_date, variant""",

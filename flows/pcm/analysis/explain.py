@@ -8,11 +8,10 @@ import polars as pl
 from pcm.analysis.handover import handover_in_hour
 from pcm.analysis.limits import OUT, dc_limits, outages
 from pcm_core.day import MarketDay
-from pcm_core.day.fast_start import pricing_day
 from pcm_core.model.market import MarketModel
-from pcm_core.pricing.candidate import is_candidate
-from pcm_core.pricing.holds import SAME_PRICE, Holds
-from pcm_core.pricing.makeup import Source, makeup
+from pcm_core.price_rules import PRICE_RULES
+from pcm_core.price_rules.explanation.makeup import Explanation, Source
+from pcm_core.price_rules.explanation.own_limits import SAME_PRICE, OwnLimits
 from pcm_core.schedule import Prices, Schedule
 from pcm_core.solver.program import NO_COLUMN
 from pcm_core.stored import as_cleared, pricing_run_of, read_back
@@ -37,7 +36,7 @@ def position_of(flag: str, id_: str, ids: list[str]) -> int:
 
 def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> list[Section]:
     day = as_cleared(inputs, result)
-    buses, t, dual = day.network.buses, hour - 1, result.summary.pricing != "candidate"
+    buses, t, rule = day.network.buses, hour - 1, PRICE_RULES[result.summary.pricing]
     at = position_of("--bus", bus, buses)
     if not 1 <= hour <= day.hours:
         raise BadInput(Fault("--hour", f"this day has hours 1 to {day.hours}."))
@@ -47,10 +46,10 @@ def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> lis
     changes = []
     if pricing_run := pricing_run_of(day, result, schedule):
         real_day, real = day, schedule
-        day, schedule = pricing_day(day, real.on), pricing_run
+        day, schedule = rule.pricing_run_day(day, real.on), pricing_run
         changes = _pricing_run(real_day, real, day, schedule, t)
-    holds = Holds(MarketModel(day), schedule, prices if dual else None)
-    terms = makeup(holds, schedule, prices, dual, at, t)
+    explanation = rule.explanation(MarketModel(day), schedule, prices)
+    terms = explanation.makeup(at, t)
     setters = {s.name for s, _ in terms or () if (s.hour, s.what) == (t, "energy")}
     return [
         Section(
@@ -60,10 +59,10 @@ def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> lis
         *changes,
         *_congestion(day, prices, at, buses.index(reference), t),
         *_dc_lines_and_outages(inputs, result, hour),
-        _arithmetic(terms, dual, result.summary.rules_version),
+        _arithmetic(terms, explanation.lead, result.summary.rules_version),
         Section(
             "These units are on but set no price here:",
-            _other_units(holds, schedule, prices, dual, t).filter(~pl.col("unit").is_in(setters)),
+            _other_units(explanation, t).filter(~pl.col("unit").is_in(setters)),
         ),
         *map(Section, handover_in_hour(inputs, result, hour)),
     ]
@@ -155,9 +154,7 @@ def _dc_lines_and_outages(inputs: DayInputs, result: Result, hour: int) -> list[
     return [*sections, Section("Outages in this hour:", others["line", "state"])]
 
 
-def _arithmetic(
-    terms: list[tuple[Source, float]] | None, dual: bool, rules_version: int
-) -> Section:
+def _arithmetic(terms: list[tuple[Source, float]] | None, lead: str, rules_version: int) -> Section:
     if terms is None and rules_version != RULES_VERSION:
         return Section(
             "This run was cleared under earlier rules, and today's do not fix its price."
@@ -179,12 +176,10 @@ def _arithmetic(
     if len(hours) == 1:
         parts = [f"{mw:.4g} x {price:,.2f}" for mw, price in table["mw", "price"].rows()]
     total = f"{' + '.join(parts).replace('+ -', '- ')} = {table['adds'].sum():,.2f}"
-    if dual:
-        return Section(f"The marginal MW here is made up of these changes: {total}.", table)
-    return Section(f"Each LMP must cover the candidates at its bus. These fix it: {total}.", table)
+    return Section(f"{lead}: {total}.", table)
 
 
-def _held(holds: Holds, unit: int, t: int, direction: int) -> str:
+def _held(holds: OwnLimits, unit: int, t: int, direction: int) -> str:
     """What of its own keeps a unit from more output (1) or less (-1). Empty if nothing does."""
     blocks = holds.model.blocks[unit, t]
     blocks = blocks[blocks != NO_COLUMN]
@@ -198,12 +193,11 @@ def _held(holds: Holds, unit: int, t: int, direction: int) -> str:
     return f"held by {' and '.join(rows)}" if rows else ""
 
 
-def _other_units(
-    holds: Holds, schedule: Schedule, prices: Prices, dual: bool, t: int
-) -> pl.DataFrame:
-    day, energy = holds.model.day, schedule.energy_mw
+def _other_units(explanation: Explanation, t: int) -> pl.DataFrame:
+    holds, schedule, prices = explanation.own_limits, explanation.schedule, explanation.prices
+    day, energy = explanation.day, schedule.energy_mw
     units, on = day.units, np.flatnonzero(schedule.on[:, t]).tolist()
-    lmp, mw, candidate = prices.lmp[units.bus, t], energy[:, t], is_candidate(day, schedule)[:, t]
+    lmp, mw, may_set = prices.lmp[units.bus, t], energy[:, t], explanation.may_set_price()[:, t]
     last, following = (
         units.last_block_price(energy + more)[:, t] for more in (0, 3 * TOLERANCE_MW)
     )
@@ -219,17 +213,8 @@ def _other_units(
 
     def why(unit: int) -> str:
         if mw[unit] > TOLERANCE_MW and last[unit] > lmp[unit] + SAME_PRICE:
-            exempt = "a price taker" if units.price_taker[unit, t] else "pivotal"
-            return (
-                f"dearer than its LMP, but {may_not_fall[unit]}"
-                if dual
-                else f"{exempt} and at its floor"
-            )
-        if (
-            (dual or candidate[unit])
-            and mw[unit] > TOLERANCE_MW
-            and last[unit] > lmp[unit] - SAME_PRICE
-        ):
+            return explanation.why_above_lmp(unit, t, may_not_fall[unit])
+        if may_set[unit] and last[unit] > lmp[unit] - SAME_PRICE:
             return "its offer equals its own LMP"
         held = _held(holds, unit, t, 1)
         if held != "at its capacity" and following[unit] > lmp[unit] - SAME_PRICE:

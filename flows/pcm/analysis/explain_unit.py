@@ -45,7 +45,7 @@ def explain_unit(inputs: DayInputs, result: Result, unit: str) -> list[Section]:
         inputs, result.storage_schedules.filter(unit=unit), result.handovers
     )
     held = *rules_that_bore_on(inputs, result, unit), *handover_of(inputs, result, unit)
-    sections = [*map(Section, [text, *held, *warnings])]
+    sections = [*map(Section, [text, *held, *map(str, warnings)])]
     if baseline := result.baseline:
         sections.append(_beside_baseline(inputs, result, baseline, unit))
         sections.append(_reserve_beside_baseline(result, baseline, unit))

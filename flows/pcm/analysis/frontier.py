@@ -14,7 +14,6 @@ from pcm.analysis.trade_off import (
     practice,
 )
 from pcm.intake.readers.values import explain
-from pcm.report.wording import notes
 from pcm_schemas.errors import BadInput, Fault
 from pcm_schemas.settings import Cap
 from pcm_schemas.shares import percent
@@ -94,5 +93,11 @@ def cut_short(runs: Sequence[Mapping[str, Any]]) -> list[str]:
     ]
 
 
-def frontier_notes(runs: Sequence[Mapping[str, Any]]) -> list[str]:
-    return [*cut_short(runs), *dict.fromkeys(note for run in runs for note in notes(run))]
+def frontier_warnings(runs: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Return the warnings of a frontier's runs, each once."""
+    return [*cut_short(runs), *dict.fromkeys(said for run in runs for said in run["warnings"])]
+
+
+def frontier_remarks(runs: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Return the other notes of a frontier's runs, each once."""
+    return list(dict.fromkeys(said for run in runs for said in run["remarks"]))

@@ -6,7 +6,7 @@ from typing import Any
 import polars as pl
 
 from pcm_core.day import build_day
-from pcm_core.day.units import Units
+from pcm_core.resources.unit.arrays import Units
 from pcm_schemas.checks.faults import counted, figure, listed, named_hours
 from pcm_schemas.inputs import DayInputs
 from pcm_schemas.limits import TOLERANCE_MW
@@ -43,7 +43,7 @@ def _held_status(units: Units, at: int, is_on: bool, owed_h: int) -> list[str]:
 
 def _held_mw(units: Units, at: int, row: Mapping[str, Any]) -> list[str]:
     limits = []
-    if row["least_mw"] is not None and row["least_mw"] > units.floor_mw[at, -1]:
+    if row["least_mw"] is not None and row["least_mw"] > units.min_output_mw[at, -1]:
         limits.append(f"at least {figure(row['least_mw'])} MW")
     if row["most_mw"] is not None and row["most_mw"] < units.capacity_mw[at, -1]:
         limits.append(f"at most {figure(row['most_mw'])} MW")
@@ -65,13 +65,15 @@ def handover_in_hour(inputs: DayInputs, result: Result, hour: int) -> list[str]:
         pl.col("is_on").all().over("unit"), pl.col("hour") == hour
     )
     units = build_day(inputs).units
-    floors = pl.DataFrame({"unit": units.ids, "floor_mw": units.floor_mw[:, hour - 1]})
+    floors = pl.DataFrame({"unit": units.ids, "min_output_mw": units.min_output_mw[:, hour - 1]})
     on = stays_on.join(result.handovers.filter("is_on"), on="unit").join(lmp, on="unit")
     on = on.join(floors.filter(~units.always_on[:, hour - 1]), on="unit")
     profit = pl.col("lmp") * pl.col("energy_mw") - pl.col("bid_cost")
     # Under candidate, a unit that is held at its floor may set the price, and so lose nothing.
-    is_at_floor = pl.col("energy_mw").is_between(TOLERANCE_MW, pl.col("floor_mw") + TOLERANCE_MW)
-    losing = on.filter((profit < -0.005) | (is_at_floor & (profit < 0.005)))
+    is_at_minimum = pl.col("energy_mw").is_between(
+        TOLERANCE_MW, pl.col("min_output_mw") + TOLERANCE_MW
+    )
+    losing = on.filter((profit < -0.005) | (is_at_minimum & (profit < 0.005)))
     if losing.height:
         said.append(
             f"{_NAME} holds these units on at midnight. They run from this hour until then, "

@@ -4,7 +4,7 @@ from decimal import Decimal
 
 import polars as pl
 
-from pcm_core.pricing.holds import SAME_PRICE
+from pcm_core.price_rules.explanation.own_limits import SAME_PRICE
 from pcm_schemas.checks.faults import figure, hour_spans
 from pcm_schemas.following import by_hour
 from pcm_schemas.inputs import DayInputs

@@ -5,6 +5,7 @@ from datetime import date
 from typing import Any
 
 from pcm.analysis.frontier import checked_caps
+from pcm.analysis.run_notes import WARNINGS_AND_REMARKS
 from pcm.intake.ingest import ingest
 from pcm.intake.readers.cells import Notify
 from pcm.options import options_for
@@ -43,5 +44,8 @@ def store_frontiers(
             run_ids = [runs.save_run(session, result, comparison=True) for result in results]
             for run_id in run_ids:
                 session.insert("frontiers", frontier_id=number, trade_date=day, run_id=run_id)
-            rows = [runs.run_row(session, run_id) for run_id in run_ids]
+            query = (
+                f"SELECT *, {WARNINGS_AND_REMARKS} FROM runs r WHERE run_id IN ? ORDER BY run_id"
+            )
+            rows = session.frame(query, run_ids).to_dicts()
         yield day, rows

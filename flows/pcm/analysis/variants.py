@@ -7,13 +7,13 @@ from pcm_schemas.errors import BadInput, Fault, did_you_mean
 from pcm_schemas.settings import Pricing
 
 USUAL_RULES = "dual", "candidate"
-RULES = "dual", "fast_start", "candidate"  # in the order of a comparison's columns
+RULES: tuple[str, ...] = get_args(Pricing)
 
 
 def checked_rules(given: Iterable[object] | None) -> tuple[str, ...]:
     names = [str(name).strip() for name in (USUAL_RULES if given is None else given)]
     for name in names or [""]:
-        if name not in get_args(Pricing):
+        if name not in RULES:
             hint = did_you_mean(name, RULES) or f" There are: {', '.join(RULES)}."
             raise BadInput(Fault("--pricing", f"{name!r} is not a price rule.{hint}"))
     return tuple(rule for rule in RULES if rule in names)

@@ -8,8 +8,9 @@ from pcm.analysis.comparison import load_comparison
 from pcm.analysis.frontier import (
     above_practice_at_every_cap,
     against,
-    frontier_notes,
+    frontier_remarks,
     frontier_table,
+    frontier_warnings,
 )
 from pcm.analysis.stored_frontiers import store_frontiers
 from pcm.analysis.study import InThisProcess, Study
@@ -83,7 +84,7 @@ def frontier_command(args: Namespace) -> int:
             "\n".join([*above_practice_at_every_cap(found), f"{day}, against {against(found[0])}:"])
         )
         say_table(*frontier_table(found))
-        for note in frontier_notes(found):
+        for note in (*frontier_warnings(found), *frontier_remarks(found)):
             say(note)
         say(
             "A saving is a fall in consumer cost, and comes from generators. "

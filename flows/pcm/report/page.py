@@ -12,9 +12,11 @@ from pcm.analysis.differences import hourly_prices, mean_price
 from pcm.analysis.frontier import (
     above_practice_at_every_cap,
     against,
-    frontier_notes,
+    frontier_remarks,
     frontier_table,
+    frontier_warnings,
 )
+from pcm.analysis.run_notes import WARNINGS_AND_REMARKS
 from pcm.analysis.trade_off import (
     TradeOff,
     cap_name,
@@ -69,7 +71,7 @@ def _comparison(session: Session, run: Run) -> Comparison | None:
 def _frontier(session: Session, run: Run) -> pl.DataFrame:
     """The run's own frontier, or else the latest on its inputs."""
     return session.frame(
-        """SELECT r.* FROM frontiers JOIN runs r USING (run_id)
+        f"""SELECT r.*, {WARNINGS_AND_REMARKS} FROM frontiers JOIN runs r USING (run_id)
         WHERE input_hash = ? AND next_date_hash IS NOT DISTINCT FROM ? AND r.pricing = ?
         QUALIFY frontier_id = coalesce(
             max(frontier_id) FILTER (run_id = ?) OVER (), max(frontier_id) OVER ())
@@ -183,7 +185,7 @@ def _context(store: Store, session: Session, run_id: int) -> dict[str, Any]:
         },
         "how_it_saves": wording.how_it_saves(inputs, result),
         "proof": wording.proof(run),
-        "origins": wording.origins(run),
+        "origins": wording.origins(run, result),
         "size": wording.market_in_brief(inputs.tables),
         "idle_units": inputs.tables["units"].height - running,
         "hands_over": bool(result.handovers.height),
@@ -191,7 +193,8 @@ def _context(store: Store, session: Session, run_id: int) -> dict[str, Any]:
         "charts": drawn,
         "reserve": list(reserve),
         "map": network_map(inputs, result),
-        "frontier_notes": [*above_practice_at_every_cap(caps), *frontier_notes(caps)],
+        "frontier_warnings": [*above_practice_at_every_cap(caps), *frontier_warnings(caps)],
+        "frontier_remarks": frontier_remarks(caps),
         "frontier_against": caps and against(caps[0]),
         "comparison": comparison,
         "previous": previous,

@@ -10,7 +10,6 @@ from pcm.analysis.comparison import Comparison, Pair, load_comparison
 from pcm.analysis.differences import mean_price
 from pcm.analysis.study import Study
 from pcm.analysis.trade_off import share, steep_rise
-from pcm.report import wording
 from pcm.report.charts import comparison_chart
 from pcm.report.plots import COLOURS, Figure, bars, figure_of, label, line
 from pcm.report.rendering import render
@@ -157,8 +156,7 @@ def _warnings(runs: pl.DataFrame) -> Table:
     said = [
         (note, run["variant"], run["trade_date"])
         for run in runs.iter_rows(named=True)
-        for note in (*wording.notes(run), *steep_rise(run))
-        if note.startswith("Warning: ")
+        for note in (*run["warnings"], *steep_rise(run))
     ]
     frame = pl.DataFrame(said, {"warning": str, "run": str, "day": pl.Date}, orient="row")
     grouped = frame.group_by("warning", "run", maintain_order=True).agg("day").rows()

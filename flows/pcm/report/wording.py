@@ -1,6 +1,5 @@
 """Results as plain sentences, for the terminal, Prefect's artifacts and the report alike."""
 
-import re
 from collections.abc import Collection, Mapping
 from datetime import date
 from pathlib import Path
@@ -147,9 +146,8 @@ def _doubts_of_earlier_rules(run: Mapping[str, Any], result: Result) -> list[str
     return [" ".join(["An earlier release made this run.", *doubts, "--force solves afresh."])]
 
 
-def notes(run: Mapping[str, Any]) -> list[str]:
-    """Each warning of the run's note apart, after whatever else it says."""
-    return [note.strip() for note in re.split("(?=Warning: )", run["note"] or "") if note]
+def _messages(result: Result, is_warning: bool) -> list[str]:
+    return result.notes.filter(is_warning=is_warning)["message"].to_list()
 
 
 def changed_rules(run: Mapping[str, Any]) -> list[str]:
@@ -170,7 +168,7 @@ def _warnings(run: Mapping[str, Any], result: Result) -> list[str]:
     lines = [
         *changed_rules(run),
         *steep_rise(run),
-        *(note for note in notes(run) if note.startswith("Warning: ")),
+        *_messages(result, is_warning=True),
     ]
     skipped = result.skipped_contingencies.unique("contingency", keep="first").sort("contingency")
     if skipped.height:
@@ -192,13 +190,13 @@ def earlier_audit(run: Mapping[str, Any]) -> str | None:
     )
 
 
-def origins(run: Mapping[str, Any]) -> list[str]:
+def origins(run: Mapping[str, Any], result: Result) -> list[str]:
     lines = [f"Units start from {run['starting_state']}."] if run["starting_state"] else []
     if run["started_from_run_id"]:
         lines.append(
             f"This rerun started from run {run['started_from_run_id']}. --force solves afresh."
         )
-    return [*lines, *(note for note in notes(run) if not note.startswith("Warning: "))]
+    return [*lines, *_messages(result, is_warning=False)]
 
 
 def title(run: Mapping[str, Any]) -> str:
@@ -252,7 +250,7 @@ def describe(cleared: "Cleared") -> str:
         *(f"{label:<22}{dollars(amount):>18}" for label, amount in amounts.items()),
         f"Status: {proof(run)}.",
         f"{earlier_audit(run) or 'Audit passed.'} {solved if cleared.solved else reused}",
-        *origins(run),
+        *origins(run, result),
         *above_practice(run),
         *_warnings(run, result),
     ]

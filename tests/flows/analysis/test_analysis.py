@@ -22,8 +22,10 @@ def test_compare_shows_the_saving_and_its_cost(tmp_path):
     assert "same rules: $470.00 (18.73%)" in out and "Total cost rises by $5.00 (0.25%)" in out
     # Unit 11 earns (25 - 20) x 95 + (7 - 2) x 5 today, and nothing above its bid under pcm.
     assert re.search(r"unit-11 +0.00 +-500.00 +0.00 +-475.00", out)
-    savings = "SELECT saving_same_rule, saving_today, bid_cost_rise_today FROM comparison_results"
-    assert sql(folder, savings + " WHERE payment = 2040") == [(470, 495, 5)]
+    savings = (
+        "SELECT consumer_cost_below_practice, total_cost_above_practice FROM comparison_results"
+    )
+    assert sql(folder, savings + " WHERE payment = 2040") == [(495, 5)]
     assert sql(folder, "SELECT count(*), count_if(is_current) FROM runs") == [(4, 0)]
 
 

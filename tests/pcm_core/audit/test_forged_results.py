@@ -8,9 +8,9 @@ import pytest
 
 from pcm_core.audit import audit
 from pcm_core.clearing import settle_day, solve_day
-from pcm_core.day.storage import Storage
-from pcm_core.mechanisms.choose import Choice
-from pcm_core.schedule import priced
+from pcm_core.day.costs import priced
+from pcm_core.resources.storage.arrays import Storage
+from pcm_core.search.choose import Choice
 from tests.pcm_core.audit.markets import (
     SPINNING,
     claiming,

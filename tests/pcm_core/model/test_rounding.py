@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
+from pcm_core.commitment import bcm
 from pcm_core.day import build_day
-from pcm_core.mechanisms import bcm
-from pcm_core.model.limits import Limits, Relaxation
+from pcm_core.model.lazy_limits import Limits, Relaxation
 from pcm_core.model.market import MarketModel
 from pcm_core.model.rounding import near_the_margin, rough_commitments, round_up
 from pcm_core.solver.budget import Budget
-from tests.pcm_core.mechanisms.test_deadline import NEEDS_THE_MILP
+from tests.pcm_core.search.test_deadline import NEEDS_THE_MILP
 from tests.support import bids, inputs_of, market, with_steam
 
 

@@ -1,0 +1,1 @@
+"""Buyers: participants at a bus with a demand bid."""

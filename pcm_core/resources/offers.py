@@ -1,0 +1,96 @@
+"""Blocks of MW at a price, as units, storage and buyers bid them."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import polars as pl
+
+from pcm_schemas.following import by_hour
+from pcm_schemas.limits import TOLERANCE_MW
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """By id, hour and block. A short offer repeats its last block, which adds no width."""
+
+    ids: list[str]
+    bus: np.ndarray
+    block_top_mw: np.ndarray
+    block_price: np.ndarray
+
+    @property
+    def hours(self) -> int:
+        return int(self.block_top_mw.shape[1])
+
+    @property
+    def capacity_mw(self) -> np.ndarray:
+        return self.block_top_mw[:, :, -1]
+
+    @cached_property
+    def block_size_mw(self) -> np.ndarray:
+        return np.diff(self.block_top_mw, prepend=0)
+
+    def with_nobody(self) -> Self:
+        """For one hour."""
+        empty = {field.name: getattr(self, field.name)[:0] for field in fields(self)}
+        for name in ("block_top_mw", "block_price"):
+            empty[name] = empty[name][:, :1]
+        return replace(self, **empty)
+
+    def fill_blocks(self, mw: np.ndarray) -> np.ndarray:
+        """The MW taken from each block, in order."""
+        return np.diff(np.minimum(self.block_top_mw, mw[:, :, None]), prepend=0)
+
+    def energy_cost(self, mw: np.ndarray) -> np.ndarray:
+        """The as-bid cost, or a buyer's as-bid value, of that many MW."""
+        return (self.fill_blocks(mw) * self.block_price).sum(axis=2)
+
+    def last_block_price(self, mw: np.ndarray) -> np.ndarray:
+        """The price of the block that holds the last MW. An edge belongs to the block below."""
+        passed = (mw[:, :, None] > self.block_top_mw[:, :, :-1] + TOLERANCE_MW).sum(axis=2)
+        return np.take_along_axis(self.block_price, passed[:, :, None], axis=2)[:, :, 0]
+
+
+class BidRows:
+    """A day's bids for some units or buyers. Their rows are numbered by `index`."""
+
+    def __init__(self, rows: pl.DataFrame, owners: pl.DataFrame, hours: int) -> None:
+        self.shape = owners.height, hours
+        self._rows = rows.join(owners.with_row_index("index"), on=owners.columns)
+
+    def of(self, product: str | None) -> pl.DataFrame:
+        """A row for each hour from 0, in order."""
+        rows = self._rows.filter(product=product) if product else self._rows
+        hourly = by_hour(rows, ["index"], self.shape[1])
+        return hourly.with_columns(pl.col("hour") - 1, pl.col("price").fill_null(0)).sort(
+            "index", "hour", "mw"
+        )
+
+    def grid(self, product: str, column: str = "mw", blank: float = 0.0) -> np.ndarray:
+        grid, rows = np.full(self.shape, blank), self.of(product)
+        grid[rows["index"].to_numpy(), rows["hour"].to_numpy()] = rows[column].to_numpy()
+        return grid
+
+    def blocks(self, product: str | None = "energy") -> dict[str, Any]:
+        """Neighbouring blocks at one price are one, so that splitting a block gains no tie."""
+        price = pl.col("price")
+        rows = self.of(product).filter(price.ne_missing(price.shift(-1).over("index", "hour")))
+        position = rows.select(pl.int_range(pl.len()).over("index", "hour")).to_series().to_numpy()
+        tops, prices = np.zeros((2, *self.shape, position.max(initial=0) + 1))
+        for block in range(tops.shape[2]):
+            chosen = rows.filter(position == block)
+            at = chosen["index"].to_numpy(), chosen["hour"].to_numpy(), slice(block, None)
+            tops[at], prices[at] = (chosen[name].to_numpy()[:, None] for name in ("mw", "price"))
+        return {"block_top_mw": tops, "block_price": prices}
+
+    def daily_mwh(self) -> np.ndarray:
+        return self.grid("daily_energy", blank=np.inf)[:, 0]
+
+
+def spread(levels: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` of the levels, evenly spaced and with both ends."""
+    if len(levels) <= count:
+        return levels
+    return levels[np.linspace(0, len(levels) - 1, count).round().astype(int)]

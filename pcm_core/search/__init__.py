@@ -1,0 +1,1 @@
+"""Payment cost minimisation. `choose.py` is the way in, and `methods.py` picks the search."""

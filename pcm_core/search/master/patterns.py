@@ -1,0 +1,71 @@
+"""Price patterns: one hour's LMPs, with the limits that must be reached for them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcm_core.day import MarketDay
+from pcm_core.price_rules.candidate.prices import TOLERANCE_PRICE
+from pcm_core.schedule import Prices
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    lmp: np.ndarray
+    held: frozenset[int] = frozenset()  # limits, as numbered in the day's first hour
+    rent: float = 0.0
+    state: bytes | None = None  # of the network, for one with more than one price
+
+    @property
+    def is_congested(self) -> bool:
+        return self.state is not None
+
+    def is_valid_in(self, day: MarketDay, hour: int) -> bool:
+        """Under `candidate` pricing, for a pattern that may come from another hour."""
+        if self.is_congested and self.state != day.network.state[hour]:
+            return False
+        lawful = self.lmp.clip(day.units.lowest_offer[hour], day.price_cap)
+        return bool(np.abs(self.lmp - lawful).max() <= TOLERANCE_PRICE)
+
+    def reaches(self, bus: np.ndarray | slice, offer: np.ndarray | float) -> np.ndarray:
+        return self.lmp[bus] >= offer - TOLERANCE_PRICE
+
+    def matches(self, other: "Pattern") -> bool:
+        return self.held == other.held and bool(np.abs(self.lmp - other.lmp).max() < 1e-5)
+
+
+def pattern_of(day: MarketDay, prices: Prices, hour: int) -> Pattern:
+    network, lmp = day.network, prices.lmp[:, hour]
+    is_priced = (network.parts(prices.limits).hour == hour) & (prices.shadow_price > 0)
+    limits = prices.limits[is_priced]
+    loop_flow_mw = network.linear(limits)[1]
+    rent = prices.shadow_price[is_priced] @ (network.limit_mw(limits) - loop_flow_mw)
+    apart = np.abs(np.diff(lmp[network.dc_ends]))[:, 0]
+    is_full = apart > TOLERANCE_PRICE
+    rent += apart[is_full] @ network.dc_limit_mw[is_full, hour]
+    state = network.state[hour] if len(limits) or np.ptp(lmp) > TOLERANCE_PRICE else None
+    return Pattern(lmp, frozenset(network.in_hour(limits, 0).tolist()), float(rent), state)
+
+
+def uniform(day: MarketDay, price: float) -> Pattern:
+    return Pattern(np.full(len(day.network.buses), price))
+
+
+def distinct(patterns: Iterable[Pattern]) -> list[Pattern]:
+    kept: list[Pattern] = []
+    for pattern in patterns:
+        if not any(pattern.matches(other) for other in kept):
+            kept.append(pattern)
+    return kept
+
+
+def merit_order(day: MarketDay, hour: int) -> tuple[np.ndarray, np.ndarray]:
+    """The hour's distinct offer prices, and the MW that could run at each if lines allowed."""
+    units, lowest = day.units, day.units.lowest_offer[hour]
+    min_output_price = np.where(units.price_taker[:, hour], lowest, units.min_output_price[:, hour])
+    price = np.column_stack([min_output_price, units.block_price[:, hour]])
+    width_mw = np.column_stack([units.min_output_mw[:, hour], units.block_width_mw[:, hour]])
+    mw = np.diff(np.minimum(width_mw.cumsum(axis=1), units.reachable_mw[:, hour, None]), prepend=0)
+    levels, level = np.unique(np.append(price[mw > 0], lowest), return_inverse=True)
+    return levels, np.bincount(level, np.append(mw[mw > 0], 0)).cumsum()
