@@ -30,6 +30,7 @@ from pcm.market_flows import operate
 from pcm.request import Request
 from pcm.store.database import Store
 from pcm.store.pending import Tracker
+from pcm_schemas.errors import PcmError
 
 # A trigger ignores events for this long after it fires, so its run must wait as long.
 _BURST = timedelta(seconds=2)
@@ -85,8 +86,11 @@ async def _end_earlier_runs(daily: UUID, rerun: UUID, flags: dict[str, Any]) -> 
 
 def _catch_up(store: Store) -> None:
     """Ask for a rerun of the days whose events came while there was no trigger or no runner."""
-    with store.read() as session:
-        ready = Tracker(store).ready(session, datetime.now(UTC))
+    try:
+        with store.read() as session:
+            ready = Tracker(store).ready(session, datetime.now(UTC))
+    except PcmError:  # the supervisor reports a fault of the store, and sees when it is mended
+        return
     if ready:
         emit_rerun_needed(store, ready, "start")
 
