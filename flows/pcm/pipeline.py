@@ -21,12 +21,13 @@ from pcm.store.database import Stamp, Store
 from pcm.store.pending import Tracker
 from pcm.store.runs import note_failure
 from pcm.store.session import Session
+from pcm.upgrade.earlier_records import has_earlier_defaults
 from pcm_core.clearing import audited, checked, settle_day, solve_day
 from pcm_core.rerun import Current
 from pcm_core.solver.budget import Reporter
 from pcm_schemas.errors import BadInput, Fault, PcmError, StoreError, Unexpected
 from pcm_schemas.inputs import DayInputs
-from pcm_schemas.results import RULES_VERSION, Result
+from pcm_schemas.results import Result
 from pcm_schemas.settings import Options, Settings
 
 T = TypeVar("T")
@@ -49,8 +50,7 @@ class Cleared:
 def _own_options(session: Session, last: LastRun, is_kept: bool) -> Options:
     """The options of a day's last run. `is_kept` if the day keeps that run's settings too."""
     run, settings = runs.run_row(session, last.run_id), stored.market_settings(session)
-    if run["rules_version"] != RULES_VERSION and run["uplift"] != settings.uplift and not is_kept:
-        # Its other options may be old defaults too. Half of each set would be neither market.
+    if has_earlier_defaults(run, settings) and not is_kept:
         return options_for(settings, {"mechanism": run["mechanism"]})
     own = runs.options_of(run)
     if own.mechanism == "pcm":

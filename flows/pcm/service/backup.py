@@ -16,6 +16,7 @@ from pcm.intake.receipts import storable
 from pcm.request import Request
 from pcm.store.database import Store
 from pcm.store.session import attached, damage_named, log_of, read_every_block
+from pcm.upgrade.earlier_records import sender_uid
 from pcm_schemas.errors import BadInput, Fault, StoreError, StoreUnusable
 
 _MANIFEST, _FORMAT = "pcm-backup.json", 1
@@ -153,7 +154,7 @@ def _restore_inbox(arrivals: dict[str, Any], inbox: Path, store: Store) -> None:
     for box in boxes(inbox):
         for name in filter(is_waiting, box.names()):
             if seen := arrivals.get(str(Path(box.owner or "", name))):
-                uid = seen.get("uid", os.geteuid())
+                uid = sender_uid(seen)
                 claim = Claim.of(box.owner, name, seen["at_latest_ns"], uid, seen["sha256"])
                 taken.take(box, name, claim, box.read(name))
 
