@@ -108,7 +108,7 @@ def test_prefect_yaml_runs_on_a_work_pool(server, folder, tmp_path):
 def test_the_daily_run_deletes_only_its_markets_old_flow_runs(server, folder):
     flow_id = httpx.post(f"{server.url}/flows/", json={"name": "pcm-market"}).json()["id"]
     runs = {"old": (31, folder), "recent": (29, folder), "another's": (31, folder.parent)}
-    for name, (days, market) in runs.items():
+    for name, (days, own) in runs.items():
         state = {
             "type": "SCHEDULED",
             "state_details": {"scheduled_time": str(datetime.now(UTC) - timedelta(days))},
@@ -116,7 +116,7 @@ def test_the_daily_run_deletes_only_its_markets_old_flow_runs(server, folder):
         body = {
             "flow_id": flow_id,
             "name": name,
-            "parameters": {"folder": str(market)},
+            "parameters": {"folder": str(own)},
             "state": state,
         }
         run = httpx.post(f"{server.url}/flow_runs/", json=body).json()
