@@ -43,6 +43,7 @@ def short_name(name: str) -> str:
 @dataclass(frozen=True)
 class Claim:
     """A file that was taken from the inbox. Its name in inbox/.taken/ holds all these fields."""
+
     participant: str | None
     name: str  # as it was sent
     arrived_ns: int

@@ -150,7 +150,7 @@ def test_a_burst_ends_on_its_last_submission_after_few_solves(server, tmp_path):
         eventually(lambda: service.published(CURRENT_OFFER) == 50)
     assert value(folder, "SELECT count_if(status = 'accepted') FROM submissions") == 50
     assert 2 <= value(folder, "SELECT count(*) FROM runs WHERE revision > 1") <= 5
-    assert len([run for run in server.flow_runs(folder) if run["start_time"]]) <= 6
+    assert len([run for run in server.flow_runs(folder) if run["run_count"]]) <= 4
 
 
 def assert_whole(folder):
