@@ -24,7 +24,7 @@ def _series(values: Any) -> dict[str, Any]:
 
 
 def _generator(day: MarketDay, unit: int) -> dict[str, Any]:
-    floor, capacity = day.units.min_output_mw[unit], day.units.capacity_mw[unit]
+    least_mw, capacity = day.units.min_output_mw[unit], day.units.capacity_mw[unit]
     common = {"bus": day.network.buses[day.units.bus[unit]], "in_service": True, "fuel": "any"}
     always_on = (day.units.always_on[unit] == (capacity > 0)).all() and not day.units.no_load_cost[
         unit
@@ -34,7 +34,7 @@ def _generator(day: MarketDay, unit: int) -> dict[str, Any]:
         and not day.units.block_price[unit].any()
         and not day.reserve.offer_mw[0, unit].any()
     ):
-        limits = {"p_min": _series(floor), "p_max": _series(capacity)}
+        limits = {"p_min": _series(least_mw), "p_max": _series(capacity)}
         return {**common, "generator_type": "renewable", **limits}
     if (
         np.ptp(day.units.block_top_mw[unit], axis=0).any()
@@ -43,7 +43,7 @@ def _generator(day: MarketDay, unit: int) -> dict[str, Any]:
         sys.exit(
             f"Unit {day.units.ids[unit]}'s offer varies by hour, which this adapter does not map."
         )
-    low, high = float(floor[0]), float(capacity[0])
+    low, high = float(least_mw[0]), float(capacity[0])
     points = [(low, float(day.units.min_output_cost[unit, 0] + day.units.no_load_cost[unit, 0]))]
     for width, price in zip(day.units.block_width_mw[unit, 0], day.units.block_price[unit, 0]):
         if width > 0:

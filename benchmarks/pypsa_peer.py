@@ -22,7 +22,7 @@ def write(folder: str, network: str) -> None:
 
     market = read_market(folder)
     day = build_day(inputs := day_inputs(market, market.dates[0]))
-    units, stores, buses, lines = (
+    units, storage, buses, lines = (
         day.units,
         day.storage,
         np.array(day.network.buses),
@@ -34,8 +34,8 @@ def write(folder: str, network: str) -> None:
     unmapped += [day.network.contingencies, day.shortage_price, day.reserve.required_mw.any()]
     unmapped += [units.min_output_mw.any(), (units.always_on != (units.capacity_mw > 0)).any()]
     unmapped += [np.isfinite([units.ramp_up_mw, units.ramp_down_mw, units.daily_mwh]).any()]
-    unmapped += [stores.final_mwh.any(), (lines["phase_shift_deg"] != 0).any()]
-    if any(unmapped) or max(units.block_price.shape[2], stores.block_price.shape[2]) > 1:
+    unmapped += [storage.final_mwh.any(), (lines["phase_shift_deg"] != 0).any()]
+    if any(unmapped) or max(units.block_price.shape[2], storage.block_price.shape[2]) > 1:
         sys.exit("This adapter maps only lines, storage, and units with one block and no limits.")
 
     def hourly(values: np.ndarray) -> np.ndarray:
@@ -60,18 +60,18 @@ def write(folder: str, network: str) -> None:
         p_max_pu=hourly(units.capacity_mw / most.clip(1e-9)[:, None]),
         marginal_cost=hourly(units.block_price[:, :, 0]),
     )
-    if stores.ids:
+    if storage.ids:
         n.add(
             "StorageUnit",
-            stores.ids,
-            bus=buses[stores.bus],
-            p_nom=stores.discharge_mw,
-            p_min_pu=-stores.charge_mw / stores.discharge_mw,
-            max_hours=stores.capacity_mwh / stores.discharge_mw,
-            efficiency_store=stores.charge_efficiency,
-            efficiency_dispatch=stores.discharge_efficiency,
-            state_of_charge_initial=stores.initial_mwh,
-            marginal_cost=hourly(stores.block_price[:, :, 0]),
+            storage.ids,
+            bus=buses[storage.bus],
+            p_nom=storage.discharge_mw,
+            p_min_pu=-storage.charge_mw / storage.discharge_mw,
+            max_hours=storage.capacity_mwh / storage.discharge_mw,
+            efficiency_store=storage.charge_efficiency,
+            efficiency_dispatch=storage.discharge_efficiency,
+            state_of_charge_initial=storage.initial_mwh,
+            marginal_cost=hourly(storage.block_price[:, :, 0]),
         )
     n.export_to_csv_folder(network)
 

@@ -46,8 +46,8 @@ def _measure(folder: Path, kind: str, threads: int | None) -> None:
     by_unit = by_unit.filter(pl.col("unit").is_in(offering.implode())).sort("bid_cost", "unit")
     idle, busiest = by_unit.filter(energy_mw=0)["unit"][0], by_unit["unit"][-1]
     for name, unit, change in (
-        ("an idle unit, $1 dearer", idle, 1),
-        ("the costliest unit, $1 dearer", busiest, 1),
+        ("an idle unit, $1 higher", idle, 1),
+        ("the costliest unit, $1 higher", busiest, 1),
         ("the costliest unit, $1 cheaper", busiest, -1),
     ):
         changed = _repriced(market, unit, change)

@@ -1,21 +1,26 @@
-"""What each step of the search earns: the saving with all of them, and with each taken out.
+"""What each step of the search earns: the mean payment with all of them, and with each taken out.
 
 python -m benchmarks.steps FOLDER:candidate FOLDER:dual FOLDER:0.01 ...
 
-A share stands for `dual` with daily uplift and that cap. All runs share one baseline.
+A share stands for `dual` with daily uplift and that cap. Under `dual`, a seed is that of the
+search's random draws. The search under `candidate` draws nothing, so there each seed but 0 moves
+each hour's load by up to 0.5%.
 """
 
 from argparse import ArgumentParser
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from functools import partial
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from functools import cache, partial
 from pathlib import Path
-from statistics import fmean
+from statistics import fmean, stdev
 from unittest.mock import patch
+
+import numpy as np
+import polars as pl
 
 import pcm
 from benchmarks.measure import print_header, print_row
-from pcm_core.commitment.bcm import close_gap, first_schedule
+from pcm_core.commitment.bcm import LeastCost, close_gap, first_schedule
 from pcm_core.day import build_day
 from pcm_core.model.market import MarketModel
 from pcm_core.price_rules import PRICE_RULES
@@ -31,6 +36,7 @@ from pcm_core.solver.effort import Effort
 from pcm_schemas.inputs import day_inputs
 
 Without = Callable[[], AbstractContextManager[object]]
+_LOAD_JITTER = 0.005
 
 
 def _replaced(owner: object, name: str, stand_in: object = lambda *_: None) -> Without:
@@ -38,65 +44,93 @@ def _replaced(owner: object, name: str, stand_in: object = lambda *_: None) -> W
 
 
 _UNDER_CANDIDATE = {
-    "closing in": _replaced(by_price, "trust_region_passes"),
-    "hours alone": _replaced(
+    "trust region": _replaced(by_price, "trust_region_passes"),
+    "single hours": _replaced(
         by_price, "solve_single_hours", lambda own: [SingleHour()] * own.day.hours
     ),
-    "the whole day": _replaced(windows.PatternPool, "whole_day"),
+    "whole day": _replaced(windows.PatternPool, "whole_day"),
     "windows": _replaced(windows.PatternPool, "windows"),
-    "joining windows": _replaced(windows, "_joined", lambda schedule, *_: schedule),
+    "joining": _replaced(windows, "_joined", lambda schedule, *_: schedule),
 }
 _UNDER_DUAL = {
     "annealing": _replaced(annealing.Annealing, "commitments", lambda *_: []),
-    "credit for a fall": _replaced(annealing, "_CREDIT_ENDS", 1e-9),
+    "credit": _replaced(annealing, "_CREDIT_ENDS", 1e-9),
     "moves": _replaced(moves.Moves, "commitments", lambda *_: []),
-    "the splice": _replaced(rounds, "splice"),
+    "splice": _replaced(rounds, "splice"),
     "twins": _replaced(moves.Moves, "_with_twins", lambda _, drawn, __: drawn),
+    "weights": _replaced(rounds, "_WEIGHT_SHARES", (0,)),
 }
 
 
-def _measure(folder: Path, kind: str, seconds: float, seeds: int) -> None:
-    market, cap = pcm.read_market(folder), None if kind in PRICE_RULES else float(kind)
-    if cap is not None:
+@cache
+def _baseline(folder: Path, kind: str, load_seed: int) -> LeastCost:
+    market = pcm.read_market(folder)
+    if kind not in PRICE_RULES:
         market = pcm.make_market(market, uplift="daily")
+    if load_seed:
+        load, draw = market.tables["load"], np.random.default_rng(load_seed)
+        factor = 1 + draw.uniform(-_LOAD_JITTER, _LOAD_JITTER, 26)[load["hour"].to_numpy()]
+        market = pcm.make_market(market, load=load.with_columns(pl.col("mw") * factor))
     model = MarketModel(build_day(day_inputs(market, market.dates[0])))
     rule = PRICE_RULES["candidate" if kind == "candidate" else "dual"]
-    least = first_schedule(model, rule, Budget())
-    close_gap(least, Budget())
+    least = first_schedule(model, rule, Budget(threads=1))
+    close_gap(least, Budget(threads=1))
+    return least
 
-    steps: dict[str, Without] = {"nothing": nullcontext}
-    steps |= _UNDER_DUAL if rule.search == "by_commitment" else _UNDER_CANDIDATE
-    if cap is not None:
-        steps["weights on cost"] = _replaced(rounds, "_WEIGHT_SHARES", (0,))
-    goal = Goal(model, rule, least.best, cap)
-    for name, without in steps.items():
-        savings, elapsed, is_cut = [], [], False
-        for seed in range(seeds if rule.search == "by_commitment" else 1):
-            effort = Effort(trial_seed=seed)
-            budget = Budget(seconds, threads=1, effort=effort, pricing_seconds=seconds)
-            own = Search(goal, least.limits.copy(), budget)
-            with without():
-                METHODS["search"](own)
-            savings.append(1 - own.cost / least.best.consumer_cost)
-            elapsed.append(budget.elapsed)
-            is_cut |= budget.cut_short.is_set()
-        took = f"{fmean(elapsed):.0f}{'*' if is_cut else ''}"
-        by_seed = " ".join(f"{saving:.2%}" for saving in savings)
-        print_row(folder.name, kind, name, f"{fmean(savings):.2%}", by_seed, took)
+
+def _search(folder: Path, kind: str, seed: int, seconds: float) -> Search:
+    least = _baseline(folder, kind, seed if kind == "candidate" else 0)
+    goal = Goal(least.model, least.rule, least.best, None if kind in PRICE_RULES else float(kind))
+    budget = Budget(seconds, threads=1, effort=Effort(trial_seed=seed), pricing_seconds=seconds)
+    search = Search(goal, least.limits.copy(), budget)
+    METHODS["search"](search)
+    return search
+
+
+def _measure(folder: Path, kind: str, seconds: float, seeds: int, chosen: Sequence[str]) -> None:
+    steps = _UNDER_CANDIDATE if kind == "candidate" else _UNDER_DUAL
+    with_all: list[float] = []
+    for names in [[], *(name.split("+") for name in chosen or steps)]:
+        if not steps.keys() >= set(names):
+            continue
+        paid, savings, elapsed, is_cut = [], [], [], False
+        with ExitStack() as taken_out:
+            for name in names:
+                taken_out.enter_context(steps[name]())
+            for seed in range(seeds):
+                search = _search(folder, kind, seed, seconds)
+                paid.append(search.cost)
+                savings.append(1 - search.cost / search.goal.baseline.consumer_cost)
+                elapsed.append(search.budget.elapsed)
+                is_cut |= search.budget.cut_short.is_set()
+        with_all = with_all or paid
+        changes = [(own - usual) / fmean(with_all) for own, usual in zip(paid, with_all)]
+        error = f" ± {stdev(changes) / seeds**0.5:.2%}" if seeds > 1 else ""
+        change = f"{fmean(changes):+.2%}{error}" if names else ""
+        figures = f"{fmean(paid):,.0f}", f"{fmean(savings):.2%}", change
+        took = f"{fmean(elapsed):.1f}{'*' if is_cut else ''}"
+        print_row(folder.name, kind, " and ".join(names) or "nothing", *figures, took)
 
 
 def main() -> None:
     parser = ArgumentParser(description=__doc__)
-    parser.add_argument("markets", nargs="+", metavar="FOLDER:RULE_OR_CAP")
-    parser.add_argument("--time-limit", type=float, default=300)
-    parser.add_argument("--seeds", type=int, default=1, help="how many to average over, under dual")
+    add = parser.add_argument
+    add("markets", nargs="+", metavar="FOLDER:RULE_OR_CAP")
+    add("--time-limit", type=float, default=300)
+    add("--seeds", type=int, default=1, help="how many to average over")
+    add("--without", nargs="+", default=[], metavar="STEP[+STEP]", help="default: each in turn")
     args = parser.parse_args()
     if args.seeds < 1:
         parser.error("--seeds must be at least 1")
-    print_header("market", "rule or cap", "without", "mean saving", "by seed", "mean search s")
+    known = [*_UNDER_DUAL, *_UNDER_CANDIDATE]
+    if not all(name in known for names in args.without for name in names.split("+")):
+        parser.error(f"the steps are: {', '.join(known)}")
+    print_header(
+        "market", "rule or cap", "without", "payment $", "saving", "change in payment", "search s"
+    )
     for market in args.markets:
         folder, _, kind = market.rpartition(":")
-        _measure(Path(folder), kind, args.time_limit, args.seeds)
+        _measure(Path(folder), kind, args.time_limit, args.seeds, args.without)
 
 
 if __name__ == "__main__":

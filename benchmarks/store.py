@@ -50,7 +50,7 @@ class GrowingMarket:
             self._inputs.tables[name].write_csv(folder / f"{name}.csv")
 
     def _rows(self, name: str, day: date) -> pl.DataFrame:
-        """A table of daily data that is still lawful."""
+        """A table of daily data that is still valid."""
         rows = self._inputs.tables[name].with_columns(trade_date=day)
         if name == "load":
             return self._jittered(rows, day)

@@ -1,4 +1,4 @@
-"""The least-cost schedule, with storage' `final_mwh` lowered where the rules have it give way."""
+"""The least-cost schedule, with storage units' `final_mwh` relaxed where the rules require it."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -18,7 +18,7 @@ from pcm_core.solver.program import HALF_CENT
 from pcm_schemas.errors import Infeasible, OutOfTime
 from pcm_schemas.limits import TOLERANCE_MW
 
-# Shares of the time for proving: for all the trials of other figures, and for one of those.
+# Shares of the time for proving: for all the trials of another final_mwh, and for one of those.
 _ALL_TRIALS, _ONE_TRIAL = 0.8, 0.3
 
 
@@ -31,9 +31,9 @@ def why_infeasible(model: MarketModel, budget: Budget) -> list[Cause]:
 
 
 class Baseline:
-    """`least` is the least-cost schedule under the best figures for `final_mwh` so far.
+    """Finds bcm's schedule. `least` is the best so far, under the best `final_mwh` so far.
 
-    It has a first schedule at once, or raises Infeasible, without the cause.
+    The constructor finds a first schedule, or raises Infeasible, without the cause.
     """
 
     def __init__(
@@ -44,7 +44,10 @@ class Baseline:
         self.least = self._first_schedule(model, starts) or self._made_feasible()
 
     def proven(self, share: float = 1.0) -> LeastCost:
-        """As far as this share of the time allows. Its model has the `final_mwh` that stands."""
+        """Return the least-cost schedule, proven as far as this share of the time allows.
+
+        Its model has the `final_mwh` that stands.
+        """
         if not self._may_relax:
             close_gap(self.least, self.budget.share(share))
         if self._may_relax:  # proving it may have brought shed load
@@ -81,10 +84,10 @@ class Baseline:
             lowered = None if final_mwh is None else self._model_with(final_mwh)
             if lowered and (least := self._first_schedule(lowered, self.starts)):
                 return least
-        raise Infeasible("No lawful schedule exists.")
+        raise Infeasible("No feasible schedule exists.")
 
     def _relax_final_mwh(self, time: Budget) -> None:
-        """Raises OutOfTime, and `least` is then the best so far."""
+        """Look for the `final_mwh` that sheds least. On OutOfTime, `least` is the best so far."""
         close_gap(self.least, time.share(_ONE_TRIAL))
         self._suit_the_commitment(time)
         # Stored energy may lessen shed load only under another commitment.
@@ -93,7 +96,7 @@ class Baseline:
             self._suit_the_commitment(time)
 
     def _suit_the_commitment(self, time: Budget) -> None:
-        """Other figures can bring another commitment, and that other figures."""
+        """Alternate: relax `final_mwh` for the commitment, then commit for that `final_mwh`."""
         for _ in range(time.effort.final_mwh_rounds):
             time.report("lowering final_mwh")
             commitment = self.least.chosen.schedule
@@ -102,24 +105,24 @@ class Baseline:
                 return
             if not self._try(final_mwh, time):
                 # The commitment changes for the worse on the way there.
-                for store in np.flatnonzero(self._differs(final_mwh)).tolist():
-                    self._bisect(store, final_mwh[store], time)
+                for unit in np.flatnonzero(self._differs(final_mwh)).tolist():
+                    self._bisect(unit, final_mwh[unit], time)
                 return
 
     def _differs(self, final_mwh: np.ndarray) -> np.ndarray:
         return np.asarray(np.abs(final_mwh - self._standing_mwh) > TOLERANCE_MW)
 
-    def _bisect(self, store: int, goal_mwh: float, time: Budget) -> None:
-        """Move one store's figure toward a goal, as far as that is better."""
+    def _bisect(self, unit: int, goal_mwh: float, time: Budget) -> None:
+        """Move one storage unit's `final_mwh` toward a goal, as far as that is better."""
         final_mwh = self._standing_mwh.copy()
-        final_mwh[store] = goal_mwh
+        final_mwh[unit] = goal_mwh
         while self._differs(final_mwh).any():
             if not self._try(final_mwh.copy(), time):
-                goal_mwh = final_mwh[store]
-            final_mwh[store] = rounded((self._standing_mwh[store] + goal_mwh) / 2)
+                goal_mwh = final_mwh[unit]
+            final_mwh[unit] = rounded((self._standing_mwh[unit] + goal_mwh) / 2)
 
     def _try(self, final_mwh: np.ndarray, time: Budget) -> bool:
-        """Solve the day under other figures, and take them if they are better."""
+        """Solve the day under another `final_mwh`. Return whether it is better, and so taken."""
         time.raise_if_spent()
         chosen = self.least.chosen
         starts = (*self.starts, Start(chosen.schedule, chosen.prices))

@@ -1,4 +1,4 @@
-"""Bid cost minimisation: the relaxation, then its neighbourhood, then the whole MILP if need be."""
+"""Bid cost minimisation: the LP relaxation, a MILP near it, then the whole MILP if need be."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -24,6 +24,8 @@ _ANY_DOLLARS = 1e15
 
 
 class LeastCost(Incumbent):
+    """bcm's incumbent: the priced schedule with the least total cost so far, and its bound."""
+
     def __init__(self, rule: PriceRule, limits: Limits, budget: Budget) -> None:
         super().__init__(rule, limits, budget)
         # Schedules of almost the same cost can pay very differently, so pcm considers them all.
@@ -47,12 +49,12 @@ class LeastCost(Incumbent):
 
     @property
     def gap(self) -> float | None:
-        """What is proven of the best schedule."""
+        """The best schedule's proven gap, as a share of its bid cost. None with no bound."""
         bound, base = self.bound, max(abs(self.gap_base(self.best)), 1)
         return None if bound is None else (self.cost - bound) / base
 
     def price(self, values: np.ndarray | None) -> Outcome | None:
-        """None for no solution, and past the deadline."""
+        """Return the outcome of a solution's commitment. None for no solution, or too late."""
         if values is not None:
             limits, budget = self.limits.copy(), self.budget.to_the_end()
             with suppress(OutOfTime):
@@ -63,7 +65,7 @@ class LeastCost(Incumbent):
 def first_schedule(
     model: MarketModel, rule: PriceRule, budget: Budget, starts: Sequence[Start] = ()
 ) -> LeastCost:
-    """A priced schedule near the least total cost. Raises Infeasible, without the cause.
+    """Return a priced schedule near the least total cost, or raise Infeasible, with no cause.
 
     Until there is one, nothing else is worth any time, so this may use all that there is.
     """
@@ -122,6 +124,7 @@ def _fallback(own: LeastCost) -> Outcome | None:
 
 
 def _near_relaxation(least: LeastCost, budget: Budget) -> None:
+    """Offer the LP relaxation's bound, and a schedule that is rounded from its solution."""
     model = least.model
     least.report("linear relaxation")
     relaxation = Relaxation(least.limits, model.program, _presolving(model, budget))
@@ -148,7 +151,7 @@ def _near_relaxation(least: LeastCost, budget: Budget) -> None:
 
 
 def _branch_nearby(relaxation: Relaxation, budget: Budget) -> Solution:
-    """Most MW are far from the margin, and move only if there is no schedule otherwise."""
+    """Round by a small MILP. MW far from the margin move only if there is no other way."""
     model, relaxed, effort = relaxation.model, relaxation.latest_values, budget.effort
     gap_dollars = budget.gap * abs((model.program.cost - model.unmet_cost) @ relaxed) / 4
     tuning = {**within_nodes(effort.least_cost_nodes), **_presolving(model, budget)}
@@ -161,4 +164,4 @@ def _branch_nearby(relaxation: Relaxation, budget: Budget) -> Solution:
 
 def _raise_if_infeasible(least: LeastCost, solution: Solution) -> None:
     if solution.status == "infeasible" and not least.has_outcome:
-        raise Infeasible("No lawful schedule exists.")
+        raise Infeasible("No feasible schedule exists.")

@@ -12,7 +12,7 @@ _AMPLE = 1.03
 
 
 def by_merit(limits: Limits, budget: Budget) -> np.ndarray | None:
-    """Only units near the margin, by average cost, may change state."""
+    """Return a rough solution, or None. Only units near the margin, by average cost, switch."""
     model, units = limits.model, limits.model.day.units
     must_be_on, may_be_on = units.must_be_on, units.may_be_on
     covered = _share_covered(model.day)

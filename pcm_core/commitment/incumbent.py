@@ -23,7 +23,7 @@ _LIKELY_TO_BIND = 0.95
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """What an earlier run published, or a plan has. It may not be lawful now."""
+    """What an earlier run published, or a plan has. It may not be feasible now."""
 
     schedule: Schedule
     prices: Prices
@@ -31,6 +31,8 @@ class Start:
 
 
 class Incumbent(ABC):
+    """The best outcome for one objective, and the lower bounds that are proven for it."""
+
     def __init__(self, rule: PriceRule, limits: Limits, budget: Budget) -> None:
         self.rule, self.limits, self.budget = rule, limits, budget
         self.model, self.day, self.effort = limits.model, limits.model.day, budget.effort
@@ -41,11 +43,11 @@ class Incumbent(ABC):
 
     @abstractmethod
     def cost_of(self, outcome: Outcome) -> float:
-        """What is minimised. Infinite for an outcome that breaks a condition."""
+        """Return what is minimised. It is infinite for an outcome that breaks a condition."""
 
     @abstractmethod
     def gap_base(self, outcome: Outcome) -> float:
-        """The dollars that a gap is a share of."""
+        """Return the dollars that a gap is a share of."""
 
     # Outcomes
 
@@ -60,9 +62,11 @@ class Incumbent(ABC):
 
     @property
     def cost(self) -> float:
+        """The objective of the best outcome, or infinity before there is one."""
         return np.inf if self._best is None else self.cost_of(self._best)
 
     def offer(self, outcome: Outcome | None, stage: str) -> None:
+        """Take an outcome as the best if it gains half a cent, and report the stage."""
         if outcome and self.cost_of(outcome) < self.cost - HALF_CENT:
             self._best = outcome
             self.limits = self.limits.with_those_near(outcome.schedule, _LIKELY_TO_BIND)
@@ -77,6 +81,7 @@ class Incumbent(ABC):
 
     @property
     def chosen(self) -> Outcome:
+        """The outcome to publish: a kept one if it is within the gap of the best, else the best."""
         for kept in self._kept:
             if meets(self.cost_of(kept), self.cost + self._allowed_gap(kept)):
                 return kept
@@ -84,11 +89,13 @@ class Incumbent(ABC):
 
     @property
     def stands_by_earlier_run(self) -> bool:
+        """Whether the chosen outcome is one that `keep` was given."""
         return self.chosen in self._kept
 
     # Proofs
 
     def add_bound(self, source: str, bound: float | None) -> None:
+        """Record a proven lower bound. One that is None or not finite is ignored."""
         if bound is not None and np.isfinite(bound):
             self._bounds[source] = max(bound, self._bounds.get(source, bound))
 
@@ -96,13 +103,13 @@ class Incumbent(ABC):
         self._bounds.pop(source, None)
 
     def witness(self, outcome: Outcome | None) -> None:
-        """Hold every bound against this outcome too."""
+        """Check every bound against this outcome too, without offering it."""
         if outcome:
             self._least_seen = min(self._least_seen, self.cost_of(outcome))
 
     @property
     def disproved(self) -> dict[str, float]:
-        """The bounds that are above a lawful outcome. Each is a bug."""
+        """The bounds that are above a feasible outcome, by their source. Each is a bug."""
         # A sliver within the rules' tolerance may go unpaid where a model counts it, and a
         # solver's bound is good to about a millionth.
         unpaid = TOLERANCE_MW * self.day.highest_price
@@ -114,6 +121,7 @@ class Incumbent(ABC):
 
     @property
     def bound(self) -> float | None:
+        """The highest lower bound that no outcome disproves, or None."""
         standing = [b for source, b in self._bounds.items() if source not in self.disproved]
         return min(max(standing), self._least_seen) if standing else None
 
@@ -122,7 +130,7 @@ class Incumbent(ABC):
 
     @property
     def gap_dollars(self) -> float:
-        """The gap asked for."""
+        """The gap asked for, in dollars."""
         return self._allowed_gap(self.best)
 
     @property
@@ -133,10 +141,11 @@ class Incumbent(ABC):
         return meets(self.cost_of(self.chosen), bound + self._allowed_gap(self.chosen))
 
     def solve_until_proven(self, solve: Callable[[float], Solution]) -> None:
-        """`solve` takes a gap in dollars, offers what it finds, and adds its bound.
+        """Call `solve` until the chosen outcome is proven, or no narrower gap can help.
 
-        A solver proves its own best solution. Where the chosen one is a little dearer, or has a
-        smaller gap, it takes another solve with a narrower gap to prove that one or to beat it.
+        `solve` takes a gap in dollars, offers what it finds, and adds its bound. A solver proves
+        its own best solution. Where the chosen one costs a little more, it takes another solve with
+        a narrower gap to prove that one or to beat it.
         """
         asked = np.inf
         while not self.proven:

@@ -38,11 +38,13 @@ class _Unpriced(Dual):
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """The solved plan, and the conditions that it puts on the end of today."""
+
     least: LeastCost
     handovers: pl.DataFrame
 
     def start_for(self, today: MarketModel) -> Start:
-        """Its commitment for today, and the limits that it had to watch."""
+        """Return a start for today's own solve: the plan's commitment and line limits."""
         planned, network, hours = self.least.chosen.schedule, today.day.network, today.day.hours
         commitment = replace(
             today.schedule(np.zeros(today.width)),
@@ -56,7 +58,7 @@ class Plan:
 
 
 def make_plan(inputs: DayInputs, today: MarketDay, model: MarketModel, budget: Budget) -> Plan:
-    """`model` is of both dates. Raises Infeasible, without the cause, or OutOfTime."""
+    """Return the plan for a model of both dates. Raises Infeasible, with no cause, or OutOfTime."""
     effort = budget.effort
     if model.day.units.is_open.sum() <= effort.proven_plan_binaries:
         baseline = Baseline(model, _Unpriced(), budget)
@@ -82,7 +84,7 @@ def _improve(least: LeastCost, midnight: int, budget: Budget) -> None:
 
 
 def _solve_again(least: LeastCost, is_free: np.ndarray, tuning: Tuning, budget: Budget) -> None:
-    """With the rest of the commitment fixed."""
+    """Solve with only the marked unit-hours free, unless the plan is good enough already."""
     if least.gap is not None and least.gap <= budget.effort.plan_good_gaps * budget.gap:
         return
     model, best = least.model, least.best

@@ -22,7 +22,7 @@ class Practice:
 def todays_practice(
     limits: Limits, pricing: Pricing, least_cost: Outcome, budget: Budget
 ) -> Practice | None:
-    """A bcm outcome, priced and settled as it is today. None if its own rules are those."""
+    """Return a bcm outcome as it is priced and settled today, or None if its rules are those."""
     day = limits.model.day
     if is_todays_practice(pricing, day.uplift.name):
         return None

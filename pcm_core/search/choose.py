@@ -22,7 +22,7 @@ _FIRST_PROOF, _SECOND_PROOF = 0.5, 0.8
 
 
 class SearchAgain(Enum):
-    """How far to search if the earlier result is still lawful. No claim depends on it."""
+    """How far to search if the earlier result is still feasible. No claim depends on it."""
 
     NOT_AT_ALL = auto()
     IF_A_STEP_GAINS = auto()
@@ -39,6 +39,8 @@ class Earlier:
 
 @dataclass(frozen=True, eq=False)
 class Choice:
+    """What a mechanism chose, with what is proven of it and what it is set against."""
+
     outcome: Outcome
     bound: float | None  # on what the mechanism minimises
     notes: tuple[Note, ...] = ()
@@ -53,6 +55,7 @@ class _Found(NamedTuple):
 
 
 def first_proof_share(options: Options) -> float:
+    """Return the share of the time that proving the least cost may take before any search."""
     return _FIRST_PROOF if options.mechanism == "pcm" else 1.0
 
 
@@ -63,7 +66,7 @@ def choose(
     caps: Sequence[float | None],
     earlier: Earlier | None = None,
 ) -> list[Choice]:
-    """A choice for each cap, in rising order, from a baseline that has had its first proof."""
+    """Return a choice for each cap, in rising order. The baseline has had its first proof."""
     if options.mechanism == "bcm":
         return [_choice(least)]
 
@@ -170,6 +173,7 @@ def _disproofs(incumbent: Incumbent) -> tuple[Note, ...]:
 
 
 def disproof(source: str, bound: float) -> Note:
+    """Return the warning for a bound that a feasible outcome is below."""
     said = (
         f"the bound of {bound:,.2f} from {source} is above a feasible result, so it was dropped. "
         "The schedule and prices stand. Please report this as a fault in pcm."

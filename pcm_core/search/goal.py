@@ -17,9 +17,11 @@ _SAME_MW = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Goal:
-    """The least consumer cost, within the cap, with no more shortage than the baseline.
+    """Minimise consumer cost, subject to:
 
-    With a cap, the price rule may also limit what units pay at negative prices.
+    total cost <= the baseline's + max_cost_rise x |the baseline's bid cost|
+    each kind of shortage in each hour <= the baseline's
+    with a cap, what units pay at negative prices <= what the price rule allows
     """
 
     model: MarketModel
@@ -44,23 +46,25 @@ class Goal:
         return max(self.most_cost - self.baseline.total_cost, 1)
 
     def allows_shortage(self, shortage_mw: np.ndarray) -> np.ndarray:
-        """By hour."""
+        """Return, by hour, whether no kind of shortage is above the baseline's."""
         return np.asarray((shortage_mw <= self.baseline.shortage_mw + _SAME_MW).all(axis=0))
 
     @cached_property
     def most_paid_below_zero(self) -> float:
+        """The most that units may pay at negative prices. It may be infinite."""
         if self.max_cost_rise is None:
             return np.inf
         return self.rule.most_paid_below_zero(self.model.day, self.baseline)
 
     def allows_under_some_cap(self, outcome: Outcome) -> bool:
+        """Return whether an outcome meets every condition but the cap on cost."""
         return bool(
             self.allows_shortage(outcome.shortage_mw).all()
             and paid_at_negative_prices(self.model.day, outcome) <= self.most_paid_below_zero
         )
 
     def cost(self, outcome: Outcome) -> float:
-        """Infinite for an outcome that breaks a condition."""
+        """Return the consumer cost, or infinity for an outcome that breaks a condition."""
         if outcome.total_cost > self.most_cost or not self.allows_under_some_cap(outcome):
             return np.inf
         return outcome.consumer_cost
@@ -76,6 +80,7 @@ class Goal:
 
     @cached_property
     def program(self) -> Program:
+        """The schedules that pcm may choose from."""
         if self.max_cost_rise is None:
             return self.uncapped
         return self.model.with_cost_at_most(self.uncapped, self.most_cost)

@@ -1,4 +1,4 @@
-"""Each unit's cheapest hours to be on, by dynamic programming over its intervals on and off."""
+"""The single-unit commitment problem, by dynamic programming over on and off intervals."""
 
 import numpy as np
 
@@ -9,35 +9,38 @@ _OTHER_STATE = [_ON, _OFF]
 
 
 class OnOffIntervals:
-    """For some units, within their minimum times and the hours that they must be on or off.
+    """For each of some units: minimise sum of on cost x on + sum of start cost x start.
 
-    It knows no ramps. Arrays run over hours, the spell's state, and units.
+    It keeps minimum up and down times, and the hours that must be on or off, but knows no ramps.
+    With on costs of -5, 3, -4 and a start cost of 4, staying on (-2) beats one hour alone (-1).
+    Arrays inside run over hours, the interval's state, and units.
     """
 
     def __init__(self, units: Units, chosen: np.ndarray | slice = np.s_[:]) -> None:
         self._is_barred = np.stack([units.must_be_on[chosen].T, ~units.may_be_on[chosen].T], axis=1)
         self._was_on = units.initial_hours[chosen] > 0
         shortest_h = np.stack([units.min_down_h[chosen], units.min_up_h[chosen]]).astype(int)
-        # For a spell that ends before each hour, the last hour in which it may have begun.
+        # For an interval that ends before each hour, the last hour in which it may have begun.
         self._latest = np.arange(units.hours + 1)[:, None, None] - shortest_h
         # One that carries on from yesterday may end at once: `must_be_on` has what it owes.
         carries_on = np.stack([~self._was_on, self._was_on])
         first_h = np.stack([units.down_h[chosen, 0], units.up_h[chosen, 0]])
         may_end = carries_on | (np.arange(units.hours + 1)[:, None, None] >= first_h)
         self._latest = np.where(may_end, self._latest.clip(min=0), self._latest)
-        self._latest[-1] = units.hours - 1  # and midnight cuts any spell short
+        self._latest[-1] = units.hours - 1  # and midnight cuts any interval short
         # The same as places in a flattened table, which is quicker. Its last hour means "never".
         hour = np.where(self._latest < 0, units.hours, self._latest)
         self._at_latest = np.ravel_multi_index((hour, *np.indices(hour.shape[1:])), hour.shape)
 
     def cost_of(self, on: np.ndarray, on_cost: np.ndarray, start_cost: np.ndarray) -> np.ndarray:
+        """Return each unit's cost for the day, if it is on in these hours."""
         is_start = on & ~np.column_stack([self._was_on, on[:, :-1]])
         return np.asarray((on * on_cost + is_start * start_cost).sum(axis=1))
 
     def cheapest(
         self, on_cost: np.ndarray, start_cost: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each unit's least cost for the day, and when it is then on. Both take unit by hour."""
+        """Return each unit's least cost for the day, and when it is then on. Costs are by hour."""
         hours, _, count = self._is_barred.shape
         # A barred hour costs more than any other choice could, and no more, which would blur sums.
         barred = 1 + (np.abs(on_cost) + np.abs(start_cost)).sum(axis=1)
@@ -46,7 +49,7 @@ class OnOffIntervals:
         to_begin = _only_when_on(start_cost) - so_far[:-1]
         to_begin[0, _ON, self._was_on] = 0
 
-        # A spell from `first` to `end` brings the cost to to_begin[first] + so_far[end].
+        # An interval from `first` to `end` brings the cost to to_begin[first] + so_far[end].
         # least_by[t] is the least to_begin up to hour t.
         least_by = np.full(so_far.shape, np.inf)
         least_by[0] = to_begin[0]
@@ -61,7 +64,7 @@ class OnOffIntervals:
         return least.min(axis=0), self._walk_back(best_first, least.argmin(axis=0))
 
     def _walk_back(self, best_first: np.ndarray, state: np.ndarray) -> np.ndarray:
-        """From midnight, spell by spell."""
+        """From midnight, interval by interval."""
         hours, unit = len(best_first), np.arange(len(state))
         end, on = np.full(len(state), hours), np.zeros((len(state), hours), bool)
         while end.any():

@@ -1,4 +1,4 @@
-"""One search for the least payment: what all of pcm's methods and steps work on."""
+"""The state of one search for the least payment, which all of pcm's methods and steps share."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,7 +18,7 @@ from pcm_schemas.shares import percent
 
 
 class Search(Incumbent):
-    """It starts from the baseline. Pricing gives None for what is unlawful, or too late."""
+    """pcm's incumbent, which starts at the baseline. Pricing gives None if infeasible or late."""
 
     def __init__(
         self, goal: Goal, limits: Limits, budget: Budget, first: Outcome | None = None
@@ -54,12 +54,12 @@ class Search(Incumbent):
         )
 
     def offer_finds_of(self, other: "Search", stage: str) -> None:
-        """Not only its best: one that exceeds a cap may suit a higher one."""
+        """Offer another search's Pareto-efficient outcomes. One over its cap may suit this one."""
         for outcome in other.efficient:
             self.offer(outcome, stage)
 
     def keep(self, outcome: Outcome | None) -> None:
-        """The gap never excuses costing consumers more than the baseline."""
+        """As `Incumbent.keep`, but never for an outcome that pays more than the baseline."""
         if outcome and meets(outcome.consumer_cost, self.goal.baseline.consumer_cost):
             super().keep(outcome)
 
@@ -82,10 +82,11 @@ class Search(Incumbent):
     # Steps
 
     def done(self) -> bool:
+        """Return whether the gap is proven or time is up."""
         return self.proven or self.budget.spent()
 
     def gains(self, step: Callable[[], None]) -> bool:
-        """Take a step. Returns whether it gained more than the gap asked for."""
+        """Take a step, and return whether it gained more than the gap asked for."""
         before = self.cost
         if not self.done():
             step()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Effort:
-    """None of these can make a result unlawful or a bound false. They trade time for savings.
+    """None of these can make a result infeasible or a bound false. They trade time for savings.
 
     Work is counted and not timed, so a run repeats exactly on one machine. Tests pass other values
     to send a tiny market down a large one's paths.
@@ -28,7 +28,7 @@ class Effort:
     # Each commitment takes milliseconds to price: 2^6 of them for `search`, and 2^16 for `exact`.
     search_binaries: int = 6
     exact_binaries: int = 16
-    # For its bound, each unit-hour that loses above its floor takes one more dispatch.
+    # For its bound, each unit-hour that loses above its minimum output takes one more dispatch.
     doubtful_unit_hours: int = 50
     # With more priced limits than this, one hour's exact model no longer closes its gap.
     hour_limits: int = 12
@@ -69,7 +69,7 @@ class Effort:
 
     # Passes of windows in a row that may gain nothing. Each cuts the day at other hours.
     idle_window_passes: int = 2
-    # The trust region narrows by 2.5 in a round, so this lets it travel and still close in.
+    # The trust region narrows by 2.5 in a round, so this lets it travel and still converge.
     region_rounds: int = 12
     # For each splice: sweeps of annealing, and trials that are drawn anew or kept from earlier
     # rounds. Each takes milliseconds, but the splice's MILP grows with its trials.
@@ -87,7 +87,7 @@ class Effort:
     # The surrogate method's iterations: as unit-hours solved, and as the fewest and the most.
     surrogate_unit_hours: int = 30_000
     surrogate_iterations: tuple[int, int] = (12, 1500)
-    # Of lowering final_mwh. Each takes a unit commitment, and the first is nearly always the last.
+    # Of relaxing final_mwh. Each takes a unit commitment, and the first is nearly always the last.
     final_mwh_rounds: int = 5
     # Steps that share one starting point. It is not the thread count, which must change no result.
     side_by_side: int = 4

@@ -20,13 +20,16 @@ TOLERANCE_PRICE = 1e-6
 
 
 def is_pivotal(day: MarketDay, on: np.ndarray, output_mw: np.ndarray) -> np.ndarray:
-    """Equation (19): whether the other units that are on together fall short of all output."""
+    """Mark the units without which those that are on fall short of all output: equation (19)."""
     committed_mw = (day.units.capacity_mw * on).sum(axis=0)
     return on & (committed_mw - day.units.capacity_mw < output_mw - TOLERANCE_MW)
 
 
 def is_candidate(day: MarketDay, schedule: Schedule) -> np.ndarray:
-    """Equations (18) and (19): units with output, bar price takers and pivotal units at floor."""
+    """Mark the price candidates, by unit and hour: equations (18) and (19).
+
+    They are the units with output, but for price takers and pivotal units at minimum output.
+    """
     at_minimum = schedule.energy_mw <= day.units.min_output_mw + TOLERANCE_MW
     stored = (schedule.charge_mw - schedule.discharge_mw).sum(axis=0)
     # Their output, worked out from demand, which also suits an iterate that does not yet balance.
@@ -36,11 +39,12 @@ def is_candidate(day: MarketDay, schedule: Schedule) -> np.ndarray:
 
 
 def shed_offer(day: MarketDay) -> float:
+    """Return the price at which shed load is a candidate."""
     return min(day.shortage_price.get("shed", np.inf), day.price_cap)
 
 
 def lmp_lower_bounds(day: MarketDay, schedule: Schedule) -> np.ndarray:
-    """Equation (10): the least LMP at each bus, from its candidates and the lowest offer."""
+    """Return the least LMP by bus and hour, from candidates and the lowest offer: equation (10)."""
     shed = np.where(schedule.shed_mw > TOLERANCE_MW, shed_offer(day), -np.inf)
     least = np.maximum(day.units.lowest_offer, shed)
     last = day.units.last_block_price(schedule.energy_mw)
@@ -49,7 +53,7 @@ def lmp_lower_bounds(day: MarketDay, schedule: Schedule) -> np.ndarray:
 
 
 def requirement_prices(day: MarketDay, awards: np.ndarray, budget: Budget) -> np.ndarray:
-    """Equation (17): the least payment that covers each accepted offer, then the least sum."""
+    """Return the reserve prices that cover each accepted offer at least payment: equation (17)."""
     reserve = day.reserve
     accepted = np.where(awards > TOLERANCE_MW, reserve.offer_price, 0)
     least = np.where(reserve.shortfall_mw(awards) > 0, day.shortage_price.get("reserve", 0.0), 0)
@@ -72,27 +76,27 @@ def least_lmps(
     day: MarketDay,
     schedule: Schedule,
     hour: int,
-    floor: np.ndarray,
+    lowest: np.ndarray,
     limits: np.ndarray,
     owed: np.ndarray,
     budget: Budget,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One hour's LMPs and shadow prices with the least payment, then the least congestion rent.
+    """Return one hour's LMPs and shadow prices: the least payment, then the least rent.
 
-    `owed` is each unit's as-bid energy cost, or -inf where no make-whole is due.
+    `lowest` bounds each LMP. `owed` is each unit's as-bid energy cost, or -inf with no make-whole.
     """
     has_islands = day.network.topologies[hour].island.any()
     if not len(limits) and not has_islands:
-        return np.full(len(floor), floor.max()), np.zeros(0)
+        return np.full(len(lowest), lowest.max()), np.zeros(0)
     lp = PriceSpace(day.network, np.array([hour]), limits, schedule.dc_mw, day.price_cap)
     lmp, energy_mw, bus = lp.lmp[:, 0], schedule.energy_mw[:, hour], day.units.bus
-    # make-whole + lmp x energy >= its cost, for each unit that the floor leaves short
-    short = np.flatnonzero((owed > floor[bus] * energy_mw) & (energy_mw > 0))
+    # make-whole + lmp x energy >= its cost, for each unit that its lowest LMP leaves short
+    short = np.flatnonzero((owed > lowest[bus] * energy_mw) & (energy_mw > 0))
     make_whole, covered = lp.columns(len(short)), lp.rows(len(short), lower=owed[short])
     lp.put(covered, make_whole, 1)
     lp.put(covered, lmp[bus[short]], energy_mw[short])
     program = lp.program()
-    np.maximum.at(program.lower, lmp, floor)
+    np.maximum.at(program.lower, lmp, lowest)
     program.upper[lmp] = day.price_cap
 
     width = len(program.cost)
@@ -109,6 +113,7 @@ def least_lmps(
 
 
 def candidate_prices(model: MarketModel, schedule: Schedule, budget: Budget) -> Prices:
+    """Return a schedule's prices under this rule, rounded as they are published."""
     day = model.day
     limits = day.network.binding(flows_mw(day, schedule))[0]
     return price_hours(day, schedule, limits, range(day.hours), budget).rounded()
@@ -117,13 +122,13 @@ def candidate_prices(model: MarketModel, schedule: Schedule, budget: Budget) -> 
 def price_hours(
     day: MarketDay, schedule: Schedule, limits: np.ndarray, hours: Iterable[int], budget: Budget
 ) -> Prices:
-    """With these limits binding. LMPs and shadow prices are 0 in other hours."""
-    floor, limit_hour = lmp_lower_bounds(day, schedule), day.network.parts(limits).hour
+    """Return some hours' prices, with these limits binding. LMPs are 0 in the other hours."""
+    lowest, limit_hour = lmp_lower_bounds(day, schedule), day.network.parts(limits).hour
     owed = np.where(day.made_whole_in_pricing, day.units.energy_cost(schedule.energy_mw), -np.inf)
-    lmp, shadow_price = np.zeros(floor.shape), np.zeros(len(limits))
+    lmp, shadow_price = np.zeros(lowest.shape), np.zeros(len(limits))
     for t in hours:
         own = limit_hour == t
         lmp[:, t], shadow_price[own] = least_lmps(
-            day, schedule, t, floor[:, t], limits[own], owed[:, t], budget
+            day, schedule, t, lowest[:, t], limits[own], owed[:, t], budget
         )
     return Prices(lmp, requirement_prices(day, schedule.reserve_mw, budget), limits, shadow_price)

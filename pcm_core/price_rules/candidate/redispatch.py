@@ -1,4 +1,4 @@
-"""Under `candidate`: the dispatches of a commitment that keep its prices lawful."""
+"""The dispatches of a commitment at which given `candidate` prices stay valid."""
 
 import numpy as np
 
@@ -31,6 +31,7 @@ def redispatched(
 def cheapest_at_prices(
     limits: Limits, program: Program, schedule: Schedule, prices: Prices, budget: Budget
 ) -> Schedule | None:
+    """Return the least-cost dispatch of a commitment that keeps the prices valid, or None."""
     supporting = _supporting_prices(limits.model, program, schedule, prices)
     if dispatch := limits.dispatch(supporting, schedule, budget):
         return dispatch
@@ -64,7 +65,7 @@ def _supporting_prices(
 def _bar_offers_above_price(
     model: MarketModel, program: Program, now: np.ndarray, prices: Prices
 ) -> Program:
-    """What is barred may keep the sliver that it has, which is within the rules' tolerance."""
+    """MW of an offer above its price <= the sliver that it has now, within the tolerance."""
     day = model.day
     lmp = prices.lmp + TOLERANCE_PRICE
     requirement_price = prices.requirement_price + TOLERANCE_PRICE

@@ -1,4 +1,4 @@
-"""One supply curve in each hour, drawn about one dispatch, and the price at which it meets load."""
+"""Each hour's supply curve on a grid of prices, and the price at which it meets the load."""
 
 from collections.abc import Callable
 
@@ -16,10 +16,12 @@ NOISE_MW = TOLERANCE_MW / 10
 
 
 class Curves:
-    """`supply_mw` is what a unit that is on gives, by unit, hour and level of price.
+    """Supply curves drawn about one dispatch, the centre. A **level** is one price of the grid.
 
-    Only units that are free stand in them. One earns the hour's price plus its premium, which is
-    its congestion in the dispatch, less what it asks for scarce daily energy.
+    `price` is by hour and level. `supply_mw` is what a unit that is on gives, by unit, hour and
+    level: its minimum output, and its blocks that are in merit. Only units that are free stand in
+    the curves. A unit earns the hour's price plus its `premium`, which is its congestion in the
+    centre, less the opportunity cost of scarce daily energy.
     """
 
     def __init__(
@@ -49,7 +51,7 @@ class Curves:
         ] + self.up_to_each_level(1)
 
     def up_to_each_level(self, per_mw: np.ndarray | float) -> np.ndarray:
-        """By unit, hour and level: the sum of an amount for each MW of the blocks in merit."""
+        """Return, by unit, hour and level, the sum of `per_mw` over each MW that is in merit."""
         level = self._block_level.clip(max=LEVELS - 1)
         units, hours, _ = level.shape
         cell = np.arange(units * hours).reshape(units, hours, 1) * LEVELS + level
@@ -60,7 +62,7 @@ class Curves:
     def clearing_level(
         self, supply_mw: np.ndarray, load_factor: np.ndarray | int = 1
     ) -> np.ndarray:
-        """In each hour, the lowest at which supply meets the load."""
+        """Return, by hour, the lowest level with supply >= load x `load_factor`."""
         load_mw = self.load_mw * load_factor
         return np.asarray((supply_mw[:, :-1] < load_mw[:, None] - NOISE_MW).sum(axis=1))
 
@@ -71,9 +73,10 @@ class Curves:
         switch: Callable[[np.ndarray], np.ndarray],
         load_factor: np.ndarray,
     ) -> np.ndarray:
-        """By bisection, the level that clears each hour with each unit changed alone.
+        """Return, by unit and hour, the clearing level if that unit alone were switched.
 
-        At some levels, `switch` gives 1 where a unit's supply is added and -1 where it goes.
+        It bisects for all units at once. Given levels, `switch` returns 1 where the unit's supply
+        is added, and -1 where it is taken away.
         """
         missing_mw = (self.load_mw * load_factor)[:, None] - supply_mw - NOISE_MW
         hour_at = self.hours * LEVELS  # in the flattened tables, which are quicker to index
@@ -109,14 +112,17 @@ class Curves:
 
 
 def worth_of_energy(units: Units, centre: Dispatch) -> np.ndarray:
-    """By unit: the least that a MWh above its floor earns over its offer. Infinite with none."""
+    """Return, by unit, the least margin of a MWh above minimum output, or inf if it has none.
+
+    For a unit at its daily energy limit, that estimates the limit's dual.
+    """
     margin = (centre.lmp - units.last_block_price(centre.energy_mw)).clip(min=0)
     is_above_minimum = centre.energy_mw > units.min_output_mw + TOLERANCE_MW
     return np.asarray(margin.min(axis=1, where=is_above_minimum, initial=np.inf))
 
 
 def summed(on: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """By hour and level, over the units that are on."""
+    """Return, by hour and level, the sum of a table over the units that are on."""
     return np.asarray(np.einsum("ut,utk->tk", on, table))
 
 

@@ -1,10 +1,15 @@
 """The day as one supply curve in each hour, which estimates a commitment in microseconds.
 
-It is drawn about one trial's dispatch. Congestion stays as it is there, and so do the MW of storage
-and buyers. It knows no ramps, and of reserve only its total, so it can only propose.
+The price is the lowest at which the units that are on supply the load. With 65 MW of load, 60 MW
+at $10 and 100 MW at $30, it is $30. Switch on a unit with a minimum output of 10 MW, and it is $10.
+
+The curves are drawn about one real dispatch, the centre. Congestion stays as it is there, and so do
+the MW of storage and buyers. They know no ramps, and of reserve only its total, so they can only
+propose commitments.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +20,7 @@ from pcm_core.price_rules.dual.quick_dispatch import QuickPrices
 from pcm_schemas.limits import TOLERANCE_MW
 
 # The cost of a switch that leaves the load unmet. It is well under what `OnOffIntervals` bars with.
-_NO_ROOM = 1e6
+_BARRED = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,18 +38,29 @@ class Dispatched:
     total_cost: float
 
 
+class OnCosts(NamedTuple):
+    """What one unit's choices add to an objective, with all others fixed. By unit and hour."""
+
+    per_hour_on: np.ndarray
+    per_startup_dollar: np.ndarray
+    per_start: np.ndarray | float  # beyond its cost, as when a start raises the price
+
+
 @dataclass(frozen=True, eq=False)
 class Estimate(Dispatched):
+    """A commitment's estimated dispatch, with its prices and what consumers would pay."""
+
     uplift: np.ndarray  # by unit
     consumer_cost: float
     price: np.ndarray  # by hour
 
 
 class MeritOrder:
-    """By unit, hour and level of price: what a unit that is on would supply, lose and be owed.
+    """Tables by unit, hour and level: what a unit that is on would supply, lose and be owed.
 
+    A unit's loss is its energy and no-load cost less its revenue, so a profit is a negative loss.
     A unit that has used up its daily energy keeps its MW, which hides moves of its own. With
-    `prices_daily_energy` it offers them at what they are worth instead, which hides its limit.
+    `prices_daily_energy` it offers them at their opportunity cost instead, which hides its limit.
     """
 
     def __init__(
@@ -80,9 +96,9 @@ class MeritOrder:
         self._owed = day.uplift.owed(self._loss, energy_loss, no_load, self._is_covered[:, :, None])
 
     def _set_room(self, on: np.ndarray) -> None:
-        """Room to rise and room to fall, on an axis of their own, or as near as the centre comes.
+        """sum of capacity >= load + reserve, and -sum of minimum output >= -load
 
-        sum of capacity >= load + reserve, and -sum of floors >= -load
+        The two share an axis. Where the centre breaks one, it need only be as near as the centre.
         """
         units, load_mw = self.day.units, self._curves.load_mw
         self._room_mw = np.stack([units.capacity_mw, -units.min_output_mw], 1)
@@ -94,10 +110,11 @@ class MeritOrder:
         return np.asarray((self._room_mw * on[:, None]).sum(axis=0))
 
     def estimate(self, on: np.ndarray) -> Estimate:
+        """Return the figures of a commitment, which is by unit and hour."""
         return self._settled(self._dispatched(on))
 
     def with_unit(self, now: Estimate, unit: int, hours_on: np.ndarray) -> Estimate | None:
-        """With one unit on in other hours. None if it, the market or the goal rules that out."""
+        """Return the figures with one unit on in other hours, or None if that is infeasible."""
         dispatched = self._redispatched(now, unit, hours_on)
         return None if dispatched is None else self._if_allowed(self._settled(dispatched), now)
 
@@ -163,11 +180,11 @@ class MeritOrder:
 
     def costs_of_being_on(
         self, now: Estimate, units: np.ndarray, weight: float, load_factor: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray | float]:
-        """For each unit alone: what is added by an hour on, by $1 of start-up, and by any start.
+    ) -> OnCosts:
+        """Return what each unit alone adds to consumer cost + weight x total cost by being on.
 
-        They add to consumer cost + weight x total cost, with each hour's load scaled. A unit that
-        is owed uplift is taken to stay so, and one that is off all day to become so.
+        Each hour's load is scaled by `load_factor`. A unit that is owed uplift is taken to stay so,
+        and one that is off all day to become so.
         """
         hours, curves, is_owed = self._hours, self._curves, now.uplift > 0
         load_mw = curves.load_mw * load_factor
@@ -181,15 +198,15 @@ class MeritOrder:
         is_paid, at = self._is_paid(now, units), (units[:, None], hours, level)
         own = weight * self._loss[at] + is_paid * self._owed[at]
         prices = curves.price[hours, level], curves.price[hours, level_now]
-        on_cost = self._if_there_is_room(now, units, switch * by_price + own, *prices)
-        return on_cost, weight + is_paid, 0.0
+        on_cost = self._with_infeasible_barred(now, units, switch * by_price + own, *prices)
+        return OnCosts(on_cost, weight + is_paid, 0.0)
 
     def _is_paid(self, now: Estimate, units: np.ndarray) -> np.ndarray:
-        """By unit and hour."""
+        """Marks the unit-hours whose losses are taken to be paid as uplift."""
         is_unused = self._may_be_owed & ~(now.on & self._counts).any(axis=1)
         return np.asarray(((now.uplift > 0) | is_unused)[units, None] & self._counts[units])
 
-    def _if_there_is_room(
+    def _with_infeasible_barred(
         self,
         now: Estimate,
         units: np.ndarray,
@@ -202,7 +219,7 @@ class MeritOrder:
         room_mw = now.room_mw + switch[:, None] * self._room_mw[units]
         has_room = (room_mw >= self._least_room_mw).all(axis=1)
         has_room &= price_after >= np.minimum(self._negative.lowest_price(now.price), price_now)
-        return np.where(has_room, cost, switch * _NO_ROOM)
+        return np.where(has_room, cost, switch * _BARRED)
 
     def shares_of_a_fall(self, now: Estimate, units: np.ndarray, reach: float) -> np.ndarray:
         lowest = self._negative.lowest_price(now.price)

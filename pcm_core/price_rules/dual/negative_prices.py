@@ -10,7 +10,10 @@ _NOISE_DOLLARS = 0.01
 
 
 class NegativePrices:
-    """Units' MW and congestion stay as they are in the trial that the curves are drawn about."""
+    """sum over units and hours of max(-lmp, 0) x MW <= the most that the goal allows
+
+    Units' MW and congestion stay as they are in the dispatch that the curves are drawn about.
+    """
 
     def __init__(self, curves: Curves, energy_mw: np.ndarray, most_dollars: float) -> None:
         self._price, self._most_dollars = curves.price, most_dollars + _NOISE_DOLLARS
@@ -27,14 +30,14 @@ class NegativePrices:
         return np.asarray(self._paid[self._hours, (self._price < price[:, None]).sum(axis=1)])
 
     def allows(self, price: np.ndarray, price_before: np.ndarray) -> bool:
-        """Whether units pay no more below zero than the goal allows, or than they did before."""
+        """Return whether units pay no more below zero than is allowed, or than they did before."""
         if not self._can_bind or (price >= price_before).all():
             return True
         most_dollars = max(self._most_dollars, self._hourly(price_before).sum())
         return bool(self._hourly(price).sum() <= most_dollars)
 
     def lowest_price(self, price: np.ndarray) -> np.ndarray:
-        """By hour, with every other hour's price as given."""
+        """Return each hour's lowest price that is allowed, with the other hours' as given."""
         paid = self._hourly(price)
         most_dollars = paid + max(self._most_dollars - paid.sum(), 0)
         return np.asarray(

@@ -117,6 +117,7 @@ class _Ranking(Duals):
         return [(below, buses), (above, buses)]
 
     def revenue(self) -> Objective:
+        """sum of lmp x MW sold + sum of a requirement's price x the awards that count"""
         counted_mw = self._day.reserve.counted_mw(self._schedule.reserve_mw)
         return [(self.lmp, self._sold_mw), (self.reserve, counted_mw)]
 
@@ -144,6 +145,7 @@ class _Ranking(Duals):
         return [(make_whole, np.ones(len(units)))]
 
     def rent(self) -> Objective:
+        """sum of lmp x (MW taken - MW sold)"""
         return [(self.lmp, taken_mw(self._day, self._schedule) - self._sold_mw)]
 
     def unpaid(self) -> Objective:
@@ -154,13 +156,17 @@ class _Ranking(Duals):
         return [(columns, np.ones(len(columns)))]
 
     def cost(self, objective: Objective) -> np.ndarray:
-        """Call it once every column has been added."""
+        """Return an objective as a cost vector. Call it once every column has been added."""
         columns, weights = (np.concatenate(part, axis=None) for part in zip(*objective))
         return np.bincount(columns, weights, self.width)
 
 
 def dual_prices(model: MarketModel, schedule: Schedule, budget: Budget) -> Prices | None:
-    """Of all duals: the least stray, then payment, then rent. None if the dispatch has none."""
+    """Return the dispatch's published duals, or None if it is not the least-cost one.
+
+    Of all duals, they stray least outside the range from the lowest offer to the price cap, then
+    have the least payment, then the least congestion rent.
+    """
     lp = _Ranking(model, schedule)
     stray, payment = lp.stray(), lp.revenue() + lp.hourly_make_whole(schedule.energy_mw)
     costs = [lp.cost(stray), lp.cost(payment), lp.cost(lp.rent()).round(5), lp.cost(lp.unpaid())]

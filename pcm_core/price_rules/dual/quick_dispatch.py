@@ -1,4 +1,7 @@
-"""A dispatch kept loaded, which gives a commitment's MW and raw duals in milliseconds."""
+"""An economic dispatch that stays loaded, for a commitment's MW and raw duals in milliseconds.
+
+Raw duals are the solver's own. They differ from published prices only where duals are not unique.
+"""
 
 from collections.abc import Sequence
 from copy import copy
@@ -22,17 +25,19 @@ _SLIVER_MW = 2e-5
 
 @dataclass(frozen=True, eq=False)
 class Dispatch:
+    """One commitment's least-cost MW and raw duals."""
+
     values: np.ndarray  # as a solution
     # By column: what it costs other hours, through ramps, stored energy and daily energy limits.
     cost_to_other_hours: np.ndarray
     energy_mw: np.ndarray  # by unit and hour
-    resource_lmp: np.ndarray  # by unit or store, and hour
+    resource_lmp: np.ndarray  # by resource and hour
     award_price: np.ndarray
     is_feasible: np.ndarray  # by hour
 
     @property
     def lmp(self) -> np.ndarray:
-        """By unit and hour."""
+        """The generating units' LMPs, by unit and hour."""
         return self.resource_lmp[: len(self.energy_mw)]
 
 
@@ -70,7 +75,7 @@ class QuickPricer:
 
 
 class QuickDispatch:
-    """Its last rows are the market's, whose duals are prices: balances, requirements, limits."""
+    """The dispatch LP, warm-started. Its last rows are balances, requirements and limits."""
 
     def __init__(self, limits: Limits) -> None:
         model, day = limits.model, limits.model.day
@@ -98,13 +103,13 @@ class QuickDispatch:
         self._solver = self._new_solver()
 
     def another(self) -> "QuickDispatch":
-        """It shares all but the solver, so another thread may use it."""
+        """Return a copy with its own solver, for another thread."""
         other = copy(self)
         other._solver = self._new_solver()
         return other
 
     def _dispatch_program(self, balances: np.ndarray) -> Program:
-        """A commitment with no lawful dispatch shows as dear slack in the market's rows."""
+        """The market's rows get penalised slack, which shows the hours that are infeasible."""
         model, day = self.model, self.day
         program = self.limits.within(model.program.relaxed())
         limit_rows = np.arange(len(model.program.row_lower), len(program.row_lower))
@@ -121,9 +126,9 @@ class QuickDispatch:
         market = program.only_rows(market_rows)
         rows = lp.rows(len(market_rows), market.row_lower, market.row_upper)
         lp.put_matrix(rows, market.matrix)
-        ruinous = 5 * max([day.price_cap, *day.shortage_price.values()])
+        penalty = 5 * max([day.price_cap, *day.shortage_price.values()])
         for sign in (1, -1):
-            lp.put(rows, lp.columns(len(rows), cost=ruinous), sign)
+            lp.put(rows, lp.columns(len(rows), cost=penalty), sign)
         lowest_offer = day.units.lowest_offer[self._row_hour[: len(balances)]]
         slivers = lp.columns(len(balances), lowest_offer, -_SLIVER_MW, _SLIVER_MW)
         lp.put(rows[: len(balances)], slivers, 1)
@@ -134,7 +139,7 @@ class QuickDispatch:
         self._solver.set_cost(self.model.blocks[is_block], prices[is_block])
 
     def solve(self, commitment: Schedule, budget: Budget) -> Dispatch | None:
-        """None if a unit could not follow the commitment, or time is up."""
+        """Return the dispatch, or None if a unit could not follow the commitment or time is up."""
         model = self.model
         given = model.warm_start(commitment, model.width)[self._is_commitment]
         if (values := self._solver.solve(given, budget)) is None:

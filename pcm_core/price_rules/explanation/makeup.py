@@ -22,6 +22,8 @@ _LAST_RESORT = 1e4
 
 @dataclass(frozen=True)
 class Source:
+    """One thing that could move to serve another MW, such as a marginal block, and its price."""
+
     hour: int
     name: str
     what: str

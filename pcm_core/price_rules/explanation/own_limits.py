@@ -1,4 +1,4 @@
-"""The constraints of its own that hold each unit and store where it is, and what they are worth."""
+"""The constraints of its own that hold each resource where it is, and what they are worth."""
 
 import numpy as np
 
@@ -22,7 +22,7 @@ class OwnLimits:
         self.row_price, self.marginal = np.zeros(len(activity)), np.zeros(0, int)
 
     def rows_stopping(self, column: int, direction: int) -> list[str]:
-        """The rows that keep a column from rising (1) or falling (-1), in words."""
+        """Return, in words, the rows that keep a column from rising (1) or falling (-1)."""
         own = slice(*self._by_column.indptr[column : column + 2])
         rows, weights = self._by_column.indices[own], self._by_column.data[own]
         stops = np.where(direction * weights > 0, self._at_upper[rows], self._at_lower[rows])

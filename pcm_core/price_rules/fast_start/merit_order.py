@@ -10,7 +10,7 @@ import numpy as np
 
 from pcm_core.day import MarketDay
 from pcm_core.price_rules.dual.curves import LEVELS, NOISE_MW, Curves, worth_of_energy
-from pcm_core.price_rules.dual.merit_order import Dispatched, Estimate, MeritOrder
+from pcm_core.price_rules.dual.merit_order import Dispatched, Estimate, MeritOrder, OnCosts
 from pcm_core.price_rules.dual.negative_prices import NegativePrices
 from pcm_core.price_rules.dual.quick_dispatch import QuickPrices
 from pcm_core.price_rules.fast_start.offers import FastStartOffers
@@ -23,6 +23,8 @@ _SAME_PRICE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Repriced(Estimate):
+    """An estimate whose price comes from the pricing run's curves."""
+
     first_level: np.ndarray  # by unit and hour
     pricing_supply_mw: np.ndarray  # by hour and level
 
@@ -85,6 +87,7 @@ class FastStartMeritOrder(MeritOrder):
         return self._if_allowed(self._repriced(dispatched, first_level, supply_mw), now)
 
     def _first_level(self, unit: int, hours_on: np.ndarray) -> np.ndarray:
+        """By hour, for one unit that is on in these hours."""
         level = np.where(hours_on, _RUNNING, _OFF)
         if self._is_fast[unit] and (share := self._offers.start_shares(unit, hours_on)).any():
             starting = self._level_of(unit, self._offers.least_average(unit, share))
@@ -92,6 +95,7 @@ class FastStartMeritOrder(MeritOrder):
         return level
 
     def _level_of(self, units: np.ndarray | int, average_cost: np.ndarray) -> np.ndarray:
+        """The first level at which a fast-start unit with this average cost is in merit."""
         offer = average_cost - self._pricing.premium[units] - _SAME_PRICE
         level = (self._pricing.price[:, :-1] < offer[..., None]).sum(axis=-1)
         return np.where(self.day.units.is_fast[units], level, _RUNNING)
@@ -131,7 +135,7 @@ class FastStartMeritOrder(MeritOrder):
 
     def costs_of_being_on(
         self, now: Estimate, units: np.ndarray, weight: float, load_factor: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    ) -> OnCosts:
         """Each hour is scored with the unit off, running, and newly started."""
         assert isinstance(now, Repriced)
         hours, was_on, is_paid = self._hours, now.on[units], self._is_paid(now, units)
@@ -143,9 +147,10 @@ class FastStartMeritOrder(MeritOrder):
         switched = self._curves.level_after(now.supply_mw, units, lambda _: switch, load_factor)
 
         def score(is_on: bool, price: np.ndarray, among: np.ndarray | slice) -> np.ndarray:
+            """The hour's objective at this price, with each of some units alone on or off."""
             own, level = units[among], np.where(was_on[among] == is_on, level_now, switched[among])
-            at = (hours * LEVELS + level) * len(self._every) + own[:, None]
-            loss = self._at_no_price.take(at) - price * self._real_mw.take(at)
+            at = hours, level, own[:, None]
+            loss = self._at_no_price[at] - price * self._real_mw[at]
             total = scores.at_no_price[hours, level] + price * scores.mw[hours, level]
             # The scores count the unit as it now is.
             total += weight * self._loss[own[:, None], hours, level] * (1.0 * is_on - was_on[among])
@@ -163,8 +168,8 @@ class FastStartMeritOrder(MeritOrder):
         running, by_starting = score(True, if_running, np.s_[:]), np.zeros(was_on.shape)
         by_starting[is_fast] = score(True, if_starting, is_fast) - running[is_fast]
         on_cost = running - score(False, if_off, np.s_[:])
-        on_cost = self._if_there_is_room(now, units, on_cost, after, price_now)
-        return on_cost, weight + is_paid, self._over_minimum_up_time(units, by_starting)
+        on_cost = self._with_infeasible_barred(now, units, on_cost, after, price_now)
+        return OnCosts(on_cost, weight + is_paid, self._over_minimum_up_time(units, by_starting))
 
     def _scores(
         self, now: Estimate, loss: np.ndarray, weight: float, load_factor: np.ndarray

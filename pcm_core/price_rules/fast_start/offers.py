@@ -12,8 +12,8 @@ class FastStartOffers:
     """The offer is the greatest convex curve from $0 at 0 MW that stays under the full cost.
 
     It runs straight to the output with the least average cost, and then follows the unit's own. So
-    its blocks are the floor and those above it, each at that average or its own price if more.
-    A unit with a 20 MW floor, 50 MW at $40 and $500 of no-load offers all 50 MW at $50.
+    its blocks are its minimum output and those above it, each at that average or its own price if
+    that is more. A unit with 50 MW at $40 and $500 of no-load offers all 50 MW at $50.
     No MW is offered above `price_cap`.
     """
 
@@ -27,14 +27,14 @@ class FastStartOffers:
         self._cost_at_edge = at_minimum[:, :, None] + above_minimum.cumsum(axis=2)
 
     def least_average(self, units: np.ndarray | int, start_share: np.ndarray) -> np.ndarray:
-        """For some units, by hour, in $/MWh. Infinite with no offer."""
+        """Return some units' least average cost by hour, in $/MWh. It is inf with no offer."""
         edge_mw, cost = self._edge_mw[units], self._cost_at_edge[units] + start_share[..., None]
         capped = np.minimum(cost / edge_mw.clip(1e-12), self._price_cap)
         averages = np.where(edge_mw > 0, capped, np.inf)
         return np.asarray(averages.min(axis=-1))
 
     def start_shares(self, unit: int, on: np.ndarray) -> np.ndarray:
-        """By hour: each start's cost, spread over the unit's minimum up time while it stays on."""
+        """Return, by hour, a unit's start-up costs spread over its minimum up time."""
         min_up_h, shares = int(self._units.min_up_h[unit]), np.zeros(len(on))
         for hour, cost in enumerate(self._units.startup_costs(unit, on)):
             if cost:
@@ -56,13 +56,15 @@ class FastStartOffers:
         return np.concatenate([first, np.maximum(self._units.block_price, first)], axis=2)
 
     def block_prices(self, on: np.ndarray) -> np.ndarray:
-        """Only these depend on the commitment, so one model serves for all."""
+        """Return the offers' prices. Only these depend on the commitment."""
         return self._block_prices_from(self._first_prices(on))
 
     def units(self, on: np.ndarray) -> Units:
+        """Return the units as a commitment's pricing run has them."""
         return self.units_from(self._first_prices(on))
 
     def units_from(self, first_prices: np.ndarray) -> Units:
+        """Return the same, given the price of each offer's first MW."""
         units, is_fast = self._units, self._units.is_fast
         # Other units get a first block of no width, so that all have as many.
         own_top_mw = np.insert(units.block_top_mw, 0, 0, axis=2)
@@ -77,4 +79,5 @@ class FastStartOffers:
 
 
 def pricing_day(day: MarketDay, on: np.ndarray) -> MarketDay:
+    """Return the day as a commitment's pricing run has it."""
     return replace(day, units=FastStartOffers(day).units(on))

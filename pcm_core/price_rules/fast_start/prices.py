@@ -35,18 +35,21 @@ def pricing_model(real: MarketModel, on: np.ndarray) -> MarketModel:
 
 
 def has_fast_unit_on(day: MarketDay, commitment: Schedule) -> bool:
-    """With none, the pricing run would be the real dispatch over again."""
+    """Return whether a pricing run is needed. With no such unit, it would be the real dispatch."""
     return bool((day.units.is_fast & commitment.on).any())
 
 
 def pricing_commitment(day: MarketDay, commitment: Schedule) -> Schedule:
-    """With a floor of 0, a condenser that idles is simply on."""
+    """Return the commitment in the pricing run, where a fast-start condenser never idles."""
     generating = commitment.generating | (commitment.on & day.units.is_fast)
     return replace(commitment, generating=generating)
 
 
 def fast_start_prices(model: MarketModel, schedule: Schedule, budget: Budget) -> Prices | None:
-    """Their limits are those with a shadow price, and those that the real dispatch reaches."""
+    """Return the `dual` prices of a schedule's pricing run, or None if that has no dispatch.
+
+    They list the limits with a shadow price, and those that the real dispatch reaches.
+    """
     if not has_fast_unit_on(model.day, schedule):
         return dual_prices(model, schedule, budget)
     for_pricing, day = pricing_model(model, schedule.on), model.day

@@ -1,9 +1,9 @@
 """One hour's part of the one-price bound: the least that it can pay, case by case.
 
 A **case** is an interval for the price and a range for the spare committed capacity. It pays at
-least the interval's lower end, and lets no offer above its upper end run, but for the floor of a
-unit that could be pivotal with that much spare. The no-load, make-whole and Lagrange multipliers of
-the units that then meet the load are at least those of a fractional knapsack.
+least the interval's lower end, and lets no offer above its upper end run, but for the minimum
+output of a unit that could be pivotal with that much spare. The no-load, make-whole and Lagrange
+multipliers of the units that then meet the load are at least those of a fractional knapsack.
 """
 
 import numpy as np
@@ -53,7 +53,7 @@ class HourCases:
         self._committed_mw = output_mw + spare_mw + [-slack_mw, slack_mw]
 
     def prove(self, multipliers: np.ndarray) -> float:
-        """The bound over all cases. It notes the lowest of them for `likely_on`."""
+        """Return the least of all cases' bounds, and keep the lowest cases for `likely_on`."""
         count = len(self._energy_payment)
         bounds, prices = np.full(count, -np.inf), np.zeros(count)
         for price in _CAPACITY_PRICES:
@@ -69,7 +69,7 @@ class HourCases:
         return float(bounds.min())
 
     def likely_on(self, multipliers: np.ndarray) -> np.ndarray:
-        """How far each unit is on, in the best of the cases that were lowest at the last proof."""
+        """Return how far each unit is on, in the best of the cases that `prove` last kept."""
         bound, on = self._knapsack(multipliers, *self._followed)
         return on[bound.argmin()]
 

@@ -1,8 +1,11 @@
 """A bound on the `candidate` payment of a market with one price in each hour.
 
-Hours are tied only by a toll on each unit for being on. The hour pays it, and the unit gets it back
-against its start-ups. Any multipliers give a bound, and subgradient steps find good ones.
-docs/formulation.md has the argument.
+It is a Lagrangian decomposition. With a multiplier m on each unit-hour's status u:
+
+    payment >= sum over hours of min(the hour's payment + m u)
+             + sum over units of min(its start-ups - m u)
+
+Any multipliers give a bound, and subgradient steps find good ones.
 """
 
 import numpy as np
@@ -21,14 +24,14 @@ _FIRST_STEP, _SHRINKING, _MOMENTUM = 0.02, 0.96, 0.7
 
 
 def one_price_bound(day: MarketDay, baseline: Outcome, budget: Budget) -> float | None:
-    """None where the method does not apply."""
+    """Return the bound on consumer cost, or None with a line limit, an island or a shortage."""
     if not day.network.is_one_price or baseline.shortage_mw.any():
         return None
     units, schedule = day.units, baseline.schedule
     output_mw, paid_mw = schedule.energy_mw.sum(axis=0), taken_mw(day, schedule).sum(axis=0)
     hours = [HourCases(day, t, output_mw[t], paid_mw[t]) for t in range(day.hours)]
     start_cost = day.uplift.share_paid_as_bid * units.hot_start_cost
-    size_mw = units.capacity_mw.max(axis=1, keepdims=True)  # a large unit's toll moves further
+    size_mw = units.capacity_mw.max(axis=1, keepdims=True)  # a large unit's steps are longer
     intervals = OnOffIntervals(units)
 
     multipliers, direction, bound = np.zeros(start_cost.shape), np.zeros(start_cost.shape), -np.inf

@@ -1,4 +1,4 @@
-"""Several evaluators, which share out the trial commitments."""
+"""Several evaluators, which share out the trial commitments between threads."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,7 +25,7 @@ class Evaluators:
         return [first, *(first.another() for _ in range(self._search.effort.side_by_side - 1))]
 
     def trials(self, commitments: Sequence[np.ndarray], budget: Budget) -> list[Trial]:
-        """From statuses. Only of those that the units can follow, and that there is time for."""
+        """Return a trial for each status array that the units can follow, as time allows."""
 
         def on_one_evaluator(number: int) -> list[Trial | None]:
             own = commitments[number :: len(self._evaluators)]
@@ -44,6 +44,6 @@ class Evaluators:
         return is_any
 
     def schedule(self, status: np.ndarray) -> Schedule:
-        """Only its commitment has any meaning."""
+        """Return a schedule with this commitment. Its MW mean nothing."""
         best = self._search.best.schedule
         return replace(best, on=status != OFF, generating=status == GENERATING)

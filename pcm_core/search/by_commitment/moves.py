@@ -44,7 +44,7 @@ class Moves:
         return list(found.values())
 
     def _most_hours(self, lmp: np.ndarray) -> np.ndarray:
-        """All day. Or if its daily energy would not last, in some of its dearer hours."""
+        """All day. Or if its daily energy would not last, in some of its highest-priced hours."""
         units, draw = self.units, self._draw
         rank = np.argsort(-lmp * draw.lognormal(0, _PRICE_NOISE, lmp.shape), axis=1).argsort(axis=1)
         lasts_h = (units.daily_mwh + TOLERANCE_MW) / units.min_output_mw.max(axis=1).clip(min=1e-3)

@@ -29,7 +29,7 @@ _MORE_AFTER_IDLE = 0.5
 
 
 def run_rounds(search: Search, most_idle: int) -> None:
-    """Until that many rounds in a row gain no more than the gap."""
+    """Run rounds until `most_idle` in a row gain no more than the gap."""
     if search.done():
         return
     evaluators = Evaluators(search)
@@ -44,7 +44,10 @@ def run_rounds(search: Search, most_idle: int) -> None:
 
 
 class Rounds:
-    """The **centre** is the trial that a splice changes. It may pay more than the incumbent."""
+    """What one round hands to the next.
+
+    The **centre** is the trial that moves and splices change. It may pay more than the incumbent.
+    """
 
     def __init__(self, search: Search, evaluators: Evaluators, first: Trial) -> None:
         self._search, self._evaluators = search, evaluators
@@ -57,6 +60,7 @@ class Rounds:
         self._weight_shares = cycle(_WEIGHT_SHARES)
 
     def round(self, sweeps: int, moves: int) -> None:
+        """Propose, evaluate and splice trials, and offer the search the best by its real price."""
         search, goal, centre = self._search, self._search.goal, self._centre
         search.report(_STAGE)
         annealed = self._annealing.commitments(
@@ -67,18 +71,18 @@ class Rounds:
         saved_per_dollar = (goal.baseline.consumer_cost - search.cost) / goal.room_dollars
         weight = next(self._weight_shares) * saved_per_dollar
 
-        best, cheapest = self._best_within_limits(moved, weight)
+        best, to_price = self._best_within_limits(moved, weight)
         if best is not centre:
             self._centre = best
             self._keep([centre])
-        if cheapest:
-            self._priced.add(cheapest.status.tobytes())
-            search.offer(search.price(self._evaluators.schedule(cheapest.status)), _STAGE)
+        if to_price:
+            self._priced.add(to_price.status.tobytes())
+            search.offer(search.price(self._evaluators.schedule(to_price.status)), _STAGE)
 
     def _start(self) -> Trial:
         """Annealing starts from the centre half of the time. Other starts find other hours."""
-        lawful = [trial for trial in self._kept if self._suits_some_cap(trial)] or [self._first]
-        some_kept = lawful[self._draw.integers(len(lawful))]
+        feasible = [trial for trial in self._kept if self._suits_some_cap(trial)] or [self._first]
+        some_kept = feasible[self._draw.integers(len(feasible))]
         return (self._centre, self._centre, self._first, some_kept)[self._draw.integers(4)]
 
     def _best_within_limits(
@@ -94,14 +98,14 @@ class Rounds:
             if (spliced := splice(search, centre, trials, weight)) is not None:
                 trials += self._evaluators.trials([spliced], search.budget.to_the_end())
             best = min(trials, key=partial(self._score, weight=weight))
-            cheapest = self._cheapest_unpriced(trials)
-            if not self._evaluators.watch_limits_broken_by([best, cheapest or best]):
-                return best, cheapest
+            to_price = self._least_paying_unpriced(trials)
+            if not self._evaluators.watch_limits_broken_by([best, to_price or best]):
+                return best, to_price
             if search.budget.spent():
                 return centre, None
             self._kept = self._try([trial.status for trial in self._kept])
 
-    def _cheapest_unpriced(self, trials: list[Trial]) -> Trial | None:
+    def _least_paying_unpriced(self, trials: list[Trial]) -> Trial | None:
         hopeful = [trial for trial in trials if self._score(trial, weight=0) < self._search.cost]
         unpriced = [trial for trial in hopeful if trial.status.tobytes() not in self._priced]
         return min(unpriced, key=lambda trial: trial.consumer_cost, default=None)
@@ -113,7 +117,7 @@ class Rounds:
         self._kept = [*self._kept, *trials][-self._search.effort.kept_trials :]
 
     def _suits_some_cap(self, trial: Trial) -> bool:
-        # The screen's raw duals and slivers can put even the first trial a little over.
+        # Raw duals and slivers can put even the first trial a little over.
         first = self._first.hourly_paid_below_zero.sum() + HALF_CENT
         most = max(self._search.goal.most_paid_below_zero, first)
         return bool(trial.is_feasible.all() and trial.hourly_paid_below_zero.sum() <= most)

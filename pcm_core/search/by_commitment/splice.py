@@ -1,8 +1,13 @@
 """The splice: a small MILP that takes each hour from whichever trial commitment serves it best.
 
-It minimises consumer cost + weight x total cost, as changes from a centre trial. A **swap** is one
-hour of one trial, and has a binary. Its linear relaxation first picks the swaps that are worth
-branching on. It rests on estimates, and proves nothing.
+A **swap** is one hour of one trial, in the place of that hour of the centre trial. It has a binary.
+
+    minimise sum over swaps of (change in consumer cost + weight x change in total cost)
+    subject to: at most one swap an hour; minimum up and down times; the goal's conditions
+
+If trial A saves $900 in hour 1 and loses $200 in hour 2, and trial B saves $400 in hour 2, it takes
+hour 1 from A and hour 2 from B. The LP relaxation first picks the swaps that are worth branching
+on. It rests on estimates, and proves nothing.
 """
 
 from collections.abc import Sequence
@@ -24,7 +29,7 @@ _PLAIN: Tuning = {"presolve": "off", "mip_detect_symmetry": False}
 def splice(
     search: Search, centre: Trial, trials: Sequence[Trial], weight: float
 ) -> np.ndarray | None:
-    """Each unit's status in each hour. None if that is as in the centre."""
+    """Return each unit's status in each hour, or None if the centre is best."""
     differs = [(trial.status != centre.status).any(axis=0) & trial.is_feasible for trial in trials]
     is_offered = np.column_stack(differs)
     if not is_offered.any():
@@ -65,7 +70,7 @@ class _Splice:
         self._negative_prices()
 
     def promising(self) -> np.ndarray:
-        """Marks the swaps that the linear relaxation takes, and those that it comes nearest to."""
+        """Mark the swaps that the LP relaxation takes, and those of least reduced cost."""
         is_promising = np.zeros((self.day.hours, len(self._trials)), bool)
         relaxed = self._lp.program().with_forced_columns_fixed().relaxed()
         if (reduced := relaxed.without_fixed_columns()) is None:
@@ -81,6 +86,7 @@ class _Splice:
         return is_promising
 
     def solve(self) -> np.ndarray | None:
+        """Return the spliced statuses, or None if it takes no swap."""
         search, program = self.search, self._lp.program()
         start = np.full(len(program.cost), np.nan)
         in_centre = self.model.warm_start(self._commitment, self.model.width)
@@ -153,7 +159,7 @@ class _Splice:
         lp.put(rows[:, self._hour], self._chosen, -self._switch[units])
 
     def _daily_energy(self) -> None:
-        """sum of floor x on <= the daily energy limit"""
+        """sum of minimum output x on <= the daily energy limit"""
         lp, units = self._lp, self.day.units
         is_limited = self._is_switched & (units.daily_mwh < units.min_output_mw.sum(axis=1))
         rows = lp.rows(int(is_limited.sum()), upper=units.daily_mwh[is_limited])

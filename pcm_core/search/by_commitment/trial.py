@@ -1,4 +1,4 @@
-"""A commitment's payment, estimated from the raw duals of its dispatch or of its pricing run."""
+"""A **trial**: a commitment with its payment estimated from one dispatch's raw duals."""
 
 from copy import copy
 from dataclasses import dataclass
@@ -25,6 +25,7 @@ def rule_of(goal: Goal) -> Dual:
 
 
 def status_of(commitment: Schedule) -> np.ndarray:
+    """Return each unit's OFF, GENERATING or IDLE, by hour."""
     return np.where(commitment.generating, GENERATING, IDLE * commitment.on)
 
 

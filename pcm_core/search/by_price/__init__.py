@@ -101,17 +101,17 @@ def _one_price_bound_once(search: Search) -> float | None:
 def _choose_among_patterns(search: Search) -> None:
     """The windows go on from the better of two starts.
 
-    Closing in is quick, but loses the congested prices that the other steps learn from. So it
-    works on a search of its own.
+    The trust region is quick, but loses the congested prices that the other steps learn from. So
+    it works on a search of its own.
     """
     search.report(TRUST_REGION)
     quiet = replace(search.budget, reporter=None)
     rival = Search(search.goal, search.limits, quiet, first=search.best)
     trust_region_passes(rival)
     hours = solve_single_hours(search)
-    search.add_bound("the hours alone", sum(hour.bound for hour in hours))
+    search.add_bound("the single hours", sum(hour.bound for hour in hours))
     pool = PatternPool(search, [hour.pattern for hour in hours])
     search.gains(pool.whole_day)
     pool.offer(rival.best, TRUST_REGION)
     search.offer_finds_of(rival, TRUST_REGION)
-    search.while_gaining(pool.until_windows_rest, pool.whole_day)
+    search.while_gaining(pool.until_windows_stall, pool.whole_day)

@@ -1,4 +1,7 @@
-"""The exact model for each hour alone, which gives price patterns and a bound for the day."""
+"""The exact model for each hour by itself, which gives price patterns and a bound for the day.
+
+Dropping all that ties hours together is a relaxation, so day's payment >= sum of hours' bounds.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -24,7 +27,7 @@ class SingleHour:
 
 
 def solve_single_hours(search: Search) -> list[SingleHour]:
-    """Each prices every limit that can bind if they are few, and else the incumbent's."""
+    """Return each hour's best pattern and bound. It has no bound if many limits can bind."""
     day, effort, binding = search.day, search.effort, search.best.prices.limits
     budget = search.budget.share(0.6)  # these solves lower no payment by themselves
 
@@ -42,7 +45,7 @@ def solve_single_hours(search: Search) -> list[SingleHour]:
 def propose_pattern(
     search: Search, budget: Budget, hour: int, limits: np.ndarray
 ) -> Pattern | None:
-    """With only the first few of some limits priced, which proves nothing."""
+    """Return an hour's best pattern with only the first few of these limits priced, or None."""
     first_few = _in_hour(search, limits, hour)[: search.effort.pattern_limits]
     return _solve_hour(search, budget, hour, first_few, search.effort.hour_pattern_nodes).pattern
 
@@ -75,7 +78,7 @@ def _solve_hour(
     gap_dollars = search.gap_dollars / day.hours
     found = exact.solve(Limits(model, watched), budget, gap_dollars, within_nodes(nodes))
     search.report(f"hour {hour + 1} alone")
-    if found.status == "infeasible":  # only by rounding, since the baseline is lawful
+    if found.status == "infeasible":  # only by rounding, since the baseline is feasible
         return SingleHour()
 
     bound = found.bound + day.buyers.unserved_values(baseline.schedule)[:, hour].sum()

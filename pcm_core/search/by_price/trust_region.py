@@ -1,9 +1,9 @@
-"""Closing in on `candidate` prices by linear programs. It is all the search a large market gets.
+"""A trust-region method on `candidate` prices, by linear programs. A large market gets no other.
 
-Each hour chooses among a few levels of price, with and without its present congestion. The
-relaxation mixes them; the next round centres its choices on that mix and narrows them. At the end
-the commitments are rounded. A price is measured by the MW offered at it, in which the
-relaxation is nearly linear.
+Each hour may choose among three prices: a centre, and one a **width** either side. The master's LP
+relaxation mixes them. The next round is centred on that mix, and narrower unless the mix was near
+an edge. At the end the commitments are rounded. A price is measured by the MW offered at it, in
+which the relaxation is nearly linear: with 1,000 MW of output, a width of 8% is 80 MW of offers.
 """
 
 from dataclasses import replace
@@ -31,7 +31,7 @@ _WIDEST, _NARROWEST = 0.08, 0.001
 _NARROWING, _EDGE = 2.5, 0.7
 # A pass ends if this many more rounds with the last one's gain would not beat the incumbent.
 _ROUNDS_OF_HOPE = 3
-# It has closed in when a round gains under this share of the payment, in regions this narrow.
+# It has converged when a round gains under this share of the payment, in regions this narrow.
 _SMALL_GAIN, _NARROW_ENOUGH = 2e-4, _WIDEST / 8
 # These programs are large, so they start with only the limits that are this full.
 _NEAR_LIMITS = 0.9
@@ -41,13 +41,14 @@ TRUST_REGION = "trust region on prices"
 
 
 def trust_region_passes(search: Search) -> None:
-    """Only the first pass reaches far."""
+    """Run one wide pass, and then short ones while they gain."""
     first_round = search.budget.for_all_caps()  # one cap's share can be too short for it
     if search.gains(partial(_one_pass, search, _WIDEST, first_round)):
         search.while_gaining(partial(short_pass, search))
 
 
 def short_pass(search: Search) -> None:
+    """Run one pass that starts at a quarter of the full width."""
     _one_pass(search, _WIDEST / 4, first_round=search.budget)
 
 
@@ -61,6 +62,8 @@ def _one_pass(search: Search, width: float, first_round: Budget) -> None:
 
 
 class TrustRegion:
+    """One pass: `narrow` it, and then `round` or `round_roughly`."""
+
     def __init__(self, search: Search) -> None:
         self.search, self.model, self.day = search, search.model, search.day
         best, hours = search.best, range(self.day.hours)
@@ -73,7 +76,7 @@ class TrustRegion:
         )
 
     def narrow(self, first_width: float, first_round: Budget) -> bool:
-        """Returns False as soon as even the relaxation is not on course to beat the incumbent."""
+        """Run the LP rounds. Return False once they are not on course to beat the incumbent."""
         search, model = self.search, self.model
         later_rounds = search.budget.share(0.5)  # rounding needs the other half
         width, objective = np.full(self.day.hours, first_width), np.inf
@@ -99,7 +102,7 @@ class TrustRegion:
         return True
 
     def round(self) -> bool:
-        """Returns False if rounding up, and mending its dead end, gave no commitment."""
+        """Round the last relaxation by diving, and offer it. Return False at a dead end."""
         search, model, budget = self.search, self.model, self.search.budget
         search.report("rounding the relaxation")
         choices = self._choices(np.tile(_ROUNDING_STEPS, (self.day.hours, 1)), with_incumbent=True)
@@ -117,7 +120,7 @@ class TrustRegion:
         return rounded.values is not None
 
     def round_roughly(self) -> None:
-        """Round the last relaxation all at once. Only pricing is left, so it may end late."""
+        """Round the last relaxation at fixed thresholds, and offer each. It may end late."""
         search = self.search
         # Later caps and the audit need the other half of the time that was kept back.
         overtime = search.budget.to_the_end().keep_back(search.budget.pricing_seconds / 2)

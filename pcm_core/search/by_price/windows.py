@@ -1,4 +1,8 @@
-"""Improving the incumbent with the master: over the whole day, then in windows of hours."""
+"""Large-neighbourhood search with the master: over the whole day, then in windows of hours.
+
+In a window, such as hours 7 to 9, the commitment and the prices are free. Elsewhere they are fixed
+as the incumbent has them, so the MILP is small.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -33,7 +37,7 @@ class PatternPool:
         self._cuts = cycle(_CUTS)
 
     def whole_day(self) -> None:
-        """Reserve is left at its dearest price, for the windows to lower."""
+        """Offer the master's rounded relaxation for the day. Reserve stays at its top price."""
         search, day, stage = self.search, self.day, "choosing prices for the day"
         search.report(stage)
         choices = {
@@ -44,17 +48,18 @@ class PatternPool:
         self.offer(outcome, stage)
 
     def offer(self, outcome: Outcome | None, stage: str) -> None:
-        """Even an outcome that pays more may have the better prices for some hours."""
+        """Offer an outcome to the search, and keep its patterns even if it pays more."""
         self._remember(outcome)
         self.search.offer(outcome, stage)
 
-    def until_windows_rest(self) -> None:
+    def until_windows_stall(self) -> None:
+        """Repeat `windows` until some passes in a row gain nothing."""
         idle = 0
         while idle < self.search.effort.idle_window_passes:
             idle = 0 if self.search.gains(self.windows) else idle + 1
 
     def windows(self) -> None:
-        """One pass over the day. Each pass cuts the day at other hours than the one before."""
+        """Offer each window's best outcome. Each pass cuts the day at other hours."""
         search, hours = self.search, self.day.hours
         length, first = next(self._cuts)
         windows = [range(max(t, 0), min(t + length, hours)) for t in range(first, hours, length)]
@@ -87,7 +92,7 @@ class PatternPool:
         return master.solve(search.effort.window_nodes)
 
     def _patterns(self, hour: int) -> list[Pattern]:
-        """The incumbent's comes first."""
+        """The hour's candidates: the incumbent's first, then earlier finds, then uniform prices."""
         day = self.day
         beside = [t for t in (hour - 1, hour + 1) if 0 <= t < day.hours]
         borrowed = [p for t in beside for p in (self._own(t), *self._seeds[t]) if p.is_congested]

@@ -18,7 +18,7 @@ __all__ = [
 
 
 def inexact_because(day: MarketDay) -> list[str]:
-    """What leaves the model paying less than the rules would, so that it only gives a bound."""
+    """Return the features that make the model pay less than the rules, and so only a bound."""
     causes = {
         "daily uplift": len(day.units_made_whole_daily) > 0,
         "storage": day.storage.capacity_mw.any(),
@@ -28,7 +28,7 @@ def inexact_because(day: MarketDay) -> list[str]:
 
 
 def solve_exactly(search: Search, tuning: Tuning = PLAIN_BRANCHING) -> str | None:
-    """Returns why the model does not apply, if it does not."""
+    """Offer the exact model's solution and bound. Return why it does not apply, or None."""
     model, day, baseline = search.model, search.day, search.goal.baseline
     if baseline.shortage_mw.any():
         return "A shortage makes the payment a price times a quantity"

@@ -1,4 +1,4 @@
-"""Trying every commitment. That gives a bound under a rule that leaves pcm no other choice."""
+"""Enumerating every commitment, for a market with only a few choices."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress

@@ -24,7 +24,7 @@ from pcm_schemas.limits import TOLERANCE_MW
 
 
 def limits_that_can_bind(day: MarketDay, hour: int, most: int) -> np.ndarray | None:
-    """Every limit that some dispatch could reach, or None if the hour has more than `most`."""
+    """Return every limit that some dispatch could reach, or None if there are over `most`."""
     limits = day.network.every_limit(hour, most)
     if limits is None:
         return None
@@ -76,7 +76,7 @@ class ExactModel(PaymentProgram):
         tuning: Tuning,
         start: Schedule | None = None,
     ) -> Solution:
-        """The bound allows for the rules' tolerance. The solution uses it only if it has to."""
+        """Return a solution and a bound. Only the bound freely uses the rules' tolerance."""
         program = self.program()
         program.cost[: self.model.width] += self._award_cost
         leeway = np.array([self.leeway])
@@ -154,8 +154,8 @@ class ExactModel(PaymentProgram):
         """Equation (10): lmp >= the highest level reached, of the offers that are paid that LMP."""
         units = self.day.units
         own = (self._unit_lmp[:, hour] == lmp) & self.is_free(self.model.on[:, hour])
-        blocks, floors = units.block_price[own, hour], units.min_output_price[own, hour]
-        offers = blocks[units.block_width_mw[own, hour] > 0], floors, [units.lowest_offer[hour]]
+        blocks, minimums = units.block_price[own, hour], units.min_output_price[own, hour]
+        offers = blocks[units.block_width_mw[own, hour] > 0], minimums, [units.lowest_offer[hour]]
         levels = np.unique(np.concatenate(offers))
         rungs = self.rungs(np.zeros(len(levels) - 1))
         row = self.rows(1, lower=levels[0])
@@ -163,7 +163,7 @@ class ExactModel(PaymentProgram):
         self.put(row, rungs, -np.diff(levels))
         reach = np.array([self.always, self.always, *rungs])  # by the levels at or below a price
         self._block_reach[own, hour] = reach[np.searchsorted(levels, blocks, side="right")]
-        self._minimum_reach[own, hour] = reach[np.searchsorted(levels, floors, side="right")]
+        self._minimum_reach[own, hour] = reach[np.searchsorted(levels, minimums, side="right")]
         return Ladder(levels, rungs)
 
     def _price_reserve(self, hour: int) -> None:
@@ -204,7 +204,7 @@ class ExactModel(PaymentProgram):
         self.put(by_lmp, self._unit_lmp[whole, hour], capacity_mw)
 
     def _hourly_make_whole(self, owed: np.ndarray) -> None:
-        """make-whole >= floor cost - lmp x floor if the unit is generating, and >= 0 if not"""
+        """make-whole >= minimum output x (its average offer - lmp) if generating, else >= 0"""
         units = self.day.units
         min_output_mw, lowest = units.min_output_mw[owed], units.lowest_offer[np.nonzero(owed)[1]]
         rows = self.rows(len(min_output_mw), lower=min_output_mw * lowest)

@@ -1,1 +1,1 @@
-"""Unit commitment that also chooses prices. All three methods build on it."""
+"""Unit commitment that also chooses `candidate` prices, for `by_price`, `exact` and `surrogate`."""

@@ -7,7 +7,7 @@ from pcm_schemas.limits import MW
 
 
 def flow_ranges(day: MarketDay, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the greatest flow toward each limit.
+    """Return the least and the greatest flow toward each limit.
 
     Each bus starts at its least injection. The MW that then balance the hour go first to the buses
     with the lowest shift factors, or to those with the highest. Each DC line then pushes as far

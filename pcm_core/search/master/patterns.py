@@ -12,6 +12,11 @@ from pcm_core.schedule import Prices
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
+    """One hour's LMPs. Any dispatch that reaches the `held` limits pays lmp @ load - `rent`.
+
+    With LMPs of 20 and 25 across a full 30 MW line, that line is held, and the rent is $150.
+    """
+
     lmp: np.ndarray
     held: frozenset[int] = frozenset()  # limits, as numbered in the day's first hour
     rent: float = 0.0
@@ -22,13 +27,14 @@ class Pattern:
         return self.state is not None
 
     def is_valid_in(self, day: MarketDay, hour: int) -> bool:
-        """Under `candidate` pricing, for a pattern that may come from another hour."""
+        """Return whether `candidate` allows it in this hour. It may come from another."""
         if self.is_congested and self.state != day.network.state[hour]:
             return False
-        lawful = self.lmp.clip(day.units.lowest_offer[hour], day.price_cap)
-        return bool(np.abs(self.lmp - lawful).max() <= TOLERANCE_PRICE)
+        within_range = self.lmp.clip(day.units.lowest_offer[hour], day.price_cap)
+        return bool(np.abs(self.lmp - within_range).max() <= TOLERANCE_PRICE)
 
     def reaches(self, bus: np.ndarray | slice, offer: np.ndarray | float) -> np.ndarray:
+        """Return whether the LMP at each bus >= an offer there."""
         return self.lmp[bus] >= offer - TOLERANCE_PRICE
 
     def matches(self, other: "Pattern") -> bool:
@@ -36,6 +42,7 @@ class Pattern:
 
 
 def pattern_of(day: MarketDay, prices: Prices, hour: int) -> Pattern:
+    """Return the pattern that some prices have in one hour."""
     network, lmp = day.network, prices.lmp[:, hour]
     is_priced = (network.parts(prices.limits).hour == hour) & (prices.shadow_price > 0)
     limits = prices.limits[is_priced]
@@ -49,10 +56,12 @@ def pattern_of(day: MarketDay, prices: Prices, hour: int) -> Pattern:
 
 
 def uniform(day: MarketDay, price: float) -> Pattern:
+    """Return the pattern with one price at every bus."""
     return Pattern(np.full(len(day.network.buses), price))
 
 
 def distinct(patterns: Iterable[Pattern]) -> list[Pattern]:
+    """Return the patterns in order, without repeats."""
     kept: list[Pattern] = []
     for pattern in patterns:
         if not any(pattern.matches(other) for other in kept):
@@ -61,7 +70,7 @@ def distinct(patterns: Iterable[Pattern]) -> list[Pattern]:
 
 
 def merit_order(day: MarketDay, hour: int) -> tuple[np.ndarray, np.ndarray]:
-    """The hour's distinct offer prices, and the MW that could run at each if lines allowed."""
+    """Return the hour's distinct offer prices, and the MW that could run at each on one bus."""
     units, lowest = day.units, day.units.lowest_offer[hour]
     min_output_price = np.where(units.price_taker[:, hour], lowest, units.min_output_price[:, hour])
     price = np.column_stack([min_output_price, units.block_price[:, hour]])

@@ -14,14 +14,18 @@ from pcm_schemas.limits import TOLERANCE_MW
 
 
 class Ladder(NamedTuple):
-    """A price that is one of some rising levels. Rung n is 1 if it reaches level n + 1."""
+    """A price that is one of some rising levels, in the incremental formulation.
+
+    price = levels[0] + sum of (levels[n + 1] - levels[n]) x rungs[n], with binary rungs that
+    never rise. On levels 10, 20 and 35, rungs of 1 and 0 make 20.
+    """
 
     levels: np.ndarray
     rungs: np.ndarray
 
 
 class PaymentProgram(Extension):
-    """Lawful schedules, costed at what is not paid by the price, to which prices are added.
+    """The feasible schedules, costed at what no price pays for. Subclasses add the prices.
 
     A `reach` array holds, for each offer, a column that is 1 if the price reaches that offer:
     `always` and `never` where that is settled. `output_mw` is all units' output in each hour.
@@ -41,11 +45,11 @@ class PaymentProgram(Extension):
         return super().program().with_fixed(np.concatenate([[NO_COLUMN], *self._barred]), 0)
 
     def is_free(self, columns: np.ndarray) -> np.ndarray:
-        """Whether each can be above 0."""
+        """Return whether each column can be above 0."""
         return values_at(self._upper, columns) > 0
 
     def rungs(self, cost: np.ndarray) -> np.ndarray:
-        """Binaries, each of which can be 1 only if the one before it is."""
+        """Add and return binaries with rung[n + 1] <= rung[n]."""
         rungs = self.columns(len(cost), cost=cost, upper=1, integer=True)
         rows = self.rows(len(rungs[1:]), upper=0)
         self.put(rows, rungs[1:], 1)
@@ -62,16 +66,17 @@ class PaymentProgram(Extension):
         return rows
 
     def bar_cheap_shedding(self, hour: int, reach: np.ndarray) -> None:
+        """shed load <= the bus's load x (the LMP reaches the price of shedding)"""
         self._only_if(self.model.shed[:, hour], reach)
 
     def bar_blocks_above_lmp(self, reach: np.ndarray) -> None:
-        """Equations (10) and (18): output above the floor needs an LMP that reaches its block."""
+        """Equations (10) and (18): block MW <= its width x (the LMP reaches its price)."""
         may_run = self.is_free(self.model.on)[:, :, None]
         rows = self._only_if(np.where(may_run, self.model.blocks, NO_COLUMN), reach)
         self.put(rows, self.leeway, -1)
 
     def bar_minimums_above_lmp(self, reach: np.ndarray, may_be_pivotal: bool = True) -> np.ndarray:
-        """Equation (19): a unit at its floor sets the price too, unless pivotal or a price taker.
+        """Equation (19): generating <= (the LMP reaches its minimum output's price) + pivotal
 
         Returns where a unit may be running above the LMP, and so be owed make-whole.
         """
@@ -113,7 +118,7 @@ class PaymentProgram(Extension):
         return pivotal
 
     def reserve_price(self, hour: int, levels: np.ndarray, product: int = 0) -> Ladder:
-        """Equation (17): the price is one of these rising levels, and bars any dearer offer."""
+        """Return a ladder for the price, with award <= offer x (it is reached): equation (17)."""
         reserve = self.day.reserve
         own = [name == reserve.products[product] for name, _ in reserve.requirements]
         bought_mw = np.nansum(reserve.stated_mw[own, hour])
@@ -162,7 +167,7 @@ class PaymentProgram(Extension):
         self.put(rows, self.leeway, 1)
 
     def hold_dc_lines(self, hour: int, lines: np.ndarray, sign: int, held: np.ndarray) -> None:
-        """sign x flow >= limit - 2 x limit x (1 - held), toward the dearer end."""
+        """sign x flow >= limit - 2 x limit x (1 - held), toward the higher-priced end."""
         limit_mw = self.day.network.dc_limit_mw[lines, hour]
         rows = self.rows(len(lines), lower=-limit_mw)
         self.put(rows, self.model.dc[lines, hour], sign)
@@ -181,7 +186,7 @@ class PaymentProgram(Extension):
 
 
 def least_spare_mw(day: MarketDay, hour: int) -> float:
-    """How far committed capacity must be above output, if units give all the reserve."""
+    """Return how far committed capacity must be above output, to hold the hour's reserve."""
     from_storage = day.reserve.wanted[:, len(day.units.ids) :, hour].any()
     if from_storage or "reserve" in day.shortage_price:
         return 0.0
@@ -189,7 +194,7 @@ def least_spare_mw(day: MarketDay, hour: int) -> float:
 
 
 def reserve_levels(day: MarketDay, hour: int) -> np.ndarray:
-    """Every price that an hour's accepted reserve offers could set. With none, it is 0."""
+    """Return every price that an hour's reserve offers could set, in rising order, or just 0."""
     levels = day.reserve.offer_price[:, :, hour][day.reserve.wanted[:, :, hour]].tolist() or [0.0]
     if "reserve" in day.shortage_price:
         levels.append(day.shortage_price["reserve"])

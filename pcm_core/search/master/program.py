@@ -29,10 +29,13 @@ class PriceChoices:
 
 
 class Master(PaymentProgram):
-    """Over `program`'s schedules. It prices only the hours in `choices`, and proves nothing.
+    """A MILP over `program`'s schedules, with a binary for each pattern of each hour.
 
-    Its objective is their payment, plus `cost_weight` x the total cost. It is quicker if no unit
-    may be pivotal, and so run at a floor that is offered above its LMP.
+        minimise the chosen patterns' payment + reserve + uplift + cost_weight x total cost
+        subject to: one pattern an hour; its limits are reached; no offer above its LMP runs
+
+    It prices only the hours in `choices`, and proves nothing. It is quicker if no unit may be
+    pivotal, which would let it run at a minimum output that is offered above its LMP.
     """
 
     def __init__(
@@ -75,7 +78,10 @@ class Master(PaymentProgram):
         return program
 
     def solve(self, nodes: int = 0) -> Outcome | None:
-        """Settle prices on the relaxation, then its undecided units, then branch for some nodes."""
+        """Return the priced outcome of a heuristic solve, or None if that finds nothing.
+
+        It dives on the price binaries, rounds the undecided units, then branches for some nodes.
+        """
         search, model, program = self._search, self.model, self.program()
         limits, budget = search.limits.copy(), search.budget
         gap_dollars = search.gap_dollars / 4 * len(self._choices) / self.day.hours
@@ -118,7 +124,7 @@ class Master(PaymentProgram):
         return columns[group].reshape(marked.shape[:-1])
 
     def _hold_congestion(self, hour: int) -> None:
-        """The chosen pattern's limits are reached, and its DC lines full toward the dearer end."""
+        """The chosen pattern's limits are reached, and its DC lines full toward the higher LMP."""
         network, patterns = self.day.network, self._choices[hour].patterns
         if limits := sorted(set().union(*(pattern.held for pattern in patterns))):
             holds = np.array([[limit in pattern.held for pattern in patterns] for limit in limits])
@@ -148,7 +154,7 @@ class Master(PaymentProgram):
             self.put(rows[:, None], chosen, rise * counted_mw[units, t, None])
 
     def _hourly_make_whole(self, hour: int, may_be_owed: np.ndarray) -> None:
-        """A generating unit is owed its floor's cost less its revenue under the chosen pattern.
+        """A generating unit at minimum output is owed that cost less its revenue.
 
         For each amount that it could be owed:
         make-whole >= amount x generating - sum of max(amount - a pattern's amount, 0) x chosen

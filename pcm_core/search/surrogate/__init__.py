@@ -12,6 +12,7 @@ __all__ = ["Trace", "refuse_beyond_the_paper", "run_surrogate"]
 
 
 def run_surrogate(search: Search) -> Trace:
+    """Iterate, offer the search the schedule that is recovered, and return the trace."""
     trace = iterate(search.model, search.best, search.budget.share(0.6))
     recovered = recover(search, trace)
     search.offer(recovered, "recovering a schedule")
@@ -23,6 +24,7 @@ def run_surrogate(search: Search) -> Trace:
 
 
 def refuse_beyond_the_paper(day: MarketDay) -> None:
+    """Raise BadInput for a market with any feature that the paper's method lacks."""
     network = day.network
     has = {
         "storage": day.storage.capacity_mw.any(),

@@ -38,16 +38,19 @@ class Iteration:
 
 @dataclass(eq=False)
 class Trace:
+    """The iterations so far, and what is needed to read their multipliers."""
+
     lines: np.ndarray  # those with a limit: a row for each forward, then for each in reverse
     shift_factors: np.ndarray
     iterations: list[Iteration] = field(default_factory=list)
 
     def shadow_prices(self, multipliers: np.ndarray) -> np.ndarray:
+        """Return each line's forward multiplier less its reverse one, by hour."""
         forward, reverse = np.split(multipliers[_LINES], 2)
         return forward - reverse
 
     def nodal(self, multipliers: np.ndarray) -> np.ndarray:
-        """Equation (12): what the multipliers pay for a MW at each bus."""
+        """Return what the multipliers pay for a MW at each bus: equation (12)."""
         return multipliers[_ENERGY] - self.shift_factors.T @ self.shadow_prices(multipliers)
 
 
@@ -81,7 +84,7 @@ class RelaxedMarket:
         return self.day.network.flows_mw(injection)
 
     def subgradient(self, schedule: Schedule) -> np.ndarray:
-        """Equations (22) to (25)."""
+        """Return each relaxed constraint's violation in MW: equations (22) to (25)."""
         flows = self._flows_mw(schedule)[self.trace.lines]
         return np.vstack(
             [
@@ -92,6 +95,7 @@ class RelaxedMarket:
         )
 
     def lagrangian(self, outcome: Outcome, multipliers: np.ndarray) -> float:
+        """Return payment + sum of multiplier x violation."""
         return outcome.payment + float((multipliers * self.subgradient(outcome.schedule)).sum())
 
     def _costs(self, prices: Prices, multipliers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -132,6 +136,7 @@ class RelaxedMarket:
         return priced(day, schedule, prices)
 
     def begin(self, prices: Prices, multipliers: np.ndarray) -> Outcome:
+        """Return the first iterate, with every unit's subproblem solved at these prices."""
         cost, _ = self._costs(prices, multipliers)
         for unit in range(len(self._units)):
             self._values = self._solved(self._values, unit, cost)
@@ -140,7 +145,7 @@ class RelaxedMarket:
     def sweep(
         self, outcome: Outcome, multipliers: np.ndarray, budget: Budget
     ) -> tuple[Outcome, int, int]:
-        """Solve each unit's subproblem in turn. Returns the units solved and accepted too."""
+        """Solve each unit's subproblem. Return the iterate, and the units solved and accepted."""
         value, accepted = self.lagrangian(outcome, multipliers), 0
         costs = self._costs(outcome.prices, multipliers)
         for unit in range(len(self._units)):
@@ -163,11 +168,11 @@ class RelaxedMarket:
 
 
 def iterate(model: MarketModel, feasible: Outcome, budget: Budget) -> Trace:
-    """Move the multipliers by (21) to (25). L* is first estimated by a feasible payment."""
+    """Return the trace of multiplier updates (21) to (25). L* starts at a feasible payment."""
     day, market = model.day, RelaxedMarket(model)
     history = market.trace.iterations
     multipliers = np.zeros(market.weight.shape)
-    # From below: once a dear price is set, no single unit can lower it by leaving.
+    # From below: once a high price is set, no single unit can lower it by leaving.
     multipliers[_ENERGY] = day.units.lowest_offer
     outcome = market.begin(feasible.prices, multipliers)
     target = feasible.payment
@@ -204,7 +209,7 @@ def iterate(model: MarketModel, feasible: Outcome, budget: Budget) -> Trace:
 
 
 def _stalled(recent: list[Iteration], target: float) -> float:
-    """How far short of the estimate L has stalled, or 0 if it is still closing in.
+    """How far short of the estimate L has stalled, or 0 if it is still converging.
 
     With too high an estimate the steps stay long, and the multipliers swing instead of settling.
     """

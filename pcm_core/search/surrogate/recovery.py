@@ -1,4 +1,4 @@
-"""From the surrogate method's final multipliers and prices to a lawful schedule."""
+"""From the surrogate method's final multipliers and prices to a feasible schedule."""
 
 from functools import partial
 
@@ -39,8 +39,8 @@ def _hour_choices(
     day, recent = search.day, trace.iterations[: -_RECENT - 1 : -1]
     patterns = distinct(pattern_of(day, iteration.prices, hour) for iteration in recent)[:_KEPT]
     nearest = sorted(range(day.hours), key=lambda t: abs(t - hour))
-    lawful = (p for t in nearest if (p := balancing[t]) and p.is_valid_in(day, hour))
-    patterns += distinct(lawful)[: 2 * _KEPT]
+    valid = (p for t in nearest if (p := balancing[t]) and p.is_valid_in(day, hour))
+    patterns += distinct(valid)[: 2 * _KEPT]
     levels, supply_mw = merit_order(day, hour)
     nodal = trace.nodal(recent[0].multipliers)[:, hour]
     low = np.searchsorted(supply_mw, day.load_mw[:, hour].sum() - 1e-6)
@@ -52,7 +52,7 @@ def _hour_choices(
 
 
 def recover(search: Search, trace: Trace) -> Outcome | None:
-    """The master picks among those prices, and commits units so that they are lawful."""
+    """Return a feasible outcome, or None. The master chooses among the iterations' prices."""
     day, effort, program = search.day, search.effort, search.goal.program
     hours = range(day.hours)
     balancing = search.budget.side_by_side(partial(_balancing_prices, search, trace), hours)

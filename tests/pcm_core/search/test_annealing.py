@@ -99,7 +99,7 @@ def trial(evaluators, on):
 
 
 @seeds(6, 200)
-def test_spells_cost_as_little_as_the_unit_commitments_own_rows_allow(seed):
+def test_on_off_intervals_cost_as_little_as_the_unit_commitments_own_rows_allow(seed):
     model, draw = MarketModel(build_day(inputs_of(fleet(seed)))), np.random.default_rng(seed)
     on_cost, start_cost = draw.normal(0, 10, model.on.shape), draw.uniform(0, 9, model.on.shape)
     intervals = OnOffIntervals(model.day.units)
@@ -122,17 +122,16 @@ def test_with_one_price_and_no_ramps_the_estimates_are_exact(seed, pricing, sett
     baseline, draw = search.best, np.random.default_rng(seed)
     first = now = merit.estimate(baseline.schedule.on)
     shape = baseline.schedule.on.shape
-    hours_on = OnOffIntervals(search.day.units).cheapest(draw.normal(size=shape), np.zeros(shape))[
-        1
-    ]
+    intervals = OnOffIntervals(search.day.units)
+    _, hours_on = intervals.cheapest(draw.normal(size=shape), np.zeros(shape))
     for unit in merit.movable:
         now = merit.with_unit(now, unit, hours_on[unit])
         priced = search.price(evaluators.schedule(now.on))
         for figure in ("consumer_cost", "total_cost"):
             due = getattr(priced, figure) - getattr(baseline, figure)
             assert getattr(now, figure) - getattr(first, figure) == pytest.approx(due, abs=0.02)
-            screened = getattr(trial(evaluators, now.on), figure)
-            assert screened == pytest.approx(getattr(priced, figure), abs=0.05)
+            estimated = getattr(trial(evaluators, now.on), figure)
+            assert estimated == pytest.approx(getattr(priced, figure), abs=0.05)
     assert (now.on != first.on).any()
 
 
@@ -147,6 +146,7 @@ def test_what_an_hour_on_adds_is_what_switching_it_changes(seed):
         """It leaves start-ups out, which hourly uplift pays in full."""
         return estimate.consumer_cost + 3 * estimate.total_cost - 4 * estimate.start_cost.sum()
 
+    compared = 0
     for (n, unit), hour in product(enumerate(merit.movable), hours):
         after = merit.with_unit(now, unit, now.on[unit] ^ (hours == hour))
         # The uplift of a unit that runs, and is owed none now, is left out.
@@ -154,6 +154,8 @@ def test_what_an_hour_on_adds_is_what_switching_it_changes(seed):
         if is_counted[unit] and not after.uplift[~is_counted].any():
             change = score(after) - score(now)
             assert on_cost[n, hour] == pytest.approx(-change if now.on[unit, hour] else change)
+            compared += 1
+    assert compared >= 5
 
 
 @seeds(3, 60)
@@ -165,22 +167,22 @@ def test_under_fast_start_a_lone_hour_on_adds_its_start_to_the_price(seed):
     def score(estimate):
         return estimate.consumer_cost + 3 * estimate.total_cost - 4 * estimate.start_cost.sum()
 
-    for unit in merit.movable[units.initial_hours[merit.movable] < 0]:
+    for unit in merit.movable:
         idle = merit.with_unit(now, unit, hours < 0)
         on_cost, _, by_starting = merit.costs_of_being_on(idle, np.array([unit]), 3, hours * 0 + 1)
-        for first in hours:
+        for first in hours[int(units.initial_hours[unit] > 0) :]:  # or it would be no start
             run = (first <= hours) & (hours < first + units.min_up_h[unit])
             if units.may_be_on[unit, run].all():
                 due = score(merit.with_unit(idle, unit, run)) - score(idle)
                 assert on_cost[0, run].sum() + by_starting[0, first] == pytest.approx(due)
                 compared += 1
-    assert compared or seed > 2
+    assert compared >= 5
 
 
 @pytest.mark.parametrize(
     ("hourly_mw", "limit", "hours_on"),
     [([5, 65], 99, [1, 0]), ([65, 65], 19, [1, 1])],
-    ids=["floors above the load", "floors above the daily energy"],
+    ids=["minimum output above the load", "minimum output above the daily energy"],
 )
 def test_the_merit_order_refuses_what_could_not_be_dispatched(hourly_mw, limit, hours_on):
     search, evaluators = searching(with_steam(f"steam0,daily_energy,,{limit}", hourly_mw=hourly_mw))
@@ -197,7 +199,7 @@ def test_a_unit_stays_on_while_it_must_however_costly_that_is():
     assert (least.tolist(), on.tolist()) == ([2e10], [[True, True, False]])
 
 
-def test_floors_may_use_up_the_daily_energy_to_the_last_digit():
+def test_minimum_output_may_use_up_the_daily_energy_to_the_last_digit():
     """Three times 1.1 is a little over 3.3 in binary."""
     units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ncostly,1,100,\nsteam,1,1.1,1.1\n"
     offers = "cheap,energy,,60,10", "costly,energy,,100,30", "steam,energy,,1.1,40"
@@ -218,13 +220,13 @@ def test_a_condenser_that_must_stay_on_generates_only_where_that_lowers_the_pric
     assert result.summary.payment == 80 * 30 + 65 * 10 + 10 * (35 - 10)
 
 
-def test_a_trial_whose_floors_just_meet_the_load_has_the_lowest_offer_for_its_price():
+def test_a_trial_whose_minimum_output_just_meets_the_load_has_the_lowest_offer_for_its_price():
     _, evaluators = searching(with_steam(hourly_mw=[10]))
     found = trial(evaluators, [[1], [1], [1]])
     assert found.is_feasible.all() and found.dispatch.lmp == pytest.approx(10)
 
 
-def test_a_splice_keeps_floors_within_the_daily_energy():
+def test_a_splice_keeps_minimum_output_within_the_daily_energy():
     search, evaluators = searching(with_steam("steam0,daily_energy,,15", hourly_mw=[65, 66]))
     centre, first, second = (
         trial(evaluators, [[1, 1], [1, 1], steam]) for steam in ([0, 0], [1, 0], [0, 1])
@@ -270,7 +272,7 @@ def test_a_price_that_only_many_units_together_can_move(cap):
 @seeds(2, 30)
 def test_a_frontier_pays_no_more_than_a_run_at_each_of_its_caps(seed, pricing):
     files = random_market(seed, units=6, buses=1, hours=4)
-    files["market.toml"] += "surplus_price = 500"  # for floors that the load cannot take
+    files["market.toml"] += "surplus_price = 500"  # for minimum output that the load cannot take
     inputs, caps = inputs_of(files), [0.01, 0.05]
     effort = replace(MEDIUM, idle_rounds=1, trials=3, sweeps=3, idle_window_passes=0)
     together = solve_caps(inputs, papers_options(pricing=pricing), caps, effort=effort)

@@ -198,6 +198,8 @@ def test_a_disproved_bound_is_dropped_with_a_warning(monkeypatch):
     with pytest.raises(pytest.fail.Exception, match="one price in each hour"):
         clear(files, **options)
     monkeypatch.setattr(choose, "disproof", disproof)
-    run = clear(files, **options).summary
-    assert "Warning: the bound of 5,000.00 from one price in each hour is above" in run.note
+    run = (result := clear(files, **options)).summary
+    assert result.notes["kind", "is_warning", "figures"].rows() == [
+        ("bound_dropped", True, '{"bound": 5000.0}')
+    ]
     assert run.payment == sound.payment and run.bound <= sound.bound

@@ -25,7 +25,16 @@ from pcm_core.solver.program import Solution
 from pcm_schemas.errors import OutOfTime
 from tests.brute_force import congested, one_bus
 from tests.pcm_core.search.test_paths import LARGE, MEDIUM, with_an_idle_limit
-from tests.support import bids, clear, inputs_of, market, papers_options, random_market, with_steam
+from tests.support import (
+    bids,
+    clear,
+    inputs_of,
+    line_with,
+    market,
+    papers_options,
+    random_market,
+    with_steam,
+)
 
 LIMIT = 10_000
 SEARCHES = Effort(small_unit_hours=0, search_binaries=-1)
@@ -83,7 +92,7 @@ def test_a_rough_schedule_stands_in_for_a_relaxation_that_takes_too_long(clear_s
     run = clear_slowly(tiny.files, {"linear relaxation": 0.99}, effort, threads=threads)
     assert (run.payment, run.bid_cost) in tiny.results
     assert (run.status, run.bound, run.hit_time_limit) == ("feasible", None, True)
-    assert "the baseline is not proven" in run.note
+    assert line_with(run.note, "baseline", "not proven")
 
 
 def test_a_rough_schedule_that_fails_stops_nothing(monkeypatch):
@@ -105,7 +114,7 @@ def test_pricing_stops_at_the_deadline(pricing):
 def test_a_run_says_how_far_its_baseline_is_from_proven(clear_slowly):
     run = clear_slowly(NEEDS_THE_MILP, {"closing the gap": 0.99}, max_cost_rise=0.01)
     assert (run.baseline_total_cost, run.hit_time_limit) == (1500, True)
-    assert "the baseline is proven only within 33.33% of the least cost" in run.note
+    assert line_with(run.note, "baseline", "33.33%")
 
 
 @pytest.mark.parametrize("pricing", ["candidate", "dual"])
@@ -152,7 +161,7 @@ def test_a_round_that_time_cuts_short_still_counts(monkeypatch, jumps, owner, me
 def close_in_slowly(monkeypatch, jumps):
     """Each call of a method takes the next share of the time limit. It gives each cap's payment.
 
-    Only the lowest cap searches, and only by closing in. With steam on, the price is 25 and not 30.
+    Only the lowest cap searches, and by the trust region alone. Steam takes the price from 30 to 25.
     """
 
     def run(method, shares, caps):

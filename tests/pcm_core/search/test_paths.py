@@ -167,7 +167,7 @@ def test_a_splice_counts_start_ups_against_the_cap(uplift, cap_dollars, rise):
     assert (run.baseline_total_cost, run.total_cost) == (least, least + rise)
 
 
-def test_a_splice_that_a_ramp_takes_past_the_cap_gives_way_to_a_trial():
+def test_a_splice_that_a_ramp_takes_past_the_cap_loses_to_a_trial():
     """The cap is 128.70. The splice picks `steam` in hour 1, which saves most and seems to cost 90.
 
     But `cheap` could not ramp back up after it, which costs another 50. `late` costs 60 in hour 2.
@@ -235,7 +235,7 @@ def test_annealing_can_take_a_dual_price_below_the_merit_orders():
 
 
 @pytest.mark.parametrize("cap", CAPS)
-def test_rough_roundings_alone_find_lawful_savings(monkeypatch, cap):
+def test_rough_roundings_alone_find_feasible_savings(monkeypatch, cap):
     monkeypatch.setattr(trust_region.TrustRegion, "round", lambda _: False)
     savings = [
         against_brute_force(one_bus(n, "candidate", "hourly"), cap, effort=LARGE) for n in range(5)
@@ -274,8 +274,8 @@ def test_the_surrogate_methods_recovery(effort):
     ],
 )
 def test_exact_says_when_it_had_to_search(pricing, effort, note):
-    run = clear(congested(1).files, pricing=pricing, method="exact", gap=0, effort=effort).summary
-    assert note in run.note and "search ran instead" in run.note
+    notes = clear(congested(1).files, pricing=pricing, method="exact", gap=0, effort=effort).notes
+    assert note in notes.filter(kind="not_exact")["message"].item()
 
 
 @pytest.mark.parametrize("pricing", ["candidate", "dual"])

@@ -139,9 +139,7 @@ def test_the_search_is_left_out_only_when_nothing_has_become_worth_trying(pricin
     first = clear(before := with_idle_unit(base, *IDLE), **options)
 
     def is_searched(files, result=first):
-        return "search was not run" not in (
-            rerun(before, result, files, **options).summary.note or ""
-        )
+        return "search_not_run" not in rerun(before, result, files, **options).notes["kind"]
 
     assert not is_searched(with_idle_unit(base, *COSTLIER["price"]))
     for offers in (("idle,energy,,40,699", IDLE[1]), (IDLE[0], "idle,startup,,,8999")):
@@ -164,7 +162,7 @@ def test_a_rerun_searches_on_only_if_one_step_gains(pricing, large_unit_hours):
     first = clear(before, **options)
     assert first.summary.payment == tiny.least_payment()
     steady = rerun(before, first, cheaper, **options)
-    assert "so the search ended" in steady.summary.note and steady.prices.equals(first.prices)
+    assert "search_ended_early" in steady.notes["kind"] and steady.prices.equals(first.prices)
 
     unimproved = replace(first.baseline, summary=first.summary, baseline=first.baseline)
     improved = rerun(before, unimproved, cheaper, **options).summary
@@ -184,7 +182,7 @@ def test_a_rerun_takes_up_a_cheaper_offer(pricing, mechanism):
 
 @MECHANISMS
 @RULES
-def test_a_rerun_keeps_one_of_two_equal_commitments_until_it_is_unlawful(pricing, mechanism):
+def test_a_rerun_keeps_one_of_two_equal_commitments_until_it_is_infeasible(pricing, mechanism):
     def files(mw):
         units = "unit,bus,p_max_mw\na,1,60\nb,1,60\n"
         offers = [f"{unit},{rest}" for unit in "ab" for rest in ("energy,,60,10", "startup,,,5")]

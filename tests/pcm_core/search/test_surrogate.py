@@ -63,9 +63,9 @@ def test_recovery_gets_past_a_dead_end(monkeypatch):
 
 def test_falling_back_on_bcm_is_on_record(monkeypatch):
     monkeypatch.setattr(surrogate, "recover", lambda *_: None)
-    summary = clear(DATA / "example-2-uncongested", method="surrogate").summary
-    assert summary.payment == 2510
-    assert "fell back on the bcm schedule" in summary.note
+    result = clear(DATA / "example-2-uncongested", method="surrogate")
+    assert result.summary.payment == 2510
+    assert "bcm" in result.notes.filter(kind="recovery_failed")["message"].item()
 
 
 @pytest.mark.parametrize("options", [{"pricing": "dual"}, {"mechanism": "bcm"}])
