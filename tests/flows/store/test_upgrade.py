@@ -36,6 +36,15 @@ pytestmark = pytest.mark.slow
 RELEASES = {1: "5587300", 2: "7a84abe", 8: "74188a5"}
 RULES = {1: 1, 2: 2, 8: 4}
 NEXT = "2026-07-15"
+# From the view comparison_results, in format 11.
+DROPPED = [
+    "bid_cost_rise_same_rule",
+    "bid_cost_rise_today",
+    "netted_saving_today",
+    "saving_against_practice",
+    "saving_same_rule",
+    "saving_today",
+]
 
 
 def run_release(version, folder, commands, then=""):
@@ -67,8 +76,11 @@ for words, code in {commands!r}:
 
 def open_every_run_and_change_nothing(folder):
     query = """SELECT table_name, string_agg('"' || column_name || '"' ORDER BY column_index)
-        FROM duckdb_columns() WHERE NOT internal AND table_name <> 'store_format' GROUP BY 1"""
-    queries = [f"SELECT {names} FROM {table} ORDER BY ALL" for table, names in sql(folder, query)]
+        FROM duckdb_columns() WHERE NOT internal AND table_name <> 'store_format'
+            AND NOT (table_name = 'comparison_results' AND list_contains(?, column_name))
+        GROUP BY 1"""
+    tables = sql(folder, query, DROPPED)
+    queries = [f"SELECT {names} FROM {table} ORDER BY ALL" for table, names in tables]
     # A saving is now against today's practice, and the earlier figure has another name.
     queries = [query.replace('"saving_share"', "0") for query in queries]
     renamed = [query.replace('"saving"', "baseline_saving") for query in queries]
