@@ -9,7 +9,7 @@ _SIDE, _DATE = 20, "2026-07-14"
 
 
 def write_dispatch_market(folder: Path) -> Path:
-    """Buses on a square grid, each with load, a costly unit and a cheap one. The west is cheapest."""
+    """A square grid of buses, each with load, a costly unit and a cheap one. West is cheapest."""
     draw, bus = np.random.default_rng(0), np.arange(_SIDE**2)
     pairs = [(n, n + 1) for n in bus if (n + 1) % _SIDE] + [(n, n + _SIDE) for n in bus[:-_SIDE]]
     start, end = np.array(pairs).T

@@ -161,7 +161,7 @@ def test_a_round_that_time_cuts_short_still_counts(monkeypatch, jumps, owner, me
 def close_in_slowly(monkeypatch, jumps):
     """Each call of a method takes the next share of the time limit. It gives each cap's payment.
 
-    Only the lowest cap searches, and by the trust region alone. Steam takes the price from 30 to 25.
+    Only the lowest cap searches, and by the trust region alone. Steam cuts the price from 30 to 25.
     """
 
     def run(method, shares, caps):
