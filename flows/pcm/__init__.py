@@ -4,7 +4,7 @@
     result = pcm.clear(pcm.read_market("demo"))
     result.summary.payment, result.prices
 
-The names in __all__ are the whole public API.
+The names in __all__, and the flow pcm.market_flows.operate, are the whole public API.
 """
 
 from importlib import import_module

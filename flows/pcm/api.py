@@ -24,14 +24,14 @@ from pcm_schemas.shares import cap_warnings
 
 
 def _warn(notice: str) -> None:
-    """At the caller's own line."""
+    """Issue a notice as a Python warning, which points at the user's own line."""
     level, frame, package = 1, inspect.currentframe(), str(Path(__file__).parent) + os.sep
     while frame and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
     warnings.warn(notice.removeprefix("Warning: "), stacklevel=level)
 
 
-def _refuse(options: Mapping[str, Any], function: str, *names: str) -> None:
+def _refuse_options(options: Mapping[str, Any], function: str, *names: str) -> None:
     if given := [name for name in names if options.get(name) is not None]:
         raise BadInput(
             Fault(name, f"{function} sets it for each result. Leave it out.") for name in given
@@ -39,8 +39,8 @@ def _refuse(options: Mapping[str, Any], function: str, *names: str) -> None:
 
 
 @contextmanager
-def _in_pythons_terms() -> Iterator[None]:
-    """What the commands call --time-limit is time_limit here."""
+def _flags_as_arguments() -> Iterator[None]:
+    """Reword errors to name arguments, such as time_limit, and not flags, such as --time-limit."""
     try:
         yield
     except BadInput as bad:
@@ -63,16 +63,20 @@ def _require_market(name: str, given: object) -> None:
 
 
 def read_market(folder: str | Path) -> Market:
-    """The folder's own files, validated. Raises BadInput with every fault."""
+    """Return the validated market in a folder's own files, without any submissions.
+
+    Raises BadInput with every fault.
+    """
     if not isinstance(folder, str | os.PathLike):
         raise BadInput(Fault("folder", f"is a {type(folder).__name__}, not a folder's path."))
     return _folder.read_market(folder, _warn)
 
 
 def make_market(base: Market | None = None, /, **changes: Any) -> Market:
-    """A market from Polars or pandas frames and settings, each by its name, validated as files are.
+    """Return a market made of Polars or pandas frames and settings, each given by its name.
 
-    What is not named is taken from `base`. None removes a table or unsets a setting.
+    It is validated as files are. What is not named is taken from `base`. None removes a table, or
+    gives a setting its default.
     """
     if base is not None:
         _require_market("base", base)
@@ -93,7 +97,7 @@ def _day(market: Market, trade_date: date | str | None) -> DayInputs:
 def _options(market: Market, given: Mapping[str, Any]) -> Options:
     given = {name: value for name, value in given.items() if value is not None}
     if unknown := [name for name in given if name not in Options.model_fields]:
-        raise BadInput(Fault(name, f"no such option.{_instead_of(name)}") for name in unknown)
+        raise BadInput(Fault(name, f"no such option.{_hint_for(name)}") for name in unknown)
     options = options_for(market.settings, given)
     if "max_cost_rise" in given:  # market.toml's has had its warning
         for warning in cap_warnings("max_cost_rise", [options.max_cost_rise]):
@@ -101,7 +105,7 @@ def _options(market: Market, given: Mapping[str, Any]) -> Options:
     return options
 
 
-def _instead_of(option: str) -> str:
+def _hint_for(option: str) -> str:
     if option in Settings.model_fields:
         return f" It is a setting: use pcm.make_market(market, {option}=...)."
     known = "trade_date", *Options.model_fields
@@ -109,24 +113,26 @@ def _instead_of(option: str) -> str:
 
 
 def clear(market: Market, trade_date: date | str | None = None, **options: Any) -> Result:
-    """Clear, settle and audit one day in memory, with units starting as in units.csv.
+    """Return one day's result: cleared, settled and audited in memory.
 
-    The date may be left out if the market has only one. The options are those of `pcm clear`:
-    mechanism, pricing, max_cost_rise, method, gap, time_limit, solver and threads.
+    Units start as in units.csv. The date may be left out if the market has only one. The options
+    are those of `pcm clear`: mechanism, pricing, max_cost_rise, method, gap, time_limit, solver and
+    threads.
     """
-    with _in_pythons_terms():
+    with _flags_as_arguments():
         return clear_day(_day(market, trade_date), _options(market, options))
 
 
 def compare(
     market: Market, trade_date: date | str | None = None, **options: Any
 ) -> dict[tuple[str, str], Result]:
-    """Both mechanisms under some price rules, by (mechanism, pricing).
+    """Return one day's results under both mechanisms, by (mechanism, pricing).
 
-    `pricing` is a rule or a list of them. The default is ["dual", "candidate"].
+    `pricing` is a rule or a list of them, by default ["dual", "candidate"]. The other options are
+    those of `clear`, except for `mechanism`.
     """
-    _refuse(options, "compare", "mechanism")
-    with _in_pythons_terms():
+    _refuse_options(options, "compare", "mechanism")
+    with _flags_as_arguments():
         rules = checked_rules(_named_rules(options.get("pricing")))
     return {
         pair: clear(market, trade_date, **variant_flags(options, rules, *pair))
@@ -147,9 +153,13 @@ def frontier(
     caps: Sequence[float | str] | None = None,
     **options: Any,
 ) -> dict[float, Result]:
-    """pcm at each cap on the rise in cost, from one search. Each result has its `baseline`."""
-    _refuse(options, "frontier", "mechanism", "max_cost_rise")
-    with _in_pythons_terms():
+    """Return one day's pcm result at each cap on the rise in cost, by cap.
+
+    A cap is a share, such as 0.01 or "1%". The results come from one search, and share a
+    `baseline`. The options are those of `clear`, except for `mechanism` and `max_cost_rise`.
+    """
+    _refuse_options(options, "frontier", "mechanism", "max_cost_rise")
+    with _flags_as_arguments():
         inputs, shares = _day(market, trade_date), checked_caps(caps)
         for warning in cap_warnings("caps", shares):
             _warn(warning)

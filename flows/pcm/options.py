@@ -11,7 +11,10 @@ from pcm_schemas.settings import Options, Settings
 
 
 def options_for(base: Options | Settings, flags: Mapping[str, Any]) -> Options:
-    """Flags win over an earlier run's options, or over market.toml's defaults."""
+    """Return `base`'s options with the flags in their place. Raises BadInput for a bad flag.
+
+    `base` is an earlier run's options, or the settings of market.toml.
+    """
     from pcm_core.clearing import checked  # slow to load, and a receipt does not need it
 
     values = base.model_dump(include=set(Options.model_fields))

@@ -45,7 +45,7 @@ class BadInput(PcmError):
 
     @property
     def fingerprint(self) -> str:
-        """Stands in for an input hash where the inputs are too faulty to have one."""
+        """A hash of the faults. It stands in for an input hash, which faulty inputs lack."""
         return hashlib.sha256(str(self).encode()).hexdigest()
 
 
@@ -70,6 +70,7 @@ class Unexpected(PcmError):
 
     @classmethod
     def of(cls, error: BaseException) -> "Unexpected":
+        """Return any other exception as a PcmError, with the original as its cause."""
         unexpected = cls(f"Unexpected {type(error).__name__}: {error}")
         unexpected.__cause__ = error
         return unexpected
@@ -96,12 +97,12 @@ class StoreUnusable(PcmError):
 
 
 def nearest(word: str, choices: Iterable[str]) -> str | None:
-    """None if none is near."""
+    """Return the choice that is spelt most like the word, or None if none is close."""
     by_lower = {choice.lower(): choice for choice in choices}
     near = get_close_matches(word.lower(), by_lower, n=1, cutoff=0.7)
     return by_lower[near[0]] if near else None
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:
-    """A sentence naming the nearest choice, or nothing if none is near."""
+    """Return " Did you mean X?" for the nearest choice, or "" if none is close."""
     return f" Did you mean {near}?" if (near := nearest(word, choices)) else ""

@@ -24,7 +24,7 @@ _NEWER_SETTINGS |= dict.fromkeys(SHORTAGES.values())
 RESULT_SETTINGS = (*_CORE_SETTINGS, *_NEWER_SETTINGS)
 
 
-# The part of the state at midnight that no file gives, for each unit or store that has any.
+# The part of the state at midnight that no file gives, for each unit that has any.
 CARRIED = pl.Schema(
     {
         "unit": pl.String(),
@@ -44,18 +44,18 @@ def _column_type(annotation: Any) -> type[pl.DataType]:
 
 @cache
 def table_schema(table: str) -> pl.Schema:
-    """The Polars columns that match a table's row model."""
+    """Return the Polars columns that match a table's row model."""
     fields = ROW_MODELS[table].model_fields
     return pl.Schema({name: _column_type(field.annotation) for name, field in fields.items()})
 
 
 def empty_table(table: str) -> pl.DataFrame:
-    """A table with no rows, with the `file` and `row` that say where each row came from."""
+    """Return a table with no rows. Its columns `file` and `row` say where a row came from."""
     return pl.DataFrame(schema={**table_schema(table), "file": pl.String, "row": pl.Int64})
 
 
 def canonical(table: str, frame: pl.DataFrame) -> pl.DataFrame:
-    """The table in one fixed order, so that no result depends on the order of a file's rows."""
+    """Return the table in one fixed order, so that no result depends on a file's order."""
     schema = table_schema(table)
     return frame.select(schema.names()).cast(schema).sort(ROW_MODELS[table].key)
 
@@ -73,17 +73,21 @@ class Market:
         return sorted(self.dates_of("load", "demand_bids") & self.dates_of("bids"))
 
     def dates_of(self, *tables: str) -> set[date]:
+        """Return the dates that have a row in any of these daily tables."""
         return {day for name in tables for day in self.tables[name]["trade_date"].unique()}
 
     def on(self, dates: Collection[date | None]) -> "Market":
-        """With only these dates' daily rows. None stands for the rows whose date has a fault."""
+        """Return the market with only these dates' daily rows.
+
+        None among the dates keeps the rows whose date could not be read.
+        """
         wanted = pl.Series(list(dates), dtype=pl.Date).implode()
         is_wanted = pl.col("trade_date").is_in(wanted, nulls_equal=True)
         daily = {name: self.tables[name].filter(is_wanted) for name in DAILY}
         return Market(self.settings, {**self.tables, **daily})
 
     def without(self, dates: Collection[date]) -> "Market":
-        """Nor with the rows whose date has a fault."""
+        """Return the market without these dates' daily rows, or rows whose date is unreadable."""
         return self.on(self.dates_of(*DAILY) - {*dates, None})
 
 
@@ -115,34 +119,42 @@ class DayInputs:
 
     @cached_property
     def resources(self) -> pl.DataFrame:
-        """Generating units, then storage."""
+        """The unit, bus, participant and fuel of each generating unit, then each storage unit."""
         units = self.tables["units"].select("unit", "bus", "participant", "fuel")
-        stores = self.tables["storage"].select(*units.columns[:3], fuel=pl.lit("storage"))
-        return pl.concat([units, stores])
+        storage = self.tables["storage"].select(*units.columns[:3], fuel=pl.lit("storage"))
+        return pl.concat([units, storage])
 
     def carried_by(self, table: str) -> pl.DataFrame:
-        """A row of `carried` for each of the units, or of the stores, with 0 for a blank."""
+        """Return a row of `carried` for each row of "units" or "storage", with 0 for a blank."""
         ids = self.tables[table].select("unit")
         return ids.join(self.carried, on="unit", how="left", maintain_order="left").fill_null(0)
 
     def storage_under(self, handovers: pl.DataFrame) -> pl.DataFrame:
-        """The stores, each with any handover as its `final_mwh`."""
+        """Return the storage table, with each handover's `stored_mwh` as its `final_mwh`."""
         handed_over = handovers.select("unit", final_mwh="stored_mwh")
         return self.tables["storage"].update(handed_over, on="unit")
 
     @cached_property
     def courses(self) -> dict[str, Course]:
-        """A unit that cannot follow its own offers from its starting state is released from it."""
+        """Each generating unit's constraints for the day, by its id.
+
+        A unit's initial conditions are dropped if it cannot follow its own offers from them.
+        """
         found = courses(self.tables["units"], self.tables["bids"], self.hours)
         return {c.unit["unit"]: c if c.can_be_followed() else c.as_released() for c in found}
 
     @property
     def released(self) -> list[str]:
+        """The ids of the units whose initial conditions are dropped."""
         return [unit for unit, course in self.courses.items() if course.released]
 
     @cached_property
     def input_hash(self) -> str:
-        """What the first release did not know counts only where it is used."""
+        """A SHA-256 of everything that can change the day's result, except the next date.
+
+        Settings, tables and columns added since the first release count only where they are used,
+        so that the hashes of stored runs stay valid.
+        """
         digest = hashlib.sha256(self.trade_date.isoformat().encode())
         digest.update(repr([getattr(self.settings, name) for name in _CORE_SETTINGS]).encode())
         newer = ((name, getattr(self.settings, name)) for name in _NEWER_SETTINGS)
@@ -161,7 +173,7 @@ class DayInputs:
 
 
 def day_inputs(market: Market, day: date) -> DayInputs:
-    """With look-ahead it has the next date too, if that has load."""
+    """Return one date's inputs. With look-ahead they include the next date, if that has load."""
     inputs = _one_date(market, day)
     if not market.settings.look_ahead_hours:
         return inputs
@@ -173,7 +185,7 @@ def day_inputs(market: Market, day: date) -> DayInputs:
 
 
 def _one_date(market: Market, day: date) -> DayInputs:
-    """One date's rows, in canonical order, without the hours past the market's horizon."""
+    """Return one date's rows in canonical order, without hours past the market's horizon."""
     tables = dict(market.tables)
     in_horizon = (pl.col("hour") <= market.settings.hours_in(day)).fill_null(True)
     for name in DAILY:

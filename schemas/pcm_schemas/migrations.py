@@ -9,5 +9,6 @@ from importlib.resources import files
 
 @cache
 def migrations() -> tuple[str, ...]:
+    """Return the SQL of each format version, in order from version 1."""
     scripts = sorted(files("pcm_schemas").joinpath("sql").iterdir(), key=lambda script: script.name)
     return tuple(script.read_text("utf-8") for script in scripts if script.name.endswith(".sql"))

@@ -45,6 +45,8 @@ NOTES = pl.Schema(
 
 @dataclass(frozen=True)
 class Note:
+    """A warning or a remark on a run. Its kind says which, and `str` gives its message."""
+
     kind: WarningKind | RemarkKind
     words: str  # those of a warning follow "Warning: "
     unit: str | None = None  # if it is about just one

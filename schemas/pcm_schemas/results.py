@@ -31,6 +31,11 @@ HANDOVERS = pl.Schema(
 )
 
 
+def is_under_current_rules(rules_version: int) -> bool:
+    """Return whether a run with this `rules_version` was cleared under this release's rules."""
+    return rules_version == RULES_VERSION
+
+
 class Summary(BaseModel):
     """A result's headline figures: its row in the `runs` table."""
 
@@ -70,10 +75,12 @@ class Summary(BaseModel):
 
     @property
     def total_cost(self) -> Decimal:
+        """Bid cost + unserved value + shortage cost, which bcm minimises."""
         return self.bid_cost + self.unserved_value + self.shortage_cost
 
     @property
     def consumer_cost(self) -> Decimal:
+        """Payment + unserved value + shortage cost, which pcm minimises."""
         return self.payment + self.unserved_value + self.shortage_cost
 
     @property

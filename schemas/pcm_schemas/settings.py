@@ -33,12 +33,12 @@ SHORTAGES = {
 
 
 def practice_pricing(pricing: Pricing) -> Pricing:
-    """The prices that today's practice has, for a run with these."""
+    """Return the price rule of today's practice, for a run under this price rule."""
     return "dual" if pricing == "candidate" else pricing
 
 
 def is_todays_practice(pricing: Pricing, uplift: Uplift) -> bool:
-    """Whether bcm under these rules is today's practice."""
+    """Return whether bcm under these rules is today's practice."""
     return pricing == practice_pricing(pricing) and uplift == "daily"
 
 
@@ -129,20 +129,22 @@ class Settings(BaseModel):
         return name
 
     def on_the_day_before(self, day: date, clock: str) -> datetime:
+        """Return the instant of a local time, such as "10:00", on the day before `day`."""
         before = day - timedelta(days=1)
         return datetime.combine(before, time.fromisoformat(clock), ZoneInfo(self.timezone))
 
     def start_of(self, day: date) -> datetime:
+        """Return the instant at which the day's first hour starts, in the market's time zone."""
         return hour_starts(day, self.timezone)[0].astimezone(ZoneInfo(self.timezone))
 
     def gate(self, day: date) -> datetime:
-        """When participants' submissions for that day become late."""
+        """Return the instant after which participants' submissions for that day are late."""
         if self.open_bidding and not self.gate_close:
             return self.start_of(day)
         return self.on_the_day_before(day, self.gate_close or self.daily_run)
 
     def hours_in(self, day: date) -> int:
-        """How many hours of that day are cleared."""
+        """Return how many hours of that day are cleared."""
         whole_day = len(hour_starts(day, self.timezone))
         return min(self.hours or whole_day, whole_day)
 
@@ -159,4 +161,4 @@ class Options(BaseModel):
     time_limit: Annotated[float, Field(gt=0, le=1e7)] = 300.0
     solver: str = "HiGHS"
     max_cost_rise: Annotated[Cap | None, _OR_NONE] = USUAL_GAP
-    threads: Annotated[int, Field(ge=1, le=1024)] | None = None  # which change no result
+    threads: Annotated[int, Field(ge=1, le=1024)] | None = None  # the count changes no result

@@ -10,12 +10,24 @@ from pcm.cli import terminal
 from pcm.pipeline import Pipeline
 from pcm.request import Request
 from tests.reports import cells, report_of
-from tests.support import DATA, bids, market, pcm, read, sql, succeed, value, with_steam, write
+from tests.support import (
+    DATA,
+    bids,
+    line_with,
+    market,
+    pcm,
+    read,
+    sql,
+    succeed,
+    value,
+    with_steam,
+    write,
+)
 
 # The paper's rules pay no-load on top of a profit: 140 x 28 + 500, where today pays 140 x 28.
 OFFERS = bids("cheap,energy,,60,10", "cheap,no_load,,,500", "costly,energy,,100,28")
 ABOVE = market([140], bids=OFFERS)
-MORE = "it costs consumers $500.00 (12.76%) MORE"
+MORE = "$500.00 (12.76%) MORE"
 
 
 def rules_of(market):
@@ -26,7 +38,7 @@ def test_a_market_with_no_settings_has_todays_rules_and_a_cap(folder):
     said = succeed("clear", write(folder, market([140], papers=False, bids=OFFERS)))
     query = "SELECT pricing, uplift, max_cost_rise, payment, practice_consumer_cost FROM runs"
     assert sql(folder, query) == [("dual", "daily", 0.001, 3920, 3920)]
-    assert said.count("A larger cap might bring a saving") == 1 and "same rules" not in said
+    assert said.count("A larger cap") == 1 and "same rules" not in said
     assert not value(folder, "SELECT count(*) FROM practice_runs")
 
 
@@ -61,12 +73,13 @@ def test_a_bill_above_todays_practice_is_said_first_everywhere(folder, monkeypat
     done = pcm("clear", write(folder, ABOVE))
     lines = done.out.splitlines()
     assert "today's practice" in lines[1] and MORE in lines[1]
-    assert "Who gains, in profit by participant: Ann Ltd $500.00" in done.out
-    assert "No saving was found against bcm under the same rules" in done.out
+    assert line_with(done.out, "Who gains", "Ann Ltd $500.00")
+    assert "$" not in line_with(done.out, "No saving", "same rules")
     assert done.err.splitlines()[-1].endswith("$500 (12.76%) above today's practice")
-    assert succeed("status", folder).startswith("2026-07-14 costs consumers $500.00 more")
+    assert line_with(succeed("status", folder).splitlines()[0], "2026-07-14", "$500.00 more")
     assert json.loads(succeed("status", folder, "--format", "json"))["above_practice"]
-    assert succeed("frontier", folder, "--caps", "1%").startswith("Warning: these rules cost")
+    first, *_ = succeed("frontier", folder, "--caps", "1%").splitlines()
+    assert line_with(first, "Warning", "$500.00 more")
     for view in ("current_savings", "frontier_results"):
         query = f"SELECT saving, baseline_saving, practice_consumer_cost FROM {view}"
         assert sql(folder, query) == [(-500, 0, 3920)]
@@ -75,7 +88,7 @@ def test_a_bill_above_todays_practice_is_said_first_everywhere(folder, monkeypat
 
     page = unescape(report_of(folder))
     assert 'id="saving">-$500.00' in page and "Generators pay for the saving" not in page
-    assert "1 item</p>\n<p>Warning: these rules cost consumers $500.00 more" in page
+    assert "1 item</p>" in page and line_with(page, "Warning", "$500.00 more")
     assert cells(page, "who-pays-participant") == [["Ann Ltd", "580.00", "1,080.00", "500.00"]]
 
 
@@ -91,7 +104,7 @@ def test_compare_shows_load_losing_what_it_says_that_consumers_lose(folder, rule
     assert "pcm candidate vs bcm candidate, hourly uplift" in said and "Bo Inc" not in said
     query = "SELECT DISTINCT consumer_cost_below_practice FROM comparison_results"
     assert sql(folder, query) == [(-500,)]
-    assert "Days that cost consumers more" in (folder / "s.html").read_text()
+    assert '<table id="above-practice">' in (folder / "s.html").read_text()
 
 
 def test_todays_practice_makes_units_whole_although_the_run_does_not():

@@ -14,6 +14,7 @@ from tests.support import (
     DAY,
     bids,
     eventually,
+    line_with,
     load,
     pcm,
     process,
@@ -30,6 +31,7 @@ pytestmark = pytest.mark.xdist_group("look-ahead")
 BCM = 'mechanism = "bcm"\npricing = "dual"'
 TODAY = "--date", DAY
 HANDED_MWH = f"SELECT stored_mwh FROM current_handovers WHERE trade_date = '{DAY}' AND unit = 'S'"
+KEPT_FROM = "SELECT (figures ->> 'run_id')::INT FROM current_notes WHERE kind = 'handover_kept'"
 PEAK_SEEN = """SELECT max(mw) FROM current_runs r JOIN input_load l
     ON l.input_hash = r.next_date_hash WHERE l.trade_date = r.trade_date + 1"""
 
@@ -55,7 +57,8 @@ def test_a_change_to_the_next_date_starts_no_rerun_until_it_is_forced(copy):
     assert '"state": "cleared"' in succeed("status", copy, *TODAY, "--format", "json")
 
     succeed("submit", copy, copy.parent / "b.csv")
-    assert "keeps the handover of run 1" in succeed("clear", copy, *TODAY)
+    succeed("clear", copy, *TODAY)
+    assert value(copy, KEPT_FROM) == 1
     assert (value(copy, HANDED_MWH), value(copy, PEAK_SEEN)) == (15, 75)
 
     succeed("clear", copy, *TODAY, "--force")
@@ -67,7 +70,7 @@ def test_a_change_to_the_next_date_starts_no_rerun_until_it_is_forced(copy):
 def test_a_rerun_with_other_options_keeps_the_handover_but_not_the_start(copy):
     write(copy, morning_peak(more=BCM, next_mw=[64] + [40] * 23))
     said = succeed("clear", copy, *TODAY, "--gap", 0.002)
-    assert "keeps the handover of run 1" in said and "started from" not in said
+    assert value(copy, KEPT_FROM) == 1 and "started from" not in said
     assert (value(copy, HANDED_MWH), value(copy, PEAK_SEEN)) == (15, 75)
 
 
@@ -79,33 +82,30 @@ def test_going_back_to_earlier_offers_keeps_the_current_handover(copy):
         return succeed("clear", copy, *TODAY, *flags)
 
     cleared(31, "--force")
-    assert "keeps the handover of run 2" in cleared(30)
-    assert value(copy, HANDED_MWH) == 4
+    cleared(30)
+    assert (value(copy, KEPT_FROM), value(copy, HANDED_MWH)) == (2, 4)
     assert "nothing was solved" in cleared(31)
 
 
 @pytest.mark.parametrize(
     ("change", "finding"),
     [
-        (
-            "UPDATE handovers SET is_on = false WHERE unit = 'cheap'",
-            "unit cheap, hour 24: is not on or off as its handover",
-        ),
-        ("UPDATE runs SET next_date_hash = 'other'", "the next date's data"),
-        (f"DELETE FROM input_load WHERE trade_date = '{NEXT}'", "the next date's data"),
+        ("UPDATE handovers SET is_on = false WHERE unit = 'cheap'", ["cheap, hour 24", "handover"]),
+        ("UPDATE runs SET next_date_hash = 'other'", ["next date's data"]),
+        (f"DELETE FROM input_load WHERE trade_date = '{NEXT}'", ["next date's data"]),
     ],
 )
 def test_the_audit_reads_the_stored_handover_and_its_data(copy, change, finding):
     with Request(folder=copy).store.change() as session:
         session.run(change)
     done = pcm("audit", copy)
-    assert done.code == 1 and finding in done.out
+    assert done.code == 1 and line_with(done.out, *finding)
 
 
-def test_explain_and_the_report_name_a_full_store(stored_up):
-    assert "end the day with at least 15 MWh" in succeed("explain", stored_up, "--unit", "S")
+def test_explain_and_the_report_name_a_full_storage_unit(stored_up):
+    assert line_with(succeed("explain", stored_up, "--unit", "S"), "handover", "at least 15 MWh")
     explained = succeed("explain", stored_up, "--bus", 1, "--hour", 24)
-    assert "handover holds energy in these stores for the next day: S (15 MWh)" in explained
+    assert line_with(explained, "handover", "S (15 MWh)")
     page = report_of(stored_up)
     assert cells(page, "handover")[0] == ["S", "", "", "15.00"]
     charts = charts_of(page)
@@ -123,9 +123,9 @@ def test_the_report_draws_its_marks(stored_up, tmp_path):
 def test_explain_names_a_unit_that_is_held_on(tmp_path, pricing):
     succeed("clear", write(tmp_path, windy_night(more=BCM)), *TODAY, "--pricing", pricing)
     assert "handover" not in succeed("explain", tmp_path, "--unit", "wind")
-    assert "handover holds it on in hour 24" in succeed("explain", tmp_path, "--unit", "base")
+    assert line_with(succeed("explain", tmp_path, "--unit", "base"), "handover", "on in hour 24")
     held, free = (succeed("explain", tmp_path, "--bus", 1, "--hour", hour) for hour in (23, 9))
-    assert "no more than their bid cost: base." in held and "handover" not in free
+    assert line_with(held, "handover", "bid cost: base.") and "handover" not in free
 
 
 @pytest.mark.parametrize(
@@ -141,7 +141,8 @@ def test_explain_names_a_unit_that_is_held_on(tmp_path, pricing):
 def test_faults_in_the_next_date_set_only_that_date_aside(tmp_path, changes, fault, code):
     done = pcm("clear", write(tmp_path, morning_peak(more=BCM, **changes)))
     assert done.code == code and f"{NEXT} is set aside" in done.err and fault in done.err
-    assert f"without look-ahead, because {NEXT} has 1 fault. {fault}" in done.out
+    assert line_with(done.out, "Warning", "look-ahead", NEXT, "1 fault", fault)
+    assert sql(tmp_path, "SELECT kind FROM current_notes") == [("no_look_ahead",)]
     assert sql(tmp_path, "SELECT trade_date, bid_cost FROM current_runs") == [(DAY, 9600)]
     status = pcm("status", tmp_path, "--check")
     assert status.code == 1 and fault in status.out + status.err
@@ -177,7 +178,7 @@ def test_a_date_is_set_aside_when_the_bids_come_by_submission(tmp_path):
     files = morning_peak(more=BCM, next_offers=STORE, next_mw=["oops"] + [40] * 23)
     sent = write(tmp_path, {"b.csv": files.pop("bids.csv")}) / "b.csv"
     receipt = succeed("submit", folder := write(tmp_path / "m", files), sent)
-    assert f"without the folder's rows for {NEXT}" in receipt and "no load" not in receipt
+    assert line_with(receipt, "Warning", "folder's rows", NEXT) and "no load" not in receipt
     done = pcm("clear", folder)
     assert done.code == 2 and "load.csv row 26, mw" in done.err
     assert sql(folder, "SELECT trade_date, bid_cost FROM current_runs") == [(DAY, 9600)]

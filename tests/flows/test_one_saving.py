@@ -20,6 +20,7 @@ from tests.support import (
     daily,
     days_of,
     joined,
+    line_with,
     load,
     pcm,
     read,
@@ -68,9 +69,8 @@ def test_every_command_and_view_shows_the_same_saving(folder, monkeypatch):
 def test_a_wide_gap_vouches_for_nothing(gap):
     run = {"mechanism": "pcm", "status": "feasible", "gap": gap, "hit_time_limit": False}
     said = proof(run | {"unserved_value": 0, "shortage_cost": 0})
-    assert said == "feasible, a lower payment may exist" + (
-        " (the proven gap is 68%)" if gap else ""
-    )
+    assert line_with(said, "feasible", "may exist") and "within" not in said
+    assert ("68%" in said) == bool(gap)
 
 
 @pytest.mark.slow
@@ -107,8 +107,7 @@ def test_a_cap_that_cannot_be_read(folder, setting, message):
 
 
 def test_a_cap_of_one_or_more_draws_a_warning(folder):
-    warning = 'sets a cap of 200%. If you meant 2%, write "2%" or 0.02.'
-    assert warning in pcm("clear", folder, "--max-cost-rise", 2).err
+    assert line_with(pcm("clear", folder, "--max-cost-rise", 2).err, "Warning", "200%", "0.02")
     assert pcm("frontier", folder, "--caps", "0.99,2").err.count("Warning") == 1
     market = read(with_steam())
     for call, given in (
@@ -116,7 +115,7 @@ def test_a_cap_of_one_or_more_draws_a_warning(folder):
         (api.make_market, {"max_cost_rise": 2}),
         (api.frontier, {"caps": [2]}),
     ):
-        with pytest.warns(UserWarning, match=warning) as warned:
+        with pytest.warns(UserWarning, match="200%.*0.02") as warned:
             call(market, **given)
         assert warned[0].filename == __file__
     assert "100%" in pcm("check", write(folder, with_steam(settings="max_cost_rise = 1"))).err
@@ -126,27 +125,19 @@ def test_a_cap_of_one_or_more_draws_a_warning(folder):
     ("call", "given", "message"),
     [
         (api.clear, {"time_limit": -1}, "time_limit: -1 must be"),
-        (
-            api.clear,
-            {"max_cost_rize": 1},
-            "max_cost_rize: no such option. Did you mean max_cost",
-        ),
-        (
-            api.clear,
-            {"uplift": "daily"},
-            "uplift: no such option. It is a setting: use pcm.make",
-        ),
+        (api.clear, {"max_cost_rize": 1}, "max_cost_rize: .*mean max_cost_rise"),
+        (api.clear, {"uplift": "daily"}, "uplift: .*setting.*make_market"),
         (api.clear, {"method": "surrogate", "pricing": "dual"}, "method: surrogate needs"),
         (api.compare, {"solver": "none"}, "solver: "),
         (api.frontier, {"caps": 0.01}, "caps: needs a list"),
         (api.frontier, {"caps": ["x"]}, "caps: needs a list"),
-        (api.make_market, {"load": "load.csv"}, "load: is a path. Pass a data frame"),
+        (api.make_market, {"load": "load.csv"}, "load: is a path"),
     ],
 )
 def test_python_names_a_wrong_argument_in_its_own_terms(call, given, message):
     with pytest.raises(api.BadInput) as raised:
         call(read(with_steam()), **given)
-    assert str(raised.value).startswith(message) and "--" not in str(raised.value)
+    assert re.match(message, str(raised.value)) and "--" not in str(raised.value)
 
 
 @pytest.mark.parametrize("call", [api.clear, api.compare, api.frontier, api.make_market])
@@ -188,9 +179,8 @@ def test_a_comparison_holds_no_rise_against_a_cap_on_another_baseline(folder):
     study.run(InThisProcess())
     with study.store.read() as session:
         *_, dual, cap = load_comparison(session, study.comparison_id, study.rules).verdicts()
-    assert "Total cost rises by $200.00 (21.05%)." in dual
-    assert dual.endswith("Consumers are better off on 1 of 2 days, and worse on 1.")
-    assert "cap of 10% above its own baseline" in cap and "can rise by more" in cap
+    assert line_with(dual, "rises by $200.00 (21.05%).", "better off on 1 of 2", "worse on 1")
+    assert line_with(cap, "cap of 10%", "own baseline", "can rise by more")
 
 
 def test_python_names_the_time_limit_in_its_own_terms():

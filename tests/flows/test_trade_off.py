@@ -13,6 +13,7 @@ from tests.support import (
     bids,
     daily,
     joined,
+    line_with,
     load,
     market,
     pcm,
@@ -35,16 +36,18 @@ SAVING = market(
 
 def test_the_summary_opens_with_the_trade_off(tmp_path):
     lines = succeed("clear", write(tmp_path, SAVING)).splitlines()
-    assert [line.strip() for line in lines[1:8]] == [
-        "Saving against today's practice (bcm, dual prices, daily uplift): $1,150.00 (58.97%).",
-        "That is the fall in the payment, from $1,950.00 to $800.00.",
-        "Total cost rises by $50.00 (6.67%; no cap).",
-        "pcm commits 1 unit differently: it adds 1 unit-hour.",
-        "Who pays, in lost profit by participant: cheap $1,200.00.",
-        "Who pays, in lost profit by fuel: coal $1,200.00.",
-        "Price takers, who are not made whole for their own hours, lose $1,200.00.",
+    in_order = [
+        ["Saving", "today's practice", "$1,150.00 (58.97%)"],
+        ["fall in the payment", "$1,950.00 to $800.00"],
+        ["rises by $50.00", "6.67%", "no cap"],
+        ["1 unit differently", "adds 1 unit-hour"],
+        ["Who pays", "participant", "cheap $1,200.00"],
+        ["Who pays", "fuel", "coal $1,200.00"],
+        ["Price takers", "lose $1,200.00"],
     ]
-    assert "  Warning: cost rises by more than 3%. Set max_cost_rise to cap it." in lines
+    for line, parts in zip(lines[1:8], in_order, strict=True):
+        assert line_with(line, *parts)
+    assert line_with("\n".join(lines), "Warning", "3%", "max_cost_rise")
     assert not any("Netted" in line or "$0.00" in line for line in lines)
     assert sql(tmp_path, "SELECT count(*), sum(payment) FROM runs") == [(1, 800)]
     assert value(tmp_path, "SELECT payment FROM baseline_runs") == 1950
@@ -118,10 +121,10 @@ def test_frames_get_the_validation_of_files(changes, message):
 
 def test_stored_energy_carries_into_the_next_day(tmp_path):
     later = "2026-07-15"
-    offers = (*TWO, "store,energy,,20,0")
+    offers = (*TWO, "S,energy,,20,0")
     files = market(
         [70],
-        storage="unit,bus,capacity_mwh,discharge_mw,initial_mwh,final_mwh\nstore,1,50,20,30,4\n",
+        storage="unit,bus,capacity_mwh,discharge_mw,initial_mwh,final_mwh\nS,1,50,20,30,4\n",
         bids=joined(bids(*offers), bids(*offers, day=later)),
         load=joined(load(70), load(70, day=later)),
     )
@@ -154,7 +157,7 @@ def test_demand_bids_and_outages_as_submissions(tmp_path, monkeypatch):
 
 def test_a_shortage_tops_the_summary_and_the_status(tmp_path):
     out = succeed("clear", write(tmp_path, market([161], "load_shed_price = 900")))
-    assert "SHORTAGE: 1 MWh of load shed in hour 1" in out.splitlines()[1]
+    assert line_with(out.splitlines()[1], "SHORTAGE", " 1 MWh", "load shed", "hour 1")
     assert "SHORTAGE" in succeed("status", tmp_path).splitlines()[0]
     succeed("export", tmp_path, "--out", tmp_path / "out")
     assert pl.read_csv(tmp_path / "out" / "shortages.csv")["mw"].item() == 1

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
 from typing import Any
 
 import polars as pl
@@ -33,11 +34,11 @@ ROWS = {
 
 @dataclass(frozen=True)
 class Pair:
-    """pcm under one price rule, and what it is set against."""
+    """pcm under one price rule, and the column that its saving is measured against."""
 
     rule: str
-    baseline: str  # its column
-    name: str
+    baseline: str  # the column that it is measured against, such as "bcm dual"
+    name: str  # of that column, as a sentence has it
 
     @property
     def column(self) -> str:
@@ -46,9 +47,11 @@ class Pair:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
+    """The runs of one `pcm compare`. A column is a mechanism and a price rule, as in "pcm dual"."""
+
     rules: Sequence[str]
     runs: pl.DataFrame  # in order of date, of the days on which every column was cleared
-    # The same for each bcm column that is not today's practice, priced and settled as that is.
+    # For bcm runs under other rules: their schedules, priced and settled as today's practice.
     practices: pl.DataFrame
     totals: dict[str, dict[str, Any]]  # by column, then figure
     # Each participant's surplus under each column. For a load that is minus its bill.
@@ -60,7 +63,7 @@ class Comparison:
 
     @property
     def shown(self) -> list[str]:
-        """The columns, after today's practice if none of them is that."""
+        """The columns to show. Today's practice comes first, if no run is that already."""
         against = dict.fromkeys(pair.baseline for pair in self.main_pairs())
         return [*(column for column in against if column not in self.columns), *self.columns]
 
@@ -70,10 +73,14 @@ class Comparison:
 
     @property
     def cap(self) -> float | None:
+        """The pcm runs' max_cost_rise, or None if they have no cap."""
         return self.totals[f"pcm {self.rules[0]}"]["max_cost_rise"]
 
     def table(self) -> list[list[str]]:
-        """Without the rows that hold only zeros, or that repeat the payment."""
+        """Return the totals as rows of text: a label, and a cell for each of `shown`.
+
+        Rows that hold only zeros, or that repeat the payment, are left out.
+        """
         totals = [self.totals[column] for column in self.shown]
         amounts = {name: [t[name] or 0 for t in totals] for name in ROWS}
         if amounts["netted_payment"] == amounts["payment"]:
@@ -92,7 +99,10 @@ class Comparison:
         ]
 
     def against_practice(self, rule: str) -> Pair | None:
-        """None if an earlier release compared `candidate` alone."""
+        """Return pcm under this rule, paired with today's practice.
+
+        It is None if the comparison lacks that, as one of an earlier release may.
+        """
         pricing = practice_pricing(self.totals[f"pcm {rule}"]["pricing"])
         for column in f"today's {pricing}", f"bcm {pricing}":
             if column in self.totals and baseline_is_practice(self.totals[column]):
@@ -103,12 +113,15 @@ class Comparison:
         return Pair(rule, f"bcm {rule}", SAME_RULES)
 
     def main_pairs(self) -> list[Pair]:
-        """Each rule against today's practice. Those that cost consumers more come first."""
+        """Return each rule's pair with today's practice, or failing that with its own bcm.
+
+        Pairs in which pcm costs consumers more come first.
+        """
         pairs = [self.against_practice(rule) or self._same_rules(rule) for rule in self.rules]
         return sorted(pairs, key=lambda pair: self.trade_off(pair).saving >= 0)
 
     def second_pair(self, pair: Pair) -> Pair | None:
-        """The same rule against its own bcm, unless that is what the pair has."""
+        """Return the rule's pair with bcm under the same rules, or None if `pair` is that."""
         same = self._same_rules(pair.rule)
         return None if same.baseline == pair.baseline else same
 
@@ -116,17 +129,24 @@ class Comparison:
         return [*(main := self.main_pairs()), *filter(None, map(self.second_pair, main))]
 
     def trade_off(self, pair: Pair) -> TradeOff:
+        """Return the pair's saving and cost rise over all days."""
         return TradeOff(Costs.of(self.totals[pair.baseline]), Costs.of(self.totals[pair.column]))
 
+    @cached_property
+    def _daily_costs(self) -> dict[str, list[Costs]]:
+        """Each column's costs, in order of date."""
+        costs: dict[str, list[Costs]] = {}
+        for run in (*self.runs.to_dicts(), *self.practices.to_dicts()):
+            costs.setdefault(run["variant"], []).append(Costs.of(run))
+        return costs
+
     def by_day(self, pair: Pair) -> dict[date, TradeOff]:
-        rows = pl.concat([self.runs, self.practices], how="diagonal_relaxed")
-        before, after = (
-            map(Costs.of, rows.filter(variant=own).to_dicts())
-            for own in (pair.baseline, pair.column)
-        )
+        """Return the pair's saving and cost rise on each day."""
+        before, after = self._daily_costs[pair.baseline], self._daily_costs[pair.column]
         return dict(zip(self.dates, map(TradeOff, before, after)))
 
     def verdicts(self) -> list[str]:
+        """Return a paragraph on each pair's saving and cost rise, and then one on any cap."""
         return [*map(self._verdict, self._pairs()), *self.says_cap()]
 
     def _verdict(self, pair: Pair) -> str:
@@ -134,7 +154,7 @@ class Comparison:
         return " ".join([f"pcm with {pair.rule} pricing.", *said, self.says_days(pair)]).rstrip()
 
     def says_days(self, pair: Pair) -> str:
-        """Empty for a single day."""
+        """Return a sentence that counts the days with a saving or a loss, or "" for one day."""
         if len(self.dates) == 1:
             return ""
         savings = [change.saving for change in self.by_day(pair).values()]
@@ -142,6 +162,7 @@ class Comparison:
         return f"Consumers are better off on {less} of {len(savings)} days, and worse on {more}."
 
     def says_cap(self) -> list[str]:
+        """Return a paragraph that states the cap, or none if there is no cap."""
         if (cap := self.cap) is None:
             return []
         said = f"Each pcm day has a cap of {percent(cap)} above its own baseline."
@@ -150,7 +171,10 @@ class Comparison:
         return [said]
 
     def gains(self) -> pl.DataFrame:
-        """What pcm adds to each participant's surplus, in the verdicts' order. Largest first."""
+        """Return what pcm adds to each participant's surplus, in $, with a column for each pair.
+
+        The largest gain comes first. Participants whose surplus does not change are left out.
+        """
 
         def gain(pair: Pair) -> pl.Expr:
             against = "today's practice"
@@ -173,7 +197,11 @@ def _columns(rules: Sequence[str]) -> list[str]:
 def load_comparison(
     session: Session, comparison_id: int, rules: Sequence[str], day: date | None = None
 ) -> Comparison | None:
-    """None if no day has the results of both mechanisms under all these rules."""
+    """Return a stored comparison under these price rules, for one day or for all.
+
+    It has only the days on which both mechanisms were cleared under every rule, and is None if
+    there is no such day.
+    """
     rows = session.frame(
         f"""SELECT *, mechanism || ' ' || pricing AS variant
         FROM comparison_results JOIN (
@@ -190,7 +218,7 @@ def load_comparison(
     if not rows.height:
         return None
     settled = _practices(session, rows)
-    practices = settled if settled.height else _netted(rows)
+    practices = settled if settled.height else _practices_from_netted_payments(rows)
     both = pl.concat([rows, practices], how="diagonal_relaxed")
     widest = pl.when(pl.col("gap").null_count() == 0).then(pl.col("gap").max())
     totals = both.group_by("variant").agg(
@@ -215,10 +243,15 @@ def load_comparison(
 
 
 def _practices(session: Session, runs: pl.DataFrame) -> pl.DataFrame:
-    """Today's practice under `dual` is bcm dual's, or failing that bcm candidate's."""
+    """Return the totals of today's practice that are stored beside these bcm runs.
+
+    Two rules can share today's prices, as `dual` and `candidate` do. If both are compared, the run
+    that has those prices itself is used.
+    """
     bcm = runs.filter(mechanism="bcm")
-    if "dual" in bcm["pricing"]:
-        bcm = bcm.filter(pl.col("pricing") != "candidate")
+    compared = set(bcm["pricing"])
+    repeating = [rule for rule in compared if practice_pricing(rule) in compared - {rule}]
+    bcm = bcm.filter(~pl.col("pricing").is_in(repeating))
     charges = ", ".join(f"sum(amount) FILTER (charge = '{c}') AS {c}" for c in UNIT_CHARGES)
     return session.frame(
         f"""SELECT *, 'today''s ' || pricing AS variant FROM practice_runs
@@ -228,10 +261,11 @@ def _practices(session: Session, runs: pl.DataFrame) -> pl.DataFrame:
     )
 
 
-def _netted(runs: pl.DataFrame) -> pl.DataFrame:
-    """An earlier release kept only the totals of today's practice, as bcm's netted payment."""
+def _practices_from_netted_payments(runs: pl.DataFrame) -> pl.DataFrame:
+    """Return the same for runs of earlier releases, which stored only bcm's netted payment."""
     netted = pl.col("netted_payment")
-    bcm = runs.filter(pl.col("pricing") != "candidate", mechanism="bcm", uplift="hourly")
+    used_today = [rule for rule in set(runs["pricing"]) if practice_pricing(rule) == rule]
+    bcm = runs.filter(pl.col("pricing").is_in(used_today), mechanism="bcm", uplift="hourly")
     return bcm.with_columns(
         variant="today's " + pl.col("pricing"),
         uplift=pl.lit("daily"),

@@ -10,42 +10,45 @@ MOVED_PRICE = 0.005
 
 
 def hourly_prices(inputs: DayInputs, result: Result) -> pl.DataFrame:
-    """Each hour's `lmp` over all buses, weighted as `zonal_prices` is.
+    """Return each hour's load-weighted `lmp`, with `load_mw`, `lowest_lmp` and `highest_lmp`.
 
-    It has `baseline_lmp` and `practice_lmp` too, if the run has those results.
+    The weights are those of the view `zonal_prices`. It has `baseline_lmp` and `practice_lmp` too,
+    if the run has those results.
     """
     load = inputs.tables["load"].group_by("hour", "bus").agg(load_mw=pl.sum("mw").clip(0))
     rows = result.prices.join(load, on=["hour", "bus"], how="left").fill_null(0)
     means = [mean_price("lmp")]
     for name in BESIDE:
         if other := getattr(result, name):
-            lmp = other.prices.select("hour", "bus", pl.col("lmp").alias(f"{name}_lmp"))
-            rows = rows.join(lmp, on=["hour", "bus"])
+            rows = rows.join(_lmp_as(f"{name}_lmp", other), on=["hour", "bus"])
             means.append(mean_price(f"{name}_lmp"))
     ends = {"lowest_lmp": pl.min("lmp"), "highest_lmp": pl.max("lmp")}
     return rows.group_by("hour").agg(*means, pl.sum("load_mw"), **ends).sort("hour")
 
 
 def mean_price(name: str) -> pl.Expr:
-    """Weighted by `load_mw`, or plain if there is no load."""
+    """Return the mean of this column, weighted by `load_mw`, or unweighted if there is no load."""
     lmp, load = pl.col(name), pl.col("load_mw")
     return pl.when(load.sum() > 0).then((lmp * load).sum() / load.sum()).otherwise(lmp.mean())
 
 
-def _baseline_lmp(baseline: Result) -> pl.DataFrame:
-    return baseline.prices.select("hour", "bus", baseline_lmp="lmp")
+def _lmp_as(column: str, result: Result) -> pl.DataFrame:
+    return result.prices.select("hour", "bus", pl.col("lmp").alias(column))
 
 
 def unit_hours(inputs: DayInputs, result: Result, baseline: Result) -> pl.DataFrame:
-    """Each unit and store in each hour, in both runs, with the LMP at its bus."""
+    """Return each generating or storage unit's status, MW, bid cost and LMP in each hour.
+
+    The baseline's figures are in columns that begin with `baseline_`.
+    """
 
     def of(run: Result) -> pl.DataFrame:
         columns = "hour", "unit", "is_on", "energy_mw", "bid_cost"
-        stores = run.storage_schedules.with_columns(
+        storage = run.storage_schedules.with_columns(
             is_on=True, energy_mw=pl.col("discharge_mw") - pl.col("charge_mw")
         )
         return (
-            pl.concat([run.schedules.select(columns), stores.select(columns)])
+            pl.concat([run.schedules.select(columns), storage.select(columns)])
             .join(inputs.resources["unit", "bus"], on="unit")
             .join(run.prices["hour", "bus", "lmp"], on=["hour", "bus"])
         )
@@ -61,7 +64,10 @@ _MOVED_MW = (pl.col("energy_mw") - pl.col("baseline_energy_mw")).abs()
 
 
 def recommitted(hours: pl.DataFrame) -> pl.DataFrame:
-    """Of `unit_hours`, each unit that is on in other hours. The most MWh moved come first."""
+    """Return a row for each unit of `unit_hours` whose commitment differs from the baseline's.
+
+    Units with the most MWh of changed output come first.
+    """
 
     def change(name: str) -> pl.Expr:
         return (pl.col(name) - pl.col(f"baseline_{name}")).sum()
@@ -83,6 +89,7 @@ def recommitted(hours: pl.DataFrame) -> pl.DataFrame:
 
 
 def moved_reserve_prices(result: Result, baseline: Result) -> pl.DataFrame:
+    """Return the reserve requirements whose price differs from the baseline's, with both prices."""
     keys = ["hour", "product", "zone"]
     before = baseline.reserve_requirements.select(*keys, baseline_price="shadow_price")
     return (
@@ -94,11 +101,14 @@ def moved_reserve_prices(result: Result, baseline: Result) -> pl.DataFrame:
 
 
 def changed_hours(inputs: DayInputs, result: Result, baseline: Result) -> pl.DataFrame:
-    """The hours in which a commitment or a price differs."""
+    """Return each hour in which a commitment or a price differs from the baseline's.
+
+    A row has the units turned on and off, the largest move in an LMP, and the change in payment.
+    """
     move = pl.col("lmp") - pl.col("baseline_lmp")
     by_size = [move.abs().round(2), "bus"]
     moves = (
-        result.prices.join(_baseline_lmp(baseline), on=["hour", "bus"])
+        result.prices.join(_lmp_as("baseline_lmp", baseline), on=["hour", "bus"])
         .group_by("hour")
         .agg(
             buses_moved=(move.abs() >= MOVED_PRICE).sum(),

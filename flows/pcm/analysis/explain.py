@@ -19,22 +19,31 @@ from pcm_schemas.checks.faults import figure
 from pcm_schemas.errors import BadInput, Fault, did_you_mean
 from pcm_schemas.inputs import DayInputs
 from pcm_schemas.limits import TOLERANCE_MW
-from pcm_schemas.results import RULES_VERSION, Result
+from pcm_schemas.results import Result, is_under_current_rules
+
+_AT_CAPACITY = "at its capacity"
 
 
 @dataclass(frozen=True, eq=False)
 class Section:
+    """A paragraph of an explanation. One whose table has no rows is not shown."""
+
     text: str
     table: pl.DataFrame | None = None
 
 
 def position_of(flag: str, id_: str, ids: list[str]) -> int:
+    """Return the index of an id among `ids`, or raise BadInput for the flag that gave it."""
     if id_ not in ids:
         raise BadInput(Fault(flag, f"this run has no {flag[2:]} {id_}.{did_you_mean(id_, ids)}"))
     return ids.index(id_)
 
 
 def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> list[Section]:
+    """Return the sections that explain the LMP at a bus in an hour, which counts from 1.
+
+    They give its congestion component, the offers that sum to it, and why other units set no price.
+    """
     day = as_cleared(inputs, result)
     buses, t, rule = day.network.buses, hour - 1, PRICE_RULES[result.summary.pricing]
     at = position_of("--bus", bus, buses)
@@ -71,7 +80,7 @@ def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> lis
 def _pricing_run(
     real_day: MarketDay, real: Schedule, day: MarketDay, schedule: Schedule, t: int
 ) -> list[Section]:
-    """What it changes in the hour: each fast-start unit that is on, other output, and shortages."""
+    """Return how the pricing run differs from the real dispatch in the hour of index `t`."""
     units, is_fast = real_day.units, real_day.units.is_fast[:, t] & real.on[:, t]
     table = pl.DataFrame(
         {
@@ -98,9 +107,9 @@ def _pricing_run(
     cap = f", up to price_cap ({day.price_cap:,.2f})" if is_capped.any() else ""
     return [
         Section(
-            "It comes from the pricing run, in which a fast-start unit that is on has no floor, "
-            f"and its offer covers its no-load and start-up too{cap}. The MW, offers and limits "
-            "below are that run's. Units are paid for their real MW."
+            "It comes from the pricing run, in which a fast-start unit that is on has no minimum "
+            f"output, and its offer covers its no-load and start-up too{cap}. The MW, offers and "
+            "limits below are that run's. Units are paid for their real MW."
         ),
         Section(
             "These units are fast-start and on, or have other MW in the pricing run:",
@@ -111,6 +120,7 @@ def _pricing_run(
 
 
 def _congestion(day: MarketDay, prices: Prices, at: int, reference: int, t: int) -> list[Section]:
+    """Return what each binding limit adds to the LMP at bus `at`, above the reference bus's."""
     network, island = day.network, day.network.topologies[t].island
     parts = network.parts(prices.limits)
     priced = (parts.hour == t) & (prices.shadow_price > 0)
@@ -155,13 +165,14 @@ def _dc_lines_and_outages(inputs: DayInputs, result: Result, hour: int) -> list[
 
 
 def _arithmetic(terms: list[tuple[Source, float]] | None, lead: str, rules_version: int) -> Section:
-    if terms is None and rules_version != RULES_VERSION:
+    """Return the price as a sum. Each term is an offer, and its MW for one more MW of load."""
+    if terms is None and not is_under_current_rules(rules_version):
         return Section(
             "This run was cleared under earlier rules, and today's do not fix its price."
         )
     if terms is None:
         return Section(
-            "No offer fixes this price. A range of prices is lawful for this schedule, and the "
+            "No offer fixes this price. A range of prices is valid for this schedule, and the "
             "rule takes those with the least payment, then the least congestion rent."
         )
     if not terms:
@@ -179,47 +190,53 @@ def _arithmetic(terms: list[tuple[Source, float]] | None, lead: str, rules_versi
     return Section(f"{lead}: {total}.", table)
 
 
-def _held(holds: OwnLimits, unit: int, t: int, direction: int) -> str:
-    """What of its own keeps a unit from more output (1) or less (-1). Empty if nothing does."""
-    blocks = holds.model.blocks[unit, t]
+def _binding_unit_limit(limits: OwnLimits, unit: int, t: int, direction: int) -> str:
+    """Return which of a unit's limits stops more output (1) or less (-1), or "" if none does."""
+    blocks = limits.model.blocks[unit, t]
     blocks = blocks[blocks != NO_COLUMN]
-    mw = holds.values[blocks]
+    mw = limits.values[blocks]
     movable = blocks[
-        (holds.model.program.upper[blocks] - mw if direction > 0 else mw) > TOLERANCE_MW
+        (limits.model.program.upper[blocks] - mw if direction > 0 else mw) > TOLERANCE_MW
     ]
     if not len(movable):
-        return "at its capacity" if direction > 0 else "at its minimum output"
-    rows = holds.rows_stopping(movable[0 if direction > 0 else -1], direction)
+        return _AT_CAPACITY if direction > 0 else "at its minimum output"
+    rows = limits.rows_stopping(movable[0 if direction > 0 else -1], direction)
     return f"held by {' and '.join(rows)}" if rows else ""
 
 
 def _other_units(explanation: Explanation, t: int) -> pl.DataFrame:
-    holds, schedule, prices = explanation.own_limits, explanation.schedule, explanation.prices
+    """Return each unit that is on in the hour, with why it would not set the price."""
+    limits, schedule, prices = explanation.own_limits, explanation.schedule, explanation.prices
     day, energy = explanation.day, schedule.energy_mw
     units, on = day.units, np.flatnonzero(schedule.on[:, t]).tolist()
     lmp, mw, may_set = prices.lmp[units.bus, t], energy[:, t], explanation.may_set_price()[:, t]
+    # The offer prices of each unit's last MW and of its next one.
     last, following = (
         units.last_block_price(energy + more)[:, t] for more in (0, 3 * TOLERANCE_MW)
     )
-    may_not_fall = {unit: _held(holds, unit, t, -1) for unit in on if mw[unit] > TOLERANCE_MW}
+    may_not_fall = {
+        unit: _binding_unit_limit(limits, unit, t, -1) for unit in on if mw[unit] > TOLERANCE_MW
+    }
 
-    def dearer_output(unit: int) -> str:
-        dearer = sorted((-last[n], n) for n in may_not_fall if last[n] > following[unit])
-        held = [f"{units.ids[n]} is {may_not_fall[n]}" for _, n in dearer if may_not_fall[n]]
-        if len(held) == len(dearer):
-            more = f", and {len(held) - 2} more" * (len(held) > 2)
-            return f"no dearer output can give way{': ' * bool(held)}{', '.join(held[:2])}{more}"
-        return "the dearer output that could give way lies beyond a limit of the network"
+    def why_not_displacing(unit: int) -> str:
+        """Return why no higher-priced unit backs down to make room for this one."""
+        higher = sorted((-last[n], n) for n in may_not_fall if last[n] > following[unit])
+        held = [f"{units.ids[n]} is {may_not_fall[n]}" for _, n in higher if may_not_fall[n]]
+        if len(held) < len(higher):
+            return "the higher-priced output that could back down lies beyond a network limit"
+        causes = f": {', '.join(held[:2])}" if held else ""
+        more = f", and {len(held) - 2} more" if len(held) > 2 else ""
+        return f"no higher-priced output can back down{causes}{more}"
 
     def why(unit: int) -> str:
         if mw[unit] > TOLERANCE_MW and last[unit] > lmp[unit] + SAME_PRICE:
             return explanation.why_above_lmp(unit, t, may_not_fall[unit])
         if may_set[unit] and last[unit] > lmp[unit] - SAME_PRICE:
             return "its offer equals its own LMP"
-        held = _held(holds, unit, t, 1)
-        if held != "at its capacity" and following[unit] > lmp[unit] - SAME_PRICE:
+        held = _binding_unit_limit(limits, unit, t, 1)
+        if held != _AT_CAPACITY and following[unit] > lmp[unit] - SAME_PRICE:
             return "its next MW is no cheaper than its LMP"
-        return f"cheaper than its LMP, but {held or dearer_output(unit)}"
+        return f"cheaper than its LMP, but {held or why_not_displacing(unit)}"
 
     rows = [
         (units.ids[n], day.network.buses[units.bus[n]], mw[n], last[n], lmp[n], why(n)) for n in on

@@ -6,7 +6,7 @@ from pcm.analysis.differences import MOVED_PRICE, recommitted, unit_hours
 from pcm.analysis.explain import Section, position_of
 from pcm.analysis.handover import handover_of
 from pcm.analysis.trade_off import dollars
-from pcm.analysis.unit_rules import rules_that_bore_on
+from pcm.analysis.unit_rules import rules_that_applied
 from pcm.analysis.who_pays import profit_changes
 from pcm_core.notes import storage_warnings
 from pcm_schemas.checks.faults import counted, named_hours
@@ -16,6 +16,7 @@ from pcm_schemas.results import UNIT_CHARGES, Result
 
 
 def explain_unit(inputs: DayInputs, result: Result, unit: str) -> list[Section]:
+    """Return the sections that give a unit's schedule and profit, beside any baseline's."""
     resources = inputs.resources
     about = resources.row(position_of("--unit", unit, resources["unit"].to_list()), named=True)
     charge, amount = pl.col("charge"), pl.col("amount")
@@ -29,7 +30,8 @@ def explain_unit(inputs: DayInputs, result: Result, unit: str) -> list[Section]:
         own = own["hour", "is_on", "energy_mw", "reserve_mw", "bid_cost"]
     else:
         own = result.storage_schedules.filter(unit=unit)
-        did = f"takes {own['charge_mw'].sum():,.1f} MWh and gives {own['discharge_mw'].sum():,.1f}"
+        charged_mwh, discharged_mwh = own["charge_mw"].sum(), own["discharge_mw"].sum()
+        did = f"charges {charged_mwh:,.1f} MWh and discharges {discharged_mwh:,.1f}"
         own = own["hour", "charge_mw", "discharge_mw", "stored_mwh", "bid_cost"]
     lmp = result.prices.filter(bus=about["bus"])["hour", "lmp"]
     hours = own.join(lmp, on="hour").join(money, on="hour", how="left").sort("hour")
@@ -44,7 +46,7 @@ def explain_unit(inputs: DayInputs, result: Result, unit: str) -> list[Section]:
     warnings = storage_warnings(
         inputs, result.storage_schedules.filter(unit=unit), result.handovers
     )
-    held = *rules_that_bore_on(inputs, result, unit), *handover_of(inputs, result, unit)
+    held = *rules_that_applied(inputs, result, unit), *handover_of(inputs, result, unit)
     sections = [*map(Section, [text, *held, *map(str, warnings)])]
     if baseline := result.baseline:
         sections.append(_beside_baseline(inputs, result, baseline, unit))
@@ -60,8 +62,8 @@ def _beside_baseline(inputs: DayInputs, result: Result, baseline: Result, unit: 
 
     moved, redispatched = differs("lmp", MOVED_PRICE), differs("energy_mw", TOLERANCE_MW)
     changed = hours.filter(moved | redispatched | (pl.col("is_on") != pl.col("baseline_is_on")))
-    is_store = unit in result.storage_schedules["unit"]
-    said = [] if is_store else ["Against the baseline, pcm leaves its commitment as it is."]
+    is_storage = unit in result.storage_schedules["unit"]
+    said = [] if is_storage else ["Against the baseline, pcm leaves its commitment as it is."]
     for row in recommitted(hours).to_dicts():
         turns = [
             f"{way} in {named_hours(own)}" for way in ("on", "off") if (own := row[f"turned_{way}"])
@@ -78,7 +80,7 @@ def _beside_baseline(inputs: DayInputs, result: Result, baseline: Result, unit: 
     if result.practice:
         today = profit_changes(inputs, result, result.practice).filter(unit=unit)
         said.append(f"Under today's practice, it is {dollars(today['baseline_profit'][0])}.")
-    names = [] if is_store else ["is_on"]
+    names = [] if is_storage else ["is_on"]
     pairs = [prefix + name for name in (*names, "energy_mw", "lmp") for prefix in ("baseline_", "")]
     return Section(" ".join(said), changed.select("hour", *pairs) if changed.height else None)
 

@@ -19,6 +19,7 @@ _SHEET_ROWS = 1_048_575
 
 
 def run_tables(session: Session, run_id: int) -> dict[str, pl.DataFrame]:
+    """Return a run's tables by name. Empty ones are left out, except for the six main ones."""
     tables = {
         name: session.frame(f"FROM {name} WHERE run_id = ? ORDER BY ALL", run_id)
         for name in ("runs", *RESULT_TABLES, "participant_totals", "zonal_prices")
@@ -28,6 +29,7 @@ def run_tables(session: Session, run_id: int) -> dict[str, pl.DataFrame]:
 
 
 def public_tables(session: Session, days: list[date]) -> dict[str, pl.DataFrame]:
+    """Return the public file's tables by name, for these released days."""
     on_days = "WHERE list_contains(?::DATE[], trade_date) ORDER BY ALL"
     return {
         n: session.frame(f"FROM ({query}) {on_days}", days) for n, query in PUBLIC_TABLES.items()
@@ -35,7 +37,7 @@ def public_tables(session: Session, days: list[date]) -> dict[str, pl.DataFrame]
 
 
 def statement(session: Session, run_id: int, participant: str) -> dict[str, pl.DataFrame]:
-    """One participant's money and schedules, and nothing of anyone else's."""
+    """Return one participant's settlements and schedules, with nothing of anyone else's."""
     owners = " UNION ".join(
         f"SELECT input_hash, unit, participant FROM input_{t}" for t in ("units", "storage")
     )
@@ -49,8 +51,11 @@ def statement(session: Session, run_id: int, participant: str) -> dict[str, pl.D
         cause = f"this run has no participant {participant}.{did_you_mean(participant, known)}"
         raise BadInput(Fault("--participant", cause))
     theirs = f"unit IN (SELECT unit FROM {units} AND participant = $2)"
-    own = dict.fromkeys(("participant_totals", "settlements"), "participant = $2") | {
-        "schedules": theirs
+    # `runs` and `notes` stay out, since a note can name any unit.
+    always = {
+        "participant_totals": "participant = $2",
+        "settlements": "participant = $2",
+        "schedules": theirs,
     }
     if_any = {
         "storage_schedules": theirs,
@@ -62,13 +67,13 @@ def statement(session: Session, run_id: int, participant: str) -> dict[str, pl.D
         name: session.frame(
             f"FROM {name} WHERE run_id = $1 AND {rows} ORDER BY ALL", run_id, participant
         )
-        for name, rows in (own | if_any).items()
+        for name, rows in (always | if_any).items()
     }
-    return {name: frame for name, frame in tables.items() if frame.height or name in own}
+    return {name: frame for name, frame in tables.items() if frame.height or name in always}
 
 
-def inert(frame: pl.DataFrame) -> pl.DataFrame:
-    """For CSV: an apostrophe before any text that a spreadsheet would run as a formula."""
+def escape_formulas(frame: pl.DataFrame) -> pl.DataFrame:
+    """Return the frame with an apostrophe before text that a spreadsheet would run as a formula."""
     text = pl.col(pl.String)
     formula = text.str.contains(STARTS_A_FORMULA) & ~text.str.contains(SIGNED_NUMBER)
     return frame.with_columns(pl.when(formula).then("'" + text).otherwise(text).name.keep())
@@ -77,7 +82,10 @@ def inert(frame: pl.DataFrame) -> pl.DataFrame:
 def write_tables(
     tables: Mapping[str, pl.DataFrame], out: Path, format_: str, is_private: bool = False
 ) -> None:
-    """One workbook at `out`, or a file for each table in the folder `out`."""
+    """Write one workbook at `out`, or a file for each table in the folder `out`.
+
+    With `is_private`, only their owner can read the files.
+    """
     if format_ != "parquet":  # the others have no lists
         joined = pl.col(pl.List(pl.String)).list.join(", ")
         tables = {name: frame.with_columns(joined) for name, frame in tables.items()}
@@ -92,7 +100,7 @@ def write_tables(
             if format_ == "parquet":
                 frame.write_parquet(file)
             else:
-                inert(frame).write_csv(file, datetime_format="%Y-%m-%dT%H:%M:%S%:z")
+                escape_formulas(frame).write_csv(file, datetime_format="%Y-%m-%dT%H:%M:%S%:z")
 
 
 def _created(path: Path, is_private: bool) -> BinaryIO:

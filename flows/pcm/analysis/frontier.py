@@ -24,6 +24,7 @@ _SHARES = TypeAdapter(list[Cap])
 
 
 def checked_caps(caps: Iterable[float | str] | None) -> list[float]:
+    """Return the caps as distinct shares in rising order, or `CAPS` for None. Raises BadInput."""
     needs = f'needs a list of 1 to {_MOST_CAPS} caps, each like "1%" or 0.01.'
     try:
         shares = _SHARES.validate_python(CAPS if caps is None else caps)
@@ -35,16 +36,20 @@ def checked_caps(caps: Iterable[float | str] | None) -> list[float]:
 
 
 def saving_of(run: Mapping[str, Any]) -> TradeOff:
-    """Against what `against` names."""
+    """Return a run's saving and cost rise against today's practice.
+
+    A run of an earlier release may lack that, and is then measured against its own baseline.
+    """
     return TradeOff.of(run) or TradeOff.under_same_rules(run)
 
 
-def against(run: Mapping[str, Any]) -> str:
+def reference_name(run: Mapping[str, Any]) -> str:
+    """Return the name of what `saving_of` measures this run against."""
     return practice(run["pricing"]) if TradeOff.of(run) else SAME_RULES
 
 
 def frontier_table(runs: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[list[str]]]:
-    """Today's practice, the baseline if that is another, and then each cap."""
+    """Return a header and rows: today's practice, the baseline if that differs, and each cap."""
     changes = [saving_of(run) for run in runs]
     has_unmet = any(change.has_unmet for change in changes)
 
@@ -78,13 +83,14 @@ def frontier_table(runs: Sequence[Mapping[str, Any]]) -> tuple[list[str], list[l
 
 
 def above_practice_at_every_cap(runs: Sequence[Mapping[str, Any]]) -> list[str]:
-    """The largest cap pays least."""
-    return [
-        f"{said} That is at the largest cap." for run in runs[-1:] for said in above_practice(run)
-    ]
+    """Return a warning if even the last run, with the largest cap, costs consumers more."""
+    if not runs:
+        return []
+    return [f"{said} That is at the largest cap." for said in above_practice(runs[-1])]
 
 
 def cut_short(runs: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Return a warning if the time limit stopped any of a frontier's runs."""
     if not any(run["hit_time_limit"] for run in runs):
         return []
     return [

@@ -16,6 +16,7 @@ _NAME = "The look-ahead's handover"
 
 
 def handover_of(inputs: DayInputs, result: Result, unit: str) -> list[str]:
+    """Return sentences on how the handover has a unit end the day, or none if it has no say."""
     if not (rows := result.handovers.filter(unit=unit)).height:
         return []
     row = rows.row(0, named=True)
@@ -56,7 +57,11 @@ def _held_mw(units: Units, at: int, row: Mapping[str, Any]) -> list[str]:
 
 
 def handover_in_hour(inputs: DayInputs, result: Result, hour: int) -> list[str]:
-    """The units that earn nothing on their way to it, and the stores that end with no more."""
+    """Return sentences on the units that the handover constrains in this hour.
+
+    Those are generating units that earn no profit in it but stay on until midnight, and storage
+    units that end the day with just the energy that the handover requires.
+    """
     if not result.handovers.height:
         return []
     said = []
@@ -65,11 +70,11 @@ def handover_in_hour(inputs: DayInputs, result: Result, hour: int) -> list[str]:
         pl.col("is_on").all().over("unit"), pl.col("hour") == hour
     )
     units = build_day(inputs).units
-    floors = pl.DataFrame({"unit": units.ids, "min_output_mw": units.min_output_mw[:, hour - 1]})
+    minimums = pl.DataFrame({"unit": units.ids, "min_output_mw": units.min_output_mw[:, hour - 1]})
     on = stays_on.join(result.handovers.filter("is_on"), on="unit").join(lmp, on="unit")
-    on = on.join(floors.filter(~units.always_on[:, hour - 1]), on="unit")
+    on = on.join(minimums.filter(~units.always_on[:, hour - 1]), on="unit")
     profit = pl.col("lmp") * pl.col("energy_mw") - pl.col("bid_cost")
-    # Under candidate, a unit that is held at its floor may set the price, and so lose nothing.
+    # Under candidate, a unit that is held at minimum output may set the price, and so break even.
     is_at_minimum = pl.col("energy_mw").is_between(
         TOLERANCE_MW, pl.col("min_output_mw") + TOLERANCE_MW
     )
@@ -87,5 +92,7 @@ def handover_in_hour(inputs: DayInputs, result: Result, hour: int) -> list[str]:
         held = [
             f"{unit} ({figure(mwh)} MWh)" for unit, mwh in sorted(full["unit", "end_mwh"].rows())
         ]
-        said.append(f"{_NAME} holds energy in these stores for the next day: {listed(held)}.")
+        said.append(
+            f"{_NAME} holds energy in these storage units for the next day: {listed(held)}."
+        )
     return said

@@ -27,7 +27,7 @@ _DC_COLUMNS = {
 
 
 def outages(inputs: DayInputs) -> pl.DataFrame:
-    """Each line or DC line in each hour of an outage, with its `state` in words."""
+    """Return a row for each hour of each line's or DC line's outage, with its `state` in words."""
     rows = by_hour(inputs.tables["outages"], ["line"], inputs.hours).sort("hour", "line")
     dc_lines = set(inputs.tables["dc_lines"]["dc_line"])
     states = [
@@ -38,9 +38,9 @@ def outages(inputs: DayInputs) -> pl.DataFrame:
 
 
 def dc_limits(inputs: DayInputs, result: Result) -> pl.DataFrame:
-    """Each DC line in each hour in which it is full, or is out while its ends' prices differ.
+    """Return each hour in which a DC line is full, or is out while its ends' prices differ.
 
-    It counts as full if only a pricing run fills it. `flow_mw` is the real flow.
+    It counts as full even if only the pricing run fills it. `flow_mw` is the real flow.
     """
     if not result.dc_flows.height:
         return pl.DataFrame(schema=_DC_COLUMNS)
@@ -67,7 +67,10 @@ def dc_limits(inputs: DayInputs, result: Result) -> pl.DataFrame:
 
 
 def limits_reached(inputs: DayInputs, result: Result) -> pl.DataFrame:
-    """`binding_limits`, and DC lines with the difference in price as their shadow price."""
+    """Return the rows of `binding_limits` and `dc_limits`, each with its congestion rent.
+
+    A DC line's shadow price is the difference between the LMPs at its ends.
+    """
     kind = pl.when(state="full").then(pl.lit("DC line")).otherwise("DC line, " + pl.col("state"))
     dc = dc_limits(inputs, result).select(
         "hour", "flow_mw", "limit_mw", kind=kind, name="dc_line", shadow_price="difference"
@@ -78,7 +81,10 @@ def limits_reached(inputs: DayInputs, result: Result) -> pl.DataFrame:
 
 
 def rent_by_limit(inputs: DayInputs, result: Result) -> pl.DataFrame:
-    """The rents add up to the run's congestion rent, since any rest has a row of its own."""
+    """Return each binding limit's hours and congestion rent, with the largest rent first.
+
+    A last row holds any rent that no listed limit collects, so the rows sum to the run's rent.
+    """
     kind, shadow_price = pl.col("kind").replace("contingency", "line"), pl.col("shadow_price")
     rows = (
         limits_reached(inputs, result)

@@ -6,7 +6,10 @@ from collections.abc import Callable, Hashable, Sequence
 
 
 class Pace:
-    """Each variant works through the days at its own pace, so the slowest one sets the end."""
+    """A study's progress, which prints as "7 of 24, about 1 h 7 min left".
+
+    Each variant works through the days at its own pace, so the slowest one sets the end.
+    """
 
     def __init__(
         self, variants: Sequence[Hashable], days: int, clock: Callable[[], float] = time.monotonic
@@ -16,12 +19,12 @@ class Pace:
         self._began: float | None = None
 
     def start(self) -> None:
-        """With the first run that needs solving."""
+        """Start the clock, unless it has started. Call it when a run needs solving."""
         if self._began is None:
             self._began = self._clock()
 
     def count(self, variant: Hashable, solved: bool) -> None:
-        """One that was found in the store, or that failed, says nothing of the pace."""
+        """Count a finished run. Only a `solved` one, not a reused or failed one, sets the pace."""
         self._left[variant] -= 1
         self._solved[variant] += solved
 

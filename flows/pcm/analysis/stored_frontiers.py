@@ -21,7 +21,10 @@ from pcm_schemas.errors import PcmError
 def store_frontiers(
     request: Request, caps: Sequence[float] | None, notify: Notify, reporter: Reporter | None
 ) -> Iterator[tuple[date, list[dict[str, Any]] | PcmError]]:
-    """Each day starts as `pcm clear` would start it. The runs never become current."""
+    """Clear each day at every cap, and yield the day with its stored runs or its error.
+
+    Each day starts as `pcm clear` would start it. The runs never become current.
+    """
     store, caps = request.store, checked_caps(caps)
     ingest(request.folder, store, notify)
     with store.read() as session:

@@ -27,7 +27,10 @@ from pcm_schemas.settings import Options
 
 
 class Job:
-    """Not a dataclass, which Prefect and Dask would take apart in search of futures."""
+    """One day to clear under one mechanism and price rule.
+
+    It is not a dataclass, which Prefect and Dask would take apart in search of futures.
+    """
 
     def __init__(self, inputs: DayInputs, options: Options) -> None:
         self.inputs, self.options = inputs, options
@@ -37,6 +40,8 @@ class Job:
 
 
 class Failure(NamedTuple):
+    """A job that could not be cleared."""
+
     day: date
     mechanism: str
     pricing: str
@@ -44,7 +49,7 @@ class Failure(NamedTuple):
 
 
 def work(job: Job, reporter: Reporter | None = None) -> Result | PcmError:
-    """All that a worker does. It touches no file, so it can run anywhere."""
+    """Return a job's result, or its error. It touches no file, so it can run on any worker."""
     try:
         return clear_for_comparison(job.inputs, job.options, reporter)
     except PcmError as error:
@@ -52,12 +57,16 @@ def work(job: Job, reporter: Reporter | None = None) -> Result | PcmError:
 
 
 class Workers(Protocol):
+    """Where a study's jobs run. `next_finished` waits for any submitted job, and returns it."""
+
     def submit(self, job: Job) -> None: ...
 
     def next_finished(self) -> tuple[Job, Result | PcmError]: ...
 
 
 class InThisProcess:
+    """Workers that run the jobs one at a time, in the caller's process."""
+
     def __init__(self, reporter: Reporter | None = None) -> None:
         self._jobs, self._reporter = deque[Job](), reporter
 
@@ -74,25 +83,26 @@ class _Run:
     """A day of one variant. Its job and result are held only until it is in the store."""
 
     day: date
-    after: "_Run | None"  # the run that its units start from
+    after: "_Run | None"  # the run of an earlier day, which its units start from
     run_id: int | None = None
     solved: tuple[Job, Result] | None = None
 
     def as_day_before(self, session: Session) -> DayBefore:
         if self.solved:
             job, result = self.solved
-            units, stores = job.inputs.tables["units"], job.inputs.tables["storage"]
+            units, storage = job.inputs.tables["units"], job.inputs.tables["storage"]
             return DayBefore(
-                units, stores, result.schedules, result.storage_schedules, "this study"
+                units, storage, result.schedules, result.storage_schedules, "this study"
             )
         assert self.run_id
         return stored.day_before(session, self.run_id)
 
     def save(self, session: Session) -> int:
+        """Store the result, unless it is stored already, and return its run id."""
         if self.solved:
             job, result = self.solved
             source = job.inputs.starting_state
-            if self.after and self.after.run_id:  # which may have had no id when this one began
+            if self.after and self.after.run_id:  # it may have had no id when this one began
                 source = stored.source_name(self.after.run_id, self.after.day)
             stored.save_inputs(session, job.inputs)
             self.run_id = runs.save_run(session, _starting_from(result, source), comparison=True)
@@ -101,6 +111,7 @@ class _Run:
 
 
 def _starting_from(result: Result, source: str) -> Result:
+    """Return the result with `source` as its starting state, in its baseline and practice too."""
     summary = result.summary.model_copy(update={"starting_state": source})
     baseline, practice = (
         r and _starting_from(r, source) for r in (result.baseline, result.practice)
@@ -109,7 +120,7 @@ def _starting_from(result: Result, source: str) -> Result:
 
 
 class Study:
-    """Keeps each result as it comes, so that a study that is run again resumes."""
+    """A comparison over some days. It keeps each result as it comes, so it can be resumed."""
 
     # Jobs handed out at once, which keeps a long study's inputs out of memory.
     _IN_FLIGHT = 64
@@ -147,6 +158,7 @@ class Study:
         self._unstored_failures: list[tuple[Job, PcmError]] = []
 
     def run(self, workers: Workers) -> None:
+        """Clear and store every variant of every day. Jobs that fail are listed in `failures`."""
         firsts = [day for day in self.dates if day not in self._next.values()]
         self._ready.extend(
             (options, _Run(day, None)) for day in firsts for options in self._options
@@ -164,6 +176,7 @@ class Study:
             self._kept.remove_if_empty()
 
     def _start(self, options: Options, run: _Run, workers: Workers) -> None:
+        """Reuse an earlier result for this run, or else submit its job."""
         with self.store.read() as session:
             after = run.after.as_day_before(session) if run.after else None
             job = Job(stored.assemble(session, run.day, after), options)
@@ -172,10 +185,10 @@ class Study:
         if may_reuse and earlier:
             run.run_id = earlier
             self._kept.discard(job.inputs, options)
-            self._go_on(job, run, "already solved")
+            self._accept(job, run, "already solved")
         elif may_reuse and (kept := self._kept.find(job.inputs, options)):
             run.solved = job, kept
-            self._go_on(job, run, "already solved")
+            self._accept(job, run, "already solved")
         else:
             self._in_flight[job] = run
             self._pace.start()
@@ -192,9 +205,10 @@ class Study:
         else:
             self._kept.keep(job.inputs, job.options, result)
             run.solved = job, result
-            self._go_on(job, run, "solved")
+            self._accept(job, run, "solved")
 
-    def _go_on(self, job: Job, run: _Run, outcome: str) -> None:
+    def _accept(self, job: Job, run: _Run, outcome: str) -> None:
+        """Queue a result to be stored, report it, and queue its variant's next day."""
         self._unstored.append(run)
         note = run.solved[1].summary.note if run.solved else None
         self._report(job, f": {outcome}. {note or ''}".rstrip(), solved=outcome == "solved")

@@ -1,17 +1,20 @@
-"""The rules that bore on one unit's day, in words: make-whole, a release, and standing by."""
+"""The special rules that applied to one unit's day, in words."""
 
 import polars as pl
 
 from pcm.analysis.trade_off import dollars
+from pcm_core.uplift import UPLIFT_RULES
 from pcm_schemas.checks.faults import counted, figure, hour_spans, named_hours
 from pcm_schemas.following import by_hour
 from pcm_schemas.inputs import DayInputs
-from pcm_schemas.results import RULES_VERSION, Result
+from pcm_schemas.results import Result, is_under_current_rules
 
 
-def own_hours(inputs: DayInputs, result: Result, unit: str) -> list[str]:
+def _own_hours(inputs: DayInputs, result: Result, unit: str) -> list[str]:
+    """Return the hours that make-whole leaves out because they are the unit's own."""
     own = result.schedules.filter("is_own", unit=unit)
-    if inputs.settings.uplift != "daily" or not own.height:
+    uplift = UPLIFT_RULES[inputs.settings.uplift](inputs.settings.make_whole)
+    if not uplift.left_out(own["is_own"].to_numpy()).any():
         return []
     carried = " or those of the day before" * (unit in inputs.carried["unit"])
     if result.handovers.filter(pl.col("own_hours") > 0, unit=unit).height:
@@ -19,14 +22,15 @@ def own_hours(inputs: DayInputs, result: Result, unit: str) -> list[str]:
     said = (
         f"Its own hours are {hour_spans(own['hour'])}: it takes the price in them, or must be on "
         f"to keep its self-schedules{carried}. Make-whole covers its other hours, but not the "
-        "start of a run that has one of its own."
+        "start-up of an on interval that includes an own hour."
     )
     if owed_h := own["own_hours_owed"][0]:
         said += f" The next day's first {counted(min(owed_h, 24), 'hour')} will be its own too."
     return [said]
 
 
-def pool(inputs: DayInputs, result: Result, unit: str) -> list[str]:
+def _pool(inputs: DayInputs, result: Result, unit: str) -> list[str]:
+    """Return the cost of stored energy that a storage unit carries into and out of the day."""
     names = "carried_mwh", "carried_cost"
     ends = result.storage_schedules.filter(unit=unit)
     if not ends.height:
@@ -37,42 +41,46 @@ def pool(inputs: DayInputs, result: Result, unit: str) -> list[str]:
     start, end = (f"{figure(mwh)} MWh that cost {dollars(cost)}" for mwh, cost in (before, after))
     return [
         f"It carries {start} into the day, and {end} out of it. Make-whole counts that cost on "
-        "the day when it gives the energy back."
+        "the day when it discharges that energy."
     ]
 
 
-def release(inputs: DayInputs, result: Result, unit: str) -> list[str]:
+def _dropped_initial_conditions(inputs: DayInputs, result: Result, unit: str) -> list[str]:
     if unit not in inputs.released:
         return []
-    said = "It could not follow its offers from its starting state, so it was released from that."
+    said = "It could not follow its offers from its initial conditions, so those were dropped."
     course, is_on = inputs.courses[unit], result.schedules.filter(unit=unit, hour=1)["is_on"][0]
     if is_on != course.was_on and course.first_h > 1:
         change, state = ("start", "on") if is_on else ("stop", "off")
-        said += f" Its {change} in that hour still keeps it {state} for {course.first_h} hours."
+        said += f" Its {change} in hour 1 still keeps it {state} for {course.first_h} hours."
     return [said]
 
 
-def standing_by(inputs: DayInputs, result: Result, unit: str) -> list[str]:
-    """The hours in which its offer of non-spinning reserve could not be taken."""
+def _no_offline_reserve(inputs: DayInputs, result: Result, unit: str) -> list[str]:
+    """Return the hours in which minimum down time ruled out its non-spinning reserve offer."""
     offers = inputs.tables["bids"].filter(unit=unit, product="non_spinning")
     if not (course := inputs.courses.get(unit)) or not offers.height:
         return []
     offered = set(by_hour(offers, ["unit"], inputs.hours).filter(pl.col("mw") > 0)["hour"])
-    off_h, resting = max(-(course.unit["initial_hours"] or -course.min_down_h), 0), []
+    off_h, must_stay_off = max(-(course.unit["initial_hours"] or -course.min_down_h), 0), []
     for hour, is_on in result.schedules.filter(unit=unit).sort("hour")["hour", "is_on"].rows():
         off_h = 0 if is_on else off_h + 1
         if 0 < off_h < course.min_down_h and hour in offered:
-            resting.append(hour)
-    if not resting:
+            must_stay_off.append(hour)
+    if not must_stay_off:
         return []
     return [
-        f"In {named_hours(resting)}, its minimum down time keeps it off, so it can carry no "
+        f"In {named_hours(must_stay_off)}, its minimum down time keeps it off, so it can carry no "
         "non-spinning reserve."
     ]
 
 
-def rules_that_bore_on(inputs: DayInputs, result: Result, unit: str) -> list[str]:
-    if result.summary.rules_version != RULES_VERSION:
+def rules_that_applied(inputs: DayInputs, result: Result, unit: str) -> list[str]:
+    """Return a paragraph for each special rule that applied to a unit.
+
+    There are none for a run under earlier rules, which these paragraphs may not describe.
+    """
+    if not is_under_current_rules(result.summary.rules_version):
         return []
-    rules = own_hours, pool, release, standing_by
+    rules = _own_hours, _pool, _dropped_initial_conditions, _no_offline_reserve
     return [said for rule in rules for said in rule(inputs, result, unit)]

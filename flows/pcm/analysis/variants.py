@@ -11,6 +11,10 @@ RULES: tuple[str, ...] = get_args(Pricing)
 
 
 def checked_rules(given: Iterable[object] | None) -> tuple[str, ...]:
+    """Return the named price rules in the order of a comparison's columns. Raises BadInput.
+
+    None stands for `USUAL_RULES`.
+    """
     names = [str(name).strip() for name in (USUAL_RULES if given is None else given)]
     for name in names or [""]:
         if name not in RULES:
@@ -20,14 +24,18 @@ def checked_rules(given: Iterable[object] | None) -> tuple[str, ...]:
 
 
 def variants(rules: Sequence[str]) -> list[tuple[str, str]]:
-    """As (mechanism, pricing)."""
+    """Return each (mechanism, pricing) that a comparison of these rules clears."""
     return [(mechanism, rule) for rule in rules for mechanism in ("bcm", "pcm")]
 
 
 def variant_flags(
     given: Mapping[str, object], rules: Sequence[str], mechanism: str, pricing: str
 ) -> dict[str, object]:
-    """The surrogate method is for `candidate` alone. If that is not compared, pcm refuses it."""
+    """Return one variant's options, without a `method` that is meant for other variants.
+
+    bcm has no method, and the surrogate method is only for `candidate`. If that rule is not
+    compared the method is left in, so that the clearing refuses it.
+    """
     flags = {**given, "mechanism": mechanism, "pricing": pricing}
     is_for_another = flags.get("method") == "surrogate" and "candidate" in set(rules) - {pricing}
     if mechanism == "bcm" or is_for_another:

@@ -22,7 +22,7 @@ def _profits(result: Result) -> pl.DataFrame:
 
 
 def profit_changes(inputs: DayInputs, result: Result, baseline: Result) -> pl.DataFrame:
-    """For each unit and store: its payment less its bid cost, now and in the baseline."""
+    """Return each unit's profit, which is payment less bid cost, in this run and in `baseline`."""
     scheduled = inputs.tables["bids"].filter(pl.col("mw") > 0, product="self_schedule")["unit"]
     takers = pl.concat([scheduled, inputs.tables["units"].filter("must_run")["unit"]])
     return (
@@ -36,7 +36,7 @@ def profit_changes(inputs: DayInputs, result: Result, baseline: Result) -> pl.Da
 
 
 def who_pays(changes: pl.DataFrame, by: str) -> pl.DataFrame:
-    """Those who lose most come first."""
+    """Return the changes in profit, summed by the column `by`, with the largest loss first."""
     change = pl.col("change")
     sums = changes.group_by(pl.col(by).fill_null("none given")).agg(
         pl.sum("baseline_profit", "profit", "change"),
@@ -46,7 +46,10 @@ def who_pays(changes: pl.DataFrame, by: str) -> pl.DataFrame:
 
 
 def who_pays_most(inputs: DayInputs, result: Result) -> list[str]:
-    """As sentences, against today's practice if the run has that. Empty with no baseline."""
+    """Return sentences that name who loses or gains most profit, or none with no baseline.
+
+    They are against today's practice, if the run has that, and else against its baseline.
+    """
     if not (before := result.practice or result.baseline):
         return []
     lines, changes = [], profit_changes(inputs, result, before)

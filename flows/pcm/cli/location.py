@@ -8,7 +8,10 @@ from pcm.store.database import DATABASE
 
 
 def folder_of(args: Namespace) -> Path:
-    """The one named, else the working folder, else the demo if only that has a store."""
+    """Return the market folder that was named, or else the working folder.
+
+    If that has no store and ./demo has one, it returns ./demo, and says so.
+    """
     if args.folder is not None:
         return Path(args.folder)
     has_a_store = getattr(args, "db", None) is not None or Path(DATABASE).exists()

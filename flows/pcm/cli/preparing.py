@@ -12,6 +12,7 @@ from pcm_schemas.errors import BadInput
 
 
 def check_command(args: Namespace) -> int:
+    """Validate a folder, with any submissions, and print its size. Return the exit code."""
     market = read_market(args.folder, tell)
     request = request_of(args)
     dates = request.among(market.dates) if request.first or request.last else market.dates
@@ -27,6 +28,7 @@ def check_command(args: Namespace) -> int:
 
 
 def import_command(args: Namespace) -> int:
+    """Write a market folder from another format, and print what was lost. Return the exit code."""
     from pcm.intake.importers import run_import
 
     request = request_of(args)

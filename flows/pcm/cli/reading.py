@@ -17,7 +17,11 @@ from pcm_schemas.errors import AuditFailed, BadInput, Fault
 
 
 def _run_ids(session: Session, args: Namespace) -> list[int]:
-    """The run named, else each date's current run, else the last run of a comparison."""
+    """Return the id of the run that was named, or else one run's id for each date asked for.
+
+    That is the date's current run. With none, it is the latest of a comparison or frontier,
+    preferring pcm, and then `candidate` prices.
+    """
     if args.run is not None:
         return [run_row(session, args.run)["run_id"]]
     query = """SELECT trade_date,
@@ -28,6 +32,7 @@ def _run_ids(session: Session, args: Namespace) -> list[int]:
 
 
 def audit_command(args: Namespace) -> int:
+    """Audit stored runs again, and print each verdict. Return the exit code."""
     from pcm_core.audit import audit
 
     failed = False
@@ -48,6 +53,7 @@ def audit_command(args: Namespace) -> int:
 
 
 def report_command(args: Namespace) -> int:
+    """Write the last date's report, or with a range each date's. Return the exit code."""
     from pcm.report.page import write_report
 
     store = request_of(args).store
@@ -59,6 +65,7 @@ def report_command(args: Namespace) -> int:
 
 
 def explain_command(args: Namespace) -> int:
+    """Print the explanation of a price or of a unit's day. Return the exit code."""
     from pcm.analysis.explain import explain_price
     from pcm.analysis.explain_unit import explain_unit
 
@@ -81,7 +88,7 @@ def explain_command(args: Namespace) -> int:
 
 
 def _tables_of_runs(args: Namespace) -> tuple[dict[str, pl.DataFrame], str]:
-    """And a name for them."""
+    """Return the tables of the runs or statements asked for, and a default name for the output."""
     with request_of(args).store.read() as session:
         run_ids = _run_ids(session, args)[0 if args.first or args.last else -1 :]
         who = args.participant
@@ -97,6 +104,7 @@ def _tables_of_runs(args: Namespace) -> tuple[dict[str, pl.DataFrame], str]:
 
 
 def _released_tables(args: Namespace) -> tuple[dict[str, pl.DataFrame], str]:
+    """Return the public tables of the days asked for, and a default name for the output."""
     if args.run is not None or args.participant is not None:
         raise BadInput(Fault("--public", "does not go with --run or --participant."))
     request = request_of(args)
@@ -106,6 +114,7 @@ def _released_tables(args: Namespace) -> tuple[dict[str, pl.DataFrame], str]:
 
 
 def export_command(args: Namespace) -> int:
+    """Write runs' tables, a statement or the public tables as files. Return the exit code."""
     tables, name = _released_tables(args) if args.public else _tables_of_runs(args)
     format_ = args.format or ("xlsx" if args.out and args.out.suffix.lower() == ".xlsx" else "csv")
     out = args.out or Path(name + ".xlsx" * (format_ == "xlsx"))

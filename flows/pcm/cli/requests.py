@@ -11,6 +11,7 @@ from pcm_schemas.shares import cap_warnings
 
 
 def request_of(args: Namespace) -> Request:
+    """Return the request that a command's arguments make. Raises BadInput if they conflict."""
     given = {name: value for name, value in vars(args).items() if value is not None}
     first, last = given.get("first"), given.get("last")
     if day := given.get("date"):

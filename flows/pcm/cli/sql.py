@@ -17,13 +17,16 @@ from pcm.store.session import Session
 from pcm_schemas.errors import BadInput, Fault
 
 _NEEDS_QUOTES = re.compile(r'[",\r\n]')
-_INERT = f"""CASE WHEN regexp_matches(COLUMNS(*), '{STARTS_A_FORMULA}')
+_ESCAPE_FORMULAS = f"""CASE WHEN regexp_matches(COLUMNS(*), '{STARTS_A_FORMULA}')
     AND NOT regexp_matches(COLUMNS(*), '{SIGNED_NUMBER}')
     THEN '''' || COLUMNS(*) ELSE COLUMNS(*) END"""
 
 
 def _only_reads(session: Session, sql: str) -> bool:
-    """A read-only connection could still detach its file, and attach it again for writing."""
+    """Return whether the SQL is only a query.
+
+    A read-only connection is not enough: it could detach its file, and attach it again for writing.
+    """
     statements = session.connection.extract_statements(sql)
     kinds = [statement.type.name for statement in statements]
     if kinds == ["EXPLAIN"]:
@@ -34,7 +37,7 @@ def _only_reads(session: Session, sql: str) -> bool:
 
 
 def _csv_cell(text: str | None) -> str:
-    """Unlike the csv module, this tells empty text from NULL."""
+    """Return a CSV cell. Unlike the csv module, this tells empty text from NULL."""
     if text is None:
         return ""
     if not text or _NEEDS_QUOTES.search(text):
@@ -43,19 +46,20 @@ def _csv_cell(text: str | None) -> str:
 
 
 def _say_csv(answer: duckdb.DuckDBPyRelation) -> None:
-    rows = answer.select("COLUMNS(*)::TEXT").select(_INERT).fetchall()
+    rows = answer.select("COLUMNS(*)::TEXT").select(_ESCAPE_FORMULAS).fetchall()
     sys.stdout.write("".join(",".join(map(_csv_cell, r)) + "\n" for r in [answer.columns, *rows]))
 
 
 @contextmanager
 def _opened(args: Namespace) -> Iterator[Session]:
-    """The store, or the public file if --db names one."""
+    """Yield a session on the store, or on the public file if --db names one."""
     with ExitStack() as held:
         session = args.db and held.enter_context(read_if_public(args.db))
         yield session or held.enter_context(store_in(folder_of(args), args.db).read())
 
 
 def sql_command(args: Namespace) -> int:
+    """Run a read-only query, and print its rows. Return the exit code."""
     with _opened(args) as session:
         try:
             if not _only_reads(session, args.query):

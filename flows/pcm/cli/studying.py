@@ -7,10 +7,10 @@ from pathlib import Path
 from pcm.analysis.comparison import load_comparison
 from pcm.analysis.frontier import (
     above_practice_at_every_cap,
-    against,
     frontier_remarks,
     frontier_table,
     frontier_warnings,
+    reference_name,
 )
 from pcm.analysis.stored_frontiers import store_frontiers
 from pcm.analysis.study import InThisProcess, Study
@@ -25,6 +25,7 @@ _PARTICIPANTS_SHOWN = 8
 
 
 def compare_command(args: Namespace) -> int:
+    """Run a comparison, print its totals, and write any report. Return the exit code."""
     request, rules = request_of(args), checked_rules(args.rules)
     if args.out:
         _refuse_unwritable(args.out)
@@ -65,7 +66,7 @@ def compare_command(args: Namespace) -> int:
 
 
 def _refuse_unwritable(out: Path) -> None:
-    """Before a study that may take hours."""
+    """Raise BadInput now if `out` cannot be written, and not after a study of hours."""
     if out.is_dir():
         raise BadInput(Fault("--out", f"{out} is a folder. Name a file, such as study.html."))
     folder = next(parent for parent in out.absolute().parents if parent.exists())
@@ -74,15 +75,16 @@ def _refuse_unwritable(out: Path) -> None:
 
 
 def frontier_command(args: Namespace) -> int:
+    """Clear each day at several caps, and print a table for it. Return the exit code."""
     request, code = request_of(args), 0
     for day, found in store_frontiers(request, args.caps, tell, ProgressLine()):
         if isinstance(found, PcmError):
             tell(f"{day} has no frontier. {found}")
             code = code or found.exit_code
             continue
-        say(
-            "\n".join([*above_practice_at_every_cap(found), f"{day}, against {against(found[0])}:"])
-        )
+        for warning in above_practice_at_every_cap(found):
+            say(warning)
+        say(f"{day}, against {reference_name(found[0])}:")
         say_table(*frontier_table(found))
         for note in (*frontier_warnings(found), *frontier_remarks(found)):
             say(note)

@@ -28,17 +28,19 @@ def _printable(text: str) -> str:
 
 
 def _wipe() -> None:
+    """Erase the progress line, if there is a terminal."""
     if sys.stderr.isatty():
         print("\r\x1b[K", end="", file=sys.stderr, flush=True)
 
 
 def say(text: str = "") -> None:
+    """Print a result on standard output."""
     _wipe()
     print(_printable(text), flush=True)
 
 
 def tell(text: str) -> None:
-    """Notices and errors, which stay out of a result that is piped on."""
+    """Print a notice or an error on standard error, so that it stays out of piped results."""
     _wipe()
     print(_printable(text), file=sys.stderr, flush=True)
 
@@ -54,6 +56,7 @@ class _Printer(logging.Handler):
 
 
 def show_recoveries(show: Callable[[str], None]) -> None:
+    """Pass each message of the `recoveries` logger to `show`, and to nothing else."""
     recoveries.handlers, recoveries.propagate = [_Printer(show)], False
     recoveries.setLevel(logging.WARNING)
 
@@ -73,6 +76,7 @@ def _width(text: str) -> int:
 
 
 def say_table(header: Sequence[str], rows: Iterable[Sequence[Any]], decimals: int = 2) -> None:
+    """Print rows in aligned columns, with numbers to the right."""
     rows = list(rows)
     cells = [[_cell(value, decimals) for value in row] for row in [header, *rows]]
     columns = []
@@ -101,14 +105,17 @@ def _json(value: Any) -> Any:
 
 
 def say_json(value: Any) -> None:
+    """Print a value as JSON, with dates in ISO form and null for a number that is not finite."""
     print(json.dumps(_json(value), indent=1))
 
 
 def say_frame(frame: "pl.DataFrame", decimals: int = 2) -> None:
+    """Print a frame as `say_table` does."""
     say_table(frame.columns, frame.rows(), decimals)
 
 
 def _so_far(progress: "Progress") -> str:
+    """Return the end of a progress line: the saving so far, or the gap, or "" if there is none."""
     if progress.best is None:
         return ""
     if progress.practice is None:

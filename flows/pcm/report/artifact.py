@@ -16,6 +16,7 @@ _MOST_LINES = 30
 
 
 def as_text(text: str) -> str:
+    """Return Markdown that shows this text on one line, with no markup or link in effect."""
     text = _MARKUP.sub(r"\\\g<0>", " ".join(text.split()))
     return _ADDRESS.sub("\u2060", _LIST_MARK.sub(r"\1\\\2", text))
 
@@ -25,6 +26,7 @@ def _bullets(lines: Iterable[str]) -> str:
 
 
 def message_artifact(heading: str, message: str) -> str:
+    """Return Markdown with a heading, and a message's first lines as a list."""
     lines = message.splitlines()
     if (more := len(lines) - _MOST_LINES) > 0:
         lines[_MOST_LINES:] = [f"And {more:,} more lines, which pcm status shows."]
@@ -32,6 +34,7 @@ def message_artifact(heading: str, message: str) -> str:
 
 
 def day_artifact(market: str, cleared: Cleared) -> str:
+    """Return Markdown with a day's summary and hourly prices, or with why it was not cleared."""
     run, inputs, result = cleared.run, cleared.inputs, cleared.result
     if not (run and inputs and result):
         return message_artifact(f"{market} {cleared.day} was not cleared", str(cleared.error))

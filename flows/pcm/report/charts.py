@@ -25,14 +25,14 @@ from pcm_schemas.results import UNIT_CHARGES, Result
 from pcm_schemas.settings import is_todays_practice
 
 _MOST_LIMITS, _MOST_FUELS = 20, 14
-_OURS = {"color": "#0072b2", "width": 2.5}
+_THIS_RUN = {"color": "#0072b2", "width": 2.5}
 _PRODUCT_NAMES = {
     "regulation_up": "Regulation up",
     "regulation_down": "Regulation down",
     "reserve": "Spinning reserve",
     "non_spinning": "Non-spinning reserve",
 }
-# The customary colours. The first pattern that a fuel's name holds counts.
+# The customary colours. The first pattern found in a fuel's name applies.
 _FUELS = {
     "lignite|brown": "#8c5a2b",
     "coal": "#3d3d3d",
@@ -49,6 +49,7 @@ _FUELS = {
 
 
 def fuel_colour(fuel: str) -> str | None:
+    """Return a fuel's customary colour, or None if its name is not known."""
     return next((colour for name, colour in _FUELS.items() if re.search(name, fuel.lower())), None)
 
 
@@ -61,8 +62,8 @@ def _by_hour(frame: pl.DataFrame) -> pl.DataFrame:
 
 
 def _dispatch(inputs: DayInputs, result: Result) -> Figure:
-    stores = result.storage_schedules.select("hour", "unit", energy_mw="discharge_mw")
-    rows = pl.concat([result.schedules[stores.columns], stores]).join(inputs.resources, on="unit")
+    storage = result.storage_schedules.select("hour", "unit", energy_mw="discharge_mw")
+    rows = pl.concat([result.schedules[storage.columns], storage]).join(inputs.resources, on="unit")
     rows = rows.with_columns(pl.col("fuel").fill_null("no fuel given"))
     totals = rows.group_by("fuel").agg(pl.col("energy_mw").sum()).filter(pl.col("energy_mw") > 0)
     fuels = totals.sort("energy_mw", "fuel", descending=True)["fuel"].to_list()
@@ -81,6 +82,7 @@ def _dispatch(inputs: DayInputs, result: Result) -> Figure:
 
 
 def _handed_over(last_hour: int, y: list[Any], **style: Any) -> Figure:
+    """Return the markers, in the day's last hour, of what the handover fixes."""
     marker = {"symbol": "triangle-right", "size": 10, "color": "#e69f00"}
     trace = {"type": "scatter", "mode": "markers", "marker": marker, "name": "handed over"}
     return {**trace, "x": [last_hour] * len(y), "y": y, **style}
@@ -135,7 +137,7 @@ def _commitment(inputs: DayInputs, result: Result) -> Figure:
 
 
 def reserve_charts(result: Result) -> dict[str, Figure]:
-    """By title, a small chart for each product, in the system and in each zone."""
+    """Return a small chart for each reserve product in the system and in each zone, by title."""
     needs = result.reserve_requirements.with_columns(
         name=pl.concat_str(
             pl.col("product").replace(_PRODUCT_NAMES), "zone", separator=" in ", ignore_nulls=True
@@ -145,7 +147,7 @@ def reserve_charts(result: Result) -> dict[str, Figure]:
     for own in needs.sort("name", "hour").partition_by("name"):
         data = [
             bars("requirement, MW", own["hour"], own["requirement_mw"], "#d5dde5"),
-            line("price, $/MW", own["hour"], own["shadow_price"], yaxis="y2", line=_OURS),
+            line("price, $/MW", own["hour"], own["shadow_price"], yaxis="y2", line=_THIS_RUN),
         ]
         small = figure_of(data, "MW", height=190, showlegend=False, **second_axis("$/MW"))
         found[own["name"][0]] = small
@@ -153,7 +155,7 @@ def reserve_charts(result: Result) -> dict[str, Figure]:
 
 
 def _hourly_price(hours: pl.DataFrame, result: Result) -> Figure:
-    data = [line(result.summary.mechanism, hours["hour"], hours["lmp"].round(2), line=_OURS)]
+    data = [line(result.summary.mechanism, hours["hour"], hours["lmp"].round(2), line=_THIS_RUN)]
     dotted = {"baseline_lmp": ("baseline", "#777"), "practice_lmp": ("today's practice", "#d55e00")}
     if is_todays_practice(result.summary.pricing, result.summary.uplift):
         dotted["baseline_lmp"] = "today's practice", "#777"
@@ -208,10 +210,10 @@ def _congestion(inputs: DayInputs, result: Result) -> Figure | None:
     )
     if not priced.height:
         return None
-    dearest = priced.group_by("limit").agg(pl.sum("rent")).sort("rent", "limit", descending=True)
+    by_rent = priced.group_by("limit").agg(pl.sum("rent")).sort("rent", "limit", descending=True)
     every = pl.DataFrame({"hour": pl.Series(range(1, hours + 1), dtype=priced["hour"].dtype)})
     grid = (
-        dearest.head(_MOST_LIMITS)
+        by_rent.head(_MOST_LIMITS)
         .join(every, how="cross", maintain_order="left_right")
         .join(
             priced.group_by("limit", "hour").agg(pl.sum("shadow_price")),
@@ -249,6 +251,7 @@ def _frontier(runs: pl.DataFrame) -> Figure | None:
 
 
 def comparison_chart(comparison: Comparison) -> Figure:
+    """Return a chart of each column's payment, stacked by charge, with its bid cost."""
     columns = comparison.shown
 
     def figures(name: str) -> list[float]:
@@ -300,6 +303,7 @@ def charts(
     comparison: Comparison | None,
     frontier: pl.DataFrame,
 ) -> dict[str, Figure]:
+    """Return the charts that a run has data for, by the names that page.html uses."""
     found = {
         "hourly": _hourly_price(hourly_prices(inputs, result), result),
         "zones": _zones(zonal),

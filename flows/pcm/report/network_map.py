@@ -18,9 +18,10 @@ _SIZE = np.array([1000, 640])
 
 
 def _computed(graph: sparse.csr_array) -> np.ndarray:
-    """Positions whose distances follow the number of lines between buses.
+    """Return positions whose distances follow the number of lines between buses.
 
-    Only distances to a few pivot buses count, so the work grows in step with the network.
+    This is pivot multidimensional scaling, and then sparse stress majorization. Only distances to a
+    few pivot buses count, so the work grows in step with the network.
     """
     count = graph.shape[0]
     pivots = np.unique(np.linspace(0, count - 1, _PIVOTS).astype(int))
@@ -45,7 +46,10 @@ def _computed(graph: sparse.csr_array) -> np.ndarray:
 
 
 def _positions(buses: pl.DataFrame, ends: np.ndarray) -> tuple[np.ndarray, bool]:
-    """And whether they come from coordinates. A bus with none goes amid its neighbours."""
+    """Return each bus's position, and whether the positions come from coordinates.
+
+    They do if at least half the buses have them. The others then go amid their neighbours.
+    """
     graph = sparse.csr_array((np.ones(len(ends)), tuple(ends.T)), (buses.height,) * 2)
     graph = sparse.csr_array(graph + graph.T)
     at = buses["longitude", "latitude"].to_numpy()
@@ -61,7 +65,7 @@ def _positions(buses: pl.DataFrame, ends: np.ndarray) -> tuple[np.ndarray, bool]
 
 
 def network_map(inputs: DayInputs, result: Result) -> dict[str, Any] | None:
-    """None for a market with no network."""
+    """Return the data that map.js draws, or None for a market with no network."""
     tables = inputs.tables
     buses, columns = tables["buses"], ["line", "from_bus", "to_bus"]
     lines = pl.concat(

@@ -11,10 +11,10 @@ from pcm.analysis.comparison import Comparison, load_comparison
 from pcm.analysis.differences import hourly_prices, mean_price
 from pcm.analysis.frontier import (
     above_practice_at_every_cap,
-    against,
     frontier_remarks,
     frontier_table,
     frontier_warnings,
+    reference_name,
 )
 from pcm.analysis.run_notes import WARNINGS_AND_REMARKS
 from pcm.analysis.trade_off import (
@@ -47,9 +47,9 @@ Run = dict[str, Any]
 
 
 def _comparison(session: Session, run: Run) -> Comparison | None:
-    """Only a comparison on these very inputs says anything about this run.
+    """Return the latest comparison on this run's inputs, or None if there is none.
 
-    It is the latest that has the run's own price rule, if any has.
+    One that includes the run's own price rule is preferred.
     """
     compared = session.frame(
         """SELECT comparison_id, pricing FROM comparisons c JOIN runs r USING (run_id)
@@ -69,7 +69,7 @@ def _comparison(session: Session, run: Run) -> Comparison | None:
 
 
 def _frontier(session: Session, run: Run) -> pl.DataFrame:
-    """The run's own frontier, or else the latest on its inputs."""
+    """Return the runs of this run's own frontier, or else of the latest one on its inputs."""
     return session.frame(
         f"""SELECT r.*, {WARNINGS_AND_REMARKS} FROM frontiers JOIN runs r USING (run_id)
         WHERE input_hash = ? AND next_date_hash IS NOT DISTINCT FROM ? AND r.pricing = ?
@@ -84,7 +84,7 @@ def _frontier(session: Session, run: Run) -> pl.DataFrame:
 
 
 def _revision(session: Session, run_id: int) -> tuple[Run | None, Table]:
-    """The run that this one replaced, and what changed."""
+    """Return the run that this one replaced, if any, and a table of what changed."""
     query = "SELECT publication_id, previous_run_id FROM publications WHERE run_id = ?"
     publication, previous = max(session.rows(query, run_id), default=(None, None))
     if previous is None:
@@ -101,6 +101,7 @@ def _revision(session: Session, run_id: int) -> tuple[Run | None, Table]:
 
 
 def _new_inputs(before: DayInputs, now: DayInputs) -> list[str]:
+    """Return sentences on how a revision's inputs differ from those of the one before."""
     old, new = (Market(day.settings, day.tables) for day in (before, now))
     rows = {name: differing(old.tables[name], new.tables[name]) for name in ROW_MODELS}
     lines = [s for name in DAILY if rows[name].height for s in changes(name, rows[name], old, new)]
@@ -113,6 +114,7 @@ def _new_inputs(before: DayInputs, now: DayInputs) -> list[str]:
 
 
 def _out_of_date(store: Store, session: Session, run: Run) -> list[str]:
+    """Return a sentence if the run has been replaced, or its day's inputs have changed."""
     if not run["is_current"]:
         return ["This revision is no longer current."] if run["revision"] else []
     (day,) = Tracker(store).states(session, datetime.now(UTC), only=[run["trade_date"]])
@@ -188,6 +190,7 @@ def _context(store: Store, session: Session, run_id: int) -> dict[str, Any]:
         "origins": wording.origins(run, result),
         "size": wording.market_in_brief(inputs.tables),
         "idle_units": inputs.tables["units"].height - running,
+        "has_pricing_run": run["pricing"] == "fast_start",
         "hands_over": bool(result.handovers.height),
         "tables": shown,
         "charts": drawn,
@@ -195,7 +198,7 @@ def _context(store: Store, session: Session, run_id: int) -> dict[str, Any]:
         "map": network_map(inputs, result),
         "frontier_warnings": [*above_practice_at_every_cap(caps), *frontier_warnings(caps)],
         "frontier_remarks": frontier_remarks(caps),
-        "frontier_against": caps and against(caps[0]),
+        "frontier_against": caps and reference_name(caps[0]),
         "comparison": comparison,
         "previous": previous,
         "new_inputs": previous
@@ -205,6 +208,10 @@ def _context(store: Store, session: Session, run_id: int) -> dict[str, Any]:
 
 
 def write_report(store: Store, run_id: int, out: Path | None = None) -> Path:
+    """Write a run's HTML report, and return its path.
+
+    With no `out`, it goes in the store's folder of reports, which only operators can read.
+    """
     with store.read() as session:
         context = _context(store, session, run_id)
     readers = None
@@ -216,10 +223,9 @@ def write_report(store: Store, run_id: int, out: Path | None = None) -> Path:
 
 
 def prune_reports(store: Store) -> None:
-    """Keep each date's latest report, for the dates written last. Any can be made again."""
+    """Delete all but each date's latest report, and all but the 14 dates written last."""
     named = [p for p in store.reports.iterdir() if re.fullmatch(r"[-\d]{10}-run-\d+\.html", p.name)]
     latest = {p.name[:10]: p for p in sorted(named, key=lambda p: p.stat().st_mtime_ns)}
     kept = sorted(latest.values(), key=lambda p: p.stat().st_mtime_ns)[-_REPORTS_KEPT:]
-    older_drafts = store.reports.glob(".*-run-*.html.*.tmp")  # as format version 2 left them
-    for path in {*named, *older_drafts} - set(kept):
+    for path in set(named) - set(kept):
         path.unlink(missing_ok=True)

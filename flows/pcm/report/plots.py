@@ -13,13 +13,14 @@ _MOST_LABELS = 45
 
 
 def label(text: str) -> str:
-    """Plotly reads a few HTML tags in any label."""
+    """Return text escaped for a label, since Plotly reads a few HTML tags in any label."""
     return escape(text, quote=False).replace("\n", "<br>")
 
 
 def figure_of(
     data: list[Figure], y: str, x: str = "Hour", height: int = 330, **layout: Any
 ) -> Figure:
+    """Return a figure of these traces in the report's layout. `y` and `x` are the axes' titles."""
     last = max((max(trace["x"], default=1) for trace in data), default=1) if x == "Hour" else 0
     hourly = {"dtick": 1, "tickangle": 0, "range": [0.5, last + 0.5]} if last else {}
     return {
@@ -39,6 +40,7 @@ def figure_of(
 
 
 def line(name: str, x: pl.Series, y: pl.Series, **style: Any) -> Figure:
+    """Return a line trace, with markers if it has few points."""
     mode = "lines+markers" if len(x) < 30 else "lines"
     trace = {"type": "scatter", "mode": mode, "marker": {"size": 4}, "name": label(name)}
     return {**trace, "x": x.to_list(), "y": y.to_list(), **style}
@@ -47,7 +49,7 @@ def line(name: str, x: pl.Series, y: pl.Series, **style: Any) -> Figure:
 def heatmap(
     frame: pl.DataFrame, key: str, value: pl.Expr, unit: str, row_px: int = 15, **style: Any
 ) -> Figure:
-    """A row for each id, in the frame's order. Past a few dozen, hovering names them."""
+    """Return a figure of `value` by hour, with a row for each id in `key`, in the frame's order."""
     rows = frame.group_by(key, maintain_order=True).agg(z=value.sort_by("hour"))
     trace = {
         "type": "heatmap",
@@ -74,12 +76,13 @@ def heatmap(
 
 
 def bars(name: str, x: pl.Series, y: pl.Series, colour: str | None = None) -> Figure:
+    """Return a bar trace."""
     trace = {"type": "bar", "name": label(name), "marker": {"color": colour}}
     return {**trace, "x": x.to_list(), "y": y.round(3).to_list()}
 
 
 def second_axis(unit: str) -> dict[str, Any]:
-    """The layout for traces on "y2"."""
+    """Return the layout of a right-hand axis, for traces with yaxis="y2"."""
     axis = {"overlaying": "y", "side": "right", "rangemode": "tozero", "showgrid": False}
     axis |= {"title": {"text": unit}, "automargin": True, "tickmode": "auto"}
     return {"yaxis2": axis}

@@ -27,7 +27,10 @@ def _own_file(name: str) -> str:
 def render(
     template: str, context: dict[str, Any], out: Path, readers: Operators | None = None
 ) -> None:
-    """With no `readers`, the umask says who may read it."""
+    """Write a template as one HTML file, with its scripts and styles inside it.
+
+    `readers` may read the file. With none, the umask says who may.
+    """
     environment = Environment(
         loader=FunctionLoader(_own_file),
         autoescape=True,

@@ -60,6 +60,7 @@ def _reported(path: Path) -> str:
     return f"Wrote {path}"
 
 
+# By the name of a step: the function that turns what it returned into a line of the log.
 LOG_LINES: dict[str, Callable[[Any], str]] = {
     "ingest": _ingested,
     "assemble inputs": _assembled,

@@ -23,7 +23,7 @@ _BY_DATE = {"type": "date", "tickformat": "%b %e", "automargin": True}
 
 
 def _hourly_prices(session: Session, runs: pl.DataFrame) -> pl.DataFrame:
-    """For each run and hour, over all buses, weighted as a run's own report is."""
+    """Return each run's load-weighted LMP by hour, as `differences.hourly_prices` does for one."""
     return session.frame(
         """WITH load AS (
             SELECT input_hash, hour, bus, greatest(sum(mw), 0) AS mw FROM input_load GROUP BY ALL
@@ -37,7 +37,7 @@ def _hourly_prices(session: Session, runs: pl.DataFrame) -> pl.DataFrame:
 
 
 def _style(comparison: Comparison, variant: str) -> dict[str, Any]:
-    """A colour for each price rule, and dots for bcm."""
+    """Return a variant's line style: a colour for each price rule, and dots for bcm."""
     mechanism, rule = variant.split()
     dash = "dot" if mechanism == "bcm" else "solid"
     return {"line": {"color": COLOURS[comparison.rules.index(rule)], "dash": dash}}
@@ -173,7 +173,7 @@ def _above_practice(comparison: Comparison) -> Table:
 
 
 def _attention(study: Study, comparison: Comparison | None) -> dict[str, tuple[str, Table]]:
-    """By table: a sentence for the first screen, and the rows. Only those that have any."""
+    """Return what needs attention, by table name: a sentence for the first screen, and rows."""
     failed = sorted(
         (str(f.day), f"{f.mechanism} {f.pricing}", str(f.error)) for f in study.failures
     )
@@ -220,6 +220,7 @@ def _compared(
 
 
 def write_study_report(study: Study, out: Path) -> None:
+    """Write the HTML report of a study that has been run."""
     tables, charts, pairs = dict[str, Table](), dict[str, Figure](), list[Pair]()
     with study.store.read() as session:
         if comparison := load_comparison(session, study.comparison_id, study.rules):

@@ -24,22 +24,25 @@ _UNITS_NAMED = 4
 
 @dataclass(frozen=True)
 class Table:
+    """A table of the report. It is false if it has no rows."""
+
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
-    texts: int = 1  # the columns of text, which come first
+    texts: int = 1  # how many of the first columns hold text, and not numbers
 
     def __bool__(self) -> bool:
         return bool(self.rows)
 
 
 def table_of(frame: pl.DataFrame, texts: int = 1) -> Table:
-    """Without the columns that are blank in every row."""
+    """Return a frame as a table, without the columns that are blank in every row."""
     kept = [n for n, own in enumerate(frame) if any(v not in (None, "") for v in own)]
     header = [frame.columns[n].replace("_mw", " MW").replace("_", " ") for n in kept]
     return Table(header, frame[:, kept].rows(), sum(n < texts for n in kept))
 
 
 def without_zeros(frame: pl.DataFrame, *columns: str) -> pl.DataFrame:
+    """Return the frame without those of these columns that hold only zeros."""
     return frame.drop(name for name in columns if not any(frame[name]))
 
 
@@ -124,7 +127,7 @@ def _pricing_run(inputs: DayInputs, result: Result) -> Table:
 
 
 def _handover(result: Result) -> Table:
-    """Units that end the day off and owe nothing are left out."""
+    """Return the handover, without the units that end the day off and owe no down time."""
     is_on, owed_h = pl.col("is_on"), pl.col("hours_owed")
     rows = result.handovers.filter(is_on.fill_null(True) | (owed_h > 0))
     columns: dict[str, Any] = {
@@ -140,6 +143,7 @@ def _handover(result: Result) -> Table:
 
 
 def tables(inputs: DayInputs, result: Result) -> dict[str, Table]:
+    """Return a run's tables, by the names that page.html uses."""
     found = {
         "hourly": _hourly(inputs, result),
         "lines": table_of(rent_by_limit(inputs, result), texts=4),

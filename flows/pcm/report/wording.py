@@ -20,7 +20,7 @@ from pcm.analysis.trade_off import (
 from pcm.analysis.who_pays import who_pays_most
 from pcm_schemas.checks.faults import counted, figure, listed, named_hours
 from pcm_schemas.inputs import DayInputs, Tables
-from pcm_schemas.results import RULES_VERSION, Result, Summary
+from pcm_schemas.results import Result, Summary, is_under_current_rules
 
 if TYPE_CHECKING:
     from pcm.pipeline import Cleared  # loads the solver, which a receipt does not need
@@ -44,29 +44,34 @@ FIGURES = {
     ),
 }
 _SAME_AS = {"consumer_cost": "payment", "total_cost": "bid_cost", "netted_payment": "payment"}
-_SHORT = {
+_SHORTAGE_NAMES = {
     "shed": "load shed",
     "surplus": "surplus energy",
     "reserve": "reserve short",
     "overload": "overload",
 }
-DAILY_RUN, RERUN = "daily run", "rerun"
+DAILY_RUN = "daily run"
 # A wider gap says next to nothing about the result.
-_TELLING_GAP = 0.2
+_WIDEST_USEFUL_GAP = 0.2
 
 
 def figures(*runs: Summary) -> list[str]:
-    """Those that say something of these runs: none that is zero, or that repeats another."""
+    """Return the names of the `FIGURES` worth showing for these runs.
 
-    def is_telling(name: str, run: Summary) -> bool:
+    A figure is left out if in every run it is zero, or repeats another.
+    """
+
+    def is_informative(name: str, run: Summary) -> bool:
         return bool(getattr(run, name) != (getattr(run, _SAME_AS[name]) if name in _SAME_AS else 0))
 
     always = "payment", "bid_cost"
-    return [name for name in FIGURES if name in always or any(is_telling(name, r) for r in runs)]
+    return [
+        name for name in FIGURES if name in always or any(is_informative(name, r) for r in runs)
+    ]
 
 
 def proof(run: Mapping[str, Any]) -> str:
-    """What is and is not proven about a run."""
+    """Return a run's status, with how close to optimal it is proven to be."""
     is_pcm, unmet = run["mechanism"] == "pcm", run["unserved_value"] or run["shortage_cost"]
     minimised = "payment" if is_pcm else "bid cost"
     if unmet:
@@ -74,7 +79,11 @@ def proof(run: Mapping[str, Any]) -> str:
     known = f"no bound on the least {minimised} is proven"
     if run["gap"] is not None:
         known = f"proven within {run['gap']:.2%} of the least {minimised}"
-    if run["status"] != "optimal" and is_pcm and (run["gap"] is None or run["gap"] > _TELLING_GAP):
+    if (
+        run["status"] != "optimal"
+        and is_pcm
+        and (run["gap"] is None or run["gap"] > _WIDEST_USEFUL_GAP)
+    ):
         known = f"a lower {minimised} may exist"
         if run["gap"] is not None:
             known += f" (the proven gap is {run['gap']:.0%})"
@@ -84,20 +93,21 @@ def proof(run: Mapping[str, Any]) -> str:
 
 
 def shortages(rows: pl.DataFrame) -> list[str]:
+    """Return a line for each kind of shortage in these rows of `shortages`, load shed first."""
     lines = []
-    gravest_first = rows.sort(pl.col("kind").cast(pl.Enum(list(_SHORT))), "hour", "name")
-    for (kind,), own in gravest_first.group_by("kind", maintain_order=True):
+    worst_first = rows.sort(pl.col("kind").cast(pl.Enum(list(_SHORTAGE_NAMES))), "hour", "name")
+    for (kind,), own in worst_first.group_by("kind", maintain_order=True):
         hours, names = (own[n].unique(maintain_order=True).to_list() for n in ("hour", "name"))
         amount = figure(float(own["mw"].sum()))
         lines.append(
-            f"SHORTAGE: {amount} MWh of {_SHORT[kind]} in {named_hours(hours)} "
+            f"SHORTAGE: {amount} MWh of {_SHORTAGE_NAMES[kind]} in {named_hours(hours)} "
             f"({listed(names, 4)})."
         )
     return lines
 
 
 def price_range(hours: pl.DataFrame) -> str:
-    """Of `hourly_prices`."""
+    """Return the lowest and highest LMP of `hourly_prices`, with their hours, as a phrase."""
     lmp = hours["lmp"].round(2).to_list()
     if min(lmp) == max(lmp):
         return "the same throughout"
@@ -106,11 +116,13 @@ def price_range(hours: pl.DataFrame) -> str:
 
 
 def prices_in_brief(hours: pl.DataFrame) -> str:
+    """Return a sentence with the mean and the range of `hourly_prices`."""
     mean = hours.select(mean_price("lmp")).item()
     return f"Load-weighted LMP: {mean:,.2f} $/MWh, {price_range(hours)}."
 
 
 def how_it_saves(inputs: DayInputs, result: Result) -> list[str]:
+    """Return a paragraph on how pcm's commitment differs from the baseline's, if that saves."""
     if not (baseline := result.baseline) or not result.summary.baseline_saving:
         return []
     units = recommitted(unit_hours(inputs, result, baseline))
@@ -127,23 +139,24 @@ def how_it_saves(inputs: DayInputs, result: Result) -> list[str]:
     return [said]
 
 
-def _doubts_of_earlier_rules(run: Mapping[str, Any], result: Result) -> list[str]:
-    doubts = []
+def _caveats_of_earlier_rules(run: Mapping[str, Any], result: Result) -> list[str]:
+    """Return the known faults of the release that made this run, where they could affect it."""
+    caveats = []
     if run["rules_version"] == 2:
-        doubts.append("Its bound, baseline or cap may not hold.")
+        caveats.append("Its bound, baseline or cap may not hold.")
         products = result.reserve_requirements["product"]
         if result.storage_schedules.height or "regulation_up" in products:
-            doubts.append("With storage or regulation, its prices and payment may be wrong too.")
+            caveats.append("With storage or regulation, its prices and payment may be wrong too.")
     if run["rules_version"] < 4:
         if result.skipped_contingencies.height:
-            doubts.append("It may have skipped a contingency that cuts off only empty buses.")
+            caveats.append("It may have skipped a contingency that cuts off only empty buses.")
         if result.dc_flows.height:
-            doubts.append("Its DC lines may carry more than they must.")
+            caveats.append("Its DC lines may carry more than they must.")
         if result.storage_schedules.height and "shed" in result.shortages["kind"]:
-            doubts.append("It may have shed load to keep a store's final_mwh.")
-    if not doubts:
+            caveats.append("It may have shed load to keep a storage unit's final_mwh.")
+    if not caveats:
         return []
-    return [" ".join(["An earlier release made this run.", *doubts, "--force solves afresh."])]
+    return [" ".join(["An earlier release made this run.", *caveats, "--force solves afresh."])]
 
 
 def _messages(result: Result, is_warning: bool) -> list[str]:
@@ -151,16 +164,14 @@ def _messages(result: Result, is_warning: bool) -> list[str]:
 
 
 def changed_rules(run: Mapping[str, Any]) -> list[str]:
-    said = run.get("changed_rules")
-    return (
-        [f"Warning: it differs from the revision before in more than its daily data: {said}."]
-        if said
-        else []
-    )
+    """Return a warning if a revision changed more than its day's offers, load and the like."""
+    if not (said := run.get("changed_rules")):
+        return []
+    return [f"Warning: it differs from the revision before in more than its daily data: {said}."]
 
 
 def attention(run: Mapping[str, Any], result: Result) -> list[str]:
-    """All that needs it, gravest first."""
+    """Return all of a run's warnings and shortages, the most serious first."""
     return [*above_practice(run), *shortages(result.shortages), *_warnings(run, result)]
 
 
@@ -177,12 +188,15 @@ def _warnings(run: Mapping[str, Any], result: Result) -> list[str]:
             for name, buses in skipped["contingency", "cut_off_buses"].rows()
         ]
         lines.append(f"Skipped contingencies, all in skipped_contingencies: {listed(cuts, 3)}.")
-    return [*lines, *_doubts_of_earlier_rules(run, result)]
+    return [*lines, *_caveats_of_earlier_rules(run, result)]
 
 
 def earlier_audit(run: Mapping[str, Any]) -> str | None:
-    """What stands for the audit of a run under earlier rules. None for one under today's."""
-    if (version := run["rules_version"]) == RULES_VERSION:
+    """Return a sentence to show in place of an audit, for a run under earlier rules.
+
+    It is None for a run under the current rules, which can be audited again.
+    """
+    if is_under_current_rules(version := run["rules_version"]):
         return None
     return (
         f"It was audited under the earlier rules that it was cleared under (version {version}), "
@@ -191,6 +205,7 @@ def earlier_audit(run: Mapping[str, Any]) -> str | None:
 
 
 def origins(run: Mapping[str, Any], result: Result) -> list[str]:
+    """Return sentences on where a run started from, and then its notes that are not warnings."""
     lines = [f"Units start from {run['starting_state']}."] if run["starting_state"] else []
     if run["started_from_run_id"]:
         lines.append(
@@ -200,6 +215,7 @@ def origins(run: Mapping[str, Any], result: Result) -> list[str]:
 
 
 def title(run: Mapping[str, Any]) -> str:
+    """Return a line with a run's date, revision, id, mechanism and price rule."""
     revision = "comparison" if run["revision"] is None else f"revision {run['revision']}"
     method = f", {run['method']}" if run["mechanism"] == "pcm" else ""
     how = f"{run['mechanism']}, {run['pricing']} pricing{method}"
@@ -207,31 +223,36 @@ def title(run: Mapping[str, Any]) -> str:
 
 
 def market_in_brief(tables: Tables) -> str:
+    """Return a market's size, such as "24 buses, 38 lines, 32 units"."""
     nouns = {"buses": "bus", "lines": "line", "units": "unit"}
     return ", ".join(counted(tables[name].height, noun) for name, noun in nouns.items())
 
 
 def short_path(path: Path) -> str:
-    """From the working folder, if it lies in that."""
+    """Return a path relative to the working folder if it lies in that, and else as it is."""
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
 def run_name(market: str, dates: Collection[date], cause: str) -> str:
-    """For a flow run or a task in Prefect."""
+    """Return a name for a flow run or a task in Prefect, such as "demo 2026-07-14: rerun"."""
     ends = dict.fromkeys(map(str, (min(dates), max(dates)) if dates else ()))
     return f"{market} {' to '.join(ends)}".rstrip() + f": {cause}"
 
 
 def headline(run: Mapping[str, Any]) -> str:
+    """Return one line with a run's title, payment and saving, and any shortage."""
     line = f"{title(run)}. Payment {dollars(run['payment'])}."
     if (change := TradeOff.of(run)) and change.saving > 0:
         line += f" Saving {dollars(change.saving)} ({change.saving_share})."
     elif change and change.saving:
         line += f" {dollars(-change.saving)} ABOVE today's practice."
-    return " ".join([line, *["SHORTAGE."] * bool(run["shortage_cost"]), *changed_rules(run)])
+    if run["shortage_cost"]:
+        line += " SHORTAGE."
+    return " ".join([line, *changed_rules(run)])
 
 
 def describe(cleared: "Cleared") -> str:
+    """Return the summary that `pcm clear` prints for a day, or why it was not cleared."""
     run, inputs, result = cleared.run, cleared.inputs, cleared.result
     if not (run and inputs and result):
         return f"{cleared.day} was not cleared. {cleared.error}"

@@ -8,7 +8,19 @@ import pytest
 
 from tests.real_market import real_market
 from tests.reports import cells, charts_of, drawn, in_a_browser, needs_browser, number, report_of
-from tests.support import bids, csv, example, load, market, pcm, sql, succeed, value, write
+from tests.support import (
+    bids,
+    csv,
+    example,
+    line_with,
+    load,
+    market,
+    pcm,
+    sql,
+    succeed,
+    value,
+    write,
+)
 
 NAMES = ["<b>x</b>", "=1+1", "[red]y</script>{{1}}"]
 
@@ -19,7 +31,7 @@ def test_compare_shows_the_saving_and_its_cost(tmp_path):
     folder = example("example-2-uncongested", tmp_path)
     out = succeed("compare", folder)
     assert re.search(r"Payment +2,535.00 +2,535.00 +2,535.00 +2,510.00 +2,040.00", out)
-    assert "same rules: $470.00 (18.73%)" in out and "Total cost rises by $5.00 (0.25%)" in out
+    assert line_with(out, "same rules", "$470.00 (18.73%)", "rises by $5.00 (0.25%)")
     # Unit 11 earns (25 - 20) x 95 + (7 - 2) x 5 today, and nothing above its bid under pcm.
     assert re.search(r"unit-11 +0.00 +-500.00 +0.00 +-475.00", out)
     savings = (
@@ -30,20 +42,19 @@ def test_compare_shows_the_saving_and_its_cost(tmp_path):
 
 
 def test_compare_says_plainly_when_pcm_pays_more(tmp_path):
-    # Reserve needs the costly unit on. At its floor it sets a candidate price, but not a dual one.
+    # Reserve needs the costly unit on. At minimum output it sets the candidate price only.
     units = "unit,bus,p_max_mw,p_min_mw\ncheap,1,60,\ncostly,1,100,10\n"
     offers = bids("cheap,energy,,60,10", "costly,energy,,100,30", "costly,reserve,,20,0")
     out = succeed(
         "compare", write(tmp_path, market([50], "reserve_fraction = 0.1", units=units, bids=offers))
     )
-    assert "it costs consumers $800.00 (114.29%) MORE" in out
-    assert "That is the rise in the payment, from $700.00 to $1,500.00." in out
+    assert line_with(out, "$800.00 (114.29%) MORE", "rise in the payment", "$700.00 to $1,500.00")
 
 
 @pytest.fixture(scope="module")
 def awkward(tmp_path_factory):
-    tmp_path = tmp_path_factory.mktemp("awkward")
     """Two revisions and a comparison of a congested market in which every id is hostile."""
+    tmp_path = tmp_path_factory.mktemp("awkward")
     a, b, c = NAMES
     files = market(
         buses=f"bus,zone\n{a},{a}\n{b},{b}\n",
@@ -119,6 +130,7 @@ def test_every_figure_in_the_report_equals_the_sql_behind_it(awkward):
 
 
 @needs_browser
+@pytest.mark.slow
 def test_the_report_draws_offline_with_no_errors_and_names_stay_text(awkward, tmp_path):
     body = in_a_browser(tmp_path, awkward)
     everyday = {"hourly", "zones", "prices", "dispatch", "commitment", "congestion"}

@@ -18,6 +18,7 @@ from tests.support import (
     daily,
     inputs_of,
     joined,
+    line_with,
     load,
     market,
     pcm,
@@ -57,27 +58,28 @@ def test_the_first_screen_and_how_the_saving_was_made(folder):
     assert set(charts_of(page)) == {"hourly", "recommitted", "dispatch", "commitment"}
 
     steam, cheap = (succeed("explain", folder, "--unit", unit) for unit in ("steam0", "cheap"))
-    assert "turns it on in hours 2-3. Its LMP then averages 10.00 $/MWh" in steam
-    assert "leaves its commitment as it is" in cheap and "Its LMP differs in hours 2-3" in cheap
-    assert "a profit of $0.00" in cheap and "In the baseline, its profit is $2,400.00" in cheap
+    assert line_with(steam, "on in hours 2-3", "10.00 $/MWh", "30.00")
+    assert "turns it" not in line_with(cheap, "commitment", "LMP differs in hours 2-3")
+    assert "profit of $0.00" in cheap and line_with(cheap, "baseline", "profit is $2,400.00")
 
 
 @pytest.mark.slow
 def test_what_needs_attention_is_on_the_first_screen(folder):
     succeed("clear", write(folder, market([50, 161], "load_shed_price = 900")), *DUAL)
     page = report_of(folder)
-    assert "1 item\nSHORTAGE: 1 MWh of load shed in hour 2" in first_screen(page)
+    assert "1 item" in first_screen(page)
+    assert line_with(first_screen(page), "SHORTAGE", " 1 MWh", "load shed", "hour 2")
     assert [band["x0"] for band in charts_of(page)["hourly"]["layout"]["shapes"]] == [1.5]
     succeed("clear", write(folder, {"load.csv": load(50, 50)}), *DUAL)
-    assert "It replaces revision 1" in first_screen(report_of(folder))
-    assert "changes 1 row of load (bus 1; hour 2), from 161 MWh to 50 MWh" in report_of(folder)
+    assert "replaces revision 1" in first_screen(report_of(folder))
+    assert line_with(report_of(folder), "1 row of load", "bus 1", "hour 2", "161 MWh to 50 MWh")
     assert "no longer current" in first_screen(report_of(folder, "--run", 1))
 
 
 @pytest.mark.slow
 def test_a_report_says_when_its_day_has_moved_on(folder, cleared):
     succeed("status", write(folder, {"load.csv": load(999)}))
-    assert "its rerun is still to come" in first_screen(report_of(folder))
+    assert "still to come" in first_screen(report_of(folder))
     assert pcm("clear", folder).code == 3
     assert "its rerun FAILED" in first_screen(report_of(folder))
     assert "(since mended)" in succeed("status", write(folder, {"load.csv": load(50)}))
@@ -118,7 +120,7 @@ def test_a_dc_line_is_named_as_the_cause_of_a_price(folder):
     said = [succeed("explain", folder, "--bus", 2, "--hour", hour) for hour in (1, 2, 3, 4)]
     states = "full, at 40 MW", "out of service", "derated and full, at 25 MW"
     for text, state in zip(said, states):
-        assert f"DC line cable is {state}, so its ends differ by 20.00" in text
+        assert line_with(text, f"cable is {state}", "differ by 20.00")
     assert "cable" not in said[3]
     assert cells(report_of(folder), "lines") == [
         ["cable", "DC line", "1", "40.00", "-20.00", "800.00"],
@@ -136,14 +138,14 @@ def test_a_dc_line_beside_an_ac_line_is_named_too(folder):
 
 @pytest.mark.slow
 def test_limits_that_only_the_pricing_run_reaches_have_their_rent(folder):
-    """Really 90 MW cross. With no floor, `ct` would let 95 MW do so."""
+    """The real flow is 90 MW. With no minimum output for `ct`, it would be 95 MW."""
     files = with_peaker([110]) | {"buses.csv": "bus\n1\n2\n", "load.csv": load(110, bus="2")}
     files["units.csv"] = files["units.csv"].replace("ct,1", "ct,2")
     fast = "--mechanism", "bcm", "--pricing", "fast_start"
     line = {"lines.csv": "line,from_bus,to_bus,reactance,limit_mw\ntie,1,2,0.1,95\n"}
     succeed("clear", write(folder, files | line), *fast)
     assert sql(folder, "SELECT flow_mw, rent FROM current_binding_lines") == [(90, 90 * 30)]
-    assert "Line tie is at its limit in the pricing run" in (page := report_of(folder))
+    assert re.search("Line tie [a-z ]* limit in the pricing run", page := report_of(folder))
     assert cells(page, "pricing-run") == [["ct", "2", "1", "20.00", "15.00"]]
 
     cable = {"dc_lines.csv": "dc_line,from_bus,to_bus,limit_mw\ncable,1,2,95\n"}
@@ -152,7 +154,7 @@ def test_limits_that_only_the_pricing_run_reaches_have_their_rent(folder):
         ["cable", "DC line, full in the pricing run", "1", "95.00", "30.00", "2,700.00"]
     ]
     said = succeed("explain", other, "--bus", 2, "--hour", 1)
-    assert "cable is full in the pricing run, at 95 MW, so its ends differ by 30.00" in said
+    assert line_with(said, "cable", "full in the pricing run", "95 MW", "differ by 30.00")
 
 
 def test_a_dc_line_that_only_the_real_dispatch_fills_is_listed(folder):
@@ -187,7 +189,8 @@ def test_a_cent_of_rounding_is_no_binding_limit(folder):
     )
     succeed("clear", write(folder, files), *DUAL)
     assert value(folder, "SELECT congestion_rent FROM runs") != 0
-    assert "No line reaches its limit." in report_of(folder)
+    page = report_of(folder)
+    assert "No line reaches" in page and '<table id="lines">' not in page
 
 
 @seeds(2, 20)

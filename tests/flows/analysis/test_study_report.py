@@ -12,7 +12,20 @@ from pcm.report.study_page import write_study_report
 from pcm.request import Request
 from tests.pcm_core.test_fast_start import with_two_steam_units
 from tests.reports import cells, charts_of, drawn, needs_browser, page_in_a_browser, report_of
-from tests.support import DAY, bids, days_of, joined, load, market, pcm, read, sql, succeed, write
+from tests.support import (
+    DAY,
+    bids,
+    days_of,
+    joined,
+    line_with,
+    load,
+    market,
+    pcm,
+    read,
+    sql,
+    succeed,
+    write,
+)
 
 pytestmark = pytest.mark.xdist_group("study report")
 NAME = "<b>x</b>"
@@ -41,8 +54,8 @@ def test_the_report_has_the_ranges_figures(studied):
         f"${today - dual:,}.00",
         f"${today - fast:,}.00",
     ]
-    # Each day's least cost is 600 and then 25 a MW up to the floor of 10, or 30 a MW from `costly`.
-    assert "Total cost rises by $80.00 (5.23%)" in page
+    # Each day's least cost is 600 and then 25 a MW up to the minimum of 10, or 30 from `costly`.
+    assert "rises by $80.00 (5.23%)" in page
     assert [row[:7] for row in cells(page, "days-2")] == [
         ["2026-07-14", "1,950.00", "830.00", "1,120.00", "57.44%", "80.00", "10.67%"],
         ["2026-07-15", "1,980.00", "840.00", "1,140.00", "57.58%", "60.00", "7.69%"],
@@ -51,7 +64,7 @@ def test_the_report_has_the_ranges_figures(studied):
     assert cells(page, "gains")[0] == [NAME, "-2,400.00", "-2,400.00"]
     curves = {line["name"]: line["y"] for line in charts_of(page)["duration"]["data"]}
     assert (curves["bcm fast_start"], curves["pcm fast_start"]) == ([30, 30], [10, 10])
-    assert "cost rises by more than 3%" in cells(page, "warnings")[0][2]
+    assert line_with(cells(page, "warnings")[0][2], "3%", "max_cost_rise")
     assert {row[0] for row in cells(page, "failed")} == {"2026-07-16"}
     by_rule = """SELECT sum(consumer_cost_below_practice) FROM comparison_results
         WHERE mechanism = 'pcm' GROUP BY pricing ORDER BY pricing"""
@@ -107,14 +120,14 @@ def test_the_report_tells_the_mechanisms_part_from_the_uplifts(folder):
 def test_a_runs_report_shows_the_comparison_of_its_own_rule(folder):
     for rules in ("dual", "fast_start,candidate"):
         out = succeed("compare", folder, "--pricing", rules)
-    assert "pcm with candidate pricing. No saving was found against bcm under the same" in out
+    assert line_with(out, "pcm with candidate", "No saving", "same rules")
     assert "pcm with dual pricing." in report_of(folder, "--run", 2)
 
 
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        (["--pricing", "dual,faststart"], "'faststart' is not a price rule. Did you mean"),
+        (["--pricing", "dual,faststart"], "Did you mean fast_start?"),
         (["--pricing", ""], "'' is not a price rule"),
         (["--out", "/"], "is a folder"),
         (["--out", "market.duckdb"], "is the store"),
@@ -134,10 +147,10 @@ def test_a_notebook_names_its_rules():
         ("bcm", "fast_start"): 1950,
         ("pcm", "fast_start"): 830,
     }
-    with pytest.raises(api.BadInput, match="pricing: 'fast' is not a price rule"):
+    with pytest.raises(api.BadInput, match="^pricing: 'fast'"):
         api.compare(steam, pricing=["fast"])
 
 
 def test_check_says_when_the_rule_has_no_unit_to_act_on(folder):
     write(folder, {"market.toml": 'timezone = "UTC"\nhours = 1\npricing = "fast_start"'})
-    assert "fast_start, but no unit in units.csv is" in pcm("check", folder).err
+    assert line_with(pcm("check", folder).err, "fast_start", "no unit", "units.csv")
