@@ -147,7 +147,7 @@ def test_a_notebook_names_its_rules():
         ("bcm", "fast_start"): 1950,
         ("pcm", "fast_start"): 830,
     }
-    with pytest.raises(api.BadInput, match="^pricing: 'fast'"):
+    with pytest.raises(api.BadInput, match=r"^pricing: 'fast'"):
         api.compare(steam, pricing=["fast"])
 
 
