@@ -25,7 +25,7 @@ USUAL_EFFORT = Effort()
 
 
 def checked(options: Options) -> Options:
-    """The options with the solver's own name. Refuses those that do not go together."""
+    """Return the options with the solver's own name. Raises BadInput if they conflict."""
     is_the_papers = options.mechanism == "pcm" and options.pricing == "candidate"
     if options.method == "surrogate" and not is_the_papers:
         cause = (
@@ -46,7 +46,10 @@ def solve_caps(
     current: Current | None = None,
     effort: Effort = USUAL_EFFORT,
 ) -> list[Solved]:
-    """`spent_seconds` of the time limit have already gone on reading the inputs."""
+    """Return the day's chosen schedule and prices under each cap, not yet settled.
+
+    `spent_seconds` of the time limit have already gone on reading the inputs.
+    """
     options = checked(options)
     seconds = max(options.time_limit - spent_seconds, 0.8 * options.time_limit)
     threads = options.threads or usable_cores()
@@ -91,17 +94,22 @@ def solve_day(
     current: Current | None = None,
     effort: Effort = USUAL_EFFORT,
 ) -> Solved:
+    """Return the day's chosen schedule and prices, not yet settled."""
     caps = [checked(options).max_cost_rise]
     return solve_caps(inputs, options, caps, reporter, spent_seconds, current, effort)[0]
 
 
 def settle_day(solved: Solved) -> Result:
-    """The day's tables and headline figures, with its baseline's. They are not yet audited."""
+    """Return the day's tables and headline figures, with its baseline's, not yet audited."""
     return _settle_caps([solved])[0]
 
 
 def _settle_caps(by_cap: Sequence[Solved]) -> list[Result]:
-    """A saving on the baseline or on a lower cap is none if rounding to cents undoes it."""
+    """Return the result for each cap.
+
+    If rounding to cents makes one cost consumers more than the baseline or a lower cap, it takes
+    that outcome instead.
+    """
     first = by_cap[0]
     if not first.choice.baseline:
         return [result_of(first)]
@@ -130,6 +138,7 @@ def _settle_practice(least_cost: Solved, practice: Practice | None) -> Result | 
 
 
 def audited(inputs: DayInputs, result: Result, baseline_too: bool = True) -> Result:
+    """Return the result if it passes the audit, and else raise AuditFailed."""
     if findings := audit(inputs, result, baseline_too):
         raise AuditFailed(
             "\n  ".join(["The result failed its audit, so it was dropped.", *findings])
@@ -138,13 +147,14 @@ def audited(inputs: DayInputs, result: Result, baseline_too: bool = True) -> Res
 
 
 def clear_day(inputs: DayInputs, options: Options, reporter: Reporter | None = None) -> Result:
+    """Return the day's result: solved, settled and audited."""
     return audited(inputs, settle_day(solve_day(inputs, options, reporter)))
 
 
 def clear_for_comparison(
     inputs: DayInputs, options: Options, reporter: Reporter | None = None
 ) -> Result:
-    """As `clear_day`, but bcm too has its `practice`, for other runs to be set against."""
+    """Return what `clear_day` does, but with `practice` for bcm too, to compare other runs with."""
     solved = solve_day(inputs, options, reporter)
     result = settle_day(solved)
     if options.mechanism == "bcm":
@@ -157,6 +167,9 @@ def clear_for_comparison(
 def clear_caps(
     inputs: DayInputs, options: Options, caps: Sequence[float], reporter: Reporter | None = None
 ) -> list[Result]:
-    """The best result at each cap, against one baseline. A larger cap never pays more."""
+    """Return the audited result at each cap, in rising order and against one baseline.
+
+    A larger cap never costs consumers more.
+    """
     results = _settle_caps(solve_caps(inputs, options, sorted(caps), reporter))
     return [audited(inputs, result, baseline_too=result is results[0]) for result in results]

@@ -31,7 +31,7 @@ from pcm_schemas.notes import Note
 from pcm_schemas.results import HANDOVERS, Result
 from pcm_schemas.settings import SHORTAGES, Options
 
-# Of the time that the baseline's first proof would have had.
+# The plan's share of the time that the baseline's first proof would have had.
 _PLAN_SHARE = 0.5
 # A plan may take any shortage that is priced, but sheds none of today's load for tomorrow's sake.
 _ANY_BUT_SHED_MWH = np.where(np.array(list(SHORTAGES)) == "shed", 0, np.inf)
@@ -44,7 +44,7 @@ _LATER = "A published day takes up a change to that date only with --force."
 
 @dataclass(frozen=True, eq=False)
 class LookAhead:
-    """What a run keeps of it."""
+    """What a run stores of its look-ahead. It is empty if the market has none."""
 
     handovers: pl.DataFrame = field(default_factory=HANDOVERS.to_frame)
     next_date_hash: str | None = None
@@ -52,11 +52,11 @@ class LookAhead:
 
 
 class _Dropped(Exception):
-    """Why the day cannot look ahead."""
+    """The day must clear without look-ahead. The message says why."""
 
 
 class Baselines:
-    """One day's baselines, under one handover or another. `model` is of the day alone."""
+    """Finds a day's baseline and its handover. `model` is of the day with no handover."""
 
     def __init__(
         self,
@@ -75,7 +75,11 @@ class Baselines:
         self._first_alone: Baseline | None = None
 
     def chosen(self) -> tuple[LeastCost, LookAhead]:
-        """Raises only what the day alone would."""
+        """Return the baseline, and the look-ahead that it was solved under.
+
+        If looking ahead fails, the day clears without it. So this raises only if the day itself is
+        infeasible or out of time.
+        """
         if not self.inputs.settings.look_ahead_hours:
             return self._alone, LookAhead()
         if self.budget.remaining < self.budget.effort.ample_builds * self.budget.elapsed:
@@ -111,7 +115,11 @@ class Baselines:
     def _under(
         self, handovers: pl.DataFrame, allowed_mwh: np.ndarray, plan: Plan | None = None
     ) -> LeastCost:
-        """Dropped if a kind of shortage is above both `allowed_mwh` and the day alone's."""
+        """Return the baseline under a handover.
+
+        Raises _Dropped if there is none, or if a kind of shortage exceeds both `allowed_mwh` and
+        what the day has without a handover.
+        """
         if (day := handing_over(self.model.day, handovers)) is None:
             raise _Dropped(_UNREACHABLE)
         try:
@@ -131,7 +139,10 @@ class Baselines:
         return least
 
     def _with_earlier_handover(self) -> tuple[LeastCost, LookAhead] | None:
-        """None if there is none, or if the day would now fall short of it or because of it."""
+        """Return the baseline under the current run's handover, if that still fits.
+
+        Returns None if there is none, the day cannot meet it, or it would cause a new shortage.
+        """
         current, ahead_h = self.current, self.inputs.settings.look_ahead_hours
         if not current or current.inputs.settings.look_ahead_hours != ahead_h:
             return None
@@ -202,14 +213,17 @@ class Baselines:
             raise _Dropped(f"the plan failed. {error}") from None
 
     def _by_date(self, cause: Cause) -> str:
-        """A plan's hours count on from today's."""
+        """Return the cause in words, with a plan's later hours named as the next date's."""
         if cause.hour and (hour := cause.hour - self.inputs.hours) > 0:
             return f"Hour {hour} of {self._next_day}: {cause.words}"
         return str(cause)
 
 
 def _for_the_plan(budget: Budget, share: float) -> Budget:
-    """Even a first schedule may take no more than that share. Its last tenth is for dispatch."""
+    """Return the plan's budget: this share of the time, with a tenth of it kept for dispatch.
+
+    Even the search for a first schedule may not overrun it.
+    """
     own = replace(budget.share(share), pricing_seconds=0).share(0.9)
     if not (reporter := budget.reporter):
         return own
@@ -217,7 +231,7 @@ def _for_the_plan(budget: Budget, share: float) -> Budget:
 
 
 def _shortage_mwh(least: LeastCost) -> np.ndarray:
-    """By kind."""
+    """Return the day's total shortage of each kind."""
     return np.asarray(least.chosen.shortage_mw.sum(axis=1))
 
 
@@ -226,6 +240,7 @@ def _exceeds(least: LeastCost, most_mwh: np.ndarray) -> bool:
 
 
 def _is_relaxed_further(storage: Storage, earlier: Result) -> bool:
+    """Whether any `final_mwh` is now lower than it was in the earlier run."""
     lowered = earlier.storage_schedules.drop_nulls("lowered_final_mwh")
     lowered_mwh = dict(lowered["unit", "lowered_final_mwh"].rows())
     asked_mwh = zip(storage.ids, storage.asked_final_mwh)

@@ -1,4 +1,4 @@
-"""The warnings that a result earns by what it holds."""
+"""The warnings that follow from a result's contents."""
 
 from collections.abc import Iterator
 

@@ -10,6 +10,7 @@ from pcm_core.schedule import Schedule
 
 
 def quantities_mw(day: MarketDay, schedule: Schedule) -> dict[str, np.ndarray]:
+    """Return a schedule's MW by kind, each as an array by holder and hour."""
     return {
         "energy": np.vstack([schedule.energy_mw, schedule.discharge_mw]),
         "charge": schedule.charge_mw,
@@ -22,6 +23,7 @@ def quantities_mw(day: MarketDay, schedule: Schedule) -> dict[str, np.ndarray]:
 
 
 def with_quantities(day: MarketDay, schedule: Schedule, mw: Mapping[str, np.ndarray]) -> Schedule:
+    """Return the schedule with these MW, which are laid out as `quantities_mw` gives them."""
     energy_mw, discharge_mw = np.split(mw["energy"], [len(day.units.ids)])
     return replace(
         schedule,
@@ -37,7 +39,7 @@ def with_quantities(day: MarketDay, schedule: Schedule, mw: Mapping[str, np.ndar
 
 
 def holders(day: MarketDay, kind: str) -> list[tuple[str, str | None]]:
-    """Each one's name, and its bus if it is a buyer, who may bid at several."""
+    """Return the name of each holder of this kind of MW, with its bus if it is a buyer."""
     buses = day.network.buses
     if kind == "served":
         return [(who, buses[bus]) for who, bus in zip(day.buyers.ids, day.buyers.bus)]

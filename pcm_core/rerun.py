@@ -1,4 +1,4 @@
-"""What a rerun takes from the day's current run: its handover, two starts, and no claim."""
+"""What a rerun takes from the day's current run: a warm start, and how much to search again."""
 
 from dataclasses import dataclass
 
@@ -26,23 +26,26 @@ class Current:
     run_id: int
     inputs: DayInputs
     result: Result
-    is_start: bool = True  # one with other options was after something else
+    is_start: bool = True  # false if its options differ, so that it is no warm start
 
     @property
     def baseline(self) -> Result:
+        """Return the run's least-cost result: its baseline, or itself under bcm."""
         return self.result.baseline or self.result
 
     @property
     def has_todays_rules(self) -> bool:
+        """Return whether it was cleared under the present `RULES_VERSION`."""
         return self.result.summary.rules_version == RULES_VERSION
 
 
 def earlier_run(
     day: MarketDay, inputs: DayInputs, options: Options, current: Current, handovers: pl.DataFrame
 ) -> Earlier:
+    """Return the current run as a warm start, with how much of the search to repeat."""
     result, again = current.result, SearchAgain.IN_FULL
     is_alike = current.has_todays_rules and result.handovers.rows() == handovers.rows()
-    if is_alike and result.baseline:  # which bcm has not
+    if is_alike and result.baseline:  # a bcm run has no search to repeat
         again = _search_again(day, inputs, options, current)
     return Earlier(read_back(day, result), again)
 
@@ -50,9 +53,12 @@ def earlier_run(
 def _search_again(
     day: MarketDay, inputs: DayInputs, options: Options, current: Current
 ) -> SearchAgain:
-    """Less search can miss a saving. The baseline, cap and bound are worked out afresh anyway."""
+    """Return how much of the search to repeat.
+
+    Less search can only miss a saving, since the baseline, cap and bound are always recomputed.
+    """
     run = current.result.summary
-    if run.status == "optimal":  # to prove it again. Chance alone cannot better it.
+    if run.status == "optimal":  # a full search proves it again, and cannot improve it by chance
         return SearchAgain.IN_FULL
     if run.hit_time_limit and options.time_limit > run.time_limit:
         return SearchAgain.IN_FULL
@@ -73,7 +79,7 @@ def _differ_only_in_bids(before: DayInputs, now: DayInputs) -> bool:
 
 
 def _only_untaken_offers_rose(before: MarketDay, now: MarketDay, result: Result) -> bool:
-    """To withdraw an offer, or part of one, is to raise it."""
+    """Whether the only change is that offers which were not taken rose or were withdrawn."""
     if before.reserve.products != now.reserve.products:
         return False
     schedule = read_back(before, result).schedule
@@ -100,7 +106,11 @@ def _is_offered_as_before(before: MarketDay, now: MarketDay, schedule: Schedule)
 def _has_the_same_pricing_run(
     before: MarketDay, now: MarketDay, result: Result, real: Schedule
 ) -> bool:
-    """It takes other MW, and a fast-start unit's offer in it rests on all of that unit's blocks."""
+    """Whether all that the pricing run takes is still on offer, at the same cost.
+
+    It takes other MW than the real dispatch, and a fast-start unit's offer in it depends on all of
+    that unit's blocks.
+    """
     if (run := pricing_run_of(before, result, real)) is None:
         return True
     pricing_day = PRICE_RULES[result.summary.pricing].pricing_run_day

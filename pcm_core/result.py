@@ -39,7 +39,10 @@ class Solved:
 def result_of(
     solved: Solved, baseline: Result | None = None, practice: Result | None = None
 ) -> Result:
-    """It changes no MW and no price. `practice` is today's, unless the baseline is that."""
+    """Return the solved day as tables and headline figures, with no MW or price changed.
+
+    `practice` is the result under today's practice, or None if the baseline is that.
+    """
     inputs, day, outcome = solved.inputs, solved.model.day, solved.choice.outcome
     tables = {**hourly_tables(inputs, day, outcome), "settlements": settle(inputs, day, outcome)}
     base, today = (other.summary if other else None for other in (baseline, practice))
@@ -56,7 +59,7 @@ def result_of(
 
 
 def _notes(solved: Solved, tables: Tables, baseline: Summary | None) -> list[Note]:
-    """The remarks come first, and then the warnings."""
+    """Return the run's notes, with the warnings last."""
     inputs, ahead = solved.inputs, solved.look_ahead
     with_handovers = {**tables, "handovers": ahead.handovers}
     notes = [
@@ -129,7 +132,7 @@ def _summary(
 def _proof(
     bound: float | None, unrounded: float, base: Decimal, unmet: Decimal
 ) -> tuple[float | None, float | None]:
-    """The bound and the gap, for a result that minimises `base` + `unmet`.
+    """Return the bound and the gap, for a result that minimises `base` + `unmet`.
 
     A bound holds before amounts are rounded. One that the result meets is rounded as the result is.
     """

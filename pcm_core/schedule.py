@@ -9,7 +9,10 @@ from pcm_schemas.limits import TOLERANCE_MW
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """Hours are each array's last axis. `generating` differs from `on` for a condenser at 0 MW."""
+    """A day's commitment and dispatch. Hours are each array's last axis.
+
+    `generating` differs from `on` only for a condenser at 0 MW.
+    """
 
     on: np.ndarray
     generating: np.ndarray
@@ -24,18 +27,22 @@ class Schedule:
 
     @property
     def sold_mw(self) -> np.ndarray:
-        """By resource: units, then storage."""
+        """Return net output by resource (units, then storage) and hour."""
         return np.vstack([self.energy_mw, self.discharge_mw - self.charge_mw])
 
     def has_less_on_dc_lines(self, other: "Schedule") -> bool:
+        """Return whether its DC lines carry fewer MW in all than the other's."""
         return bool(np.abs(self.dc_mw).sum() < np.abs(other.dc_mw).sum() - TOLERANCE_MW)
 
     def commits_as(self, other: "Schedule") -> bool:
+        """Return whether the two schedules have the same commitment."""
         return bool((self.on == other.on).all() and (self.generating == other.generating).all())
 
 
 @dataclass(frozen=True, eq=False)
 class Prices:
+    """A day's LMPs, reserve prices and shadow prices."""
+
     lmp: np.ndarray  # bus, hour
     requirement_price: np.ndarray  # requirement, hour
     limits: np.ndarray  # those that bind
@@ -43,14 +50,14 @@ class Prices:
     pricing_run: Schedule | None = None  # the dispatch that they are duals of, if not the real one
 
     def rounded(self) -> "Prices":
-        """Money is worked out from prices as published, so that anyone can redo it."""
+        """Return the prices as published. Money is worked out from these, so anyone can redo it."""
         lmp, requirement_price = rounded(self.lmp), rounded(self.requirement_price)
         return Prices(lmp, requirement_price, self.limits, rounded(self.shadow_price))
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A lawful schedule and its prices, exactly as they would be published."""
+    """A feasible schedule and its prices, exactly as they would be published."""
 
     schedule: Schedule
     prices: Prices
@@ -62,13 +69,15 @@ class Outcome:
 
     @property
     def total_cost(self) -> float:
+        """Return what bcm minimises: bid cost + unserved value + shortage cost."""
         return self.bid_cost + self.unserved_value + self.shortage_cost
 
     @property
     def consumer_cost(self) -> float:
+        """Return what pcm minimises: payment + unserved value + shortage cost."""
         return self.payment + self.unserved_value + self.shortage_cost
 
 
 def rounded(values: np.ndarray) -> np.ndarray:
-    """MW or prices as they are published: to six decimals, and never -0."""
+    """Return MW or prices as they are published: to six decimals, and never -0."""
     return values.round(6) + 0.0

@@ -21,7 +21,7 @@ def _millionths(value: pl.Expr) -> pl.Expr:
 
 
 def cents(quantity: pl.Expr, price: pl.Expr) -> pl.Expr:
-    """Quantity x price, each taken to six decimals, with half a cent rounded away from zero."""
+    """Return quantity x price in cents, each taken to six decimals. Halves round away from zero."""
     exact = _millionths(quantity) * _millionths(price)
     return (exact.abs() + 5 * 10**9) // 10**10 * exact.sign()
 
@@ -44,7 +44,7 @@ def _apportioned(rows: pl.DataFrame, within: str) -> pl.DataFrame:
 def _charge(
     inputs: DayInputs, name: str, quantities: np.ndarray, rates: np.ndarray
 ) -> pl.DataFrame:
-    """A row for each resource and hour with a quantity."""
+    """Return a row for each resource and hour with a quantity."""
     resource, hour = np.nonzero(quantities)
     return pl.DataFrame(
         {
@@ -86,7 +86,7 @@ def _resource_rows(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> pl.Da
 
 
 def _hourly_make_whole(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> pl.DataFrame:
-    """The as-bid cost of the hour's energy, less the cents that it was paid."""
+    """Return rows of the as-bid cost of each hour's energy, less the cents that it was paid."""
     energy_mw, cost = outcome.schedule.energy_mw, pl.col("cost")
     eligible_mw = np.where(day.made_whole_hourly, energy_mw, 0)
     return (
@@ -102,7 +102,7 @@ def _hourly_make_whole(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> p
 def _daily_make_whole(
     inputs: DayInputs, day: MarketDay, outcome: Outcome, earned: pl.DataFrame
 ) -> pl.DataFrame:
-    """Bid cost less earnings in the hours that count, spread in proportion over those that lost."""
+    """Return rows of each day's net loss, spread pro rata over the hours that lost."""
     schedule, prices, counts = outcome.schedule, outcome.prices, day.made_whole_daily
     cost, carried = netted_costs(day, schedule), carried_costs(day, schedule, prices)
     loss = cost - revenues(day, schedule, prices) * counts
@@ -137,7 +137,7 @@ def _daily_make_whole(
 def _load_rows(
     inputs: DayInputs, day: MarketDay, outcome: Outcome
 ) -> tuple[pl.DataFrame, pl.DataFrame]:
-    """Energy charges for what each participant takes at each bus, and buyers' make-whole."""
+    """Return the energy charges for each participant and bus, and buyers' make-whole."""
     schedule, buyers, lmp = outcome.schedule, day.buyers, outcome.prices.lmp
     load = inputs.tables["load"]
     at = day.network.index(load["bus"]), load["hour"].to_numpy() - 1
@@ -176,7 +176,7 @@ def _load_rows(
 
 
 def _shared(loads: pl.DataFrame, name: str, totals: pl.DataFrame) -> pl.DataFrame:
-    """Each hour's total, split by positive MW taken. An hour with none splits it evenly."""
+    """Return rows that split each hour's total by positive MW taken, or evenly if none is."""
     positive = _millionths(_QUANTITY.clip(lower_bound=0))
     weight = pl.when(positive.sum().over("hour") > 0).then(positive).otherwise(1)
     rows = _apportioned(
@@ -193,7 +193,7 @@ def _shared(loads: pl.DataFrame, name: str, totals: pl.DataFrame) -> pl.DataFram
 
 
 def settle(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> pl.DataFrame:
-    """One row for each hour, resource and charge. A positive amount is paid to the participant."""
+    """Return a row for each hour, resource and charge. Positive amounts go to the participant."""
     loads, buyers = _load_rows(inputs, day, outcome)
     direct = pl.concat([_resource_rows(inputs, day, outcome), loads, buyers])
 

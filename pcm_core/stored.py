@@ -22,7 +22,7 @@ from pcm_schemas.results import Result
 def _grid(
     hours: int, frame: pl.DataFrame, column: str, ids: Sequence[object], *keys: str
 ) -> np.ndarray:
-    """What the day no longer has is left out, and what is new is 0."""
+    """Return a column by id and hour. Rows of other ids are left out, and new ids get 0."""
     grid, number = np.zeros((len(ids), hours)), {id_: n for n, id_ in enumerate(ids)}
     for hour, value, *key in frame.select("hour", column, *keys).iter_rows():
         if (n := number.get(key[0] if len(key) == 1 else tuple(key))) is not None and hour <= hours:
@@ -31,11 +31,12 @@ def _grid(
 
 
 def read_back(day: MarketDay, result: Result) -> Start:
+    """Return a stored result's schedule and prices, fitted to the day as it now is."""
     return Start(_schedule(day, result), _prices(day, result))
 
 
 def pricing_run_of(day: MarketDay, result: Result, real: Schedule) -> Schedule | None:
-    """The dispatch that a result's prices come from. None if that is the real one."""
+    """Return the dispatch that a result's prices come from, or None if that is the real one."""
     commitment = PRICE_RULES[result.summary.pricing].pricing_run_commitment(day, real)
     if commitment is None:
         return None
@@ -47,7 +48,7 @@ def pricing_run_of(day: MarketDay, result: Result, real: Schedule) -> Schedule |
 
 
 def as_cleared(inputs: DayInputs, result: Result) -> MarketDay:
-    """The day as that run had it. Earlier rules required more reserve, and less security."""
+    """Return the day as that run cleared it, with its handover and its version of the rules."""
     day = build_day(inputs)
     if result.handovers.height:
         day = handing_over(day, result.handovers) or day
@@ -57,15 +58,15 @@ def as_cleared(inputs: DayInputs, result: Result) -> MarketDay:
     if result.summary.rules_version < 4:
         day = replace(day, network=Network(inputs, may_cut_off_empty_buses=False))
     if result.summary.rules_version < 5 and result.summary.pricing == "fast_start":
-        day = replace(day, price_cap=np.inf)  # their pricing run's offers had none
-    # Those rules stored no lowered figure, but the store then ended with just that.
+        day = replace(day, price_cap=np.inf)  # those rules did not cap fast-start offers
+    # Earlier rules stored no relaxed final_mwh, but the unit then ended with exactly that.
     ends = result.storage_schedules.with_columns(end=pl.coalesce("lowered_final_mwh", "stored_mwh"))
     end_mwh = _grid(day.hours, ends, "end", day.storage.ids, "unit")[:, -1]
     return day.with_final_mwh(np.minimum(day.storage.final_mwh, end_mwh))
 
 
 def _schedule(day: MarketDay, result: Result) -> Schedule:
-    """A unit that must now be on is on, and one that cannot be is off."""
+    """Return the result's schedule, with units forced on or off where the day now requires it."""
     units, storage, network = day.units, day.storage.ids, day.network
     grid = partial(_grid, day.hours)
     must_be_on, may_be_on = units.must_be_on, units.may_be_on
@@ -88,7 +89,7 @@ def _schedule(day: MarketDay, result: Result) -> Schedule:
 
 
 def _prices(day: MarketDay, result: Result) -> Prices:
-    """A binding limit that the day no longer has is left out."""
+    """Return the result's prices, without any binding limit that the day no longer has."""
     network, grid = day.network, partial(_grid, day.hours)
     elements = {(n >= len(network.lines), name): n for n, name in enumerate(network.elements)}
     contingencies = {name: n for n, name in enumerate([None, *network.contingencies], -1)}

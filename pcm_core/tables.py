@@ -23,7 +23,7 @@ _PRICING_DISPATCH = pl.Schema(
 
 
 def with_intervals(inputs: DayInputs, frame: pl.DataFrame) -> pl.DataFrame:
-    """Put the date, the hour and the instant it starts first."""
+    """Return the rows with `trade_date`, `hour` and `interval_start` as their first columns."""
     instants = pl.Series(inputs.interval_starts).gather(frame["hour"] - 1)
     return frame.select(
         pl.lit(inputs.trade_date).alias("trade_date"),
@@ -34,7 +34,7 @@ def with_intervals(inputs: DayInputs, frame: pl.DataFrame) -> pl.DataFrame:
 
 
 def _long(key: str, ids: Sequence[str], hours: int, **columns: np.ndarray) -> pl.DataFrame:
-    """Arrays by id and hour as one row for each hour and id."""
+    """Return arrays by id and hour as one row for each hour and id."""
     return pl.DataFrame(
         {
             "hour": np.repeat(np.arange(1, hours + 1), len(ids)),
@@ -52,6 +52,7 @@ def _reference(inputs: DayInputs, day: MarketDay) -> int:
 
 
 def hourly_tables(inputs: DayInputs, day: MarketDay, outcome: Outcome) -> dict[str, pl.DataFrame]:
+    """Return the result's hourly tables by name, but for settlements and the surrogate's."""
     schedule, prices, units, storage = outcome.schedule, outcome.prices, day.units, day.storage
     energy, count, hours = prices.lmp[_reference(inputs, day)], len(units.ids), day.hours
     congestion, cost = (prices.lmp - energy).round(6), rounded(bid_costs(day, schedule))
@@ -198,7 +199,7 @@ def _shortages(day: MarketDay, schedule: Schedule) -> pl.DataFrame:
 
 
 def _pricing_dispatch(day: MarketDay, real: Schedule, pricing_run: Schedule) -> pl.DataFrame:
-    """Only the MW that differ."""
+    """Return rows for the pricing run's MW that differ from the real dispatch."""
     rows, real_mw = [], quantities_mw(day, real)
     for kind, mw in quantities_mw(day, pricing_run).items():
         who = holders(day, kind)
@@ -210,7 +211,10 @@ def _pricing_dispatch(day: MarketDay, real: Schedule, pricing_run: Schedule) -> 
 def surrogate_tables(
     inputs: DayInputs, day: MarketDay, trace: Trace | None
 ) -> dict[str, pl.DataFrame]:
-    """Both are empty for other methods. A line is left out while its multiplier never moves."""
+    """Return the surrogate method's iterations and multipliers, which are empty for others.
+
+    A line is left out if its multipliers are always 0.
+    """
     if trace is None:
         return {"surrogate_iterations": pl.DataFrame(), "surrogate_multipliers": pl.DataFrame()}
     history = trace.iterations

@@ -21,6 +21,8 @@ from pcm_schemas.settings import Uplift
 
 @dataclass(frozen=True)
 class UpliftRule(ABC):
+    """A rule for uplift. The module's docstring gives the three parts that it defines."""
+
     make_whole: bool = True  # the setting
 
     name: ClassVar[Uplift]

@@ -4,7 +4,12 @@ from itertools import chain, islice
 
 from pcm_core.audit.case import Case, Findings, Incomplete
 from pcm_core.audit.claims import check_baseline, check_status
-from pcm_core.audit.dispatch import check_dc_lines, check_giving_way, check_least_cost, check_ties
+from pcm_core.audit.dispatch import (
+    check_dc_lines,
+    check_final_mwh_relaxation,
+    check_least_cost,
+    check_ties,
+)
 from pcm_core.audit.duals import check_dual_prices
 from pcm_core.audit.handover import check_handover
 from pcm_core.audit.money import check_money
@@ -24,7 +29,10 @@ _MOST_FINDINGS = 50
 
 
 def audit(inputs: DayInputs, result: Result, baseline_too: bool = True) -> list[str]:
-    """The ways in which a result, its baseline or its practice breaks the rules. None is a pass."""
+    """Return each way in which a result breaks the rules. An empty list is a pass.
+
+    With `baseline_too`, its baseline and today's practice are audited as well.
+    """
     settings, baseline, practice = inputs.settings, result.baseline, result.practice
     findings = _audit_one(inputs, settings, result)
     if baseline and baseline_too:
@@ -50,9 +58,9 @@ def _audit_one(
 def _findings(case: Case, money_only: bool) -> Findings:
     grid, needs = Grid(case), Requirements(case)
     if not money_only:
-        if found := list(islice(_check_lawful(case, grid, needs), _MOST_FINDINGS)):
+        if found := list(islice(_check_feasible(case, grid, needs), _MOST_FINDINGS)):
             yield from found
-            return  # the rest take a lawful schedule for granted
+            return  # the other checks assume a feasible schedule
         yield from _check_best(case, grid, needs)
         yield from check_own_hours(case)
     yield from check_money(case, grid, needs)
@@ -61,7 +69,7 @@ def _findings(case: Case, money_only: bool) -> Findings:
     yield from check_practice(case)
 
 
-def _check_lawful(case: Case, grid: Grid, needs: Requirements) -> Findings:
+def _check_feasible(case: Case, grid: Grid, needs: Requirements) -> Findings:
     yield from chain(check_handover(case), check_schedule(case), needs.check(), grid.check())
     if not case.has_pricing_run:
         yield from check_price_structure(case, grid)
@@ -70,7 +78,7 @@ def _check_lawful(case: Case, grid: Grid, needs: Requirements) -> Findings:
 
 
 def _check_best(case: Case, grid: Grid, needs: Requirements) -> Findings:
-    """Of all lawful MW and prices for this commitment, these are the ones that the rules pick."""
+    """Check that, of all feasible MW and valid prices for the commitment, the rules pick these."""
     response, run = Response(case, needs), case.result.summary
     if case.has_pricing_run:
         yield from check_fast_start_prices(case, grid)
@@ -83,5 +91,5 @@ def _check_best(case: Case, grid: Grid, needs: Requirements) -> Findings:
         yield from check_least_cost(case, grid, needs, response)
     yield from check_dc_lines(case, grid)
     if run.mechanism == "bcm" and not run.hit_time_limit:
-        yield from check_giving_way(case, grid, needs, response)
+        yield from check_final_mwh_relaxation(case, grid, needs, response)
     yield from check_lost_opportunity(case, response)

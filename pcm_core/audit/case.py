@@ -29,18 +29,19 @@ class Incomplete(Exception):
 
 
 def where(broken: np.ndarray, kind: str, ids: Sequence[str], rule: str) -> Findings:
-    """A finding for each id and hour marked."""
+    """Yield a finding for each id and hour that `broken` marks."""
     for position, hour in zip(*np.nonzero(broken)):
         yield f"{kind} {ids[position]}, hour {hour + 1}: {rule}"
 
 
 def when(broken: np.ndarray, rule: str) -> Findings:
+    """Yield a finding for each hour that `broken` marks."""
     for hour in np.flatnonzero(broken):
         yield f"hour {hour + 1}: {rule}"
 
 
 class Curves:
-    """Rows of (MW, price) by id and hour, as arrays by id, hour and row."""
+    """Step curves of (MW, price), as arrays by id, hour and block."""
 
     def __init__(self, ids: Sequence[Any], hours: int, rows: Mapping[Any, list[Any]]) -> None:
         depth, number = max([1, *map(len, rows.values())]), {id_: n for n, id_ in enumerate(ids)}
@@ -63,21 +64,27 @@ class Curves:
         self.top = self.to.max(axis=2)
 
     def filled(self, mw: np.ndarray) -> np.ndarray:
-        """The MW taken from each row, in order."""
+        """Return the MW that `mw` takes from each block, filling them in order."""
         return np.clip(mw[:, :, None], self.start, self.to) - self.start
 
     def value(self, mw: np.ndarray) -> np.ndarray:
+        """Return the as-bid cost or value of `mw`, by id and hour."""
         return (self.filled(mw) * self.price).sum(axis=2)
 
     def in_use(self, mw: np.ndarray) -> np.ndarray:
+        """Mark the blocks that `mw` takes from."""
         return (self.to > 0) & (mw[:, :, None] > self.start + NEAR_MW)
 
     def has_room(self, mw: np.ndarray) -> np.ndarray:
+        """Mark the blocks that `mw` does not fill."""
         return (self.to > 0) & (mw[:, :, None] < self.to - NEAR_MW)
 
 
 class Case:
-    """Arrays run over resources (units, then storage), buyers or buses, and then hours."""
+    """One day's inputs and result, as arrays.
+
+    They run over resources (units, then storage), buyers or buses, and then hours.
+    """
 
     def __init__(self, inputs: DayInputs, settings: Settings, result: Result) -> None:
         self.inputs, self.result, self.settings = inputs, result, settings
@@ -86,7 +93,7 @@ class Case:
         self.units: list[str] = self._resources["unit"].to_list()
         self._figures: dict[str, np.ndarray] = {}
         self.owners: list[str] = self._resources["participant"].to_list()
-        self.is_store = np.arange(len(self.units))[:, None] >= tables["units"].height
+        self.is_storage = np.arange(len(self.units))[:, None] >= tables["units"].height
         self.buses: list[str] = tables["buses"]["bus"].to_list()
         self.bus_number = {bus: number for number, bus in enumerate(self.buses)}
         self.bus = self.at(self._resources["bus"])
@@ -98,20 +105,22 @@ class Case:
         self._read_result()
 
     def at(self, buses: Iterable[str]) -> np.ndarray:
+        """Return the numbers of these buses."""
         return np.array([self.bus_number[bus] for bus in buses], int)
 
     def unit(self, column: str, blank: float = np.inf) -> np.ndarray:
-        """A column of units.csv or storage.csv, shaped to broadcast over hours."""
+        """Return a column of units.csv or storage.csv, shaped to broadcast over hours."""
         if column not in self._figures:
             self._figures[column] = self._resources[column].cast(pl.Float64).to_numpy()[:, None]
         return np.where(np.isnan(self._figures[column]), blank, self._figures[column])
 
     def carried(self, column: str) -> np.ndarray:
-        """A column of what the day took from an earlier run, shaped to broadcast over hours."""
+        """Return a column of what an earlier run carried in, shaped to broadcast over hours."""
         given = dict(self.inputs.carried["unit", column].rows())
         return np.array([given.get(unit) or 0 for unit in self.units], float)[:, None]
 
     def by_bus(self, mw: np.ndarray, bus: np.ndarray | None = None) -> np.ndarray:
+        """Return `mw` summed by bus and hour. Its rows are resources, unless `bus` is given."""
         total = np.zeros(self.load.shape)
         np.add.at(total, self.bus if bus is None else bus, mw)
         return total
@@ -151,31 +160,32 @@ class Case:
         each = [curves(product) for product in RESERVE_PRODUCTS]
         self.reserve_mw = np.array([own.top * (self.capacity > 0) for own in each])
         self.reserve_offer = np.array([own.price[:, :, 0] for own in each])
-        self.floor = np.maximum(
+        self.min_output_mw = np.maximum(
             np.maximum(self.unit("p_min_mw", 0), self.minimum), self.self_schedule
         )
         self.price_taker = (self.unit("must_run", 0) > 0) | (self.self_schedule > 0)
-        self.may_idle = (self.unit("condenser", 0) > 0) & (self.floor > NEAR_MW)
+        self.may_idle = (self.unit("condenser", 0) > 0) & (self.min_output_mw > NEAR_MW)
         self.may_idle &= self.self_schedule == 0
-        # Where a pricing run lifts a unit's floor, and each limit that ties it to another hour.
-        self.is_freed = np.zeros(self.floor.shape, bool)
+        # Where a pricing run relaxes a unit's minimum output and its limits across hours.
+        self.is_freed = np.zeros(self.min_output_mw.shape, bool)
 
     @property
     def lowest_offer(self) -> np.ndarray:
-        is_offered = (self.capacity > 0) & ~self.is_store
+        """Return each hour's lowest energy offer from a generating unit, or 0 if it has none."""
+        is_offered = (self.capacity > 0) & ~self.is_storage
         first = np.where(is_offered, self.offer.price[:, :, 0], np.inf).min(axis=0)
         return np.where(np.isinf(first), 0, first)
 
     def _read_result(self) -> None:
         count = self.inputs.tables["units"].height
         self.schedules = units = self.grids("schedules", ["unit"], self.units[:count])
-        self.stores = stores = self.grids("storage_schedules", ["unit"], self.units[count:])
-        self.lowered_final_mwh = np.vstack([np.nan * units["is_on"], stores["lowered_final_mwh"]])
+        self.storage = storage = self.grids("storage_schedules", ["unit"], self.units[count:])
+        self.lowered_final_mwh = np.vstack([np.nan * units["is_on"], storage["lowered_final_mwh"]])
         self.prices = self.grids("prices", ["bus"], self.buses)
         self.lmp = self.prices["lmp"]
         self.on = np.vstack([units["is_on"] > 0, self.capacity[count:] > 0])
-        self.energy = np.vstack([units["energy_mw"], stores["discharge_mw"]])
-        self.charge = np.vstack([np.zeros((count, self.hours)), stores["charge_mw"]])
+        self.energy = np.vstack([units["energy_mw"], storage["discharge_mw"]])
+        self.charge = np.vstack([np.zeros((count, self.hours)), storage["charge_mw"]])
         self.served = self.grids("demand_awards", ["participant", "bus"], self.buyers)["served_mw"]
         keys = [(product, unit) for product in RESERVE_PRODUCTS for unit in self.units]
         awards = self.grids("reserve_awards", ["product", "unit"], keys, every=False)
@@ -186,19 +196,19 @@ class Case:
 
         self.was_on = np.hstack([self.unit("initial_hours", -1) > 0, self.on[:, :-1]])
         self.released = np.isin(self.units, self.inputs.released)[:, None]
-        # Where a released unit's state before the day would otherwise limit it.
+        # Hour 1 of each unit whose initial conditions are dropped.
         self.unbound = self.released & (np.arange(self.hours) == 0)
-        # If it is released: the minimum time that a start or stop in hour 1 begins.
+        # For such a unit: the minimum time that a start or stop in hour 1 begins.
         courses = self.inputs.courses
         self.first_h = np.array([[courses[u].first_h if u in courses else 1] for u in self.units])
         self.idle = self.on & self.may_idle & (self.energy <= NEAR_MW)
         self._add_up()
 
     def redispatched(self, offer: Curves, is_freed: np.ndarray, **mw: np.ndarray) -> "Case":
-        """A pricing run: the same commitment and prices, with other offers and MW."""
+        """Return the case of a pricing run: the same commitment and prices, other offers and MW."""
         other = copy(self)
         other.offer, other.is_freed = offer, is_freed
-        other.floor, other.idle = self.floor * ~is_freed, self.idle & ~is_freed
+        other.min_output_mw, other.idle = self.min_output_mw * ~is_freed, self.idle & ~is_freed
         vars(other).update(mw)
         other._add_up()
         return other
@@ -207,15 +217,18 @@ class Case:
         self.taken = self.load - self.shed + self.by_bus(self.served, self.buyer_bus)
         self.sold = self.by_bus(self.energy - self.charge)
         self.energy_cost = self.offer.value(self.energy)
-        # Under hourly uplift.
-        self.made_whole = ~self.price_taker & ~self.is_store & (self.energy > 0)
+        # Where hourly uplift would make a unit whole.
+        self.made_whole = ~self.price_taker & ~self.is_storage & (self.energy > 0)
         self.made_whole &= self.settings.make_whole
         # What the limits of a unit that is on count as its reserve.
         regulation_up, spinning, non_spinning, self.downward = self.awards
         self.upward = regulation_up + spinning + non_spinning * self.on
 
     def shortage(self, kind: str, names: Sequence[str]) -> np.ndarray:
-        """A line and an interface can have one name, and then count together."""
+        """Return the published MW of one kind of shortage, by name and hour.
+
+        A line and an interface can have one name, and then count together.
+        """
         rows = self.result.shortages.filter(kind=kind)
         if kind == "overload":
             rows = rows.group_by(pl.exclude("mw")).sum()
@@ -229,7 +242,11 @@ class Case:
         every: bool = True,
         rows: pl.DataFrame | None = None,
     ) -> dict[str, np.ndarray]:
-        """A result table's number columns as arrays. With `every`, no id or hour may be missing."""
+        """Return a result table's numeric columns, as arrays by id and hour.
+
+        The array "given" marks the cells that have a row. Raises Incomplete for a repeated or
+        unknown row, and with `every` for a missing one.
+        """
         frame: pl.DataFrame = getattr(self.result, table) if rows is None else rows
         self.check_times(table)
         number = {id_: position for position, id_ in enumerate(ids)}
@@ -255,43 +272,46 @@ class Case:
         return grids
 
     def refuse_other_kinds(self, table: str, kinds: Collection[str]) -> None:
+        """Raise Incomplete if the table has a row whose `kind` is not one of these."""
         if others := sorted(set(getattr(self.result, table)["kind"]) - set(kinds)):
             raise Incomplete(f"{table} has a row of the unknown kind {others[0]}")
 
     def check_times(self, table: str) -> None:
+        """Raise Incomplete if a row's date or `interval_start` does not match its hour."""
         times = getattr(self.result, table)["trade_date", "hour", "interval_start"].unique()
         starts = enumerate(self.inputs.interval_starts, 1)
         if not set(times.rows()) <= {(self.inputs.trade_date, *start) for start in starts}:
             raise Incomplete(f"{table} has a date or interval_start that is not its hour's")
 
     def handed_over(self, column: str) -> np.ndarray:
-        """A column of `handovers`, shaped to broadcast over hours. NaN where it has no value."""
+        """Return a column of `handovers`, shaped to broadcast over hours. A blank is NaN."""
         given = dict(self.result.handovers["unit", column].rows())
         return np.array([[given.get(unit)] for unit in self.units], float)
 
     def last_hour_limit(self, column: str, blank: float) -> np.ndarray:
-        """A limit of the handover, by resource and hour. It is `blank` wherever there is none."""
+        """Return a handover's limit by resource and hour, and `blank` wherever there is none."""
         limit = self.handed_over(column)
         return np.where((np.arange(self.hours) == self.hours - 1) & ~np.isnan(limit), limit, blank)
 
     @cached_property
     def asked_final_mwh(self) -> np.ndarray:
-        """Before it gives way."""
+        """Return each `final_mwh` before any relaxation: the handover's, or else its own."""
         handed_mwh = self.handed_over("stored_mwh")
         return np.where(np.isnan(handed_mwh), self.unit("final_mwh", 0), handed_mwh)
 
     @cached_property
     def final_mwh(self) -> np.ndarray:
-        """What stands for the day, shaped to broadcast over hours."""
+        """Return each `final_mwh` in force, after any relaxation."""
         offers = self.on.any(axis=1, keepdims=True)
         return np.fmin(self.asked_final_mwh, self.lowered_final_mwh[:, :1]) * offers
 
     @cached_property
     def candidate(self) -> np.ndarray:
-        generating = self.on & ~self.is_store
+        """Mark the units and hours that are price candidates under the paper's rule."""
+        generating = self.on & ~self.is_storage
         others = (self.capacity * generating).sum(axis=0) - self.capacity
-        from_stores = ((self.energy - self.charge) * self.is_store).sum(axis=0)
-        output = (self.taken + self.surplus).sum(axis=0) - from_stores
-        at_floor = self.energy <= self.floor + NEAR_MW
-        exempt = at_floor & (self.price_taker | (others < output - NEAR_MW))
+        from_storage = ((self.energy - self.charge) * self.is_storage).sum(axis=0)
+        output = (self.taken + self.surplus).sum(axis=0) - from_storage
+        at_minimum = self.energy <= self.min_output_mw + NEAR_MW
+        exempt = at_minimum & (self.price_taker | (others < output - NEAR_MW))
         return generating & (self.energy > NEAR_MW) & ~exempt

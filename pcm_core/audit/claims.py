@@ -10,6 +10,7 @@ from pcm_schemas.results import Result, Summary
 
 
 def check_status(case: Case) -> Findings:
+    """Check that the run names these inputs, and that its gap and status follow from its bound."""
     inputs, run = case.inputs, case.result.summary
     named = run.trade_date, run.input_hash, run.uplift
     if named != (inputs.trade_date, inputs.input_hash, case.settings.uplift):
@@ -33,6 +34,7 @@ def check_status(case: Case) -> Findings:
 
 
 def check_baseline(case: Case) -> Findings:
+    """Check a pcm run against its baseline: its figures, cap, shortages and handover."""
     result, run, baseline = case.result, case.result.summary, case.result.baseline
     claimed = run.baseline_total_cost, run.baseline_bid_cost, run.baseline_consumer_cost
     if baseline is None:
@@ -112,7 +114,7 @@ def _check_baseline_proof(result: Result, base: Summary) -> Findings:
 def _less_baseline(
     result: Result, baseline: Result, table: str, keys: Sequence[str], column: str
 ) -> list[tuple]:
-    """Rows of the hour, the keys, and how much more the result has than its baseline."""
+    """Return rows of the hour, the keys, and how much more the result has than its baseline."""
     own, theirs = (
         getattr(each, table).select("hour", *keys, column) for each in (result, baseline)
     )

@@ -1,4 +1,4 @@
-"""Checks of the dispatch that a commitment was given: its ties, its cost, and what gave way."""
+"""Checks of a commitment's dispatch: its ties, its cost, and any relaxed `final_mwh`."""
 
 from collections import defaultdict
 
@@ -26,8 +26,8 @@ def _keeps_prices(case: Case) -> bool:
 
 
 def check_ties(case: Case, response: Response) -> Findings:
-    """No unit could hand MW to one with a smaller share of its tied block, all else unchanged."""
-    offer, generating = case.offer, case.on & ~case.idle & ~case.is_store
+    """Check that tied blocks at a bus are shared pro rata, as far as units' limits allow."""
+    offer, generating = case.offer, case.on & ~case.idle & ~case.is_storage
     unit, hour, _ = at = np.nonzero(generating[:, :, None] & (offer.to > offer.start))
     variables, (fall_mw, rise_mw) = response.blocks[at], response.room_mw()
     blocks = pl.DataFrame(
@@ -56,7 +56,10 @@ def check_ties(case: Case, response: Response) -> Findings:
 
 
 def check_least_cost(case: Case, grid: Grid, needs: Requirements, response: Response) -> Findings:
-    """No dispatch of the commitment costs less: for pcm, of those that keep its prices lawful."""
+    """Check that no dispatch of this commitment costs less.
+
+    For pcm under `candidate`, only dispatches that keep its prices valid count.
+    """
     gain = _Changes(case, grid, needs, response).most_gain()
     if gain is None:
         yield "the least-cost dispatch could not be worked out"
@@ -66,7 +69,10 @@ def check_least_cost(case: Case, grid: Grid, needs: Requirements, response: Resp
 
 
 def check_dc_lines(case: Case, grid: Grid) -> Findings:
-    """They could not carry less with all other MW unchanged. For pcm, at the same prices too."""
+    """Check that DC lines could not carry less with all other MW unchanged.
+
+    For pcm under `candidate`, the prices must stay valid too.
+    """
     keeps_prices = _keeps_prices(case)
     priced = shadow_prices(grid)[0] if keeps_prices else {}
     (start, end), buses = grid.dc_ends, np.arange(len(case.buses))[:, None]
@@ -84,18 +90,21 @@ def check_dc_lines(case: Case, grid: Grid) -> Findings:
         members = island == np.arange(island.max() + 1)[:, None]
         lp.equal([(change[None], members @ injects)], np.zeros(len(members)))
         if limits := [limit for limit in grid.reached if limit.hour == t]:
-            floor = np.array([0 if limit in priced else -np.inf for limit in limits])
+            least_change = np.array([0 if limit in priced else -np.inf for limit in limits])
             toward = (grid.factors(limits).T @ injects).round(11)
-            lp.between([(change[None], toward)], floor, np.zeros(len(limits)))
+            lp.between([(change[None], toward)], least_change, np.zeros(len(limits)))
         least_mw = lp.minimum([(size, 1.0)])
         if least_mw is not None and least_mw < np.abs(flow_mw).sum() - _STEP_MW:
             yield f"hour {t + 1}: DC lines carry more than they must"
 
 
-def check_giving_way(case: Case, grid: Grid, needs: Requirements, response: Response) -> Findings:
-    """Where no load may be shed, the lowered stores could not all keep a step more.
+def check_final_mwh_relaxation(
+    case: Case, grid: Grid, needs: Requirements, response: Response
+) -> Findings:
+    """Check that the storage units with a relaxed `final_mwh` could not all end a little fuller.
 
-    Where it may, keeping more can bring another commitment that sheds, and that is not checked.
+    It is skipped if load may be shed, since a higher `final_mwh` could then make another
+    commitment, which sheds, the least-cost one.
     """
     is_lowered = case.lowered_final_mwh[:, 0] < case.asked_final_mwh[:, 0] - _STEP_MW
     if case.penalty["shed"] or not is_lowered.any():
@@ -105,13 +114,13 @@ def check_giving_way(case: Case, grid: Grid, needs: Requirements, response: Resp
     spare_mwh = response.now[last] - case.final_mwh[is_lowered, 0]
     changes.lp.at_least([(changes.resources[last], 1.0)], _STEP_MW - spare_mwh)
     if changes.most_gain() is not None:
-        yield "final_mwh gave way further than it had to"
+        yield "final_mwh was relaxed further than it had to"
 
 
 class _Changes:
-    """A linear program over changes to the published MW, so that no change is always lawful.
+    """A linear program over changes to the published MW, in which zero is always feasible.
 
-    Limits that are not reached are left out. They can shorten a step that gains, but not stop it.
+    Limits that do not bind are left out. They can shorten an improving step, but not prevent it.
     """
 
     def __init__(self, case: Case, grid: Grid, needs: Requirements, response: Response) -> None:
@@ -126,6 +135,7 @@ class _Changes:
         self._network()
 
     def most_gain(self) -> float | None:
+        """Return the most that a change saves, or None if the program has no solution."""
         least = self.lp.minimum(self.cost)
         return None if least is None else -least
 
@@ -139,7 +149,7 @@ class _Changes:
     def _shortage(
         self, kind: str, now: np.ndarray, most: np.ndarray | float = np.inf
     ) -> np.ndarray:
-        """pcm's may not rise."""
+        """Add changes to one kind of shortage. It may not rise where prices are kept."""
         price = self.case.penalty[kind]
         change = self._change(now, 0, most if price and not self.keeps_prices else now)
         self.cost.append((change, price or 0.0))
@@ -150,12 +160,14 @@ class _Changes:
         matrix, low, high, bounds = response.lp.arrays()
         least, most = bounds.T.copy()
         if self.keeps_prices:
-            dear_blocks = case.offer.price > case.lmp[case.bus][:, :, None] + _COVERED
-            dear_awards = case.reserve_offer > needs.award_price + _COVERED
-            dear = np.append(response.blocks[dear_blocks], response.awards[dear_awards])
-            stores = case.is_store[:, 0]
-            held = np.append(response.blocks[stores], response.charge[stores])
-            most[dear], least[held], most[held] = now[dear], now[held], now[held]
+            expensive_blocks = case.offer.price > case.lmp[case.bus][:, :, None] + _COVERED
+            expensive_awards = case.reserve_offer > needs.award_price + _COVERED
+            expensive = np.append(
+                response.blocks[expensive_blocks], response.awards[expensive_awards]
+            )
+            storage = case.is_storage[:, 0]
+            held = np.append(response.blocks[storage], response.charge[storage])
+            most[expensive], least[held], most[held] = now[expensive], now[held], now[held]
         self.resources = change = self._change(now, least, most)
         used = matrix @ now
         self.lp.add_rows(matrix, np.minimum(low - used, 0), np.maximum(high - used, 0))
@@ -183,7 +195,7 @@ class _Changes:
         self.injects += [(flow, start, -1), (flow, end, 1)]
 
     def _requirements(self, needs: Requirements, awards: np.ndarray) -> None:
-        """Each is still met, and one with a price gets no MW to spare."""
+        """Keep each requirement met, and one with a price binding if prices are kept."""
         short = self._shortage("reserve", needs.short)
         by_hour = np.moveaxis(awards, 2, 0)[None]
         least = np.minimum(needs.mw - needs.counted - needs.short, 0)
@@ -191,7 +203,7 @@ class _Changes:
         self.lp.between([(by_hour, needs.counts[:, None]), (short, 1.0)], least, most)
 
     def _network(self) -> None:
-        """Each island still balances, no limit is passed, and one with a price stays reached."""
+        """Keep islands balanced, flows within limits, and priced limits binding."""
         case, grid, lp = self.case, self.grid, self.lp
         net = self._net_injections()
         priced = shadow_prices(grid)[0] if self.keeps_prices else {}
@@ -216,7 +228,7 @@ class _Changes:
                 lp.between(terms, least, np.where(room > 2 * NEAR_MW, room, 0))
 
     def _net_injections(self) -> np.ndarray:
-        """By bus and hour: net = the sum of what is injected there."""
+        """Return variables for the change in net injection, by bus and hour."""
         net = self.lp.variables(self.case.load.shape, -np.inf, np.inf, 0)
         rows, columns, signs = [net.ravel() - net.min()], [net.ravel()], [np.full(net.size, -1.0)]
         for variables, bus, sign in self.injects:

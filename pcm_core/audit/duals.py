@@ -14,7 +14,7 @@ from pcm_core.audit.response import Response
 def _require_no_gain(
     prices: Lp, response: Response, lmp: np.ndarray, requirement_price: np.ndarray
 ) -> None:
-    """The optimality conditions, with a multiplier on each limit that a resource sits at."""
+    """Add each resource's optimality (KKT) conditions, with a multiplier for each binding limit."""
     matrix, low, high, bounds = response.lp.arrays()
     now, used = response.now, matrix @ response.now
     at_low, at_high = used <= low + SURELY_NEAR_MW, used >= high - SURELY_NEAR_MW
@@ -42,7 +42,7 @@ def _require_no_gain(
 
 
 def _price_ranges(case: Case, needs: Requirements) -> list[np.ndarray]:
-    """The least and most LMPs and requirement prices that buyers and shortages allow."""
+    """Return the bounds that buyers and shortages put on LMPs, then on requirement prices."""
     low, high, bids = np.full(case.lmp.shape, -np.inf), np.full(case.lmp.shape, np.inf), case.bids
     np.maximum.at(
         low, case.buyer_bus, np.where(bids.has_room(case.served), bids.price, -np.inf).max(axis=2)
@@ -62,16 +62,16 @@ def _price_ranges(case: Case, needs: Requirements) -> list[np.ndarray]:
     ]
 
 
-def _worth_of_slivers(case: Case, response: Response) -> float:
-    """What could be earned from MW that are so near a limit that they count as on it."""
-    slivers = np.concatenate([mw[mw <= PERHAPS_NEAR_MW] for mw in response.room_mw()])
+def _worth_within_tolerance(case: Case, response: Response) -> float:
+    """Return what could be earned from MW so near a limit that they count as on it."""
+    near_limit_mw = np.concatenate([mw[mw <= PERHAPS_NEAR_MW] for mw in response.room_mw()])
     prices = np.concatenate([case.lmp, response.cost, response.needs.award_price], axis=None)
     one_in_each_hour = NEAR_MW * np.abs(case.lmp).max(axis=0).sum()
-    return float(one_in_each_hour + slivers.sum() * np.ptp(prices))
+    return float(one_in_each_hour + near_limit_mw.sum() * np.ptp(prices))
 
 
 def _is_on_edge(response: Response) -> bool:
-    """Whether a quantity may or may not count as on a limit. If it does, it has more duals."""
+    """Whether a quantity is just the tolerance from a limit, which may or may not then bind."""
     matrix, low, high, bounds = response.lp.arrays()
     now, used = response.now, matrix @ response.now
     gaps = np.concatenate([now - bounds[:, 0], bounds[:, 1] - now, used - low, high - used])
@@ -79,9 +79,12 @@ def _is_on_edge(response: Response) -> bool:
 
 
 def check_dual_prices(case: Case, grid: Grid, needs: Requirements, response: Response) -> Findings:
-    """Prices that leave nobody anything to gain prove that the dispatch costs least."""
+    """Check that the prices are duals of the dispatch, and the ones that the rule selects.
+
+    Prices at which nobody gains by changing their MW also prove that the dispatch costs least.
+    """
     lost = response.lost_opportunity
-    if lost is not None and lost > response.allowance + _worth_of_slivers(case, response):
+    if lost is not None and lost > response.allowance + _worth_within_tolerance(case, response):
         yield f"units could earn {lost:,.2f} more by changing output, so these are not duals"
         return
     low, high, least, most = _price_ranges(case, needs)

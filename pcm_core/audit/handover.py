@@ -1,4 +1,4 @@
-"""Checks that the day ends as its handover says. The least a store holds is its `final_mwh`."""
+"""Checks that the day ends as its handover says."""
 
 import numpy as np
 
@@ -7,6 +7,10 @@ from pcm_core.audit.physics import hours_in_state, stored_mwh
 
 
 def check_handover(case: Case) -> Findings:
+    """Check the last hour against the handover, or that a note says why there is none.
+
+    A storage unit's least MWh become its `final_mwh`, and are checked as that.
+    """
     rows, run = case.result.handovers, case.result.summary
     if not case.settings.look_ahead_hours:
         if rows.height:
@@ -21,22 +25,24 @@ def check_handover(case: Case) -> Findings:
 
     is_on, owed_h, final_mwh = map(case.handed_over, ("is_on", "hours_owed", "stored_mwh"))
     is_given = ~np.isnan([is_on, owed_h, final_mwh])
-    is_due = [~case.is_store, ~case.is_store, case.is_store]
+    is_due = [~case.is_storage, ~case.is_storage, case.is_storage]
     is_own_date = rows["trade_date"] == run.trade_date
     least_mw, most_mw, most_mwh = map(case.handed_over, ("least_mw", "most_mw", "most_mwh"))
     is_stray = ~np.isnan([least_mw, most_mw, most_mwh]) & ~np.array(is_due)
-    is_stray |= ~np.isnan(case.handed_over("own_hours")) & case.is_store
+    is_stray |= ~np.isnan(case.handed_over("own_hours")) & case.is_storage
     is_misfit = (is_given != is_due) | is_stray
     if rows.height != len(case.units) or is_misfit.any() or not is_own_date.all():
-        raise Incomplete("handovers does not have exactly one whole row for each unit and store")
+        raise Incomplete(
+            "handovers does not have exactly one whole row for each unit and storage unit"
+        )
 
     on = case.on[:, -1:]
-    spell_h = np.where(on == case.was_on[:, -1:], hours_in_state(case)[:, -1:] + 1, 1)
+    interval_h = np.where(on == case.was_on[:, -1:], hours_in_state(case)[:, -1:] + 1, 1)
     minimum_h = np.where(on, case.unit("min_up_h", 1), case.unit("min_down_h", 1))
     is_last = np.arange(case.hours) == case.hours - 1
     for broken, rule in (
-        (~case.is_store & (on != is_on), "is not on or off as its handover says"),
-        ((minimum_h - spell_h).clip(0) > owed_h, "owes more hours than its handover says"),
+        (~case.is_storage & (on != is_on), "is not on or off as its handover says"),
+        ((minimum_h - interval_h).clip(0) > owed_h, "owes more hours than its handover says"),
         (case.energy < least_mw - NEAR_MW, "produces less than its handover's least_mw"),
         (case.energy > most_mw + NEAR_MW, "produces more than its handover's most_mw"),
         (stored_mwh(case) > most_mwh + NEAR_MW, "ends above its handover's most_mwh"),

@@ -14,6 +14,8 @@ _MANY_ROWS = 2000
 
 
 class Lp:
+    """A linear program that is built from arrays of variables and rows."""
+
     def __init__(self) -> None:
         self._bounds, self._low, self._high = np.zeros((0, 2)), np.zeros(0), np.zeros(0)
         self._published, self._needed = np.zeros(0), np.zeros(0, bool)
@@ -27,13 +29,17 @@ class Lp:
         high: ArrayLike,
         published: ArrayLike = np.nan,
     ) -> np.ndarray:
+        """Add an array of variables, and return their numbers.
+
+        `published` has their values in the result under audit, which shows which rows are slack.
+        """
         self._published = np.append(self._published, np.broadcast_to(published, shape))
         bounds = np.column_stack([np.broadcast_to(limit, shape).ravel() for limit in (low, high)])
         self._bounds = np.vstack([self._bounds, bounds])
         return np.arange(len(self._bounds) - len(bounds), len(self._bounds)).reshape(shape)
 
     def sums(self, terms: Sequence[Term], published: np.ndarray) -> np.ndarray:
-        """Stand-ins for sums of variables. The solver sees the sums themselves."""
+        """Return variables that stand for sums of others. They are substituted out to solve."""
         own = self.variables(len(published), 0, 0, published)
         for columns, values in terms:
             self._sums.append(
@@ -42,7 +48,7 @@ class Lp:
         return own
 
     def between(self, terms: Sequence[Term], low: np.ndarray, high: np.ndarray) -> None:
-        """One row for each pair of limits that are not both infinite."""
+        """Add low <= sum of terms <= high, wherever either bound is finite."""
         kept = np.isfinite(low) | np.isfinite(high)
         rows = len(self._low) + np.cumsum(kept).reshape(kept.shape) - 1
         for term in terms:
@@ -63,31 +69,32 @@ class Lp:
         self.between(terms, value, value)
 
     def cap(self, objective: Sequence[Term], limit: float) -> None:
-        """Keep an objective that has been minimised at its minimum."""
+        """Add objective <= limit, to hold an objective at its minimum while another is solved."""
         terms = [(c[None], v[None]) for c, v in (np.broadcast_arrays(*t) for t in objective)]
         self.at_most(terms, np.array([limit]))
 
     def add_rows(self, matrix: sparse.csr_array, low: np.ndarray, high: np.ndarray) -> None:
+        """Add low <= matrix @ variables <= high."""
         kept = np.isfinite(low) | np.isfinite(high)
         entries = matrix[kept].tocoo()
         self._entries.append([len(self._low) + entries.row, entries.col, entries.data])
         self._low, self._high = np.append(self._low, low[kept]), np.append(self._high, high[kept])
 
     def arrays(self) -> tuple[sparse.csr_array, np.ndarray, np.ndarray, np.ndarray]:
-        """The rows, their lower and upper limits, and each variable's pair of limits."""
+        """Return the matrix, its rows' lower and upper bounds, and each variable's bounds."""
         rows, columns, values = (np.concatenate(part) for part in zip(*self._entries))
         matrix = sparse.csr_array((values, (rows, columns)), (len(self._low), len(self._bounds)))
         return matrix, self._low, self._high, self._bounds
 
     def minimum(self, objective: Sequence[Term]) -> float | None:
-        """The least value, or None if the solver finds none."""
+        """Return the objective's least value, or None if the solver finds none."""
         cost = np.zeros(len(self._bounds))
         for term in objective:
             np.add.at(cost, *np.broadcast_arrays(*term))
         if not len(cost):
             return 0.0
         matrix, low, high, bounds = self.arrays()
-        # Rows that the published values leave well alone are added only if a solution breaks them.
+        # Rows that are slack at the published values are lazy constraints.
         # A row with an unpublished variable comes to NaN, and so is not left out.
         used = matrix @ self._published
         is_slack = (used > low + 0.1) & (used < high - 0.1)
@@ -107,7 +114,7 @@ class Lp:
             kept |= broken
 
     def _substitution(self) -> sparse.sparray:
-        """Puts each sum in the place of its stand-in."""
+        """Return the matrix that replaces each variable from `sums` by its sum."""
         stand_ins, columns, weights = (np.concatenate(part) for part in zip(*self._sums))
         is_stand_in = np.isin(np.arange(len(self._bounds)), stand_ins)
         others = sparse.diags_array(np.where(is_stand_in, 0.0, 1.0))
@@ -139,7 +146,7 @@ def _solution(
         highs = _loaded(*program)
         highs.setOptionValue("presolve", presolve)
         highs.setOptionValue("time_limit", seconds)
-        # A thread's pool has the size that its first solve asked for, ours or the user's own.
+        # HiGHS keeps the thread count of a thread's first solve, which may be the user's own.
         highs.resetGlobalScheduler(True)
         highs.run()
         highs.resetGlobalScheduler(True)

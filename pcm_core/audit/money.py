@@ -26,7 +26,7 @@ _POOLS = {
 def _due(
     names: tuple[list[str], list[str]], charge: str, amounts: np.ndarray, rounding: float
 ) -> pl.DataFrame:
-    """Amounts before rounding, and how far rounding may move each."""
+    """Return rows of the amounts due before rounding, and how far rounding may move each."""
     at, hour = np.nonzero(amounts)
     who, resource = (pl.Series(own, dtype=pl.String).gather(at) for own in names)
     frame = pl.DataFrame({"hour": hour + 1, "participant": who, "resource": resource})
@@ -64,7 +64,7 @@ def _due_to_loads(case: Case, pools: dict[str, np.ndarray]) -> list[pl.DataFrame
 
 
 def _in_own_run(case: Case, is_own: np.ndarray) -> np.ndarray:
-    """Where a unit is on, and stays on until an hour of its own."""
+    """Mark the hours from which a unit stays on until one of its own hours."""
     found = is_own & case.on
     for t in range(case.hours - 2, -1, -1):
         found[:, t] |= case.on[:, t] & found[:, t + 1]
@@ -72,7 +72,7 @@ def _in_own_run(case: Case, is_own: np.ndarray) -> np.ndarray:
 
 
 class _Earnings:
-    """By resource and hour, before rounding."""
+    """Revenues, costs and daily make-whole, by resource and hour, before rounding."""
 
     def __init__(self, case: Case, needs: Requirements, pool: Pool) -> None:
         self.energy = case.lmp[case.bus] * (case.energy - case.charge)
@@ -81,11 +81,11 @@ class _Earnings:
         awards_cost = (case.awards * case.reserve_offer).sum(axis=0)
         self.cost = case.energy_cost + awards_cost + self.startup + self.no_load
 
-        is_own = np.vstack([case.schedules["is_own"], 0 * case.stores["stored_mwh"]]) > 0
+        is_own = np.vstack([case.schedules["is_own"], 0 * case.storage["stored_mwh"]]) > 0
         counted = self.cost - self.startup * _in_own_run(case, is_own) + pool.drawn_cost_by_hour
         lost = np.where(is_own, 0, counted - self.energy - self.reserve)
         own_final_mwh = case.final_mwh
-        if case.result.handovers.height:  # which is not the store's own asking
+        if case.result.handovers.height:  # a handover is not the unit's own final_mwh
             own_final_mwh = np.fmin(case.unit("final_mwh", 0), case.lowered_final_mwh[:, :1])
         must_fill = own_final_mwh > case.unit("initial_mwh", 0)
         owed = np.where(must_fill, 0, (lost.sum(axis=1, keepdims=True) - pool.added_cost).clip(0))
@@ -94,13 +94,14 @@ class _Earnings:
 
 
 def _hourly(case: Case, *charges: str) -> np.ndarray:
-    """The published amounts of these charges, summed exactly for each hour."""
+    """Return the published amounts of these charges, summed exactly for each hour."""
     rows = case.result.settlements.filter(pl.col("charge").is_in(charges))
     sums = dict(rows.group_by("hour").agg(pl.sum("amount")).rows())
     return np.array([sums.get(t + 1, Decimal()) for t in range(case.hours)])
 
 
 def check_money(case: Case, grid: Grid, needs: Requirements) -> Findings:
+    """Check each settlement row, each hour's sums, the headline figures and storage pools."""
     case.check_times("settlements")
     carried = Pool(case)
     earnings = _Earnings(case, needs, carried)
@@ -141,7 +142,7 @@ def _due_to_units(case: Case, earnings: _Earnings) -> list[pl.DataFrame]:
     ]
     if case.settings.uplift == "hourly":
         by_the_hour = np.where(case.made_whole, case.energy_cost - earnings.energy, 0).clip(0)
-        by_the_day = np.where(case.is_store, by_the_day, 0)
+        by_the_day = np.where(case.is_storage, by_the_day, 0)
         due += [
             _due(units, "startup", earnings.startup, _HALF_CENT),
             _due(units, "no_load", earnings.no_load, _HALF_CENT),
@@ -164,7 +165,7 @@ def _check_amounts(case: Case, due: pl.DataFrame) -> Findings:
 
 def _check_figures(case: Case, grid: Grid, needs: Requirements, earnings: _Earnings) -> Findings:
     summary = case.result.summary
-    published = np.vstack([case.schedules["bid_cost"], case.stores["bid_cost"]])
+    published = np.vstack([case.schedules["bid_cost"], case.storage["bid_cost"]])
     differs = np.abs(published - earnings.cost) > _HALF_CENT
     yield from where(differs, "unit", case.units, "bid_cost is not what it bid for this schedule")
 

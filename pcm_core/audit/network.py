@@ -30,15 +30,17 @@ class Limit:
 
     @property
     def excess_mw(self) -> float:
+        """Return the MW by which the flow exceeds the limit. It is negative below it."""
         return self.sign * self.flow_mw - self.limit_mw
 
     @property
     def element(self) -> tuple[int, bool, str]:
+        """Return the hour, whether the limit is an interface's, and its line or interface."""
         return self.hour, self.key[0] == "interface", self.key[1]
 
 
 class Circuit:
-    """The lines in service in some hours."""
+    """One topology: the lines in service in some hours, and the islands that they make."""
 
     def __init__(self, grid: "Grid", live: np.ndarray) -> None:
         self.live, self._grid = live, grid
@@ -50,6 +52,7 @@ class Circuit:
         self._free = np.setdiff1d(np.arange(len(self.island)), len(self.island) - 1 - last)
 
     def pieces(self, live: np.ndarray) -> np.ndarray:
+        """Return each bus's island when only the `live` lines are in service."""
         size, ends = self.incidence.shape[1], self._grid.ends[:, live]
         return np.asarray(
             connected_components(
@@ -62,13 +65,17 @@ class Circuit:
         return splu((self.incidence.T @ self.branches).tocsr()[self._free][:, self._free].tocsc())
 
     def angles(self, injection: np.ndarray) -> np.ndarray:
+        """Return the bus angles for each column of injections."""
         angles = np.zeros(injection.shape)
         if len(self._free) and injection.size:
             angles[self._free] = self._solver.solve(injection[self._free])
         return angles
 
     def loop_error_mw(self, drop: np.ndarray) -> np.ndarray:
-        """The voltage law, with nothing solved: angles follow a tree of the stiffest lines."""
+        """Return each line's violation of Kirchhoff's voltage law, given its angle `drop`.
+
+        No system is solved: angles are summed along a spanning tree of the least reactances.
+        """
         ends, reactance = self._grid.ends, self._grid.reactance
         angle = np.zeros((len(self.island), drop.shape[1]))
         members = [[bus] for bus in range(len(angle))]
@@ -86,6 +93,8 @@ class Circuit:
 
 
 class Grid:
+    """The network in every hour, with the result's published flows."""
+
     def __init__(self, case: Case) -> None:
         self.case, tables = case, case.inputs.tables
         lines, links = tables["lines"], tables["dc_lines"]
@@ -125,11 +134,11 @@ class Grid:
 
     @property
     def real(self) -> "Grid":
-        """The real dispatch's, if this is a pricing run's."""
+        """Return the grid of the real dispatch: this one, unless it is a pricing run's."""
         return self._real or self
 
     def redispatched(self, case: Case, dc_mw: np.ndarray) -> "Grid":
-        """A pricing run's. Its flows are the real ones, and those that its changes cause."""
+        """Return a pricing run's grid: the real flows, plus those that its changes cause."""
         other = copy(self)
         for worked_out in ("reached", "overload", "binding", "surely_binding"):
             vars(other).pop(worked_out, None)
@@ -141,10 +150,12 @@ class Grid:
         return other
 
     def flow_of(self, limit: Limit) -> float:
+        """Return the flow that a limit bounds, in this grid's dispatch."""
         return float(sum(weight * self.flow[line, limit.hour] for line, weight in limit.weights))
 
     @cached_property
     def reached(self) -> list[Limit]:
+        """Return every line, interface and contingency limit that is reached or exceeded."""
         found = [
             Limit(
                 t,
@@ -177,7 +188,11 @@ class Grid:
         ]
 
     def _after_contingencies(self, hours: list[int]) -> Iterator[Limit]:
-        """Every line after every contingency. A flow along the lost lines undoes each loss."""
+        """Yield the emergency ratings that are reached after each contingency.
+
+        An outage is modelled as a transfer between the lost line's ends that cancels its flow,
+        which gives the line outage distribution factors (LODF).
+        """
         circuit, lost = self.circuit[hours[0]], defaultdict(set)
         pairs = self.case.inputs.tables["contingencies"]["contingency", "line"].rows()
         for name, line in [*pairs, *((n, n) for n in self.lines if self.case.settings.n_minus_1)]:
@@ -228,7 +243,7 @@ class Grid:
 
     @cached_property
     def _used_buses(self) -> np.ndarray:
-        """Those that no contingency may cut off."""
+        """Return the buses that no contingency may cut off."""
         case = self.case
         loaded = case.at(case.inputs.tables["load"].filter(pl.col("mw") != 0)["bus"])
         return np.concatenate([loaded, case.bus, case.buyer_bus, self.dc_ends.ravel()])
@@ -237,7 +252,7 @@ class Grid:
         return len(set(pieces[self._used_buses])) > len(set(circuit.island[self._used_buses]))
 
     def _inverse(self, stays: np.ndarray, lines: list[int], pieces: np.ndarray) -> np.ndarray:
-        """The pseudo-inverse. No flow can be sent along the lines that bound an empty piece."""
+        """Return the inverse of `stays`, or a pseudo-inverse if empty buses are cut off."""
         start, end = pieces[self.ends[:, lines]]
         if (start == end).all():
             return np.linalg.inv(stays)
@@ -247,6 +262,7 @@ class Grid:
 
     @cached_property
     def overload(self) -> dict[tuple[int, bool, str], float]:
+        """Return the largest excess of each element that is at a limit, or 0."""
         worst: dict[tuple[int, bool, str], float] = defaultdict(float)
         for limit in self.reached:
             excess_mw = limit.excess_mw if limit.excess_mw > NEAR_MW else 0.0
@@ -255,15 +271,16 @@ class Grid:
 
     @cached_property
     def binding(self) -> list[Limit]:
-        """Those that may have a shadow price: at the limit, or at their element's worst excess."""
+        """Return the limits that may have a shadow price: those at their element's worst excess."""
         return [x for x in self.reached if x.excess_mw >= self.overload[x.element] - 1.01 * NEAR_MW]
 
     @cached_property
     def surely_binding(self) -> list[Limit]:
+        """Return those of `binding` that bind whichever way rounding went."""
         return [x for x in self.binding if x.excess_mw >= self.overload[x.element] - SURELY_NEAR_MW]
 
     def factors(self, limits: list[Limit]) -> np.ndarray:
-        """By bus and limit, all of one hour: the flow toward the limit from injecting 1 MW."""
+        """Return the shift factors (PTDF) toward one hour's limits, by bus and limit."""
         weights = np.zeros((len(self.lines), len(limits)))
         for n, limit in enumerate(limits):
             for line, weight in limit.weights:
@@ -277,6 +294,7 @@ class Grid:
         return np.asarray(case.sold - case.taken - case.surplus + linked)
 
     def check_balance_and_limits(self) -> Findings:
+        """Check that each island balances, and that no limit is exceeded without a price."""
         injection = self._injection()
         for t, circuit in enumerate(self.circuit):
             if (np.abs(np.bincount(circuit.island, injection[:, t])) > NEAR_MW).any():
@@ -290,9 +308,10 @@ class Grid:
                 yield f"{name}, hour {passed.hour + 1}: the flow exceeds its limit{after}"
 
     def check(self) -> Findings:
+        """Check balances, limits, Kirchhoff's laws, overloads and skipped contingencies."""
         yield from self.check_balance_and_limits()
         case, injection = self.case, self._injection()
-        error = np.abs(self.flow)  # which stands for a line that is out of service
+        error = np.abs(self.flow)  # a line that is out of service must carry nothing
         shift = np.radians(case.inputs.tables["lines"]["phase_shift_deg"].to_numpy())
         for hours in self._hours.values():
             circuit = self.circuit[hours[0]]
@@ -329,7 +348,7 @@ class Grid:
             yield from self._check_cut_off()
 
     def _check_cut_off(self) -> Findings:
-        """The buses listed are whole pieces, and leave one piece of each island."""
+        """Check that `cut_off_buses` are whole pieces, and leave one piece of each island."""
         rows = self.case.result.skipped_contingencies
         for hour, name, buses in rows["hour", "contingency", "cut_off_buses"].rows():
             piece, islands = self.skipped[hour, name], self.circuit[hour - 1].island.max() + 1

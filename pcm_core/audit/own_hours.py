@@ -16,6 +16,7 @@ Rest = tuple[list[bool], set[int]]
 
 
 def check_own_hours(case: Case) -> Findings:
+    """Check `is_own` and `own_hours_owed` against each unit's offers."""
     is_own, owed_h = case.schedules["is_own"] > 0, case.schedules["own_hours_owed"]
     due_own, due_h = np.zeros(is_own.shape, bool), np.zeros((len(is_own), 1))
     carried_h = (case.carried("own_hours_owed") * (case.was_on[:, :1] & ~case.released))[:, 0]
@@ -27,9 +28,9 @@ def check_own_hours(case: Case) -> Findings:
     added_h = begins * (case.unit("min_up_h", 1)[: len(is_own)] - last_h).clip(0)
     for n in np.flatnonzero((takes.any(axis=1) | (carried_h > 0))[: len(is_own)]).tolist():
         for slack_mw in _SLACKS_MW:
-            found = _Course(case, n, int(carried_h[n]), slack_mw).least()
-            due_own[n], lawful_h = found or (takes[n], {0})
-            due_h[n] = owed_h[n, 0] if owed_h[n, 0] in lawful_h else min(lawful_h)
+            found = _MinimalCommitment(case, n, int(carried_h[n]), slack_mw).least()
+            due_own[n], valid_h = found or (takes[n], {0})
+            due_h[n] = owed_h[n, 0] if owed_h[n, 0] in valid_h else min(valid_h)
             if ((due_own[n] | is_added[n]) == is_own[n]).all():
                 break
     due_own, due_h = due_own | is_added, np.maximum(due_h, added_h)
@@ -38,8 +39,8 @@ def check_own_hours(case: Case) -> Findings:
         yield f"unit {case.units[n]}: own_hours_owed should be {due_h[n, 0]:.0f} in every row"
 
 
-class _Course:
-    """One unit keeps the hours in which it must be on, and is otherwise off whenever it can be."""
+class _MinimalCommitment:
+    """One unit's commitment if it keeps the hours that it must, and is off whenever it can be."""
 
     def __init__(self, case: Case, n: int, carried_h: int, slack_mw: float) -> None:
         def limit(column: str) -> float:
@@ -47,7 +48,9 @@ class _Course:
 
         self.hours, self.carried_h, self.slack_mw = case.hours, carried_h, slack_mw
         self.capacity = case.capacity[n].tolist()
-        self.floor = (np.minimum(case.floor[n], case.capacity[n]) * ~case.may_idle[n]).tolist()
+        self.min_output_mw = (
+            np.minimum(case.min_output_mw[n], case.capacity[n]) * ~case.may_idle[n]
+        ).tolist()
         self.takes = (case.price_taker[n] & (case.capacity[n] > 0)).tolist()
         self.up, self.down, p_min = map(limit, ("ramp_up_mw", "ramp_down_mw", "p_min_mw"))
         self.start_mw = min(limit("startup_mw"), p_min + self.up)
@@ -60,10 +63,11 @@ class _Course:
         self._starts: dict[int, Rest | None] = {}
 
     def least(self) -> Rest | None:
-        """None if it has no course at all."""
+        """Return that commitment and the hours that it owes, or None if none is feasible."""
         return next(filter(None, self._openings()), None)
 
     def _openings(self) -> Iterator[Rest | None]:
+        """Yield the result of each way to begin the day, in order of preference."""
         if self.was_on:
             for kept_h in range(min(self.carried_h, self.hours), -1, -1):
                 self.must, self._starts = [True] * kept_h + self.takes[kept_h:], {}
@@ -77,7 +81,7 @@ class _Course:
             yield self._start(0) if self.held_h >= self.min_down_h else None
 
     def _off(self, first: int, least_h: float) -> Rest | None:
-        """Off from `first`, for as long as it can be."""
+        """Return the rest of the day if it is off from `first`, for as long as it can be."""
         if True not in self.must[first:]:
             return [False] * (self.hours - first), {0}
         for end in range(self.must.index(True, first), first, -1):
@@ -91,10 +95,13 @@ class _Course:
         return self._starts[first]
 
     def _on(self, first: int, least_h: int, high: float, owed_h: int) -> Rest | None:
-        """On from `first`, for as short as it can be. `low` to `high` are the MW in its reach."""
+        """Return the rest of the day if it is on from `first`, for as short a time as it can be.
+
+        `low` to `high` is the range of output that it can reach in each hour.
+        """
         low = 0.0
         for t in range(first, self.hours):
-            low, high = max(low - self.down, self.floor[t]), min(high, self.capacity[t])
+            low, high = max(low - self.down, self.min_output_mw[t]), min(high, self.capacity[t])
             if not self.capacity[t] or low > high + self.slack_mw:
                 return None
             may_stop = first + least_h <= t + 1 < self.hours and low <= self.stop_mw + self.slack_mw

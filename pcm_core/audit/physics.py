@@ -1,4 +1,4 @@
-"""Checks that what each unit, store and buyer does is lawful."""
+"""Checks that each unit, storage unit and buyer keeps its own constraints."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from pcm_core.audit.case import NEAR_MW, Case, Findings, where
 
 
 def hours_in_state(case: Case) -> np.ndarray:
-    """How long each unit had been in its previous hour's state when each hour began."""
+    """Return how long each unit had been on, or off, when each hour began."""
     held = np.zeros(case.on.shape)
     held[:, :1] = np.abs(case.unit("initial_hours", -np.inf))
     for hour in range(1, case.hours):
@@ -16,6 +16,7 @@ def hours_in_state(case: Case) -> np.ndarray:
 
 
 def startup_costs(case: Case) -> np.ndarray:
+    """Return the as-bid cost of each start, by resource and hour."""
     tiers = case.starts
     reached = tiers.real & (tiers.to <= hours_in_state(case)[:, :, None])
     cost = np.maximum((tiers.price * reached).max(axis=2), tiers.price[:, :, 0])
@@ -23,61 +24,63 @@ def startup_costs(case: Case) -> np.ndarray:
 
 
 def initial_above_minimum(case: Case) -> np.ndarray:
-    """Output above p_min before hour 1: 0 if off, NaN if on at an unknown output."""
+    """Return output above p_min before hour 1: 0 if off, NaN if on at an unknown output."""
     above = np.maximum(case.unit("initial_mw", np.nan) - case.unit("p_min_mw", 0), 0)
     return np.where(case.released, np.nan, np.where(case.was_on[:, :1], above, 0))
 
 
 def most_non_spinning_when_off(case: Case) -> np.ndarray:
-    """What it could give by starting, for a unit that is off in that hour."""
+    """Return the MW that each unit could give by starting, if it is off in that hour."""
     off_h = np.where(case.was_on, 1, hours_in_state(case) + 1)
-    has_rested = off_h >= case.unit("min_down_h", 1)
-    return np.minimum(case.capacity, case.unit("startup_mw")) * has_rested
+    has_met_min_down = off_h >= case.unit("min_down_h", 1)
+    return np.minimum(case.capacity, case.unit("startup_mw")) * has_met_min_down
 
 
 def _may_change(case: Case) -> np.ndarray:
-    """Where a unit has kept the minimum time of its previous hour's state."""
+    """Mark the hours by which a unit has met its minimum up or down time."""
     held, hour = hours_in_state(case), np.arange(case.hours)
     minimum_h = np.where(case.was_on, case.unit("min_up_h"), case.unit("min_down_h"))
-    # A released unit is not held by the state in which it began the day.
+    # A unit whose initial conditions are dropped owes no time to its initial state.
     if_released = np.select([held > hour, held == hour], [0, case.first_h], minimum_h)
     return held >= np.where(case.released, if_released, minimum_h)
 
 
 def _may_run(case: Case) -> np.ndarray:
-    """Where a unit that is off could have been on, for all that its minimum times say."""
+    """Mark the hours in which a unit's minimum times would have let it be on."""
     offered, hour = case.capacity > 0, np.arange(case.hours)
     next_gap = np.minimum.accumulate(np.where(offered, np.inf, hour)[:, ::-1], axis=1)[:, ::-1]
     min_up_h = np.where(case.unbound, case.first_h, case.unit("min_up_h"))
     allowed = case.was_on | (_may_change(case) & (next_gap - hour >= min_up_h))
-    # It may also rest in order to start in time for a self-schedule.
+    # It may also stay off in order to start in time for a self-schedule.
     scheduled = case.self_schedule.any(axis=1, keepdims=True) & ~offered.all(axis=1, keepdims=True)
     return allowed & ~(scheduled & (case.unit("min_down_h") > 1))
 
 
 def check_schedule(case: Case) -> Findings:
+    """Check the constraints of every unit, storage unit and buyer, and shed load and surplus."""
     yield from _check_units(case)
     yield from _check_storage(case)
     yield from _check_lowered_final(case)
-    yield from _check_both_ways(case)
+    yield from _check_simultaneous_charge(case)
     yield from check_buyers_and_shortages(case)
 
 
 def check_buyers_and_shortages(case: Case) -> Findings:
+    """Check that buyers are served within their bids, and shed load and surplus are allowed."""
     outside = (case.served < 0) | (case.served > case.bids.top + NEAR_MW)
     yield from where(outside, "buyer", [who for who, _ in case.buyers], "is served outside its bid")
     for kind, mw, most in (
         ("shed", case.shed, case.load.clip(0)),
         ("surplus", case.surplus, np.inf),
     ):
-        unlawful = (mw < 0) | (mw > (most + NEAR_MW if case.penalty[kind] else 0))
-        yield from where(unlawful, "bus", case.buses, f"has more {kind} than is lawful")
+        is_outside = (mw < 0) | (mw > (most + NEAR_MW if case.penalty[kind] else 0))
+        yield from where(is_outside, "bus", case.buses, f"has more {kind} than is allowed")
     if kinds := set(case.result.shortages["kind"]) - set(case.penalty):
         yield f"there is no shortage of the kind {kinds.pop()}"
 
 
 def _check_units(case: Case) -> Findings:
-    on, energy, reserve, is_unit = case.on, case.energy, case.upward, ~case.is_store
+    on, energy, reserve, is_unit = case.on, case.energy, case.upward, ~case.is_storage
     p_min, offered = case.unit("p_min_mw", 0), case.capacity > 0
     pays = p_min + case.minimum + case.no_load + case.starts.price.max(axis=2)
     costless = ~pays.any(axis=1, keepdims=True)
@@ -88,13 +91,16 @@ def _check_units(case: Case) -> Findings:
     rise = above - np.hstack([initial_above_minimum(case), above[:, :-1]])
     used = energy + reserve
     used_before = np.hstack([case.unit("initial_mw", 0), used[:, :-1]])
-    count, floor = len(case.schedules["is_on"]), case.floor * ~case.idle
+    count, min_output_mw = len(case.schedules["is_on"]), case.min_output_mw * ~case.idle
     for broken, rule in (
         ((energy < 0) | (case.awards < 0).any(axis=0), "energy or reserve is negative"),
         (~on & (used + case.downward + case.charge > 0), "is off but has energy or reserve"),
         (on & ~offered, "is on with no energy offer"),
         (~on & offered & (case.price_taker | (costless & _may_run(case))), "must be on but is off"),
-        (on & is_unit & (energy - case.downward < floor - NEAR_MW), "produces less than its floor"),
+        (
+            on & is_unit & (energy - case.downward < min_output_mw - NEAR_MW),
+            "produces less than its minimum output",
+        ),
         (
             np.maximum(used - case.charge, energy) > case.capacity + NEAR_MW,
             "energy plus reserve exceeds its capacity",
@@ -124,13 +130,14 @@ def _check_units(case: Case) -> Findings:
 
 
 def stored_mwh(case: Case) -> np.ndarray:
+    """Return what each storage unit holds at each hour's end, from its published MW."""
     charged = case.charge * case.unit("charge_efficiency", 1)
     gain = charged - case.energy / case.unit("discharge_efficiency", 1)
-    return (case.unit("initial_mwh", 0) + gain.cumsum(axis=1)) * case.is_store
+    return (case.unit("initial_mwh", 0) + gain.cumsum(axis=1)) * case.is_storage
 
 
 def least_stored_mwh(case: Case) -> np.ndarray:
-    """0, but in the last hour `final_mwh`."""
+    """Return the lower bound on stored energy: `final_mwh` in the last hour, and else 0."""
     return case.final_mwh * (np.arange(case.hours) == case.hours - 1)
 
 
@@ -138,7 +145,7 @@ def _check_storage(case: Case) -> Findings:
     charge, discharge, stored = case.charge, case.energy, stored_mwh(case)
     charge_mw, discharge_mw = case.unit("charge_mw", 0), case.unit("discharge_mw", 1)
     shared = charge * discharge_mw + discharge * charge_mw - charge_mw * discharge_mw
-    published = np.vstack([0 * case.schedules["is_on"], case.stores["stored_mwh"]])
+    published = np.vstack([0 * case.schedules["is_on"], case.storage["stored_mwh"]])
     for broken, rule in (
         ((charge < 0) | (charge > charge_mw + NEAR_MW), "charges outside its range"),
         (
@@ -155,7 +162,7 @@ def _check_storage(case: Case) -> Findings:
         (stored < least_stored_mwh(case) - NEAR_MW, "ends below final_mwh"),
         (np.abs(stored - published) > NEAR_MW, "stored_mwh is not what it holds"),
     ):
-        yield from where(broken & case.is_store, "unit", case.units, rule)
+        yield from where(broken & case.is_storage, "unit", case.units, rule)
 
 
 def _check_lowered_final(case: Case) -> Findings:
@@ -166,14 +173,14 @@ def _check_lowered_final(case: Case) -> Findings:
     is_named = np.array([[unit in noted["unit"]] for unit in case.units])
     for broken, rule in (
         (~(is_one_figure & is_lower), "lowered_final_mwh is not one figure below its final_mwh"),
-        (~is_named, "the run does not say that its final_mwh gave way"),
+        (~is_named, "the run does not say that its final_mwh was relaxed"),
     ):
         yield from where(broken & is_lowered, "unit", case.units, rule)
 
 
-def _check_both_ways(case: Case) -> Findings:
-    """A store may charge and discharge in one hour, if the run says so."""
-    goes_both_ways = np.minimum(case.charge, case.energy) > NEAR_MW
+def _check_simultaneous_charge(case: Case) -> Findings:
+    """Check that a note says so if a storage unit charges and discharges in one hour."""
+    does_both = np.minimum(case.charge, case.energy) > NEAR_MW
     if "charges_and_discharges" not in case.result.notes["kind"]:
         rule = "charges and discharges, and the run does not say so"
-        yield from where(goes_both_ways, "unit", case.units, rule)
+        yield from where(does_both, "unit", case.units, rule)

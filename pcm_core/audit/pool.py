@@ -1,4 +1,4 @@
-"""Checks of the cost that each store carries from day to day with the energy that it keeps."""
+"""Checks of the cost that each storage unit carries between days with the energy that it keeps."""
 
 import numpy as np
 
@@ -6,10 +6,10 @@ from pcm_core.audit.case import NEAR_MW, Case, Findings
 
 
 class Pool:
-    """By resource, shaped to broadcast over hours: what the day adds to each pool, and draws."""
+    """What the day adds to each resource's pool and draws from it, to broadcast over hours."""
 
     def __init__(self, case: Case) -> None:
-        self.case, discharge = case, case.energy * case.is_store
+        self.case, discharge = case, case.energy * case.is_storage
         put_in = (case.charge * case.unit("charge_efficiency", 1)).sum(axis=1, keepdims=True)
         discharged = discharge.sum(axis=1, keepdims=True)
         gained = (put_in - discharged / case.unit("discharge_efficiency", 1)).round(9)
@@ -23,11 +23,12 @@ class Pool:
         self.drawn_cost_by_hour = self.drawn_cost * discharge / np.maximum(discharged, 1e-12)
 
     def check(self) -> Findings:
+        """Check the published `carried_mwh` and `carried_cost`."""
         case, count = self.case, len(self.case.schedules["is_on"])
         for column, start, change, allowance in (
             ("carried_mwh", self.start_mwh, self.added_mwh - self.drawn_mwh, NEAR_MW),
             ("carried_cost", self.start_cost, self.added_cost - self.drawn_cost, 0.01),
         ):
             due = (start + change * case.settings.make_whole)[count:]
-            for n in np.flatnonzero((np.abs(case.stores[column] - due) > allowance).any(axis=1)):
+            for n in np.flatnonzero((np.abs(case.storage[column] - due) > allowance).any(axis=1)):
                 yield f"unit {case.units[count + n]}: {column} should be {due[n, 0]:,.2f}"

@@ -8,11 +8,12 @@ from pcm_schemas.settings import Settings, is_todays_practice, practice_pricing
 
 
 def practice_settings(settings: Settings) -> Settings:
+    """Return the settings of today's practice: these, with daily make-whole."""
     return settings.model_copy(update={"uplift": "daily", "make_whole": True})
 
 
 def check_practice(case: Case) -> Findings:
-    """What ties the practice to its run. It is audited apart, as a result of its own."""
+    """Check that today's practice belongs to this run. Its own audit is separate."""
     result, run, practice = case.result, case.result.summary, case.result.practice
     least_cost, is_pcm = result.baseline or result, run.mechanism == "pcm"
     is_todays = is_todays_practice(run.pricing, case.settings.uplift)
@@ -36,7 +37,7 @@ def check_practice(case: Case) -> Findings:
 
 
 def differs_only_in_settlement(practice: Result, other: Result) -> bool:
-    """Whether the checks of one's MW and prices would be those of the other's over again."""
+    """Return whether the two have the same MW and prices, which then need only one audit."""
     one, two = (
         each.summary.model_dump(exclude={"uplift", "payment", "netted_payment", "congestion_rent"})
         for each in (practice, other)
@@ -46,7 +47,7 @@ def differs_only_in_settlement(practice: Result, other: Result) -> bool:
 
 
 def _commitment(case: Case, result: Result) -> set[tuple[str, int, bool]]:
-    """Each unit and hour that is on, and whether it idles."""
+    """Return each unit and hour that is on, and whether it idles as a condenser."""
     may_idle = {(case.units[n], t + 1) for n, t in np.argwhere(case.may_idle).tolist()}
     return {
         (unit, hour, (unit, hour) in may_idle and (mw or 0) <= NEAR_MW)

@@ -11,9 +11,10 @@ from pcm_core.audit.reserve import Requirements
 
 
 def shadow_prices(grid: Grid) -> tuple[dict[Limit, float], list[str]]:
-    """The size of each published shadow price, and what is wrong with binding_limits.
+    """Return the size of each published shadow price, and the faults in `binding_limits`.
 
-    A limit with a price binds in the dispatch that is priced. All else is of the real dispatch.
+    A limit with a price must bind in the dispatch that is priced, which may be a pricing run's.
+    Published flows, and limits with no price, are those of the real dispatch.
     """
     real, findings = grid.real, []
     priced, unpriced = ({(x.hour, x.key, x.sign): x for x in own.binding} for own in (grid, real))
@@ -49,6 +50,7 @@ def shadow_prices(grid: Grid) -> tuple[dict[Limit, float], list[str]]:
 
 
 def check_price_structure(case: Case, grid: Grid) -> Findings:
+    """Check that LMPs follow from the shadow prices (16), and agree with DC lines' flows."""
     sizes, findings = shadow_prices(grid)
     misfit = np.zeros(case.lmp.shape)
     yield from findings
@@ -69,7 +71,7 @@ def check_price_structure(case: Case, grid: Grid) -> Findings:
 
 
 class PriceSpace:
-    """All prices of the right structure in some hours, as the variables of a linear program."""
+    """All LMPs that the network allows in some hours, as the variables of a linear program."""
 
     def __init__(self, case: Case, grid: Grid, hours: Sequence[int], shadow_cap: float) -> None:
         self.lp = lp = Lp()
@@ -98,7 +100,11 @@ class PriceSpace:
     def check_least(
         self, what: str, sold: np.ndarray, more: Sequence[Term] = (), paid: float = 0
     ) -> Findings:
-        """Published prices must pay least for the MW `sold` and `more`, then have least rent."""
+        """Check that the published prices have the least payment, and then the least rent.
+
+        The payment is for the MW `sold`, hourly make-whole and the terms `more`. `paid` is the
+        published value of those terms.
+        """
         case, lp, chosen = self.case, self.lp, self._chosen
         owed = case.made_whole & chosen
         shortfall = (case.energy_cost - case.lmp[case.bus] * case.energy).clip(0)
@@ -114,9 +120,9 @@ class PriceSpace:
         net = (case.taken - case.sold)[:, chosen].round(5)
         collected = float((case.lmp[:, chosen] * net).sum())
         if least is None:
-            yield f"{what}: no lawful prices could be found to compare with"
+            yield f"{what}: no valid prices could be found to compare with"
         elif paid > least + slack + 1e-8 * abs(least):
-            yield f"{what}: other lawful prices pay {paid - least:,.2f} less"
+            yield f"{what}: other valid prices pay {paid - least:,.2f} less"
         elif abs(collected) > slack and least < paid + slack:
             lp.cap(payment, least + 1e-9)
             rent = lp.minimum([(self.lmp[:, chosen], net)])
@@ -125,6 +131,7 @@ class PriceSpace:
 
 
 def check_candidate_prices(case: Case, grid: Grid, needs: Requirements) -> Findings:
+    """Check that the prices cover every candidate's offer, and pay least of those that do."""
     cap = case.settings.price_cap
     in_use = case.offer.in_use(case.energy) & case.candidate[:, :, None]
     offer = np.where(in_use, case.offer.price, -np.inf).max(axis=2)
@@ -141,7 +148,7 @@ def check_candidate_prices(case: Case, grid: Grid, needs: Requirements) -> Findi
     if max(shadow_prices(grid)[0].values(), default=0) > cap + NEAR_PRICE:
         yield "a shadow price exceeds the price cap"
     yield from _check_requirement_prices(case, needs)
-    output = case.by_bus(case.energy * ~case.is_store)
+    output = case.by_bus(case.energy * ~case.is_storage)
     np.maximum.at(least, case.bus, offer)
     for hour in range(case.hours):
         space = PriceSpace(case, grid, [hour], cap)
@@ -172,6 +179,6 @@ def _check_requirement_prices(case: Case, needs: Requirements) -> Findings:
     ):
         best = lp.minimum([(price, weights)])
         if best is None or (weights * needs.price).sum() > best + NEAR_PRICE + 2e-6 * weights.sum():
-            yield f"other lawful reserve prices {what}"
+            yield f"other valid reserve prices {what}"
             return
         lp.cap([(price, weights)], best + 1e-9)

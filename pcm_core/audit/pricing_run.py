@@ -1,4 +1,4 @@
-"""Checks of the `fast_start` rule: the pricing run is lawful, and the prices are its duals.
+"""Checks of the `fast_start` rule: the pricing run is feasible, and the prices are its duals.
 
 The run publishes the pricing run's MW. Prices that leave nobody there anything to gain prove that
 those MW cost least, so the audit need not solve for them.
@@ -22,6 +22,7 @@ Point = tuple[float, float]  # MW and $
 
 
 def check_fast_start_prices(real: Case, real_grid: Grid) -> Findings:
+    """Check that the published pricing run is feasible, and that the prices are its duals."""
     case, dc_mw = _pricing_run(real, real_grid)
     grid, needs = real_grid.redispatched(case, dc_mw), Requirements(case)
     response = Response(case, needs)
@@ -42,7 +43,7 @@ def _check_resources(case: Case, response: Response) -> Findings:
     yield from where(is_outside, "unit", case.units, "its energy is outside its offer")
     matrix, low, high, bounds = response.lp.arrays()
     used, now = matrix @ response.now, response.now
-    # A store's row has MW times a ratio of its ratings.
+    # A storage unit's row has MW times a ratio of its ratings.
     allowed_mw = NEAR_MW * abs(matrix).max(axis=1).toarray().clip(min=1) if len(used) else 0
     broken_rows = np.maximum(low - used, used - high) > allowed_mw
     is_broken = np.maximum(bounds[:, 0] - now, now - bounds[:, 1]) > NEAR_MW
@@ -53,7 +54,7 @@ def _check_resources(case: Case, response: Response) -> Findings:
 
 
 def _pricing_run(real: Case, grid: Grid) -> tuple[Case, np.ndarray]:
-    """The case with the pricing run's offers and MW, and the flows on DC lines."""
+    """Return the case with the pricing run's offers and MW, and its flows on DC lines."""
     is_changed = (real.unit("fast_start", 0) > 0) & real.on & ~real.price_taker
     rows = real.result.pricing_dispatch
     kinds: dict[str, tuple[np.ndarray, Sequence[object]]] = {
@@ -77,19 +78,19 @@ def _pricing_run(real: Case, grid: Grid) -> tuple[Case, np.ndarray]:
 
 def _offers(real: Case, is_changed: np.ndarray) -> Curves:
     rows, fixed_cost = dict(real.energy_rows), real.no_load + _start_shares(real)
-    offer, floor_mw = real.offer, np.minimum(real.floor, real.capacity)
+    offer, min_output_mw = real.offer, np.minimum(real.min_output_mw, real.capacity)
     cost_at_top = ((offer.to - offer.start) * offer.price).cumsum(axis=2) + fixed_cost[:, :, None]
-    cost_at_floor, cap = offer.value(floor_mw) + fixed_cost, real.settings.price_cap
+    cost_at_minimum, cap = offer.value(min_output_mw) + fixed_cost, real.settings.price_cap
     for unit, t in np.argwhere(is_changed).tolist():
         tops = zip(offer.to[unit, t].tolist(), cost_at_top[unit, t].tolist())
-        points = [(floor_mw[unit, t], cost_at_floor[unit, t])] * bool(floor_mw[unit, t])
-        points += [(mw, cost) for mw, cost in tops if mw > floor_mw[unit, t]]
+        points = [(min_output_mw[unit, t], cost_at_minimum[unit, t])] * bool(min_output_mw[unit, t])
+        points += [(mw, cost) for mw, cost in tops if mw > min_output_mw[unit, t]]
         rows[real.units[unit], t + 1] = [(mw, min(price, cap)) for mw, price in _lower_hull(points)]
     return Curves(real.units, real.hours, rows)
 
 
 def _start_shares(real: Case) -> np.ndarray:
-    """By unit and hour. `age_h` counts the hours since the latest start."""
+    """Return each start's cost spread over the minimum up time, by unit and hour."""
     min_up_h = real.unit("min_up_h", 1)[:, 0].clip(min=1)
     starts, costs = real.on & ~real.was_on, startup_costs(real)
     shares, latest_cost, age_h = np.zeros(costs.shape), np.zeros(len(costs)), np.zeros(len(costs))
@@ -101,7 +102,7 @@ def _start_shares(real: Case) -> np.ndarray:
 
 
 def _lower_hull(points: list[Point]) -> Iterator[Point]:
-    """From $0 at 0 MW, for points in order of MW: each block's top and its price."""
+    """Yield each block's top and price on the lower convex hull of the origin and `points`."""
 
     def slope(one: Point, other: Point) -> float:
         return (other[1] - one[1]) / (other[0] - one[0])

@@ -8,7 +8,10 @@ from pcm_schemas.rows import RESERVE_PRODUCTS
 
 
 class Requirements:
-    """Arrays run over requirements and hours. `counts` runs over those, products and resources."""
+    """The reserve requirements, and how far the published awards meet them.
+
+    Arrays run over requirements and hours. `counts` runs over requirements, products and resources.
+    """
 
     def __init__(self, case: Case) -> None:
         self.case, tables = case, case.inputs.tables
@@ -44,21 +47,23 @@ class Requirements:
         self.award_price = self.toward(self.price)
 
     def toward(self, values: np.ndarray) -> np.ndarray:
-        """For each award, the sum over the requirements that it counts toward."""
+        """Return, for each award, the sum of `values` over the requirements it counts toward."""
         return np.einsum("npr,nt->prt", self.counts, values)
 
     def check_priced(self) -> Findings:
-        """Of the dispatch that the prices belong to."""
+        """Check that no price is negative, and that only a binding requirement has one."""
         is_unearned = (self.price < 0) | ((self.price > 0) & ~self.tight)
         yield from where(is_unearned, "requirement", self.names, "has a price, and MW to spare")
 
     def check_met(self) -> Findings:
+        """Check that each requirement is met, unless a reserve shortage has a price."""
         is_unmet = (self.short > 0) & (self.case.penalty["reserve"] is None)
         yield from where(
             is_unmet, "requirement", self.names, "reserve does not meet the requirement"
         )
 
     def check(self) -> Findings:
+        """Check the published requirements, shortfalls, awards and reserve prices."""
         case, published = self.case, self.published
         yield from self.check_met()
         for broken, rule in (

@@ -1,4 +1,4 @@
-"""What every unit and store may do, given its on and off hours, as one linear program."""
+"""What every unit and storage unit may do under a fixed commitment, as one linear program."""
 
 from functools import cached_property
 
@@ -20,23 +20,28 @@ _NON_SPINNING, _DOWN = map(RESERVE_PRODUCTS.index, ("non_spinning", "regulation_
 
 
 def _only(marked: np.ndarray, limit: np.ndarray | float) -> np.ndarray:
-    """A row's limit where it applies, and none elsewhere."""
+    """Return `limit` where it is marked, and infinity elsewhere."""
     return np.where(marked, limit, np.inf)
 
 
 class Response:
-    """`now` has each variable's published value, and `cost` its offer."""
+    """Every resource's own constraints, without the market's balances.
+
+    `now` has each variable's published value, and `cost` its offer.
+    """
 
     def __init__(self, case: Case, needs: Requirements) -> None:
         self.case, self.needs, self.lp = case, needs, Lp()
         lp, on, offer, generating = self.lp, case.on, case.offer, case.on & ~case.idle
-        self._floor = np.minimum(case.floor, case.capacity) * generating
+        self._min_output_mw = np.minimum(case.min_output_mw, case.capacity) * generating
         self._most_awards = case.reserve_mw * on
         when_off = np.minimum(case.reserve_mw[_NON_SPINNING], most_non_spinning_when_off(case))
         self._most_awards[_NON_SPINNING] += np.where(on, 0, when_off)
 
         most_blocks = offer.filled(case.capacity * generating)
-        self.blocks = lp.variables(most_blocks.shape, offer.filled(self._floor), most_blocks)
+        self.blocks = lp.variables(
+            most_blocks.shape, offer.filled(self._min_output_mw), most_blocks
+        )
         self.charge = lp.variables(on.shape, 0, case.unit("charge_mw", 0) * on)
         self.awards = lp.variables(self._most_awards.shape, 0, self._most_awards)
         most_mwh = np.minimum(
@@ -50,12 +55,12 @@ class Response:
 
         self._up, self._down = np.moveaxis(self.awards[:_DOWN], 0, 2), self.awards[_DOWN]
         self._has_hour_before = np.broadcast_to(np.arange(case.hours) > 0, on.shape) * 1.0
-        self._capacity_and_floor()
+        self._output_limits()
         self._ramps()
         self._handover()
         self._storage()
 
-    def _capacity_and_floor(self) -> None:
+    def _output_limits(self) -> None:
         case, lp, on = self.case, self.lp, self.case.on
         is_first = on & ~case.was_on & ~case.unbound
         is_last = on & np.hstack([~on[:, 1:], np.zeros((len(on), 1), bool)])
@@ -70,7 +75,7 @@ class Response:
         )
         lp.at_most(
             [(self.blocks, -1.0), (self._down, 1.0), (self.charge, 1.0)],
-            _only(self._most_awards[_DOWN] > 0, case.unit("charge_mw", 0) - self._floor),
+            _only(self._most_awards[_DOWN] > 0, case.unit("charge_mw", 0) - self._min_output_mw),
         )
         lp.at_most([(self.blocks, 1.0)], case.daily_mwh)
 
@@ -96,22 +101,22 @@ class Response:
 
     def _storage(self) -> None:
         case, lp, stored = self.case, self.lp, self.stored
-        stores = np.broadcast_to(case.is_store, stored.shape)
+        storage = np.broadcast_to(case.is_storage, stored.shape)
         gain = case.unit("charge_efficiency", 1)
         loss = 1 / case.unit("discharge_efficiency", 1)[:, :, None]
         before = np.roll(stored, 1, axis=1), -self._has_hour_before
         lp.equal(
             [(stored, 1.0), before, (self.charge, -gain), (self.blocks, loss)],
-            _only(stores, case.unit("initial_mwh", 0) * (1 - self._has_hour_before)),
+            _only(storage, case.unit("initial_mwh", 0) * (1 - self._has_hour_before)),
         )
         charge_mw, discharge_mw = case.unit("charge_mw", 0), case.unit("discharge_mw", 1)
         ratio = discharge_mw / _only(charge_mw > 0, charge_mw)
-        lp.at_most([(self.blocks, 1.0), (self.charge, ratio)], _only(stores, discharge_mw))
-        lp.at_most([(self._up, loss), (stored, -1.0)], _only(stores, 0))
-        lp.at_most([(self._down, gain), (stored, 1.0)], _only(stores, case.unit("capacity_mwh")))
+        lp.at_most([(self.blocks, 1.0), (self.charge, ratio)], _only(storage, discharge_mw))
+        lp.at_most([(self._up, loss), (stored, -1.0)], _only(storage, 0))
+        lp.at_most([(self._down, gain), (stored, 1.0)], _only(storage, case.unit("capacity_mwh")))
 
     def room_mw(self) -> tuple[np.ndarray, np.ndarray]:
-        """How far each variable could fall, and how far it could rise, if no other moved."""
+        """Return how far each variable could fall, and how far it could rise, by itself."""
         matrix, low, high, bounds = self.lp.arrays()
         entries, used = matrix.tocoo(), matrix @ self.now
         to_low, to_high = ((limit - used)[entries.row] / entries.data for limit in (low, high))
@@ -122,13 +127,14 @@ class Response:
 
     @cached_property
     def allowance(self) -> float:
-        """The dollars by which rounded MW and prices can move a sum over the whole market."""
+        """Return the dollars by which rounded MW and prices can move a market-wide sum."""
         case = self.case
         prices = np.abs(case.lmp[case.bus] * case.on).sum()
         return 0.02 + 2e-6 * float(case.capacity.sum()) + 4e-6 * float(prices)
 
     @cached_property
     def lost_opportunity(self) -> float | None:
+        """Return what resources could add to their profit, or None if the solver fails."""
         loss, lmp = self.cost.copy(), self.case.lmp[self.case.bus]
         loss[self.blocks] -= lmp[:, :, None]
         loss[self.charge] += lmp
@@ -138,6 +144,7 @@ class Response:
 
 
 def check_lost_opportunity(case: Case, response: Response) -> Findings:
+    """Check the published lost opportunity cost."""
     lost, published = response.lost_opportunity, float(case.result.summary.lost_opportunity_cost)
     if lost is None:
         yield "the lost opportunity cost could not be worked out"

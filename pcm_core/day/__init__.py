@@ -18,6 +18,8 @@ from pcm_schemas.settings import SHORTAGES
 
 @dataclass(frozen=True, eq=False)
 class MarketDay:
+    """All that clearing needs of one day's inputs."""
+
     network: Network
     units: Units
     storage: Storage
@@ -26,7 +28,7 @@ class MarketDay:
     load_mw: np.ndarray  # fixed, by bus and hour
     price_cap: float
     uplift: UpliftRule
-    shortage_price: dict[str, float]  # of the kinds that are lawful
+    shortage_price: dict[str, float]  # of the kinds that are allowed
     # Only in a plan: the next date's hours, and each resource's daily_energy in them.
     next_date: tuple[range, np.ndarray] | None = None
 
@@ -36,18 +38,22 @@ class MarketDay:
 
     @property
     def unit_hours(self) -> int:
+        """Return generating units x hours, which is the measure of a day's size."""
         return self.units.min_output_mw.size
 
     @cached_property
     def highest_price(self) -> float:
-        """In size, of all that the rules let go unpaid within their tolerance."""
+        """Return the largest offer, reserve shortage price or overload price, in absolute value.
+
+        It bounds the worth of MW that lie within the rules' tolerance.
+        """
         offers = self.units.block_price, self.reserve.offer_price
         shortages = [self.shortage_price.get(kind, 0) for kind in ("reserve", "overload")]
         return max(*(np.abs(own).max(initial=0) for own in offers), *shortages)
 
     @property
     def sellers(self) -> tuple[Seller, ...]:
-        """The kinds that offer energy and reserve. An array by resource runs over them in order."""
+        """Return the kinds that offer energy and reserve, in the order of arrays by resource."""
         return self.units, self.storage
 
     @cached_property
@@ -60,36 +66,37 @@ class MarketDay:
 
     @cached_property
     def made_whole_daily(self) -> np.ndarray:
-        """By resource and hour: whether its profit or loss is netted for the day's make-whole."""
+        """Mark the resources and hours whose profit or loss is netted for daily make-whole."""
         return np.vstack([kind.netted_hours(self.uplift) for kind in self.sellers])
 
     @cached_property
     def units_made_whole_daily(self) -> np.ndarray:
-        """The numbers of the generating units that have any such hour."""
+        """Return the numbers of the generating units with any hour in `made_whole_daily`."""
         return np.flatnonzero(self.units.netted_hours(self.uplift).any(axis=1))
 
     @cached_property
     def made_whole_hourly(self) -> np.ndarray:
-        """By unit and hour: whether a loss on energy is made whole by itself."""
+        """Mark the units and hours in which a loss on energy is made whole by itself."""
         return self.uplift.hourly_hours(self.units.price_taker)
 
     @cached_property
     def made_whole_in_pricing(self) -> np.ndarray:
-        """The same under hourly uplift, by which every price rule breaks its ties."""
+        """Return `made_whole_hourly` under hourly uplift, by which price rules break ties."""
         return HourlyUplift(self.uplift.make_whole).hourly_hours(self.units.price_taker)
 
     @cached_property
     def demand_mw(self) -> np.ndarray:
-        """Fixed load, and all that buyers bid for."""
+        """Return fixed load plus all that buyers bid for, by bus and hour."""
         return self.load_mw + self.by_bus(self.buyers.capacity_mw, self.buyers.bus)
 
     def by_bus(self, mw: np.ndarray, bus: np.ndarray) -> np.ndarray:
+        """Return `mw` summed by bus and hour, where `bus` has the bus of each of its rows."""
         total = np.zeros(self.load_mw.shape)
         np.add.at(total, bus, mw)
         return total
 
     def daily_limits(self, resource: int) -> list[tuple[range, float]]:
-        """Each date's hours, and the most MWh that a resource gives in them."""
+        """Return each date's hours, and the most MWh that a resource may give in them."""
         most_mwh = np.concatenate([kind.daily_mwh for kind in self.sellers])[resource]
         if self.next_date is None:
             return [(range(self.hours), most_mwh)]
@@ -100,7 +107,7 @@ class MarketDay:
         return replace(self, storage=replace(self.storage, final_mwh=final_mwh))
 
     def hour_alone(self, hour: int, load_mw: np.ndarray) -> "MarketDay":
-        """Only the units, against a given load, with no shortage."""
+        """Return a one-hour day with only the generating units, this load and no shortage."""
         return replace(
             self,
             network=self.network.hour_alone(hour),
@@ -115,6 +122,7 @@ class MarketDay:
 
 
 def build_day(inputs: DayInputs) -> MarketDay:
+    """Return a day's tables and settings as arrays."""
     tables, settings, network = inputs.tables, inputs.settings, Network(inputs)
     load, rows = np.zeros((len(network.buses), inputs.hours)), tables["load"]
     np.add.at(

@@ -12,9 +12,10 @@ from pcm_schemas.inputs import CARRIED, DayInputs
 def carry_over(
     inputs: DayInputs, earlier_units: pl.DataFrame, schedules: pl.DataFrame
 ) -> DayInputs:
-    """Start each unit where an earlier run left it. A unit new since then keeps its own state.
+    """Return the inputs with each unit starting where an earlier run left it.
 
-    Through hours that were not cleared it stays on or off, at an output that nobody knows.
+    A unit that is new since then keeps its own state. Through hours that were not cleared, a unit
+    stays on or off, and its output becomes unknown.
     """
     on, hour = pl.col("is_on"), timedelta(hours=1)
     uncleared = (
@@ -56,9 +57,9 @@ def carry_over(
 def carry_stored(
     inputs: DayInputs, earlier_storage: pl.DataFrame, storage_schedules: pl.DataFrame
 ) -> DayInputs:
-    """Each storage unit starts with what an earlier run left in it, as far as that still fits.
+    """Return the inputs with each storage unit holding what an earlier run left, if that fits.
 
-    So does its pool, unless it has another owner.
+    Its pool is carried in too, unless its owner has changed.
     """
     last = pl.last("stored_mwh", "carried_mwh", "carried_cost")
     ends = storage_schedules.sort("hour").group_by("unit").agg(last)

@@ -18,13 +18,13 @@ def bid_costs(day: MarketDay, schedule: Schedule) -> np.ndarray:
 
 
 def revenues(day: MarketDay, schedule: Schedule, prices: Prices) -> np.ndarray:
-    """For energy and reserve, by resource and hour."""
+    """Return the revenue from energy and reserve."""
     reserve = day.reserve.price_of_awards(prices.requirement_price) * schedule.reserve_mw
     return prices.lmp[day.resource_bus] * schedule.sold_mw + reserve.sum(axis=0)
 
 
 def paid_below_zero(lmp: np.ndarray, energy_mw: np.ndarray) -> np.ndarray:
-    """By hour: what generating units pay for their energy where their LMPs are negative."""
+    """Return, by hour, what generating units pay for their energy at negative LMPs."""
     return np.asarray(((-lmp).clip(0) * energy_mw).sum(axis=0))
 
 
@@ -53,7 +53,7 @@ def payment(day: MarketDay, schedule: Schedule, prices: Prices) -> float:
 
 
 def _costs(day: MarketDay, schedule: Schedule) -> tuple[float, float, float]:
-    """The bid cost, the unserved value and the shortage cost."""
+    """Return the bid cost, the unserved value and the shortage cost."""
     bid, unserved = bid_costs(day, schedule).sum(), day.buyers.unserved_values(schedule).sum()
     prices = [day.shortage_price.get(kind, 0) for kind in SHORTAGES]
     return (
@@ -64,10 +64,12 @@ def _costs(day: MarketDay, schedule: Schedule) -> tuple[float, float, float]:
 
 
 def total_cost(day: MarketDay, schedule: Schedule) -> float:
+    """Return bid cost + unserved value + shortage cost."""
     return sum(_costs(day, schedule))
 
 
 def priced(day: MarketDay, schedule: Schedule, prices: Prices) -> Outcome:
+    """Return the outcome of a schedule at these prices, with its payment and costs."""
     paid = payment(day, schedule, prices)
     return Outcome(
         schedule, prices, paid, *_costs(day, schedule), shortage_by_kind_mw(day, schedule)

@@ -17,19 +17,22 @@ def _minimum_h(units: Units, is_on: np.ndarray) -> np.ndarray:
 
 
 def _hours_before_the_day(units: Units, is_on: np.ndarray) -> np.ndarray:
-    """How long each unit had been in that state when the day began."""
+    """Return how long each unit had been in the state `is_on` when the day began."""
     return np.where(is_on, units.initial_hours, -units.initial_hours).clip(0)
 
 
 def last_interval_h(hourly: np.ndarray) -> np.ndarray:
-    """For each row, how many of its last hours are all true."""
+    """Return, for each row, the length of the unbroken interval of true hours that ends it."""
     return np.asarray(np.logical_and.accumulate(hourly[:, ::-1], axis=1).sum(axis=1))
 
 
 def handovers_of(
     trade_date: date, day: MarketDay, on: np.ndarray, ends: Mapping[str, np.ndarray]
 ) -> pl.DataFrame:
-    """For units that are on in these hours. `ends` has the other columns, NaN for a blank."""
+    """Return the table `handovers` for a day that has the commitment `on`.
+
+    `ends` has the columns that do not follow from the commitment, with NaN for a blank.
+    """
     units, is_on = day.units, on[:, -1]
     interval_h = last_interval_h(on == is_on[:, None])
     interval_h = interval_h + np.where(
@@ -47,7 +50,10 @@ def handovers_of(
 
 
 def _with_own_last_hours(units: Units, own_h: np.ndarray) -> Units:
-    """If they begin a run, the rest of its minimum up time is the unit's own too."""
+    """Return the units with each one's last `own_h` hours as its own.
+
+    If those begin an on interval, the rest of its minimum up time is the unit's own too.
+    """
     begins = (own_h > 0) & ((own_h < units.hours) | (units.initial_hours < 0))
     return replace(
         units,
@@ -57,9 +63,10 @@ def _with_own_last_hours(units: Units, own_h: np.ndarray) -> Units:
 
 
 def handing_over(day: MarketDay, handovers: pl.DataFrame) -> MarketDay | None:
-    """The day with that one more condition. None if a unit is new, or could not meet it.
+    """Return the day, constrained to end as `handovers` says.
 
-    To owe at most `hours_owed`, a unit is in its last state for the rest of its minimum time.
+    Returns None if a unit has no row, or plainly cannot meet it. To owe at most `hours_owed`, a
+    unit must spend the rest of its minimum time in its last state before midnight.
     """
     ids = pl.DataFrame({"unit": day.resource_ids})
     rows = ids.join(handovers, on="unit", how="left", maintain_order="left")

@@ -13,7 +13,7 @@ from pcm_schemas.following import by_hour, courses
 from pcm_schemas.inputs import DayInputs
 from pcm_schemas.rows import DAILY
 
-# What makes a blank-hour row give way to the rows for an hour. Other tables have no blank hours.
+# The keys within which an hour's rows replace blank-hour rows. Other tables have no blank hours.
 _SERIES = {"bids": ["unit", "product"], "demand_bids": ["participant", "bus"], "outages": ["line"]}
 _BIDDERS = {"bids": ["unit"], "demand_bids": ["participant", "bus"]}
 # As initial_hours: off, but not yet for a whole hour.
@@ -22,12 +22,13 @@ _JUST_STOPPED = -0.5
 
 @dataclass(frozen=True, eq=False)
 class _BothDates(DayInputs):
-    """The next date's hours count on from today's."""
+    """The inputs of a plan, in which the next date's hours are numbered on from today's."""
 
     hours: int = 0
 
 
 def plan_day(inputs: DayInputs, next_date: DayInputs, today: MarketDay) -> MarketDay:
+    """Return today and the next date's first `look_ahead_hours` hours, as one long day."""
     ahead = min(inputs.settings.look_ahead_hours, next_date.hours)
     later_hours = range(inputs.hours, inputs.hours + ahead)
     later = {name: _with_stand_ins(name, inputs, next_date) for name in DAILY}
@@ -51,9 +52,10 @@ def plan_day(inputs: DayInputs, next_date: DayInputs, today: MarketDay) -> Marke
 
 
 def own_last_hours(inputs: DayInputs, plan: Units, today: Units) -> np.ndarray:
-    """How many of today's last hours are each unit's own. NaN unless the next date adds to them.
+    """Return how many of today's last hours are each unit's own, given the next date's offers.
 
-    Else load would pay for a start that only a self-schedule after midnight asks for.
+    It is NaN unless the next date's self-schedules add to them. Without this, load would pay for a
+    start that only a self-schedule after midnight needs.
     """
     assert inputs.next_date
     midnight, filed = today.hours, set(inputs.next_date.tables["bids"]["unit"])
@@ -68,7 +70,7 @@ def _hourly(name: str, rows: pl.DataFrame, hours: int) -> pl.DataFrame:
 
 
 def repeated_offers(inputs: DayInputs, next_date: DayInputs) -> int:
-    """How many units, storage and buyers have no row for the next date, and so repeat today's."""
+    """Return how many units and buyers have no row for the next date, and so repeat today's."""
     return sum(_repeated(name, inputs, next_date).n_unique(_BIDDERS[name]) for name in _BIDDERS)
 
 
@@ -77,7 +79,10 @@ def _repeated(name: str, inputs: DayInputs, next_date: DayInputs) -> pl.DataFram
 
 
 def _with_stand_ins(name: str, inputs: DayInputs, next_date: DayInputs) -> pl.DataFrame:
-    """Whoever has no row on the next date repeats today's, and today's last hour beyond that."""
+    """Return the next date's table, with today's rows for each bidder that has none there.
+
+    If the next date is longer, today's last hour repeats.
+    """
     rows = next_date.tables[name]
     if name not in _BIDDERS:
         return rows
@@ -90,7 +95,7 @@ def _with_stand_ins(name: str, inputs: DayInputs, next_date: DayInputs) -> pl.Da
 
 
 def _under_todays_rules(units: Units, today: Units) -> Units:
-    """How units start the day, and which cost nothing to keep on, are judged on today alone."""
+    """Return the plan's units, with their initial state and must-run hours from today alone."""
     # Whether minimum times let such a unit be on tomorrow is for the plan to find.
     has_minimum_times = (units.min_up_h > 1) | (units.min_down_h > 1)
     always_on = units.always_on & (units.price_taker | ~has_minimum_times[:, None])
@@ -112,9 +117,10 @@ def _under_todays_rules(units: Units, today: Units) -> Units:
 def _released_at_midnight(
     units: Units, today: DayInputs, both: DayInputs, later_bids: pl.DataFrame, later_hours: int
 ) -> Units:
-    """So that one unit never stops the plan, just as it would not stop the next clearing.
+    """Return the units, with no limit across midnight for those that could not keep it.
 
-    A unit is released if it is out of service on the next date, or cannot follow both dates.
+    They are out of service on the next date, or cannot follow the offers of both dates. The next
+    clearing would drop their initial conditions, so they must not make the plan infeasible.
     """
     in_service = set(later_bids.filter(pl.col("mw") > 0, product="energy")["unit"])
     is_released, midnight = units.is_released.copy(), today.hours

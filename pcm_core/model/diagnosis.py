@@ -1,7 +1,7 @@
-"""Why a day has no lawful schedule, in the market's words.
+"""Why a day has no feasible schedule, in the market's words.
 
-Plain sums come first. If they show nothing, the balances and line limits are allowed to give way,
-and rules are dropped one family at a time until the shortfall goes.
+Each hour's totals are compared first. If they show nothing, the balances and line limits get slack
+variables, and constraints are dropped one family at a time until no slack is needed.
 """
 
 from collections.abc import Iterator, Sequence
@@ -25,6 +25,8 @@ _ROUGHLY = {"mip_rel_gap": 0.01}
 
 @dataclass(frozen=True)
 class Cause:
+    """One reason why a day is infeasible."""
+
     words: str
     hour: int | None = None  # from 1
     shortages: tuple[str, ...] = ()  # the kinds that could allow this, if they had a price
@@ -67,7 +69,7 @@ def _named(day: MarketDay, marked: np.ndarray) -> str:
 
 
 def _must_run_mw(day: MarketDay) -> np.ndarray:
-    """What each unit has to produce."""
+    """Return what each unit has to produce, by hour."""
     return day.units.min_output_mw * (day.units.must_be_on & ~day.units.may_idle)
 
 
@@ -81,7 +83,7 @@ def _plain_sums(day: MarketDay) -> Iterator[Cause]:
 
 
 def _plain_sum(day: MarketDay, t: int) -> tuple[tuple[str, ...], str] | None:
-    """The kinds of shortage and the words, if the hour's totals alone rule a schedule out."""
+    """Return the kinds of shortage and the words, if the hour's totals alone are infeasible."""
     units, load, needed = day.units, day.load_mw[:, t].sum(), day.reserve.required_mw[0, t]
     capacity, must_run = units.capacity_mw[:, t], _must_run_mw(day)[:, t]
     available, reachable = capacity * units.may_be_on[:, t], units.reachable_mw[:, t]
@@ -117,14 +119,17 @@ def _plain_sum(day: MarketDay, t: int) -> tuple[tuple[str, ...], str] | None:
 
 
 def _least_imbalance(model: MarketModel, budget: Budget) -> list[Cause] | None:
-    """Where the market's own rows must give way, or None if time runs out. Limits are left out."""
+    """Return the balances and requirements that must be violated, or None if time runs out.
+
+    Network limits are left out.
+    """
     day, program = model.day, model.program
     soft = Extension(replace(model.resources_alone, cost=np.zeros(model.width)))
     balances = np.append(np.unique(model.energy_rows), model.reserve_rows)
     rows = soft.rows(len(balances), program.row_lower[balances], program.row_upper[balances])
     soft.put_matrix(rows, program.matrix[balances])
     is_energy = balances <= model.energy_rows.max()
-    # Where either would do, reserve gives way before energy.
+    # Where either would do, reserve is relaxed before energy.
     short = soft.columns(len(rows), cost=np.where(is_energy, 1, 0.9))
     over = soft.columns(len(rows), cost=1)
     soft.put(rows, [short, over], [[1], [-1]])
@@ -150,6 +155,7 @@ def _least_imbalance(model: MarketModel, budget: Budget) -> list[Cause] | None:
 
 
 def _imbalances(model: MarketModel, budget: Budget) -> Iterator[Cause]:
+    """Yield the least imbalances, and then the family of constraints that causes them."""
     if not (causes := _least_imbalance(model, budget)):
         return
     yield from causes
@@ -182,7 +188,7 @@ def _imbalances(model: MarketModel, budget: Budget) -> Iterator[Cause]:
 
 
 def _overloads(model: MarketModel, budget: Budget) -> Iterator[Cause]:
-    """The least total overload of any schedule that balances."""
+    """Yield the overloads of the balanced schedule that has the least in total."""
     day, limits = model.day, Limits(model)
     network = day.network
     while True:

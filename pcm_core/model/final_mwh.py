@@ -1,4 +1,4 @@
-"""How far storage' `final_mwh` must give way: for any lawful schedule, or for less shed load."""
+"""How far storage units' `final_mwh` must be relaxed, for feasibility or to shed less load."""
 
 from bisect import bisect_left
 from collections.abc import Callable
@@ -19,9 +19,9 @@ _NOISE_MWH = 2e-7
 
 
 class FinalMwhRelaxation:
-    """The market's program, with a column for the MWh by which each store may end short.
+    """The market's program, with a slack column for each storage unit's `final_mwh`.
 
-    Each method gives a `final_mwh` for every store, and raises OutOfTime at the deadline.
+    Its methods raise OutOfTime at the deadline.
     """
 
     def __init__(self, model: MarketModel) -> None:
@@ -41,7 +41,7 @@ class FinalMwhRelaxation:
         self._fewest_mwh = self._program.sum_of(self.in_all)
 
     def _short_mwh(self, values: np.ndarray) -> np.ndarray:
-        """Rounded up to a whole step, so that what is left of `final_mwh` can be kept."""
+        """Return how far each unit ends short, rounded up so that the new figure is feasible."""
         short_mwh = (self._own_mwh - values[self.model.storage.stored[:, -1]]).clip(0)
         return np.ceil(short_mwh / _STEP_MWH - 0.01) * _STEP_MWH
 
@@ -49,7 +49,10 @@ class FinalMwhRelaxation:
         return np.where(short_mwh > 0, rounded(self._own_mwh - short_mwh).clip(0), self._own_mwh)
 
     def for_any_schedule(self, budget: Budget) -> np.ndarray | None:
-        """By the fewest MWh. None if the day has no lawful schedule even so."""
+        """Return each `final_mwh`, relaxed by the fewest MWh that make the day feasible.
+
+        Returns None if no relaxation does.
+        """
         program = replace(self._program, cost=self._fewest_mwh)
         found = self.limits.solve_integer(program, budget.share(0.5), TOLERANCE_MW / 10)
         if found.values is None and found.status != "infeasible":  # any will do now
@@ -60,7 +63,11 @@ class FinalMwhRelaxation:
         return self._lowered_by(self._short_mwh(found.values))
 
     def for_least_shed(self, commitment: Schedule, budget: Budget) -> np.ndarray | None:
-        """The fewest MWh at which its least-cost dispatch sheds as little as with no floor."""
+        """Return each `final_mwh`, relaxed by the fewest MWh that minimise shed load.
+
+        The commitment's least-cost dispatch then sheds as little as it would with no `final_mwh` at
+        all. Returns None if the commitment has no feasible dispatch.
+        """
         program = self.model.fix_commitment(self._program, commitment)
         # Its own copy of the limits, since it keeps those that it has loaded.
         trials = _Trials(self, Relaxation(self.limits.copy(), program), budget)
@@ -76,7 +83,8 @@ class FinalMwhRelaxation:
         if fewest is not None and trials.is_enough(self._short_mwh(fewest)):
             return self._lowered_by(self._short_mwh(fewest))
 
-        # That dispatch counts on something dearer than shed load, so the least-cost one takes more.
+        # That dispatch uses something more expensive than shedding, so the least-cost one needs
+        # a larger relaxation.
         in_all_mwh = self._short_mwh(loosest).sum()
         in_all_mwh -= _most(
             lambda mwh: trials.is_enough(self._own_mwh, in_all_mwh - mwh), in_all_mwh
@@ -88,7 +96,7 @@ class FinalMwhRelaxation:
 
 
 class _Trials:
-    """One commitment's least-cost dispatches, as storage may end more or less short."""
+    """One commitment's least-cost dispatches, under different relaxations of `final_mwh`."""
 
     def __init__(
         self, final_mwh: FinalMwhRelaxation, relaxation: Relaxation, budget: Budget
@@ -98,6 +106,7 @@ class _Trials:
         self.least_shed_mwh = np.inf
 
     def dispatch(self, short_mwh: np.ndarray, in_all_mwh: float = np.inf) -> np.ndarray | None:
+        """Return the dispatch when units may end this far short, each and in all, or None."""
         self._relaxation.set_limits(self._columns, 0, np.append(short_mwh, in_all_mwh).clip(0))
         if (values := self._relaxation.solve(self._budget).values) is None:
             self._budget.raise_if_spent()
@@ -107,28 +116,29 @@ class _Trials:
         return np.inf if values is None else values_at(values, self._relaxation.model.shed).sum()
 
     def is_enough(self, short_mwh: np.ndarray, in_all_mwh: float = np.inf) -> bool:
+        """Return whether this relaxation brings shed load down to the least that is known."""
         shed_mwh = self.shed_mwh(self.dispatch(short_mwh, in_all_mwh))
         return shed_mwh <= self.least_shed_mwh + _NOISE_MWH
 
     def trimmed(self, short_mwh: np.ndarray) -> np.ndarray:
-        """Hand MWh back to each store in turn, while that sheds no more."""
+        """Return `short_mwh`, with each unit's reduced in turn while that sheds no more."""
         while True:
             before_mwh = short_mwh.sum()
-            for store in np.flatnonzero(short_mwh).tolist():
-                short_mwh = self._handed_back(short_mwh, store)
+            for unit in np.flatnonzero(short_mwh).tolist():
+                short_mwh = self._handed_back(short_mwh, unit)
             if before_mwh - short_mwh.sum() < TOLERANCE_MW:
                 return short_mwh
 
-    def _handed_back(self, short_mwh: np.ndarray, store: int) -> np.ndarray:
-        is_this = np.arange(len(short_mwh)) == store
+    def _handed_back(self, short_mwh: np.ndarray, unit: int) -> np.ndarray:
+        is_this = np.arange(len(short_mwh)) == unit
         # Behind a limit, fewer MWh can even shed less.
         self.least_shed_mwh = min(self.least_shed_mwh, self.shed_mwh(self.dispatch(short_mwh)))
-        most = _most(lambda mwh: self.is_enough(short_mwh - mwh * is_this), short_mwh[store])
+        most = _most(lambda mwh: self.is_enough(short_mwh - mwh * is_this), short_mwh[unit])
         return rounded(short_mwh - most * is_this)
 
 
 def _most(will_do: Callable[[float], bool], limit_mwh: float) -> float:
-    """By bisection, in whole steps. 0 will do."""
+    """Return the most MWh up to the limit that `will_do`, by bisection. It must accept 0."""
     if will_do(limit_mwh):
         return limit_mwh
     steps = range(1, round(limit_mwh / _STEP_MWH))

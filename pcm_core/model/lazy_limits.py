@@ -1,4 +1,4 @@
-"""Solving with lazy line limits: a limit joins the program only once a solution breaks it."""
+"""Network limits as lazy constraints: a limit joins a program only once a solution violates it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,17 +23,20 @@ _BROKEN_MW = 1e-5
 
 
 class Limits:
-    """The network's limits that are in the programs so far. Solving adds those that it breaks."""
+    """The network limits that are in the programs so far, as `watched`.
+
+    Every solve adds those that its solution violates.
+    """
 
     def __init__(self, model: MarketModel, watched: np.ndarray = NO_LIMITS) -> None:
         self.model, self.network, self.watched = model, model.day.network, watched
 
     def copy(self) -> "Limits":
-        """For a solve beside others, whose results must not depend on which ends first."""
+        """Return a copy for a parallel solve, so that no result depends on which ends first."""
         return Limits(self.model, self.watched)
 
     def with_those_near(self, schedule: Schedule, share: float) -> "Limits":
-        """Also watch the limits that a schedule fills to this share."""
+        """Return these limits, and those that a schedule loads to at least this share."""
         if not self.network.has_limits:
             return self
         flows = flows_mw(self.model.day, schedule)
@@ -41,21 +44,23 @@ class Limits:
         return Limits(self.model, np.union1d(self.watched, near))
 
     def only_those_near(self, schedule: Schedule, share: float) -> "Limits":
-        is_near = self._is_filled(self.watched, injection_mw(self.model.day, schedule), share)
+        """Return only the limits that a schedule loads to at least this share."""
+        is_near = self._is_loaded(self.watched, injection_mw(self.model.day, schedule), share)
         return Limits(self.model, self.watched[is_near]).with_those_near(schedule, share)
 
-    def _is_filled(self, limits: np.ndarray, injection: np.ndarray, share: float) -> np.ndarray:
+    def _is_loaded(self, limits: np.ndarray, injection: np.ndarray, share: float) -> np.ndarray:
         factors, loop_flow_mw = self.network.linear(limits)
         hours = self.network.parts(limits).hour
         flow_mw = (factors * injection[:, hours].T).sum(axis=1) + loop_flow_mw
         return flow_mw >= share * self.network.limit_mw(limits) - _BROKEN_MW
 
     def within(self, program: Program) -> Program:
+        """Return the program with a row for each watched limit."""
         rows, upper = self.model.limit_rows(self.watched)
         return program.with_rows(rows, -np.inf, upper)
 
     def add_broken(self, values: np.ndarray) -> np.ndarray:
-        """Watch the worst limits that a solution breaks, and return the new ones."""
+        """Watch the worst limits that a solution violates, and return the new ones."""
         network = self.network
         if not network.has_limits:
             return NO_LIMITS
@@ -64,13 +69,16 @@ class Limits:
         every_hour = np.arange(self.model.day.hours)[:, None]
         in_other_hours = np.setdiff1d(network.in_hour(worst, every_hour), self.watched)
         in_other_hours = in_other_hours[network.is_in_force(in_other_hours)]
-        nearly_full = self._is_filled(in_other_hours, injection, _NEARLY_FULL)
+        nearly_full = self._is_loaded(in_other_hours, injection, _NEARLY_FULL)
         new = np.union1d(worst, in_other_hours[nearly_full])
         self.watched = np.union1d(self.watched, new)
         return new
 
     def _worst_broken(self, values: np.ndarray, injection: np.ndarray) -> np.ndarray:
-        """In each hour, the worst limit of each of the worst few elements. It cures its others."""
+        """Return the most violated limit of each of the worst few elements in each hour.
+
+        Enforcing that one usually cures the element's other violations.
+        """
         network = self.network
         limits, excess_mw = network.reached(network.flows_mw(injection), only_worst=True)
         hour, element, *_ = network.parts(limits)
@@ -84,10 +92,14 @@ class Limits:
         return limits[[n for by_element in by_hour.values() for n in by_element.values()]]
 
     def solve_linear(self, program: Program, budget: Budget) -> Solution:
+        """Return the solution of the program's LP relaxation, within every network limit."""
         return Relaxation(self, program).solve(budget)
 
     def dispatch(self, program: Program, commitment: Schedule, budget: Budget) -> Schedule | None:
-        """At least cost, then with the least on DC lines. None if there is no lawful dispatch."""
+        """Return the commitment's least-cost dispatch, or None if none is feasible.
+
+        Ties go to the fewest MW on DC lines.
+        """
         program, dc = self.model.fix_commitment(program, commitment), self.model.dc
         objectives = [program.cost]
         if len(dc := dc[dc != NO_COLUMN]):
@@ -104,7 +116,7 @@ class Limits:
     def solve_in_order(
         self, program: Program, objectives: Sequence[np.ndarray], budget: Budget
     ) -> np.ndarray | None:
-        """Minimise each among the minimisers of those before it. Raises OutOfTime."""
+        """Return the lexicographic minimum of the objectives, or None. Raises OutOfTime."""
         relaxation = Relaxation(self, replace(program, cost=objectives[0]))
         values = relaxation.solve(budget).values
         for cost in objectives[1:]:
@@ -122,7 +134,7 @@ class Limits:
         start: np.ndarray | None = None,
         tuning: Tuning | None = None,
     ) -> Solution:
-        """Solve, and add the limits that the solution breaks, until it breaks none."""
+        """Return the MILP's solution, adding violated limits and solving again until none is."""
         best, bound = Solution("stopped"), -np.inf
         while True:
             found = solve(self.within(program), budget, gap_dollars, start, tuning)
@@ -148,7 +160,7 @@ class Limits:
 
 
 class Relaxation:
-    """A program's linear relaxation within every line limit, kept loaded between solves."""
+    """A program's LP relaxation within every network limit, kept loaded between solves."""
 
     latest_values: np.ndarray  # of the last solve that gave any
 
@@ -164,7 +176,7 @@ class Relaxation:
             self._highs = Highs(smaller, tuning)
 
     def set_limits(self, columns: np.ndarray, lower: ArrayLike, upper: ArrayLike) -> None:
-        """Change the limits of columns that were not fixed at the start."""
+        """Change the bounds of columns that were not fixed at the start."""
         low, high = self.program.lower.copy(), self.program.upper.copy()
         low[columns], high[columns] = lower, upper
         self.program = replace(self.program, lower=low, upper=high)
@@ -172,18 +184,19 @@ class Relaxation:
         self._highs.set_limits(self._position[columns], low[columns], high[columns])
 
     def reduced_costs(self) -> np.ndarray:
-        """Of the latest solve. It is 0 for a column that was fixed at the start."""
+        """Return the latest solve's reduced costs, with 0 for columns fixed at the start."""
         costs = np.zeros(len(self._free))
         costs[self._free] = self._highs.reduced_costs()
         return costs
 
     def solve_among_optima(self, cost: np.ndarray, budget: Budget) -> Solution:
-        """Of the solutions that are as good as the last, one that is best by another cost."""
+        """Return the solution that minimises `cost` among the optima of the latest solve."""
         self._highs.pin_optimum()
         self._highs.set_cost(cost[self._free])
         return self.solve(budget)
 
     def solve(self, budget: Budget) -> Solution:
+        """Return the optimal solution, adding violated limits and solving again until none is."""
         model, limits = self.model, self.limits
         if not self._feasible:
             return Solution("infeasible", bound=np.inf)

@@ -1,4 +1,4 @@
-"""The whole market's lawful schedules as one program, with limits added when needed."""
+"""The whole market's unit commitment as one program. Network limits are added lazily."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -24,7 +24,10 @@ Variant = Callable[[MarketDay], MarketDay]
 
 
 class MarketModel:
-    """Its cost is the total cost. Attributes give column numbers, with hours on axis 1."""
+    """One day's MILP, whose objective is the total cost.
+
+    Attributes such as `on` and `shed` are arrays of column numbers, with hours on axis 1.
+    """
 
     @uncollected()
     def __init__(self, day: MarketDay, many_buses: int = Effort.many_buses) -> None:
@@ -59,7 +62,7 @@ class MarketModel:
                 self.awards[reserve.products.index("non_spinning"), number, :, 1] = own.offline
 
     def _add_dc_lines_and_shortages(self, model: Model) -> None:
-        """A kind of shortage has columns only if it has a price."""
+        """Add columns for DC flows, and for each kind of shortage that has a price."""
         day, network = self.day, self.day.network
 
         def shortage(kind: str, upper: np.ndarray) -> np.ndarray:
@@ -74,7 +77,7 @@ class MarketModel:
         self.shortages = dict(zip(SHORTAGES, (self.shed, self.surplus, self.short, self.overload)))
 
     def _injection(self) -> sparse.csr_array:
-        """Maps a solution to what each bus injects, before its demand."""
+        """Return the matrix from a solution to each bus's injection, before its demand."""
         day, buses = self.day, np.arange(len(self.day.load_mw))
         summands = [
             *(summand for kind in self.resources for summand in kind.injections()),
@@ -86,7 +89,7 @@ class MarketModel:
         return summing((len(buses), day.hours), self.width, summands)
 
     def _add_net_injections(self, model: Model, many_buses: int) -> None:
-        """On a large network, one column stands in limits' rows for all that a busy bus injects."""
+        """On a large network, add a column for each busy bus's injection, to shorten limit rows."""
         network, injection = self.day.network, self.injection
         busy = np.zeros(injection.shape[0], bool)
         if len(network.buses) >= many_buses and network.has_limits:
@@ -101,7 +104,7 @@ class MarketModel:
         self._shortest_injection = sparse.diags_array(np.where(busy, 0.0, 1.0)) @ injection + own
 
     def energy_balance(self, model: Model, islands: np.ndarray) -> None:
-        """Equation (1), for each island in each hour."""
+        """Add sum of injections = demand, for each island and hour: equation (1)."""
         member = sparse.csr_array(
             (np.ones(islands.size), (islands.ravel(), np.arange(islands.size)))
         )
@@ -109,7 +112,7 @@ class MarketModel:
             model.equal(terms, mw)
 
     def reserve_requirements(self, model: Model) -> None:
-        """Equation (2): the awards that count, and any shortfall, reach each requirement."""
+        """Add awards that count + shortfall >= requirement: equation (2)."""
         reserve = self.day.reserve
         # Where requirements nest, some must have MW to spare. `Reserve.trimmed` drops the needless.
         meet = model.equal if len(reserve.requirements) == 1 else model.at_least
@@ -127,21 +130,21 @@ class MarketModel:
 
     @cached_property
     def resources_alone(self) -> Program:
-        """The program without the market's own rows, in which every resource is independent."""
+        """Return the program without the market's rows, so that each resource is independent."""
         return self.program.only_rows(slice(self._resource_rows))
 
     def unit_program(self, unit: int) -> Program:
-        """One unit's own part of the program, over the columns units.columns[unit]."""
+        """Return one unit's own part of the program, over the columns `units.columns[unit]`."""
         return self.program.only_rows(self.units.rows[unit]).only_columns(self.units.columns[unit])
 
     @cached_property
     def energy(self) -> sparse.csr_array:
-        """Maps a solution to output. Row unit x hours + hour is that unit's in that hour."""
+        """Return the matrix from a solution to output, whose row is unit x hours + hour."""
         return widened(self.units.energy, self.width)
 
     @cached_property
     def hour_of(self) -> np.ndarray:
-        """For each column that is a quantity and not part of the commitment, its hour. Else -1."""
+        """Return the hour of each dispatch column, and -1 for those of the commitment."""
         hour = np.full(self.width + 1, -1)  # NO_COLUMN lands on the spare last place
         dispatched = [columns for kind in self.resources for columns in kind.quantities().values()]
         for columns in (*dispatched, *self.awards, self.dc, *self.shortages.values()):
@@ -151,19 +154,19 @@ class MarketModel:
 
     @cached_property
     def is_quantity(self) -> np.ndarray:
-        """Marks the columns that are left to dispatch once the commitment is fixed."""
+        """Mark the columns that are left to dispatch once the commitment is fixed."""
         return self.hour_of >= 0
 
     @cached_property
     def unit_of(self) -> np.ndarray:
-        """For each column of a generating unit, that unit. Else -1."""
+        """Return each column's generating unit, or -1 if it has none."""
         unit = np.full(self.width, -1)
         for number, columns in enumerate(self.units.columns):
             unit[columns] = number
         return unit
 
     def selector(self, columns: np.ndarray) -> sparse.csr_array:
-        """A row for each column, which picks it out of a solution."""
+        """Return a matrix with a row for each of these columns, which picks it from a solution."""
         rows = np.flatnonzero(columns != NO_COLUMN)
         return sparse.csr_array(
             (np.ones(len(rows)), (rows, columns[rows])), (len(columns), self.width)
@@ -174,6 +177,7 @@ class MarketModel:
         return self.column_mask(*(own for kind in kinds for own in kind.quantities().values()))
 
     def column_mask(self, *columns: np.ndarray) -> np.ndarray:
+        """Mark the columns that any of these arrays names."""
         mask = np.zeros(self.width + 1, bool)  # NO_COLUMN lands on the spare last place
         for some in columns:
             mask[some] = True
@@ -181,16 +185,17 @@ class MarketModel:
 
     @cached_property
     def commitment_cost(self) -> np.ndarray:
-        """The part of the cost that is start-ups and no-load."""
+        """Return the part of the cost vector that is start-ups and no-load."""
         cost = np.where(self.is_quantity | self.column_mask(self.generating), 0, self.program.cost)
         cost[self.on] = self.day.units.no_load_cost
         return cost
 
     @cached_property
     def is_made_whole_daily(self) -> np.ndarray:
-        """Marks the units' columns that daily uplift counts, whatever the commitment.
+        """Mark the units' columns that daily uplift counts under every commitment.
 
-        Whether a start is its own depends on that, so a unit with own hours has none marked.
+        A unit with own hours has no start marked, since the commitment decides whether a start is
+        its own.
         """
         units = self.day.units
         is_plain = np.isin(self.unit_of, np.flatnonzero(~units.has_own_hours))
@@ -199,15 +204,16 @@ class MarketModel:
 
     @cached_property
     def unmet_cost(self) -> np.ndarray:
-        """The part of the cost that is unserved value and shortage cost."""
+        """Return the part of the cost vector that is unserved value and shortage cost."""
         return self.program.cost * self.column_mask(self.buyers.unserved, *self.shortages.values())
 
     def revenue(self, prices: Prices) -> np.ndarray:
-        """What each column earns at these prices."""
+        """Return what a value of 1 in each column earns at these prices."""
         reserve = self.program.matrix[self.reserve_rows.ravel()]
         return prices.lmp.ravel() @ self.injection + prices.requirement_price.ravel() @ reserve
 
     def injection_mw(self, values: np.ndarray) -> np.ndarray:
+        """Return a solution's net injections, by bus and hour."""
         demand = self.day.demand_mw
         return (self.injection @ values[: self.width]).reshape(demand.shape) - demand
 
@@ -246,7 +252,7 @@ class MarketModel:
     def fix_commitment(
         self, program: Program, schedule: Schedule, where: np.ndarray | bool = True
     ) -> Program:
-        """The program with the schedule's commitment fixed, everywhere or only where marked."""
+        """Return the program with the schedule's commitment fixed, in the unit-hours `where`."""
         this_hour = np.broadcast_to(where, self.on.shape)
         # A start or a stop is known only where the hour before is fixed too.
         both_hours = this_hour & np.column_stack([np.ones(len(self.on), bool), this_hour[:, :-1]])
@@ -256,7 +262,10 @@ class MarketModel:
         return program
 
     def fix_columns(self, program: Program, schedule: Schedule, mask: np.ndarray) -> Program:
-        """The program with the marked columns at a lawful schedule's MW, rounded as they are."""
+        """Return the program with the marked columns fixed at a feasible schedule's MW.
+
+        Rows that those MW violate only through rounding are widened.
+        """
         if not mask.any():
             return program
         values = self.values_of(schedule)
@@ -264,7 +273,7 @@ class MarketModel:
         return program.with_fixed(np.flatnonzero(mask), within_limits[mask]).eased_for(values)
 
     def with_cost_at_most(self, program: Program, dollars: float) -> Program:
-        """total cost <= dollars"""
+        """Return the program with the row total cost <= dollars."""
         cost = self.program.cost
         scale = np.abs(cost).max(initial=1) ** -0.5  # brings the row near the others' size
         return program.with_rows(sparse.csr_array(scale * cost[None]), -np.inf, scale * dollars)
@@ -280,14 +289,14 @@ class MarketModel:
         ]
 
     def warm_start(self, schedule: Schedule, width: int) -> np.ndarray:
-        """The schedule's commitment as a partial solution, NaN elsewhere."""
+        """Return the schedule's commitment as a partial solution, with NaN elsewhere."""
         values = np.full(width, np.nan)
         for columns, chosen in self._commitment(schedule):
             values[columns[columns != NO_COLUMN]] = chosen[columns != NO_COLUMN]
         return values
 
     def limit_rows(self, limits: np.ndarray) -> tuple[sparse.csr_array, np.ndarray]:
-        """Equations (3) to (5), flow - overload <= limit, as rows and their upper limits."""
+        """Return the rows and upper bounds of flow - overload <= limit: equations (3) to (5)."""
         day, network = self.day, self.day.network
         factors, loop_flow_mw = network.linear(limits)
         hour, element, *_ = network.parts(limits)

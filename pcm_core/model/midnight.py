@@ -16,10 +16,11 @@ _STRICTER = {"least_mw": 1, "most_mw": -1, "stored_mwh": 1, "most_mwh": -1}
 
 
 def midnight_ends(limits: Limits, planned: Schedule, today: MarketDay, budget: Budget) -> Ends:
-    """Those columns, NaN where there is no limit. Raises Infeasible or OutOfTime.
+    """Return the MW and MWh columns of `handovers`, with NaN where there is no limit.
 
-    `limits` is of the plan's model. The figures are published to six decimals. They are rounded in
-    the next day's favour if today can still meet them, and else in today's.
+    `limits` belongs to the plan's model. The figures are published to six decimals. They are
+    rounded in the next day's favour if today can still meet them, and else in today's. Raises
+    Infeasible or OutOfTime.
     """
     plan = _Midnight(limits, planned, today, budget)
     exact = {**plan.unit_ends_mw(), **plan.storage_ends_mwh()}
@@ -33,7 +34,7 @@ def midnight_ends(limits: Limits, planned: Schedule, today: MarketDay, budget: B
 
 
 def _to_six_decimals(values: np.ndarray, way: int) -> np.ndarray:
-    """Up (1) or down (-1), but for a solver's noise."""
+    """Return the values rounded up (1) or down (-1), ignoring a solver's noise."""
     return rounded(way * np.ceil(way * values * 1e6 - 0.01) / 1e6)
 
 
@@ -48,7 +49,7 @@ class _Midnight:
         self.values = self._dispatch(today.storage.own_final_mwh)
 
     def _dispatch(self, own_mwh: np.ndarray) -> np.ndarray:
-        """Where it costs nothing, storage end the day as near as they can to their `final_mwh`."""
+        """Return the least-cost dispatch in which storage ends today nearest to `own_mwh`."""
         # distance >= stored - own, and distance >= own - stored
         lp = Extension(self.program)
         distance = lp.columns(len(own_mwh))
@@ -58,31 +59,38 @@ class _Midnight:
         program = lp.program()
         objectives = [program.cost, program.sum_of(distance)] if len(distance) else [program.cost]
         if (values := self.limits.solve_in_order(program, objectives, self.budget)) is None:
-            raise Infeasible("No lawful schedule exists.")
+            raise Infeasible("No feasible schedule exists.")
         return values[: self.model.width]
 
     def _awards_mw(self, is_upward: bool) -> np.ndarray:
-        """By resource and hour, while it is on."""
+        """Return the upward or downward reserve of resources that are on, by hour."""
         products = np.array(self.model.day.reserve.products)
         columns = self.model.awards[(products != "regulation_down") == is_upward][..., 0]
         return np.asarray(values_at(self.values, columns).sum(axis=0))
 
     def unit_ends_mw(self) -> Ends:
-        """next MW + reserve - ramp up <= last MW <= next MW + ramp down, or what it stops from"""
+        """Return the bounds on each unit's output in today's last hour.
+
+        next MW + next reserve - ramp up <= last MW <= next MW + ramp down
+
+        For a unit that stops at midnight, the upper bound is `most_before_stop_mw`.
+        """
         units, t = self.model.day.units, self.hour
         next_mw = self.model.units.energy_mw(self.values)[:, t]
         reserve_mw = self._awards_mw(is_upward=True)[: len(next_mw), t]
         is_tied, stays_on = self.on[:, t - 1] & ~units.is_released[:, t], self.on[:, t]
         least_mw = np.where(is_tied & stays_on, next_mw + reserve_mw - units.ramp_up_mw, -np.inf)
-        to_stop_mw = np.minimum(units.shutdown_mw, units.p_min_mw + units.ramp_down_mw)
-        most_mw = np.where(stays_on, next_mw + units.ramp_down_mw, to_stop_mw)
+        most_mw = np.where(stays_on, next_mw + units.ramp_down_mw, units.most_before_stop_mw)
         return {
             "least_mw": np.where(np.isfinite(least_mw), least_mw.clip(0), np.nan),
             "most_mw": np.where(is_tied & np.isfinite(most_mw), most_mw, np.nan),
         }
 
     def storage_ends_mwh(self) -> Ends:
-        """A store may end fuller than planned, unless the next date cannot do without the room."""
+        """Return the bounds on each storage unit's energy at midnight.
+
+        It may end fuller than planned, unless the next date needs the room.
+        """
         storage, stored_mwh = self.model.day.storage, self.values[self.stored]
         most_mwh = np.full(len(stored_mwh), np.nan)
         if storage.ids and not self._can_begin_full():
@@ -97,6 +105,7 @@ class _Midnight:
         return {"stored_mwh": stored_mwh, "most_mwh": most_mwh}
 
     def _can_begin_full(self) -> bool:
+        """Whether the next date's hours are feasible if every storage unit begins them full."""
         model, values = self.model, self.values.copy()
         values[self.stored] = model.day.storage.capacity_mwh
         is_later = model.hour_of >= self.hour
@@ -109,7 +118,7 @@ class _Midnight:
         return found.status != "infeasible"
 
     def can_end_within(self, ends: Ends) -> bool:
-        """With no more shortage than the plan has."""
+        """Return whether the day can end within `ends`, with no more shortage than the plan's."""
         model, program = self.model, self.program
         for columns in model.shortages.values():
             program = program.narrowed(columns, 0, values_at(self.values, columns).clip(0))

@@ -11,7 +11,10 @@ from pcm_schemas.errors import PcmError
 
 
 def lost_opportunity_cost(model: MarketModel, outcome: Outcome) -> float:
-    """Every unit and store re-chooses its output and awards, with its commitment unchanged."""
+    """Return what units and storage would gain by choosing their own output and awards.
+
+    The commitment and the prices stay as they are.
+    """
     own = model.quantities_of(model.units, model.storage) | model.column_mask(model.awards)
     now = model.values_of(outcome.schedule)
     loss = np.where(own, model.program.cost - model.revenue(outcome.prices), 0)

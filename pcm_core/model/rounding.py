@@ -1,4 +1,4 @@
-"""Turning a linear relaxation's solution into a lawful schedule, without one hard MILP."""
+"""Rounding and diving heuristics, which turn an LP relaxation's solution into a commitment."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,17 +10,18 @@ from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Program, Solution, values_at
 from pcm_core.solver.solve import Tuning, within_nodes
 
-# A rough rounding commits what is on by more than this. A low one is the likeliest to be lawful,
-# so it comes first, and a high one to be within a cap.
+# Rounding commits each unit whose relaxed status is above the threshold. A low one is the likeliest
+# to be feasible, so it comes first. A high one is the likeliest to be within a cap.
 _THRESHOLDS = (0.001, 0.25, 0.5, 0.75)
 
 
 def is_fractional(values: np.ndarray) -> np.ndarray:
+    """Mark the values that are not integers, beyond a solver's tolerance."""
     return np.abs(values - values.round()) > 1e-5
 
 
 def undecided(model: MarketModel, values: np.ndarray) -> np.ndarray:
-    """By unit and hour, where a relaxed solution leaves the commitment open.
+    """Mark the units and hours in which a relaxed solution's commitment is fractional.
 
     It is judged in MW, since a hundred-thousandth of a large unit can be what meets the load.
     """
@@ -32,9 +33,9 @@ def undecided(model: MarketModel, values: np.ndarray) -> np.ndarray:
 def neighbourhood(
     model: MarketModel, program: Program, values: np.ndarray, free: ArrayLike
 ) -> Program:
-    """The program with a relaxed solution's commitment fixed wherever `free` is false.
+    """Return the program with a relaxed solution's commitment fixed wherever `free` is false.
 
-    Load may be shed or spilled only in hours in which that solution does so.
+    Shed load and surplus are allowed only in hours in which that solution has them.
     """
     for columns in (model.shed, model.surplus):
         unused = values_at(values, columns).sum(axis=0) < 1e-6
@@ -43,7 +44,11 @@ def neighbourhood(
 
 
 def near_the_margin(relaxation: Relaxation, free_share: float) -> Program:
-    """The program with decided units' MW fixed as relaxed, but for the share cheapest to move."""
+    """Return the program with most of the decided units' MW fixed at their relaxed values.
+
+    This is reduced-cost fixing. Of the columns at a bound, the `free_share` with the smallest
+    reduced costs stay free.
+    """
     model, values = relaxation.model, relaxation.latest_values
     decided = np.flatnonzero(~undecided(model, values).any(axis=1))
     cost_to_move = np.abs(relaxation.reduced_costs())
@@ -56,7 +61,7 @@ def near_the_margin(relaxation: Relaxation, free_share: float) -> Program:
 
 
 def rough_commitments(model: MarketModel, relaxed: np.ndarray) -> list[Schedule]:
-    """One for each threshold that makes a difference. They may be unlawful."""
+    """Return the distinct commitments from rounding at each threshold. They may be infeasible."""
     commitments: list[Schedule] = []
     values, status = relaxed.copy(), np.stack([model.on, model.generating])
     for threshold in _THRESHOLDS:
@@ -75,7 +80,7 @@ def round_nearby(
     gap_dollars: float,
     tuning: Tuning | None = None,
 ) -> Solution:
-    """Branch on the units that a relaxed solution leaves open, with all others as it has them."""
+    """Return the solution of the MILP over only the units that are fractional in `relaxed`."""
     open_units = undecided(limits.model, relaxed).any(axis=1, keepdims=True)
     near = neighbourhood(limits.model, program, relaxed, open_units)
     tuning = tuning or within_nodes(budget.effort.rounding_nodes)
@@ -83,7 +88,10 @@ def round_nearby(
 
 
 def branch_greedily(relaxation: Relaxation, columns: np.ndarray, budget: Budget) -> Solution:
-    """Try the most fractional binary both ways and keep the cheaper, until none is fractional."""
+    """Return a solution in which `columns` are integral, by diving.
+
+    Each step tries the most fractional binary both ways, and keeps the cheaper.
+    """
     solution = relaxation.solve(budget)
     while solution.values is not None:
         values = solution.values[columns]
@@ -101,9 +109,10 @@ def branch_greedily(relaxation: Relaxation, columns: np.ndarray, budget: Budget)
 
 
 def round_up(relaxation: Relaxation, budget: Budget) -> Solution:
-    """Set the fullest quarter of the fractional commitments to 1, until none is fractional.
+    """Return a solution with an integral commitment, by diving.
 
-    Rounding up keeps capacity, so it seldom leads to a dead end, unless there is a cap on cost.
+    Each step fixes the largest quarter of the fractional commitments at 1. That keeps capacity, so
+    it is seldom infeasible, unless there is a cap on cost.
     """
     columns = np.union1d(relaxation.model.on, relaxation.model.generating)
     solution = relaxation.solve(budget)
@@ -117,7 +126,7 @@ def round_up(relaxation: Relaxation, budget: Budget) -> Solution:
 
 
 def _switch_on(relaxation: Relaxation, columns: np.ndarray, budget: Budget) -> Solution:
-    """At a dead end only the first is fixed: on, or failing that off."""
+    """Fix the columns at 1, and solve. If that is infeasible, fix only the first, at 1 or 0."""
     for chosen, side in ((columns, 1), (columns[:1], 1), (columns[:1], 0)):
         relaxation.set_limits(chosen, side, side)
         solution = relaxation.solve(budget)

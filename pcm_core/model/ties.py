@@ -15,7 +15,10 @@ _NOISE_MW = 1e-6
 
 
 def share_ties(model: MarketModel, schedule: Schedule, budget: Budget) -> Schedule:
-    """Flows and the total cost stay as they are. What each unit earns does not."""
+    """Return the schedule with tied blocks shared pro rata.
+
+    Flows and the total cost do not change, but what each unit earns can.
+    """
     values = model.values_of(schedule)
     ties = _Ties(model, schedule, values)
     if not len(ties.columns):
@@ -27,7 +30,7 @@ def share_ties(model: MarketModel, schedule: Schedule, budget: Budget) -> Schedu
 
 
 def _own_rows(model: MarketModel, values: np.ndarray, columns: np.ndarray) -> Program:
-    """The units' own limits on these columns, with all others as they are."""
+    """Return the units' own rows over these columns, with all other columns fixed."""
     own = model.resources_alone
     own = own.only_rows(own.rows_with(columns))
     activity, rows = own.matrix @ values, own.only_columns(columns)
@@ -40,7 +43,7 @@ def _own_rows(model: MarketModel, values: np.ndarray, columns: np.ndarray) -> Pr
 
 
 class _Ties:
-    """The blocks of each tie that is neither empty nor full. MW count from a unit's floor."""
+    """The blocks of each tie that is neither empty nor full. MW count from minimum output."""
 
     def __init__(self, model: MarketModel, schedule: Schedule, values: np.ndarray) -> None:
         units = model.day.units
@@ -55,11 +58,11 @@ class _Ties:
         self.tie = np.unique(tie[is_open], return_inverse=True)[1]
         self.mw = values[self.columns]
         self.width_mw = units.block_width_mw[at][is_open]
-        self.size_mw = units.block_size_mw[at][is_open]  # with the part under the floor
+        self.size_mw = units.block_size_mw[at][is_open]  # with the part under the minimum output
         self.total_mw = np.bincount(self.tie, self.mw)
 
     def _filled_evenly(self, least_mw: ArrayLike, most_mw: ArrayLike) -> np.ndarray:
-        """A tie's blocks at one share of their size, found by bisection, within these limits."""
+        """Return the MW that fill each tie's blocks to one share of their size, within bounds."""
         low, high = np.zeros(len(self.total_mw)), np.ones(len(self.total_mw))
         for _ in range(60):
             share = (low + high) / 2
@@ -69,9 +72,9 @@ class _Ties:
         return mw
 
     def least_squares(self, rows: Program, budget: Budget) -> np.ndarray | None:
-        """The MW with the least sum of MW² / size within the rows, or None if the solver fails.
+        """Return the MW with the least sum of MW² / size within the rows, or None on failure.
 
-        Even shares are the answer for most ties, so only those that break a row go to the solver.
+        Even shares are the answer for most ties, so only those that violate a row go to the solver.
         """
         mw = self._filled_evenly(0, self.width_mw)
         free = np.zeros(len(mw), bool)
@@ -97,7 +100,7 @@ class _Ties:
             mw[free] = found
 
     def one_at_a_time(self, rows: Program, budget: Budget) -> np.ndarray:
-        """Even out each tie as far as the others leave room, until no MW moves."""
+        """Return the MW from evening out each tie in turn, until none moves."""
         mw, entries = self.mw.copy(), rows.matrix.tocoo()
         moved = True
         while moved:

@@ -1,8 +1,8 @@
 """The lossless DC network (3) in each hour, and its limits.
 
-A limit is one side of a weighted sum of line flows in one hour: a line's rating, its emergency
-rating under one contingency, or an interface's. It goes by a number, and a set of them is an array.
-Lines and then interfaces are the elements, which have limits.
+A limit bounds one side of a weighted sum of line flows in one hour: a line's rating, its emergency
+rating under one contingency, or an interface's. Each has an integer id, so a set of limits is an
+array. An element is what has limits: the lines, and then the interfaces.
 """
 
 from copy import copy
@@ -24,6 +24,8 @@ _SIGN = np.array([-1, 1])  # of each of the first two
 
 
 class LimitParts(NamedTuple):
+    """What a limit's id stands for. Each array has one entry for each limit."""
+
     hour: np.ndarray
     element: np.ndarray
     contingency: np.ndarray  # -1 for none
@@ -35,12 +37,12 @@ def _numbers(ids: pl.Series, names: list[str]) -> np.ndarray:
 
 
 def _rating_mw(limits: pl.Series) -> np.ndarray:
-    """Shaped to broadcast over hours. A blank is no limit."""
+    """Return ratings shaped to broadcast over hours, with infinity for a blank."""
     return limits.fill_null(np.inf).to_numpy()[:, None]
 
 
 class Network:
-    """Buses, lines and all the rest in id order."""
+    """The network in every hour of one day. Buses, lines and the rest are in id order."""
 
     def __init__(self, inputs: DayInputs, may_cut_off_empty_buses: bool = True) -> None:
         tables = inputs.tables
@@ -69,7 +71,7 @@ class Network:
         return np.column_stack([self.index(lines["from_bus"]), self.index(lines["to_bus"])])
 
     def _is_used(self, inputs: DayInputs) -> np.ndarray:
-        """Marks the buses with load in some hour, a resource, a buyer or a DC line."""
+        """Mark the buses with load in some hour, a resource, a buyer or a DC line."""
         load = inputs.tables["load"].filter(pl.col("mw") != 0)
         sited = load, inputs.resources, inputs.tables["demand_bids"]
         used = np.append(self.index(pl.concat(rows["bus"] for rows in sited)), self.dc_ends)
@@ -102,7 +104,7 @@ class Network:
     def _set_topologies(
         self, inputs: DayInputs, in_service: np.ndarray, is_used: np.ndarray
     ) -> None:
-        """Hours with the same lines in service share one."""
+        """Build each hour's topology. Hours with the same lines in service share one."""
         lines, listed = inputs.tables["lines"], inputs.tables["contingencies"]
         lost = {name: {n} for n, name in enumerate(self.lines) if inputs.settings.n_minus_1}
         for name, line in zip(listed["contingency"], _numbers(listed["line"], self.lines).tolist()):
@@ -121,17 +123,18 @@ class Network:
         self.topologies = [built[live.tobytes()] for live in in_service.T]
 
     def index(self, buses: pl.Series) -> np.ndarray:
+        """Return the numbers of these buses."""
         return _numbers(buses, self.buses)
 
     @property
     def islands(self) -> np.ndarray:
-        """By bus and hour. No two hours share a number."""
+        """Return island numbers by bus and hour. No two hours share a number."""
         counts = [0, *(topology.island.max() + 1 for topology in self.topologies)]
         return np.column_stack([t.island + n for t, n in zip(self.topologies, np.cumsum(counts))])
 
     @property
     def is_limited(self) -> np.ndarray:
-        """By element and hour."""
+        """Mark the elements and hours that have any limit."""
         limit_mw = self._limit_mw if self.contingencies else self._limit_mw[:_EMERGENCY]
         return np.asarray(np.isfinite(limit_mw).any(axis=0))
 
@@ -141,9 +144,11 @@ class Network:
 
     @property
     def is_one_price(self) -> bool:
+        """Return whether all buses always share an LMP: there is one island, and no limit."""
         return not self.has_limits and not any(t.island.any() for t in self.topologies)
 
     def hour_alone(self, hour: int) -> "Network":
+        """Return the network of a day that has only this hour."""
         alone = copy(self)
         alone.topologies, alone.state = [self.topologies[hour]], [self.state[hour]]
         for name in ("dc_limit_mw", "rating_mw", "_limit_mw"):
@@ -156,35 +161,37 @@ class Network:
         }
 
     def flows_mw(self, injection_mw: np.ndarray) -> np.ndarray:
-        """Flows by line and hour, from net injections by bus and hour."""
+        """Return flows by line and hour, from net injections by bus and hour."""
         flows = np.zeros(self.rating_mw.shape)
         for topology, hours in self._hours_by_topology().items():
             flows[:, hours] = topology.flows_mw(injection_mw[:, hours]) + topology.loop_flow_mw
         return flows
 
     def limit(self, parts: LimitParts) -> np.ndarray:
-        """A limit's number is its place in an array by hour, element, contingency and side."""
+        """Return the limits' ids: their flat index by hour, element, contingency and side."""
         side = np.where(parts.sign > 0, _FORWARD, _REVERSE)
         place = parts.hour, parts.element, parts.contingency + 1, side
         return np.asarray(np.ravel_multi_index(place, (len(self.state), *self._hour_shape)))
 
     def in_hour(self, limits: np.ndarray, hour: np.ndarray | int) -> np.ndarray:
-        """The same limits in another hour, where they may not be in force."""
+        """Return the ids of the same limits in another hour, where they may not be in force."""
         per_hour = prod(self._hour_shape)
         return hour * per_hour + limits % per_hour
 
     def parts(self, limits: np.ndarray) -> LimitParts:
+        """Return each limit's hour, element, contingency and direction."""
         shape = len(self.state), *self._hour_shape
         hour, element, case, side = map(np.asarray, np.unravel_index(limits, shape))
         return LimitParts(hour, element, case - 1, np.where(side == _FORWARD, 1, -1))
 
     def limit_mw(self, limits: np.ndarray) -> np.ndarray:
+        """Return each limit's rating."""
         hour, element, contingency, sign = self.parts(limits)
         side = np.where(sign > 0, _FORWARD, _REVERSE)
         return self._limit_mw[np.where(contingency < 0, side, _EMERGENCY), element, hour]
 
     def is_in_force(self, limits: np.ndarray) -> np.ndarray:
-        """A limit of one hour may not exist in another, where a line is out of service."""
+        """Mark the limits that exist in their hour. An outage can remove one."""
         hours, _, cases, _ = self.parts(limits)
         listed = [c < 0 or c in self.topologies[t].outages.columns for t, c in zip(hours, cases)]
         return np.isfinite(self.limit_mw(limits)) & np.array(listed, bool)
@@ -201,7 +208,10 @@ class Network:
         return lines, np.append(1, outages.spread[element, columns])
 
     def linear(self, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each limit's flow, toward the limit, is factors @ injections + the second value."""
+        """Return the limits' shift factors (PTDF) by bus, and their flows from phase shifts.
+
+        flow toward the limit = shift factors @ injections + flow from phase shifts
+        """
         found = np.zeros((len(limits), len(self.buses) + 1))
         parts = self.parts(limits)
         for row, (hour, element, contingency) in enumerate(zip(*(p.tolist() for p in parts[:3]))):
@@ -217,7 +227,7 @@ class Network:
         return found[:, :-1], found[:, -1]
 
     def every_limit(self, hour: int, most: int) -> np.ndarray | None:
-        """None if there are more than `most`."""
+        """Return all of one hour's limits, or None if there could be more than `most`."""
         side, element = np.nonzero(np.isfinite(self._limit_mw[:_EMERGENCY, :, hour]))
         watched = np.flatnonzero(np.isfinite(self._limit_mw[_EMERGENCY, :, hour]))
         if len(element) + 2 * len(watched) * len(self.contingencies) > most:
@@ -232,7 +242,11 @@ class Network:
         return np.sort(np.concatenate(found))
 
     def _matters(self, hour: int, lines: np.ndarray) -> np.ndarray:
-        """Contingencies that leave a line's flow as it is all make one limit, or none."""
+        """Mark, by line and contingency, the emergency limits that are not redundant.
+
+        Contingencies that leave a line's flow unchanged all give the same limit. One is kept if the
+        emergency rating is below the normal one.
+        """
         matters = self.topologies[hour].outages.affects(lines)
         limit_mw = self._limit_mw[:, lines, hour]
         tighter = np.flatnonzero(limit_mw[_EMERGENCY] < limit_mw[_FORWARD])
@@ -242,7 +256,7 @@ class Network:
     def reached(
         self, flows_mw: np.ndarray, share: float = 1.0, only_worst: bool = False
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The limits filled to at least this share, in order, and the MW by which each is passed.
+        """Return the limits loaded to at least this share, in order, and each one's excess MW.
 
         With `only_worst`, each line has at most one contingency in an hour.
         """
@@ -270,7 +284,11 @@ class Network:
         share: float,
         only_worst: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Two evaluators narrow the lines before each contingency is looked at."""
+        """Return what `reached` does, for one hour's contingency limits.
+
+        Two cheap screens first rule out most lines: a bound on what any contingency adds, and then
+        the largest flow after any of them.
+        """
         outages = self.topologies[hour].outages
         rating_mw = self._limit_mw[_EMERGENCY, : len(self.lines), hour]
         full_mw = share * rating_mw - TOLERANCE_MW
@@ -291,7 +309,7 @@ class Network:
         return self.limit(parts), size_mw[at] - rating_mw[lines[line]]
 
     def binding(self, flows_mw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The limits that may have a shadow price, and each element's overload by hour."""
+        """Return the limits that may have a shadow price, and each element's overload by hour."""
         limits, excess = self.reached(flows_mw)
         hour, element, *_ = self.parts(limits)
         overload = np.zeros(self._limit_mw.shape[1:])
@@ -300,7 +318,7 @@ class Network:
         return limits[excess >= overload[element, hour] - TOLERANCE_MW], overload
 
     def describe(self, limit: int, stands: str, size: str = "") -> str:
-        """As in "line A is at its limit", where `stands` is "is at"."""
+        """Return words such as "line A is at its limit", where `stands` is "is at"."""
         _, element, contingency, _ = map(int, self.parts(np.array(limit)))
         name = f"{'line' if element < len(self.lines) else 'interface'} {self.elements[element]}"
         if contingency < 0:

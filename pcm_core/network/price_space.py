@@ -46,7 +46,7 @@ class PriceSpace(Extension):
                 self._defined = np.append(self._defined, lmp[moved])
                 self._defining = np.append(self._defining, rows)
             self.lmp[:, n] = lmp
-        # The end that a DC line could send more to is not the dearer one.
+        # The LMP cannot be higher at an end to which a DC line could send more.
         room = network.dc_limit_mw[:, hours] - TOLERANCE_MW
         most_rise = np.where(dc_mw[:, hours] < room, 0, np.inf).ravel()
         most_fall = np.where(-dc_mw[:, hours] < room, 0, np.inf).ravel()
@@ -55,18 +55,18 @@ class PriceSpace(Extension):
             self.put(rows, self.lmp[end].ravel(), sign)
 
     def summing(self, weights: np.ndarray, width: int) -> np.ndarray:
-        """The objective that adds up weight x LMP."""
+        """Return the objective that adds up weight x LMP."""
         return np.bincount(self.lmp.ravel(), weights.ravel(), width)
 
     def of_cells(self, rows: sparse.csr_array) -> sparse.csr_array:
-        """Rows over bus x hours + hour, as rows over the LMP columns."""
+        """Return rows over bus x hours + hour as rows over the LMP columns."""
         cells = self.lmp.size
         return rows @ sparse.csr_array((np.ones(cells), (np.arange(cells), self.lmp.ravel())))
 
     def least(
         self, program: Program, objectives: Sequence[np.ndarray], budget: Budget
     ) -> np.ndarray | None:
-        """The prices that minimise each objective in turn."""
+        """Return the lexicographic minimum of the objectives, or None if there is none."""
         defined = self._defined
         if len(defined) < budget.effort.many_lmps:
             return solve_in_order(program, objectives, budget)
@@ -78,7 +78,7 @@ class PriceSpace(Extension):
         program = program.only_rows(others).with_rows(
             identity[defined], program.lower[defined], program.upper[defined]
         )
-        # That fills the rows in which it stood, of which few ever bind.
+        # That makes its rows dense. Few of them ever bind, so they are lazy.
         lazy = program.rows_with(defined) & (program.row_lower < program.row_upper)
         program = replace(program, matrix=sparse.csr_array(program.matrix @ substitution))
         values = solve_in_order(program, [cost @ substitution for cost in objectives], budget, lazy)

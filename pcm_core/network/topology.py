@@ -1,4 +1,4 @@
-"""The lines in service in some hours: their islands, shift factors and outage factors."""
+"""One topology's islands, shift factors (PTDF) and line outage distribution factors (LODF)."""
 
 from functools import cached_property
 from threading import Lock
@@ -17,15 +17,17 @@ _BASE_MVA = 100
 
 
 def islands_of(ends: np.ndarray, buses: int) -> np.ndarray:
+    """Return each bus's island, given the two end buses of each line."""
     graph = sparse.coo_array((np.ones(len(ends)), ends.T), shape=(buses, buses))
     return np.asarray(connected_components(graph, directed=False)[1])
 
 
 class Topology:
-    """Angles count from each island's first bus in id order, whatever the reference bus.
+    """The DC power flow for one set of lines in service.
 
-    LMPs and flows do not depend on that choice, and this way nor do the solver's ties.
-    `is_used` marks the buses that a contingency may not cut off.
+    Angles count from each island's first bus in id order, whatever the reference bus. LMPs and
+    flows do not depend on that choice, and this way the solver's ties do not either. `is_used`
+    marks the buses that a contingency may not cut off.
     """
 
     def __init__(
@@ -62,7 +64,7 @@ class Topology:
             raise BadInput(Fault("lines.csv", cause, field="reactance"))
 
     def pieces_without(self, lost: list[int]) -> np.ndarray:
-        """Each bus's island once these lines are lost."""
+        """Return each bus's island once these lines are lost."""
         live = self.live.copy()
         live[lost] = False
         piece = islands_of(self._ends[live], len(self.island))
@@ -72,18 +74,18 @@ class Topology:
         return piece
 
     def is_split_into(self, piece: np.ndarray) -> bool:
-        """Whether buses that are used, and share an island, are in different pieces."""
+        """Return whether `piece` separates used buses that now share an island."""
         return len(np.unique(piece[self._is_used])) > len(np.unique(self.island[self._is_used]))
 
     def flows_mw(self, injection_mw: np.ndarray) -> np.ndarray:
-        """By line, for each column of injections by bus. Phase shifts are left out."""
+        """Return flows by line, for each column of injections by bus, without phase shifts."""
         if self._solver is None:
             return np.zeros((len(self.live), injection_mw.shape[1]))
         with self._lock:
             return self._flow_per_angle @ self._solver.solve(injection_mw[self._free])
 
     def shift_factors(self, lines: np.ndarray) -> np.ndarray:
-        """For each given line and each bus, the flow caused by injecting 1 MW there."""
+        """Return the shift factors (PTDF): each given line's flow for 1 MW at each bus."""
         factors = np.zeros((len(lines), len(self.island)))
         with self._lock:
             if self._solver is not None and len(lines):
@@ -95,11 +97,12 @@ class Topology:
 
     @cached_property
     def outages(self) -> "OutageFactors":
+        """Return the line outage distribution factors of this topology's contingencies."""
         return OutageFactors(self)
 
 
 def _cut_off(island: np.ndarray, piece: np.ndarray) -> np.ndarray:
-    """The buses outside the largest piece of each island."""
+    """Return the buses outside the largest piece of each island."""
     size = np.bincount(piece)[piece]
     order = np.lexsort((-size, island))
     largest = piece[order[np.unique(island[order], return_index=True)[1]]]
@@ -107,7 +110,7 @@ def _cut_off(island: np.ndarray, piece: np.ndarray) -> np.ndarray:
 
 
 def _spread(stays: np.ndarray, own: np.ndarray, empty_pieces: int) -> np.ndarray:
-    """Solves stays @ spread = own.
+    """Return the LODF, which solve stays @ spread = own.
 
     Each empty piece that is cut off takes a rank from `stays`. All solutions give the same flows.
     The pseudo-inverse prices such a bus as if its MW were shared among the ends of the lost lines.
@@ -120,7 +123,10 @@ def _spread(stays: np.ndarray, own: np.ndarray, empty_pieces: int) -> np.ndarray
 
 
 class OutageFactors:
-    """Where each lost line's flow goes. A column for each line of each contingency in force."""
+    """Line outage distribution factors (LODF): the share of a lost flow that each line takes.
+
+    `spread` has a row for each line, and a column for each lost line of each contingency in force.
+    """
 
     def __init__(self, topology: Topology) -> None:
         self.skipped: dict[int, np.ndarray] = {}  # by contingency: the buses that it cuts off
@@ -159,13 +165,14 @@ class OutageFactors:
         return np.add.reduceat(by_column, self._starts, axis=1)
 
     def most_added_mw(self, flows_mw: np.ndarray) -> np.ndarray:
-        """By line, no less than any contingency adds in any of these hours."""
+        """Return, by line, an upper bound on what any contingency adds in any of these hours."""
         lost_mw = np.abs(flows_mw[self.lost]).max(axis=1).astype(np.float32)
         return self._by_contingency(self._size * lost_mw).max(axis=1) * 1.0001
 
     def added_mw(self, lines: np.ndarray, flows_mw: np.ndarray) -> np.ndarray:
-        """By given line and contingency, in one hour."""
+        """Return the change in one hour's flow, by given line and contingency."""
         return self._by_contingency(self.spread[lines] * flows_mw[self.lost])
 
     def affects(self, lines: np.ndarray) -> np.ndarray:
+        """Mark, by given line and contingency, where the contingency can change the flow."""
         return self._by_contingency(self._size[lines]) > 0

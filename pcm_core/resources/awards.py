@@ -15,7 +15,7 @@ class Awards:
         self.offline: list[int] = []  # non-spinning reserve from a unit that is off
 
     def add_hour(self, t: int, offline_mw: float = 0) -> None:
-        """`offline_mw` is the most that it can carry while it is off."""
+        """Add hour t's columns. `offline_mw` is the most that it can carry while it is off."""
         reserve, offline = self._reserve, NO_COLUMN
         for p, (product, columns) in enumerate(self.columns.items()):
             columns.append(NO_COLUMN)
@@ -28,10 +28,12 @@ class Awards:
         self.offline.append(offline)
 
     def upward(self, t: int) -> Terms:
+        """Return the sum of its upward awards in hour t, without those for when it is off."""
         up = (own[t] for product, own in self.columns.items() if product != "regulation_down")
         return [(column, 1.0) for column in up if column != NO_COLUMN]
 
     def downward(self, t: int) -> Terms:
+        """Return its `regulation_down` in hour t, or no terms if it can have none."""
         if "regulation_down" not in self.columns:
             return []
         column = self.columns["regulation_down"][t]

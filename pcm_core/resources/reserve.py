@@ -12,6 +12,7 @@ from pcm_schemas.rows import RESERVE_PRODUCTS
 
 
 def as_good_as(product: str) -> tuple[str, ...]:
+    """Return the products that count toward a requirement for this one."""
     if product == "regulation_down":
         return (product,)
     return RESERVE_PRODUCTS[: RESERVE_PRODUCTS.index(product) + 1]
@@ -19,7 +20,10 @@ def as_good_as(product: str) -> tuple[str, ...]:
 
 @dataclass(frozen=True, eq=False)
 class Reserve:
-    """Awards run over products, then resources (units, then storage), then hours."""
+    """The day's reserve requirements and offers.
+
+    Offers and awards run over products, then resources (units, then storage), then hours.
+    """
 
     products: list[str]  # those in use
     offer_mw: np.ndarray
@@ -32,47 +36,53 @@ class Reserve:
 
     @property
     def is_simple(self) -> bool:
+        """Return whether system-wide spinning reserve is the only requirement and product."""
         return len(self.requirements) == len(self.products) == 1
 
     @property
     def is_required(self) -> np.ndarray:
-        """By requirement and hour. The others have no shortfall and no price."""
+        """Mark the requirements and hours above 0 MW. The others have no shortfall or price."""
         return self.required_mw > 0
 
     @cached_property
     def wanted(self) -> np.ndarray:
-        """Which awards are on offer, and count toward some requirement."""
+        """Mark the awards that are on offer, and count toward some requirement."""
         return (self.offer_mw > 0) & (self.price_of_awards(self.required_mw) > 0)
 
     @cached_property
     def online_mw(self) -> np.ndarray:
-        """By hour: the upward reserve that the system needs from resources that are on."""
+        """Return, by hour, the upward reserve that the system needs from resources that are on."""
         is_online = [p in as_good_as("reserve") and zone is None for p, zone in self.requirements]
         return np.asarray(self.required_mw[is_online].max(axis=0))
 
     @property
     def names(self) -> list[str]:
+        """Return each requirement's name, such as "reserve in west"."""
         return [f"{product} in {zone}" if zone else product for product, zone in self.requirements]
 
     def price_of_awards(self, requirement_price: np.ndarray) -> np.ndarray:
+        """Return each award's price: the sum over the requirements that it counts toward."""
         return np.tensordot(self.counts, requirement_price, axes=(0, 0))
 
     def counted_mw(self, awards: np.ndarray) -> np.ndarray:
+        """Return the MW that count toward each requirement, by hour."""
         return np.tensordot(self.counts, awards, axes=2)
 
     def spare_mw(self, awards: np.ndarray) -> np.ndarray:
+        """Return the MW counted less the MW required, by requirement and hour."""
         return self.counted_mw(awards) - self.required_mw
 
     def is_tight(self, awards: np.ndarray) -> np.ndarray:
-        """Where a requirement has no MW to spare, and so may have a price."""
+        """Mark where a requirement has no MW to spare, and so may have a price."""
         return (self.spare_mw(awards) <= TOLERANCE_MW) & self.is_required
 
     def shortfall_mw(self, awards: np.ndarray) -> np.ndarray:
+        """Return the MW by which each requirement is missed, by hour."""
         spare = self.spare_mw(awards)
         return np.where(spare < -TOLERANCE_MW, -spare, 0)
 
     def trimmed(self, awards: np.ndarray) -> np.ndarray:
-        """Without the MW that no requirement needs, which can cost a solver nothing to award."""
+        """Return the awards without MW that no requirement needs, which can cost nothing."""
         if len(self.requirements) == 1:  # which the model meets exactly
             return awards
         awards, spare = awards.copy(), self.spare_mw(awards)
@@ -86,12 +96,14 @@ class Reserve:
         return awards
 
     def hour_alone(self, hour: int, resources: int) -> "Reserve":
+        """Return one hour's requirements, with the offers of only the first `resources`."""
         hourly = {n: getattr(self, n)[:, [hour]] for n in ("stated_mw", "required_mw")}
         offers = {n: getattr(self, n)[:, :resources, [hour]] for n in ("offer_mw", "offer_price")}
         return replace(self, counts=self.counts[:, :, :resources], **hourly, **offers)
 
 
 def build_reserve(inputs: DayInputs, load_mw: np.ndarray, in_service: np.ndarray) -> Reserve:
+    """Return the day's requirements and reserve offers as arrays."""
     rows, bids = inputs.tables["reserve"], inputs.tables["bids"]
     net_load_mw = np.where(load_mw > CANCELLED_MW, load_mw, 0)
     stated = {("reserve", None): inputs.settings.reserve_fraction * net_load_mw}

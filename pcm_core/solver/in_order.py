@@ -1,4 +1,4 @@
-"""Minimising several objectives, each among the minimisers of those before it."""
+"""Lexicographic minimisation: each objective among the minimisers of those before it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,10 +27,10 @@ def solve_in_order(
     budget: Budget,
     lazy: np.ndarray | None = None,
 ) -> np.ndarray | None:
-    """Rows marked `lazy` join only once a solution breaks them. Raises OutOfTime.
+    """Return the lexicographic minimum of the objectives, or None if the first has none.
 
-    Each stage pins the columns and rows whose duals show that they must stay where they are,
-    so no later stage can trade away any part of an earlier one.
+    Each stage fixes the columns and rows with a nonzero dual, so no later stage can worsen an
+    earlier one. Rows marked `lazy` join only once a solution violates them. Raises OutOfTime.
     """
     values = None
     active = np.ones(len(program.row_lower), bool) if lazy is None else ~lazy
@@ -61,7 +61,10 @@ def _minimum(program: Program, budget: Budget) -> _Minimum | None:
 def _minimum_with_lazy_rows(
     program: Program, active: np.ndarray, budget: Budget
 ) -> _Minimum | None:
-    """Rows that prove needed become active. None if it takes them all."""
+    """Return the minimum, marking in `active` the rows that prove needed.
+
+    Returns None if the program must be solved with all of its rows.
+    """
     while not active.all():
         part = program.only_rows(active)
         part = replace(part, lower=part.lower.clip(min=-_FAR), upper=part.upper.clip(max=_FAR))

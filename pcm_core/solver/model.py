@@ -19,12 +19,13 @@ expression_of = getattr(pulp.LpAffineExpression, "from_list", pulp.LpAffineExpre
 
 
 def scaled(terms: Terms, factor: float) -> Terms:
+    """Return the expression times a factor."""
     return [(column, factor * coefficient) for column, coefficient in terms]
 
 
 @contextmanager
 def uncollected() -> Iterator[None]:
-    """Building makes millions of objects that all stay in use, so looking for garbage is waste."""
+    """Pause garbage collection: building a model makes millions of objects that all stay in use."""
     was_on = gc.isenabled()
     gc.disable()
     try:
@@ -46,6 +47,7 @@ class Model:
     def variable(
         self, lower: float = 0.0, upper: float = inf, cost: float = 0.0, integer: bool = False
     ) -> int:
+        """Add a variable, and return its column number."""
         column = len(self.variables)
         self.variables.append(
             self.problem.add_variable(
@@ -59,12 +61,15 @@ class Model:
         return column
 
     def upper(self, column: int) -> float:
+        """Return a column's upper bound."""
         return self._columns[column][2]
 
     def binary(self, cost: float = 0.0) -> int:
+        """Add a binary variable, and return its column number."""
         return self.variable(0, 1, cost, integer=True)
 
     def expression(self, terms: Iterable[tuple[int, float]]) -> Any:
+        """Return the terms as a PuLP expression, without those of NO_COLUMN."""
         merged: dict[int, float] = {}
         for column, coefficient in terms:
             if coefficient and column != NO_COLUMN:
@@ -75,6 +80,7 @@ class Model:
 
     @property
     def height(self) -> int:
+        """Return the number of rows so far."""
         return len(self.row_names)
 
     def _add(self, constraint: Any, name: str) -> None:
@@ -91,7 +97,7 @@ class Model:
         self._add(self.expression(terms) == float(value), name)
 
     def compile(self) -> Program:
-        """Hand the problem over once, as arrays that every later solve reuses."""
+        """Return the problem as arrays, which every later solve reuses."""
         number = {variable.name: column for column, variable in enumerate(self.variables)}
         starts, columns, values, lower, upper = [0], [], [], [], []
         for constraint in self.problem.constraints():

@@ -25,7 +25,7 @@ _UNSTOPPABLE = ("PYGLPK", "YAPOSIB", "COPT_DLL", "COPT_CMD")
 
 @cache
 def solver_name(name: str) -> str:
-    """PuLP's spelling of an installed solver's name."""
+    """Return PuLP's name for an installed solver. Raises BadInput if it cannot be used."""
     if name.lower() == "highs":
         return "HiGHS"
     if name.upper() in _UNSTOPPABLE:
@@ -61,7 +61,7 @@ def _as_model(program: Program) -> Model:
             model.at_least(terms, lower)
         if isfinite(upper):
             model.at_most(terms, upper)
-    # Solvers differ on whether a constant counts towards the gap, so it rides on a variable.
+    # Solvers differ on whether a constant counts towards the gap, so it is a fixed variable.
     constant = model.variable(1, 1)
     objective = [*zip(model.variables, map(float, program.cost))]
     model.problem.setObjective(
@@ -71,9 +71,9 @@ def _as_model(program: Program) -> Model:
 
 
 def _backend(budget: Budget, seconds: int, warm: bool, tuning: Mapping[str, Any]) -> Any:
-    """The solver, with each option that it takes."""
+    """Return PuLP's solver object, with each of our options that it takes."""
     takes = signature(getattr(pulp, budget.solver).__init__).parameters
-    # One that knows no gap in dollars stops at the share asked for. Its word is no proof anyway.
+    # One that knows no gap in dollars stops at the share asked for. Its proof is not trusted.
     share = tuning["mip_rel_gap"] if "gapAbs" in takes else max(tuning["mip_rel_gap"], budget.gap)
     wanted = {
         "msg": False,
@@ -102,7 +102,10 @@ def _satisfies(program: Program, values: np.ndarray) -> bool:
 def solve_with_pulp(
     program: Program, budget: Budget, start: np.ndarray | None, tuning: Mapping[str, Any]
 ) -> Solution | None:
-    """None if the solver gave up early with no solution. Only CBC's word on a proof is taken."""
+    """Return another solver's solution, or None if it gave up early without one.
+
+    Only CBC is trusted when it reports a proof.
+    """
     model, began = _as_model(program), time.monotonic()
     variables, seconds = model.variables[:-1], int(np.clip(budget.remaining, 1, 1e7))
     if start is not None:

@@ -12,9 +12,10 @@ _ROUNDING = 1e-7
 
 
 class Parametric:
-    """The solver sees only the other columns. A row left with one of them becomes its limits.
+    """An LP whose `is_given` columns are parameters, kept loaded between solves.
 
-    That is most of a dispatch's rows, and a solve from a warm start takes time for each row.
+    The solver sees only the other columns, and a row with just one of them becomes its bounds. That
+    removes most of a dispatch's rows, and even a warm solve takes time for each row.
     """
 
     def __init__(self, program: Program, is_given: np.ndarray) -> None:
@@ -28,12 +29,13 @@ class Parametric:
         self._highs = Highs(self._loaded)
 
     def set_cost(self, columns: np.ndarray, cost: np.ndarray) -> None:
+        """Give these columns a new cost, and all others their original one."""
         whole = self._program.cost.copy()
         whole[columns] = cost
         self._highs.set_cost(whole[self._is_free])
 
     def solve(self, given: np.ndarray, budget: Budget) -> np.ndarray | None:
-        """`given` has a value for each column that is. None if infeasible, or if time is up."""
+        """Return the solution with the parameters at `given`, or None if infeasible or too late."""
         program = self._program
         values = np.where(self._is_free, 0, program.lower)
         values[self._is_given] = given
@@ -53,7 +55,7 @@ class Parametric:
         return values
 
     def row_duals(self) -> np.ndarray:
-        """Of the latest solve. It is 0 for a row with fewer than two columns to solve for."""
+        """Return the latest solve's duals, with 0 for a row that has under two free columns."""
         duals = np.zeros(len(self._is_kept))
         duals[self._is_kept] = self._highs.row_duals()
         return duals

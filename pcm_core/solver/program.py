@@ -17,7 +17,7 @@ HALF_CENT = 0.005
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Minimise cost @ x + offset, with x and matrix @ x each within their limits."""
+    """Minimise cost @ x + offset, with x and matrix @ x each within their bounds."""
 
     matrix: sparse.csr_array
     row_lower: np.ndarray
@@ -29,35 +29,37 @@ class Program:
     offset: float = 0.0
 
     def relaxed(self) -> "Program":
+        """Return the LP relaxation."""
         return replace(self, integer=np.zeros_like(self.integer))
 
     def with_fixed(self, columns: np.ndarray, values: ArrayLike) -> "Program":
-        """Narrow columns to values. A value outside a column's limits makes it infeasible."""
+        """Return the program with columns fixed. A value out of bounds makes it infeasible."""
         return self.narrowed(columns, values, values)
 
     def with_integers_at(self, values: np.ndarray) -> "Program":
-        """The linear program that is left with a solution's integers fixed."""
+        """Return the program with its integers fixed at a solution's rounded values."""
         integers = np.flatnonzero(self.integer)
         return self.with_fixed(integers, values[integers].round())
 
     def leans_on_fractions(self, values: np.ndarray) -> bool:
-        """Whether rounding a solution's integers would move a row by more than a solver allows."""
+        """Return whether rounding a solution's integers moves a row beyond solver tolerance."""
         fractions = np.where(self.integer, values - values.round(), 0)
         return bool(np.abs(self.matrix @ fractions).max(initial=0) > 1e-7)
 
     def sum_of(self, columns: np.ndarray) -> np.ndarray:
-        """The objective that adds up these columns."""
+        """Return the objective that adds up these columns."""
         return np.bincount(columns, minlength=len(self.cost)).astype(float)
 
     def rows_with(self, columns: np.ndarray) -> np.ndarray:
-        """Marks the rows in which any of these columns stands."""
+        """Mark the rows that contain any of these columns."""
         return np.diff(self.matrix[:, columns].indptr) > 0
 
     def columns_in(self, rows: np.ndarray | slice) -> np.ndarray:
-        """Marks the columns that stand in any of these rows."""
+        """Mark the columns that appear in any of these rows."""
         return np.bincount(self.matrix[rows].indices, minlength=len(self.cost)) > 0
 
     def narrowed(self, columns: np.ndarray, lower: ArrayLike, upper: ArrayLike) -> "Program":
+        """Return the program with these columns' bounds tightened. None is loosened."""
         real = columns != NO_COLUMN
         at = columns[real]
         low, high = self.lower.copy(), self.upper.copy()
@@ -66,7 +68,7 @@ class Program:
         return replace(self, lower=low, upper=high)
 
     def with_rows(self, rows: sparse.csr_array, lower: ArrayLike, upper: ArrayLike) -> "Program":
-        """Add rows, which may leave out the last columns."""
+        """Return the program with more rows, which may leave out the last columns."""
         count = rows.shape[0]
         return replace(
             self,
@@ -76,7 +78,7 @@ class Program:
         )
 
     def eased_for(self, values: np.ndarray) -> "Program":
-        """Ease the rows that a lawful solution breaks only because it was rounded."""
+        """Return the program, widening rows that a solution violates only through rounding."""
         activity = self.matrix @ values
         lower, upper = np.minimum(self.row_lower, activity), np.maximum(self.row_upper, activity)
         slight = (activity > self.row_lower - _ROUNDING) & (activity < self.row_upper + _ROUNDING)
@@ -87,6 +89,7 @@ class Program:
         )
 
     def only_rows(self, kept: np.ndarray | slice) -> "Program":
+        """Return the program without its other rows."""
         return replace(
             self,
             matrix=self.matrix[kept],
@@ -95,11 +98,15 @@ class Program:
         )
 
     def only_columns(self, kept: np.ndarray | slice) -> "Program":
+        """Return the program without its other columns, as if they were 0."""
         arrays = {name: getattr(self, name)[kept] for name in ("cost", "lower", "upper", "integer")}
         return replace(self, matrix=self.matrix[:, kept], **arrays)
 
     def with_forced_columns_fixed(self) -> "Program":
-        """Where a row's least sum is already its upper limit, none of its columns can move."""
+        """Return the program with the columns of each forcing row fixed.
+
+        A row is forcing if its least possible activity equals its upper bound.
+        """
         entries = self.matrix.tocoo()
         least_at = np.where(entries.data > 0, self.lower[entries.col], self.upper[entries.col])
         least_sum = np.bincount(entries.row, entries.data * least_at, len(self.row_upper))
@@ -107,7 +114,10 @@ class Program:
         return self.with_fixed(entries.col[is_forced], least_at[is_forced])
 
     def without_fixed_columns(self) -> tuple["Program", np.ndarray] | None:
-        """The smaller program that remains and its columns, or None if plainly infeasible."""
+        """Return the program over only its free columns, and their mask.
+
+        Returns None if the fixed columns alone make it infeasible.
+        """
         if (self.lower > self.upper + 1e-9).any():
             return None
         free = self.lower < self.upper
@@ -133,7 +143,7 @@ class Program:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """`solved` is within the gap asked for. `stopped` hit a limit, with or without values."""
+    """A solve's result. `solved` is within the gap, and `stopped` may have no values."""
 
     status: Literal["solved", "infeasible", "stopped"]
     values: np.ndarray | None = None
@@ -142,10 +152,12 @@ class Solution:
 
 
 def widened(rows: sparse.csr_array, columns: int) -> sparse.csr_array:
+    """Return the rows, padded with zeros to this many columns."""
     return sparse.csr_array((rows.data, rows.indices, rows.indptr), (rows.shape[0], columns))
 
 
 def values_at(values: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return a solution's values in these columns, with 0 for NO_COLUMN."""
     return np.where(columns == NO_COLUMN, 0.0, values[columns])
 
 
@@ -170,12 +182,14 @@ class Extension:
         upper: ArrayLike = np.inf,
         integer: bool = False,
     ) -> np.ndarray:
+        """Add `count` columns, and return their numbers."""
         cost, lower, upper = (np.broadcast_to(part, count) for part in (cost, lower, upper))
         self._columns.append((cost, lower, upper, np.full(count, integer)))
         self.width += count
         return np.arange(self.width - count, self.width)
 
     def rows(self, count: int, lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> np.ndarray:
+        """Add `count` empty rows, and return their numbers among the new rows."""
         self._limits.append((np.broadcast_to(lower, count), np.broadcast_to(upper, count)))
         self._height += count
         return np.arange(self._height - count, self._height)
@@ -187,10 +201,12 @@ class Extension:
         self._entries.append((row[real], column[real], value[real].astype(float)))
 
     def put_matrix(self, rows: np.ndarray, matrix: sparse.sparray) -> None:
+        """Add a matrix's coefficients to these new rows."""
         entries = matrix.tocoo()
         self.put(rows[entries.row], entries.col, entries.data)
 
     def program(self) -> Program:
+        """Return the base program with all that was added."""
         cost, lower, upper, integer = map(np.concatenate, zip(*self._columns))
         row, column, value = map(np.concatenate, zip(*self._entries))
         wide = replace(
@@ -206,5 +222,5 @@ class Extension:
 
 
 def meets(cost: float, bound: float) -> bool:
-    """Whether a cost is no more than a bound, but for half a cent and a solver's rounding."""
+    """Return whether a cost is at most a bound, but for half a cent and a solver's rounding."""
     return cost - bound <= 1.2 * HALF_CENT + 1e-7 * abs(cost)

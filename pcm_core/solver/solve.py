@@ -39,12 +39,12 @@ _Status = highspy.HighsModelStatus
 
 
 def within_nodes(nodes: int) -> Tuning:
-    """A limit on work, which unlike one on time gives the same answer on every run."""
+    """Return options with a node limit, which unlike a time limit gives repeatable results."""
     return {**PLAIN_BRANCHING, "mip_max_nodes": nodes}
 
 
 def pinned(dual: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The limits of columns or rows, closed on the side where a dual shows that they must stay."""
+    """Return the bounds of columns or rows, fixing each with a nonzero dual at its active one."""
     at_upper = (dual < -1e-7) & np.isfinite(upper)
     at_lower = (dual > 1e-7) & np.isfinite(lower)
     return np.where(at_upper, upper, lower), np.where(at_lower, lower, upper)
@@ -82,9 +82,11 @@ class Highs:
         self._highs.changeColsCost(len(cost), np.arange(len(cost), dtype=np.int32), cost)
 
     def set_limits(self, columns: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        """Change the bounds of these columns."""
         self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
 
     def set_row_limits(self, rows: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        """Change the bounds of these rows."""
         self._highs.changeRowsBounds(len(rows), rows.astype(np.int32), lower, upper)
 
     def add_rows(self, rows: sparse.csr_array, lower: np.ndarray, upper: np.ndarray) -> None:
@@ -108,7 +110,7 @@ class Highs:
         return np.array(self._highs.getSolution().col_dual)
 
     def pin_optimum(self) -> None:
-        """Leave only the optimal solutions of the linear program just solved."""
+        """Restrict the linear program just solved to its optimal solutions."""
         lp = self._highs.getLp()
         columns = pinned(self.reduced_costs(), np.array(lp.col_lower_), np.array(lp.col_upper_))
         rows = pinned(self.row_duals(), np.array(lp.row_lower_), np.array(lp.row_upper_))
@@ -116,6 +118,7 @@ class Highs:
         self.set_row_limits(np.arange(lp.num_row_), *rows)
 
     def run(self, budget: Budget | None = None) -> Solution:
+        """Solve within the budget's remaining time, and return the solution."""
         highs = self._highs
         if budget and budget.spent():
             return Solution("stopped")
@@ -125,7 +128,7 @@ class Highs:
         if budget and self._is_mip:
             abandoned = budget.abandoned
             highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(abandoned.is_set()))
-        # A thread's pool has the size that its first solve asked for, ours or the user's own.
+        # HiGHS keeps the thread count of a thread's first solve, which may be the user's own.
         highs.resetGlobalScheduler(True)
         highs.run()
         highs.resetGlobalScheduler(True)
@@ -156,10 +159,11 @@ def solve(
     start: np.ndarray | None = None,
     tuning: Tuning | None = None,
 ) -> Solution:
-    """Solve to within a gap. With no budget there is no time limit.
+    """Return a solution within `gap_dollars` of optimal. With no budget there is no time limit.
 
-    A solver takes a binary a millionth from 0 for 0, and a large unit can then give a sliver of
-    its MW without starting. A solution that needs such a sliver is sought again, strictly.
+    A solver counts a binary within a millionth of 0 as 0, which lets a large unit give a little
+    energy without starting. If a solution relies on that, it is solved again with a tighter
+    integrality tolerance.
     """
     budget, tuning = budget or Budget(), tuning or {}
     found = _solve_free_columns(program, budget, gap_dollars, start, tuning)
@@ -178,7 +182,10 @@ def solve(
 def _solve_with_highs(
     program: Program, budget: Budget, start: np.ndarray | None, tuning: Tuning
 ) -> Solution:
-    """HiGHS would complete a start that leaves binaries open, and then count its time afresh."""
+    """Solve with HiGHS, completing a partial start first.
+
+    If HiGHS completed it, the time limit would then start afresh.
+    """
     if start is not None and np.isnan(start[program.integer]).any():
         given = np.flatnonzero(program.integer & ~np.isnan(start))
         values = np.clip(start[given].round(), program.lower[given], program.upper[given])
@@ -217,7 +224,7 @@ def _solve_free_columns(
     solution = None
     if is_mip and budget.solver != "HiGHS":
         solution = solve_with_pulp(smaller, budget, start, tuning)
-    if solution is None:  # also when another solver gave no schedule, and no reason to trust
+    if solution is None:  # also when another solver gave up, which proves nothing
         solution = _solve_with_highs(smaller, budget, start, tuning)
     if solution.values is None:
         return solution
@@ -227,7 +234,7 @@ def _solve_free_columns(
 
 
 def least_squares(program: Program, weights: np.ndarray, budget: Budget) -> np.ndarray | None:
-    """Minimise the program's cost plus the sum of weight x column² / 2."""
+    """Return the values that minimise cost + sum of weight x column² / 2, or None on failure."""
     scale = 1 / weights.min()
     highs = Highs(
         replace(program, cost=scale * program.cost),

@@ -9,7 +9,7 @@ from pcm_schemas.inputs import DayInputs
 
 
 class Buyers(Blocks):
-    """Their ids are their participants, and repeat for one that bids at several buses."""
+    """All demand bids. An id is a participant, and repeats if it bids at several buses."""
 
     def unserved_values(self, schedule: Schedule) -> np.ndarray:
         """Return, by buyer and hour, the bid value of what is not served."""
@@ -21,6 +21,7 @@ class Buyers(Blocks):
 
 
 def build_buyers(inputs: DayInputs, network: Network) -> Buyers:
+    """Return the day's demand bids as arrays."""
     bids = inputs.tables["demand_bids"]
     who = bids["participant", "bus"].unique(maintain_order=True)
     blocks = BidRows(bids, who, inputs.hours).blocks(None)

@@ -15,6 +15,8 @@ from pcm_schemas.limits import TOLERANCE_MW
 
 @dataclass(frozen=True, eq=False)
 class Storage(Seller):
+    """All storage units. The fields below are arrays by unit."""
+
     capacity_mwh: np.ndarray
     discharge_mw: np.ndarray
     charge_mw: np.ndarray
@@ -23,7 +25,7 @@ class Storage(Seller):
     initial_mwh: np.ndarray
     own_final_mwh: np.ndarray
     asked_final_mwh: np.ndarray  # its own, or a handover's
-    final_mwh: np.ndarray  # what stands of that, once it has given way
+    final_mwh: np.ndarray  # that figure after any relaxation
     most_final_mwh: np.ndarray  # its capacity, or less if a handover needs the room
     # The pool: energy that it kept from earlier days, and what it paid for that.
     carried_mwh: np.ndarray
@@ -31,10 +33,11 @@ class Storage(Seller):
 
     @property
     def lowered_final_mwh(self) -> np.ndarray:
-        """NaN where it has not given way."""
+        """Return each relaxed `final_mwh`, or NaN for a unit whose figure was not relaxed."""
         return np.where(self.final_mwh < self.asked_final_mwh, self.final_mwh, np.nan)
 
     def stored_mwh(self, charge_mw: np.ndarray, discharge_mw: np.ndarray) -> np.ndarray:
+        """Return what each unit holds at the end of each hour."""
         gain = charge_mw.T * self.charge_efficiency - discharge_mw.T / self.discharge_efficiency
         stored = np.clip(self.initial_mwh + gain.cumsum(axis=0), 0, self.capacity_mwh)
         # Rounded MW can add up to a hair less than the next day was promised.
@@ -45,24 +48,24 @@ class Storage(Seller):
         return np.asarray(stored.T)
 
     def _gained_mwh(self, charge_mw: np.ndarray, discharge_mw: np.ndarray) -> np.ndarray:
-        """Over the day. It is below 0 for a store that ends below its start."""
+        """Return each unit's change in stored energy over the day."""
         charged_mwh = charge_mw.sum(axis=1) * self.charge_efficiency
         gained_mwh = charged_mwh - discharge_mw.sum(axis=1) / self.discharge_efficiency
         has_moved = np.abs(gained_mwh).round(9) > TOLERANCE_MW  # whatever the order of the sums
         return np.where(has_moved, gained_mwh, 0)
 
     def kept_share(self, charge_mw: np.ndarray, discharge_mw: np.ndarray) -> np.ndarray:
-        """Of the energy that each stored in the day, the share that it still has at the end."""
+        """Return the share of the energy stored in the day that each still has at its end."""
         charged_mwh = (charge_mw.sum(axis=1) * self.charge_efficiency).clip(TOLERANCE_MW)
         return np.asarray(self._gained_mwh(charge_mw, discharge_mw).clip(0) / charged_mwh)
 
     def added_to_pool(
         self, charge_mw: np.ndarray, discharge_mw: np.ndarray, lmp: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The MWh and the cost that the day adds to each pool. Both are below 0 if it draws on it.
+        """Return the MWh and cost that the day adds to each pool. Both are negative for a draw.
 
-        A store that pays $400 for 40 MWh and keeps 10 adds those 10 and $100. If a later day ends
-        4 MWh below its start, that takes 4 MWh and $40.
+        A unit that pays $400 for 40 MWh and keeps 10 adds those 10 and $100. If a later day ends 4
+        MWh below its start, that takes 4 MWh and $40.
         """
         added_mwh = np.maximum(self._gained_mwh(charge_mw, discharge_mw), -self.carried_mwh)
         bill = (lmp * charge_mw).sum(axis=1).clip(0)
@@ -81,7 +84,7 @@ class Storage(Seller):
         )
 
     def is_made_whole(self, uplift: UpliftRule) -> np.ndarray:
-        """Mark those that did not ask to end the day fuller. A handover is not their asking."""
+        """Mark the units that get make-whole: those whose own `final_mwh` needs no net charging."""
         own_mwh = np.fmin(self.own_final_mwh, self.lowered_final_mwh)
         return (own_mwh <= self.initial_mwh) & uplift.make_whole
 
@@ -92,7 +95,7 @@ class Storage(Seller):
         return self.energy_cost(schedule.discharge_mw)
 
     def netted_hours(self, uplift: UpliftRule) -> np.ndarray:
-        """Storage is made whole by the day, under either rule."""
+        """Mark all hours of the units that get make-whole, under either uplift rule."""
         return np.broadcast_to(self.is_made_whole(uplift)[:, None], self.capacity_mw.shape)
 
     def carried_costs(self, schedule: Schedule, lmp: np.ndarray, uplift: UpliftRule) -> np.ndarray:
@@ -102,13 +105,14 @@ class Storage(Seller):
     def carried_costs_by_hour(
         self, schedule: Schedule, lmp: np.ndarray, uplift: UpliftRule
     ) -> np.ndarray:
-        """What it draws from its pool is a cost of the hours in which it discharges."""
+        """Return the cost drawn from each pool, spread over the hours of discharge."""
         drawn_cost, given_mw = self.carried_costs(schedule, lmp, uplift), schedule.discharge_mw
         per_mwh = drawn_cost.clip(0) / given_mw.sum(axis=1).clip(1e-9)
         return np.asarray(per_mwh[:, None] * given_mw)
 
 
 def build_storage(inputs: DayInputs, network: Network) -> Storage:
+    """Return the day's storage units and their offers as arrays."""
     storage, carried = inputs.tables["storage"], inputs.carried_by("storage")
     bids = BidRows(inputs.tables["bids"], storage.select("unit"), inputs.hours)
     own, blocks = storage.drop("unit", "bus", "participant", "final_mwh"), bids.blocks()

@@ -94,13 +94,15 @@ class StorageModel:
                 model.at_most([term for t in hours for term in self.discharge(t)], most_mwh)
 
     def discharge(self, t: int) -> Terms:
+        """Return the discharge in hour t."""
         return [(block, 1.0) for block in self.blocks[t]]
 
     def energy(self, t: int) -> Terms:
+        """Return discharge - charge in hour t."""
         return [*self.discharge(t), (self.charge[t], -1.0)]
 
     def stored_energy(self, t: int) -> None:
-        """stored = stored before + charge x its efficiency - discharge / its efficiency"""
+        """Add stored = stored before + charge x its efficiency - discharge / its efficiency."""
         storage, unit = self.storage, self.unit
         change = [(self.stored[t], 1.0), *([(self.stored[t - 1], -1.0)] if t else [])]
         gain = (self.charge[t], -storage.charge_efficiency[unit])
@@ -108,13 +110,19 @@ class StorageModel:
         self.model.equal([*change, gain, *loss], 0 if t else storage.initial_mwh[unit])
 
     def shared_hour(self, t: int) -> None:
-        """charge / charge_mw + discharge / discharge_mw <= 1, counted in MW of discharge."""
+        """Add charge / charge_mw + discharge / discharge_mw <= 1, scaled to MW of discharge."""
         most, charge_mw = self.storage.discharge_mw[self.unit], self.storage.charge_mw[self.unit]
         if charge_mw:
             self.model.at_most([*self.discharge(t), (self.charge[t], most / charge_mw)], most)
 
     def reserve_room(self, t: int) -> None:
-        """Awards fit its power, and could be given for an hour from what it then holds."""
+        """Add the power and energy that an hour of its awards would take.
+
+        discharge - charge + upward <= capacity
+        upward <= stored x discharge efficiency
+        charge - discharge + downward <= charge_mw
+        stored + downward x charge efficiency <= capacity_mwh
+        """
         storage, unit, model = self.storage, self.unit, self.model
         if up := self.awards.upward(t):
             model.at_most([*self.energy(t), *up], storage.capacity_mw[unit, t])

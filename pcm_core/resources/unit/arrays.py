@@ -24,6 +24,8 @@ _FREE_START: Tiers = [(0, 0.0)]
 
 @dataclass(frozen=True, eq=False)
 class Units(Seller):
+    """All generating units, with their offers and initial conditions."""
+
     # By unit. A missing limit is infinite, long off is -inf hours, and no initial_mw is NaN.
     p_min_mw: np.ndarray
     ramp_up_mw: np.ndarray
@@ -47,42 +49,44 @@ class Units(Seller):
     price_taker: np.ndarray
     is_own: np.ndarray  # it takes the price, or is on because of that
     always_on: np.ndarray
-    may_idle: np.ndarray  # may be on at 0 MW although it has a floor
+    may_idle: np.ndarray  # may be on at 0 MW although it has a minimum output
     is_fast: np.ndarray  # a fast-start unit that has an offer and is not a price taker
     moves_freely: np.ndarray  # with no ramp, start-up or shut-down limit: only in a pricing run
-    # From every limit that earlier hours would bring into this one: only in a date's first hour.
+    # Its initial conditions are dropped, so no earlier hour limits it: only in a date's first hour.
     is_released: np.ndarray
-    # How much of its minimum time a start or a stop there begins. Infinite in other hours.
+    # The minimum time that follows a start or a stop there. Infinite in other hours.
     released_up_h: np.ndarray
     released_down_h: np.ndarray
 
     @cached_property
     def lowest_offer(self) -> np.ndarray:
-        """Each hour's lowest energy offer, or 0 in an hour with none."""
+        """Return each hour's lowest energy offer, or 0 in an hour with none."""
         first = np.where(self.capacity_mw > 0, self.block_price[:, :, 0], np.inf).min(axis=0)
         return np.where(np.isfinite(first), first, 0.0)
 
     @cached_property
     def block_width_mw(self) -> np.ndarray:
-        """The part of each block that lies above the unit's floor."""
-        floor = self.min_output_mw[:, :, None]
-        return np.diff(np.maximum(self.block_top_mw, floor), prepend=floor)
+        """Return the part of each block that lies above the unit's minimum output."""
+        min_output_mw = self.min_output_mw[:, :, None]
+        return np.diff(np.maximum(self.block_top_mw, min_output_mw), prepend=min_output_mw)
 
     @cached_property
     def min_output_cost(self) -> np.ndarray:
+        """Return the as-bid cost of the minimum output, by unit and hour."""
         return self.energy_cost(self.min_output_mw)
 
     @cached_property
     def min_output_price(self) -> np.ndarray:
+        """Return the price of the minimum output's last MW, by unit and hour."""
         return self.last_block_price(self.min_output_mw)
 
     def startup_cost(self, unit: int, hour: int, hours_off: float) -> float:
-        """The coldest tier reached, or the first if none is."""
+        """Return the cost of the coldest tier reached, or of the first if none is."""
         tiers = self.startup_tiers[unit][hour]
         return next((cost for hours, cost in tiers[::-1] if hours <= hours_off), tiers[0][1])
 
     def startup_costs(self, unit: int, on: np.ndarray) -> list[float]:
-        """By hour, for a unit that is on in these hours."""
+        """Return one unit's start-up costs by hour, if it is on in these hours."""
         costs, hours_off = [0.0] * len(on), max(-self.initial_hours[unit], 0)
         for hour, is_on in enumerate(on.tolist()):
             if is_on and hours_off:
@@ -120,11 +124,17 @@ class Units(Seller):
         return self.min_output_mw * (self.always_on & ~self.may_idle), self.capacity_mw
 
     @cached_property
+    def most_before_stop_mw(self) -> np.ndarray:
+        """Return, by unit, the most energy in its last hour on. Ramps count from p_min."""
+        return np.asarray(np.minimum(self.shutdown_mw, self.p_min_mw + self.ramp_down_mw))
+
+    @cached_property
     def has_own_hours(self) -> np.ndarray:
+        """Mark the units that have any own hour."""
         return np.asarray(self.is_own.any(axis=1))
 
     def is_own_start(self, units: int | slice, on: np.ndarray) -> np.ndarray:
-        """By hour: whether a start then would begin a run with an own hour."""
+        """Mark the hours in which a start would begin an on interval with an own hour."""
         reaches = self.is_own[units] & on
         if reaches.any():
             for t in range(self.hours - 2, -1, -1):
@@ -133,16 +143,16 @@ class Units(Seller):
 
     @cached_property
     def up_h(self) -> np.ndarray:
-        """By unit and hour: the minimum time that a start begins."""
+        """Return the minimum up time that follows a start, by unit and hour."""
         return np.minimum(self.min_up_h[:, None], self.released_up_h).astype(int)
 
     @cached_property
     def down_h(self) -> np.ndarray:
-        """By unit and hour: the minimum time that a stop begins."""
+        """Return the minimum down time that follows a stop, by unit and hour."""
         return np.minimum(self.min_down_h[:, None], self.released_down_h).astype(int)
 
     def hour_alone(self, hour: int) -> "Units":
-        """A relaxation of one hour, tied to no other and limited only by the initial state."""
+        """Return a relaxation of one hour, tied to no other and limited by the initial state."""
         one = slice(hour, hour + 1)
         count = len(self.ids)
         unlimited = np.full(count, np.inf)
@@ -181,7 +191,7 @@ class Units(Seller):
 
     @cached_property
     def reachable_mw(self) -> np.ndarray:
-        """The most energy plus reserve that each unit could have climbed to by each hour."""
+        """Return the most energy plus reserve that each unit could have ramped to by each hour."""
         may_be_on = self.may_be_on
         first_hour = np.minimum(self.startup_mw, self.p_min_mw + self.ramp_up_mw)
         initial = np.maximum(
@@ -198,16 +208,16 @@ class Units(Seller):
 
     @cached_property
     def is_open(self) -> np.ndarray:
-        """Where a unit may be either on or off."""
+        """Mark the hours in which a unit may be either on or off."""
         return self.may_be_on & ~self.must_be_on
 
     @cached_property
     def is_settled(self) -> bool:
-        """No unit has a choice of when to be on."""
+        """Return whether the commitment is fixed, so that no unit has a choice in any hour."""
         return not self.is_open.any()
 
     def _still_owed(self, owed_h: np.ndarray) -> np.ndarray:
-        """Marks each unit's first hours, up to any that releases it."""
+        """Mark each unit's first `owed_h` hours, up to any in which its state is dropped."""
         return (np.arange(self.hours) < owed_h[:, None]) & (self.is_released.cumsum(axis=1) == 0)
 
     def _last(self, count_h: np.ndarray) -> np.ndarray:
@@ -215,7 +225,7 @@ class Units(Seller):
 
     @cached_property
     def must_be_on(self) -> np.ndarray:
-        """From its offers, its initial state and its handover."""
+        """Mark the hours in which a unit's offers, initial state or handover keep it on."""
         was_on = self.initial_hours > 0
         held = self._still_owed(np.where(was_on, self.min_up_h - self.initial_hours, 0))
         held[:, 0] |= was_on & (self.initial_mw > self.shutdown_mw + TOLERANCE_MW)
@@ -224,45 +234,47 @@ class Units(Seller):
 
     @cached_property
     def may_be_on(self) -> np.ndarray:
-        """From its offers, its initial state and its handover."""
+        """Mark the hours in which a unit's offers, initial state and handover let it be on."""
         was_off = self.initial_hours < 0
         held = self._still_owed(np.where(was_off, self.min_down_h + self.initial_hours, 0))
         return (self.capacity_mw > 0) & ~held & ~self._last(-self.final_hours)
 
     @cached_property
     def hot_start_cost(self) -> np.ndarray:
+        """Return the cheapest start-up tier's cost, by unit and hour."""
         return np.array(
             [[min(cost for _, cost in tiers) for tiers in own] for own in self.startup_tiers]
         )
 
     @cached_property
     def cold_start_cost(self) -> np.ndarray:
+        """Return the most expensive start-up tier's cost, by unit and hour."""
         return np.array(
             [[max(cost for _, cost in tiers) for tiers in own] for own in self.startup_tiers]
         )
 
 
 def _on_when_allowed(course: Course) -> Sequence[bool]:
-    """A unit that costs nothing to keep on is on whenever its minimum times allow."""
+    """Return the hours on of a unit with no fixed costs: all that its minimum times allow."""
     offered, held = [mw > 0 for mw in course.capacity_mw], course.unit["initial_hours"] or -inf
     on, hours = held > 0, []
     first_up_h, first_down_h = course.min_up_h, course.min_down_h
     if course.released:
         (first_up_h, first_down_h), held = course.first_times_h, -inf
-    rested_at = 0 if on else course.min_down_h + held
+    may_start_at = 0 if on else course.min_down_h + held
     for t, has_offer in enumerate(offered):
         up_h, down_h = (course.min_up_h, course.min_down_h) if t else (first_up_h, first_down_h)
-        hours.append(has_offer and (on or (t >= rested_at and all(offered[t : t + up_h]))))
+        hours.append(has_offer and (on or (t >= may_start_at and all(offered[t : t + up_h]))))
         if on and not hours[-1]:
-            rested_at = t + down_h
+            may_start_at = t + down_h
         on = hours[-1]
     hours = [a or b for a, b in zip(hours, course.must_be_on)]
-    # A later self-schedule can need it to rest first.
+    # A later self-schedule can need it to be off first.
     return hours if replace(course, must_be_on=hours).can_be_followed() else course.must_be_on
 
 
 def build_units(inputs: DayInputs, network: Network) -> Units:
-    """Turn a day's tables into arrays, applying the rules on floors and price takers."""
+    """Return the day's generating units and their offers as arrays."""
     units, hours = inputs.tables["units"], inputs.hours
     bids = BidRows(inputs.tables["bids"], units.select("unit"), hours)
 
@@ -273,7 +285,7 @@ def build_units(inputs: DayInputs, network: Network) -> Units:
     capacity = blocks["block_top_mw"][:, :, -1]
     offered, self_schedule = capacity > 0, bids.grid("self_schedule")
     minimum = np.maximum(column("p_min_mw")[:, None], bids.grid("minimum"))
-    floor = np.minimum(np.maximum(minimum, self_schedule), capacity)
+    min_output_mw = np.minimum(np.maximum(minimum, self_schedule), capacity)
     price_taker = units["must_run"].to_numpy()[:, None] | (self_schedule > 0)
 
     no_load, free = bids.grid("no_load", "price"), ~minimum.any(axis=1)
@@ -319,12 +331,12 @@ def build_units(inputs: DayInputs, network: Network) -> Units:
         released_down_h=released_h[1],
         no_load_cost=no_load,
         startup_tiers=tiers,
-        min_output_mw=floor,
+        min_output_mw=min_output_mw,
         offline_mw=np.minimum(capacity, column("startup_mw")[:, None]),
         price_taker=price_taker,
         is_own=is_own,
         always_on=always_on,
-        may_idle=condenser[:, None] & (floor > 0) & (self_schedule == 0),
+        may_idle=condenser[:, None] & (min_output_mw > 0) & (self_schedule == 0),
         is_fast=units["fast_start"].to_numpy()[:, None] & offered & ~price_taker,
         moves_freely=np.zeros(offered.shape, bool),
         daily_mwh=bids.daily_mwh(),

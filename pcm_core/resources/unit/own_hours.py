@@ -14,12 +14,14 @@ Runs = tuple[range, ...]
 
 
 def own_hours(course: Course, owed_h: int) -> tuple[list[int], int]:
-    """Returns the unit's own hours, from 0, and how many of the next day's first hours follow.
+    """Return the unit's own hours, from 0, and how many of the next day's first hours follow.
 
     They are those in which it is on if it keeps its self-schedules, starts as late as it can, and
-    stops as soon as it can.
-    With a minimum up time of 3, a self-schedule in hour 5 makes hours 5 to 7 its own.
-    `owed_h` is what the day before left. Any other debt at midnight is the market's doing.
+    stops as soon as it can. With a minimum up time of 3, a self-schedule in hour 5 makes hours 5 to
+    7 its own.
+
+    `owed_h` is what the day before left. Any other minimum up time or ramp that holds it on at
+    midnight is due to the market.
     """
     hours = len(course.capacity_mw)
     owed_h = owed_h if course.was_on and not course.released else 0
@@ -34,7 +36,7 @@ def own_hours(course: Course, owed_h: int) -> tuple[list[int], int]:
 
 
 def _latest_runs(course: Course) -> Runs | None:
-    """Runs that hold every hour in which the unit must be on. None if there are none."""
+    """Return the latest on intervals that cover every must-run hour, or None if none do."""
     hours, must_be_on = len(course.capacity_mw), course.must_be_on
 
     @cache
@@ -63,7 +65,7 @@ def _latest_runs(course: Course) -> Runs | None:
 
 
 def _owed_h(course: Course, run: range, owed_before_h: int) -> int:
-    """The hours past midnight for which its last run holds it, by minimum up time or ramps."""
+    """Return the hours past midnight for which its minimum up time or ramps keep it on."""
     if run.stop < len(course.capacity_mw):
         return 0
     continues = run.start == 0 and (course.was_on or course.released)

@@ -87,7 +87,7 @@ class UnitModel:
         # Ramps count from p_min, so they also limit the first and last hour on.
         self.first_hour_mw = min(float(units.startup_mw[unit]), self.p_min + self.ramp_up)
         self.last_hour_mw = float(units.shutdown_mw[unit])
-        self.last_energy_mw = min(self.last_hour_mw, self.p_min + self.ramp_down)
+        self.last_energy_mw = float(units.most_before_stop_mw[unit])
 
         self._add_variables()
         if in_service:
@@ -124,8 +124,8 @@ class UnitModel:
             can_stop = perhaps_was_on and not must_be_on[t]
             self.start.append(model.binary(coldest) if can_start else NO_COLUMN)
             self.stop.append(model.binary() if can_stop else NO_COLUMN)
-            has_rested = self.was_on or t + 1 - units.initial_hours[unit] >= self.min_down
-            may_stand_by = has_rested and not must_be_on[t]
+            has_met_min_down = self.was_on or t + 1 - units.initial_hours[unit] >= self.min_down
+            may_stand_by = has_met_min_down and not must_be_on[t]
             self.awards.add_hour(t, units.offline_mw[unit, t] if may_stand_by else 0)
             self.blocks.append(
                 [
@@ -135,17 +135,18 @@ class UnitModel:
             )
 
     def energy(self, t: int) -> Terms:
-        """Equation (7): the floor, plus what is taken from the blocks above it."""
+        """Return minimum output x generating + the blocks above it: equation (7)."""
         return [
             (self.generating[t], self.min_output[t]),
             *((block, 1.0) for block in self.blocks[t]),
         ]
 
     def above_minimum(self, t: int) -> Terms:
+        """Return energy - p_min x on, which is what ramps limit."""
         return [*self.energy(t), (self.on[t], -self.p_min)]
 
     def status_changes(self) -> None:
-        """Equation (9): a unit's status changes only by a start or a stop."""
+        """Add on - on before = start - stop: equation (9)."""
         for t in self.hours:
             if self.start[t] == self.stop[t] == NO_COLUMN:
                 continue
@@ -154,11 +155,15 @@ class UnitModel:
             self.model.equal(change, 0 if t else self.was_on)
 
     def _last_release(self, t: int) -> int:
-        """Up to hour t, or -1. Nothing that happened before it holds the unit."""
+        """Return the last hour up to t in which the unit's earlier state is dropped, or -1."""
         return max(compress(range(t + 1), self.is_released), default=-1)
 
     def minimum_times(self) -> None:
-        """A recent start keeps the unit on, and a recent stop keeps it off."""
+        """Add the minimum up and down times.
+
+        starts within the minimum up time <= on
+        stops within the minimum down time <= 1 - on
+        """
         up_h, down_h = self.units.up_h[self.unit].tolist(), self.units.down_h[self.unit].tolist()
         longest_h = max(self.min_up, self.min_down)
         for t in self.hours:
@@ -171,7 +176,13 @@ class UnitModel:
                 self.model.at_most([*((stop, 1.0) for stop in stops), (self.on[t], 1.0)], 1)
 
     def startup_tiers(self) -> None:
-        """A start costs the coldest tier, less a rebate if it is paired with a recent stop."""
+        """Add start-up tiers, by matching starts with stops.
+
+        A start costs the coldest tier, less a rebate for being paired with a recent stop:
+
+        sum of a start's rebates <= start
+        sum of a stop's rebates <= stop
+        """
         units, unit = self.units, self.unit
         coldest = units.cold_start_cost[unit]
         if (coldest == units.hot_start_cost[unit]).all():
@@ -200,7 +211,7 @@ class UnitModel:
     def _within(
         self, t: int, used: Terms, limit: Terms, at_start: float, at_stop: float, name: str
     ) -> None:
-        """used <= limit, less the MW out of reach in a first or last hour on."""
+        """Add used <= limit - at_start x start - at_stop x next hour's stop."""
         is_tied_to_next = t + 1 < len(self.hours) and not self.is_released[t + 1]
         stop = self.stop[t + 1] if is_tied_to_next else NO_COLUMN
         if self.start[t] == NO_COLUMN or self.is_released[t]:
@@ -215,7 +226,10 @@ class UnitModel:
             self.model.at_most(row, 0, name)
 
     def block_limits(self, t: int) -> None:
-        """Equation (7): only a generating unit uses its blocks."""
+        """Add block <= its width x generating, and generating <= on: equation (7).
+
+        The width is cut to the start-up or shut-down limit in a first or last hour on.
+        """
         idles = self.generating[t] != self.on[t]
         if idles:
             self.model.at_most([(self.generating[t], 1.0), (self.on[t], -1.0)], 0)
@@ -229,14 +243,17 @@ class UnitModel:
                     for limit in (self.first_hour_mw, self.last_energy_mw)
                 )
                 if stays_on and not (idles or at_start or at_stop):
-                    continue  # the block's own limit says as much
+                    continue  # the block's own bound says as much
                 name = "its start-up or shut-down limit" if at_start or at_stop else "staying idle"
                 self._within(
                     t, [(block, 1.0)], [(self.generating[t], width)], at_start, at_stop, name
                 )
 
     def capacity_limit(self, t: int) -> None:
-        """Equation (6): energy and reserve share the capacity of a unit that is on."""
+        """Add energy + upward reserve <= capacity x on: equation (6).
+
+        The capacity is cut to what the unit can reach after a start or before a stop.
+        """
         capacity, reserve = self.capacity[t], self.awards.upward(t)
         at_start, at_stop = (
             0 if self.moves_freely[t] else max(capacity - limit, 0)
@@ -245,7 +262,7 @@ class UnitModel:
         if not reserve and not (at_start or at_stop):
             return
         used = [*self.energy(t), *reserve]
-        # A unit that started a few hours ago is still climbing.
+        # A unit that started a few hours ago is still ramping up.
         for ago in range(1, min(self.min_up - 1, t - self._last_release(t))):
             short = capacity - self.first_hour_mw - ago * self.ramp_up
             if short > 0 and not any(self.moves_freely[t - ago : t + 1]):
@@ -256,7 +273,11 @@ class UnitModel:
         self._within(t, used, [(self.on[t], capacity)], at_start, at_stop, name)
 
     def reserve_limits(self, t: int) -> None:
-        """Equation (8): only a unit that is on has awards, but for non-spinning reserve."""
+        """Add the limits on awards: equation (8).
+
+        upward award <= its offer x on
+        regulation_down <= energy - minimum output
+        """
         on, offline = self.on[t], self.awards.offline[t]
         may_idle = self.generating[t] != on
         room = self.capacity[t] if may_idle else self.capacity[t] - self.min_output[t]
@@ -270,16 +291,16 @@ class UnitModel:
             self.model.at_most([*downward, *room_below], 0, "its regulation_down")
 
     def _offline_limit(self, t: int) -> None:
-        """A unit that is on, or that its minimum down time keeps off, cannot start when called."""
+        """Add offline reserve <= its most x (1 - on - stops too recent for it to restart)."""
         offline, first = self.awards.offline[t], max(t - self.min_down + 2, 0)
         most, bars = self.model.upper(offline), [self.on[t], *self.stop[first : t + 1]]
-        # At most one of them is 1, unless a release cuts a minimum time short.
+        # At most one of them is 1, unless dropped initial conditions cut a minimum time short.
         for group in [[bar] for bar in bars] if self._last_release(t) >= first else [bars]:
             if max(group) != NO_COLUMN:
                 self.model.at_most([(offline, 1.0), *((bar, most) for bar in group)], most)
 
     def handover(self) -> None:
-        """Its last hour is within reach of the plan's next one."""
+        """Add final_least_mw <= energy in the last hour <= final_most_mw."""
         t, name = self.hours[-1], "the look-ahead's handover"
         least, most = self.units.final_least_mw[self.unit], self.units.final_most_mw[self.unit]
         if least > self.min_output[t] and not self.moves_freely[t]:
@@ -288,13 +309,20 @@ class UnitModel:
             self.model.at_most(self.energy(t), most, name)
 
     def daily_energy(self, daily_limits: list[tuple[range, float]]) -> None:
+        """Add sum of energy over each date's hours <= its `daily_energy`."""
         for hours, most_mwh in daily_limits:
             if most_mwh < sum(self.capacity[t] for t in hours):
                 energy = [term for t in hours for term in self.energy(t)]
                 self.model.at_most(energy, most_mwh, "its daily energy limit")
 
     def ramp_limits(self, t: int) -> None:
-        """Output above p_min, with reserve on the way up, moves no faster than the ramps."""
+        """Add the ramp limits into hour t, on output above p_min.
+
+        rise + upward reserve <= ramp up x on
+        fall <= ramp down x on before
+
+        Each is tightened in a first or last hour on.
+        """
         if self.is_released[t] or self.moves_freely[t] or (t and self.moves_freely[t - 1]):
             return
         initial = float(self.units.initial_mw[self.unit])
