@@ -1,4 +1,4 @@
-"""Tiny markets, and every lawful result of each, worked out with no code of the product's."""
+"""Tiny markets, and every feasible result of each, worked out with no code of the product's."""
 
 import random
 from dataclasses import dataclass

@@ -1,6 +1,6 @@
 """The cost of a pricing run, by a model of the tests' own.
 
-It draws no convex curve. A fast-start unit is instead partly on, with its floor, blocks, no-load
+It draws no convex curve. A fast-start unit is instead partly on, with its minimum, blocks, no-load
 and share of a start all scaled by that part, which comes to the same.
 """
 
@@ -58,15 +58,17 @@ def _unit(m, unit, bids, on, injected, awards):
             energy.append((m.new(cost=block["price"]), 1))
             m.keep(-inf, [energy[-1], (part, top - block["mw"])], 0)
             top = block["mw"]
-        floor = max(p_min, term["minimum"]["mw"], term["self_schedule"]["mw"])
-        m.keep(0, [*energy, (part, -floor)], inf)
+        min_output_mw = max(p_min, term["minimum"]["mw"], term["self_schedule"]["mw"])
+        m.keep(0, [*energy, (part, -min_output_mw)], inf)
 
         offered = {kind: term[kind]["mw"] * (is_on or kind == "non_spinning") for kind in PRODUCTS}
         held = {kind: m.new(0, offered[kind], term[kind]["price"]) for kind in PRODUCTS}
         awards += [(column, kind, unit["bus"], hour) for kind, column in held.items()]
         up = [(held[kind], 1) for kind in UP]
         m.keep(-inf, [*energy, *up], top)
-        m.keep(0 if is_fast else floor * is_on, [*energy, (held["regulation_down"], -1)], inf)
+        m.keep(
+            0 if is_fast else min_output_mw * is_on, [*energy, (held["regulation_down"], -1)], inf
+        )
         if not is_fast and (is_first or is_last):
             m.keep(-inf, [*energy, *up], unit["startup_mw"] or inf)
 

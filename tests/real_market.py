@@ -59,9 +59,9 @@ def real_tables(seed, units=4, hours=3, meshed=True, ramps=False):
             bid(name, "daily_energy", mw=some(40, 150))
         for kind in draw.sample(PRODUCTS, 3):
             bid(name, kind, mw=some(3, 20), price=some(0, 9))
-    store = {"unit": "s", "bus": pick(buses), "capacity_mwh": some(20, 40), "discharge_mw": 15}
-    store |= {"charge_mw": some(8, 20), "initial_mwh": some(0, 15), "final_mwh": some(0, 10)}
-    t["storage"] = [{**store, "charge_efficiency": 0.9, "discharge_efficiency": pick([0.8, 1])}]
+    storage = {"unit": "s", "bus": pick(buses), "capacity_mwh": some(20, 40), "discharge_mw": 15}
+    storage |= {"charge_mw": some(8, 20), "initial_mwh": some(0, 15), "final_mwh": some(0, 10)}
+    t["storage"] = [{**storage, "charge_efficiency": 0.9, "discharge_efficiency": pick([0.8, 1])}]
     bid("s", "energy", mw=15, price=some(0, 6))
     for kind in draw.sample(PRODUCTS, 2):
         bid("s", kind, mw=some(2, 8), price=some(0, 5))
@@ -94,10 +94,10 @@ def with_empty_buses(tables):
 
 
 def made_scarce(tables, seed):
-    """Load is shed beside a store that must end full, and some remedies cost more than that."""
-    draw, store = random.Random(seed), tables["storage"][0]
-    store["initial_mwh"] = draw.randint(0, store["capacity_mwh"])
-    store["final_mwh"] = draw.randint(store["initial_mwh"], store["capacity_mwh"])
+    """Load is shed beside storage that must end full, and some remedies cost more than that."""
+    draw, storage = random.Random(seed), tables["storage"][0]
+    storage["initial_mwh"] = draw.randint(0, storage["capacity_mwh"])
+    storage["final_mwh"] = draw.randint(storage["initial_mwh"], storage["capacity_mwh"])
     for row in tables["load"]:
         row["mw"] += draw.randint(0, row["mw"])
     for bid in tables["bids"]:
@@ -193,8 +193,8 @@ def balance(m, t, hours, injected, awards):
 
 
 def resource(m, unit, bids, hours, injected, awards):
-    is_store, output = "capacity_mwh" in unit, []
-    was = unit["initial_mwh"] if is_store else int(unit["initial_hours"] > 0)
+    is_storage, output = "capacity_mwh" in unit, []
+    was = unit["initial_mwh"] if is_storage else int(unit["initial_hours"] > 0)
     before = m.new(was, was)
     for hour in range(1, hours + 1):
         own = [b for b in bids if b.get("hour", hour) == hour]
@@ -207,7 +207,7 @@ def resource(m, unit, bids, hours, injected, awards):
         up, down = [(held[kind], 1) for kind in UP], held["regulation_down"]
         output += energy
         injected[unit["bus"], hour] += energy
-        if is_store:
+        if is_storage:
             gain, loss = unit["charge_efficiency"], 1 / unit["discharge_efficiency"]
             charge, now = m.new(), m.new(unit["final_mwh"] * (hour == hours), unit["capacity_mwh"])
             injected[unit["bus"], hour].append((charge, -1))
@@ -218,10 +218,12 @@ def resource(m, unit, bids, hours, injected, awards):
             m.keep(0, [(now, 1 / loss), *((column, -1) for column, _ in up)], inf)
             m.keep(0, [(now, 1), (down, gain)], unit["capacity_mwh"])
         else:
-            floor = max(unit["p_min_mw"], term["minimum"]["mw"], term["self_schedule"]["mw"])
+            min_output_mw = max(
+                unit["p_min_mw"], term["minimum"]["mw"], term["self_schedule"]["mw"]
+            )
             now = m.new(term["self_schedule"]["mw"] > 0, 1, term["no_load"]["price"], True)
             m.keep(0, [(m.new(cost=term["startup"]["price"]), 1), (now, -1), (before, 1)], inf)
-            m.keep(0, [*energy, (down, -1), (now, -floor)], inf)
+            m.keep(0, [*energy, (down, -1), (now, -min_output_mw)], inf)
             m.keep(-inf, [*energy, *up[:2], (now, -top)], 0)
             m.keep(-inf, [*energy, *up], top)
         before = now

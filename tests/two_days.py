@@ -27,8 +27,8 @@ def in_turn(files, effort=USUAL_EFFORT, **options):
         inputs = before.carry_into(inputs) if before else inputs
         solved = solve_day(inputs, papers_options(**options), effort=effort)
         results.append(result := audited(inputs, settle_day(solved)))
-        units, stores = inputs.tables["units"], inputs.tables["storage"]
-        before = DayBefore(units, stores, result.schedules, result.storage_schedules, "")
+        units, storage = inputs.tables["units"], inputs.tables["storage"]
+        before = DayBefore(units, storage, result.schedules, result.storage_schedules, "")
     return results
 
 
@@ -102,7 +102,7 @@ class RandomDays:
         self.units += [
             dict(zip(self.units[0], (f"peak{bus}", bus, 200, 0, 1, 1, 1))) for bus in "12"
         ]
-        self.store = {
+        self.storage = {
             "unit": "S",
             "bus": pick("12"),
             "capacity_mwh": some(20, 80),
@@ -150,7 +150,7 @@ class RandomDays:
             buses="bus\n1\n2\n",
             lines=f"line,from_bus,to_bus,reactance,limit_mw\nL,1,2,0.1,{self.line_mw}\n",
             units=table(self.units),
-            storage=table([self.store]),
+            storage=table([self.storage]),
             bids=joined(*(bids(*rows(own), day=d) for d, own in zip(self.dates, self.offers))),
             load=joined(
                 *(
@@ -187,14 +187,16 @@ class RandomDays:
             for n, terms in output.items():
                 m.keep(0, terms, self.offers[n][unit["unit"]]["daily_energy"] or inf)
 
-        store = self.store
-        before = m.new(store["initial_mwh"], store["initial_mwh"])
+        storage = self.storage
+        before = m.new(storage["initial_mwh"], storage["initial_mwh"])
         for n, t in hours:
-            least_mwh = store["final_mwh"] if (n, t) == hours[-1] else 0
-            charge, out, now = m.new(), m.new(cost=2), m.new(least_mwh, store["capacity_mwh"])
+            least_mwh = storage["final_mwh"] if (n, t) == hours[-1] else 0
+            charge, out, now = m.new(), m.new(cost=2), m.new(least_mwh, storage["capacity_mwh"])
             m.keep(0, [(charge, 1), (out, 1)], 10)
-            m.keep(0, [(now, 1), (before, -1), (charge, -store["charge_efficiency"]), (out, 1)], 0)
-            given[store["bus"], n, t] += [(out, 1), (charge, -1)]
+            m.keep(
+                0, [(now, 1), (before, -1), (charge, -storage["charge_efficiency"]), (out, 1)], 0
+            )
+            given[storage["bus"], n, t] += [(out, 1), (charge, -1)]
             before, flow = now, m.new(-self.line_mw, self.line_mw)
             for bus, sign in (("1", -1), ("2", 1)):
                 mw = self.load_mw[n][bus][t]

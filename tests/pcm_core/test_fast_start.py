@@ -12,6 +12,7 @@ from pcm_core.rerun import Current
 from pcm_core.solver.effort import Effort
 from pcm_schemas.errors import BadInput
 from pcm_schemas.results import RESULT_TABLES
+from tests.pcm_core.checks import assert_findings, noted
 from tests.pricing_run import fast_tables, pricing_run_cost
 from tests.real_market import files_of, real_market
 from tests.support import (
@@ -47,7 +48,7 @@ def lmps(files, **options):
     return clear(files, **FAST | options).prices["lmp"].to_list()
 
 
-def test_a_unit_at_its_floor_sets_the_price_and_the_real_dispatch_is_settled():
+def test_a_unit_at_its_minimum_output_sets_the_price_and_the_real_dispatch_is_settled():
     files = with_peaker([110], "no_load,,,200")
     result = clear(files, **FAST)
     assert lmps(files, pricing="dual") == [20]
@@ -72,7 +73,9 @@ def test_no_mw_is_offered_above_the_price_cap(mechanism):
 
 
 @pytest.mark.parametrize(
-    ("load_mw", "lmp"), [(105, 50), (135, 50), (145, 90)], ids=["floor", "straight", "own offer"]
+    ("load_mw", "lmp"),
+    [(105, 50), (135, 50), (145, 90)],
+    ids=["minimum output", "straight", "own offer"],
 )
 def test_the_offer_runs_straight_to_the_least_average_cost(load_mw, lmp):
     """The average is 70 at 20 MW, 50 at 40 MW and over 63 at 60 MW."""
@@ -99,7 +102,7 @@ def test_a_start_costs_its_own_tier():
     assert lmps(with_peaker([110, 10, 110], *tiers)) == [80, 20, 60]
 
 
-def test_a_price_taker_keeps_its_floor_in_that_hour_alone():
+def test_a_price_taker_keeps_its_minimum_output_in_that_hour_alone():
     assert lmps(with_peaker([110, 110], "self_schedule,1,20")) == [20, 50]
     assert lmps(with_peaker([110, 110], must_run=True)) == [20, 20]
 
@@ -168,11 +171,11 @@ def test_with_no_fast_unit_the_result_is_duals(seed, mechanism):
     fast, dual = (
         clear(files, mechanism=mechanism, pricing=rule) for rule in ("fast_start", "dual")
     )
-    for table in RESULT_TABLES:
+    for table in (name for name in RESULT_TABLES if name != "notes"):
         assert getattr(fast, table).equals(getattr(dual, table)), table
     aside = {"pricing", "solve_seconds", "note"}
     assert fast.summary.model_dump(exclude=aside) == dual.summary.model_dump(exclude=aside)
-    assert "no unit is fast_start" in fast.summary.note
+    assert sorted(fast.notes["kind"]) == sorted([*dual.notes["kind"], "no_fast_start_unit"])
 
 
 @seeds(2, 60)
@@ -197,9 +200,10 @@ def test_dual_prices_settled_in_full_do_not_pass_for_fast_start_ones():
     for pricing_dispatch in (dual.pricing_dispatch, fast.pricing_dispatch):
         (finding,) = audit(inputs, replace(as_fast, pricing_dispatch=pricing_dispatch))
         assert finding.startswith("in the pricing run") and "not duals" in finding
-    assert audit(inputs, replace(dual, pricing_dispatch=fast.pricing_dispatch)) == [
-        "pricing_dispatch has rows, but this rule has no pricing run"
-    ]
+    assert_findings(
+        audit(inputs, replace(dual, pricing_dispatch=fast.pricing_dispatch)),
+        ("pricing_dispatch", "no pricing run"),
+    )
 
 
 @pytest.mark.parametrize(
@@ -207,13 +211,13 @@ def test_dual_prices_settled_in_full_do_not_pass_for_fast_start_ones():
     [
         ([("energy", "base", 100.0)], "hour 1: energy does not equal load"),
         ([("energy", "base", 110.0), ("energy", "ct", 0.0)], "energy is outside its offer"),
-        ([("energy", "ct", 10.0), ("shed", "1", 10.0)], "has more shed than is lawful"),
+        ([("energy", "ct", 10.0), ("shed", "1", 10.0)], "more shed"),
         ([("reserve", "base", 5.0)], "is outside its own limits"),
         ([("energy", "nobody", 5.0)], "does not have exactly one row"),
         ([("steam", "base", 5.0)], "the unknown kind steam"),
     ],
 )
-def test_a_pricing_run_that_is_not_lawful_fails_the_audit(rows, finding):
+def test_a_pricing_run_that_is_not_feasible_fails_the_audit(rows, finding):
     files = with_peaker([110])
     result = clear(files, **FAST)
     forged = (
@@ -287,7 +291,5 @@ def test_exact_says_when_a_tie_leaves_no_proof():
     units = "unit,bus,p_max_mw,p_min_mw,fast_start,must_run\n"
     units += "a,1,50,,,true\nb,1,50,,,\nct,1,20,20,true,\n"
     offers = bids("a,energy,,50,20", "b,energy,,50,20", "ct,energy,,20,50")
-    run = clear(
-        market([110], units=units, bids=offers), pricing="fast_start", method="exact"
-    ).summary
-    assert run.bound is None and "dispatches tie" in run.note
+    result = clear(market([110], units=units, bids=offers), pricing="fast_start", method="exact")
+    assert result.summary.bound is None and noted(result, "no_proof")

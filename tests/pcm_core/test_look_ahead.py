@@ -12,6 +12,7 @@ from pcm_core.clearing import USUAL_EFFORT
 from pcm_core.rerun import Current
 from pcm_schemas.clock import hour_starts
 from pcm_schemas.errors import BadInput, Infeasible, OutOfTime, PcmError
+from tests.pcm_core.checks import assert_findings, noted, why_no_look_ahead, with_notes
 from tests.real_market import real_market
 from tests.support import (
     DAY,
@@ -20,6 +21,7 @@ from tests.support import (
     csv,
     inputs_of,
     joined,
+    line_with,
     market,
     read,
     seeds,
@@ -41,7 +43,7 @@ BCM = {"mechanism": "bcm", "pricing": "dual"}
 
 
 def handed(result):
-    """{unit: (is_on, hours_owed)}, or {store: MWh}"""
+    """{unit: (is_on, hours_owed)}, or {storage unit: MWh}"""
     rows = result.handovers["unit", "is_on", "hours_owed", "stored_mwh"].rows()
     return {unit: mwh if on is None else (on, owed) for unit, on, owed, mwh in rows}
 
@@ -86,7 +88,7 @@ def test_the_surrogate_method_keeps_the_handover_too():
 
 
 def test_a_unit_stops_early_to_be_back_in_time():
-    """Load falls below its floor in hour 24. To be back for hour 2, it must stop in hour 20."""
+    """Load falls below its minimum in hour 24. To be back for hour 2, it must stop in hour 20."""
     result = clear(windy_night(today_mw=[50] * 23 + [10], next_mw=[10] + [190] * 23), **BCM)
     assert handed(result)["base"] == (False, 1)
     assert column(result.schedules, "is_on")["base"][18:] == [True] + [False] * 5
@@ -95,7 +97,7 @@ def test_a_unit_stops_early_to_be_back_in_time():
 @pytest.mark.parametrize("clock", CLOCKS)
 @pytest.mark.parametrize("next_offers", [STORE, []])
 def test_a_clock_change_on_either_side_of_midnight(clock, next_offers):
-    """The peak is in the last hour seen. The store offers by the hour, and so repeats."""
+    """The peak is in the last hour seen. The storage unit offers by the hour, and so repeats."""
     today, later = (len(hour_starts(clock[0] + timedelta(n), clock[1])) for n in (0, 1))
     seen = min(later, 24)
     offers = *STORE[:2], *(f"S,energy,{hour},15,1" for hour in {min(today, seen), today})
@@ -109,7 +111,8 @@ def test_a_clock_change_on_either_side_of_midnight(clock, next_offers):
         next_offers=next_offers,
     )
     result = clear(files, **BCM)
-    assert handed(result)["S"] == 15 and f"looks {seen} hours into" in result.summary.note
+    assert handed(result)["S"] == 15
+    assert [figures["hours"] for _, figures in noted(result, "planned")] == [seen]
 
 
 @pytest.mark.parametrize(
@@ -134,7 +137,7 @@ def test_a_clock_change_on_either_side_of_midnight(clock, next_offers):
         ),
     ],
 )
-def test_what_a_store_hands_over(changes, stored_mwh):
+def test_what_a_storage_unit_hands_over(changes, stored_mwh):
     result = clear(morning_peak(**changes), **BCM)
     assert (
         handed(result)["S"] == stored_mwh == column(result.storage_schedules, "stored_mwh")["S"][-1]
@@ -143,11 +146,11 @@ def test_what_a_store_hands_over(changes, stored_mwh):
 
 def test_final_mwh_applies_at_the_plans_end():
     result = clear(morning_peak(store="15,15,15,15", today_mw=[75] * 24, next_mw=[40] * 24), **BCM)
-    assert handed(result)["S"] == 0 and "gave way" not in result.summary.note
+    assert handed(result)["S"] == 0 and not noted(result, "final_mwh_relaxed")
 
 
 @pytest.mark.parametrize(("final_mwh", "make_whole"), [(0, 100), (15, 0)])
-def test_only_a_stores_own_final_mwh_costs_it_its_make_whole(final_mwh, make_whole):
+def test_only_a_storage_units_own_final_mwh_costs_it_its_make_whole(final_mwh, make_whole):
     """It sells 4 MWh at 10 on an offer of 25, and buys them back at 10: a loss of 100."""
     offers = "cheap,energy,,60,10", "S,energy,,15,25"
     files = morning_peak(
@@ -182,11 +185,11 @@ def test_a_unit_that_cannot_follow_the_next_date_stops_no_plan(fields, next_offe
     assert handed(result)["base"][0] and result.summary.bid_cost == 24_000
 
 
-def test_a_unit_that_is_out_today_rests_from_its_start():
+def test_a_unit_that_is_out_today_counts_its_down_time_from_hour_1():
     units = fleet(p_min_mw=50, initial_hours=1, min_up_h=5, min_down_h=25)
     offers = "peak,energy,,100,40", "S,energy,,15,1"
-    store = "unit,bus,capacity_mwh,discharge_mw\nS,1,99,15\n"
-    files = two_days(offers, [50] * 24, [110] * 24, BASE, units=units, storage=store)
+    storage = "unit,bus,capacity_mwh,discharge_mw\nS,1,99,15\n"
+    files = two_days(offers, [50] * 24, [110] * 24, BASE, units=units, storage=storage)
     assert handed(clear(files, **BCM)) == {"base": (False, 1), "peak": (True, 0), "S": 10}
 
 
@@ -196,36 +199,35 @@ def test_a_market_with_every_feature_hands_over(seed):
     for name in ("load.csv", "reserve.csv", "outages.csv"):
         files[name] = joined(files[name], files[name].replace(str(DAY), str(NEXT)))
     result = clear(files, mechanism="bcm", pricing=("dual", "candidate")[seed % 2], gap=0.01)
-    assert result.handovers.height == 3 or "would shed more" in result.summary.note
+    assert result.handovers.height == 3 or "shed more" in why_no_look_ahead(result)
 
 
 @pytest.mark.parametrize(
     ("changes", "cause"),
     [
-        ({"next_mw": []}, f"{NEXT} has no load."),
+        ({"next_mw": []}, (NEXT, "no load")),
         (
             {"next_mw": [], "demand_bids": f"trade_date,bus,mw,price\n{NEXT},1,3,99\n"},
-            "has no load.",
+            (NEXT, "no load"),
         ),
-        ({"next_mw": [70, 250] + [70] * 22}, f"no lawful schedule. Hour 2 of {NEXT}: 50 MW short"),
+        ({"next_mw": [70, 250] + [70] * 22}, ("no feasible", f"Hour 2 of {NEXT}", "50 MW short")),
         (
             {"clock": CLOCKS[4], "more": "hours = 24"},
-            "the setting hours ends it before midnight.",
+            ("hours", "before midnight"),
         ),
     ],
 )
 def test_with_no_plan_the_day_clears_alone_and_says_so(changes, cause):
     result = clear(windy_night(**changes), **BCM)
     assert (result.summary.bid_cost, result.handovers.height) == (15_400, 0)
-    assert "Warning: the day was cleared without look-ahead" in result.summary.note
-    assert cause in result.summary.note
+    line_with(why_no_look_ahead(result), *cause)
 
 
 def test_a_plan_has_only_a_share_of_the_time(monkeypatch):
     monkeypatch.setattr(look_ahead, "_PLAN_SHARE", 0)
     result = clear(windy_night(), **BCM)
     assert result.summary.bid_cost == 15_400 and result.summary.hit_time_limit
-    assert "the plan ran out of time" in result.summary.note
+    assert "out of time" in why_no_look_ahead(result)
 
 
 @pytest.mark.parametrize("error", [OutOfTime(), PcmError("The solver stopped.")])
@@ -244,10 +246,10 @@ def test_no_load_is_shed_today_for_tomorrows_sake():
     units = fleet(p_min_mw=50, min_up_h=4)
     files = two_days(BASE, [10] * 23 + [120], [10] * 24, units=units, more="load_shed_price = 900")
     result = clear(files, **BCM)
-    assert not result.shortages.height and "would shed more" in result.summary.note
+    assert not result.shortages.height and "shed more" in why_no_look_ahead(result)
 
 
-def test_a_handed_over_store_gives_way_to_todays_load():
+def test_handed_over_energy_is_relaxed_to_serve_todays_load():
     offers = "cheap,energy,,60,10", "S,energy,,15,1"
     next_offers = "cheap,energy,,60,10", "S,energy,,15,0"
     files = morning_peak(
@@ -258,7 +260,8 @@ def test_a_handed_over_store_gives_way_to_todays_load():
         more="load_shed_price = 900",
     )
     result = clear(files, **BCM)
-    assert not result.shortages.height and "gave way from 15 MWh to 11 MWh" in result.summary.note
+    assert not result.shortages.height
+    assert noted(result, "final_mwh_relaxed") == [("S", {"from_mwh": 15, "to_mwh": 11})]
 
 
 def test_an_infeasible_day_is_explained_by_its_own_hours():
@@ -270,7 +273,8 @@ def test_an_infeasible_day_is_explained_by_its_own_hours():
 def test_a_rerun_keeps_its_handover_whatever_the_next_date_now_holds(mechanism):
     after = morning_peak(today_mw=[41] * 24, next_mw=[40] * 24)
     first, second = rerun(morning_peak(), after, mechanism=mechanism, pricing="dual")
-    assert handed(second)["S"] == 15 and "keeps the handover of run 1" in second.summary.note
+    assert handed(second)["S"] == 15
+    assert noted(second, "handover_kept") == [(None, {"run_id": 1})]
     assert second.summary.next_date_hash == first.summary.next_date_hash
     assert handed(clear(after, **BCM))["S"] == 0
 
@@ -293,7 +297,7 @@ def test_a_rerun_keeps_its_handover_whatever_the_next_date_now_holds(mechanism):
 )
 def test_a_rerun_plans_afresh_if_the_handover_no_longer_fits(before, after, unit, handover):
     second = rerun(before, after, **BCM)[1]
-    assert handed(second)[unit] == handover and "as a plan that looks" in second.summary.note
+    assert handed(second)[unit] == handover and noted(second, "planned")
 
 
 def test_a_rerun_takes_no_shortage_to_keep_its_handover():
@@ -301,7 +305,8 @@ def test_a_rerun_takes_no_shortage_to_keep_its_handover():
         return windy_night(today_mw=[70] * 23 + [last_mw], more="surplus_price = 900")
 
     second = rerun(priced(60), priced(9), **BCM)[1]
-    assert not second.shortages.height and "run 1 no longer fits" in second.summary.note
+    assert not second.shortages.height
+    assert noted(second, "handover_replaced") == [(None, {"run_id": 1})]
 
 
 def forged(name, **values):
@@ -314,31 +319,37 @@ def forged(name, **values):
 @pytest.mark.parametrize(
     ("forge", "finding"),
     [
-        (forged("base", is_on=True), "unit base, hour 24: is not on or off as its handover says"),
-        (forged("base", hours_owed=0), "unit base, hour 24: owes more hours than its handover"),
+        (forged("base", is_on=True), "unit base, hour 24: is not on or off"),
+        (forged("base", hours_owed=0), "unit base, hour 24: owes more hours"),
         (forged("S", stored_mwh=15), "unit S, hour 24: ends below final_mwh"),
-        (forged("S", stored_mwh=-1), "its handover is not within its capacity"),
+        (forged("S", stored_mwh=-1), "not within its capacity"),
         (forged("S", stored_mwh=None), "exactly one whole row"),
         (forged("peak", unit="base"), "exactly one whole row"),
         (forged("peak", trade_date=NEXT), "exactly one whole row"),
-        (lambda rows: rows.clear(), "the run has no handover, and does not say why"),
+        (lambda rows: rows.clear(), "no handover"),
     ],
 )
 def test_the_audit_finds_a_forged_handover(forge, finding):
-    store = csv("unit,bus,capacity_mwh,discharge_mw", ("S", 1, 15, 15))
+    storage = csv("unit,bus,capacity_mwh,discharge_mw", ("S", 1, 15, 15))
     files = windy_night(
-        "S,energy,,15,50", today_mw=[50] * 23 + [10], next_mw=[10] + [190] * 23, storage=store
+        "S,energy,,15,50", today_mw=[50] * 23 + [10], next_mw=[10] + [190] * 23, storage=storage
     )
     result = clear(files, **BCM)
     findings = audit(inputs_of(files), replace(result, handovers=forge(result.handovers)))
     assert finding in "\n".join(findings)
 
 
+def test_the_audit_needs_a_note_of_why_there_is_no_handover():
+    result = clear(files := windy_night(next_mw=[]), **BCM)
+    assert audit(inputs_of(files), result) == []
+    assert_findings(audit(inputs_of(files), with_notes(result, kind="planned")), ("no handover",))
+
+
 def test_the_audit_holds_pcm_to_its_baselines_handover():
     result = clear(files := windy_night())
     looser = forged("base", hours_owed=1)(result.handovers)
     findings = audit(inputs_of(files), replace(result, handovers=looser))
-    assert findings == ["the run's handover is not its baseline's"]
+    assert_findings(findings, ("handover", "baseline"))
 
 
 def test_the_input_hash_has_the_setting_and_not_the_next_date():

@@ -1,4 +1,4 @@
-"""Daily uplift: a unit's own hours, and the cost that a store carries."""
+"""Daily uplift: a unit's own hours, and the cost that a storage unit carries."""
 
 import random
 from datetime import timedelta
@@ -16,6 +16,7 @@ from tests.support import (
     csv,
     inputs_of,
     joined,
+    line_with,
     load,
     market,
     seeds,
@@ -230,7 +231,7 @@ def profit(result):
     return float(paid) - result.storage_schedules["bid_cost"].sum()
 
 
-def test_a_store_that_the_handover_fills_gets_its_cost_back():
+def test_a_storage_unit_that_the_handover_fills_gets_its_cost_back():
     first, second = in_turn(stored_overnight(), **BCM)
     assert (pool(first), profit(first)) == ((30, 375), -375)
     assert (pool(second), profit(second)) == ((0, 0), 375)
@@ -241,7 +242,7 @@ def test_a_store_that_the_handover_fills_gets_its_cost_back():
     [({}, 125, (20, 250)), ({"owner": "Bo"}, 0, (0, 0)), ({"capacity_mwh": 24}, 125, (14, 175))],
 )
 def test_a_later_day_draws_on_the_pool_at_its_average_cost(folder, changes, owed, carried):
-    """The load falls to 10 MWh, which the store gives at its own offer."""
+    """The load falls to 10 MWh, which the storage unit gives at its own offer."""
     flags = "--mechanism", "bcm", "--pricing", "dual", "--date"
     succeed("clear", write(folder, stored_overnight()), *flags, DAY)
     succeed("finalize", folder)
@@ -254,13 +255,11 @@ def test_a_later_day_draws_on_the_pool_at_its_average_cost(folder, changes, owed
     ends = "SELECT DISTINCT carried_mwh, carried_cost FROM storage_schedules WHERE run_id = 2"
     assert sql(folder, ends) == [carried]
     assert succeed("audit", folder).count("Audit passed") == 2
-    assert ("that cost $250.00 out of it" in succeed("explain", folder, "--unit", "S")) == (
-        not changes
-    )
+    assert ("cost $250.00" in succeed("explain", folder, "--unit", "S")) == (not changes)
 
 
 @seeds(2, 80)
-def test_no_store_is_worse_off_over_a_run_of_days(seed):
+def test_no_storage_unit_is_worse_off_over_a_run_of_days(seed):
     draw, days = random.Random(seed), [DAY + timedelta(n) for n in range(4)]
     offers, loads = [], []
     for day in days:
@@ -268,13 +267,13 @@ def test_no_store_is_worse_off_over_a_run_of_days(seed):
         own = f"cheap,energy,,60,{cheap}", f"costly,energy,,100,{costly}", "S,energy,,15,1"
         offers.append(bids(*own, day=day))
         loads.append(load(*(mw for _ in range(4) for mw in [draw.randint(5, 80)] * 6), day=day))
-    store = "S", 1, draw.randint(30, 200), 15, draw.choice([0.8, 1]), draw.choice([0.9, 1])
+    storage = "S", 1, draw.randint(30, 200), 15, draw.choice([0.8, 1]), draw.choice([0.9, 1])
     files = market(
         settings=f'timezone = "UTC"\nlook_ahead_hours = {draw.choice([6, 24])}\n',
         bids=joined(*offers),
         load=joined(*loads),
         storage=csv(
-            "unit,bus,capacity_mwh,discharge_mw,charge_efficiency,discharge_efficiency", store
+            "unit,bus,capacity_mwh,discharge_mw,charge_efficiency,discharge_efficiency", storage
         ),
     )
     so_far = 0
@@ -288,4 +287,4 @@ def test_no_store_is_worse_off_over_a_run_of_days(seed):
 def test_explain_names_a_units_own_hours(folder):
     succeed("clear", write(folder, with_gas({7: 20}, [70] * 8, min_up_h=3)), "--mechanism", "bcm")
     said = succeed("explain", folder, "--unit", "gas")
-    assert "Its own hours are 7-8" in said and "The next day's first 1 hour" in said
+    assert line_with(said, "own hours", "7-8") and line_with(said, "next day", "1 hour")

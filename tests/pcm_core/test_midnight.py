@@ -1,4 +1,4 @@
-"""What a day hands to the next, and what a unit still owes when it is released."""
+"""What a day hands to the next, and what a unit owes once its initial conditions are dropped."""
 
 import random
 
@@ -7,6 +7,7 @@ import pytest
 
 from pcm_core.day import build_day
 from pcm_core.day.plan import plan_day
+from tests.pcm_core.checks import noted
 from tests.support import (
     bids,
     clear,
@@ -15,6 +16,7 @@ from tests.support import (
     daily,
     inputs_of,
     joined,
+    line_with,
     market,
     seeds,
     succeed,
@@ -67,7 +69,7 @@ def test_a_unit_that_the_plan_stops_ends_the_day_low_enough():
     assert not any(column(tomorrow.schedules, "is_on")["base"])
 
 
-def test_a_store_holds_enough_to_the_last_decimal():
+def test_a_storage_unit_holds_enough_to_the_last_decimal():
     offers = "base,energy,,200,10", "S,energy,,20,1"
     storage = "unit,bus,capacity_mwh,discharge_mw,discharge_efficiency\nS,1,50,20,0.9\n"
     files = two_days(offers, [100] * 24, [210] + [100] * 23, units=units(), storage=storage)
@@ -75,7 +77,7 @@ def test_a_store_holds_enough_to_the_last_decimal():
     assert today.handovers.filter(unit="S")["stored_mwh", "most_mwh"].row(0) == (11.111112, None)
 
 
-def test_rounded_mw_do_not_leave_a_store_short_of_its_final_mwh():
+def test_rounded_mw_do_not_leave_a_storage_unit_short_of_its_final_mwh():
     storage = "unit,bus,capacity_mwh,discharge_mw,final_mwh\nS,1,9,5,1\n"
     files = market([50] * 3, storage=storage, bids=bids("cheap,energy,,60,10", "S,energy,,5,1"))
     thirds_mw = np.full((1, 3), 0.333333)
@@ -83,7 +85,7 @@ def test_rounded_mw_do_not_leave_a_store_short_of_its_final_mwh():
     assert stored_mwh.tolist() == [[0.333333, 0.666666, 1]]
 
 
-def test_a_store_leaves_the_room_that_the_next_day_cannot_do_without():
+def test_a_storage_unit_leaves_the_room_that_the_next_day_cannot_do_without():
     """Today it is paid to fill. Tomorrow it alone can take what `base` must produce."""
     later = "base,energy,,200,10", "base,self_schedule,1,60", "wind,energy,,0", "S,energy,,20,9"
     offers = "base,energy,,200,10", "wind,energy,,100,-5", "S,energy,,20,9"
@@ -95,18 +97,18 @@ def test_a_store_leaves_the_room_that_the_next_day_cannot_do_without():
 
 
 def test_the_note_says_how_many_offers_the_plan_repeated():
-    assert "repeated" not in clear(becalmed(), **BCM).summary.note
-    note = clear(becalmed(next_offers=CALM[:1]), **BCM).summary.note
-    assert "The plan repeated 1 offer of today's" in note
+    assert not noted(clear(becalmed(), **BCM), "offers_repeated")
+    result = clear(becalmed(next_offers=CALM[:1]), **BCM)
+    assert noted(result, "offers_repeated") == [(None, {"offers": 1})]
 
 
 def test_explain_names_the_mw_that_are_handed_over(folder):
     succeed("clear", write(folder, becalmed()), "--mechanism", "bcm", "--pricing", "dual")
     today = "--date", "2026-07-14"
     said = succeed("explain", folder, *today, "--unit", "base")
-    assert "has it give at least 100 MW and at most 150 MW in hour 24" in said
+    line_with(said, "at least 100 MW", "at most 150 MW", "hour 24")
     said = succeed("explain", folder, *today, "--bus", 1, "--hour", 24)
-    assert "held by the look-ahead's handover" in said
+    line_with(said, "held by", "handover")
 
 
 def tight_days(draw):
@@ -148,10 +150,10 @@ def test_after_a_plan_the_next_days_planned_hours_are_feasible(seed):
     options = {"pricing": "dual", "max_cost_rise": 0.05, "mechanism": ("bcm", "pcm")[seed % 5 == 4]}
     today, tomorrow = in_turn(tight_days(random.Random(seed)), gap=0.05, **options)
     assert today.handovers.height == 5 and not tomorrow.shortages.height
-    assert "could not follow" not in tomorrow.summary.note
+    assert not noted(tomorrow, "initial_state_dropped")
 
 
-def released(*offers, **coal):
+def with_coal(*offers, **coal):
     limits = {"p_min_mw": 40, **coal}
     rows = ("coal", 1, 100, *limits.values()), ("gas", 1, 200, *[None] * len(limits))
     own = "gas,energy,,200,50", *offers
@@ -162,7 +164,8 @@ def released(*offers, **coal):
 
 def hours_on(files):
     result = clear(files, **BCM)
-    assert "unit coal could not follow its offers" in result.summary.note
+    assert noted(result, "initial_state_dropped") == [(None, {"units": 1})]
+    line_with(result.notes.filter(kind="initial_state_dropped")["message"].item(), "unit coal")
     return result.schedules.filter("is_on", unit="coal")["hour"].to_list()
 
 
@@ -175,22 +178,22 @@ AT_FULL = {"shutdown_mw": 40, "min_down_h": 6, "initial_hours": 9, "initial_mw":
     [((), 7), (("coal,self_schedule,4,40",), 4)],
     ids=["whole", "as offers allow"],
 )
-def test_a_released_unit_that_stops_in_hour_1_rests(more, first):
-    assert hours_on(released(*TRIPS, *more, **AT_FULL)) == list(range(first, 11))
+def test_a_stop_in_hour_1_begins_a_down_time_despite_dropped_initial_conditions(more, first):
+    assert hours_on(with_coal(*TRIPS, *more, **AT_FULL)) == list(range(first, 11))
 
 
 def test_so_does_one_that_costs_nothing_to_keep_on():
-    assert hours_on(released(*TRIPS, **AT_FULL, p_min_mw=0)) == [7, 8, 9, 10]
+    assert hours_on(with_coal(*TRIPS, **AT_FULL, p_min_mw=0)) == [7, 8, 9, 10]
 
 
 @pytest.mark.parametrize(("more", "last"), [((), 5), (("coal,energy,4,0",), 3)])
-def test_a_released_unit_that_starts_in_hour_1_stays_on(more, last):
+def test_a_start_in_hour_1_begins_an_up_time_despite_dropped_initial_conditions(more, last):
     offers = "coal,energy,,100,90", "coal,self_schedule,1,40", *more
-    files = released(*offers, min_up_h=5, min_down_h=4, initial_hours=-1)
+    files = with_coal(*offers, min_up_h=5, min_down_h=4, initial_hours=-1)
     assert hours_on(files) == list(range(1, last + 1))
 
 
-def test_a_plan_that_releases_a_unit_at_midnight_has_it_rest_too():
+def test_a_plan_that_drops_a_units_state_at_midnight_keeps_its_down_time():
     """It must end today at 100 MW, and has no offer for the next date's first hour."""
     offers = "base,energy,,200,10", "wind,energy,,100,50"
     later = *offers, "base,energy,1,0"
@@ -233,10 +236,10 @@ def test_a_unit_that_is_off_carries_only_what_it_could_start_and_give(offers, ct
     assert dict(rows["hour", "mw"].rows()) == awards
 
 
-def test_explain_says_when_a_unit_could_not_stand_by_or_was_released(tmp_path):
+def test_explain_says_when_a_unit_could_not_stand_by_or_lost_its_initial_conditions(tmp_path):
     for name, files, unit, words in (
         ("a", standing_by(min_down_h=4, initial_hours=-1), "ct", "In hours 1-2, its minimum down"),
-        ("b", released(*TRIPS, **AT_FULL), "coal", "still keeps it off for 6 hours"),
+        ("b", with_coal(*TRIPS, **AT_FULL), "coal", "off for 6 hours"),
     ):
         succeed("clear", folder := write(tmp_path / name, files), "--mechanism", "bcm")
         assert words in succeed("explain", folder, "--unit", unit)

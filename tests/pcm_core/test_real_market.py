@@ -67,24 +67,26 @@ def test_the_cap_decides_whether_a_saving_is_taken(cap, payment):
     assert summary.payment == payment
 
 
-def test_a_store_sets_the_price():
-    storage = "unit,bus,capacity_mwh,discharge_mw,charge_efficiency\nstore,1,50,20,0.8\n"
-    result = clear(market([20, 68], storage=storage, bids=bids(*TWO, "store,energy,,20,2")), **BCM)
+def test_a_storage_unit_sets_the_price():
+    storage = "unit,bus,capacity_mwh,discharge_mw,charge_efficiency\nbattery,1,50,20,0.8\n"
+    result = clear(
+        market([20, 68], storage=storage, bids=bids(*TWO, "battery,energy,,20,2")), **BCM
+    )
     assert lmps(result) == [10, 10 / 0.8 + 2]
     assert result.storage_schedules["charge_mw", "discharge_mw", "stored_mwh"].rows() == [
         (10, 0, 8),
         (0, 8, 0),
     ]
-    assert paid(result, "store", "energy") == 8 * 2
+    assert paid(result, "battery", "energy") == 8 * 2
 
 
 def overfull(*hourly_mw, price=30):
-    """A unit that must give 70 MW, and a store that keeps 80% of what it has to take."""
+    """A unit that must give 70 MW, and a storage unit that keeps 80% of what it has to take."""
     return market(
         hourly_mw,
         units="unit,bus,p_max_mw,p_min_mw,must_run\nsteam,1,70,70,true\n",
-        storage="unit,bus,capacity_mwh,discharge_mw,charge_efficiency\nstore,1,100,50,0.8\n",
-        bids=bids(f"steam,energy,,70,{price}", "store,energy,,50,45"),
+        storage="unit,bus,capacity_mwh,discharge_mw,charge_efficiency\nbattery,1,100,50,0.8\n",
+        bids=bids(f"steam,energy,,70,{price}", "battery,energy,,50,45"),
     )
 
 
@@ -100,19 +102,19 @@ def overfull(*hourly_mw, price=30):
     ],
     ids=["keeps all", "keeps some", "keeps none", "paid to charge"],
 )
-def test_make_whole_leaves_out_the_charging_that_a_store_keeps(files, make_whole):
-    assert paid(clear(files), "store", "make_whole") == make_whole
+def test_make_whole_leaves_out_the_charging_that_a_storage_unit_keeps(files, make_whole):
+    assert paid(clear(files), "battery", "make_whole") == make_whole
 
 
 @pytest.mark.parametrize("hourly_mw", [(50, 61, 93.199), (55.5, 61.3, 88.559)])
-def test_a_store_that_gains_just_the_tolerance_keeps_nothing(hourly_mw):
+def test_a_storage_unit_that_gains_just_the_tolerance_keeps_nothing(hourly_mw):
     result = clear(overfull(*hourly_mw))
     charged_mw, given_mw = 140 - sum(hourly_mw[:2]), hourly_mw[2] - 70
     due = charged_mw * 30 + given_mw * (45 - 30)
-    assert float(paid(result, "store", "make_whole")) == pytest.approx(due, abs=0.011)
+    assert float(paid(result, "battery", "make_whole")) == pytest.approx(due, abs=0.011)
 
 
-def test_a_store_that_ends_just_the_tolerance_from_empty_has_duals():
+def test_a_storage_unit_that_ends_just_the_tolerance_from_empty_has_duals():
     assert lmps(clear(overfull(50, 61, 93.199), **BCM)) == [30, 30, 82.5]
 
 

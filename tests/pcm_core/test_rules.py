@@ -122,7 +122,7 @@ def test_a_unit_with_no_offer_is_out_of_service_whatever_its_state():
     assert cheap_mw(files) == [0]
 
 
-def test_a_price_taker_at_its_floor_sets_no_price_and_is_not_made_whole():
+def test_a_price_taker_at_its_minimum_output_sets_no_price_and_is_not_made_whole():
     result = clear(market(bids=bids(*OFFERS, "costly,self_schedule,,20")))
     assert column(result.schedules, "is_candidate") == {"cheap": [True], "costly": [False]}
     assert (result.summary.payment, charged(result, "make_whole")) == (500, 0)
@@ -204,7 +204,7 @@ def test_odd_cents_go_to_someone():
         (["100,,10", "100,,20", "100,,", "200,,"], [10, 20, 50, 100]),
     ],
 )
-def test_tied_blocks_share_by_their_mw_unless_a_floor_or_ramp_decides(
+def test_tied_blocks_share_by_their_mw_unless_a_minimum_output_or_ramp_decides(
     pricing, mechanism, cells, mw
 ):
     rows = [f"{name},1,{cell},true" for name, cell in zip("abcd", cells)]

@@ -11,7 +11,7 @@ from tests.support import bids, csv, daily, inputs_of, market, papers_options
 
 DAILY = 'uplift = "daily"'
 UNITS = "unit,bus,p_max_mw,p_min_mw,condenser\ncheap,1,60,{}\ncostly,1,100,{}\n"
-STORE = "unit,bus,capacity_mwh,discharge_mw,charge_mw,charge_efficiency,initial_mwh,final_mwh\n"
+STORAGE = "unit,bus,capacity_mwh,discharge_mw,charge_mw,charge_efficiency,initial_mwh,final_mwh\n"
 LINK = "dc_line,from_bus,to_bus,limit_mw\nd,1,2,{}\n"
 SPINNING = daily("hour,mw", "1,10")
 
@@ -22,7 +22,7 @@ def offering(*offers, mw=(50,), settings="", **tables):
 
 def storing(cells, *offers, mw=(20, 75), **tables):
     offers = offers or ["s,energy,,20,0"]
-    return offering(*offers, mw=mw, storage=f"{STORE}s,1,{cells}\n", **tables)
+    return offering(*offers, mw=mw, storage=f"{STORAGE}s,1,{cells}\n", **tables)
 
 
 def with_third(*offers, mw=(50,), settings="", price=40, tables=None, **columns):

@@ -61,7 +61,7 @@ def test_a_changed_value(pricing, table, columns, word):
 
 
 @pytest.mark.parametrize("pricing", ["candidate", "dual"])
-def test_lawful_prices_that_are_not_the_least(pricing):
+def test_valid_prices_that_are_not_the_least(pricing):
     inputs, result = sound(pricing)
     costlier = changed(result, "prices", lmp=[20, 26], energy=[26, 26], congestion=[-6, 0])
     for table in ("line_flows", "binding_limits"):

@@ -1,4 +1,4 @@
-"""Results that are lawful in form, with other MW, prices or claims than the rules give."""
+"""Results that are well formed, with other MW, prices or claims than the rules give."""
 
 from dataclasses import replace
 
@@ -11,6 +11,7 @@ from pcm_core.clearing import settle_day, solve_day
 from pcm_core.day.costs import priced
 from pcm_core.resources.storage.arrays import Storage
 from pcm_core.search.choose import Choice
+from pcm_schemas.notes import Note, notes_table
 from tests.pcm_core.audit.markets import (
     SPINNING,
     claiming,
@@ -20,6 +21,7 @@ from tests.pcm_core.audit.markets import (
     storing,
     unaudited,
 )
+from tests.pcm_core.checks import assert_findings
 from tests.pcm_core.test_real_market import (
     RING,
     TWO,
@@ -27,7 +29,7 @@ from tests.pcm_core.test_real_market import (
     short_of_regulation,
     two_buses,
 )
-from tests.support import bids, clear, daily, inputs_of, market, papers_options
+from tests.support import bids, clear, daily, inputs_of, line_with, market, papers_options
 
 
 def forged(files, changes, **options):
@@ -125,28 +127,28 @@ def test_unshared_ties(pricing):
     options = {"mechanism": "bcm", "pricing": pricing}
     assert findings(TIED, {"energy_mw": [[36], [54]]}, **options) == ""
     found = findings(TIED, {"energy_mw": [[45], [45]]}, **options)
-    assert found == "units cheap and costly, hour 1: do not share their tie at 10.00 by their MW"
+    assert_findings(found.splitlines(), ("cheap", "costly", "hour 1", "tie", "10.00"))
 
 
-def test_a_refund_of_the_charging_that_a_store_keeps(monkeypatch):
+def test_a_refund_of_the_charging_that_a_storage_unit_keeps(monkeypatch):
     monkeypatch.setattr(Storage, "kept_share", lambda *_: np.zeros(1))
     inputs, result = forged(overfull(50, 76), {}, mechanism="bcm")
     # Of the 315 that is due, hour 1 has 600 parts in 690.
-    assert "hour 1: make_whole is 600.00, but should be 273.91" in audit(inputs, result)[0]
+    line_with(audit(inputs, result)[0], "hour 1", "make_whole is 600.00", "273.91")
 
 
 def test_a_shortfall_against_a_requirement_of_nothing():
     # A ten-millionth of a MW is published as 0, but is a requirement.
     twice = clear(short_of_regulation("1,0.0000001,reserve"), mechanism="bcm")
     found = audit(inputs_of(short_of_regulation()), twice)
-    assert "requirement reserve, hour 1: the published shortage" in found[0]
+    line_with(found[0], "requirement reserve, hour 1", "shortage")
 
 
 @pytest.mark.parametrize(
     ("files", "changes", "finding"),
     [
         (MERIT, {"energy_mw": [[50], [20]]}, "so these are not duals"),
-        (market([60]), {"lmp": [[20]]}, "other lawful prices pay 600.00 less"),
+        (market([60]), {"lmp": [[20]]}, "pay 600.00 less"),
         (offering("cheap,self_schedule,,50"), {"lmp": [[4]]}, "other duals stray less"),
         (
             offering(demand_bids=daily("bus,mw,price", "1,30,22")),
@@ -184,13 +186,15 @@ def test_the_buses_that_a_skipped_contingency_cuts_off(buses):
         cut_off_buses=pl.lit(buses, pl.List(pl.String))
     )
     found = audit(inputs_of(files), replace(result, skipped_contingencies=listed))
-    assert found == ["a, hour 1: cut_off_buses are not those that it cuts off"]
+    assert_findings(found, ("a, hour 1", "cut_off_buses"))
 
 
-def test_a_store_that_needs_more_than_the_hour():
+def test_a_storage_unit_that_needs_more_than_the_hour():
     inputs, result = inputs_of(files := storing("50,20,20,1,0,0")), clear(files, mechanism="bcm")
-    stores = result.storage_schedules
-    busy = stores.with_columns(stores["charge_mw"] + 4, stores["discharge_mw"] + 4)
+    storage_rows = result.storage_schedules
+    busy = storage_rows.with_columns(
+        storage_rows["charge_mw"] + 4, storage_rows["discharge_mw"] + 4
+    )
     assert "more than the hour" in "\n".join(audit(inputs, replace(result, storage_schedules=busy)))
 
 
@@ -220,7 +224,7 @@ def test_pcm_may_not_save_by_serving_less(files, changes, pricing, finding):
     [
         ({"status": "feasible"}, {}, "the status is not optimal"),
         ({"baseline_bid_cost": 1}, {}, "baseline's figures"),
-        ({}, {"status": "feasible"}, "does not say how far its baseline is"),
+        ({}, {"status": "feasible"}, "from proven"),
         ({}, {"gap_target": 0.5}, "not solved to the run's gap"),
         ({}, {"bound": 501.0}, "less than its baseline's bound"),
     ],
@@ -234,6 +238,19 @@ def test_a_false_claim_about_the_baseline(own, of_baseline, finding):
     assert finding in "\n".join(audit(inputs_of(market()), result))
 
 
+def test_an_unproven_baseline_needs_a_note_with_its_gap():
+    inputs, result = inputs_of(market()), clear(market())
+    unproven = claiming(result.baseline, status="feasible", gap=0.02)
+
+    def audited_with(kind, gap):
+        notes = notes_table(inputs.trade_date, [Note(kind, "", figures={"gap": gap})])
+        return audit(inputs, replace(result, baseline=unproven, notes=notes), baseline_too=False)
+
+    assert audited_with("baseline_unproven", 0.02) == []
+    assert_findings(audited_with("baseline_unproven", 0.01), ("baseline", "proven"))
+    assert_findings(audited_with("plan_unproven", 0.02), ("baseline", "proven"))
+
+
 def test_a_capped_run_that_saves_by_a_negative_price():
     # Gas at its minimum curtails wind, and both then pay 50 for each MW.
     files = market(
@@ -243,9 +260,9 @@ def test_a_capped_run_that_saves_by_a_negative_price():
     )
     inputs, uncapped = unaudited(files, mechanism="pcm")
     assert audit(inputs, uncapped) == []
-    assert audit(inputs, claiming(uncapped, max_cost_rise=0.2)) == [
-        "units pay 5,500.00 more at negative prices than in the baseline"
-    ]
+    assert_findings(
+        audit(inputs, claiming(uncapped, max_cost_rise=0.2)), ("negative prices", "5,500.00")
+    )
 
 
 def test_what_is_unserved_widens_no_cap_or_gap():
@@ -255,7 +272,6 @@ def test_what_is_unserved_widens_no_cap_or_gap():
     inputs, result = inputs_of(files), clear(files, pricing="dual")
     swollen = {"max_cost_rise": 0.01, "bound": 70_000.0, "status": "feasible"}
     swollen["gap"] = 1 - 70_000 / float(result.summary.consumer_cost)
-    assert audit(inputs, claiming(result, **swollen)) == [
-        "the gap does not follow from the bound",
-        "total cost is 150.00 above the baseline's, which is more than max_cost_rise",
-    ]
+    assert_findings(
+        audit(inputs, claiming(result, **swollen)), ("gap", "bound"), ("max_cost_rise", "150.00")
+    )

@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 
 from pcm_core.audit import audit
-from tests.pcm_core.audit.markets import STORE, unaudited, with_third
+from tests.pcm_core.audit.markets import STORAGE, unaudited, with_third
 from tests.support import DAY, bids, joined, load
 
 NEXT = DAY + timedelta(1)
@@ -34,7 +34,7 @@ BINDING = {
             20,
             "s,energy,,20,9",
             next_offers=["u,energy,,50,-5", "u,self_schedule,,35"],
-            tables={"storage": f"{STORE}s,1,20,20,20,1,0,0\n"},
+            tables={"storage": f"{STORAGE}s,1,20,20,20,1,0,0\n"},
             price=-6,
         )
         | {"load.csv": joined(load(*[30] * 24), load(*[20] * 24, day=NEXT))},

@@ -26,14 +26,14 @@ def standing_by(**columns):
     return with_third("u,non_spinning,,20,1", p_min_mw=5, tables=needs, **columns)
 
 
-def released_off(**columns):
+def forced_off(**columns):
     """Its ramp does not let it stop, but it has no offer in hour 1. Hour 3 needs it."""
     state = {"p_min_mw": 5, "initial_hours": 9, "initial_mw": 50, "ramp_down_mw": 20}
     return with_third("u,energy,1,0", mw=(50, 50, 170), **state, **columns)
 
 
-def released_on(*offers, **columns):
-    """It has not rested, but has a self-schedule in hour 1."""
+def forced_on(*offers, **columns):
+    """It has not met its minimum down time, but has a self-schedule in hour 1."""
     state = {"p_min_mw": 5, "initial_hours": -1, "min_down_h": 3}
     return with_third("u,self_schedule,1,5", *offers, mw=(50, 50, 50), **state, **columns)
 
@@ -74,8 +74,8 @@ BROKEN_BY_INPUTS = {
         two_buses(outages=daily("line", "a", "b")),
         "energy does not equal load",
     ),
-    "minimum": (offering(), offering("cheap,minimum,,55"), "less than its floor"),
-    "self-schedule": (offering(), offering("costly,self_schedule,,5"), "less than its floor"),
+    "minimum": (offering(), offering("cheap,minimum,,55"), "minimum output"),
+    "self-schedule": (offering(), offering("costly,self_schedule,,5"), "minimum output"),
     "daily energy": (offering(), offering("cheap,daily_energy,,40"), "daily energy"),
     "no offer": (
         offering(mw=(50, 50)),
@@ -90,18 +90,22 @@ BROKEN_BY_INPUTS = {
         ),
         "minimum up time",
     ),
-    "a released unit's stop": (released_off(), released_off(min_down_h=3), "minimum down time"),
-    "a released unit's start": (
-        released_on("u,energy,3,0"),
-        released_on("u,energy,3,0", min_up_h=3),
-        "hour 2: stops before its minimum up time",
+    "a stop after dropped initial conditions": (
+        forced_off(),
+        forced_off(min_down_h=3),
+        "minimum down time",
+    ),
+    "a start after dropped initial conditions": (
+        forced_on("u,energy,3,0"),
+        forced_on("u,energy,3,0", min_up_h=3),
+        "hour 2: stops before",
     ),
     "non-spinning reserve within startup_mw": (
         standing_by(startup_mw=10),
         standing_by(startup_mw=9),
         "than it could start and give",
     ),
-    "non-spinning reserve after a rest": (
+    "non-spinning reserve after the minimum down time": (
         *(standing_by(initial_hours=-1, min_down_h=hours) for hours in (2, 3)),
         "than it could start and give",
     ),
@@ -117,7 +121,7 @@ BROKEN_BY_INPUTS = {
     "condenser": (
         offering("costly,reserve,,20,1", reserve=SPINNING, units=UNITS.format(",", "40,yes")),
         offering("costly,reserve,,20,1", reserve=SPINNING, units=UNITS.format(",", "40,")),
-        "less than its floor",
+        "minimum output",
     ),
     "reserve offer": (
         offering("costly,reserve,,20,1", reserve=SPINNING),
@@ -149,23 +153,23 @@ BROKEN_BY_INPUTS = {
     "regulation down": (
         regulating("cheap,regulation_down,,20,1"),
         regulating("cheap,regulation_down,,20,1", "cheap,minimum,,45"),
-        "less than its floor",
+        "minimum output",
     ),
     "efficiency": (storing("50,20,20,1,0,0"), storing("50,20,20,0.9,0,0"), "stored_mwh is not"),
     "final_mwh": (storing("50,20,20,1,0,0"), storing("50,20,20,1,0,5"), "ends below final_mwh"),
     "capacity_mwh": (storing("50,20,20,1,0,0"), storing("10,20,20,1,0,0"), "holds too much"),
     "charge_mw": (storing("50,20,20,1,0,0"), storing("50,20,10,1,0,0"), "charges outside"),
-    "a store with no offer": (
+    "a storage unit with no offer": (
         storing("50,20,20,1,0,0"),
         storing("50,20,20,1,0,0", "s,energy,2,20,0"),
         "is off but has energy",
     ),
-    "a store's energy for reserve": (
+    "a storage unit's energy for reserve": (
         storing("50,20,0,1,10,10", "s,energy,,20,99", "s,reserve,,20,1", mw=[50], reserve=SPINNING),
         storing("50,20,0,1,5,5", "s,energy,,20,99", "s,reserve,,20,1", mw=[50], reserve=SPINNING),
         "holds too little",
     ),
-    "a store's power for regulation": (
+    "a storage unit's power for regulation": (
         *(
             storing(
                 cells,
@@ -182,10 +186,10 @@ BROKEN_BY_INPUTS = {
         *(offering(demand_bids=daily("bus,mw,price", f"1,{mw},22")) for mw in (8, 5)),
         "served outside its bid",
     ),
-    "shed": (market([161], "load_shed_price = 900"), market([161]), "more shed than is lawful"),
+    "shed": (market([161], "load_shed_price = 900"), market([161]), "more shed than is allowed"),
     "surplus": (
         *(offering("cheap,self_schedule,,55", settings=s) for s in ("surplus_price = 9", "")),
-        "more surplus than is lawful",
+        "more surplus than is allowed",
     ),
     "reserve shortage": (
         *(offering(reserve=SPINNING, settings=s) for s in ("reserve_shortage_price = 9", "")),
@@ -212,7 +216,7 @@ BROKEN_BY_INPUTS = {
     ),
     "the least reserve price": (
         *(offering(f"costly,reserve,,20,{price}", reserve=SPINNING) for price in (2, 1)),
-        "other lawful reserve prices pay less",
+        "reserve prices pay less",
     ),
     "a candidate's offer": (
         market([70]),
@@ -235,7 +239,7 @@ BROKEN_BY_INPUTS = {
         *(offering("cheap,startup,,,5", settings=f'uplift = "{u}"') for u in ("hourly", "daily")),
         "make_whole is 0.00, but should be 5.00",
     ),
-    "a store's make-whole": (
+    "a storage unit's make-whole": (
         *(storing("50,20,0,1,15,0", f"s,energy,,20,{price}", mw=[70]) for price in (5, 40)),
         "hour 1: make_whole is 0.00, but should be 450.00",
     ),
@@ -255,8 +259,8 @@ def test_a_result_that_ignores_a_rule(rule):
 @pytest.mark.parametrize(
     ("files", "is_on"),
     [
-        (released_on("u,energy,3,0", min_up_h=3), [True, True, False]),
-        (released_off(min_down_h=2), [False, False, True]),
+        (forced_on("u,energy,3,0", min_up_h=3), [True, True, False]),
+        (forced_off(min_down_h=2), [False, False, True]),
         (
             with_third("u,energy,1,0", mw=[50] * 3, initial_hours=1, min_up_h=2, min_down_h=2),
             [False, False, True],
@@ -264,7 +268,7 @@ def test_a_result_that_ignores_a_rule(rule):
     ],
     ids=["cut short by its offers", "in full", "with no fixed costs"],
 )
-def test_a_released_units_first_minimum_time_passes(files, is_on):
+def test_the_first_minimum_time_after_dropped_initial_conditions_passes(files, is_on):
     assert clear(files, mechanism="bcm").schedules.filter(unit="u")["is_on"].to_list() == is_on
 
 

@@ -1,4 +1,4 @@
-"""The audit's own reading of the cost that a store carries."""
+"""The audit's own reading of the cost that a storage unit carries."""
 
 from dataclasses import replace
 
@@ -6,6 +6,7 @@ import pytest
 
 from pcm_core.audit import audit
 from tests.pcm_core.audit.markets import storing, unaudited
+from tests.pcm_core.checks import assert_findings
 
 
 def emptying(settings=""):
@@ -33,15 +34,17 @@ def filling(settings=""):
 def test_only_the_right_pool_passes(files, pool, due):
     inputs, result = unaudited(files, ("s", 0, *pool))
     forged = result.storage_schedules.with_columns(carried_mwh=1.0, carried_cost=1.0)
-    assert audit(inputs, replace(result, storage_schedules=forged)) == [
-        f"unit s: carried_mwh should be {due[0]}",
-        f"unit s: carried_cost should be {due[1]}",
-    ]
+    assert_findings(
+        audit(inputs, replace(result, storage_schedules=forged)),
+        ("unit s", "carried_mwh", f" {due[0]}"),
+        ("unit s", "carried_cost", f" {due[1]}"),
+    )
 
 
 def test_a_make_whole_that_forgets_the_pool():
     inputs, _ = unaudited(emptying(), ("s", 0, 20, 1500))
-    assert audit(inputs, unaudited(emptying())[1])[:2] == [
-        "s of s, hour 1: make_whole is 0.00, but should be 400.00",
-        "s of s, hour 2: make_whole is 0.00, but should be 200.00",
-    ]
+    assert_findings(
+        audit(inputs, unaudited(emptying())[1])[:2],
+        ("hour 1", "make_whole is 0.00", "400.00"),
+        ("hour 2", "make_whole is 0.00", "200.00"),
+    )

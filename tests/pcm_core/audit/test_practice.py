@@ -10,6 +10,7 @@ import pytest
 from pcm_core.audit import audit
 from pcm_core.clearing import clear_for_comparison
 from tests.pcm_core.audit.markets import DAILY, claiming, unaudited
+from tests.pcm_core.checks import assert_findings
 from tests.support import inputs_of, papers_options, with_steam
 
 
@@ -27,18 +28,19 @@ def run(pricing="dual", settings=""):
 )
 def test_a_false_figure(rules):
     inputs, result = run(*rules)
-    assert audit(inputs, claiming(result, practice_consumer_cost=Decimal(9))) == [
-        "practice_consumer_cost is 9, but should be 1955.00"
-    ]
+    assert_findings(
+        audit(inputs, claiming(result, practice_consumer_cost=Decimal(9))),
+        ("practice_consumer_cost is 9", "1955.00"),
+    )
 
 
 @pytest.mark.parametrize(
     ("forge", "finding"),
     [
-        (lambda result: None, "today's practice is missing"),
-        (lambda result: result.baseline, "in today's practice, the run does not name these inputs"),
+        (lambda result: None, "practice is missing"),
+        (lambda result: result.baseline, "practice, the run does not name"),
         (lambda result: claiming(result.practice, pricing="candidate"), "not bcm with dual prices"),
-        (lambda result: run("dual", DAILY)[1], "not have the least-cost schedule's commitment"),
+        (lambda result: run("dual", DAILY)[1], "schedule's commitment"),
     ],
     ids=["none", "hourly uplift", "other prices", "another commitment"],
 )
@@ -67,18 +69,18 @@ def test_a_practice_with_another_handover():
     inputs, result = run()
     rows = result.handovers.clear(1)
     found = audit(inputs, replace(result, practice=replace(result.practice, handovers=rows)), False)
-    assert "not have the least-cost schedule's handover" in found[0]
+    assert "schedule's handover" in found[0]
 
 
 def test_a_run_under_todays_rules_has_no_other_practice():
     inputs, result = run("dual", DAILY)
-    assert audit(inputs, replace(result, practice=result.baseline)) == [
-        "the run has a separate practice, but its own rules are today's"
-    ]
+    assert_findings(
+        audit(inputs, replace(result, practice=result.baseline)), ("separate practice",)
+    )
 
 
 def test_bcm_may_have_a_practice_but_claims_no_saving():
     inputs = inputs_of(steamy())
     result = clear_for_comparison(inputs, papers_options(mechanism="bcm"))
     claim = claiming(result, practice_consumer_cost=result.practice.summary.consumer_cost)
-    assert audit(inputs, claim) == ["practice_consumer_cost is 1955.00, but should be None"]
+    assert_findings(audit(inputs, claim), ("practice_consumer_cost", "1955.00", "None"))

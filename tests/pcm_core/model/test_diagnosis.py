@@ -54,7 +54,7 @@ TENTH = "reserve_fraction = 0.1"
         ),
         (lone_unit([50, 0, 50], p_min_mw=30, min_down_h=2), ["30 MW", "minimum up and down times"]),
         (market([-5]), ["Hour 1: 5 MW over"]),
-        (BEHIND_A_LINE, ["Hour 2: line Tie would be 12 MW over its limit of 30 MW"]),
+        (BEHIND_A_LINE, ["Hour 2: line Tie", "12 MW over", "30 MW"]),
     ],
 )
 def test_the_cause_is_named(files, phrases):

@@ -113,7 +113,7 @@ def test_a_solver_that_cannot_be_stopped_is_refused(monkeypatch):
     monkeypatch.setattr(pulp, "listSolvers", lambda **_: ["PYGLPK", "HiGHS"])
     with pytest.raises(BadInput, match="PYGLPK cannot be stopped"):
         clear(market(), solver="pyglpk")
-    with pytest.raises(BadInput, match=r"It finds: HiGHS\. For CBC, install"):
+    with pytest.raises(BadInput, match=r": HiGHS\. .*pulp\[cbc\]"):
         solver_name.__wrapped__("cbc")
 
 
