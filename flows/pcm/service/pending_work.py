@@ -43,7 +43,8 @@ class PendingWork:
         if ready:
             self._next_look = now + _BUSY_SECONDS
         if not ready or self._store.is_locked("clear"):
-            self._swept = now
+            # A day that is still ready after this clearing, as after a crash, needs a new event.
+            self._announced, self._swept = set(), now
             self.waiting_since = self.unanswered_since = None
             return
         self.waiting_since = self.waiting_since or now

@@ -150,3 +150,10 @@ def test_any_other_change_gets_one_event_once_nobody_is_clearing(folder, store, 
         assert look() == []
     assert look() == ["change"]
     assert look() == []
+
+
+def test_a_day_that_a_run_leaves_uncleared_gets_a_new_event(folder, store, look):
+    accept(folder, offer(12))
+    with store.lock("clear"):
+        assert look() == []
+    assert look() == ["change"]
