@@ -17,12 +17,12 @@ def run_warnings(
     """Yield the warnings that follow from a result's tables and its baseline."""
     if baseline and baseline.status != "optimal":
         yield _baseline_unproven(baseline)
-    if inputs.released:
+    if inputs.reset_units:
         said = (
-            f"unit {', '.join(inputs.released)} could not follow its offers from its starting "
+            f"unit {', '.join(inputs.reset_units)} could not follow its offers from its starting "
             "state, so it carried no minimum time, ramp, start-up or shut-down limit into hour 1."
         )
-        yield Note("initial_state_dropped", said, figures={"units": len(inputs.released)})
+        yield Note("initial_state_dropped", said, figures={"units": len(inputs.reset_units)})
     storage, handovers = tables["storage_schedules"], tables["handovers"]
     yield from storage_warnings(inputs, storage, handovers)
     is_short = "shed" in tables["shortages"]["kind"] or storage["lowered_final_mwh"].count()

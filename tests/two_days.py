@@ -64,10 +64,10 @@ def windy_night(*more_offers, **changes):
     return two_days([*BASE, *wind, *more_offers], **given | changes)
 
 
-STORE = "cheap,energy,,60,10", "costly,energy,,100,30", "S,energy,,15,1"
+STORAGE = "cheap,energy,,60,10", "costly,energy,,100,30", "S,energy,,15,1"
 
 
-def morning_peak(offers=STORE, store="15,15,0,0", **changes):
+def morning_peak(offers=STORAGE, store="15,15,0,0", **changes):
     """The next date's first hour needs 15 MW that are costly, unless `S` fills today."""
     given = {
         "today_mw": [40] * 24,

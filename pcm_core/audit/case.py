@@ -195,12 +195,14 @@ class Case:
         self.shed, self.surplus = (self.shortage(kind, self.buses) for kind in ("shed", "surplus"))
 
         self.was_on = np.hstack([self.unit("initial_hours", -1) > 0, self.on[:, :-1]])
-        self.released = np.isin(self.units, self.inputs.released)[:, None]
+        self.reset = np.isin(self.units, self.inputs.reset_units)[:, None]
         # Hour 1 of each unit whose initial conditions are dropped.
-        self.unbound = self.released & (np.arange(self.hours) == 0)
+        self.unbound = self.reset & (np.arange(self.hours) == 0)
         # For such a unit: the minimum time that a start or stop in hour 1 begins.
-        courses = self.inputs.courses
-        self.first_h = np.array([[courses[u].first_h if u in courses else 1] for u in self.units])
+        unit_days = self.inputs.unit_days
+        self.first_h = np.array(
+            [[unit_days[u].first_h if u in unit_days else 1] for u in self.units]
+        )
         self.idle = self.on & self.may_idle & (self.energy <= NEAR_MW)
         self._add_up()
 

@@ -19,7 +19,7 @@ def check_own_hours(case: Case) -> Findings:
     """Check `is_own` and `own_hours_owed` against each unit's offers."""
     is_own, owed_h = case.schedules["is_own"] > 0, case.schedules["own_hours_owed"]
     due_own, due_h = np.zeros(is_own.shape, bool), np.zeros((len(is_own), 1))
-    carried_h = (case.carried("own_hours_owed") * (case.was_on[:, :1] & ~case.released))[:, 0]
+    carried_h = (case.carried("own_hours_owed") * (case.was_on[:, :1] & ~case.reset))[:, 0]
     takes = case.price_taker & (case.capacity > 0)
     # The run keeps only a hash of the next date's offers, so what they add is taken as given.
     last_h = np.nan_to_num(case.handed_over("own_hours"))[: len(is_own)]
@@ -57,7 +57,7 @@ class _MinimalCommitment:
         self.stop_mw = min(limit("shutdown_mw"), p_min + self.down)
         self.lowest_mw = 0 if limit("condenser") == 1 else p_min
         self.min_up_h, self.min_down_h = int(limit("min_up_h")), int(limit("min_down_h"))
-        self.was_on, self.released = bool(case.was_on[n, 0]), bool(case.released[n, 0])
+        self.was_on, self.reset = bool(case.was_on[n, 0]), bool(case.reset[n, 0])
         self.first_h, self.held_h = int(case.first_h[n, 0]), abs(limit("initial_hours"))
         self.must = self.takes
         self._starts: dict[int, Rest | None] = {}
@@ -71,9 +71,9 @@ class _MinimalCommitment:
         if self.was_on:
             for kept_h in range(min(self.carried_h, self.hours), -1, -1):
                 self.must, self._starts = [True] * kept_h + self.takes[kept_h:], {}
-                yield self._off(0, self.first_h if self.released else self.min_down_h)
+                yield self._off(0, self.first_h if self.reset else self.min_down_h)
                 yield self._on(0, 0, np.inf, self.carried_h)
-        elif self.released:
+        elif self.reset:
             yield self._off(0, 0)
             yield self._on(0, self.first_h, np.inf, self.first_h)
         else:

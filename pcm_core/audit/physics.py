@@ -26,7 +26,7 @@ def startup_costs(case: Case) -> np.ndarray:
 def initial_above_minimum(case: Case) -> np.ndarray:
     """Return output above p_min before hour 1: 0 if off, NaN if on at an unknown output."""
     above = np.maximum(case.unit("initial_mw", np.nan) - case.unit("p_min_mw", 0), 0)
-    return np.where(case.released, np.nan, np.where(case.was_on[:, :1], above, 0))
+    return np.where(case.reset, np.nan, np.where(case.was_on[:, :1], above, 0))
 
 
 def most_non_spinning_when_off(case: Case) -> np.ndarray:
@@ -41,8 +41,8 @@ def _may_change(case: Case) -> np.ndarray:
     held, hour = hours_in_state(case), np.arange(case.hours)
     minimum_h = np.where(case.was_on, case.unit("min_up_h"), case.unit("min_down_h"))
     # A unit whose initial conditions are dropped owes no time to its initial state.
-    if_released = np.select([held > hour, held == hour], [0, case.first_h], minimum_h)
-    return held >= np.where(case.released, if_released, minimum_h)
+    if_reset = np.select([held > hour, held == hour], [0, case.first_h], minimum_h)
+    return held >= np.where(case.reset, if_reset, minimum_h)
 
 
 def _may_run(case: Case) -> np.ndarray:

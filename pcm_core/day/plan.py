@@ -9,7 +9,7 @@ from pcm_core.day import MarketDay, build_day
 from pcm_core.day.handover import last_interval_h
 from pcm_core.resources.offers import BidRows
 from pcm_core.resources.unit.arrays import Units
-from pcm_schemas.following import by_hour, courses
+from pcm_schemas.following import by_hour, unit_days
 from pcm_schemas.inputs import DayInputs
 from pcm_schemas.rows import DAILY
 
@@ -45,7 +45,7 @@ def plan_day(inputs: DayInputs, next_date: DayInputs, today: MarketDay) -> Marke
     units = _under_todays_rules(plan.units, today.units)
     return replace(
         plan,
-        units=_released_at_midnight(units, inputs, both, later["bids"], next_date.hours),
+        units=_reset_at_midnight(units, inputs, both, later["bids"], next_date.hours),
         storage=replace(plan.storage, daily_mwh=today.storage.daily_mwh),
         next_date=(later_hours, later_mwh),
     )
@@ -59,7 +59,7 @@ def own_last_hours(inputs: DayInputs, plan: Units, today: Units) -> np.ndarray:
     """
     assert inputs.next_date
     midnight, filed = today.hours, set(inputs.next_date.tables["bids"]["unit"])
-    takes = plan.price_taker[:, midnight:].any(axis=1) & ~plan.is_released[:, midnight]
+    takes = plan.price_taker[:, midnight:].any(axis=1) & ~plan.is_reset[:, midnight]
     takes &= np.array([unit in filed for unit in plan.ids], bool)  # a stand-in is not its choice
     own_h = last_interval_h(plan.is_own[:, :midnight])
     return np.where(takes & (own_h > last_interval_h(today.is_own)), own_h, np.nan)
@@ -105,16 +105,16 @@ def _under_todays_rules(units: Units, today: Units) -> Units:
     return replace(
         units,
         always_on=always_on,
-        is_released=np.pad(today.is_released, later),
-        released_up_h=np.pad(today.released_up_h, later, constant_values=np.inf),
-        released_down_h=np.pad(today.released_down_h, later, constant_values=np.inf),
+        is_reset=np.pad(today.is_reset, later),
+        reset_up_h=np.pad(today.reset_up_h, later, constant_values=np.inf),
+        reset_down_h=np.pad(today.reset_down_h, later, constant_values=np.inf),
         initial_hours=np.where(is_taken_out, _JUST_STOPPED, today.initial_hours),
         initial_mw=today.initial_mw,
         daily_mwh=today.daily_mwh,
     )
 
 
-def _released_at_midnight(
+def _reset_at_midnight(
     units: Units, today: DayInputs, both: DayInputs, later_bids: pl.DataFrame, later_hours: int
 ) -> Units:
     """Return the units, with no limit across midnight for those that could not keep it.
@@ -123,26 +123,26 @@ def _released_at_midnight(
     clearing would drop their initial conditions, so they must not make the plan infeasible.
     """
     in_service = set(later_bids.filter(pl.col("mw") > 0, product="energy")["unit"])
-    is_released, midnight = units.is_released.copy(), today.hours
+    is_reset, midnight = units.is_reset.copy(), today.hours
     for unit, name in enumerate(units.ids):
         if name not in in_service:
-            is_released[unit, midnight] = True
-        elif course := both.courses.get(name):
-            course = replace(
-                course,
-                unit={**course.unit, "initial_hours": units.initial_hours[unit]},
+            is_reset[unit, midnight] = True
+        elif unit_day := both.unit_days.get(name):
+            unit_day = replace(
+                unit_day,
+                unit={**unit_day.unit, "initial_hours": units.initial_hours[unit]},
                 must_be_on=units.always_on[unit].tolist(),
-                released=is_released[unit, 0],
-                first_h=today.courses[name].first_h if is_released[unit, 0] else 1,
+                reset=is_reset[unit, 0],
+                first_h=today.unit_days[name].first_h if is_reset[unit, 0] else 1,
             )
-            is_released[unit, midnight] = not course.can_be_followed()
+            is_reset[unit, midnight] = not unit_day.can_be_followed()
 
-    up_h, down_h = units.released_up_h.copy(), units.released_down_h.copy()
-    released = today.tables["units"].filter(is_released[:, midnight])
-    for course in courses(released, later_bids, later_hours):
-        at = units.ids.index(course.unit["unit"]), midnight
+    up_h, down_h = units.reset_up_h.copy(), units.reset_down_h.copy()
+    reset = today.tables["units"].filter(is_reset[:, midnight])
+    for unit_day in unit_days(reset, later_bids, later_hours):
+        at = units.ids.index(unit_day.unit["unit"]), midnight
         up_h[at], down_h[at] = (
-            replace(course, unit={**course.unit, "initial_hours": held}).as_released().first_h
+            replace(unit_day, unit={**unit_day.unit, "initial_hours": held}).as_reset().first_h
             for held in (-1, 1)
         )
-    return replace(units, is_released=is_released, released_up_h=up_h, released_down_h=down_h)
+    return replace(units, is_reset=is_reset, reset_up_h=up_h, reset_down_h=down_h)

@@ -78,7 +78,7 @@ class _Midnight:
         units, t = self.model.day.units, self.hour
         next_mw = self.model.units.energy_mw(self.values)[:, t]
         reserve_mw = self._awards_mw(is_upward=True)[: len(next_mw), t]
-        is_tied, stays_on = self.on[:, t - 1] & ~units.is_released[:, t], self.on[:, t]
+        is_tied, stays_on = self.on[:, t - 1] & ~units.is_reset[:, t], self.on[:, t]
         least_mw = np.where(is_tied & stays_on, next_mw + reserve_mw - units.ramp_up_mw, -np.inf)
         most_mw = np.where(stays_on, next_mw + units.ramp_down_mw, units.most_before_stop_mw)
         return {

@@ -35,6 +35,8 @@ class Conditions(Protocol):
 class PriceRule(ABC):
     # The folder of pcm_core/search that minimises the payment under this rule.
     search: ClassVar[Literal["by_commitment", "by_price"]]
+    # For reports, if it has a pricing run: how that differs from the real dispatch.
+    pricing_run_is: ClassVar[str] = ""
 
     # Pricing
 

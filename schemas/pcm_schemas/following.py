@@ -13,20 +13,25 @@ _SLACK_MW = 1e-6
 
 
 @dataclass(frozen=True)
-class Course:
-    """One unit's constraints for one day. If `released`, its initial state does not bind it."""
+class UnitDay:
+    """One unit's constraints for one day. If `reset`, its initial conditions are dropped."""
 
     unit: Mapping[str, Any]  # its row of units.csv
     capacity_mw: Sequence[float]
     min_output_mw: Sequence[float]
     must_be_on: Sequence[bool]
     daily_mwh: float = inf
-    released: bool = False
-    first_h: int = 1  # if released: the minimum time that a start or stop in hour 1 begins
+    reset: bool = False
+    first_h: int = 1  # if reset: the minimum time that a start or stop in hour 1 begins
 
     def limit(self, name: str) -> float:
         """Return a limit of units.csv, or infinity if it is blank."""
         return inf if self.unit[name] is None else float(self.unit[name])
+
+    @property
+    def most_before_stop_mw(self) -> float:
+        """The most energy that the unit can give in its last hour on."""
+        return min(self.limit("shutdown_mw"), self.unit["p_min_mw"] + self.limit("ramp_down_mw"))
 
     @property
     def was_on(self) -> bool:
@@ -42,18 +47,18 @@ class Course:
 
     @property
     def first_times_h(self) -> tuple[int, int]:
-        """The fewest hours that a released unit can be on, and off, from hour 1."""
+        """The fewest hours that a reset unit can be on, and off, from hour 1."""
         return (1, self.first_h) if self.was_on else (self.first_h, 1)
 
-    def as_released(self) -> "Course":
+    def as_reset(self) -> "UnitDay":
         """Return the unit's day without its initial state.
 
         A start or stop in hour 1 still begins its minimum time, as far as its offers allow.
         """
         minimum_h = self.min_down_h if self.was_on else self.min_up_h
         shorter_h = range(min(minimum_h, len(self.capacity_mw)) - 1, 1, -1)
-        tried = (replace(self, released=True, first_h=h) for h in (minimum_h, *shorter_h))
-        return next(filter(Course.can_be_followed, tried), replace(self, released=True))
+        tried = (replace(self, reset=True, first_h=h) for h in (minimum_h, *shorter_h))
+        return next(filter(UnitDay.can_be_followed, tried), replace(self, reset=True))
 
     def least_mw(self, first: int, end: int, continues: bool) -> list[float]:
         """Return the lowest feasible output in each hour of an on interval, or [] if it has none.
@@ -65,13 +70,13 @@ class Course:
         least, most = [*self.min_output_mw[first:end]], [*self.capacity_mw[first:end]]
         if not all(most):
             return []
-        if continues and not self.released and self.unit["initial_mw"] is not None:
+        if continues and not self.reset and self.unit["initial_mw"] is not None:
             before = max(self.unit["initial_mw"], p_min)
             least[0], most[0] = max(least[0], before - down), min(most[0], before + up)
         elif not continues:
             most[0] = min(most[0], self.limit("startup_mw"), p_min + up)
         if end < len(self.capacity_mw):
-            most[-1] = min(most[-1], self.limit("shutdown_mw"), p_min + down)
+            most[-1] = min(most[-1], self.most_before_stop_mw)
         if down < inf:
             for t in range(1, len(least)):
                 least[t] = max(least[t], least[t - 1] - down)
@@ -108,7 +113,7 @@ class Course:
                     if is_done():
                         return
 
-        if self.released:
+        if self.reset:
             on_h, off_h = self.first_times_h
             stay_on(0, on_h, 0, continues=True)
             stay_off(0, off_h, 0)
@@ -133,7 +138,7 @@ class Course:
     def obstacle(self) -> str:
         """Return, in words, the first infeasible hour and what is asked of the unit there."""
 
-        def until(hours: int) -> "Course":
+        def until(hours: int) -> "UnitDay":
             cut = {
                 n: getattr(self, n)[:hours] for n in ("capacity_mw", "min_output_mw", "must_be_on")
             }
@@ -176,7 +181,7 @@ def has_limits() -> pl.Expr:
     return pl.any_horizontal(limits, pl.col("min_up_h", "min_down_h") > 1)
 
 
-def courses(units: pl.DataFrame, bids: pl.DataFrame, hours: int) -> Iterator[Course]:
+def unit_days(units: pl.DataFrame, bids: pl.DataFrame, hours: int) -> Iterator[UnitDay]:
     """Yield the day of each unit that offers energy and has intertemporal limits."""
     product, mw = pl.col("product"), pl.col("mw")
     daily = dict(bids.filter(product == "daily_energy")["unit", "mw"].rows())
@@ -199,4 +204,4 @@ def courses(units: pl.DataFrame, bids: pl.DataFrame, hours: int) -> Iterator[Cou
             must_be_on = [
                 bool(top and (unit["must_run"] or own)) for top, own in zip(capacity, scheduled)
             ]
-            yield Course(unit, capacity, min_output_mw, must_be_on, daily.get(unit["unit"], inf))
+            yield UnitDay(unit, capacity, min_output_mw, must_be_on, daily.get(unit["unit"], inf))

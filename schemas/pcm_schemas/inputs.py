@@ -10,7 +10,7 @@ from typing import Any, get_args
 import polars as pl
 
 from pcm_schemas.clock import hour_starts
-from pcm_schemas.following import Course, courses
+from pcm_schemas.following import UnitDay, unit_days
 from pcm_schemas.rows import CORE_TABLES, DAILY, ROW_MODELS
 from pcm_schemas.settings import SHORTAGES, Settings
 
@@ -135,18 +135,18 @@ class DayInputs:
         return self.tables["storage"].update(handed_over, on="unit")
 
     @cached_property
-    def courses(self) -> dict[str, Course]:
+    def unit_days(self) -> dict[str, UnitDay]:
         """Each generating unit's constraints for the day, by its id.
 
         A unit's initial conditions are dropped if it cannot follow its own offers from them.
         """
-        found = courses(self.tables["units"], self.tables["bids"], self.hours)
-        return {c.unit["unit"]: c if c.can_be_followed() else c.as_released() for c in found}
+        found = unit_days(self.tables["units"], self.tables["bids"], self.hours)
+        return {c.unit["unit"]: c if c.can_be_followed() else c.as_reset() for c in found}
 
     @property
-    def released(self) -> list[str]:
+    def reset_units(self) -> list[str]:
         """The ids of the units whose initial conditions are dropped."""
-        return [unit for unit, course in self.courses.items() if course.released]
+        return [unit for unit, unit_day in self.unit_days.items() if unit_day.reset]
 
     @cached_property
     def input_hash(self) -> str:

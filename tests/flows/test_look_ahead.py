@@ -24,7 +24,7 @@ from tests.support import (
     value,
     write,
 )
-from tests.two_days import NEXT, STORE, morning_peak, windy_night
+from tests.two_days import NEXT, STORAGE, morning_peak, windy_night
 
 pytestmark = pytest.mark.xdist_group("look-ahead")
 
@@ -77,7 +77,7 @@ def test_a_rerun_with_other_options_keeps_the_handover_but_not_the_start(copy):
 @pytest.mark.slow
 def test_going_back_to_earlier_offers_keeps_the_current_handover(copy):
     def cleared(costly_price, *flags):
-        offers = [*STORE[::2], f"costly,energy,,100,{costly_price}"]
+        offers = [*STORAGE[::2], f"costly,energy,,100,{costly_price}"]
         write(copy, morning_peak(offers, more=BCM, next_mw=[64] + [40] * 23))
         return succeed("clear", copy, *TODAY, *flags)
 
@@ -133,7 +133,11 @@ def test_explain_names_a_unit_that_is_held_on(tmp_path, pricing):
     [
         ({"next_offers": ["costly,energy,,100,oops"]}, "bids.csv row 5, price", 2),
         ({"next_offers": ["nobody,energy,,100,1"]}, "bids.csv row 5, unit", 2),
-        ({"next_offers": ["costly,energy,,1,000,1,500", STORE[0]]}, "bids.csv row 5: has more", 2),
+        (
+            {"next_offers": ["costly,energy,,1,000,1,500", STORAGE[0]]},
+            "bids.csv row 5: has more",
+            2,
+        ),
         ({"next_offers": [], "next_mw": [75] * 8}, "load.csv row 26, hour", 0),
     ],
 )
@@ -168,14 +172,14 @@ def test_other_faults_refuse_the_whole_folder(tmp_path, changes):
 
 
 def test_a_fault_in_today_stops_today(tmp_path):
-    files = morning_peak([*STORE, "costly,reserve,,10,oops"], next_offers=STORE)
+    files = morning_peak([*STORAGE, "costly,reserve,,10,oops"], next_offers=STORAGE)
     done = pcm("clear", write(tmp_path, files), *TODAY)
     assert done.code == 2 and "bids.csv row 5, price" in done.err
     assert sql(tmp_path, "FROM runs") == []
 
 
 def test_a_date_is_set_aside_when_the_bids_come_by_submission(tmp_path):
-    files = morning_peak(more=BCM, next_offers=STORE, next_mw=["oops"] + [40] * 23)
+    files = morning_peak(more=BCM, next_offers=STORAGE, next_mw=["oops"] + [40] * 23)
     sent = write(tmp_path, {"b.csv": files.pop("bids.csv")}) / "b.csv"
     receipt = succeed("submit", folder := write(tmp_path / "m", files), sent)
     assert line_with(receipt, "Warning", "folder's rows", NEXT) and "no load" not in receipt

@@ -31,7 +31,7 @@ from tests.two_days import (
     BASE_UNITS,
     CLOCKS,
     NEXT,
-    STORE,
+    STORAGE,
     RandomDays,
     in_turn,
     morning_peak,
@@ -95,12 +95,12 @@ def test_a_unit_stops_early_to_be_back_in_time():
 
 
 @pytest.mark.parametrize("clock", CLOCKS)
-@pytest.mark.parametrize("next_offers", [STORE, []])
+@pytest.mark.parametrize("next_offers", [STORAGE, []])
 def test_a_clock_change_on_either_side_of_midnight(clock, next_offers):
     """The peak is in the last hour seen. The storage unit offers by the hour, and so repeats."""
     today, later = (len(hour_starts(clock[0] + timedelta(n), clock[1])) for n in (0, 1))
     seen = min(later, 24)
-    offers = *STORE[:2], *(f"S,energy,{hour},15,1" for hour in {min(today, seen), today})
+    offers = *STORAGE[:2], *(f"S,energy,{hour},15,1" for hour in {min(today, seen), today})
     next_mw = [60] * (seen - 1) + [75] + [60] * (later - seen)
     files = morning_peak(
         offers,
@@ -122,12 +122,19 @@ def test_a_clock_change_on_either_side_of_midnight(clock, next_offers):
         ({"next_offers": []}, 15),
         ({"next_offers": ["S,energy,,0"]}, 0),  # a withdrawal is an offer
         ({"next_offers": ["costly,energy,,100,5"]}, 0),
-        ({"next_offers": [*STORE, "S,daily_energy,,4"]}, 4),
-        ({"offers": [*STORE, "S,daily_energy,,6"], "next_offers": STORE}, 15),
-        ({"offers": [*STORE, "S,daily_energy,,6"], "next_offers": []}, 6),
+        ({"next_offers": [*STORAGE, "S,daily_energy,,4"]}, 4),
+        ({"offers": [*STORAGE, "S,daily_energy,,6"], "next_offers": STORAGE}, 15),
+        ({"offers": [*STORAGE, "S,daily_energy,,6"], "next_offers": []}, 6),
         ({"next_mw": [60] * 8 + [75] * 16}, 0),  # beyond the plan
         ({"next_mw": [60] * 24, "store": "15,15,0,7"}, 7),
-        ({"next_mw": [40] * 24, "store": "15,15,9,9", "offers": [*STORE[:2], "S,energy,,15,0"]}, 9),
+        (
+            {
+                "next_mw": [40] * 24,
+                "store": "15,15,9,9",
+                "offers": [*STORAGE[:2], "S,energy,,15,0"],
+            },
+            9,
+        ),
         (
             {
                 "next_mw": [60] * 24,
@@ -284,7 +291,7 @@ def test_a_rerun_keeps_its_handover_whatever_the_next_date_now_holds(mechanism):
     [
         (windy_night(), windy_night("base,energy,24,0"), "base", (False, 0)),
         (windy_night(), windy_night(today_mw=[70] * 23 + [9]), "base", (False, 4)),
-        (morning_peak(), morning_peak([*STORE[:2], "S,energy,,0"], next_offers=STORE), "S", 0),
+        (morning_peak(), morning_peak([*STORAGE[:2], "S,energy,,0"], next_offers=STORAGE), "S", 0),
         (morning_peak(), morning_peak(store="12,15,0,0"), "S", 12),
         (
             morning_peak(next_mw=[60] * 8 + [75] * 16),

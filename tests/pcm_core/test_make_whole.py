@@ -181,10 +181,10 @@ def random_case(seed, hours):
     draw = random.Random(seed)
     while True:
         self_schedules, gas = random_gas(draw, hours)
-        courses = (
+        unit_days = (
             on for on in product((0, 1), repeat=hours) if can_follow(on, self_schedules, gas)
         )
-        if on := next(courses, None):  # the first is off whenever it can be
+        if on := next(unit_days, None):  # the first is off whenever it can be
             return self_schedules, gas, [hour for hour, own in enumerate(on, 1) if own]
 
 

@@ -201,7 +201,7 @@ def test_a_plan_that_drops_a_units_state_at_midnight_keeps_its_down_time():
     today = [*offers, "base,self_schedule,24,100"]
     inputs = inputs_of(two_days(today, [100] * 24, [100] * 24, later, units=limits))
     planned = plan_day(inputs, inputs.next_date, build_day(inputs)).units
-    assert planned.is_released[0, 24] and planned.down_h[0, 24] == 6
+    assert planned.is_reset[0, 24] and planned.down_h[0, 24] == 6
 
 
 def standing_by(*more_offers, hourly_mw=(100,) * 5, **ct):

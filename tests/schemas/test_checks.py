@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pcm_schemas.checks.network import _island_numbers
 from pcm_schemas.checks.offers import infeasible_offers
-from pcm_schemas.following import courses
+from pcm_schemas.following import unit_days
 from pcm_schemas.inputs import Market, table_schema
 from pcm_schemas.rows import Bid, Unit
 from pcm_schemas.settings import Settings
@@ -44,8 +44,8 @@ def test_every_offer_that_cannot_be_followed_is_found():
         .with_columns(file=pl.lit(name))
         for name, rows in (("units", units), ("bids", bids))
     }
-    every = courses(tables["units"], tables["bids"], 4)
-    expected = {c.unit["unit"] for c in every if not replace(c, released=True).can_be_followed()}
+    every = unit_days(tables["units"], tables["bids"], 4)
+    expected = {c.unit["unit"] for c in every if not replace(c, reset=True).can_be_followed()}
     faults = infeasible_offers(Market(Settings(timezone="UTC", hours=4), tables))
     assert {fault.cause.split()[1] for fault in faults} == expected
     assert 100 < len(expected) < 500

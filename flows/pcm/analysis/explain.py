@@ -10,6 +10,7 @@ from pcm.analysis.limits import OUT, dc_limits, outages
 from pcm_core.day import MarketDay
 from pcm_core.model.market import MarketModel
 from pcm_core.price_rules import PRICE_RULES
+from pcm_core.price_rules.base import PriceRule
 from pcm_core.price_rules.explanation.makeup import Explanation, Source
 from pcm_core.price_rules.explanation.own_limits import SAME_PRICE, OwnLimits
 from pcm_core.schedule import Prices, Schedule
@@ -56,7 +57,7 @@ def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> lis
     if pricing_run := pricing_run_of(day, result, schedule):
         real_day, real = day, schedule
         day, schedule = rule.pricing_run_day(day, real.on), pricing_run
-        changes = _pricing_run(real_day, real, day, schedule, t)
+        changes = _pricing_run(rule, real_day, real, day, schedule, t)
     explanation = rule.explanation(MarketModel(day), schedule, prices)
     terms = explanation.makeup(at, t)
     setters = {s.name for s, _ in terms or () if (s.hour, s.what) == (t, "energy")}
@@ -78,7 +79,7 @@ def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> lis
 
 
 def _pricing_run(
-    real_day: MarketDay, real: Schedule, day: MarketDay, schedule: Schedule, t: int
+    rule: PriceRule, real_day: MarketDay, real: Schedule, day: MarketDay, schedule: Schedule, t: int
 ) -> list[Section]:
     """Return how the pricing run differs from the real dispatch in the hour of index `t`."""
     units, is_fast = real_day.units, real_day.units.is_fast[:, t] & real.on[:, t]
@@ -107,9 +108,8 @@ def _pricing_run(
     cap = f", up to price_cap ({day.price_cap:,.2f})" if is_capped.any() else ""
     return [
         Section(
-            "It comes from the pricing run, in which a fast-start unit that is on has no minimum "
-            f"output, and its offer covers its no-load and start-up too{cap}. The MW, offers and "
-            "limits below are that run's. Units are paid for their real MW."
+            f"It comes from the pricing run, in which {rule.pricing_run_is}{cap}. The MW, offers "
+            "and limits below are that run's. Units are paid for their real MW."
         ),
         Section(
             "These units are fast-start and on, or have other MW in the pricing run:",

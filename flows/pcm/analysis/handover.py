@@ -51,8 +51,8 @@ def _held_mw(units: Units, at: int, row: Mapping[str, Any]) -> list[str]:
     if not limits:
         return []
     return [
-        f"{_NAME} has it give {' and '.join(limits)} in hour {units.hours}, so that it can follow "
-        "the plan into the next day."
+        f"{_NAME} has it produce {' and '.join(limits)} in hour {units.hours}, so that it can "
+        "follow the plan into the next day."
     ]
 
 

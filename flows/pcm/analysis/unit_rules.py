@@ -46,26 +46,26 @@ def _pool(inputs: DayInputs, result: Result, unit: str) -> list[str]:
 
 
 def _dropped_initial_conditions(inputs: DayInputs, result: Result, unit: str) -> list[str]:
-    if unit not in inputs.released:
+    if unit not in inputs.reset_units:
         return []
     said = "It could not follow its offers from its initial conditions, so those were dropped."
-    course, is_on = inputs.courses[unit], result.schedules.filter(unit=unit, hour=1)["is_on"][0]
-    if is_on != course.was_on and course.first_h > 1:
+    unit_day, is_on = inputs.unit_days[unit], result.schedules.filter(unit=unit, hour=1)["is_on"][0]
+    if is_on != unit_day.was_on and unit_day.first_h > 1:
         change, state = ("start", "on") if is_on else ("stop", "off")
-        said += f" Its {change} in hour 1 still keeps it {state} for {course.first_h} hours."
+        said += f" Its {change} in hour 1 still keeps it {state} for {unit_day.first_h} hours."
     return [said]
 
 
 def _no_offline_reserve(inputs: DayInputs, result: Result, unit: str) -> list[str]:
     """Return the hours in which minimum down time ruled out its non-spinning reserve offer."""
     offers = inputs.tables["bids"].filter(unit=unit, product="non_spinning")
-    if not (course := inputs.courses.get(unit)) or not offers.height:
+    if not (unit_day := inputs.unit_days.get(unit)) or not offers.height:
         return []
     offered = set(by_hour(offers, ["unit"], inputs.hours).filter(pl.col("mw") > 0)["hour"])
-    off_h, must_stay_off = max(-(course.unit["initial_hours"] or -course.min_down_h), 0), []
+    off_h, must_stay_off = max(-(unit_day.unit["initial_hours"] or -unit_day.min_down_h), 0), []
     for hour, is_on in result.schedules.filter(unit=unit).sort("hour")["hour", "is_on"].rows():
         off_h = 0 if is_on else off_h + 1
-        if 0 < off_h < course.min_down_h and hour in offered:
+        if 0 < off_h < unit_day.min_down_h and hour in offered:
             must_stay_off.append(hour)
     if not must_stay_off:
         return []

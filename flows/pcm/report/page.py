@@ -38,6 +38,7 @@ from pcm.store.pending import Tracker
 from pcm.store.runs import load_run, run_row
 from pcm.store.session import Session
 from pcm_core.audit import audit
+from pcm_core.price_rules import PRICE_RULES
 from pcm_schemas.inputs import DayInputs, Market
 from pcm_schemas.results import Result
 from pcm_schemas.rows import DAILY, ROW_MODELS, STANDING
@@ -190,7 +191,7 @@ def _context(store: Store, session: Session, run_id: int) -> dict[str, Any]:
         "origins": wording.origins(run, result),
         "size": wording.market_in_brief(inputs.tables),
         "idle_units": inputs.tables["units"].height - running,
-        "has_pricing_run": run["pricing"] == "fast_start",
+        "price_rule": PRICE_RULES[run["pricing"]],
         "hands_over": bool(result.handovers.height),
         "tables": shown,
         "charts": drawn,

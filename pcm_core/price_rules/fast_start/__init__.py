@@ -29,6 +29,10 @@ from pcm_schemas.notes import Note
 
 
 class FastStart(Dual):
+    pricing_run_is = (
+        "a fast-start unit that is on has no minimum output, and its offer covers its no-load and "
+        "start-up too"
+    )
     quick_pricer = FastStartQuickPricer
     merit_order = FastStartMeritOrder
     # A pricing run doubles the time of an estimate. Short time limits do better with as many

@@ -14,7 +14,7 @@ from pcm_core.resources.seller import Seller
 from pcm_core.resources.unit.own_hours import own_hours
 from pcm_core.schedule import Schedule
 from pcm_core.uplift import UpliftRule
-from pcm_schemas.following import Course
+from pcm_schemas.following import UnitDay
 from pcm_schemas.inputs import DayInputs
 from pcm_schemas.limits import TOLERANCE_MW
 
@@ -53,10 +53,10 @@ class Units(Seller):
     is_fast: np.ndarray  # a fast-start unit that has an offer and is not a price taker
     moves_freely: np.ndarray  # with no ramp, start-up or shut-down limit: only in a pricing run
     # Its initial conditions are dropped, so no earlier hour limits it: only in a date's first hour.
-    is_released: np.ndarray
+    is_reset: np.ndarray
     # The minimum time that follows a start or a stop there. Infinite in other hours.
-    released_up_h: np.ndarray
-    released_down_h: np.ndarray
+    reset_up_h: np.ndarray
+    reset_down_h: np.ndarray
 
     @cached_property
     def lowest_offer(self) -> np.ndarray:
@@ -144,12 +144,12 @@ class Units(Seller):
     @cached_property
     def up_h(self) -> np.ndarray:
         """Return the minimum up time that follows a start, by unit and hour."""
-        return np.minimum(self.min_up_h[:, None], self.released_up_h).astype(int)
+        return np.minimum(self.min_up_h[:, None], self.reset_up_h).astype(int)
 
     @cached_property
     def down_h(self) -> np.ndarray:
         """Return the minimum down time that follows a stop, by unit and hour."""
-        return np.minimum(self.min_down_h[:, None], self.released_down_h).astype(int)
+        return np.minimum(self.min_down_h[:, None], self.reset_down_h).astype(int)
 
     def hour_alone(self, hour: int) -> "Units":
         """Return a relaxation of one hour, tied to no other and limited by the initial state."""
@@ -171,9 +171,9 @@ class Units(Seller):
             final_hours=np.zeros(count, int),
             final_least_mw=np.zeros(count),
             final_most_mw=unlimited,
-            is_released=np.zeros((count, 1), bool),
-            released_up_h=unlimited[:, None],
-            released_down_h=unlimited[:, None],
+            is_reset=np.zeros((count, 1), bool),
+            reset_up_h=unlimited[:, None],
+            reset_down_h=unlimited[:, None],
             startup_tiers=[[_FREE_START]] * count,
             daily_mwh=unlimited,
             no_load_cost=self.no_load_cost[:, one],
@@ -200,7 +200,7 @@ class Units(Seller):
         before = np.where(self.initial_hours > 0, initial, np.nan)
         reachable = np.zeros(may_be_on.shape)
         for t in range(self.hours):
-            before = np.where(self.is_released[:, t], np.inf, before)
+            before = np.where(self.is_reset[:, t], np.inf, before)
             climbed = np.fmax(before + self.ramp_up_mw, first_hour)
             reachable[:, t] = np.minimum(climbed, self.capacity_mw[:, t]) * may_be_on[:, t]
             before = np.where(may_be_on[:, t], reachable[:, t], np.nan)
@@ -218,7 +218,7 @@ class Units(Seller):
 
     def _still_owed(self, owed_h: np.ndarray) -> np.ndarray:
         """Mark each unit's first `owed_h` hours, up to any in which its state is dropped."""
-        return (np.arange(self.hours) < owed_h[:, None]) & (self.is_released.cumsum(axis=1) == 0)
+        return (np.arange(self.hours) < owed_h[:, None]) & (self.is_reset.cumsum(axis=1) == 0)
 
     def _last(self, count_h: np.ndarray) -> np.ndarray:
         return np.arange(self.hours) >= self.hours - count_h[:, None]
@@ -254,23 +254,23 @@ class Units(Seller):
         )
 
 
-def _on_when_allowed(course: Course) -> Sequence[bool]:
+def _on_when_allowed(unit_day: UnitDay) -> Sequence[bool]:
     """Return the hours on of a unit with no fixed costs: all that its minimum times allow."""
-    offered, held = [mw > 0 for mw in course.capacity_mw], course.unit["initial_hours"] or -inf
+    offered, held = [mw > 0 for mw in unit_day.capacity_mw], unit_day.unit["initial_hours"] or -inf
     on, hours = held > 0, []
-    first_up_h, first_down_h = course.min_up_h, course.min_down_h
-    if course.released:
-        (first_up_h, first_down_h), held = course.first_times_h, -inf
-    may_start_at = 0 if on else course.min_down_h + held
+    first_up_h, first_down_h = unit_day.min_up_h, unit_day.min_down_h
+    if unit_day.reset:
+        (first_up_h, first_down_h), held = unit_day.first_times_h, -inf
+    may_start_at = 0 if on else unit_day.min_down_h + held
     for t, has_offer in enumerate(offered):
-        up_h, down_h = (course.min_up_h, course.min_down_h) if t else (first_up_h, first_down_h)
+        up_h, down_h = (unit_day.min_up_h, unit_day.min_down_h) if t else (first_up_h, first_down_h)
         hours.append(has_offer and (on or (t >= may_start_at and all(offered[t : t + up_h]))))
         if on and not hours[-1]:
             may_start_at = t + down_h
         on = hours[-1]
-    hours = [a or b for a, b in zip(hours, course.must_be_on)]
+    hours = [a or b for a, b in zip(hours, unit_day.must_be_on)]
     # A later self-schedule can need it to be off first.
-    return hours if replace(course, must_be_on=hours).can_be_followed() else course.must_be_on
+    return hours if replace(unit_day, must_be_on=hours).can_be_followed() else unit_day.must_be_on
 
 
 def build_units(inputs: DayInputs, network: Network) -> Units:
@@ -297,17 +297,17 @@ def build_units(inputs: DayInputs, network: Network) -> Units:
         free[unit] &= cost == 0
     free &= ~no_load.any(axis=1)
 
-    released = units["unit"].is_in(inputs.released).to_numpy()
+    reset = units["unit"].is_in(inputs.reset_units).to_numpy()
     always_on, is_own = offered & (price_taker | free[:, None]), offered & price_taker
-    owed_h, released_h = np.zeros(units.height, int), np.full((2, *offered.shape), np.inf)
+    owed_h, reset_h = np.zeros(units.height, int), np.full((2, *offered.shape), np.inf)
     for unit, (name, owed_before_h, *_) in enumerate(inputs.carried_by("units").rows()):
-        if course := inputs.courses.get(name):
-            own, owed_h[unit] = own_hours(course, owed_before_h)
+        if unit_day := inputs.unit_days.get(name):
+            own, owed_h[unit] = own_hours(unit_day, owed_before_h)
             is_own[unit, own] = True
             if free[unit]:
-                always_on[unit] = _on_when_allowed(course)
-            if course.released:
-                released_h[:, unit, 0] = course.first_times_h
+                always_on[unit] = _on_when_allowed(unit_day)
+            if unit_day.reset:
+                reset_h[:, unit, 0] = unit_day.first_times_h
 
     condenser = units["condenser"].to_numpy()
     return Units(
@@ -321,14 +321,14 @@ def build_units(inputs: DayInputs, network: Network) -> Units:
         min_up_h=np.maximum(units["min_up_h"].to_numpy(), 1),
         min_down_h=np.maximum(units["min_down_h"].to_numpy(), 1),
         initial_hours=column("initial_hours", -np.inf),
-        initial_mw=np.where(released, np.nan, column("initial_mw", np.nan)),
+        initial_mw=np.where(reset, np.nan, column("initial_mw", np.nan)),
         final_hours=np.zeros(units.height, int),
         final_least_mw=np.zeros(units.height),
         final_most_mw=np.full(units.height, np.inf),
         own_hours_owed=owed_h,
-        is_released=released[:, None] & (np.arange(hours) == 0),
-        released_up_h=released_h[0],
-        released_down_h=released_h[1],
+        is_reset=reset[:, None] & (np.arange(hours) == 0),
+        reset_up_h=reset_h[0],
+        reset_down_h=reset_h[1],
         no_load_cost=no_load,
         startup_tiers=tiers,
         min_output_mw=min_output_mw,

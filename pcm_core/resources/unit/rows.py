@@ -82,7 +82,7 @@ class UnitModel:
         self.min_up, self.min_down = int(units.min_up_h[unit]), int(units.min_down_h[unit])
         in_service = any(self.capacity)
         self.was_on = in_service and bool(units.initial_hours[unit] > 0)
-        self.is_released: list[bool] = units.is_released[unit].tolist()
+        self.is_reset: list[bool] = units.is_reset[unit].tolist()
         self.moves_freely: list[bool] = units.moves_freely[unit].tolist()
         # Ramps count from p_min, so they also limit the first and last hour on.
         self.first_hour_mw = min(float(units.startup_mw[unit]), self.p_min + self.ramp_up)
@@ -154,9 +154,9 @@ class UnitModel:
             change = [(self.on[t], 1.0), *before, (self.start[t], -1.0), (self.stop[t], 1.0)]
             self.model.equal(change, 0 if t else self.was_on)
 
-    def _last_release(self, t: int) -> int:
+    def _last_reset(self, t: int) -> int:
         """Return the last hour up to t in which the unit's earlier state is dropped, or -1."""
-        return max(compress(range(t + 1), self.is_released), default=-1)
+        return max(compress(range(t + 1), self.is_reset), default=-1)
 
     def minimum_times(self) -> None:
         """Add the minimum up and down times.
@@ -167,7 +167,7 @@ class UnitModel:
         up_h, down_h = self.units.up_h[self.unit].tolist(), self.units.down_h[self.unit].tolist()
         longest_h = max(self.min_up, self.min_down)
         for t in self.hours:
-            recent = range(max(t - longest_h + 1, self._last_release(t), 0), t + 1)
+            recent = range(max(t - longest_h + 1, self._last_reset(t), 0), t + 1)
             starts = [self.start[s] for s in recent if s + up_h[s] > t]
             stops = [self.stop[s] for s in recent if s + down_h[s] > t]
             if max(starts) != NO_COLUMN:
@@ -193,8 +193,8 @@ class UnitModel:
         for t, start in enumerate(self.start):
             rebates = []
             for stopped in stop_times:
-                is_released = any(self.is_released[int(max(stopped, 0)) : t + 1])
-                rest = 1 if is_released else units.min_down_h[unit]
+                is_reset = any(self.is_reset[int(max(stopped, 0)) : t + 1])
+                rest = 1 if is_reset else units.min_down_h[unit]
                 if start == NO_COLUMN or t - stopped < rest:
                     continue
                 if saving := coldest[t] - units.startup_cost(unit, t, t - stopped):
@@ -212,9 +212,9 @@ class UnitModel:
         self, t: int, used: Terms, limit: Terms, at_start: float, at_stop: float, name: str
     ) -> None:
         """Add used <= limit - at_start x start - at_stop x next hour's stop."""
-        is_tied_to_next = t + 1 < len(self.hours) and not self.is_released[t + 1]
+        is_tied_to_next = t + 1 < len(self.hours) and not self.is_reset[t + 1]
         stop = self.stop[t + 1] if is_tied_to_next else NO_COLUMN
-        if self.start[t] == NO_COLUMN or self.is_released[t]:
+        if self.start[t] == NO_COLUMN or self.is_reset[t]:
             at_start = 0
         if stop == NO_COLUMN:
             at_stop = 0
@@ -263,7 +263,7 @@ class UnitModel:
             return
         used = [*self.energy(t), *reserve]
         # A unit that started a few hours ago is still ramping up.
-        for ago in range(1, min(self.min_up - 1, t - self._last_release(t))):
+        for ago in range(1, min(self.min_up - 1, t - self._last_reset(t))):
             short = capacity - self.first_hour_mw - ago * self.ramp_up
             if short > 0 and not any(self.moves_freely[t - ago : t + 1]):
                 used.append((self.start[t - ago], short))
@@ -295,7 +295,7 @@ class UnitModel:
         offline, first = self.awards.offline[t], max(t - self.min_down + 2, 0)
         most, bars = self.model.upper(offline), [self.on[t], *self.stop[first : t + 1]]
         # At most one of them is 1, unless dropped initial conditions cut a minimum time short.
-        for group in [[bar] for bar in bars] if self._last_release(t) >= first else [bars]:
+        for group in [[bar] for bar in bars] if self._last_reset(t) >= first else [bars]:
             if max(group) != NO_COLUMN:
                 self.model.at_most([(offline, 1.0), *((bar, most) for bar in group)], most)
 
@@ -323,7 +323,7 @@ class UnitModel:
 
         Each is tightened in a first or last hour on.
         """
-        if self.is_released[t] or self.moves_freely[t] or (t and self.moves_freely[t - 1]):
+        if self.is_reset[t] or self.moves_freely[t] or (t and self.moves_freely[t - 1]):
             return
         initial = float(self.units.initial_mw[self.unit])
         if t == 0 and (not self.was_on or isnan(initial)):

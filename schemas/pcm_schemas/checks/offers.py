@@ -8,7 +8,7 @@ import polars as pl
 from pcm_schemas import limits
 from pcm_schemas.checks.faults import Faults, each_row
 from pcm_schemas.errors import Fault
-from pcm_schemas.following import courses, has_limits
+from pcm_schemas.following import has_limits, unit_days
 from pcm_schemas.inputs import Market
 from pcm_schemas.limits import TOLERANCE_MW
 from pcm_schemas.rows import RESERVE_PRODUCTS, ROW_MODELS
@@ -88,11 +88,11 @@ def infeasible_offers(market: Market) -> Faults:
         .sort("trade_date", "row")
         .group_by("trade_date", maintain_order=True)
     ):
-        for course in courses(units, rows, market.settings.hours_in(date_)):
-            if not (course := replace(course, released=True)).can_be_followed():
-                name = course.unit["unit"]
+        for unit_day in unit_days(units, rows, market.settings.hours_in(date_)):
+            if not (unit_day := replace(unit_day, reset=True)).can_be_followed():
+                name = unit_day.unit["unit"]
                 own = rows.filter(pl.col("unit") == name).sort(product != "self_schedule", "row")
-                cause = f"unit {name} cannot follow its offers for {date_}: {course.obstacle()}."
+                cause = f"unit {name} cannot follow its offers for {date_}: {unit_day.obstacle()}."
                 yield Fault(own["file"][0], cause, own["row"][0], "mw")
 
 

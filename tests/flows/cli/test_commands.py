@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 from dataclasses import replace
+from typing import get_args
 
 import duckdb
 import pytest
@@ -203,3 +204,11 @@ def test_import_pcm_gives_the_api_beside_a_users_own_flows_and_schemas(folder, t
     code = "import sys; from pcm import *; print(clear(read_market(sys.argv[1])).summary.payment)"
     done = subprocess.run([sys.executable, "-c", code, folder], cwd=tmp_path, capture_output=True)
     assert float(done.stdout) == 500, done
+
+
+def test_the_commands_and_the_core_know_the_same_price_rules():
+    from pcm.cli.arguments import _RULES
+    from pcm_core.price_rules import PRICE_RULES
+    from pcm_schemas.settings import Pricing
+
+    assert set(_RULES) == set(PRICE_RULES) == set(get_args(Pricing))
