@@ -7,7 +7,7 @@ from itertools import product
 import pytest
 
 from pcm_schemas.errors import BadInput
-from pcm_schemas.following import Course
+from pcm_schemas.following import UnitDay
 from tests.support import (
     DAY,
     bids,
@@ -160,7 +160,7 @@ def test_whether_offers_can_be_followed_equals_brute_force():
         verdicts.append(
             any(follows(unit, mw) and sum(filter(None, mw)) <= most for mw in product(*choices))
         )
-        assert Course(unit, tops, minimums, must, most).can_be_followed() == verdicts[-1]
+        assert UnitDay(unit, tops, minimums, must, most).can_be_followed() == verdicts[-1]
     assert 100 < sum(verdicts) < 300
 
 
