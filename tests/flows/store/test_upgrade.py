@@ -13,7 +13,7 @@ from pcm.request import Request
 from pcm_schemas.migrations import migrations
 from tests.doc_pages import blocks
 from tests.pcm_core.test_make_whole import OTHERS, units_with
-from tests.pcm_core.test_operators_rules import tapped
+from tests.pcm_core.test_operators_rules import tapped, with_storage
 from tests.reports import report_of
 from tests.support import (
     DAY,
@@ -270,3 +270,15 @@ def test_an_earlier_fast_start_price_is_explained_with_no_cap(tmp_path):
     run_release(8, tmp_path, [("clear m", 0)])
     said = succeed("explain", folder, "--hour", 1, "--bus", 1)
     assert "1 x 5,100.00 = 5,100.00" in said and "price_cap" not in said
+
+
+def test_an_earlier_runs_note_becomes_rows(tmp_path):
+    files = with_storage([56, 70], offers=["s,energy,,50,1"], settings='pricing = "fast_start"\n')
+    folder = write(tmp_path / "m", files)
+    run_release(8, tmp_path, [("clear m", 0)])
+    said = value(folder, "SELECT note FROM runs")
+    assert "gave way from 80 MWh to 74 MWh" in report_of(folder)
+    for table in ("notes", "baseline_notes"):
+        rows = sql(folder, f"SELECT kind, is_warning, unit FROM {table} ORDER BY position")
+        assert rows == [("untyped", True, None), ("final_mwh_relaxed", True, "s")]
+    assert value(folder, "SELECT string_agg(message, ' ' ORDER BY position) FROM notes") == said
