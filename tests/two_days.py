@@ -67,12 +67,12 @@ def windy_night(*more_offers, **changes):
 STORAGE = "cheap,energy,,60,10", "costly,energy,,100,30", "S,energy,,15,1"
 
 
-def morning_peak(offers=STORAGE, store="15,15,0,0", **changes):
+def morning_peak(offers=STORAGE, storage="15,15,0,0", **changes):
     """The next date's first hour needs 15 MW that are costly, unless `S` fills today."""
     given = {
         "today_mw": [40] * 24,
         "next_mw": [75] + [40] * 23,
-        "storage": f"unit,bus,capacity_mwh,discharge_mw,initial_mwh,final_mwh\nS,1,{store}\n",
+        "storage": f"unit,bus,capacity_mwh,discharge_mw,initial_mwh,final_mwh\nS,1,{storage}\n",
     }
     return two_days(offers, **given | changes)
 

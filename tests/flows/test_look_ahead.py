@@ -160,7 +160,7 @@ def test_faults_in_the_next_date_set_only_that_date_aside(tmp_path, changes, fau
     "changes",
     [
         {"ahead": 0, "next_offers": ["costly,energy,,100,oops"]},
-        {"store": "15,15,oops,0"},
+        {"storage": "15,15,oops,0"},
         {"next_offers": [f"costly,energy,,100,30,{DAY},costly,reserve,,10,1"]},
         {"outages": "trade_date,line\nsome day,L\n"},
     ],

@@ -126,11 +126,11 @@ def test_a_clock_change_on_either_side_of_midnight(clock, next_offers):
         ({"offers": [*STORAGE, "S,daily_energy,,6"], "next_offers": STORAGE}, 15),
         ({"offers": [*STORAGE, "S,daily_energy,,6"], "next_offers": []}, 6),
         ({"next_mw": [60] * 8 + [75] * 16}, 0),  # beyond the plan
-        ({"next_mw": [60] * 24, "store": "15,15,0,7"}, 7),
+        ({"next_mw": [60] * 24, "storage": "15,15,0,7"}, 7),
         (
             {
                 "next_mw": [40] * 24,
-                "store": "15,15,9,9",
+                "storage": "15,15,9,9",
                 "offers": [*STORAGE[:2], "S,energy,,15,0"],
             },
             9,
@@ -152,7 +152,7 @@ def test_what_a_storage_unit_hands_over(changes, stored_mwh):
 
 
 def test_final_mwh_applies_at_the_plans_end():
-    result = clear(morning_peak(store="15,15,15,15", today_mw=[75] * 24, next_mw=[40] * 24), **BCM)
+    result = clear(morning_peak(storage="15,15,15,15", today_mw=[75] * 24, next_mw=[40] * 24), **BCM)
     assert handed(result)["S"] == 0 and not noted(result, "final_mwh_relaxed")
 
 
@@ -292,7 +292,7 @@ def test_a_rerun_keeps_its_handover_whatever_the_next_date_now_holds(mechanism):
         (windy_night(), windy_night("base,energy,24,0"), "base", (False, 0)),
         (windy_night(), windy_night(today_mw=[70] * 23 + [9]), "base", (False, 4)),
         (morning_peak(), morning_peak([*STORAGE[:2], "S,energy,,0"], next_offers=STORAGE), "S", 0),
-        (morning_peak(), morning_peak(store="12,15,0,0"), "S", 12),
+        (morning_peak(), morning_peak(storage="12,15,0,0"), "S", 12),
         (
             morning_peak(next_mw=[60] * 8 + [75] * 16),
             morning_peak(next_mw=[60] * 8 + [75] * 16, ahead=9),

@@ -113,6 +113,7 @@ def buses_of(session: Session, participant: str) -> list[str]:
 
 
 def participants(session: Session) -> list[str]:
+    """Return the names of all participants that own a resource or that the operator has named."""
     sources = "market_units", "market_storage", f"({_named_by_the_operator()})"
     query = " UNION ".join(f"SELECT participant FROM {source}" for source in sources)
     return sorted(name for (name,) in session.rows(query))
@@ -150,6 +151,7 @@ def source_name(run_id: int, day: date) -> str:
 
 
 def day_before(session: Session, run_id: int) -> DayBefore:
+    """Return the state in which a stored run leaves its units."""
     query = "SELECT u.* FROM input_{} u JOIN runs USING (input_hash) WHERE run_id = ?"
     units, storage = (session.frame(query.format(name), run_id) for name in ("units", "storage"))
     schedules = session.frame("FROM schedules WHERE run_id = ?", run_id)
@@ -246,6 +248,7 @@ def source_keys(session: Session) -> Mapping[date, str]:
 
 
 def save_inputs(session: Session, inputs: DayInputs) -> None:
+    """Store a day's inputs under their hash, unless they are stored already."""
     if inputs.next_date:
         save_inputs(session, inputs.next_date)
     key = inputs.input_hash
@@ -264,6 +267,7 @@ def holds_inputs(session: Session, input_hash: str) -> bool:
 
 
 def load_inputs(session: Session, input_hash: str) -> DayInputs:
+    """Return the inputs that are stored under a hash."""
     stored = session.frame("FROM input_settings WHERE input_hash = ?", input_hash).row(
         0, named=True
     )

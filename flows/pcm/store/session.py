@@ -84,6 +84,7 @@ def log_of(path: Path) -> Path:
 
 
 def copy_database(database: Path, log: Path | None, copy: Path) -> None:
+    """Copy a DuckDB file, with its write-ahead log if it has one."""
     shutil.copyfile(database, copy)
     log_of(copy).unlink(missing_ok=True)
     if log and log.exists():

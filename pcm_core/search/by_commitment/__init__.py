@@ -28,6 +28,7 @@ from pcm_schemas.notes import Note
 
 
 def run(search: Search) -> None:
+    """Try every commitment if they are few, and else search in rounds."""
     if not _try_every_commitment(search, search.effort.search_binaries):
         run_rounds(search, search.effort.idle_rounds)
 

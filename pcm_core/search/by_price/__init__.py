@@ -35,6 +35,7 @@ _ONE_PRICE = "one price in each hour"
 
 
 def run(search: Search) -> None:
+    """Run the steps that suit the market's size. A small market ends with the exact model."""
     day, effort = search.day, search.effort
     _improve_prices(search)
     is_small = day.unit_hours <= effort.small_unit_hours
