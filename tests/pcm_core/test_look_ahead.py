@@ -152,7 +152,9 @@ def test_what_a_storage_unit_hands_over(changes, stored_mwh):
 
 
 def test_final_mwh_applies_at_the_plans_end():
-    result = clear(morning_peak(storage="15,15,15,15", today_mw=[75] * 24, next_mw=[40] * 24), **BCM)
+    result = clear(
+        morning_peak(storage="15,15,15,15", today_mw=[75] * 24, next_mw=[40] * 24), **BCM
+    )
     assert handed(result)["S"] == 0 and not noted(result, "final_mwh_relaxed")
 
 
