@@ -50,14 +50,12 @@ _UNDER_CANDIDATE = {
     ),
     "whole day": _replaced(windows.PatternPool, "whole_day"),
     "windows": _replaced(windows.PatternPool, "windows"),
-    "joining": _replaced(windows, "_joined", lambda schedule, *_: schedule),
 }
 _UNDER_DUAL = {
     "annealing": _replaced(annealing.Annealing, "commitments", lambda *_: []),
-    "credit": _replaced(annealing, "_CREDIT_ENDS", 1e-9),
+    "credit": _replaced(annealing, "_CREDIT_ENDS", 0),
     "moves": _replaced(moves.Moves, "commitments", lambda *_: []),
     "splice": _replaced(rounds, "splice"),
-    "twins": _replaced(moves.Moves, "_with_twins", lambda _, drawn, __: drawn),
     "weights": _replaced(rounds, "_WEIGHT_SHARES", (0,)),
 }
 

@@ -96,10 +96,11 @@ class Curves:
         reach: float,
         lowest_price: np.ndarray,
     ) -> np.ndarray:
-        """By unit and hour: its part of a fall in payment that may take several units to bring.
+        """Return, by unit and hour, its part of a fall in payment that may take several units.
 
-        It is the fall that gives most for each missing MW, counting at least `reach` x the load.
-        It goes no lower than each hour's `lowest_price`.
+        If 30 MW more would cut the hour's payment by $3,000, a 10 MW unit's part is $1,000. It is
+        the fall that gives most for each missing MW, counting at least `reach` x the load, and it
+        goes no lower than each hour's `lowest_price`.
         """
         hours, paid = self.hours, self.price * paid_mw[:, None]
         fall = paid[hours, self.clearing_level(supply_mw), None] - paid

@@ -222,5 +222,6 @@ class MeritOrder:
         return np.where(has_room, cost, switch * _BARRED)
 
     def shares_of_a_fall(self, now: Estimate, units: np.ndarray, reach: float) -> np.ndarray:
+        """Return `Curves.shares_of_a_fall` on the curves that set the price."""
         lowest = self._negative.lowest_price(now.price)
         return self._curves.shares_of_a_fall(now.supply_mw, self._paid_mw, units, reach, lowest)

@@ -1,8 +1,13 @@
 """Simulated annealing on the merit order, which proposes commitments that move many units.
 
-In a **sweep**, each unit finds the hours on that would do most for consumer cost + weight x total
-cost, with all others as they are. The best of those changes are then tried one by one. The weight
-rises while the cap is exceeded and falls while it is not, so the walk keeps near the cap.
+A **walk** is one annealing run, and has many sweeps. In a **sweep**, each unit finds the hours on
+that would do most for consumer cost + weight x total cost, with all others as they are. The best of
+those changes are then tried one by one, and each is taken if
+
+    its rise in that objective < temperature x an exponential draw
+
+The temperature falls to 0 over the walk. The weight rises while the cap is exceeded and falls while
+it is not, so the walk keeps near the cap.
 """
 
 from collections.abc import Iterator
@@ -24,9 +29,9 @@ _FIRST_WEIGHT, _LEAST_WEIGHT, _MOST_WEIGHT = 100.0, 0.1, 300.0
 # A price moves only in steps, which no unit may reach alone. So each sweep draws its weight, and
 # each hour's load, with standard deviations of up to these shares.
 _WEIGHT_NOISE, _LOAD_NOISE = 0.5, 0.01
-# So that walks differ, each draws how many units it leaves alone, and its first heat: the mean loss
-# that a change may bring. These are the most, as shares of the units and of consumer cost.
-_MOST_LEFT_ALONE, _MOST_HEAT = 0.4, 0.0015
+# So that walks differ, each draws how many units it leaves alone, and its first temperature: the
+# mean loss that a change may bring. These are the most, as shares of units and of consumer cost.
+_MOST_LEFT_ALONE, _MOST_TEMPERATURE = 0.4, 0.0015
 # A wide block holds the price until several units together displace it. So in half of the walks, a
 # unit has credit for its part of such a fall, which fades out over this share of the sweeps.
 _CREDIT_ENDS = 0.6
@@ -44,7 +49,7 @@ class Annealing:
         self._weight = _FIRST_WEIGHT if self._is_capped else 0.0  # it carries on between walks
 
     def commitments(self, start: Trial, most_sweeps: int, budget: Budget) -> list[np.ndarray]:
-        """As statuses, the best that one walk passes for each aim. They are all different."""
+        """Walk once, and return as statuses the best commitments passed at costs around the cap."""
         goal, draw = self._goal, self._draw
         merit = rule_of(goal).merit_order(
             self._day,
@@ -87,20 +92,23 @@ class Annealing:
         """Every commitment that is tried, whether or not the walk goes on from it."""
         draw, intervals = self._draw, OnOffIntervals(self._day.units, units)
         start_cost = _likely_start_costs(self._day.units, now.on)[units]
-        first_heat = draw.uniform(0, _MOST_HEAT) * abs(self._goal.baseline.consumer_cost)
+        first_temperature = draw.uniform(0, _MOST_TEMPERATURE) * abs(
+            self._goal.baseline.consumer_cost
+        )
         has_credit, reach = draw.random() < 0.5, 10 ** draw.uniform(*np.log10(_REACH))
         for share_done in np.linspace(0, 1, sweeps):
             if budget.spent():
                 return
             weight = self._weight * draw.lognormal(sigma=_WEIGHT_NOISE)
             load_factor = draw.normal(1, draw.uniform(0, _LOAD_NOISE), self._day.hours)
-            on_cost, start_share, by_starting = merit.costs_of_being_on(
-                now, units, weight, load_factor
-            )
-            credit = np.zeros(on_cost.shape)
+            added = merit.costs_of_being_on(now, units, weight, load_factor)
+            credit = np.zeros(added.per_hour_on.shape)
             if has_credit and share_done < _CREDIT_ENDS:
                 credit = (1 - share_done / _CREDIT_ENDS) * merit.shares_of_a_fall(now, units, reach)
-            costs = on_cost - credit, start_cost * start_share + by_starting
+            costs = (
+                added.per_hour_on - credit,
+                start_cost * added.per_startup_dollar + added.per_start,
+            )
             was_on = now.on[units]
             least, hours_on = intervals.cheapest(*costs)
             credited = (credit * hours_on).sum(axis=1) - (credit * was_on).sum(axis=1)
@@ -109,7 +117,7 @@ class Annealing:
                 if tried := merit.with_unit(now, units[n], hours_on[n]):
                     yield tried
                     after, before = (self._score(own, weight, most_cost) for own in (tried, now))
-                    allowed_loss = first_heat * (1 - share_done) * draw.exponential()
+                    allowed_loss = first_temperature * (1 - share_done) * draw.exponential()
                     if after - before < credited[n] + allowed_loss:
                         now = tried
             if self._is_capped:

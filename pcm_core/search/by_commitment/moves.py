@@ -11,8 +11,6 @@ from pcm_schemas.limits import TOLERANCE_MW
 
 # How many units a trial switches, and how slowly a unit's chance falls with its rank.
 _SIZES, _RANK_OFFSET = (1, 1, 1, 2, 2, 3), 4
-# One unit often moves no price where all of its size would, so every fourth trial takes them all.
-_TWINS_EVERY = 4
 # A start-up is spread over the unit's minimum up time, or over this many hours if that is more.
 _SHORT_RUN_H = 4
 # So that a unit with little daily energy tries other hours in each round.
@@ -25,12 +23,9 @@ class Moves:
     def __init__(self, units: Units, draw: np.random.Generator) -> None:
         self.units, self._draw = units, draw
         self._intervals = OnOffIntervals(units)
-        sizes_mw = np.column_stack([self.units.p_min_mw, self.units.capacity_mw.max(axis=1)])
-        size = np.unique(sizes_mw, axis=0, return_inverse=True)[1]
-        self._twin_group = np.append(size, size + len(size))
 
     def commitments(self, centre: Trial, count: int) -> list[np.ndarray]:
-        """As statuses, at most `count` that are near the centre, and all different."""
+        """Return at most `count` different status arrays, each a few moves from the centre."""
         most_hours = self._most_hours(centre.dispatch.lmp)
         found, after_move = {}, np.vstack([most_hours, self._least_output(most_hours)])
         for moves in self._drawn(self._chances(centre), 3 * count):
@@ -83,13 +78,7 @@ class Moves:
         draw, possible = self._draw, np.flatnonzero(chance)
         if not len(possible):
             return
-        for number, size in enumerate(draw.choice(_SIZES, count)):
+        for size in draw.choice(_SIZES, count):
             # The first of some exponential clocks to ring are a weighted draw with no repeats.
             rings_at = draw.exponential(size=len(possible)) / chance[possible]
-            moves = possible[rings_at.argsort()[:size]].tolist()
-            yield self._with_twins(moves, possible) if number % _TWINS_EVERY == 0 else moves
-
-    def _with_twins(self, moves: list[int], possible: np.ndarray) -> list[int]:
-        """All units of one size take the place of the first two."""
-        group = self._twin_group[possible[self._draw.integers(len(possible))]]
-        return [*moves[2:], *possible[self._twin_group[possible] == group].tolist()]
+            yield possible[rings_at.argsort()[:size]].tolist()

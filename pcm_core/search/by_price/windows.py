@@ -5,14 +5,13 @@ as the incumbent has them, so the MILP is small.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import cycle
 from math import ceil
 
 import numpy as np
 
 from pcm_core.resources.offers import spread
-from pcm_core.schedule import Outcome, Schedule
+from pcm_core.schedule import Outcome
 from pcm_core.search.master.patterns import Pattern, distinct, merit_order, pattern_of, uniform
 from pcm_core.search.master.price_rows import reserve_levels
 from pcm_core.search.master.program import TIE_BREAK, Master, PriceChoices
@@ -63,19 +62,13 @@ class PatternPool:
         search, hours = self.search, self.day.hours
         length, first = next(self._cuts)
         windows = [range(max(t, 0), min(t + length, hours)) for t in range(first, hours, length)]
-        # Windows that are solved side by side lie apart, so that their gains can be joined.
+        # A group starts from one incumbent. Its best window wins, and all leave their patterns.
         groups = max(ceil(len(windows) / search.effort.side_by_side), 2)
         for group in (windows[n::groups] for n in range(groups)):
             if search.done():
                 return
-            before = search.best
             for window, outcome in zip(group, search.budget.side_by_side(self._window, group)):
-                self._remember(outcome)
-                is_gain = outcome and search.cost_of(outcome) < before.consumer_cost
-                if outcome and is_gain and search.best is not before:
-                    joined = _joined(search.best.schedule, outcome.schedule, window)
-                    search.offer(search.price(joined), "joining windows")
-                search.offer(outcome, f"hours {window.start + 1} to {window.stop}")
+                self.offer(outcome, f"hours {window.start + 1} to {window.stop}")
 
     def _window(self, window: range) -> Outcome | None:
         """Free the commitment and prices of some hours, and the dispatch next to them."""
@@ -132,12 +125,3 @@ class PatternPool:
             for t, seen in enumerate(self._seen):
                 newest_first = distinct([pattern_of(self.day, outcome.prices, t), *seen])
                 self._seen[t] = newest_first[:_REMEMBERED_PATTERNS]
-
-
-def _joined(schedule: Schedule, other: Schedule, window: range) -> Schedule:
-    """The schedule, with the other's in a window and in the hours next to it."""
-    near = slice(max(window.start - 1, 0), window.stop + 1)
-    parts = {name: array.copy() for name, array in vars(schedule).items()}
-    for name, array in parts.items():
-        array[..., near] = getattr(other, name)[..., near]
-    return replace(schedule, **parts)
