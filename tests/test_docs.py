@@ -197,9 +197,19 @@ def test_every_name_said_to_be_in_the_code_is_there():
     assert [n for n in names if not re.search(rf"(def|class) {n}\b|self\.{n} =", source)] == []
 
 
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text("utf-8"))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_every_setting_is_documented_and_every_link_leads_somewhere():
     text = (ROOT / "docs" / "files.md").read_text("utf-8")
     assert [name for name in Settings.model_fields if f"`{name}`" not in text] == []
     for page in PAGES:
-        for target in re.findall(r"\]\(([\w./]+)", page.read_text("utf-8")):
-            assert (page.parent / target).exists(), (page.name, target)
+        for name, anchor in re.findall(r"\]\(([\w./]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+            target = page.parent / name if name else page
+            assert target.exists() and (not anchor or anchor in anchors(target)), (
+                page,
+                name,
+                anchor,
+            )
