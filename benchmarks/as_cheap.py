@@ -38,7 +38,7 @@ def as_cheap(
         for rule in rules:
             found = (
                 PRICE_RULES[rule]
-                .on(model.day)
+                .for_day(model.day)
                 .at_least_cost(limits, model.schedule(values), Budget())
             )
             if found and found.total_cost <= float(bcm.total_cost) + gap_dollars:

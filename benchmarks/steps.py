@@ -48,8 +48,8 @@ _UNDER_CANDIDATE = {
     "single hours": _replaced(
         by_price, "solve_single_hours", lambda own: [SingleHour()] * own.day.hours
     ),
-    "whole day": _replaced(windows.PatternPool, "whole_day"),
-    "windows": _replaced(windows.PatternPool, "windows"),
+    "whole day": _replaced(windows.PatternSteps, "whole_day"),
+    "windows": _replaced(windows.PatternSteps, "windows"),
 }
 _UNDER_DUAL = {
     "annealing": _replaced(annealing.Annealing, "commitments", lambda *_: []),

@@ -68,7 +68,7 @@ class Baselines:
     ) -> None:
         self.inputs, self.model, self.budget, self.current = inputs, model, budget, current
         self._rule, self._share = (
-            PRICE_RULES[options.pricing].on(model.day),
+            PRICE_RULES[options.pricing].for_day(model.day),
             first_proof_share(options),
         )
         self._next_day = inputs.trade_date + timedelta(days=1)

@@ -1,6 +1,7 @@
 """Rechecks a result from its inputs alone. It shares no code with the model that made it."""
 
 from itertools import chain, islice
+from typing import assert_never
 
 from pcm_core.audit.case import Case, Findings, Incomplete
 from pcm_core.audit.claims import check_baseline, check_status
@@ -80,12 +81,14 @@ def _check_feasible(case: Case, grid: Grid, needs: Requirements) -> Findings:
 def _check_best(case: Case, grid: Grid, needs: Requirements) -> Findings:
     """Check that, of all feasible MW and valid prices for the commitment, the rules pick these."""
     response, run = Response(case, needs), case.result.summary
-    if case.has_pricing_run:
-        yield from check_fast_start_prices(case, grid)
-    elif run.pricing == "dual":
+    if run.pricing == "dual":
         yield from check_dual_prices(case, grid, needs, response)
-    else:
+    elif run.pricing == "fast_start":
+        yield from check_fast_start_prices(case, grid)
+    elif run.pricing == "candidate":
         yield from check_candidate_prices(case, grid, needs)
+    else:
+        assert_never(run.pricing)
     yield from check_ties(case, response)
     if run.pricing != "dual":  # dual prices have proven it already
         yield from check_least_cost(case, grid, needs, response)

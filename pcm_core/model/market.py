@@ -50,13 +50,14 @@ class MarketModel:
         self.units = units = UnitColumns(model, day.units, reserve, day.daily_limits)
         self.storage = StorageColumns(model, day.storage, reserve, day.daily_limits, len(units.ids))
         self.buyers = BuyerColumns(model, day.buyers)
-        self.resources: tuple[Columns, ...] = self.units, self.storage, self.buyers
+        self.sellers: tuple[Columns, ...] = self.units, self.storage  # as in `MarketDay.sellers`
+        self.resources = *self.sellers, self.buyers
         self._resource_rows = model.height
         # Nearly every step works on the commitment, so its columns have short names.
         self.on, self.generating, self.blocks = units.on, units.generating, units.blocks
         # By product, resource and hour: one column for being on, and one for being off.
         self.awards = np.full((*reserve.offer_mw.shape, 2), NO_COLUMN)
-        for number, own in enumerate(own for kind in self.resources for own in kind.awards):
+        for number, own in enumerate(own for kind in self.sellers for own in kind.awards):
             self.awards[:, number, :, 0] = list(own.columns.values())
             if "non_spinning" in own.columns:
                 self.awards[reserve.products.index("non_spinning"), number, :, 1] = own.offline

@@ -15,7 +15,7 @@ def lost_opportunity_cost(model: MarketModel, outcome: Outcome) -> float:
 
     The commitment and the prices stay as they are.
     """
-    own = model.quantities_of(model.units, model.storage) | model.column_mask(model.awards)
+    own = model.quantities_of(*model.sellers) | model.column_mask(model.awards)
     now = model.values_of(outcome.schedule)
     loss = np.where(own, model.program.cost - model.revenue(outcome.prices), 0)
     program = model.resources_alone.relaxed().with_fixed(np.flatnonzero(~own), now[~own])

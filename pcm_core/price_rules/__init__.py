@@ -1,4 +1,4 @@
-"""The price rules. Each has a folder, and the rest of the core knows only `PriceRule`."""
+"""The price rules, each in a folder. Callers ask a `PriceRule`, and a search knows its own."""
 
 from pcm_core.price_rules.base import PriceRule
 from pcm_core.price_rules.candidate import Candidate

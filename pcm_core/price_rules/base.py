@@ -44,7 +44,7 @@ class PriceRule(ABC):
     def prices(self, model: MarketModel, schedule: Schedule, budget: Budget) -> Prices | None:
         """Return the schedule's prices, rounded as they are published."""
 
-    def on(self, day: MarketDay) -> "PriceRule":
+    def for_day(self, day: MarketDay) -> "PriceRule":
         """Return this rule, or a simpler one that gives the same prices on this day."""
         return self
 

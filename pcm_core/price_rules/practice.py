@@ -28,7 +28,7 @@ def todays_practice(
         return None
     model = copy(limits.model)  # uplift changes no row of it
     model.day = replace(day, uplift=DailyUplift())
-    rule = PRICE_RULES[practice_pricing(pricing)].on(day)
+    rule = PRICE_RULES[practice_pricing(pricing)].for_day(day)
     # A result needs this figure, however late it is.
     budget = replace(budget, seconds=float("inf"))
     outcome = rule.as_published(model, least_cost.schedule, budget)

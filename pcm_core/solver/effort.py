@@ -1,4 +1,4 @@
-"""Every size that chooses between methods, and the limits on how long each step goes on."""
+"""Every size that chooses between methods, and the main limits on how long a step goes on."""
 
 from dataclasses import dataclass
 
@@ -68,7 +68,7 @@ class Effort:
     # Steps
 
     # Passes of windows in a row that may gain nothing. Each cuts the day at other hours.
-    idle_window_passes: int = 2
+    stalled_window_passes: int = 2
     # The trust region narrows by 2.5 in a round, so this lets it travel and still converge.
     region_rounds: int = 12
     # For each splice: sweeps of annealing, and trials that are drawn anew or kept from earlier
@@ -76,12 +76,12 @@ class Effort:
     sweeps: int = 120
     trials: int = 30
     kept_trials: int = 30
-    # Of their hours. With more, the MILP is slower and finds no more.
+    # The most trial-hours that a splice considers. With more, it is slower and finds no more.
     splice_swaps: int = 200
     # Any seed would do. Benchmarks vary it, to separate a step's gain from luck.
     trial_seed: int = 0
     # Rounds are random, so one that gains nothing says little. Stop after this many in a row.
-    idle_rounds: int = 10
+    stalled_rounds: int = 10
     # Subgradient steps for the one-price bound, which shrink by 4% each.
     subgradient_steps: int = 120
     # The surrogate method's iterations: as unit-hours solved, and as the fewest and the most.

@@ -30,11 +30,17 @@ SHORTAGES = {
     "reserve": "reserve_shortage_price",
     "overload": "overload_price",
 }
+# Savings are measured at these prices, so a new rule has no default.
+_PRACTICE_PRICING: dict[Pricing, Pricing] = {
+    "dual": "dual",
+    "fast_start": "fast_start",
+    "candidate": "dual",
+}
 
 
 def practice_pricing(pricing: Pricing) -> Pricing:
     """Return the price rule of today's practice, for a run under this price rule."""
-    return "dual" if pricing == "candidate" else pricing
+    return _PRACTICE_PRICING[pricing]
 
 
 def is_todays_practice(pricing: Pricing, uplift: Uplift) -> bool:

@@ -281,7 +281,7 @@ def test_a_rerun_searches_again_if_an_untaken_block_raises_the_price():
     before, now = (
         market([110], units=units, bids=bids(*offers, f"ct,energy,,60,{top}")) for top in (51, 500)
     )
-    unproven = {"pricing": "fast_start", "effort": Effort(search_binaries=-1, idle_rounds=2)}
+    unproven = {"pricing": "fast_start", "effort": Effort(search_binaries=-1, stalled_rounds=2)}
     first = clear(before, **unproven)
     result = clear(now, current=Current(7, inputs_of(before), first), **unproven)
     assert [*first.prices["lmp"], *result.prices["lmp"]] == [60.8, 80]

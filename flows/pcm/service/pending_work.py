@@ -28,10 +28,15 @@ class PendingWork:
         self._stamp: Stamp | None = None
         self._accepted: int | None = None
         self._announced: set[date] = set()
+        self._events_are_spent = False
         self._next_look, self._swept = 0.0, time.monotonic()
         # Since when days have been ready with nobody clearing, and since when despite our event.
         self.waiting_since: float | None = None
         self.unanswered_since: float | None = None
+
+    def ask_again(self) -> None:
+        """Have the next look emit an event for every ready day, since earlier ones may be spent."""
+        self._events_are_spent, self._next_look = True, 0.0
 
     def look(self) -> None:
         """Emit an event if one is due. This is cheap to call often."""
@@ -59,7 +64,9 @@ class PendingWork:
             ready = self._tracker.ready(session, max(self._started, datetime.now(UTC) - _GRACE))
             accepted = session.value("SELECT count(*) FROM submissions WHERE status <> 'refused'")
         # The runner emits an event when it starts, and a submission emits its own.
-        if self._accepted is None or accepted > self._accepted:
+        if self._events_are_spent:
+            self._announced, self._events_are_spent = set(), False
+        elif self._accepted is None or accepted > self._accepted:
             self._announced = set(ready)
         elif has_changed:
             self._announced = set()

@@ -120,7 +120,8 @@ class Supervisor:
     ) -> None:
         self.request, self.store, self.server, self.notify = request, request.store, server, notify
         self._pending = PendingWork(self.store, sweep_seconds)
-        self._signature: str | None = None
+        self._signature: str | None = None  # of the folder as it was last read
+        self._signature_seen: str | None = None  # at the last tick
         self._folder_is_sound = True
         self._stamp_with_folder: Stamp | None = None
         self._complaint: dict[str, str] = {}
@@ -199,7 +200,9 @@ class Supervisor:
 
     def _read_folder(self) -> None:
         signature = folder_signature(self.request.folder)
-        is_unchanged = signature == self._signature
+        if self._signature_seen not in (None, signature):
+            self._pending.ask_again()  # a run fails on a folder that is faulty, however briefly
+        self._signature_seen, is_unchanged = signature, signature == self._signature
         if is_unchanged and (not self._folder_is_sound or self._store_has_the_folder()):
             return
         if self._signature is not None:

@@ -14,7 +14,7 @@ def has_one_dispatch(limits: Limits, commitment: Schedule, budget: Budget) -> bo
     """Return whether the least-cost dispatches have no width, in a direction drawn at random."""
     model = limits.model
     program = model.fix_commitment(model.program, commitment)
-    is_paid = model.quantities_of(model.units, model.storage) | model.column_mask(model.awards)
+    is_paid = model.quantities_of(*model.sellers) | model.column_mask(model.awards)
     direction = np.random.default_rng(0).normal(size=model.width) * is_paid
     one, other = (
         limits.copy().solve_in_order(program, [program.cost, own], budget)

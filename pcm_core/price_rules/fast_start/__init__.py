@@ -42,7 +42,7 @@ class FastStart(Dual):
     def prices(self, model: MarketModel, schedule: Schedule, budget: Budget) -> Prices | None:
         return fast_start_prices(model, schedule, budget)
 
-    def on(self, day: MarketDay) -> PriceRule:
+    def for_day(self, day: MarketDay) -> PriceRule:
         """With no fast-start unit it is `dual`, in its search and its proofs too."""
         return self if day.units.is_fast.any() else Dual()
 

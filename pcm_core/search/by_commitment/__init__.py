@@ -9,7 +9,8 @@ a local search on estimates instead. Each round of `rounds.py` does four things:
 4. It prices the best trial by the real rule. Only that can replace the incumbent.
 
 With 65 MW of load and offers of 60 MW at $10 and 100 MW at $30, least cost pays 65 x $30. Starting
-a 10 MW unit at $25 costs $50 more, and pays 65 x $10 and $150 of make-whole: $1,150 less.
+a unit with a minimum output of 10 MW at $25 costs $50 more. The payment is then 65 x $10 and $150
+of make-whole, which is $1,150 less.
 """
 
 from contextlib import suppress
@@ -30,7 +31,7 @@ from pcm_schemas.notes import Note
 def run(search: Search) -> None:
     """Try every commitment if they are few, and else search in rounds."""
     if not _try_every_commitment(search, search.effort.search_binaries):
-        run_rounds(search, search.effort.idle_rounds)
+        run_rounds(search, search.effort.stalled_rounds)
 
 
 def run_exact(search: Search) -> None:
@@ -49,7 +50,7 @@ def resume(search: Search, start: Start) -> None:
 
 
 def one_step_gains(search: Search) -> bool:
-    return search.gains(partial(run_rounds, search, most_idle=1))
+    return search.gains(partial(run_rounds, search, most_stalled=1))
 
 
 def _try_every_commitment(search: Search, most_binaries: int) -> bool:

@@ -10,7 +10,7 @@ from pcm_core.search.by_commitment.trial import GENERATING, OFF, Evaluator, Tria
 from pcm_core.search.state import Search
 from pcm_core.solver.budget import Budget
 
-# Only the best trials are checked against every line limit, so all this full are watched at once.
+# Line limits loaded to this share are enforced from the start. Only the best trials meet the rest.
 _NEAR_LIMITS = 0.7
 
 

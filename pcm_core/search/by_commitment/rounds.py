@@ -25,22 +25,22 @@ _WEIGHT_SHARES = (0, 0.7, 0.3)
 # The share of the time left that annealing or trials may take. They need the work that follows.
 _STEP_SHARE = 0.6
 # Each round that gains nothing adds this share to the moves that the next one draws.
-_MORE_AFTER_IDLE = 0.5
+_MORE_AFTER_A_STALL = 0.5
 
 
-def run_rounds(search: Search, most_idle: int) -> None:
-    """Run rounds until `most_idle` in a row gain no more than the gap."""
+def run_rounds(search: Search, most_stalled: int) -> None:
+    """Run rounds until `most_stalled` in a row gain no more than the gap."""
     if search.done():
         return
     evaluators = Evaluators(search)
     if not (first := evaluators.trials([status_of(search.best.schedule)], search.budget)):
         return
-    rounds, idle = Rounds(search, evaluators, first[0]), 0.0
+    rounds, stalled = Rounds(search, evaluators, first[0]), 0.0
     size = rule_of(search.goal).round_share
     sweeps = ceil(size * search.effort.sweeps)
-    while idle < most_idle and not search.done():
-        moves = int(size * search.effort.trials * (1 + _MORE_AFTER_IDLE * idle))
-        idle = 0 if search.gains(partial(rounds.round, sweeps, moves)) else idle + size
+    while stalled < most_stalled and not search.done():
+        moves = int(size * search.effort.trials * (1 + _MORE_AFTER_A_STALL * stalled))
+        stalled = 0 if search.gains(partial(rounds.round, sweeps, moves)) else stalled + size
 
 
 class Rounds:

@@ -2,14 +2,16 @@
 
 Once an hour's LMPs are fixed, its payment is fixed too, and the rule only bars offers above them.
 So a MILP, the **master**, picks one **price pattern** for each hour and commits units to suit.
-The steps differ in which patterns they offer it:
+The steps differ in which patterns they give it:
 
-1. `single_hours.py` solves each hour exactly by itself, for good patterns and a bound.
-2. `windows.py` runs the master over the whole day, and then over a few hours at a time.
-3. `trust_region.py` uses only the master's linear relaxation, so it serves for a large market.
+1. `trust_region.py` uses only the master's LP relaxation. A large market gets no other step.
+2. `single_hours.py` solves each hour exactly by itself, for good patterns and a bound.
+3. `windows.py` runs the master over the whole day. From the better of that and step 1, it then
+   alternates windows of a few hours with the whole day, while either gains.
 
-With 100 MW of load and offers of 95 MW at $20 and 50 MW at $40, least cost sets a price of $40.
-The pattern "$25" bars the second offer, so the master must start a unit that offers 10 MW at $25.
+Take 100 MW of load, with 95 MW offered at $20 and 50 MW at $40. A third unit offers 10 MW at $25,
+but takes $100 to start, so least cost leaves it off and pays 100 x $40. The pattern "$25" bars the
+$40 offer, so the master starts the third unit, and pays 100 x $25 + $100.
 """
 
 from contextlib import suppress
@@ -22,14 +24,14 @@ from pcm_core.price_rules.candidate.redispatch import redispatched
 from pcm_core.search.bounds.one_price import one_price_bound
 from pcm_core.search.by_price.single_hours import propose_pattern, solve_single_hours
 from pcm_core.search.by_price.trust_region import TRUST_REGION, short_pass, trust_region_passes
-from pcm_core.search.by_price.windows import PatternPool
+from pcm_core.search.by_price.windows import PatternSteps
 from pcm_core.search.exact import inexact_because, solve_exactly, try_every_commitment
 from pcm_core.search.state import Search
 from pcm_core.solver.solve import within_nodes
 from pcm_schemas.errors import OutOfTime
 from pcm_schemas.notes import Note
 
-__all__ = ["PatternPool", "one_step_gains", "propose_pattern", "resume", "run", "run_exact"]
+__all__ = ["PatternSteps", "one_step_gains", "propose_pattern", "resume", "run", "run_exact"]
 
 _ONE_PRICE = "one price in each hour"
 
@@ -70,7 +72,7 @@ def resume(search: Search, start: Start) -> None:
 def one_step_gains(search: Search) -> bool:
     if search.day.unit_hours > search.effort.large_unit_hours:
         return search.gains(partial(short_pass, search))
-    return search.gains(PatternPool(search, [None] * search.day.hours).windows)
+    return search.gains(PatternSteps(search, [None] * search.day.hours).windows)
 
 
 def _improve_prices(search: Search) -> None:
@@ -111,8 +113,8 @@ def _choose_among_patterns(search: Search) -> None:
     trust_region_passes(rival)
     hours = solve_single_hours(search)
     search.add_bound("the single hours", sum(hour.bound for hour in hours))
-    pool = PatternPool(search, [hour.pattern for hour in hours])
-    search.gains(pool.whole_day)
-    pool.offer(rival.best, TRUST_REGION)
+    steps = PatternSteps(search, [hour.pattern for hour in hours])
+    search.gains(steps.whole_day)
+    steps.offer(rival.best, TRUST_REGION)
     search.offer_finds_of(rival, TRUST_REGION)
-    search.while_gaining(pool.until_windows_stall, pool.whole_day)
+    search.while_gaining(steps.until_windows_stall, steps.whole_day)

@@ -26,8 +26,8 @@ _RESERVE_LEVELS = 6
 _REMEMBERED_PATTERNS = 3
 
 
-class PatternPool:
-    """Each hour's pool of price patterns, and the steps that choose among them."""
+class PatternSteps:
+    """The price patterns found so far for each hour, and the steps that choose among them."""
 
     def __init__(self, search: Search, seeds: Sequence[Pattern | None]) -> None:
         self.search, self.day = search, search.day
@@ -36,7 +36,7 @@ class PatternPool:
         self._cuts = cycle(_CUTS)
 
     def whole_day(self) -> None:
-        """Offer the master's rounded relaxation for the day. Reserve stays at its top price."""
+        """Try the master's rounded relaxation as the incumbent. Reserve stays at its top price."""
         search, day, stage = self.search, self.day, "choosing prices for the day"
         search.report(stage)
         choices = {
@@ -47,18 +47,18 @@ class PatternPool:
         self.offer(outcome, stage)
 
     def offer(self, outcome: Outcome | None, stage: str) -> None:
-        """Offer an outcome to the search, and keep its patterns even if it pays more."""
+        """Try an outcome as the incumbent, and keep its patterns even if it pays more."""
         self._remember(outcome)
         self.search.offer(outcome, stage)
 
     def until_windows_stall(self) -> None:
         """Repeat `windows` until some passes in a row gain nothing."""
-        idle = 0
-        while idle < self.search.effort.idle_window_passes:
-            idle = 0 if self.search.gains(self.windows) else idle + 1
+        stalled = 0
+        while stalled < self.search.effort.stalled_window_passes:
+            stalled = 0 if self.search.gains(self.windows) else stalled + 1
 
     def windows(self) -> None:
-        """Offer each window's best outcome. Each pass cuts the day at other hours."""
+        """Try each window's best outcome as the incumbent. Each pass cuts the day anew."""
         search, hours = self.search, self.day.hours
         length, first = next(self._cuts)
         windows = [range(max(t, 0), min(t + length, hours)) for t in range(first, hours, length)]
@@ -85,7 +85,7 @@ class PatternPool:
         return master.solve(search.effort.window_nodes)
 
     def _patterns(self, hour: int) -> list[Pattern]:
-        """The hour's candidates: the incumbent's first, then earlier finds, then uniform prices."""
+        """The hour's patterns: the incumbent's first, then earlier finds, then uniform prices."""
         day = self.day
         beside = [t for t in (hour - 1, hour + 1) if 0 <= t < day.hours]
         borrowed = [p for t in beside for p in (self._own(t), *self._seeds[t]) if p.is_congested]

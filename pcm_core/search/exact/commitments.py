@@ -49,7 +49,8 @@ def _binaries(units: Units) -> np.ndarray:
 def _commitments(search: Search) -> Iterator[Schedule]:
     """All that have capacity enough."""
     day, units, baseline = search.day, search.day.units, search.goal.baseline.schedule
-    others_mw = day.storage.capacity_mw.sum(axis=0) + baseline.shed_mw.sum(axis=0)
+    others_mw = sum(kind.capacity_mw.sum(axis=0) for kind in day.sellers if kind is not units)
+    others_mw += baseline.shed_mw.sum(axis=0)
     needed_mw = day.load_mw.sum(axis=0) - others_mw - 2 * TOLERANCE_MW
     binaries = _binaries(units)
     for sides in product((True, False), repeat=int(binaries.sum())):

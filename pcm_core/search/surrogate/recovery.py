@@ -9,7 +9,7 @@ from pcm_core.model.rounding import round_up
 from pcm_core.network.limits import LimitParts
 from pcm_core.resources.offers import spread
 from pcm_core.schedule import Outcome
-from pcm_core.search.by_price import PatternPool, propose_pattern
+from pcm_core.search.by_price import PatternSteps, propose_pattern
 from pcm_core.search.master.patterns import Pattern, distinct, merit_order, pattern_of, uniform
 from pcm_core.search.master.price_rows import reserve_levels
 from pcm_core.search.master.program import TIE_BREAK, Master, PriceChoices
@@ -67,7 +67,7 @@ def recover(search: Search, trace: Trace) -> Outcome | None:
         return outcome
     # Rounding leaves a few hours at needlessly high prices. One pass mends those.
     own = Search(search.goal, search.limits, search.budget, first=outcome)
-    PatternPool(own, balancing).windows()
+    PatternSteps(own, balancing).windows()
     return own.best
 
 

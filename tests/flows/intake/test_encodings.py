@@ -25,10 +25,26 @@ def test_unicode_is_never_misread_however_short_or_odd(code, setting):
 
 
 @pytest.mark.parametrize("code", ["utf-16-le", "utf-16-be"])
-@pytest.mark.parametrize("name", ["north", *NAMES])
-def test_utf_16_needs_no_byte_order_mark(code, name):
+@pytest.mark.parametrize("name", ["north", "上海", *NAMES])
+@pytest.mark.parametrize("end", ["\n", "\r"])
+def test_utf_16_needs_no_byte_order_mark(code, name, end):
     text = f"bus,zone\n1,{name}\n2,south\n"
-    assert decoded(text.encode(code)) == (text, [])
+    assert decoded(text.replace("\n", end).encode(code)) == (text, [])
+
+
+@pytest.mark.parametrize(
+    ("data", "setting", "row"),
+    [
+        ("buyer\nMüller\n".encode() + "Peña\n".encode("cp1252"), None, 2),
+        ("buyer\n".encode("utf-8-sig") + "Peña\n".encode("cp1252"), None, 1),
+        ("buyer\n".encode("utf-8-sig") + "Peña\n".encode("cp1252"), "cp1252", 1),
+        (b"buyer\nAnn\n" + "Волга".encode("cp1251"), None, 3),
+    ],
+)
+def test_a_name_is_refused_before_it_is_garbled_into_another_participant(data, setting, row):
+    with pytest.raises(BadInput) as refused:
+        decoded(data, setting)
+    assert refused.value.faults[0].row == row
 
 
 @pytest.mark.parametrize("rows", [1, 50_000])
@@ -42,10 +58,8 @@ def test_windows_1252_is_named_wherever_its_first_accent_is(rows):
 @pytest.mark.parametrize(
     ("name", "code"), [("Волга", "cp1251"), ("三峡", "gbk"), ("한빛", "cp949"), ("Éole", "Latin-1")]
 )
-def test_another_code_page_needs_the_setting(tmp_path, name, code):
+def test_another_code_page_is_read_by_the_setting(tmp_path, name, code):
     units = f"unit,bus,p_max_mw,participant\ncheap,1,60,{name}\ncostly,1,100,\n".encode(code)
-    read_market(write(tmp_path, market(units=units)), (said := []).append)
-    assert line_with("\n".join(said), "units.csv", "Windows-1252", "encoding")
     files = market(units=units, settings=f'encoding = "{code}"')
     found = read_market(write(tmp_path, files), (said := []).append)
     assert (found.tables["units"]["participant"][0], said) == (name, [])

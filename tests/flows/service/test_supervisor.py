@@ -12,7 +12,7 @@ from pcm.service import pending_work, supervisor
 from pcm.service.presence import Presence, should_be_served
 from pcm.service.processes import Child
 from tests.flows.service.days import FAR, on_days, public
-from tests.support import bids, close_the_gate, offer, sql, succeed, write
+from tests.support import DAY, bids, close_the_gate, offer, sql, succeed, write
 
 
 @pytest.fixture
@@ -108,3 +108,17 @@ def test_a_service_stays_known_when_one_of_its_signs_is_deleted(folder, lost):
         (store.state / lost).unlink()
         presence.keep()
         assert "Service: running" in succeed("status", folder) and should_be_served(store)
+
+
+def test_a_rerun_that_a_faulty_folder_spoilt_is_asked_for_again(service, folder, monkeypatch):
+    """The submission's own event started a run, which failed on the folder."""
+    asked, units = [], (folder / "units.csv").read_text()
+    monkeypatch.setattr(pending_work, "emit_rerun_needed", lambda _, days, __: asked.append(days))
+    succeed("submit", folder, write(folder.parent, {"a.csv": offer(12)}) / "a.csv")
+    write(folder, {"units.csv": units + "junk,,,\n"})
+    service.tick()
+    assert asked == []
+    write(folder, {"units.csv": units})
+    service.tick()
+    service.tick()
+    assert asked == [[DAY]]

@@ -205,7 +205,7 @@ def test_minimum_output_may_use_up_the_daily_energy_to_the_last_digit():
     offers = "cheap,energy,,60,10", "costly,energy,,100,30", "steam,energy,,1.1,40"
     files = market([61] * 3, units=units, bids=bids(*offers, "steam,daily_energy,,3.3"))
     for effort in (TRIALS_ALONE, ANNEALING_ALONE):
-        run = clear(files, pricing="dual", effort=replace(effort, idle_rounds=1)).summary
+        run = clear(files, pricing="dual", effort=replace(effort, stalled_rounds=1)).summary
         assert run.payment == 3 * (61 * 10 + 33)
 
 
@@ -274,7 +274,7 @@ def test_a_frontier_pays_no_more_than_a_run_at_each_of_its_caps(seed, pricing):
     files = random_market(seed, units=6, buses=1, hours=4)
     files["market.toml"] += "surplus_price = 500"  # for minimum output that the load cannot take
     inputs, caps = inputs_of(files), [0.01, 0.05]
-    effort = replace(MEDIUM, idle_rounds=1, trials=3, sweeps=3, idle_window_passes=0)
+    effort = replace(MEDIUM, stalled_rounds=1, trials=3, sweeps=3, stalled_window_passes=0)
     together = solve_caps(inputs, papers_options(pricing=pricing), caps, effort=effort)
     for cap, shared in zip(caps, together):
         alone = solve_day(inputs, papers_options(pricing=pricing, max_cost_rise=cap), effort=effort)

@@ -12,7 +12,7 @@ from pcm_core.solver.effort import Effort
 from tests.pcm_core.search.test_annealing import merit_order_of, searching
 from tests.support import bids, clear, column, csv, inputs_of, market, papers_options, seeds
 
-SEARCHED = Effort(search_binaries=0, idle_rounds=3)
+SEARCHED = Effort(search_binaries=0, stalled_rounds=3)
 STEPS = {
     "every commitment": Effort(),
     "annealing": replace(SEARCHED, trials=0),

@@ -7,7 +7,7 @@ import pytest
 from pcm_core.search.by_commitment import rounds
 from pcm_core.search.by_commitment.evaluators import Evaluators
 from pcm_core.search.by_price import trust_region
-from pcm_core.search.by_price.windows import PatternPool
+from pcm_core.search.by_price.windows import PatternSteps
 from pcm_core.search.methods import METHODS
 from pcm_core.solver.effort import Effort
 from pcm_core.solver.program import Solution
@@ -15,7 +15,7 @@ from tests.brute_force import congested, one_bus
 from tests.real_market import real_market
 from tests.support import bids, clear, daily, joined, load, market, random_market, seeds, with_steam
 
-MEDIUM = Effort(small_unit_hours=0, search_binaries=-1, exact_binaries=-1, idle_rounds=3)
+MEDIUM = Effort(small_unit_hours=0, search_binaries=-1, exact_binaries=-1, stalled_rounds=3)
 TRIALS_ALONE, ANNEALING_ALONE = replace(MEDIUM, sweeps=0), replace(MEDIUM, trials=0)
 LARGE = replace(
     MEDIUM, large_unit_hours=0, fallback_binaries=0, many_buses=0, many_lmps=0, presolved_rows=0
@@ -131,7 +131,7 @@ def with_an_idle_limit(settings=""):
 
 @pytest.mark.parametrize("settings", ["", "overload_price = 5000"])
 def test_a_splice_heeds_a_limit_that_was_idle_until_it_switched_a_unit_off(settings):
-    no_second_chance = replace(MEDIUM, idle_rounds=1)
+    no_second_chance = replace(MEDIUM, stalled_rounds=1)
     run = clear(with_an_idle_limit(settings), pricing="dual", effort=no_second_chance).summary
     assert run.baseline_consumer_cost == 50 * 10 + 95 * 30 + 2 * 250
     assert run.payment == (50 + 95) * 10 + 2 * 250 + 10 * (25 - 10)
@@ -149,7 +149,7 @@ def test_a_trial_that_takes_the_place_of_a_splice_heeds_an_idle_limit(monkeypatc
         "bids.csv": bids("cheap,energy,,200,10", *offers),
         "load.csv": joined(load(65, 65), load(30, 30, bus="2")),
     }
-    run = clear(files, pricing="dual", effort=replace(MEDIUM, idle_rounds=1)).summary
+    run = clear(files, pricing="dual", effort=replace(MEDIUM, stalled_rounds=1)).summary
     assert run.baseline_consumer_cost == 2 * (95 * 10 + 200 + 250)
     assert run.payment == 2 * (95 * 10 + 250)
 
@@ -188,7 +188,7 @@ def test_the_weights_on_cost_and_how_many_rounds_may_gain_nothing(monkeypatch, c
     """The first round saves all that there is. A cap of 10% is 75."""
     work, weights = rounds.splice, []
     monkeypatch.setattr(rounds, "splice", lambda *given: weights.append(given[-1]) or work(*given))
-    clear(with_steam(), pricing="dual", max_cost_rise=cap, effort=replace(MEDIUM, idle_rounds=4))
+    clear(with_steam(), pricing="dual", max_cost_rise=cap, effort=replace(MEDIUM, stalled_rounds=4))
     assert weights == pytest.approx([n * dollars_each for n in (0, 0.7, 0.3, 0, 0.7)], rel=1e-3)
 
 
@@ -245,7 +245,7 @@ def test_rough_roundings_alone_find_feasible_savings(monkeypatch, cap):
 
 def test_one_pass_of_windows_keeps_the_gains_of_those_solved_side_by_side(monkeypatch):
     """In each hour, bcm pays 65 x 30. With `mid` on it is 65 x 20, and 200 for no-load."""
-    monkeypatch.setitem(METHODS, "search", lambda own: PatternPool(own, [None] * 12).windows())
+    monkeypatch.setitem(METHODS, "search", lambda own: PatternSteps(own, [None] * 12).windows())
     offers = (
         "cheap,energy,,60,10",
         "costly,energy,,100,30",

@@ -32,8 +32,8 @@ HASTY = Effort(
     search_binaries=-1,
     trials=4,
     sweeps=0,
-    idle_rounds=1,
-    idle_window_passes=0,
+    stalled_rounds=1,
+    stalled_window_passes=0,
 )
 
 
