@@ -243,9 +243,11 @@ def test_rough_roundings_alone_find_feasible_savings(monkeypatch, cap):
     assert share_found(savings) > 0
 
 
-def test_one_pass_of_windows_keeps_the_gains_of_those_solved_side_by_side(monkeypatch):
+def test_passes_of_windows_find_the_gain_of_every_hour(monkeypatch):
     """In each hour, bcm pays 65 x 30. With `mid` on it is 65 x 20, and 200 for no-load."""
-    monkeypatch.setitem(METHODS, "search", lambda own: PatternSteps(own, [None] * 12).windows())
+    monkeypatch.setitem(
+        METHODS, "search", lambda own: PatternSteps(own, [None] * 12).until_windows_stall()
+    )
     offers = (
         "cheap,energy,,60,10",
         "costly,energy,,100,30",
