@@ -5,10 +5,14 @@ import zipfile
 
 import openpyxl
 import polars as pl
+import xlsxwriter
 
 from pcm.intake.readers.folder import read_market
 from pcm_schemas.errors import BadInput
 from tests.support import pcm, sql, write
+
+OFFERS = "trade_date,unit,product,hour,mw,price\n"
+LOAD = "trade_date,hour,bus,mw\n"
 
 
 def typed(text):
@@ -35,6 +39,15 @@ def workbook(change=None, **sheets):
     if change:
         change(book.worksheets[0])
     book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+def scripted(text):
+    """XlsxWriter stores 0 for every formula."""
+    with xlsxwriter.Workbook(file := io.BytesIO()) as book:
+        sheet = book.add_worksheet()
+        for number, row in enumerate(typed(text)):
+            sheet.write_row(number, 0, row)
     return file.getvalue()
 
 
