@@ -36,8 +36,8 @@ def test_utf_16_needs_no_byte_order_mark(code, name, end):
     ("data", "setting", "row"),
     [
         ("buyer\nMüller\n".encode() + "Peña\n".encode("cp1252"), None, 2),
-        ("buyer\n".encode("utf-8-sig") + "Peña\n".encode("cp1252"), None, 1),
-        ("buyer\n".encode("utf-8-sig") + "Peña\n".encode("cp1252"), "cp1252", 1),
+        ("buyer\n".encode("utf-8-sig") + "Peña\n".encode("cp1252"), None, 2),
+        ("buyer\n".encode("utf-8-sig") + "Peña\n".encode("cp1252"), "cp1252", 2),
         (b"buyer\nAnn\n" + "Волга".encode("cp1251"), None, 3),
     ],
 )
@@ -66,12 +66,21 @@ def test_another_code_page_is_read_by_the_setting(tmp_path, name, code):
 
 
 @pytest.mark.parametrize(
-    ("data", "setting"),
-    [(b"bus\n\x81\x8d", None), ("bus\nÉole".encode("cp1252"), "utf-8"), (b"bus\n\0\0\0\0", None)],
+    ("data", "setting", "row", "word"),
+    [
+        (b"bus\n1\n\x81\x8d", None, 3, "Windows-1252"),
+        (b"bus\n" + b"1\n" * 30_000 + b"\x81\n" + b"1\n" * 30_000, None, 30_002, "encoding"),
+        ("bus\nÉole".encode("cp1252"), "utf-8", 2, "utf-8"),
+        (b"bus\n\0\0\0\0", None, None, "xlsx"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\r\x81", None, None, "xlsx"),
+    ],
+    ids=["near", "far", "against the setting", "zeros", "picture"],
 )
-def test_what_is_not_text_is_refused(data, setting):
-    with pytest.raises(BadInput, match=r"a\.csv: is not text .* encoding"):
+def test_what_is_not_text_is_refused_at_its_row(data, setting, row, word):
+    with pytest.raises(BadInput) as refused:
         decoded(data, setting)
+    assert refused.value.faults[0].row == row
+    assert line_with(str(refused.value), "a.csv", word)
 
 
 def test_an_importer_names_a_source_that_is_not_unicode(tmp_path):

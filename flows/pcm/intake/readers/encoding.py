@@ -23,12 +23,24 @@ def _unmarked_utf_16(head: bytes) -> list[str]:
     return ["utf_16_le" if head[1::2].count(0) > head[::2].count(0) else "utf_16_be"]
 
 
+def _not_text(data: bytes, file: str, expected: str) -> Fault:
+    """Return why a file is not text, with the row of the first byte that does not fit."""
+    if b"\0" not in data:
+        try:
+            data.decode(expected)
+        except UnicodeDecodeError as error:
+            row = data.count(b"\n", 0, error.start) + 1
+            return Fault(file, f"is not valid {expected} text. {_ADVICE}", row=row)
+    return Fault(file, "is damaged, or is not a text, xlsx or Parquet file.")
+
+
 def encoding_of(data: bytes, file: str, setting: str | None, notify: Notify) -> str:
     """Return the file's encoding: Unicode, or else `setting`, which is Windows-1252 by default.
 
     Raises BadInput if the file is text in none of them.
     """
-    code_page = iana_name(codecs.lookup(setting or "cp1252").name, strict=False)
+    expected = "UTF-8" if data.startswith(codecs.BOM_UTF8) else setting or "Windows-1252"
+    code_page = iana_name(codecs.lookup(expected).name, strict=False)
     matches = charset_normalizer.from_bytes(
         data,
         cp_isolation=["utf_8", "utf_16", "utf_32", code_page, *_unmarked_utf_16(data[:200])],
@@ -39,9 +51,8 @@ def encoding_of(data: bytes, file: str, setting: str | None, notify: Notify) -> 
     ranked = sorted(matches, key=lambda match: match.encoding != "utf_8")
     found = next((match.encoding for match in ranked if "\0" not in str(match)), None)
     if found is None:
-        cause = f"is not text in Unicode or {setting or 'Windows-1252'}. {_ADVICE}"
-        raise BadInput(Fault(file, cause))
-    if found.startswith("utf_") or (setting and not data.startswith(codecs.BOM_UTF8)):
+        raise BadInput(_not_text(data, file, expected))
+    if found.startswith("utf_") or setting:
         return found
     if odd := _NOT_WESTERN.search(data):
         cause = f"has damaged UTF-8, or text that is not Windows-1252. {_ADVICE}"
