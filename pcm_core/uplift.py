@@ -6,13 +6,14 @@ Under every rule, a unit's uplift is the sum of three parts:
     + the sum over its `hourly_hours` of max(energy cost - energy revenue, 0)
     + max(the sum over its `netted_hours` of (bid cost - revenue), 0)
 
-Settlement, the MILPs and the bounds all write those parts from this interface, so none of them
-asks which rule it has. Masks are by unit and hour.
+A rule nets either no hours, or all that are not the unit's own: the MILPs' rows and the bounds are
+written for just those. Callers take the three parts from this interface, and none asks which rule
+it has. Masks are by unit and hour.
 """
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, final
 
 import numpy as np
 
@@ -27,18 +28,21 @@ class UpliftRule(ABC):
 
     name: ClassVar[Uplift]
     share_paid_as_bid: ClassVar[float]
+    nets_the_day: ClassVar[bool]
 
     @abstractmethod
     def hourly_hours(self, price_taker: np.ndarray) -> np.ndarray:
         """Mark the hours in which a loss on energy is made whole, each by itself."""
 
-    @abstractmethod
+    @final
     def netted_hours(self, is_own: np.ndarray) -> np.ndarray:
         """Mark the hours whose profits and losses are netted before a loss is made whole."""
+        return ~is_own & self.nets_the_day & self.make_whole
 
-    @abstractmethod
+    @final
     def left_out(self, is_own: np.ndarray) -> np.ndarray:
         """Mark the own hours, or own starts, whose costs count toward no part of uplift."""
+        return is_own & self.nets_the_day
 
     @abstractmethod
     def owed(
@@ -60,16 +64,10 @@ class HourlyUplift(UpliftRule):
     A unit that loses $300 on energy in one hour and gains $500 in the next is owed $300.
     """
 
-    name, share_paid_as_bid = "hourly", 1.0
+    name, share_paid_as_bid, nets_the_day = "hourly", 1.0, False
 
     def hourly_hours(self, price_taker: np.ndarray) -> np.ndarray:
         return ~price_taker & self.make_whole
-
-    def netted_hours(self, is_own: np.ndarray) -> np.ndarray:
-        return np.zeros_like(is_own)
-
-    def left_out(self, is_own: np.ndarray) -> np.ndarray:
-        return np.zeros_like(is_own)
 
     def owed(
         self, loss: np.ndarray, energy_loss: np.ndarray, no_load: np.ndarray, covered: np.ndarray
@@ -83,16 +81,10 @@ class DailyUplift(UpliftRule):
     A unit that loses $300 in one hour and gains $500 in the next is owed nothing.
     """
 
-    name, share_paid_as_bid = "daily", 0.0
+    name, share_paid_as_bid, nets_the_day = "daily", 0.0, True
 
     def hourly_hours(self, price_taker: np.ndarray) -> np.ndarray:
         return np.zeros_like(price_taker)
-
-    def netted_hours(self, is_own: np.ndarray) -> np.ndarray:
-        return ~is_own & self.make_whole
-
-    def left_out(self, is_own: np.ndarray) -> np.ndarray:
-        return is_own
 
     def owed(
         self, loss: np.ndarray, energy_loss: np.ndarray, no_load: np.ndarray, covered: np.ndarray
