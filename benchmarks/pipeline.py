@@ -262,7 +262,7 @@ if __name__ == "__main__":
     if args.against and args.measure not in ("check", "small"):
         parser.error("--against goes only with check and small")
     if args.against and not (args.against / "flows" / "pcm").is_dir():
-        parser.error(f"{args.against} is not a checkout of pcm")
+        parser.error(f"{args.against} has no flows/pcm, so it is too old or is not pcm")
     more = [args.against] if args.against else []
     with tempfile.TemporaryDirectory() as directory:
         measures[args.measure](Path(directory), args.folder, *more)

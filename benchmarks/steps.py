@@ -70,7 +70,7 @@ def _baseline(folder: Path, kind: str, load_seed: int) -> LeastCost:
         factor = 1 + draw.uniform(-_LOAD_JITTER, _LOAD_JITTER, 26)[load["hour"].to_numpy()]
         market = pcm.make_market(market, load=load.with_columns(pl.col("mw") * factor))
     model = MarketModel(build_day(day_inputs(market, market.dates[0])))
-    rule = PRICE_RULES["candidate" if kind == "candidate" else "dual"]
+    rule = PRICE_RULES[kind if kind in PRICE_RULES else "dual"].for_day(model.day)
     least = first_schedule(model, rule, Budget(threads=1))
     close_gap(least, Budget(threads=1))
     return least
