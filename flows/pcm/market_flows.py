@@ -200,7 +200,7 @@ def _look_once_more(flow: object, flow_run: FlowRun, state: State[Any]) -> None:
     request = Request(folder=flow_run.parameters["folder"], db=flow_run.parameters.get("db"))
     store = request.store
     if not state.is_completed():
-        # Only something new is worth another try, or a run that fails would start itself for ever.
+        # `ready` leaves out a failure that is on record. Any other would start itself for ever.
         is_new = flow_run.start_time and _changed_since(store, flow_run.start_time)
         if not is_new or has_changed(request.folder, store):
             return

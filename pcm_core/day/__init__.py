@@ -104,6 +104,7 @@ class MarketDay:
         return [(range(later_hours.start), most_mwh), (later_hours, later_mwh[resource])]
 
     def with_final_mwh(self, final_mwh: np.ndarray) -> "MarketDay":
+        """Return the day with these as the least MWh that storage units end with."""
         return replace(self, storage=replace(self.storage, final_mwh=final_mwh))
 
     def hour_alone(self, hour: int, load_mw: np.ndarray) -> "MarketDay":

@@ -30,6 +30,7 @@ _SEARCHES: dict[str, RuleSearch] = {"by_commitment": by_commitment, "by_price": 
 
 
 def search_for(rule: PriceRule) -> RuleSearch:
+    """Return the search that minimises the payment under this rule."""
     return _SEARCHES[rule.search]
 
 

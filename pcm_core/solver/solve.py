@@ -104,9 +104,11 @@ class Highs:
         self._highs.setSolution(len(known), known, values[known])
 
     def row_duals(self) -> np.ndarray:
+        """Return the last solution's duals, by row."""
         return np.array(self._highs.getSolution().row_dual)
 
     def reduced_costs(self) -> np.ndarray:
+        """Return the last solution's reduced costs, by column."""
         return np.array(self._highs.getSolution().col_dual)
 
     def pin_optimum(self) -> None:

@@ -1,1 +1,1 @@
-"""What the data of earlier releases need in order to open. No other code knows their layouts."""
+"""What the files of earlier releases need in order to open."""

@@ -28,7 +28,7 @@ class Candidate(PriceRule):
         return CandidateExplanation(model, schedule, prices)
 
     def schedules_for_pcm(self, model: MarketModel, baseline: Schedule) -> Program:
-        """Only generating units set these prices, so all others keep the MW that cost least."""
+        """Return the program with storage and buyers at the baseline's MW: they set no price."""
         others = model.quantities_of(*model.resources) & ~model.quantities_of(model.units)
         return model.fix_columns(model.program, baseline, others)
 
@@ -40,7 +40,7 @@ class Candidate(PriceRule):
         prices: Prices | None,
         budget: Budget,
     ) -> Outcome | None:
-        """That is the least-cost dispatch of its commitment that keeps the prices valid."""
+        """Return the commitment's least-cost outcome that keeps the prices valid."""
         prices = prices or self.prices(limits.model, schedule, budget)
         dispatch = cheapest_at_prices(limits, conditions.uncapped, schedule, prices, budget)
         outcome = None if dispatch is None else self.as_published(limits.model, dispatch, budget)
@@ -51,7 +51,7 @@ class Candidate(PriceRule):
     def outcome_of_commitment(
         self, limits: Limits, conditions: Conditions, commitment: Schedule, budget: Budget
     ) -> Outcome | None:
-        """That is at the prices of its least-cost dispatch."""
+        """Return the commitment's outcome at the prices of its least-cost dispatch."""
         dispatch = limits.copy().dispatch(conditions.uncapped, commitment, budget)
         if dispatch is None:
             return None
@@ -61,7 +61,10 @@ class Candidate(PriceRule):
         return np.inf
 
     def most_unpaid_loss(self, day: MarketDay, baseline: Schedule) -> float:
-        """LMPs cover candidates' offers, so only minimum output, fixed costs and storage lose."""
+        """Return a bound on bid cost - payment.
+
+        LMPs cover candidates' offers, so only minimum output, fixed costs and storage lose.
+        """
         units, storage = day.units, day.storage
         if not storage.is_made_whole(day.uplift).all():
             return np.inf

@@ -51,7 +51,10 @@ class Dual(PriceRule):
     def outcome_of_commitment(
         self, limits: Limits, conditions: Conditions, commitment: Schedule, budget: Budget
     ) -> Outcome | None:
-        """If a shortage can move between hours at no cost, it stays within the baseline's."""
+        """Return the outcome of the commitment's least-cost dispatch.
+
+        If a shortage can move between hours at no cost, it stays within the baseline's.
+        """
         model, outcome = limits.model, self.at_least_cost(limits, commitment, budget)
         if outcome and not conditions.allows_shortage(outcome.shortage_mw).all():
             moved = limits.dispatch(conditions.uncapped, commitment, budget)
@@ -63,7 +66,10 @@ class Dual(PriceRule):
         return paid_at_negative_prices(day, baseline) + HALF_CENT
 
     def most_unpaid_loss(self, day: MarketDay, baseline: Schedule) -> float:
-        """A dual has no lower limit. Storage can idle, and so loses nothing unless it must move."""
+        """Return 0 if every loss is made whole, and else inf, since a dual has no lower limit.
+
+        Storage can idle, and so loses nothing unless it must move.
+        """
         storage = day.storage
         ends_mwh = storage.initial_mwh.clip(storage.final_mwh, storage.most_final_mwh)
         must_move = (ends_mwh != storage.initial_mwh).any()

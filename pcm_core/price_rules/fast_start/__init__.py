@@ -43,7 +43,7 @@ class FastStart(Dual):
         return fast_start_prices(model, schedule, budget)
 
     def for_day(self, day: MarketDay) -> PriceRule:
-        """With no fast-start unit it is `dual`, in its search and its proofs too."""
+        """Return `dual` on a day with no fast-start unit, for its search and its proofs too."""
         return self if day.units.is_fast.any() else Dual()
 
     def notes(self, inputs: DayInputs) -> list[Note]:
@@ -62,7 +62,10 @@ class FastStart(Dual):
         return pricing_day(day, on)
 
     def most_unpaid_loss(self, day: MarketDay, baseline: Schedule) -> float:
-        """A pricing run's duals need not cover what storage really does, nor a real award."""
+        """Return `dual`'s bound, or inf.
+
+        A pricing run's duals need not cover what storage really does, nor a real award.
+        """
         has_reserve_cost = day.reserve.offer_price[day.reserve.wanted].any()
         is_reserve_netted = len(day.units_made_whole_daily) > 0
         if day.storage.capacity_mw.any() or (has_reserve_cost and not is_reserve_netted):
@@ -70,7 +73,10 @@ class FastStart(Dual):
         return super().most_unpaid_loss(day, baseline)
 
     def least_payment(self, limits: Limits, outcome: Outcome, budget: Budget) -> float:
-        """At a pricing run's duals, dispatches that tie can differ in every amount."""
+        """Return a lower bound on the payment of an outcome's commitment, or -inf.
+
+        It is -inf if dispatches tie: at a pricing run's duals, they can differ in every amount.
+        """
         model, real, pricing_run = limits.model, outcome.schedule, outcome.prices.pricing_run
         if not pricing_run:
             return super().least_payment(limits, outcome, budget)

@@ -35,6 +35,7 @@ def run(search: Search) -> None:
 
 
 def run_exact(search: Search) -> None:
+    """Try every commitment. If they are too many, search instead, and note that."""
     if not _try_every_commitment(search, search.effort.exact_binaries):
         said = (
             "Too many commitments to try them all under this price rule, so the search ran instead."
@@ -44,12 +45,14 @@ def run_exact(search: Search) -> None:
 
 
 def resume(search: Search, start: Start) -> None:
+    """Keep an earlier run's commitment, at its least-cost dispatch."""
     limits, budget = search.limits.copy(), search.budget.to_the_end()
     with suppress(OutOfTime):
         search.keep(search.rule.at_least_cost_again(limits, start.schedule, budget))
 
 
 def one_step_gains(search: Search) -> bool:
+    """Run rounds up to the first that stalls. Return whether they gained more than the gap."""
     return search.gains(partial(run_rounds, search, most_stalled=1))
 
 

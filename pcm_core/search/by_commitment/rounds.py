@@ -29,7 +29,10 @@ _MORE_AFTER_A_STALL = 0.5
 
 
 def run_rounds(search: Search, most_stalled: int) -> None:
-    """Run rounds until `most_stalled` in a row gain no more than the gap."""
+    """Run rounds until `most_stalled` in a row gain no more than the gap.
+
+    A round of half the usual size, as under `fast_start`, counts as half of one.
+    """
     if search.done():
         return
     evaluators = Evaluators(search)

@@ -47,6 +47,7 @@ def run(search: Search) -> None:
 
 
 def run_exact(search: Search) -> None:
+    """Solve the exact model. Where it gives no proof, search too, and note why."""
     if obstacle := solve_exactly(search):
         said = f"{obstacle}, so the exact model does not apply and the search ran instead."
         search.notes.append(Note("not_exact", said))
@@ -70,6 +71,7 @@ def resume(search: Search, start: Start) -> None:
 
 
 def one_step_gains(search: Search) -> bool:
+    """Make one short pass, and return whether it gained more than the gap."""
     if search.day.unit_hours > search.effort.large_unit_hours:
         return search.gains(partial(short_pass, search))
     return search.gains(PatternSteps(search, [None] * search.day.hours).windows)
@@ -109,12 +111,12 @@ def _choose_among_patterns(search: Search) -> None:
     """
     search.report(TRUST_REGION)
     quiet = replace(search.budget, reporter=None)
-    rival = Search(search.goal, search.limits, quiet, first=search.best)
-    trust_region_passes(rival)
+    apart = Search(search.goal, search.limits, quiet, first=search.best)
+    trust_region_passes(apart)
     hours = solve_single_hours(search)
     search.add_bound("the single hours", sum(hour.bound for hour in hours))
     steps = PatternSteps(search, [hour.pattern for hour in hours])
     search.gains(steps.whole_day)
-    steps.offer(rival.best, TRUST_REGION)
-    search.offer_finds_of(rival, TRUST_REGION)
+    steps.offer(apart.best, TRUST_REGION)
+    search.offer_finds_of(apart, TRUST_REGION)
     search.while_gaining(steps.until_windows_stall, steps.whole_day)

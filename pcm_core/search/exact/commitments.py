@@ -36,7 +36,10 @@ def try_every_commitment(
                 bound = min(bound, least_cost_of(outcome))
         search.add_bound(_STAGE, bound)
         if bound == -np.inf:
-            said = "Every commitment was tried, but dispatches tie, so that is no proof."
+            said = (
+                "Every commitment was tried, but that is no proof. One has no bound, as happens "
+                "when its dispatches tie."
+            )
             search.notes.append(Note("no_proof", said))
     return True
 

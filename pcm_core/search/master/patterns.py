@@ -38,6 +38,7 @@ class Pattern:
         return self.lmp[bus] >= offer - TOLERANCE_PRICE
 
     def matches(self, other: "Pattern") -> bool:
+        """Return whether both hold the same limits, at the same LMPs."""
         return self.held == other.held and bool(np.abs(self.lmp - other.lmp).max() < 1e-5)
 
 

@@ -158,7 +158,7 @@ def test_a_round_that_time_cuts_short_still_counts(monkeypatch, jumps, owner, me
 
 
 @pytest.fixture
-def close_in_slowly(monkeypatch, jumps):
+def slow_trust_region(monkeypatch, jumps):
     """Each call of a method takes the next share of the time limit. It gives each cap's payment.
 
     Only the lowest cap searches, and by the trust region alone. Steam cuts the price from 30 to 25.
@@ -172,12 +172,12 @@ def close_in_slowly(monkeypatch, jumps):
             jumps.append(next(left, 0))
             return done
 
-        def close_in(own):
+        def only_the_trust_region(own):
             if own.goal.max_cost_rise == caps[0]:
                 trust_region.trust_region_passes(own)
 
         monkeypatch.setattr(TrustRegion, method, slowly)
-        monkeypatch.setitem(METHODS, "search", close_in)
+        monkeypatch.setitem(METHODS, "search", only_the_trust_region)
         inputs, options = inputs_of(with_steam()), papers_options(time_limit=LIMIT)
         solved = solve_caps(inputs, options, caps, effort=replace(SEARCHES, region_rounds=2))
         return [audited(inputs, settle_day(own)).summary.payment for own in solved]
@@ -198,8 +198,8 @@ def close_in_slowly(monkeypatch, jumps):
         pytest.param("narrow", [1.1], [0.5], [1950], id="past the limit"),
     ],
 )
-def test_closing_in_that_time_cuts_short_still_counts(close_in_slowly, method, shares, caps, due):
-    assert close_in_slowly(method, shares, caps) == due
+def test_a_pass_that_time_cuts_short_still_counts(slow_trust_region, method, shares, caps, due):
+    assert slow_trust_region(method, shares, caps) == due
 
 
 @pytest.mark.parametrize(
@@ -210,7 +210,7 @@ def test_closing_in_that_time_cuts_short_still_counts(close_in_slowly, method, s
         ("narrow", [0.985], ["round", "round", "rough"]),
     ],
 )
-def test_the_steps_of_a_first_pass(monkeypatch, close_in_slowly, method, shares, due):
+def test_the_steps_of_a_first_pass(monkeypatch, slow_trust_region, method, shares, due):
     """Later rounds leave half of the time for rounding, and a rough one only stands in for it."""
     steps = []
 
@@ -221,26 +221,26 @@ def test_the_steps_of_a_first_pass(monkeypatch, close_in_slowly, method, shares,
     for name, step in {"_mixed_mw": "round", "round": "rounding", "round_roughly": "rough"}.items():
         note(name, step)
     monkeypatch.setattr(trust_region, "short_pass", lambda _: None)
-    assert close_in_slowly(method, shares, [0.5]) == [1625]
+    assert slow_trust_region(method, shares, [0.5]) == [1625]
     assert steps == due
 
 
 @pytest.mark.parametrize(("share", "rounds"), [(0.2, 3), (0.3, 2)])
-def test_a_second_pass_takes_none_of_later_caps_time(monkeypatch, close_in_slowly, share, rounds):
+def test_a_second_pass_takes_none_of_later_caps_time(monkeypatch, slow_trust_region, share, rounds):
     """The first pass has two rounds and a rounding. The next round takes that share."""
     work, ended = TrustRegion._mixed_mw, []
     monkeypatch.setattr(TrustRegion, "_mixed_mw", lambda *given: ended.append(1) or work(*given))
-    assert close_in_slowly("_master", [0, 0, 0, share], [0.5, 1, 2, 3]) == [1625] * 4
+    assert slow_trust_region("_master", [0, 0, 0, share], [0.5, 1, 2, 3]) == [1625] * 4
     assert len(ended) == rounds
 
 
-def test_a_dead_end_is_mended_before_a_rough_rounding_stands_in(monkeypatch, close_in_slowly):
+def test_a_dead_end_is_mended_before_a_rough_rounding_stands_in(monkeypatch, slow_trust_region):
     due, tried = ["round_up", "round_nearby"], []
     for name in due:
         monkeypatch.setattr(
             trust_region, name, lambda *_, name=name: tried.append(name) or Solution("infeasible")
         )
-    assert close_in_slowly("narrow", [], [0.5]) == [1625]
+    assert slow_trust_region("narrow", [], [0.5]) == [1625]
     assert tried[:2] == due
 
 
@@ -284,7 +284,7 @@ def test_a_frontier_works_out_the_one_price_bound_once_and_in_later_caps_time(mo
     assert [own.choice.bound for own in solved] == bounds * 4
 
 
-def test_a_rough_rounding_keeps_what_rounding_up_had_decided(monkeypatch, close_in_slowly):
+def test_a_rough_rounding_keeps_what_rounding_up_had_decided(monkeypatch, slow_trust_region):
     def stopped_after_one_step(relaxation, own_budget):
         relaxation.set_limits(relaxation.model.on[-1], 0, 0)
         relaxation.solve(own_budget)
@@ -292,12 +292,12 @@ def test_a_rough_rounding_keeps_what_rounding_up_had_decided(monkeypatch, close_
 
     monkeypatch.setattr(trust_region, "round_up", stopped_after_one_step)
     monkeypatch.setattr(trust_region, "round_nearby", lambda *_: Solution("stopped"))
-    assert close_in_slowly("narrow", [], [0.5]) == [1950]  # steam stays off
+    assert slow_trust_region("narrow", [], [0.5]) == [1950]  # steam stays off
 
 
 @pytest.mark.parametrize(("narrowing", "pricings"), [(0.981, 3), (0.991, 0)])
 def test_rough_roundings_leave_time_for_the_audit(
-    monkeypatch, jumps, close_in_slowly, narrowing, pricings
+    monkeypatch, jumps, slow_trust_region, narrowing, pricings
 ):
     """The last 2% of the limit is kept back, and they may start in the first half of that."""
 
@@ -309,13 +309,13 @@ def test_rough_roundings_leave_time_for_the_audit(
 
     monkeypatch.setattr(trust_region, "rough_commitments", many)
     monkeypatch.setattr(Search, "price_commitment", slowly)
-    close_in_slowly("narrow", [narrowing], [0.5])
+    slow_trust_region("narrow", [narrowing], [0.5])
     assert jumps.count(0.004) == pricings
 
 
-def test_the_incumbent_is_not_priced_again_if_no_round_ended(monkeypatch, close_in_slowly):
+def test_the_incumbent_is_not_priced_again_if_no_round_ended(monkeypatch, slow_trust_region):
     monkeypatch.setattr(Search, "price_commitment", lambda *_: pytest.fail("priced again"))
-    assert close_in_slowly("_master", [0.985], [0.5]) == [1950]
+    assert slow_trust_region("_master", [0.985], [0.5]) == [1950]
 
 
 def test_a_splice_that_breaks_a_limit_too_late_is_dropped(monkeypatch, jumps):

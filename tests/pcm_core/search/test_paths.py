@@ -215,7 +215,7 @@ def test_a_trial_puts_no_price_on_a_requirement_of_nothing():
 
 
 @pytest.mark.parametrize("rounding", ROUNDINGS)
-def test_each_rounding_alone_ends_a_closing_in(monkeypatch, rounding):
+def test_each_rounding_alone_ends_a_trust_region_pass(monkeypatch, rounding):
     for other in set(ROUNDINGS) - {rounding}:
         nothing = [] if other == "rough_commitments" else Solution("infeasible")
         monkeypatch.setattr(trust_region, other, lambda *_, nothing=nothing: nothing)
