@@ -1,10 +1,10 @@
 """What each step of the search earns: the mean payment with all of them, and with each taken out.
 
-python -m benchmarks.steps FOLDER:candidate FOLDER:dual FOLDER:0.01 ...
+python -m benchmarks.steps FOLDER:RULE FOLDER:RULE:CAP ...
 
-A share stands for `dual` with daily uplift and that cap. Under `dual`, a seed is that of the
-search's random draws. The search under `candidate` draws nothing, so there each seed but 0 moves
-each hour's load by up to 0.5%.
+A cap, such as 0.01, comes with daily uplift. Under `dual`, a seed is that of the search's random
+draws. The search under `candidate` draws nothing, so there each seed but 0 moves each hour's load
+by up to 0.5%.
 """
 
 from argparse import ArgumentParser
@@ -13,6 +13,7 @@ from contextlib import AbstractContextManager, ExitStack
 from functools import cache, partial
 from pathlib import Path
 from statistics import fmean, stdev
+from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
@@ -34,6 +35,7 @@ from pcm_core.search.state import Search
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.effort import Effort
 from pcm_schemas.inputs import day_inputs
+from pcm_schemas.settings import Pricing
 
 Without = Callable[[], AbstractContextManager[object]]
 _LOAD_JITTER = 0.005
@@ -60,33 +62,46 @@ _UNDER_DUAL = {
 }
 
 
+class _Case(NamedTuple):
+    folder: Path
+    pricing: Pricing
+    cap: float | None
+
+
+def _case(given: str) -> _Case:
+    folder, pricing, *cap = given.split(":")
+    if pricing not in PRICE_RULES:
+        raise ValueError(pricing)
+    return _Case(Path(folder), pricing, float(cap[0]) if cap else None)
+
+
 @cache
-def _baseline(folder: Path, kind: str, load_seed: int) -> LeastCost:
-    market = pcm.read_market(folder)
-    if kind not in PRICE_RULES:
-        market = pcm.make_market(market, uplift="daily")
+def _baseline(case: _Case, load_seed: int) -> LeastCost:
+    market = pcm.read_market(case.folder)
+    if case.cap is not None:
+        market = pcm.make_market(market, uplift="daily", make_whole=True)
     if load_seed:
         load, draw = market.tables["load"], np.random.default_rng(load_seed)
         factor = 1 + draw.uniform(-_LOAD_JITTER, _LOAD_JITTER, 26)[load["hour"].to_numpy()]
         market = pcm.make_market(market, load=load.with_columns(pl.col("mw") * factor))
     model = MarketModel(build_day(day_inputs(market, market.dates[0])))
-    rule = PRICE_RULES[kind if kind in PRICE_RULES else "dual"].for_day(model.day)
+    rule = PRICE_RULES[case.pricing].for_day(model.day)
     least = first_schedule(model, rule, Budget(threads=1))
     close_gap(least, Budget(threads=1))
     return least
 
 
-def _search(folder: Path, kind: str, seed: int, seconds: float) -> Search:
-    least = _baseline(folder, kind, seed if kind == "candidate" else 0)
-    goal = Goal(least.model, least.rule, least.best, None if kind in PRICE_RULES else float(kind))
+def _search(case: _Case, seed: int, seconds: float) -> Search:
+    least = _baseline(case, seed if case.pricing == "candidate" else 0)
+    goal = Goal(least.model, least.rule, least.best, case.cap)
     budget = Budget(seconds, threads=1, effort=Effort(trial_seed=seed), pricing_seconds=seconds)
     search = Search(goal, least.limits.copy(), budget)
     METHODS["search"](search)
     return search
 
 
-def _measure(folder: Path, kind: str, seconds: float, seeds: int, chosen: Sequence[str]) -> None:
-    steps = _UNDER_CANDIDATE if kind == "candidate" else _UNDER_DUAL
+def _measure(case: _Case, seconds: float, seeds: int, chosen: Sequence[str]) -> None:
+    steps = _UNDER_CANDIDATE if case.pricing == "candidate" else _UNDER_DUAL
     with_all: list[float] = []
     for names in [[], *(name.split("+") for name in chosen or steps)]:
         if not steps.keys() >= set(names):
@@ -96,7 +111,7 @@ def _measure(folder: Path, kind: str, seconds: float, seeds: int, chosen: Sequen
             for name in names:
                 taken_out.enter_context(steps[name]())
             for seed in range(seeds):
-                search = _search(folder, kind, seed, seconds)
+                search = _search(case, seed, seconds)
                 paid.append(search.cost)
                 savings.append(1 - search.cost / search.goal.baseline.consumer_cost)
                 elapsed.append(search.budget.elapsed)
@@ -107,13 +122,14 @@ def _measure(folder: Path, kind: str, seconds: float, seeds: int, chosen: Sequen
         change = f"{fmean(changes):+.2%}{error}" if names else ""
         figures = f"{fmean(paid):,.0f}", f"{fmean(savings):.2%}", change
         took = f"{fmean(elapsed):.1f}{'*' if is_cut else ''}"
-        print_row(folder.name, kind, " and ".join(names) or "nothing", *figures, took)
+        rules = case.pricing, "none" if case.cap is None else f"{case.cap:.1%}"
+        print_row(case.folder.name, *rules, " and ".join(names) or "nothing", *figures, took)
 
 
 def main() -> None:
     parser = ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("markets", nargs="+", metavar="FOLDER:RULE_OR_CAP")
+    add("markets", nargs="+", type=_case, metavar="FOLDER:RULE[:CAP]")
     add("--time-limit", type=float, default=300)
     add("--seeds", type=int, default=1, help="how many to average over")
     add("--without", nargs="+", default=[], metavar="STEP[+STEP]", help="default: each in turn")
@@ -124,11 +140,10 @@ def main() -> None:
     if not all(name in known for names in args.without for name in names.split("+")):
         parser.error(f"the steps are: {', '.join(known)}")
     print_header(
-        "market", "rule or cap", "without", "payment $", "saving", "change in payment", "search s"
+        "market", "rule", "cap", "without", "payment $", "saving", "change in payment", "search s"
     )
-    for market in args.markets:
-        folder, _, kind = market.rpartition(":")
-        _measure(Path(folder), kind, args.time_limit, args.seeds, args.without)
+    for case in args.markets:
+        _measure(case, args.time_limit, args.seeds, args.without)
 
 
 if __name__ == "__main__":
