@@ -206,7 +206,7 @@ def test_every_setting_is_documented_and_every_link_leads_somewhere():
     text = (ROOT / "docs" / "files.md").read_text("utf-8")
     assert [name for name in Settings.model_fields if f"`{name}`" not in text] == []
     for page in PAGES:
-        for name, anchor in re.findall(r"\]\(([\w./]*)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+        for name, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
             target = page.parent / name if name else page
             assert target.exists() and (not anchor or anchor in anchors(target)), (
                 page,

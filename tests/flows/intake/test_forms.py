@@ -12,14 +12,7 @@ import pytest
 from pcm.intake.readers.folder import read_market
 from pcm_schemas import limits
 from pcm_schemas.errors import BadInput
-from tests.flows.intake.forms import (
-    LOAD,
-    OFFERS,
-    old_workbook,
-    parquet,
-    scripted,
-    workbook,
-)
+from tests.flows.intake.forms import LOAD, OFFERS, old_workbook, parquet, scripted, workbook
 from tests.support import (
     DAY,
     PCM,

@@ -6,24 +6,8 @@ from datetime import datetime
 
 import pytest
 
-from tests.flows.intake.forms import (
-    LOAD,
-    OFFERS,
-    old_workbook,
-    parquet,
-    scripted,
-    workbook,
-    zipped,
-)
-from tests.support import (
-    DAY,
-    bids,
-    load,
-    market,
-    read,
-    succeed,
-    write,
-)
+from tests.flows.intake.forms import LOAD, OFFERS, old_workbook, parquet, scripted, workbook, zipped
+from tests.support import DAY, bids, load, market, read, succeed, write
 
 
 @pytest.mark.parametrize("save", [lambda text: workbook(data=text), scripted, old_workbook])

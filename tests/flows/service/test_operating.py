@@ -93,7 +93,7 @@ def test_a_file_is_refused_whole_and_kept_with_its_reasons(folder):
         (load(5), "must be Ann Ltd"),
         ("trade_date,hour,mw\n2026-07-14,1,0\n", "only the operator"),
         (bids(), "has no rows"),
-        (b"\x00\x01\x02", "not a text"),
+        (b"\x00\x01\x02", "b.csv: is damaged, or is not a text"),
     ],
 )
 @pytest.mark.usefixtures("before_the_gate")
