@@ -110,7 +110,8 @@ class Grid:
         )
         self.incidence = sparse.csr_array(entries, shape)
         derated = np.full((len(self.number), case.hours), np.inf)
-        for name, hour, mw in tables["outages"].sort("hour")["line", "hour", "derated_mw"].rows():
+        outages = tables["outages"].drop_nulls("line").sort("hour")
+        for name, hour, mw in outages["line", "hour", "derated_mw"].rows():
             derated[self.number[name], hour - 1 if hour else slice(None)] = mw or 0
 
         def rated(mw: pl.Series, rows: slice) -> np.ndarray:

@@ -54,7 +54,7 @@ class Network:
         self.dc_ends = self._ends(tables["dc_lines"])
 
         derated_mw = np.full((len(self.lines) + len(self.dc_lines), inputs.hours), np.inf)
-        out = by_hour(tables["outages"], ["line"], inputs.hours)
+        out = by_hour(tables["outages"].drop_nulls("line"), ["line"], inputs.hours)
         at = _numbers(out["line"], self.lines + self.dc_lines), out["hour"].to_numpy() - 1
         derated_mw[at] = out["derated_mw"].fill_null(0).to_numpy()
         # Hours with the same state have the same limits.

@@ -10,9 +10,11 @@ from typing import Any, get_args
 import polars as pl
 
 from pcm_schemas.clock import hour_starts
+from pcm_schemas.fleet import fleet_on
 from pcm_schemas.following import UnitDay, unit_days
-from pcm_schemas.rows import CORE_TABLES, DAILY, ROW_MODELS
+from pcm_schemas.rows import CORE_TABLES, DAILY, DATE_COLUMNS, ROW_MODELS
 from pcm_schemas.settings import SHORTAGES, Settings
+from pcm_schemas.standing import BIDDERS, STANDING_OFFERS, clearable, standing_offers
 
 Tables = Mapping[str, pl.DataFrame]
 
@@ -20,7 +22,7 @@ Tables = Mapping[str, pl.DataFrame]
 _CORE_SETTINGS = "timezone", "reference_bus", "reserve_fraction", "price_cap", "make_whole", "hours"
 # Each of the others, with the value that an input hash leaves out. A new default changes no hash.
 _NEWER_SETTINGS = {"uplift": "hourly", "n_minus_1": False, "look_ahead_hours": 0}
-_NEWER_SETTINGS |= dict.fromkeys(SHORTAGES.values())
+_NEWER_SETTINGS |= dict.fromkeys(SHORTAGES.values()) | {"standing_offers": False}
 RESULT_SETTINGS = (*_CORE_SETTINGS, *_NEWER_SETTINGS)
 
 
@@ -69,8 +71,9 @@ class Market:
 
     @cached_property
     def dates(self) -> list[date]:
-        """The dates that have both load and bids."""
-        return sorted(self.dates_of("load", "demand_bids") & self.dates_of("bids"))
+        """The dates that have both load and bids, which may be standing offers."""
+        load, demand_bids, bids = map(self.dates_of, ("load", "demand_bids", "bids"))
+        return clearable(load, demand_bids, bids, self.settings.standing_offers)
 
     def dates_of(self, *tables: str) -> set[date]:
         """Return the dates that have a row in any of these daily tables."""
@@ -93,7 +96,10 @@ class Market:
 
 @dataclass(frozen=True, eq=False)
 class DayInputs:
-    """Everything one day's result depends on. Units carry their state at the start of the day."""
+    """Everything one day's result depends on. Units carry their state at the start of the day.
+
+    The fleet is that date's, with its dates blank. Bids include those that stand.
+    """
 
     trade_date: date
     settings: Settings
@@ -104,6 +110,7 @@ class DayInputs:
     next_date: "DayInputs | None" = None
     next_date_faults: tuple[str, ...] = ()
     carried: pl.DataFrame = field(default_factory=CARRIED.to_frame)
+    standing_offers: pl.DataFrame = field(default_factory=STANDING_OFFERS.to_frame)
 
     @property
     def next_date_hash(self) -> str | None:
@@ -161,7 +168,7 @@ class DayInputs:
         if used := sorted(pair for pair in newer if pair[1] != _NEWER_SETTINGS[pair[0]]):
             digest.update(repr(used).encode())
         for name, row in ROW_MODELS.items():
-            frame, fields = self.tables[name], row.model_fields
+            frame, fields = self.tables[name].drop(DATE_COLUMNS, strict=False), row.model_fields
             if all(frame[column].eq_missing(fields[column].default).all() for column in row.added):
                 frame = frame.drop(row.added)
             if name in CORE_TABLES or frame.height:
@@ -169,25 +176,38 @@ class DayInputs:
                 digest.update((name * (name not in CORE_TABLES) + repr(frame.rows())).encode())
         if self.carried.height:
             digest.update(repr(self.carried.rows()).encode())
+        if self.standing_offers.height:
+            digest.update(repr(self.standing_offers.rows()).encode())
         return digest.hexdigest()
 
 
-def day_inputs(market: Market, day: date) -> DayInputs:
-    """Return one date's inputs. With look-ahead they include the next date, if that has load."""
-    inputs = _one_date(market, day)
+def day_inputs(market: Market, day: date, kept: pl.DataFrame | None = None) -> DayInputs:
+    """Return one date's inputs. With look-ahead they include the next date, if that has load.
+
+    `kept` is the `standing_offers` of an earlier run whose standing data the day keeps.
+    """
+    inputs = one_date(market, day, kept)
     if not market.settings.look_ahead_hours:
         return inputs
-    next_date = _one_date(market, day + timedelta(days=1))
+    next_date = one_date(market, day + timedelta(days=1))
     # A buyer's early bid is no forecast, unless buyers are all the load that there is.
     load = "load" if inputs.tables["load"].height else "demand_bids"
     has_load = next_date.tables["load"].height or next_date.tables[load].height
     return replace(inputs, next_date=next_date) if has_load else inputs
 
 
-def _one_date(market: Market, day: date) -> DayInputs:
+def one_date(market: Market, day: date, kept: pl.DataFrame | None = None) -> DayInputs:
     """Return one date's rows in canonical order, without hours past the market's horizon."""
-    tables = dict(market.tables)
-    in_horizon = (pl.col("hour") <= market.settings.hours_in(day)).fill_null(True)
+    settings, tables, record = (
+        market.settings,
+        fleet_on(market.tables, day),
+        STANDING_OFFERS.to_frame(),
+    )
+    in_horizon = (pl.col("hour") <= settings.hours_in(day)).fill_null(True)
     for name in DAILY:
         tables[name] = tables[name].filter(pl.col("trade_date") == day, in_horizon)
-    return DayInputs(day, market.settings, {n: canonical(n, t) for n, t in tables.items()})
+    if settings.standing_offers:
+        standing, record = standing_offers(market.tables, tables, day, settings, kept)
+        tables |= {name: pl.concat([tables[name], standing[name]]) for name in BIDDERS}
+    tables = {name: canonical(name, rows) for name, rows in tables.items()}
+    return DayInputs(day, settings, tables, standing_offers=record)

@@ -30,6 +30,7 @@ BID_FIELDS = {
     "startup": (("price",), ("mw",)),
     "no_load": (("price",), ("mw", "hours_off")),
 }
+DATE_COLUMNS = "from_date", "to_date"
 
 
 def _refuse(field: str, cause: str) -> PydanticCustomError:
@@ -48,6 +49,17 @@ class Row(BaseModel):
     added: ClassVar[tuple[str, ...]] = ()
     # A submission replaces every row that matches one of its own on these. By default, the key.
     replaces: ClassVar[tuple[str, ...]] = ()
+
+
+class DatedRow(Row):
+    """A row that holds from its `from_date` to its `to_date`, which are its last two columns."""
+
+    @model_validator(mode="after")
+    def _has_a_day(self) -> Self:
+        first, last = (getattr(self, name) for name in DATE_COLUMNS)
+        if first and last and last < first:
+            raise _refuse("to_date", f"{last} is before from_date {first}. Both are inclusive.")
+        return self
 
 
 class Bus(Row):
@@ -73,7 +85,7 @@ def _check_branch(name: str, from_bus: str, to_bus: str, **limits_mw: float | No
             )
 
 
-class Line(Row):
+class Line(DatedRow):
     key = ("line",)
     refers: ClassVar = {"from_bus": "buses", "to_bus": "buses"}
     added = ("emergency_mw", "phase_shift_deg")
@@ -85,6 +97,8 @@ class Line(Row):
     limit_mw: Mw | None = None
     emergency_mw: Mw | None = None
     phase_shift_deg: Annotated[float, Field(ge=-180, le=180)] = 0.0
+    from_date: date | None = None
+    to_date: date | None = None
 
     @model_validator(mode="after")
     def _carries_power(self) -> Self:
@@ -99,7 +113,7 @@ class Line(Row):
         return self
 
 
-class DcLine(Row):
+class DcLine(DatedRow):
     key = ("dc_line",)
     refers: ClassVar = {"from_bus": "buses", "to_bus": "buses"}
 
@@ -107,6 +121,8 @@ class DcLine(Row):
     from_bus: Id
     to_bus: Id
     limit_mw: Mw | None = None
+    from_date: date | None = None
+    to_date: date | None = None
 
     @model_validator(mode="after")
     def _carries_power(self) -> Self:
@@ -133,7 +149,7 @@ class Interface(Row):
     reverse_limit_mw: Mw | None = None
 
 
-class Unit(Row):
+class Unit(DatedRow):
     key = ("unit",)
     refers: ClassVar = {"bus": "buses"}
     added = ("fast_start",)
@@ -155,6 +171,8 @@ class Unit(Row):
     must_run: bool = False
     condenser: bool = False
     fast_start: bool = False
+    from_date: date | None = None
+    to_date: date | None = None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -193,7 +211,7 @@ class Unit(Row):
         return self
 
 
-class Storage(Row):
+class Storage(DatedRow):
     key = ("unit",)
     refers: ClassVar = {"bus": "buses"}
 
@@ -207,6 +225,8 @@ class Storage(Row):
     initial_mwh: Annotated[float, Field(ge=0)] = 0.0
     final_mwh: Annotated[float, Field(ge=0)] | None = None
     participant: Id | None = None
+    from_date: date | None = None
+    to_date: date | None = None
 
     @model_validator(mode="after")
     def _fits(self) -> Self:
@@ -283,14 +303,24 @@ class DemandBid(Row):
 
 
 class Outage(Row):
-    key = ("trade_date", "line", "hour")
-    refers: ClassVar = {"line": "lines dc_lines"}
-    replaces = ("trade_date", "line")
+    key = ("trade_date", "line", "unit", "hour")
+    refers: ClassVar = {"line": "lines dc_lines", "unit": "units storage"}
+    added = ("unit",)
+    replaces = ("trade_date", "line", "unit")
 
     trade_date: TradeDate
-    line: Id
+    line: Id | None = None
     hour: Hour | None = None
     derated_mw: Mw | None = None
+    unit: Id | None = None
+
+    @model_validator(mode="after")
+    def _names_one(self) -> Self:
+        if self.line is None and self.unit is None:
+            raise _refuse("line", "is blank, and so is unit. An outage names a line or a unit.")
+        if self.line is not None and self.unit is not None:
+            raise _refuse("unit", "is given beside line. Give each its own row.")
+        return self
 
 
 # The tables that the input hash takes even when empty, in its order.
@@ -306,3 +336,4 @@ ROW_MODELS: dict[str, type[Row]] = {
 }
 DAILY = tuple(name for name, row in ROW_MODELS.items() if "trade_date" in row.model_fields)
 STANDING = tuple(name for name in ROW_MODELS if name not in DAILY)
+DATED = tuple(name for name, row in ROW_MODELS.items() if issubclass(row, DatedRow))

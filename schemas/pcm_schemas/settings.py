@@ -76,6 +76,8 @@ class Settings(BaseModel):
     daily_run: str = "10:00"
     gate_close: str | None = None
     open_bidding: bool = False
+    standing_offers: bool = False
+    approval: bool = False
     bid_window_days: Annotated[int, Field(ge=0, le=100_000, strict=True)] | None = None
     # These three say how to read files that could be read two ways.
     date_order: Literal["dmy", "mdy"] | None = None

@@ -28,7 +28,8 @@ _DC_COLUMNS = {
 
 def outages(inputs: DayInputs) -> pl.DataFrame:
     """Return a row for each hour of each line's or DC line's outage, with its `state` in words."""
-    rows = by_hour(inputs.tables["outages"], ["line"], inputs.hours).sort("hour", "line")
+    of_lines = inputs.tables["outages"].drop_nulls("line")
+    rows = by_hour(of_lines, ["line"], inputs.hours).sort("hour", "line")
     dc_lines = set(inputs.tables["dc_lines"]["dc_line"])
     states = [
         OUT if mw is None or (not mw and line in dc_lines) else f"derated to {figure(mw)} MW"

@@ -167,6 +167,18 @@ def build_parser() -> ArgumentParser:
     add("file", type=Path, metavar="FILE")
     add("folder", type=Path, metavar="FOLDER")
 
+    add = command("approve", "let the runs that wait for approval be released", _folder, _dates)
+    add("--run", type=int, metavar="ID", help="only this run, if it is still current")
+
+    add = command("correct", "price and settle a final day again, with its commitment", _folder)
+    add("files", type=Path, nargs="+", metavar="FILE")
+    add("--date", type=_date, required=True, metavar="D", help="the final day, as 2026-07-14")
+    add("--why", required=True, metavar="REASON")
+
+    add = command("invoice", "issue each participant's invoice, and write it as a page", _folder)
+    add("--to", dest="last", type=_date, required=True, metavar="D", help="the last trade date")
+    add("--out", type=Path, metavar="FOLDER", help="where to write the pages")
+
     add = command("finalize", "close cleared days to changes", _folder, _dates)
     add("--force", action="store_true", help="even if it is not released, or work is pending")
 
@@ -213,6 +225,7 @@ def build_parser() -> ArgumentParser:
     add("--bus")
     add("--hour", type=int)
     add("--unit")
+    add("--participant", help="show only what this participant may see")
     add = command("export", "write a run's tables, or one participant's statement", _stored_run)
     add("--format", choices=("csv", "parquet", "xlsx"), help="default: as --out ends, else csv")
     add("--out", type=Path, metavar="PATH", help="a folder, or a file for xlsx")

@@ -15,6 +15,7 @@ from pcm.store.inputs import (
 )
 from pcm.store.session import Session
 from pcm_schemas.checks.faults import listed
+from pcm_schemas.fleet import fleet_on
 from pcm_schemas.inputs import CARRIED, DayInputs
 
 
@@ -31,7 +32,9 @@ def _units_that_differ(session: Session, input_hash: str, earlier_run_id: int | 
     if earlier_run_id:
         wanted = day_before(session, earlier_run_id).carry_into(wanted)
     else:
-        first = with_first_states(inputs.tables, standing_tables(session))
+        first = with_first_states(
+            inputs.tables, fleet_on(standing_tables(session), inputs.trade_date)
+        )
         wanted = replace(wanted, tables={**inputs.tables, **first})
     return sorted({str(row[0]) for row in _starts(inputs) ^ _starts(wanted)})
 

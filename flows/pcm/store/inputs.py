@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from hashlib import sha256
+from typing import Any
 
 import polars as pl
 
@@ -12,13 +13,22 @@ from pcm.store.begun import LastRun, as_cleared
 from pcm.store.session import Session
 from pcm_schemas.checks import check_market
 from pcm_schemas.errors import BadInput, Fault
-from pcm_schemas.inputs import RESULT_SETTINGS, DayInputs, Market, day_inputs, table_schema
-from pcm_schemas.rows import DAILY, ROW_MODELS, STANDING
+from pcm_schemas.inputs import (
+    RESULT_SETTINGS,
+    DayInputs,
+    Market,
+    canonical,
+    day_inputs,
+    table_schema,
+)
+from pcm_schemas.rows import DAILY, DATE_COLUMNS, ROW_MODELS, STANDING
 from pcm_schemas.settings import Settings
 
 # A run older than this says nothing of how units start the day.
 MOST_AGE = timedelta(days=7)
 REPLACES = {name: ROW_MODELS[name].replaces or ROW_MODELS[name].key for name in DAILY}
+# The other frames of a day's inputs, and the order of their rows.
+_BESIDE_THE_TABLES = {"carried": ["unit"], "standing_offers": ["participant", "unit", "bus"]}
 
 
 def market_settings(session: Session) -> Settings:
@@ -256,8 +266,10 @@ def save_inputs(session: Session, inputs: DayInputs) -> None:
         return
     settings = {name: getattr(inputs.settings, name) for name in RESULT_SETTINGS}
     session.insert("input_settings", input_hash=key, trade_date=inputs.trade_date, **settings)
-    for name, frame in {**inputs.tables, "carried": inputs.carried}.items():
-        session.append(f"input_{name}", frame, input_hash=key)
+    for name, frame in inputs.tables.items():
+        session.append(f"input_{name}", frame.drop(DATE_COLUMNS, strict=False), input_hash=key)
+    for name in _BESIDE_THE_TABLES:
+        session.append(f"input_{name}", getattr(inputs, name), input_hash=key)
 
 
 def holds_inputs(session: Session, input_hash: str) -> bool:
@@ -272,12 +284,16 @@ def load_inputs(session: Session, input_hash: str) -> DayInputs:
         0, named=True
     )
     settings = Settings(**{name: stored[name] for name in RESULT_SETTINGS})
+    query = "SELECT * EXCLUDE (input_hash) FROM input_{} WHERE input_hash = ?"
+    blank_dates = [pl.lit(None, pl.Date).alias(name) for name in DATE_COLUMNS]
     tables = {
-        name: session.frame(f"FROM input_{name} WHERE input_hash = ?", input_hash).select(
-            table_schema(name).names()
+        name: canonical(
+            name, session.frame(query.format(name), input_hash).with_columns(blank_dates)
         )
         for name in ROW_MODELS
     }
-    query = "SELECT * EXCLUDE (input_hash) FROM input_carried WHERE input_hash = ? ORDER BY unit"
-    inputs = day_inputs(Market(settings, tables), stored["trade_date"])
-    return replace(inputs, carried=session.frame(query, input_hash))
+    beside: dict[str, Any] = {
+        name: session.frame(query.format(name), input_hash).sort(order)
+        for name, order in _BESIDE_THE_TABLES.items()
+    }
+    return DayInputs(stored["trade_date"], settings, tables, **beside)

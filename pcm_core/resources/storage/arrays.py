@@ -11,6 +11,7 @@ from pcm_core.schedule import Schedule
 from pcm_core.uplift import UpliftRule
 from pcm_schemas.inputs import DayInputs
 from pcm_schemas.limits import TOLERANCE_MW
+from pcm_schemas.rows import DATE_COLUMNS
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +116,8 @@ def build_storage(inputs: DayInputs, network: Network) -> Storage:
     """Return the day's storage units and their offers as arrays."""
     storage, carried = inputs.tables["storage"], inputs.carried_by("storage")
     bids = BidRows(inputs.tables["bids"], storage.select("unit"), inputs.hours)
-    own, blocks = storage.drop("unit", "bus", "participant", "final_mwh"), bids.blocks()
+    own = storage.drop("unit", "bus", "participant", "final_mwh", *DATE_COLUMNS)
+    blocks = bids.blocks()
     # One that offers in no hour owes nothing at the day's end.
     final_mwh = storage["final_mwh"].to_numpy() * blocks["block_top_mw"].any(axis=(1, 2))
     return Storage(

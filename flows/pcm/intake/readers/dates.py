@@ -39,8 +39,8 @@ def _clock(stamp: re.Match[str]) -> time:
 class DateReader:
     """Reads one file's dates. Its unambiguous dates give the order, or else `date_order` does."""
 
-    def __init__(self, texts: Iterable[str], setting: str | None) -> None:
-        shown = set()
+    def __init__(self, texts: Iterable[str], setting: str | None, last_year: int = 2999) -> None:
+        self._last_year, shown = last_year, set()
         for text in texts:
             if parts := _NUMERIC.fullmatch(_split(text)[0]):
                 first, second = int(parts[1]), int(parts[3])
@@ -80,8 +80,8 @@ class DateReader:
             found = date(year, month, day)
         except ValueError:
             raise ValueError("is not a date in the calendar.") from None
-        if not 1900 <= year < 3000:
-            raise ValueError("is not a date between 1900 and 2999.")
+        if not 1900 <= year <= self._last_year:
+            raise ValueError(f"is not a date between 1900 and {self._last_year}.")
         return found
 
     def _parts(self, text: str) -> tuple[int, int, int]:

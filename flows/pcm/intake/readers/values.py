@@ -12,6 +12,7 @@ from pydantic import ConfigDict, TypeAdapter, ValidationError
 from pydantic_core import ErrorDetails
 
 from pcm.intake.readers.cells import UNREADABLE, Notify, plain
+from pcm.intake.readers.dates import DateReader
 from pcm.intake.readers.headers import normalize
 from pcm.intake.readers.layouts import SKIPPED, TOTAL, is_total
 from pcm.intake.readers.numbers import NumberReader
@@ -19,7 +20,7 @@ from pcm.intake.readers.times import TimeReader, flag
 from pcm_schemas import limits
 from pcm_schemas.errors import Fault, did_you_mean
 from pcm_schemas.inputs import table_schema
-from pcm_schemas.rows import DAILY, ROW_MODELS, Product
+from pcm_schemas.rows import DAILY, DATE_COLUMNS, ROW_MODELS, Product
 from pcm_schemas.settings import Settings
 
 _PRODUCTS = {normalize(product): product for product in get_args(Product)}
@@ -91,6 +92,9 @@ class ValueReader:
         )
         self._numbers = NumberReader(texts, delimiter, settings.decimal_mark)
         self._times = TimeReader(cells, table, file, settings, notify) if table in DAILY else None
+        ends = (t for name in DATE_COLUMNS if name in cells for t in cells[name].unique() if t)
+        # Registers often end an open row on 9999-12-31.
+        self._dates = DateReader(ends, settings.date_order, last_year=date.max.year)
         self.frame = pl.DataFrame()
 
     def read(self, cells: pl.DataFrame) -> pl.DataFrame:
@@ -109,6 +113,8 @@ class ValueReader:
             if dtype in (pl.Boolean, pl.String):
                 parse = flag if dtype == pl.Boolean else _product if name == "product" else _id
                 self._convert_column(name, dtype, parse)
+            elif name in DATE_COLUMNS:
+                self._convert_column(name, dtype, self._dates.day)
         if "zone" in texts and "zone" not in self.schema:
             self._convert_column("zone", pl.String, _id)
         self._validate()

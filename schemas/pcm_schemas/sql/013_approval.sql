@@ -1,0 +1,3 @@
+-- approval
+
+SELECT 1;

@@ -1,0 +1,3 @@
+-- corrections
+
+SELECT 1;

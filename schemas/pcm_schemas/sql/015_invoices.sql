@@ -1,0 +1,3 @@
+-- invoices
+
+SELECT 1;
