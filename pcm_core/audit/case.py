@@ -22,6 +22,8 @@ NEAR_PRICE = 0.0001
 _MAY_BE_BLANK = "limit_mw", "lowered_final_mwh"
 
 Findings = Iterator[str]
+# One product's (MW, price) blocks, by unit and hour. A blank hour is None.
+Rows = dict[tuple[Any, Any], list[tuple[float, float]]]
 
 
 class Incomplete(Exception):
@@ -141,12 +143,11 @@ class Case:
         self.bids = Curves(self.buyers, self.hours, bids)
 
     def _read_offers(self) -> None:
-        offers: dict[str, dict[tuple[Any, Any], list[tuple[float, float]]]] = defaultdict(
-            lambda: defaultdict(list)
-        )
+        offers: dict[str, Rows] = defaultdict(lambda: defaultdict(list))
         columns = "unit", "product", "hour", "mw", "price", "hours_off"
         for unit, product, hour, mw, price, off in self.inputs.tables["bids"][columns].rows():
             offers[product][unit, hour].append((mw or off or 0, price or 0))
+        self._cut_offers(offers)
 
         def curves(product: str) -> Curves:
             return Curves(self.units, self.hours, offers[product])
@@ -168,6 +169,22 @@ class Case:
         self.may_idle &= self.self_schedule == 0
         # Where a pricing run relaxes a unit's minimum output and its limits across hours.
         self.is_freed = np.zeros(self.min_output_mw.shape, bool)
+
+    def _cut_offers(self, offers: Mapping[str, Rows]) -> None:
+        """Cut energy, self-schedules and minimums off at each outage's `derated_mw`."""
+        rows = self.inputs.tables["outages"].drop_nulls("unit")["unit", "hour", "derated_mw"].rows()
+        derated_mw = {(unit, hour): mw or 0 for unit, hour, mw in rows}
+        p_min_mw = dict(zip(self.units, self.unit("p_min_mw", 0)[:, 0]))
+        for unit in p_min_mw.keys() & {unit for unit, _ in derated_mw}:
+            for hour in range(1, self.hours + 1):
+                most_mw = derated_mw.get((unit, hour), derated_mw.get((unit, None), np.inf))
+                if most_mw < p_min_mw[unit] - NEAR_MW:
+                    most_mw = 0
+                for own in (offers[name] for name in ("energy", "self_schedule", "minimum")):
+                    blocks = sorted(own.get((unit, hour)) or own.get((unit, None)) or [])
+                    kept = [block for block in blocks if block[0] < most_mw]
+                    if past := blocks[len(kept) :]:
+                        own[unit, hour] = [*kept, (most_mw, past[0][1])]
 
     @property
     def lowest_offer(self) -> np.ndarray:

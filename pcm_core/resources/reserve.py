@@ -104,7 +104,7 @@ class Reserve:
 
 def build_reserve(inputs: DayInputs, load_mw: np.ndarray, in_service: np.ndarray) -> Reserve:
     """Return the day's requirements and reserve offers as arrays."""
-    rows, bids = inputs.tables["reserve"], inputs.tables["bids"]
+    rows, bids = inputs.tables["reserve"], inputs.offers
     net_load_mw = np.where(load_mw > CANCELLED_MW, load_mw, 0)
     stated = {("reserve", None): inputs.settings.reserve_fraction * net_load_mw}
     rows = rows.sort("product", "zone")

@@ -10,6 +10,7 @@ from typing import Any, get_args
 import polars as pl
 
 from pcm_schemas.clock import hour_starts
+from pcm_schemas.derating import under_outages, unit_outages
 from pcm_schemas.fleet import fleet_on
 from pcm_schemas.following import UnitDay, unit_days
 from pcm_schemas.rows import CORE_TABLES, DAILY, DATE_COLUMNS, ROW_MODELS
@@ -142,12 +143,25 @@ class DayInputs:
         return self.tables["storage"].update(handed_over, on="unit")
 
     @cached_property
+    def unit_outages(self) -> pl.DataFrame:
+        """The `most_mw` of each unit and hour that has an outage. It is 0 if the unit is out."""
+        return unit_outages(self.tables, self.hours)
+
+    @cached_property
+    def offers(self) -> pl.DataFrame:
+        """The bids that the day clears on: those of `tables`, as cut by units' outages."""
+        bids = self.tables["bids"]
+        if not self.tables["outages"]["unit"].count():
+            return bids
+        return canonical("bids", under_outages(bids, self.unit_outages, self.hours))
+
+    @cached_property
     def unit_days(self) -> dict[str, UnitDay]:
         """Each generating unit's constraints for the day, by its id.
 
         A unit's initial conditions are dropped if it cannot follow its own offers from them.
         """
-        found = unit_days(self.tables["units"], self.tables["bids"], self.hours)
+        found = unit_days(self.tables["units"], self.offers, self.hours)
         return {c.unit["unit"]: c if c.can_be_followed() else c.as_reset() for c in found}
 
     @property

@@ -115,7 +115,7 @@ class Storage(Seller):
 def build_storage(inputs: DayInputs, network: Network) -> Storage:
     """Return the day's storage units and their offers as arrays."""
     storage, carried = inputs.tables["storage"], inputs.carried_by("storage")
-    bids = BidRows(inputs.tables["bids"], storage.select("unit"), inputs.hours)
+    bids = BidRows(inputs.offers, storage.select("unit"), inputs.hours)
     own = storage.drop("unit", "bus", "participant", "final_mwh", *DATE_COLUMNS)
     blocks = bids.blocks()
     # One that offers in no hour owes nothing at the day's end.

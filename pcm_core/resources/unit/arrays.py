@@ -276,7 +276,7 @@ def _on_when_allowed(unit_day: UnitDay) -> Sequence[bool]:
 def build_units(inputs: DayInputs, network: Network) -> Units:
     """Return the day's generating units and their offers as arrays."""
     units, hours = inputs.tables["units"], inputs.hours
-    bids = BidRows(inputs.tables["bids"], units.select("unit"), hours)
+    bids = BidRows(inputs.offers, units.select("unit"), hours)
 
     def column(name: str, blank: float = np.inf) -> np.ndarray:
         return units[name].cast(pl.Float64).fill_null(blank).to_numpy()
