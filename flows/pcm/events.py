@@ -1,18 +1,19 @@
-"""The events that start a rerun, and how they reach Prefect. Importing this loads no Prefect.
+"""The events that start a rerun or call the operator, and how they reach Prefect.
 
-An event is only a prompt: the run that it starts asks the store what there is to clear.
+An event is only a prompt: the run that it starts asks the store what there is to clear. Importing
+this loads no Prefect.
 """
 
 import base64
 import ipaddress
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from datetime import UTC, date, datetime
 from pathlib import Path
-from threading import Thread
+from threading import Event, Thread
 from typing import Any
 from urllib.parse import urlsplit
 from uuid import uuid4
@@ -20,7 +21,12 @@ from uuid import uuid4
 from pcm.store.database import Store
 
 SUBMISSION_ACCEPTED, RERUN_NEEDED = "pcm.submission.accepted", "pcm.rerun.needed"
+AWAITING_APPROVAL = "pcm.day.awaiting_approval"
 _MOST_WAIT_SECONDS = 2.0
+
+Payloads = Sequence[Mapping[str, Any]]
+# Emits the event of that name with each payload, and returns whether a server took them.
+Emit = Callable[[Store, str, Payloads], bool]
 
 
 def is_loopback(host: str) -> bool:
@@ -99,28 +105,41 @@ def _post(api: Api, events: list[dict[str, Any]]) -> None:
     opener.open(request, timeout=_MOST_WAIT_SECONDS).close()
 
 
-def emit_accepted(store: Store, payloads: Sequence[Mapping[str, Any]]) -> None:
-    """Emit `pcm.submission.accepted` with each payload, if a Prefect server is known.
+def emit_if_known(store: Store, name: str, payloads: Payloads) -> bool:
+    """Emit an event with each payload, if a Prefect server is known. Returns whether it took them.
 
-    It never raises, and waits at most 2 s: the sweep makes up for an event that is lost. It posts
-    the events itself, because Prefect takes longer to import than a submission takes to judge.
+    It never raises, and waits at most 2 s. It posts the events itself, because Prefect takes longer
+    to import than a submission takes to judge.
     """
+    taken = Event()
 
     def send() -> None:
         with suppress(Exception):
             if api := _api_for(store):
-                _post(api, [_event(store, SUBMISSION_ACCEPTED, own) for own in payloads])
+                _post(api, [_event(store, name, own) for own in payloads])
+                taken.set()
 
     if payloads:
         # A socket's timeout covers neither a name lookup nor an answer that trickles in.
         (thread := Thread(target=send, daemon=True)).start()
         thread.join(_MOST_WAIT_SECONDS)
+    return taken.is_set()
+
+
+def emit_by_client(store: Store, name: str, payloads: Payloads) -> bool:
+    """Emit an event with each payload through Prefect's client. Returns True, or else raises."""
+    from prefect import get_client
+
+    with get_client(sync_client=True) as client:
+        client.request("POST", "/events", json=[_event(store, name, own) for own in payloads])
+    return True
+
+
+def emit_accepted(store: Store, payloads: Payloads) -> None:
+    """Emit `pcm.submission.accepted` with each payload. The sweep makes up for one that is lost."""
+    emit_if_known(store, SUBMISSION_ACCEPTED, payloads)
 
 
 def emit_rerun_needed(store: Store, days: Sequence[date], cause: str) -> None:
-    """Emit `pcm.rerun.needed` through Prefect's client. Raises if the server does not take it."""
-    from prefect import get_client
-
-    payload = {"trade_dates": [str(day) for day in days], "cause": cause}
-    with get_client(sync_client=True) as client:
-        client.request("POST", "/events", json=[_event(store, RERUN_NEEDED, payload)])
+    """Emit `pcm.rerun.needed`. Raises if the server does not take it."""
+    emit_by_client(store, RERUN_NEEDED, [{"trade_dates": list(map(str, days)), "cause": cause}])

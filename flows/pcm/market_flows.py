@@ -21,7 +21,7 @@ from prefect.runtime import flow_run
 from prefect.states import Completed, Failed
 
 from pcm.causes import rerun_cause
-from pcm.events import emit_rerun_needed, resource_id
+from pcm.events import Payloads, emit_by_client, emit_if_known, emit_rerun_needed, resource_id
 from pcm.intake.inbox import take_inbox, waiting
 from pcm.intake.ingest import has_changed
 from pcm.intake.readers.cells import Notify, ignore
@@ -61,6 +61,13 @@ def quieten_tasks() -> None:
     logging.getLogger("prefect.task_runs").addFilter(_says_something)
 
 
+def _emit_from_flow(store: Store, name: str, payloads: Payloads) -> bool:
+    """Emit as a command does, or else to the flow's own server. Returns whether one took it."""
+    with suppress(Exception):  # the next flow run tries again
+        return emit_if_known(store, name, payloads) or emit_by_client(store, name, payloads)
+    return False
+
+
 class FlowPipeline(Pipeline):
     """Runs each step as a task that logs what it found. Each day gets a report and an artifact."""
 
@@ -74,7 +81,7 @@ class FlowPipeline(Pipeline):
     ) -> None:
         """`cause` is why the flow runs. If it is None, each day has a cause of its own."""
         super().__init__(request, self._notify, reporter, show)
-        self._tell, self._cause = tell, cause
+        self._tell, self._cause, self.emit = tell, cause, _emit_from_flow
         self._causes: dict[date, str] = {}  # of the days begun so far
         self._subject = run_name(request.market, [], cause or _LOOKING)
         quieten_tasks()

@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from pcm.events import Emit, emit_if_known
 from pcm.intake.ingest import has_changed, ingest
 from pcm.intake.readers.cells import Notify, ignore
 from pcm.options import options_for
@@ -16,6 +17,7 @@ from pcm.releases import catch_up, holds, release_due
 from pcm.request import Request
 from pcm.store import inputs as stored
 from pcm.store import runs
+from pcm.store.approvals import unapproved
 from pcm.store.begun import LastRun, has_begun, last_runs
 from pcm.store.database import Stamp, Store
 from pcm.store.pending import Tracker
@@ -25,6 +27,7 @@ from pcm.upgrade.earlier_records import has_earlier_defaults
 from pcm_core.clearing import audited, checked, settle_day, solve_day
 from pcm_core.rerun import Current
 from pcm_core.solver.budget import Reporter
+from pcm_schemas.checks.faults import date_spans
 from pcm_schemas.errors import BadInput, Fault, PcmError, StoreError, Unexpected
 from pcm_schemas.inputs import DayInputs
 from pcm_schemas.results import Result
@@ -72,6 +75,7 @@ class Pipeline:
         self.request, self.store = request, request.store
         self.notify, self.reporter, self._show = notify, reporter, show
         self.spent_seconds = 0.0  # of the next day's time limit
+        self.emit: Emit = emit_if_known
 
     def step(self, name: str, work: Callable[[], T]) -> T:
         """Run one named step, and return its result."""
@@ -111,10 +115,12 @@ class Pipeline:
             days = [day for day in runs.unreleased(session) if day in days]
             for day, why in holds(session, self.request.folder, self.store, days[:3]).items():
                 self.notify(f"{day} is not public yet, since {why}")
+            if more := unapproved(session).keys() & days[3:]:
+                self.notify(f"Runs also wait for approval on {date_spans(more, 3)}.")
 
     def _catch_up(self) -> None:
         try:
-            catch_up(self.request.folder, self.store)
+            catch_up(self.request.folder, self.store, self.emit)
         except StoreError as error:  # what was cleared stands
             self.notify(str(error))
 
@@ -246,7 +252,7 @@ class Pipeline:
     def _publish(
         self, inputs: DayInputs, result: Result | int, assembled_from: Stamp | None
     ) -> tuple[dict[str, Any], bool]:
-        """Store, make current and release a result in one change.
+        """Store a result, make it current and release it if it may be, in one change.
 
         Returns the run's row, and whether the current run changed.
         """

@@ -7,7 +7,7 @@ from pcm.intake.inbox import waiting
 from pcm.intake.inbox_rights import hidden_from_us
 from pcm.intake.ingest import ingest_if_changed
 from pcm.intake.readers.cells import Notify
-from pcm.releases import holds, release_due
+from pcm.releases import announce, holds, release_due
 from pcm.request import Request
 from pcm.store.inputs import MOST_AGE, current_runs
 from pcm.store.pending import Tracker
@@ -28,7 +28,8 @@ def _reasons_to_wait(
         if states[day] != "cleared"
     }
     for day, why in holds(session, folder, store, unreleased(session)).items():
-        reasons[day] = f"it is not released, since {why} {_FORCE}"
+        stale = " Its inputs have changed, so clear it first." * (day in reasons)
+        reasons[day] = f"it is not released, since {why}{stale} {_FORCE}"
     unread = [
         f"{path} has not been read yet. Let pcm serve take it." for path in waiting(folder, store)
     ]
@@ -94,6 +95,7 @@ def finalize(request: Request, notify: Notify, force: bool = False) -> list[date
             )
         if force:
             release_due(session, request.folder, store)
+    announce(request.folder, store)
     for said in [*faults, *(f"Warning: {day}: {early[day]}" for day in days if day in early)]:
         notify(str(said))
     return days

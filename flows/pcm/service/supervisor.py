@@ -9,7 +9,7 @@ from pathlib import Path
 from threading import Event, Thread
 
 from pcm.access import is_open_to_all
-from pcm.events import Api
+from pcm.events import Api, emit_by_client
 from pcm.intake.inbox import claim_inbox, take_inbox
 from pcm.intake.ingest import ingest, ingest_if_changed, signature_in
 from pcm.intake.readers.cells import Notify, ignore
@@ -19,6 +19,7 @@ from pcm.releases import catch_up
 from pcm.report.wording import headline
 from pcm.request import Request
 from pcm.service import history
+from pcm.service.password import password_refusals
 from pcm.service.pending_work import PendingWork
 from pcm.service.presence import Presence
 from pcm.service.processes import Child, Server, api_answers, prefect_api
@@ -236,7 +237,8 @@ class Supervisor:
         """Release days on a timer, since a gate closes with no change to the store."""
         if self.store.stamp and time.monotonic() > self._released + _RELEASE_SECONDS:
             self._released = time.monotonic()
-            catch_up(self.request.folder, self.store)
+            with password_refusals():
+                catch_up(self.request.folder, self.store, emit_by_client)
 
     def _watch_pending_work(self) -> None:
         if self._folder_is_sound:
@@ -262,7 +264,7 @@ class Supervisor:
                 child.stop()
 
     def _log_news(self) -> None:
-        """Log each publication, release and failure that the store has gained."""
+        """Log each publication, approval, release and failure that the store has gained."""
         if (stamp := self.store.stamp) != self._logged_stamp:
             with self.store.read() as session:
                 self._log_news_in(session)
@@ -274,6 +276,9 @@ class Supervisor:
                 SELECT epoch_us(published_at) AS at_us, run_id, NULL FROM publications UNION ALL
                 SELECT epoch_us(released_at), NULL, trade_date || ' is released.' FROM releases
                 UNION ALL
+                SELECT epoch_us(approved_at), NULL,
+                    format('{}: run {} is approved by {}.', trade_date, run_id, approved_by)
+                FROM approvals UNION ALL
                 SELECT epoch_us(failed_at), NULL, trade_date || ' failed. ' || message
                 FROM failures WHERE trade_date IS NOT NULL
             ) WHERE at_us > ? ORDER BY 1""",

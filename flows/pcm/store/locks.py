@@ -15,6 +15,7 @@ _HOLDER = {
     "clear": "clears a day",
     "inbox": "takes the inbox",
     "claim": "claims files in the inbox",
+    "call": "calls for approval",
 }
 
 
