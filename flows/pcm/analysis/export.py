@@ -1,27 +1,56 @@
-"""A run's tables as files. Users' text stays text when a spreadsheet opens them."""
+"""Runs' tables as files. Users' text stays text when a spreadsheet opens them."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from datetime import date
+from hashlib import sha256
 from pathlib import Path
 from typing import BinaryIO
 
 import polars as pl
 
 from pcm.analysis.formulas import SIGNED_NUMBER, STARTS_A_FORMULA
+from pcm.analysis.trade_off import dollars
 from pcm.drafts import PRIVATE
+from pcm.request import Request
+from pcm.store.day_states import (
+    FINAL,
+    NOT_FINAL,
+    Span,
+    named,
+    released_runs,
+    released_states,
+    shown_runs,
+    spans,
+)
 from pcm.store.public_file import PUBLIC_TABLES
+from pcm.store.runs import closed_days, run_row
 from pcm.store.session import Session
 from pcm_schemas.errors import BadInput, Fault, did_you_mean
 from pcm_schemas.results import RESULT_TABLES
 
 FORMATS = ("csv", "parquet", "xlsx")
 _SHEET_ROWS = 1_048_575
+_NAME_BYTES = 200  # a file's name may have 255
 
 
-def run_tables(session: Session, run_id: int) -> dict[str, pl.DataFrame]:
-    """Return a run's tables by name. Empty ones are left out, except for the six main ones."""
+@dataclass(frozen=True)
+class Export:
+    tables: dict[str, pl.DataFrame]
+    name: str  # for the output, if the user gives none
+    remarks: list[str] = field(default_factory=list)
+
+
+def _of_runs(session: Session, name: str, rows: str, *values: object) -> pl.DataFrame:
+    """Return a table's rows for the runs in `$1`, in order of date."""
+    chosen = f"FROM {name} WHERE run_id IN (SELECT unnest($1::BIGINT[])) AND {rows} ORDER BY ALL"
+    return session.frame(chosen, *values).sort("trade_date", maintain_order=True)
+
+
+def run_tables(session: Session, *run_ids: int) -> dict[str, pl.DataFrame]:
+    """Return the runs' tables by name. Empty ones are left out, except for the six main ones."""
     tables = {
-        name: session.frame(f"FROM {name} WHERE run_id = ? ORDER BY ALL", run_id)
+        name: _of_runs(session, name, "true", list(run_ids))
         for name in ("runs", *RESULT_TABLES, "participant_totals", "zonal_prices")
     }
     always = "runs", "prices", "reserve_prices", "schedules", "line_flows", "settlements"
@@ -36,21 +65,33 @@ def public_tables(session: Session, days: list[date]) -> dict[str, pl.DataFrame]
     }
 
 
-def statement(session: Session, run_id: int, participant: str) -> dict[str, pl.DataFrame]:
-    """Return one participant's settlements and schedules, with nothing of anyone else's."""
+def statement_tables(
+    session: Session, run_ids: list[int], participant: str
+) -> dict[str, pl.DataFrame]:
+    """Return one participant's settlements and schedules, with nothing of anyone else's.
+
+    A unit is in it only on the days when it was theirs. Raises BadInput unless each run has been
+    released, and one of them knows the participant.
+    """
+    released = {run_id for (run_id,) in session.rows("SELECT run_id FROM releases")}
+    if sealed := [run_id for run_id in run_ids if run_id not in released]:
+        cause = f"run {sealed[0]} has not been released, so no participant may see it."
+        raise BadInput(Fault("--run", cause))
     owners = " UNION ".join(
         f"SELECT input_hash, unit, participant FROM input_{t}" for t in ("units", "storage")
     )
-    units = f"runs JOIN ({owners}) USING (input_hash) WHERE run_id = $1"
+    chosen = "run_id IN (SELECT unnest($1::BIGINT[]))"
+    units = f"runs JOIN ({owners}) USING (input_hash) WHERE {chosen}"
     known = session.frame(
         f"""SELECT participant FROM {units}
-        UNION SELECT participant FROM settlements WHERE run_id = $1""",
-        run_id,
+        UNION SELECT participant FROM settlements WHERE {chosen}""",
+        run_ids,
     )["participant"]
     if participant not in known:
-        cause = f"this run has no participant {participant}.{did_you_mean(participant, known)}"
+        has = "this run has" if len(run_ids) == 1 else "these runs have"
+        cause = f"{has} no participant {participant}.{did_you_mean(participant, known)}"
         raise BadInput(Fault("--participant", cause))
-    theirs = f"unit IN (SELECT unit FROM {units} AND participant = $2)"
+    theirs = f"(run_id, unit) IN (SELECT (run_id, unit) FROM {units} AND participant = $2)"
     # `runs` and `notes` stay out, since a note can name any unit.
     always = {
         "participant_totals": "participant = $2",
@@ -64,12 +105,87 @@ def statement(session: Session, run_id: int, participant: str) -> dict[str, pl.D
         "demand_awards": "participant = $2",
     }
     tables = {
-        name: session.frame(
-            f"FROM {name} WHERE run_id = $1 AND {rows} ORDER BY ALL", run_id, participant
-        )
+        name: _of_runs(session, name, rows, run_ids, participant)
         for name, rows in (always | if_any).items()
     }
     return {name: frame for name, frame in tables.items() if frame.height or name in always}
+
+
+def statement(session: Session, run_id: int, participant: str) -> dict[str, pl.DataFrame]:
+    """Return one participant's tables of one run."""
+    return statement_tables(session, [run_id], participant)
+
+
+def _with_coverage(export: Export, found: list[Span], held: Collection[date]) -> Export:
+    """Return the export with a table and remarks that account for every date of its range."""
+    rows = [(span.first, span.last, span.first in held, span.state) for span in found]
+    coverage = pl.DataFrame(rows, ["from_date", "to_date", "is_included", "state"], orient="row")
+    remarks = [f"It holds {named([span for span in found if span.first in held])}."]
+    if lacks := [span for span in found if span.first not in held]:
+        remarks.append(f"It lacks {named(lacks)}.")
+    return Export({"coverage": coverage, **export.tables}, export.name, remarks)
+
+
+def _with_total(export: Export, participant: str, found: list[Span], days: int) -> Export:
+    """Return a statement with its total by charge, and a remark that gives the sum."""
+    total = export.tables["participant_totals"].select(
+        participant=pl.lit(participant),
+        from_date=found[0].first,
+        to_date=found[-1].last,
+        days_included=days,
+        days_in_range=(found[-1].last - found[0].first).days + 1,
+        is_final=all(span.state == FINAL for span in found),
+    )
+    total = total.hstack(export.tables["participant_totals"].select(pl.col(pl.Decimal).sum()))
+    amount = total["total"].item()
+    remark = f"Its total is {dollars(amount)}, where positive is paid to the participant."
+    return Export({"total": total, **export.tables}, export.name, [*export.remarks, remark])
+
+
+def _export(session: Session, runs: dict[date, int], who: str | None, is_public: bool) -> Export:
+    run_ids = list(runs.values())
+    if is_public:
+        return Export(public_tables(session, list(runs)), "public")
+    if who is None:
+        return Export(run_tables(session, *run_ids), f"run-{run_ids[-1]}")
+    name = "".join(c if c.isalnum() else f"_{ord(c):x}" for c in who)
+    if len(name.encode()) > _NAME_BYTES:
+        name = f"{name[:40]}-{sha256(who.encode()).hexdigest()[:8]}"
+    return Export(statement_tables(session, run_ids, who), f"run-{run_ids[-1]}-{name}")
+
+
+def export_of(
+    session: Session,
+    request: Request,
+    run_id: int | None = None,
+    participant: str | None = None,
+    is_public: bool = False,
+) -> Export:
+    """Return the runs' tables, a participant's statement or the public tables.
+
+    That is for one run, or else the request's dates. With no dates it is for the last, but the
+    public tables are for all. An export of a range says what it holds and what it lacks.
+    """
+    if is_public and (run_id is not None or participant is not None):
+        raise BadInput(Fault("--public", "does not go with --run or --participant."))
+    if run_id is not None:
+        return _export(
+            session, {run_row(session, run_id)["trade_date"]: run_id}, participant, False
+        )
+    if is_public or participant is not None:
+        runs, states, having = released_runs(session), released_states(session), "a released run"
+    else:
+        runs, closed, having = shown_runs(session), closed_days(session), "a result that stands"
+        states = {day: FINAL if day in closed else NOT_FINAL for day in runs}
+    days = request.among(list(runs), having)
+    if not (request.first or request.last or is_public):
+        days = days[-1:]
+    export = _export(session, {day: runs[day] for day in days}, participant, is_public)
+    if request.first == request.last:
+        return export
+    found = spans(request.first or min(states), request.last or max(states), states)
+    export = _with_coverage(export, found, days)
+    return export if participant is None else _with_total(export, participant, found, len(days))
 
 
 def escape_formulas(frame: pl.DataFrame) -> pl.DataFrame:
