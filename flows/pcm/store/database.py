@@ -83,6 +83,7 @@ class Store:
         self.state = self.path.with_name(f"{self.path.name}.state")
         self.reports = self.path.with_name(f"{self.path.name}.reports")
         self.study = self.path.with_name(f"{self.path.name}.study")
+        self.invoices = self.path.with_name(f"{self.path.name}.invoices")
         self.public = PublicFile(self.path)
         self._private = PrivateFile(self.state, self.path)
         # Exists once the store holds something that the market folder could not make again.
@@ -236,7 +237,7 @@ class Store:
 
     def close_folders(self) -> None:
         """Close the folders beside the store to all but those who may now change it."""
-        for folder in filter(os.path.isdir, (self.state, self.reports, self.study)):
+        for folder in filter(os.path.isdir, (self.state, self.reports, self.study, self.invoices)):
             with suppress(OSError):
                 self.operators.folder(folder)
 

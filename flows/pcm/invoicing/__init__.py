@@ -1,0 +1,1 @@
+"""Invoices: what is due, issuing it, and the pages."""
