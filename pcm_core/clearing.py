@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from pcm_core.audit import audit
+from pcm_core.correction import Final, solve_correction
 from pcm_core.day import build_day
 from pcm_core.look_ahead import Baselines
 from pcm_core.model.lazy_limits import Limits
@@ -149,6 +150,12 @@ def audited(inputs: DayInputs, result: Result, baseline_too: bool = True) -> Res
 def clear_day(inputs: DayInputs, options: Options, reporter: Reporter | None = None) -> Result:
     """Return the day's result: solved, settled and audited."""
     return audited(inputs, settle_day(solve_day(inputs, options, reporter)))
+
+
+def correct_day(inputs: DayInputs, final: Final) -> Result:
+    """Return a final day's result on corrected inputs: dispatched, settled and audited."""
+    result = result_of(solve_correction(inputs, final))
+    return audited(inputs, replace(result, kept_schedules=final.cleared.schedules))
 
 
 def clear_for_comparison(

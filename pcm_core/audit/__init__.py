@@ -5,6 +5,7 @@ from typing import assert_never
 
 from pcm_core.audit.case import Case, Findings, Incomplete
 from pcm_core.audit.claims import check_baseline, check_status
+from pcm_core.audit.correction import check_correction
 from pcm_core.audit.dispatch import (
     check_dc_lines,
     check_final_mwh_relaxation,
@@ -66,8 +67,10 @@ def _findings(case: Case, money_only: bool) -> Findings:
         yield from check_own_hours(case)
     yield from check_money(case, grid, needs)
     yield from check_status(case)
-    yield from check_baseline(case)
-    yield from check_practice(case)
+    if case.result.is_correction:
+        yield from check_correction(case)
+    else:
+        yield from chain(check_baseline(case), check_practice(case))
 
 
 def _check_feasible(case: Case, grid: Grid, needs: Requirements) -> Findings:

@@ -12,16 +12,10 @@ def check_handover(case: Case) -> Findings:
     A storage unit's least MWh become its `final_mwh`, and are checked as that.
     """
     rows, run = case.result.handovers, case.result.summary
-    if not case.settings.look_ahead_hours:
-        if rows.height:
-            yield "handovers has rows, but the market has no look-ahead"
-        return
+    if not case.result.is_correction:  # which has one wherever it must end as the day did
+        yield from _check_origin(case)
     if not rows.height:
-        if "no_look_ahead" not in case.result.notes["kind"]:
-            yield "the run has no handover, and does not say why"
         return
-    if not run.next_date_hash:
-        yield "the run does not name the data that its handover came from"
 
     is_on, owed_h, final_mwh = map(case.handed_over, ("is_on", "hours_owed", "stored_mwh"))
     is_given = ~np.isnan([is_on, owed_h, final_mwh])
@@ -52,3 +46,14 @@ def check_handover(case: Case) -> Findings:
         ),
     ):
         yield from where(broken & is_last, "unit", case.units, rule)
+
+
+def _check_origin(case: Case) -> Findings:
+    result, looks_ahead = case.result, case.settings.look_ahead_hours
+    if not result.handovers.height:
+        if looks_ahead and "no_look_ahead" not in result.notes["kind"]:
+            yield "the run has no handover, and does not say why"
+    elif not looks_ahead:
+        yield "handovers has rows, but the market has no look-ahead"
+    elif not result.summary.next_date_hash:
+        yield "the run does not name the data that its handover came from"

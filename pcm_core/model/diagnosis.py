@@ -12,10 +12,11 @@ import numpy as np
 from pcm_core.day import MarketDay
 from pcm_core.model.lazy_limits import Limits
 from pcm_core.model.market import MarketModel
+from pcm_core.schedule import Schedule
 from pcm_core.solver.budget import Budget
 from pcm_core.solver.program import Extension
 from pcm_core.solver.solve import solve
-from pcm_schemas.checks.faults import figure
+from pcm_schemas.checks.faults import figure, named_hours
 from pcm_schemas.limits import TOLERANCE_MW
 from pcm_schemas.settings import SHORTAGES
 
@@ -45,12 +46,28 @@ def infeasibility_causes(model: MarketModel, budget: Budget) -> list[Cause]:
     )
 
 
+def commitment_causes(day: MarketDay, commitment: Schedule, budget: Budget) -> list[Cause]:
+    """Return why a commitment has no dispatch: units that cannot keep to it, else hours and MW."""
+    model = MarketModel(day)
+    model.program = model.fix_commitment(model.program, commitment)
+    unable = []
+    for unit, name in enumerate(day.units.ids):
+        if solve(model.unit_program(unit), budget).status == "infeasible":
+            hours = (np.flatnonzero(commitment.on[unit]) + 1).tolist()
+            state = f"on in just {named_hours(hours)}" if hours else "off all day"
+            unable.append(Cause(f"Unit {name} cannot be {state}, within its offers and limits."))
+    return unable or _least_imbalance(model, budget) or list(_overloads(model, budget))
+
+
+def first_causes(causes: Sequence[Cause]) -> list[str]:
+    """Return a line for each of the first causes, and one that counts the rest."""
+    more = len(causes) - _MOST_LINES
+    return [*map(str, causes[:_MOST_LINES]), *[f"... and {more} more."] * (more > 0)]
+
+
 def infeasibility_message(day: MarketDay, causes: Sequence[Cause]) -> str:
     """Return the first causes as lines, and the settings that would let the day clear."""
-    shown = causes[:_MOST_LINES]
-    lines = ["No feasible schedule exists.", *map(str, shown)]
-    if len(causes) > len(shown):
-        lines.append(f"... and {len(causes) - len(shown)} more.")
+    shown, lines = causes[:_MOST_LINES], ["No feasible schedule exists.", *first_causes(causes)]
     unpriced = {kind for cause in shown for kind in cause.shortages} - set(day.shortage_price)
     if names := " and ".join(name for kind, name in SHORTAGES.items() if kind in unpriced):
         lines.append(f"To let it clear with a priced shortage, set {names} in market.toml.")

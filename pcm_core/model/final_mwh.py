@@ -21,14 +21,14 @@ _NOISE_MWH = 2e-7
 class FinalMwhRelaxation:
     """The market's program, with a slack column for each storage unit's `final_mwh`.
 
-    Its methods raise OutOfTime at the deadline.
+    None is relaxed below `least_mwh`. Its methods raise OutOfTime at the deadline.
     """
 
-    def __init__(self, model: MarketModel) -> None:
+    def __init__(self, model: MarketModel, least_mwh: np.ndarray | float = 0) -> None:
         self.model, self.limits = model, Limits(model)
         self._own_mwh, last = model.day.storage.final_mwh, model.storage.stored[:, -1]
         lower = model.program.lower.copy()
-        lower[last] = 0
+        lower[last] = least_mwh
         program = Extension(replace(model.program, lower=lower))
         self.short, self.in_all = program.columns(len(last)), program.columns(1)
         # stored in the last hour + short >= final_mwh

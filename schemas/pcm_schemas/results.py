@@ -128,6 +128,12 @@ class Result:
     # The least-cost schedule as it is priced and settled today, if the run has other rules.
     practice: "Result | None" = None
     notes: pl.DataFrame = field(default_factory=NOTES.to_frame)
+    # Only in a correction: the `schedules` of the run whose commitment it keeps.
+    kept_schedules: pl.DataFrame | None = None
+
+    @property
+    def is_correction(self) -> bool:
+        return self.kept_schedules is not None
 
 
 RESULT_TABLES = tuple(f.name for f in fields(Result) if f.type is pl.DataFrame)

@@ -16,6 +16,7 @@ from pcm.analysis.frontier import (
     frontier_warnings,
     reference_name,
 )
+from pcm.analysis.revisions import moved_amounts, new_inputs, what_moved
 from pcm.analysis.run_notes import WARNINGS_AND_REMARKS
 from pcm.analysis.trade_off import (
     TradeOff,
@@ -26,7 +27,6 @@ from pcm.analysis.trade_off import (
     under_same_rules,
 )
 from pcm.analysis.variants import checked_rules
-from pcm.intake.changes import changes, differing
 from pcm.report import wording
 from pcm.report.charts import charts, reserve_charts
 from pcm.report.network_map import network_map
@@ -39,9 +39,8 @@ from pcm.store.runs import load_run, run_row
 from pcm.store.session import Session
 from pcm_core.audit import audit
 from pcm_core.price_rules import PRICE_RULES
-from pcm_schemas.inputs import DayInputs, Market
+from pcm_schemas.inputs import DayInputs
 from pcm_schemas.results import Result
-from pcm_schemas.rows import DAILY, ROW_MODELS, STANDING
 
 _ALERTS_SHOWN, _CHANGES_SHOWN, _REPORTS_KEPT = 3, 200, 14
 Run = dict[str, Any]
@@ -101,19 +100,6 @@ def _revision(session: Session, run_id: int) -> tuple[Run | None, Table]:
     return run_row(session, previous), Table(rows.columns, rows.rows(), texts=2)
 
 
-def _new_inputs(before: DayInputs, now: DayInputs) -> list[str]:
-    """Return sentences on how a revision's inputs differ from those of the one before."""
-    old, new = (Market(day.settings, day.tables) for day in (before, now))
-    rows = {name: differing(old.tables[name], new.tables[name]) for name in ROW_MODELS}
-    lines = [s for name in DAILY if rows[name].height for s in changes(name, rows[name], old, new)]
-    others = [name for name in STANDING if rows[name].height]
-    others += ["settings"] if before.settings != now.settings else []
-    if others:
-        said = ", ".join(others).replace("units", "units or starting states")
-        lines.append(f"It has other {said}.")
-    return lines[:_CHANGES_SHOWN] or ["Nothing."]
-
-
 def _out_of_date(store: Store, session: Session, run: Run) -> list[str]:
     """Return a sentence if the run has been replaced, or its day's inputs have changed."""
     if not run["is_current"]:
@@ -169,6 +155,16 @@ def _context(store: Store, session: Session, run_id: int) -> dict[str, Any]:
         gains = comparison.gains()
         shown["gains"] = Table(gains.columns, gains.rows())
 
+    changed_inputs, moved = [], []
+    if previous:
+        changed_inputs = new_inputs(load_inputs(session, previous["input_hash"]), inputs)
+    if previous and result.is_correction:
+        corrected = load_run(session, previous["run_id"])[1]
+        moved, shown["moved"] = (
+            what_moved(corrected, result),
+            table_of(moved_amounts(corrected, result)),
+        )
+
     zonal = session.frame("FROM zonal_prices WHERE run_id = ?", run_id)
     drawn, reserve = charts(inputs, result, zonal, comparison, frontier), reserve_charts(result)
     drawn |= {f"reserve-{n}": chart for n, chart in enumerate(reserve.values(), 1)}
@@ -202,8 +198,8 @@ def _context(store: Store, session: Session, run_id: int) -> dict[str, Any]:
         "frontier_against": caps and reference_name(caps[0]),
         "comparison": comparison,
         "previous": previous,
-        "new_inputs": previous
-        and _new_inputs(load_inputs(session, previous["input_hash"]), inputs),
+        "new_inputs": changed_inputs[:_CHANGES_SHOWN] or ["Nothing."],
+        "moved": moved,
         "changes_shown": _CHANGES_SHOWN,
     }
 

@@ -70,8 +70,14 @@ def figures(*runs: Summary) -> list[str]:
     ]
 
 
+def _is_correction(run: Mapping[str, Any]) -> bool:
+    return run.get("commitment_run_id") is not None
+
+
 def proof(run: Mapping[str, Any]) -> str:
     """Return a run's status, with how close to optimal it is proven to be."""
+    if _is_correction(run):
+        return f"{run['status']}, since a correction looks at no other commitment"
     is_pcm, unmet = run["mechanism"] == "pcm", run["unserved_value"] or run["shortage_cost"]
     minimised = "payment" if is_pcm else "bid cost"
     if unmet:
@@ -207,7 +213,12 @@ def earlier_audit(run: Mapping[str, Any]) -> str | None:
 def origins(run: Mapping[str, Any], result: Result) -> list[str]:
     """Return sentences on where a run started from, and then its notes that are not warnings."""
     lines = [f"Units start from {run['starting_state']}."] if run["starting_state"] else []
-    if run["started_from_run_id"]:
+    if _is_correction(run):
+        lines.append(
+            f"It corrects run {run['started_from_run_id']}, and keeps the commitment of run "
+            f"{run['commitment_run_id']}. The reason: {run['correction_reason']}"
+        )
+    elif run["started_from_run_id"]:
         lines.append(
             f"This rerun started from run {run['started_from_run_id']}. --force solves afresh."
         )
@@ -218,6 +229,8 @@ def title(run: Mapping[str, Any]) -> str:
     """Return a line with a run's date, revision, id, mechanism and price rule."""
     revision = "comparison" if run["revision"] is None else f"revision {run['revision']}"
     method = f", {run['method']}" if run["mechanism"] == "pcm" else ""
+    if _is_correction(run):
+        method = ", a correction"
     how = f"{run['mechanism']}, {run['pricing']} pricing{method}"
     return f"{run['trade_date']} {revision} (run {run['run_id']}): {how}"
 

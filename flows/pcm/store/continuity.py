@@ -5,6 +5,7 @@ from dataclasses import replace
 from datetime import date
 
 from pcm.store.begun import with_first_states
+from pcm.store.final_start import FinalStart
 from pcm.store.inputs import (
     current_runs,
     day_before,
@@ -39,6 +40,31 @@ def _units_that_differ(session: Session, input_hash: str, earlier_run_id: int | 
     return sorted({str(row[0]) for row in _starts(inputs) ^ _starts(wanted)})
 
 
+def _units_that_break(
+    session: Session, day: date, input_hash: str, earlier: int | None
+) -> list[str]:
+    """As `_units_that_differ`, but a final day need only be able to follow a correction.
+
+    It must have started from one of that day's final runs.
+    """
+    final_runs = session.rows(
+        """SELECT corrected_run_id FROM corrections WHERE run_id <= $1
+        AND trade_date = (SELECT trade_date FROM corrections WHERE run_id = $1)
+        AND $2 IN (SELECT trade_date FROM closed_days) ORDER BY 1""",
+        earlier,
+        day,
+    )
+    units = _units_that_differ(session, input_hash, earlier)
+    if (
+        earlier
+        and units
+        and any(not _units_that_differ(session, input_hash, run) for (run,) in final_runs)
+    ):
+        start = FinalStart.of(session, current_runs(session)[day])
+        return sorted(start.misfits(day_before(session, earlier)))
+    return units
+
+
 def breaks(session: Session, days: Collection[date]) -> dict[date, str]:
     """For each of these days that does not follow from the day before, a sentence that says so."""
     current, found = current_runs(session), {}
@@ -52,6 +78,6 @@ def breaks(session: Session, days: Collection[date]) -> dict[date, str]:
             is_sure = not source.startswith("run ")
             said = f"starts from {source}, which is no longer current"
         # A revision that ends its day as the one before it did leaves the next day alone.
-        if not is_sure and (units := _units_that_differ(session, input_hash, earlier)):
+        if not is_sure and (units := _units_that_break(session, day, input_hash, earlier)):
             found[day] = f"{day} {said}. It has another starting state for {listed(units, 3)}."
     return found

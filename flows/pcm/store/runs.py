@@ -65,7 +65,8 @@ def _differ(session: Session, table: str, *run_ids: int) -> bool:
 
 def _changed_rules(session: Session, earlier_id: int, run_id: int) -> str | None:
     before, now = _rules_of(session, earlier_id), _rules_of(session, run_id)
-    if before["mechanism"] != now["mechanism"]:  # bcm has no cap
+    is_correction = session.value("SELECT 1 FROM corrections WHERE run_id = ?", run_id)
+    if before["mechanism"] != now["mechanism"] or is_correction:  # it has no cap, like bcm
         del now["max_cost_rise"]
 
     def shown(value: Any) -> str:
@@ -138,11 +139,12 @@ def find_run(
 ) -> int | None:
     """The id of a stored run for these inputs and options, unless more time could improve on it.
 
-    One that was cleared under earlier rules stands only until another is published.
+    One that was cleared under earlier rules stands only until another is published. A correction
+    chose no commitment, and so is never found.
     """
     last = None if comparison else last_runs(session).get(inputs.trade_date)
     found = session.rows(
-        """SELECT run_id, next_date_hash FROM runs
+        """SELECT run_id, next_date_hash FROM runs ANTI JOIN corrections USING (run_id)
         WHERE input_hash = ? AND mechanism = ? AND pricing = ? AND method = ? AND solver = ?
             AND gap_target = ? AND (NOT hit_time_limit OR time_limit >= ?)
             AND (revision IS NULL) = ? AND max_cost_rise IS NOT DISTINCT FROM ?
@@ -179,10 +181,14 @@ def _handovers(session: Session, run_id: int) -> list[tuple[Any, ...]]:
 
 
 def run_row(session: Session, run_id: int) -> dict[str, Any]:
-    """A run's row, with the `changed_rules` of its latest publication."""
+    """A run's row, with the `changed_rules` of its latest publication.
+
+    `correction_reason` and `commitment_run_id` are None unless it is a correction.
+    """
     rows = session.frame(
-        """SELECT *, (SELECT arg_max_null(changed_rules, publication_id) FROM publications
-        WHERE run_id = $1) AS changed_rules FROM runs WHERE run_id = $1""",
+        """SELECT runs.*, (SELECT arg_max_null(changed_rules, publication_id) FROM publications
+            WHERE run_id = $1) AS changed_rules, reason AS correction_reason, commitment_run_id
+        FROM runs LEFT JOIN corrections USING (run_id) WHERE run_id = $1""",
         run_id,
     )
     if not rows.height:
@@ -211,11 +217,13 @@ def load_run(session: Session, run_id: int) -> tuple[DayInputs, Result]:
         return Result(summary_of(row), **tables, **beside)
 
     row = run_row(session, run_id)
-    beside = {
+    beside: dict[str, Any] = {
         name: result(stored, f"{name}_")
         for name in BESIDE
         for stored in session.frame(f"FROM {name}_runs WHERE run_id = ?", run_id).to_dicts()
     }
+    if kept := row["commitment_run_id"]:
+        beside["kept_schedules"] = session.frame("FROM schedules WHERE run_id = ?", kept)
     return load_inputs(session, row["input_hash"]), result(row, "", **beside)
 
 

@@ -1,5 +1,7 @@
 """The dispatches of a commitment at which given `candidate` prices stay valid."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pcm_core.model.lazy_limits import Limits
@@ -39,6 +41,24 @@ def cheapest_at_prices(
     return limits.dispatch(supporting.eased_for(limits.model.values_of(schedule)), schedule, budget)
 
 
+def nearest_to_prices(
+    limits: Limits, program: Program, commitment: Schedule, prices: Prices, budget: Budget
+) -> Schedule | None:
+    """Return the least-cost dispatch of those that break the prices by the fewest MW, or None.
+
+    Those are MW of offers above their price, and MW by which what is priced is short of its limit.
+    """
+    model = limits.model
+    broken_mw = 1.0 * model.column_mask(*_offers_above_price(model, prices))
+    broken_mw -= model.limit_rows(prices.limits[prices.shadow_price > 0])[0].sum(axis=0)
+    from_lmp, to_lmp = prices.lmp[model.day.network.dc_ends.T]
+    is_priced = (np.abs(to_lmp - from_lmp) > TOLERANCE_PRICE) & (model.dc != NO_COLUMN)
+    broken_mw[model.dc[is_priced]] -= np.sign(to_lmp - from_lmp)[is_priced]
+    program = model.fix_commitment(program, commitment)
+    values = limits.solve_in_order(program, [broken_mw, program.cost], budget)
+    return None if values is None else model.schedule(values)
+
+
 def _supporting_prices(
     model: MarketModel, program: Program, schedule: Schedule, prices: Prices
 ) -> Program:
@@ -66,6 +86,13 @@ def _bar_offers_above_price(
     model: MarketModel, program: Program, now: np.ndarray, prices: Prices
 ) -> Program:
     """MW of an offer above its price <= the sliver that it has now, within the tolerance."""
+    for columns in _offers_above_price(model, prices):
+        program = program.narrowed(columns, 0, now[columns])
+    return program
+
+
+def _offers_above_price(model: MarketModel, prices: Prices) -> Iterator[np.ndarray]:
+    """Yield the columns of each kind of offer, with NO_COLUMN for those that the price covers."""
     day = model.day
     lmp = prices.lmp + TOLERANCE_PRICE
     requirement_price = prices.requirement_price + TOLERANCE_PRICE
@@ -76,5 +103,4 @@ def _bar_offers_above_price(
         (model.shed, shed_offer(day) > lmp),
         (model.short, day.shortage_price.get("reserve", 0) > requirement_price),
     ):
-        program = program.narrowed(np.where(is_above_price, columns, NO_COLUMN), 0, now[columns])
-    return program
+        yield np.where(is_above_price, columns, NO_COLUMN)
