@@ -1,6 +1,7 @@
 """Why a price is what it is."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -33,11 +34,14 @@ class Section:
     table: pl.DataFrame | None = None
 
 
-def position_of(flag: str, id_: str, ids: list[str]) -> int:
-    """Return the index of an id among `ids`, or raise BadInput for the flag that gave it."""
-    if id_ not in ids:
-        raise BadInput(Fault(flag, f"this run has no {flag[2:]} {id_}.{did_you_mean(id_, ids)}"))
-    return ids.index(id_)
+def price_at(inputs: DayInputs, result: Result, bus: str, hour: int) -> dict[str, Any]:
+    """Return the row of `prices` for a bus and hour. Raises BadInput if the run has none."""
+    if bus not in result.prices["bus"]:
+        hint = did_you_mean(bus, result.prices["bus"].unique().sort())
+        raise BadInput(Fault("--bus", f"this run has no bus {bus}.{hint}"))
+    if not 1 <= hour <= inputs.hours:
+        raise BadInput(Fault("--hour", f"this day has hours 1 to {inputs.hours}."))
+    return result.prices.filter(bus=bus, hour=hour).row(0, named=True)
 
 
 def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> list[Section]:
@@ -45,14 +49,11 @@ def explain_price(inputs: DayInputs, result: Result, bus: str, hour: int) -> lis
 
     They give its congestion component, the offers that sum to it, and why other units set no price.
     """
-    day = as_cleared(inputs, result)
+    price, day = price_at(inputs, result, bus, hour), as_cleared(inputs, result)
     buses, t, rule = day.network.buses, hour - 1, PRICE_RULES[result.summary.pricing]
-    at = position_of("--bus", bus, buses)
-    if not 1 <= hour <= day.hours:
-        raise BadInput(Fault("--hour", f"this day has hours 1 to {day.hours}."))
+    at, lmp, energy = buses.index(bus), price["lmp"], price["energy"]
     stored, reference = read_back(day, result), inputs.settings.reference_bus or buses[0]
     schedule, prices = stored.schedule, stored.prices
-    lmp, energy = prices.lmp[[at, buses.index(reference)], t]
     changes = []
     if pricing_run := pricing_run_of(day, result, schedule):
         real_day, real = day, schedule

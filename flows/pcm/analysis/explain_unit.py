@@ -3,22 +3,54 @@
 import polars as pl
 
 from pcm.analysis.differences import MOVED_PRICE, recommitted, unit_hours
-from pcm.analysis.explain import Section, position_of
+from pcm.analysis.explain import Section
 from pcm.analysis.handover import handover_of
 from pcm.analysis.trade_off import dollars
 from pcm.analysis.unit_rules import rules_that_applied
 from pcm.analysis.who_pays import profit_changes
+from pcm.analysis.why_not import why_not
+from pcm.store.session import Session
 from pcm_core.notes import storage_warnings
-from pcm_schemas.checks.faults import counted, named_hours
+from pcm_schemas.checks.faults import counted, listed, named_hours
+from pcm_schemas.errors import BadInput, Fault, did_you_mean
 from pcm_schemas.inputs import DayInputs
 from pcm_schemas.limits import TOLERANCE_MW
 from pcm_schemas.results import UNIT_CHARGES, Result
 
 
-def explain_unit(inputs: DayInputs, result: Result, unit: str) -> list[Section]:
-    """Return the sections that give a unit's schedule and profit, beside any baseline's."""
-    resources = inputs.resources
-    about = resources.row(position_of("--unit", unit, resources["unit"].to_list()), named=True)
+def require_unit(session: Session, inputs: DayInputs, unit: str, owner: str | None = None) -> None:
+    """Raise BadInput unless the inputs have the unit, with any dates on which it does exist.
+
+    With `owner`, only that participant's rows count, so a rival's unit is like one that never was.
+    """
+    if unit in inputs.resources["unit"]:
+        return
+    rows = " UNION ".join(
+        f"SELECT from_date, to_date FROM market_{table} WHERE unit = $1 "
+        "AND coalesce(participant = $2::TEXT, true) AND NOT "
+        "$3 BETWEEN coalesce(from_date, $3) AND coalesce(to_date, $3)"
+        for table in ("units", "storage")
+    )
+    spans = [
+        " ".join(f"{word} {day}" for word, day in zip(("from", "until"), dates) if day)
+        for dates in session.rows(f"{rows} ORDER BY 1 NULLS FIRST", unit, owner, inputs.trade_date)
+    ]
+    cause = f"{owner or 'this run'} has no unit {unit} on {inputs.trade_date}."
+    if spans:
+        cause += f" {'It owns that unit' if owner else 'That unit exists'} {listed(spans, 4)}."
+    else:
+        cause += did_you_mean(unit, inputs.resources["unit"])
+    raise BadInput(Fault("--unit", cause))
+
+
+def explain_unit(
+    inputs: DayInputs, result: Result, unit: str, with_proof: bool = True
+) -> list[Section]:
+    """Return the sections that give a unit's schedule and profit, and why it did not run more.
+
+    They set it beside any baseline's. `with_proof` lets them say how near the run is to optimal.
+    """
+    about = inputs.resources.filter(unit=unit).row(0, named=True)
     charge, amount = pl.col("charge"), pl.col("amount")
     paid = result.settlements.filter(charge.is_in(UNIT_CHARGES), resource=unit)
     money = paid.group_by("hour").agg(
@@ -47,11 +79,19 @@ def explain_unit(inputs: DayInputs, result: Result, unit: str) -> list[Section]:
         inputs, result.storage_schedules.filter(unit=unit), result.handovers
     )
     held = *rules_that_applied(inputs, result, unit), *handover_of(inputs, result, unit)
-    sections = [*map(Section, [text, *held, *map(str, warnings)])]
+    reasons, offers, is_idle = why_not(inputs, result, unit, with_proof)
+    sections = [*map(Section, [text, *held, *map(str, warnings)]), *reasons]
     if baseline := result.baseline:
         sections.append(_beside_baseline(inputs, result, baseline, unit))
         sections.append(_reserve_beside_baseline(result, baseline, unit))
-    return [*sections, Section("Its hours:", hours), Section("Its reserve awards:", awards)]
+    if is_idle:
+        sections.append(Section("Its offers beside the prices:", offers))
+    else:
+        if offers is not None:
+            beside = offers.select(pl.col("^(hour|offer|available_mw|best_mw)$"))
+            hours = hours.join(beside, on="hour", maintain_order="left")
+        sections.append(Section("Its hours:", hours))
+    return [*sections, Section("Its reserve awards:", awards)]
 
 
 def _beside_baseline(inputs: DayInputs, result: Result, baseline: Result, unit: str) -> Section:

@@ -13,6 +13,7 @@ from pcm.store.continuity import breaks
 from pcm.store.inputs import holds_inputs
 from pcm.store.runs import load_run, run_row
 from pcm.store.session import Session
+from pcm.store.visible import released_run_ids
 from pcm_schemas.errors import AuditFailed, BadInput, Fault
 
 
@@ -64,21 +65,38 @@ def report_command(args: Namespace) -> int:
     return 0
 
 
+def _released_run_id(session: Session, args: Namespace) -> int:
+    """Return the id of the run that was named, or else that of the last date's released run."""
+    if args.run is not None:
+        return int(args.run)
+    by_date = released_run_ids(session)
+    return by_date[request_of(args).among(list(by_date), "a released run")[-1]]
+
+
 def explain_command(args: Namespace) -> int:
     """Print the explanation of a price or of a unit's day. Return the exit code."""
     from pcm.analysis.explain import explain_price
-    from pcm.analysis.explain_unit import explain_unit
+    from pcm.analysis.explain_own import explain_to
+    from pcm.analysis.explain_unit import explain_unit, require_unit
 
-    if (args.unit is None) == (args.bus is None) or (args.bus is not None and args.hour is None):
+    who, unit, place = args.participant, args.unit, (args.bus, args.hour)
+    is_clear = None not in place if unit is None else args.bus is None
+    if not is_clear and (who is None or place != (None, None)):
         raise BadInput(Fault("pcm explain", "needs either --bus and --hour, or --unit."))
     with request_of(args).store.read() as session:
-        run_id = _run_ids(session, args)[-1]
-        run, (inputs, result) = run_row(session, run_id), load_run(session, run_id)
-    if args.unit is None:
-        sections = explain_price(inputs, result, args.bus, args.hour)
-    else:
-        sections = explain_unit(inputs, result, args.unit)
-    say(title(run))
+        if who is not None:
+            run_id = _released_run_id(session, args)
+            first, *sections = explain_to(session, run_id, who, unit, place if is_clear else None)
+            heading = first.text
+        else:
+            run_id = _run_ids(session, args)[-1]
+            heading, (inputs, result) = title(run_row(session, run_id)), load_run(session, run_id)
+            if unit is None:
+                sections = explain_price(inputs, result, *place)
+            else:
+                require_unit(session, inputs, unit)
+                sections = explain_unit(inputs, result, unit)
+    say(heading)
     for section in sections:
         if section.table is None or section.table.height:
             say(f"\n{section.text}")
@@ -109,7 +127,7 @@ def _released_tables(args: Namespace) -> tuple[dict[str, pl.DataFrame], str]:
         raise BadInput(Fault("--public", "does not go with --run or --participant."))
     request = request_of(args)
     with request.store.read() as session:
-        days = [day for (day,) in session.rows("SELECT trade_date FROM released_runs ORDER BY 1")]
+        days = list(released_run_ids(session))
         return public_tables(session, request.among(days, "a released run")), "public"
 
 

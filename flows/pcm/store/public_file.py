@@ -23,11 +23,13 @@ _COLUMNS = {
     "reserve_requirements": "product, zone, requirement_mw, shadow_price",
     "binding_limits": "kind, name, contingency, flow_mw, limit_mw, shadow_price",
 }
+# Each hourly table's public columns, for any run.
+PUBLIC_COLUMNS = {name: f"{_OF_A_DAY}, {columns}" for name, columns in _COLUMNS.items()}
 PUBLIC_TABLES = {
     "days": f"{_DAYS} FROM released_runs",
     **{
-        name: f"SELECT {_OF_A_DAY}, {columns} FROM {name} SEMI JOIN released_runs USING (run_id)"
-        for name, columns in _COLUMNS.items()
+        name: f"SELECT {columns} FROM {name} SEMI JOIN released_runs USING (run_id)"
+        for name, columns in PUBLIC_COLUMNS.items()
     },
 }
 

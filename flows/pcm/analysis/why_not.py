@@ -1,0 +1,220 @@
+"""Why a unit did not run, or did not run more: its day beside the best that it could have had."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from pcm.analysis.explain import Section
+from pcm.analysis.held_off import marked_hours, offer_and_outages, own_limits
+from pcm.analysis.trade_off import dollars
+from pcm.report.wording import proof
+from pcm_core.model.price_taker import OwnSchedule, PriceTaker
+from pcm_core.resources.seller import Seller
+from pcm_core.solver.budget import Budget
+from pcm_core.stored import as_cleared, read_back
+from pcm_schemas.checks.faults import figure, named_hours
+from pcm_schemas.errors import OutOfTime
+from pcm_schemas.inputs import DayInputs
+from pcm_schemas.limits import TOLERANCE_MW
+from pcm_schemas.results import Result, is_under_current_rules
+
+_SECONDS = 30
+# Published MW and prices are rounded, so a smaller gain is none.
+_LEAST_GAIN = 0.01
+
+
+class _Day:
+    """One unit's day as it was cleared, and as it could have chosen it."""
+
+    def __init__(self, inputs: DayInputs, result: Result, unit: str, budget: Budget) -> None:
+        self.market = day = as_cleared(inputs, result)
+        self.at = at = day.resource_ids.index(unit)
+        stored, count = read_back(day, result), len(day.units.ids)
+        self.is_storage = at >= count
+        self.kind: Seller = day.sellers[self.is_storage]
+        self.row = at - count * self.is_storage
+        self.capacity_mw: np.ndarray = self.kind.capacity_mw[self.row]
+        self.taker = PriceTaker(day, at, stored.prices, budget)
+        own = (result.storage_schedules if self.is_storage else result.schedules).filter(unit=unit)
+        own, awards = own.sort("hour"), result.reserve_awards.filter(unit=unit)
+        self.on = np.ones(day.hours, bool) if self.is_storage else own["is_on"].to_numpy()
+        self.output_mw = own["discharge_mw" if self.is_storage else "energy_mw"].to_numpy()
+        self.sold_mw = self.output_mw - (own["charge_mw"].to_numpy() if self.is_storage else 0)
+        revenue = self.taker.lmp @ self.sold_mw + (awards["mw"] * awards["price"]).sum()
+        self.profit = float(revenue - own["bid_cost"].sum())  # before uplift
+        self.has_no_output = self.output_mw <= TOLERANCE_MW
+        self.is_idle = bool((self.has_no_output & (self.sold_mw >= -TOLERANCE_MW)).all())
+
+    def gains(self, other: OwnSchedule) -> bool:
+        return other.profit > self.profit + _LEAST_GAIN
+
+    def in_words(self, other: OwnSchedule) -> str:
+        """Return another schedule's hours and the sum that gives its profit."""
+        gives = f"{figure(other.output_mw.sum())} MWh"
+        if not self.is_storage:
+            does = (
+                f"on in {marked_hours(other.on)} for {gives}" if other.on.any() else "off all day"
+            )
+        else:
+            ways = ("charging", other.charge_mw), ("discharging", other.output_mw)
+            moves = [
+                f"{way} {figure(mw.sum())} MWh in {marked_hours(mw > 0)}"
+                for way, mw in ways
+                if mw.any()
+            ]
+            does = " and ".join(moves) or "neither charging nor discharging"
+        earns = f"{dollars(other.energy_revenue)} from energy"
+        if abs(other.reserve_revenue) >= 0.005:
+            earns += f" and {dollars(other.reserve_revenue)} from reserve"
+        costs = f"{dollars(other.offer_cost)} at its offers"
+        if not self.is_storage:
+            costs += f", {dollars(other.startup_cost)} of start-up"
+            costs += f" and {dollars(other.no_load_cost)} of no-load"
+        return f"{does}, with {earns}, less {costs}"
+
+
+def why_not(
+    inputs: DayInputs, result: Result, unit: str, with_proof: bool
+) -> tuple[list[Section], pl.DataFrame | None, bool]:
+    """Return what kept a unit from running more, its offers by hour, and whether it was idle.
+
+    A unit with no outage that ran in every hour, or a storage unit that was used, has only a word
+    on any standing offer, and no table. `with_proof` adds how near the run is to optimal.
+    """
+    budget = Budget(_SECONDS)
+    day, said = _Day(inputs, result, unit, budget), [*offer_and_outages(inputs, unit)]
+    outages = inputs.tables["outages"]
+    others = outages.filter(pl.col("unit").ne_missing(unit))
+    has_outage = others.height < outages.height
+    if not (day.is_idle or has_outage or (day.has_no_output.any() and not day.is_storage)):
+        return [Section(" ".join(said))] if said else [], None, False
+
+    offered, unheld = day, {}
+    if has_outage:
+        no_outage = replace(inputs, tables={**inputs.tables, "outages": others})
+        offered = unheld["the outage"] = _Day(no_outage, result, unit, budget)
+    if not day.is_storage and result.handovers.filter(unit=unit).height:
+        no_handover = replace(result, handovers=result.handovers.clear())
+        unheld["the handover"] = _Day(inputs, no_handover, unit, budget)
+    said += own_limits(day.market, day.at, day.output_mw)
+    paragraphs, better = [said], None
+    try:
+        if best := day.taker.best():
+            better = best if day.gains(best) else None
+            paragraphs.append([*_beside_the_best(day, best), *_without(unheld, best)])
+    except OutOfTime as error:
+        paragraphs.append([str(error)])
+    if better:
+        paragraphs.append([*_why_the_market_differs(day, better, result, unit, with_proof)])
+    sections = [Section(" ".join(sentences)) for sentences in paragraphs if sentences]
+    return sections, _offers(day, offered, better), day.is_idle
+
+
+def _beside_the_best(day: _Day, best: OwnSchedule) -> Iterator[str]:
+    """Yield what its best schedule earns, and unless that runs it more, what running would lose."""
+    if not day.capacity_mw.any():
+        return
+    lead = "At the published prices and before any uplift,"
+    has_earned = abs(day.profit) >= 0.005
+    if day.gains(best):
+        earns = f"made a profit of {dollars(best.profit)}"
+        if best.profit < 0.005:
+            earns = f"lost {dollars(-best.profit)}" if best.profit <= -0.005 else "broken even"
+        if has_earned:
+            earns += f", which is {dollars(best.profit - day.profit)} better than this one"
+        yield f"{lead} its best schedule would have {earns}: {day.in_words(best)}."
+    elif has_earned:
+        yield f"{lead} no schedule would have done better than this one's {dollars(day.profit)}."
+    else:
+        yield f"{lead} no schedule would have made a profit."
+
+    among = day.has_no_output & (day.capacity_mw > 0)
+    if not among.any() or (best.output_mw[among].any() and day.gains(best)):
+        return
+    if day.is_idle:
+        which, running = "runs", day.taker.best_running(among)
+    elif day.is_storage:
+        return
+    else:
+        which = f"keeps its hours and also runs in any of {marked_hours(among)}"
+        which = which.replace("any of hour ", "hour ")
+        running = day.taker.best_running(among, kept=~day.has_no_output)
+    if not running:
+        yield f"Its limits allow no schedule that {which}."
+        return
+    if running.output_mw[among].sum() < day.taker.least_mwh + TOLERANCE_MW:
+        which += f", for at least {figure(day.taker.least_mwh)} MWh,"
+    change = running.profit - (0 if day.is_idle else day.profit)
+    words = ("lost {}", "made {}", "broken even")
+    if not day.is_idle:
+        words = ("earned {} less", "earned {} more", "earned the same")
+    outcome = words[2 if abs(change) < 0.005 else change > 0].format(dollars(abs(change)))
+    yield f"The best schedule that {which} would have {outcome}: {day.in_words(running)}."
+
+
+def _without(unheld: dict[str, _Day], best: OwnSchedule) -> Iterator[str]:
+    """Yield what each thing that held the unit took from its best profit."""
+    for name, day in unheld.items():
+        if (free := day.taker.best()) and free.profit > best.profit + _LEAST_GAIN:
+            yield (
+                f"Without {name}, its best schedule at the same prices would have earned "
+                f"{dollars(free.profit)}, which is {dollars(free.profit - best.profit)} more."
+            )
+        elif free and name == "the outage":
+            yield f"Without {name}, it could have earned no more at the same prices."
+
+
+def _why_the_market_differs(
+    day: _Day, better: OwnSchedule, result: Result, unit: str, with_proof: bool
+) -> Iterator[str]:
+    """Yield why the market may rightly pass over a schedule that pays the unit more."""
+    run = result.summary
+    if (better.output_mw > day.output_mw + TOLERANCE_MW).any():
+        yield "Those prices belong to the schedule that cleared, and could fall if it ran more."
+    switches = (better.output_mw <= TOLERANCE_MW) != day.has_no_output
+    idles = not day.is_storage and (switches & day.market.units.may_idle[day.row]).any()
+    if (better.on == day.on).all() and not idles:  # whether a condenser idles is commitment too
+        yield (
+            f"Under {run.pricing} pricing, the prices need not make each unit's MW its own best "
+            "choice, and lost opportunity cost is not paid."
+        )
+    elif run.mechanism == "bcm":
+        yield "bcm commits units for the market's least total cost, not for each one's profit."
+    else:
+        yield "pcm commits units by what consumers pay, not by cost or by each one's profit."
+    if result.baseline and not day.is_storage:
+        ran = result.baseline.schedules.filter(pl.col("energy_mw") > TOLERANCE_MW, unit=unit)
+        did = f"runs it in {named_hours(ran['hour'])}" if ran.height else "does not run it either"
+        yield f"The least-cost baseline {did}."
+    if with_proof:
+        yield f"The run is {proof(run.model_dump())}."
+    if not is_under_current_rules(run.rules_version):
+        yield "It was cleared under earlier rules, and the best schedule follows today's."
+
+
+def _offers(day: _Day, offered: _Day, better: OwnSchedule | None) -> pl.DataFrame:
+    """Return each hour's prices beside its offers, which `offered` has from before any outage."""
+    kind, row, reserve = offered.kind, offered.row, offered.market.reserve
+    has_offer, prices = offered.capacity_mw > 0, kind.block_price[row]
+
+    def where(marks: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.where(marks, values, np.nan)
+
+    columns = {"lmp": day.taker.lmp, "offer": where(has_offer, prices[:, 0])}
+    if (prices[:, -1] > prices[:, 0]).any():
+        columns["top_offer"] = where(has_offer, prices[:, -1])
+    if not day.is_storage:
+        columns["min_mw"] = where(has_offer, offered.market.units.min_output_mw[row])
+    columns["offered_mw"] = offered.capacity_mw
+    if offered is not day:
+        columns["available_mw"] = day.capacity_mw
+    for p, product in enumerate(reserve.products):
+        is_offered = reserve.offer_mw[p, offered.at] > 0
+        columns[f"{product}_offer"] = where(is_offered, reserve.offer_price[p, offered.at])
+        columns[f"{product}_price"] = where(is_offered, offered.taker.award_price[p])
+    if better:
+        columns["best_mw"] = better.output_mw - better.charge_mw
+    table = pl.DataFrame({"hour": np.arange(1, kind.hours + 1), **columns}, nan_to_null=True)
+    return table.select(column.name for column in table if column.count())
