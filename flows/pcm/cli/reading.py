@@ -3,32 +3,23 @@
 from argparse import Namespace
 from pathlib import Path
 
-import polars as pl
-
-from pcm.analysis.export import public_tables, run_tables, statement, write_tables
+from pcm.analysis.export import export_of, write_tables
 from pcm.cli.requests import request_of
 from pcm.cli.terminal import say, say_frame
 from pcm.report.wording import earlier_audit, title
 from pcm.store.continuity import breaks
+from pcm.store.day_states import released_runs, shown_runs
 from pcm.store.inputs import holds_inputs
 from pcm.store.runs import load_run, run_row
 from pcm.store.session import Session
-from pcm.store.visible import released_run_ids
 from pcm_schemas.errors import AuditFailed, BadInput, Fault
 
 
 def _run_ids(session: Session, args: Namespace) -> list[int]:
-    """Return the id of the run that was named, or else one run's id for each date asked for.
-
-    That is the date's current run. With none, it is the latest of a comparison or frontier,
-    preferring pcm, and then `candidate` prices.
-    """
+    """Return the id of the run that was named, or else one run's id for each date asked for."""
     if args.run is not None:
         return [run_row(session, args.run)["run_id"]]
-    query = """SELECT trade_date,
-            arg_max(run_id, (is_current, mechanism, pricing = 'candidate', run_id))
-        FROM runs WHERE is_current OR revision IS NULL GROUP BY 1 ORDER BY 1"""
-    by_date = dict(session.rows(query))
+    by_date = shown_runs(session)
     return [by_date[day] for day in request_of(args).among(list(by_date), "a result that stands")]
 
 
@@ -69,7 +60,7 @@ def _released_run_id(session: Session, args: Namespace) -> int:
     """Return the id of the run that was named, or else that of the last date's released run."""
     if args.run is not None:
         return int(args.run)
-    by_date = released_run_ids(session)
+    by_date = released_runs(session)
     return by_date[request_of(args).among(list(by_date), "a released run")[-1]]
 
 
@@ -105,37 +96,13 @@ def explain_command(args: Namespace) -> int:
     return 0
 
 
-def _tables_of_runs(args: Namespace) -> tuple[dict[str, pl.DataFrame], str]:
-    """Return the tables of the runs or statements asked for, and a default name for the output."""
-    with request_of(args).store.read() as session:
-        run_ids = _run_ids(session, args)[0 if args.first or args.last else -1 :]
-        who = args.participant
-        parts = [
-            run_tables(session, r) if who is None else statement(session, r, who) for r in run_ids
-        ]
-    names = dict.fromkeys(name for part in parts for name in part)
-    tables = {name: pl.concat(part[name] for part in parts if name in part) for name in names}
-    name = f"run-{run_ids[-1]}"
-    if who is not None:
-        name += "-" + "".join(c if c.isalnum() else f"_{ord(c):x}" for c in who)
-    return tables, name
-
-
-def _released_tables(args: Namespace) -> tuple[dict[str, pl.DataFrame], str]:
-    """Return the public tables of the days asked for, and a default name for the output."""
-    if args.run is not None or args.participant is not None:
-        raise BadInput(Fault("--public", "does not go with --run or --participant."))
-    request = request_of(args)
-    with request.store.read() as session:
-        days = list(released_run_ids(session))
-        return public_tables(session, request.among(days, "a released run")), "public"
-
-
 def export_command(args: Namespace) -> int:
     """Write runs' tables, a statement or the public tables as files. Return the exit code."""
-    tables, name = _released_tables(args) if args.public else _tables_of_runs(args)
+    request = request_of(args)
+    with request.store.read() as session:
+        export = export_of(session, request, args.run, args.participant, args.public)
     format_ = args.format or ("xlsx" if args.out and args.out.suffix.lower() == ".xlsx" else "csv")
-    out = args.out or Path(name + ".xlsx" * (format_ == "xlsx"))
-    write_tables(tables, out, format_, is_private=not (args.out or args.public))
-    say(f"Wrote {', '.join(tables)} to {out}")
+    out = args.out or Path(export.name + ".xlsx" * (format_ == "xlsx"))
+    write_tables(export.tables, out, format_, is_private=not (args.out or args.public))
+    say("\n".join([f"Wrote {', '.join(export.tables)} to {out}", *export.remarks]))
     return 0

@@ -1,7 +1,7 @@
 """What a participant may see of a run. Whatever is not listed here is the operator's alone."""
 
+from collections.abc import Iterable
 from dataclasses import fields
-from datetime import date
 from typing import Any
 
 import polars as pl
@@ -14,69 +14,67 @@ from pcm_schemas.results import RESULT_TABLES, Result, Summary
 from pcm_schemas.rows import ROW_MODELS
 from pcm_schemas.settings import Settings
 
-# In these conditions, $1 is the run and $2 the participant. A unit is its owner's on that date.
-_OF_RUN = "run_id = $1"
-_OF_INPUTS = "input_hash = (SELECT input_hash FROM runs WHERE run_id = $1)"
-_NAMED = "participant = $2"
-_OWNED = " UNION ".join(
-    f"SELECT {{0}} FROM input_{table} WHERE {_OF_INPUTS} AND {_NAMED}"
-    for table in ("units", "storage")
-)
-_OWN_UNIT, _OWN_BUS = (f"{key} IN ({_OWNED.format(key)})" for key in ("unit", "bus"))
-# The tables of which it sees its own rows. A note can name any unit, and a baseline's or a run's
-# totals would give rivals' costs away.
-OWN_ROWS = {
-    "participant_totals": _NAMED,
-    "settlements": _NAMED,
-    "demand_awards": _NAMED,
-    "schedules": _OWN_UNIT,
-    "storage_schedules": _OWN_UNIT,
-    "reserve_awards": _OWN_UNIT,
-    "handovers": _OWN_UNIT,
-    "input_units": _NAMED,
-    "input_storage": _NAMED,
-    "input_load": _NAMED,
-    "input_demand_bids": _NAMED,
-    "input_standing_offers": _NAMED,
-    "input_bids": _OWN_UNIT,
-    "input_outages": _OWN_UNIT,
-    "input_carried": _OWN_UNIT,
-    "input_buses": _OWN_BUS,
+# For each table of which it sees its own rows, the column that says whose a row is. A unit, and its
+# bus, are its owner's on the run's date. A note can name any unit, and a run's totals or its
+# baseline would give rivals' costs away.
+_OWN_ROWS = {
+    "participant_totals": "participant",
+    "settlements": "participant",
+    "demand_awards": "participant",
+    "schedules": "unit",
+    "storage_schedules": "unit",
+    "reserve_awards": "unit",
+    "handovers": "unit",
+    "input_units": "participant",
+    "input_storage": "participant",
+    "input_load": "participant",
+    "input_demand_bids": "participant",
+    "input_standing_offers": "participant",
+    "input_bids": "unit",
+    "input_outages": "unit",
+    "input_carried": "unit",
+    "input_buses": "bus",
 }
-# Which run it is, and the rules that it was cleared under.
-_ABOUT_THE_RUN = "run_id, trade_date, revision, mechanism, pricing, rules_version"
-_RULES = "timezone, hours, price_cap, uplift, make_whole"
+# For each table that is the same for all, its columns: the public file's, and the rules of the run.
+_SHARED_COLUMNS = {
+    **PUBLIC_COLUMNS,
+    "runs": "run_id, trade_date, revision, mechanism, pricing, rules_version",
+    "input_settings": "timezone, hours, price_cap, uplift, make_whole",
+}
+VISIBLE_TABLES = (*_OWN_ROWS, *_SHARED_COLUMNS)
+_CHOSEN = """WITH chosen AS (
+        SELECT run_id, input_hash, $2::TEXT AS participant FROM runs
+        WHERE run_id IN (SELECT unnest($1::BIGINT[]))),
+    owned AS (
+        FROM (SELECT input_hash, participant, unit, bus FROM input_units
+            UNION ALL SELECT input_hash, participant, unit, bus FROM input_storage)
+        JOIN chosen USING (input_hash, participant))"""
 
 
-def own_rows(session: Session, run_id: int, participant: str, table: str) -> pl.DataFrame:
-    """Return a participant's rows of a table in `OWN_ROWS`, whether or not the run is released."""
-    columns, of_run = "*", _OF_RUN
-    if table.startswith("input_"):
-        columns, of_run = "* EXCLUDE (input_hash)", _OF_INPUTS
-    query = f"SELECT {columns} FROM {table} WHERE {of_run} AND {OWN_ROWS[table]} ORDER BY ALL"
-    return session.frame(query, run_id, participant)
+def visible_tables(
+    session: Session, run_ids: list[int], participant: str, names: Iterable[str] = VISIBLE_TABLES
+) -> dict[str, pl.DataFrame]:
+    """Return what a participant may see of these runs, for any `names` among `VISIBLE_TABLES`.
 
-
-def released_run_ids(session: Session) -> dict[date, int]:
-    """Return the id of each date's released run, in order of date."""
-    return dict(session.rows("SELECT trade_date, run_id FROM released_runs ORDER BY 1"))
-
-
-def visible_tables(session: Session, run_id: int, participant: str) -> dict[str, pl.DataFrame]:
-    """Return all that a participant may see of a run, by table: its own rows, and the public ones.
-
-    Raises BadInput unless the run is or once was released, and says no more of any other run.
+    Raises BadInput unless each run is or once was released, and says no more of any other run.
     """
-    if not session.value("SELECT EXISTS (FROM releases WHERE run_id = ?)", run_id):
-        raise BadInput(Fault("--run", f"no run {run_id} has been released."))
-    shared = {**PUBLIC_COLUMNS, "runs": _ABOUT_THE_RUN}
-    tables = {
-        name: session.frame(f"SELECT {columns} FROM {name} WHERE {_OF_RUN} ORDER BY ALL", run_id)
-        for name, columns in shared.items()
-    }
-    rules = session.frame(f"SELECT {_RULES} FROM input_settings WHERE {_OF_INPUTS}", run_id)
-    own = {name: own_rows(session, run_id, participant, name) for name in OWN_ROWS}
-    return {**tables, "input_settings": rules, **own}
+    released = {run_id for (run_id,) in session.rows("SELECT run_id FROM releases")}
+    if sealed := [run_id for run_id in run_ids if run_id not in released]:
+        cause = f"run {sealed[0]} has not been released, so no participant may see it."
+        raise BadInput(Fault("--run", cause))
+    return {name: session.frame(_query(name), run_ids, participant) for name in names}
+
+
+def _query(table: str) -> str:
+    """Return the query for a table's visible rows, where $1 is the runs and $2 the participant."""
+    key = "input_hash" if table.startswith("input_") else "run_id"
+    if table in _SHARED_COLUMNS:
+        columns, rows = _SHARED_COLUMNS[table], f"chosen USING ({key})"
+    else:
+        source = "chosen" if (whose := _OWN_ROWS[table]) == "participant" else "owned"
+        columns = "* EXCLUDE (input_hash)" if key == "input_hash" else "*"
+        rows = f"{source} USING ({key}, {whose})"
+    return f"{_CHOSEN} SELECT {columns} FROM {table} SEMI JOIN {rows} ORDER BY ALL"
 
 
 def load_visible_run(
@@ -87,7 +85,7 @@ def load_visible_run(
     They are those of a market with only the participant's units, and no lines. The summary lacks
     the run's totals and proof.
     """
-    seen = visible_tables(session, run_id, participant)
+    seen = visible_tables(session, [run_id], participant)
     run = seen["runs"].row(0, named=True)
     # The published requirements stand in for the operator's, which they include.
     seen["input_reserve"] = seen["reserve_requirements"].rename({"requirement_mw": "mw"})
@@ -98,7 +96,7 @@ def load_visible_run(
     beside: dict[str, Any] = {
         field.name: seen[f"input_{field.name}"]
         for field in fields(DayInputs)
-        if f"input_{field.name}" in OWN_ROWS
+        if f"input_{field.name}" in _OWN_ROWS
     }
     settings = Settings(**seen["input_settings"].row(0, named=True))
     frames: dict[str, Any] = {
