@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from datetime import date
 
+import polars as pl
+
 from pcm.intake.changes import differing
 from pcm.intake.receipts import Receipt, receipts
 from pcm.store import inputs as stored
@@ -11,7 +13,8 @@ from pcm.store.runs import run_row
 from pcm.store.session import Session
 from pcm_schemas.checks.faults import listed
 from pcm_schemas.inputs import day_inputs
-from pcm_schemas.rows import DAILY
+from pcm_schemas.rows import DAILY, REPLACES
+from pcm_schemas.standing import BIDDERS, latest_before
 
 
 def rerun_cause(
@@ -26,11 +29,12 @@ def rerun_cause(
     query = "SELECT max(published_at) FROM publications WHERE run_id = ?"
     published = session.value(query, run_id)
     numbers = _new_submissions(session, day, run_id, without)
+    reaches_it = "list_contains(trade_dates, $1)"
+    if stored.market_settings(session).standing_offers:
+        reaches_it += " OR (kind LIKE '%bids%' AND trade_dates[1] < $1)"
     found = {
         "submission": receipts(session, "list_contains(?::BIGINT[], submission_id)", numbers),
-        "void submission": receipts(
-            session, "list_contains(trade_dates, ?) AND voided_at > ?", day, published
-        ),
+        "void submission": receipts(session, f"({reaches_it}) AND voided_at > $2", day, published),
     }
     if news := [receipt for own in found.values() for receipt in own]:
         names = (
@@ -52,9 +56,14 @@ def rerun_cause(
 def _new_submissions(session: Session, day: date, run_id: int, without: Sequence[int]) -> list[int]:
     """The ids of the submissions whose rows make the day's inputs differ from the run's."""
     market = stored.market_on(session, [day], without=without)
+    if market.settings.standing_offers:
+        market = stored.with_earlier_offers(session, market, day, without)
     before = stored.load_inputs(session, run_row(session, run_id)["input_hash"]).tables
     now, files = day_inputs(market, day).tables, set()
     for name in DAILY:
-        changed, keys = differing(before[name], now[name]), stored.REPLACES[name]
-        files |= set(market.tables[name].join(changed, keys, "semi", nulls_equal=True)["file"])
+        changed, rows = differing(before[name], now[name]), market.tables[name]
+        if name in BIDDERS:
+            stands = latest_before(name, rows, day).with_columns(trade_date=day)
+            rows = pl.concat([rows, stands])
+        files |= set(rows.join(changed, REPLACES[name], "semi", nulls_equal=True)["file"])
     return [number for file in files if (number := stored.submission_of(file))]

@@ -19,7 +19,7 @@ def is_in_force(first: date | pl.Expr, last: date | pl.Expr | None = None) -> pl
 
 def has_dates(rows: pl.DataFrame) -> bool:
     """Return whether any row has a from_date or a to_date."""
-    return any(rows[name].count() for name in DATE_COLUMNS)
+    return any(name in rows and rows[name].count() for name in DATE_COLUMNS)
 
 
 def fleet_on(tables: Mapping[str, pl.DataFrame], day: date) -> dict[str, pl.DataFrame]:

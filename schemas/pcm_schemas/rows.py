@@ -336,4 +336,5 @@ ROW_MODELS: dict[str, type[Row]] = {
 }
 DAILY = tuple(name for name, row in ROW_MODELS.items() if "trade_date" in row.model_fields)
 STANDING = tuple(name for name in ROW_MODELS if name not in DAILY)
+REPLACES = {name: ROW_MODELS[name].replaces or ROW_MODELS[name].key for name in DAILY}
 DATED = tuple(name for name, row in ROW_MODELS.items() if issubclass(row, DatedRow))

@@ -16,6 +16,7 @@ Tables = Mapping[str, pl.DataFrame]
 
 # For each table of offers, the columns that name whose offer a row is.
 BIDDERS = {"bids": ["unit"], "demand_bids": ["participant", "bus"]}
+SERIES = BIDDERS | {"load": ["participant", "bus"]}
 # Each offer that a day took from an earlier date, or would have. A buyer has no unit.
 STANDING_OFFERS = pl.Schema(
     {
@@ -87,6 +88,7 @@ def _cut_to_size(bids: pl.DataFrame, settings: Settings, fleet: Tables) -> pl.Da
 def _sold(earlier: pl.DataFrame, tables: Tables, day: date) -> set[str]:
     """Return the units whose owner has changed between the date of their offer and the day."""
     rows = sizes(tables)
+    earlier = pl.concat([earlier, pl.DataFrame(schema={"owner": pl.String})], how="diagonal")
     now = rows.filter(is_in_force(day)).select("unit", owner_now="participant")
     offers = earlier.select("unit", "trade_date", "owner").unique().join(now, on="unit")
     since = offers.join(rows, on="unit").filter(is_in_force(pl.col("trade_date"), day))
@@ -110,9 +112,7 @@ def standing_offers(
     """
     earlier = {name: latest_before(name, tables[name], day) for name in BIDDERS}
     bids, cap = earlier["bids"], settings.price_cap
-    sold = _sold(
-        pl.concat([bids, pl.DataFrame(schema={"owner": pl.String})], how="diagonal"), tables, day
-    )
+    sold = _sold(bids, tables, day)
     rows = {name: repeated_on(name, own, day, settings, fleet) for name, own in earlier.items()}
     has_price_cap = ~pl.col("product").is_in(list(limits.CAPS_PER_MW))
     is_past_cap, past_cap = pl.col("price").abs() > cap, f"a price is past price_cap ({cap:,.2f})"

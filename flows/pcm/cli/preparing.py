@@ -7,8 +7,10 @@ from pcm.cli.terminal import say, tell
 from pcm.intake.readers.folder import read_market
 from pcm.report.wording import market_in_brief
 from pcm.store.inputs import clashes, market_on, submitted_dates
+from pcm.store.offers import lapses
 from pcm_schemas.checks.faults import counted
 from pcm_schemas.errors import BadInput
+from pcm_schemas.fleet import fleet_on
 
 
 def check_command(args: Namespace) -> int:
@@ -21,8 +23,10 @@ def check_command(args: Namespace) -> int:
             named = list(filter(request.covers, submitted_dates(session)))
             if named and (faults := clashes(market_on(session, named, market))):
                 raise BadInput(faults)
+            for notice in lapses(session, market.tables, named):
+                tell(notice)
     span = f", from {dates[0]} to {dates[-1]}" if dates else ""
-    size = market_in_brief(market.tables)
+    size = market_in_brief(fleet_on(market.tables, dates[-1]) if dates else market.tables)
     say(f"No faults. {size}. {counted(len(dates), 'date')} with load and bids{span}.")
     return 0
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import polars as pl
 
-from pcm.store.inputs import REPLACES
 from pcm_schemas.checks.faults import counted, date_spans, figure, hour_spans, listed, named_hours
+from pcm_schemas.checks.long_days import OUT_OF_SERVICE
 from pcm_schemas.inputs import Market, table_schema
 from pcm_schemas.limits import TOLERANCE_MW
-from pcm_schemas.rows import RESERVE_PRODUCTS
+from pcm_schemas.rows import REPLACES, RESERVE_PRODUCTS
 from pcm_schemas.settings import Settings
 
 _NAMED = 20
@@ -40,9 +40,7 @@ _WHOLE_DAY = {
         pl.lit("its bid"),
         pl.col("mw") == 0,
     ),
-    "outages": _WholeDay(
-        "outages", pl.format("line {}", "line"), pl.lit("its outage"), pl.lit(False)
-    ),
+    "outages": _WholeDay("outages", OUT_OF_SERVICE, pl.lit("its outage"), pl.lit(False)),
 }
 
 
@@ -101,9 +99,11 @@ def _rows_replaced(name: str, old: pl.DataFrame, new: pl.DataFrame) -> str:
 def _replaced(name: str, old: pl.DataFrame, new: pl.DataFrame) -> Iterator[str]:
     table, day, changed = _WHOLE_DAY[name], REPLACES[name], differing(old, new)
     found = {
-        f"replaces the whole day's {table.noun} of": changed.join(old, day, "semi"),
-        f"adds the {table.noun} of": changed.join(old, day, "anti"),
-        f"does not change the {table.noun} of": new.join(changed, day, "anti"),
+        f"replaces the whole day's {table.noun} of": changed.join(
+            old, day, "semi", nulls_equal=True
+        ),
+        f"adds the {table.noun} of": changed.join(old, day, "anti", nulls_equal=True),
+        f"does not change the {table.noun} of": new.join(changed, day, "anti", nulls_equal=True),
     }
     has_several_dates = new["trade_date"].n_unique() > 1
     for does, rows in found.items():

@@ -7,13 +7,15 @@ import polars as pl
 
 from pcm.intake.changes import differing
 from pcm.intake.readers.table import Table
-from pcm.store.inputs import REPLACES, dates_set_aside
+from pcm.store.inputs import clearable_dates, dates_set_aside
 from pcm.store.session import Session
 from pcm_schemas.checks.faults import date_spans
 from pcm_schemas.checks.long_days import lost_hours
 from pcm_schemas.checks.notices import load_gaps, nested_shortages
 from pcm_schemas.errors import did_you_mean
 from pcm_schemas.inputs import Market
+from pcm_schemas.rows import REPLACES
+from pcm_schemas.standing import BIDDERS
 
 _LOADED_BUSES = """SELECT trade_date, bus FROM market_load
     UNION SELECT trade_date, bus FROM submitted_load"""
@@ -33,6 +35,8 @@ def doubts(
         if hours and (rows["hour"] > hours).any():
             yield f"Warning: rows after hour {hours} are not cleared, since market.toml sets hours."
         yield from lost_hours(table.name, rows, after.settings)
+        if after.settings.standing_offers and table.name in BIDDERS:
+            yield "Each of these also stands on later dates, until it is replaced or withdrawn."
         if _is_replaced(table, after):
             yield "Warning: a file that arrived later has already replaced some of it."
         if not by_operator:
@@ -52,8 +56,11 @@ def _incomplete_days(session: Session, after: Market, dates: set[date]) -> Itera
     until = "A day is not cleared until it has some."
     if days := without_load - buyers_only:
         yield f"Warning: there is no load for {date_spans(days)}. {until}"
-    if days := dates - after.dates_of("bids"):
-        yield f"Warning: there are no bids for {date_spans(days)}. {until}"
+    without_bids = dates - after.dates_of("bids")
+    if without_bids and after.settings.standing_offers:
+        without_bids.difference_update(clearable_dates(session), days)
+    if without_bids:
+        yield f"Warning: there are no bids for {date_spans(without_bids)}. {until}"
     if buyers_only and session.value(f"SELECT EXISTS ({_LOADED_BUSES})"):
         yield f"Warning: there is no load for {date_spans(buyers_only)}, only demand bids."
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import date, datetime, timedelta
+from typing import Any
 from zoneinfo import ZoneInfo
 
 import polars as pl
@@ -13,18 +14,21 @@ from pcm.store.runs import closed_days
 from pcm.store.session import Session
 from pcm_schemas import limits
 from pcm_schemas.checks import check_market
-from pcm_schemas.checks.faults import each_row
+from pcm_schemas.checks.dates import span
+from pcm_schemas.checks.faults import each_row, listed
+from pcm_schemas.checks.long_days import OUT_OF_SERVICE
 from pcm_schemas.errors import Fault, did_you_mean
+from pcm_schemas.fleet import is_in_force, sizes
 from pcm_schemas.inputs import Market
 from pcm_schemas.settings import Settings
 
-# For each table, the column whose rows are checked together.
+# For each table, what names the rows that are checked together.
 _OWNER = {
-    "bids": "unit",
-    "demand_bids": "bus",
-    "load": "bus",
-    "reserve": "product",
-    "outages": "line",
+    "bids": pl.col("unit"),
+    "demand_bids": pl.col("bus"),
+    "load": pl.col("bus"),
+    "reserve": pl.col("product"),
+    "outages": OUT_OF_SERVICE,
 }
 
 
@@ -106,14 +110,23 @@ def _negative_load(rows: pl.DataFrame) -> Iterator[Fault]:
 
 
 def _own_units(rows: pl.DataFrame, market: Market, who: str) -> tuple[list[Fault], pl.DataFrame]:
-    own = pl.concat(market.tables[t].filter(participant=who)["unit"] for t in ("units", "storage"))
-    is_own = pl.col("unit").is_in(own.implode())
-    faults = each_row(
-        rows.filter(~is_own),
-        "unit",
-        lambda r: f"unit {r['unit']} is not {who}'s.{did_you_mean(r['unit'], own)}",
+    own, keys = sizes(market.tables).filter(participant=who), ["unit", "trade_date"]
+    named = rows.select(keys).unique().drop_nulls("unit")
+    held = named.join(own, on="unit").filter(is_in_force(pl.col("trade_date")))
+    others = named.join(held, on=keys, how="anti", nulls_equal=True)
+
+    def cause(row: dict[str, Any]) -> str:
+        unit, dates = row["unit"], own.filter(unit=row["unit"]).sort("from_date")
+        if not dates.height:
+            return f"unit {unit} is not {who}'s.{did_you_mean(unit, own['unit'])}"
+        spans = listed([span(*ends) for ends in dates["from_date", "to_date"].rows()], 4)
+        return f"unit {unit} is not {who}'s on {row['trade_date']}, only {spans}."
+
+    theirs, refused = (
+        rows.join(others, on=keys, how=how, nulls_equal=True, maintain_order="left")
+        for how in ("anti", "semi")
     )
-    return list(faults), rows.filter(is_own.fill_null(True))
+    return list(each_row(refused, "unit", cause)), theirs
 
 
 def _own_buses(rows: pl.DataFrame, buses: list[str], who: str) -> tuple[list[Fault], pl.DataFrame]:
@@ -149,13 +162,13 @@ def faults_in_market(before: Market, tables: list[Table]) -> list[Fault]:
 
 def _without_faulty_owners(table: Table, faults: list[Fault]) -> Table | None:
     """Return the rows of owners with no fault, or None if none remain or an owner is unknown."""
-    rows, owner = table.frame, _OWNER[table.name]
+    rows = table.frame.with_columns(owner=_OWNER[table.name])
     places = pl.DataFrame(
         [(fault.file, fault.row) for fault in faults], rows["file", "row"].schema, orient="row"
     )
     faulty = rows.join(places, on=["file", "row"], how="semi")
     was_read = set(faulty["file", "row"].rows())
-    if faulty[owner].has_nulls() or any((f.file, f.row) not in was_read for f in table.faults):
+    if faulty["owner"].has_nulls() or any((f.file, f.row) not in was_read for f in table.faults):
         return None
-    rest = rows.join(faulty, on=owner, how="anti")
+    rest = rows.join(faulty, on="owner", how="anti").drop("owner")
     return Table(table.name, rest, []) if rest.height else None

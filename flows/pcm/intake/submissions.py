@@ -11,6 +11,7 @@ import polars as pl
 from pcm.events import emit_accepted
 from pcm.intake.changes import changes
 from pcm.intake.doubts import doubts
+from pcm.intake.earlier import in_force, sent_earlier
 from pcm.intake.judging import (
     closed_dates,
     faults_in_market,
@@ -18,6 +19,7 @@ from pcm.intake.judging import (
     lateness,
     overlaid,
 )
+from pcm.intake.jumps import jumps
 from pcm.intake.readers.cells import Notify
 from pcm.intake.readers.folder import places_of
 from pcm.intake.readers.part_days import without_part_days
@@ -98,8 +100,11 @@ def _record(session: Session, file: Submission) -> Receipt:
     name, received = storable(file.name), file.received
     settings, buses = stored.market_settings(session), session.frame("FROM market_buses")
     tables, faults, notices = list[Table](), list[Fault](), list[str]()
+    reader = TableReader(
+        settings, places_of(buses), notices.append, sender=_storable(file.participant)
+    )
     try:
-        tables = _read(session, file, name, TableReader(settings, places_of(buses), notices.append))
+        tables = _read(session, file, name, reader)
     except BadInput as bad:
         faults = bad.faults
         if any(fault.row for fault in faults):
@@ -141,7 +146,12 @@ def _record(session: Session, file: Submission) -> Receipt:
         _store_rows(session, tables, name, number)
         # Read back, since a file that arrived later may already have taken this one's place.
         after = stored.market_on(session, dates)
-        changed = [line for t in tables for line in changes(t.name, t.frame, before, after)]
+        changed = []
+        for table in tables:
+            earlier = sent_earlier(session, table, before)
+            changed += changes(table.name, table.frame, in_force(table, earlier, before), after)
+            known = pl.concat([before.tables[table.name], earlier], how="diagonal")
+            notices += jumps(table.name, table.frame, known, before.tables)
         notices += doubts(session, tables, before, after, by_operator=file.participant is None)
         update = "UPDATE submissions SET changes = ?, notices = ? WHERE submission_id = ?"
         session.run(update, changed, _lines(notices), number)

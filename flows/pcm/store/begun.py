@@ -7,12 +7,13 @@ from hashlib import sha256
 import polars as pl
 
 from pcm.store.session import Session
+from pcm_schemas.fleet import fleet_on
 from pcm_schemas.inputs import RESULT_SETTINGS, DayInputs, Market, Tables, canonical
-from pcm_schemas.rows import STANDING
+from pcm_schemas.rows import REPLACES, ROW_MODELS, STANDING
 from pcm_schemas.settings import Settings
 
 INITIAL = {"units": ["initial_hours", "initial_mw"], "storage": ["initial_mwh"]}
-_RETIRING = {"bids": ("unit", ("units", "storage")), "outages": ("line", ("lines", "dc_lines"))}
+_RETIRING = "bids", "outages"  # the tables whose rows are of a unit or a line
 
 
 @dataclass(frozen=True)
@@ -83,9 +84,13 @@ def _load_as_spread_then(market: Market, then: DayInputs) -> pl.DataFrame:
 
 
 def _by_digest(name: str, rows: pl.DataFrame) -> dict[str, pl.DataFrame]:
-    """Each unit's offer for a day, or each line's outages, keyed by a hash of the rows."""
-    parts = canonical(name, rows).partition_by("trade_date", _RETIRING[name][0])
-    return {sha256(repr(part.rows()).encode()).hexdigest(): part for part in parts}
+    """Each unit's offer for a day, or each line's or unit's outages, by a hash of the rows."""
+
+    def digest(part: pl.DataFrame) -> str:
+        unused = [column for column in ROW_MODELS[name].added if not part[column].count()]
+        return sha256(repr(part.drop(unused).rows()).encode()).hexdigest()
+
+    return {digest(part): part for part in canonical(name, rows).partition_by(REPLACES[name])}
 
 
 def note_void_rows(session: Session, submission_id: int, void: Tables, left: Market) -> None:
@@ -108,11 +113,18 @@ def _with_rows_of_the_retired(
     market: Market, then: DayInputs, run: LastRun, name: str
 ) -> pl.DataFrame:
     """The market's bids or outages, plus the run's for units or lines that left the folder."""
-    key, tables = _RETIRING[name]
-    known = pl.concat([market.tables[table].to_series(0) for table in tables])
-    rows = market.tables[name]
-    named = pl.concat([known, rows.filter(trade_date=then.trade_date)[key]])
-    lost = then.tables[name].filter(~pl.col(key).is_in(named.implode()))
+    rows, lost, fleet = (
+        market.tables[name],
+        then.tables[name],
+        fleet_on(market.tables, then.trade_date),
+    )
+    for key, tables in ROW_MODELS[name].refers.items():
+        known = pl.concat([fleet[table].to_series(0) for table in tables.split()])
+        lost = lost.filter(~pl.col(key).is_in(known.implode()).fill_null(False))
+    if name == "bids":  # one that stood goes back to its own date, and so stands again
+        stood = then.standing_offers.select("unit", trade_date="offered_for")
+        lost = lost.update(stood, on="unit")
+    lost = lost.join(rows, on=REPLACES[name], how="anti", nulls_equal=True)
     kept = [
         own.with_columns(file=pl.lit(name))
         for digest, own in _by_digest(name, lost).items()
@@ -137,7 +149,7 @@ def as_cleared(market: Market, then: DayInputs, run: LastRun, has_day_before: bo
     }
     tables = {name: then.tables[name].with_columns(**source) for name in STANDING}
     if run.is_carried and not has_day_before:
-        tables |= with_first_states(tables, market.tables)
+        tables |= with_first_states(tables, fleet_on(market.tables, then.trade_date))
     tables["load"] = _load_as_spread_then(market, then)
     tables |= {name: _with_rows_of_the_retired(market, then, run, name) for name in _RETIRING}
     settings = {name: getattr(then.settings, name) for name in RESULT_SETTINGS}

@@ -10,6 +10,7 @@ from typing import Any
 import polars as pl
 
 from pcm.store.begun import LastRun, as_cleared
+from pcm.store.offers import lapsed, latest_rows, marks_of_history, submitted
 from pcm.store.session import Session
 from pcm_schemas.checks import check_market
 from pcm_schemas.errors import BadInput, Fault
@@ -21,12 +22,12 @@ from pcm_schemas.inputs import (
     day_inputs,
     table_schema,
 )
-from pcm_schemas.rows import DAILY, DATE_COLUMNS, ROW_MODELS, STANDING
+from pcm_schemas.rows import DAILY, DATE_COLUMNS, REPLACES, ROW_MODELS, STANDING
 from pcm_schemas.settings import Settings
+from pcm_schemas.standing import BIDDERS, clearable
 
 # A run older than this says nothing of how units start the day.
 MOST_AGE = timedelta(days=7)
-REPLACES = {name: ROW_MODELS[name].replaces or ROW_MODELS[name].key for name in DAILY}
 # The other frames of a day's inputs, and the order of their rows.
 _BESIDE_THE_TABLES = {"carried": ["unit"], "standing_offers": ["participant", "unit", "bus"]}
 
@@ -43,13 +44,20 @@ def clearable_dates(session: Session, with_submissions: bool = True) -> list[dat
     """The dates that have both load and bids, in the folder or in submissions."""
     kinds = ("market", "submitted") if with_submissions else ("market",)
 
-    def dates(*tables: str) -> str:
-        sources = [f"{kind}_{name}" for name in tables for kind in kinds]
-        sources.append(f"market_faults WHERE has_{tables[0]}")  # set aside, so it fails aloud
-        return " UNION ".join(f"SELECT DISTINCT trade_date FROM {source}" for source in sources)
+    is_standing = market_settings(session).standing_offers
 
-    query = f"({dates('load', 'demand_bids')}) INTERSECT ({dates('bids')}) ORDER BY 1"
-    return [day for (day,) in session.rows(query)]
+    def dates(name: str) -> list[date]:
+        sources = [f"{kind}_{name}" for kind in kinds]
+        if name != "demand_bids":
+            sources.append(f"market_faults WHERE has_{name}")  # set aside, so it fails aloud
+        query = " UNION ".join(f"SELECT DISTINCT trade_date FROM {source}" for source in sources)
+        found = [day for (day,) in session.rows(query)]
+        # Final days may have left the folder, and still be what later days stand on.
+        final = f"SELECT EXISTS (FROM input_{name} SEMI JOIN closed_days USING (trade_date))"
+        return [*found, date.min] if is_standing and session.value(final) else found
+
+    found = clearable(dates("load"), dates("demand_bids"), dates("bids"), is_standing)
+    return [day for day in found if day != date.min]
 
 
 def folder_faults(session: Session, dates: list[date] | None = None) -> list[Fault]:
@@ -69,11 +77,16 @@ def overlay(name: str, rows: pl.DataFrame, newer: pl.DataFrame) -> pl.DataFrame:
 
 
 def market_on(
-    session: Session, dates: list[date], folder: Market | None = None, without: Sequence[int] = ()
+    session: Session,
+    dates: list[date],
+    folder: Market | None = None,
+    without: Sequence[int] = (),
+    kept: DayInputs | None = None,
 ) -> Market:
     """The folder's tables for some dates, overlaid by accepted submissions in order of arrival.
 
     The folder is as it was last stored, unless it is given. `without` leaves out submissions.
+    `kept` is the inputs of a run whose fleet its day keeps.
     """
 
     on_dates = "WHERE trade_date IN (SELECT unnest(?::DATE[]))"
@@ -86,17 +99,25 @@ def market_on(
         return folder
     tables = dict(folder.tables)
     for name in DAILY:
+        sent, values = submitted(name, lapsed(session, name, tables, dates, kept), without)
         latest = session.frame(
-            f"""SELECT s.* EXCLUDE (submission_id) FROM submitted_{name} s
-            JOIN (SELECT submission_id, arrived_at FROM submissions) USING (submission_id)
-            {on_dates} AND NOT list_contains(?::BIGINT[], submission_id)
+            f"""FROM ({sent}) {on_dates}
             QUALIFY 1 = rank() OVER (PARTITION BY {", ".join(REPLACES[name])}
                 ORDER BY arrived_at DESC, submission_id DESC)""",
+            *values,
             dates,
-            list(without),
         )
         tables[name] = overlay(name, tables[name], latest)
     return Market(folder.settings, tables)
+
+
+def with_earlier_offers(
+    session: Session, market: Market, day: date, without: Sequence[int] = ()
+) -> Market:
+    """Return a market of dates from the day on, with each bidder's latest offer before that."""
+    earlier = {name: latest_rows(session, name, day, market.tables, without) for name in BIDDERS}
+    offers = {n: pl.concat([market.tables[n], earlier[n]], how="diagonal") for n in BIDDERS}
+    return Market(market.settings, {**market.tables, **offers})
 
 
 def current_run(session: Session, day: date) -> int | None:
@@ -197,14 +218,20 @@ def submitted_dates(session: Session) -> list[date]:
     return [day for (day,) in session.rows(query)]
 
 
+def _faults_set_aside(session: Session, market: Market, day: date) -> list[Fault]:
+    """The faults of the day if it is set aside, and of earlier dates whose offers could stand."""
+    earlier = dates_set_aside(session) if market.settings.standing_offers else ()
+    return folder_faults(session, [day, *(other for other in earlier if other < day)])
+
+
 def _faults_on(session: Session, market: Market, day: date) -> list[Fault]:
-    if faults := folder_faults(session, [day]):
+    if faults := _faults_set_aside(session, market, day):
         return faults
     return clashes(market.on([day])) if day in submitted_dates(session) else []
 
 
 def _faults_as_cleared(session: Session, market: Market, day: date) -> list[Fault]:
-    if faults := folder_faults(session, [day]):
+    if faults := _faults_set_aside(session, market, day):
         return faults
     advice = Fault(
         str(day),
@@ -222,18 +249,24 @@ def assemble(
 
     With `keeps`, the settings and standing data are that run's.
     """
-    next_day, then = day + timedelta(days=1), keeps and load_inputs(session, keeps.input_hash)
-    looks_ahead = (then.settings if then else market_settings(session)).look_ahead_hours
-    market, faults_on = market_on(session, [day, next_day] if looks_ahead else [day]), _faults_on
+    next_day = day + timedelta(days=1)
+    then = load_inputs(session, keeps.input_hash) if keeps else None
+    settings, faults_on = then.settings if then else market_settings(session), _faults_on
+    looks_ahead = settings.look_ahead_hours
+    market = market_on(session, [day, next_day] if looks_ahead else [day], kept=then)
+    if settings.standing_offers:
+        market = with_earlier_offers(session, market, day)
     if after is None and (run_id := run_before(current_runs(session), day)):
         after = day_before(session, run_id)
     if keeps and then:
         market, faults_on = as_cleared(market, then, keeps, bool(after)), _faults_as_cleared
-    inputs = day_inputs(market, day)
+    inputs = day_inputs(market, day, then.standing_offers if then else None)
     inputs = after.carry_into(inputs) if after else inputs
     is_unchanged = keeps and inputs.input_hash == keeps.input_hash  # so it was checked then
     if not is_unchanged and (faults := faults_on(session, market, day)):
         raise BadInput(faults)
+    if settings.standing_offers and not inputs.tables["bids"].height:
+        raise BadInput(Fault(str(day), "has no bids, and no earlier offer still stands."))
     if looks_ahead and (faults := faults_on(session, market, next_day)):
         inputs = replace(inputs, next_date=None, next_date_faults=tuple(map(str, faults)))
     return inputs
@@ -244,17 +277,27 @@ def source_keys(session: Session) -> Mapping[date, str]:
     standing = [session.value("SELECT settings FROM market_settings")]
     standing += [session.value(f"SELECT sum(hash(t)) FROM market_{name} t") for name in STANDING]
     tables = [f"{source}_{name}" for source in ("market", "submitted") for name in DAILY]
-    daily = [
-        dict(session.rows(f"SELECT trade_date, sum(hash(t)) FROM {table} t GROUP BY 1"))
+    daily = {
+        table: dict(session.rows(f"SELECT trade_date, sum(hash(t)) FROM {table} t GROUP BY 1"))
         for table in (*tables, "market_faults")
-    ]
-    current = current_runs(session)
-    return {
-        day: sha256(
-            repr([standing, run_before(current, day), [s.get(day) for s in daily]]).encode()
-        ).hexdigest()
-        for day in clearable_dates(session)
     }
+    history = []  # what an earlier date says of the offers that stand
+    if market_settings(session).standing_offers:
+        history = [own for table, own in daily.items() if table.endswith(("bids", "faults"))]
+        history.append(marks_of_history(session))
+    current, wanted, so_far, keys = (
+        current_runs(session),
+        set(clearable_dates(session)),
+        sha256(),
+        {},
+    )
+    for day in sorted(wanted.union(*history)):
+        own = [standing, run_before(current, day), [s.get(day) for s in daily.values()]]
+        if day in wanted:
+            keys[day] = sha256(repr([own, so_far.hexdigest()]).encode()).hexdigest()
+        if any(marks := [sums.get(day) for sums in history]):
+            so_far.update(repr(marks).encode())
+    return keys
 
 
 def save_inputs(session: Session, inputs: DayInputs) -> None:

@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from pcm_schemas.checks.faults import Faults, each_row, listed
-from pcm_schemas.checks.network import network_faults
+from pcm_schemas.checks.dates import is_of_a_dated_id, outside_dates, overlaps
+from pcm_schemas.checks.faults import Faults, date_spans, each_row, listed
+from pcm_schemas.checks.network import network_faults, stranded_load
 from pcm_schemas.checks.offers import infeasible_offers, offer_limits, offer_prices, offer_sizes
 from pcm_schemas.errors import Fault, did_you_mean
+from pcm_schemas.fleet import by_fleet, fleet_on, has_dates
 from pcm_schemas.inputs import Market
-from pcm_schemas.rows import ROW_MODELS
+from pcm_schemas.rows import DAILY, DATE_COLUMNS, DATED, ROW_MODELS
 
 
 def check_market(market: Market, faulty_tables: Collection[str] = ()) -> list[Fault]:
@@ -21,7 +23,7 @@ def check_market(market: Market, faulty_tables: Collection[str] = ()) -> list[Fa
     A check may use only one date's rows and the standing data, as unchanged dates are left out.
     """
     tables = market.tables
-    checks = [duplicates(name, tables[name]) for name in ROW_MODELS]
+    checks = [_repeats(name, tables[name], name in faulty_tables) for name in ROW_MODELS]
     for table, row in ROW_MODELS.items():
         for field, names in row.refers.items():
             if not any(name in faulty_tables and not tables[name].height for name in names.split()):
@@ -32,7 +34,9 @@ def check_market(market: Market, faulty_tables: Collection[str] = ()) -> list[Fa
                     )
                     checks.append(_dc_lines_named(rows.filter(is_dc), row.key[0]))
                     rows = rows.filter(~is_dc)
-                checks.append(_unknown_ids(rows, field, _ids(market, names.split())))
+                checks.append(_unknown_ids(rows, field, ids := _ids(market, names.split())))
+                if table in DAILY and not any(name in faulty_tables for name in names.split()):
+                    checks.append(outside_dates(rows, field, ids))
     checks += [
         _shared_ids(_ids(market, pair)) for pair in (("units", "storage"), ("lines", "dc_lines"))
     ]
@@ -41,13 +45,38 @@ def check_market(market: Market, faulty_tables: Collection[str] = ()) -> list[Fa
             checks.append(iter([Fault(f"{name}.csv", "has no rows.")]))
     if "buses" not in faulty_tables and tables["buses"].height:
         checks.append(_places(market))
-    checks += [offer_limits(market), offer_prices(market)]
-    checks.append(offer_sizes(market, whole="bids" not in faulty_tables))
+    parts = _by_fleet(market)
+    checks += [*map(offer_limits, parts), offer_prices(market)]
+    checks += [offer_sizes(part, whole="bids" not in faulty_tables) for part in parts]
     if "load" not in faulty_tables:
         checks.append(_missing_hours(market))
     if (faults := list(chain(*checks))) or faulty_tables:
         return faults
-    return [*network_faults(market), *infeasible_offers(market)]
+    checks = [*map(_no_units, parts), *map(stranded_load, parts), network_faults(market)]
+    return list(dict.fromkeys(chain(*checks, *map(infeasible_offers, parts))))
+
+
+def _by_fleet(market: Market) -> list[Market]:
+    """Return the market in parts, each with the dates that share a fleet, and with that fleet."""
+    if not any(has_dates(market.tables[name]) for name in DATED):
+        return [market]
+    groups = by_fleet(market.tables, filter(None, market.dates_of(*DAILY)))
+    return [Market(market.settings, fleet_on(market.on(days).tables, days[0])) for days in groups]
+
+
+def _no_units(part: Market) -> Faults:
+    if not part.tables["units"].height and (days := part.dates_of("bids")):
+        yield Fault("units.csv", f"has no unit on {date_spans(days, 3)}.", field="from_date")
+
+
+def _repeats(table: str, frame: pl.DataFrame, is_faulty: bool) -> Faults:
+    """Yield a fault for each row that repeats another. Dated rows do so only by overlapping."""
+    if table in DATED and has_dates(frame):
+        is_dated = is_of_a_dated_id(key := ROW_MODELS[table].key[0])
+        if not is_faulty:  # a date that could not be read would pass for a blank
+            yield from overlaps(frame.filter(is_dated), key)
+        frame = frame.filter(~is_dated)
+    yield from duplicates(table, frame)
 
 
 def duplicates(table: str, frame: pl.DataFrame) -> Faults:
@@ -84,9 +113,10 @@ def duplicates(table: str, frame: pl.DataFrame) -> Faults:
 
 
 def _ids(market: Market, tables: Sequence[str]) -> pl.DataFrame:
-    """Return the ids of tables that share one set, each with its table, file and row."""
+    """Return the ids of tables that share one set, each with its table, file, row and dates."""
+    dates = DATE_COLUMNS if tables[0] in DATED else ()
     parts = [
-        market.tables[t].select("file", "row", id=ROW_MODELS[t].key[0], table=pl.lit(t))
+        market.tables[t].select("file", "row", *dates, id=ROW_MODELS[t].key[0], table=pl.lit(t))
         for t in tables
     ]
     return pl.concat(parts).drop_nulls("id")

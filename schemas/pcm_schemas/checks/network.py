@@ -1,9 +1,12 @@
 """Checks of the network as a whole."""
 
+from datetime import date
+
 import numpy as np
 import polars as pl
 
 from pcm_schemas.checks.faults import Faults, each_row, listed
+from pcm_schemas.fleet import change_dates, is_in_force
 from pcm_schemas.inputs import Market
 
 
@@ -51,9 +54,9 @@ def _cancelling(buses: pl.Series, lines: pl.DataFrame) -> Faults:
     )
 
 
-def network_faults(market: Market) -> Faults:
-    """Yield faults of islands, reactances, interfaces and contingencies. Ids must be valid."""
-    tables, lines = market.tables, market.tables["lines"]
+def stranded_load(market: Market) -> Faults:
+    """Yield a fault for each island with load and no supply. The fleet must be one date's."""
+    tables = market.tables
     if (groups := islands(market)).height > 1:
         loaded = tables["load"].lazy().filter(pl.col("mw") > 0).select(pl.col("bus").unique())
         supplied = pl.concat([tables["units"]["bus"], tables["storage"]["bus"]])
@@ -69,8 +72,14 @@ def network_faults(market: Market) -> Faults:
                 "any unit. Add a line or a unit, or check the ids."
             ),
         )
-    if (lines["reactance"] < 0).any():
-        yield from _cancelling(tables["buses"]["bus"], lines)
+
+
+def network_faults(market: Market) -> Faults:
+    """Yield faults of reactances, interfaces and contingencies. Ids must be valid."""
+    tables, lines = market.tables, market.tables["lines"]
+    for day in (date.min, *change_dates([lines])):
+        if ((in_force := lines.filter(is_in_force(day)))["reactance"] < 0).any():
+            yield from _cancelling(tables["buses"]["bus"], in_force)
     for name in ("limit_mw", "reverse_limit_mw"):
         given = tables["interfaces"].drop_nulls(name)
         yield from each_row(

@@ -74,6 +74,10 @@ def nested_shortages(market: Market) -> list[str]:
     ]
 
 
+def _units(market: Market, where: pl.Expr) -> list[str]:
+    return market.tables["units"].filter(where)["unit"].unique(maintain_order=True).to_list()
+
+
 def notices(market: Market) -> list[str]:
     """Return every notice about a market that has passed its checks."""
     tables, settings = market.tables, market.settings
@@ -87,16 +91,16 @@ def notices(market: Market) -> list[str]:
     ]
     if settings.pricing == "fast_start" and not tables["units"]["fast_start"].any():
         found.append("pricing is fast_start, but no unit in units.csv is. Prices will be dual's.")
-    if slow := tables["units"].filter("fast_start", pl.col("min_up_h") > 1)["unit"].to_list():
+    if slow := _units(market, pl.col("fast_start") & (pl.col("min_up_h") > 1)):
         found.append(
             f"Unit {listed(slow, 5)} is fast_start, but has min_up_h above 1. "
             "PJM and SPP admit only units that may run for one hour."
         )
     if tables["lines"].filter(pl.col("emergency_mw") < pl.col("limit_mw")).height:
         found.append("Some line's emergency_mw is below its limit_mw.")
-    for dates, has, lacks in ((load - bids, "load", "bids"), (bids - load, "bids", "load")):
-        if dates:
-            found.append(f"The folder has {has} but no {lacks} for {listed(sorted(dates), 3)}.")
+    for dates, has, lacks in ((load, "load", "bids"), (bids, "bids", "load")):
+        if alone := sorted(dates.difference(market.dates)):
+            found.append(f"The folder has {has} but no {lacks} for {listed(alone, 3)}.")
     if (fixed := market.dates_of("load")) and (buyers_only := set(market.dates) - fixed):
         found.append(f"The folder has demand bids but no load for {date_spans(buyers_only)}.")
     if settings.hours and any(
@@ -111,11 +115,7 @@ def notices(market: Market) -> list[str]:
             f"Those use reserve_fraction ({settings.reserve_fraction:g})."
         )
     for name, move in (("startup_mw", "start"), ("shutdown_mw", "stop")):
-        if (
-            stuck := tables["units"]
-            .filter(pl.col(name) < pl.col("p_min_mw"), ~pl.col("condenser"))["unit"]
-            .to_list()
-        ):
+        if stuck := _units(market, (pl.col(name) < pl.col("p_min_mw")) & ~pl.col("condenser")):
             found.append(f"Unit {listed(stuck, 5)} can never {move}: {name} is below p_min_mw.")
     names = pl.concat(
         [t["participant"].unique() for t in tables.values() if "participant" in t]

@@ -1,6 +1,7 @@
 """A small market over several days, and what the public sees of it."""
 
-from datetime import date
+import json
+from datetime import date, timedelta
 
 import duckdb
 
@@ -9,6 +10,9 @@ from tests.support import (
     joined,
     load,
     market,
+    pcm,
+    sql,
+    succeed,
 )
 
 FAR = date(2099, 1, 2)
@@ -32,3 +36,23 @@ def on_days(*days, settings="", bid_days=None):
         bids=joined(*(bids(*OFFERS, day=day) for day in bid_days or days)),
         load=joined(*(load(50, day=day) for day in days)),
     )
+
+
+def dates(first, count):
+    return [first + timedelta(n) for n in range(count)]
+
+
+def lmps(folder):
+    return [
+        lmp for (lmp,) in sql(folder, "SELECT lmp FROM current_prices ORDER BY trade_date, hour")
+    ]
+
+
+def states(folder):
+    status = json.loads(succeed("status", folder, "--format", "json"))
+    return [day["state"] for day in status["days"]]
+
+
+def send(folder, text, *flags, name="sent.csv"):
+    (file := folder.parent / name).write_text(text)
+    return pcm("submit", folder, file, *flags)

@@ -166,7 +166,7 @@ class MarketFiles:
                 yield from (self.name(p) for p in _below(path) if p not in read and _table_like(p))
             elif not path.is_dir():
                 yield from [self.name(path)] * (path not in read and _table_like(path))
-            elif path.name != "inbox" and path.suffix not in (".state", ".reports"):
+            elif path.name != "inbox" and path.suffix not in (".state", ".reports", ".invoices"):
                 with suppress(BadInput):
                     yield from [f"{self.name(path)}/"] * any(map(_table_like, _below(path, 1)))
 

@@ -107,6 +107,10 @@ def _header_faults(
     for name, spec in ROW_MODELS[table].model_fields.items():
         if spec.is_required() and name not in present:
             yield grid.fault("this required column is missing.", name)
+    if table == "outages" and not present & {"line", "unit"}:
+        yield grid.fault(
+            "this column is missing, and so is unit. One of the two is required.", "line"
+        )
 
 
 def _titles(grid: Grid, table: str, named: Mapping[str, str], notify: Notify) -> None:

@@ -38,7 +38,7 @@ from pcm_schemas.rows import DAILY, ROW_MODELS, STANDING
 from pcm_schemas.settings import Settings
 
 _MOST_ROWS = {"units": limits.UNITS, "buses": limits.BUSES, "lines": limits.LINES}
-_KEYS_WITH_A_DEFAULT = ("hour", "hours_off", "product", "zone", "participant")
+_KEYS_WITH_A_DEFAULT = ("hour", "hours_off", "product", "zone", "participant", "line")
 _TABLES = {normalize(name): name for name in ROW_MODELS}
 
 
@@ -96,6 +96,7 @@ class TableReader:
     places: Places
     notify: Notify
     ids_in_use: Collection[str] = ()  # of buses and lines, which may be spelt like a column
+    sender: str | None = None  # the participant of a row of daily data that names none
 
     @cached_property
     def _words(self) -> dict[str, Vocabulary]:
@@ -212,7 +213,9 @@ class TableReader:
         named = {table: self._words[table].columns(titles) for table in DAILY}
         name = f"{PurePath(file).name} {sheet}".casefold()
         if "unit" in named["bids"]:
-            return "bids"
+            # A file of bids that has lost its other columns must not take its units out.
+            is_said = "outage" in name or named["outages"] & {"line", "derated_mw"}
+            return "outages" if is_said and named["bids"] <= named["outages"] else "bids"
         if "line" in named["outages"]:
             return "outages"
         if "price" in named["bids"]:
@@ -248,6 +251,11 @@ class TableReader:
         cells = pl.concat(parts, how="diagonal")
         if cells.height > limits.ROWS:
             raise too_many_rows(file, cells.height)
+        if self.sender and "participant" in table_schema(table):
+            named = (
+                pl.col("participant").cast(pl.String) if "participant" in cells else pl.lit(None)
+            )
+            cells = cells.with_columns(participant=pl.coalesce(named, pl.lit(self.sender)))
         reader = ValueReader(cells, table, file, grids[0].delimiter, self.settings, self.notify)
         read = [reader.read(cells.head(SLICE_ROWS))]
         for rest in cells.slice(SLICE_ROWS).iter_slices(SLICE_ROWS):

@@ -1,0 +1,156 @@
+"""Which stored rows count: those that no sale or retirement undid, and each bidder's latest."""
+
+from collections.abc import Sequence
+from datetime import date
+
+import polars as pl
+
+from pcm.store.session import Session
+from pcm_schemas.checks.dates import is_of_a_dated_id
+from pcm_schemas.checks.faults import date_spans
+from pcm_schemas.fleet import is_in_force
+from pcm_schemas.inputs import DayInputs, Tables
+from pcm_schemas.rows import DAILY, DATE_COLUMNS, DATED, REPLACES, ROW_MODELS
+from pcm_schemas.standing import BIDDERS, SERIES
+
+_OWNERS_IN_RUNS = """SELECT trade_date, unit, participant FROM current_runs JOIN (
+    SELECT input_hash, unit, participant FROM input_units
+    UNION ALL SELECT input_hash, unit, participant FROM input_storage) USING (input_hash)"""
+_LAPSED = pl.Schema(
+    {"submission_id": pl.Int64(), "trade_date": pl.Date(), "kind": pl.String(), "id": pl.String()}
+)
+
+
+def _holders(fleet: Tables, names: Sequence[str]) -> pl.DataFrame:
+    """Return each row's `id`, dates and participant, which is blank for a line."""
+    parts = (fleet[name].rename({ROW_MODELS[name].key[0]: "id"}) for name in names)
+    columns = {"id": pl.String, "participant": pl.String}
+    rows = pl.concat([pl.DataFrame(schema=columns), *parts], how="diagonal")
+    return rows.select(*columns, *DATE_COLUMNS)
+
+
+def lapsed(
+    session: Session, name: str, fleet: Tables, dates: list[date] | None, kept: DayInputs | None
+) -> pl.DataFrame:
+    """Return the submission, date, kind and id of rows for a unit or line that was retired or sold.
+
+    They were accepted before its dates were set. The day of `kept` goes by that run's own fleet.
+    """
+    found = [_LAPSED.to_frame()]
+    for kind, tables in ROW_MODELS[name].refers.items():
+        if not set(names := tables.split()) <= set(DATED):
+            continue
+        if not (holders := _holders(fleet, names).filter(is_of_a_dated_id("id"))).height:
+            continue
+        sent = session.frame(
+            f"""SELECT DISTINCT submission_id, trade_date, {kind} AS id, participant AS sender
+            FROM submitted_{name} JOIN submissions USING (submission_id)
+            WHERE {kind} IN (SELECT unnest($1::TEXT[]))
+                AND ($2::DATE[] IS NULL OR trade_date IN (SELECT unnest($2::DATE[])))""",
+            holders["id"].to_list(),
+            dates,
+        )
+        held = sent.join(holders, on="id").filter(is_in_force(pl.col("trade_date")))
+        if kept:
+            is_kept = pl.col("trade_date") == kept.trade_date
+            as_then = sent.filter(is_kept).join(_holders(kept.tables, names), on="id")
+            held = pl.concat([held.filter(~is_kept), as_then])
+        valid = held.filter((pl.col("sender") == pl.col("participant")).fill_null(True))
+        gone = sent.join(valid, on=["submission_id", "trade_date", "id"], how="anti")
+        found.append(gone.with_columns(kind=pl.lit(kind)).select(*_LAPSED))
+    return pl.concat(found)
+
+
+def lapses(session: Session, fleet: Tables, dates: list[date]) -> list[str]:
+    """Return a notice for each submission's unit or line whose rows on these dates have lapsed."""
+    rows = pl.concat(lapsed(session, name, fleet, dates, None) for name in DAILY)
+    found = (
+        rows.group_by("submission_id", "kind", "id").agg("trade_date").sort("submission_id", "id")
+    )
+    return [
+        f"Warning: the rows of submission {number} for {kind} {id_} have lapsed on "
+        f"{date_spans(days)}, since it is retired or sold by then."
+        for number, kind, id_, days in found.rows()
+    ]
+
+
+def submitted(name: str, gone: pl.DataFrame, without: Sequence[int]) -> tuple[str, list[object]]:
+    """Return a query of a table's submitted rows, with `arrived_at` and `sender`, and its values.
+
+    It leaves out the `lapsed` rows in `gone`, and the submissions in `without`.
+    """
+    query = f"""SELECT s.*, arrived_at, u.participant AS sender
+        FROM submitted_{name} s JOIN submissions u USING (submission_id)
+        WHERE NOT list_contains(?::BIGINT[], submission_id)"""
+    values: list[object] = [list(without)]
+    for (kind,), rows in gone.group_by("kind"):
+        query += f""" AND NOT EXISTS (
+            FROM (SELECT unnest(?::BIGINT[]) AS n, unnest(?::DATE[]) AS d, unnest(?::TEXT[]) AS id)
+            WHERE n = s.submission_id AND d = s.trade_date AND id = s.{kind})"""
+        values += [column.to_list() for column in rows.drop("kind")]
+    return query, values
+
+
+def _of_final_days(name: str) -> str:
+    """Return a query of the offers filed for final days that the folder no longer has."""
+    same = " AND ".join(f"s.{column} = i.{column}" for column in BIDDERS[name])
+    return f"""SELECT i.* EXCLUDE (input_hash), 'run ' || run_id AS file, 0 AS "row"
+        FROM input_{name} i JOIN (
+            SELECT input_hash, run_id FROM closed_days c JOIN runs USING (run_id)
+            WHERE c.trade_date NOT IN (SELECT DISTINCT trade_date FROM market_{name})
+        ) USING (input_hash)
+        WHERE NOT EXISTS (FROM input_standing_offers s WHERE s.input_hash = i.input_hash AND {same}
+            AND (s.unit IS NULL) = {name != "bids"})"""
+
+
+def latest_rows(
+    session: Session,
+    name: str,
+    day: date,
+    fleet: Tables,
+    without: Sequence[int] = (),
+    only: pl.DataFrame | None = None,
+) -> pl.DataFrame:
+    """Return each series' rows of its latest date before the day, or those of the series in `only`.
+
+    Bids have a column `owner`: who sent them, or else whose the unit was in that date's run.
+    """
+    series = ", ".join(SERIES[name])
+    sent, values = submitted(name, lapsed(session, name, fleet, None, None), without)
+    sources = [f"SELECT *, 1 AS rank FROM ({sent})", f"SELECT *, 2 AS rank FROM market_{name}"]
+    if name in BIDDERS:
+        sources.append(f"SELECT *, 3 AS rank FROM ({_of_final_days(name)})")
+    filed = f"FROM ({' UNION ALL BY NAME '.join(sources)}) WHERE trade_date < ?"
+    values.append(day)
+    if only is not None:
+        filed += f" AND ({series}) IN (SELECT ({', '.join(['unnest(?::TEXT[])'] * only.width)}))"
+        values += [column.to_list() for column in only]
+    rows = session.frame(
+        f"""WITH filed AS NOT MATERIALIZED ({filed}),
+        latest AS (SELECT {series}, max(trade_date) AS trade_date FROM filed GROUP BY ALL)
+        SELECT * EXCLUDE (submission_id, arrived_at, rank)
+        FROM filed SEMI JOIN latest USING ({series}, trade_date)
+        QUALIFY 1 = rank() OVER (PARTITION BY {", ".join(REPLACES[name])}
+            ORDER BY rank, arrived_at DESC, submission_id DESC)""",
+        *values,
+    )
+    if name != "bids":
+        return rows.drop("sender")
+    query = f"FROM ({_OWNERS_IN_RUNS}) WHERE trade_date IN (SELECT unnest(?::DATE[]))"
+    owners = session.frame(query, rows["trade_date"].unique().to_list())
+    rows = rows.join(owners, on=["trade_date", "unit"], how="left")
+    return rows.with_columns(owner=pl.coalesce("sender", "participant")).drop(
+        "sender", "participant"
+    )
+
+
+def marks_of_history(session: Session) -> dict[date, object]:
+    """Return by date a value for all that `latest_rows` reads of it, but for its own rows."""
+    query = f"""SELECT trade_date, sum(hash(t)) FROM (
+        FROM ({_OWNERS_IN_RUNS}) r WHERE NOT EXISTS (
+            FROM (FROM market_units UNION ALL BY NAME FROM market_storage) m
+            WHERE (m.unit, m.participant) = (r.unit, r.participant)
+                AND r.trade_date BETWEEN coalesce(from_date, r.trade_date)
+                    AND coalesce(to_date, r.trade_date))
+        UNION ALL SELECT trade_date, NULL, NULL FROM closed_days) t GROUP BY 1"""
+    return dict(session.rows(query))

@@ -1,0 +1,176 @@
+"""Sales, retirements and standing offers in a market that is running."""
+
+from datetime import timedelta
+
+import pytest
+
+from tests.flows.service.days import FAR, QUICK, dates, lmps, send, states
+from tests.support import DAY, bids, csv, joined, line_with, load, market, pcm, sql, succeed, write
+
+STANDING = "standing_offers = true\n"
+UNITS = "unit,bus,p_max_mw,participant,from_date,to_date"
+COSTLY = ("costly", 1, 100, "Bo", None, None)
+AHEAD, PAST = dates(FAR, 3), dates(DAY, 3)
+
+
+def fleet(*cheap):
+    """Each row of the cheap unit is its p_max_mw, owner and dates."""
+    return csv(UNITS, *(("cheap", 1, *row) for row in cheap), COSTLY)
+
+
+def cheap(price, day, mw=60):
+    return bids(f"cheap,energy,,{mw},{price}", day=day)
+
+
+def opened(tmp_path, days, settings=STANDING, offered_on=1, units=None):
+    offers = [bids("cheap,energy,,60,10", "costly,energy,,100,30", day=day) for day in days]
+    files = market(
+        settings=QUICK + settings,
+        papers=False,
+        units=units or fleet((60, "Ann", None, None)),
+        bids=joined(*offers[:offered_on]),
+        load=joined(*(load(50, day=day) for day in days)),
+    )
+    return write(tmp_path / "m", files)
+
+
+def test_a_new_offer_reruns_just_the_open_days_that_it_reaches(tmp_path):
+    days = dates(FAR, 4)
+    folder = opened(tmp_path, days)
+    assert send(folder, cheap(14, days[3])).code == 0
+    succeed("clear", folder)
+    assert send(folder, cheap(12, days[1]), "--participant", "Ann").code == 0
+    assert states(folder) == ["cleared", "pending", "pending", "cleared"]
+    succeed("clear", folder, "--date", days[1])
+    assert lmps(folder) == [10, 12, 12, 14]
+    stood = """SELECT trade_date, offered_for FROM current_runs JOIN input_standing_offers
+        USING (input_hash) WHERE unit = 'cheap'"""
+    assert sql(folder, stood) == [(days[2], days[1])]
+
+    succeed("void", folder, 2, "--why", "in error")
+    assert states(folder) == ["cleared", "pending", "pending", "cleared"]
+    succeed("audit", folder)
+
+
+def test_offers_stand_after_their_final_days_leave_the_folder(tmp_path):
+    folder = opened(tmp_path, PAST)
+    (folder / "bids.csv").write_text(joined(bids("costly,energy,,100,30"), cheap(10, PAST[1], 0)))
+    assert send(folder, cheap(10, PAST[0])).code == 0
+    succeed("clear", folder, "--to", PAST[1])
+    succeed("finalize", folder)
+    (folder / "bids.csv").unlink()
+    (folder / "load.csv").write_text(load(50, day=PAST[2]))
+    succeed("clear", folder)
+    assert lmps(folder) == [10, 30, 30]  # the withdrawal stands, and not the older submission
+
+
+def test_a_day_on_which_no_offer_stands_is_not_cleared(tmp_path):
+    units = csv(
+        UNITS,
+        ("cheap", 1, 60, "Ann", None, DAY),
+        (*COSTLY[:-1], DAY),
+        ("new", 1, 9, "Cy", None, None),
+    )
+    folder = opened(tmp_path, PAST[:2], STANDING + "load_shed_price = 900\n", units=units)
+    done = pcm("clear", folder)
+    assert done.code == 2 and line_with(done.err, PAST[1], "no bids")
+    assert lmps(folder) == [10]
+
+
+def test_a_date_with_faults_holds_up_the_days_that_would_stand_on_it(tmp_path):
+    days = dates(DAY, 4)
+    settings = f'timezone = "UTC"\nlook_ahead_hours = 1\n{STANDING}'
+    offers = joined(cheap(10, days[0]), cheap("ten", days[2]))
+    whole_days = joined(*(load(*[50] * 24, day=day) for day in days))
+    folder = write(tmp_path, market(settings=QUICK + settings, bids=offers, load=whole_days))
+    done = pcm("clear", folder, "--date", days[3])
+    assert done.code == 2 and line_with(done.err, "bids.csv row 3")
+    assert lmps(folder) == []
+
+
+def test_a_row_that_starts_later_reruns_no_day(tmp_path):
+    folder, then = opened(tmp_path, AHEAD), AHEAD[-1] + timedelta(1)
+    succeed("clear", folder)
+    (folder / "units.csv").write_text(fleet((60, "Ann", None, AHEAD[-1]), (40, "Cy", then, None)))
+    assert states(folder) == ["cleared"] * 3
+    (folder / "units.csv").write_text(
+        fleet((60, "Ann", None, AHEAD[1]), (40, "Ann", AHEAD[2], None))
+    )
+    assert states(folder) == ["cleared", "cleared", "pending"]
+
+
+@pytest.mark.parametrize("later", [[], [(60, "Cy", AHEAD[1], None)]], ids=["retired", "sold"])
+@pytest.mark.parametrize("settings", ["", STANDING])
+def test_an_offer_sent_ahead_lapses_when_the_unit_is_gone(tmp_path, later, settings):
+    folder = opened(tmp_path, AHEAD, settings)
+    others = joined(*(bids("costly,energy,,100,30", day=day) for day in AHEAD))
+    (folder / "bids.csv").write_text(others)
+    ahead = joined(*(cheap(10, day) for day in AHEAD[:2]))
+    assert send(folder, ahead, "--participant", "Ann").code == 0
+    (folder / "units.csv").write_text(fleet((60, "Ann", None, AHEAD[0]), *later))
+    assert line_with(pcm("check", folder).err, "submission 1", "cheap", AHEAD[1])
+    succeed("clear", folder)
+    assert lmps(folder) == [10, 30, 30]
+
+
+def test_an_offer_does_not_stand_for_an_owner_that_was_written_over(tmp_path):
+    folder = opened(tmp_path, PAST[:2])
+    succeed("clear", folder, "--date", DAY)
+    (folder / "units.csv").write_text(fleet((60, "Cy", None, None)))
+    succeed("clear", folder, "--date", PAST[1])
+    assert lmps(folder) == [10, 30]
+    assert states(folder) == ["cleared"] * 2
+
+
+@pytest.mark.parametrize(
+    "edits",
+    [
+        {"units.csv": fleet((60, "Ann", None, DAY), (60, "Cy", PAST[1], None))},
+        {"units.csv": fleet((60, "Ann", None, DAY), (20, "Ann", PAST[1], None))},
+        {"units.csv": fleet((60, "Ann", None, DAY))},
+        {"market.toml": f'timezone = "UTC"\nhours = 1\n{QUICK}'},
+    ],
+    ids=["sold", "derated", "retired", "turned off"],
+)
+def test_days_that_have_begun_keep_their_offers(tmp_path, edits):
+    folder = opened(tmp_path, PAST)
+    others = joined(*(bids("costly,energy,,100,30", day=day) for day in PAST))
+    (folder / "bids.csv").write_text(joined(cheap(10, DAY), others))
+    assert send(folder, cheap(11, PAST[2]), "--participant", "Ann", "--late", "phoned").code == 0
+    succeed("clear", folder)
+    write(folder, edits)
+    assert states(folder) == ["cleared"] * 3
+
+
+def test_each_owner_may_offer_only_its_own_days(tmp_path):
+    units = fleet((60, "Ann", None, AHEAD[0]), (60, "Cy", AHEAD[1], None))
+    folder = opened(tmp_path, AHEAD, units=units)
+    for who, own, other in (("Ann", *AHEAD[:2]), ("Cy", *AHEAD[1::-1])):
+        refused = send(folder, cheap(9, other), "--participant", who)
+        assert refused.code == 2 and line_with(refused.err, "row 2, unit", other, own)
+        assert send(folder, cheap(9, own), "--participant", who).code == 0
+    assert sql(folder, "SELECT count(*) FROM submitted_bids") == [(2,)]
+
+
+def test_a_unit_keeps_its_state_across_a_sale_and_each_owner_is_paid(tmp_path):
+    units = fleet((60, "Ann", None, DAY), (55, "Cy", PAST[1], None))
+    folder = opened(tmp_path, PAST[:2], "", units=units)
+    offers = (bids("cheap,energy,,55,10", "cheap,startup,,,100", day=day) for day in PAST[:2])
+    (folder / "bids.csv").write_text(joined(*offers))
+    succeed("clear", folder)
+    paid = "SELECT participant, sum(amount) FROM current_settlements WHERE resource = 'cheap'"
+    assert sql(folder, f"{paid} GROUP BY 1 ORDER BY 1") == [("Ann", 600), ("Cy", 500)]
+
+
+def test_an_outage_of_a_unit_is_the_operators_to_submit(tmp_path):
+    folder = opened(tmp_path, AHEAD[:1], "")
+    derated = csv("trade_date,unit,derated_mw", (FAR, "cheap", 40))
+    assert send(folder, derated, "--participant", "Ann").code == 2
+    assert line_with(send(folder, derated).out, "adds the outages of unit cheap")
+    out = csv("trade_date,unit", (FAR, "costly"))
+    assert send(folder, out).code == 2  # it could as well be bids that lost their columns
+    assert send(folder, out, name="outages.csv").code == 0
+    again = send(folder, csv("trade_date,unit,derated_mw", (FAR, "costly", 90))).out
+    assert line_with(again, "replaces the whole day's outages of unit costly")
+    succeed("clear", folder)
+    assert sql(folder, "SELECT energy_mw FROM current_schedules ORDER BY unit") == [(40,), (10,)]
