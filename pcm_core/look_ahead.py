@@ -12,8 +12,9 @@ import polars as pl
 from pcm_core.commitment.baseline import Baseline, why_infeasible
 from pcm_core.commitment.bcm import LeastCost
 from pcm_core.commitment.plan import Plan, make_plan
+from pcm_core.day.both_dates import repeated_offers
 from pcm_core.day.handover import handing_over
-from pcm_core.day.plan import plan_day, repeated_offers
+from pcm_core.day.plan import plan_day
 from pcm_core.model.diagnosis import Cause, infeasibility_message
 from pcm_core.model.market import MarketModel
 from pcm_core.price_rules import PRICE_RULES

@@ -1,20 +1,28 @@
-"""The warnings that follow from a result's contents."""
+"""The notes that follow from a result's inputs and contents."""
 
 from collections.abc import Iterator
 
 import polars as pl
 
-from pcm_schemas.checks.faults import figure, listed
+from pcm_schemas.checks.faults import counted, figure, listed
+from pcm_schemas.following import UnitDay
 from pcm_schemas.inputs import DayInputs, Tables
 from pcm_schemas.limits import TOLERANCE_MW
 from pcm_schemas.notes import Note
 from pcm_schemas.results import Summary
 
+_OVERRIDDEN = {
+    "ramp_down": "its ramp down or shut-down limit into hour",
+    "ramp_up": "its ramp up or start-up limit into hour",
+    "min_up": "its minimum up time from hour",
+    "min_down": "its minimum down time from hour",
+}
+
 
 def run_warnings(
     inputs: DayInputs, tables: Tables, baseline: Summary | None, hit_time_limit: bool
 ) -> Iterator[Note]:
-    """Yield the warnings that follow from a result's tables and its baseline."""
+    """Yield the notes that follow from a result's inputs, tables and baseline."""
     if baseline and baseline.status != "optimal":
         yield _baseline_unproven(baseline)
     if inputs.reset_units:
@@ -23,12 +31,49 @@ def run_warnings(
             "state, so it carried no minimum time, ramp, start-up or shut-down limit into hour 1."
         )
         yield Note("initial_state_dropped", said, figures={"units": len(inputs.reset_units)})
+    yield from (override_warning(own) for own in inputs.unit_days.values() if own.overrides)
+    yield from _standing_offers(inputs.standing_offers)
     storage, handovers = tables["storage_schedules"], tables["handovers"]
     yield from storage_warnings(inputs, storage, handovers)
     is_short = "shed" in tables["shortages"]["kind"] or storage["lowered_final_mwh"].count()
     if hit_time_limit and is_short and inputs.storage_under(handovers)["final_mwh"].sum():
         said = "time ran out, so final_mwh may have been relaxed too little or too far."
         yield Note("final_mwh_unproven", said)
+
+
+def override_warning(unit_day: UnitDay) -> Note:
+    """Return the warning that an outage overrode limits. Its figures are each one's first hour."""
+    hours: dict[str, list[int]] = {}
+    for t, limit in sorted(unit_day.overrides):
+        hours.setdefault(limit, []).append(t + 1)
+    unit, broken = unit_day.unit["unit"], (f"{_OVERRIDDEN[n]} {listed(hours[n])}" for n in hours)
+    said = f"the outage of unit {unit} overrode what it could not keep: {'; '.join(broken)}."
+    return Note("outage_overrode", said, unit, {limit: own[0] for limit, own in hours.items()})
+
+
+def _standing_offers(record: pl.DataFrame) -> Iterator[Note]:
+    """Yield a remark on the offers that stood, and a warning for each cause of a lapse."""
+    if record.is_empty():
+        return
+    stood = record.filter(pl.col("lapsed_because").is_null())
+    if stood.height:
+        groups = stood.group_by("offered_for", "participant").agg(pl.count("unit"), pl.len())
+        whose = []
+        for day, participant, units, offers in sorted(groups.rows()):  # the oldest first
+            kinds = (units, "unit"), (offers - units, "demand bid")
+            held = " and ".join(counted(count, noun) for count, noun in kinds if count)
+            whose.append(f"{participant} ({held}) from {day}")
+        figures = {"offers": stood.height, "participants": stood["participant"].n_unique()}
+        yield Note("offers_stood", f"Earlier offers stood for {listed(whose, 6)}.", figures=figures)
+    lapsed = record.drop_nulls("lapsed_because")
+    for (cause,), rows in lapsed.group_by("lapsed_because", maintain_order=True):
+        names = [
+            f"buyer {participant} at bus {bus}" if unit is None else f"unit {unit}"
+            for participant, unit, bus in rows["participant", "unit", "bus"].rows()
+        ]
+        said = f"no offer stood for {listed(names, 6)}, since {cause}."
+        unit = rows["unit"][0] if rows.height == 1 else None
+        yield Note("offer_lapsed", said, unit, {"offers": rows.height})
 
 
 def _baseline_unproven(baseline: Summary) -> Note:

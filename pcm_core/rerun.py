@@ -137,6 +137,8 @@ def _commitment_is_no_cheaper(old: Units, new: Units) -> bool:
         & (new.is_own == old.is_own)
         & (new.may_idle <= old.may_idle)
     )
+    if (new.overridden != old.overridden).any():  # other offers can make an outage free more
+        return False
     return bool(is_no_looser[is_offered].all()) and all(
         new.startup_cost(unit, t, hours_off) >= old.startup_cost(unit, t, hours_off)
         for unit, t in np.argwhere(is_offered).tolist()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from pcm_schemas.following import OVERRIDES
 from pcm_schemas.inputs import DayInputs
 from pcm_schemas.results import Result
 from pcm_schemas.rows import RESERVE_PRODUCTS
@@ -116,6 +117,18 @@ class Case:
             self._figures[column] = self._resources[column].cast(pl.Float64).to_numpy()[:, None]
         return np.where(np.isnan(self._figures[column]), blank, self._figures[column])
 
+    def step_limit(self, column: str) -> np.ndarray:
+        """Return a ramp, start-up or shut-down limit on the step into each hour, or infinity."""
+        way = "ramp_up" if column in ("ramp_up_mw", "startup_mw") else "ramp_down"
+        return np.where(self.overridden[way], np.inf, self.unit(column))
+
+    def hours_to_override(self, limit: str) -> np.ndarray:
+        """Return the hours from each hour to the next in which an outage overrides the limit."""
+        hour = np.arange(self.hours)
+        later = np.where(self.overridden[limit], hour, np.inf)[:, :0:-1]
+        following = np.minimum.accumulate(later, axis=1)[:, ::-1]
+        return np.asarray(np.hstack([following, np.full((len(later), 1), np.inf)]) - hour)
+
     def carried(self, column: str) -> np.ndarray:
         """Return a column of what an earlier run carried in, shaped to broadcast over hours."""
         given = dict(self.inputs.carried["unit", column].rows())
@@ -220,6 +233,11 @@ class Case:
         self.first_h = np.array(
             [[unit_days[u].first_h if u in unit_days else 1] for u in self.units]
         )
+        # For each kind of limit, the hours across whose start an outage overrides it.
+        self.overridden = {limit: np.zeros(self.on.shape, bool) for limit in OVERRIDES}
+        for n, unit in enumerate(self.units):
+            for hour, limit in unit_days[unit].overrides if unit in unit_days else ():
+                self.overridden[limit][n, hour] = True
         self.idle = self.on & self.may_idle & (self.energy <= NEAR_MW)
         self._add_up()
 

@@ -52,9 +52,17 @@ class _MinimalCommitment:
             np.minimum(case.min_output_mw[n], case.capacity[n]) * ~case.may_idle[n]
         ).tolist()
         self.takes = (case.price_taker[n] & (case.capacity[n] > 0)).tolist()
-        self.up, self.down, p_min = map(limit, ("ramp_up_mw", "ramp_down_mw", "p_min_mw"))
-        self.start_mw = min(limit("startup_mw"), p_min + self.up)
-        self.stop_mw = min(limit("shutdown_mw"), p_min + self.down)
+        # Into each hour, and then into the next day.
+        self.up, self.down, startup_mw, shutdown_mw = (
+            [*case.step_limit(name)[n].tolist(), limit(name)]
+            for name in ("ramp_up_mw", "ramp_down_mw", "startup_mw", "shutdown_mw")
+        )
+        p_min = limit("p_min_mw")
+        self.start_mw = [min(mw, p_min + up) for mw, up in zip(startup_mw, self.up)]
+        self.stop_mw = [min(mw, p_min + down) for mw, down in zip(shutdown_mw, self.down)]
+        self.most_up_h, self.most_down_h = (
+            case.hours_to_override(name)[n] for name in ("min_up", "min_down")
+        )
         self.lowest_mw = 0 if limit("condenser") == 1 else p_min
         self.min_up_h, self.min_down_h = int(limit("min_up_h")), int(limit("min_down_h"))
         self.was_on, self.reset = bool(case.was_on[n, 0]), bool(case.reset[n, 0])
@@ -85,13 +93,15 @@ class _MinimalCommitment:
         if True not in self.must[first:]:
             return [False] * (self.hours - first), {0}
         for end in range(self.must.index(True, first), first, -1):
-            if end - first >= least_h and (rest := self._start(end)):
+            if end - first >= min(least_h, self.most_down_h[first]) and (rest := self._start(end)):
                 return [False] * (end - first) + rest[0], rest[1]
         return None
 
     def _start(self, first: int) -> Rest | None:
         if first not in self._starts:
-            self._starts[first] = self._on(first, self.min_up_h, self.start_mw, self.min_up_h)
+            self._starts[first] = self._on(
+                first, self.min_up_h, self.start_mw[first], self.min_up_h
+            )
         return self._starts[first]
 
     def _on(self, first: int, least_h: int, high: float, owed_h: int) -> Rest | None:
@@ -99,22 +109,22 @@ class _MinimalCommitment:
 
         `low` to `high` is the range of output that it can reach in each hour.
         """
-        low = 0.0
+        low, earliest = 0.0, first + min(least_h, self.most_up_h[first])
         for t in range(first, self.hours):
-            low, high = max(low - self.down, self.min_output_mw[t]), min(high, self.capacity[t])
+            low, high = max(low - self.down[t], self.min_output_mw[t]), min(high, self.capacity[t])
             if not self.capacity[t] or low > high + self.slack_mw:
                 return None
-            may_stop = first + least_h <= t + 1 < self.hours and low <= self.stop_mw + self.slack_mw
+            may_stop = earliest <= t + 1 < self.hours and low <= self.stop_mw[t + 1] + self.slack_mw
             if may_stop and (rest := self._off(t + 1, self.min_down_h)):
                 return [True] * (t + 1 - first) + rest[0], rest[1]
-            high += self.up
+            high += self.up[t + 1]
         run_h = self.hours - first
-        to_stop_h = (self._hours_to_reach(self.stop_mw + slack, low) for slack in _SLACKS_MW)
+        to_stop_h = (self._hours_to_reach(self.stop_mw[-1] + slack, low) for slack in _SLACKS_MW)
         return [True] * run_h, {max(owed_h - run_h, hours) for hours in to_stop_h}
 
     def _hours_to_reach(self, stop_mw: float, mw: float) -> int:
         if mw <= stop_mw:
             return 0
-        if self.lowest_mw > stop_mw or not self.down:
+        if self.lowest_mw > stop_mw or not self.down[-1]:
             return HOURS
-        return min(max(ceil((mw - stop_mw) / self.down), 1), HOURS)
+        return min(max(ceil((mw - stop_mw) / self.down[-1]), 1), HOURS)

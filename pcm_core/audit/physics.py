@@ -42,7 +42,13 @@ def _may_change(case: Case) -> np.ndarray:
     minimum_h = np.where(case.was_on, case.unit("min_up_h"), case.unit("min_down_h"))
     # A unit whose initial conditions are dropped owes no time to its initial state.
     if_reset = np.select([held > hour, held == hour], [0, case.first_h], minimum_h)
-    return held >= np.where(case.reset, if_reset, minimum_h)
+    # Nor does one owe any that began before an outage overrode it.
+    up_at, down_at = (
+        np.maximum.accumulate(np.where(case.overridden[limit], hour, -np.inf), axis=1)
+        for limit in ("min_up", "min_down")
+    )
+    is_overridden = np.where(case.was_on, up_at, down_at) > hour - held
+    return np.asarray(is_overridden | (held >= np.where(case.reset, if_reset, minimum_h)))
 
 
 def _may_run(case: Case) -> np.ndarray:
@@ -50,6 +56,7 @@ def _may_run(case: Case) -> np.ndarray:
     offered, hour = case.capacity > 0, np.arange(case.hours)
     next_gap = np.minimum.accumulate(np.where(offered, np.inf, hour)[:, ::-1], axis=1)[:, ::-1]
     min_up_h = np.where(case.unbound, case.first_h, case.unit("min_up_h"))
+    min_up_h = np.minimum(min_up_h, case.hours_to_override("min_up"))
     allowed = case.was_on | (_may_change(case) & (next_gap - hour >= min_up_h))
     # It may also stay off in order to start in time for a self-schedule.
     scheduled = case.self_schedule.any(axis=1, keepdims=True) & ~offered.all(axis=1, keepdims=True)
@@ -113,14 +120,14 @@ def _check_units(case: Case) -> Findings:
         (energy.cumsum(axis=1) > case.daily_mwh[:, None] + NEAR_MW, "exceeds its daily energy"),
         (stop & is_held, "stops before its minimum up time"),
         (start & is_held, "starts before its minimum down time"),
-        (rise + reserve > case.unit("ramp_up_mw") + NEAR_MW, "exceeds its ramp up"),
-        (in_service & (-rise > case.unit("ramp_down_mw") + NEAR_MW), "exceeds its ramp down"),
+        (rise + reserve > case.step_limit("ramp_up_mw") + NEAR_MW, "exceeds its ramp up"),
+        (in_service & (-rise > case.step_limit("ramp_down_mw") + NEAR_MW), "exceeds its ramp down"),
         (
-            start & ~case.unbound & (used > case.unit("startup_mw") + NEAR_MW),
+            start & ~case.unbound & (used > case.step_limit("startup_mw") + NEAR_MW),
             "exceeds its start-up limit",
         ),
         (
-            stop & ~case.unbound & (used_before > case.unit("shutdown_mw") + NEAR_MW),
+            stop & ~case.unbound & (used_before > case.step_limit("shutdown_mw") + NEAR_MW),
             "exceeds its shutdown limit",
         ),
         (start[:count] != (case.schedules["is_start"] > 0), "is_start is wrong"),

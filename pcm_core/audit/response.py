@@ -64,9 +64,8 @@ class Response:
         case, lp, on = self.case, self.lp, self.case.on
         is_first = on & ~case.was_on & ~case.unbound
         is_last = on & np.hstack([~on[:, 1:], np.zeros((len(on), 1), bool)])
-        edge = np.minimum(
-            _only(is_first, case.unit("startup_mw")), _only(is_last, case.unit("shutdown_mw"))
-        )
+        last_mw = np.roll(case.step_limit("shutdown_mw"), -1, axis=1)
+        edge = np.minimum(_only(is_first, case.step_limit("startup_mw")), _only(is_last, last_mw))
         edge = _only(~case.is_freed, edge)
         can_bind = on & (self._most_awards[:_DOWN].any(axis=0) | (edge < case.capacity))
         lp.at_most(
@@ -89,9 +88,9 @@ class Response:
         applies &= ~case.is_freed & ~np.hstack([case.is_freed[:, :1], case.is_freed[:, :-1]])
         before, counts = np.roll(self.blocks, 1, axis=1), self._has_hour_before[:, :, None]
         rise: list[Term] = [(self.blocks, 1.0), (self._up, 1.0 * on[:, :, None]), (before, -counts)]
-        self.lp.at_most(rise, _only(applies, case.unit("ramp_up_mw") + step))
+        self.lp.at_most(rise, _only(applies, case.step_limit("ramp_up_mw") + step))
         fall: list[Term] = [(self.blocks, -1.0), (before, counts)]
-        self.lp.at_most(fall, _only(applies, case.unit("ramp_down_mw") - step))
+        self.lp.at_most(fall, _only(applies, case.step_limit("ramp_down_mw") - step))
 
     def _handover(self) -> None:
         case = self.case

@@ -46,13 +46,16 @@ class Plan:
     def start_for(self, today: MarketModel) -> Start:
         """Return a start for today's own solve: the plan's commitment and line limits."""
         planned, network, hours = self.least.chosen.schedule, today.day.network, today.day.hours
+        todays = np.s_[: len(today.on), :hours]
         commitment = replace(
             today.schedule(np.zeros(today.width)),
-            on=planned.on[:, :hours],
-            generating=planned.generating[:, :hours],
+            on=planned.on[todays],
+            generating=planned.generating[todays],
         )
-        limits = self.least.limits.watched
-        limits = limits[self.least.day.network.parts(limits).hour < hours]
+        limits, both = self.least.limits.watched, self.least.day.network
+        # A limit's id holds only among the same lines and contingencies.
+        is_alike = (both.elements, both.contingencies) == (network.elements, network.contingencies)
+        limits = limits[(both.parts(limits).hour < hours) & is_alike]
         prices = _zero_prices(today.day, limits[network.is_in_force(limits)])
         return Start(commitment, prices, is_kept=False)
 
@@ -70,7 +73,8 @@ def make_plan(inputs: DayInputs, today: MarketDay, model: MarketModel, budget: B
     planned = least.chosen.schedule
     ends = midnight_ends(least.limits, planned, today, least.budget.to_the_end())
     ends["own_hours"] = own_last_hours(inputs, model.day.units, today.units)
-    return Plan(least, handovers_of(inputs.trade_date, today, planned.on[:, : today.hours], ends))
+    on = planned.on[: len(today.units.ids), : today.hours]
+    return Plan(least, handovers_of(inputs.trade_date, today, on, ends))
 
 
 def _improve(least: LeastCost, midnight: int, budget: Budget) -> None:

@@ -65,6 +65,11 @@ class MarketDay:
         return np.concatenate([kind.bus for kind in self.sellers])
 
     @cached_property
+    def hourly_bus(self) -> np.ndarray:
+        """Return each resource's bus by hour. It changes only in a plan."""
+        return np.vstack([kind.hourly("bus") for kind in self.sellers])
+
+    @cached_property
     def made_whole_daily(self) -> np.ndarray:
         """Mark the resources and hours whose profit or loss is netted for daily make-whole."""
         return np.vstack([kind.netted_hours(self.uplift) for kind in self.sellers])
@@ -90,9 +95,9 @@ class MarketDay:
         return self.load_mw + self.by_bus(self.buyers.capacity_mw, self.buyers.bus)
 
     def by_bus(self, mw: np.ndarray, bus: np.ndarray) -> np.ndarray:
-        """Return `mw` summed by bus and hour, where `bus` has the bus of each of its rows."""
+        """Return `mw` summed by bus and hour, where `bus` has the bus of each row or each cell."""
         total = np.zeros(self.load_mw.shape)
-        np.add.at(total, bus, mw)
+        np.add.at(total, bus if bus.ndim == 1 else (bus, np.arange(self.hours)), mw)
         return total
 
     def daily_limits(self, resource: int) -> list[tuple[range, float]]:

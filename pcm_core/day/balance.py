@@ -20,7 +20,7 @@ def flows_mw(day: MarketDay, schedule: Schedule) -> np.ndarray:
 def injection_mw(day: MarketDay, schedule: Schedule) -> np.ndarray:
     """Return the net injections into the AC network, by bus and hour."""
     leaves, arrives = (day.by_bus(schedule.dc_mw, end) for end in day.network.dc_ends.T)
-    sold = day.by_bus(schedule.sold_mw, day.resource_bus)
+    sold = day.by_bus(schedule.sold_mw, day.hourly_bus)
     return sold - taken_mw(day, schedule) - schedule.surplus_mw + arrives - leaves
 
 

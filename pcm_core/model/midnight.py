@@ -44,7 +44,9 @@ class _Midnight:
     def __init__(self, limits: Limits, planned: Schedule, today: MarketDay, budget: Budget) -> None:
         self.limits, self.model, self.budget = limits, limits.model, budget
         self.on, self.hour = planned.on, today.hours
-        self.stored = self.model.storage.stored[:, self.hour - 1]
+        # Today's resources. Those that are new on the next date come after them.
+        self.units, self.stores = (slice(len(kind.ids)) for kind in today.sellers)
+        self.stored = self.model.storage.stored[self.stores, self.hour - 1]
         self.program = self.model.fix_commitment(self.model.program, planned)
         self.values = self._dispatch(today.storage.own_final_mwh)
 
@@ -73,17 +75,17 @@ class _Midnight:
 
         next MW + next reserve - ramp up <= last MW <= next MW + ramp down
 
-        For a unit that stops at midnight, the upper bound is `most_before_stop_mw`.
+        For a unit that stops at midnight, the upper bound is what it can stop from.
         """
-        units, t = self.model.day.units, self.hour
+        steps, t = self.model.day.units.steps, self.hour
         next_mw = self.model.units.energy_mw(self.values)[:, t]
         reserve_mw = self._awards_mw(is_upward=True)[: len(next_mw), t]
-        is_tied, stays_on = self.on[:, t - 1] & ~units.is_reset[:, t], self.on[:, t]
-        least_mw = np.where(is_tied & stays_on, next_mw + reserve_mw - units.ramp_up_mw, -np.inf)
-        most_mw = np.where(stays_on, next_mw + units.ramp_down_mw, units.most_before_stop_mw)
+        was_on, is_on = self.on[:, t - 1], self.on[:, t]
+        least_mw = np.where(was_on & is_on, next_mw + reserve_mw - steps.rise_mw[:, t], -np.inf)
+        most_mw = np.where(is_on, next_mw + steps.fall_mw[:, t], steps.stop_mw[:, t])
         return {
-            "least_mw": np.where(np.isfinite(least_mw), least_mw.clip(0), np.nan),
-            "most_mw": np.where(is_tied & np.isfinite(most_mw), most_mw, np.nan),
+            "least_mw": np.where(np.isfinite(least_mw), least_mw.clip(0), np.nan)[self.units],
+            "most_mw": np.where(was_on & np.isfinite(most_mw), most_mw, np.nan)[self.units],
         }
 
     def storage_ends_mwh(self) -> Ends:
@@ -93,21 +95,18 @@ class _Midnight:
         """
         storage, stored_mwh = self.model.day.storage, self.values[self.stored]
         most_mwh = np.full(len(stored_mwh), np.nan)
-        if storage.ids and not self._can_begin_full():
+        if len(stored_mwh) and not self._can_begin_full():
             down_mw = self._awards_mw(is_upward=False)[len(self.on) :]
-            used_mwh = (
-                self.values[self.model.storage.stored]
-                + down_mw * storage.charge_efficiency[:, None]
-            )
-            most_mwh = stored_mwh + (
-                storage.capacity_mwh - used_mwh[:, self.hour :].max(axis=1)
-            ).clip(0)
+            used_mwh = self.values[self.model.storage.stored]
+            used_mwh += down_mw * storage.hourly("charge_efficiency")
+            room_mwh = (storage.hourly("capacity_mwh") - used_mwh)[self.stores, self.hour :]
+            most_mwh = stored_mwh + room_mwh.min(axis=1).clip(0)
         return {"stored_mwh": stored_mwh, "most_mwh": most_mwh}
 
     def _can_begin_full(self) -> bool:
         """Whether the next date's hours are feasible if every storage unit begins them full."""
         model, values = self.model, self.values.copy()
-        values[self.stored] = model.day.storage.capacity_mwh
+        values[self.stored] = model.day.storage.capacity_mwh[self.stores]
         is_later = model.hour_of >= self.hour
         todays = np.flatnonzero(model.is_quantity & ~is_later)
         later = self.program.only_rows(self.program.rows_with(is_later))
@@ -122,7 +121,7 @@ class _Midnight:
         model, program = self.model, self.program
         for columns in model.shortages.values():
             program = program.narrowed(columns, 0, values_at(self.values, columns).clip(0))
-        last_mw = model.energy[np.arange(len(self.on)) * model.day.hours + self.hour - 1]
+        last_mw = model.energy[np.arange(self.units.stop) * model.day.hours + self.hour - 1]
         for rows, least, most in (
             (last_mw, ends["least_mw"], ends["most_mw"]),
             (model.selector(self.stored), ends["stored_mwh"], ends["most_mwh"]),

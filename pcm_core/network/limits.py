@@ -73,7 +73,8 @@ class Network:
     def _is_used(self, inputs: DayInputs) -> np.ndarray:
         """Mark the buses with load in some hour, a resource, a buyer or a DC line."""
         load = inputs.tables["load"].filter(pl.col("mw") != 0)
-        sited = load, inputs.resources, inputs.tables["demand_bids"]
+        moved = (later[1] for name in ("units", "storage") if (later := inputs.later_rows(name)))
+        sited = load, inputs.resources, inputs.tables["demand_bids"], *moved
         used = np.append(self.index(pl.concat(rows["bus"] for rows in sited)), self.dc_ends)
         return np.isin(np.arange(len(self.buses)), used)
 

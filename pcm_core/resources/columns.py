@@ -12,7 +12,8 @@ from pcm_core.schedule import Schedule
 from pcm_core.solver.model import Model
 from pcm_core.solver.program import NO_COLUMN
 
-# For each resource: its place, such as its bus; its columns by hour; and the MW of 1 in each.
+# For each resource: its place, such as its bus, which may be by hour; its columns by hour; and the
+# MW of 1 in each.
 Summand = tuple[np.ndarray, np.ndarray, ArrayLike]
 # For a resource's number: each date's hours, and the most MWh that it gives in them.
 DailyLimits = Callable[[int], list[tuple[range, float]]]
@@ -47,7 +48,7 @@ def summing(shape: tuple[int, int], width: int, summands: Sequence[Summand]) -> 
     for place, columns, coefficient in summands:
         mw = np.broadcast_to(coefficient, columns.shape)
         at = np.nonzero((columns != NO_COLUMN) & (mw != 0))
-        entries.append((mw[at], place[at[0]] * hours + at[1], columns[at]))
+        entries.append((mw[at], place[at[: place.ndim]] * hours + at[1], columns[at]))
     values, rows, numbers = map(np.concatenate, zip(*entries))
     return sparse.csr_array((values, (rows, numbers)), shape=(places * hours, width))
 

@@ -35,7 +35,8 @@ class Blocks:
 
     def with_nobody(self) -> Self:
         """Return an empty set of this kind, for a day of one hour."""
-        empty = {field.name: getattr(self, field.name)[:0] for field in fields(self)}
+        own = {field.name: getattr(self, field.name) for field in fields(self)}
+        empty: dict[str, Any] = {n: {} if isinstance(v, dict) else v[:0] for n, v in own.items()}
         for name in ("block_top_mw", "block_price"):
             empty[name] = empty[name][:, :1]
         return replace(self, **empty)

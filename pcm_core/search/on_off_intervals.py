@@ -19,14 +19,13 @@ class OnOffIntervals:
     def __init__(self, units: Units, chosen: np.ndarray | slice = np.s_[:]) -> None:
         self._is_barred = np.stack([units.must_be_on[chosen].T, ~units.may_be_on[chosen].T], axis=1)
         self._was_on = units.initial_hours[chosen] > 0
-        shortest_h = np.stack([units.min_down_h[chosen], units.min_up_h[chosen]]).astype(int)
-        # For an interval that ends before each hour, the last hour in which it may have begun.
-        self._latest = np.arange(units.hours + 1)[:, None, None] - shortest_h
+        hour = np.arange(units.hours + 1)[:, None, None]
+        # When an interval that begins in each hour may end. A later one never may sooner.
+        earliest = hour[:-1] + np.stack([units.down_h[chosen].T, units.up_h[chosen].T], axis=1)
         # One that carries on from yesterday may end at once: `must_be_on` has what it owes.
-        carries_on = np.stack([~self._was_on, self._was_on])
-        first_h = np.stack([units.down_h[chosen, 0], units.up_h[chosen, 0]])
-        may_end = carries_on | (np.arange(units.hours + 1)[:, None, None] >= first_h)
-        self._latest = np.where(may_end, self._latest.clip(min=0), self._latest)
+        earliest[0, np.stack([~self._was_on, self._was_on])] = 0
+        # For an interval that ends before each hour, the last hour in which it may have begun.
+        self._latest = (earliest <= hour[:, None]).sum(axis=1) - 1
         self._latest[-1] = units.hours - 1  # and midnight cuts any interval short
         # The same as places in a flattened table, which is quicker. Its last hour means "never".
         hour = np.where(self._latest < 0, units.hours, self._latest)

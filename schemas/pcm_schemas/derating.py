@@ -9,6 +9,9 @@ from pcm_schemas.following import by_hour
 from pcm_schemas.limits import TOLERANCE_MW
 
 _CUT = "energy", "self_schedule", "minimum"
+_UNIT_OUTAGES = pl.Schema(
+    {"unit": pl.String(), "hour": pl.Int64(), "most_mw": pl.Float64(), "p_min_mw": pl.Float64()}
+)
 
 
 def cut_off(bids: pl.DataFrame) -> pl.DataFrame:
@@ -33,11 +36,13 @@ def unit_outages(tables: Mapping[str, pl.DataFrame], hours: int) -> pl.DataFrame
 
     `most_mw` is 0 if the unit or storage unit is out, as it is when derated below `p_min_mw`.
     """
+    if not tables["outages"]["unit"].count():
+        return _UNIT_OUTAGES.to_frame()
     rows = by_hour(tables["outages"].drop_nulls("unit"), ["unit"], hours)
     rows = rows.join(sizes(tables)["unit", "p_min_mw"], on="unit", maintain_order="left")
     can_run = pl.col("derated_mw") >= pl.col("p_min_mw") - TOLERANCE_MW
     most_mw = pl.when(can_run).then("derated_mw").otherwise(0.0)
-    return rows.select("unit", "hour", most_mw.alias("most_mw"), "p_min_mw")
+    return rows.with_columns(most_mw=most_mw).select(*_UNIT_OUTAGES)
 
 
 def under_outages(bids: pl.DataFrame, outages: pl.DataFrame, hours: int) -> pl.DataFrame:

@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, timedelta
 from functools import cache, cached_property
+from math import inf
 from typing import Any, get_args
 
 import polars as pl
@@ -151,18 +152,42 @@ class DayInputs:
     def offers(self) -> pl.DataFrame:
         """The bids that the day clears on: those of `tables`, as cut by units' outages."""
         bids = self.tables["bids"]
-        if not self.tables["outages"]["unit"].count():
+        if not self.outage_mw:
             return bids
         return canonical("bids", under_outages(bids, self.unit_outages, self.hours))
+
+    @cached_property
+    def outage_mw(self) -> dict[str, list[float]]:
+        """The same by hour, for each unit that has an outage. It is infinite in other hours."""
+        found: dict[str, list[float]] = {}
+        for unit, hour, mw, _ in self.unit_outages.rows():
+            found.setdefault(unit, [inf] * self.hours)[hour - 1] = mw
+        return found
+
+    def later_rows(self, table: str) -> tuple[int, pl.DataFrame] | None:
+        """Return None, but in a plan: the next date's first hour, and its rows of the table."""
+        return None
+
+    @cached_property
+    def offered_days(self) -> dict[str, UnitDay]:
+        """Each generating unit's day as it was offered, by its id."""
+        units, bids = self.tables["units"], self.tables["bids"]
+        found = unit_days(units, bids, self.hours, self.later_rows("units"))
+        return {unit_day.unit["unit"]: unit_day for unit_day in found}
 
     @cached_property
     def unit_days(self) -> dict[str, UnitDay]:
         """Each generating unit's constraints for the day, by its id.
 
         A unit's initial conditions are dropped if it cannot follow its own offers from them.
+        An outage cuts its offers, and overrides the limits that it then could not keep.
         """
-        found = unit_days(self.tables["units"], self.offers, self.hours)
-        return {c.unit["unit"]: c if c.can_be_followed() else c.as_reset() for c in found}
+        found = {}
+        for unit, offered in self.offered_days.items():
+            most_mw = self.outage_mw.get(unit)
+            if most_mw is None or any(offered.cut_to(most_mw).capacity_mw):
+                found[unit] = offered.as_cleared(most_mw)
+        return found
 
     @property
     def reset_units(self) -> list[str]:

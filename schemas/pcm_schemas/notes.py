@@ -17,6 +17,8 @@ WarningKind = Literal[
     "initial_state_dropped",
     "no_fast_start_unit",
     "no_look_ahead",
+    "offer_lapsed",
+    "outage_overrode",
     "plan_unproven",
 ]
 RemarkKind = Literal[
@@ -25,6 +27,7 @@ RemarkKind = Literal[
     "no_proof",
     "not_exact",
     "offers_repeated",
+    "offers_stood",
     "planned",
     "recovery_failed",
     "search_ended_early",

@@ -38,6 +38,12 @@ def outages(inputs: DayInputs) -> pl.DataFrame:
     return rows.select("hour", "line", "derated_mw", state=pl.Series(states, dtype=pl.String))
 
 
+def unit_outages(inputs: DayInputs) -> pl.DataFrame:
+    """Return a row for each hour of each unit's outage, with its `state` in words."""
+    states = [f"derated to {figure(mw)} MW" if mw else OUT for mw in inputs.unit_outages["most_mw"]]
+    return inputs.unit_outages.select("hour", "unit", state=pl.Series(states, dtype=pl.String))
+
+
 def dc_limits(inputs: DayInputs, result: Result) -> pl.DataFrame:
     """Return each hour in which a DC line is full, or is out while its ends' prices differ.
 

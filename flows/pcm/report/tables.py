@@ -13,7 +13,7 @@ from pcm.analysis.differences import (
     recommitted,
     unit_hours,
 )
-from pcm.analysis.limits import outages, rent_by_limit
+from pcm.analysis.limits import outages, rent_by_limit, unit_outages
 from pcm.analysis.who_pays import profit_changes, who_pays
 from pcm_schemas.checks.faults import hour_spans, listed
 from pcm_schemas.inputs import DayInputs
@@ -102,9 +102,14 @@ def _who_pays(profits: pl.DataFrame, by: str, is_against_practice: bool) -> Tabl
 
 
 def _outages(inputs: DayInputs) -> Table:
-    lines = outages(inputs).group_by("line", "state").agg("hour").sort("line", "state").rows()
-    rows = [(line, state, hour_spans(hours)) for line, state, hours in lines]
-    return Table(["line", "is", "in hours"], rows, texts=3)
+    found = {"line": outages(inputs), "unit": unit_outages(inputs)}
+    kinds = [kind for kind, own in found.items() if own.height]
+    rows = [
+        (f"{kind} {name}" if len(kinds) > 1 else name, state, hour_spans(hours))
+        for kind in kinds
+        for name, state, hours in sorted(found[kind].group_by(kind, "state").agg("hour").rows())
+    ]
+    return Table([" or ".join(kinds), "is", "in hours"], rows, texts=3)
 
 
 def _skipped(result: Result) -> Table:

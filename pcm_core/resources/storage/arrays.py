@@ -6,7 +6,7 @@ import numpy as np
 
 from pcm_core.network.limits import Network
 from pcm_core.resources.offers import BidRows
-from pcm_core.resources.seller import Seller
+from pcm_core.resources.seller import Seller, changed_columns, hourly_column
 from pcm_core.schedule import Schedule
 from pcm_core.uplift import UpliftRule
 from pcm_schemas.inputs import DayInputs
@@ -119,7 +119,8 @@ def build_storage(inputs: DayInputs, network: Network) -> Storage:
     own = storage.drop("unit", "bus", "participant", "final_mwh", *DATE_COLUMNS)
     blocks = bids.blocks()
     # One that offers in no hour owes nothing at the day's end.
-    final_mwh = storage["final_mwh"].to_numpy() * blocks["block_top_mw"].any(axis=(1, 2))
+    final_mwh = hourly_column(inputs, "storage", "final_mwh")[:, -1]
+    final_mwh = final_mwh * blocks["block_top_mw"].any(axis=(1, 2))
     return Storage(
         ids=storage["unit"].to_list(),
         bus=network.index(storage["bus"]),
@@ -127,7 +128,8 @@ def build_storage(inputs: DayInputs, network: Network) -> Storage:
         own_final_mwh=final_mwh,
         asked_final_mwh=final_mwh,
         final_mwh=final_mwh,
-        most_final_mwh=storage["capacity_mwh"].to_numpy(),
+        most_final_mwh=hourly_column(inputs, "storage", "capacity_mwh")[:, -1],
+        changed=changed_columns(inputs, "storage", own.columns, network),
         carried_mwh=carried["carried_mwh"].to_numpy(),
         carried_cost=carried["carried_cost"].to_numpy(),
         **blocks,

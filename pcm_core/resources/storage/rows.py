@@ -36,7 +36,8 @@ class StorageColumns(Columns):
         self.awards = [unit.awards for unit in added]
 
     def injections(self) -> list[Summand]:
-        return [(self._storage.bus, self.discharge, 1.0), (self._storage.bus, self.charge, -1.0)]
+        bus = self._storage.hourly("bus")
+        return [(bus, self.discharge, 1.0), (bus, self.charge, -1.0)]
 
     def quantities(self) -> dict[str, np.ndarray]:
         return {"discharge": self.discharge, "charge": self.charge, "": self.stored}
@@ -68,6 +69,11 @@ class StorageModel:
         daily_limits: list[tuple[range, float]],
     ) -> None:
         self.model, self.storage, self.unit, self.awards = model, storage, unit, awards
+        self.capacity_mwh, self.charge_mw, self.discharge_mw = (
+            storage.hourly(name)[unit] for name in ("capacity_mwh", "charge_mw", "discharge_mw")
+        )
+        self.charge_efficiency = storage.hourly("charge_efficiency")[unit]
+        self.discharge_efficiency = storage.hourly("discharge_efficiency")[unit]
         self.blocks: list[list[int]] = []
         self.charge: list[int] = []
         self.stored: list[int] = []
@@ -77,10 +83,8 @@ class StorageModel:
             self.blocks.append(
                 [model.variable(0, mw, price) if mw else NO_COLUMN for mw, price in blocks]
             )
-            self.charge.append(
-                model.variable(0, storage.charge_mw[unit]) if offers[t] else NO_COLUMN
-            )
-            least, most = 0, storage.capacity_mwh[unit]
+            self.charge.append(model.variable(0, self.charge_mw[t]) if offers[t] else NO_COLUMN)
+            least, most = 0, self.capacity_mwh[t]
             if t == storage.hours - 1:
                 least, most = storage.final_mwh[unit], storage.most_final_mwh[unit]
             self.stored.append(model.variable(least, most))
@@ -105,13 +109,18 @@ class StorageModel:
         """Add stored = stored before + charge x its efficiency - discharge / its efficiency."""
         storage, unit = self.storage, self.unit
         change = [(self.stored[t], 1.0), *([(self.stored[t - 1], -1.0)] if t else [])]
-        gain = (self.charge[t], -storage.charge_efficiency[unit])
-        loss = scaled(self.discharge(t), 1 / storage.discharge_efficiency[unit])
+        gain = (self.charge[t], -self.charge_efficiency[t])
+        loss = scaled(self.discharge(t), 1 / self.discharge_efficiency[t])
+        # In a plan, what does not fit a capacity that falls at midnight is lost.
+        if t and (fall_mwh := self.capacity_mwh[t - 1] - self.capacity_mwh[t]) > 0:
+            lost = self.model.variable(0, fall_mwh)
+            self.model.at_most([(self.stored[t - 1], 1.0), (lost, -1.0)], self.capacity_mwh[t])
+            loss = [*loss, (lost, 1.0)]
         self.model.equal([*change, gain, *loss], 0 if t else storage.initial_mwh[unit])
 
     def shared_hour(self, t: int) -> None:
         """Add charge / charge_mw + discharge / discharge_mw <= 1, scaled to MW of discharge."""
-        most, charge_mw = self.storage.discharge_mw[self.unit], self.storage.charge_mw[self.unit]
+        most, charge_mw = self.discharge_mw[t], self.charge_mw[t]
         if charge_mw:
             self.model.at_most([*self.discharge(t), (self.charge[t], most / charge_mw)], most)
 
@@ -126,8 +135,8 @@ class StorageModel:
         storage, unit, model = self.storage, self.unit, self.model
         if up := self.awards.upward(t):
             model.at_most([*self.energy(t), *up], storage.capacity_mw[unit, t])
-            model.at_most([*up, (self.stored[t], -storage.discharge_efficiency[unit])], 0)
+            model.at_most([*up, (self.stored[t], -self.discharge_efficiency[t])], 0)
         if down := self.awards.downward(t):
-            model.at_most([*scaled(self.energy(t), -1), *down], storage.charge_mw[unit])
-            taken = scaled(down, storage.charge_efficiency[unit])
-            model.at_most([*taken, (self.stored[t], 1.0)], storage.capacity_mwh[unit])
+            model.at_most([*scaled(self.energy(t), -1), *down], self.charge_mw[t])
+            taken = scaled(down, self.charge_efficiency[t])
+            model.at_most([*taken, (self.stored[t], 1.0)], self.capacity_mwh[t])

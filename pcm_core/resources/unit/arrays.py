@@ -1,25 +1,38 @@
 """Generating units and their offers, as arrays by unit and hour, in id order."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from pcm_core.network.limits import Network
 from pcm_core.resources.offers import BidRows
-from pcm_core.resources.seller import Seller
+from pcm_core.resources.seller import Seller, changed_columns, hourly_column
 from pcm_core.resources.unit.own_hours import own_hours
 from pcm_core.schedule import Schedule
 from pcm_core.uplift import UpliftRule
-from pcm_schemas.following import UnitDay
+from pcm_schemas.following import OVERRIDES, Override, UnitDay
 from pcm_schemas.inputs import DayInputs
 from pcm_schemas.limits import TOLERANCE_MW
 
 Tiers = list[tuple[int, float]]  # (hours off, cost), hottest first
-_FREE_START: Tiers = [(0, 0.0)]
+FREE_START: Tiers = [(0, 0.0)]
+_LIMITS = "ramp_up_mw", "ramp_down_mw", "startup_mw", "shutdown_mw", "min_up_h", "min_down_h"
+
+
+class Steps(NamedTuple):
+    """Limits on the step into each hour, by unit and hour. One that does not bind is infinite."""
+
+    p_min_mw: np.ndarray
+    rise_mw: np.ndarray
+    fall_mw: np.ndarray
+    start_mw: np.ndarray  # on energy plus reserve, if it starts
+    stop_mw: np.ndarray  # on energy in the hour before, if it stops
+    shutdown_mw: np.ndarray  # on energy plus reserve there
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +70,8 @@ class Units(Seller):
     # The minimum time that follows a start or a stop there. Infinite in other hours.
     reset_up_h: np.ndarray
     reset_down_h: np.ndarray
+    # By unit, hour and `OVERRIDES`: an outage frees it of that limit across the hour's start.
+    overridden: np.ndarray
 
     @cached_property
     def lowest_offer(self) -> np.ndarray:
@@ -124,9 +139,21 @@ class Units(Seller):
         return self.min_output_mw * (self.always_on & ~self.may_idle), self.capacity_mw
 
     @cached_property
-    def most_before_stop_mw(self) -> np.ndarray:
-        """Return, by unit, the most energy in its last hour on. Ramps count from p_min."""
-        return np.asarray(np.minimum(self.shutdown_mw, self.p_min_mw + self.ramp_down_mw))
+    def is_free_of(self) -> dict[str, np.ndarray]:
+        """For each of `OVERRIDES`, mark the hours across whose start that limit does not bind."""
+        return {name: self.is_reset | self.overridden[:, :, n] for n, name in enumerate(OVERRIDES)}
+
+    @cached_property
+    def steps(self) -> "Steps":
+        """Return the limits on the step into each hour. Ramps count from p_min."""
+        rise, startup, fall, shutdown = (
+            np.where(self.is_free_of[way], np.inf, self.hourly(name))
+            for way, edge in (("ramp_up", "startup_mw"), ("ramp_down", "shutdown_mw"))
+            for name in (f"{way}_mw", edge)
+        )
+        p_min = self.hourly("p_min_mw")
+        start, stop = np.minimum(startup, p_min + rise), np.minimum(shutdown, p_min + fall)
+        return Steps(p_min, rise, fall, start, stop, shutdown)
 
     @cached_property
     def has_own_hours(self) -> np.ndarray:
@@ -144,12 +171,18 @@ class Units(Seller):
     @cached_property
     def up_h(self) -> np.ndarray:
         """Return the minimum up time that follows a start, by unit and hour."""
-        return np.minimum(self.min_up_h[:, None], self.reset_up_h).astype(int)
+        return self._minimum_h("min_up", self.reset_up_h)
 
     @cached_property
     def down_h(self) -> np.ndarray:
         """Return the minimum down time that follows a stop, by unit and hour."""
-        return np.minimum(self.min_down_h[:, None], self.reset_down_h).astype(int)
+        return self._minimum_h("min_down", self.reset_down_h)
+
+    def _minimum_h(self, limit: str, reset_h: np.ndarray) -> np.ndarray:
+        minimum_h = np.minimum(self.hourly(f"{limit}_h"), reset_h).clip(1).astype(int)
+        for unit, t in np.argwhere(self.is_free_of[limit]):
+            minimum_h[unit, :t] = np.minimum(minimum_h[unit, :t], t - np.arange(t))
+        return minimum_h
 
     def hour_alone(self, hour: int) -> "Units":
         """Return a relaxation of one hour, tied to no other and limited by the initial state."""
@@ -174,7 +207,9 @@ class Units(Seller):
             is_reset=np.zeros((count, 1), bool),
             reset_up_h=unlimited[:, None],
             reset_down_h=unlimited[:, None],
-            startup_tiers=[[_FREE_START]] * count,
+            overridden=np.zeros((count, 1, len(OVERRIDES)), bool),
+            changed={},
+            startup_tiers=[[FREE_START]] * count,
             daily_mwh=unlimited,
             no_load_cost=self.no_load_cost[:, one],
             min_output_mw=self.min_output_mw[:, one],
@@ -192,16 +227,14 @@ class Units(Seller):
     @cached_property
     def reachable_mw(self) -> np.ndarray:
         """Return the most energy plus reserve that each unit could have ramped to by each hour."""
-        may_be_on = self.may_be_on
-        first_hour = np.minimum(self.startup_mw, self.p_min_mw + self.ramp_up_mw)
+        may_be_on, steps = self.may_be_on, self.steps
         initial = np.maximum(
             np.where(np.isnan(self.initial_mw), np.inf, self.initial_mw), self.p_min_mw
         )
         before = np.where(self.initial_hours > 0, initial, np.nan)
         reachable = np.zeros(may_be_on.shape)
         for t in range(self.hours):
-            before = np.where(self.is_reset[:, t], np.inf, before)
-            climbed = np.fmax(before + self.ramp_up_mw, first_hour)
+            climbed = np.fmax(before + steps.rise_mw[:, t], steps.start_mw[:, t])
             reachable[:, t] = np.minimum(climbed, self.capacity_mw[:, t]) * may_be_on[:, t]
             before = np.where(may_be_on[:, t], reachable[:, t], np.nan)
         return reachable
@@ -216,9 +249,10 @@ class Units(Seller):
         """Return whether the commitment is fixed, so that no unit has a choice in any hour."""
         return not self.is_open.any()
 
-    def _still_owed(self, owed_h: np.ndarray) -> np.ndarray:
-        """Mark each unit's first `owed_h` hours, up to any in which its state is dropped."""
-        return (np.arange(self.hours) < owed_h[:, None]) & (self.is_reset.cumsum(axis=1) == 0)
+    def _still_owed(self, limit: str, owed_h: np.ndarray) -> np.ndarray:
+        """Mark each unit's first `owed_h` hours, up to any in which it is freed of that limit."""
+        is_binding = self.is_free_of[limit].cumsum(axis=1) == 0
+        return np.asarray((np.arange(self.hours) < owed_h[:, None]) & is_binding)
 
     def _last(self, count_h: np.ndarray) -> np.ndarray:
         return np.arange(self.hours) >= self.hours - count_h[:, None]
@@ -227,8 +261,8 @@ class Units(Seller):
     def must_be_on(self) -> np.ndarray:
         """Mark the hours in which a unit's offers, initial state or handover keep it on."""
         was_on = self.initial_hours > 0
-        held = self._still_owed(np.where(was_on, self.min_up_h - self.initial_hours, 0))
-        held[:, 0] |= was_on & (self.initial_mw > self.shutdown_mw + TOLERANCE_MW)
+        held = self._still_owed("min_up", np.where(was_on, self.min_up_h - self.initial_hours, 0))
+        held[:, 0] |= was_on & (self.initial_mw > self.steps.shutdown_mw[:, 0] + TOLERANCE_MW)
         in_service = (self.capacity_mw > 0).any(axis=1, keepdims=True)
         return self.always_on | (held & in_service) | self._last(self.final_hours)
 
@@ -236,7 +270,8 @@ class Units(Seller):
     def may_be_on(self) -> np.ndarray:
         """Mark the hours in which a unit's offers, initial state and handover let it be on."""
         was_off = self.initial_hours < 0
-        held = self._still_owed(np.where(was_off, self.min_down_h + self.initial_hours, 0))
+        owed_h = np.where(was_off, self.min_down_h + self.initial_hours, 0)
+        held = self._still_owed("min_down", owed_h)
         return (self.capacity_mw > 0) & ~held & ~self._last(-self.final_hours)
 
     @cached_property
@@ -258,19 +293,24 @@ def _on_when_allowed(unit_day: UnitDay) -> Sequence[bool]:
     """Return the hours on of a unit with no fixed costs: all that its minimum times allow."""
     offered, held = [mw > 0 for mw in unit_day.capacity_mw], unit_day.unit["initial_hours"] or -inf
     on, hours = held > 0, []
-    first_up_h, first_down_h = unit_day.min_up_h, unit_day.min_down_h
-    if unit_day.reset:
-        (first_up_h, first_down_h), held = unit_day.first_times_h, -inf
-    may_start_at = 0 if on else unit_day.min_down_h + held
+    may_start_at = 0 if on or unit_day.reset else unit_day.earliest_end(False, held)
     for t, has_offer in enumerate(offered):
-        up_h, down_h = (unit_day.min_up_h, unit_day.min_down_h) if t else (first_up_h, first_down_h)
-        hours.append(has_offer and (on or (t >= may_start_at and all(offered[t : t + up_h]))))
+        may_start = t >= may_start_at and all(offered[t : int(unit_day.earliest_end(True, t))])
+        hours.append(has_offer and (on or may_start))
         if on and not hours[-1]:
-            may_start_at = t + down_h
+            may_start_at = unit_day.earliest_end(False, t)
         on = hours[-1]
     hours = [a or b for a, b in zip(hours, unit_day.must_be_on)]
     # A later self-schedule can need it to be off first.
     return hours if replace(unit_day, must_be_on=hours).can_be_followed() else unit_day.must_be_on
+
+
+def marked(overrides: Iterable[Override], hours: int) -> np.ndarray:
+    """Return one unit's part of `Units.overridden`."""
+    found = np.zeros((hours, len(OVERRIDES)), bool)
+    for hour, limit in overrides:
+        found[hour, OVERRIDES.index(limit)] = True
+    return found
 
 
 def build_units(inputs: DayInputs, network: Network) -> Units:
@@ -281,18 +321,21 @@ def build_units(inputs: DayInputs, network: Network) -> Units:
     def column(name: str, blank: float = np.inf) -> np.ndarray:
         return units[name].cast(pl.Float64).fill_null(blank).to_numpy()
 
+    def hourly(name: str) -> np.ndarray:
+        return hourly_column(inputs, "units", name)
+
     blocks = bids.blocks()
     capacity = blocks["block_top_mw"][:, :, -1]
     offered, self_schedule = capacity > 0, bids.grid("self_schedule")
-    minimum = np.maximum(column("p_min_mw")[:, None], bids.grid("minimum"))
+    minimum = np.maximum(hourly("p_min_mw"), bids.grid("minimum"))
     min_output_mw = np.minimum(np.maximum(minimum, self_schedule), capacity)
-    price_taker = units["must_run"].to_numpy()[:, None] | (self_schedule > 0)
+    price_taker = (hourly("must_run") > 0) | (self_schedule > 0)
 
     no_load, free = bids.grid("no_load", "price"), ~minimum.any(axis=1)
-    tiers = [[_FREE_START] * hours for _ in range(units.height)]
+    tiers = [[FREE_START] * hours for _ in range(units.height)]
     starts = bids.of("startup").with_columns(pl.col("hours_off").fill_null(0)).sort("hours_off")
     for unit, hour, off, cost in starts["index", "hour", "hours_off", "price"].rows():
-        earlier = [] if tiers[unit][hour] is _FREE_START else tiers[unit][hour]
+        earlier = [] if tiers[unit][hour] is FREE_START else tiers[unit][hour]
         tiers[unit][hour] = [*earlier, (off, cost)]
         free[unit] &= cost == 0
     free &= ~no_load.any(axis=1)
@@ -300,16 +343,17 @@ def build_units(inputs: DayInputs, network: Network) -> Units:
     reset = units["unit"].is_in(inputs.reset_units).to_numpy()
     always_on, is_own = offered & (price_taker | free[:, None]), offered & price_taker
     owed_h, reset_h = np.zeros(units.height, int), np.full((2, *offered.shape), np.inf)
+    overridden = np.zeros((*offered.shape, len(OVERRIDES)), bool)
     for unit, (name, owed_before_h, *_) in enumerate(inputs.carried_by("units").rows()):
         if unit_day := inputs.unit_days.get(name):
             own, owed_h[unit] = own_hours(unit_day, owed_before_h)
             is_own[unit, own] = True
+            overridden[unit] = marked(unit_day.overrides, hours)
             if free[unit]:
                 always_on[unit] = _on_when_allowed(unit_day)
             if unit_day.reset:
                 reset_h[:, unit, 0] = unit_day.first_times_h
 
-    condenser = units["condenser"].to_numpy()
     return Units(
         ids=units["unit"].to_list(),
         bus=network.index(units["bus"]),
@@ -329,14 +373,16 @@ def build_units(inputs: DayInputs, network: Network) -> Units:
         is_reset=reset[:, None] & (np.arange(hours) == 0),
         reset_up_h=reset_h[0],
         reset_down_h=reset_h[1],
+        overridden=overridden,
+        changed=changed_columns(inputs, "units", ("p_min_mw", *_LIMITS), network),
         no_load_cost=no_load,
         startup_tiers=tiers,
         min_output_mw=min_output_mw,
-        offline_mw=np.minimum(capacity, column("startup_mw")[:, None]),
+        offline_mw=np.minimum(capacity, hourly("startup_mw")),
         price_taker=price_taker,
         is_own=is_own,
         always_on=always_on,
-        may_idle=condenser[:, None] & (min_output_mw > 0) & (self_schedule == 0),
+        may_idle=(hourly("condenser") > 0) & (min_output_mw > 0) & (self_schedule == 0),
         is_fast=units["fast_start"].to_numpy()[:, None] & offered & ~price_taker,
         moves_freely=np.zeros(offered.shape, bool),
         daily_mwh=bids.daily_mwh(),

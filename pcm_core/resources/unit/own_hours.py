@@ -40,28 +40,26 @@ def _latest_runs(unit_day: UnitDay) -> Runs | None:
     hours, must_be_on = len(unit_day.capacity_mw), unit_day.must_be_on
 
     @cache
-    def on_from(first: int, least_h: int, continues: bool = False) -> Runs | None:
-        for end in range(min(first + least_h, hours), hours + 1):
+    def on_from(first: int, continues: bool = False) -> Runs | None:
+        earliest = 1 if continues and not unit_day.reset else unit_day.earliest_end(True, first)
+        for end in range(int(min(earliest, hours)), hours + 1):
             if unit_day.least_mw(first, end, continues):
-                rest = off_from(end, unit_day.min_down_h)
+                rest = off_from(end, end)
                 if rest is not None:
                     return range(first, end), *rest
         return None
 
-    def off_from(first: int, least_h: float) -> Runs | None:
+    def off_from(first: int, began: float) -> Runs | None:
         due = next((t for t in range(first, hours) if must_be_on[t]), None)
         if due is None:
             return ()
-        starts = (t for t in range(due, first - 1, -1) if t - first >= least_h)
-        return next(filter(None, (on_from(t, unit_day.min_up_h) for t in starts)), None)
+        earliest = unit_day.earliest_end(False, began)
+        starts = (t for t in range(due, first - 1, -1) if t >= earliest)
+        return next(filter(None, map(on_from, starts)), None)
 
-    if unit_day.reset:
-        on_h, off_h = unit_day.first_times_h
-    elif unit_day.was_on:
-        on_h, off_h = 1, unit_day.min_down_h
-    else:
-        return off_from(0, unit_day.min_down_h + (unit_day.unit["initial_hours"] or -inf))
-    return off_from(0, off_h) or on_from(0, on_h, continues=True)
+    if unit_day.reset or unit_day.was_on:
+        return off_from(0, 0) or on_from(0, continues=True)
+    return off_from(0, unit_day.unit["initial_hours"] or -inf)
 
 
 def _owed_h(unit_day: UnitDay, run: range, owed_before_h: int) -> int:

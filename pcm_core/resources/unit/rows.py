@@ -1,7 +1,6 @@
 """Generating units in the market's program, in a tight three-binary form."""
 
-from itertools import compress
-from math import isnan
+from math import inf, isnan
 
 import numpy as np
 
@@ -47,7 +46,7 @@ class UnitColumns(Columns):
         return (self.energy @ values[: self.energy.shape[1]]).reshape(self.on.shape)
 
     def injections(self) -> list[Summand]:
-        return self._output(self._units.bus)
+        return self._output(self._units.hourly("bus"))
 
     def quantities(self) -> dict[str, np.ndarray]:
         return {"energy": self.blocks}
@@ -76,18 +75,17 @@ class UnitModel:
         self.hours = range(units.hours)
         self.min_output: list[float] = units.min_output_mw[unit].tolist()
         self.capacity: list[float] = units.capacity_mw[unit].tolist()
-        self.p_min = float(units.p_min_mw[unit])
-        self.ramp_up = float(units.ramp_up_mw[unit])
-        self.ramp_down = float(units.ramp_down_mw[unit])
-        self.min_up, self.min_down = int(units.min_up_h[unit]), int(units.min_down_h[unit])
+        self.p_min, self.rise_mw, self.fall_mw, self.start_mw, self.stop_mw, self.shutdown_mw = (
+            hourly[unit].tolist() for hourly in units.steps
+        )
+        self.up_h, self.down_h = units.up_h[unit].tolist(), units.down_h[unit].tolist()
+        self.min_down = int(units.min_down_h[unit])
         in_service = any(self.capacity)
         self.was_on = in_service and bool(units.initial_hours[unit] > 0)
-        self.is_reset: list[bool] = units.is_reset[unit].tolist()
+        self.is_free_to_restart: list[bool] = units.is_free_of["min_down"][unit].tolist()
+        self.may_idle: list[bool] = units.may_idle[unit].tolist()
         self.moves_freely: list[bool] = units.moves_freely[unit].tolist()
-        # Ramps count from p_min, so they also limit the first and last hour on.
-        self.first_hour_mw = min(float(units.startup_mw[unit]), self.p_min + self.ramp_up)
-        self.last_hour_mw = float(units.shutdown_mw[unit])
-        self.last_energy_mw = float(units.most_before_stop_mw[unit])
+        self.stop_mw, self.shutdown_mw = [*self.stop_mw, inf], [*self.shutdown_mw, inf]  # midnight
 
         self._add_variables()
         if in_service:
@@ -112,7 +110,7 @@ class UnitModel:
         self.stop: list[int] = []
         self.blocks: list[list[int]] = []
         for t in self.hours:
-            idles, min_output_cost = units.may_idle[unit, t], units.min_output_cost[unit, t]
+            idles, min_output_cost = self.may_idle[t], units.min_output_cost[unit, t]
             cost = units.no_load_cost[unit, t] + (0 if idles else min_output_cost)
             on = model.variable(must_be_on[t], may_be_on[t], cost, integer=True)
             self.on.append(on)
@@ -141,9 +139,9 @@ class UnitModel:
             *((block, 1.0) for block in self.blocks[t]),
         ]
 
-    def above_minimum(self, t: int) -> Terms:
+    def above_minimum(self, t: int, p_min: float) -> Terms:
         """Return energy - p_min x on, which is what ramps limit."""
-        return [*self.energy(t), (self.on[t], -self.p_min)]
+        return [*self.energy(t), (self.on[t], -p_min)]
 
     def status_changes(self) -> None:
         """Add on - on before = start - stop: equation (9)."""
@@ -154,20 +152,16 @@ class UnitModel:
             change = [(self.on[t], 1.0), *before, (self.start[t], -1.0), (self.stop[t], 1.0)]
             self.model.equal(change, 0 if t else self.was_on)
 
-    def _last_reset(self, t: int) -> int:
-        """Return the last hour up to t in which the unit's earlier state is dropped, or -1."""
-        return max(compress(range(t + 1), self.is_reset), default=-1)
-
     def minimum_times(self) -> None:
         """Add the minimum up and down times.
 
         starts within the minimum up time <= on
         stops within the minimum down time <= 1 - on
         """
-        up_h, down_h = self.units.up_h[self.unit].tolist(), self.units.down_h[self.unit].tolist()
-        longest_h = max(self.min_up, self.min_down)
+        up_h, down_h = self.up_h, self.down_h
+        longest_h = max(*up_h, *down_h)
         for t in self.hours:
-            recent = range(max(t - longest_h + 1, self._last_reset(t), 0), t + 1)
+            recent = range(max(t - longest_h + 1, 0), t + 1)
             starts = [self.start[s] for s in recent if s + up_h[s] > t]
             stops = [self.stop[s] for s in recent if s + down_h[s] > t]
             if max(starts) != NO_COLUMN:
@@ -193,8 +187,8 @@ class UnitModel:
         for t, start in enumerate(self.start):
             rebates = []
             for stopped in stop_times:
-                is_reset = any(self.is_reset[int(max(stopped, 0)) : t + 1])
-                rest = 1 if is_reset else units.min_down_h[unit]
+                since = int(max(stopped, 0))
+                rest = 1 if any(self.is_free_to_restart[since : t + 1]) else self.down_h[since]
                 if start == NO_COLUMN or t - stopped < rest:
                     continue
                 if saving := coldest[t] - units.startup_cost(unit, t, t - stopped):
@@ -212,14 +206,13 @@ class UnitModel:
         self, t: int, used: Terms, limit: Terms, at_start: float, at_stop: float, name: str
     ) -> None:
         """Add used <= limit - at_start x start - at_stop x next hour's stop."""
-        is_tied_to_next = t + 1 < len(self.hours) and not self.is_reset[t + 1]
-        stop = self.stop[t + 1] if is_tied_to_next else NO_COLUMN
-        if self.start[t] == NO_COLUMN or self.is_reset[t]:
+        stop = self.stop[t + 1] if t + 1 < len(self.hours) else NO_COLUMN
+        if self.start[t] == NO_COLUMN:
             at_start = 0
         if stop == NO_COLUMN:
             at_stop = 0
         cuts = [(at_start, at_stop)]
-        if self.min_up == 1 and at_start and at_stop:  # one hour can be both first and last
+        if self.up_h[t] == 1 and at_start and at_stop:  # one hour can be both first and last
             cuts = [(at_start, max(at_stop - at_start, 0)), (max(at_start - at_stop, 0), at_stop)]
         for first, last in cuts:
             row = [*used, *scaled(limit, -1), (self.start[t], first), (stop, last)]
@@ -240,7 +233,7 @@ class UnitModel:
             if block != NO_COLUMN:
                 at_start, at_stop = (
                     0 if idles or self.moves_freely[t] else min(max(top - limit, 0), width)
-                    for limit in (self.first_hour_mw, self.last_energy_mw)
+                    for limit in (self.start_mw[t], self.stop_mw[t + 1])
                 )
                 if stays_on and not (idles or at_start or at_stop):
                     continue  # the block's own bound says as much
@@ -257,16 +250,17 @@ class UnitModel:
         capacity, reserve = self.capacity[t], self.awards.upward(t)
         at_start, at_stop = (
             0 if self.moves_freely[t] else max(capacity - limit, 0)
-            for limit in (self.first_hour_mw, self.last_hour_mw)
+            for limit in (self.start_mw[t], self.shutdown_mw[t + 1])
         )
         if not reserve and not (at_start or at_stop):
             return
         used = [*self.energy(t), *reserve]
         # A unit that started a few hours ago is still ramping up.
-        for ago in range(1, min(self.min_up - 1, t - self._last_reset(t))):
-            short = capacity - self.first_hour_mw - ago * self.ramp_up
-            if short > 0 and not any(self.moves_freely[t - ago : t + 1]):
-                used.append((self.start[t - ago], short))
+        for began in (s for s in range(t - 1, -1, -1) if s + self.up_h[s] > t + 1):
+            climbed = (t - began) * max(self.rise_mw[began + 1 : t + 1])
+            short = capacity - self.start_mw[began] - climbed
+            if short > 0 and not any(self.moves_freely[began : t + 1]):
+                used.append((self.start[began], short))
         name = "the capacity it can reach"
         if reserve:
             name += ", shared with its reserve"
@@ -294,8 +288,9 @@ class UnitModel:
         """Add offline reserve <= its most x (1 - on - stops too recent for it to restart)."""
         offline, first = self.awards.offline[t], max(t - self.min_down + 2, 0)
         most, bars = self.model.upper(offline), [self.on[t], *self.stop[first : t + 1]]
-        # At most one of them is 1, unless dropped initial conditions cut a minimum time short.
-        for group in [[bar] for bar in bars] if self._last_reset(t) >= first else [bars]:
+        # At most one of them is 1, unless a minimum time is cut short.
+        is_cut_short = min(self.down_h[first : t + 1], default=inf) < self.min_down
+        for group in [[bar] for bar in bars] if is_cut_short else [bars]:
             if max(group) != NO_COLUMN:
                 self.model.at_most([(offline, 1.0), *((bar, most) for bar in group)], most)
 
@@ -323,24 +318,27 @@ class UnitModel:
 
         Each is tightened in a first or last hour on.
         """
-        if self.is_reset[t] or self.moves_freely[t] or (t and self.moves_freely[t - 1]):
+        if self.moves_freely[t] or (t and self.moves_freely[t - 1]):
             return
         initial = float(self.units.initial_mw[self.unit])
         if t == 0 and (not self.was_on or isnan(initial)):
             return  # a start in hour 1 is held by capacity_limit
-        before = self.above_minimum(t - 1) if t else []
-        before_mw = 0 if t else max(initial - self.p_min, 0)
-        if self.capacity[t] - self.p_min - before_mw > self.ramp_up:
-            rise = [*self.above_minimum(t), *self.awards.upward(t), *scaled(before, -1)]
-            unused = self.p_min + self.ramp_up - self.first_hour_mw
-            limit = [(self.on[t], -self.ramp_up - before_mw), (self.start[t], unused)]
+        p_min, up, down = self.p_min[t], self.rise_mw[t], self.fall_mw[t]
+        now, before = self.above_minimum(t, p_min), self.above_minimum(t - 1, p_min) if t else []
+        before_mw = 0 if t else max(initial - p_min, 0)
+        # In a plan, a p_min that rises at midnight can be above the output before it.
+        raised_mw = 0.0
+        if t and self.capacity[t - 1]:
+            raised_mw = max(p_min - self.min_output[t - 1] * (not self.may_idle[t - 1]), 0)
+        if self.capacity[t] - p_min - before_mw + raised_mw > up:
+            rise = [*now, *self.awards.upward(t), *scaled(before, -1)]
+            unused = p_min + up - self.start_mw[t]
+            limit = [(self.on[t], -up - before_mw), (self.start[t], unused)]
+            limit += [(self.stop[t], -raised_mw)] if raised_mw else []
             self.model.at_most([*rise, *limit], 0, f"its ramp up into hour {t + 1}")
-        if t == 0 and before_mw > self.ramp_down:
-            self.model.at_least(
-                self.above_minimum(0), before_mw - self.ramp_down, "its ramp down into hour 1"
-            )
-        elif t and self.capacity[t - 1] - self.p_min > self.ramp_down:
-            fall = [*before, *scaled(self.above_minimum(t), -1)]
-            unused = self.p_min + self.ramp_down - self.last_energy_mw
-            limit = [(self.on[t - 1], -self.ramp_down), (self.stop[t], unused)]
+        if t == 0 and before_mw > down:
+            self.model.at_least(now, before_mw - down, "its ramp down into hour 1")
+        elif t and self.capacity[t - 1] - p_min > down:
+            fall, unused = [*before, *scaled(now, -1)], p_min + down - self.stop_mw[t]
+            limit = [(self.on[t - 1], -down), (self.stop[t], unused)]
             self.model.at_most([*fall, *limit], 0, f"its ramp down into hour {t + 1}")
