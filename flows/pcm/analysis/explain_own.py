@@ -6,11 +6,16 @@ from pcm.analysis.explain import Section, price_at
 from pcm.analysis.explain_unit import explain_unit, require_unit
 from pcm.store.inputs import participants
 from pcm.store.session import Session
-from pcm.store.visible import load_visible_run
+from pcm.store.visible import load_visible_run, sold_overnight
 from pcm_core.day import build_day
 from pcm_schemas.errors import BadInput, Fault
 from pcm_schemas.inputs import DayInputs
 from pcm_schemas.results import UNIT_CHARGES, Result
+
+_SOLD = (
+    "It changes owner at midnight. Any limits that the next day puts on its last hour are the next "
+    "owner's business, so they are not shown, and other schedules below leave them out."
+)
 
 
 def explain_to(
@@ -34,7 +39,10 @@ def explain_to(
     )
     if unit is not None:
         require_unit(session, inputs, unit, participant)
-        return [heading, *explain_unit(inputs, result, unit, with_proof=False)]
+        sections = explain_unit(inputs, result, unit, with_proof=False)
+        if result.handovers.height and unit in sold_overnight(session, run_id, participant):
+            sections.insert(1, Section(_SOLD))
+        return [heading, *sections]
     return [heading, *(_price(inputs, result, *place) if place else _units(inputs, result))]
 
 

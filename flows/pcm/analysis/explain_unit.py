@@ -81,12 +81,12 @@ def explain_unit(
     held = *rules_that_applied(inputs, result, unit), *handover_of(inputs, result, unit)
     reasons, offers, is_idle = why_not(inputs, result, unit, with_proof)
     sections = [*map(Section, [text, *held, *map(str, warnings)]), *reasons]
+    if is_idle:
+        sections.append(Section("Its offers beside the prices:", offers))
     if baseline := result.baseline:
         sections.append(_beside_baseline(inputs, result, baseline, unit))
         sections.append(_reserve_beside_baseline(result, baseline, unit))
-    if is_idle:
-        sections.append(Section("Its offers beside the prices:", offers))
-    else:
+    if not is_idle:
         if offers is not None:
             beside = offers.select(pl.col("^(hour|offer|available_mw|best_mw)$"))
             hours = hours.join(beside, on="hour", maintain_order="left")
@@ -102,6 +102,8 @@ def _beside_baseline(inputs: DayInputs, result: Result, baseline: Result, unit: 
 
     moved, redispatched = differs("lmp", MOVED_PRICE), differs("energy_mw", TOLERANCE_MW)
     changed = hours.filter(moved | redispatched | (pl.col("is_on") != pl.col("baseline_is_on")))
+    if not hours["energy_mw", "baseline_energy_mw"].to_numpy().any():
+        changed = changed.filter(pl.col("is_on") != pl.col("baseline_is_on"))  # the rest are zeros
     is_storage = unit in result.storage_schedules["unit"]
     said = [] if is_storage else ["Against the baseline, pcm leaves its commitment as it is."]
     for row in recommitted(hours).to_dicts():

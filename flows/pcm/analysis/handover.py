@@ -12,20 +12,24 @@ from pcm_schemas.inputs import DayInputs
 from pcm_schemas.limits import TOLERANCE_MW
 from pcm_schemas.results import Result
 
-_NAME = "The look-ahead's handover"
+
+def _name(result: Result) -> str:
+    """Return whose handover it is. A correction's also holds what a final next day needs."""
+    return f"The {'correction' if result.is_correction else 'look-ahead'}'s handover"
 
 
 def handover_of(inputs: DayInputs, result: Result, unit: str) -> list[str]:
     """Return sentences on how the handover has a unit end the day, or none if it has no say."""
     if not (rows := result.handovers.filter(unit=unit)).height:
         return []
-    row = rows.row(0, named=True)
+    row, name = rows.row(0, named=True), _name(result)
     if row["is_on"] is None:
         most = "" if row["most_mwh"] is None else f", and at most {figure(row['most_mwh'])}"
-        return [f"{_NAME} has it end the day with at least {figure(row['stored_mwh'])} MWh{most}."]
+        return [f"{name} has it end the day with at least {figure(row['stored_mwh'])} MWh{most}."]
     units = build_day(inputs).units
     at = units.ids.index(unit)
-    return [*_held_status(units, at, row["is_on"], row["hours_owed"]), *_held_mw(units, at, row)]
+    held = *_held_status(units, at, row["is_on"], row["hours_owed"]), *_held_mw(units, at, row)
+    return [f"{name} {does}" for does in held]
 
 
 def _held_status(units: Units, at: int, is_on: bool, owed_h: int) -> list[str]:
@@ -34,7 +38,7 @@ def _held_status(units: Units, at: int, is_on: bool, owed_h: int) -> list[str]:
     minimum_h = int((units.min_up_h if is_on else units.min_down_h)[at])
     held_h = min(max(minimum_h - owed_h, 1), units.hours)
     hours = named_hours(range(units.hours - held_h + 1, units.hours + 1))
-    said = f"{_NAME} holds it {'on' if is_on else 'off'} in {hours}"
+    said = f"holds it {'on' if is_on else 'off'} in {hours}"
     if minimum_h > 1:
         owes = f"at most {counted(owed_h, 'hour')}" if owed_h else "none"
         way = "up" if is_on else "down"
@@ -51,7 +55,7 @@ def _held_mw(units: Units, at: int, row: Mapping[str, Any]) -> list[str]:
     if not limits:
         return []
     return [
-        f"{_NAME} has it produce {' and '.join(limits)} in hour {units.hours}, so that it can "
+        f"has it produce {' and '.join(limits)} in hour {units.hours}, so that it can "
         "follow the plan into the next day."
     ]
 
@@ -64,7 +68,7 @@ def handover_in_hour(inputs: DayInputs, result: Result, hour: int) -> list[str]:
     """
     if not result.handovers.height:
         return []
-    said = []
+    said, name = [], _name(result)
     lmp = result.prices.filter(hour=hour).join(inputs.resources, on="bus")["unit", "lmp"]
     stays_on = result.schedules.filter(pl.col("hour") >= hour).filter(
         pl.col("is_on").all().over("unit"), pl.col("hour") == hour
@@ -81,7 +85,7 @@ def handover_in_hour(inputs: DayInputs, result: Result, hour: int) -> list[str]:
     losing = on.filter((profit < -0.005) | (is_at_minimum & (profit < 0.005)))
     if losing.height:
         said.append(
-            f"{_NAME} holds these units on at midnight. They run from this hour until then, "
+            f"{name} holds these units on at midnight. They run from this hour until then, "
             f"although its LMP pays no more than their bid cost: {listed(losing['unit'].sort())}."
         )
     ends = result.storage_schedules.filter(hour=inputs.hours).select("unit", end_mwh="stored_mwh")
@@ -92,7 +96,5 @@ def handover_in_hour(inputs: DayInputs, result: Result, hour: int) -> list[str]:
         held = [
             f"{unit} ({figure(mwh)} MWh)" for unit, mwh in sorted(full["unit", "end_mwh"].rows())
         ]
-        said.append(
-            f"{_NAME} holds energy in these storage units for the next day: {listed(held)}."
-        )
+        said.append(f"{name} holds energy in these storage units for the next day: {listed(held)}.")
     return said

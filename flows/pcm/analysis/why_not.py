@@ -13,6 +13,7 @@ from pcm.report.wording import proof
 from pcm_core.model.price_taker import OwnSchedule, PriceTaker
 from pcm_core.resources.seller import Seller
 from pcm_core.solver.budget import Budget
+from pcm_core.solver.program import HALF_CENT
 from pcm_core.stored import as_cleared, read_back
 from pcm_schemas.checks.faults import figure, named_hours
 from pcm_schemas.errors import OutOfTime
@@ -23,6 +24,8 @@ from pcm_schemas.results import Result, is_under_current_rules
 _SECONDS = 30
 # Published MW and prices are rounded, so a smaller gain is none.
 _LEAST_GAIN = 0.01
+_LEAD = "At the published prices and before any uplift"
+_CORRECTION = "This run is a correction, which keeps the commitment that the market cleared."
 
 
 class _Day:
@@ -66,7 +69,7 @@ class _Day:
             ]
             does = " and ".join(moves) or "neither charging nor discharging"
         earns = f"{dollars(other.energy_revenue)} from energy"
-        if abs(other.reserve_revenue) >= 0.005:
+        if abs(other.reserve_revenue) >= HALF_CENT:
             earns += f" and {dollars(other.reserve_revenue)} from reserve"
         costs = f"{dollars(other.offer_cost)} at its offers"
         if not self.is_storage:
@@ -102,56 +105,70 @@ def why_not(
     paragraphs, better = [said], None
     try:
         if best := day.taker.best():
-            better = best if day.gains(best) else None
-            paragraphs.append([*_beside_the_best(day, best), *_without(unheld, best)])
+            compare = _if_idle if day.is_idle else _if_it_ran
+            found, better = compare(day, best) if day.capacity_mw.any() else ([], None)
+            paragraphs.append([*found, *_without(unheld, best)])
     except OutOfTime as error:
         paragraphs.append([str(error)])
     if better:
         paragraphs.append([*_why_the_market_differs(day, better, result, unit, with_proof)])
+    elif result.is_correction:
+        said.append(_CORRECTION)
+    if day.capacity_mw.any() and not is_under_current_rules(result.summary.rules_version):
+        said.append("This run was cleared under earlier rules, and other schedules follow today's.")
     sections = [Section(" ".join(sentences)) for sentences in paragraphs if sentences]
     return sections, _offers(day, offered, better), day.is_idle
 
 
-def _beside_the_best(day: _Day, best: OwnSchedule) -> Iterator[str]:
-    """Yield what its best schedule earns, and unless that runs it more, what running would lose."""
-    if not day.capacity_mw.any():
-        return
-    lead = "At the published prices and before any uplift,"
-    has_earned = abs(day.profit) >= 0.005
-    if day.gains(best):
-        earns = f"made a profit of {dollars(best.profit)}"
-        if best.profit < 0.005:
-            earns = f"lost {dollars(-best.profit)}" if best.profit <= -0.005 else "broken even"
-        if has_earned:
-            earns += f", which is {dollars(best.profit - day.profit)} better than this one"
-        yield f"{lead} its best schedule would have {earns}: {day.in_words(best)}."
-    elif has_earned:
-        yield f"{lead} no schedule would have done better than this one's {dollars(day.profit)}."
-    else:
-        yield f"{lead} no schedule would have made a profit."
+def _if_idle(day: _Day, best: OwnSchedule) -> tuple[list[str], OwnSchedule | None]:
+    """Return what its best schedule earns, or else the least that running loses.
 
-    among = day.has_no_output & (day.capacity_mw > 0)
-    if not among.any() or (best.output_mw[among].any() and day.gains(best)):
-        return
-    if day.is_idle:
-        which, running = "runs", day.taker.best_running(among)
-    elif day.is_storage:
-        return
+    With that comes the best schedule, if it beats the unit's own.
+    """
+    better, has_earned = best if day.gains(best) else None, abs(day.profit) >= HALF_CENT
+    if better:
+        more = f", which is {dollars(best.profit - day.profit)} better than this one" * has_earned
+        said = f"its best schedule would have {_made(best.profit)}{more}: {day.in_words(best)}"
+    elif has_earned:
+        said = f"no schedule would have done better than this one's {dollars(day.profit)}"
     else:
-        which = f"keeps its hours and also runs in any of {marked_hours(among)}"
-        which = which.replace("any of hour ", "hour ")
-        running = day.taker.best_running(among, kept=~day.has_no_output)
-    if not running:
-        yield f"Its limits allow no schedule that {which}."
-        return
-    if running.output_mw[among].sum() < day.taker.least_mwh + TOLERANCE_MW:
-        which += f", for at least {figure(day.taker.least_mwh)} MWh,"
-    change = running.profit - (0 if day.is_idle else day.profit)
-    words = ("lost {}", "made {}", "broken even")
-    if not day.is_idle:
-        words = ("earned {} less", "earned {} more", "earned the same")
-    outcome = words[2 if abs(change) < 0.005 else change > 0].format(dollars(abs(change)))
-    yield f"The best schedule that {which} would have {outcome}: {day.in_words(running)}."
+        said = "no schedule would have made a profit"
+    sentences = [f"{_LEAD}, {said}."]
+    if better and better.output_mw.any():
+        return sentences, better
+    if not (running := day.taker.best_running(day.capacity_mw > 0)):
+        return [*sentences, "Its limits allow no schedule that runs."], better
+    least_mwh = day.taker.least_mwh
+    is_least = running.output_mw.sum() < least_mwh + TOLERANCE_MW
+    does = f"gives at least {figure(least_mwh)} MWh" if is_least else "runs"
+    said = f"The best one that {does} would have {_made(running.profit)}: {day.in_words(running)}."
+    return [*sentences, said], better
+
+
+def _made(profit: float) -> str:
+    if abs(profit) < HALF_CENT:
+        return "broken even"
+    return f"made a profit of {dollars(profit)}" if profit > 0 else f"lost {dollars(-profit)}"
+
+
+def _if_it_ran(day: _Day, best: OwnSchedule) -> tuple[list[str], OwnSchedule | None]:
+    """Return what it would gain or lose by running in its other hours, and any that gains."""
+    among = day.has_no_output & (day.capacity_mw > 0)
+    if day.is_storage or not among.any():
+        return [], None
+    if day.gains(best) and best.output_mw[among].any():
+        more = f"{dollars(best.profit - day.profit)} more than this one"
+        said = f"its best schedule would have {_made(best.profit)}, or {more}: {day.in_words(best)}"
+        return [f"{_LEAD}, {said}."], best
+    if not (longer := day.taker.best_running(among, kept=~day.has_no_output)):
+        return [f"Its limits do not let it also run in {marked_hours(among)}."], None
+    change, added = longer.profit - day.profit, among & (longer.output_mw > 0)
+    does = "earn the same"
+    if abs(change) > _LEAST_GAIN:
+        does = f"earn {dollars(abs(change))} {'more' if change > 0 else 'less'}"
+    gives = f"{figure(longer.output_mw[added].sum())} MWh in {marked_hours(added)}"
+    said = f"{_LEAD}, its best way to also run in other hours adds {gives}, and would {does}."
+    return [said], longer if day.gains(longer) else None
 
 
 def _without(unheld: dict[str, _Day], best: OwnSchedule) -> Iterator[str]:
@@ -180,18 +197,18 @@ def _why_the_market_differs(
             f"Under {run.pricing} pricing, the prices need not make each unit's MW its own best "
             "choice, and lost opportunity cost is not paid."
         )
+    elif result.is_correction:
+        yield _CORRECTION
     elif run.mechanism == "bcm":
         yield "bcm commits units for the market's least total cost, not for each one's profit."
     else:
         yield "pcm commits units by what consumers pay, not by cost or by each one's profit."
     if result.baseline and not day.is_storage:
         ran = result.baseline.schedules.filter(pl.col("energy_mw") > TOLERANCE_MW, unit=unit)
-        did = f"runs it in {named_hours(ran['hour'])}" if ran.height else "does not run it either"
+        did = f"runs it in {named_hours(ran['hour'])}" if ran.height else "leaves it idle"
         yield f"The least-cost baseline {did}."
-    if with_proof:
-        yield f"The run is {proof(run.model_dump())}."
-    if not is_under_current_rules(run.rules_version):
-        yield "It was cleared under earlier rules, and the best schedule follows today's."
+    if with_proof and not result.is_correction:
+        yield f"The run's status: {proof(run.model_dump())}."
 
 
 def _offers(day: _Day, offered: _Day, better: OwnSchedule | None) -> pl.DataFrame:

@@ -39,16 +39,29 @@ _OWN_ROWS = {
 _SHARED_COLUMNS = {
     **PUBLIC_COLUMNS,
     "runs": "run_id, trade_date, revision, mechanism, pricing, rules_version",
+    "corrections": "run_id, trade_date",  # its reason is the operator's text, and can name anyone
     "input_settings": "timezone, hours, price_cap, uplift, make_whole",
 }
 VISIBLE_TABLES = (*_OWN_ROWS, *_SHARED_COLUMNS)
-_CHOSEN = """WITH chosen AS (
-        SELECT run_id, input_hash, $2::TEXT AS participant FROM runs
+# In these queries, $1 is the runs and $2 the participant.
+_WITH = """WITH chosen AS (
+        SELECT run_id, trade_date, input_hash, $2::TEXT AS participant FROM runs
         WHERE run_id IN (SELECT unnest($1::BIGINT[]))),
-    owned AS (
-        FROM (SELECT input_hash, participant, unit, bus FROM input_units
-            UNION ALL SELECT input_hash, participant, unit, bus FROM input_storage)
-        JOIN chosen USING (input_hash, participant))"""
+    fleet AS NOT MATERIALIZED (
+        SELECT input_hash, participant, unit, bus FROM input_units
+        UNION ALL SELECT input_hash, participant, unit, bus FROM input_storage),
+    owned AS (FROM fleet JOIN chosen USING (input_hash, participant)),
+    sold_overnight AS (
+        SELECT DISTINCT run_id, owned.unit FROM owned
+        JOIN input_settings next ON next.trade_date = owned.trade_date + 1
+        JOIN fleet ON (fleet.input_hash, fleet.unit) = (next.input_hash, owned.unit)
+        WHERE fleet.participant <> owned.participant)"""
+# These columns of a handover follow from the unit's next day, which after a sale is a rival's.
+_UNLESS_SOLD = ", ".join(
+    f"CASE WHEN (run_id, unit) NOT IN (SELECT (run_id, unit) FROM sold_overnight) THEN {name} END "
+    f"AS {name}"
+    for name in ("least_mw", "most_mw", "most_mwh", "own_hours")
+)
 
 
 def visible_tables(
@@ -66,15 +79,21 @@ def visible_tables(
 
 
 def _query(table: str) -> str:
-    """Return the query for a table's visible rows, where $1 is the runs and $2 the participant."""
     key = "input_hash" if table.startswith("input_") else "run_id"
     if table in _SHARED_COLUMNS:
         columns, rows = _SHARED_COLUMNS[table], f"chosen USING ({key})"
     else:
         source = "chosen" if (whose := _OWN_ROWS[table]) == "participant" else "owned"
         columns = "* EXCLUDE (input_hash)" if key == "input_hash" else "*"
+        columns += f" REPLACE ({_UNLESS_SOLD})" * (table == "handovers")
         rows = f"{source} USING ({key}, {whose})"
-    return f"{_CHOSEN} SELECT {columns} FROM {table} SEMI JOIN {rows} ORDER BY ALL"
+    return f"{_WITH} SELECT {columns} FROM {table} SEMI JOIN {rows} ORDER BY ALL"
+
+
+def sold_overnight(session: Session, run_id: int, participant: str) -> list[str]:
+    """Return its units that are another's the next day, whose handovers it sees only in part."""
+    query = f"{_WITH} SELECT unit FROM sold_overnight ORDER BY 1"
+    return [unit for (unit,) in session.rows(query, [run_id], participant)]
 
 
 def load_visible_run(
@@ -103,5 +122,7 @@ def load_visible_run(
         name: (seen[name] if name in seen else session.frame(f"FROM {name} LIMIT 0")).drop("run_id")
         for name in RESULT_TABLES
     }
+    if seen["corrections"].height:
+        frames["kept_schedules"] = frames["schedules"]
     inputs = DayInputs(run["trade_date"], settings, tables, **beside)
     return run, inputs, Result(Summary.model_construct(**run), **frames)
