@@ -100,7 +100,7 @@ class GrowingMarket:
                 self._add_final_run(session, day)
 
 
-def _publish(market: GrowingMarket) -> float:
+def seconds_to_publish(market: GrowingMarket) -> float:
     def change_nothing() -> None:
         with market.store.change():
             pass
@@ -132,7 +132,7 @@ def report(market: GrowingMarket, sizes: list[int]) -> None:
     for days in sizes:
         market.grow_to(days)
         megabytes = market.store.path.stat().st_size / 1e6
-        publishing, by_command = slowest(_publish), slowest(_by_command)
+        publishing, by_command = slowest(seconds_to_publish), slowest(_by_command)
         with served(market.folder):
             time.sleep(20)  # until Prefect's runner has started too
             by_inbox = slowest(_by_inbox)

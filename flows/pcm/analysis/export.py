@@ -26,6 +26,7 @@ from pcm.store.day_states import (
 from pcm.store.public_file import PUBLIC_TABLES
 from pcm.store.runs import closed_days, run_row
 from pcm.store.session import Session
+from pcm.store.visible import visible_tables
 from pcm_schemas.errors import BadInput, Fault, did_you_mean
 from pcm_schemas.results import RESULT_TABLES
 
@@ -41,16 +42,11 @@ class Export:
     remarks: list[str] = field(default_factory=list)
 
 
-def _of_runs(session: Session, name: str, rows: str, *values: object) -> pl.DataFrame:
-    """Return a table's rows for the runs in `$1`, in order of date."""
-    chosen = f"FROM {name} WHERE run_id IN (SELECT unnest($1::BIGINT[])) AND {rows} ORDER BY ALL"
-    return session.frame(chosen, *values).sort("trade_date", maintain_order=True)
-
-
-def run_tables(session: Session, *run_ids: int) -> dict[str, pl.DataFrame]:
+def run_tables(session: Session, run_ids: list[int]) -> dict[str, pl.DataFrame]:
     """Return the runs' tables by name. Empty ones are left out, except for the six main ones."""
+    query = "FROM {} WHERE run_id = ? ORDER BY ALL"
     tables = {
-        name: _of_runs(session, name, "true", list(run_ids))
+        name: pl.concat(session.frame(query.format(name), run_id) for run_id in run_ids)
         for name in ("runs", *RESULT_TABLES, "participant_totals", "zonal_prices")
     }
     always = "runs", "prices", "reserve_prices", "schedules", "line_flows", "settlements"
@@ -65,55 +61,31 @@ def public_tables(session: Session, days: list[date]) -> dict[str, pl.DataFrame]
     }
 
 
-def statement_tables(
-    session: Session, run_ids: list[int], participant: str
-) -> dict[str, pl.DataFrame]:
+def statement(session: Session, run_ids: list[int], participant: str) -> dict[str, pl.DataFrame]:
     """Return one participant's settlements and schedules, with nothing of anyone else's.
 
     A unit is in it only on the days when it was theirs. Raises BadInput unless each run has been
     released, and one of them knows the participant.
     """
-    released = {run_id for (run_id,) in session.rows("SELECT run_id FROM releases")}
-    if sealed := [run_id for run_id in run_ids if run_id not in released]:
-        cause = f"run {sealed[0]} has not been released, so no participant may see it."
-        raise BadInput(Fault("--run", cause))
-    owners = " UNION ".join(
-        f"SELECT input_hash, unit, participant FROM input_{t}" for t in ("units", "storage")
-    )
-    chosen = "run_id IN (SELECT unnest($1::BIGINT[]))"
-    units = f"runs JOIN ({owners}) USING (input_hash) WHERE {chosen}"
+    always = "participant_totals", "settlements", "schedules"
+    if_any = "storage_schedules", "reserve_awards", "handovers", "demand_awards"
+    tables = visible_tables(session, run_ids, participant, (*always, *if_any))
     known = session.frame(
-        f"""SELECT participant FROM {units}
-        UNION SELECT participant FROM settlements WHERE {chosen}""",
+        """WITH chosen AS (FROM runs WHERE run_id IN (SELECT unnest(?::BIGINT[])))
+        SELECT participant FROM input_units SEMI JOIN chosen USING (input_hash)
+        UNION SELECT participant FROM input_storage SEMI JOIN chosen USING (input_hash)
+        UNION SELECT participant FROM settlements SEMI JOIN chosen USING (run_id)""",
         run_ids,
     )["participant"]
     if participant not in known:
         has = "this run has" if len(run_ids) == 1 else "these runs have"
         cause = f"{has} no participant {participant}.{did_you_mean(participant, known)}"
         raise BadInput(Fault("--participant", cause))
-    theirs = f"(run_id, unit) IN (SELECT (run_id, unit) FROM {units} AND participant = $2)"
-    # `runs` and `notes` stay out, since a note can name any unit.
-    always = {
-        "participant_totals": "participant = $2",
-        "settlements": "participant = $2",
-        "schedules": theirs,
+    return {
+        name: frame.sort("trade_date", maintain_order=True)
+        for name, frame in tables.items()
+        if frame.height or name in always
     }
-    if_any = {
-        "storage_schedules": theirs,
-        "reserve_awards": theirs,
-        "handovers": theirs,
-        "demand_awards": "participant = $2",
-    }
-    tables = {
-        name: _of_runs(session, name, rows, run_ids, participant)
-        for name, rows in (always | if_any).items()
-    }
-    return {name: frame for name, frame in tables.items() if frame.height or name in always}
-
-
-def statement(session: Session, run_id: int, participant: str) -> dict[str, pl.DataFrame]:
-    """Return one participant's tables of one run."""
-    return statement_tables(session, [run_id], participant)
 
 
 def _with_coverage(export: Export, found: list[Span], held: Collection[date]) -> Export:
@@ -147,11 +119,11 @@ def _export(session: Session, runs: dict[date, int], who: str | None, is_public:
     if is_public:
         return Export(public_tables(session, list(runs)), "public")
     if who is None:
-        return Export(run_tables(session, *run_ids), f"run-{run_ids[-1]}")
+        return Export(run_tables(session, run_ids), f"run-{run_ids[-1]}")
     name = "".join(c if c.isalnum() else f"_{ord(c):x}" for c in who)
     if len(name.encode()) > _NAME_BYTES:
         name = f"{name[:40]}-{sha256(who.encode()).hexdigest()[:8]}"
-    return Export(statement_tables(session, run_ids, who), f"run-{run_ids[-1]}-{name}")
+    return Export(statement(session, run_ids, who), f"run-{run_ids[-1]}-{name}")
 
 
 def export_of(

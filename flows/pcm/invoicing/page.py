@@ -65,7 +65,7 @@ def _not_here(invoice: Invoice, charged: set[date]) -> dict[str, str]:
             days = (span.first + timedelta(n) for n in range((span.last - span.first).days + 1))
             idle += [day for day in days if day not in charged]
         else:
-            reason = "not final, with no run" if span.state == NO_RUN else span.state
+            reason = "not final (no run)" if span.state == NO_RUN else span.state
             reasons.setdefault(reason, []).append(str(span))
     if idle:
         reasons["final, with no charges"] = [date_spans(idle, most=len(idle))]
