@@ -146,7 +146,7 @@ def _record(session: Session, file: Submission) -> Receipt:
         _store_rows(session, tables, name, number)
         # Read back, since a file that arrived later may already have taken this one's place.
         after = stored.market_on(session, dates)
-        changed = []
+        changed = list[str]()
         for table in tables:
             earlier = sent_earlier(session, table, before)
             changed += changes(table.name, table.frame, in_force(table, earlier, before), after)
