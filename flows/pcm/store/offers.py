@@ -8,9 +8,9 @@ import polars as pl
 from pcm.store.session import Session
 from pcm_schemas.checks.dates import is_of_a_dated_id
 from pcm_schemas.checks.faults import date_spans
-from pcm_schemas.fleet import is_in_force
+from pcm_schemas.fleet import has_dates, is_in_force
 from pcm_schemas.inputs import DayInputs, Tables
-from pcm_schemas.rows import DAILY, DATE_COLUMNS, DATED, REPLACES, ROW_MODELS
+from pcm_schemas.rows import DAILY, DATE_COLUMNS, REPLACES, ROW_MODELS
 from pcm_schemas.standing import BIDDERS, SERIES
 
 _OWNERS_IN_RUNS = """SELECT trade_date, unit, participant FROM current_runs JOIN (
@@ -38,10 +38,9 @@ def lapsed(
     """
     found = [_LAPSED.to_frame()]
     for kind, tables in ROW_MODELS[name].refers.items():
-        if not set(names := tables.split()) <= set(DATED):
+        if not any(has_dates(fleet[table]) for table in tables.split()):
             continue
-        if not (holders := _holders(fleet, names).filter(is_of_a_dated_id("id"))).height:
-            continue
+        holders = _holders(fleet, names := tables.split()).filter(is_of_a_dated_id("id"))
         sent = session.frame(
             f"""SELECT DISTINCT submission_id, trade_date, {kind} AS id, participant AS sender
             FROM submitted_{name} JOIN submissions USING (submission_id)
