@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pcm.cli.requests import request_of
+from pcm.cli.status import say_status
 from pcm.cli.terminal import say, say_json, say_table, show_recoveries, tell
 from pcm.intake.dropbox import opened
 from pcm.intake.ingest import ingest_if_changed, lost_its_run
@@ -137,40 +138,8 @@ def status_command(args: Namespace) -> int:
     if args.format == "json":
         say_json(status)
     else:
-        _say_status(status)
+        say_status(status, args.date is not None)
     return int(bool(status["problems"])) if args.check else BadInput.exit_code * bool(faults)
-
-
-def _say_status(status: dict[str, Any]) -> None:
-    if first := [*status["above_practice"], *status["shortages"]]:
-        say("\n".join([*first, ""]))
-    say_table(
-        [
-            "date",
-            "state",
-            "revision",
-            "mechanism",
-            "pricing",
-            "status",
-            "payment",
-            "last failure",
-            "released",
-        ],
-        [list(day.values()) for day in status["days"]],
-    )
-    days, files = status["pending_days"], status["inbox_files"]
-    say(f"\nPending: {days} day(s) to clear, {files} file(s) in inbox/.")
-    counts = [f"{n} {name}" for name, n in status["submissions"].items() if n or name != "void"]
-    say(f"Submissions: {', '.join(counts)}.")
-    service = "running" if status["service_running"] else "not running"
-    say(f"Service: {service}." + " A day is being cleared." * status["clearing"])
-    sound = {day["date"] for day in status["days"] if day["state"] == "cleared"}
-    for failure in status["failures"]:
-        about, when = failure["trade_date"] or "the folder", f"{failure['failed_at']:%F %T} UTC"
-        over = " (since mended)" if about in sound else ""
-        say(f"\nLast failure of {about}, at {when}{over}: {failure['message']}")
-    if problems := [problem["message"] for problem in status["problems"]]:
-        say("\n  ".join(["\nNeeds the operator:", *problems]))
 
 
 def backup_command(args: Namespace) -> int:

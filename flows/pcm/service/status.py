@@ -14,10 +14,13 @@ from pcm.intake.ingest import ingest_if_changed
 from pcm.releases import catch_up
 from pcm.report.wording import shortages
 from pcm.request import Request
+from pcm.service.approval_queue import approval_queue
+from pcm.service.outlook import outlook
 from pcm.service.presence import should_be_served
 from pcm.store.continuity import breaks
 from pcm.store.inputs import folder_faults, market_settings, participants
 from pcm.store.pending import Tracker, due_at
+from pcm_schemas.checks.faults import figure, named_hours
 from pcm_schemas.errors import BadInput, StoreError
 
 # How long work may wait for a service, or for a work pool's sweep, before it counts as stuck.
@@ -40,11 +43,17 @@ def market_status(request: Request) -> dict[str, Any]:
         unpublished = None
     except StoreError as error:
         unpublished = f"The public file is not up to date. {error}"
+    serving = store.is_locked("serve")
+    attended = serving or _age(store.state / "swept") < PATIENCE
     with store.read() as session:
         settings = market_settings(session)
         faults = faults or [str(fault) for fault in folder_faults(session)]
         states = {s.day: s.state for s in Tracker(store).states(session, now)}
-        days = request.among(list(states)) if request.first or request.last else list(states)
+        ahead = outlook(session, now, states, attended or should_be_served(store), request.covers)
+        days = list(filter(request.covers, states))
+        if (request.first or request.last) and not ahead:
+            request.among(list(states))  # which refuses dates that match nothing
+        queue = approval_queue(session, request.folder, store, days)
         broken, senders = breaks(session, days), participants(session)
         released = dict(session.rows("SELECT trade_date, revision FROM released_runs"))
         runs = session.rows(f"SELECT trade_date, {', '.join(_RUN)} FROM current_runs")
@@ -60,8 +69,7 @@ def market_status(request: Request) -> dict[str, Any]:
     today = now.astimezone(ZoneInfo(settings.timezone)).date()
     current = {day: dict(zip(_RUN, rest)) for day, *rest in runs}
     last_failed = {failure["trade_date"]: failure["kind"] for failure in failures}
-    serving, unread = store.is_locked("serve"), waiting(request.folder, store)
-    attended = serving or _age(store.state / "swept") < PATIENCE
+    unread = waiting(request.folder, store)
 
     def problems() -> Iterator[tuple[str, date | None, str]]:
         if faults:
@@ -88,6 +96,13 @@ def market_status(request: Request) -> dict[str, Any]:
                 yield "history", day, f"{broken[day]} {advice}"
         for day in sorted(d for d in last_failed if d and d not in states and d >= today):
             yield "overdue", day, f"{day} is overdue, and has no load or no bids yet."
+        for run in queue:
+            if not run["held_because"]:
+                advice = f"Run pcm approve with --run {run['run_id']}."
+                yield "approval", run["date"], f"{run['date']} waits for approval. {advice}"
+        for own in ahead:
+            if own["short_hours"] and own["is_gate_open"]:
+                yield "capacity", own["date"], _short_of_offers(own)
         if unread and (not attended or now - min(unread.values()) > PATIENCE):
             yield (
                 "inbox",
@@ -131,8 +146,18 @@ def market_status(request: Request) -> dict[str, Any]:
         "failures": [
             f for f in failures if f["trade_date"] in days or f["trade_date"] not in states
         ],
+        "awaiting_approval": queue,
+        "outlook": ahead,
         "problems": [dict(zip(("kind", "date", "message"), problem)) for problem in problems()],
     }
+
+
+def _short_of_offers(day: dict[str, Any]) -> str:
+    most_mw = figure(max(own["short_mw"] for own in day["hours"]))
+    return (
+        f"{day['date']} is short by up to {most_mw} MW, in {named_hours(day['short_hours'])}. "
+        f"Get more offers before its gate closes, at {day['gate']:%F %H:%M %Z}."
+    )
 
 
 def _age(path: Path) -> timedelta:

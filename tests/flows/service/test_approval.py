@@ -1,5 +1,6 @@
 """With approval, a run is released only once the operator has approved that very run."""
 
+import json
 import shutil
 from contextlib import contextmanager
 
@@ -8,11 +9,11 @@ import pytest
 from pcm.request import Request
 from pcm.store.database import Store
 from tests.flows.service.days import FAR, on_days, public
-from tests.flows.service.test_controls import accept, drop
+from tests.flows.service.test_controls import accept, drop, problems
 from tests.flows.service.test_events import listener  # noqa: F401
 from tests.flows.service.test_operating import NEXT, clear_pending
 from tests.servers import free_port
-from tests.support import DAY, close_the_gate, line_with, offer, pcm, sql, succeed, write
+from tests.support import DAY, bids, close_the_gate, line_with, offer, pcm, sql, succeed, write
 
 ON = "approval = true\n"
 
@@ -34,7 +35,7 @@ def waits(waits_once, tmp_path):
 def revised(waits):
     """Its first run is released, and its second, at a price of 12, waits."""
     succeed("approve", waits)
-    accept(waits, offer(12))
+    accept(waits, bids("cheap,energy,,60,12", "cheap,startup,,,100"))
     clear_pending(waits)
     return waits
 
@@ -53,6 +54,30 @@ def test_each_run_waits_while_the_one_before_stands(revised):
     assert line_with(succeed("approve", revised, "--run", 2), DAY, "run 2", "and released")
     assert "No run waits" in succeed("approve", revised)
     assert public(revised) == [(12,)] and approved(revised) == [1, 2]
+
+
+def test_status_shows_what_would_change(revised):
+    done = pcm("status", revised, "--check", "--format", "json")
+    (run,) = json.loads(done.out)["awaiting_approval"]
+    assert (done.code, run["run_id"], run["released_payment"], run["payment"]) == (1, 2, 600, 700)
+    lmp = {"hour": 1, "bus": "1", "before": 10, "after": 12, "change": 2}
+    assert run["changes"]["largest_lmp_move"] == lmp
+    moves = [(own["participant"], own["change"]) for own in run["changes"]["largest_amount_moves"]]
+    assert moves == [("Ann Ltd", 100), ("load", -100)]
+    text = succeed("status", revised)
+    assert line_with(text, "$700.00", "$600.00", "+$100.00") and line_with(text, "$10.00", "$12.00")
+    assert line_with(text, "Ann Ltd +$100.00") and line_with(text, "pcm approve", "--run 2")
+
+
+@pytest.mark.slow
+def test_the_check_fails_only_once_nothing_else_holds_a_run(tmp_path, monkeypatch):
+    succeed("clear", folder := write(tmp_path, on_days(FAR, settings=ON)))
+    text = succeed("status", folder, "--check")
+    assert line_with(text, FAR, "waits for approval") and line_with(text, "first run", "$600.00")
+    close_the_gate(monkeypatch)
+    assert problems(folder) == ["approval"]
+    succeed("approve", folder)
+    assert problems(folder) == []
 
 
 @pytest.mark.slow
