@@ -24,8 +24,8 @@ _OUTDATED = "its inputs have changed. Clear it again, and approve the new run."
 
 def _corrected_since_release(session: Session) -> set[date]:
     """The final days that have a public run, and whose current run is a correction."""
-    query = """SELECT trade_date FROM current_runs JOIN closed_days USING (trade_date)
-        SEMI JOIN released_runs USING (trade_date) WHERE created_at > closed_at"""
+    query = """SELECT trade_date FROM current_runs SEMI JOIN corrections USING (run_id)
+        SEMI JOIN released_runs USING (trade_date)"""
     return {day for (day,) in session.rows(query)}
 
 

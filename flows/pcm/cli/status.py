@@ -69,9 +69,10 @@ def _price_moves(count: int, noun: str, largest: dict[str, Any], where: str) -> 
 
 
 def _waiting_run(run: dict[str, Any]) -> Iterator[str]:
-    kind = ", a correction," * run["is_correction"]
     name = f"revision {run['revision']} (run {run['run_id']})"
-    yield f"\n{run['date']}: {name}{kind} waits for approval."
+    yield f"\n{run['date']}: {name} waits for approval."
+    if reason := run["correction_reason"]:
+        yield f"It is a correction: {reason}"
     if why := run["held_because"]:
         yield f"It is also held, since {why}"
     payment = f"The payment is {dollars(run['payment'])}"

@@ -60,7 +60,7 @@ def approval_queue(
             "date": run.trade_date,
             "run_id": run.run_id,
             "revision": run.revision,
-            "is_correction": run.is_correction,
+            "correction_reason": run.correction_reason,
             "held_because": held.get(run.trade_date),
             "payment": payments[run.run_id],
             "released_revision": run.released_revision,

@@ -18,7 +18,11 @@ class Unapproved:
     published_us: int  # unlike the ids, it is not given out again after a restore
     released_run_id: int | None
     released_revision: int | None
-    is_correction: bool
+    correction_reason: str | None
+
+    @property
+    def is_correction(self) -> bool:
+        return self.correction_reason is not None
 
 
 def unapproved(session: Session) -> dict[date, Unapproved]:
@@ -27,13 +31,14 @@ def unapproved(session: Session) -> dict[date, Unapproved]:
         return {}
     rows = session.rows(
         """SELECT trade_date, c.run_id, c.revision, publication_id, epoch_us(published_at),
-            r.run_id, r.revision, coalesce(c.created_at > closed_at, false)
+            r.run_id, r.revision, reason
         FROM current_runs c
         JOIN (
             SELECT trade_date, publication_id, published_at FROM publications
             QUALIFY publication_id = max(publication_id) OVER (PARTITION BY trade_date)
         ) USING (trade_date)
-        LEFT JOIN released_runs r USING (trade_date) LEFT JOIN closed_days USING (trade_date)
+        LEFT JOIN released_runs r USING (trade_date)
+        LEFT JOIN (SELECT run_id AS corrects, reason FROM corrections) ON corrects = c.run_id
         WHERE c.run_id IS DISTINCT FROM r.run_id
             AND publication_id NOT IN (SELECT publication_id FROM approvals)
         ORDER BY 1"""

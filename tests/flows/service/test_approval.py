@@ -12,8 +12,20 @@ from tests.flows.service.days import FAR, on_days, public
 from tests.flows.service.test_controls import accept, drop, problems
 from tests.flows.service.test_events import listener  # noqa: F401
 from tests.flows.service.test_operating import NEXT, clear_pending
-from tests.servers import free_port
-from tests.support import DAY, bids, close_the_gate, line_with, offer, pcm, sql, succeed, write
+from tests.servers import Service, free_port
+from tests.support import (
+    DAY,
+    bids,
+    close_the_gate,
+    eventually,
+    line_with,
+    offer,
+    pcm,
+    process,
+    sql,
+    succeed,
+    write,
+)
 
 ON = "approval = true\n"
 
@@ -189,3 +201,45 @@ def test_the_event_waits_until_only_approval_does(tmp_path, calls, monkeypatch):
     assert calls() == []
     clear_pending(folder)
     assert [call["run_id"] for call in calls()] == [2]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("settings", ["", ON])
+def test_only_approval_holds_a_correction(waits, calls, request, settings):
+    succeed("approve", waits)
+    succeed("finalize", waits)
+    write(waits, on_days(DAY, settings=settings))
+    request.getfixturevalue("before_the_gate")
+    drop(waits, "unread.csv", offer(11, FAR))
+    fix = write(waits.parent, {"fix.csv": offer(12)}) / "fix.csv"
+    succeed("correct", waits, fix, "--date", DAY, "--why", "mistyped")
+    assert [call["is_correction"] for call in calls()] == [True] * bool(settings)
+    if settings:
+        assert public(waits, "SELECT revision, is_final FROM days") == [(1, True)]
+        assert "approval" in problems(waits) and "mistyped" in succeed("status", waits)
+        succeed("approve", waits)
+    assert public(waits, "SELECT revision, is_final FROM days") == [(2, True)]
+
+
+@pytest.mark.slow
+def test_a_flow_and_the_service_call_once_for_each_run(server, tmp_path):
+    folder = write(tmp_path / "m", on_days(DAY, settings=ON))
+
+    def called():
+        own = [e for e in server.events(folder) if e["event"] == "pcm.day.awaiting_approval"]
+        return [event["payload"]["run_id"] for event in own]
+
+    assert process("run", folder, env=server.env).returncode == 0
+    assert eventually(called) == [1]
+    accept(folder, offer(12))
+    succeed("clear", folder)  # which knows of no server
+    with Service(folder, env=server.env) as service:
+        eventually(lambda: called() == [1, 2])
+        assert public(folder) == []
+        succeed("approve", folder)
+        service.drop("b.csv", offer(13))
+        eventually(lambda: 3 in called())
+        assert public(folder) == [(12,)]
+        write(folder, on_days(DAY))
+        eventually(lambda: public(folder) == [(13,)])
+    assert called() == [1, 2, 3]

@@ -63,6 +63,7 @@ def test_a_buyer_is_one_that_lately_had_load_or_a_bid(tmp_path):
     old = FAR - timedelta(30)
     files = {
         "buses.csv": "bus\n1\n2\n",
+        "lines.csv": "line,from_bus,to_bus,reactance\nl,1,2,0.1\n",
         "load.csv": loads(
             (old, "Gone", 1, 5),
             *((FAR, name, 1, 5) for name in ("Town", "City", "Mill")),
