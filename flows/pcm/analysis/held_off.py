@@ -82,13 +82,18 @@ def _start_limits(units: Units, at: int, is_idle: np.ndarray) -> Iterator[str]:
             f"{counted(down_h, 'hour')}, which keeps it off in {marked_hours(is_owed)}."
         )
     min_mw, p_min_mw = units.min_output_mw[at], units.p_min_mw[at]
-    is_free = units.moves_freely[at] | units.is_reset[at]
+    # An outage can override these. A stop after an hour is limited across the next hour's start.
+    is_limited = {
+        "start": ~units.is_free_of["ramp_up"][at],
+        "stop after running": np.append(~units.is_free_of["ramp_down"][at, 1:], False),
+    }
     for name, mw, cannot in (
         ("startup_mw", units.startup_mw[at], "start"),
         ("p_min_mw plus ramp_up_mw", p_min_mw + units.ramp_up_mw[at], "start"),
         ("shutdown_mw", units.shutdown_mw[at], "stop after running"),
     ):
-        if (is_barred := is_idle & is_offered & ~is_free & (mw < min_mw - TOLERANCE_MW)).any():
+        is_barred = is_idle & is_offered & is_limited[cannot] & (mw < min_mw - TOLERANCE_MW)
+        if is_barred.any():
             yield (
                 f"Its {name} of {figure(mw)} is below its minimum output, so it cannot {cannot} "
                 f"in {marked_hours(is_barred)}."

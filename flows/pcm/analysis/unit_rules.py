@@ -3,6 +3,7 @@
 import polars as pl
 
 from pcm.analysis.trade_off import dollars
+from pcm_core.notes import override_warning
 from pcm_core.uplift import UPLIFT_RULES
 from pcm_schemas.checks.faults import counted, figure, hour_spans, named_hours
 from pcm_schemas.following import by_hour
@@ -56,6 +57,11 @@ def _dropped_initial_conditions(inputs: DayInputs, result: Result, unit: str) ->
     return [said]
 
 
+def _overridden_limits(inputs: DayInputs, result: Result, unit: str) -> list[str]:
+    unit_day = inputs.unit_days.get(unit)
+    return [str(override_warning(unit_day))] if unit_day and unit_day.overrides else []
+
+
 def _no_offline_reserve(inputs: DayInputs, result: Result, unit: str) -> list[str]:
     """Return the hours in which minimum down time ruled out its non-spinning reserve offer."""
     offers = inputs.tables["bids"].filter(unit=unit, product="non_spinning")
@@ -82,5 +88,5 @@ def rules_that_applied(inputs: DayInputs, result: Result, unit: str) -> list[str
     """
     if not is_under_current_rules(result.summary.rules_version):
         return []
-    rules = _own_hours, _pool, _dropped_initial_conditions, _no_offline_reserve
+    rules = _own_hours, _pool, _dropped_initial_conditions, _overridden_limits, _no_offline_reserve
     return [said for rule in rules for said in rule(inputs, result, unit)]

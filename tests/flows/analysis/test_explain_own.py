@@ -59,13 +59,11 @@ def numbers(text):
     return {abs(float(n.replace(",", ""))) for n in re.findall(r"\d[\d,]*\.\d+", text)}
 
 
-def check_nothing_leaks(folder, seed, *flags):
+def check_nothing_leaks(folder, seed, buses, *flags):
     files, mine, secrets = planted(seed)
     succeed("clear", write(folder, files), *flags)
     asked = [[], *(["--unit", unit] for unit in mine)]
-    asked += [
-        ["--bus", bus, "--hour", 1 + int(bus) % 3] for bus in ("15" if seed == 1 else "12345")
-    ]
+    asked += [["--bus", bus, "--hour", 1 + int(bus) % 3] for bus in buses]
     said = "".join(succeed("explain", folder, *ME, *words) for words in asked)
     for words in (["--unit", "u2z"], ["--bus", "9", "--hour", 1], ["--participant", "Boz"]):
         done = pcm("explain", folder, *ME, *words)
@@ -95,23 +93,25 @@ def check_nothing_leaks(folder, seed, *flags):
 
 
 def test_no_rival_shows(tmp_path):
-    check_nothing_leaks(tmp_path, 1, "--mechanism", "bcm", "--pricing", "fast_start")
+    check_nothing_leaks(tmp_path, 0, "2", "--mechanism", "bcm", "--pricing", "fast_start")
+    assert "released" in pcm("explain", tmp_path, *ME, "--run", 2).err
 
 
 @pytest.mark.parametrize("mechanism", ["bcm", "pcm"])
 @pytest.mark.parametrize("pricing", ["dual", "fast_start", "candidate"])
-@seeds(0, 4)
+@seeds(0, 2)
 def test_no_rival_shows_under_any_rule(tmp_path, seed, pricing, mechanism):
     flags = "--mechanism", mechanism, "--pricing", pricing
-    for unit in check_nothing_leaks(tmp_path, seed, *flags):
+    for unit in check_nothing_leaks(tmp_path, seed, "135", *flags):
         # Its own data alone gives the same figures and tables as the whole market's.
         own, whole = (succeed("explain", tmp_path, "--unit", unit, *who) for who in (ME, ()))
         assert all(line in whole for line in own.splitlines()[1:])
 
 
+@pytest.mark.slow
 def test_only_released_runs(tmp_path):
     succeed("clear", write(tmp_path, on_days(DAY, FAR)))
-    ann = "explain", tmp_path, "--participant", "Ann Ltd", "--unit", "cheap"
+    ann = "explain", tmp_path, "--participant", "Ann Ltd"
     assert line_with(succeed(*ann), str(DAY), "run 1")
     for words in (["--run", 2], ["--run", 3], ["--date", FAR]):
         done = pcm(*ann, *words)

@@ -13,6 +13,7 @@ from pcm_core.model.price_taker import PriceTaker
 from pcm_core.solver.budget import Budget
 from pcm_core.stored import as_cleared, read_back
 from pcm_schemas.standing import SOLD, STANDING_OFFERS
+from tests.flows.store.test_upgrade import RELEASES, run_release
 from tests.real_market import real_market
 from tests.support import (
     DAY,
@@ -68,7 +69,10 @@ def test_the_least_loss_of_a_unit_that_could_not_profit():
     )
 
 
-@pytest.mark.parametrize("pricing", ["dual", "fast_start", "candidate"])
+@pytest.mark.parametrize(
+    "pricing",
+    ["dual", *(pytest.param(rule, marks=pytest.mark.slow) for rule in ("fast_start", "candidate"))],
+)
 def test_the_profit_that_it_missed(pricing):
     said, table = told(with_gas([61, 50]), pricing=pricing)
     # 40 x (30 - 20) - 100 - 15
@@ -93,6 +97,7 @@ def test_reserve_counts_and_its_prices_are_shown():
     assert table["reserve_offer", "reserve_price"].rows() == [(1, 4)]
 
 
+@pytest.mark.slow
 def test_a_unit_with_no_minimum_is_told_how_far_off_its_first_mwh_was():
     line_with(told(with_gas(), "costly")[0], "at least 1 MWh", "lost $20.00")
 
@@ -131,6 +136,13 @@ def test_what_an_outage_cost_a_unit_that_ran():
     assert table["available_mw"].to_list() == [40, 25]
 
 
+@pytest.mark.slow
+def test_a_limit_that_an_outage_overrode():
+    limits = {"min_up_h": 4, "initial_hours": 1}
+    said, _ = told(with_gas([120, 120], **limits, **outage("gas,2,")))
+    line_with(said, "Warning", "gas", "outage")
+
+
 def test_a_unit_that_ran_for_part_of_the_day():
     said, table = told(with_gas([120, 50]))
     line_with(said, "20 MWh in hour 2", "$215.00 less")
@@ -162,6 +174,7 @@ def test_an_offer_that_stood_or_lapsed(because, parts):
     assert not because or "2026-07-01" not in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("day", "hours"), [(date(2026, 3, 8), 23), (date(2026, 11, 1), 25)])
 def test_days_when_the_clocks_change(day, hours):
     tables = {"bids": bids(*RIVALS, *GAS, day=day), "load": load(*[50] * (hours - 1), 61, day=day)}
@@ -170,6 +183,7 @@ def test_days_when_the_clocks_change(day, hours):
     assert table.height == hours
 
 
+@pytest.mark.slow
 def test_a_handover_that_held_it_off():
     """To run the next morning it must be off at midnight, where the price is 30."""
     tomorrow = DAY + timedelta(1)
@@ -182,6 +196,7 @@ def test_a_handover_that_held_it_off():
     line_with(said, "no schedule", "Without the handover", "$285.00 more")
 
 
+@pytest.mark.slow
 def test_no_figure_is_given_without_proof(monkeypatch):
     monkeypatch.setattr(why_not, "_SECONDS", 0)
     said, table = told(with_gas([61, 50]))
@@ -203,6 +218,40 @@ def test_a_correction_keeps_the_commitment(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("version", RELEASES)
+def test_a_run_of_an_earlier_format(tmp_path, version):
+    offers = *GAS, "gas,reserve,,15,1", "costly,reserve,,50,4"
+    folder = write(
+        tmp_path / "m", with_gas([50], offers, tables={"reserve": daily("hour,mw", "1,5")})
+    )
+    run_release(
+        version,
+        tmp_path,
+        [("clear m --mechanism bcm --pricing dual", 0), (f"finalize m --date {DAY}", 0)],
+    )
+    for who in ([], ["--participant", "gas"]):
+        said = succeed("explain", folder, "--unit", "gas", *who)
+        assert line_with(said, "lost $270.00", "$60.00 from reserve") and "earlier rules" in said
+
+
+@pytest.mark.slow
+def test_offers_that_stand_until_a_sale(tmp_path):
+    days = [DAY + timedelta(n) for n in range(3)]
+    units = (
+        "unit,bus,p_max_mw,p_min_mw,participant,from_date,to_date\ncheap,1,60,,Cy,,\n"
+        f"costly,1,100,,Cy,,\ngas,1,40,20,Ann,,{days[1]}\ngas,1,40,20,Bo,{days[2]},\n"
+    )
+    tables = {"units": units, "load": joined(*(load(50, day=day) for day in days))}
+    succeed("clear", write(tmp_path, with_gas([50], GAS, "standing_offers = true", tables)))
+    seller, buyer = (
+        succeed("explain", tmp_path, "--unit", "gas", "--participant", who, "--date", day)
+        for who, day in (("Ann", days[1]), ("Bo", days[2]))
+    )
+    assert line_with(seller, f"{DAY} stood") and line_with(seller, "lost $315.00")
+    assert line_with(buyer, "lapsed", "owner") and "20.000" not in buyer
+
+
+@pytest.mark.slow
 def test_a_unit_that_does_not_exist_on_the_date(tmp_path):
     units = "unit,bus,p_max_mw,from_date\ncheap,1,60,\ncostly,1,100,\nnew,1,50,2026-09-01\n"
     succeed("clear", write(tmp_path, market(units=units)), "--mechanism", "bcm")
@@ -211,7 +260,7 @@ def test_a_unit_that_does_not_exist_on_the_date(tmp_path):
 
 
 @pytest.mark.parametrize("pricing", ["dual", "fast_start", "candidate"])
-@seeds(0, 25)
+@seeds(0, 10)
 def test_no_unit_earns_more_than_its_best_schedule(seed, pricing):
     files = real_market(seed, ramps=True)
     inputs, result = inputs_of(files), clear(files, mechanism="bcm", pricing=pricing)

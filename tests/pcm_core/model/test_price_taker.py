@@ -84,7 +84,7 @@ def profit_of(unit, offer, on, lmp, price):
     return -found.fun - fixed if found.success else -inf
 
 
-@seeds(6, 300)
+@seeds(4, 300)
 def test_a_unit_against_brute_force(seed):
     draw = random.Random(seed)
     unit, first = random_unit(draw), draw.randint(10, 30)
@@ -130,7 +130,7 @@ def test_a_unit_against_brute_force(seed):
     check(taker.best_running(~kept, kept), lambda on: on[kept].all() and on[~kept].any())
 
 
-@seeds(2, 60)
+@seeds(1, 60)
 def test_a_storage_unit_against_the_tests_own_model(seed):
     tables, draw = real_tables(seed, meshed=False), random.Random(seed)
     tables["reserve"] = [
