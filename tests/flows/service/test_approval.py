@@ -43,13 +43,18 @@ def waits(waits_once, tmp_path):
     return shutil.copytree(waits_once, tmp_path / "m")
 
 
+@pytest.fixture(scope="module")
+def revised_once(waits_once, tmp_path_factory):
+    succeed("approve", folder := shutil.copytree(waits_once, tmp_path_factory.mktemp("r") / "m"))
+    accept(folder, bids("cheap,energy,,60,12", "cheap,startup,,,100"))
+    clear_pending(folder)
+    return folder
+
+
 @pytest.fixture
-def revised(waits):
+def revised(revised_once, tmp_path):
     """Its first run is released, and its second, at a price of 12, waits."""
-    succeed("approve", waits)
-    accept(waits, bids("cheap,energy,,60,12", "cheap,startup,,,100"))
-    clear_pending(waits)
-    return waits
+    return shutil.copytree(revised_once, tmp_path / "m")
 
 
 def approved(folder):
@@ -105,6 +110,7 @@ def test_a_run_that_is_current_again_waits_unless_it_is_still_public(revised, wa
     assert approved(revised) == ([1, 2, 1] if was_replaced else [1])
 
 
+@pytest.mark.slow
 def test_an_approval_does_not_carry_to_a_rerun(waits):
     accept(waits, offer(12))
     assert line_with(succeed("approve", waits), "not released", "inputs have changed")
@@ -150,6 +156,7 @@ def test_open_bidding_still_waits_for_approval(tmp_path):
     assert public(folder) == [(10,)]
 
 
+@pytest.mark.slow
 def test_an_unapproved_day_stays_open_and_force_does_not_release_it(revised):
     done = pcm("finalize", revised)
     assert done.code == 2 and line_with(done.err, DAY, "stays open", "pcm approve")
