@@ -182,7 +182,7 @@ def random_outages(seed, count, hours, settings="", more=()):
     return files, units, prices
 
 
-@seeds(3, 150)
+@seeds(2, 150)
 def test_overrides_and_least_cost_agree_with_trying_every_schedule(seed):
     files, units, prices = random_outages(seed, count=6, hours=4)
     inputs, result = inputs_of(files), clear(files, gap=0, **PRACTICE)
@@ -203,7 +203,7 @@ def test_overrides_and_least_cost_agree_with_trying_every_schedule(seed):
     assert float(result.summary.bid_cost) == pytest.approx(least)
 
 
-@seeds(3, 180)
+@seeds(0, 180)
 def test_every_rule_clears_and_proves_no_false_bound(seed):
     pricing = ("dual", "fast_start", "candidate")[seed % 3]
     settings = f'uplift = "{("daily", "hourly")[seed % 2]}"\nreserve_fraction = 0.1'
