@@ -3,11 +3,14 @@
 import random
 from dataclasses import replace
 
+import numpy as np
 import polars as pl
 import pytest
 
 from pcm_core.audit import audit
 from pcm_core.clearing import settle_day, solve_day
+from pcm_core.day import build_day
+from pcm_core.search.on_off_intervals import OnOffIntervals
 from pcm_schemas.following import Override
 from pcm_schemas.settings import Options
 from tests.pcm_core.checks import noted
@@ -220,3 +223,18 @@ def test_the_surrogate_method_keeps_the_same_limits(seed):
     files = random_outages(seed, count=2, hours=4, settings='uplift = "hourly"')[0]
     found, best = (clear(files, method=m).summary for m in ("surrogate", "exact"))
     assert found.bound is None or found.bound <= float(best.consumer_cost) + 0.02
+
+
+@seeds(1, 10)
+def test_the_searches_on_and_off_intervals_leave_out_no_lawful_commitment(seed):
+    files, units, _ = random_outages(seed, count=30, hours=4)
+    inputs = inputs_of(files)
+    found = build_day(inputs).units
+    assert found.overridden.any()
+    intervals = OnOffIntervals(found)
+    for row, *offered in units:
+        unit_day, at = inputs.unit_days.get(row["unit"]), found.ids.index(row["unit"])
+        schedules = lawful(row, *cut(row, *offered), unit_day.overrides if unit_day else ())
+        for on in {tuple(mw is not None for mw in each) for each in schedules}:
+            cost = np.tile(np.where(on, -1.0, 1.0), (len(found.ids), 1))
+            assert tuple(intervals.cheapest(cost, 0 * cost)[1][at]) == on
