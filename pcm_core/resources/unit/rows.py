@@ -296,7 +296,7 @@ class UnitModel:
 
     def handover(self) -> None:
         """Add final_least_mw <= energy in the last hour <= final_most_mw."""
-        t, name = self.hours[-1], "the look-ahead's handover"
+        t, name = self.hours[-1], "its handover at midnight"
         least, most = self.units.final_least_mw[self.unit], self.units.final_most_mw[self.unit]
         if least > self.min_output[t] and not self.moves_freely[t]:
             self.model.at_least(self.energy(t), least, name)
