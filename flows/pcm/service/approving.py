@@ -51,8 +51,8 @@ def approve(
     It approves all of them or none. Each is released at once, unless something else holds it.
     """
     folder, store = request.folder, request.store
-    with store.read():  # which refuses a folder that has no store
-        pass
+    with store.read() as session:  # a bad request is refused before anything changes
+        _asked_for(session, request, run_id)
     ingest_if_changed(folder, store, notify)
     with store.read() as session:
         if not (seen := _asked_for(session, request, run_id)):
