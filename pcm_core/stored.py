@@ -10,6 +10,7 @@ import polars as pl
 from pcm_core.commitment.incumbent import Start
 from pcm_core.day import MarketDay, build_day
 from pcm_core.day.handover import handing_over
+from pcm_core.day.kept import keeping
 from pcm_core.network.limits import LimitParts, Network
 from pcm_core.price_rules import PRICE_RULES
 from pcm_core.quantities import holders, quantities_mw, with_quantities
@@ -50,6 +51,8 @@ def pricing_run_of(day: MarketDay, result: Result, real: Schedule) -> Schedule |
 def as_cleared(inputs: DayInputs, result: Result) -> MarketDay:
     """Return the day as that run cleared it, with its handover and its version of the rules."""
     day = build_day(inputs)
+    if result.kept_schedules is not None:
+        day = keeping(day, inputs, result.kept_schedules).day
     if result.handovers.height:
         day = handing_over(day, result.handovers) or day
     rows, names = result.reserve_requirements, day.reserve.requirements

@@ -5,7 +5,7 @@ from typing import assert_never
 
 from pcm_core.audit.case import Case, Findings, Incomplete
 from pcm_core.audit.claims import check_baseline, check_status
-from pcm_core.audit.correction import check_correction
+from pcm_core.audit.correction import check_correction, with_kept_overrides
 from pcm_core.audit.dispatch import (
     check_dc_lines,
     check_final_mwh_relaxation,
@@ -74,7 +74,8 @@ def _findings(case: Case, money_only: bool) -> Findings:
 
 
 def _check_feasible(case: Case, grid: Grid, needs: Requirements) -> Findings:
-    yield from chain(check_handover(case), check_schedule(case), needs.check(), grid.check())
+    own_limits = check_schedule(with_kept_overrides(case))
+    yield from chain(check_handover(case), own_limits, needs.check(), grid.check())
     if not case.has_pricing_run:
         yield from check_price_structure(case, grid)
         if case.result.pricing_dispatch.height:

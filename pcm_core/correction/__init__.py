@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import polars as pl
 
-from pcm_core.correction.commitment import kept_commitment
 from pcm_core.correction.ends import Dispatcher
 from pcm_core.correction.prices import near_earlier_prices
 from pcm_core.day import build_day
+from pcm_core.day.kept import keeping
 from pcm_core.look_ahead import LookAhead
 from pcm_core.model.lazy_limits import Limits
+from pcm_core.notes import override_warning
 from pcm_core.price_rules import PRICE_RULES
 from pcm_core.rerun import Current
 from pcm_core.result import Solved
@@ -48,24 +49,28 @@ def solve_correction(inputs: DayInputs, final: Final) -> Solved:
         time_limit=run.time_limit,
         max_cost_rise=None,
     )
-    budget, day = Budget(), build_day(inputs)
-    rule = PRICE_RULES[run.pricing].for_day(day)
-    earlier, (on, generating) = read_back(day, current.result), kept_commitment(day, final.cleared)
-    earlier = replace(earlier, schedule=replace(earlier.schedule, on=on, generating=generating))
+    budget, kept = Budget(), keeping(build_day(inputs), inputs, final.cleared.schedules)
+    rule, earlier = PRICE_RULES[run.pricing].for_day(kept.day), read_back(kept.day, current.result)
+    commitment = replace(earlier.schedule, on=kept.on, generating=kept.generating)
+    earlier = replace(earlier, schedule=commitment)
 
     def dispatch(limits: Limits) -> Outcome | None:
-        least_cost = rule.at_least_cost_again(limits, earlier.schedule, budget)
+        least_cost = rule.at_least_cost_again(limits, commitment, budget)
         if least_cost and run.mechanism == "pcm" and rule.search == "by_price":
             return near_earlier_prices(rule, limits, least_cost, earlier, inputs, current, budget)
         return least_cost
 
-    dispatcher = Dispatcher(inputs.trade_date, day, earlier.schedule, dispatch, budget)
+    dispatcher = Dispatcher(inputs.trade_date, kept.day, commitment, dispatch, budget)
     found = dispatcher.best(final.cleared.handovers, final.next_day_needs, current.result)
+    notes = tuple(
+        override_warning(replace(inputs.unit_days[unit], overrides=own))
+        for unit, own in kept.overrides.items()
+    )
     return Solved(
         inputs,
         options,
         found.model,
-        Choice(found.outcome, bound=None),
+        Choice(found.outcome, bound=None, notes=notes),
         LookAhead(found.handovers, run.next_date_hash),
         seconds=budget.elapsed,
         hit_time_limit=False,
