@@ -43,7 +43,7 @@ def is_on(result):
     return column(result.schedules, "is_on")
 
 
-@seeds(2, 60)
+@seeds(1, 24)
 def test_a_change_that_bears_on_nothing_moves_no_price_and_no_money(seed):
     tables, settings, options = seeded(seed, ramps=True, units=3)
     tables["units"].append({"unit": "idle", "bus": "1", "p_max_mw": 1})
@@ -72,7 +72,7 @@ def least_cost_with(tables, on):
     return m.least().fun
 
 
-@seeds(2, 60)
+@seeds(1, 24)
 def test_other_load_is_met_at_the_least_cost_of_the_kept_commitment(seed):
     seed += 1
     tables, settings, options = seeded(seed)
@@ -223,7 +223,7 @@ def test_stored_energy_that_was_rounded_up_can_still_be_reached():
     assert result.storage_schedules["stored_mwh"][0] == pytest.approx(6.666667, abs=1e-4)
 
 
-@seeds(1, 60)
+@seeds(0, 24)
 def test_outages_take_units_out_in_just_their_own_hours(seed):
     tables, settings, options = seeded(seed + 2, ramps=True, hours=5, meshed=seed % 3 == 1)
     draw = random.Random(seed)

@@ -39,4 +39,6 @@ def correct_command(args: Namespace) -> int:
         if request.store.is_locked("serve"):
             how = "The service will clear it again."
         say(f"{later} is open, and now starts from another state. {how}")
+    for warning in done.warnings:
+        tell(warning)
     return 0

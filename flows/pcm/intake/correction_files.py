@@ -1,16 +1,17 @@
 """A correction's files, laid over the stored inputs of the run that it corrects."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import polars as pl
 
 from pcm.intake.judging import faults_in_market, overlaid
+from pcm.intake.jumps import jumps
 from pcm.intake.readers.cells import Notify
 from pcm.intake.readers.folder import places_of
 from pcm.intake.readers.table import Table, TableReader
 from pcm.intake.received import Received
-from pcm_schemas.checks.faults import date_spans
+from pcm_schemas.checks.faults import date_spans, listed
 from pcm_schemas.errors import BadInput, Fault
 from pcm_schemas.inputs import RESULT_SETTINGS, DayInputs, Market, one_date
 from pcm_schemas.rows import DAILY
@@ -48,6 +49,8 @@ def corrected_inputs(
         ]
         faults += sorted(found, key=lambda fault: (fault.file, fault.row or 0))
         if not found:
+            for warning in (warning for table in own for warning in _doubts(table, market)):
+                notify(warning)
             market = overlaid(market, own)
             for table in (table for table in own if table.name in BIDDERS):
                 standing = standing.join(table.frame, on=BIDDERS[table.name], how="anti")
@@ -60,6 +63,18 @@ def corrected_inputs(
         raise BadInput(Fault(names, f"would change nothing in the inputs of {day}."))
     daily = {name: corrected[name] for name in DAILY}
     return replace(then, tables={**then.tables, **daily}, standing_offers=standing)
+
+
+def _doubts(table: Table, before: Market) -> Iterator[str]:
+    """Yield warnings about rows that are valid, but may not be what was meant."""
+    known = before.tables[table.name]
+    yield from jumps(table.name, table.frame, known, before.tables)
+    has_names = "participant" in known.columns and known.height
+    if has_names and (new := set(table.frame["participant"]) - set(known["participant"])):
+        yield (
+            f"Warning: the day had no {table.name} of participant {listed(sorted(new), 5)}, so "
+            "those rows add to the others', and replace none."
+        )
 
 
 def _of_the_day(name: str, received: Received, reader: TableReader, then: DayInputs) -> list[Table]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
 from typing import Any
 
+from pcm.analysis.trade_off import dollars
 from pcm.intake.correction_files import File, corrected_inputs
 from pcm.intake.ingest import ingest_if_changed
 from pcm.intake.readers.cells import Notify, ignore
@@ -13,6 +14,7 @@ from pcm.releases import announce, holds, release_due
 from pcm.request import Request
 from pcm.store import inputs as stored
 from pcm.store import runs
+from pcm.store.continuity import breaks
 from pcm.store.final_start import FinalStart
 from pcm.store.pending import Tracker
 from pcm.store.session import Session
@@ -34,6 +36,7 @@ class Correction:
     before: Current
     held_because: str | None  # why it is not released yet, if it is not
     to_clear_again: date | None  # an open next day that now starts from another state
+    warnings: list[str]  # on what the final days beside it keep
 
 
 def correct(
@@ -74,8 +77,11 @@ def correct(
             run = runs.run_row(session, run_id)
             held = holds(session, folder, store, runs.unreleased(session)).get(day)
             is_due = next_day and Tracker(store).ready(session, datetime.now(UTC), [next_day])
+            warnings = [f"Warning: {said}" for said in breaks(session, [day]).values()]
     announce(folder, store)
-    return Correction(run, inputs, result, before, held, next_day if is_due else None)
+    if final_start:
+        warnings += _moved_pools(final_start.inputs, before.result, result)
+    return Correction(run, inputs, result, before, held, next_day if is_due else None, warnings)
 
 
 def _final_run(session: Session, day: date) -> tuple[Current, int]:
@@ -114,6 +120,17 @@ def _refuse_a_break(final_start: FinalStart, before: stored.DayBefore, result: R
             "and that day is final."
         )
         raise Infeasible("\n  ".join([said, *lines]))
+
+
+def _moved_pools(next_day: DayInputs, before: Result, now: Result) -> list[str]:
+    """A warning for each storage unit whose pool now has another cost than the next day took."""
+    old, new = (dict(run.storage_schedules["unit", "carried_cost"].rows()) for run in (before, now))
+    return [
+        f"Warning: unit {unit} now carries {dollars(new[unit])} of charging cost past midnight. "
+        f"{next_day.trade_date} is final, and keeps the {dollars(cost)} that it started with."
+        for unit, _, _, cost in next_day.carried_by("storage").rows()
+        if unit in new and abs(new[unit] - cost) >= 0.01 and new[unit] != old[unit]
+    ]
 
 
 def _record(

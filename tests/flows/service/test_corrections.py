@@ -13,16 +13,19 @@ from pcm.store.continuity import breaks
 from pcm.store.database import store_in
 from pcm.store.runs import find_run, load_run, options_of, run_row
 from tests.flows.service.days import on_days, public
+from tests.flows.store.test_upgrade import RELEASES, run_release
 from tests.reports import cells, report_of
 from tests.support import (
     DAY,
     bids,
     daily,
+    days_of,
     joined,
     line_with,
     load,
     market,
     pcm,
+    random_market,
     seeds,
     sql,
     succeed,
@@ -107,6 +110,7 @@ def test_a_correction_is_a_new_final_revision_with_its_reason_and_files(one_day)
     assert cells(page, "moved")[1] == ["Ann Ltd", "600.00", "1,800.00", "1,200.00"]
 
 
+@pytest.mark.slow
 def test_a_second_correction_builds_on_the_first_and_can_undo_it(one_day):
     assert correct(one_day, outage("cheap"), load(55)).code == 0
     assert value(one_day, "SELECT payment FROM current_runs") == 55 * 30
@@ -132,6 +136,7 @@ def test_each_refusal_says_why_and_changes_nothing(one_day):
     assert (one_day / "market.duckdb").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_with_approval_the_earlier_run_stays_public_until_it_is_given(one_day):
     write(one_day, {"market.toml": ONE_DAY["market.toml"] + "\napproval = true\n"})
     assert line_with(correct(one_day, load(70)).out, "pcm approve", "--run 2")
@@ -186,6 +191,7 @@ def test_a_final_next_day_keeps_its_room_to_ramp_and_its_stored_energy(ramping):
     assert broken_days(ramping) == [NEXT]
 
 
+@pytest.mark.slow
 def test_a_unit_may_not_end_off_if_a_final_next_day_has_it_on(tmp_path):
     folder = final(tmp_path / "market", on_days(DAY, NEXT))
     refused = correct(folder, outage("cheap"))
@@ -195,6 +201,7 @@ def test_a_unit_may_not_end_off_if_a_final_next_day_has_it_on(tmp_path):
     assert broken_days(folder) == []
 
 
+@pytest.mark.slow
 def test_an_open_next_day_is_cleared_again_and_cannot_be_corrected(tmp_path):
     folder = final(tmp_path / "market", on_days(DAY, NEXT), "--date", DAY)
     refused = correct(folder, load(55, day=NEXT), day=NEXT)
@@ -254,6 +261,44 @@ def test_every_reader_copes_and_a_backup_keeps_the_record(ramping, tmp_path):
         ("explain", *day, "--unit", "slow"),
     ):
         assert "look-ahead" not in succeed(command[0], restored, *command[1:])
+
+
+@pytest.mark.slow
+def test_doubtful_rows_draw_a_warning(one_day):
+    other = daily("hour,bus,mw,participant", "1,1,5,Cy")
+    said = correct(one_day, bids("cheap,energy,,60,100"), other).err
+    assert line_with(said, "unit cheap", "10 times") and line_with(said, "Cy", "replace none")
+
+
+@pytest.mark.slow
+def test_a_final_next_day_keeps_its_pool_and_the_operator_is_told(tmp_path):
+    folder = final(tmp_path / "market", morning_peak())
+    done = correct(folder, bids("cheap,energy,,60,12"))
+    assert line_with(done.err, "unit S", "$180.00", NEXT, "$150.00")
+    assert broken_days(folder) == []
+
+
+@pytest.mark.slow
+def test_two_corrections_that_no_longer_meet_at_midnight_are_a_break(ramping):
+    """The next day ramps from the 50 MW that it stored, down to 30, but the day now ends at 60."""
+    assert correct(ramping, last_hour(120)).code == 0
+    done = correct(ramping, load(*[90] * 24, day=NEXT), day=NEXT)
+    assert line_with(done.err, NEXT, "does not follow", "slow")
+    assert broken_days(ramping) == [NEXT]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", RELEASES)
+def test_a_day_that_an_earlier_release_made_final_can_be_corrected(tmp_path, version):
+    files, _ = days_of(random_market(4, units=2, buses=2, hours=24), 2)
+    folder = write(tmp_path / "m", files)
+    run_release(version, tmp_path, [("clear m --gap 0.5", 0), ("finalize m", 0)])
+    query = "SELECT unit, hour, is_on FROM current_schedules WHERE trade_date = ? ORDER BY ALL"
+    before = sql(folder, query, DAY)
+    done = correct(folder, load(45, bus="b0"))
+    assert done.code == 0 and line_with(done.out, "Warning", "rules_version")
+    assert sql(folder, query, DAY) == before
+    assert "Audit passed" in succeed("audit", folder)
 
 
 @seeds(0, 6)
