@@ -10,9 +10,12 @@ from tests.support import ROOT, pcm
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def fenced(page):
-    """Each block's language and text."""
-    return re.findall(r"(?ms)^```(\w*)\n(.*?)^```", page.read_text("utf-8"))
+def fenced(page, heading=""):
+    """Each block's language and text, in the whole page or under one heading."""
+    text = page.read_text("utf-8")
+    if heading:
+        text = text.partition(f"\n## {heading}\n")[2].partition("\n## ")[0]
+    return re.findall(r"(?ms)^```(\w*)\n(.*?)^```", text)
 
 
 def blocks(language, pages=PAGES):

@@ -43,7 +43,16 @@ from tests.support import (
 )
 
 TUTORIAL = ROOT / "docs" / "tutorial.md"
-COMMANDS = [c for b in blocks("sh", [p for p in PAGES if p != TUTORIAL]) for c in commands(b)]
+WALKS = {
+    "tutorial": fenced(TUTORIAL),
+    "month": fenced(ROOT / "docs" / "operations.md", "A month, step by step"),
+}
+COMMANDS = [
+    command
+    for block in blocks("sh")
+    if not any(("sh", block) in walk for walk in WALKS.values())
+    for command in commands(block)
+]
 pytestmark = pytest.mark.xdist_group("prefect")
 
 
@@ -60,10 +69,11 @@ def test_every_block_is_of_a_kind_that_a_test_here_runs():
         build_parser().parse_args(words_of(command)[1:])
 
 
-def test_the_tutorial(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("walk", "shown"), [("tutorial", 3), ("month", 2)])
+def test_the_walks(walk, shown, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     printed, outputs = "", 0
-    for language, text in fenced(TUTORIAL):
+    for language, text in WALKS[walk]:
         if language == "text":
             assert_shows(printed, text)
             outputs += 1
@@ -73,7 +83,7 @@ def test_the_tutorial(tmp_path, monkeypatch):
             done = run(command)
             assert done.code == exit_code_of(command), (command, done.err)
             printed += done.out
-    assert outputs == 3
+    assert outputs == shown
 
 
 def serve_and_stop(words):

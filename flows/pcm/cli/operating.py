@@ -21,6 +21,7 @@ from pcm.service.closing import finalize
 from pcm.service.status import market_status
 from pcm.service.supervisor import serve
 from pcm.store.database import Store
+from pcm.store.inputs import current_runs, market_settings
 from pcm_schemas.checks.faults import counted
 from pcm_schemas.errors import BadInput, Fault
 
@@ -81,6 +82,9 @@ def _remind(store: Store, days: Collection[date]) -> None:
     """
     if days and not store.is_locked("serve"):
         first, last = min(days), max(days)
+        with store.read() as session:
+            if market_settings(session).standing_offers:  # an offer reaches later days too
+                last = max([last, *current_runs(session)])
         dates = f"--date {first}" if first == last else f"--from {first} --to {last}"
         say(f"No service is running, so run pcm clear with {dates} to update the results.")
 

@@ -52,6 +52,14 @@ def test_a_new_offer_reruns_just_the_open_days_that_it_reaches(tmp_path):
     succeed("audit", folder)
 
 
+def test_the_advice_reaches_the_cleared_days_after_an_offer_for_a_day_with_no_load(tmp_path):
+    folder = opened(tmp_path, AHEAD[::2])
+    succeed("clear", folder)
+    advice = line_with(send(folder, cheap(12, AHEAD[1])).out, "pcm clear")
+    succeed("clear", folder, *advice.partition("with ")[2].partition(" to update")[0].split())
+    assert lmps(folder) == [10, 12]
+
+
 def test_offers_stand_after_their_final_days_leave_the_folder(tmp_path):
     folder = opened(tmp_path, PAST)
     (folder / "bids.csv").write_text(joined(bids("costly,energy,,100,30"), cheap(10, PAST[1], 0)))
@@ -168,8 +176,8 @@ def test_an_outage_of_a_unit_is_the_operators_to_submit(tmp_path):
     assert send(folder, derated, "--participant", "Ann").code == 2
     assert line_with(send(folder, derated).out, "adds the outages of unit cheap")
     out = csv("trade_date,unit", (FAR, "costly"))
-    assert send(folder, out).code == 2  # it could as well be bids that lost their columns
-    assert send(folder, out, name="outages.csv").code == 0
+    assert send(folder, out).code == 0
+    assert "product" in send(folder, csv("trade_date,unit,Typ", (FAR, "costly", "energy"))).err
     again = send(folder, csv("trade_date,unit,derated_mw", (FAR, "costly", 90))).out
     assert line_with(again, "replaces the whole day's outages of unit costly")
     succeed("clear", folder)

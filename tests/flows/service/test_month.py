@@ -138,8 +138,8 @@ def test_invoices_sum_to_the_settlements_and_each_issue_to_zero(seed, tmp_path):
         folder, "SELECT count(DISTINCT trade_date), bool_or(is_correction) FROM invoice_lines"
     ) == [(30, True)]
 
-    offered = """SELECT unit, r.trade_date, price FROM current_runs r JOIN input_bids USING (input_hash)
-        WHERE product = 'energy' AND unit < 'e'"""
+    offered = """SELECT unit, r.trade_date, price FROM current_runs r
+        JOIN input_bids USING (input_hash) WHERE product = 'energy' AND unit < 'e'"""
     expected = {(unit, day, month.price_in_force(unit, day)) for unit in "abcd" for day in DAYS}
     assert set(sql(folder, offered)) == {row for row in expected if row[2]}
     succeed("audit", folder)

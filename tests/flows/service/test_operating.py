@@ -11,7 +11,7 @@ from pcm.store.inputs import assemble
 from pcm.store.pending import Tracker
 from pcm.store.runs import note_failure
 from pcm_schemas.errors import StoreError
-from tests.support import DAY, bids, load, market, pcm, sql, succeed, value, write
+from tests.support import DAY, bids, daily, load, market, pcm, sql, succeed, value, write
 
 NEXT = "2026-07-15"
 
@@ -90,7 +90,8 @@ def test_a_file_is_refused_whole_and_kept_with_its_reasons(folder):
     [
         (bids("cheap,energy,,60,11"), None),
         (bids("cheap,energy,,60,11", "costly,energy,,100,1"), "unit costly is not Ann Ltd's"),
-        (load(5), "must be Ann Ltd"),
+        (load(5), "does not name Ann Ltd at bus 1"),
+        (daily("hour,bus,mw,participant", "1,1,5,load"), "must be Ann Ltd"),
         ("trade_date,hour,mw\n2026-07-14,1,0\n", "only the operator"),
         (bids(), "has no rows"),
         (b"\x00\x01\x02", "b.csv: is damaged, or is not a text"),

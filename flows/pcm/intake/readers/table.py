@@ -213,9 +213,9 @@ class TableReader:
         named = {table: self._words[table].columns(titles) for table in DAILY}
         name = f"{PurePath(file).name} {sheet}".casefold()
         if "unit" in named["bids"]:
-            # A file of bids that has lost its other columns must not take its units out.
             is_said = "outage" in name or named["outages"] & {"line", "derated_mw"}
-            return "outages" if is_said and named["bids"] <= named["outages"] else "bids"
+            could_be = is_said or all(map(self._words["outages"].is_known, titles))
+            return "outages" if could_be and named["bids"] <= named["outages"] else "bids"
         if "line" in named["outages"]:
             return "outages"
         if "price" in named["bids"]:
