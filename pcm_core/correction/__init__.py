@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 import polars as pl
 
 from pcm_core.correction.ends import Dispatcher
+from pcm_core.correction.nearest import Nearest
 from pcm_core.correction.prices import near_earlier_prices
 from pcm_core.day import build_day
 from pcm_core.day.kept import keeping
 from pcm_core.look_ahead import LookAhead
-from pcm_core.model.lazy_limits import Limits
+from pcm_core.model.market import MarketModel
 from pcm_core.notes import override_warning
 from pcm_core.price_rules import PRICE_RULES
 from pcm_core.rerun import Current
@@ -54,7 +55,8 @@ def solve_correction(inputs: DayInputs, final: Final) -> Solved:
     commitment = replace(earlier.schedule, on=kept.on, generating=kept.generating)
     earlier = replace(earlier, schedule=commitment)
 
-    def dispatch(limits: Limits) -> Outcome | None:
+    def dispatch(model: MarketModel) -> Outcome | None:
+        limits = Nearest(model, commitment)
         least_cost = rule.at_least_cost_again(limits, commitment, budget)
         if least_cost and run.mechanism == "pcm" and rule.search == "by_price":
             return near_earlier_prices(rule, limits, least_cost, earlier, inputs, current, budget)

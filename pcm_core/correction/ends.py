@@ -11,7 +11,6 @@ from pcm_core.day import MarketDay
 from pcm_core.day.handover import handing_over, handovers_of
 from pcm_core.model.diagnosis import Cause, commitment_causes, first_causes
 from pcm_core.model.final_mwh import FinalMwhRelaxation
-from pcm_core.model.lazy_limits import Limits
 from pcm_core.model.market import MarketModel
 from pcm_core.model.midnight import Ends
 from pcm_core.schedule import Outcome, Schedule, rounded
@@ -49,7 +48,7 @@ class Dispatcher:
     trade_date: date
     day: MarketDay
     commitment: Schedule
-    dispatch: Callable[[Limits], Outcome | None]
+    dispatch: Callable[[MarketModel], Outcome | None]
     budget: Budget
 
     def best(
@@ -136,13 +135,13 @@ class Dispatcher:
         if day is None:
             return None
         model, asked_mwh = MarketModel(day), day.storage.final_mwh
-        outcome = self.dispatch(Limits(model))
+        outcome = self.dispatch(model)
         if asked_mwh.any() and (not outcome or outcome.schedule.shed_mw.sum() > TOLERANCE_MW):
             relaxation = FinalMwhRelaxation(model, np.fmax(needs["stored_mwh"], 0))
             final_mwh = relaxation.for_least_shed(self.commitment, self.budget)
             if final_mwh is not None and (final_mwh < asked_mwh).any():
                 model = MarketModel(day.with_final_mwh(final_mwh))
-                outcome = self.dispatch(Limits(model))
+                outcome = self.dispatch(model)
         return Dispatched(model, outcome, handovers) if outcome else None
 
     def _refusal(self, needs: Ends) -> Infeasible:

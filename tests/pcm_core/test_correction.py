@@ -111,6 +111,26 @@ def test_pcm_under_candidate_keeps_its_prices_in_the_hours_that_did_not_change()
     assert result.prices["lmp"].to_list() == [10, 90, 20]
 
 
+@pytest.mark.parametrize("pricing", ["dual", "candidate"])
+@pytest.mark.parametrize(("taken", "dearer"), ["ab", "ba"])
+def test_a_tie_stays_as_it_was_broken_in_the_hours_that_did_not_change(pricing, taken, dearer):
+    """Two buses' units tie at $10. Whichever the solver prefers, one case has the other running."""
+
+    def offers(*prices):
+        rows = (f"{unit},energy,,60,{price}" for unit, price in zip((taken, dearer), prices))
+        return {"bids.csv": bids(*rows)}
+
+    files = market(
+        [50, 50],
+        buses="bus\n1\n2\n",
+        lines="line,from_bus,to_bus,reactance\nL,1,2,0.1\n",
+        units="unit,bus,p_max_mw\na,1,60\nb,2,60\n",
+    ) | offers(10, 11)
+    cleared = clear(files, pricing=pricing)
+    result = corrected(files, cleared, offers(10, 10) | {"load.csv": load(50, 45)})
+    assert column(result.schedules, "energy_mw") == {taken: [50, 45], dearer: [0, 0]}
+
+
 STEAM = market(
     [80, 80, 80, 80, 30, 30],
     papers=False,
@@ -221,6 +241,22 @@ def test_stored_energy_that_was_rounded_up_can_still_be_reached():
     cleared = clear(files, mechanism="bcm", pricing="dual")
     result = corrected(files, cleared, {"load.csv": load(40)}, needs(S={"stored_mwh": 6.666667}))
     assert result.storage_schedules["stored_mwh"][0] == pytest.approx(6.666667, abs=1e-4)
+
+
+def test_a_relaxed_final_mwh_stays_at_what_the_next_day_started_from():
+    """155 MW of load left room to store only 5 of its 10 MWh."""
+    storage = "unit,bus,capacity_mwh,discharge_mw,final_mwh\nS,1,50,10,10\n"
+    files = market([155], papers=False, storage=storage)
+    files["bids.csv"] += bids("S,energy,,10,1").partition("\n")[2]
+    cleared, kept = clear(files, mechanism="bcm", pricing="dual"), needs(S={"stored_mwh": 5})
+
+    def ends(mw, needs=None):
+        result = corrected(files, cleared, {"load.csv": load(mw)}, needs)
+        return result.storage_schedules["stored_mwh", "lowered_final_mwh"].row(0)
+
+    assert (ends(100), ends(158), ends(100, kept)) == ((10, None), (2, 2), (5, 5))
+    with pytest.raises(Infeasible, match=r"(?s)3 MW short.*S must end with at least 5 MWh"):
+        ends(158, kept)
 
 
 @seeds(0, 24)

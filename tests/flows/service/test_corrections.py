@@ -174,6 +174,7 @@ ENDS = """SELECT energy_mw, (SELECT stored_mwh FROM current_storage_schedules
     WHERE trade_date = $1 AND hour = 24 AND unit = 'slow'"""
 
 
+@pytest.mark.slow
 def test_a_final_next_day_keeps_its_room_to_ramp_and_its_stored_energy(ramping):
     cheaper = bids("S,energy,,5,1")
     assert correct(ramping, last_hour(100), cheaper).code == 0
