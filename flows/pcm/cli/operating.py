@@ -1,29 +1,16 @@
 """The operator's commands."""
 
-import time
 from argparse import Namespace
-from collections.abc import Collection
-from contextlib import suppress
-from datetime import UTC, date, datetime, timedelta
-from pathlib import Path
-from typing import Any
+from datetime import datetime
 
 from pcm.cli.requests import request_of
 from pcm.cli.status import say_status
-from pcm.cli.terminal import say, say_json, say_table, show_recoveries, tell
-from pcm.intake.dropbox import opened
-from pcm.intake.ingest import ingest_if_changed, lost_its_run
-from pcm.intake.receipts import Receipt, receipts, write_receipt
-from pcm.intake.received import Received
-from pcm.intake.submissions import Submission, submit, void
+from pcm.cli.terminal import say, say_json, show_recoveries, tell
 from pcm.service.backup import back_up, restore
 from pcm.service.closing import finalize
 from pcm.service.status import market_status
 from pcm.service.supervisor import serve
-from pcm.store.database import Store
-from pcm.store.inputs import current_runs, market_settings
-from pcm_schemas.checks.faults import counted
-from pcm_schemas.errors import BadInput, Fault
+from pcm_schemas.errors import BadInput
 
 
 def serve_command(args: Namespace) -> int:
@@ -32,106 +19,6 @@ def serve_command(args: Namespace) -> int:
 
     show_recoveries(log)
     serve(request_of(args), args.host, args.port, args.sweep, log)
-    return 0
-
-
-def _received(path: Path, participant: str | None) -> Received:
-    try:
-        with path.open("rb") as file:
-            return Received.read(file, participant)
-    except OSError as error:
-        return Received(why_unread=f"cannot be read: {error.strerror}.")
-
-
-def submit_command(args: Namespace) -> int:
-    request = request_of(args)
-    store, statuses, days = request.store, set(), set[date]()
-    if missing := [path for path in args.files if not path.is_file()]:
-        raise BadInput(Fault(str(path), "is not a file.") for path in missing)
-    if args.participant == "":
-        raise BadInput(Fault("--participant", "needs a name."))
-    if args.late is not None and not args.late.strip():
-        raise BadInput(Fault("--late", "needs a reason, which goes on record."))
-    arrived = datetime.now(UTC) - timedelta(seconds=time.monotonic() - args.began)
-    ingest_if_changed(request.folder, store, tell)
-    files = (
-        Submission(
-            name=path.name,
-            received=_received(path, args.participant),
-            participant=args.participant,
-            late_reason=args.late,
-            arrived_by=arrived,
-        )
-        for path in args.files
-    )
-    for path, (_, receipt) in zip(args.files, submit(store, files)):
-        statuses.add(receipt.status)
-        days.update(receipt.trade_dates if receipt.status == "accepted" else ())
-        (say if receipt.status == "accepted" else tell)(str(receipt))
-        # The file may lie in a folder that is not ours to write in.
-        with suppress(OSError), opened(path.parent) as beside:
-            write_receipt(receipt, beside, path.stat().st_uid)
-    _remind(store, days)
-    return 0 if statuses == {"accepted"} else BadInput.exit_code
-
-
-def _remind(store: Store, days: Collection[date]) -> None:
-    """Say how to clear these days, if no service will.
-
-    The advice names the dates, since a bare `pcm clear` would clear every open day again.
-    """
-    if days and not store.is_locked("serve"):
-        first, last = min(days), max(days)
-        with store.read() as session:
-            if market_settings(session).standing_offers:  # an offer reaches later days too
-                last = max([last, *current_runs(session)])
-        dates = f"--date {first}" if first == last else f"--from {first} --to {last}"
-        say(f"No service is running, so run pcm clear with {dates} to update the results.")
-
-
-def submissions_command(args: Namespace) -> int:
-    request = request_of(args)
-    if not request.store.exists:
-        ingest_if_changed(request.folder, request.store)  # which refuses what is no market
-    with request.store.read() as session:
-        found = receipts(session, "submission_id = coalesce(?, submission_id)", args.submission)
-    if args.submission is not None and not found:
-        raise BadInput(Fault(f"submission {args.submission}", "is not on record."))
-    if request.first or request.last:
-        found = [receipt for receipt in found if any(map(request.covers, receipt.trade_dates))]
-    if args.format == "json":
-        say_json([vars(receipt) for receipt in found])
-    elif not found:
-        say("No submissions.")
-    elif args.submission is not None:
-        say(str(found[0]))
-    else:
-        say_table(
-            ["id", "arrived", "sender", "file", "dates", "status", "remark"], map(_listed, found)
-        )
-        say("\nAdd an id to see its receipt.")
-    return 0
-
-
-def _listed(receipt: Receipt) -> list[Any]:
-    late = receipt.late_reason and f"late: {receipt.late_reason}"
-    faults = receipt.reasons and counted(len(receipt.reasons), "fault")
-    sender, remark = receipt.participant or "the operator", receipt.void_reason or late or faults
-    number, file, status = receipt.submission_id, receipt.file, receipt.status
-    return [number, receipt.arrival, sender, file, receipt.span, status, remark or ""]
-
-
-def void_command(args: Namespace) -> int:
-    store = request_of(args).store
-    if not store.exists:
-        raise BadInput(Fault(str(store.path), "does not exist, so it holds no submission."))
-    with store.read():  # unlike a change, this tells of a client that is writing to the store
-        pass
-    days, withdrawn = void(store, args.submission, args.why)
-    say(f"Submission {args.submission} is void for {', '.join(map(str, days))}.")
-    if withdrawn:
-        tell(lost_its_run(withdrawn))
-    _remind(store, set(days) - set(withdrawn))
     return 0
 
 

@@ -110,7 +110,7 @@ def _record(session: Session, file: Submission) -> Receipt:
         if any(fault.row for fault in faults):
             notices.append("No rows were checked against the market, so they may have more faults.")
     dates = sorted({day for t in tables for day in t.frame["trade_date"].unique() if day})
-    before = stored.market_on(session, dates)
+    before = stored.market_on(session, dates, folder := stored.folder_on(session, dates))
     faults = faults or _faults(session, tables, before, replace(file, name=name))
     if aside := stored.dates_set_aside(session).intersection(dates):
         notices.append(
@@ -145,7 +145,7 @@ def _record(session: Session, file: Submission) -> Receipt:
     if not faults:
         _store_rows(session, tables, name, number)
         # Read back, since a file that arrived later may already have taken this one's place.
-        after = stored.market_on(session, dates)
+        after = stored.market_on(session, dates, folder)
         changed = list[str]()
         for table in tables:
             earlier = sent_earlier(session, table, before)

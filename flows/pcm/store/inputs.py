@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from hashlib import sha256
+from itertools import compress
 from typing import Any
 
 import polars as pl
@@ -28,6 +29,7 @@ from pcm_schemas.standing import BIDDERS, clearable
 
 # A run older than this says nothing of how units start the day.
 MOST_AGE = timedelta(days=7)
+_ON_DATES = "WHERE trade_date IN (SELECT unnest(?::DATE[]))"
 # The other frames of a day's inputs, and the order of their rows.
 _BESIDE_THE_TABLES = {"carried": ["unit"], "standing_offers": ["participant", "unit", "bus"]}
 
@@ -76,6 +78,12 @@ def overlay(name: str, rows: pl.DataFrame, newer: pl.DataFrame) -> pl.DataFrame:
     return pl.concat([kept, newer.select(kept.columns)])
 
 
+def folder_on(session: Session, dates: list[date]) -> Market:
+    """The folder's tables for some dates, as it was last stored."""
+    daily = {name: session.frame(f"FROM market_{name} {_ON_DATES}", dates) for name in DAILY}
+    return Market(market_settings(session), standing_tables(session) | daily)
+
+
 def market_on(
     session: Session,
     dates: list[date],
@@ -88,20 +96,14 @@ def market_on(
     The folder is as it was last stored, unless it is given. `without` leaves out submissions.
     `kept` is the inputs of a run whose fleet its day keeps.
     """
-
-    on_dates = "WHERE trade_date IN (SELECT unnest(?::DATE[]))"
-    if folder is None:
-        daily = {name: session.frame(f"FROM market_{name} {on_dates}", dates) for name in DAILY}
-        folder = Market(market_settings(session), standing_tables(session) | daily)
-    else:
-        folder = folder.on(dates)
-    if not session.value("SELECT EXISTS (FROM submissions)"):
-        return folder
+    folder = folder.on(dates) if folder else folder_on(session, dates)
+    # One query for all, since most tables have no submitted rows, and each query takes its time.
+    any_rows = ", ".join(f"EXISTS (FROM submitted_{name})" for name in DAILY)
     tables = dict(folder.tables)
-    for name in DAILY:
+    for name in compress(DAILY, session.rows(f"SELECT {any_rows}")[0]):
         sent, values = submitted(name, lapsed(session, name, tables, dates, kept), without)
         latest = session.frame(
-            f"""FROM ({sent}) {on_dates}
+            f"""FROM ({sent}) {_ON_DATES}
             QUALIFY 1 = rank() OVER (PARTITION BY {", ".join(REPLACES[name])}
                 ORDER BY arrived_at DESC, submission_id DESC)""",
             *values,

@@ -119,19 +119,26 @@ def latest_rows(
     sources = [f"SELECT *, 1 AS rank FROM ({sent})", f"SELECT *, 2 AS rank FROM market_{name}"]
     if name in BIDDERS:
         sources.append(f"SELECT *, 3 AS rank FROM ({_of_final_days(name)})")
-    filed = f"FROM ({' UNION ALL BY NAME '.join(sources)}) WHERE trade_date < ?"
-    values.append(day)
+    filed = f"FROM ({' UNION ALL BY NAME '.join(sources)})"
+    query = (
+        f"SELECT {series}, max(trade_date) AS trade_date {filed} WHERE trade_date < ? GROUP BY ALL"
+    )
+    latest = session.frame(query, *values, day)
     if only is not None:
-        filed += f" AND ({series}) IN (SELECT ({', '.join(['unnest(?::TEXT[])'] * only.width)}))"
-        values += [column.to_list() for column in only]
+        latest = latest.join(only, on=SERIES[name], how="semi")
+    named = ", ".join(f"unnest(?::TEXT[]) AS {column}" for column in SERIES[name])
+    # The bounds let DuckDB skip the other dates' blocks.
     rows = session.frame(
-        f"""WITH filed AS NOT MATERIALIZED ({filed}),
-        latest AS (SELECT {series}, max(trade_date) AS trade_date FROM filed GROUP BY ALL)
-        SELECT * EXCLUDE (submission_id, arrived_at, rank)
-        FROM filed SEMI JOIN latest USING ({series}, trade_date)
+        f"""SELECT * EXCLUDE (submission_id, arrived_at, rank) {filed}
+        SEMI JOIN (SELECT {named}, unnest(?::DATE[]) AS trade_date)
+            USING ({series}, trade_date)
+        WHERE trade_date >= ? AND trade_date < ?
         QUALIFY 1 = rank() OVER (PARTITION BY {", ".join(REPLACES[name])}
             ORDER BY rank, arrived_at DESC, submission_id DESC)""",
         *values,
+        *(column.to_list() for column in latest),
+        min(latest["trade_date"], default=day),
+        day,
     )
     if name != "bids":
         return rows.drop("sender")

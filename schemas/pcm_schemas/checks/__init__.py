@@ -76,7 +76,8 @@ def _repeats(table: str, frame: pl.DataFrame, is_faulty: bool) -> Faults:
         if not is_faulty:  # a date that could not be read would pass for a blank
             yield from overlaps(frame.filter(is_dated), key)
         frame = frame.filter(~is_dated)
-    yield from duplicates(table, frame)
+    if frame.height > 1:
+        yield from duplicates(table, frame)
 
 
 def duplicates(table: str, frame: pl.DataFrame) -> Faults:
@@ -123,7 +124,8 @@ def _ids(market: Market, tables: Sequence[str]) -> pl.DataFrame:
 
 
 def _unknown_ids(frame: pl.DataFrame, field: str, known: pl.DataFrame) -> Faults:
-    unknown = frame.filter(~pl.col(field).is_in(known["id"].implode()))
+    if not (unknown := frame.filter(~pl.col(field).is_in(known["id"].implode()))).height:
+        return iter(())
     hints = {id_: did_you_mean(id_, known["id"]) for id_ in unknown[field].unique().sort().head(20)}
     kind, files = field.rpartition("_")[2], " or ".join(known["file"].unique(maintain_order=True))
     return each_row(

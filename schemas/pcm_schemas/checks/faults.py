@@ -16,6 +16,8 @@ def each_row(
     rows: pl.DataFrame, field: str | None, cause: Callable[[dict[str, Any]], str]
 ) -> Faults:
     """Yield a fault for each of the rows, up to the limit, and then one that counts the rest."""
+    if not rows.height:
+        return
     rows, unseen = rows.head(500_000), max(rows.height - 500_000, 0)
     rows = rows.unique(["file", "row"], keep="first", maintain_order=True).sort("file", "row")
     for row in rows.head(limits.FAULTS_OF_A_KIND).iter_rows(named=True):

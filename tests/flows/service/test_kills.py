@@ -85,7 +85,9 @@ class Desk:
         self.kills, self.took, self.backed_up = Counter(), {}, set()
         self.submitted, self.voided, self.revisions = set(), set(), set()
         self.context = multiprocessing.get_context("forkserver")
-        self.context.set_forkserver_preload([__name__, "pcm.cli.clearing", "pcm.cli.operating"])
+        self.context.set_forkserver_preload(
+            [__name__, "pcm.cli.clearing", "pcm.cli.operating", "pcm.cli.submitting"]
+        )
         self.seconds = self.context.RawArray("d", 5)
         (folder / "inbox").mkdir()
         succeed("clear", folder)

@@ -31,6 +31,8 @@ _MW_ALIASES = {
 }
 _NOTES = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
 _MOST_CACHED = 10_000
+# The first rows of a file are tried as the header of each table in turn.
+_CELLS_TRIED = 500
 
 _POWER = {"mw": 1.0, "gw": 1000.0, "kw": 0.001}
 _ENERGY = {f"{unit}h": scale for unit, scale in _POWER.items()}
@@ -81,6 +83,7 @@ class Places:
         return name in self.buses or name in self.zones
 
 
+@lru_cache(_CELLS_TRIED)
 def normalize(name: str) -> str:
     """Return a name without its case, spacing or punctuation."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
@@ -127,6 +130,7 @@ def _units_of(table: str, heading: Heading) -> Mapping[str, float] | None:
     return next((u for name, u in endings.items() if re.fullmatch(name, column)), {"pu": 1.0})
 
 
+@lru_cache(_CELLS_TRIED)
 def _split(title: str) -> tuple[str, str]:
     """Return a title's name and its unit, which may be empty."""
     title = unicodedata.normalize("NFKC", title).casefold()
