@@ -21,6 +21,7 @@ from pcm.store.session import Session
 from pcm_core.clearing import correct_day
 from pcm_core.correction import Final
 from pcm_core.rerun import Current
+from pcm_schemas.checks.faults import listed
 from pcm_schemas.errors import BadInput, Fault, Infeasible
 from pcm_schemas.inputs import DayInputs
 from pcm_schemas.results import Result
@@ -56,13 +57,20 @@ def correct(
         with store.read() as session:
             before, commitment_run_id = _final_run(session, day)
             inputs = corrected_inputs(before.inputs, files, stored.market_settings(session), notify)
-            cleared = runs.load_run(session, commitment_run_id)[1]
+            first_inputs, cleared = runs.load_run(session, commitment_run_id)
+            earlier = _day_before(session, day)
             next_day, final_start = _next_day(session, day)
             end = stored.day_before(session, before.run_id)
         needs = final_start.needs(end) if final_start else None
-        result = correct_day(inputs, Final(before, cleared, needs))
+        inputs = replace(  # so that a correction can undo one that restarted a unit
+            inputs,
+            tables={**inputs.tables, "units": first_inputs.tables["units"]},
+            carried=first_inputs.carried,
+            starting_state=cleared.summary.starting_state or inputs.starting_state,
+        )
+        inputs, result = _following(earlier, inputs, Final(before, cleared, needs))
         if final_start:
-            _refuse_a_break(final_start, end, result)
+            _refuse_a_break(final_start, end, inputs, result)
 
         try:
             ingest_if_changed(folder, store)  # for `approval` as it is now set
@@ -92,8 +100,37 @@ def _final_run(session: Session, day: date) -> tuple[Current, int]:
         cause = f"{day} is not final. While it is open, change it with pcm submit."
         raise BadInput(Fault("--date", cause))
     run, (inputs, result) = runs.run_row(session, run_id), runs.load_run(session, run_id)
-    inputs = replace(inputs, starting_state=run["starting_state"])
     return Current(run_id, inputs, result), run["commitment_run_id"] or run_id
+
+
+def _day_before(session: Session, day: date) -> stored.DayBefore | None:
+    """How the cleared day before this one now ends, unless this one already fails to follow it."""
+    run_id = stored.run_before(stored.current_runs(session), day)
+    return stored.day_before(session, run_id) if run_id and not breaks(session, [day]) else None
+
+
+def _following(
+    earlier: stored.DayBefore | None, inputs: DayInputs, final: Final
+) -> tuple[DayInputs, Result]:
+    """Return the corrected day's inputs and result, such that it follows from the day before.
+
+    That day may have been corrected too. A unit then keeps its stored start, unless its new
+    schedule could not follow from where that day now leaves it.
+    """
+    source, restarted = inputs.starting_state, set[str]()
+    while True:
+        try:
+            result = correct_day(inputs, final)
+        except Infeasible as error:
+            if restarted:
+                raise Infeasible(f"{error}\n  Units start from {inputs.starting_state}.") from None
+            raise
+        start = FinalStart(inputs, result.schedules, result.reserve_awards)
+        if not earlier or not (units := start.misfits(earlier).keys() - restarted):
+            return inputs, result
+        restarted |= units
+        said = f"{source}, but {listed(sorted(restarted), 5)} from {earlier.source}"
+        inputs = replace(start.restarting(units, earlier), starting_state=said)
 
 
 def _next_day(session: Session, day: date) -> tuple[date | None, FinalStart | None]:
@@ -106,9 +143,12 @@ def _next_day(session: Session, day: date) -> tuple[date | None, FinalStart | No
     return later, FinalStart.of(session, current[later]) if is_final else None
 
 
-def _refuse_a_break(final_start: FinalStart, before: stored.DayBefore, result: Result) -> None:
+def _refuse_a_break(
+    final_start: FinalStart, before: stored.DayBefore, inputs: DayInputs, result: Result
+) -> None:
     """Raise Infeasible if the offers turn a unit on or off so that the next day cannot follow."""
-    after = replace(before, schedules=result.schedules, storage_schedules=result.storage_schedules)
+    ends = result.schedules, result.storage_schedules
+    after = stored.DayBefore(inputs.tables["units"], before.storage, *ends, before.source)
     already, hour = final_start.misfits(before), result.schedules["hour"].sort()[-1]
     if lines := [
         f"Hour {hour}: unit {unit} needs {need} at the end of the day."

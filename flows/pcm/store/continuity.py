@@ -45,7 +45,7 @@ def _units_that_break(
 ) -> list[str]:
     """As `_units_that_differ`, but a final day need only be able to follow a correction.
 
-    It must have started from one of that day's final runs.
+    Each unit must have started from one of that day's final runs.
     """
     final_runs = session.rows(
         """SELECT corrected_run_id FROM corrections WHERE run_id <= $1
@@ -55,11 +55,8 @@ def _units_that_break(
         day,
     )
     units = _units_that_differ(session, input_hash, earlier)
-    if (
-        earlier
-        and units
-        and any(not _units_that_differ(session, input_hash, run) for (run,) in final_runs)
-    ):
+    others = (_units_that_differ(session, input_hash, run) for (run,) in final_runs)
+    if earlier and units and not set(units).intersection(*others):
         start = FinalStart.of(session, current_runs(session)[day])
         return sorted(start.misfits(day_before(session, earlier)))
     return units

@@ -1,5 +1,6 @@
 """What a final day needs of the day before it, which a correction must keep."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,22 +20,27 @@ class FinalStart:
     """How a final day begins. Its schedule must still follow from a corrected day before it."""
 
     inputs: DayInputs
-    # By unit: hour 1's `is_on`, `energy_mw` and `upward_mw`, and the hour of its first `change`.
-    first_hour: pl.DataFrame
+    schedules: pl.DataFrame
+    reserve_awards: pl.DataFrame
 
     @classmethod
     def of(cls, session: Session, run_id: int) -> "FinalStart":
         input_hash = session.value("SELECT input_hash FROM runs WHERE run_id = ?", run_id)
-        first_hour = session.frame(
-            """SELECT unit, s.is_on, s.energy_mw,
-                (SELECT coalesce(sum(mw), 0) FROM reserve_awards a WHERE a.run_id = $1 AND hour = 1
-                    AND a.unit = s.unit AND product != 'regulation_down') AS upward_mw,
-                (SELECT min(hour) FROM schedules t WHERE t.run_id = $1 AND t.unit = s.unit
-                    AND t.is_on != s.is_on) AS change
-            FROM schedules s WHERE run_id = $1 AND hour = 1""",
-            run_id,
+        names = "schedules", "reserve_awards"
+        tables = (session.frame(f"FROM {name} WHERE run_id = ?", run_id) for name in names)
+        return cls(load_inputs(session, input_hash), *tables)
+
+    @cached_property
+    def first_hour(self) -> pl.DataFrame:
+        """By unit: hour 1's `is_on`, `energy_mw` and `upward_mw`, and the hour of its `change`."""
+        is_on, by_unit = pl.col("is_on"), self.schedules.sort("hour").group_by("unit")
+        change = pl.col("hour").filter(is_on != is_on.first()).min()
+        upward = self.reserve_awards.filter(pl.col("product") != "regulation_down", hour=1)
+        return (
+            by_unit.agg(pl.first("is_on", "energy_mw"), change=change)
+            .join(upward.group_by("unit").agg(upward_mw=pl.sum("mw")), on="unit", how="left")
+            .select("unit", "is_on", "energy_mw", pl.col("upward_mw").fill_null(0), "change")
         )
-        return cls(load_inputs(session, input_hash), first_hour)
 
     @cached_property
     def _limited(self) -> dict[str, UnitDay]:
@@ -60,10 +66,25 @@ class FinalStart:
                 rows.append((unit, least if has_least else None, most if has_most else None))
         return pl.DataFrame(rows, _ROOM, orient="row")
 
+    def _left_by(self, earlier: DayBefore) -> DayInputs:
+        return earlier.carry_into(replace(self.inputs, carried=CARRIED.to_frame()))
+
+    def restarting(self, units: Collection[str], earlier: DayBefore) -> DayInputs:
+        """The day's inputs, with just these generating units starting as a run leaves them."""
+        own, left = self.inputs, self._left_by(earlier)
+        is_named = pl.col("unit").is_in(list(units))
+        rows, carried = (
+            pl.concat([old.filter(~is_named), new.filter(is_named)]).sort("unit")
+            for old, new in (
+                (own.tables["units"], left.tables["units"]),
+                (own.carried, left.carried),
+            )
+        )
+        return replace(own, tables={**own.tables, "units": rows}, carried=carried)
+
     def misfits(self, earlier: DayBefore) -> dict[str, str]:
         """For each unit that a run leaves in a state which the day cannot follow, what it needs."""
-        left = earlier.carry_into(replace(self.inputs, carried=CARRIED.to_frame())).tables
-        found = {}
+        left, found = self._left_by(earlier).tables, {}
         stored = self.inputs.tables["storage"].join(left["storage"], on="unit")
         for unit, mwh, left_mwh in stored["unit", "initial_mwh", "initial_mwh_right"].rows():
             if abs(mwh - left_mwh) > TOLERANCE_MW:

@@ -12,7 +12,7 @@ import pytest
 from pcm.store.continuity import breaks
 from pcm.store.database import store_in
 from pcm.store.runs import find_run, load_run, options_of, run_row
-from tests.flows.service.days import on_days, public
+from tests.flows.service.days import OFFERS, on_days, public
 from tests.flows.store.test_upgrade import RELEASES, run_release
 from tests.reports import cells, report_of
 from tests.support import (
@@ -280,12 +280,40 @@ def test_a_final_next_day_keeps_its_pool_and_the_operator_is_told(tmp_path):
 
 
 @pytest.mark.slow
-def test_two_corrections_that_no_longer_meet_at_midnight_are_a_break(ramping):
-    """The next day ramps from the 50 MW that it stored, down to 30, but the day now ends at 60."""
+def test_a_unit_ramps_from_where_a_corrected_day_before_now_leaves_it(ramping):
+    """From the 50 MW that it stored, `slow` could fall to 30. But the day before now ends at 60."""
+    first_hours = """SELECT list(energy_mw ORDER BY hour) FROM current_schedules
+        WHERE trade_date = ? AND hour < 3 AND unit = 'slow'"""
     assert correct(ramping, last_hour(120)).code == 0
+    before = (ramping / "market.duckdb").read_bytes()
+    refused = correct(ramping, load(30, day=NEXT), day=NEXT)
+    assert refused.code == 3 and line_with(refused.err, "slow", "run 3")
+    assert (ramping / "market.duckdb").read_bytes() == before
+
     done = correct(ramping, load(*[90] * 24, day=NEXT), day=NEXT)
-    assert line_with(done.err, NEXT, "does not follow", "slow")
-    assert broken_days(ramping) == [NEXT]
+    assert value(ramping, first_hours, NEXT) == [40, 30]
+    assert line_with(done.out, "start from run 1", "slow", "run 3")
+    succeed("audit", ramping)
+    assert correct(ramping, last_hour(115)).code == 0
+    assert broken_days(ramping) == []
+
+    assert correct(ramping, load(*[140] * 24, day=NEXT), day=NEXT).code == 0
+    assert value(ramping, first_hours, NEXT) == [70, 80]
+    assert broken_days(ramping) == []
+
+
+@pytest.mark.slow
+def test_a_unit_that_a_correction_stopped_early_starts_again_in_the_next(tmp_path):
+    """`cheap` stopped at midnight anyway, until the next day was corrected too."""
+    files = on_days(DAY, NEXT)
+    files["market.toml"] = files["market.toml"].replace("hours = 1", "")
+    files["load.csv"] = joined(load(*[50] * 24), load(*[10] * 24, day=NEXT))
+    folder = final(tmp_path / "market", files)
+    assert correct(folder, daily("unit,hour", "cheap,24")).code == 0
+    running = bids(*OFFERS[:2], "cheap,self_schedule,1,20", day=NEXT)
+    assert correct(folder, running, load(30, day=NEXT), day=NEXT).code == 0
+    assert broken_days(folder) == []
+    succeed("audit", folder)
 
 
 @pytest.mark.slow
