@@ -61,6 +61,8 @@ class Dispatcher:
         blank = HANDOVERS.to_frame()
         needs = blank if next_day_needs is None else next_day_needs
         needs_of = self._ends(needs.with_columns(most_mwh="stored_mwh", own_hours=None))
+        # No dispatch helps a unit that ends off. The caller judges whether it may.
+        needs_of["least_mw"][~self.commitment.on[:, -1]] = np.nan
         if not planned.height:
             own = self._ends(blank) | {"stored_mwh": self.day.storage.final_mwh}
             return self._meeting(own, needs_of, is_planned=False)

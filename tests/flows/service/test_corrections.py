@@ -203,6 +203,15 @@ def test_a_unit_may_not_end_off_if_a_final_next_day_has_it_on(tmp_path):
 
 
 @pytest.mark.slow
+def test_an_outage_across_midnight_is_corrected_from_its_later_day(ramping):
+    refused = correct(ramping, outage("slow"))
+    assert refused.code == 3 and line_with(refused.err, "slow", "to be on")
+    assert correct(ramping, outage("slow").replace(str(DAY), str(NEXT)), day=NEXT).code == 0
+    assert correct(ramping, outage("slow")).code == 0
+    succeed("audit", ramping)
+
+
+@pytest.mark.slow
 def test_an_open_next_day_is_cleared_again_and_cannot_be_corrected(tmp_path):
     folder = final(tmp_path / "market", on_days(DAY, NEXT), "--date", DAY)
     refused = correct(folder, load(55, day=NEXT), day=NEXT)
