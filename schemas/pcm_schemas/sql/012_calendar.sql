@@ -93,7 +93,10 @@ CREATE VIEW final_releases AS
         lead(own.run_id) OVER in_order AS corrected_by_run_id
     FROM closed_days c
     JOIN published closing USING (run_id)
-    JOIN (SELECT DISTINCT trade_date, run_id FROM releases) r ON r.trade_date = c.trade_date
+    JOIN (
+        SELECT trade_date, run_id, max(coalesce(ended_at, 'infinity')) AS public_until
+        FROM releases GROUP BY ALL
+    ) r ON r.trade_date = c.trade_date AND public_until >= c.closed_at
     JOIN published own ON own.run_id = r.run_id AND own.position >= closing.position
     WINDOW in_order AS (PARTITION BY c.trade_date ORDER BY own.position);
 COMMENT ON VIEW final_releases

@@ -110,6 +110,24 @@ def test_a_day_closed_by_force_waits_for_the_release_of_its_final_run(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_final_run_whose_release_ended_before_the_day_closed_waits_too(tmp_path):
+    folder = tmp_path / "m"
+    for mw in (50, 40):
+        succeed("clear", write(folder, town({D1: mw}, "approval = true")))
+        succeed("approve", folder)
+    succeed("clear", write(folder, town({D1: 50}, "approval = true")))
+    succeed("finalize", folder, "--force")
+    done = pcm("invoice", folder, "--to", D1)
+    assert done.code == 0 and line_with(done.err, D1, "not released")
+    ann = "--participant", "Ann Ltd", "--from", D1, "--out", tmp_path / "ann"
+    done = pcm("export", folder, *ann)
+    assert line_with(done.out + done.err, D1, "not final")
+    succeed("approve", folder)
+    succeed("invoice", folder, "--to", D1)
+    assert lines_of(folder, "Ann Ltd") == [(D1, 1, None, 500)]
+
+
+@pytest.mark.slow
 def test_a_day_that_becomes_final_after_a_later_one_was_invoiced(week):
     succeed("finalize", week)
     succeed("invoice", week, "--to", D4)
