@@ -54,14 +54,17 @@ def _outages(inputs: DayInputs, unit: str) -> Iterator[str]:
         yield f"{said}."
 
 
-def own_limits(day: MarketDay, resource: int, output_mw: np.ndarray) -> Iterator[str]:
+def own_limits(
+    day: MarketDay, resource: int, on: np.ndarray, output_mw: np.ndarray
+) -> Iterator[str]:
     """Yield a sentence for each of its own limits that bears on its hours with no output."""
     count = len(day.units.ids)
     kind, at = (day.units, resource) if resource < count else (day.storage, resource - count)
     if not kind.capacity_mw[at].any():
         return
     if resource < count:
-        yield from _start_limits(day.units, at, output_mw <= TOLERANCE_MW)
+        yield from _down_times(day.units, at, on)
+        yield from _start_limits(day.units, at, on, output_mw <= TOLERANCE_MW)
     elif output_mw.sum() <= TOLERANCE_MW:
         yield _stored_energy(day.storage, at)
     most_mwh, given_mwh = kind.daily_mwh[at], output_mw.sum()
@@ -72,7 +75,8 @@ def own_limits(day: MarketDay, resource: int, output_mw: np.ndarray) -> Iterator
         yield f"{said}."
 
 
-def _start_limits(units: Units, at: int, is_idle: np.ndarray) -> Iterator[str]:
+def _down_times(units: Units, at: int, on: np.ndarray) -> Iterator[str]:
+    """Yield the down time that it owes the day before, or still owes once available again."""
     hour, is_offered = np.arange(units.hours), units.capacity_mw[at] > 0
     off_h, down_h = -units.initial_hours[at], int(units.min_down_h[at])
     is_owed = (hour < down_h - off_h) & (off_h > 0) & ~units.may_be_on[at] & is_offered
@@ -81,26 +85,44 @@ def _start_limits(units: Units, at: int, is_idle: np.ndarray) -> Iterator[str]:
             f"It began the day {counted(int(off_h), 'hour')} into its minimum down time of "
             f"{counted(down_h, 'hour')}, which keeps it off in {marked_hours(is_owed)}."
         )
+    for stop in np.flatnonzero(_was_on(units, at, on) & ~on).tolist():
+        is_down = (hour >= stop) & (hour < stop + units.down_h[at, stop])
+        is_owed = is_down & is_offered & (np.cumsum(is_down & ~is_offered) > 0)
+        if is_owed.any():
+            yield (
+                f"It stops in hour {stop + 1}, so its minimum down time of "
+                f"{counted(down_h, 'hour')} still keeps it off in {marked_hours(is_owed)}."
+            )
+
+
+def _was_on(units: Units, at: int, on: np.ndarray) -> np.ndarray:
+    return np.append(units.initial_hours[at] > 0, on[:-1])
+
+
+def _start_limits(units: Units, at: int, on: np.ndarray, is_idle: np.ndarray) -> Iterator[str]:
+    is_offered = units.capacity_mw[at] > 0
+    needs_start = is_idle & is_offered & ~_was_on(units, at, on)
     min_mw, p_min_mw = units.min_output_mw[at], units.p_min_mw[at]
     # An outage can override these. A stop after an hour is limited across the next hour's start.
+    limits_stop = np.append(~units.is_free_of["ramp_down"][at, 1:], False)
     is_limited = {
-        "start": ~units.is_free_of["ramp_up"][at],
-        "stop after running": np.append(~units.is_free_of["ramp_down"][at, 1:], False),
+        "start": needs_start & ~units.is_free_of["ramp_up"][at],
+        "stop after running": is_idle & is_offered & limits_stop,
     }
     for name, mw, cannot in (
         ("startup_mw", units.startup_mw[at], "start"),
         ("p_min_mw plus ramp_up_mw", p_min_mw + units.ramp_up_mw[at], "start"),
         ("shutdown_mw", units.shutdown_mw[at], "stop after running"),
     ):
-        is_barred = is_idle & is_offered & is_limited[cannot] & (mw < min_mw - TOLERANCE_MW)
+        is_barred = is_limited[cannot] & (mw < min_mw - TOLERANCE_MW)
         if is_barred.any():
             yield (
                 f"Its {name} of {figure(mw)} is below its minimum output, so it cannot {cannot} "
                 f"in {marked_hours(is_barred)}."
             )
     up_h = units.up_h[at]
-    is_short = np.array([not is_offered[t : t + up_h[t]].all() for t in hour])
-    if (is_barred := is_idle & is_offered & is_short).any():
+    is_short = np.array([not is_offered[t : t + up_h[t]].all() for t in range(units.hours)])
+    if (is_barred := needs_start & is_short).any():
         yield (
             f"It cannot start in {marked_hours(is_barred)}, since it is not available for the "
             f"whole of its minimum up time of {counted(int(units.min_up_h[at]), 'hour')}."

@@ -94,20 +94,21 @@ def why_not(
     if not (day.is_idle or has_outage or (day.has_no_output.any() and not day.is_storage)):
         return [Section(" ".join(said))] if said else [], None, False
 
-    offered, unheld = day, {}
-    if has_outage:
-        no_outage = replace(inputs, tables={**inputs.tables, "outages": others})
-        offered = unheld["the outage"] = _Day(no_outage, result, unit, budget)
+    unheld, no_handover = None, result
     if not day.is_storage and result.handovers.filter(unit=unit).height:
         no_handover = replace(result, handovers=result.handovers.clear())
-        unheld["the handover"] = _Day(inputs, no_handover, unit, budget)
-    said += own_limits(day.market, day.at, day.output_mw)
+        unheld = _Day(inputs, no_handover, unit, budget)
+    offered = day
+    if has_outage:  # the handover goes too, since it was planned around the outage
+        no_outage = replace(inputs, tables={**inputs.tables, "outages": others})
+        offered = _Day(no_outage, no_handover, unit, budget)
+    said += own_limits(day.market, day.at, day.on, day.output_mw)
     paragraphs, better = [said], None
     try:
         if best := day.taker.best():
             compare = _if_idle if day.is_idle else _if_it_ran
             found, better = compare(day, best) if day.capacity_mw.any() else ([], None)
-            paragraphs.append([*found, *_without(unheld, best)])
+            paragraphs.append([*found, *_without(best, unheld, offered if has_outage else None)])
     except OutOfTime as error:
         paragraphs.append([str(error)])
     if better:
@@ -171,16 +172,21 @@ def _if_it_ran(day: _Day, best: OwnSchedule) -> tuple[list[str], OwnSchedule | N
     return [said], longer if day.gains(longer) else None
 
 
-def _without(unheld: dict[str, _Day], best: OwnSchedule) -> Iterator[str]:
-    """Yield what each thing that held the unit took from its best profit."""
-    for name, day in unheld.items():
-        if (free := day.taker.best()) and free.profit > best.profit + _LEAST_GAIN:
+def _without(best: OwnSchedule, no_handover: _Day | None, no_outage: _Day | None) -> Iterator[str]:
+    """Yield what the handover, and then the outage as well, took from the unit's best profit."""
+    gone, most = list[str](), best.profit
+    for name, day in (("the handover", no_handover), ("the outage", no_outage)):
+        if not (day and (free := day.taker.best())):
+            continue
+        if free.profit > most + _LEAST_GAIN:
+            gone, most = [*gone, name], free.profit
             yield (
-                f"Without {name}, its best schedule at the same prices would have earned "
-                f"{dollars(free.profit)}, which is {dollars(free.profit - best.profit)} more."
+                f"Without {' or '.join(gone)}, its best schedule at the same prices would have "
+                f"earned {dollars(most)} before any uplift. That is {dollars(most - best.profit)} "
+                f"more than the {dollars(best.profit)} that it could earn at best."
             )
-        elif free and name == "the outage":
-            yield f"Without {name}, it could have earned no more at the same prices."
+        elif day is no_outage:
+            yield "The outage took nothing from what it could earn at the same prices."
 
 
 def _why_the_market_differs(

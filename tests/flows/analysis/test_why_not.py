@@ -137,6 +137,38 @@ def test_what_an_outage_cost_a_unit_that_ran():
 
 
 @pytest.mark.slow
+def test_an_outages_cost_names_the_profit_that_it_is_measured_from():
+    """Its start-up and no-load are paid, so the profit that it was told first is not that one."""
+    files = with_gas([120, 120], settings='uplift = "hourly"', **outage("gas,2,25"))
+    said, _ = told(files)
+    line_with(said, "a profit of $650.00")
+    line_with(said, "Without the outage", "$670.00 before any uplift", "$150.00 more", "$520.00")
+
+
+@pytest.mark.slow
+def test_an_outages_cost_includes_the_handover_that_it_caused():
+    tomorrow = DAY + timedelta(1)
+    tables = {
+        "bids": joined(bids(*RIVALS, *GAS), bids(*RIVALS, *GAS, day=tomorrow)),
+        "load": joined(load(*[120] * 24), load(*[120] * 24, day=tomorrow)),
+        **outage("gas,,")["tables"],
+    }
+    settings = 'timezone = "UTC"\nlook_ahead_hours = 2\n'
+    said, _ = told(with_gas(settings=settings, tables=tables, min_down_h=8))
+    # 24 x (40 x (30 - 20) - 15) - 100
+    line_with(said, "Without the outage,", "$9,140.00 more")
+
+
+@pytest.mark.slow
+def test_the_down_time_around_an_outage_held_it_off():
+    limits = {"min_up_h": 3, "min_down_h": 4, "initial_hours": 9}
+    said, table = told(with_gas([120, 50, 120, 120, 120, 120], **limits, **outage("gas,3,")))
+    assert table["is_on"].to_list() == [True, False, False, False, False, True]
+    line_with(said, "stops in hour 2", "down time of 4 hours", "off in hours 4-5")
+    assert "cannot start" not in said  # in hour 2 it needed no start
+
+
+@pytest.mark.slow
 def test_a_limit_that_an_outage_overrode():
     limits = {"min_up_h": 4, "initial_hours": 1}
     said, _ = told(with_gas([120, 120], **limits, **outage("gas,2,")))
