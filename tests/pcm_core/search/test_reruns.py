@@ -16,6 +16,7 @@ from tests.support import (
     clear,
     column,
     csv,
+    daily,
     inputs_of,
     joined,
     market,
@@ -127,6 +128,30 @@ def test_an_idle_unit_that_gets_costlier_moves_no_price(pricing, mechanism, seed
         again = rerun(before, first, with_idle_unit(base, *offers), **options)
         assert again.prices.equals(first.prices) and again.schedules.equals(first.schedules)
         assert again.summary.started_from_run_id == 7
+
+
+@pytest.mark.slow
+def test_the_search_runs_again_if_an_outage_overrides_other_limits():
+    """A higher self-schedule is no cheaper, but past 15 MW it frees `slow` of its ramp."""
+    units = "unit,bus,p_max_mw,p_min_mw,ramp_up_mw,initial_hours,must_run\n"
+    units += "slow,1,50,5,5,9,true\ngas,1,200,,,,\n"
+
+    def offering(own_mw):
+        offers = "slow,energy,,50,5", f"slow,self_schedule,2,{own_mw}", "gas,energy,,200,30"
+        return market(
+            [60, 60],
+            units=units,
+            bids=bids(*offers, "gas,startup,,,100"),
+            outages=daily("unit,hour,derated_mw", "slow,1,10"),
+        )
+
+    options = {"pricing": "dual", "effort": HASTY}
+    first = clear(offering(10), **options)
+    assert first.summary.status == "feasible"
+    same, freed = (rerun(offering(10), first, offering(mw), **options) for mw in (15, 20))
+    assert "search_not_run" in same.notes["kind"]
+    assert column(freed.schedules, "energy_mw")["slow"] == [10, 50]
+    assert "search_not_run" not in freed.notes["kind"]
 
 
 @RULES
