@@ -85,7 +85,8 @@ class UnitModel:
         self.is_free_to_restart: list[bool] = units.is_free_of["min_down"][unit].tolist()
         self.may_idle: list[bool] = units.may_idle[unit].tolist()
         self.moves_freely: list[bool] = units.moves_freely[unit].tolist()
-        self.stop_mw, self.shutdown_mw = [*self.stop_mw, inf], [*self.shutdown_mw, inf]  # midnight
+        for limits_mw in (self.stop_mw, self.shutdown_mw):
+            limits_mw.append(limits_mw[-1])  # into the next day, which has no stop to limit
 
         self._add_variables()
         if in_service:
