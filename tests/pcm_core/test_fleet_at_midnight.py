@@ -5,6 +5,7 @@ from datetime import timedelta
 
 import pytest
 
+from pcm.analysis.handover import handover_of
 from pcm_core.day import build_day
 from pcm_core.day.plan import plan_day
 from pcm_core.model.lazy_limits import Limits
@@ -161,6 +162,22 @@ def test_a_self_schedule_that_stands_makes_the_hours_before_it_the_units_own():
     assert column(result.schedules, "energy_mw")["u"][-3:] == [0, 40, 70]
     assert column(result.schedules, "is_own")["u"][-3:] == [False, True, True]
     assert noted(result, "offers_repeated") == [(None, {"offers": 1})]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mechanism", ["bcm", "pcm"])
+@pytest.mark.parametrize("pricing", ["dual", "fast_start", "candidate"])
+def test_a_condenser_that_gains_a_ramp_at_midnight_does_not_idle_below_its_handover(
+    pricing, mechanism
+):
+    unit = U | {"p_min_mw": 20, "initial_hours": 9}
+    rows = unit | TODAY | {"condenser": True}, unit | LATER | {"ramp_up_mw": 10}
+    offers = OFFERS[0], "u,energy,,100,60", "u,startup,,,700", "u,no_load,,,1"
+    files = changing(*rows, offers=offers, later=[*offers, "u,self_schedule,1,30"])
+    result = clear(files, mechanism=mechanism, pricing=pricing)
+    assert result.handovers.filter(unit="u")["least_mw"].item() == 20
+    assert column(result.schedules, "energy_mw")["u"][-1] == 20
+    line_with(handover_of(inputs_of(files), result, "u")[-1], "at least 20 MW")
 
 
 def test_a_run_says_whose_offers_stood_and_which_lapsed():

@@ -47,8 +47,8 @@ def _held_status(units: Units, at: int, is_on: bool, owed_h: int) -> list[str]:
 
 
 def _held_mw(units: Units, at: int, row: Mapping[str, Any]) -> list[str]:
-    limits = []
-    if row["least_mw"] is not None and row["least_mw"] > units.min_output_mw[at, -1]:
+    limits, lowest_mw = [], 0 if units.may_idle[at, -1] else units.min_output_mw[at, -1]
+    if row["least_mw"] is not None and row["least_mw"] > lowest_mw:
         limits.append(f"at least {figure(row['least_mw'])} MW")
     if row["most_mw"] is not None and row["most_mw"] < units.capacity_mw[at, -1]:
         limits.append(f"at most {figure(row['most_mw'])} MW")

@@ -299,7 +299,7 @@ class UnitModel:
         """Add final_least_mw <= energy in the last hour <= final_most_mw."""
         t, name = self.hours[-1], "its handover at midnight"
         least, most = self.units.final_least_mw[self.unit], self.units.final_most_mw[self.unit]
-        if least > self.min_output[t] and not self.moves_freely[t]:
+        if least > self.min_output[t] * (not self.may_idle[t]) and not self.moves_freely[t]:
             self.model.at_least(self.energy(t), least, name)
         if most < self.capacity[t] and not self.moves_freely[t]:
             self.model.at_most(self.energy(t), most, name)
