@@ -43,6 +43,9 @@ def solve_correction(inputs: DayInputs, final: Final) -> Solved:
     needs no time limit.
     """
     current, run = final.current, final.current.result.summary
+    if inputs.input_hash == final.cleared.summary.input_hash:
+        # It undoes the earlier corrections, so ties and prices go back to the market's own.
+        current = replace(current, inputs=inputs, result=final.cleared)
     options = Options(
         mechanism=run.mechanism,
         pricing=run.pricing,

@@ -131,6 +131,23 @@ def test_a_tie_stays_as_it_was_broken_in_the_hours_that_did_not_change(pricing, 
     assert column(result.schedules, "energy_mw") == {taken: [50, 45], dearer: [0, 0]}
 
 
+@pytest.mark.parametrize("pricing", ["dual", "candidate"])
+def test_undoing_a_correction_breaks_ties_as_the_market_did(pricing):
+    """Two buses' units tie at $10. The first correction derates whichever ran."""
+    files = market(
+        buses="bus\n1\n2\n",
+        lines="line,from_bus,to_bus,reactance\nL,1,2,0.1\n",
+        units="unit,bus,p_max_mw\na,1,60\nb,2,60\n",
+        bids=bids("a,energy,,60,10", "b,energy,,60,10"),
+    )
+    cleared = clear(files, pricing=pricing)
+    ran = cleared.schedules.sort("energy_mw")["unit"][-1]
+    changed = {"outages.csv": daily("unit,derated_mw", f"{ran},5")}
+    first = Current(2, inputs_of(files | changed), corrected(files, cleared, changed))
+    undone = correct_day(inputs_of(files), Final(first, cleared))
+    assert column(undone.schedules, "energy_mw") == column(cleared.schedules, "energy_mw")
+
+
 STEAM = market(
     [80, 80, 80, 80, 30, 30],
     papers=False,
@@ -160,6 +177,12 @@ def with_bids(*rows):
         (with_bids("steam,energy,1,0") | {"load.csv": load(*[80] * 6)}, [2, 3, 4]),
         (
             with_bids("steam,energy,1,0", "steam,energy,2,0") | {"load.csv": load(*[80] * 6)},
+            [3, 4, 5],
+        ),
+        # Nor does a derating that would have let it run.
+        (
+            with_bids("steam,energy,1,0", "steam,energy,2,0")
+            | {"load.csv": load(*[80] * 6), "outages.csv": daily("unit,derated_mw", "steam,60")},
             [3, 4, 5],
         ),
         (with_bids("steam,self_schedule,5,40") | {"load.csv": load(*[80] * 6)}, [1, 2, 3, 4, 5]),
