@@ -238,7 +238,7 @@ def title(run: Mapping[str, Any]) -> str:
 def market_in_brief(tables: Tables) -> str:
     """Return a market's size, such as "24 buses, 38 lines, 32 units"."""
     nouns = {"buses": "bus", "lines": "line", "units": "unit"}
-    return ", ".join(counted(tables[name].height, noun) for name, noun in nouns.items())
+    return ", ".join(counted(tables[name][noun].n_unique(), noun) for name, noun in nouns.items())
 
 
 def short_path(path: Path) -> str:
