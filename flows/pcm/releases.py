@@ -67,7 +67,8 @@ def holds(session: Session, folder: Path, store: Store, days: list[date]) -> dic
 def _lacks_nothing_on_time(session: Session, day: date) -> bool:
     """Whether the current run has every on-time submission, although its rerun failed."""
     settings = market_settings(session)
-    sent = receipts(session, "list_contains(trade_dates, ?)", day)
+    # One for an earlier date can reach the day too, as an offer that stands.
+    sent = receipts(session, "trade_dates[1] <= ? AND arrived_by > ?", day, settings.gate(day))
     late = [r.submission_id for r in sent if lateness(day, settings, r.arrived_by, r.participant)]
     _, news = rerun_cause(session, day, without=late) or ("", [])
     return not news
