@@ -85,7 +85,7 @@ def _cut_to_size(bids: pl.DataFrame, settings: Settings, fleet: Tables) -> pl.Da
     )
 
 
-def _sold(earlier: pl.DataFrame, tables: Tables, day: date) -> set[str]:
+def sold_since(earlier: pl.DataFrame, tables: Tables, day: date) -> set[str]:
     """Return the units whose owner has changed between the date of their offer and the day."""
     rows = sizes(tables)
     earlier = pl.concat([earlier, pl.DataFrame(schema={"owner": pl.String})], how="diagonal")
@@ -112,7 +112,7 @@ def standing_offers(
     """
     earlier = {name: latest_before(name, tables[name], day) for name in BIDDERS}
     bids, cap = earlier["bids"], settings.price_cap
-    sold = _sold(bids, tables, day)
+    sold = sold_since(bids, tables, day)
     rows = {name: repeated_on(name, own, day, settings, fleet) for name, own in earlier.items()}
     has_price_cap = ~pl.col("product").is_in(list(limits.CAPS_PER_MW))
     is_past_cap, past_cap = pl.col("price").abs() > cap, f"a price is past price_cap ({cap:,.2f})"

@@ -7,10 +7,11 @@ from hashlib import sha256
 import polars as pl
 
 from pcm.store.session import Session
-from pcm_schemas.fleet import fleet_on
+from pcm_schemas.fleet import fleet_on, sizes
 from pcm_schemas.inputs import RESULT_SETTINGS, DayInputs, Market, Tables, canonical
 from pcm_schemas.rows import REPLACES, ROW_MODELS, STANDING
 from pcm_schemas.settings import Settings
+from pcm_schemas.standing import SOLD, latest_before, sold_since
 
 INITIAL = {"units": ["initial_hours", "initial_mw"], "storage": ["initial_mwh"]}
 _RETIRING = "bids", "outages"  # the tables whose rows are of a unit or a line
@@ -39,6 +40,13 @@ def last_runs(session: Session) -> dict[date, LastRun]:
 
 def has_begun(day: date, settings: Settings) -> bool:
     return settings.start_of(day) <= datetime.now(UTC)
+
+
+def keeping_standing_offers(session: Session, settings: Settings) -> set[date]:
+    """The open days that have begun, and were cleared with standing_offers."""
+    query = """SELECT r.trade_date FROM current_runs r JOIN input_settings s USING (input_hash)
+        WHERE s.standing_offers AND r.trade_date NOT IN (SELECT trade_date FROM closed_days)"""
+    return {day for (day,) in session.rows(query) if has_begun(day, settings)}
 
 
 def _by_hour(load: pl.DataFrame) -> dict[tuple[int, str], dict[str, float]]:
@@ -131,6 +139,26 @@ def _with_rows_of_the_retired(
         if digest not in run.void_digests
     ]
     return pl.concat([rows, *kept], how="diagonal")
+
+
+def known_sales(market: Market, then: DayInputs) -> pl.DataFrame:
+    """The run's `standing_offers`, plus each other earlier offer that a sale has made lapse.
+
+    The run's own fleet has no dates, so only the market's can tell of these.
+    """
+    day, keys = then.trade_date, ["unit", "offered_for"]
+    if not then.settings.standing_offers:
+        return then.standing_offers
+    earlier = latest_before("bids", market.tables["bids"], day)
+    sold = earlier.filter(pl.col("unit").is_in(list(sold_since(earlier, market.tables, day))))
+    owners = sizes(fleet_on(market.tables, day))
+    as_then = owners.join(then.resources, on=["unit", "participant"], how="semi")
+    others = (
+        sold.select("unit", offered_for="trade_date", lapsed_because=pl.lit(SOLD))
+        .join(as_then, on="unit", how="semi")
+        .join(then.standing_offers, on=keys, how="anti")
+    )
+    return pl.concat([then.standing_offers, others], how="diagonal")
 
 
 def with_first_states(tables: Tables, folder: Tables) -> dict[str, pl.DataFrame]:

@@ -10,7 +10,7 @@ from typing import Any
 
 import polars as pl
 
-from pcm.store.begun import LastRun, as_cleared
+from pcm.store.begun import LastRun, as_cleared, keeping_standing_offers, known_sales
 from pcm.store.offers import lapsed, latest_rows, marks_of_history, submitted
 from pcm.store.session import Session
 from pcm_schemas.checks import check_market
@@ -45,8 +45,15 @@ def standing_tables(session: Session) -> dict[str, pl.DataFrame]:
 def clearable_dates(session: Session, with_submissions: bool = True) -> list[date]:
     """The dates that have both load and bids, in the folder or in submissions."""
     kinds = ("market", "submitted") if with_submissions else ("market",)
+    settings = market_settings(session)
+    found = _clearable(session, kinds, settings.standing_offers)
+    if not settings.standing_offers and (kept := keeping_standing_offers(session, settings)):
+        found |= kept & _clearable(session, kinds, is_standing=True)
+    return sorted(found)
 
-    is_standing = market_settings(session).standing_offers
+
+def _clearable(session: Session, kinds: Sequence[str], is_standing: bool) -> set[date]:
+    """The dates with load and bids in these kinds of table, where offers stand or do not."""
 
     def dates(name: str) -> list[date]:
         sources = [f"{kind}_{name}" for kind in kinds]
@@ -59,7 +66,7 @@ def clearable_dates(session: Session, with_submissions: bool = True) -> list[dat
         return [*found, date.min] if is_standing and session.value(final) else found
 
     found = clearable(dates("load"), dates("demand_bids"), dates("bids"), is_standing)
-    return [day for day in found if day != date.min]
+    return set(found) - {date.min}
 
 
 def folder_faults(session: Session, dates: list[date] | None = None) -> list[Fault]:
@@ -260,15 +267,19 @@ def assemble(
         market = with_earlier_offers(session, market, day)
     if after is None and (run_id := run_before(current_runs(session), day)):
         after = day_before(session, run_id)
+    sales = None
     if keeps and then:
+        sales = known_sales(market, then)
         market, faults_on = as_cleared(market, then, keeps, bool(after)), _faults_as_cleared
-    inputs = day_inputs(market, day, then.standing_offers if then else None)
+    inputs = day_inputs(market, day, sales)
     inputs = after.carry_into(inputs) if after else inputs
     is_unchanged = keeps and inputs.input_hash == keeps.input_hash  # so it was checked then
     if not is_unchanged and (faults := faults_on(session, market, day)):
         raise BadInput(faults)
     if settings.standing_offers and not inputs.tables["bids"].height:
         raise BadInput(Fault(str(day), "has no bids, and no earlier offer still stands."))
+    if not settings.standing_offers and day not in market.dates:  # the setting has changed
+        raise BadInput(Fault(str(day), "has no load or no bids of its own."))
     if looks_ahead and (faults := faults_on(session, market, next_day)):
         inputs = replace(inputs, next_date=None, next_date_faults=tuple(map(str, faults)))
     return inputs
@@ -284,7 +295,8 @@ def source_keys(session: Session) -> Mapping[date, str]:
         for table in (*tables, "market_faults")
     }
     history = []  # what an earlier date says of the offers that stand
-    if market_settings(session).standing_offers:
+    settings = market_settings(session)
+    if settings.standing_offers or keeping_standing_offers(session, settings):
         history = [own for table, own in daily.items() if table.endswith(("bids", "faults"))]
         history.append(marks_of_history(session))
     current, wanted, so_far, keys = (

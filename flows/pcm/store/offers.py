@@ -91,13 +91,12 @@ def submitted(name: str, gone: pl.DataFrame, without: Sequence[int]) -> tuple[st
 
 
 def _of_final_days(name: str) -> str:
-    """Return a query of the offers filed for final days that the folder no longer has."""
+    """Return a query of the offers filed for final days, which the folder may no longer have."""
     same = " AND ".join(f"s.{column} = i.{column}" for column in BIDDERS[name])
     return f"""SELECT i.* EXCLUDE (input_hash), 'run ' || run_id AS file, 0 AS "row"
-        FROM input_{name} i JOIN (
-            SELECT input_hash, run_id FROM closed_days c JOIN runs USING (run_id)
-            WHERE c.trade_date NOT IN (SELECT DISTINCT trade_date FROM market_{name})
-        ) USING (input_hash)
+        FROM input_{name} i
+        JOIN (SELECT input_hash, run_id FROM runs SEMI JOIN closed_days USING (run_id))
+            USING (input_hash)
         WHERE NOT EXISTS (FROM input_standing_offers s WHERE s.input_hash = i.input_hash AND {same}
             AND (s.unit IS NULL) = {name != "bids"})"""
 

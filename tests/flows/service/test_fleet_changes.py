@@ -4,7 +4,9 @@ from datetime import timedelta
 
 import pytest
 
-from tests.flows.service.days import FAR, QUICK, dates, lmps, send, states
+from pcm.pipeline import Pipeline
+from pcm.request import Request
+from tests.flows.service.days import FAR, QUICK, dates, lmps, public, send, states
 from tests.support import DAY, bids, csv, joined, line_with, load, market, pcm, sql, succeed, write
 
 STANDING = "standing_offers = true\n"
@@ -32,6 +34,10 @@ def opened(tmp_path, days, settings=STANDING, offered_on=1, units=None):
         load=joined(*(load(50, day=day) for day in days)),
     )
     return write(tmp_path / "m", files)
+
+
+def rerun_as_the_service_does(folder):
+    Pipeline(Request(folder=folder)).clear_pending(lambda: None)
 
 
 def test_a_new_offer_reruns_just_the_open_days_that_it_reaches(tmp_path):
@@ -70,6 +76,15 @@ def test_offers_stand_after_their_final_days_leave_the_folder(tmp_path):
     (folder / "load.csv").write_text(load(50, day=PAST[2]))
     succeed("clear", folder)
     assert lmps(folder) == [10, 30, 30]  # the withdrawal stands, and not the older submission
+
+
+@pytest.mark.slow
+def test_an_offer_stands_after_it_alone_leaves_a_final_day(tmp_path):
+    folder = opened(tmp_path, PAST[:2])
+    succeed("clear", folder)
+    succeed("finalize", folder, "--date", DAY)
+    (folder / "bids.csv").write_text(bids("costly,energy,,100,30"))
+    assert states(folder) == ["final", "cleared"]
 
 
 def test_a_day_on_which_no_offer_stands_is_not_cleared(tmp_path):
@@ -150,6 +165,39 @@ def test_days_that_have_begun_keep_their_offers(tmp_path, edits):
     assert states(folder) == ["cleared"] * 3
 
 
+@pytest.mark.slow
+def test_days_that_have_begun_keep_standing_offers_when_the_setting_goes(tmp_path):
+    folder = opened(tmp_path, [*PAST, FAR], STANDING + "load_shed_price = 900\n")
+    succeed("clear", folder)
+    toml = folder / "market.toml"
+    toml.write_text(toml.read_text().replace(STANDING, ""))
+    assert states(folder) == ["cleared"] * 3 + ["withdrawn"]
+    assert public(folder) == [(10,)] * 3
+
+    assert send(folder, cheap(12, DAY)).code == 0
+    assert states(folder) == ["pending"] * 3 + ["withdrawn"]
+    rerun_as_the_service_does(folder)
+    assert lmps(folder) == [12] * 3
+
+    done = pcm("clear", folder, "--date", PAST[1])  # which takes up the setting
+    assert done.code == 2 and line_with(done.err, PAST[1], "no bids")
+    assert lmps(folder) == [12] * 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("last_owner", ["Cy", "Ann"])
+def test_a_day_that_has_begun_falls_back_on_no_offer_from_before_a_sale(tmp_path, last_owner):
+    owners = (60, "Ann", None, DAY), (60, "Cy", PAST[1], PAST[1]), (60, last_owner, PAST[2], None)
+    folder = opened(tmp_path, PAST, units=fleet(*owners))
+    (folder / "load.csv").write_text(load(50, day=PAST[2]))
+    assert send(folder, cheap(12, PAST[2])).code == 0
+    succeed("clear", folder)
+    succeed("void", folder, 1, "--why", "in error")
+    rerun_as_the_service_does(folder)
+    assert lmps(folder) == [30]
+    assert states(folder) == ["cleared"]
+
+
 def test_each_owner_may_offer_only_its_own_days(tmp_path):
     units = fleet((60, "Ann", None, AHEAD[0]), (60, "Cy", AHEAD[1], None))
     folder = opened(tmp_path, AHEAD, units=units)
@@ -182,3 +230,14 @@ def test_an_outage_of_a_unit_is_the_operators_to_submit(tmp_path):
     assert line_with(again, "replaces the whole day's outages of unit costly")
     succeed("clear", folder)
     assert sql(folder, "SELECT energy_mw FROM current_schedules ORDER BY unit") == [(40,), (10,)]
+
+
+@pytest.mark.slow
+def test_a_late_offer_for_an_earlier_day_that_fails_the_rerun_holds_up_no_release(tmp_path):
+    folder = opened(tmp_path, PAST[1:2], STANDING + "approval = true\n")
+    (folder / "bids.csv").write_text(cheap(10, DAY))
+    succeed("clear", folder)
+    assert send(folder, cheap(10, DAY, 5), "--participant", "Ann", "--late", "phoned").code == 0
+    assert pcm("clear", folder).code == 3
+    succeed("approve", folder)
+    assert public(folder) == [(10,)]
