@@ -121,10 +121,16 @@ def market_on(
 
 
 def with_earlier_offers(
-    session: Session, market: Market, day: date, without: Sequence[int] = ()
+    session: Session,
+    market: Market,
+    day: date,
+    without: Sequence[int] = (),
+    kept: DayInputs | None = None,
 ) -> Market:
     """Return a market of dates from the day on, with each bidder's latest offer before that."""
-    earlier = {name: latest_rows(session, name, day, market.tables, without) for name in BIDDERS}
+    earlier = {
+        name: latest_rows(session, name, day, market.tables, without, kept=kept) for name in BIDDERS
+    }
     offers = {n: pl.concat([market.tables[n], earlier[n]], how="diagonal") for n in BIDDERS}
     return Market(market.settings, {**market.tables, **offers})
 
@@ -264,7 +270,7 @@ def assemble(
     looks_ahead = settings.look_ahead_hours
     market = market_on(session, [day, next_day] if looks_ahead else [day], kept=then)
     if settings.standing_offers:
-        market = with_earlier_offers(session, market, day)
+        market = with_earlier_offers(session, market, day, kept=then)
     if after is None and (run_id := run_before(current_runs(session), day)):
         after = day_before(session, run_id)
     sales = None

@@ -34,7 +34,8 @@ def lapsed(
 ) -> pl.DataFrame:
     """Return the submission, date, kind and id of rows for a unit or line that was retired or sold.
 
-    They were accepted before its dates were set. The day of `kept` goes by that run's own fleet.
+    They were accepted before its dates were set. The day of `kept`, and the offers that stood on
+    it, go by that run's own fleet.
     """
     found = [_LAPSED.to_frame()]
     for kind, tables in ROW_MODELS[name].refers.items():
@@ -54,6 +55,11 @@ def lapsed(
             is_kept = pl.col("trade_date") == kept.trade_date
             as_then = sent.filter(is_kept).join(_holders(kept.tables, names), on="id")
             held = pl.concat([held.filter(~is_kept), as_then])
+            if name == "bids":
+                stood = kept.standing_offers.select(
+                    "participant", id="unit", trade_date="offered_for"
+                )
+                held = pl.concat([held, sent.join(stood, on=["id", "trade_date"])], how="diagonal")
         valid = held.filter((pl.col("sender") == pl.col("participant")).fill_null(True))
         gone = sent.join(valid, on=["submission_id", "trade_date", "id"], how="anti")
         found.append(gone.with_columns(kind=pl.lit(kind)).select(*_LAPSED))
@@ -108,13 +114,14 @@ def latest_rows(
     fleet: Tables,
     without: Sequence[int] = (),
     only: pl.DataFrame | None = None,
+    kept: DayInputs | None = None,
 ) -> pl.DataFrame:
     """Return each series' rows of its latest date before the day, or those of the series in `only`.
 
     Bids have a column `owner`: who sent them, or else whose the unit was in that date's run.
     """
     series = ", ".join(SERIES[name])
-    sent, values = submitted(name, lapsed(session, name, fleet, None, None), without)
+    sent, values = submitted(name, lapsed(session, name, fleet, None, kept), without)
     sources = [f"SELECT *, 1 AS rank FROM ({sent})", f"SELECT *, 2 AS rank FROM market_{name}"]
     if name in BIDDERS:
         sources.append(f"SELECT *, 3 AS rank FROM ({_of_final_days(name)})")

@@ -241,3 +241,12 @@ def test_a_late_offer_for_an_earlier_day_that_fails_the_rerun_holds_up_no_releas
     assert pcm("clear", folder).code == 3
     succeed("approve", folder)
     assert public(folder) == [(10,)]
+
+
+@pytest.mark.slow
+def test_a_begun_day_keeps_an_offer_whose_own_date_is_later_given_to_another_owner(tmp_path):
+    folder = opened(tmp_path, PAST[::2])
+    assert send(folder, cheap(11, PAST[1]), "--participant", "Ann", "--late", "phoned").code == 0
+    succeed("clear", folder)
+    (folder / "units.csv").write_text(fleet((60, "Ann", None, DAY), (60, "Cy", PAST[1], None)))
+    assert (states(folder), lmps(folder)) == (["cleared"] * 2, [10, 11])
