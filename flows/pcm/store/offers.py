@@ -115,15 +115,17 @@ def latest_rows(
     without: Sequence[int] = (),
     only: pl.DataFrame | None = None,
     kept: DayInputs | None = None,
+    is_standing: bool = True,
 ) -> pl.DataFrame:
     """Return each series' rows of its latest date before the day, or those of the series in `only`.
 
     Bids have a column `owner`: who sent them, or else whose the unit was in that date's run.
+    If `is_standing`, a final day's offers count although they have left the folder.
     """
     series = ", ".join(SERIES[name])
     sent, values = submitted(name, lapsed(session, name, fleet, None, kept), without)
     sources = [f"SELECT *, 1 AS rank FROM ({sent})", f"SELECT *, 2 AS rank FROM market_{name}"]
-    if name in BIDDERS:
+    if is_standing and name in BIDDERS:
         sources.append(f"SELECT *, 3 AS rank FROM ({_of_final_days(name)})")
     filed = f"FROM ({' UNION ALL BY NAME '.join(sources)})"
     query = (
