@@ -156,7 +156,9 @@ def test_make_and_what_the_readme_shows_of_the_demo(tmp_path):
 @pytest.mark.parametrize("command", starting("python -m benchmarks."))
 def test_benchmark_commands(command, tmp_path):
     """On a tiny market, or briefly, in place of the page's hours."""
-    folder = write(tmp_path / "m", random_market(1, hours=24 if "store" in command else 2))
+    folder = write(
+        tmp_path / "m", random_market(1, hours=24 if re.search("store|invoices", command) else 2)
+    )
     for name in ("benchmarks", "docs", "data"):
         shutil.copytree(ROOT / name, tmp_path / name)
     if "plots" in command or "season" in command:
@@ -176,6 +178,8 @@ def test_benchmark_commands(command, tmp_path):
         words += ["--days", "2"]
     if "benchmarks.store" in words:
         words += ["--days", "1"]
+    if "benchmarks.invoices" in words:
+        words += ["--days", "2", "--period", "1"]
     done = subprocess.run([sys.executable, *words[1:]], cwd=tmp_path, capture_output=True)
     assert done.returncode == 0, done.stderr
     assert "plots" in command or done.stdout.count(b"\n|") >= 2, done.stdout

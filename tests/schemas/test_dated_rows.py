@@ -68,6 +68,13 @@ def test_an_unreadable_date_is_not_also_an_overlap():
     assert places(faults_of(units=units)) == [("units.csv", 2, "to_date")]
 
 
+def test_two_dates_with_times_of_day_are_not_also_duplicates():
+    rows = ("cheap", 1, 60, None, f"{DAY} 23:59"), ("cheap", 1, 60, f"{NEXT} 00:01", None)
+    faults = faults_of(units=csv(UNITS, *rows, COSTLY))
+    assert places(faults) == [("units.csv", 2, "to_date"), ("units.csv", 3, "from_date")]
+    assert "whole days" in faults[0].cause
+
+
 @pytest.mark.parametrize("ends", [(None, BEFORE), (NEXT, None)])
 def test_a_bid_or_an_outage_outside_a_units_dates_is_refused(ends):
     units, out = csv(UNITS, ("cheap", 1, 60, *ends), COSTLY), daily("unit", "cheap")

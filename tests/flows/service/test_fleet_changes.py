@@ -250,3 +250,12 @@ def test_a_begun_day_keeps_an_offer_whose_own_date_is_later_given_to_another_own
     succeed("clear", folder)
     (folder / "units.csv").write_text(fleet((60, "Ann", None, DAY), (60, "Cy", PAST[1], None)))
     assert (states(folder), lmps(folder)) == (["cleared"] * 2, [10, 11])
+
+
+@pytest.mark.slow
+def test_a_receipt_quotes_no_price_of_an_owner_that_was_written_over(tmp_path):
+    folder = opened(tmp_path, AHEAD)
+    assert "123.45" in send(folder, cheap(123.45, FAR), "--participant", "Ann").out
+    (folder / "units.csv").write_text(fleet((60, "Cy", None, None)))
+    done = send(folder, cheap(1, FAR), "--participant", "Cy")
+    assert done.code == 0 and "123.45" not in done.out

@@ -14,6 +14,7 @@ _TIMESTAMP = re.compile(
     r" ?(?P<half>am|pm)? ?(?P<zone>z|utc|[+-]\d\d(?::?\d\d)?)?",
     re.ASCII,
 )
+_WHOLE_DAYS = "A row holds for whole days, so give only the date."
 _SPREADSHEET_EPOCH = date(1899, 12, 30)
 
 
@@ -39,8 +40,10 @@ def _clock(stamp: re.Match[str]) -> time:
 class DateReader:
     """Reads one file's dates. Its unambiguous dates give the order, or else `date_order` does."""
 
-    def __init__(self, texts: Iterable[str], setting: str | None, last_year: int = 2999) -> None:
-        self._last_year, shown = last_year, set()
+    def __init__(self, texts: Iterable[str], setting: str | None, are_ends: bool = False) -> None:
+        """`are_ends` if they are from_date and to_date, which registers often end on 9999-12-31."""
+        self._last_year, shown = date.max.year if are_ends else 2999, set()
+        self._no_time = _WHOLE_DAYS if are_ends else "Put timestamps in an interval_start column."
         for text in texts:
             if parts := _NUMERIC.fullmatch(_split(text)[0]):
                 first, second = int(parts[1]), int(parts[3])
@@ -58,7 +61,7 @@ class DateReader:
             ("00", "00", None),
             ("12", "00", "am"),
         ):
-            raise ValueError("has a time of day. Put timestamps in an interval_start column.")
+            raise ValueError(f"has a time of day. {self._no_time}")
         return self._date(day)
 
     def timestamp(self, text: str) -> datetime:

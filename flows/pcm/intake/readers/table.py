@@ -34,7 +34,7 @@ from pcm_schemas.checks.faults import listed
 from pcm_schemas.checks.offers import split_offers
 from pcm_schemas.errors import BadInput, Fault
 from pcm_schemas.inputs import table_schema
-from pcm_schemas.rows import DAILY, ROW_MODELS, STANDING
+from pcm_schemas.rows import DAILY, DATE_COLUMNS, DATED, ROW_MODELS, STANDING
 from pcm_schemas.settings import Settings
 
 _MOST_ROWS = {"units": limits.UNITS, "buses": limits.BUSES, "lines": limits.LINES}
@@ -63,13 +63,17 @@ class Table:
     def comparable(self) -> pl.DataFrame:
         """The rows for checks across rows. One with a faulty key, such as its hour, has no date.
 
-        Otherwise the faulty cell would pass for a blank, which has a meaning.
+        One with a faulty from_date or to_date has the earliest from_date. Otherwise the faulty cell
+        would pass for a blank, which has a meaning.
         """
-        rows = [(f.file, f.row) for f in self.faults if f.field in _KEYS_WITH_A_DEFAULT]
-        if not rows or self.name not in DAILY:
+        fields = _KEYS_WITH_A_DEFAULT if self.name in DAILY else DATE_COLUMNS
+        rows = [(f.file, f.row) for f in self.faults if f.field in fields]
+        if not rows or self.name not in (*DAILY, *DATED):
             return self.frame
         places = pl.DataFrame(rows, self.frame["file", "row"].schema, orient="row").to_struct()
         is_valid = ~pl.struct("file", "row").is_in(places.implode())
+        if self.name in DATED:
+            return self.frame.with_columns(pl.when(is_valid).then("from_date").otherwise(date.min))
         return self.frame.with_columns(pl.when(is_valid).then("trade_date"))
 
 

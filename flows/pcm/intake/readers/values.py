@@ -93,8 +93,7 @@ class ValueReader:
         self._numbers = NumberReader(texts, delimiter, settings.decimal_mark)
         self._times = TimeReader(cells, table, file, settings, notify) if table in DAILY else None
         ends = (t for name in DATE_COLUMNS if name in cells for t in cells[name].unique() if t)
-        # Registers often end an open row on 9999-12-31.
-        self._dates = DateReader(ends, settings.date_order, last_year=date.max.year)
+        self._dates = DateReader(ends, settings.date_order, are_ends=True)
         self.frame = pl.DataFrame()
 
     def read(self, cells: pl.DataFrame) -> pl.DataFrame:
