@@ -3,6 +3,7 @@
 import polars as pl
 
 from pcm.intake.readers.table import Table
+from pcm.store.inputs import submission_of
 from pcm.store.offers import latest_rows
 from pcm.store.session import Session
 from pcm_schemas.fleet import fleet_on
@@ -17,6 +18,17 @@ def sent_earlier(session: Session, table: Table, market: Market) -> pl.DataFrame
     first, named = table.frame["trade_date"].sort()[0], table.frame[SERIES[table.name]].unique()
     stands = market.settings.standing_offers
     return latest_rows(session, table.name, first, market.tables, only=named, is_standing=stands)
+
+
+def with_senders(session: Session, table: Table, market: Market) -> pl.DataFrame:
+    """Return the market's rows of the table, with the participant that sent each as `owner`."""
+    rows = market.tables[table.name]
+    numbers = {file: submission_of(file) for file in rows["file"].unique()}
+    query = "SELECT submission_id, participant FROM submissions WHERE submission_id IN ?::BIGINT[]"
+    senders = dict(session.rows(query, list(filter(None, numbers.values()))))
+    by_file = {file: senders.get(number) for file, number in numbers.items()}
+    owner = pl.col("file").replace_strict(by_file, default=None, return_dtype=pl.String)
+    return rows.with_columns(owner=owner)
 
 
 def in_force(table: Table, earlier: pl.DataFrame, market: Market) -> Market:

@@ -11,7 +11,7 @@ import polars as pl
 from pcm.events import emit_accepted
 from pcm.intake.changes import changes
 from pcm.intake.doubts import doubts
-from pcm.intake.earlier import in_force, sent_earlier
+from pcm.intake.earlier import in_force, sent_earlier, with_senders
 from pcm.intake.judging import (
     closed_dates,
     faults_in_market,
@@ -150,7 +150,7 @@ def _record(session: Session, file: Submission) -> Receipt:
         for table in tables:
             earlier = sent_earlier(session, table, before)
             changed += changes(table.name, table.frame, in_force(table, earlier, before), after)
-            known = pl.concat([before.tables[table.name], earlier], how="diagonal")
+            known = pl.concat([with_senders(session, table, before), earlier], how="diagonal")
             notices += jumps(table.name, table.frame, known, before.tables)
         notices += doubts(session, tables, before, after, by_operator=file.participant is None)
         update = "UPDATE submissions SET changes = ?, notices = ? WHERE submission_id = ?"
