@@ -29,7 +29,7 @@ print(json.dumps(list(vars(measure(*sys.argv[1:])).values())))"""
 
 
 def _each_unit_its_own(source: Path, folder: Path) -> Path:
-    """Write the market's first day, with each unit and store as a participant, and return where."""
+    """Write the market's first day, with each resource as its own participant, and return where."""
     market = read_market(source)
     folder.mkdir()
     shutil.copy(source / "market.toml", folder)

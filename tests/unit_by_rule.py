@@ -1,4 +1,4 @@
-"""One unit's lawful schedules, by trying every one, and random units with outages."""
+"""One unit's feasible schedules, by trying every one, and random units with outages."""
 
 from itertools import product
 from math import inf
@@ -67,5 +67,5 @@ def breaks(row, schedule, overrides=()):
     return found - set(overrides)
 
 
-def lawful(row, top, own, overrides=()):
+def feasible(row, top, own, overrides=()):
     return (each for each in schedules(row, top, own) if not breaks(row, each, overrides))

@@ -14,7 +14,7 @@ from pcm_schemas.limits import TOLERANCE_MW
 
 @dataclass(frozen=True, eq=False)
 class Kept:
-    """A commitment, and the day in which it is lawful."""
+    """A commitment, and the day in which it is feasible."""
 
     day: MarketDay
     on: np.ndarray

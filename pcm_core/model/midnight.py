@@ -45,8 +45,8 @@ class _Midnight:
         self.limits, self.model, self.budget = limits, limits.model, budget
         self.on, self.hour = planned.on, today.hours
         # Today's resources. Those that are new on the next date come after them.
-        self.units, self.stores = (slice(len(kind.ids)) for kind in today.sellers)
-        self.stored = self.model.storage.stored[self.stores, self.hour - 1]
+        self.units, self.storage_units = (slice(len(kind.ids)) for kind in today.sellers)
+        self.stored = self.model.storage.stored[self.storage_units, self.hour - 1]
         self.program = self.model.fix_commitment(self.model.program, planned)
         self.values = self._dispatch(today.storage.own_final_mwh)
 
@@ -99,14 +99,14 @@ class _Midnight:
             down_mw = self._awards_mw(is_upward=False)[len(self.on) :]
             used_mwh = self.values[self.model.storage.stored]
             used_mwh += down_mw * storage.hourly("charge_efficiency")
-            room_mwh = (storage.hourly("capacity_mwh") - used_mwh)[self.stores, self.hour :]
+            room_mwh = (storage.hourly("capacity_mwh") - used_mwh)[self.storage_units, self.hour :]
             most_mwh = stored_mwh + room_mwh.min(axis=1).clip(0)
         return {"stored_mwh": stored_mwh, "most_mwh": most_mwh}
 
     def _can_begin_full(self) -> bool:
         """Whether the next date's hours are feasible if every storage unit begins them full."""
         model, values = self.model, self.values.copy()
-        values[self.stored] = model.day.storage.capacity_mwh[self.stores]
+        values[self.stored] = model.day.storage.capacity_mwh[self.storage_units]
         is_later = model.hour_of >= self.hour
         todays = np.flatnonzero(model.is_quantity & ~is_later)
         later = self.program.only_rows(self.program.rows_with(is_later))

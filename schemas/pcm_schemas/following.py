@@ -145,7 +145,7 @@ class UnitDay:
         return replace(cut, overrides=needed)
 
     def _at_risk(self, most_mw: Sequence[float]) -> Iterator[Override]:
-        """Yield every limit that a lawful schedule could break if it were cut off at `most_mw`.
+        """Yield every limit that a feasible schedule could break if it were cut off at `most_mw`.
 
         So a unit that can follow its offers can always do so without these.
         """

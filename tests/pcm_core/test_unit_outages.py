@@ -15,7 +15,7 @@ from pcm_schemas.following import Override
 from pcm_schemas.settings import Options
 from tests.pcm_core.checks import noted
 from tests.support import bids, clear, column, csv, daily, inputs_of, line_with, market, seeds
-from tests.unit_by_rule import breaks, cut, lawful, random_unit
+from tests.unit_by_rule import breaks, cut, feasible, random_unit
 
 PRACTICE = {"mechanism": "bcm", "pricing": "dual"}
 
@@ -34,7 +34,7 @@ def with_outage(outages, *offers, hours=4, price=10, settings="", **columns):
 
 
 RUNNING = {"initial_hours": 9, "initial_mw": 100}
-# A market, the unit's MW, and the first hour of each limit that gives way.
+# A market, the unit's MW, and the first hour of each limit that is overridden.
 WORKED = {
     "an hour's row replaces the blank hour's": (
         with_outage([",60", "2,90", "3,"]),
@@ -164,7 +164,7 @@ def random_outages(seed, count, hours, settings="", more=()):
     draw, units, offers, outages, prices = random.Random(seed), [], [], [], []
     while len(units) < count:
         row, top, own, out = unit = random_unit(draw, name := f"u{len(units)}", hours)
-        if not (any(cut(*unit)[0]) and next(lawful(row, top, own), None)):
+        if not (any(cut(*unit)[0]) and next(feasible(row, top, own), None)):
             continue
         units.append(unit)
         prices.append((price := draw.randrange(20, 80), no_load := draw.randrange(200)))
@@ -197,11 +197,11 @@ def test_overrides_and_least_cost_agree_with_trying_every_schedule(seed):
         unit_day = inputs.unit_days.get(row["unit"])
         overrides = unit_day.overrides if unit_day else set()
         for each in overrides:
-            assert not next(lawful(row, top, own, overrides - {each}), None)
+            assert not next(feasible(row, top, own, overrides - {each}), None)
         assert not breaks(row, column(found, "mw")[row["unit"]], overrides)
         least += min(
             sum((price - 50) * mw + no_load for mw in schedule if mw is not None)
-            for schedule in lawful(row, top, own, overrides)
+            for schedule in feasible(row, top, own, overrides)
         )
     assert float(result.summary.bid_cost) == pytest.approx(least)
 
@@ -226,7 +226,7 @@ def test_the_surrogate_method_keeps_the_same_limits(seed):
 
 
 @seeds(1, 10)
-def test_the_searches_on_and_off_intervals_leave_out_no_lawful_commitment(seed):
+def test_the_searches_on_and_off_intervals_leave_out_no_feasible_commitment(seed):
     files, units, _ = random_outages(seed, count=30, hours=4)
     inputs = inputs_of(files)
     found = build_day(inputs).units
@@ -234,7 +234,7 @@ def test_the_searches_on_and_off_intervals_leave_out_no_lawful_commitment(seed):
     intervals = OnOffIntervals(found)
     for row, *offered in units:
         unit_day, at = inputs.unit_days.get(row["unit"]), found.ids.index(row["unit"])
-        schedules = lawful(row, *cut(row, *offered), unit_day.overrides if unit_day else ())
+        schedules = feasible(row, *cut(row, *offered), unit_day.overrides if unit_day else ())
         for on in {tuple(mw is not None for mw in each) for each in schedules}:
             cost = np.tile(np.where(on, -1.0, 1.0), (len(found.ids), 1))
             assert tuple(intervals.cheapest(cost, 0 * cost)[1][at]) == on

@@ -77,10 +77,10 @@ def hourly_balance(inputs: DayInputs, start_mwh: Mapping[str, float]) -> list[Ho
     """
     offers, tables = _offered_mw(inputs), inputs.tables
     load = dict(tables["load"].group_by("hour").agg(pl.sum("mw")).rows())
-    stores = tables["storage"].join(offers, on="unit", how="semi")
-    full_mwh = float(stores["capacity_mwh"].sum())
+    storage = tables["storage"].join(offers, on="unit", how="semi")
+    full_mwh = float(storage["capacity_mwh"].sum())
     stored_mwh = sum(
-        min(start_mwh[unit], mwh) for unit, mwh in stores["unit", "capacity_mwh"].rows()
+        min(start_mwh[unit], mwh) for unit, mwh in storage["unit", "capacity_mwh"].rows()
     )
     found = []
     for hour in range(1, inputs.hours + 1):
