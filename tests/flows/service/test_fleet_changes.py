@@ -259,3 +259,31 @@ def test_a_receipt_quotes_no_price_of_an_owner_that_was_written_over(tmp_path):
     (folder / "units.csv").write_text(fleet((60, "Cy", None, None)))
     done = send(folder, cheap(1, FAR), "--participant", "Cy")
     assert done.code == 0 and "123.45" not in done.out
+
+
+@pytest.mark.parametrize(
+    ("later", "tidied"),
+    [
+        ([(60, "Cy", PAST[1], None)], [(60, "Ann", None, None)]),
+        pytest.param([(60, "Cy", PAST[1], None)], [(60, "Cy", None, None)], marks=pytest.mark.slow),
+        pytest.param([], [(60, "Ann", None, None)], marks=pytest.mark.slow),
+        pytest.param([], [], marks=pytest.mark.slow),
+    ],
+    ids=["sale undone", "dates dropped", "retirement undone", "row deleted"],
+)
+@pytest.mark.parametrize("settings", [pytest.param("", marks=pytest.mark.slow), STANDING])
+def test_an_offer_that_lapsed_on_a_begun_day_stays_lapsed(tmp_path, later, tidied, settings):
+    folder = opened(tmp_path, PAST, settings)
+    others = joined(*(bids("costly,energy,,100,30", day=day) for day in PAST))
+    (folder / "bids.csv").write_text(others)
+    ahead = joined(*(cheap(10, day) for day in PAST[:2]))
+    assert send(folder, ahead, "--participant", "Ann", "--late", "phoned").code == 0
+    (folder / "units.csv").write_text(fleet((60, "Ann", None, DAY), *later))
+    succeed("clear", folder)
+    (folder / "units.csv").write_text(fleet(*tidied))
+    assert states(folder) == ["cleared"] * 3
+
+    raised = joined(*(bids("costly,energy,,100,31", day=day) for day in PAST))
+    assert send(folder, raised).code == 0
+    rerun_as_the_service_does(folder)
+    assert (states(folder), lmps(folder)) == (["cleared"] * 3, [10, 31, 31])
