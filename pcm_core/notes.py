@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import polars as pl
 
 from pcm_schemas.checks.faults import counted, figure, listed
+from pcm_schemas.fleet import Tables
 from pcm_schemas.following import UnitDay
-from pcm_schemas.inputs import DayInputs, Tables
+from pcm_schemas.inputs import DayInputs
 from pcm_schemas.limits import TOLERANCE_MW
 from pcm_schemas.notes import Note
 from pcm_schemas.results import Summary

@@ -16,7 +16,8 @@ from pcm_core.settlement import settle
 from pcm_core.solver.program import meets
 from pcm_core.tables import hourly_tables, surrogate_tables, with_intervals
 from pcm_core.uplift import DailyUplift
-from pcm_schemas.inputs import DayInputs, Tables
+from pcm_schemas.fleet import Tables
+from pcm_schemas.inputs import DayInputs
 from pcm_schemas.notes import Note, notes_table
 from pcm_schemas.results import UNIT_CHARGES, Result, Summary
 from pcm_schemas.settings import Options

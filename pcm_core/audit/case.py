@@ -104,6 +104,7 @@ class Case:
         self.penalty = {kind: getattr(self.settings, name) for kind, name in SHORTAGES.items()}
         self.has_pricing_run = result.summary.pricing == "fast_start"
         self._read_demand()
+        self._read_outages()
         self._read_offers()
         self._read_result()
 
@@ -155,6 +156,14 @@ class Case:
         self.buyer_bus = self.at(bus for _, bus in self.buyers)
         self.bids = Curves(self.buyers, self.hours, bids)
 
+    def _read_outages(self) -> None:
+        """Set the most MW that outages leave each resource. Below its p_min_mw, that is none."""
+        derated_mw = np.full((len(self.units), self.hours), np.inf)
+        rows = self.inputs.tables["outages"].drop_nulls("unit").sort("hour")  # a blank hour first
+        for unit, hour, mw in rows["unit", "hour", "derated_mw"].rows():
+            derated_mw[self.units.index(unit), hour - 1 if hour else slice(None)] = mw or 0
+        self.outage_mw = np.where(derated_mw < self.unit("p_min_mw", 0) - NEAR_MW, 0, derated_mw)
+
     def _read_offers(self) -> None:
         offers: dict[str, Rows] = defaultdict(lambda: defaultdict(list))
         columns = "unit", "product", "hour", "mw", "price", "hours_off"
@@ -184,20 +193,14 @@ class Case:
         self.is_freed = np.zeros(self.min_output_mw.shape, bool)
 
     def _cut_offers(self, offers: Mapping[str, Rows]) -> None:
-        """Cut energy, self-schedules and minimums off at each outage's `derated_mw`."""
-        rows = self.inputs.tables["outages"].drop_nulls("unit")["unit", "hour", "derated_mw"].rows()
-        derated_mw = {(unit, hour): mw or 0 for unit, hour, mw in rows}
-        p_min_mw = dict(zip(self.units, self.unit("p_min_mw", 0)[:, 0]))
-        for unit in p_min_mw.keys() & {unit for unit, _ in derated_mw}:
-            for hour in range(1, self.hours + 1):
-                most_mw = derated_mw.get((unit, hour), derated_mw.get((unit, None), np.inf))
-                if most_mw < p_min_mw[unit] - NEAR_MW:
-                    most_mw = 0
-                for own in (offers[name] for name in ("energy", "self_schedule", "minimum")):
-                    blocks = sorted(own.get((unit, hour)) or own.get((unit, None)) or [])
-                    kept = [block for block in blocks if block[0] < most_mw]
-                    if past := blocks[len(kept) :]:
-                        own[unit, hour] = [*kept, (most_mw, past[0][1])]
+        """Cut energy, self-schedules and minimums off at `outage_mw`."""
+        for n, t in np.argwhere(self.outage_mw < np.inf).tolist():
+            unit, hour, most_mw = self.units[n], t + 1, self.outage_mw[n, t]
+            for own in (offers[name] for name in ("energy", "self_schedule", "minimum")):
+                blocks = sorted(own.get((unit, hour)) or own.get((unit, None)) or [])
+                kept = [block for block in blocks if block[0] < most_mw]
+                if past := blocks[len(kept) :]:
+                    own[unit, hour] = [*kept, (most_mw, past[0][1])]
 
     @property
     def lowest_offer(self) -> np.ndarray:

@@ -51,15 +51,10 @@ def with_kept_overrides(case: Case) -> Case:
 def _is_taken_out(case: Case) -> np.ndarray:
     """Mark the units that an outage leaves unable to run, in an hour in which they were on."""
     assert case.result.kept_schedules is not None
-    outages = case.inputs.tables["outages"]["unit", "hour", "derated_mw"].rows()
-    derated_mw = {(unit, hour): mw or 0 for unit, hour, mw in outages}
-    p_min_mw = case.unit("p_min_mw", 0)[:, 0]
     number = {unit: n for n, unit in enumerate(case.units)}
     is_out = np.zeros((len(number), 1), bool)
     for unit, hour in case.result.kept_schedules.filter("is_on")["unit", "hour"].rows():
-        most_mw = derated_mw.get((unit, hour), derated_mw.get((unit, None), np.inf))
-        if not most_mw or most_mw < p_min_mw[number[unit]] - NEAR_MW:
-            is_out[number[unit]] = True
+        is_out[number[unit]] |= case.outage_mw[number[unit], hour - 1] == 0
     return is_out
 
 

@@ -5,10 +5,11 @@ from functools import cached_property
 
 import polars as pl
 
-from pcm_schemas.following import by_hour, unit_days
-from pcm_schemas.inputs import DayInputs, Tables
+from pcm_schemas.fleet import Tables
+from pcm_schemas.following import by_hour
+from pcm_schemas.inputs import DayInputs
 from pcm_schemas.rows import DAILY, ROW_MODELS
-from pcm_schemas.standing import BIDDERS, repeated_on
+from pcm_schemas.standing import BIDDERS, repeated_on, unfit_units
 
 # The keys within which an hour's rows replace blank-hour rows. Other tables have no blank hours.
 _SERIES = {"bids": ["unit", "product"], "demand_bids": ["participant", "bus"], "outages": ["line"]}
@@ -76,9 +77,7 @@ def _stand_ins(name: str, today: DayInputs, next_date: DayInputs) -> pl.DataFram
     rows = repeated_on(name, rows, next_date.trade_date, today.settings, fleet)
     if name != "bids":
         return rows
-    days = (replace(own, reset=True) for own in unit_days(fleet["units"], rows, next_date.hours))
-    unfit = [own.unit["unit"] for own in days if not own.can_be_followed()]
-    return rows.filter(~pl.col("unit").is_in(unfit))
+    return rows.filter(~pl.col("unit").is_in(list(unfit_units(rows, fleet, next_date.hours))))
 
 
 def _line_ids(tables: Tables) -> pl.Series:

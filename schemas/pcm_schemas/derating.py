@@ -1,10 +1,8 @@
 """Cutting offers off at a lower MW."""
 
-from collections.abc import Mapping
-
 import polars as pl
 
-from pcm_schemas.fleet import sizes
+from pcm_schemas.fleet import Tables, sizes
 from pcm_schemas.following import by_hour
 from pcm_schemas.limits import TOLERANCE_MW
 
@@ -31,7 +29,7 @@ def cut_off(bids: pl.DataFrame) -> pl.DataFrame:
     return rows.drop("most_mw", "p_min_mw")
 
 
-def unit_outages(tables: Mapping[str, pl.DataFrame], hours: int) -> pl.DataFrame:
+def unit_outages(tables: Tables, hours: int) -> pl.DataFrame:
     """Return the unit, hour, `most_mw` and `p_min_mw` of each hour of one date's unit outages.
 
     `most_mw` is 0 if the unit or storage unit is out, as it is when derated below `p_min_mw`.

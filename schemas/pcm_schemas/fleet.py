@@ -8,6 +8,8 @@ import polars as pl
 
 from pcm_schemas.rows import DATE_COLUMNS, DATED
 
+Tables = Mapping[str, pl.DataFrame]
+
 _LIMITS = "limit_mw", "reverse_limit_mw"
 
 
@@ -22,7 +24,7 @@ def has_dates(rows: pl.DataFrame) -> bool:
     return any(name in rows and rows[name].count() for name in DATE_COLUMNS)
 
 
-def fleet_on(tables: Mapping[str, pl.DataFrame], day: date) -> dict[str, pl.DataFrame]:
+def fleet_on(tables: Tables, day: date) -> dict[str, pl.DataFrame]:
     """Return the tables as they stand on a date, with their dates blank.
 
     A line that does not exist then is left out of its contingencies and interfaces.
@@ -62,7 +64,7 @@ def change_dates(tables: Iterable[pl.DataFrame]) -> list[date]:
     return sorted(found)
 
 
-def by_fleet(tables: Mapping[str, pl.DataFrame], dates: Iterable[date]) -> list[list[date]]:
+def by_fleet(tables: Tables, dates: Iterable[date]) -> list[list[date]]:
     """Return the dates in order, in groups within which no row of the fleet changes."""
     changes, groups = change_dates(tables[name] for name in DATED), dict[int, list[date]]()
     for day in sorted(dates):
@@ -70,7 +72,7 @@ def by_fleet(tables: Mapping[str, pl.DataFrame], dates: Iterable[date]) -> list[
     return list(groups.values())
 
 
-def sizes(tables: Mapping[str, pl.DataFrame]) -> pl.DataFrame:
+def sizes(tables: Tables) -> pl.DataFrame:
     """Return each unit's and storage unit's participant, dates, p_min_mw and p_max_mw."""
     about = "unit", "participant", *DATE_COLUMNS
     return pl.concat(
@@ -79,3 +81,9 @@ def sizes(tables: Mapping[str, pl.DataFrame]) -> pl.DataFrame:
             tables["storage"].select(*about, p_min_mw=0.0, p_max_mw="discharge_mw"),
         ]
     )
+
+
+def owners_of(bids: pl.DataFrame, tables: Tables) -> pl.DataFrame:
+    """Return each unit and trade_date of the bids with its participant then, if it exists."""
+    named = bids["unit", "trade_date"].unique().join(sizes(tables), on="unit")
+    return named.filter(is_in_force(pl.col("trade_date")))["unit", "trade_date", "participant"]

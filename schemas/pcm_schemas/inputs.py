@@ -1,7 +1,7 @@
 """Validated input tables: a whole market, and the frozen inputs of one day."""
 
 import hashlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, timedelta
 from functools import cache, cached_property
@@ -12,13 +12,11 @@ import polars as pl
 
 from pcm_schemas.clock import hour_starts
 from pcm_schemas.derating import under_outages, unit_outages
-from pcm_schemas.fleet import fleet_on
+from pcm_schemas.fleet import Tables, fleet_on
 from pcm_schemas.following import UnitDay, unit_days
 from pcm_schemas.rows import CORE_TABLES, DAILY, DATE_COLUMNS, ROW_MODELS
 from pcm_schemas.settings import SHORTAGES, Settings
 from pcm_schemas.standing import BIDDERS, STANDING_OFFERS, clearable, standing_offers
-
-Tables = Mapping[str, pl.DataFrame]
 
 # The settings that can change a day's result, whatever the options.
 _CORE_SETTINGS = "timezone", "reference_bus", "reserve_fraction", "price_cap", "make_whole", "hours"

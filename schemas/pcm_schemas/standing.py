@@ -1,6 +1,6 @@
 """Offers that stand from an earlier date, under standing_offers and in a look-ahead plan."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import replace
 from datetime import date
 
@@ -8,11 +8,9 @@ import polars as pl
 
 from pcm_schemas import limits
 from pcm_schemas.derating import cut_off
-from pcm_schemas.fleet import is_in_force, sizes
+from pcm_schemas.fleet import Tables, is_in_force, sizes
 from pcm_schemas.following import unit_days
 from pcm_schemas.settings import Settings
-
-Tables = Mapping[str, pl.DataFrame]
 
 # For each table of offers, the columns that name whose offer a row is.
 BIDDERS = {"bids": ["unit"], "demand_bids": ["participant", "bus"]}
@@ -96,7 +94,7 @@ def sold_since(earlier: pl.DataFrame, tables: Tables, day: date) -> set[str]:
     return set(since.filter(other)["unit"])
 
 
-def _unfit(bids: pl.DataFrame, fleet: Tables, hours: int) -> dict[str, str]:
+def unfit_units(bids: pl.DataFrame, fleet: Tables, hours: int) -> dict[str, str]:
     """Return why, for each unit that could follow these offers from no state."""
     days = (replace(own, reset=True) for own in unit_days(fleet["units"], bids, hours))
     return {own.unit["unit"]: own.obstacle() for own in days if not own.can_be_followed()}
@@ -116,7 +114,7 @@ def standing_offers(
     rows = {name: repeated_on(name, own, day, settings, fleet) for name, own in earlier.items()}
     has_price_cap = ~pl.col("product").is_in(list(limits.CAPS_PER_MW))
     is_past_cap, past_cap = pl.col("price").abs() > cap, f"a price is past price_cap ({cap:,.2f})"
-    causes = _unfit(rows["bids"], fleet, settings.hours_in(day))
+    causes = unfit_units(rows["bids"], fleet, settings.hours_in(day))
     causes |= dict.fromkeys(rows["bids"].filter(is_past_cap, has_price_cap)["unit"], past_cap)
 
     units = bids.select("unit", offered_for="trade_date").unique()

@@ -11,6 +11,7 @@ from pcm.analysis.who_pays import profit_changes
 from pcm.analysis.why_not import why_not
 from pcm.store.session import Session
 from pcm_core.notes import storage_warnings
+from pcm_schemas.checks.dates import span
 from pcm_schemas.checks.faults import counted, listed, named_hours
 from pcm_schemas.errors import BadInput, Fault, did_you_mean
 from pcm_schemas.inputs import DayInputs
@@ -31,12 +32,9 @@ def require_unit(session: Session, inputs: DayInputs, unit: str, owner: str | No
         "$3 BETWEEN coalesce(from_date, $3) AND coalesce(to_date, $3)"
         for table in ("units", "storage")
     )
-    spans = [
-        " ".join(f"{word} {day}" for word, day in zip(("from", "until"), dates) if day)
-        for dates in session.rows(f"{rows} ORDER BY 1 NULLS FIRST", unit, owner, inputs.trade_date)
-    ]
+    ends = session.rows(f"{rows} ORDER BY 1 NULLS FIRST", unit, owner, inputs.trade_date)
     cause = f"{owner or 'this run'} has no unit {unit} on {inputs.trade_date}."
-    if spans:
+    if spans := [span(*own) for own in ends]:
         cause += f" {'It owns that unit' if owner else 'That unit exists'} {listed(spans, 4)}."
     else:
         cause += did_you_mean(unit, inputs.resources["unit"])

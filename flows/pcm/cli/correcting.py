@@ -1,28 +1,20 @@
 """`pcm correct`."""
 
 from argparse import Namespace
-from pathlib import Path
 
 from pcm.analysis.revisions import moved_amounts, new_inputs, what_moved
-from pcm.cli.requests import request_of
+from pcm.cli.requests import request_of, require_files
 from pcm.cli.terminal import say, say_table, tell
 from pcm.intake.received import Received
 from pcm.pipeline import Cleared
 from pcm.report.wording import describe
 from pcm.service.correcting import correct
-from pcm_schemas.errors import BadInput, Fault
-
-
-def _received(path: Path) -> Received:
-    with path.open("rb") as file:
-        return Received.read(file, participant=None)
 
 
 def correct_command(args: Namespace) -> int:
     request = request_of(args)
-    if missing := [path for path in args.files if not path.is_file()]:
-        raise BadInput(Fault(str(path), "is not a file.") for path in missing)
-    files = [(path.name, _received(path)) for path in args.files]
+    require_files(args.files)
+    files = [(path.name, Received.at(path, participant=None)) for path in args.files]
     done = correct(request, args.date, files, args.why, tell)
 
     before, inputs, result = done.before, done.inputs, done.result

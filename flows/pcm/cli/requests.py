@@ -1,6 +1,7 @@
 """From parsed arguments to a request."""
 
 from argparse import Namespace
+from pathlib import Path
 
 from pcm.cli.location import folder_of
 from pcm.cli.terminal import tell
@@ -8,6 +9,12 @@ from pcm.request import Request
 from pcm_schemas.errors import BadInput, Fault
 from pcm_schemas.settings import Options
 from pcm_schemas.shares import cap_warnings
+
+
+def require_files(paths: list[Path]) -> None:
+    """Raise BadInput for each path that is not a file."""
+    if missing := [path for path in paths if not path.is_file()]:
+        raise BadInput(Fault(str(path), "is not a file.") for path in missing)
 
 
 def request_of(args: Namespace) -> Request:

@@ -5,10 +5,9 @@ from argparse import Namespace
 from collections.abc import Collection
 from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
-from pathlib import Path
 from typing import Any
 
-from pcm.cli.requests import request_of
+from pcm.cli.requests import request_of, require_files
 from pcm.cli.terminal import say, say_json, say_table, tell
 from pcm.intake.dropbox import opened
 from pcm.intake.ingest import ingest_if_changed, lost_its_run
@@ -21,19 +20,10 @@ from pcm_schemas.checks.faults import counted
 from pcm_schemas.errors import BadInput, Fault
 
 
-def _received(path: Path, participant: str | None) -> Received:
-    try:
-        with path.open("rb") as file:
-            return Received.read(file, participant)
-    except OSError as error:
-        return Received(why_unread=f"cannot be read: {error.strerror}.")
-
-
 def submit_command(args: Namespace) -> int:
     request = request_of(args)
     store, statuses, days = request.store, set(), set[date]()
-    if missing := [path for path in args.files if not path.is_file()]:
-        raise BadInput(Fault(str(path), "is not a file.") for path in missing)
+    require_files(args.files)
     if args.participant == "":
         raise BadInput(Fault("--participant", "needs a name."))
     if args.late is not None and not args.late.strip():
@@ -45,7 +35,7 @@ def submit_command(args: Namespace) -> int:
     files = (
         Submission(
             name=path.name,
-            received=_received(path, args.participant),
+            received=Received.at(path, args.participant),
             participant=args.participant,
             late_reason=args.late,
             arrived_by=arrived,

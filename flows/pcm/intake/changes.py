@@ -7,8 +7,15 @@ from typing import Any
 
 import polars as pl
 
-from pcm_schemas.checks.faults import counted, date_spans, figure, hour_spans, listed, named_hours
-from pcm_schemas.checks.long_days import OUT_OF_SERVICE
+from pcm_schemas.checks.faults import (
+    WHOSE,
+    counted,
+    date_spans,
+    figure,
+    hour_spans,
+    listed,
+    named_hours,
+)
 from pcm_schemas.inputs import Market, table_schema
 from pcm_schemas.limits import TOLERANCE_MW
 from pcm_schemas.rows import REPLACES, RESERVE_PRODUCTS
@@ -30,17 +37,17 @@ class _WholeDay:
 _WHOLE_DAY = {
     "bids": _WholeDay(
         "offer",
-        pl.format("unit {}", "unit"),
+        WHOSE["bids"],
         pl.col("product"),
         (pl.col("mw") == 0) & pl.col("product").is_in(["energy", *RESERVE_PRODUCTS]),
     ),
     "demand_bids": _WholeDay(
         "bid",
-        pl.format("buyer {} at bus {}", "participant", "bus"),
+        WHOSE["demand_bids"],
         pl.lit("its bid"),
         pl.col("mw") == 0,
     ),
-    "outages": _WholeDay("outages", OUT_OF_SERVICE, pl.lit("its outage"), pl.lit(False)),
+    "outages": _WholeDay("outages", WHOSE["outages"], pl.lit("its outage"), pl.lit(False)),
 }
 
 

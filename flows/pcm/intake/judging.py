@@ -15,10 +15,9 @@ from pcm.store.session import Session
 from pcm_schemas import limits
 from pcm_schemas.checks import check_market
 from pcm_schemas.checks.dates import span
-from pcm_schemas.checks.faults import each_row, listed
-from pcm_schemas.checks.long_days import OUT_OF_SERVICE
+from pcm_schemas.checks.faults import WHOSE, each_row, listed
 from pcm_schemas.errors import Fault, did_you_mean
-from pcm_schemas.fleet import is_in_force, sizes
+from pcm_schemas.fleet import owners_of, sizes
 from pcm_schemas.inputs import Market
 from pcm_schemas.settings import Settings
 
@@ -28,7 +27,7 @@ _OWNER = {
     "demand_bids": pl.col("bus"),
     "load": pl.col("bus"),
     "reserve": pl.col("product"),
-    "outages": OUT_OF_SERVICE,
+    "outages": WHOSE["outages"],
 }
 
 
@@ -112,7 +111,7 @@ def _negative_load(rows: pl.DataFrame) -> Iterator[Fault]:
 def _own_units(rows: pl.DataFrame, market: Market, who: str) -> tuple[list[Fault], pl.DataFrame]:
     own, keys = sizes(market.tables).filter(participant=who), ["unit", "trade_date"]
     named = rows.select(keys).unique().drop_nulls("unit")
-    held = named.join(own, on="unit").filter(is_in_force(pl.col("trade_date")))
+    held = owners_of(named, market.tables).filter(participant=who)
     others = named.join(held, on=keys, how="anti", nulls_equal=True)
 
     def cause(row: dict[str, Any]) -> str:

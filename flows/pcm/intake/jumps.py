@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import polars as pl
 
-from pcm_schemas.checks.faults import figure, listed
-from pcm_schemas.fleet import is_in_force, sizes
-from pcm_schemas.inputs import Tables
+from pcm_schemas.checks.faults import WHOSE, figure, listed
+from pcm_schemas.fleet import Tables, owners_of
 from pcm_schemas.standing import SERIES
 
 # Under ten, since the right figure has moved too since the last one.
@@ -14,23 +13,14 @@ _TIMES = 7
 # A small load doubles and halves all the time, so its jump must also be this share of its peak.
 _SHARE_OF_PEAK = 0.1
 _NAMED = 5
-_CALLED = {
-    "bids": pl.format("unit {}", "unit"),
-    "demand_bids": pl.format("buyer {} at bus {}", "participant", "bus"),
-    "load": pl.format("{} at bus {}", "participant", "bus"),
-}
 
 
 def _named(name: str, rows: pl.DataFrame, fleet: Tables) -> pl.DataFrame:
     """Return the rows with their `series`, and its `holder`, so that no earlier owner is quoted."""
-    rows = rows.with_columns(series=_CALLED[name])
+    rows = rows.with_columns(series=WHOSE[name])
     if name != "bids":
         return rows.with_columns(holder="participant")
-    keys = ["unit", "trade_date"]
-    held = (
-        rows[keys].unique().join(sizes(fleet), on="unit").filter(is_in_force(pl.col("trade_date")))
-    )
-    rows = rows.join(held.select(*keys, "participant"), on=keys, how="left")
+    rows = rows.join(owners_of(rows, fleet), on=["unit", "trade_date"], how="left")
     return rows.with_columns(holder=pl.coalesce("^owner$", "participant"))
 
 

@@ -3,6 +3,7 @@
 import hashlib
 import os
 from dataclasses import dataclass
+from pathlib import Path
 from typing import BinaryIO
 
 from pcm.intake.readers.text import too_large
@@ -29,6 +30,15 @@ class Received:
         """Return the record of content that is already in memory."""
         digest = hashlib.sha256(content).hexdigest()
         return cls(content, len(content), digest, _first_lines(content))
+
+    @classmethod
+    def at(cls, path: Path, participant: str | None) -> "Received":
+        """Return the record of the file at a path, or of why it cannot be read."""
+        try:
+            with path.open("rb") as file:
+                return cls.read(file, participant)
+        except OSError as error:
+            return cls(why_unread=f"cannot be read: {error.strerror}.")
 
     @classmethod
     def read(

@@ -19,7 +19,8 @@ from pcm.analysis.trade_off import (
 )
 from pcm.analysis.who_pays import who_pays_most
 from pcm_schemas.checks.faults import counted, figure, listed, named_hours
-from pcm_schemas.inputs import DayInputs, Tables
+from pcm_schemas.fleet import Tables
+from pcm_schemas.inputs import DayInputs
 from pcm_schemas.results import Result, Summary, is_under_current_rules
 
 if TYPE_CHECKING:

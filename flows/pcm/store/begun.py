@@ -7,8 +7,8 @@ from hashlib import sha256
 import polars as pl
 
 from pcm.store.session import Session
-from pcm_schemas.fleet import fleet_on, sizes
-from pcm_schemas.inputs import RESULT_SETTINGS, DayInputs, Market, Tables, canonical
+from pcm_schemas.fleet import Tables, fleet_on, sizes
+from pcm_schemas.inputs import RESULT_SETTINGS, DayInputs, Market, canonical
 from pcm_schemas.rows import REPLACES, ROW_MODELS, STANDING
 from pcm_schemas.settings import Settings
 from pcm_schemas.standing import SOLD, latest_before, sold_since

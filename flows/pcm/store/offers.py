@@ -8,8 +8,8 @@ import polars as pl
 from pcm.store.session import Session
 from pcm_schemas.checks.dates import is_of_a_dated_id
 from pcm_schemas.checks.faults import date_spans
-from pcm_schemas.fleet import has_dates, is_in_force
-from pcm_schemas.inputs import DayInputs, Tables
+from pcm_schemas.fleet import Tables, has_dates, is_in_force
+from pcm_schemas.inputs import DayInputs
 from pcm_schemas.rows import DAILY, DATE_COLUMNS, DATED, REPLACES, ROW_MODELS
 from pcm_schemas.standing import BIDDERS, SERIES, SOLD
 

@@ -10,6 +10,13 @@ from pcm_schemas import limits
 from pcm_schemas.errors import Fault
 
 Faults = Iterator[Fault]
+# For each table, whose a row is, in words.
+WHOSE = {
+    "bids": pl.format("unit {}", "unit"),
+    "demand_bids": pl.format("buyer {} at bus {}", "participant", "bus"),
+    "load": pl.format("{} at bus {}", "participant", "bus"),
+    "outages": pl.coalesce(pl.format("line {}", "line"), pl.format("unit {}", "unit")),
+}
 
 
 def each_row(

@@ -6,20 +6,18 @@ from zoneinfo import ZoneInfo
 
 import polars as pl
 
-from pcm_schemas.checks.faults import listed
+from pcm_schemas.checks.faults import WHOSE, listed
 from pcm_schemas.clock import hour_starts
 from pcm_schemas.settings import Settings
 
 _NAMED = 20
-# What a row of outages is of.
-OUT_OF_SERVICE = pl.coalesce(pl.format("line {}", "line"), pl.format("unit {}", "unit"))
 # For each daily table, the name of the hourly series that a row belongs to.
 _SERIES = {
-    "bids": pl.format("unit {} ({})", "unit", "product"),
-    "demand_bids": pl.format("buyer {} at bus {}", "participant", "bus"),
-    "outages": "the outage of " + OUT_OF_SERVICE,
+    "bids": pl.format("{} ({})", WHOSE["bids"], "product"),
+    "demand_bids": WHOSE["demand_bids"],
+    "outages": "the outage of " + WHOSE["outages"],
     "reserve": pl.format("{} in {}", "product", ("zone " + pl.col("zone")).fill_null("the system")),
-    "load": pl.format("{} at bus {}", "participant", "bus"),
+    "load": WHOSE["load"],
 }
 
 
