@@ -56,8 +56,7 @@ def rerun_cause(
 def _new_submissions(session: Session, day: date, run_id: int, without: Sequence[int]) -> list[int]:
     """The ids of the submissions whose rows make the day's inputs differ from the run's."""
     market = stored.market_on(session, [day], without=without)
-    if market.settings.standing_offers:
-        market = stored.with_earlier_offers(session, market, day, without)
+    market = stored.with_earlier_offers(session, market, day, without)
     before = stored.load_inputs(session, run_row(session, run_id)["input_hash"]).tables
     now, files = day_inputs(market, day).tables, set()
     for name in DAILY:

@@ -235,14 +235,11 @@ def day_inputs(market: Market, day: date, kept: pl.DataFrame | None = None) -> D
 
 def one_date(market: Market, day: date, kept: pl.DataFrame | None = None) -> DayInputs:
     """Return one date's rows in canonical order, without hours past the market's horizon."""
-    settings, tables, record = (
-        market.settings,
-        fleet_on(market.tables, day),
-        STANDING_OFFERS.to_frame(),
-    )
+    settings, tables = market.settings, fleet_on(market.tables, day)
     in_horizon = (pl.col("hour") <= settings.hours_in(day)).fill_null(True)
     for name in DAILY:
         tables[name] = tables[name].filter(pl.col("trade_date") == day, in_horizon)
+    record = STANDING_OFFERS.to_frame()
     if settings.standing_offers:
         standing, record = standing_offers(market.tables, tables, day, settings, kept)
         tables |= {name: pl.concat([tables[name], standing[name]]) for name in BIDDERS}

@@ -16,8 +16,7 @@ def sent_earlier(session: Session, table: Table, market: Market) -> pl.DataFrame
     if table.name not in SERIES:
         return table.frame.clear()
     first, named = table.frame["trade_date"].sort()[0], table.frame[SERIES[table.name]].unique()
-    stands = market.settings.standing_offers
-    return latest_rows(session, table.name, first, market.tables, only=named, is_standing=stands)
+    return latest_rows(session, table.name, first, market, only=named)
 
 
 def with_senders(session: Session, table: Table, market: Market) -> pl.DataFrame:

@@ -160,10 +160,8 @@ def _context(store: Store, session: Session, run_id: int) -> dict[str, Any]:
         changed_inputs = new_inputs(load_inputs(session, previous["input_hash"]), inputs)
     if previous and result.is_correction:
         corrected = load_run(session, previous["run_id"])[1]
-        moved, shown["moved"] = (
-            what_moved(corrected, result),
-            table_of(moved_amounts(corrected, result)),
-        )
+        moved = what_moved(corrected, result)
+        shown["moved"] = table_of(moved_amounts(corrected, result))
 
     zonal = session.frame("FROM zonal_prices WHERE run_id = ?", run_id)
     drawn, reserve = charts(inputs, result, zonal, comparison, frontier), reserve_charts(result)

@@ -98,9 +98,7 @@ def _start_mwh(
 def _day_ahead(
     session: Session, day: date, now: datetime, known: set[date], cleared: Collection[date]
 ) -> dict[str, Any]:
-    market = stored.market_on(session, [day])
-    if market.settings.standing_offers:
-        market = stored.with_earlier_offers(session, market, day)
+    market = stored.with_earlier_offers(session, stored.market_on(session, [day]), day)
     inputs, gate = one_date(market, day), market.settings.gate(day)
     hours = hourly_balance(inputs, _start_mwh(session, inputs, known, cleared))
     lapsed = pl.col("lapsed_because").is_not_null()

@@ -121,11 +121,8 @@ def _with_rows_of_the_retired(
     market: Market, then: DayInputs, run: LastRun, name: str
 ) -> pl.DataFrame:
     """The market's bids or outages, plus the run's for units or lines that left the folder."""
-    rows, lost, fleet = (
-        market.tables[name],
-        then.tables[name],
-        fleet_on(market.tables, then.trade_date),
-    )
+    rows, lost = market.tables[name], then.tables[name]
+    fleet = fleet_on(market.tables, then.trade_date)
     for key, tables in ROW_MODELS[name].refers.items():
         known = pl.concat([fleet[table].to_series(0) for table in tables.split()])
         lost = lost.filter(~pl.col(key).is_in(known.implode()).fill_null(False))

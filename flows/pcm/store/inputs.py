@@ -127,9 +127,11 @@ def with_earlier_offers(
     without: Sequence[int] = (),
     kept: DayInputs | None = None,
 ) -> Market:
-    """Return a market of dates from the day on, with each bidder's latest offer before that."""
+    """Return a market of dates from the day on, with any earlier offers that could stand."""
+    if not (kept or market).settings.standing_offers:
+        return market
     earlier = {
-        name: latest_rows(session, name, day, market.tables, without, kept=kept) for name in BIDDERS
+        name: latest_rows(session, name, day, market, without, kept=kept) for name in BIDDERS
     }
     offers = {n: pl.concat([market.tables[n], earlier[n]], how="diagonal") for n in BIDDERS}
     return Market(market.settings, {**market.tables, **offers})
@@ -269,8 +271,7 @@ def assemble(
     settings, faults_on = then.settings if then else market_settings(session), _faults_on
     looks_ahead = settings.look_ahead_hours
     market = market_on(session, [day, next_day] if looks_ahead else [day], kept=then)
-    if settings.standing_offers:
-        market = with_earlier_offers(session, market, day, kept=then)
+    market = with_earlier_offers(session, market, day, kept=then)
     if after is None and (run_id := run_before(current_runs(session), day)):
         after = day_before(session, run_id)
     sales = None
@@ -305,12 +306,8 @@ def source_keys(session: Session) -> Mapping[date, str]:
     if settings.standing_offers or keeping_standing_offers(session, settings):
         history = [own for table, own in daily.items() if table.endswith(("bids", "faults"))]
         history.append(marks_of_history(session))
-    current, wanted, so_far, keys = (
-        current_runs(session),
-        set(clearable_dates(session)),
-        sha256(),
-        {},
-    )
+    current, wanted = current_runs(session), set(clearable_dates(session))
+    so_far, keys = sha256(), {}
     for day in sorted(wanted.union(*history)):
         own = [standing, run_before(current, day), [s.get(day) for s in daily.values()]]
         if day in wanted:

@@ -9,7 +9,7 @@ from pcm.store.session import Session
 from pcm_schemas.checks.dates import is_of_a_dated_id
 from pcm_schemas.checks.faults import date_spans
 from pcm_schemas.fleet import Tables, has_dates, is_in_force
-from pcm_schemas.inputs import DayInputs
+from pcm_schemas.inputs import DayInputs, Market
 from pcm_schemas.rows import DAILY, DATE_COLUMNS, DATED, REPLACES, ROW_MODELS
 from pcm_schemas.standing import BIDDERS, SERIES, SOLD
 
@@ -145,21 +145,20 @@ def latest_rows(
     session: Session,
     name: str,
     day: date,
-    fleet: Tables,
+    market: Market,
     without: Sequence[int] = (),
     only: pl.DataFrame | None = None,
     kept: DayInputs | None = None,
-    is_standing: bool = True,
 ) -> pl.DataFrame:
     """Return each series' rows of its latest date before the day, or those of the series in `only`.
 
     Bids have a column `owner`: who sent them, or else whose the unit was in that date's run.
-    If `is_standing`, a final day's offers count although they have left the folder.
+    Where offers stand, a final day's offers count although they have left the folder.
     """
     series = ", ".join(SERIES[name])
-    sent, values = submitted(name, lapsed(session, name, fleet, None, kept), without)
+    sent, values = submitted(name, lapsed(session, name, market.tables, None, kept), without)
     sources = [f"SELECT *, 1 AS rank FROM ({sent})", f"SELECT *, 2 AS rank FROM market_{name}"]
-    if is_standing and name in BIDDERS:
+    if (kept or market).settings.standing_offers and name in BIDDERS:
         sources.append(f"SELECT *, 3 AS rank FROM ({_of_final_days(name)})")
     filed = f"FROM ({' UNION ALL BY NAME '.join(sources)})"
     query = (
