@@ -18,7 +18,7 @@ from pcm.request import Request
 from pcm.store import inputs as stored
 from pcm.store import runs
 from pcm.store.approvals import unapproved
-from pcm.store.begun import LastRun, has_begun, last_runs
+from pcm.store.begun import LastRun, has_begun, keep_dates, last_runs
 from pcm.store.database import Stamp, Store
 from pcm.store.pending import Tracker
 from pcm.store.runs import note_failure
@@ -265,6 +265,7 @@ class Pipeline:
             stored.save_inputs(session, inputs)
             run_id = result if isinstance(result, int) else runs.save_run(session, result)
             changed = runs.make_current(session, day, run_id)
+            keep_dates(session, inputs)
             if self.store.stamp != assembled_from:  # a submission may have come meanwhile
                 release_due(session, folder, self.store)
             elif not holds(session, folder, self.store, [day]):

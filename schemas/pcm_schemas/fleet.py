@@ -6,10 +6,15 @@ from datetime import date, timedelta
 
 import polars as pl
 
-from pcm_schemas.rows import DATE_COLUMNS, DATED
+from pcm_schemas.rows import DATE_COLUMNS, DATED, ROW_MODELS, Outage
 
 Tables = Mapping[str, pl.DataFrame]
 
+# The rows of each id that has dates. Its kind is "unit" or "line", and a line has no participant.
+DATED_ROWS = pl.Schema(
+    dict.fromkeys(["kind", "id", "participant"], pl.String())
+    | dict.fromkeys(DATE_COLUMNS, pl.Date())
+)
 _LIMITS = "limit_mw", "reverse_limit_mw"
 
 
@@ -22,6 +27,25 @@ def is_in_force(first: date | pl.Expr, last: date | pl.Expr | None = None) -> pl
 def has_dates(rows: pl.DataFrame) -> bool:
     """Return whether any row has a from_date or a to_date."""
     return any(name in rows and rows[name].count() for name in DATE_COLUMNS)
+
+
+def is_of_a_dated_id(*keys: str) -> pl.Expr:
+    """Return whether any row of a row's id has a date."""
+    return pl.any_horizontal(pl.col(DATE_COLUMNS).is_not_null()).any().over(keys)
+
+
+def dated_rows(tables: Tables) -> pl.DataFrame:
+    """Return the `DATED_ROWS` of a market."""
+    parts = [
+        tables[name].with_columns(kind=pl.lit(kind), id=ROW_MODELS[name].key[0])
+        for kind, names in Outage.refers.items()
+        if any(has_dates(tables[name]) for name in names.split())
+        for name in names.split()
+    ]
+    if not parts:
+        return DATED_ROWS.to_frame()
+    rows = pl.concat([DATED_ROWS.to_frame(), *parts], how="diagonal_relaxed").select(*DATED_ROWS)
+    return rows.filter(is_of_a_dated_id("kind", "id"))
 
 
 def fleet_on(tables: Tables, day: date) -> dict[str, pl.DataFrame]:

@@ -12,7 +12,7 @@ import polars as pl
 
 from pcm_schemas.clock import hour_starts
 from pcm_schemas.derating import under_outages, unit_outages
-from pcm_schemas.fleet import Tables, fleet_on
+from pcm_schemas.fleet import DATED_ROWS, Tables, fleet_on
 from pcm_schemas.following import UnitDay, unit_days
 from pcm_schemas.rows import CORE_TABLES, DAILY, DATE_COLUMNS, ROW_MODELS
 from pcm_schemas.settings import SHORTAGES, Settings
@@ -111,6 +111,8 @@ class DayInputs:
     next_date_faults: tuple[str, ...] = ()
     carried: pl.DataFrame = field(default_factory=CARRIED.to_frame)
     standing_offers: pl.DataFrame = field(default_factory=STANDING_OFFERS.to_frame)
+    # Not in the input hash: the dates by which submissions lapsed, for a begun day to keep.
+    dated_rows: pl.DataFrame = field(default_factory=DATED_ROWS.to_frame)
 
     @property
     def next_date_hash(self) -> str | None:

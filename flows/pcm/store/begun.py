@@ -49,6 +49,17 @@ def keeping_standing_offers(session: Session, settings: Settings) -> set[date]:
     return {day for (day,) in session.rows(query) if has_begun(day, settings)}
 
 
+def kept_dates(session: Session, day: date) -> pl.DataFrame:
+    """The `dated_rows` of the day's last run."""
+    return session.frame("SELECT * EXCLUDE (trade_date) FROM kept_dates WHERE trade_date = ?", day)
+
+
+def keep_dates(session: Session, inputs: DayInputs) -> None:
+    """Put the `dated_rows` of a run that is being published in place of its day's."""
+    session.run("DELETE FROM kept_dates WHERE trade_date = ?", inputs.trade_date)
+    session.append("kept_dates", inputs.dated_rows, trade_date=inputs.trade_date)
+
+
 def _by_hour(load: pl.DataFrame) -> dict[tuple[int, str], dict[str, float]]:
     found: dict[tuple[int, str], dict[str, float]] = {}
     for hour, participant, bus, mw in load["hour", "participant", "bus", "mw"].rows():

@@ -10,11 +10,12 @@ from typing import Any
 
 import polars as pl
 
-from pcm.store.begun import LastRun, as_cleared, keeping_standing_offers, known_sales
+from pcm.store.begun import LastRun, as_cleared, keeping_standing_offers, kept_dates, known_sales
 from pcm.store.offers import lapsed, latest_rows, marks_of_history, submitted
 from pcm.store.session import Session
 from pcm_schemas.checks import check_market
 from pcm_schemas.errors import BadInput, Fault
+from pcm_schemas.fleet import dated_rows
 from pcm_schemas.inputs import (
     RESULT_SETTINGS,
     DayInputs,
@@ -101,14 +102,14 @@ def market_on(
     """The folder's tables for some dates, overlaid by accepted submissions in order of arrival.
 
     The folder is as it was last stored, unless it is given. `without` leaves out submissions.
-    `kept` is the inputs of a run whose fleet its day keeps.
+    `kept` is the inputs of a run whose fleet and dates its day keeps.
     """
     folder = folder.on(dates) if folder else folder_on(session, dates)
     # One query for all, since most tables have no submitted rows, and each query takes its time.
     any_rows = ", ".join(f"EXISTS (FROM submitted_{name})" for name in DAILY)
-    tables = dict(folder.tables)
+    tables, dated = dict(folder.tables), kept.dated_rows if kept else dated_rows(folder.tables)
     for name in compress(DAILY, session.rows(f"SELECT {any_rows}")[0]):
-        sent, values = submitted(name, lapsed(session, name, tables, dates, kept), without)
+        sent, values = submitted(name, lapsed(session, name, dated, dates), without)
         latest = session.frame(
             f"""FROM ({sent}) {_ON_DATES}
             QUALIFY 1 = rank() OVER (PARTITION BY {", ".join(REPLACES[name])}
@@ -267,7 +268,9 @@ def assemble(
     With `keeps`, the settings and standing data are that run's.
     """
     next_day = day + timedelta(days=1)
-    then = load_inputs(session, keeps.input_hash) if keeps else None
+    then = None
+    if keeps:
+        then = replace(load_inputs(session, keeps.input_hash), dated_rows=kept_dates(session, day))
     settings, faults_on = then.settings if then else market_settings(session), _faults_on
     looks_ahead = settings.look_ahead_hours
     market = market_on(session, [day, next_day] if looks_ahead else [day], kept=then)
@@ -278,7 +281,8 @@ def assemble(
     if keeps and then:
         sales = known_sales(market, then)
         market, faults_on = as_cleared(market, then, keeps, bool(after)), _faults_as_cleared
-    inputs = day_inputs(market, day, sales)
+    dated = then.dated_rows if then else dated_rows(market.tables)
+    inputs = replace(day_inputs(market, day, sales), dated_rows=dated)
     inputs = after.carry_into(inputs) if after else inputs
     is_unchanged = keeps and inputs.input_hash == keeps.input_hash  # so it was checked then
     if not is_unchanged and (faults := faults_on(session, market, day)):

@@ -6,12 +6,11 @@ from datetime import date
 import polars as pl
 
 from pcm.store.session import Session
-from pcm_schemas.checks.dates import is_of_a_dated_id
 from pcm_schemas.checks.faults import date_spans
-from pcm_schemas.fleet import Tables, has_dates, is_in_force
+from pcm_schemas.fleet import Tables, dated_rows, is_in_force
 from pcm_schemas.inputs import DayInputs, Market
-from pcm_schemas.rows import DAILY, DATE_COLUMNS, DATED, REPLACES, ROW_MODELS
-from pcm_schemas.standing import BIDDERS, SERIES, SOLD
+from pcm_schemas.rows import DAILY, REPLACES, ROW_MODELS
+from pcm_schemas.standing import BIDDERS, SERIES
 
 _OWNERS_IN_RUNS = """SELECT trade_date, unit, participant FROM current_runs JOIN (
     SELECT input_hash, unit, participant FROM input_units
@@ -21,63 +20,16 @@ _LAPSED = pl.Schema(
 )
 
 
-def _holders(fleet: Tables, name: str, kind: str) -> pl.DataFrame:
-    """Return the `id`, dates and participant of each unit or line that a column can name."""
-    tables = ROW_MODELS[name].refers[kind].split()
-    parts = (fleet[table].rename({ROW_MODELS[table].key[0]: "id"}) for table in tables)
-    columns = {"id": pl.String, "participant": pl.String}
-    rows = pl.concat([pl.DataFrame(schema=columns), *parts], how="diagonal")
-    return rows.select(*columns, *DATE_COLUMNS)
-
-
-def _passed_over(session: Session, name: str, kind: str, kept: DayInputs) -> pl.DataFrame:
-    """Return the submission, date and id of rows that had lapsed by the time of the run of `kept`.
-
-    The run's fleet has no dates, and the folder's may since have lost them. So these are the rows
-    that were on file and not in the run, for an id that it lacks or gives to another participant.
-    """
-    same = " AND ".join(f"i.{c} IS NOT DISTINCT FROM s.{c}" for c in ROW_MODELS[name].model_fields)
-    sent = session.frame(
-        f"""SELECT DISTINCT submission_id, trade_date, {kind} AS id, participant AS sender
-        FROM submitted_{name} s JOIN submissions USING (submission_id)
-        WHERE trade_date BETWEEN $1 AND $2 AND coalesce(hour, 0) <= $3 AND {kind} IS NOT NULL
-            AND received_at < (SELECT max(created_at) FROM runs WHERE input_hash = $4)
-            AND NOT EXISTS (FROM input_{name} i WHERE input_hash = $4 AND {same})""",
-        date.min if kept.settings.standing_offers and name in BIDDERS else kept.trade_date,
-        kept.trade_date,
-        kept.hours,
-        kept.input_hash,
-    )
-    # The run has these on record, as offers that a sale kept from standing.
-    sold = kept.standing_offers.filter(lapsed_because=SOLD)
-    sent = sent.join(
-        sold, left_on=["id", "trade_date"], right_on=["unit", "offered_for"], how="anti"
-    )
-    return _not_held(sent, sent.join(_holders(kept.tables, name, kind), on="id"), kind)
-
-
-def _not_held(sent: pl.DataFrame, held: pl.DataFrame, kind: str) -> pl.DataFrame:
-    """Return the rows of `sent` that `held` lacks, or gives to another than their sender."""
-    valid = held.filter((pl.col("sender") == pl.col("participant")).fill_null(True))
-    gone = sent.join(valid, on=["submission_id", "trade_date", "id"], how="anti")
-    return gone.with_columns(kind=pl.lit(kind)).select(*_LAPSED)
-
-
 def lapsed(
-    session: Session, name: str, fleet: Tables, dates: list[date] | None, kept: DayInputs | None
+    session: Session, name: str, dated: pl.DataFrame, dates: list[date] | None
 ) -> pl.DataFrame:
     """Return the submission, date, kind and id of rows for a unit or line that was retired or sold.
 
-    They were accepted before its dates were set. The day of `kept`, and the offers that stood on
-    it, go by that run's own fleet.
+    They were accepted before its dates were set. `dated` has those, as `dated_rows` gives them.
     """
     found = [_LAPSED.to_frame()]
-    for kind, tables in ROW_MODELS[name].refers.items():
-        if kept and tables.split()[0] in DATED:
-            found.append(_passed_over(session, name, kind, kept))
-        if not any(has_dates(fleet[table]) for table in tables.split()):
-            continue
-        holders = _holders(fleet, name, kind).filter(is_of_a_dated_id("id"))
+    for kind in ROW_MODELS[name].refers.keys() & set(dated["kind"]):
+        holders = dated.filter(kind=kind)
         sent = session.frame(
             f"""SELECT DISTINCT submission_id, trade_date, {kind} AS id, participant AS sender
             FROM submitted_{name} JOIN submissions USING (submission_id)
@@ -87,22 +39,15 @@ def lapsed(
             dates,
         )
         held = sent.join(holders, on="id").filter(is_in_force(pl.col("trade_date")))
-        if kept:
-            is_kept = pl.col("trade_date") == kept.trade_date
-            as_then = sent.filter(is_kept).join(_holders(kept.tables, name, kind), on="id")
-            held = pl.concat([held.filter(~is_kept), as_then])
-            if name == "bids":
-                stood = kept.standing_offers.select(
-                    "participant", id="unit", trade_date="offered_for"
-                )
-                held = pl.concat([held, sent.join(stood, on=["id", "trade_date"])], how="diagonal")
-        found.append(_not_held(sent, held, kind))
+        valid = held.filter((pl.col("sender") == pl.col("participant")).fill_null(True))
+        gone = sent.join(valid, on=["submission_id", "trade_date", "id"], how="anti")
+        found.append(gone.with_columns(kind=pl.lit(kind)).select(*_LAPSED))
     return pl.concat(found)
 
 
 def lapses(session: Session, fleet: Tables, dates: list[date]) -> list[str]:
     """Return a notice for each submission's unit or line whose rows on these dates have lapsed."""
-    rows = pl.concat(lapsed(session, name, fleet, dates, None) for name in DAILY)
+    rows = pl.concat(lapsed(session, name, dated_rows(fleet), dates) for name in DAILY)
     found = (
         rows.group_by("submission_id", "kind", "id").agg("trade_date").sort("submission_id", "id")
     )
@@ -156,7 +101,8 @@ def latest_rows(
     Where offers stand, a final day's offers count although they have left the folder.
     """
     series = ", ".join(SERIES[name])
-    sent, values = submitted(name, lapsed(session, name, market.tables, None, kept), without)
+    dated = kept.dated_rows if kept else dated_rows(market.tables)
+    sent, values = submitted(name, lapsed(session, name, dated, None), without)
     sources = [f"SELECT *, 1 AS rank FROM ({sent})", f"SELECT *, 2 AS rank FROM market_{name}"]
     if (kept or market).settings.standing_offers and name in BIDDERS:
         sources.append(f"SELECT *, 3 AS rank FROM ({_of_final_days(name)})")

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from pcm_schemas.checks.dates import is_of_a_dated_id, outside_dates, overlaps
+from pcm_schemas.checks.dates import outside_dates, overlaps
 from pcm_schemas.checks.faults import Faults, date_spans, each_row, listed
 from pcm_schemas.checks.network import network_faults, stranded_load
 from pcm_schemas.checks.offers import infeasible_offers, offer_limits, offer_prices, offer_sizes
 from pcm_schemas.errors import Fault, did_you_mean
-from pcm_schemas.fleet import by_fleet, fleet_on, has_dates
+from pcm_schemas.fleet import by_fleet, fleet_on, has_dates, is_of_a_dated_id
 from pcm_schemas.inputs import Market
 from pcm_schemas.rows import DAILY, DATE_COLUMNS, DATED, ROW_MODELS
 

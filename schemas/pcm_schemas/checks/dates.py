@@ -18,11 +18,6 @@ def span(first: date | None, last: date | None) -> str:
     return " ".join(ends) or "on every date"
 
 
-def is_of_a_dated_id(key: str) -> pl.Expr:
-    """Return whether any row of a row's id has a date."""
-    return pl.any_horizontal(pl.col(DATE_COLUMNS).is_not_null()).any().over(key)
-
-
 def overlaps(rows: pl.DataFrame, key: str) -> Faults:
     """Yield a fault for each row that begins before another row of its id has ended."""
     first, last = (pl.col(name).fill_null(blank) for name, blank in _BLANK.items())

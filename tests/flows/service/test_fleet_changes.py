@@ -1,5 +1,6 @@
 """Sales, retirements and standing offers in a market that is running."""
 
+import random
 from datetime import timedelta
 
 import pytest
@@ -7,7 +8,20 @@ import pytest
 from pcm.pipeline import Pipeline
 from pcm.request import Request
 from tests.flows.service.days import FAR, QUICK, dates, lmps, public, send, states
-from tests.support import DAY, bids, csv, joined, line_with, load, market, pcm, sql, succeed, write
+from tests.support import (
+    DAY,
+    bids,
+    csv,
+    joined,
+    line_with,
+    load,
+    market,
+    pcm,
+    seeds,
+    sql,
+    succeed,
+    write,
+)
 
 STANDING = "standing_offers = true\n"
 UNITS = "unit,bus,p_max_mw,participant,from_date,to_date"
@@ -287,3 +301,81 @@ def test_an_offer_that_lapsed_on_a_begun_day_stays_lapsed(tmp_path, later, tidie
     assert send(folder, raised).code == 0
     rerun_as_the_service_does(folder)
     assert (states(folder), lmps(folder)) == (["cleared"] * 3, [10, 31, 31])
+
+
+@seeds(1, 32)
+def test_no_edit_of_the_fleet_leaves_a_begun_day_pending(tmp_path, seed):
+    rng, days = random.Random(seed), dates(DAY, 4)
+    folder = opened(tmp_path, days, rng.choice(["", STANDING, STANDING]))
+    others = joined(*(bids("costly,energy,,100,30", day=day) for day in days))
+    (folder / "bids.csv").write_text(others)
+
+    def offer(who, on):
+        sent = joined(*(cheap(rng.randrange(1, 29), day) for day in on))
+        assert send(folder, sent, *["--participant", who] * bool(who), "--late", "phoned").code == 0
+
+    def edit_fleet():
+        owners = [rng.choice(["Ann", "Cy", None]) for _ in days]
+        rows = [(60, owner, day, day) for owner, day in zip(owners, days) if owner]
+        (folder / "units.csv").write_text(fleet(*rows))
+        return owners
+
+    for who in "Ann", rng.choice(["Ann", None]):
+        offer(who, rng.sample(days, 2))
+    while not any(owners := edit_fleet()):
+        pass
+    owner, day = rng.choice([(owner, day) for owner, day in zip(owners, days) if owner])
+    offer(owner, [day])
+    succeed("clear", folder)
+
+    for undated in [(60, "Ann", None, None)], [(60, "Cy", None, None)], []:
+        edit_fleet()
+        assert states(folder) == ["cleared"] * 4
+        (folder / "units.csv").write_text(fleet(*undated))
+        assert states(folder) == ["cleared"] * 4
+
+
+def late(folder, rows, who):
+    assert send(folder, rows, "--participant", who, "--late", "phoned").code == 0
+
+
+@pytest.mark.slow
+def test_the_offers_of_an_owner_that_was_written_over_count_on_begun_days(tmp_path):
+    folder = opened(tmp_path, PAST[:2])
+    succeed("clear", folder)
+    (folder / "units.csv").write_text(fleet((60, "Cy", None, None)))
+    for price in 12, 14:
+        late(folder, cheap(price, DAY), "Cy")
+        late(folder, bids(f"costly,energy,,100,{20 + price}"), "Bo")
+        rerun_as_the_service_does(folder)
+        assert (states(folder), lmps(folder)) == (["cleared"] * 2, [price] * 2)
+    succeed("void", folder, 3, "--why", "in error")
+    rerun_as_the_service_does(folder)
+    assert lmps(folder) == [12, 12]
+
+
+@pytest.mark.slow
+def test_a_void_brings_back_no_lapsed_offer_although_it_was_the_same(tmp_path):
+    folder = opened(tmp_path, PAST[:2], "")
+    others = joined(*(bids("costly,energy,,100,30", day=day) for day in PAST[:2]))
+    (folder / "bids.csv").write_text(others)
+    late(folder, cheap(10, PAST[1]), "Ann")
+    (folder / "units.csv").write_text(fleet((60, "Ann", None, DAY), (60, "Cy", PAST[1], None)))
+    late(folder, cheap(10, PAST[1]), "Cy")
+    succeed("clear", folder)
+    (folder / "units.csv").write_text(fleet((60, "Cy", None, None)))
+    succeed("void", folder, 2, "--why", "in error")
+    rerun_as_the_service_does(folder)
+    assert lmps(folder) == [30, 30]
+
+
+@pytest.mark.slow
+def test_new_dates_take_no_inherited_offer_from_a_begun_day_until_it_is_cleared(tmp_path):
+    folder = opened(tmp_path, PAST[:1], "")
+    late(folder, cheap(12, DAY), "Ann")
+    (folder / "units.csv").write_text(fleet((60, "Cy", None, None)))
+    succeed("clear", folder)
+    (folder / "units.csv").write_text(fleet((60, "Cy", None, FAR)))
+    assert (states(folder), lmps(folder)) == (["cleared"], [12])
+    succeed("clear", folder)
+    assert (states(folder), lmps(folder)) == (["cleared"], [10])
