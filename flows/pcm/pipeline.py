@@ -18,7 +18,7 @@ from pcm.request import Request
 from pcm.store import inputs as stored
 from pcm.store import runs
 from pcm.store.approvals import unapproved
-from pcm.store.begun import LastRun, has_begun, keep_dates, last_runs
+from pcm.store.begun import LastRun, has_begun, keep_dates, kept_dates, last_runs
 from pcm.store.database import Stamp, Store
 from pcm.store.pending import Tracker
 from pcm.store.runs import note_failure
@@ -259,8 +259,13 @@ class Pipeline:
         day, folder = inputs.trade_date, self.request.folder
         if isinstance(result, int):
             with self.store.read() as session:
-                if stored.current_run(session, day) == result:
-                    return runs.run_row(session, result), False
+                is_current = stored.current_run(session, day) == result
+                run, kept = runs.run_row(session, result), kept_dates(session, day)
+            if is_current:
+                if set(kept.rows()) != set(inputs.dated_rows.rows()):  # which no hash covers
+                    with self.store.change() as session:
+                        keep_dates(session, inputs)
+                return run, False
         with self.store.change() as session:
             stored.save_inputs(session, inputs)
             run_id = result if isinstance(result, int) else runs.save_run(session, result)

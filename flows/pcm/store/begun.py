@@ -50,12 +50,12 @@ def keeping_standing_offers(session: Session, settings: Settings) -> set[date]:
 
 
 def kept_dates(session: Session, day: date) -> pl.DataFrame:
-    """The `dated_rows` of the day's last run."""
+    """The `dated_rows` that the day was last cleared with."""
     return session.frame("SELECT * EXCLUDE (trade_date) FROM kept_dates WHERE trade_date = ?", day)
 
 
 def keep_dates(session: Session, inputs: DayInputs) -> None:
-    """Put the `dated_rows` of a run that is being published in place of its day's."""
+    """Put these inputs' `dated_rows` in place of their day's."""
     session.run("DELETE FROM kept_dates WHERE trade_date = ?", inputs.trade_date)
     session.append("kept_dates", inputs.dated_rows, trade_date=inputs.trade_date)
 

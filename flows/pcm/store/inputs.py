@@ -303,7 +303,7 @@ def source_keys(session: Session) -> Mapping[date, str]:
     tables = [f"{source}_{name}" for source in ("market", "submitted") for name in DAILY]
     daily = {
         table: dict(session.rows(f"SELECT trade_date, sum(hash(t)) FROM {table} t GROUP BY 1"))
-        for table in (*tables, "market_faults")
+        for table in (*tables, "market_faults", "kept_dates")
     }
     history = []  # what an earlier date says of the offers that stand
     settings = market_settings(session)

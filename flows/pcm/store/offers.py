@@ -20,6 +20,12 @@ _LAPSED = pl.Schema(
 )
 
 
+def owners_in_runs(session: Session, dates: list[date]) -> pl.DataFrame:
+    """Return the trade_date, unit and participant of each resource in these dates' current runs."""
+    query = f"FROM ({_OWNERS_IN_RUNS}) WHERE trade_date IN (SELECT unnest(?::DATE[]))"
+    return session.frame(query, dates)
+
+
 def lapsed(
     session: Session, name: str, dated: pl.DataFrame, dates: list[date] | None
 ) -> pl.DataFrame:
@@ -129,8 +135,7 @@ def latest_rows(
     )
     if name != "bids":
         return rows.drop("sender")
-    query = f"FROM ({_OWNERS_IN_RUNS}) WHERE trade_date IN (SELECT unnest(?::DATE[]))"
-    owners = session.frame(query, rows["trade_date"].unique().to_list())
+    owners = owners_in_runs(session, rows["trade_date"].unique().to_list())
     rows = rows.join(owners, on=["trade_date", "unit"], how="left")
     return rows.with_columns(owner=pl.coalesce("sender", "participant")).drop(
         "sender", "participant"

@@ -7,5 +7,15 @@ CREATE TABLE kept_dates (
     from_date DATE, to_date DATE
 );
 COMMENT ON TABLE kept_dates
-    IS 'The rows of each unit and line that had dates when the day''s last run was published.';
+    IS 'The rows of each unit and line that had dates when the day was last cleared.';
 COMMENT ON COLUMN kept_dates.kind IS 'unit, which includes storage, or line, which includes DC lines.';
+
+INSERT INTO kept_dates
+    SELECT * FROM (SELECT trade_date FROM publications EXCEPT SELECT trade_date FROM closed_days), (
+        FROM (
+            SELECT 'unit' AS kind, unit AS id, participant, from_date, to_date FROM market_units
+            UNION ALL SELECT 'unit', unit, participant, from_date, to_date FROM market_storage
+            UNION ALL SELECT 'line', line, NULL, from_date, to_date FROM market_lines
+            UNION ALL SELECT 'line', dc_line, NULL, from_date, to_date FROM market_dc_lines
+        ) QUALIFY count(coalesce(from_date, to_date)) OVER (PARTITION BY kind, id) > 0
+    );

@@ -379,3 +379,40 @@ def test_new_dates_take_no_inherited_offer_from_a_begun_day_until_it_is_cleared(
     assert (states(folder), lmps(folder)) == (["cleared"], [12])
     succeed("clear", folder)
     assert (states(folder), lmps(folder)) == (["cleared"], [10])
+
+
+def test_a_clear_that_reuses_its_run_still_takes_up_the_dates(tmp_path):
+    folder, before = opened(tmp_path, PAST[:1], ""), DAY - timedelta(1)
+    succeed("clear", folder)
+    (folder / "units.csv").write_text(fleet((60, "Ann", None, before), (60, "Cy", DAY, None)))
+    receipt = send(folder, cheap(20, DAY), "--participant", "Cy", "--late", "phoned").out
+    assert line_with(receipt, "Warning", DAY, "cheap", "pcm clear") and "Ann" not in receipt
+    (folder / "units.csv").write_text(fleet((60, "Ann", None, DAY), (60, "Cy", PAST[1], None)))
+    states(folder)  # which fills the cache of input hashes
+    succeed("clear", folder)
+    assert (states(folder), lmps(folder)) == (["cleared"], [10])
+    assert "Warning" not in send(folder, cheap(11, DAY)).out
+
+
+@pytest.mark.slow
+def test_an_offer_stands_on_a_begun_day_by_the_dates_of_its_last_clear(tmp_path):
+    units = fleet((60, "Ann", None, PAST[1]), (60, "Cy", PAST[2], None))
+    folder = opened(tmp_path, PAST[::2], units=units)
+    succeed("clear", folder)
+    (folder / "units.csv").write_text(fleet((60, "Ann", None, DAY), (60, "Cy", PAST[1], None)))
+    succeed("clear", folder)
+    late(folder, cheap(20, PAST[1]), "Cy")
+    rerun_as_the_service_does(folder)
+    assert lmps(folder) == [10, 20]
+
+
+@pytest.mark.slow
+def test_a_store_that_kept_no_dates_takes_the_folders(tmp_path):
+    folder = opened(tmp_path, PAST[:2], "", offered_on=2)
+    late(folder, cheap(12, PAST[1]), "Ann")
+    (folder / "units.csv").write_text(fleet((60, "Ann", None, DAY), (60, "Cy", PAST[1], None)))
+    succeed("clear", folder)
+    with Request(folder=folder).store.change() as session:
+        session.run("DROP TABLE kept_dates; UPDATE store_format SET version = 12")
+    (folder / "units.csv").write_text(fleet((60, "Cy", None, None)))
+    assert (states(folder), lmps(folder)) == (["cleared"] * 2, [10, 10])
