@@ -26,6 +26,21 @@ def owners_in_runs(session: Session, dates: list[date]) -> pl.DataFrame:
     return session.frame(query, dates)
 
 
+def paid_on_offers(session: Session, dates: list[date]) -> pl.DataFrame:
+    """Return whom the current runs of open days pay on each unit's offer for these open dates.
+
+    `paid_on` is the run's day, which is after `trade_date` if the offer stood.
+    """
+    query = f"""FROM (
+            SELECT *, trade_date AS paid_on FROM ({_OWNERS_IN_RUNS})
+            UNION ALL SELECT offered_for, unit, participant, trade_date
+            FROM current_runs JOIN input_standing_offers USING (input_hash)
+            WHERE lapsed_because IS NULL) p
+        WHERE trade_date IN (SELECT unnest(?::DATE[]))
+            AND NOT EXISTS (FROM closed_days c WHERE c.trade_date IN (p.trade_date, paid_on))"""
+    return session.frame(query, dates)
+
+
 def lapsed(
     session: Session, name: str, dated: pl.DataFrame, dates: list[date] | None
 ) -> pl.DataFrame:

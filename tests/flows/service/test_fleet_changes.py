@@ -344,6 +344,7 @@ def test_the_offers_of_an_owner_that_was_written_over_count_on_begun_days(tmp_pa
     folder = opened(tmp_path, PAST[:2])
     succeed("clear", folder)
     (folder / "units.csv").write_text(fleet((60, "Cy", None, None)))
+    succeed("clear", folder)
     for price in 12, 14:
         late(folder, cheap(price, DAY), "Cy")
         late(folder, bids(f"costly,energy,,100,{20 + price}"), "Bo")
@@ -381,12 +382,64 @@ def test_new_dates_take_no_inherited_offer_from_a_begun_day_until_it_is_cleared(
     assert (states(folder), lmps(folder)) == (["cleared"], [10])
 
 
-def test_a_clear_that_reuses_its_run_still_takes_up_the_dates(tmp_path):
-    folder, before = opened(tmp_path, PAST[:1], ""), DAY - timedelta(1)
+BACKDATED = fleet((60, "Ann", None, DAY - timedelta(1)), (60, "Cy", DAY, None))
+
+
+@pytest.mark.parametrize(
+    "sold",
+    [BACKDATED, pytest.param(fleet((60, "Cy", None, None)), marks=pytest.mark.slow)],
+    ids=["backdated", "written over"],
+)
+def test_no_owner_is_paid_on_the_late_offer_of_the_next(tmp_path, sold):
+    folder = opened(tmp_path, PAST[:1], "")
+    paid = "SELECT participant, amount FROM current_settlements WHERE resource = 'cheap' AND amount"
     succeed("clear", folder)
-    (folder / "units.csv").write_text(fleet((60, "Ann", None, before), (60, "Cy", DAY, None)))
-    receipt = send(folder, cheap(20, DAY), "--participant", "Cy", "--late", "phoned").out
-    assert line_with(receipt, "Warning", DAY, "cheap", "pcm clear") and "Ann" not in receipt
+    (folder / "units.csv").write_text(sold)
+    done = send(folder, cheap(20, DAY), "--participant", "Cy", "--late", "phoned")
+    rerun_as_the_service_does(folder)
+    assert sql(folder, paid) == [("Ann", 500)]
+    assert done.code == 2 and line_with(done.err, "row 2, unit", DAY, "cheap", "pcm clear")
+    assert "Ann" not in done.out + done.err
+
+    succeed("clear", folder, "--date", DAY)
+    late(folder, cheap(20, DAY), "Cy")
+    rerun_as_the_service_does(folder)
+    assert sql(folder, paid) == [("Cy", 1000)]
+
+
+@pytest.mark.slow
+def test_a_late_offer_stands_on_no_begun_day_of_an_earlier_owner(tmp_path):
+    folder = opened(tmp_path, PAST[:2])
+    succeed("clear", folder)
+    (folder / "units.csv").write_text(fleet((60, "Cy", None, None)))
+    succeed("clear", folder, "--date", DAY)
+    done = send(folder, cheap(20, DAY), "--participant", "Cy", "--late", "phoned")
+    rerun_as_the_service_does(folder)
+    paid = "SELECT participant, amount FROM current_settlements WHERE resource = 'cheap' AND amount"
+    assert sql(folder, f"{paid} ORDER BY trade_date") == [("Cy", 500), ("Ann", 500)]
+    assert done.code == 2 and line_with(done.err, "row 2, unit", PAST[1], "pcm clear")
+
+
+@pytest.mark.slow
+def test_the_operator_is_told_whom_a_begun_day_pays_on_its_offer(tmp_path):
+    folder = opened(tmp_path, PAST[:1], "")
+    succeed("clear", folder)
+    (folder / "units.csv").write_text(BACKDATED)
+    assert line_with(send(folder, cheap(20, DAY)).out, "Warning", DAY, "cheap", "pcm clear")
+    succeed("clear", folder)
+    succeed("finalize", folder)
+    (folder / "units.csv").write_text(fleet((60, "Ann", None, None)))
+    done = send(folder, cheap(20, DAY), "--participant", "Ann", "--late", "phoned")
+    assert line_with(done.err, "is final") and "pcm clear" not in done.err
+
+
+def test_a_clear_that_reuses_its_run_still_takes_up_the_dates(tmp_path, monkeypatch):
+    folder = opened(tmp_path, PAST[:1], "")
+    succeed("clear", folder)
+    (folder / "units.csv").write_text(BACKDATED)
+    with monkeypatch.context() as on_the_day_before:
+        on_the_day_before.setattr("pcm.intake.judging.has_begun", lambda *_: False)
+        late(folder, cheap(20, DAY), "Cy")
     (folder / "units.csv").write_text(fleet((60, "Ann", None, DAY), (60, "Cy", PAST[1], None)))
     states(folder)  # which fills the cache of input hashes
     succeed("clear", folder)
