@@ -7,15 +7,13 @@ import polars as pl
 
 from pcm.intake.changes import differing
 from pcm.intake.readers.table import Table
-from pcm.store.begun import has_begun
+from pcm.store.begun import kept_from_owners
 from pcm.store.inputs import clearable_dates, dates_set_aside
-from pcm.store.offers import owners_in_runs
 from pcm.store.session import Session
 from pcm_schemas.checks.faults import date_spans, listed
 from pcm_schemas.checks.long_days import lost_hours
 from pcm_schemas.checks.notices import load_gaps, nested_shortages
 from pcm_schemas.errors import did_you_mean
-from pcm_schemas.fleet import owners_of
 from pcm_schemas.inputs import Market
 from pcm_schemas.rows import REPLACES
 from pcm_schemas.standing import BIDDERS
@@ -40,12 +38,12 @@ def doubts(
         yield from lost_hours(table.name, rows, after.settings)
         if after.settings.standing_offers and table.name in BIDDERS:
             yield "Each of these also stands on later dates, until it is replaced or withdrawn."
-        if table.name == "bids":
-            yield from _other_owners(session, rows, after)
         if _is_replaced(table, after):
             yield "Warning: a file that arrived later has already replaced some of it."
         if not by_operator:
             continue
+        if table.name == "bids":
+            yield from _other_owners(session, rows, after)
         if "participant" in rows.columns:
             yield from _new_names(rows["participant"], before)
         if table.name == "load":
@@ -55,17 +53,14 @@ def doubts(
 
 
 def _other_owners(session: Session, bids: pl.DataFrame, market: Market) -> Iterator[str]:
-    """Yield a warning for each begun day whose run has another owner for a unit, or lacks it."""
-    if not (begun := [d for d in bids["trade_date"].unique() if has_begun(d, market.settings)]):
-        return
-    then = owners_in_runs(session, begun)
-    now = owners_of(bids, market.tables).join(then, on="trade_date", how="semi")
-    differ = now.join(then, on=now.columns, how="anti")
-    for day, units in sorted(differ.group_by("trade_date").agg(pl.col("unit").sort()).rows()):
+    """Yield a warning if an offer reaches a begun day that has another owner for it, or none."""
+    kept = kept_from_owners(session, bids, market)
+    if kept.height:
+        first, last = min(kept["first"]), max(kept["last"])
         yield (
-            f"Warning: {day} has begun, and keeps the units and owners that it was cleared with. "
-            f"For the offer of unit {listed(units, 5)} to count as its owner's, the operator must "
-            f"run pcm clear with --date {day}."
+            f"Warning: {first} has begun, and keeps the units and owners that it was cleared with. "
+            f"For the offer of unit {listed(sorted(set(kept['unit'])), 5)} to count as its "
+            f"owner's, run pcm clear with --from {first} --to {last}."
         )
 
 

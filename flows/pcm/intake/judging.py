@@ -10,14 +10,13 @@ import polars as pl
 
 from pcm.intake.readers.table import Table
 from pcm.store import inputs as stored
-from pcm.store.begun import has_begun
-from pcm.store.offers import paid_on_offers
+from pcm.store.begun import kept_from_owners
 from pcm.store.runs import closed_days
 from pcm.store.session import Session
 from pcm_schemas import limits
 from pcm_schemas.checks import check_market
 from pcm_schemas.checks.dates import span
-from pcm_schemas.checks.faults import WHOSE, date_spans, each_row, listed
+from pcm_schemas.checks.faults import WHOSE, each_row, listed
 from pcm_schemas.errors import Fault, did_you_mean
 from pcm_schemas.fleet import owners_of, sizes
 from pcm_schemas.inputs import Market
@@ -90,7 +89,7 @@ def faults_of_sender(
         rows = table.frame
         if table.name == "bids":
             found, rows = _own_units(rows, before, who)
-            found += _paid_to_another(session, rows, before.settings, who)
+            found += _not_yet_theirs(session, rows, before, who)
         elif "participant" in rows.columns:
             found, rows = _own_buses(rows, stored.buses_of(session, who), who)
         else:
@@ -131,24 +130,17 @@ def _own_units(rows: pl.DataFrame, market: Market, who: str) -> tuple[list[Fault
     return list(each_row(refused, "unit", cause)), theirs
 
 
-def _paid_to_another(
-    session: Session, rows: pl.DataFrame, settings: Settings, who: str
+def _not_yet_theirs(
+    session: Session, rows: pl.DataFrame, market: Market, who: str
 ) -> Iterator[Fault]:
-    """Yield a fault for each offer that would reach a begun day which keeps another owner."""
-    dates = [day for day in rows["trade_date"].drop_nulls().unique() if has_begun(day, settings)]
-    if not dates:
-        return
-    others = paid_on_offers(session, dates).filter(pl.col("participant") != who)
-    begun = [day for day in others["paid_on"].unique() if has_begun(day, settings)]
-    keys = ["unit", "trade_date"]
-    kept = others.filter(pl.col("paid_on").is_in(begun)).group_by(keys).agg("paid_on")
-    yield from each_row(
-        rows.join(kept, on=keys),
+    """Yield a fault for each offer that a begun day would pay another owner on, or fail on."""
+    return each_row(
+        rows.join(kept_from_owners(session, rows, market), on=["unit", "trade_date"]),
         "unit",
         lambda r: (
-            f"unit {r['unit']} was not {who}'s when {date_spans(r['paid_on'])} was cleared, and a "
-            "day that has begun keeps its owners. The operator must first run pcm clear with "
-            f"--from {min(r['paid_on'])} --to {max(r['paid_on'])}."
+            f"unit {r['unit']} was not {who}'s when {r['first']} was cleared, and a day that has "
+            "begun keeps its units and owners. The operator must run pcm clear with "
+            f"--from {r['first']} --to {r['last']}, and may first submit this file as its own."
         ),
     )
 

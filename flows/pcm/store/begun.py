@@ -7,7 +7,7 @@ from hashlib import sha256
 import polars as pl
 
 from pcm.store.session import Session
-from pcm_schemas.fleet import Tables, fleet_on, sizes
+from pcm_schemas.fleet import Tables, fleet_on, owners_of, sizes
 from pcm_schemas.inputs import RESULT_SETTINGS, DayInputs, Market, canonical
 from pcm_schemas.rows import REPLACES, ROW_MODELS, STANDING
 from pcm_schemas.settings import Settings
@@ -15,6 +15,20 @@ from pcm_schemas.standing import SOLD, latest_before, sold_since
 
 INITIAL = {"units": ["initial_hours", "initial_mw"], "storage": ["initial_mwh"]}
 _RETIRING = "bids", "outages"  # the tables whose rows are of a unit or a line
+# Each offer, with each open day that it is for or would stand on, whose last run lacks its owner.
+_REACHED = """SELECT o.unit, o.trade_date, kept_on
+    FROM (SELECT unnest(?::TEXT[]) AS unit, unnest(?::DATE[]) AS trade_date,
+        unnest(?::TEXT[]) AS participant) o
+    JOIN (SELECT r.trade_date AS kept_on, input_hash FROM runs r JOIN publications USING (run_id)
+        QUALIFY publication_id = max(publication_id) OVER (PARTITION BY r.trade_date)) k
+        ON kept_on >= o.trade_date
+    WHERE NOT EXISTS (FROM closed_days c WHERE c.trade_date IN (o.trade_date, kept_on))
+        AND (kept_on = o.trade_date OR EXISTS (FROM input_standing_offers s
+            WHERE s.input_hash = k.input_hash AND s.unit = o.unit AND offered_for <= o.trade_date
+                AND lapsed_because IS DISTINCT FROM ?))
+        AND NOT EXISTS (FROM (FROM input_units UNION ALL BY NAME FROM input_storage) u
+            WHERE u.input_hash = k.input_hash AND u.unit = o.unit
+                AND u.participant = o.participant)"""
 
 
 @dataclass(frozen=True)
@@ -47,6 +61,22 @@ def keeping_standing_offers(session: Session, settings: Settings) -> set[date]:
     query = """SELECT r.trade_date FROM current_runs r JOIN input_settings s USING (input_hash)
         WHERE s.standing_offers AND r.trade_date NOT IN (SELECT trade_date FROM closed_days)"""
     return {day for (day,) in session.rows(query) if has_begun(day, settings)}
+
+
+def kept_from_owners(session: Session, bids: pl.DataFrame, market: Market) -> pl.DataFrame:
+    """The unit and trade_date of each offer that reaches a begun day which lacks its owner.
+
+    Such a day keeps another owner, or no such unit. `first` and `last` span those days.
+    """
+    begun = [d for d in bids["trade_date"].drop_nulls().unique() if has_begun(d, market.settings)]
+    reached = pl.DataFrame(schema={"unit": pl.String, "trade_date": pl.Date, "kept_on": pl.Date})
+    if begun:
+        owners = owners_of(bids.filter(pl.col("trade_date").is_in(begun)), market.tables)
+        reached = session.frame(_REACHED, *(column.to_list() for column in owners), SOLD)
+    kept_on = pl.col("kept_on")
+    days = [day for day in reached["kept_on"].unique() if has_begun(day, market.settings)]
+    offers = reached.filter(kept_on.is_in(days)).group_by("unit", "trade_date")
+    return offers.agg(first=kept_on.min(), last=kept_on.max())
 
 
 def kept_dates(session: Session, day: date) -> pl.DataFrame:

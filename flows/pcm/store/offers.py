@@ -20,27 +20,6 @@ _LAPSED = pl.Schema(
 )
 
 
-def owners_in_runs(session: Session, dates: list[date]) -> pl.DataFrame:
-    """Return the trade_date, unit and participant of each resource in these dates' current runs."""
-    query = f"FROM ({_OWNERS_IN_RUNS}) WHERE trade_date IN (SELECT unnest(?::DATE[]))"
-    return session.frame(query, dates)
-
-
-def paid_on_offers(session: Session, dates: list[date]) -> pl.DataFrame:
-    """Return whom the current runs of open days pay on each unit's offer for these open dates.
-
-    `paid_on` is the run's day, which is after `trade_date` if the offer stood.
-    """
-    query = f"""FROM (
-            SELECT *, trade_date AS paid_on FROM ({_OWNERS_IN_RUNS})
-            UNION ALL SELECT offered_for, unit, participant, trade_date
-            FROM current_runs JOIN input_standing_offers USING (input_hash)
-            WHERE lapsed_because IS NULL) p
-        WHERE trade_date IN (SELECT unnest(?::DATE[]))
-            AND NOT EXISTS (FROM closed_days c WHERE c.trade_date IN (p.trade_date, paid_on))"""
-    return session.frame(query, dates)
-
-
 def lapsed(
     session: Session, name: str, dated: pl.DataFrame, dates: list[date] | None
 ) -> pl.DataFrame:
@@ -150,7 +129,8 @@ def latest_rows(
     )
     if name != "bids":
         return rows.drop("sender")
-    owners = owners_in_runs(session, rows["trade_date"].unique().to_list())
+    query = f"FROM ({_OWNERS_IN_RUNS}) WHERE trade_date IN (SELECT unnest(?::DATE[]))"
+    owners = session.frame(query, rows["trade_date"].unique().to_list())
     rows = rows.join(owners, on=["trade_date", "unit"], how="left")
     return rows.with_columns(owner=pl.coalesce("sender", "participant")).drop(
         "sender", "participant"

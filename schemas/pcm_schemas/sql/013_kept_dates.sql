@@ -19,3 +19,13 @@ INSERT INTO kept_dates
             UNION ALL SELECT 'line', dc_line, NULL, from_date, to_date FROM market_dc_lines
         ) QUALIFY count(coalesce(from_date, to_date)) OVER (PARTITION BY kind, id) > 0
     );
+
+-- A day whose run has another owner than these rows was cleared before they were written.
+DELETE FROM kept_dates k WHERE kind = 'unit' AND EXISTS (
+    FROM current_runs r JOIN (FROM input_units UNION ALL BY NAME FROM input_storage) u USING (input_hash)
+    WHERE r.trade_date = k.trade_date AND u.unit = k.id AND NOT EXISTS (
+        FROM kept_dates d
+        WHERE (d.trade_date, d.kind, d.id, d.participant) = (r.trade_date, 'unit', u.unit, u.participant)
+            AND d.trade_date BETWEEN coalesce(d.from_date, d.trade_date) AND coalesce(d.to_date, d.trade_date)
+    )
+);

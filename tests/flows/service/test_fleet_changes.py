@@ -420,6 +420,63 @@ def test_a_late_offer_stands_on_no_begun_day_of_an_earlier_owner(tmp_path):
     assert done.code == 2 and line_with(done.err, "row 2, unit", PAST[1], "pcm clear")
 
 
+def is_refused_to_cy_and_doubted(folder, day, kept_on):
+    refused = send(folder, cheap(20, day), "--participant", "Cy", "--late", "phoned")
+    taken = send(folder, cheap(20, day))
+    advice = "cheap", f"pcm clear with --from {kept_on} --to {kept_on}"
+    return refused.code == 2 and line_with(refused.err, *advice) and line_with(taken.out, *advice)
+
+
+@pytest.mark.slow
+def test_a_withdrawn_day_keeps_its_owner_from_a_late_offer(tmp_path):
+    folder = opened(tmp_path, PAST[:2], "", offered_on=2)
+    succeed("clear", folder)
+    write(folder, {"load.csv": load(50, day=PAST[1]), "units.csv": BACKDATED})
+    assert states(folder)[0] == "withdrawn"
+    assert is_refused_to_cy_and_doubted(folder, DAY, kept_on=DAY)
+
+
+@pytest.mark.slow
+def test_a_late_offer_for_a_date_with_no_run_displaces_none_of_another_owner(tmp_path):
+    folder = opened(tmp_path, PAST[::2])
+    succeed("clear", folder)
+    (folder / "units.csv").write_text(fleet((60, "Ann", None, DAY), (60, "Cy", PAST[1], None)))
+    assert is_refused_to_cy_and_doubted(folder, PAST[1], kept_on=PAST[2])
+
+
+@pytest.mark.slow
+def test_a_late_offer_takes_the_place_of_none_that_lapsed_at_the_cap(tmp_path):
+    folder = opened(tmp_path, PAST[1:2], STANDING + "price_cap = 500\n")
+    late(folder, cheap(400, DAY), "Ann")
+    toml = folder / "market.toml"
+    toml.write_text(toml.read_text().replace("500", "300"))
+    (folder / "bids.csv").write_text(bids("costly,energy,,100,30", day=PAST[1]))
+    succeed("clear", folder)
+    assert lmps(folder) == [30]
+    toml.write_text(toml.read_text().replace("300", "500"))
+    (folder / "units.csv").write_text(BACKDATED)
+    assert is_refused_to_cy_and_doubted(folder, DAY, kept_on=PAST[1])
+
+
+@pytest.mark.slow
+def test_a_begun_day_takes_no_late_offer_of_a_unit_that_it_lacks(tmp_path):
+    folder = opened(tmp_path, PAST[:1], "", units=fleet())
+    (folder / "bids.csv").write_text(bids("costly,energy,,100,30"))
+    succeed("clear", folder)
+    (folder / "units.csv").write_text(fleet((60, "Cy", None, None)))
+    assert is_refused_to_cy_and_doubted(folder, DAY, kept_on=DAY)
+
+
+@pytest.mark.slow
+def test_a_seller_may_send_a_late_offer_for_a_day_before_its_sale(tmp_path):
+    folder = opened(tmp_path, PAST, units=fleet((60, "Ann", None, DAY), (60, "Cy", PAST[1], None)))
+    late(folder, cheap(20, PAST[2]), "Cy")
+    succeed("clear", folder)
+    late(folder, cheap(12, DAY), "Ann")
+    rerun_as_the_service_does(folder)
+    assert lmps(folder) == [12, 30, 20]
+
+
 @pytest.mark.slow
 def test_the_operator_is_told_whom_a_begun_day_pays_on_its_offer(tmp_path):
     folder = opened(tmp_path, PAST[:1], "")
@@ -438,7 +495,7 @@ def test_a_clear_that_reuses_its_run_still_takes_up_the_dates(tmp_path, monkeypa
     succeed("clear", folder)
     (folder / "units.csv").write_text(BACKDATED)
     with monkeypatch.context() as on_the_day_before:
-        on_the_day_before.setattr("pcm.intake.judging.has_begun", lambda *_: False)
+        on_the_day_before.setattr("pcm.store.begun.has_begun", lambda *_: False)
         late(folder, cheap(20, DAY), "Cy")
     (folder / "units.csv").write_text(fleet((60, "Ann", None, DAY), (60, "Cy", PAST[1], None)))
     states(folder)  # which fills the cache of input hashes
@@ -459,13 +516,29 @@ def test_an_offer_stands_on_a_begun_day_by_the_dates_of_its_last_clear(tmp_path)
     assert lmps(folder) == [10, 20]
 
 
+def forget_kept_dates(folder):
+    with Request(folder=folder).store.change() as session:
+        session.run("DROP TABLE kept_dates; UPDATE store_format SET version = 12")
+
+
 @pytest.mark.slow
 def test_a_store_that_kept_no_dates_takes_the_folders(tmp_path):
     folder = opened(tmp_path, PAST[:2], "", offered_on=2)
     late(folder, cheap(12, PAST[1]), "Ann")
     (folder / "units.csv").write_text(fleet((60, "Ann", None, DAY), (60, "Cy", PAST[1], None)))
     succeed("clear", folder)
-    with Request(folder=folder).store.change() as session:
-        session.run("DROP TABLE kept_dates; UPDATE store_format SET version = 12")
+    forget_kept_dates(folder)
     (folder / "units.csv").write_text(fleet((60, "Cy", None, None)))
     assert (states(folder), lmps(folder)) == (["cleared"] * 2, [10, 10])
+
+
+@pytest.mark.slow
+def test_a_store_that_kept_no_dates_takes_no_sale_that_its_run_lacks(tmp_path):
+    folder = opened(tmp_path, PAST[:1], "")
+    late(folder, cheap(12, DAY), "Ann")
+    succeed("clear", folder)
+    (folder / "units.csv").write_text(BACKDATED)
+    rerun_as_the_service_does(folder)
+    assert sql(folder, "SELECT count(*) FROM market_units") == [(3,)]
+    forget_kept_dates(folder)
+    assert (states(folder), lmps(folder)) == (["cleared"], [12])
