@@ -303,7 +303,7 @@ def test_an_offer_that_lapsed_on_a_begun_day_stays_lapsed(tmp_path, later, tidie
     assert (states(folder), lmps(folder)) == (["cleared"] * 3, [10, 31, 31])
 
 
-@seeds(1, 32)
+@seeds(0, 32)
 def test_no_edit_of_the_fleet_leaves_a_begun_day_pending(tmp_path, seed):
     rng, days = random.Random(seed), dates(DAY, 4)
     folder = opened(tmp_path, days, rng.choice(["", STANDING, STANDING]))

@@ -109,7 +109,7 @@ class Month:
         self.approve()
 
 
-@seeds(1, 12)
+@seeds(0, 12)
 def test_invoices_sum_to_the_settlements_and_each_issue_to_zero(seed, tmp_path):
     month = Month(seed, folder := tmp_path / "m")
     for week in range(5):
